@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint format generate bench pins
+
+demo: $(VENV)/.product
+	$(BIN)/warmside demo $(if $(FOLDER),"$(FOLDER)")
+
+test: $(VENV)/.tools
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint
+	$(BIN)/buf format --diff --exit-code
+	$(BIN)/python tools/generate.py --check
+
+format: $(VENV)/.tools
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix --output-format concise .
+	$(BIN)/buf format --write
+
+generate: $(VENV)/.tools
+	$(BIN)/python tools/generate.py
+
+bench: $(VENV)/.tools
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+# Moves every pin to the newest version that works together with the others.
+pins:
+	rm -rf build/pins && $(PYTHON) -m venv build/pins
+	build/pins/bin/pip install --quiet --editable '.[all,dev]'
+	{ echo '# The versions that development and CI use. Written by `make pins`.'; \
+	  build/pins/bin/pip freeze --exclude-editable; } > constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[all]'
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[all,dev]'
+	@touch $@ $(VENV)/.product

@@ -1,0 +1,3 @@
+from warmside_cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""A whole Warmside as child processes on this machine, for `up`, `demo` and tests."""

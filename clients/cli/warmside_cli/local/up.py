@@ -1,0 +1,99 @@
+"""`warmside up`: the embedded engines, a server and a sidecar, over one data folder."""
+
+import fcntl
+import os
+import shlex
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from warmside import Conflict, InvalidArgument
+from warmside.hosting.folders import owned_folder
+from warmside.hosting.ports import bind
+from warmside.wire.address import default_run_dir, socket_target
+from warmside_cli.local.child import Child, interrupted_by_signals
+from warmside_cli.local.engines import Postgres, Valkey, check_installed
+from warmside_cli.local.service import Service
+
+FORMAT_VERSION = 1
+_LEFTOVER_SECONDS = 30
+
+
+def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> None:
+    check_installed()
+    socket_target(run_dir)
+    if (origin := server["origin"]) and "://" not in str(origin):
+        server = {**server, "origin": Path(str(origin)).expanduser().absolute()}
+    with suppress(KeyboardInterrupt), interrupted_by_signals(), ExitStack() as stack:
+        stack.enter_context(owned_folder(data_dir, "data"))
+        _check_format(data_dir)
+        held = [stack.enter_context(_children_lock(data_dir))]
+        ports = {"--listen": server["listen"], "--http": server["http"], "--sidecar-http": sidecar["http"]}
+        for flag, address in ports.items():
+            bind(address, flag).close()
+
+        valkey, postgres = Valkey(data_dir / "valkey", held), Postgres(data_dir / "postgres", held)
+        for engine in (valkey, postgres):
+            engine.start()
+            stack.callback(engine.stop)
+
+        def start(role: str, settings: Mapping[str, object]) -> Service:
+            service = Service(role, settings, data_dir / f"{role}.log", held)
+            stack.callback(service.stop)
+            service.wait_until_ready()
+            return service
+
+        the_server = start("server", {**server, "redis": valkey.url, "postgres": postgres.url()})
+        folders = {"run_dir": run_dir, "disk_dir": data_dir / "disk"}
+        the_sidecar = start("sidecar", {**sidecar, **folders, "server": the_server.addresses["grpc"]})
+        print(_welcome(data_dir, run_dir, the_server, the_sidecar), flush=True)
+        _supervise([valkey.child, postgres.child, the_server, the_sidecar])
+
+
+def _check_format(data_dir: Path) -> None:
+    marker = data_dir / "format"
+    found = marker.read_text().strip() if marker.exists() else ""
+    if not found:
+        marker.write_text(f"{FORMAT_VERSION}\n")
+    elif found != str(FORMAT_VERSION):
+        raise InvalidArgument(f"{data_dir} has format {found:.20}, but this Warmside knows only {FORMAT_VERSION}")
+
+
+@contextmanager
+def _children_lock(data_dir: Path) -> Iterator[int]:
+    """Every child inherits this lock. So taking it waits out the children of an `up` that was killed."""
+    lock = os.open(data_dir / "children.lock", os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        deadline = time.monotonic() + _LEFTOVER_SECONDS
+        while True:
+            with suppress(BlockingIOError):
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+            if time.monotonic() > deadline:
+                raise Conflict(f"processes of an earlier `warmside up` still use {data_dir}")
+            time.sleep(0.02)
+        yield lock
+    finally:
+        os.close(lock)
+
+
+def _supervise(children: list[Child]) -> None:
+    while True:
+        for child in children:
+            if child.process.poll() is not None:
+                raise child.failure()
+        time.sleep(0.1)
+
+
+def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service) -> str:
+    usual = run_dir == default_run_dir()
+    export = "" if usual else f"export WARMSIDE_ADDRESS={shlex.quote(str(run_dir))}\n           "
+    return f"""Warmside is ready. Ctrl-C stops it.
+
+  Shell    {export}warmside set greeting hello && warmside get greeting
+  Python   from warmside import Client; cache = Client({"" if usual else repr(str(run_dir))})
+  Sidecar  {run_dir}/sidecar.sock (gRPC), http://{sidecar.addresses["http"]}/metrics
+  Server   {server.addresses["grpc"]} (gRPC), http://{server.addresses["http"]}/metrics
+  Data     {data_dir} (the logs too)"""

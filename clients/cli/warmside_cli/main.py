@@ -1,0 +1,65 @@
+"""The command's entry point: its subcommands, and how each failure ends."""
+
+import os
+import sys
+from importlib.metadata import version
+from typing import Annotated, NoReturn
+
+import typer
+
+import warmside
+from warmside_cli import files, namespaces, services, values
+from warmside_cli.output import printable
+
+NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 4, 130, 141
+_EXIT_CODES = {
+    warmside.NotFound: NO,
+    warmside.InvalidArgument: BAD_INPUT,
+    warmside.Unavailable: UNAVAILABLE,
+    warmside.Error: REFUSED,
+}
+
+app = typer.Typer(
+    help="A cache with a sidecar on every host: hits at shared-memory speed that are never stale.",
+    epilog="Exit codes: 0 done, 1 not found or not stored, 2 bad input, 3 unavailable, 4 refused.",
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for group in (services.app, values.app, files.app):
+    app.add_typer(group)
+app.add_typer(namespaces.app, name="namespace")
+
+
+@app.callback(invoke_without_command=True)
+def _top_level(
+    context: typer.Context, show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
+) -> None:
+    if show_version or context.invoked_subcommand is None:
+        print(f"warmside {version('warmside')}" if show_version else context.get_help())
+        raise typer.Exit
+
+
+def main() -> NoReturn:
+    try:
+        code = app(prog_name="warmside", standalone_mode=False)
+        sys.stdout.flush()
+    except warmside.Error as error:
+        _fail(str(error), next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)))
+    except (KeyboardInterrupt, typer.Abort):
+        code = INTERRUPTED
+    except BrokenPipeError:
+        os._exit(BROKEN_PIPE)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), REFUSED)
+    except Exception as error:
+        # A usage error. Its class belongs to click or to typer, depending on typer's version.
+        if not hasattr(error, "format_message"):
+            raise
+        _fail(error.format_message(), BAD_INPUT)
+    sys.exit(code)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"warmside: {printable(message)}", file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,27 @@
+"""The options that the client commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+from warmside import Client
+from warmside_cli.units import parse_duration
+
+
+def setting(flag: str, metavar: str, text: str, *aliases: str, **more: Any) -> Any:
+    """An option that is also a WARMSIDE_* variable."""
+    variable = "WARMSIDE_" + flag.removeprefix("--").replace("-", "_").upper()
+    return typer.Option(flag, *aliases, envvar=variable, metavar=metavar, help=text, **more)
+
+
+Address = Annotated[
+    str | None, setting("--address", "WHERE", "A run folder, or a server's HOST:PORT. Default: that of `up`.", "-a")
+]
+Namespace = Annotated[str, setting("--namespace", "NAME", "The namespace.", "-n")]
+Timeout = Annotated[str, setting("--timeout", "TIME", "The deadline of each call.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+DEFAULT_TIMEOUT = "10s"
+
+
+def connect(address: str | None, timeout: str, namespace: str = "default") -> Client:
+    return Client(address, namespace, timeout=parse_duration(timeout, "--timeout"))

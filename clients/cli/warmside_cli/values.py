@@ -1,0 +1,214 @@
+"""The commands for values."""
+
+import json
+import sys
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from warmside import Conflict, Counts, InvalidArgument, NotFound
+from warmside.wire.limits import MAX_VALUE_BYTES
+from warmside.wire.values import parse_json
+from warmside_cli import text
+from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, connect
+from warmside_cli.output import print_json, print_table, printable, write_bytes
+from warmside_cli.units import format_size, parse_duration, parse_time
+
+app = typer.Typer()
+
+Key = Annotated[str, typer.Argument(metavar="KEY")]
+Prefix = Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)]
+
+
+@app.command()
+def get(
+    key: Key,
+    as_json: Json = False,
+    namespace: Namespace = "default",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Print a value: bytes as they are, and text or JSON with a line end."""
+    entry = connect(address, timeout, namespace).get_entry(key)
+    if entry is None:
+        raise NotFound(f"{key!r} is not in {namespace}")
+    if as_json:
+        print_json(entry)
+    elif isinstance(entry.value, bytes):
+        write_bytes(entry.value)
+    elif isinstance(entry.value, str):
+        write_bytes(entry.value.encode() + b"\n")
+    else:
+        print_json(entry.value)
+
+
+@app.command("set")
+def set_value(
+    key: Key,
+    value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Text, or - for standard input.")] = None,
+    file: Annotated[Path | None, typer.Option(metavar="PATH", help="Take the value from a file.")] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option("--type", metavar="text|json|bytes", help="Default: text for VALUE, bytes for a file or -."),
+    ] = None,
+    ttl: Annotated[str | None, typer.Option(metavar="TIME", help="Default: the namespace's.")] = None,
+    expires_at: Annotated[str | None, typer.Option(metavar="MOMENT", help="Like 2030-01-31T09:00:00Z.")] = None,
+    tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="May be repeated.")] = None,
+    if_absent: Annotated[bool, typer.Option("--if-absent", help="Only if the key has no value.")] = False,
+    if_version: Annotated[int | None, typer.Option(metavar="N", help="Only if the key has this version.")] = None,
+    as_json: Json = False,
+    namespace: Namespace = "default",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Store a value."""
+    if if_absent and if_version is not None:
+        raise InvalidArgument("give --if-absent or --if-version, not both")
+    cache, content = connect(address, timeout, namespace), _content(value, file, kind)
+    options: dict[str, Any] = {
+        "ttl": None if ttl is None else parse_duration(ttl, "--ttl"),
+        "expires_at": None if expires_at is None else parse_time(expires_at, "--expires-at"),
+        "tags": tags or (),
+    }
+    try:
+        if if_absent or if_version is not None:
+            version = cache.compare_and_set(key, content, if_version or 0, **options)
+        else:
+            version = cache.set(key, content, **options)
+    except Conflict as conflict:
+        if as_json:
+            print_json({"key": key, "stored": False})
+        print(f"warmside: not stored: {conflict}", file=sys.stderr)
+        raise typer.Exit(1) from None
+    if as_json:
+        print_json({"key": key, "stored": True, "version": version})
+
+
+@app.command("del")
+def delete(
+    keys: Annotated[list[str], typer.Argument(metavar="KEY...")],
+    as_json: Json = False,
+    namespace: Namespace = "default",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Remove keys. One that is absent already is no failure."""
+    _report("deleted", connect(address, timeout, namespace).delete_many(keys), as_json)
+
+
+@app.command()
+def ls(
+    prefix: Prefix = "",
+    limit: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most so many.")] = None,
+    as_json: Json = False,
+    namespace: Namespace = "default",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """List keys."""
+    keys = islice(connect(address, timeout, namespace).iter_keys(prefix), limit)
+    if as_json:
+        print_json(list(keys))
+    for key in keys if not as_json else ():
+        write_bytes(printable(key).encode() + b"\n")
+
+
+@app.command()
+def invalidate(
+    tags: Annotated[list[str] | None, typer.Argument(metavar="TAG...")] = None,
+    more_tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="The same, as in set.")] = None,
+    as_json: Json = False,
+    namespace: Namespace = "default",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Remove every entry that has one of the tags."""
+    named = (*(tags or ()), *(more_tags or ()))
+    connect(address, timeout, namespace).invalidate(tags=named)
+    if as_json:
+        print_json({"invalidated": named})
+
+
+@app.command()
+def clear(
+    as_json: Json = False, namespace: Namespace = "default", address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
+) -> None:
+    """Empty a namespace, and reset its statistics."""
+    _report("cleared", connect(address, timeout, namespace).clear(), as_json)
+
+
+@app.command()
+def stats(
+    as_json: Json = False, namespace: Namespace = "default", address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
+) -> None:
+    """Show a namespace's hits and misses on this host."""
+    counted = connect(address, timeout, namespace).stats()
+    if as_json:
+        print_json(counted)
+        return
+    rows = [_stats_row(name, counts) for name, counts in counted.tiers.items()]
+    rows.append([*_stats_row("overall", counted)[:4], "", ""])
+    print_table(("tier", "hits", "misses", "hit rate", "entries", "room used"), rows)
+
+
+@app.command()
+def hits(
+    key: Annotated[str | None, typer.Argument(metavar="[KEY]")] = None,
+    limit: Annotated[int, typer.Option(metavar="N", help="The length of the list.")] = 10,
+    as_json: Json = False,
+    namespace: Namespace = "durable",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Show how often a durable entry was read, or the most used ones."""
+    cache = connect(address, timeout, namespace)
+    if key is not None:
+        _report("hits", cache.hit_count(key), as_json)
+    elif as_json:
+        print_json(cache.most_used(limit))
+    else:
+        print_table(("hits", "key"), [(count.hits, count.key) for count in cache.most_used(limit)])
+
+
+@app.command()
+def watch(
+    prefix: Prefix = "",
+    as_json: Json = False,
+    namespace: Namespace = "default",
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Print changes as they happen, one on a line."""
+    with connect(address, timeout, namespace).watch(prefix) as events:
+        print(f"watching {namespace}", file=sys.stderr)
+        for event in events:
+            if as_json:
+                print_json(event)
+            else:
+                print(event.kind, printable(event.key or event.tag or ""), flush=True)
+
+
+def _content(value: str | None, file: Path | None, kind: str | None) -> Any:
+    if kind not in (None, "text", "json", "bytes"):
+        raise InvalidArgument(f"--type is text, json or bytes, not {kind!r}")
+    if (value is None) == (file is None):
+        raise InvalidArgument("give a VALUE or --file, and not both")
+    if value is not None and value != "-":
+        content = value.encode(errors="surrogateescape") if kind == "bytes" else value
+    else:
+        # Text may shrink to a quarter when it is decoded. More than that is refused unread.
+        data = text.read_bytes(file, 4 * MAX_VALUE_BYTES) if file else sys.stdin.buffer.read(4 * MAX_VALUE_BYTES + 1)
+        content = text.decode(data, file or "standard input") if kind in ("text", "json") else data
+    return parse_json(content) if kind == "json" and isinstance(content, str) else content
+
+
+def _report(what: str, count: int, as_json: bool) -> None:
+    print(json.dumps({what: count}) if as_json else f"{what}: {count}")
+
+
+def _stats_row(name: str, counts: Counts) -> list[str]:
+    room = f"{format_size(counts.used_bytes)} of {format_size(counts.max_bytes)}" if counts.max_bytes else ""
+    rate = f"{counts.hit_rate_percent:.1f}%"
+    return [name, f"{counts.hits:,}", f"{counts.misses:,}", rate, f"{counts.cache_size:,}", room]

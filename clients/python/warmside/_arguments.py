@@ -1,0 +1,75 @@
+"""Turns the client's arguments into messages, refusing what the contract would refuse."""
+
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from typing import Any
+
+from google.protobuf.duration_pb2 import Duration
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from warmside.errors import InvalidArgument
+from warmside.v1.entry_pb2 import Item
+from warmside.wire.durations import from_milliseconds
+from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS, check_ttl
+
+Seconds = float | timedelta
+Moment = datetime | float
+"""A datetime with a time zone, or Unix time."""
+
+_LAST_UNIX_SECOND = 253402300799
+
+
+def seconds_of(span: Seconds, what: str = "TTL") -> float:
+    if isinstance(span, timedelta):
+        return span.total_seconds()
+    if isinstance(span, bool) or not isinstance(span, (int, float)):
+        raise InvalidArgument(f"a {what} is a number of seconds or a timedelta, not {span!r:.80}")
+    return span
+
+
+def duration(ttl: Seconds) -> Duration:
+    seconds = seconds_of(ttl)
+    check_ttl(seconds)
+    return from_milliseconds(round(seconds * 1000))
+
+
+def expiry(ttl: Seconds | None, expires_at: Moment | None) -> dict[str, Any]:
+    """The `expiry` fields of a request."""
+    if expires_at is None:
+        return {} if ttl is None else {"ttl": duration(ttl)}
+    if ttl is not None:
+        raise InvalidArgument("give ttl or expires_at, not both")
+    if isinstance(expires_at, datetime):
+        if expires_at.utcoffset() is None:
+            raise InvalidArgument("expires_at needs a time zone, for hosts may differ in theirs")
+        expires_at = expires_at.timestamp()
+    if not isinstance(expires_at, (int, float)) or not 0 <= expires_at <= _LAST_UNIX_SECOND:
+        raise InvalidArgument(f"expires_at is a datetime or Unix time in seconds, not {expires_at!r:.80}")
+    time = Timestamp()
+    time.FromMilliseconds(round(expires_at * 1000))
+    return {"expire_time": time}
+
+
+def whole_number(number: int, what: str, most: int) -> int:
+    if isinstance(number, bool) or not isinstance(number, int) or not 0 <= number <= most:
+        raise InvalidArgument(f"{what} is a whole number from 0 to {most:,}, not {number!r:.80}")
+    return number
+
+
+def key_batches(keys: list[str]) -> Iterator[list[str]]:
+    for start in range(0, len(keys), MAX_BATCH_KEYS):
+        yield keys[start : start + MAX_BATCH_KEYS]
+
+
+def item_batches(items: Iterable[Item]) -> Iterator[list[Item]]:
+    batch: list[Item] = []
+    batch_bytes = 0
+    for item in items:
+        size = item.ByteSize()
+        if len(batch) == MAX_BATCH_KEYS or batch_bytes + size > MAX_BATCH_BYTES:
+            yield batch
+            batch, batch_bytes = [], 0
+        batch.append(item)
+        batch_bytes += size
+    if batch:
+        yield batch

@@ -1,0 +1,50 @@
+# Generated from _async/namespaces.py by `make generate`. Do not edit.
+"""Namespace policies."""
+
+from google.protobuf.duration_pb2 import Duration
+
+from warmside._arguments import Seconds, duration
+from warmside._sync.connection import Connection
+from warmside.results import Namespace
+from warmside.v1 import namespaces_pb2 as pb
+from warmside.wire.limits import check_namespace
+
+
+class Namespaces:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def get(self, name: str) -> Namespace:
+        """The policy in force for a name, declared or not."""
+        request = pb.GetNamespaceRequest(name=check_namespace(name))
+        response = self._connection.read(self._connection.stubs.namespaces.GetNamespace, request)
+        return Namespace.from_proto(response.namespace)
+
+    def list(self) -> list[Namespace]:
+        """The declared namespaces."""
+        request = pb.ListNamespacesRequest()
+        response = self._connection.read(self._connection.stubs.namespaces.ListNamespaces, request)
+        return [Namespace.from_proto(policy) for policy in response.namespaces]
+
+    def update(
+        self,
+        name: str,
+        *,
+        default_ttl: Seconds | None = None,
+        max_ttl: Seconds | None = None,
+        durable: bool | None = None,
+        disk: bool | None = None,
+    ) -> Namespace:
+        """Declare a namespace, or change the given parts of its policy.
+
+        `max_ttl=0` removes the maximum. A namespace that becomes durable starts empty, and stays durable.
+        """
+        request = pb.UpdateNamespaceRequest(
+            name=check_namespace(name),
+            default_ttl=None if default_ttl is None else duration(default_ttl),
+            max_ttl=None if max_ttl is None else duration(max_ttl) if max_ttl else Duration(),
+            durable=durable,
+            disk=disk,
+        )
+        response = self._connection.write(self._connection.stubs.namespaces.UpdateNamespace, request)
+        return Namespace.from_proto(response.namespace)

@@ -1,0 +1,1 @@
+"""What server and sidecar share as processes. It needs one of their extras, and the client never imports it."""

@@ -1,0 +1,56 @@
+"""The sending side of a stream."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator
+from typing import Generic, TypeVar
+
+from warmside.wire.limits import MIB
+
+T = TypeVar("T")
+
+_FRAME_BYTES = MIB
+_COMPANY = 256
+
+
+class Outbox(Generic[T]):
+    """Lets anyone send, in order, on a stream that allows one writer. What piles up shares a frame.
+
+    Its users bound it, by what they have in flight.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: deque[tuple[T, int]] = deque()
+        self._stirred = asyncio.Event()
+        self._closed = False
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def put(self, message: T, size: int = 0, *, urgent: bool = True) -> None:
+        """A message that is not urgent keeps its place, but waits for company."""
+        if not self._closed:
+            self._waiting.append((message, size))
+            if urgent or len(self._waiting) >= _COMPANY:
+                self._stirred.set()
+
+    def clear(self) -> None:
+        self._waiting.clear()
+
+    def close(self) -> None:
+        """End the stream after what is already waiting."""
+        self._closed = True
+        self._stirred.set()
+
+    async def frames(self) -> AsyncIterator[list[T]]:
+        while self._waiting or not self._closed:
+            self._stirred.clear()
+            if not self._waiting:
+                await self._stirred.wait()
+                continue
+            frame, room = [], _FRAME_BYTES
+            while self._waiting and room > 0:
+                message, size = self._waiting.popleft()
+                frame.append(message)
+                room -= size + 16
+            yield frame

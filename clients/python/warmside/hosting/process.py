@@ -1,0 +1,33 @@
+"""Runs a service until it is told to stop."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager, suppress
+
+import uvloop
+
+
+def run(role: str, service: AbstractAsyncContextManager[Mapping[str, object]], log_level: str) -> None:
+    """Enter `service`, print its addresses on one line of standard output, and leave it on a signal."""
+    logging.basicConfig(level=log_level.upper(), format=f"%(asctime)s {role} %(levelname)s %(message)s")
+
+    async def main() -> None:
+        task = asyncio.current_task()
+        assert task
+
+        def stop() -> None:
+            if not task.cancelling():  # A second signal must not cut the goodbyes short.
+                task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop)
+        with suppress(asyncio.CancelledError):
+            async with service as addresses:
+                fields = " ".join(f"{name}={value}" for name, value in addresses.items())
+                print(f"{role} ready: {fields}", flush=True)
+                with suppress(asyncio.CancelledError):
+                    await asyncio.Event().wait()
+
+    uvloop.run(main())

@@ -1,0 +1,29 @@
+"""An entry as Redis, Postgres and the SSD keep it: a checksum, a format version, and the message."""
+
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from warmside.errors import Unavailable
+from warmside.v1.entry_pb2 import Entry
+
+FORMAT_VERSION = 1
+
+
+def pack(namespace: str, entry: Entry) -> bytes:
+    content = bytes([FORMAT_VERSION]) + entry.SerializeToString()
+    return _checksum(namespace, content) + content
+
+
+def unpack(namespace: str, key: str, record: bytes) -> Entry | None:
+    """None if the record is damaged, or is another key's."""
+    content = memoryview(record)[8:]
+    if not content or record[:8] != _checksum(namespace, content):
+        return None
+    if content[0] != FORMAT_VERSION:
+        # It is whole, so it must not be dropped as damaged.
+        raise Unavailable(f"{key!r} was stored by a newer Warmside, in record format {content[0]}")
+    entry = Entry.FromString(record[9:])
+    return entry if entry.key == key else None
+
+
+def _checksum(namespace: str, content: bytes | memoryview) -> bytes:
+    return xxh3_64_digest(content, xxh3_64_intdigest(namespace.encode()))

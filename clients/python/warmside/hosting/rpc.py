@@ -1,0 +1,44 @@
+"""Turns Warmside's errors into gRPC statuses at the edge of a handler."""
+
+import functools
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from typing import Any
+
+import grpc
+
+from warmside.errors import Error
+from warmside.wire import status
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+
+async def _abort(context: Context, error: Error) -> None:
+    await context.abort(status.code_of(error), str(error), status.trailers_of(error))
+
+
+def unary(handler: Callable[[Any, Any], Awaitable[Any]]) -> Callable[..., Any]:
+    @functools.wraps(handler)
+    async def serve(servicer: object, request: object, context: Context) -> Any:
+        try:
+            return await handler(servicer, request)
+        except Error as error:
+            await _abort(context, error)
+
+    return serve
+
+
+def streaming(handler: Callable[[Any, Any], AsyncGenerator[Any, None]]) -> Callable[..., Any]:
+    @functools.wraps(handler)
+    async def serve(servicer: object, request: object, context: Context) -> None:
+        # Writing here, not yielding, ends the handler as soon as its caller has gone.
+        try:
+            async with aclosing(handler(servicer, request)) as responses:
+                async for response in responses:
+                    await context.write(response)
+        except Error as error:
+            await _abort(context, error)
+        except (grpc.aio.InternalError, grpc.aio.UsageError):
+            pass  # The caller went away in the middle of a write.
+
+    return serve

@@ -1,0 +1,84 @@
+"""Counts of reads, for statistics and for durable entries' hit counts."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from itertools import islice
+
+from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Tier
+from warmside.v1.values_pb2 import Counts, GetStatsResponse
+from warmside.wire.limits import MAX_BATCH_KEYS
+
+MISS = TIER_UNSPECIFIED
+_MOST_NAMESPACES = 10_000
+_MOST_UNREPORTED_KEYS = 200_000
+
+
+class ReadTally:
+    """How each namespace's reads were answered: by which tier, or as a MISS."""
+
+    def __init__(self) -> None:
+        self._namespaces: dict[str, Counter[Tier.ValueType]] = {}
+        self.ever: Counter[Tier.ValueType] = Counter()
+        """Of all namespaces, and never reset, as metrics must be."""
+
+    def count(self, namespace: str, tier: Tier.ValueType, reads: int = 1) -> None:
+        counts = self._namespaces.get(namespace)
+        if counts is None:
+            if len(self._namespaces) == _MOST_NAMESPACES:
+                del self._namespaces[next(iter(self._namespaces))]
+            counts = self._namespaces[namespace] = Counter()
+        counts[tier] += reads
+        self.ever[tier] += reads
+
+    def answered(self, namespace: str) -> Counter[Tier.ValueType]:
+        return self._namespaces.get(namespace) or Counter()
+
+    def reset(self, namespace: str) -> None:
+        self._namespaces.pop(namespace, None)
+
+    def report(self, namespace: str, tiers: Sequence[Counts]) -> GetStatsResponse:
+        """Complete the tiers, which come nearest first and with their sizes."""
+        answered = self.answered(namespace)
+        total = reached = answered.total()
+        for counts in tiers:
+            _fill(counts, answered[counts.tier], reached)
+            reached = counts.misses
+        stats = GetStatsResponse(overall=tiers[0], tiers=tiers)
+        stats.overall.ClearField("tier")
+        _fill(stats.overall, total - answered[MISS], total)
+        return stats
+
+
+def _fill(counts: Counts, hits: int, total: int) -> None:
+    counts.hits, counts.misses, counts.total_requests = hits, total - hits, total
+    counts.hit_rate_percent = round(100 * hits / total, 2) if total else 0.0
+
+
+class HitBatch:
+    """Gathers durable entries' hits, so that they are written together. An outage may lose some."""
+
+    def __init__(self, write: Callable[[str, Mapping[str, int]], Awaitable[object]]) -> None:
+        self._write = write
+        self._hits: dict[str, Counter[str]] = {}
+        self._keys = 0
+        self._flushing = asyncio.Lock()
+
+    def count(self, namespace: str, key: str, hits: int = 1) -> None:
+        if self._keys < _MOST_UNREPORTED_KEYS:
+            counts = self._hits.setdefault(namespace, Counter())
+            self._keys += key not in counts
+            counts[key] += hits
+
+    def forget(self, namespace: str, key: str) -> None:
+        """The entry was replaced, and its successor starts from nothing."""
+        if counts := self._hits.get(namespace):
+            counts.pop(key, None)
+
+    async def flush(self) -> None:
+        async with self._flushing:
+            gathered, self._hits, self._keys = self._hits, {}, 0
+            for namespace, counts in gathered.items():
+                pairs = iter(counts.items())
+                while batch := dict(islice(pairs, MAX_BATCH_KEYS)):
+                    await self._write(namespace, batch)

@@ -1,0 +1,176 @@
+"""ValueService, as both server and sidecar offer it: checks and translation, over a backend."""
+
+from collections.abc import AsyncGenerator, Iterable, Sequence
+from contextlib import aclosing
+from typing import Protocol
+
+from warmside.errors import InvalidArgument
+from warmside.hosting.rpc import streaming, unary
+from warmside.v1 import link_pb2 as link
+from warmside.v1 import values_pb2 as pb
+from warmside.v1.entry_pb2 import Entry, Item
+from warmside.v1.values_pb2_grpc import ValueServiceServicer
+from warmside.wire import limits, values
+from warmside.wire.durations import seconds_in
+from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
+
+_DEFAULT_MOST_USED = 10
+
+
+class ValueBackend(Protocol):
+    """Gets only checked arguments, with their defaults filled in."""
+
+    async def read(self, namespace: str, keys: Sequence[str]) -> tuple[list[Entry], list[str]]:
+        """The hits, and the keys for which the reply had no room."""
+
+    async def write(self, request: link.CommitRequest) -> link.CommitResponse: ...
+
+    async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse: ...
+
+    async def list_hits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse: ...
+
+    def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]: ...
+
+    async def stats(self, namespace: str) -> pb.GetStatsResponse: ...
+
+
+def check_fetch(request: link.FetchRequest) -> None:
+    request.namespace = check_namespace(request.namespace)
+    if not len(_distinct(request.keys)) == len(request.keys) == len(request.versions):
+        raise InvalidArgument("a fetch names each key once, with one version")
+
+
+def check_commit(request: link.CommitRequest) -> None:
+    request.namespace = check_namespace(request.namespace)
+    check_batch(request.items)
+    what = "tag" if request.operation == link.OPERATION_INVALIDATE else "key"
+    if len(check_keys((item.key for item in request.items), what)) < len(request.items):
+        raise InvalidArgument("a key occurs twice in the batch")
+    total = 0
+    for item in request.items:
+        if item.HasField("ttl"):
+            limits.check_ttl(seconds_in(item.ttl))
+        if request.operation == link.OPERATION_SET:
+            limits.check_tags(item.tags)
+            size = len(values.split(item.value)[1])
+            limits.check_value_size(size)
+            total += size
+    if total > limits.MAX_BATCH_BYTES:
+        raise InvalidArgument(f"a batch has at most 32 MiB of values, but this has {total:,} bytes")
+
+
+def _item(key: str, request: pb.SetRequest | pb.TouchRequest | pb.TouchManyRequest) -> Item:
+    """An item with those of the request's fields that it shares by name."""
+    fields = Item.DESCRIPTOR.fields_by_name
+    shared = {field.name: value for field, value in request.ListFields() if field.name in fields}
+    shared["key"] = key
+    return Item(**shared)
+
+
+def _set_result(outcome: link.Outcome) -> pb.SetResponse:
+    return pb.SetResponse(stored=outcome.applied, version=outcome.entry.version)
+
+
+def _distinct(keys: Sequence[str], what: str = "key") -> list[str]:
+    check_batch(keys)
+    return check_keys(keys, what)
+
+
+def _page_size(asked: int, default: int) -> int:
+    if asked > limits.MAX_BATCH_KEYS:
+        raise InvalidArgument(f"a list has at most {limits.MAX_BATCH_KEYS:,} keys, but {asked:,} were asked")
+    return asked or default
+
+
+class ValueService(ValueServiceServicer):
+    def __init__(self, backend: ValueBackend) -> None:
+        self._backend = backend
+
+    @unary
+    async def Get(self, request: pb.GetRequest) -> pb.GetResponse:
+        entries, _ = await self._backend.read(check_namespace(request.namespace), [check_key(request.key)])
+        return pb.GetResponse(entry=entries[0] if entries else None)
+
+    @unary
+    async def GetMany(self, request: pb.GetManyRequest) -> pb.GetManyResponse:
+        namespace, keys = check_namespace(request.namespace), _distinct(request.keys)
+        entries, deferred = await self._backend.read(namespace, keys) if keys else ([], [])
+        return pb.GetManyResponse(entries=entries, deferred_keys=deferred)
+
+    @unary
+    async def Set(self, request: pb.SetRequest) -> pb.SetResponse:
+        response = await self._commit(request.namespace, link.OPERATION_SET, [_item(request.key, request)])
+        return _set_result(response.outcomes[0])
+
+    @unary
+    async def SetMany(self, request: pb.SetManyRequest) -> pb.SetManyResponse:
+        response = await self._commit(request.namespace, link.OPERATION_SET, request.items)
+        return pb.SetManyResponse(results=map(_set_result, response.outcomes))
+
+    @unary
+    async def Delete(self, request: pb.DeleteRequest) -> pb.DeleteResponse:
+        response = await self._commit(request.namespace, link.OPERATION_DELETE, [Item(key=request.key)])
+        return pb.DeleteResponse(deleted=response.outcomes[0].applied)
+
+    @unary
+    async def DeleteMany(self, request: pb.DeleteManyRequest) -> pb.DeleteManyResponse:
+        items = [Item(key=key) for key in _distinct(request.keys)]
+        response = await self._commit(request.namespace, link.OPERATION_DELETE, items)
+        return pb.DeleteManyResponse(deleted=sum(outcome.applied for outcome in response.outcomes))
+
+    @unary
+    async def Touch(self, request: pb.TouchRequest) -> pb.TouchResponse:
+        response = await self._commit(request.namespace, link.OPERATION_TOUCH, [_item(request.key, request)])
+        return pb.TouchResponse(touched=response.outcomes[0].applied)
+
+    @unary
+    async def TouchMany(self, request: pb.TouchManyRequest) -> pb.TouchManyResponse:
+        items = [_item(key, request) for key in _distinct(request.keys)]
+        response = await self._commit(request.namespace, link.OPERATION_TOUCH, items)
+        return pb.TouchManyResponse(touched=sum(outcome.applied for outcome in response.outcomes))
+
+    @unary
+    async def Invalidate(self, request: pb.InvalidateRequest) -> pb.InvalidateResponse:
+        if not request.tags:
+            raise InvalidArgument("name a tag to invalidate")
+        items = [Item(key=tag) for tag in _distinct(request.tags, "tag")]
+        await self._commit(request.namespace, link.OPERATION_INVALIDATE, items)
+        return pb.InvalidateResponse()
+
+    @unary
+    async def Clear(self, request: pb.ClearRequest) -> pb.ClearResponse:
+        response = await self._commit(request.namespace, link.OPERATION_CLEAR, [])
+        return pb.ClearResponse(cleared=response.cleared)
+
+    @unary
+    async def ListKeys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
+        request.namespace = check_namespace(request.namespace)
+        request.page_size = _page_size(request.page_size, limits.MAX_BATCH_KEYS)
+        check_key(request.prefix, "prefix", allow_empty=True)
+        check_key(request.page_token, "page token", allow_empty=True)
+        return await self._backend.list_keys(request)
+
+    @unary
+    async def ListHits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
+        request.namespace = check_namespace(request.namespace)
+        request.limit = len(_distinct(request.keys)) or _page_size(request.limit, _DEFAULT_MOST_USED)
+        return await self._backend.list_hits(request)
+
+    @streaming
+    async def Watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
+        request.namespace = check_namespace(request.namespace)
+        check_key(request.prefix, "prefix", allow_empty=True)
+        async with aclosing(self._backend.watch(request)) as events:
+            async for event in events:
+                yield event
+
+    @unary
+    async def GetStats(self, request: pb.GetStatsRequest) -> pb.GetStatsResponse:
+        return await self._backend.stats(check_namespace(request.namespace))
+
+    async def _commit(
+        self, namespace: str, operation: link.Operation.ValueType, items: Iterable[Item]
+    ) -> link.CommitResponse:
+        request = link.CommitRequest(namespace=namespace, operation=operation, items=items)
+        check_commit(request)
+        return await self._backend.write(request)

@@ -1,0 +1,154 @@
+"""What the client's calls return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from typing import Any
+
+from google.protobuf.duration_pb2 import Duration
+from google.protobuf.timestamp_pb2 import Timestamp
+
+from warmside.v1 import entry_pb2, files_pb2, namespaces_pb2, values_pb2
+
+TIER_NAMES = {number: name.removeprefix("TIER_").lower() for name, number in entry_pb2.Tier.items()}
+
+
+def _datetime(time: Timestamp) -> datetime:
+    return time.ToDatetime(timezone.utc)
+
+
+def _seconds(duration: Duration) -> float | None:
+    """None for an unset duration. No TTL is zero."""
+    return duration.ToMilliseconds() / 1000 or None
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A cached value, and what is known about it."""
+
+    key: str
+    value: Any
+    version: int
+    """Names this write. Never reused, and not ordered."""
+    source: str
+    """"memory", "disk", "redis" or "postgres"."""
+    sha256: str
+    created_at: datetime
+    expires_at: datetime
+    ttl: float | None
+    """Seconds, as set. None if the write gave an absolute expiry."""
+    tags: tuple[str, ...]
+    stale: bool = False
+
+    @classmethod
+    def from_proto(cls, entry: entry_pb2.Entry, value: Any) -> Entry:
+        return cls(
+            key=entry.key,
+            value=value,
+            version=entry.version,
+            source=TIER_NAMES[entry.source],
+            sha256=entry.sha256,
+            created_at=_datetime(entry.create_time),
+            expires_at=_datetime(entry.expire_time),
+            ttl=_seconds(entry.ttl),
+            tags=tuple(entry.tags),
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class KeyPage:
+    keys: list[str]
+    next_page_token: str | None
+    """None on the last page."""
+
+
+@dataclass(frozen=True, slots=True)
+class HitCount:
+    key: str
+    hits: int
+    last_hit_at: datetime | None
+
+    @classmethod
+    def from_proto(cls, count: values_pb2.HitCount) -> HitCount:
+        last_hit_at = _datetime(count.last_hit_time) if count.HasField("last_hit_time") else None
+        return cls(count.key, count.hits, last_hit_at)
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A change that a watch reports."""
+
+    kind: str
+    """"set", "deleted", "touched", "tag_invalidated", "cleared", or "missed" for unreported changes."""
+    key: str | None = None
+    version: int | None = None
+    tag: str | None = None
+
+    @classmethod
+    def from_proto(cls, event: values_pb2.WatchResponse) -> Event:
+        kind = values_pb2.EventKind.Name(event.kind).removeprefix("EVENT_KIND_").lower()
+        return cls(kind, event.key or None, event.version or None, event.tag or None)
+
+
+@dataclass(frozen=True, slots=True)
+class Counts:
+    """One tier's reads and size. The fields can also be read by name: `counts["hits"]`."""
+
+    hits: int
+    misses: int
+    total_requests: int
+    hit_rate_percent: float
+    cache_size: int
+    """This namespace's entries."""
+    max_size: int
+    """The most entries that the tier holds; 0 if it has no such limit."""
+    used_bytes: int
+    max_bytes: int
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__:
+            raise KeyError(name)
+        return getattr(self, name)
+
+
+def _count_fields(counts: values_pb2.Counts) -> dict[str, Any]:
+    return {name: getattr(counts, name) for name in Counts.__dataclass_fields__}
+
+
+@dataclass(frozen=True, slots=True)
+class Stats(Counts):
+    """A namespace's reads on this host. The sizes are those of the nearest tier."""
+
+    tiers: dict[str, Counts]
+
+    @classmethod
+    def from_proto(cls, stats: values_pb2.GetStatsResponse) -> Stats:
+        tiers = {TIER_NAMES[counts.tier]: Counts(**_count_fields(counts)) for counts in stats.tiers}
+        return cls(**_count_fields(stats.overall), tiers=tiers)
+
+
+@dataclass(frozen=True, slots=True)
+class Namespace:
+    name: str
+    default_ttl: float
+    max_ttl: float | None
+    durable: bool
+    disk: bool
+
+    @classmethod
+    def from_proto(cls, policy: namespaces_pb2.Namespace) -> Namespace:
+        default_ttl = policy.default_ttl.ToMilliseconds() / 1000
+        return cls(policy.name, default_ttl, _seconds(policy.max_ttl), policy.durable, policy.disk)
+
+
+@dataclass(frozen=True, slots=True)
+class FileInfo:
+    path: str
+    size: int
+    version: str
+    modified_at: datetime
+
+    @classmethod
+    def from_proto(cls, file: files_pb2.FileInfo) -> FileInfo:
+        return cls(file.path, file.size, file.version, _datetime(file.modify_time))

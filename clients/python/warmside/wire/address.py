@@ -1,0 +1,86 @@
+"""Where a sidecar or a server is found, and how a channel to it is set up."""
+
+import os
+import re
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from warmside.errors import InvalidArgument, PermissionDenied
+from warmside.wire.limits import MAX_MESSAGE_BYTES
+
+SOCKET_NAME = "sidecar.sock"
+_MAX_SOCKET_PATH_BYTES = 107
+_HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]+)")
+
+MESSAGE_OPTIONS = (
+    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+    ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
+)
+CHANNEL_OPTIONS = (
+    *MESSAGE_OPTIONS,
+    ("grpc.enable_http_proxy", 0),
+    # A channel shares no connection: not with a forked parent, nor with the Link that it must not delay.
+    ("grpc.use_local_subchannel_pool", 1),
+    # The least that gRPC takes. By default, a restarted peer could go unnoticed for two minutes.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 200),
+)
+
+
+@dataclass(frozen=True)
+class HostPort:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "HostPort":
+        match = _HOST_AND_PORT.fullmatch(text.strip())
+        if not match or int(match[2]) > 65535:
+            raise InvalidArgument(f"expected HOST:PORT, with a port up to 65535, but got {text!r}")
+        return cls(match[1].strip("[]"), int(match[2]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Address:
+    """A sidecar's run folder, or the host and port of a server."""
+
+    name: str
+    target: str
+    run_dir: Path | None
+
+    @classmethod
+    def resolve(cls, address: str | os.PathLike[str] | None) -> "Address":
+        address = address or os.environ.get("WARMSIDE_ADDRESS") or default_run_dir()
+        if isinstance(address, str) and ":" in address and "/" not in address:
+            return cls(address, str(HostPort.parse(address)), None)
+        if isinstance(address, str) and "://" in address and not address.startswith("unix:"):
+            raise InvalidArgument(f"an address is a run folder or HOST:PORT, not a URL like {address!r}")
+        folder = Path(os.fspath(address).removeprefix("unix://").removeprefix("unix:")).expanduser().absolute()
+        if folder.name == SOCKET_NAME:
+            folder = folder.parent
+        return cls(str(folder), socket_target(folder), folder)
+
+
+def socket_target(run_dir: Path) -> str:
+    path = os.fsencode(run_dir.absolute() / SOCKET_NAME)
+    if len(path) > _MAX_SOCKET_PATH_BYTES:
+        raise InvalidArgument(
+            f"the run folder {run_dir} is too deep: a socket's path has at most {_MAX_SOCKET_PATH_BYTES} bytes"
+        )
+    return f"unix:{quote(path)}"
+
+
+def default_run_dir() -> Path:
+    """The same for all of a user's processes, with or without a login session, and on tmpfs if there is one."""
+    parent = Path("/dev/shm") if os.path.isdir("/dev/shm") else Path(tempfile.gettempdir())
+    if not hasattr(os, "geteuid"):
+        return parent / "warmside"
+    folder = parent / f"warmside-{os.geteuid()}"
+    if os.path.lexists(folder) and folder.lstat().st_uid != os.geteuid():
+        raise PermissionDenied(f"the default run folder {folder} belongs to another user; name another one")
+    return folder

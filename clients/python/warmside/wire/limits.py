@@ -1,0 +1,108 @@
+"""The limits of the contract. Clients check them to fail early, and services because they must."""
+
+import re
+from collections.abc import Iterable, Sized
+from typing import Any
+
+from warmside.errors import InvalidArgument
+
+MIB = 1 << 20
+MAX_KEY_BYTES = 1024
+MAX_VALUE_BYTES = 16 * MIB
+MAX_TAGS = 32
+MAX_BATCH_KEYS = 1000
+MAX_BATCH_BYTES = 32 * MIB
+MAX_MESSAGE_BYTES = 64 * MIB
+MAX_JSON_DEPTH = 200
+MAX_TTL_SECONDS = 100 * 365 * 86400
+BLOCK_BYTES = MIB
+MAX_LINK_BYTES = 128 * 1024
+"""A request or a reply with more bytes of values travels apart from the Link."""
+MAX_LINK_REQUESTS = 2048
+DEFAULT_NAMESPACE = "default"
+
+_NAMESPACE = re.compile(r"[A-Za-z0-9_.:-]{1,64}")
+
+
+def check_namespace(name: str) -> str:
+    """Return the name that is meant: an empty one stands for the default."""
+    if name == "":
+        return DEFAULT_NAMESPACE
+    if not isinstance(name, str) or not _NAMESPACE.fullmatch(name):
+        raise InvalidArgument(f"a namespace has 1 to 64 ASCII letters, digits or _.:- but got {name!r:.80}")
+    return name
+
+
+def check_key(key: str, what: str = "key", *, allow_empty: bool = False) -> str:
+    if not isinstance(key, str):
+        raise InvalidArgument(f"a {what} must be text, not {type(key).__name__}")
+    size = len(utf8(key, what))
+    if size > MAX_KEY_BYTES or not (size or allow_empty):
+        raise InvalidArgument(f"a {what} has 1 to {MAX_KEY_BYTES:,} bytes of UTF-8, but this has {size:,}")
+    return key
+
+
+def check_keys(keys: Iterable[str], what: str = "key") -> list[str]:
+    """Return the keys in order, without repeats."""
+    if isinstance(keys, (str, bytes)) or not isinstance(keys, Iterable):
+        raise InvalidArgument(f"expected a list of {what}s, not one {type(keys).__name__}")
+    return list(dict.fromkeys(check_key(key, what) for key in keys))
+
+
+def check_tags(tags: Iterable[str]) -> list[str]:
+    distinct = check_keys(tags, "tag")
+    if len(distinct) > MAX_TAGS:
+        raise InvalidArgument(f"an entry has at most {MAX_TAGS} tags, but this has {len(distinct)}")
+    return distinct
+
+
+def check_batch(items: Sized) -> None:
+    if len(items) > MAX_BATCH_KEYS:
+        raise InvalidArgument(f"a batch has at most {MAX_BATCH_KEYS:,} keys, but this has {len(items):,}")
+
+
+def check_value_size(size: int) -> None:
+    if size > MAX_VALUE_BYTES:
+        raise InvalidArgument(
+            f"a value has at most 16 MiB ({MAX_VALUE_BYTES:,} bytes), but this has {size:,}; larger things are files"
+        )
+
+
+def check_ttl(seconds: float) -> None:
+    if not 0.001 <= seconds <= MAX_TTL_SECONDS:
+        raise InvalidArgument(f"a TTL lies between 1 ms and 100 years, but this is {seconds} s")
+
+
+def check_path(path: str) -> str:
+    check_key(path, "path")
+    if "\0" in path or any(part in ("", ".", "..") for part in path.split("/")):
+        raise InvalidArgument(
+            f"a path is relative to the origin, with no NUL and no empty, '.' or '..' part, but got {path!r}"
+        )
+    return path
+
+
+def check_json_shape(data: Any, *, allow_tuples: bool = False) -> None:
+    """Refuse data that is nested too deep, or that would not come back from JSON as it went in."""
+    pending = [(data, 1)]
+    while pending:
+        node, depth = pending.pop()
+        if isinstance(node, dict):
+            for name in node:
+                if not isinstance(name, str):
+                    raise InvalidArgument(f"JSON member names are text, but got {name!r:.80}")
+            node = node.values()
+        elif isinstance(node, tuple) and not allow_tuples:
+            raise InvalidArgument("a tuple would come back from JSON as a list; pass a list")
+        elif not isinstance(node, (list, tuple)):
+            continue
+        if depth > MAX_JSON_DEPTH:
+            raise InvalidArgument(f"JSON is nested at most {MAX_JSON_DEPTH} deep")
+        pending += [(child, depth + 1) for child in node if isinstance(child, (dict, list, tuple))]
+
+
+def utf8(text: str, what: str) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError as error:
+        raise InvalidArgument(f"the {what} is not valid Unicode: a lone surrogate at {error.start}") from None

@@ -1,0 +1,94 @@
+"""Python values, their form on the wire, and their digest."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from typing import Any
+
+from warmside.errors import InvalidArgument
+from warmside.keys import canonical_json
+from warmside.v1.entry_pb2 import Value
+from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape, check_value_size, utf8
+
+# A kind is the number of its field in Value. The shared table stores it.
+DATA, TEXT, JSON = 1, 2, 3
+_FIELDS = {DATA: "data", TEXT: "text", JSON: "json"}
+_KINDS = {field: kind for kind, field in _FIELDS.items()}
+_LARGEST_EXACT_INTEGER = 2**53 - 1
+
+
+def encode(value: Any) -> Value:
+    if isinstance(value, (bytes, bytearray, memoryview)):
+        return join(DATA, _within_limit(bytes(value)))
+    if isinstance(value, str):
+        return join(TEXT, _within_limit(utf8(value, "text")))
+    check_json_shape(value)
+    try:
+        document = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    except (TypeError, ValueError) as error:
+        raise InvalidArgument(f"a value is bytes, text or JSON data: {error}") from None
+    return join(JSON, _within_limit(utf8(document, "JSON data")))
+
+
+def decode(value: Value) -> Any:
+    return decode_payload(*split(value))
+
+
+def decode_payload(kind: int, payload: bytes) -> Any:
+    if kind == DATA:
+        return payload
+    return payload.decode() if kind == TEXT else json.loads(payload.decode())
+
+
+def split(value: Value) -> tuple[int, bytes]:
+    """A value's kind and its bytes."""
+    field = value.WhichOneof("kind")
+    if field is None:
+        raise InvalidArgument("the value is missing: set one of data, text and json")
+    content = getattr(value, field)
+    return _KINDS[field], content if field == "data" else content.encode()
+
+
+def join(kind: int, payload: bytes) -> Value:
+    value = Value()
+    fill(value, kind, payload)
+    return value
+
+
+def fill(value: Value, kind: int, payload: bytes) -> None:
+    setattr(value, _FIELDS[kind], payload)
+
+
+def digest(value: Value) -> str:
+    """An entry's SHA-256. This is also where JSON from any client is checked."""
+    kind, payload = split(value)
+    if kind == JSON:
+        payload = canonical_json(parse_json(payload.decode(), _as_double_reads))
+    return hashlib.sha256(payload).hexdigest()
+
+
+def _within_limit(payload: bytes) -> bytes:
+    check_value_size(len(payload))
+    return payload
+
+
+def parse_json(document: str, parse_int: Callable[[str], object] = int) -> Any:
+    try:
+        return json.loads(document, parse_int=parse_int, object_pairs_hook=_without_repeats)
+    except RecursionError:
+        raise InvalidArgument(f"JSON is nested at most {MAX_JSON_DEPTH} deep") from None
+    except ValueError as error:
+        raise InvalidArgument(f"the value is not valid JSON: {error}") from None
+
+
+def _as_double_reads(digits: str) -> int | float:
+    """RFC 8785 reads every number as a double, so that is what the digest sees of a larger integer."""
+    number = float(digits)
+    return int(digits) if abs(number) <= _LARGEST_EXACT_INTEGER else number
+
+
+def _without_repeats(members: list[tuple[str, Any]]) -> dict[str, Any]:
+    result = dict(members)
+    if len(result) < len(members):
+        raise ValueError("an object repeats a member name")
+    return result

@@ -1,0 +1,1 @@
+"""The server: it owns Redis, Postgres and the origin, and keeps the sidecars coherent."""

@@ -1,0 +1,1 @@
+"""Leases, holders and invalidation: what keeps a read from being stale."""

@@ -1,0 +1,45 @@
+"""Everyone on this server who must hear of a change."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+
+from warmside.hosting.tally import ReadTally
+from warmside.hosting.tasks import resolve
+from warmside.v1 import link_pb2 as pb
+from warmside.wire.clock import now
+from warmside_server.coherence.directory import Directory, Holder
+from warmside_server.coherence.watchers import Watchers
+
+ANYTHING = pb.Change(kind=pb.CHANGE_KIND_ANYTHING)
+
+
+class Audience:
+    def __init__(self, directory_entries: int) -> None:
+        self.directory = Directory(directory_entries, now)
+        self.watchers = Watchers()
+        self.reads = ReadTally()
+        self.dismissals: dict[Holder, Callable[[], object]] = {}
+        """How to ask each linked sidecar to give up its lease."""
+
+    def tell(self, changes: Sequence[pb.Change], writer: Holder | None = None) -> asyncio.Future[None]:
+        """The future is done once no sidecar of this server can serve what changed."""
+        heard: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        def settled() -> None:
+            # Watchers come last, so that one who reads the key at once finds the new value.
+            self.watchers.publish(changes)
+            resolve(heard, None)
+
+        for change in changes:
+            if change.kind == pb.CHANGE_KIND_CLEARED:
+                self.reads.reset(change.namespace)
+        self.directory.invalidate(changes, settled, writer)
+        return heard
+
+    async def dismiss(self) -> None:
+        """Return once no sidecar has a lease from this server."""
+        self.watchers.end_all()
+        for dismiss in list(self.dismissals.values()):
+            dismiss()
+        while self.directory.holders:  # noqa: ASYNC110 - a lease runs out with no event to wait for
+            await asyncio.sleep(0.005)

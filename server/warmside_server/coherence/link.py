@@ -1,0 +1,150 @@
+"""The server's end of the Link."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
+
+from warmside.errors import Error, LimitReached, OutcomeUnknown, Unavailable
+from warmside.hosting.outbox import Outbox
+from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.tasks import Tasks
+from warmside.hosting.values_service import check_commit, check_fetch
+from warmside.v1 import link_pb2 as pb
+from warmside.v1.link_pb2_grpc import LinkServiceServicer
+from warmside.wire import status
+from warmside.wire.clock import now
+from warmside.wire.limits import MAX_BATCH_BYTES, MAX_LINK_BYTES, MAX_LINK_REQUESTS, check_namespace
+from warmside_server.coherence.audience import Audience
+from warmside_server.coherence.directory import Holder
+from warmside_server.coherence.membership import Membership, Term
+from warmside_server.values import Values
+
+log = logging.getLogger(__name__)
+
+
+class _Session:
+    """One sidecar's stream, within one term."""
+
+    def __init__(self, term: Term, lease: float, audience: Audience, values: Values) -> None:
+        self._term = term
+        self._lease = lease
+        self._audience = audience
+        self._directory = audience.directory
+        self._values = values
+        self._requests = Tasks()
+        self._host = ""
+        self.outbox: Outbox[pb.Down] = Outbox()
+        self._holder = Holder(self._send_invalidation, self._end, min(now() + lease, term.deadline))
+        self._directory.admit(self._holder)
+        audience.dismissals[self._holder] = partial(self.outbox.put, pb.Down(dismiss=True))
+
+    async def listen(self, frames: AsyncIterator[pb.LinkRequest]) -> None:
+        try:
+            async for frame in frames:
+                for message in frame.messages:
+                    if self._holder in self._directory.holders:
+                        self._handle(message)
+        finally:
+            self.outbox.close()
+
+    def _handle(self, message: pb.Up) -> None:
+        match message.WhichOneof("kind"):
+            case "heartbeat":
+                self._renew(message.heartbeat)
+            case "acknowledge":
+                self._directory.acknowledge(self._holder, message.acknowledge)
+            case "notice":
+                notice = message.notice
+                self._directory.unregister(self._holder, notice.namespace, notice.key, notice.registration)
+            case "goodbye":
+                self._host = ""
+                self._directory.remove(self._holder)
+            case "fetch":
+                self._begin(message, message.fetch.namespace, message.fetch.keys, self._fetch)
+            case "commit":
+                commit = message.commit
+                kept = [item.key for item in commit.items] if commit.operation == pb.OPERATION_SET else []
+                self._begin(message, commit.namespace, kept, self._commit)
+
+    def _renew(self, heartbeat: pb.Heartbeat) -> None:
+        self._host = heartbeat.host
+        time = now()
+        until = min(time + self._lease, self._term.deadline)
+        if until > time and self._directory.renew(self._holder, until):
+            self.outbox.put(pb.Down(lease=pb.Lease(heartbeat_sent_at=heartbeat.sent_at, seconds=until - time)))
+
+    def _begin(
+        self, message: pb.Up, namespace: str, keys: Sequence[str], work: Callable[[pb.Up], Awaitable[pb.Down]]
+    ) -> None:
+        # Here, and not in the task: registrations and notices must take effect in the order sent.
+        self._directory.register(self._holder, namespace, keys, message.id)
+        self._requests.start(self._answer(message, work))
+
+    async def _answer(self, message: pb.Up, work: Callable[[pb.Up], Awaitable[pb.Down]]) -> None:
+        try:
+            if not self._term.serving:
+                raise Unavailable("the server is leaving")
+            if len(self._requests) > 2 * MAX_LINK_REQUESTS:
+                raise LimitReached(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
+            reply = await work(message)
+        except Error as error:
+            reply = pb.Down(failure=status.to_failure(error))
+        except Exception:
+            log.exception("a request failed")
+            reply = pb.Down(failure=status.to_failure(OutcomeUnknown("the server failed; see its log")))
+        reply.id = message.id
+        self.outbox.put(reply, reply.ByteSize())
+
+    async def _fetch(self, message: pb.Up) -> pb.Down:
+        check_fetch(message.fetch)
+        return pb.Down(fetched=await self._values.fetch(message.fetch, MAX_LINK_BYTES))
+
+    async def _commit(self, message: pb.Up) -> pb.Down:
+        check_commit(message.commit)
+        return pb.Down(committed=await self._values.write(message.commit, self._holder))
+
+    def _send_invalidation(self, invalidation_id: int, changes: Sequence[pb.Change]) -> None:
+        message = pb.Down(id=invalidation_id, invalidation=pb.Invalidation(changes=changes))
+        self.outbox.put(message, message.ByteSize())
+
+    def _end(self) -> None:
+        if self._host:
+            log.warning("the lease of the sidecar %r has lapsed", self._host)
+        del self._audience.dismissals[self._holder]
+        self.outbox.clear()
+        self.outbox.close()
+
+
+class LinkService(LinkServiceServicer):
+    def __init__(self, membership: Membership, audience: Audience, values: Values) -> None:
+        self._membership = membership
+        self._audience = audience
+        self._values = values
+
+    @streaming
+    async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[pb.LinkResponse, None]:
+        session = _Session(await self._membership.term(), self._membership.lease, self._audience, self._values)
+        listener = asyncio.create_task(session.listen(frames))
+        try:
+            async for messages in session.outbox.frames():
+                yield pb.LinkResponse(messages=messages)
+        finally:
+            listener.cancel()
+            session.outbox.close()
+
+    @unary
+    async def Fetch(self, request: pb.FetchRequest) -> pb.FetchResponse:
+        check_fetch(request)
+        return await self._values.fetch(request, MAX_BATCH_BYTES)
+
+    @unary
+    async def Commit(self, request: pb.CommitRequest) -> pb.CommitResponse:
+        check_commit(request)
+        return await self._values.write(request)
+
+    @unary
+    async def RecordHits(self, request: pb.RecordHitsRequest) -> pb.RecordHitsResponse:
+        for key, hits in request.hits.items():
+            self._values.hits.count(check_namespace(request.namespace), key, hits)
+        return pb.RecordHitsResponse()

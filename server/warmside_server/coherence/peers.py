@@ -1,0 +1,138 @@
+"""Both ends of the stream on which a server tells its writes to another."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import grpc
+
+from warmside.errors import Unavailable
+from warmside.hosting.outbox import Outbox
+from warmside.hosting.rpc import streaming
+from warmside.hosting.tasks import Tasks, resolve
+from warmside.v1 import peers_pb2 as pb
+from warmside.v1.link_pb2 import Change
+from warmside.v1.peers_pb2_grpc import PeerServiceServicer, PeerServiceStub
+from warmside.wire.address import CHANNEL_OPTIONS
+from warmside_server.coherence.audience import ANYTHING, Audience
+from warmside_server.coherence.roster import Member
+
+log = logging.getLogger(__name__)
+
+_RECONNECT_SECONDS = 0.1
+
+
+class _Peer:
+    """Delivers announcements to one server, through any number of broken streams."""
+
+    def __init__(self, member: Member, tasks: Tasks) -> None:
+        self._member = member
+        self._ids = itertools.count(1)
+        self._unheard: dict[int, tuple[pb.Announcement, asyncio.Future[None]]] = {}
+        self._catch_all = 0
+        self._outbox: Outbox[pb.Announcement] = Outbox()
+        self._hang_up: Callable[[], object] = lambda: None
+        self._task = tasks.start(self._deliver())
+
+    def tell(self, changes: Sequence[Change], policy_revision: int) -> asyncio.Future[None]:
+        announcement = pb.Announcement(id=next(self._ids), changes=changes, policy_revision=policy_revision)
+        heard: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        heard.add_done_callback(partial(self._if_abandoned, announcement))
+        self._unheard[announcement.id] = announcement, heard
+        self._outbox.put(announcement, announcement.ByteSize())
+        return heard
+
+    def release(self) -> None:
+        """The server has left the roster, so neither it nor its sidecars serve anything."""
+        self._task.cancel()
+        for _, heard in self._unheard.values():
+            resolve(heard, None)
+        self._unheard.clear()
+
+    def _if_abandoned(self, announcement: pb.Announcement, heard: asyncio.Future[None]) -> None:
+        """A write gave up, but its change must still arrive. One catch-all stands for any number of them."""
+        if heard.cancelled() and announcement.id in self._unheard:
+            del self._unheard[announcement.id]
+            if not self._unheard.pop(self._catch_all, None):
+                log.warning("the server at %s holds a lease but does not answer", self._member.address)
+            self.tell([ANYTHING], announcement.policy_revision)
+            self._catch_all = next(reversed(self._unheard))
+            self._hang_up()
+
+    async def _deliver(self) -> None:
+        while True:
+            self._outbox = outbox = Outbox[pb.Announcement]()
+            for announcement, _ in self._unheard.values():
+                outbox.put(announcement, announcement.ByteSize())
+            async with grpc.aio.insecure_channel(self._member.address, CHANNEL_OPTIONS) as channel:
+                listener = asyncio.create_task(self._converse(channel, outbox))
+                self._hang_up = listener.cancel
+                try:
+                    await asyncio.wait([listener])
+                finally:
+                    listener.cancel()
+                    outbox.close()
+            await asyncio.sleep(_RECONNECT_SECONDS)
+
+    async def _converse(self, channel: grpc.aio.Channel, outbox: Outbox[pb.Announcement]) -> None:
+        server_id = self._member.id
+        frames = (pb.AnnounceRequest(server_id=server_id, announcements=frame) async for frame in outbox.frames())
+        with suppress(grpc.RpcError):
+            async for response in PeerServiceStub(channel).Announce(frames):
+                for announcement_id in response.ids:
+                    if waiting := self._unheard.pop(announcement_id, None):
+                        resolve(waiting[1], None)
+
+
+class Peers:
+    """The other servers of the roster."""
+
+    def __init__(self, tasks: Tasks) -> None:
+        self._tasks = tasks
+        self._peers: dict[str, _Peer] = {}
+
+    def follow(self, members: Sequence[Member]) -> None:
+        for gone in self._peers.keys() - {member.id for member in members}:
+            self._peers.pop(gone).release()
+        for member in members:
+            if member.id not in self._peers:
+                self._peers[member.id] = _Peer(member, self._tasks)
+
+    def tell(self, changes: Sequence[Change], policy_revision: int) -> list[asyncio.Future[None]]:
+        return [peer.tell(changes, policy_revision) for peer in self._peers.values()]
+
+
+class PeerService(PeerServiceServicer):
+    def __init__(self, server_id: str, audience: Audience, catch_up: Callable[[int], Awaitable[None]]) -> None:
+        self._server_id = server_id
+        self._audience = audience
+        self._catch_up = catch_up
+
+    @streaming
+    async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
+        heard: Outbox[int] = Outbox()
+        listener = asyncio.create_task(self._listen(frames, heard))
+        try:
+            async for ids in heard.frames():
+                yield pb.AnnounceResponse(ids=ids)
+            await listener
+        finally:
+            listener.cancel()
+
+    async def _listen(self, frames: AsyncIterator[pb.AnnounceRequest], heard: Outbox[int]) -> None:
+        def acknowledge(announcement_id: int, _: object) -> None:
+            heard.put(announcement_id)
+
+        try:
+            async for frame in frames:
+                if frame.server_id != self._server_id:
+                    raise Unavailable("that server is no longer at this address")
+                for announcement in frame.announcements:
+                    await self._catch_up(announcement.policy_revision)
+                    told = self._audience.tell(announcement.changes)
+                    told.add_done_callback(partial(acknowledge, announcement.id))
+        finally:
+            heard.close()

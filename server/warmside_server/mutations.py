@@ -1,0 +1,119 @@
+"""One write: from its request to a store's call, and from the store's answer to outcomes and changes."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from warmside.errors import InvalidArgument
+from warmside.hosting import records
+from warmside.v1 import link_pb2 as pb
+from warmside.v1.entry_pb2 import Entry, Item
+from warmside.wire import values
+from warmside.wire.limits import MAX_TTL_SECONDS
+from warmside_server.namespaces import Policy
+from warmside_server.store import Expiry, Put, Store, Stored
+
+_INLINE_DIGEST_BYTES = 32 * 1024
+_NO_SUCH_VERSION = 2**63 - 1
+_CHANGE_KINDS = {
+    pb.OPERATION_SET: pb.CHANGE_KIND_SET,
+    pb.OPERATION_DELETE: pb.CHANGE_KIND_DELETED,
+    pb.OPERATION_TOUCH: pb.CHANGE_KIND_TOUCHED,
+    pb.OPERATION_INVALIDATE: pb.CHANGE_KIND_TAG,
+    pb.OPERATION_CLEAR: pb.CHANGE_KIND_CLEARED,
+}
+
+
+def stamp_times(entry: Entry, stored: Stored) -> None:
+    entry.create_time.FromMilliseconds(stored.created)
+    entry.expire_time.FromMilliseconds(stored.expires)
+
+
+class Mutation:
+    def __init__(self, request: pb.CommitRequest, policy: Policy, store: Store) -> None:
+        if request.operation not in _CHANGE_KINDS:
+            raise InvalidArgument(f"operation {request.operation} is unknown to this server")
+        self._request = request
+        self._namespace = request.namespace
+        self._policy = policy
+        self._store = store
+        self._names = [item.key for item in request.items]
+        self._puts: list[Put] = []
+        self.response = pb.CommitResponse(placement=policy.placement)
+        names = [""] if request.operation == pb.OPERATION_CLEAR else self._names
+        kind = _CHANGE_KINDS[request.operation]
+        self.changes = [pb.Change(kind=kind, namespace=request.namespace, name=name) for name in names]
+
+    async def prepare(self, new_version: Callable[[], int]) -> None:
+        """Do the slow work that changes nothing."""
+        if self._request.operation == pb.OPERATION_CLEAR:
+            self.response.cleared = await self._store.count(self._namespace)
+        elif self._request.operation == pb.OPERATION_SET:
+            versions = [new_version() for _ in self._names]
+            if self._request.ByteSize() <= _INLINE_DIGEST_BYTES:
+                self._make_records(versions)
+            else:  # Canonical JSON takes seconds for a large value, and leases must be renewed meanwhile.
+                await asyncio.to_thread(self._make_records, versions)
+
+    async def apply(self, fence: float) -> None:
+        store, namespace = self._store, self._namespace
+        match self._request.operation:
+            case pb.OPERATION_SET:
+                self._note_puts(await store.put(namespace, self._puts, fence))
+            case pb.OPERATION_DELETE:
+                self._note_versions(await store.delete(namespace, self._names, fence))
+            case pb.OPERATION_TOUCH if self._names:
+                expiry = self._expiry(self._request.items[0])
+                self._note_versions(await store.touch(namespace, self._names, expiry, fence))
+            case pb.OPERATION_INVALIDATE:
+                await store.invalidate(namespace, self._names, fence)
+            case pb.OPERATION_CLEAR:
+                await store.clear(namespace, fence)
+
+    def _make_records(self, versions: list[int]) -> None:
+        for item, version in zip(self._request.items, versions, strict=True):
+            expiry, tags = self._expiry(item), list(dict.fromkeys(item.tags))
+            entry = Entry(key=item.key, version=version, sha256=values.digest(item.value), tags=tags)
+            if expiry.relative:
+                entry.ttl.FromMilliseconds(expiry.milliseconds)
+            self.response.outcomes.add(entry=entry)
+            entry.value.CopyFrom(item.value)
+            record = records.pack(self._namespace, entry)
+            self._puts.append(Put(item.key, version, record, tags, expiry, _required_version(item)))
+
+    def _expiry(self, item: Item) -> Expiry:
+        if item.HasField("expire_time"):
+            expiry = Expiry(max(0, item.expire_time.seconds * 1000 + item.expire_time.nanos // 10**6), False)
+            span = expiry.milliseconds - time.time() * 1000
+        else:
+            span = item.ttl.ToMilliseconds() if item.HasField("ttl") else self._policy.default_ttl_ms
+            expiry = Expiry(span, True)
+        most = self._policy.max_ttl_ms or MAX_TTL_SECONDS * 1000
+        if span > most:
+            raise InvalidArgument(
+                f"a TTL in {self._namespace!r} is at most {most / 1000:,.10g} s, but this is {span / 1000:,.10g} s"
+            )
+        return expiry
+
+    def _note_puts(self, states: list[Stored]) -> None:
+        for outcome, change, stored in zip(self.response.outcomes, self.changes, states, strict=True):
+            if stored.version == outcome.entry.version:
+                outcome.applied, outcome.lifetime, change.version = (True, stored.lifetime / 1000, stored.version)
+                stamp_times(outcome.entry, stored)
+            else:
+                outcome.entry.CopyFrom(Entry(version=stored.version))
+                change.kind = pb.CHANGE_KIND_UNCHANGED
+
+    def _note_versions(self, versions: list[int]) -> None:
+        for change, version in zip(self.changes, versions, strict=True):
+            self.response.outcomes.add(applied=bool(version), entry=Entry(version=version))
+            if not version:
+                change.kind = pb.CHANGE_KIND_UNCHANGED
+            elif change.kind == pb.CHANGE_KIND_TOUCHED:
+                change.version = version
+
+
+def _required_version(item: Item) -> int | None:
+    if item.HasField("if_version"):
+        return min(item.if_version, _NO_SUCH_VERSION)
+    return 0 if item.if_absent else None

@@ -1,0 +1,1 @@
+"""The store of durable values, namespace policies and server leases."""

@@ -1,0 +1,94 @@
+"""Connections to Postgres, with a deadline on everything and no state in the session."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+import asyncpg
+
+from warmside.errors import InvalidArgument, OutcomeUnknown, Unavailable
+from warmside_server.store import TIMEOUT_SECONDS, StoreClock, location
+
+Connection = Any
+Row = asyncpg.Record
+
+_FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
+_BAD_SETTINGS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError)
+_ROLLED_BACK = (asyncpg.RaiseError, asyncpg.TransactionRollbackError, asyncpg.ReadOnlySQLTransactionError)
+_URL_HELP = "--postgres takes a URL like postgresql://user:password@host:5432/database"
+
+
+async def _leave_as_it_is(connection: Connection) -> None:
+    """asyncpg would spend a round trip on resetting a session that we never change."""
+
+
+class Database:
+    def __init__(self, url: str, connections: int, clock: StoreClock) -> None:
+        try:
+            self.name = f"Postgres at {location(url)}"
+        except ValueError:
+            raise InvalidArgument(_URL_HELP) from None
+        self.clock = clock
+        self._pool = asyncpg.create_pool(url, min_size=0, max_size=connections, reset=_leave_as_it_is)
+
+    async def __aenter__(self) -> "Database":
+        await self._pool
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._pool.terminate()
+
+    async def read(self, query: str, *arguments: Any) -> list[Row]:
+        async with self.connection() as connection:
+            return list(await connection.fetch(query, *arguments))
+
+    async def write(self, query: str, *arguments: Any) -> list[Row]:
+        """One statement, so that a server that freezes holds no locks."""
+        async with self.connection(writing=True) as connection:
+            return list(await connection.fetch(query, *arguments))
+
+    @asynccontextmanager
+    async def transaction(
+        self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False
+    ) -> AsyncIterator[Connection]:
+        async with self.connection(seconds, writing=writing) as connection:
+            # Postgres ends it by itself if this server freezes, or everyone would wait on its locks.
+            await connection.execute(
+                f"BEGIN; SET LOCAL statement_timeout = {int(seconds * 1000)};"
+                f"SET LOCAL idle_in_transaction_session_timeout = {int(TIMEOUT_SECONDS * 1000)}"
+            )
+            yield connection
+            await connection.execute("COMMIT")
+
+    @asynccontextmanager
+    async def connection(self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False) -> AsyncIterator[Connection]:
+        connection = None
+        try:
+            async with asyncio.timeout(seconds):
+                connection = await self._acquire()
+                try:
+                    yield connection
+                except BaseException:
+                    # Cancelling a query politely would wait for a Postgres that may be frozen.
+                    _terminate(connection)
+                    raise
+                finally:
+                    await self._pool.release(connection)
+        except _BAD_SETTINGS as error:
+            raise InvalidArgument(f"{self.name} refuses the connection: {error}") from None
+        except _FAILURES as error:
+            cause = str(error).partition("\n")[0] or "no answer in time"
+            unknown = writing and connection is not None and not isinstance(error, _ROLLED_BACK)
+            raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
+
+    async def _acquire(self) -> Connection:
+        try:
+            return await self._pool.acquire()
+        except (ValueError, OverflowError):
+            raise InvalidArgument(_URL_HELP) from None
+
+
+def _terminate(connection: Connection) -> None:
+    with suppress(asyncpg.InterfaceError):  # It was lost, and the pool has taken it back already.
+        connection.terminate()

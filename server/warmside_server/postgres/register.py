@@ -1,0 +1,134 @@
+"""The register of servers and epochs. Whatever changes who is in it locks the fleet's row first."""
+
+import secrets
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from warmside.wire.clock import now
+from warmside_server.coherence.roster import Member
+from warmside_server.postgres.database import Connection, Database
+
+_LOCK_FLEET = "SELECT * FROM warmside.fleet FOR UPDATE"
+_DOUBT = "UPDATE warmside.fleet SET doubts = doubts + 1"
+
+_VIEW = """
+    SELECT epoch, terms, doubts, policy_revision, extract(epoch FROM clock_timestamp())::float8,
+        ARRAY(SELECT (id, address, lease_seconds, term, beat, seen) FROM warmside.servers)
+    FROM warmside.fleet
+"""
+
+_RENEW = """
+    UPDATE warmside.servers SET beat = beat + 1, seen = $3
+    WHERE id = $1 AND term = $2 AND epoch = (SELECT epoch FROM warmside.fleet) RETURNING true
+"""
+
+# Starting from the clock keeps versions new even after Postgres is restored from a backup.
+_RESERVE_VERSIONS = """
+    UPDATE warmside.fleet
+    SET next_version = greatest(next_version, warmside.milliseconds(clock_timestamp()) * 1000) + $1
+    RETURNING next_version
+"""
+
+
+@dataclass(frozen=True)
+class View:
+    """The fleet at one moment."""
+
+    epoch: int
+    terms: int
+    doubts: int
+    policy_revision: int
+    members: list[Member]
+
+
+@dataclass(frozen=True)
+class Admission:
+    term: int
+    epoch: int
+    redis_identity: str
+    keyspace: str
+
+
+class Register:
+    def __init__(self, database: Database, server_id: str) -> None:
+        self._database = database
+        self._id = server_id
+
+    async def view(self) -> View:
+        sent = now()
+        [(epoch, terms, doubts, revision, time, members)] = await self._database.read(_VIEW)
+        self._database.clock.observe(time, sent, now())
+        return View(epoch, terms, doubts, revision, [Member(*member) for member in members])
+
+    async def join(
+        self, address: str, lease: float, redis_identity: str | None, has_seal: Callable[[str, str], Awaitable[bool]]
+    ) -> Admission | None:
+        """Begin a term, and an epoch if Redis is another. None if the fleet has moved on from that Redis."""
+        async with self._database.transaction() as connection:
+            fleet = await connection.fetchrow(_LOCK_FLEET)
+            if await self._remove_own_row(connection):
+                await connection.execute(_DOUBT)
+            if redis_identity and redis_identity != fleet["redis_identity"]:
+                if await _is_superseded(connection, redis_identity, fleet["epoch"]):
+                    return None
+                whole = fleet["seal"] and await has_seal(fleet["keyspace"], fleet["seal"])
+                await _begin_epoch(connection, redis_identity, fleet["keyspace"] if whole else secrets.token_hex(6))
+            admission = Admission(
+                *await connection.fetchrow(
+                    """UPDATE warmside.fleet SET terms = terms + 1, seal = NULL
+                    RETURNING terms, epoch, redis_identity, keyspace"""
+                )
+            )
+            await connection.execute(
+                "INSERT INTO warmside.servers (id, address, lease_seconds, term, epoch) VALUES ($1, $2, $3, $4, $5)",
+                *(self._id, address, lease, admission.term, admission.epoch),
+            )
+            return admission
+
+    async def renew(self, term: int, seen: int) -> bool:
+        """False if the term was reaped, or its epoch is over."""
+        return bool(await self._database.read(_RENEW, self._id, term, seen))
+
+    async def leave(self, seal: Callable[[], Awaitable[str | None]] | None) -> None:
+        """End a term whose writes have all been heard. The last server out may seal Redis."""
+        async with self._database.transaction() as connection:
+            await connection.execute(_LOCK_FLEET)
+            was_member = await self._remove_own_row(connection)
+            if seal and was_member and not await connection.fetchval("SELECT count(*) FROM warmside.servers"):
+                await connection.execute("UPDATE warmside.fleet SET seal = $1", await seal())
+
+    async def reap(self, member: Member) -> None:
+        """Remove a server that has stood still for its whole lease, unless it has just renewed."""
+        async with self._database.transaction() as connection:
+            await connection.execute(_LOCK_FLEET)
+            query = "DELETE FROM warmside.servers WHERE id = $1 AND term = $2 AND beat = $3 RETURNING true"
+            if await connection.fetchval(query, member.id, member.term, member.beat):
+                await connection.execute(_DOUBT)
+
+    async def cast_doubt(self) -> None:
+        await self._database.read(_DOUBT)
+
+    async def reserve_versions(self, count: int) -> range:
+        [(end,)] = await self._database.read(_RESERVE_VERSIONS, count)
+        return range(end - count, end)
+
+    async def _remove_own_row(self, connection: Connection) -> bool:
+        return bool(await connection.fetchval("DELETE FROM warmside.servers WHERE id = $1 RETURNING true", self._id))
+
+
+async def _is_superseded(connection: Connection, redis_identity: str, epoch: int) -> bool:
+    """An old primary may start an epoch again only when nobody uses the present one, or two would take turns."""
+    query = """
+        SELECT EXISTS (SELECT FROM warmside.retired_primaries WHERE redis_identity = $1)
+            AND EXISTS (SELECT FROM warmside.servers WHERE epoch = $2)
+    """
+    return bool(await connection.fetchval(query, redis_identity, epoch))
+
+
+async def _begin_epoch(connection: Connection, redis_identity: str, keyspace: str) -> None:
+    await connection.execute(
+        "INSERT INTO warmside.retired_primaries SELECT redis_identity FROM warmside.fleet ON CONFLICT DO NOTHING"
+    )
+    await connection.execute(
+        "UPDATE warmside.fleet SET epoch = epoch + 1, redis_identity = $1, keyspace = $2", redis_identity, keyspace
+    )

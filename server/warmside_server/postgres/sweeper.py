@@ -1,0 +1,40 @@
+"""Removes the rows of entries that have expired or been voided."""
+
+from warmside_server.postgres.database import Connection, Database
+
+BATCH_ROWS = 5000
+LOCK = 0x7761726D_00000002
+_BATCH_SECONDS = 30.0
+
+# SKIP LOCKED leaves alone a row that is being written, and so about to be alive again.
+_DELETE = """
+    WITH gone AS (
+        DELETE FROM warmside.{table} WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM warmside.{table} WHERE {condition} LIMIT $1 FOR UPDATE SKIP LOCKED
+        )) RETURNING 1
+    ) SELECT count(*) FROM gone
+"""
+
+
+async def sweep(database: Database) -> None:
+    while await sweep_batch(database):
+        pass
+
+
+async def sweep_batch(database: Database) -> int:
+    """Remove at most 5,000 rows, and say how many. While another server is at it, remove none."""
+    async with database.transaction(_BATCH_SECONDS) as connection:
+        if not await connection.fetchval("SELECT pg_try_advisory_xact_lock($1)", LOCK):
+            return 0
+        if removed := await _delete(connection, "entries", "expires_at < now()"):
+            return removed
+        voided = await connection.fetchval("SELECT ARRAY(SELECT id FROM warmside.stamps WHERE voided LIMIT 100)")
+        if voided:
+            removed = await _delete(connection, "entries", "stamps && $2::bigint[]", voided)
+            return removed or await _delete(connection, "stamps", "id = ANY ($2::bigint[])", voided)
+        return await _delete(connection, "stamps", "keep_until < now() - interval '1 hour'")
+
+
+async def _delete(connection: Connection, table: str, condition: str, *arguments: object) -> int:
+    query = _DELETE.format(table=table, condition=condition)
+    return int(await connection.fetchval(query, BATCH_ROWS, *arguments))

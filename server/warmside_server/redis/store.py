@@ -1,0 +1,117 @@
+"""Volatile values, in one epoch's part of Redis. values.lua holds the rules."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from typing import Any
+
+from warmside.errors import Unavailable
+from warmside.hosting.tasks import Tasks
+from warmside.v1.entry_pb2 import TIER_REDIS
+from warmside_server.redis.primary import Primary, Script
+from warmside_server.store import Expiry, Put, StoreClock, Stored
+
+LAYOUT_VERSION = 1
+_MARKER_SECONDS = 3600
+_SEAL_SECONDS = 400 * 86400
+_SWEEP_WAIT_SECONDS = 0.5
+
+# A script with this first line is refused by a replica, even if it would only read.
+_SOURCE = files("warmside_server.redis").joinpath("values.lua").read_text()
+_GROWING = Script(f"#!lua\n{_SOURCE}")
+_SHRINKING = Script(f"#!lua flags=allow-oom\n{_SOURCE}")
+
+
+class RedisStore:
+    tier = TIER_REDIS
+
+    def __init__(self, primary: Primary, clock: StoreClock, keyspace: str) -> None:
+        self.primary = primary
+        self._clock = clock
+        self._prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
+        self._sweeps = Tasks()
+
+    async def aclose(self) -> None:
+        await self._sweeps.cancel()
+        await self.primary.close()
+
+    async def read(self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int) -> list[Stored | None]:
+        pairs = (field for pair in zip(keys, known, strict=True) for field in pair)
+        results = await self._run(namespace, "read", budget, *pairs)
+        return [_stored(result) if len(result) > 1 else None for result in results]
+
+    async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
+        arguments: list[Any] = []
+        for put in puts:
+            tags = b"\xff".join(tag.encode() for tag in put.tags)
+            required = "" if put.required_version is None else put.required_version
+            arguments += [put.key, put.version, put.record, tags, *_expiry(put.expiry), required]
+        return [_stored(result) for result in await self._run(namespace, "put", *arguments, fence=fence)]
+
+    async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
+        return list(map(int, await self._run(namespace, "delete", *keys, fence=fence)))
+
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, fence: float) -> list[int]:
+        return list(map(int, await self._run(namespace, "touch", *_expiry(expiry), *keys, fence=fence)))
+
+    async def invalidate(self, namespace: str, tags: Sequence[str], fence: float) -> None:
+        await self._void(namespace, (f"t:{tag}" for tag in tags), fence)
+
+    async def clear(self, namespace: str, fence: float) -> None:
+        await self._void(namespace, ["keys"], fence)
+
+    async def discard(self, namespace: str, key: str, version: int) -> None:
+        await self._run(namespace, "discard", key, version)
+
+    async def count(self, namespace: str) -> int:
+        await self._sweeps.drain(_SWEEP_WAIT_SECONDS)  # Until then, voided entries make it an estimate.
+        return int(await self._run(namespace, "count"))
+
+    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
+        start = f"({after}" if after and after >= prefix else f"[{prefix}"
+        keys, last = await self._run(namespace, "list", start, b"(" + prefix.encode() + b"\xff", limit)
+        return [key.decode() for key in keys], last.decode()
+
+    async def was_flushed(self) -> bool:
+        """Whether a marker that is always kept there has gone. One server gets to notice."""
+        marker = self._prefix + "marker"
+        if await self.primary.command("EXPIRE", marker, _MARKER_SECONDS):
+            return False
+        return bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARKER_SECONDS))
+
+    async def seal(self) -> str:
+        """Mark the end of all writes. A snapshot that holds this seal lacks none of them."""
+        seal = secrets.token_hex(16)
+        await self.primary.command("SET", self._prefix + "seal", seal, "EX", _SEAL_SECONDS)
+        return seal
+
+    async def has_seal(self, seal: str) -> bool:
+        return bool(await self.primary.command("GET", self._prefix + "seal") == seal.encode())
+
+    async def _void(self, namespace: str, sets: Iterable[str], fence: float) -> None:
+        moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))
+        if voided := await self._run(namespace, "void", *moves, fence=fence):
+            self._sweeps.start(self._sweep(namespace, voided))
+
+    async def _sweep(self, namespace: str, voided: Iterable[bytes]) -> None:
+        """Only frees room early: what an interrupted sweep leaves behind expires."""
+        for name in voided:
+            while await self._run(namespace, "sweep", name):
+                pass
+
+    async def _run(self, namespace: str, operation: str, *arguments: Any, fence: float = 0) -> Any:
+        script = _GROWING if operation == "put" else _SHRINKING
+        prefix = f"{self._prefix}{{{namespace}}}:".encode()
+        latest = self._clock.milliseconds_at(fence) if fence else 0
+        result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(fence))
+        if result is None:
+            raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
+        return result
+
+
+def _expiry(expiry: Expiry) -> tuple[int, int]:
+    return expiry.milliseconds, int(expiry.relative)
+
+
+def _stored(result: list[Any]) -> Stored:
+    return Stored(int(float(result[0])), *result[1:])

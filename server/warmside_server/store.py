@@ -1,0 +1,99 @@
+"""What the Redis and the Postgres store have in common."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+from urllib.parse import urlsplit
+
+from warmside.errors import Unavailable
+from warmside.v1.entry_pb2 import Tier
+
+TIMEOUT_SECONDS = 2.0
+_SHARP_READING_SECONDS = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Expiry:
+    """Milliseconds on the store's clock: from the moment of the write, or else since 1970."""
+
+    milliseconds: int
+    relative: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Put:
+    key: str
+    version: int
+    record: bytes
+    tags: Sequence[str]
+    expiry: Expiry
+    required_version: int | None
+    """The version that the key must have, where 0 stands for absent."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    """The state of a key. Times are milliseconds on the store's clock."""
+
+    version: int
+    created: int = 0
+    expires: int = 0
+    lifetime: int = 0
+    record: bytes | None = None
+
+
+class Store(Protocol):
+    """Every write has a `fence`: a time on this process's clock, after which the store refuses it.
+
+    So a write that stalls on its way cannot land once the fleet has stopped expecting it. A write that
+    raises anything but OutcomeUnknown was not applied.
+    """
+
+    tier: Tier.ValueType
+
+    async def read(self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int) -> list[Stored | None]:
+        """A record is left out if its version is the known one, or if it would exceed `budget` bytes."""
+
+    async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
+        """A put was applied if the key now has its version."""
+
+    async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
+        """The versions that went, or 0."""
+
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, fence: float) -> list[int]:
+        """The versions that were touched, or 0."""
+
+    async def invalidate(self, namespace: str, tags: Sequence[str], fence: float) -> None: ...
+
+    async def clear(self, namespace: str, fence: float) -> None: ...
+
+    async def discard(self, namespace: str, key: str, version: int) -> None:
+        """Drop a damaged record, unless it has been replaced."""
+
+    async def count(self, namespace: str) -> int: ...
+
+    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
+        """Some keys, and the key to go on after, which is empty at the end."""
+
+
+class StoreClock:
+    """Translates this process's time to a store's, erring early. No two wall clocks are compared."""
+
+    def __init__(self) -> None:
+        self._offset: float | None = None
+
+    def observe(self, store_time: float, sent: float, received: float) -> None:
+        offset = store_time - received
+        if self._offset is None or offset > self._offset or received - sent < _SHARP_READING_SECONDS:
+            self._offset = offset
+
+    def milliseconds_at(self, time: float) -> int:
+        if self._offset is None:
+            raise Unavailable("the store has not answered yet")
+        return int((time + self._offset) * 1000)
+
+
+def location(url: str) -> str:
+    """Enough of a URL to find the machine, and none of its secrets."""
+    parts = urlsplit(url)
+    return parts.netloc.rpartition("@")[2] or parts.path

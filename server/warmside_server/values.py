@@ -1,0 +1,139 @@
+"""Reads and writes of values, for sidecars and for callers that have none."""
+
+import logging
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing, suppress
+
+from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.hosting import records
+from warmside.hosting.tally import MISS, HitBatch
+from warmside.v1 import link_pb2 as link
+from warmside.v1 import values_pb2 as pb
+from warmside.v1.entry_pb2 import Entry
+from warmside.wire.clock import now
+from warmside.wire.limits import MAX_BATCH_BYTES
+from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.audience import Audience
+from warmside_server.coherence.directory import Holder
+from warmside_server.coherence.membership import Membership, Term
+from warmside_server.mutations import Mutation, stamp_times
+from warmside_server.namespaces import Policies
+from warmside_server.postgres.store import PostgresStore
+from warmside_server.store import TIMEOUT_SECONDS, Store, Stored
+
+log = logging.getLogger(__name__)
+
+_MOST_WRITES_AT_ONCE = 8192
+
+
+class Values:
+    def __init__(
+        self,
+        membership: Membership,
+        policies: Policies,
+        durable: PostgresStore,
+        audience: Audience,
+        announcer: Announcer,
+    ) -> None:
+        self._membership = membership
+        self._policies = policies
+        self._durable = durable
+        self._audience = audience
+        self._announcer = announcer
+        self.hits = HitBatch(durable.add_hits)
+
+    async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
+        term, namespace = await self._membership.term(), request.namespace
+        store = self._store(term, namespace)
+        response = link.FetchResponse(placement=self._policies.of(namespace).placement)
+        states = await store.read(namespace, request.keys, request.versions, budget)
+        term.check_lease()  # Without it, this store may no longer be the one that the fleet writes to.
+        for key, known, stored in zip(request.keys, request.versions, states, strict=True):
+            fetched = response.results.add()
+            if stored is None:
+                continue
+            if stored.record is None and stored.version != known:
+                fetched.deferred = True
+            elif entry := await self._unpack(store, namespace, key, stored):
+                fetched.entry.CopyFrom(entry)
+                fetched.entry.source = store.tier
+                fetched.lifetime = stored.lifetime / 1000
+                stamp_times(fetched.entry, stored)
+        return response
+
+    async def read(self, namespace: str, keys: Sequence[str]) -> tuple[list[Entry], list[str]]:
+        request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys))
+        response = await self.fetch(request, MAX_BATCH_BYTES)
+        entries, deferred = [], []
+        for key, fetched in zip(keys, response.results, strict=True):
+            if fetched.deferred:
+                deferred.append(key)
+            elif fetched.HasField("entry"):
+                entries.append(fetched.entry)
+                self._audience.reads.count(namespace, fetched.entry.source)
+                if response.placement.durable:
+                    self.hits.count(namespace, key)
+            else:
+                self._audience.reads.count(namespace, MISS)
+        return entries, deferred
+
+    async def write(self, request: link.CommitRequest, writer: Holder | None = None) -> link.CommitResponse:
+        term = await self._membership.term()
+        if len(term.writes) >= _MOST_WRITES_AT_ONCE:
+            raise LimitReached(f"a server works on at most {_MOST_WRITES_AT_ONCE:,} writes at a time")
+        # A caller that goes away must not come between the commit and the invalidation.
+        return await term.writes.finish(self._commit(term, request, writer))
+
+    async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
+        store = self._store(await self._membership.term(), request.namespace)
+        keys, last = await store.list_keys(request.namespace, request.prefix, request.page_token, request.page_size)
+        return pb.ListKeysResponse(keys=keys, next_page_token=last)
+
+    async def list_hits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
+        await self._membership.term()
+        if not self._policies.of(request.namespace).durable:
+            raise InvalidArgument(f"only durable namespaces keep hit counts, and {request.namespace!r} is volatile")
+        await self.hits.flush()
+        return pb.ListHitsResponse(counts=await self._durable.hits(request.namespace, request.keys, request.limit))
+
+    async def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
+        await self._membership.term()
+        async with aclosing(self._audience.watchers.watch(request)) as events:
+            async for event in events:
+                yield event
+
+    async def stats(self, namespace: str) -> pb.GetStatsResponse:
+        store = self._store(await self._membership.term(), namespace)
+        counts = pb.Counts(tier=store.tier)
+        with suppress(Unavailable):
+            counts.cache_size = await store.count(namespace)
+        return self._audience.reads.report(namespace, [counts])
+
+    async def _commit(self, term: Term, request: link.CommitRequest, writer: Holder | None) -> link.CommitResponse:
+        mutation = Mutation(request, self._policies.of(request.namespace), self._store(term, request.namespace))
+        await mutation.prepare(self._membership.new_version)
+        term.check_lease()
+        fence = min(now() + TIMEOUT_SECONDS, term.deadline)
+        try:
+            await mutation.apply(fence)
+        except OutcomeUnknown:
+            term.writes.start(self._announcer.announce_unanswered(term, mutation.changes, fence))
+            raise
+        for change in mutation.changes:
+            if change.kind == link.CHANGE_KIND_SET:
+                self.hits.forget(change.namespace, change.name)
+        await self._announcer.announce(term, mutation.changes, writer)
+        return mutation.response
+
+    def _store(self, term: Term, namespace: str) -> Store:
+        return self._durable if self._policies.of(namespace).durable else term.redis
+
+    async def _unpack(self, store: Store, namespace: str, key: str, stored: Stored) -> Entry | None:
+        if stored.record is None:
+            return Entry(version=stored.version)
+        entry = records.unpack(namespace, key, stored.record)
+        if entry and entry.version == stored.version:
+            return entry
+        log.error("dropping the damaged record of %r in %s", key, namespace)
+        await store.discard(namespace, key, stored.version)
+        return None

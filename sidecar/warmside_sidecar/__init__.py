@@ -1,0 +1,1 @@
+"""The sidecar: one on each host, with its memory and its SSD."""

@@ -1,0 +1,95 @@
+"""Puts a sidecar together, and takes it apart in the reverse order."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+
+from warmside.errors import Error
+from warmside.hosting.files_service import FileService
+from warmside.hosting.folders import owned_folder
+from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener, probe_app, serving_http
+from warmside.hosting.ports import bind
+from warmside.hosting.tasks import Tasks
+from warmside.hosting.values_service import ValueService
+from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
+from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
+from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
+from warmside.wire.address import socket_target
+from warmside.wire.limits import MIB
+from warmside_sidecar.copies import Copies
+from warmside_sidecar.disk.values import DiskValues
+from warmside_sidecar.disk.worker import Disk
+from warmside_sidecar.files import Files
+from warmside_sidecar.link import Link
+from warmside_sidecar.memory import files as table_files
+from warmside_sidecar.memory.tier import MemoryTier
+from warmside_sidecar.namespaces import NamespaceService
+from warmside_sidecar.settings import SidecarSettings
+from warmside_sidecar.usage import Usage
+from warmside_sidecar.values import Values
+
+log = logging.getLogger(__name__)
+
+_TIDY_SECONDS = 0.1
+_SEND_HITS_SECONDS = 2.0
+_EXPIRE_DISK_SECONDS = 10.0
+_LAST_HITS_SECONDS = 0.5
+
+
+@asynccontextmanager
+async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]:
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        target = socket_target(settings.run_dir)
+        stack.enter_context(owned_folder(settings.run_dir, "run"))
+        http_socket = stack.enter_context(bind(settings.http, "--http"))
+        table_files.withdraw(settings.run_dir)
+        budget = _memory_budget(settings)
+        layout = table_files.plan(budget, settings.memory_entries)
+        memory = MemoryTier(*table_files.publish(settings.run_dir, layout), layout, settings.eviction)
+        stack.callback(table_files.withdraw, settings.run_dir)
+
+        disk = disk_values = None
+        if settings.disk:
+            stack.enter_context(owned_folder(settings.disk_dir, "disk"))
+            disk = await enter(aclosing(Disk(settings.disk_dir, settings.disk)))
+            disk_values = await enter(aclosing(DiskValues(disk)))
+
+        tasks, uplink = Tasks(), Link(settings.servers, memory.validity)
+        stack.push_async_callback(tasks.cancel)
+        copies = Copies(memory, disk_values, uplink.notify)
+        usage = Usage(uplink, copies, budget)
+        values = Values(uplink, copies, usage, tasks)
+        tasks.repeat(memory.tidy, _TIDY_SECONDS)
+        tasks.repeat(usage.hits.flush, _SEND_HITS_SECONDS)
+        if disk_values:
+            tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
+
+        has_lease = memory.validity.has_lease
+        listener = GrpcListener(PUBLIC_SERVICES, has_lease)
+        add_ValueServiceServicer_to_server(ValueService(values), listener.server)
+        add_NamespaceServiceServicer_to_server(NamespaceService(uplink), listener.server)
+        add_FileServiceServicer_to_server(FileService(Files(uplink, disk)), listener.server)
+        listener.server.add_insecure_port(target)
+        await enter(listener.serving())
+        http = await enter(serving_http(probe_app(has_lease, usage.all_reads), http_socket))
+        await enter(uplink)
+        stack.push_async_callback(_last_hits, usage)
+        await listener.report_health()
+        yield {"http": http, "run_dir": settings.run_dir}
+
+
+def _memory_budget(settings: SidecarSettings) -> int:
+    if settings.memory is not None:
+        return settings.memory
+    budget = table_files.default_budget(settings.run_dir)
+    if budget < table_files.DEFAULT_BUDGET:
+        log.warning("%s is short of room, so the memory tier gets %d MiB", settings.run_dir, budget // MIB)
+    return budget
+
+
+async def _last_hits(usage: Usage) -> None:
+    with suppress(Error, TimeoutError):
+        async with asyncio.timeout(_LAST_HITS_SECONDS):
+            await usage.send_hits_now()

@@ -1,0 +1,1 @@
+"""The SSD tier: values and file blocks under one budget."""

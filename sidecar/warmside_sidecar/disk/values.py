@@ -1,0 +1,176 @@
+"""Values on the SSD. They are written behind, and none is served without a server's confirmation."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+from warmside.errors import Unavailable
+from warmside.hosting import records
+from warmside.hosting.tasks import Tasks
+from warmside.v1.entry_pb2 import TIER_DISK, Entry
+from warmside.wire.limits import MAX_BATCH_BYTES, MIB
+from warmside_sidecar.disk.index import DiskIndex, in_pages
+from warmside_sidecar.disk.worker import Disk
+
+_LARGEST_IN_INDEX = 32 * 1024
+_MOST_UNWRITTEN_BYTES = 48 * MIB
+_MOST_UNWRITTEN = 50_000
+_GATHER_SECONDS = 0.01
+_LARGEST_BATCH = 256
+
+Name = tuple[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class _Unwritten:
+    record: bytes
+    """Empty to remove the key."""
+    expires: float = 0
+
+
+_REMOVAL = _Unwritten(b"")
+
+
+class DiskValues:
+    def __init__(self, disk: Disk) -> None:
+        self.disk = disk
+        self._unwritten: dict[Name, _Unwritten] = {}
+        self._unwritten_bytes = 0
+        self._writing = asyncio.Lock()
+        self._tasks = Tasks()
+        self._write_planned = False
+        # A transaction's journal must fit in what the budget leaves for it.
+        self._batch = max(1, min(_LARGEST_BATCH, disk.budget // MIB))
+
+    async def aclose(self) -> None:
+        await self._write_all()
+        await self._tasks.cancel()
+
+    def is_unwritten(self, namespace: str, key: str) -> bool:
+        return (namespace, key) in self._unwritten
+
+    def put(self, namespace: str, entry: Entry, lifetime: float) -> bool:
+        """False if the value is too large, or the disk too far behind."""
+        record = records.pack(namespace, entry)
+        if len(record) > min(self.disk.largest_item, _MOST_UNWRITTEN_BYTES - self._unwritten_bytes):
+            self.drop(namespace, entry.key)
+            return False
+        return self._enqueue((namespace, entry.key), _Unwritten(record, time.time() + lifetime))
+
+    def drop(self, namespace: str, key: str) -> None:
+        self._enqueue((namespace, key), _REMOVAL)
+
+    def clear(self, namespace: str) -> None:
+        for name in [name for name in self._unwritten if name[0] == namespace]:
+            self._enqueue(name, _REMOVAL)
+        self._tasks.start(self._clear(namespace))
+
+    async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
+        """Keys for which one reply has no room are left out."""
+        unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
+        read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
+        return await self.disk.run(read, dict.fromkeys(keys))
+
+    async def sizes(self, namespace: str) -> tuple[int, int]:
+        """The namespace's entries, and the bytes of everything."""
+        await self._write_all()
+        return await self.disk.run(lambda index: (index.counts[namespace], index.used_bytes), (0, 0))
+
+    async def remove_expired(self) -> None:
+        await self._evict_all("expires < ?", time.time())
+
+    def _enqueue(self, name: Name, job: _Unwritten) -> bool:
+        if name not in self._unwritten and len(self._unwritten) >= _MOST_UNWRITTEN:
+            return False  # Even a removal may be skipped: what stays is never confirmed.
+        self._unwritten_bytes += len(job.record) - len(self._unwritten.get(name, _REMOVAL).record)
+        self._unwritten[name] = job
+        if not self._write_planned:
+            self._write_planned = True
+            self._tasks.start(self._write_soon())
+        return True
+
+    async def _write_soon(self) -> None:
+        await asyncio.sleep(_GATHER_SECONDS)
+        self._write_planned = False
+        await self._write_all()
+
+    async def _write_all(self) -> None:
+        async with self._writing:
+            remaining = len(self._unwritten)
+            while remaining > 0 and (batch := dict(islice(self._unwritten.items(), self._batch))):
+                remaining -= len(batch)
+                await self.disk.run(partial(_write_batch, batch=batch), None)
+                for name, job in batch.items():
+                    newest = self._unwritten.pop(name)
+                    if newest is job:
+                        self._unwritten_bytes -= len(job.record)
+                    else:
+                        self._unwritten[name] = newest
+
+    async def _clear(self, namespace: str) -> None:
+        async with self._writing:  # Later writes to the namespace wait, or they would go too.
+            await self._evict_all("namespace = ?", namespace)
+
+    async def _evict_all(self, condition: str, argument: object) -> None:
+        def evict_some(index: DiskIndex) -> int:
+            with index.transaction():
+                return index.evict(f"{condition} LIMIT ?", argument, self._batch)
+
+        while await self.disk.run(evict_some, 0):
+            pass
+
+
+def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
+    small = {name: job for name, job in batch.items() if len(job.record) <= _LARGEST_IN_INDEX}
+    with index.transaction():
+        for name, job in small.items():
+            if item := _replace(index, name, job):
+                index.run("INSERT INTO records VALUES (?, ?)", item, job.record)
+    for name in batch.keys() - small.keys():
+        with index.transaction():
+            if item := _replace(index, name, batch[name]):
+                index.charge(item, in_pages(len(batch[name].record)))
+        if item:
+            index.file_of(item).write_bytes(batch[name].record)
+
+
+def _replace(index: DiskIndex, name: Name, job: _Unwritten) -> int | None:
+    if old := index.find(*name):
+        index.remove(old[0])
+    if job.record and index.make_room(in_pages(len(job.record))):
+        return index.add(*name, "", job.expires)
+    return None
+
+
+def _read_all(
+    index: DiskIndex, namespace: str, keys: Sequence[str], unwritten: dict[str, bytes]
+) -> dict[str, Entry | None]:
+    entries: dict[str, Entry | None] = {}
+    room = MAX_BATCH_BYTES
+    with index.transaction():
+        for key in keys:
+            found = None if key in unwritten else index.find(namespace, key)
+            record = _read(index, found[0]) if found else unwritten.get(key, b"")
+            entries[key] = None
+            with suppress(Unavailable):
+                entries[key] = records.unpack(namespace, key, record)
+            if entry := entries[key]:
+                entry.source = TIER_DISK
+            if found:
+                (index.use if entry else index.remove)(found[0])
+            if (room := room - len(record)) <= 0:
+                break
+    return entries
+
+
+def _read(index: DiskIndex, item: int) -> bytes:
+    if rows := index.run("SELECT record FROM records WHERE item = ?", item):
+        return bytes(rows[0][0])
+    try:
+        return index.file_of(item).read_bytes()
+    except FileNotFoundError:
+        return b""

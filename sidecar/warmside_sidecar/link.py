@@ -1,0 +1,94 @@
+"""Keeps the sidecar linked to one of its servers."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Callable, Sequence
+
+from warmside.errors import Unavailable
+from warmside.hosting.tasks import Tasks, wait_for_event
+from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, Change, EvictionNotice
+from warmside.wire.address import HostPort
+from warmside.wire.clock import now
+from warmside_sidecar.memory.validity import Validity
+from warmside_sidecar.session import Session
+
+log = logging.getLogger(__name__)
+
+_PAUSE_BETWEEN_ROUNDS_SECONDS = 0.1
+_FAILOVER_SECONDS = 2.0
+_STOP_SECONDS = 4.0
+
+
+class Link:
+    def __init__(self, servers: Sequence[HostPort], validity: Validity) -> None:
+        self.on_changes: Callable[[Sequence[Change]], None] = lambda changes: None
+        self._servers = servers
+        self._validity = validity
+        self._tasks = Tasks()
+        self._latest: Session | None = None
+        self._leased: Session | None = None
+        self._linked = asyncio.Event()
+        self._tried = asyncio.Event()
+        self._lost_at = now()
+        self._trouble = "it has not been tried yet"
+        self._stopping = False
+
+    async def __aenter__(self) -> "Link":
+        """Return once linked, or once every server has been tried. Trying goes on."""
+        self._tasks.start(self._stay_linked())
+        await self._tried.wait()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._stopping = True
+        if self._latest:
+            self._latest.leave()
+        await self._tasks.drain(_STOP_SECONDS)
+        await self._tasks.cancel()
+
+    async def session(self) -> Session:
+        """The session for a new request. A failover is waited for, but a longer outage fails at once."""
+        while self._leased is None:
+            if self._stopping or not await wait_for_event(self._linked, self._lost_at + _FAILOVER_SECONDS - now()):
+                raise Unavailable(f"the sidecar has no server: {self._trouble}")
+        return self._leased
+
+    def notify(self, notice: EvictionNotice) -> None:
+        if self._leased:
+            self._leased.notify(notice)
+
+    def on_lease(self, session: Session, deadline: float) -> None:
+        if self._leased is not session:
+            log.info("linked to %s", session.name)
+            self._leased = session
+            self._linked.set()
+            self._tried.set()
+        self._validity.set_lease(deadline)
+
+    def on_end(self, session: Session) -> None:
+        if self._leased is session:
+            self._validity.set_lease(0.0)
+            # The next server, even if it is the same one, will not know what this host holds.
+            self.on_changes([Change(kind=CHANGE_KIND_ANYTHING)])
+            self._leased = None
+            self._linked.clear()
+            self._lost_at = now()
+
+    async def _stay_linked(self) -> None:
+        failures = 0
+        for server in itertools.cycle(self._servers):
+            if self._stopping:
+                return
+            self._latest = session = Session(server, self)
+            try:
+                self._trouble = f"{session.name}: {await session.run()}"
+            except Exception:
+                log.exception("the Link failed")
+            self._tasks.start(session.aclose())
+            failures = 0 if session.lease_seconds else failures + 1
+            if not self._stopping and (session.lease_seconds or not self._tried.is_set()):
+                log.warning("no Link to %s", self._trouble)
+            if failures and failures % len(self._servers) == 0:
+                self._tried.set()
+                await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)

@@ -1,0 +1,1 @@
+"""The memory tier: the shared table, and what decides its contents."""

@@ -1,0 +1,195 @@
+"""The entries in this host's memory."""
+
+import asyncio
+import mmap
+from array import array
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from warmside.v1.entry_pb2 import Entry
+from warmside.wire import values
+from warmside.wire.clock import now
+from warmside.wire.table import RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
+from warmside_sidecar.memory.eviction import POLICIES, zeros
+from warmside_sidecar.memory.stamps import StampsFile
+from warmside_sidecar.memory.table import Table
+from warmside_sidecar.memory.validity import UNCONFIRMED, Validity
+
+_TIDY_ENTRIES = 5000
+
+
+@dataclass(frozen=True, slots=True)
+class Confirmation:
+    """A server's word that a copy is current, and that this host will be told when it no longer is."""
+
+    registration: int
+    mark: int
+    expiry: float
+
+
+@dataclass(slots=True)
+class _Group:
+    """A namespace's entries since it was last cleared."""
+
+    namespace: str
+    durable: bool
+    entries: int = 0
+    cleared: bool = False
+
+
+class MemoryTier:
+    def __init__(self, table: mmap.mmap, stamps: mmap.mmap, layout: Layout, eviction: str) -> None:
+        self.validity = Validity(table, layout)
+        self.stamps = StampsFile(stamps, layout)
+        self.layout = layout
+        self.on_evicted: Callable[[str, str, int], object] = lambda namespace, key, registration: None
+        self.on_durable_hits: Callable[[str, str, int], object] = lambda namespace, key, hits: None
+        self._table = Table(table, layout)
+        self._policy = POLICIES[eviction](layout.entries, self.stamps, now)
+        self._groups: dict[str, _Group] = {}
+        self._group_of: list[_Group | None] = [None] * layout.entries
+        self._registrations = zeros("Q", layout.entries)
+        self._hits_reported = zeros("Q", layout.entries)
+        self._expiries = array("d", [0]) * layout.entries
+        self._tidied = 0
+
+    @property
+    def used_bytes(self) -> int:
+        return self._table.used_bytes
+
+    def count(self, namespace: str) -> int:
+        group = self._groups.get(namespace)
+        return group.entries if group else 0
+
+    def hit(self, namespace: str, key: str) -> Entry | None:
+        """The entry, if it may be served now."""
+        if not self.validity.has_lease() or not (found := self._find(namespace, key)):
+            return None
+        number, record = found
+        expiry, mark = RECORD.unpack_from(record)[:2]
+        entry, time = details_of(record, key), now()
+        if time >= expiry or mark != self.validity.mark(namespace, entry.tags):
+            return None
+        self.stamps.stamp(number, time)
+        return _with_value(entry, record)
+
+    def recall(self, namespace: str, key: str) -> Entry | None:
+        """The entry, confirmed or not."""
+        found = self._find(namespace, key)
+        return _with_value(details_of(found[1], key), found[1]) if found else None
+
+    def registration(self, namespace: str, key: str) -> int:
+        """0 if the key is not here, or has never been confirmed."""
+        number = self._number_of(namespace, key)
+        return 0 if number is None else self._registrations[number]
+
+    def put(self, namespace: str, entry: Entry, confirmation: Confirmation | None, *, durable: bool) -> bool:
+        """Replace the key's copy, and say whether there was room."""
+        self.drop(namespace, entry.key)
+        if not self.layout.entries:
+            return False
+        name, (kind, payload) = name_of(namespace, entry.key), values.split(entry.value)
+        buckets = self.validity.tag_buckets(namespace, entry.tags)
+        middle = name + TAG_BUCKETS[len(buckets)].pack(*buckets) + _details(entry)
+        size = RECORD.size + len(middle) + len(payload)
+        if size > self._table.largest_record:
+            return False
+        while not self._table.has_room(size):
+            self._evict(self._policy.victim())
+
+        number, fingerprint = self._table.next_number(), self._table.fingerprint(name)
+        confirmation = confirmation or Confirmation(0, UNCONFIRMED, float("inf"))
+        fields = (confirmation.expiry, confirmation.mark, number, size - len(payload), len(name), kind, len(buckets))
+        self.stamps.reset(number)
+        self._policy.add(number, fingerprint, size)
+        self._table.insert(fingerprint, b"".join((RECORD.pack(*fields), middle, payload)))
+        group = self._group_of[number] = self._groups.setdefault(namespace, _Group(namespace, durable))
+        group.entries += 1
+        self._registrations[number], self._expiries[number] = confirmation.registration, confirmation.expiry
+        self._hits_reported[number] = 0
+        return True
+
+    def drop(self, namespace: str, key: str) -> None:
+        if (number := self._number_of(namespace, key)) is not None:
+            self._remove(number)
+
+    def clear(self, namespace: str) -> None:
+        """Takes effect at once. `tidy` frees the room."""
+        self.validity.doubt(namespace)
+        if group := self._groups.pop(namespace, None):
+            group.cleared = True
+
+    def tidy(self) -> None:
+        """Visit the next few entries: free the expired and the cleared, and report the hits of the others."""
+        if self._tidied >= self._table.numbers_issued:
+            self._tidied = 0
+        start, self._tidied = self._tidied, self._tidied + _TIDY_ENTRIES
+        time, expiries = now(), self._expiries
+        for number, group in enumerate(self._group_of[start : min(self._tidied, self._table.numbers_issued)], start):
+            if group and (group.cleared or time >= expiries[number]):
+                self._evict(number)
+            elif group and group.durable:
+                self._report_hits(number)
+
+    async def report_hits(self) -> None:
+        """Report now what `tidy` would report soon."""
+        if any(group.durable for group in self._groups.values()):
+            for _ in range(0, self._table.numbers_issued + _TIDY_ENTRIES, _TIDY_ENTRIES):
+                self.tidy()
+                await asyncio.sleep(0)
+
+    def _number_of(self, namespace: str, key: str) -> int | None:
+        return self._table.number_of(self._table.fingerprint(name_of(namespace, key)))
+
+    def _find(self, namespace: str, key: str) -> tuple[int, bytes] | None:
+        name = name_of(namespace, key)
+        number = self._table.number_of(self._table.fingerprint(name))
+        if number is None:
+            return None
+        record = self._table.read(number)
+        if record and name_in(record) == name:
+            return number, record
+        self._remove(number)
+        return None
+
+    def _name(self, number: int) -> tuple[str, str] | None:
+        record = self._table.read(number)
+        if not record:
+            return None
+        namespace, _, key = name_in(record).decode().partition("\0")
+        return namespace, key
+
+    def _evict(self, number: int) -> None:
+        name = self._name(number)
+        self._remove(number)
+        if name and self._registrations[number]:
+            self.on_evicted(*name, self._registrations[number])
+
+    def _remove(self, number: int) -> None:
+        group = self._group_of[number]
+        assert group
+        if group.durable and not group.cleared:
+            self._report_hits(number)
+        group.entries -= 1
+        if not group.entries and not group.cleared:
+            del self._groups[group.namespace]
+        self._group_of[number] = None
+        self._policy.remove(number)
+        self._table.remove(number)
+
+    def _report_hits(self, number: int) -> None:
+        total = self.stamps.hit_count(number)
+        hits, self._hits_reported[number] = total - self._hits_reported[number], total
+        if hits > 0 and (name := self._name(number)):
+            self.on_durable_hits(*name, hits)
+
+
+def _details(entry: Entry) -> bytes:
+    """All of an entry that the record does not hold in another form."""
+    fields = {field.name: value for field, value in entry.ListFields()}
+    return Entry(**{name: fields[name] for name in fields.keys() - {"key", "value", "source"}}).SerializeToString()
+
+
+def _with_value(entry: Entry, record: bytes) -> Entry:
+    values.fill(entry.value, *payload_of(record))
+    return entry

@@ -1,0 +1,46 @@
+"""What lets a copy be served, in memory or on SSD: the lease, and the generations that it depends on.
+
+A copy depends on the era, its namespace and its tags. Its mark is the XOR of those generations when it
+was confirmed. Giving one a new random value makes all of its copies unconfirmed in a single step.
+"""
+
+import mmap
+import random
+from collections.abc import Collection
+
+from warmside.wire.clock import now
+from warmside.wire.table import ERA, Layout
+
+UNCONFIRMED = 0
+
+
+class Validity:
+    def __init__(self, table: mmap.mmap, layout: Layout) -> None:
+        self._layout = layout
+        self._lease = layout.lease_of(table)
+        self._generations = layout.generations_of(table)
+        self._random = random.Random()
+        self.doubt_everything()
+
+    def has_lease(self) -> bool:
+        return now() < self._lease[0]
+
+    def set_lease(self, deadline: float) -> None:
+        self._lease[0] = deadline
+
+    def tag_buckets(self, namespace: str, tags: Collection[str]) -> set[int]:
+        """Each bucket once, and never the namespace's own: in an XOR, two alike would cancel out."""
+        return {self._layout.bucket(namespace, tag) for tag in tags} - {self._layout.bucket(namespace)}
+
+    def mark(self, namespace: str, tags: Collection[str]) -> int:
+        mark = self._generations[ERA] ^ self._generations[self._layout.bucket(namespace)]
+        for bucket in self.tag_buckets(namespace, tags) if tags else ():
+            mark ^= self._generations[bucket]
+        return mark
+
+    def doubt_everything(self) -> None:
+        self._generations[ERA] = self._random.getrandbits(64)
+
+    def doubt(self, namespace: str, tag: str = "") -> None:
+        """The copies that have the tag or, with no tag, all of the namespace."""
+        self._generations[self._layout.bucket(namespace, tag)] = self._random.getrandbits(64)

@@ -1,0 +1,168 @@
+"""One Link to one server, from its first heartbeat to its end, and the calls that travel beside it."""
+
+import asyncio
+import socket
+from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, Protocol
+
+import grpc
+
+from warmside.errors import Error, LimitReached, OutcomeUnknown, Unavailable
+from warmside.hosting.outbox import Outbox
+from warmside.v1 import link_pb2 as pb
+from warmside.v1.files_pb2_grpc import FileServiceStub
+from warmside.v1.link_pb2_grpc import LinkServiceStub
+from warmside.v1.namespaces_pb2_grpc import NamespaceServiceStub
+from warmside.v1.values_pb2_grpc import ValueServiceStub
+from warmside.wire import status
+from warmside.wire.address import CHANNEL_OPTIONS, HostPort
+from warmside.wire.clock import now
+from warmside.wire.limits import MAX_LINK_REQUESTS
+
+_FIRST_LEASE_SECONDS = 1.5
+_GOODBYE_SECONDS = 1.0
+_HEARTBEATS_PER_LEASE = 8
+_CALL_SECONDS = 120.0
+
+
+class Listener(Protocol):
+    def on_lease(self, session: "Session", deadline: float) -> None: ...
+
+    def on_changes(self, changes: Sequence[pb.Change]) -> None: ...
+
+    def on_end(self, session: "Session") -> None:
+        """No copy may be served under this session's lease from now on."""
+
+
+class Session:
+    def __init__(self, server: HostPort, listener: Listener) -> None:
+        self.name = f"the server at {server}"
+        self.lease_seconds = 0.0
+        self._listener = listener
+        self._link_channel = grpc.aio.insecure_channel(str(server), CHANNEL_OPTIONS)
+        # A connection of its own, so that blocks and large values never delay a heartbeat.
+        self._bulk_channel = grpc.aio.insecure_channel(str(server), CHANNEL_OPTIONS)
+        self.bulk = LinkServiceStub(self._bulk_channel)
+        self.values = ValueServiceStub(self._bulk_channel)
+        self.namespaces = NamespaceServiceStub(self._bulk_channel)
+        self.files = FileServiceStub(self._bulk_channel)
+        self._outbox: Outbox[pb.Up] = Outbox()
+        self._pending: dict[int, tuple[asyncio.Future[pb.Down], bool]] = {}
+        self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
+        self._heartbeat: asyncio.TimerHandle | None = None
+        self._leaving = False
+
+    async def run(self) -> str:
+        """Converse until the Link ends, and say why it did."""
+        frames = (pb.LinkRequest(messages=frame) async for frame in self._outbox.frames())
+        self._beat()
+        try:
+            async with self._watchdog:
+                async for frame in LinkServiceStub(self._link_channel).Link(frames):
+                    for message in frame.messages:
+                        self._handle(message)
+            return "it is leaving" if self._leaving else "it ended the Link"
+        except TimeoutError:
+            return "the lease ran out" if self.lease_seconds else "it did not answer"
+        except grpc.RpcError as error:
+            return error.details() or error.code().name
+        finally:
+            self._end()
+
+    async def aclose(self) -> None:
+        await self._link_channel.close()
+        await self._bulk_channel.close(grace=_GOODBYE_SECONDS if self._leaving else None)
+
+    def leave(self) -> None:
+        """Give up the lease. The goodbye follows the last reply, so that no write's outcome is lost."""
+        if not self._leaving:
+            self._leaving = True
+            self._listener.on_end(self)
+            self._say_goodbye_when_idle()
+
+    def notify(self, notice: pb.EvictionNotice) -> None:
+        self._outbox.put(pb.Up(notice=notice), len(notice.key), urgent=False)
+
+    def request(self, message: pb.Up) -> asyncio.Future[pb.Down]:
+        if len(self._pending) >= MAX_LINK_REQUESTS:
+            raise LimitReached(f"a sidecar has at most {MAX_LINK_REQUESTS:,} requests on their way to its server")
+        reply: asyncio.Future[pb.Down] = asyncio.get_running_loop().create_future()
+        self._pending[message.id] = reply, message.HasField("commit")
+        self._outbox.put(message, message.ByteSize())
+        return reply
+
+    async def call(self, method: Callable[..., Any], request: object, *, writing: bool = False) -> Any:
+        with self._translating(writing):
+            return await method(request, timeout=_CALL_SECONDS)
+
+    async def stream(self, call: Any, patience: float | None = None) -> AsyncGenerator[Any, None]:
+        """A call's messages. `patience` bounds the wait for each, whatever time the consumer takes."""
+        try:
+            while True:
+                with self._translating(writing=False):
+                    async with asyncio.timeout(patience):
+                        message = await call.read()
+                if message is grpc.aio.EOF:
+                    return
+                yield message
+        finally:
+            call.cancel()
+
+    @contextmanager
+    def _translating(self, writing: bool) -> Iterator[None]:
+        try:
+            yield
+        except grpc.RpcError as error:
+            raise status.from_rpc(error, self.name, writing=writing) from None
+        except (TimeoutError, grpc.aio.UsageError):
+            raise self._lost(writing=False) from None
+        except asyncio.CancelledError:
+            # Closing the channel cancels its calls, which gRPC makes look like a cancelled task.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise self._lost(writing) from None
+
+    def _handle(self, message: pb.Down) -> None:
+        match message.WhichOneof("kind"):
+            case "lease" if not self._leaving:
+                deadline = message.lease.heartbeat_sent_at + message.lease.seconds
+                self.lease_seconds = max(self.lease_seconds, message.lease.seconds)
+                self._watchdog.reschedule(asyncio.get_running_loop().time() + deadline - now())
+                self._listener.on_lease(self, deadline)
+            case "invalidation":
+                self._listener.on_changes(message.invalidation.changes)
+                self._outbox.put(pb.Up(acknowledge=message.id))
+            case "dismiss":
+                self.leave()
+            case "fetched" | "committed" | "failure":
+                reply, _ = self._pending.pop(message.id)
+                with suppress(asyncio.InvalidStateError):
+                    if message.HasField("failure"):
+                        reply.set_exception(status.from_failure(message.failure))
+                    else:
+                        reply.set_result(message)
+                self._say_goodbye_when_idle()
+
+    def _beat(self) -> None:
+        self._outbox.put(pb.Up(heartbeat=pb.Heartbeat(sent_at=now(), host=socket.gethostname())))
+        interval = (self.lease_seconds or _FIRST_LEASE_SECONDS / 2) / _HEARTBEATS_PER_LEASE
+        self._heartbeat = asyncio.get_running_loop().call_later(interval, self._beat)
+
+    def _say_goodbye_when_idle(self) -> None:
+        if self._leaving and not self._pending:
+            self._outbox.put(pb.Up(goodbye=True))
+            self._outbox.close()
+
+    def _end(self) -> None:
+        self._listener.on_end(self)
+        self._outbox.close()
+        if self._heartbeat:
+            self._heartbeat.cancel()
+        for reply, writing in self._pending.values():
+            if not reply.done():
+                reply.set_exception(self._lost(writing))
+        self._pending.clear()
+
+    def _lost(self, writing: bool) -> Error:
+        return (OutcomeUnknown if writing else Unavailable)(f"{self.name} did not answer")

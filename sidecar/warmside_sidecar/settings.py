@@ -1,0 +1,19 @@
+"""What a sidecar is told at its start. docs/settings.md explains each."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from warmside.wire.address import HostPort
+
+
+@dataclass(frozen=True)
+class SidecarSettings:
+    servers: list[HostPort]
+    run_dir: Path
+    disk_dir: Path
+    http: HostPort
+    memory: int | None
+    """None for the default, which shrinks to fit the run folder."""
+    memory_entries: int | None
+    eviction: str
+    disk: int

@@ -1,0 +1,193 @@
+"""Real servers and sidecars over real Valkey and Postgres, all stopped at the end."""
+
+import asyncio
+import itertools
+import secrets
+import signal
+import tempfile
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import asyncpg
+import grpc
+import psutil
+import redis
+
+from tests.support.proxy import Proxy
+from tests.support.waiting import until
+from warmside import Client
+from warmside.wire.address import CHANNEL_OPTIONS, Address
+from warmside_cli.local.engines import Valkey
+from warmside_cli.local.service import Service
+
+ANY_PORT = "127.0.0.1:0"
+LEASE = 1.5
+_NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def sql(url, query, *arguments):
+    async def run():
+        connection = await asyncpg.connect(url)
+        try:
+            return [tuple(row) for row in await connection.fetch(query, *arguments)]
+        finally:
+            await connection.close()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, run()).result()
+
+
+def new_database(postgres):
+    name = f"test_{secrets.token_hex(6)}"
+    sql(postgres.url(), f"CREATE DATABASE {name}")
+    return postgres.url(name)
+
+
+def freeze(child):
+    child.process.send_signal(signal.SIGSTOP)
+    threads = list(Path(f"/proc/{child.process.pid}/task").iterdir())
+    until(lambda: all(_state(thread) in "TX" for thread in threads))
+
+
+def _state(thread):
+    try:
+        return (thread / "stat").read_text().rpartition(")")[2].split()[0]
+    except OSError:
+        return "X"
+
+
+def thaw(child):
+    child.process.send_signal(signal.SIGCONT)
+
+
+def kill_tree(child):
+    family = psutil.Process(child.process.pid).children(recursive=True)
+    child.kill()
+    for process in family:
+        if is_running(process):
+            process.kill()
+    until(lambda: not any(map(is_running, family)))
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Node:
+    """A server or a sidecar, which can be started again with the same settings."""
+
+    def __init__(self, fleet, role, settings, log):
+        self._fleet, self.role, self.settings, self._log = fleet, role, settings, log
+
+    def launch(self, **changes):
+        self.settings |= changes
+        self.child = Service(self.role, self.settings, self._log)
+        self._fleet.stack.callback(self.child.kill)
+        return self
+
+    def ready(self):
+        self.child.wait_until_ready()
+        self.address = self.settings.get("run_dir") or self.child.addresses["grpc"]
+        if self.role == "server":
+            self.settings["listen"] = self.address
+            self.port = int(self.address.rpartition(":")[2])
+        return self
+
+    def start(self, **changes):
+        return self.launch(**changes).ready()
+
+    def client(self, namespace="default", **options):
+        return self._fleet.stack.enter_context(Client(self.address, namespace, **options))
+
+    def channel(self):
+        return self._fleet.stack.enter_context(
+            grpc.insecure_channel(Address.resolve(self.address).target, CHANNEL_OPTIONS)
+        )
+
+    def http(self, path):
+        try:
+            with _NO_PROXY.open(f"http://{self.child.addresses['http']}{path}", timeout=10) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            with error:
+                return error.code, error.read().decode()
+
+    def is_ready(self):
+        return self.http("/readyz")[0] == 200
+
+
+class Fleet:
+    def __init__(self, postgres):
+        self.stack = ExitStack()
+        self.postgres = postgres
+        self.nodes = []
+        self._numbers = itertools.count()
+
+    def __enter__(self):
+        # Not pytest's own folder: its paths are too long for a socket.
+        self.folder = Path(self.stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-")))
+        self.origin = self.folder / "origin"
+        self.origin.mkdir()
+        self.postgres_url = new_database(self.postgres)
+        self.valkey = self.new_valkey()
+        self.redis = self.stack.enter_context(redis.Redis.from_url(self.valkey.url))
+        return self
+
+    def __exit__(self, *exception):
+        logs = {path.name: path.read_text(errors="replace") for path in sorted(self.folder.glob("*.log"))}
+        self.stack.close()
+        for name, text in logs.items():
+            print(f"--- {name}\n{text[-4000:]}")
+        assert not [name for name, text in logs.items() if "Traceback" in text], "a process logged a traceback"
+
+    def new_valkey(self):
+        valkey = Valkey(self.folder / f"valkey-{next(self._numbers)}")
+        valkey.start()
+        self.stack.callback(lambda: valkey.child.kill())
+        return valkey
+
+    def proxy(self, port):
+        proxy = Proxy(port)
+        self.stack.callback(proxy.close)
+        return proxy
+
+    def redis_proxy(self):
+        """A proxy to Redis, and the URL that leads through it."""
+        proxy = self.proxy(self.valkey.port)
+        return proxy, self.valkey.url.replace(f":{self.valkey.port}", f":{proxy.port}")
+
+    def sql(self, query, *arguments):
+        return sql(self.postgres_url, query, *arguments)
+
+    def servers(self, *each, **shared):
+        """One server for each dict of settings, started side by side."""
+        defaults = {"redis": self.valkey.url, "postgres": self.postgres_url, "origin": self.origin}
+        defaults |= {"listen": ANY_PORT, "lease": LEASE}
+        return [node.ready() for node in [self._launch("server", defaults | shared | own) for own in each]]
+
+    def server(self, **settings):
+        return self.servers(settings)[0]
+
+    def sidecars(self, *each, **shared):
+        """One sidecar for each server, or list of servers, started side by side."""
+        nodes = []
+        for servers in each:
+            number = next(self._numbers)
+            listed = ",".join(server.address for server in (servers if isinstance(servers, list) else [servers]))
+            folders = {"run_dir": self.folder / f"run-{number}", "disk_dir": self.folder / f"disk-{number}"}
+            nodes.append(self._launch("sidecar", {"server": listed, "memory": "16MiB", **folders} | shared))
+        return [node.ready() for node in nodes]
+
+    def sidecar(self, servers, **settings):
+        return self.sidecars(servers, **settings)[0]
+
+    def _launch(self, role, settings):
+        node = Node(self, role, {"http": ANY_PORT} | settings, self.folder / f"{role}-{next(self._numbers)}.log")
+        self.nodes.append(node)
+        return node.launch()

@@ -1,0 +1,82 @@
+"""A loopback TCP proxy that can hold chosen bytes back, so that a test can force a race."""
+
+import socket
+import threading
+from contextlib import suppress
+
+
+class Gate:
+    """Holds the first chunk that contains `pattern`, and all that follows it on that connection."""
+
+    def __init__(self, pattern, direction):
+        self.pattern, self.direction = pattern, direction
+        self.reached, self.opened, self.passed = threading.Event(), threading.Event(), threading.Event()
+
+    def wait(self):
+        assert self.reached.wait(30), f"{self.pattern!r} never came"
+
+    def open(self):
+        self.opened.set()
+        assert self.passed.wait(30)
+
+
+class Proxy:
+    def __init__(self, port):
+        self._target = port
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self._listener.getsockname()[1]
+        self.address = f"127.0.0.1:{self.port}"
+        self.seen = {"up": bytearray(), "down": bytearray()}
+        self.refusing = False
+        self._gates, self._sockets = [], []
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def gate(self, pattern, direction):
+        self._gates.append(Gate(pattern, direction))
+        return self._gates[-1]
+
+    def cut(self):
+        for connection in list(self._sockets):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+    def close(self):
+        with suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+        self.cut()
+        for gate in self._gates:
+            gate.opened.set()
+        for connection in (self._listener, *self._sockets):
+            connection.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                near, _ = self._listener.accept()
+                try:
+                    if self.refusing:
+                        raise ConnectionRefusedError
+                    far = socket.create_connection(("127.0.0.1", self._target))
+                except OSError:
+                    near.close()
+                    continue
+                self._sockets += [near, far]
+                for source, sink, direction in ((near, far, "up"), (far, near, "down")):
+                    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    threading.Thread(target=self._pump, args=(source, sink, direction), daemon=True).start()
+
+    def _pump(self, source, sink, direction):
+        with suppress(OSError):
+            while chunk := source.recv(1 << 20):
+                self.seen[direction] += chunk
+                gates = [g for g in self._gates if g.direction == direction and g.pattern in chunk]
+                if gate := next((gate for gate in gates if not gate.reached.is_set()), None):
+                    gate.reached.set()
+                    gate.opened.wait()
+                try:
+                    sink.sendall(chunk)
+                finally:
+                    if gate:
+                        gate.passed.set()
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_WR)

@@ -1,0 +1,126 @@
+"""`warmside up`, the demo, and the wheel."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import zipfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support.command import ROOT, SCRIPTS, complaint, output, run, warmside
+from tests.support.fleet import ANY_PORT, is_running, sql
+from tests.support.waiting import until
+from warmside import Client
+from warmside_cli.local.engines import Postgres
+
+
+class Up:
+    def __init__(self, stack):
+        self._stack = stack
+        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-")))
+        self.arguments = ["up", f"--data-dir={self.folder}/my data", f"--run-dir={self.folder}/run", "--memory=8MiB"]
+        self.arguments += [f"--{flag}={ANY_PORT}" for flag in ("listen", "http", "sidecar-http")]
+
+    def start(self):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        self.process = self._stack.enter_context(subprocess.Popen([SCRIPTS / "warmside", *self.arguments], **pipes))
+        self._stack.callback(self.process.terminate)
+        assert "ready" in self.process.stdout.readline(), self.process.stderr.read()
+        self.family = psutil.Process(self.process.pid).children(recursive=True)
+        assert len(self.family) >= 4
+
+
+@pytest.fixture
+def up():
+    with ExitStack() as stack:
+        yield Up(stack)
+
+
+def test_up_keeps_its_data_and_leaves_nothing_behind(up):
+    volatile, durable = Client(up.folder / "run"), Client(up.folder / "run", "durable")
+    up.start()
+    volatile.set("k", "volatile")
+    durable.set("k", "durable")
+    assert "in use" in complaint(warmside(*up.arguments), 4)
+    up.process.send_signal(signal.SIGINT)
+    assert up.process.wait() == 0
+    assert f"WARMSIDE_ADDRESS={up.folder}/run" in up.process.stdout.read()
+    assert not any(map(is_running, up.family))
+
+    up.start()
+    assert (volatile.get("k"), durable.get("k")) == ("volatile", "durable")
+    durable.set("k", "just before the end")
+    orphans = up.family
+    up.process.kill()
+    up.process.wait()
+    up.start()
+    assert not any(map(is_running, orphans))
+    assert durable.get("k") == "just before the end"
+
+    next(process for process in up.family if "valkey" in process.name()).kill()
+    assert up.process.wait() == 3
+    assert "Valkey was killed" in up.process.stderr.read()
+    until(lambda: not any(map(is_running, up.family)))
+
+    (up.folder / "my data/format").write_text("2\n")
+    assert "format 2" in complaint(warmside(*up.arguments), 2)
+
+
+def test_up_on_a_taken_port(up):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        assert f"{address} (--sidecar-http)" in complaint(warmside(*up.arguments, f"--sidecar-http={address}"), 2)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root has to give Postgres another identity")
+def test_root_without_user_namespaces_runs_postgres_as_nobody(tmp_path):
+    (tmp_path / "private").mkdir(mode=0o700)
+    for identity, query in (
+        ("nobody", "CREATE TABLE t AS SELECT 7 AS n"),
+        (None, "UPDATE t SET n = 8"),
+        ("nobody", ""),
+    ):
+        postgres = Postgres(tmp_path / "private/postgres", scratch=True, identity=identity)
+        postgres.start()
+        try:
+            if identity:
+                assert psutil.Process(postgres.child.process.pid).uids().real == 65534
+            rows = sql(postgres.url(), query or "TABLE t")
+        finally:
+            postgres.stop()
+    assert rows == [(8,)]
+    assert [path.name for path in (tmp_path / "private").iterdir()] == ["postgres"]
+    assert (tmp_path / "private").stat().st_mode & 0o777 == 0o700
+
+
+def test_the_demo_runs_from_a_wheel_on_the_users_own_files(tmp_path):
+    output(run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT))
+    [wheel] = tmp_path.glob("*.whl")
+    zipfile.ZipFile(wheel).extractall(tmp_path / "installed")
+    options = {"env": {"PYTHONPATH": tmp_path / "installed"}, "cwd": tmp_path}
+    location = output(run(sys.executable, "-c", "import warmside_server as s; print(s.__file__)", **options))
+    assert location.startswith(str(tmp_path))
+
+    files = tmp_path / "내 파일"
+    (files / "deep").mkdir(parents=True)
+    assert "no readable file" in complaint(warmside("demo", files), 2)
+    (files / "deep/100% #1.bin").write_bytes(os.urandom(3 << 20))
+    (files / "note.txt").write_text("hello")
+    (files / "dangling").symlink_to("nowhere")
+    (files / os.fsdecode(b"\xff")).write_text("not a UTF-8 name")
+    printed = output(warmside("demo", "내 파일", **options))
+    for step in ("2 files .* cold +origin", "2 files .* again +disk", "B reads 120 +redis", "B reads 120 +memory"):
+        assert re.search(step + r" +[\d.]+ (s|ms|µs)", printed)
+
+
+@pytest.mark.parametrize(("command", "extra"), [("server", "server"), ("sidecar", "sidecar"), ("up", "all")])
+def test_a_command_names_the_extra_that_it_lacks(command, extra):
+    program = "import sys; sys.modules['uvloop'] = None; from warmside_cli.main import main; main()"
+    assert f"warmside[{extra}]" in complaint(run(sys.executable, "-c", program, command), 2)
