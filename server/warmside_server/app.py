@@ -9,11 +9,13 @@ from functools import partial
 from typing import TypeVar
 
 from warmside.errors import Unavailable
+from warmside.hosting.compute_service import ComputeService
 from warmside.hosting.files_service import FileService
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener, probe_app, serving_http
 from warmside.hosting.ports import bind
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
+from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
 from warmside.v1.link_pb2_grpc import add_LinkServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
@@ -21,6 +23,7 @@ from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
+from warmside_server.claims import Claims
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.link import LinkService
@@ -73,16 +76,18 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         membership = Membership(server_id, settings.lease, register, redis, audience, peers, policies.catch_up)
         announcer = Announcer(audience, peers, lambda: policies.revision, settings.lease)
         values = Values(membership, policies, PostgresStore(database), audience, announcer)
+        claims = Claims(membership, values.store_of, audience.waiters, announcer)
         stack.push_async_callback(_last_hits, values)
         tasks.repeat(audience.directory.expire, _EXPIRE_SECONDS)
         tasks.repeat(values.hits.flush, _WRITE_HITS_SECONDS)
         tasks.repeat(partial(sweeper.sweep, database), _SWEEP_SECONDS)
 
         listener = GrpcListener(_SERVICES, membership.is_serving)
-        add_ValueServiceServicer_to_server(ValueService(values), listener.server)
+        add_ValueServiceServicer_to_server(ValueService(values, audience.reads), listener.server)
+        add_ComputeServiceServicer_to_server(ComputeService(values, claims, audience.reads, tasks), listener.server)
         add_NamespaceServiceServicer_to_server(NamespaceService(policies, membership, announcer), listener.server)
         add_FileServiceServicer_to_server(FileService(Files(origin)), listener.server)
-        add_LinkServiceServicer_to_server(LinkService(membership, audience, values), listener.server)
+        add_LinkServiceServicer_to_server(LinkService(membership, audience, values, claims), listener.server)
         add_PeerServiceServicer_to_server(PeerService(server_id, audience, policies.catch_up), listener.server)
         address = listener.listen(settings.listen, "--listen")
         await enter(listener.serving())

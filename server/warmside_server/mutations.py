@@ -1,20 +1,23 @@
 """One write: from its request to a store's call, and from the store's answer to outcomes and changes."""
 
-import asyncio
+import random
 import time
 from collections.abc import Callable
+from functools import partial
 
 from warmside.errors import InvalidArgument
 from warmside.hosting import records
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire import values
-from warmside.wire.limits import MAX_TTL_SECONDS
+from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_server.namespaces import Policy
 from warmside_server.store import Expiry, Put, Store, Stored
+from warmside_server.turns import Turns
 
-_INLINE_DIGEST_BYTES = 32 * 1024
-_NO_SUCH_VERSION = 2**63 - 1
+_JSON_KINDS = ("json", "json_with_bytes")
+_HASHING_SPEED_UP = 100
+"""Other values are only hashed, which is so much faster than making JSON canonical."""
 _CHANGE_KINDS = {
     pb.OPERATION_SET: pb.CHANGE_KIND_SET,
     pb.OPERATION_DELETE: pb.CHANGE_KIND_DELETED,
@@ -44,16 +47,15 @@ class Mutation:
         kind = _CHANGE_KINDS[request.operation]
         self.changes = [pb.Change(kind=kind, namespace=request.namespace, name=name) for name in names]
 
-    async def prepare(self, new_version: Callable[[], int]) -> None:
+    async def prepare(self, new_version: Callable[[], int], turns: Turns) -> None:
         """Do the slow work that changes nothing."""
         if self._request.operation == pb.OPERATION_CLEAR:
             self.response.cleared = await self._store.count(self._namespace)
         elif self._request.operation == pb.OPERATION_SET:
             versions = [new_version() for _ in self._names]
-            if self._request.ByteSize() <= _INLINE_DIGEST_BYTES:
-                self._make_records(versions)
-            else:  # Canonical JSON takes seconds for a large value, and leases must be renewed meanwhile.
-                await asyncio.to_thread(self._make_records, versions)
+            documents = (item.value for item in self._request.items if item.value.WhichOneof("kind") in _JSON_KINDS)
+            size = sum(value.ByteSize() for value in documents) + self._request.ByteSize() // _HASHING_SPEED_UP
+            await turns.run(partial(self._make_records, versions), size)
 
     async def apply(self, fence: float) -> None:
         store, namespace = self._store, self._namespace
@@ -76,10 +78,14 @@ class Mutation:
             entry = Entry(key=item.key, version=version, sha256=values.digest(item.value), tags=tags)
             if expiry.relative:
                 entry.ttl.FromMilliseconds(expiry.milliseconds)
+                expiry = Expiry(max(1, round(expiry.milliseconds * (1 - item.ttl_jitter * random.random()))), True)
+            if item.HasField("computation"):
+                entry.computation.CopyFrom(item.computation)
             self.response.outcomes.add(entry=entry)
             entry.value.CopyFrom(item.value)
             record = records.pack(self._namespace, entry)
-            self._puts.append(Put(item.key, version, record, tags, expiry, _required_version(item)))
+            required = _required(item)
+            self._puts.append(Put(item.key, version, record, tags, expiry, *required, item.stale_for.ToMilliseconds()))
 
     def _expiry(self, item: Item) -> Expiry:
         if item.HasField("expire_time"):
@@ -113,7 +119,10 @@ class Mutation:
                 change.version = version
 
 
-def _required_version(item: Item) -> int | None:
+def _required(item: Item) -> tuple[int | None, int | None]:
+    """The version and the claim that a put depends on. Neither is ever as large as ANY_VERSION."""
     if item.HasField("if_version"):
-        return min(item.if_version, _NO_SUCH_VERSION)
-    return 0 if item.if_absent else None
+        return min(item.if_version, ANY_VERSION), None
+    if item.HasField("if_claimed"):
+        return None, min(item.if_claimed, ANY_VERSION)
+    return 0 if item.if_absent else None, None

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import astuple, dataclass, replace
 
-from warmside.errors import InvalidArgument
+from warmside.errors import InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.hosting.rpc import unary
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_MOVED, Change, Placement
@@ -106,7 +106,10 @@ class Policies:
             query = f"SELECT {_COLUMNS} FROM warmside.namespaces WHERE name = $1"
             policy = Policy(*await connection.fetchrow(query, request.name) or ()).updated(request)
             await connection.execute(_SAVE, request.name, *astuple(policy))
-        await self.catch_up(revision)
+        try:
+            await self.catch_up(revision)
+        except Unavailable as error:
+            raise OutcomeUnknown(f"the policy was stored, but is not in force yet: {error}") from None
         return policy
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 from urllib.parse import urlsplit
 
 from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import Tier
+from warmside.v1.link_pb2 import ContendRequest, Standing
 
 TIMEOUT_SECONDS = 2.0
 _SHARP_READING_SECONDS = 0.1
@@ -27,8 +28,10 @@ class Put:
     record: bytes
     tags: Sequence[str]
     expiry: Expiry
-    required_version: int | None
+    required_version: int | None = None
     """The version that the key must have, where 0 stands for absent."""
+    required_claim: int | None = None
+    stale_for: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +54,9 @@ class Store(Protocol):
 
     tier: Tier.ValueType
 
-    async def read(self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int) -> list[Stored | None]:
+    async def read(
+        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
+    ) -> list[Stored | None]:
         """A record is left out if its version is the known one, or if it would exceed `budget` bytes."""
 
     async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
@@ -66,6 +71,14 @@ class Store(Protocol):
     async def invalidate(self, namespace: str, tags: Sequence[str], fence: float) -> None: ...
 
     async def clear(self, namespace: str, fence: float) -> None: ...
+
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+        """Claims need no fence: one that lands late only lapses."""
+
+    async def extend_claims(
+        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+    ) -> list[str]:
+        """Let the token's claims end so long from now, as cooldowns if there is a failure. Say which it held."""
 
     async def discard(self, namespace: str, key: str, version: int) -> None:
         """Drop a damaged record, unless it has been replaced."""
@@ -91,6 +104,17 @@ class StoreClock:
         if self._offset is None:
             raise Unavailable("the store has not answered yet")
         return int((time + self._offset) * 1000)
+
+
+def standing(state: Any, version: int | bytes, stale_ms: int, left_ms: int, reason: bytes) -> Standing:
+    """From a row in the form that both stores give."""
+    return Standing(
+        state=state,
+        version=int(version),
+        stale_seconds=stale_ms / 1000,
+        seconds=left_ms / 1000,
+        reason=reason.decode(errors="replace"),
+    )
 
 
 def location(url: str) -> str:

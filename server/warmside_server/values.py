@@ -6,10 +6,11 @@ from contextlib import aclosing, suppress
 
 from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
 from warmside.hosting import records
-from warmside.hosting.tally import MISS, HitBatch
+from warmside.hosting.tally import HitBatch
+from warmside.hosting.values_service import Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import Entry
+from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside_server.coherence.announcer import Announcer
@@ -20,6 +21,7 @@ from warmside_server.mutations import Mutation, stamp_times
 from warmside_server.namespaces import Policies
 from warmside_server.postgres.store import PostgresStore
 from warmside_server.store import TIMEOUT_SECONDS, Store, Stored
+from warmside_server.turns import Turns
 
 log = logging.getLogger(__name__)
 
@@ -40,13 +42,14 @@ class Values:
         self._durable = durable
         self._audience = audience
         self._announcer = announcer
+        self._turns = Turns()
         self.hits = HitBatch(durable.add_hits)
 
     async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
         term, namespace = await self._membership.term(), request.namespace
-        store = self._store(term, namespace)
+        store = self.store_of(term, namespace)
         response = link.FetchResponse(placement=self._policies.of(namespace).placement)
-        states = await store.read(namespace, request.keys, request.versions, budget)
+        states = await store.read(namespace, request.keys, request.versions, budget, request.stale)
         term.check_lease()  # Without it, this store may no longer be the one that the fleet writes to.
         for key, known, stored in zip(request.keys, request.versions, states, strict=True):
             fetched = response.results.add()
@@ -58,34 +61,31 @@ class Values:
                 fetched.entry.CopyFrom(entry)
                 fetched.entry.source = store.tier
                 fetched.lifetime = stored.lifetime / 1000
+                fetched.entry.stale = request.stale and stored.lifetime <= 0
                 stamp_times(fetched.entry, stored)
         return response
 
-    async def read(self, namespace: str, keys: Sequence[str]) -> tuple[list[Entry], list[str]]:
-        request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys))
-        response = await self.fetch(request, MAX_BATCH_BYTES)
-        entries, deferred = [], []
-        for key, fetched in zip(keys, response.results, strict=True):
-            if fetched.deferred:
-                deferred.append(key)
-            elif fetched.HasField("entry"):
-                entries.append(fetched.entry)
-                self._audience.reads.count(namespace, fetched.entry.source)
-                if response.placement.durable:
-                    self.hits.count(namespace, key)
-            else:
-                self._audience.reads.count(namespace, MISS)
-        return entries, deferred
+    async def read(self, namespace: str, keys: Sequence[str]) -> Reading:
+        reading = await self.peek(namespace, keys)
+        for entry in reading.entries:
+            if entry.source == TIER_POSTGRES:
+                self.hits.count(namespace, entry.key)
+        return reading
+
+    async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
+        request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
+        return Reading.of_fetch(request, await self.fetch(request, MAX_BATCH_BYTES))
 
     async def write(self, request: link.CommitRequest, writer: Holder | None = None) -> link.CommitResponse:
+        given_up = now() + (request.patience or float("inf"))
         term = await self._membership.term()
         if len(term.writes) >= _MOST_WRITES_AT_ONCE:
             raise LimitReached(f"a server works on at most {_MOST_WRITES_AT_ONCE:,} writes at a time")
         # A caller that goes away must not come between the commit and the invalidation.
-        return await term.writes.finish(self._commit(term, request, writer))
+        return await term.writes.finish(self._commit(term, request, writer, given_up))
 
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
-        store = self._store(await self._membership.term(), request.namespace)
+        store = self.store_of(await self._membership.term(), request.namespace)
         keys, last = await store.list_keys(request.namespace, request.prefix, request.page_token, request.page_size)
         return pb.ListKeysResponse(keys=keys, next_page_token=last)
 
@@ -103,17 +103,22 @@ class Values:
                 yield event
 
     async def stats(self, namespace: str) -> pb.GetStatsResponse:
-        store = self._store(await self._membership.term(), namespace)
+        store = self.store_of(await self._membership.term(), namespace)
         counts = pb.Counts(tier=store.tier)
         with suppress(Unavailable):
             counts.cache_size = await store.count(namespace)
         return self._audience.reads.report(namespace, [counts])
 
-    async def _commit(self, term: Term, request: link.CommitRequest, writer: Holder | None) -> link.CommitResponse:
-        mutation = Mutation(request, self._policies.of(request.namespace), self._store(term, request.namespace))
-        await mutation.prepare(self._membership.new_version)
+    async def _commit(
+        self, term: Term, request: link.CommitRequest, writer: Holder | None, given_up: float
+    ) -> link.CommitResponse:
+        mutation = Mutation(request, self._policies.of(request.namespace), self.store_of(term, request.namespace))
+        await mutation.prepare(self._membership.new_version, self._turns)
         term.check_lease()
-        fence = min(now() + TIMEOUT_SECONDS, term.deadline)
+        # A caller who has given up may write the key again, and this write must not land on top of that.
+        fence = min(now() + TIMEOUT_SECONDS, term.deadline, given_up)
+        if now() >= fence:
+            raise Unavailable("the server could not begin the write before its deadline")
         try:
             await mutation.apply(fence)
         except OutcomeUnknown:
@@ -125,7 +130,7 @@ class Values:
         await self._announcer.announce(term, mutation.changes, writer)
         return mutation.response
 
-    def _store(self, term: Term, namespace: str) -> Store:
+    def store_of(self, term: Term, namespace: str) -> Store:
         return self._durable if self._policies.of(namespace).durable else term.redis
 
     async def _unpack(self, store: Store, namespace: str, key: str, stored: Stored) -> Entry | None:

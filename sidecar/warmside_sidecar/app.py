@@ -6,17 +6,20 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from warmside.errors import Error
+from warmside.hosting.compute_service import ComputeService
 from warmside.hosting.files_service import FileService
 from warmside.hosting.folders import owned_folder
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener, probe_app, serving_http
 from warmside.hosting.ports import bind
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
+from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
 from warmside.wire.address import socket_target
 from warmside.wire.limits import MIB
+from warmside_sidecar.claims import Claims
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.disk.worker import Disk
@@ -68,7 +71,9 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
 
         has_lease = memory.validity.has_lease
         listener = GrpcListener(PUBLIC_SERVICES, has_lease)
-        add_ValueServiceServicer_to_server(ValueService(values), listener.server)
+        add_ValueServiceServicer_to_server(ValueService(values, usage.reads), listener.server)
+        compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
+        add_ComputeServiceServicer_to_server(compute, listener.server)
         add_NamespaceServiceServicer_to_server(NamespaceService(uplink), listener.server)
         add_FileServiceServicer_to_server(FileService(Files(uplink, disk)), listener.server)
         listener.server.add_insecure_port(target)

@@ -11,6 +11,7 @@ import grpc
 from warmside.errors import Error, LimitReached, OutcomeUnknown, Unavailable
 from warmside.hosting.outbox import Outbox
 from warmside.v1 import link_pb2 as pb
+from warmside.v1.compute_pb2_grpc import ComputeServiceStub
 from warmside.v1.files_pb2_grpc import FileServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.v1.namespaces_pb2_grpc import NamespaceServiceStub
@@ -45,6 +46,7 @@ class Session:
         self._bulk_channel = grpc.aio.insecure_channel(str(server), CHANNEL_OPTIONS)
         self.bulk = LinkServiceStub(self._bulk_channel)
         self.values = ValueServiceStub(self._bulk_channel)
+        self.compute = ComputeServiceStub(self._bulk_channel)
         self.namespaces = NamespaceServiceStub(self._bulk_channel)
         self.files = FileServiceStub(self._bulk_channel)
         self._outbox: Outbox[pb.Up] = Outbox()

@@ -32,8 +32,9 @@ class Usage:
 
     def all_reads(self) -> ReadTally:
         """The tally, with the hits that apps have read from shared memory."""
-        for namespace, hits in self._memory.stamps.new_hits():
-            self.reads.count(namespace, TIER_MEMORY, hits)
+        for namespace, (hits, computations, seconds, cost) in self._memory.stamps.new_hits():
+            self.reads.count(namespace, TIER_MEMORY, int(hits))
+            self.reads.of(namespace).save(int(computations), seconds, cost)
         return self.reads
 
     def reset(self, namespace: str) -> None:
@@ -69,7 +70,7 @@ class Usage:
                 session = await self._link.session()
                 stats = await session.call(session.values.GetStats, pb.GetStatsRequest(namespace=namespace))
                 return pb.Counts(tier=stats.tiers[0].tier, cache_size=stats.tiers[0].cache_size)
-        return pb.Counts(tier=TIER_POSTGRES if self.reads.answered(namespace)[TIER_POSTGRES] else TIER_REDIS)
+        return pb.Counts(tier=TIER_POSTGRES if self.reads.of(namespace).answered[TIER_POSTGRES] else TIER_REDIS)
 
     async def _send_hits(self, namespace: str, hits: Mapping[str, int]) -> None:
         session = await self._link.session()

@@ -6,11 +6,11 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 
 from warmside.errors import Unavailable
-from warmside.hosting.tally import MISS
 from warmside.hosting.tasks import Tasks
+from warmside.hosting.values_service import Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import TIER_DISK, Entry
+from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.fetcher import Answers, Fetch, Fetcher
@@ -33,7 +33,7 @@ class Values:
         self._writer = Writer(uplink, copies, self._flights, ids, usage.hits)
         uplink.on_changes = self._apply
 
-    async def read(self, namespace: str, keys: Sequence[str]) -> tuple[list[Entry], list[str]]:
+    async def read(self, namespace: str, keys: Sequence[str]) -> Reading:
         answers: Answers = {}
         room = MAX_BATCH_BYTES
         missing = []
@@ -49,7 +49,12 @@ class Values:
             answers |= await self._read_beyond_memory(namespace, missing)
             if answers:  # A shared fetch may have had no room for even one of them.
                 break
-        return self._reply(namespace, keys, answers)
+        return _reply(keys, answers)
+
+    async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
+        session = await self._link.session()
+        request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
+        return Reading.of_fetch(request, await session.call(session.bulk.Fetch, request))
 
     async def write(self, request: link.CommitRequest) -> link.CommitResponse:
         # The reply must be dealt with even if the caller has gone.
@@ -106,19 +111,6 @@ class Values:
                     self._flights.void_all()
                     self._memory.validity.doubt_everything()
 
-    def _reply(self, namespace: str, keys: Sequence[str], answers: Answers) -> tuple[list[Entry], list[str]]:
-        entries, deferred, room = [], [], MAX_BATCH_BYTES
-        for key in keys:
-            if key not in answers or room <= 0:
-                deferred.append(key)
-            elif entry := answers[key]:
-                entries.append(entry)
-                self._usage.reads.count(namespace, entry.source)
-                room -= entry.ByteSize() if len(keys) > 1 else 0
-            else:
-                self._usage.reads.count(namespace, MISS)
-        return entries, deferred
-
     async def _read_beyond_memory(self, namespace: str, keys: list[str]) -> Answers:
         answers: Answers = {}
         unconfirmed: Answers = {}
@@ -138,3 +130,14 @@ class Values:
                     if fetched[key]:
                         self._usage.count_hit(namespace, key, placement)
         return answers
+
+
+def _reply(keys: Sequence[str], answers: Answers) -> Reading:
+    reading, room = Reading([], []), MAX_BATCH_BYTES
+    for key in keys:
+        if key not in answers or room <= 0:
+            reading.deferred.append(key)
+        elif entry := answers[key]:
+            reading.entries.append(entry)
+            room -= entry.ByteSize() if len(keys) > 1 else 0
+    return reading

@@ -26,7 +26,10 @@ class Writer:
         self._hits = hits
 
     async def commit(self, request: link.CommitRequest) -> link.CommitResponse:
+        arrived = now()
         session, namespace = await self._link.session(), request.namespace
+        if request.patience:
+            request.patience -= now() - arrived
         keys = [item.key for item in request.items] if request.operation in _KEY_OPERATIONS else []
         request_id, sent = next(self._ids), now()
         reply = (

@@ -1,9 +1,11 @@
 import secrets
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from tests.support.command import warmside
 from tests.support.fleet import Fleet
 from warmside_cli.local.engines import Postgres
 
@@ -56,3 +58,8 @@ def a(site, namespace):
 def b(site, namespace):
     with site.b.client(namespace) as client:
         yield client
+
+
+@pytest.fixture
+def command(site, namespace):
+    return partial(warmside, env={"WARMSIDE_ADDRESS": site.a.address, "WARMSIDE_NAMESPACE": namespace})

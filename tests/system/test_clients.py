@@ -10,6 +10,7 @@ import textwrap
 import time
 from functools import partial
 from http.client import HTTPConnection
+from pathlib import PurePath
 
 import pytest
 
@@ -21,7 +22,7 @@ from warmside import AsyncClient, Client, Conflict, OutcomeUnknown, Unavailable
 
 async def test_the_async_client(site, b, namespace):
     (site.origin / namespace).write_bytes(b"0123456789")
-    async with AsyncClient(site.a.address, namespace) as cache, await cache.watch() as watch:
+    async with AsyncClient(site.a.address, namespace) as cache, cache.watch() as watch:
         version = await cache.set("k", {"n": 1}, tags=["t"])
         assert (await anext(watch)).version == version
         assert (await cache.get_entry("k")).source == "memory"
@@ -31,7 +32,7 @@ async def test_the_async_client(site, b, namespace):
         assert [key async for key in cache.iter_keys()] == ["k", "once"]
         await cache.invalidate(tag="t")
         assert (await cache.get("k", "gone"), b.get("k")) == ("gone", None)
-        async with await cache.files.open(namespace) as file:
+        async with cache.files.open(PurePath(namespace)) as file:
             await file.seek(-4, os.SEEK_END)
             assert await file.read() == b"6789"
         assert (await cache.stats()).total_requests == 2
@@ -140,7 +141,7 @@ def test_a_client_outlives_its_sidecar(site, namespace):
 
 def test_with_no_sidecar_a_write_is_known_not_to_have_happened(tmp_path):
     started = time.monotonic()
-    with pytest.raises(Unavailable, match=str(tmp_path)) as failure:
+    with pytest.raises(Unavailable, match=f"{tmp_path}.*warmside up") as failure:
         Client(tmp_path).set("k", 1)
     assert not isinstance(failure.value, OutcomeUnknown)
     assert time.monotonic() - started >= 0.8 * (0.2 + 0.4 + 0.8)
@@ -152,3 +153,22 @@ def test_the_address_comes_from_the_environment_and_ignores_proxies(site, a, nam
     for address in (site.a.address, site.a.address / "sidecar.sock", site.first.address):
         environment = {"WARMSIDE_ADDRESS": address, "http_proxy": f"http://{site.first.child.addresses['http']}"}
         assert output(run(sys.executable, "-c", program, env=environment)) == "value\n"
+
+
+async def test_closing_a_client_in_the_middle_of_calls(site, namespace):
+    sidecar = site.sidecar(site.first)
+    blocking, concurrent = sidecar.client(namespace), AsyncClient(sidecar.address, namespace)
+    blocking.set("k", 1)
+    await concurrent.set("k", 1)
+    freeze(sidecar.child)
+    reads = [asyncio.wrap_future(background(blocking.get, "absent")), asyncio.create_task(concurrent.get("absent"))]
+    write = asyncio.create_task(concurrent.set("k", 2))
+    assert not (await asyncio.wait([*reads, write], timeout=0.2))[0]
+    blocking.close()
+    await concurrent.close()
+    thaw(sidecar.child)
+    assert await asyncio.gather(*reads) == [None, None]
+    with pytest.raises(OutcomeUnknown):
+        await write
+    await concurrent.close()
+    sidecar.child.stop()

@@ -1,5 +1,6 @@
 """No stale read, and nothing durable lost, while processes freeze, die and come back."""
 
+import asyncio
 import itertools
 import shutil
 import threading
@@ -10,7 +11,7 @@ import pytest
 
 from tests.support.fleet import LEASE, Fleet, freeze, kill_tree, thaw
 from tests.support.waiting import background, together, until
-from warmside import OutcomeUnknown, Unavailable
+from warmside import AsyncClient, OutcomeUnknown, Unavailable
 from warmside._shared_memory import MappedTable
 from warmside_cli.local.engines import Postgres
 
@@ -270,3 +271,26 @@ def test_no_reader_sees_a_value_older_than_the_last_acknowledged(site, namespace
 
     results = together([partial(write, key) for key in floor] + [partial(read, cache) for cache in hosts[:2] * 2])
     assert all(results[3:])
+
+
+async def test_a_burst_of_json_costs_no_lease(fleet):
+    sidecar = fleet.sidecar(fleet.server())
+    async with AsyncClient(sidecar.address, timeout=60) as cache:
+        embedding = [number / 7 for number in range(1500)]
+        await asyncio.gather(*(cache.set(f"k{number}", embedding) for number in range(500)))
+    assert "no Link" not in sidecar.child.output()
+
+
+def test_a_server_returns_after_postgres_and_redis_have_failed_together(fleet):
+    to_postgres, (to_redis, redis_url) = fleet.proxy(fleet.postgres.port), fleet.redis_proxy()
+    postgres_url = fleet.postgres_url.replace(f":{fleet.postgres.port}", f":{to_postgres.port}")
+    server = fleet.server(redis=redis_url, postgres=postgres_url)
+    cache, gate = server.client(), to_redis.gate(b"stuck" * 10, "up")
+    write = background(cache.set, "k", b"stuck" * 3_000_000)
+    gate.wait()
+    to_postgres.refusing = True
+    to_postgres.cut()
+    until(lambda: "is over" in server.child.output())
+    to_postgres.refusing = False
+    assert isinstance(write.exception(), OutcomeUnknown)
+    until(lambda: cache.set("k", "works"))

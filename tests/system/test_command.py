@@ -4,19 +4,11 @@ import base64
 import json
 import socket
 import subprocess
-from functools import partial
-
-import pytest
 
 from tests.support.command import SCRIPTS, complaint, output, printed_json, warmside
 from tests.support.fleet import ANY_PORT
 from warmside_cli.local.child import free_port
 from warmside_cli.local.service import Service
-
-
-@pytest.fixture
-def command(site, namespace):
-    return partial(warmside, env={"WARMSIDE_ADDRESS": site.a.address, "WARMSIDE_NAMESPACE": namespace})
 
 
 def test_set_get_and_del(command, b, tmp_path):
@@ -81,6 +73,7 @@ def test_mistakes_get_one_line(command, tmp_path):
         (["set", "k", "v", "--ttl", "soon"], 2, "--ttl"),
         (["set", "k", "{", "--type", "json"], 2, "JSON"),
         (["set", "k", "--file", tmp_path / "absent"], 2, "cannot read"),
+        (["ls", "--limit", "9" * 30], 2, "--limit"),
         (["get"], 2, "KEY"),
         (["gte", "k"], 2, "gte"),
         (["get", "k", "--address", tmp_path, "--timeout", "0.1"], 3, str(tmp_path)),
@@ -123,6 +116,34 @@ def test_a_sidecar_that_cannot_start_says_why_and_harms_no_other(site, a, tmp_pa
         flags = [f"--{name}={value}" for name, value in ({"memory": "1MiB"} | good | change).items()]
         assert cause in complaint(warmside("sidecar", *flags), code)
     assert a.get_entry("k").source == "memory"
+
+
+def test_a_run_folder_that_is_open_to_others_gives_nothing_away(site):
+    run_dir = site.folder / "open"
+    run_dir.mkdir(mode=0o755)
+    (run_dir / "table").write_text("somebody's")
+    sidecar = site.sidecar(site.first, run_dir=run_dir)
+    assert [path.name for path in run_dir.iterdir() if path.stat().st_mode & 0o077] == ["table"]
+    sidecar.child.stop()
+    assert (run_dir / "table").read_text() == "somebody's"
+
+
+def test_a_secret_comes_from_its_file_unless_a_flag_says_otherwise(site, tmp_path):
+    port = free_port()
+    (tmp_path / "url").write_text(f"redis://127.0.0.1:{port}\r\n")
+    arguments = [
+        "server",
+        "--postgres",
+        site.postgres_url,
+        "--connect-timeout=0",
+        "--listen",
+        ANY_PORT,
+        "--http",
+        ANY_PORT,
+    ]
+    environment = {"WARMSIDE_REDIS_FILE": tmp_path / "url"}
+    assert f"Redis at 127.0.0.1:{port}" in complaint(warmside(*arguments, env=environment), 3)
+    assert "--redis takes" in complaint(warmside(*arguments, "--redis=nonsense", env=environment), 2)
 
 
 def test_settings_come_from_a_file_unless_a_variable_says_otherwise(site, a, tmp_path):

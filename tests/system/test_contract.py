@@ -1,6 +1,7 @@
 """The gRPC contract, as a caller in another language meets it."""
 
 import json
+import subprocess
 
 import grpc
 import pytest
@@ -8,6 +9,8 @@ from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from tests.support.command import SCRIPTS, output, run
+from tests.support.waiting import background
+from tests.support.work import never
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import Item, Value
 from warmside.v1.values_pb2_grpc import ValueServiceStub
@@ -20,10 +23,14 @@ def node(request, site):
     return site.a if request.param == "sidecar" else site.first
 
 
-def grpcurl(node, method, request=None):
+def grpcurl_command(node, method, request=None):
     target = ["-unix", node.address / "sidecar.sock"] if node.role == "sidecar" else [node.address]
     data = [] if request is None else ["-d", json.dumps(request)]
-    return output(run(SCRIPTS / "grpcurl", "-plaintext", *data, *target, method))
+    return [SCRIPTS / "grpcurl", "-plaintext", *data, *target, method]
+
+
+def grpcurl(node, method, request=None):
+    return output(run(*grpcurl_command(node, method, request)))
 
 
 def test_grpcurl_sets_gets_and_deletes_with_plain_json(node, b, namespace):
@@ -37,6 +44,28 @@ def test_grpcurl_sets_gets_and_deletes_with_plain_json(node, b, namespace):
     assert b.get("j") == {"a": [1, 2.5]}
     assert call("Touch", key="k", ttl="5s") == {"touched": True}
     assert (call("Delete", key="k"), call("Get", key="k")) == ({"deleted": True}, {})
+
+
+def test_grpcurl_can_compute_for_python(node, b, namespace, store):
+    request = {"namespace": namespace, "keys": ["k"], "tags": ["t"]}
+    command = grpcurl_command(node, "warmside.v1.ComputeService/Claim", request)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as claim:
+        try:
+            response = json.loads("".join(iter(claim.stdout.readline, "}\n")) + "}")
+            assert response["verdicts"] == [{"key": "k", "kind": "VERDICT_KIND_COMPUTE"}]
+            waiter = background(b.get_or_compute, "k", never)
+            result = {"namespace": namespace, "key": "k", "value": {"json_with_bytes": '[{"$bytes": "/w=="}]'}}
+            for token, tags, stored in (
+                (1, "t", False),
+                (response["token"], "u", False),
+                (response["token"], "t", True),
+            ):
+                reply = grpcurl(node, "warmside.v1.ValueService/Set", result | {"if_claimed": token, "tags": [tags]})
+                assert json.loads(reply).get("stored", False) == stored
+            assert waiter.result(30) == [b"\xff"]
+            assert claim.wait(30) == 0
+        finally:
+            claim.kill()
 
 
 def test_health_reflection_and_probes(node, a):
@@ -73,6 +102,10 @@ BAD_REQUESTS = [
     ("Set", pb.SetRequest(key="k", value=Value(json='{"a":1,"a":2}')), "repeats"),
     ("Set", pb.SetRequest(key="k", value=Value(json="[" * 201 + "]" * 201)), "200 deep"),
     ("Set", pb.SetRequest(key="k", value=Value(json="[" * 100_000)), "200 deep"),
+    ("Set", pb.SetRequest(key="k", value=Value(json_with_bytes='{"$bytes": "?"}')), "with bytes"),
+    ("Set", pb.SetRequest(key="k", value=Value(json_with_bytes='{"$ref": 1}')), "another $"),
+    ("Set", pb.SetRequest(key="k", value=TEXT, ttl_jitter=2), "ttl_jitter"),
+    ("Set", pb.SetRequest(key="k", value=TEXT, computation={"cost": float("nan")}), "cost"),
     ("SetMany", pb.SetManyRequest(items=[Item(key="k", value=TEXT)] * 2), "twice"),
     ("SetMany", pb.SetManyRequest(items=[Item(key="k", value=TEXT), Item(key="j", value=Value(json=""))]), "JSON"),
     ("Invalidate", pb.InvalidateRequest(), "tag"),

@@ -26,7 +26,7 @@ async def database(postgres):
 
 async def put(database, keys, expiry=HOUR, tags=(), fence=None):
     for start in range(0, len(keys), 500):
-        puts = [Put(key, 1, b"record", tags, expiry, None) for key in keys[start : start + 500]]
+        puts = [Put(key, 1, b"record", tags, expiry) for key in keys[start : start + 500]]
         await PostgresStore(database).put("n", puts, fence or now() + 60)
 
 

@@ -199,3 +199,27 @@ def test_a_file_that_is_overwritten_between_two_blocks_is_never_mixed(site, a, n
         with pytest.raises(Conflict, match="changed"):
             file.read()
     assert a.files.open(namespace).read() == b"2" * (3 << 20)
+
+
+def test_a_file_is_not_read_in_the_middle_of_one_long_write(site, a, namespace):
+    path, size = site.origin / namespace, 1 << 30
+    with open(path, "wb", buffering=0) as original:
+        original.truncate(size)
+        before = path.stat().st_ctime_ns
+        write = background(original.write, b"2" * size)
+        until(lambda: path.stat().st_ctime_ns != before or write.done())
+        with a.files.open(namespace) as file:
+            file.seek(-4, os.SEEK_END)
+            assert file.read() == b"2222"
+        write.result()
+    path.unlink()
+
+
+def test_a_write_whose_caller_gave_up_is_not_begun(site, namespace, store):
+    slow = [0.5] * 500_000
+    cache = site.a.client(namespace)
+    with pytest.raises(Unavailable):
+        site.a.client(namespace, timeout=0.3).set("k", slow)
+    cache.set("k", "newer")
+    cache.set("waits its turn behind the first", slow[:20_000])
+    assert cache.get("k") == "newer"

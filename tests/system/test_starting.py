@@ -116,6 +116,8 @@ def test_the_demo_runs_from_a_wheel_on_the_users_own_files(tmp_path):
     (files / "dangling").symlink_to("nowhere")
     (files / os.fsdecode(b"\xff")).write_text("not a UTF-8 name")
     printed = output(warmside("demo", "내 파일", **options))
+    assert "1 computes, 99 get its result" in printed
+    assert "Saved: 100 computations" in printed
     for step in ("2 files .* cold +origin", "2 files .* again +disk", "B reads 120 +redis", "B reads 120 +memory"):
         assert re.search(step + r" +[\d.]+ (s|ms|µs)", printed)
 

@@ -68,7 +68,7 @@ def test_disk_only_and_across_restarts(host, a, namespace):
     cache.set("large", large)
     cache.set("brief", 1, ttl=0.3)
     assert [cache.get_entry(key).source for key in ("small", "large")] == ["disk", "disk"]
-    assert not (sidecar.address / "table").exists()
+    assert not (sidecar.address / "warmside.table").exists()
     until(lambda: cache.get("brief") is None)
 
     sidecar.child.stop()
@@ -140,13 +140,13 @@ def test_damage_on_this_host_is_noticed_and_mended(host, site, namespace):
 
     cache.set_many(items)
     check()
-    spoil(sidecar.address / "table")
+    spoil(sidecar.address / "warmside.table")
     check()
     for harm, pattern in (
-        (spoil, "**/[0-9i]*"),
+        (spoil, "**/*[0-9e]"),
         (lambda path: os.truncate(path, 100), "warmside-items/*"),
         (os.unlink, "warmside-items/*"),
-        (lambda path: path.write_bytes(b"not a database" * 1000), "index.sqlite"),
+        (lambda path: path.write_bytes(b"not a database" * 1000), "warmside-index.sqlite"),
     ):
         sidecar.child.stop()
         paths = list(disk.glob(pattern))

@@ -20,6 +20,7 @@ from warmside.wire.clock import now
 from warmside.wire.table import PIECE, UNIT, value_of
 from warmside_sidecar.memory import files
 from warmside_sidecar.memory.arena import Arena
+from warmside_sidecar.memory.eviction import POLICIES
 from warmside_sidecar.memory.tier import Confirmation, MemoryTier
 
 
@@ -184,6 +185,29 @@ def test_a_reader_never_sees_a_torn_record():
         key = chance.choice("abcdefgh")
         host.put(key, (key.encode() + chance.randbytes(1)) * chance.randrange(1, 7000))
     assert reader.exitcode == 0
+
+
+@pytest.mark.parametrize("eviction", ["lru", "s3fifo"])
+def test_a_batch_of_evictions_spares_a_bounded_number_of_entries(eviction):
+    class AllHit:
+        looks = 0
+
+        def last_hit(self, number):
+            self.looks += 1
+            return 2.0
+
+        def hit_count(self, number):
+            self.looks += 1
+            return 3
+
+    stamps, time = AllHit(), 1.0
+    policy = POLICIES[eviction](100_000, stamps, lambda: time)
+    for number in range(100_000):
+        policy.add(number, number << 32, 100)
+    time = 3.0
+    for _ in range(1000):
+        policy.remove(policy.victim())
+    assert 20_000 < stamps.looks < 45_000
 
 
 @pytest.mark.parametrize("offset", [0, 8, 16, 24, 40], ids=["magic", "format", "seed", "clock", "slots"])

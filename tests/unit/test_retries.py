@@ -55,6 +55,14 @@ def test_a_write_is_repeated_if_it_was_not_applied(script):
     assert write.result(10) == 9
 
 
+def test_a_batch_that_fails_half_way_does_not_claim_to_be_unapplied(script):
+    write = background(script.cache.delete_many, list(map(str, range(1001))))
+    script.answer("GetMany", pb.GetManyResponse())
+    script.answer("DeleteMany", pb.DeleteManyResponse())
+    script.answer("DeleteMany", code=grpc.StatusCode.RESOURCE_EXHAUSTED, trailers=[NOT_APPLIED])
+    assert type(write.exception(10)) is OutcomeUnknown
+
+
 @pytest.mark.parametrize(
     "code", [grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED, grpc.StatusCode.UNKNOWN]
 )

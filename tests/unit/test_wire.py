@@ -15,14 +15,16 @@ from warmside.wire import status, values
 from warmside.wire.address import Address
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text()
-json_data = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=20)
+scalars |= st.binary()
+names = st.text() | st.sampled_from(["$bytes", "$$bytes", "$"])
+json_data = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(names, inner), max_leaves=20)
 
 
 def nested(depth):
     return json.loads("[" * depth + "]" * depth)
 
 
-@given(json_data | st.binary())
+@given(json_data)
 def test_a_value_comes_back_as_it_went_in(value):
     encoded = values.encode(value)
     assert repr(values.decode(Value.FromString(encoded.SerializeToString()))) == repr(value)
@@ -50,6 +52,7 @@ circular += [circular, circular]
     ("call", "cause"),
     [
         (lambda cache: cache.set("k", float("nan")), "JSON"),
+        (lambda cache: cache.set("k", [10**400]), "canonical"),
         (lambda cache: cache.set("k", {1: 2}), "names are text"),
         (lambda cache: cache.set("k", [(1,)]), "tuple"),
         (lambda cache: cache.set("k", {"a": object()}), "object"),
@@ -116,5 +119,7 @@ def test_every_error_survives_the_wire():
     kinds = [kind for kind in vars(warmside.errors).values() if isinstance(kind, type)]
     assert len(kinds) >= 8
     for kind in kinds:
+        if kind in (warmside.CoolingDown, warmside.NotStoredWarning):
+            continue  # Only the client makes these.
         error = status.from_failure(status.to_failure(kind("why")))
         assert (type(error), str(error)) == (kind, "why")

@@ -1,6 +1,5 @@
 """The command's entry point: its subcommands, and how each failure ends."""
 
-import os
 import sys
 from importlib.metadata import version
 from typing import Annotated, NoReturn
@@ -8,10 +7,10 @@ from typing import Annotated, NoReturn
 import typer
 
 import warmside
-from warmside_cli import files, namespaces, services, values
+from warmside_cli import files, namespaces, services, transfer, values
 from warmside_cli.output import printable
 
-NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 4, 130, 141
+NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED = 1, 2, 3, 4, 130
 _EXIT_CODES = {
     warmside.NotFound: NO,
     warmside.InvalidArgument: BAD_INPUT,
@@ -22,11 +21,12 @@ _EXIT_CODES = {
 app = typer.Typer(
     help="A cache with a sidecar on every host: hits at shared-memory speed that are never stale.",
     epilog="Exit codes: 0 done, 1 not found or not stored, 2 bad input, 3 unavailable, 4 refused.",
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (services.app, values.app, files.app):
+for group in (services.app, values.app, transfer.app, files.app):
     app.add_typer(group)
 app.add_typer(namespaces.app, name="namespace")
 
@@ -48,8 +48,6 @@ def main() -> NoReturn:
         _fail(str(error), next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)))
     except (KeyboardInterrupt, typer.Abort):
         code = INTERRUPTED
-    except BrokenPipeError:
-        os._exit(BROKEN_PIPE)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), REFUSED)
     except Exception as error:

@@ -1,5 +1,6 @@
 """The options that the client commands share."""
 
+import signal
 from typing import Annotated, Any
 
 import typer
@@ -24,4 +25,6 @@ DEFAULT_TIMEOUT = "10s"
 
 
 def connect(address: str | None, timeout: str, namespace: str = "default") -> Client:
+    if hasattr(signal, "SIGPIPE"):  # End quietly before `| head`, as other commands do.
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     return Client(address, namespace, timeout=parse_duration(timeout, "--timeout"))

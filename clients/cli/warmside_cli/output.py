@@ -1,12 +1,13 @@
 """Prints for people and for programs. Users' text never reaches a terminal as control codes."""
 
-import base64
 import dataclasses
 import json
 import sys
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
+
+from warmside.envelopes import format_time
 
 
 def printable(text: str) -> str:
@@ -31,7 +32,5 @@ def write_bytes(data: bytes) -> None:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, datetime):
-        return value.isoformat(timespec="milliseconds").replace("+00:00", "Z")
-    if isinstance(value, bytes):
-        return base64.b64encode(value).decode()
+        return format_time(value)
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,7 @@ app = typer.Typer()
 
 _LISTEN, _SERVER_HTTP, _SIDECAR_HTTP = "127.0.0.1:7400", "127.0.0.1:7401", "127.0.0.1:7402"
 _DISK = "10GB"
+_PRECEDENCE = ("COMMANDLINE", "ENVIRONMENT", "DEFAULT_MAP")
 _SHORTEST_LEASE, _LONGEST_LEASE = 0.5, 30.0
 
 Config = Annotated[
@@ -56,6 +58,7 @@ def up(
     memory_entries: MemoryEntries = None,
     eviction: Eviction = "s3fifo",
     disk: Disk = _DISK,
+    log_level: LogLevel = "info",
     config: Config = None,
 ) -> None:
     """Run everything on this machine: Valkey, Postgres, a server and a sidecar."""
@@ -65,6 +68,7 @@ def up(
         local_up.run(
             (data_dir or _user_folder("XDG_DATA_HOME", ".local/share")).expanduser().absolute(),
             (run_dir or default_run_dir()).expanduser().absolute(),
+            log_level=_log_level(log_level),
             server={"origin": origin, "listen": _address(listen, "--listen"), "http": _address(http, "--http")},
             sidecar={
                 "http": _address(sidecar_http, "--sidecar-http"),
@@ -78,6 +82,7 @@ def up(
 
 @app.command()
 def server(
+    context: typer.Context,
     redis: Annotated[str | None, setting("--redis", "URL", "Like redis://:password@host:6379/0.")] = None,
     postgres: Annotated[str | None, setting("--postgres", "URL", "Like postgresql://user@host/database.")] = None,
     redis_file: Annotated[Path | None, setting("--redis-file", "FILE", "Holds the Redis URL.")] = None,
@@ -105,8 +110,8 @@ def server(
         from warmside_server.settings import ServerSettings
 
     settings = ServerSettings(
-        redis=_secret(redis, redis_file, "--redis"),
-        postgres=_secret(postgres, postgres_file, "--postgres"),
+        redis=_secret(context, "redis", redis, redis_file),
+        postgres=_secret(context, "postgres", postgres, postgres_file),
         origin=origin,
         listen=_address(listen, "--listen"),
         http=_address(http, "--http"),
@@ -156,11 +161,14 @@ def sidecar(
 
 @contextmanager
 def _needing(extra: str) -> Iterator[None]:
+    if sys.version_info < (3, 11):
+        raise InvalidArgument(f"this command needs Python 3.11 or later, and the extra warmside[{extra}]")
     try:
         yield
     except ModuleNotFoundError as error:
         raise InvalidArgument(
-            f"this command needs the `{extra}` extra, for {error.name} is missing: install warmside[{extra}]"
+            f"this command needs the extra warmside[{extra}], for {error.name} is missing; "
+            f"in a checkout: pip install '.[{extra}]'"
         ) from None
 
 
@@ -175,9 +183,14 @@ def _address(given: str, flag: str) -> HostPort:
         raise InvalidArgument(f"{flag}: {error}") from None
 
 
-def _secret(given: str | None, file: Path | None, flag: str) -> str:
+def _secret(context: typer.Context, name: str, given: str | None, file: Path | None) -> str:
+    flag = f"--{name}"
     if given and file:
-        raise InvalidArgument(f"give {flag} or {flag}-file, not both")
+        sources = (context.get_parameter_source(parameter) for parameter in (name, f"{name}_file"))
+        direct, indirect = (_PRECEDENCE.index(source.name if source else "DEFAULT_MAP") for source in sources)
+        if direct == indirect:
+            raise InvalidArgument(f"give {flag} or {flag}-file, not both")
+        file = file if indirect < direct else None
     if secret := text.decode(text.read_bytes(file), file).strip() if file else given:
         return secret
     raise InvalidArgument(f"a server needs {flag} URL or {flag}-file; `warmside up` brings its own")

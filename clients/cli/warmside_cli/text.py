@@ -14,13 +14,17 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, most: int | None = None) -> bytes:
-    """At most one byte more than `most`, which tells that there is too much."""
+def read_bytes(path: Path | None, most: int | None = None) -> bytes:
+    """A file or, with no path, standard input."""
+    name = path or "standard input"
     try:
-        with open(path, "rb") as file:
-            return file.read(-1 if most is None else most + 1)
+        with open(path or 0, "rb", closefd=bool(path)) as file:
+            data = file.read(-1 if most is None else most + 1)
     except OSError as error:
-        raise InvalidArgument(f"cannot read {path}: {error.strerror}") from None
+        raise InvalidArgument(f"cannot read {name}: {error.strerror}") from None
+    if most is not None and len(data) > most:
+        raise InvalidArgument(f"{name} is too large: a value has at most 16 MiB")
+    return data
 
 
 def decode(data: bytes, name: object, encoding: str | None = None) -> str:
@@ -38,7 +42,7 @@ def decode(data: bytes, name: object, encoding: str | None = None) -> str:
 def _guess(data: bytes) -> str:
     head = data[:1000]
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) * 8 > len(head):
+    if max(even, odd) * 8 > len(head) and min(even, odd) * 4 < max(even, odd) and len(head) > 2:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
         data.decode()

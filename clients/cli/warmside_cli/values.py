@@ -35,16 +35,16 @@ def get(
     if entry is None:
         raise NotFound(f"{key!r} is not in {namespace}")
     if as_json:
-        print_json(entry)
+        print_json(entry.to_envelope())
     elif isinstance(entry.value, bytes):
         write_bytes(entry.value)
     elif isinstance(entry.value, str):
         write_bytes(entry.value.encode() + b"\n")
     else:
-        print_json(entry.value)
+        print_json(entry.to_envelope()["payload"])
 
 
-@app.command("set")
+@app.command("set", epilog="Put -- before a KEY or VALUE that starts with a dash.")
 def set_value(
     key: Key,
     value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Text, or - for standard input.")] = None,
@@ -101,7 +101,7 @@ def delete(
 @app.command()
 def ls(
     prefix: Prefix = "",
-    limit: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most so many.")] = None,
+    limit: Annotated[int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="At most so many.")] = None,
     as_json: Json = False,
     namespace: Namespace = "default",
     address: Address = None,
@@ -150,7 +150,12 @@ def stats(
         return
     rows = [_stats_row(name, counts) for name, counts in counted.tiers.items()]
     rows.append([*_stats_row("overall", counted)[:4], "", ""])
-    print_table(("tier", "hits", "misses", "hit rate", "entries", "room used"), rows)
+    print_table(("tier", "hits", "misses", "hit rate", "entries", "room used on this host"), rows)
+    if counted.computations or counted.computations_saved:
+        print(
+            f"\ncomputations: {counted.computations:,} run, {counted.computations_saved:,} saved; "
+            f"seconds saved: {counted.seconds_saved:,.1f}; cost saved: {counted.cost_saved:,.10g}"
+        )
 
 
 @app.command()
@@ -199,7 +204,7 @@ def _content(value: str | None, file: Path | None, kind: str | None) -> Any:
         content = value.encode(errors="surrogateescape") if kind == "bytes" else value
     else:
         # Text may shrink to a quarter when it is decoded. More than that is refused unread.
-        data = text.read_bytes(file, 4 * MAX_VALUE_BYTES) if file else sys.stdin.buffer.read(4 * MAX_VALUE_BYTES + 1)
+        data = text.read_bytes(file, 4 * MAX_VALUE_BYTES)
         content = text.decode(data, file or "standard input") if kind in ("text", "json") else data
     return parse_json(content) if kind == "json" and isinstance(content, str) else content
 

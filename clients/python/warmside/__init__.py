@@ -1,24 +1,30 @@
 """The Warmside client. Start with `Client` or `AsyncClient`."""
 
-from warmside import keys
+from warmside import envelopes, keys
 from warmside._async.client import AsyncClient
+from warmside._codecs import Codec
+from warmside._memoize import Memoized
 from warmside._sync.client import Client
 from warmside.errors import (
     Conflict,
+    CoolingDown,
     Error,
     InvalidArgument,
     LimitReached,
     NotFound,
+    NotStoredWarning,
     OutcomeUnknown,
     PermissionDenied,
     Unavailable,
 )
-from warmside.results import Counts, Entry, Event, FileInfo, HitCount, KeyPage, Namespace, Stats
+from warmside.results import Counts, Entry, Event, FileInfo, HitCount, Item, KeyPage, Namespace, Result, Stats
 
 __all__ = [
     "AsyncClient",
     "Client",
+    "Codec",
     "Conflict",
+    "CoolingDown",
     "Counts",
     "Entry",
     "Error",
@@ -26,13 +32,18 @@ __all__ = [
     "FileInfo",
     "HitCount",
     "InvalidArgument",
+    "Item",
     "KeyPage",
     "LimitReached",
+    "Memoized",
     "Namespace",
     "NotFound",
+    "NotStoredWarning",
     "OutcomeUnknown",
     "PermissionDenied",
+    "Result",
     "Stats",
     "Unavailable",
+    "envelopes",
     "keys",
 ]

@@ -1,5 +1,6 @@
 """Turns the client's arguments into messages, refusing what the contract would refuse."""
 
+import os
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from typing import Any
@@ -7,15 +8,27 @@ from typing import Any
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from warmside import results
 from warmside.errors import InvalidArgument
-from warmside.v1.entry_pb2 import Item
+from warmside.v1.entry_pb2 import Computation, Item
+from warmside.wire import values
 from warmside.wire.durations import from_milliseconds
-from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS, check_ttl
+from warmside.wire.limits import (
+    MAX_BATCH_BYTES,
+    MAX_BATCH_KEYS,
+    MAX_COST,
+    MAX_TTL_SECONDS,
+    check_key,
+    check_range,
+    check_tags,
+    check_ttl,
+)
 
 Seconds = float | timedelta
 Moment = datetime | float
 """A datetime with a time zone, or Unix time."""
 
+_YES, _NO = ("", "true", "1", "yes", "on"), ("false", "0", "no", "off")
 _LAST_UNIX_SECOND = 253402300799
 
 
@@ -25,6 +38,20 @@ def seconds_of(span: Seconds, what: str = "TTL") -> float:
     if isinstance(span, bool) or not isinstance(span, (int, float)):
         raise InvalidArgument(f"a {what} is a number of seconds or a timedelta, not {span!r:.80}")
     return span
+
+
+def deadline_seconds(span: Seconds, name: str) -> float:
+    seconds = seconds_of(span, name)
+    if not 0 < seconds <= 86400:
+        raise InvalidArgument(f"{name} is above 0 and at most a day, but this is {seconds} s")
+    return seconds
+
+
+def enabled_by_environment() -> bool:
+    setting = os.environ.get("WARMSIDE_ENABLED", "").strip().lower()
+    if setting not in (*_YES, *_NO):
+        raise InvalidArgument(f"WARMSIDE_ENABLED is true or false, not {setting!r}")
+    return setting in _YES
 
 
 def duration(ttl: Seconds) -> Duration:
@@ -48,6 +75,25 @@ def expiry(ttl: Seconds | None, expires_at: Moment | None) -> dict[str, Any]:
     time = Timestamp()
     time.FromMilliseconds(round(expires_at * 1000))
     return {"expire_time": time}
+
+
+def computation(cost: float | None, seconds: float | None = None) -> Computation | None:
+    if cost is None and seconds is None:
+        return None
+    return Computation(
+        seconds=check_range(seconds or 0, "a computation's time", MAX_TTL_SECONDS),
+        cost=check_range(cost or 0, "a cost", MAX_COST),
+    )
+
+
+def encode_item(item: results.Item) -> Item:
+    return Item(
+        key=check_key(item.key),
+        value=values.encode(item.value),
+        tags=check_tags(item.tags),
+        computation=computation(item.cost, item.compute_seconds),
+        **expiry(item.ttl, item.expires_at),
+    )
 
 
 def whole_number(number: int, what: str, most: int) -> int:

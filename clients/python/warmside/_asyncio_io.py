@@ -1,15 +1,22 @@
 """All that the async client does differently from the sync one. Its twin is `_blocking_io`."""
 
 import asyncio
-from collections.abc import Callable, Iterator
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Generator, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import grpc
 
 from warmside.wire.address import CHANNEL_OPTIONS
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+Outcome: TypeAlias = Awaitable[_T] | _T
 Channel = grpc.aio.Channel
+Job = asyncio.Task[Any]
 sleep = asyncio.sleep
 gate = nullcontext()
 _File = TypeVar("_File", bound="FileBase")
@@ -28,6 +35,27 @@ class FileBase:
         self.closed = True
 
 
+class Opening(Generic[_T]):
+    """Something that is being opened, for `await` or straight for `async with`."""
+
+    def __init__(self, work: Awaitable[Any]) -> None:
+        self._work = work
+
+    def __await__(self) -> Generator[Any, None, _T]:
+        return self._work.__await__()
+
+    async def __aenter__(self) -> _T:
+        self._opened = await self._work
+        return cast(_T, self._opened)
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._opened.__aexit__(*exception)
+
+
+def opener(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Opening[_T]]:
+    return functools.wraps(method)(lambda *args, **kwargs: Opening(method(*args, **kwargs)))
+
+
 def open_channel(target: str) -> Channel:
     return grpc.aio.insecure_channel(target, CHANNEL_OPTIONS)
 
@@ -41,24 +69,61 @@ def has_ended(scope: Any) -> bool:
     return bool(scope.is_closed())
 
 
+async def unary(method: Callable[..., Any], request: object, **options: Any) -> Any:
+    call = method(request, **options)
+    try:
+        return await call
+    except asyncio.CancelledError as error:
+        raise _blame(call, error) from None
+
+
 async def read(stream: Any) -> Any:
     """The stream's next message, or None at its end."""
     try:
         message = await stream.read()
-    except asyncio.CancelledError:
-        # gRPC raises this as well when the call, and not the task, was cancelled.
-        task = asyncio.current_task()
-        if not stream.cancelled() or getattr(task, "cancelling", lambda: True)():
-            raise
-        empty = grpc.aio.Metadata()
-        raise grpc.aio.AioRpcError(grpc.StatusCode.CANCELLED, empty, empty, "no answer in time") from None
+    except asyncio.CancelledError as error:
+        raise _blame(stream, error) from None
     return None if message is grpc.aio.EOF else message
 
 
+def cancel(call: Any) -> None:
+    call.cut_short = True
+    call.cancel()
+
+
+def _blame(call: Any, error: asyncio.CancelledError) -> BaseException:
+    """gRPC raises CancelledError as well when only the call was cancelled, and the task is to go on."""
+    task = asyncio.current_task()
+    # Python 3.10 cannot tell, so there only what `cancel` did is known not to be the task's end.
+    if task.cancelling() if task and hasattr(task, "cancelling") else not getattr(call, "cut_short", False):
+        return error
+    empty = grpc.aio.Metadata()
+    return grpc.aio.AioRpcError(grpc.StatusCode.CANCELLED, empty, empty, "the call was cut short")
+
+
+async def outcome(returned: Any) -> Any:
+    """What a caller's function has come to."""
+    return await returned if inspect.isawaitable(returned) else returned
+
+
+def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:
+    """Run in the background, for as long as the event loop does."""
+    return asyncio.create_task(work(), name="warmside")
+
+
+def is_done(job: Job) -> bool:
+    return job.done()
+
+
+async def finish(job: Job) -> None:
+    if job.get_loop() is asyncio.get_running_loop() and job is not asyncio.current_task():
+        await asyncio.wait([job])
+
+
 @contextmanager
-def alarm(seconds: float, action: Callable[[], object]) -> Iterator[None]:
-    """Run `action` if the block takes longer than `seconds`."""
-    timer = asyncio.get_running_loop().call_later(seconds, action)
+def alarm(seconds: float, stream: Any) -> Iterator[None]:
+    """Cancel the stream if the block takes longer than `seconds`."""
+    timer = asyncio.get_running_loop().call_later(seconds, cancel, stream)
     try:
         yield
     finally:

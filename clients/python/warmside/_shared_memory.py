@@ -12,8 +12,12 @@ from xxhash import xxh3_64_intdigest
 
 from warmside.wire.clock import clock_id, now
 from warmside.wire.table import (
+    COMPUTATION,
     ERA,
+    LANE_COMPUTATIONS,
+    LANE_COST,
     LANE_HITS,
+    LANE_SECONDS,
     LINE,
     RECORD,
     STAMP_COUNT,
@@ -47,7 +51,7 @@ class MappedTable:
             self._stamps = memoryview(stamps).cast("d")
             if self._stamps[0] != layout.seed:
                 raise ValueError("the stamps belong to another table")
-            self._lane_hits = _claim_lane(file, stamps, layout, namespace.encode()) + LANE_HITS
+            self._lane = _claim_lane(file, stamps, layout, namespace.encode())
         self.lease = layout.lease_of(self._table)
         self._generations = layout.generations_of(self._table)
         self._slots = layout.slots_of(self._table)
@@ -74,7 +78,7 @@ class MappedTable:
             record = slot and read_record(self._table, slot & 0xFFFFFFFF, self._seed)
             if not record:
                 return None
-            expiry, mark, number, _, name_size, _, tag_count = _unpack_record(record)
+            expiry, mark, number, value_start, name_size, _, tag_count, computed = _unpack_record(record)
             name_end = _RECORD_SIZE + name_size
             generations = self._generations
             mark ^= generations[ERA] ^ generations[self._bucket]
@@ -87,7 +91,13 @@ class MappedTable:
             stamp = self._first_stamp + 2 * number
             stamps[stamp] = time
             stamps[stamp + STAMP_COUNT] += 1.0
-            stamps[self._lane_hits] += 1.0
+            lane = self._lane
+            stamps[lane + LANE_HITS] += 1.0
+            if computed:
+                seconds, cost = COMPUTATION.unpack_from(record, value_start - COMPUTATION.size)
+                stamps[lane + LANE_COMPUTATIONS] += 1.0
+                stamps[lane + LANE_SECONDS] += seconds
+                stamps[lane + LANE_COST] += cost
         except (AttributeError, IndexError, UnicodeError, struct.error):
             return None
         return record

@@ -29,5 +29,20 @@ class LimitReached(Error):
     """A budget is used up."""
 
 
+class CoolingDown(LimitReached):
+    """A computation failed a moment ago, and is not tried again for `retry_after` seconds."""
+
+    def __init__(self, key: str, retry_after: float, reason: str) -> None:
+        super().__init__(key, retry_after, reason)
+        self.key, self.retry_after, self.reason = key, retry_after, reason
+
+    def __str__(self) -> str:
+        return f"{self.key!r} is not computed again for {self.retry_after:.1f} s: {self.reason}"
+
+
 class PermissionDenied(Error):
     """The caller may not do this."""
+
+
+class NotStoredWarning(RuntimeWarning):
+    """A result was returned, but could not be cached."""

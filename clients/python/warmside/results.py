@@ -1,15 +1,19 @@
-"""What the client's calls return."""
+"""What the client's calls take and return."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timezone
-from typing import Any
+from datetime import datetime, timedelta, timezone
+from typing import Any, Generic, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from warmside import envelopes
 from warmside.v1 import entry_pb2, files_pb2, namespaces_pb2, values_pb2
+
+T = TypeVar("T")
 
 TIER_NAMES = {number: name.removeprefix("TIER_").lower() for name, number in entry_pb2.Tier.items()}
 
@@ -40,6 +44,23 @@ class Entry:
     """Seconds, as set. None if the write gave an absolute expiry."""
     tags: tuple[str, ...]
     stale: bool = False
+    cost: float | None = None
+    """What the value cost to make, if its writer said."""
+    compute_seconds: float | None = None
+
+    def to_envelope(self) -> dict[str, Any]:
+        """The entry as JSON data, which `envelopes.verify` checks and `warmside load` reads."""
+        return envelopes.sign(
+            self.value,
+            cache_key=self.key,
+            created_at=envelopes.format_time(self.created_at),
+            expires_at=envelopes.format_time(self.expires_at),
+            ttl_sec=int(self.ttl) if self.ttl and self.ttl.is_integer() else self.ttl,
+            source=self.source,
+            version=self.version,
+            tags=list(self.tags),
+            **({} if self.cost is None else {"cost": self.cost, "compute_seconds": self.compute_seconds}),
+        )
 
     @classmethod
     def from_proto(cls, entry: entry_pb2.Entry, value: Any) -> Entry:
@@ -53,7 +74,40 @@ class Entry:
             expires_at=_datetime(entry.expire_time),
             ttl=_seconds(entry.ttl),
             tags=tuple(entry.tags),
+            stale=entry.stale,
+            cost=entry.computation.cost if entry.HasField("computation") else None,
+            compute_seconds=entry.computation.seconds if entry.HasField("computation") else None,
         )
+
+
+@dataclass(frozen=True, slots=True)
+class Item:
+    """One write of `set_items`, with an expiry and tags of its own."""
+
+    key: str
+    value: Any
+    ttl: float | timedelta | None = None
+    tags: Sequence[str] = ()
+    expires_at: datetime | float | None = None
+    cost: float | None = None
+    compute_seconds: float | None = None
+
+
+@dataclass(slots=True)
+class Result(Generic[T]):
+    """A value from `get_or_compute`, and how it came about."""
+
+    value: T
+    source: str = "computed"
+    """The tier that had it, or "computed" if this call ran the function."""
+    stale: bool = False
+    stored: bool = False
+    """Whether this call put it into the cache."""
+
+    @property
+    def cached(self) -> bool:
+        """True if the value came from the cache, also after waiting for another caller to compute it."""
+        return self.source != "computed"
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,11 +175,23 @@ class Stats(Counts):
     """A namespace's reads on this host. The sizes are those of the nearest tier."""
 
     tiers: dict[str, Counts]
+    computations: int
+    """Those that ran on this host."""
+    computations_saved: int
+    seconds_saved: float
+    cost_saved: float
 
     @classmethod
     def from_proto(cls, stats: values_pb2.GetStatsResponse) -> Stats:
         tiers = {TIER_NAMES[counts.tier]: Counts(**_count_fields(counts)) for counts in stats.tiers}
-        return cls(**_count_fields(stats.overall), tiers=tiers)
+        return cls(
+            **_count_fields(stats.overall),
+            tiers=tiers,
+            computations=stats.computations,
+            computations_saved=stats.computations_saved,
+            seconds_saved=stats.seconds_saved,
+            cost_saved=stats.cost_saved,
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,6 +8,7 @@ from warmside.hosting.tasks import resolve
 from warmside.v1 import link_pb2 as pb
 from warmside.wire.clock import now
 from warmside_server.coherence.directory import Directory, Holder
+from warmside_server.coherence.waiters import Waiters
 from warmside_server.coherence.watchers import Watchers
 
 ANYTHING = pb.Change(kind=pb.CHANGE_KIND_ANYTHING)
@@ -17,6 +18,7 @@ class Audience:
     def __init__(self, directory_entries: int) -> None:
         self.directory = Directory(directory_entries, now)
         self.watchers = Watchers()
+        self.waiters = Waiters()
         self.reads = ReadTally()
         self.dismissals: dict[Holder, Callable[[], object]] = {}
         """How to ask each linked sidecar to give up its lease."""
@@ -26,19 +28,22 @@ class Audience:
         heard: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         def settled() -> None:
-            # Watchers come last, so that one who reads the key at once finds the new value.
+            # These come last, so that one who reads the key at once finds the new value.
+            self.waiters.wake(changes)
             self.watchers.publish(changes)
             resolve(heard, None)
 
         for change in changes:
             if change.kind == pb.CHANGE_KIND_CLEARED:
                 self.reads.reset(change.namespace)
-        self.directory.invalidate(changes, settled, writer)
+        for_holders = [change for change in changes if change.kind != pb.CHANGE_KIND_RELEASED]
+        self.directory.invalidate(for_holders, settled, writer)
         return heard
 
     async def dismiss(self) -> None:
         """Return once no sidecar has a lease from this server."""
         self.watchers.end_all()
+        self.waiters.wake([ANYTHING])
         for dismiss in list(self.dismissals.values()):
             dismiss()
         while self.directory.holders:  # noqa: ASYNC110 - a lease runs out with no event to wait for

@@ -5,7 +5,8 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from functools import partial
 
-from warmside.errors import Error, LimitReached, OutcomeUnknown, Unavailable
+from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.hosting.compute_service import check_claims
 from warmside.hosting.outbox import Outbox
 from warmside.hosting.rpc import streaming, unary
 from warmside.hosting.tasks import Tasks
@@ -14,7 +15,15 @@ from warmside.v1 import link_pb2 as pb
 from warmside.v1.link_pb2_grpc import LinkServiceServicer
 from warmside.wire import status
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_BATCH_BYTES, MAX_LINK_BYTES, MAX_LINK_REQUESTS, check_namespace
+from warmside.wire.limits import (
+    ANY_VERSION,
+    MAX_BATCH_BYTES,
+    MAX_LINK_BYTES,
+    MAX_LINK_REQUESTS,
+    check_namespace,
+    check_tags,
+)
+from warmside_server.claims import Claims
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.directory import Holder
 from warmside_server.coherence.membership import Membership, Term
@@ -117,7 +126,8 @@ class _Session:
 
 
 class LinkService(LinkServiceServicer):
-    def __init__(self, membership: Membership, audience: Audience, values: Values) -> None:
+    def __init__(self, membership: Membership, audience: Audience, values: Values, claims: Claims) -> None:
+        self._claims = claims
         self._membership = membership
         self._audience = audience
         self._values = values
@@ -148,3 +158,16 @@ class LinkService(LinkServiceServicer):
         for key, hits in request.hits.items():
             self._values.hits.count(check_namespace(request.namespace), key, hits)
         return pb.RecordHitsResponse()
+
+    @unary
+    async def Contend(self, request: pb.ContendRequest) -> pb.ContendResponse:
+        check_claims(request)
+        check_tags(request.tags)
+        if len(request.unwanted_versions) != len(request.keys) or max(request.unwanted_versions) > ANY_VERSION:
+            raise InvalidArgument("each key needs one unwanted version")
+        return await self._claims.contend(request)
+
+    @unary
+    async def RenewClaims(self, request: pb.RenewClaimsRequest) -> pb.RenewClaimsResponse:
+        check_claims(request)
+        return await self._claims.renew(request)

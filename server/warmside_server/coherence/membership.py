@@ -72,6 +72,7 @@ class Membership:
         self._address = ""
         self._term: Term | None = None
         self._term_ended = 0.0
+        self._owes_doubt = False
         self._redis_identity: str | None = None
         self._versions: deque[range] = deque()
         self._serving = asyncio.Event()
@@ -121,6 +122,9 @@ class Membership:
             except Error as error:
                 hurried = False
                 self._report("fleet", str(error))
+            except Exception:  # Without this loop, the server would never serve again.
+                hurried = False
+                log.exception("keeping the lease failed")
             pause = _HURRIED_SECONDS if hurried else self._interval
             await wait_for_event(self._stirred, max(_HURRIED_SECONDS, min(pause, self._roster.next_lapse() - now())))
 
@@ -131,6 +135,9 @@ class Membership:
             self._term = await self._join()
         if sum(map(len, self._versions)) < _VERSIONS_PER_BLOCK // 2:
             self._versions.append(await self._register.reserve_versions(_VERSIONS_PER_BLOCK))
+        if self._owes_doubt:
+            await self._register.cast_doubt()
+            self._owes_doubt = False
         view = await self._register.view()
         self._roster.observe(view.members, now())
         self._peers.follow(self._roster.others)
@@ -165,9 +172,9 @@ class Membership:
         if admission is None:
             return None
         term = Term(admission, self._store(admission.redis_identity, admission.keyspace), sent + self.lease)
-        if identity:
+        if identity and admission.is_new_keyspace:
             with suppress(Error):
-                await term.redis.was_flushed()  # Lays the marker in a new keyspace.
+                await term.redis.was_flushed()  # Lays the marker.
         return term
 
     async def _follow(self, term: Term, view: View) -> None:
@@ -203,8 +210,8 @@ class Membership:
         if drained and term.all_heard and not lapsed:
             with suppress(Error):
                 await self._register.leave(seal if last else None)
-        await term.redis.aclose()
         self._term = None
+        await term.redis.aclose()
 
     async def _watch_redis(self) -> None:
         try:
@@ -219,7 +226,7 @@ class Membership:
                 self._stirred.set()
             elif term.serving and await term.redis.was_flushed():
                 log.warning("%s was flushed, so every copy must be confirmed", self._redis.name)
-                await self._register.cast_doubt()
+                self._owes_doubt = True
                 self._stirred.set()
 
     def _store(self, identity: str, keyspace: str) -> RedisStore:

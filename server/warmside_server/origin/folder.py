@@ -7,7 +7,7 @@ import stat
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -69,6 +69,9 @@ class FolderOrigin:
 
     def _read(self, path: str, version: str, start: int, end: int) -> bytes:
         with self._open(path) as descriptor:
+            # A write sets the timestamps first, and may then copy for long. Seeking data waits for its lock.
+            with suppress(OSError):
+                os.lseek(descriptor, start, os.SEEK_DATA)
             data = os.pread(descriptor, end - start, start)
             while len(data) < end - start and (
                 more := os.pread(descriptor, end - start - len(data), start + len(data))

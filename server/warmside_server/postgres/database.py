@@ -16,7 +16,7 @@ Row = asyncpg.Record
 _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 _BAD_SETTINGS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError)
 _ROLLED_BACK = (asyncpg.RaiseError, asyncpg.TransactionRollbackError, asyncpg.ReadOnlySQLTransactionError)
-_URL_HELP = "--postgres takes a URL like postgresql://user:password@host:5432/database"
+_URL_HELP = "--postgres takes a URL like postgresql://user:password@host:5432/database, with valid options only"
 
 
 async def _leave_as_it_is(connection: Connection) -> None:

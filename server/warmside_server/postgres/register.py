@@ -47,6 +47,7 @@ class Admission:
     epoch: int
     redis_identity: str
     keyspace: str
+    is_new_keyspace: bool
 
 
 class Register:
@@ -76,7 +77,8 @@ class Register:
             admission = Admission(
                 *await connection.fetchrow(
                     """UPDATE warmside.fleet SET terms = terms + 1, seal = NULL
-                    RETURNING terms, epoch, redis_identity, keyspace"""
+                    RETURNING terms, epoch, redis_identity, keyspace, keyspace <> $1""",
+                    fleet["keyspace"],
                 )
             )
             await connection.execute(

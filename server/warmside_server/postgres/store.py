@@ -6,9 +6,10 @@ from typing import Any
 
 from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import TIER_POSTGRES
+from warmside.v1.link_pb2 import ContendRequest, Standing
 from warmside.v1.values_pb2 import HitCount
 from warmside_server.postgres.database import Database, Row
-from warmside_server.store import Expiry, Put, Stored
+from warmside_server.store import Expiry, Put, Stored, standing
 
 _EXACT_COUNT_SECONDS = 1.0
 
@@ -20,7 +21,7 @@ _READ = """
         THEN record END
     FROM unnest($2::bytea[], $3::bigint[]) WITH ORDINALITY AS wanted (key, known, place)
     JOIN warmside.entries USING (key)
-    WHERE namespace = $1 AND warmside.is_live(expires_at, stamps)
+    WHERE namespace = $1 AND warmside.is_live(CASE WHEN $5 THEN stale_until ELSE expires_at END, stamps)
 """
 
 # Batches lock their rows in the order of the keys, so that they do not deadlock.
@@ -28,16 +29,34 @@ _PUT = """
     SELECT key, stored_version, warmside.milliseconds(created), warmside.milliseconds(expires),
         warmside.milliseconds(expires) - warmside.milliseconds(clock_timestamp()) - 1, warmside.within($2)
     FROM unnest(
-        $3::bytea[], $4::bigint[], $5::bytea[], $6::int[], $7::int[], $8::bigint[], $9::bool[], $10::bigint[]
-    ) AS item (key, version, record, first_tag, last_tag, expiry, relative, required),
+        $3::bytea[], $4::bigint[], $5::bytea[], $6::int[], $7::int[], $8::bigint[], $9::bool[],
+        $10::bigint[], $11::bigint[], $12::bigint[]
+    ) AS item (key, version, record, first_tag, last_tag, expiry, relative, stale_for, required, token),
     warmside.put(
-        $1, key, version, record, ($11::bytea[])[first_tag:last_tag], warmside.expiry(expiry, relative), required
+        $1, key, version, record, ($13::bytea[])[first_tag:last_tag], warmside.expiry(expiry, relative),
+        stale_for, required, token
     )
 """
 
 _SET_EXPIRY = """
     SELECT key, warmside.set_expiry($1, key, warmside.expiry($4, $5)), warmside.within($2)
     FROM unnest($3::bytea[]) AS key
+"""
+
+_CLAIM = """
+    SELECT key, standing.* FROM unnest($2::bytea[], $3::bigint[]) AS wanted (key, unwanted),
+    warmside.claim($1, key, unwanted, $4, $5, $6, $7) AS standing
+"""
+
+_EXTEND_CLAIMS = """
+    UPDATE warmside.entries
+    SET claim = CASE WHEN $4::bigint > 0 THEN claim END, claim_until = warmside.expiry($4, true), failure = $5
+    WHERE namespace = $1 AND key = ANY (ARRAY(
+        SELECT key FROM warmside.entries
+        WHERE namespace = $1 AND key = ANY ($2::bytea[]) AND claim = $3 AND failure IS NULL
+            AND warmside.claim_stands(stamps, claim_stamps)
+        ORDER BY key FOR UPDATE
+    )) RETURNING key
 """
 
 _VOID = """
@@ -80,8 +99,10 @@ class PostgresStore:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    async def read(self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int) -> list[Stored | None]:
-        rows = await self._database.read(_READ, namespace, _encoded(keys), known, budget)
+    async def read(
+        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
+    ) -> list[Stored | None]:
+        rows = await self._database.read(_READ, namespace, _encoded(keys), known, budget, stale)
         found = {row[0].decode(): Stored(*row[1:]) for row in rows}
         return [found.get(key) for key in keys]
 
@@ -92,7 +113,8 @@ class PostgresStore:
             tag_span = len(tags) + 1, len(tags) + len(put.tags)
             tags += sorted(_encoded(put.tags))
             expiry = put.expiry.milliseconds, put.expiry.relative
-            items.append((put.key.encode(), put.version, put.record, *tag_span, *expiry, put.required_version))
+            required = put.required_version, put.required_claim
+            items.append((put.key.encode(), put.version, put.record, *tag_span, *expiry, put.stale_for, *required))
         if not items:
             return []
         rows = await self._write(_PUT, namespace, fence, *zip(*items, strict=True), tags)
@@ -110,6 +132,20 @@ class PostgresStore:
 
     async def clear(self, namespace: str, fence: float) -> None:
         await self._write(_VOID, namespace, fence, [b""])
+
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+        wanted = zip(*sorted(zip(_encoded(request.keys), request.unwanted_versions, strict=True)), strict=True)
+        terms = request.token, milliseconds, sorted(_encoded(request.tags)), request.ignore_cooldown
+        rows = await self._database.read(_CLAIM, request.namespace, *wanted, *terms)
+        standings = {row[0].decode(): standing(*row[1:]) for row in rows}
+        return [standings[key] for key in request.keys]
+
+    async def extend_claims(
+        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+    ) -> list[str]:
+        reason = None if failure is None else failure.encode()
+        rows = await self._database.read(_EXTEND_CLAIMS, namespace, _encoded(keys), token, milliseconds, reason)
+        return [row[0].decode() for row in rows]
 
     async def discard(self, namespace: str, key: str, version: int) -> None:
         query = "DELETE FROM warmside.entries WHERE namespace = $1 AND key = $2 AND version = $3"

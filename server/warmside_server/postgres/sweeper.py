@@ -5,6 +5,8 @@ from warmside_server.postgres.database import Connection, Database
 BATCH_ROWS = 5000
 LOCK = 0x7761726D_00000002
 _BATCH_SECONDS = 30.0
+# A lapsed claim's result is welcome for an hour, unless somebody takes over.
+_OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
 
 # SKIP LOCKED leaves alone a row that is being written, and so about to be alive again.
 _DELETE = """
@@ -26,7 +28,7 @@ async def sweep_batch(database: Database) -> int:
     async with database.transaction(_BATCH_SECONDS) as connection:
         if not await connection.fetchval("SELECT pg_try_advisory_xact_lock($1)", LOCK):
             return 0
-        if removed := await _delete(connection, "entries", "expires_at < now()"):
+        if removed := await _delete(connection, "entries", _OVER):
             return removed
         voided = await connection.fetchval("SELECT ARRAY(SELECT id FROM warmside.stamps WHERE voided LIMIT 100)")
         if voided:

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from warmside.wire.clock import now
 from warmside_server.store import TIMEOUT_SECONDS, StoreClock, location
 
 _CONNECTIONS = 32
+_CLOSE_SECONDS = 0.2
 _OLDEST_MAJOR_VERSION = 7
 _FAILURES = (exceptions.RedisError, OSError)
 
@@ -53,10 +55,14 @@ class Primary:
             )
             self._pool.make_connection()
         except (TypeError, ValueError):
-            raise InvalidArgument("--redis takes a URL like redis://:password@host:6379/0") from None
+            raise InvalidArgument(
+                "--redis takes a URL like redis://:password@host:6379/0, with redis-py's options only"
+            ) from None
 
     async def close(self) -> None:
-        await self._pool.disconnect()
+        with suppress(*_FAILURES):
+            async with asyncio.timeout(_CLOSE_SECONDS):  # A frozen Redis never takes what is left to send.
+                await self._pool.disconnect()
 
     async def command(self, *command: Any, writing: bool = False) -> Any:
         sent = False

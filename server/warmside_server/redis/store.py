@@ -3,17 +3,18 @@
 import secrets
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
+from itertools import chain
 from typing import Any
 
 from warmside.errors import Unavailable
 from warmside.hosting.tasks import Tasks
 from warmside.v1.entry_pb2 import TIER_REDIS
+from warmside.v1.link_pb2 import ContendRequest, Standing
 from warmside_server.redis.primary import Primary, Script
-from warmside_server.store import Expiry, Put, StoreClock, Stored
+from warmside_server.store import Expiry, Put, StoreClock, Stored, standing
 
 LAYOUT_VERSION = 1
-_MARKER_SECONDS = 3600
-_SEAL_SECONDS = 400 * 86400
+_MARK_SECONDS = 400 * 86400
 _SWEEP_WAIT_SECONDS = 0.5
 
 # A script with this first line is refused by a replica, even if it would only read.
@@ -35,17 +36,20 @@ class RedisStore:
         await self._sweeps.cancel()
         await self.primary.close()
 
-    async def read(self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int) -> list[Stored | None]:
-        pairs = (field for pair in zip(keys, known, strict=True) for field in pair)
-        results = await self._run(namespace, "read", budget, *pairs)
+    async def read(
+        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
+    ) -> list[Stored | None]:
+        pairs = chain(*zip(keys, known, strict=True))
+        results = await self._run(namespace, "read", budget, int(stale), *pairs)
         return [_stored(result) if len(result) > 1 else None for result in results]
 
     async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
         arguments: list[Any] = []
         for put in puts:
-            tags = b"\xff".join(tag.encode() for tag in put.tags)
-            required = "" if put.required_version is None else put.required_version
-            arguments += [put.key, put.version, put.record, tags, *_expiry(put.expiry), required]
+            arguments += [put.key, put.version, put.record, _joined(put.tags), *_expiry(put.expiry), put.stale_for]
+            arguments += [
+                "" if required is None else required for required in (put.required_version, put.required_claim)
+            ]
         return [_stored(result) for result in await self._run(namespace, "put", *arguments, fence=fence)]
 
     async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
@@ -59,6 +63,17 @@ class RedisStore:
 
     async def clear(self, namespace: str, fence: float) -> None:
         await self._void(namespace, ["keys"], fence)
+
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+        terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown)
+        pairs = chain(*zip(request.keys, request.unwanted_versions, strict=True))
+        return [standing(*row) for row in await self._run(request.namespace, "claim", *terms, *pairs)]
+
+    async def extend_claims(
+        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+    ) -> list[str]:
+        terms = token, milliseconds, int(failure is not None), failure or ""
+        return [key.decode() for key in await self._run(namespace, "extend_claims", *terms, *keys)]
 
     async def discard(self, namespace: str, key: str, version: int) -> None:
         await self._run(namespace, "discard", key, version)
@@ -75,14 +90,14 @@ class RedisStore:
     async def was_flushed(self) -> bool:
         """Whether a marker that is always kept there has gone. One server gets to notice."""
         marker = self._prefix + "marker"
-        if await self.primary.command("EXPIRE", marker, _MARKER_SECONDS):
+        if await self.primary.command("EXPIRE", marker, _MARK_SECONDS):
             return False
-        return bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARKER_SECONDS))
+        return bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARK_SECONDS))
 
     async def seal(self) -> str:
         """Mark the end of all writes. A snapshot that holds this seal lacks none of them."""
         seal = secrets.token_hex(16)
-        await self.primary.command("SET", self._prefix + "seal", seal, "EX", _SEAL_SECONDS)
+        await self.primary.command("SET", self._prefix + "seal", seal, "EX", _MARK_SECONDS)
         return seal
 
     async def has_seal(self, seal: str) -> bool:
@@ -100,13 +115,17 @@ class RedisStore:
                 pass
 
     async def _run(self, namespace: str, operation: str, *arguments: Any, fence: float = 0) -> Any:
-        script = _GROWING if operation == "put" else _SHRINKING
+        script = _GROWING if operation in ("put", "claim") else _SHRINKING
         prefix = f"{self._prefix}{{{namespace}}}:".encode()
         latest = self._clock.milliseconds_at(fence) if fence else 0
         result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(fence))
         if result is None:
             raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
         return result
+
+
+def _joined(tags: Iterable[str]) -> bytes:
+    return b"\xff".join(tag.encode() for tag in tags)
 
 
 def _expiry(expiry: Expiry) -> tuple[int, int]:

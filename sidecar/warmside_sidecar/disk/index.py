@@ -52,7 +52,7 @@ def in_pages(size: int) -> int:
 
 class DiskIndex:
     def __init__(self, folder: Path, budget: int) -> None:
-        self._path = folder / "index.sqlite"
+        self._path = folder / "warmside-index.sqlite"
         self._items = folder / "warmside-items"
         self._limit = int(budget * _FULL_SHARE)
         self.largest_item = self._limit - self._limit // 1024 - 16 * PAGE

@@ -94,9 +94,12 @@ class DiskValues:
         return True
 
     async def _write_soon(self) -> None:
-        await asyncio.sleep(_GATHER_SECONDS)
-        self._write_planned = False
-        await self._write_all()
+        try:
+            while self._unwritten:
+                await asyncio.sleep(_GATHER_SECONDS)
+                await self._write_all()
+        finally:
+            self._write_planned = False
 
     async def _write_all(self) -> None:
         async with self._writing:

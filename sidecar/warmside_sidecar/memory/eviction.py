@@ -12,9 +12,6 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush, heapreplace
 from typing import Protocol
 
-_MOST_REPRIEVES = 20_000
-"""One eviction spares no more entries than this, so that it cannot cost the sidecar its lease."""
-
 
 class Stamps(Protocol):
     def last_hit(self, number: int) -> float: ...
@@ -35,12 +32,34 @@ def zeros(typecode: str, count: int) -> "array[int]":
     return array(typecode, [0]) * count
 
 
+class _Reprieves:
+    """How many entries may be spared. Sparing all of a large table at one go would cost the sidecar its lease."""
+
+    _AT_ONCE = 20_000
+    _EACH_SECOND = 100_000
+
+    def __init__(self, now: Callable[[], float]) -> None:
+        self._now = now
+        self._left = float(self._AT_ONCE)
+        self._refilled = now()
+
+    def take(self) -> bool:
+        if self._left < 1:
+            self._refilled, before = self._now(), self._refilled
+            self._left = min(self._AT_ONCE, self._left + (self._refilled - before) * self._EACH_SECOND)
+        if self._left < 1:
+            return False
+        self._left -= 1
+        return True
+
+
 class Lru:
     """A heap by time of last known use. An entry that turns out to have a newer stamp is filed again."""
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         self._stamps = stamps
         self._now = now
+        self._reprieves = _Reprieves(now)
         self._used = zeros("Q", capacity)
         self._heap: list[int] = []
         self._count = 0
@@ -59,16 +78,15 @@ class Lru:
             heapify(self._heap)
 
     def victim(self) -> int:
-        now, reprieves = self._now(), 0
+        now = self._now()
         while True:
             used, number = divmod(self._heap[0], 1 << 32)
             if used != self._used[number]:
                 heappop(self._heap)
                 continue
             hit = self._stamps.last_hit(number)
-            if not 0 < hit <= now or int(hit * 1e9) <= used or reprieves == _MOST_REPRIEVES:
+            if not 0 < hit <= now or int(hit * 1e9) <= used or not self._reprieves.take():
                 return number
-            reprieves += 1
             self._used[number] = int(hit * 1e9)
             heapreplace(self._heap, self._used[number] << 32 | number)
 
@@ -85,6 +103,7 @@ class S3Fifo:
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         self._stamps = stamps
+        self._reprieves = _Reprieves(now)
         self._small, self._main = capacity, capacity + 1  # The heads of two rings.
         self._older = array("I", range(capacity + 2))
         self._newer = array("I", range(capacity + 2))
@@ -113,18 +132,17 @@ class S3Fifo:
         self._bytes -= self._sizes[number]
 
     def victim(self) -> int:
-        for _ in range(_MOST_REPRIEVES):
+        while True:
             from_small = self._small_bytes >= self._SMALL_SHARE * self._bytes
             number = self._newer[self._small if from_small else self._main]
             rounds = min(self._MOST_ROUNDS, self._rounds[number] + self._new_hits(number))
-            if not rounds:
+            if not rounds or not self._reprieves.take():
                 if from_small:
                     self._ghosts.add(self._fingerprints[number])
-                break
+                return number
             self._rounds[number] = 0 if from_small else rounds - 1
             self._dequeue(number)
             self._enqueue(number, in_main=True)
-        return number
 
     def _new_hits(self, number: int) -> int:
         seen, self._hits_seen[number] = self._hits_seen[number], self._stamps.hit_count(number) & 0xFFFFFFFF

@@ -68,7 +68,7 @@ def withdraw(run_dir: Path) -> None:
 
 
 def _create(path: Path, size: int, header: bytes) -> mmap.mmap:
-    draft = path.with_suffix(".new")
+    draft = Path(f"{path}.new")
     with open(draft, "x+b") as file:
         # All of it now: touching a hole in a full tmpfs would kill the process.
         os.posix_fallocate(file.fileno(), 0, size)

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_namespace
-from warmside.wire.table import LANE_HITS, LINE, STAMP_COUNT, STAMP_TIME, Layout, lane_name
+from warmside.wire.table import LANE_COST, LANE_HITS, LINE, STAMP_COUNT, STAMP_TIME, Layout, lane_name
 
 _LARGEST_COUNT = 2.0**52
 
 
-def _count(number: float) -> int:
-    return int(number) if 0 <= number < _LARGEST_COUNT else 0
+def _sane(number: float) -> float:
+    return number if 0 <= number < _LARGEST_COUNT else 0
 
 
 class StampsFile:
@@ -20,13 +20,13 @@ class StampsFile:
         self._mapping = mapping
         self._doubles = memoryview(mapping).cast("d")
         self._first = layout.first_stamp
-        self._collected: dict[int, int] = {}
+        self._collected: dict[int, list[float]] = {}
 
     def last_hit(self, number: int) -> float:
         return self._doubles[self._first + 2 * number + STAMP_TIME]
 
     def hit_count(self, number: int) -> int:
-        return _count(self._doubles[self._first + 2 * number + STAMP_COUNT])
+        return int(_sane(self._doubles[self._first + 2 * number + STAMP_COUNT]))
 
     def stamp(self, number: int, time: float) -> None:
         self._doubles[self._first + 2 * number + STAMP_TIME] = time
@@ -36,14 +36,15 @@ class StampsFile:
         self._doubles[self._first + 2 * number + STAMP_TIME] = 0.0
         self._doubles[self._first + 2 * number + STAMP_COUNT] = 0.0
 
-    def new_hits(self) -> Iterator[tuple[str, int]]:
-        """Each namespace's hits through shared memory since the last call."""
+    def new_hits(self) -> Iterator[tuple[str, list[float]]]:
+        """Each lane's namespace, and its hits and its saved computations, seconds and cost since the last call."""
         for lane in range(LINE, self._first, LINE):
             name = lane_name(self._mapping, lane)
             if not name:
                 return  # Readers take lanes from the front.
-            total = _count(self._doubles[lane + LANE_HITS])
-            hits, self._collected[lane] = total - self._collected.get(lane, 0), total
-            if hits > 0:
+            totals = [_sane(total) for total in self._doubles[lane + LANE_HITS : lane + LANE_COST + 1]]
+            before, self._collected[lane] = self._collected.get(lane, [0.0] * len(totals)), totals
+            if totals != before:
+                gains = [max(0, total - old) for total, old in zip(totals, before, strict=True)]
                 with suppress(InvalidArgument):
-                    yield check_namespace(name.decode(errors="replace")), hits
+                    yield check_namespace(name.decode(errors="replace")), gains

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
 from warmside.wire.clock import now
-from warmside.wire.table import RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
+from warmside.wire.table import COMPUTATION, RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
 from warmside_sidecar.memory.eviction import POLICIES, zeros
 from warmside_sidecar.memory.stamps import StampsFile
 from warmside_sidecar.memory.table import Table
@@ -91,6 +91,8 @@ class MemoryTier:
         name, (kind, payload) = name_of(namespace, entry.key), values.split(entry.value)
         buckets = self.validity.tag_buckets(namespace, entry.tags)
         middle = name + TAG_BUCKETS[len(buckets)].pack(*buckets) + _details(entry)
+        if computed := entry.HasField("computation"):
+            middle += COMPUTATION.pack(entry.computation.seconds, entry.computation.cost)
         size = RECORD.size + len(middle) + len(payload)
         if size > self._table.largest_record:
             return False
@@ -102,7 +104,7 @@ class MemoryTier:
         fields = (confirmation.expiry, confirmation.mark, number, size - len(payload), len(name), kind, len(buckets))
         self.stamps.reset(number)
         self._policy.add(number, fingerprint, size)
-        self._table.insert(fingerprint, b"".join((RECORD.pack(*fields), middle, payload)))
+        self._table.insert(fingerprint, b"".join((RECORD.pack(*fields, computed), middle, payload)))
         group = self._group_of[number] = self._groups.setdefault(namespace, _Group(namespace, durable))
         group.entries += 1
         self._registrations[number], self._expiries[number] = confirmation.registration, confirmation.expiry
@@ -187,7 +189,9 @@ class MemoryTier:
 def _details(entry: Entry) -> bytes:
     """All of an entry that the record does not hold in another form."""
     fields = {field.name: value for field, value in entry.ListFields()}
-    return Entry(**{name: fields[name] for name in fields.keys() - {"key", "value", "source"}}).SerializeToString()
+    return Entry(
+        **{name: fields[name] for name in fields.keys() - {"key", "value", "source", "computation"}}
+    ).SerializeToString()
 
 
 def _with_value(entry: Entry, record: bytes) -> Entry:

@@ -18,7 +18,7 @@ _START_SECONDS = 120.0
 _STOP_SECONDS = 30.0
 _LARGEST_OLD_LOG = 10_000_000
 _OWN_ERROR = "warmside: "
-_BAD_INPUT = 2
+_ERRORS = {2: InvalidArgument, 3: Unavailable}
 
 
 def free_port() -> int:
@@ -115,7 +115,7 @@ class Child:
         code = self.process.returncode
         lines = self.output().strip().splitlines() or [""]
         if lines[-1].startswith(_OWN_ERROR):
-            return (InvalidArgument if code == _BAD_INPUT else Unavailable)(lines[-1].removeprefix(_OWN_ERROR))
+            return _ERRORS.get(code, Error)(lines[-1].removeprefix(_OWN_ERROR))
         cause = next((line for line in reversed(lines) if "FATAL" in line or "error" in line), lines[-1])
         ending = f"was killed by signal {-code}" if code < 0 else f"stopped: {cause}"
         return Unavailable(f"{self.name} {ending} (see {self.log})")

@@ -2,23 +2,23 @@
 
 import hashlib
 import os
+import secrets
 import statistics
 import sysconfig
-import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from warmside import Client, Error, InvalidArgument
-from warmside.wire.address import default_run_dir
+from warmside import Client, Error, InvalidArgument, Result
 from warmside.wire.limits import MIB, check_path
 from warmside_cli.local.child import interrupted_by_signals
-from warmside_cli.local.engines import Postgres, Valkey, check_installed
-from warmside_cli.local.service import Service
+from warmside_cli.local.engines import check_installed
+from warmside_cli.local.two_hosts import two_hosts
 from warmside_cli.output import printable
 from warmside_cli.units import format_size
 
@@ -29,8 +29,9 @@ _MOST_BYTES = 256 * MIB
 _MOST_BYTES_OF_A_FILE = 64 * MIB
 _COLD_SECONDS = 6
 _SKIPPED_FOLDERS = ("__pycache__", "site-packages", ".git")
-_ANY_PORT = "127.0.0.1:0"
 _REPEATS = 10_000
+_CALLERS = 100
+_ANSWER_SECONDS = 1
 
 
 def run(folder: Path | None) -> None:
@@ -39,12 +40,14 @@ def run(folder: Path | None) -> None:
     paths = _choose_files(origin)
     print("Starting Valkey, Postgres, two servers, and a sidecar each for hosts A and B ...", flush=True)
     started = time.perf_counter()
-    with interrupted_by_signals(), _two_hosts(origin) as (a, b):
+    with interrupted_by_signals(), two_hosts(origin) as (a, b):
         _step("ready", "", time.perf_counter() - started)
         print(f"\nFiles from {printable(str(origin))}")
         _show_files(a, origin, paths)
         print("\nA value, written on one host and read at once on the other")
         _show_coherence(a, b)
+        print(f"\nA stampede: {_CALLERS} callers on both hosts want one answer that takes {_ANSWER_SECONDS} s to make")
+        _show_stampede(a, b)
     print(f"\nDone in {time.perf_counter() - started:.1f} s. Next: warmside up")
 
 
@@ -69,42 +72,6 @@ def _walk(origin: Path) -> Iterator[Path]:
     for parent, folders, names in os.walk(origin):
         folders[:] = sorted(name for name in folders if name not in _SKIPPED_FOLDERS)
         yield from (Path(parent, name) for name in sorted(names))
-
-
-@contextmanager
-def _two_hosts(origin: Path) -> Iterator[list[Client]]:
-    with ExitStack() as stack:
-        data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-demo-")))
-        run_dirs = Path(
-            stack.enter_context(tempfile.TemporaryDirectory("", "warmside-demo-", default_run_dir().parent))
-        )
-        valkey, postgres = Valkey(data / "valkey"), Postgres(data / "postgres", scratch=True)
-        for engine in (valkey, postgres):
-            engine.start()
-            stack.callback(engine.stop)
-
-        def start_pair(role: str, settings: Callable[[str], Mapping[str, object]]) -> dict[str, Service]:
-            pair = {}
-            for host in "ab":
-                pair[host] = Service(role, {**settings(host), "http": _ANY_PORT}, data / f"{role}-{host}.log")
-                stack.callback(pair[host].stop)
-            for service in pair.values():
-                service.wait_until_ready()
-            return pair
-
-        stores = {"redis": valkey.url, "postgres": postgres.url(), "origin": origin}
-        servers = start_pair("server", lambda host: {**stores, "listen": _ANY_PORT})
-        start_pair(
-            "sidecar",
-            lambda host: {
-                "server": servers[host].addresses["grpc"],
-                "run_dir": run_dirs / host,
-                "disk_dir": data / f"disk-{host}",
-                "memory": "8MiB",
-                "disk": "1GB",
-            },
-        )
-        yield [stack.enter_context(Client(run_dirs / host)) for host in "ab"]
 
 
 def _show_files(host: Client, origin: Path, paths: list[str]) -> None:
@@ -146,6 +113,32 @@ def _show_coherence(a: Client, b: Client) -> None:
     _step(f"B reads it {_REPEATS:,} times; the median", _source(b), seconds)
     _step("A deletes it", "redis", _timed(lambda: a.delete("price"))[1])
     _read(b, None)
+
+
+def _show_stampede(a: Client, b: Client) -> None:
+    runs: list[str] = []
+
+    def stand_in_for_a_model() -> str:
+        runs.append(answer := secrets.token_hex())
+        time.sleep(_ANSWER_SECONDS)
+        return answer
+
+    def ask(caller: int) -> Result[str]:
+        return (a, b)[caller % 2].get_or_compute_result("answer", stand_in_for_a_model, cost=0.04)
+
+    with ThreadPoolExecutor(_CALLERS) as callers:
+        results, seconds = _timed(lambda: list(callers.map(ask, range(_CALLERS))))
+    if {result.value for result in results} != {runs[0]} or len(runs) > 1:
+        raise Error(f"the function ran {len(runs)} times, and not once")
+    _step(f"{len(runs)} computes, {sum(result.cached for result in results)} get its result", "computed", seconds)
+    result, seconds = _timed(partial(ask, 1))
+    _step("B asks again", result.source, seconds)
+    stats = [host.stats() for host in (a, b)]
+    print(
+        f"  Saved: {sum(host.computations_saved for host in stats)} computations, "
+        f"{sum(host.seconds_saved for host in stats):.0f} s and, at $0.04 each, "
+        f"${sum(host.cost_saved for host in stats):.2f}."
+    )
 
 
 def _read(host: Client, expected: int | None) -> None:

@@ -9,19 +9,20 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from warmside import Conflict, InvalidArgument
+from warmside import Conflict, Error, InvalidArgument
 from warmside.hosting.folders import owned_folder
 from warmside.hosting.ports import bind
 from warmside.wire.address import default_run_dir, socket_target
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import Postgres, Valkey, check_installed
 from warmside_cli.local.service import Service
+from warmside_sidecar.memory.files import withdraw
 
 FORMAT_VERSION = 1
 _LEFTOVER_SECONDS = 30
 
 
-def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> None:
+def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any], log_level: str) -> None:
     check_installed()
     socket_target(run_dir)
     if (origin := server["origin"]) and "://" not in str(origin):
@@ -40,13 +41,14 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
             stack.callback(engine.stop)
 
         def start(role: str, settings: Mapping[str, object]) -> Service:
-            service = Service(role, settings, data_dir / f"{role}.log", held)
+            service = Service(role, {**settings, "log_level": log_level}, data_dir / f"{role}.log", held)
             stack.callback(service.stop)
             service.wait_until_ready()
             return service
 
         the_server = start("server", {**server, "redis": valkey.url, "postgres": postgres.url()})
         folders = {"run_dir": run_dir, "disk_dir": data_dir / "disk"}
+        stack.callback(_free_table, run_dir)
         the_sidecar = start("sidecar", {**sidecar, **folders, "server": the_server.addresses["grpc"]})
         print(_welcome(data_dir, run_dir, the_server, the_sidecar), flush=True)
         _supervise([valkey.child, postgres.child, the_server, the_sidecar])
@@ -56,6 +58,8 @@ def _check_format(data_dir: Path) -> None:
     marker = data_dir / "format"
     found = marker.read_text().strip() if marker.exists() else ""
     if not found:
+        if taken := [name for name in ("postgres", "valkey", "disk") if (data_dir / name).exists()]:
+            raise InvalidArgument(f"{data_dir} is not Warmside's, but has a {taken[0]!r}; name another --data-dir")
         marker.write_text(f"{FORMAT_VERSION}\n")
     elif found != str(FORMAT_VERSION):
         raise InvalidArgument(f"{data_dir} has format {found:.20}, but this Warmside knows only {FORMAT_VERSION}")
@@ -77,6 +81,12 @@ def _children_lock(data_dir: Path) -> Iterator[int]:
         yield lock
     finally:
         os.close(lock)
+
+
+def _free_table(run_dir: Path) -> None:
+    """A sidecar that was killed has left it in memory."""
+    with suppress(Error), owned_folder(run_dir, "run"):
+        withdraw(run_dir)
 
 
 def _supervise(children: list[Child]) -> None:

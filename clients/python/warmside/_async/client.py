@@ -3,32 +3,41 @@
 from __future__ import annotations
 
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args, overload
 
-from warmside import _forks
-from warmside._arguments import Moment, Seconds, expiry, item_batches, key_batches, seconds_of, whole_number
+from warmside import _asyncio_io as io
+from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
+from warmside._async.claim import BatchFunction
+from warmside._async.computations import AsyncComputations, without_cache
 from warmside._async.connection import AsyncConnection
 from warmside._async.files import AsyncFiles
 from warmside._async.namespaces import AsyncNamespaces
-from warmside._async.watch import AsyncWatch
-from warmside._shared_memory import SharedMemory
-from warmside.errors import Conflict, InvalidArgument
-from warmside.results import Entry, HitCount, KeyPage, Stats
-from warmside.v1 import entry_pb2
-from warmside.v1 import values_pb2 as pb
-from warmside.wire import values
+from warmside._async.values import AsyncValues
+from warmside._codecs import return_type
+from warmside._memoize import Memoized, Tags
+from warmside._plan import Options, Plan
+from warmside.errors import InvalidArgument
+from warmside.results import Result
 from warmside.wire.address import Address
-from warmside.wire.limits import DEFAULT_NAMESPACE, MAX_BATCH_KEYS, check_key, check_keys, check_namespace, check_tags
-from warmside.wire.table import details_of, value_of
+from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-class AsyncClient:
+class AsyncClient(AsyncValues):
     """One namespace of the cache. Share it freely between threads, and keep it across a fork.
 
     `address` is a sidecar's run folder or a server's HOST:PORT. It defaults to $WARMSIDE_ADDRESS, and
-    then to the run folder of `warmside up`. `timeout` is each call's deadline in seconds, retries
-    included; a write may have to wait one lease (3 s) for a dead host. Nothing connects until first use.
+    then to the run folder of `warmside up`. Nothing connects until first use.
+
+    `timeout` is each call's deadline, retries included; a write may have to wait one lease (3 s) for a dead
+    host. `fallback_after` is how long `get_or_compute` and `memoize` wait for a silent cache before they
+    compute without it. They always do if `enabled`, or else $WARMSIDE_ENABLED, is false.
     """
 
     def __init__(
@@ -37,19 +46,19 @@ class AsyncClient:
         namespace: str = DEFAULT_NAMESPACE,
         *,
         timeout: Seconds = 10.0,
+        fallback_after: Seconds = 1.5,
+        enabled: bool | None = None,
     ) -> None:
-        seconds = seconds_of(timeout, "timeout")
-        if not 0 < seconds <= 86400:
-            raise InvalidArgument(f"a timeout is above 0 and at most a day, but this is {seconds} s")
-        self.namespace = check_namespace(namespace)
-        self._connection = AsyncConnection(Address.resolve(address), seconds)
-        self._memory = SharedMemory(self._connection.address.run_dir, self.namespace)
+        super().__init__(AsyncConnection(Address.resolve(address), deadline_seconds(timeout, "timeout")), namespace)
+        self.enabled = enabled_by_environment() if enabled is None else enabled
+        self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
         self.files = AsyncFiles(self._connection)
         self.namespaces = AsyncNamespaces(self._connection)
-        _forks.watch(self._memory)
+        self._computations = AsyncComputations(self._connection, self._memory, self.namespace, self.fallback_after)
 
     async def close(self) -> None:
-        """Let go of the connection and the shared table. A later call takes them up again."""
+        """Wait for refreshes in the background, and let go of the sidecar. A later call connects again."""
+        await self._computations.close()
         self._memory.forget()
         await self._connection.close()
 
@@ -59,232 +68,110 @@ class AsyncClient:
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
 
-    async def get(self, key: str, default: Any = None) -> Any:
-        """The value, or `default` on a miss."""
-        record = self._memory.find(key) or self._memory.find_anew(key)
-        if record:
-            return value_of(record)
-        entry = await self._ask(key)
-        return default if entry is None else values.decode(entry.value)
+    async def get_or_compute(
+        self,
+        key: str,
+        function: Callable[[], io.Outcome[T]],
+        ttl: Seconds | None = None,
+        tags: Iterable[str] = (),
+        **options: Unpack[Options],
+    ) -> T:
+        """The key's value. If it has none, one caller in the fleet runs its function, and the others get that result.
 
-    async def get_entry(self, key: str) -> Entry | None:
-        """The value with its version, source and more, or None on a miss."""
-        record = self._memory.find(key) or self._memory.find_anew(key)
-        if record:
-            return Entry.from_proto(details_of(record, key), value_of(record))
-        entry = await self._ask(key)
-        return None if entry is None else Entry.from_proto(entry, values.decode(entry.value))
+        If the cache is down, the function's result is returned all the same.
+        """
+        return (await self.get_or_compute_result(key, function, ttl, tags, **options)).value
 
-    async def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
-        """The values of those keys that are there, in the order asked."""
-        wanted = check_keys(keys)
-        records, entries = await self._find_many(wanted)
-        found = {key: value_of(record) for key, record in records.items()}
-        found |= {entry.key: values.decode(entry.value) for entry in entries}
+    async def get_or_compute_result(
+        self,
+        key: str,
+        function: Callable[[], io.Outcome[T]],
+        ttl: Seconds | None = None,
+        tags: Iterable[str] = (),
+        **options: Unpack[Options],
+    ) -> Result[T]:
+        """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
+        return await self._compute_one(key, function, Plan.of(ttl, tags, options, _result_type(function)))
+
+    async def get_or_compute_many(
+        self,
+        keys: Iterable[str],
+        function: BatchFunction,
+        ttl: Seconds | None = None,
+        tags: Iterable[str] = (),
+        **options: Unpack[Options],
+    ) -> dict[str, Any]:
+        """The keys' values. `function` gets a list of missing keys, and returns a mapping, or a list in their order.
+
+        It is called again if it has to take over keys from another caller. Keys that it leaves out are left out.
+        """
+        results = await self.get_or_compute_results(keys, function, ttl, tags, **options)
+        return {key: result.value for key, result in results.items()}
+
+    async def get_or_compute_results(
+        self,
+        keys: Iterable[str],
+        function: BatchFunction,
+        ttl: Seconds | None = None,
+        tags: Iterable[str] = (),
+        **options: Unpack[Options],
+    ) -> dict[str, Result[Any]]:
+        """`get_or_compute_many`, with a `Result` for each key."""
+        member_type = (Any, *get_args(_result_type(function)))[-1]
+        wanted, plan = check_keys(keys), Plan.of(ttl, tags, options, member_type)
+        if not self.enabled:
+            return await without_cache(wanted, function)
+        found = {key: hit for key in wanted if (hit := self._computations.hit(key, plan))}
+        found |= await self._computations.resolve([key for key in wanted if key not in found], function, plan)
         return {key: found[key] for key in wanted if key in found}
 
-    async def get_entries(self, keys: Iterable[str]) -> dict[str, Entry]:
-        """The entries of those keys that are there, in the order asked."""
-        wanted = check_keys(keys)
-        records, entries = await self._find_many(wanted)
-        found = {key: Entry.from_proto(details_of(raw, key), value_of(raw)) for key, raw in records.items()}
-        found |= {entry.key: Entry.from_proto(entry, values.decode(entry.value)) for entry in entries}
-        return {key: found[key] for key in wanted if key in found}
+    @overload
+    def memoize(self, function: Callable[P, T], /) -> Memoized[P, T]: ...
 
-    async def set(
+    @overload
+    def memoize(
         self,
-        key: str,
-        value: Any,
         ttl: Seconds | None = None,
-        tags: Iterable[str] = (),
+        tags: Tags = (),
         *,
-        expires_at: Moment | None = None,
-    ) -> int:
-        """Store bytes, text or JSON data, and return its version. The default TTL is the namespace's."""
-        return (await self._set(key, value, tags, **expiry(ttl, expires_at))).version
+        name: str | None = None,
+        version: int | str = 1,
+        ignore: Iterable[str] = (),
+        **options: Unpack[Options],
+    ) -> Callable[[Callable[P, T]], Memoized[P, T]]: ...
 
-    async def add(
+    def memoize(
         self,
-        key: str,
-        value: Any,
-        ttl: Seconds | None = None,
-        tags: Iterable[str] = (),
+        ttl: Any = None,
+        tags: Tags = (),
         *,
-        expires_at: Moment | None = None,
-    ) -> bool:
-        """Store a value only if the key has none. Of many racing callers, exactly one gets True."""
-        return (await self._set(key, value, tags, if_absent=True, **expiry(ttl, expires_at))).stored
+        name: str | None = None,
+        version: int | str = 1,
+        ignore: Iterable[str] = (),
+        **options: Unpack[Options],
+    ) -> Any:
+        """Decorate a function or a method, sync or not, with `get_or_compute`.
 
-    async def compare_and_set(
-        self,
-        key: str,
-        value: Any,
-        version: int,
-        ttl: Seconds | None = None,
-        tags: Iterable[str] = (),
-        *,
-        expires_at: Moment | None = None,
-    ) -> int:
-        """Replace the entry that has `version` (0: no entry), and return the new version, or raise `Conflict`."""
-        version = whole_number(version, "a version", 2**63 - 1)
-        result = await self._set(key, value, tags, if_version=version, **expiry(ttl, expires_at))
-        if not result.stored:
-            state = f"at version {result.version}" if result.version else "absent"
-            raise Conflict(f"{key!r} is {state}, not at version {version}")
-        return result.version
+        The key is made of its `name`, of `version`, and of all arguments but those in `ignore`. `tags` may be a
+        function of the same arguments.
+        """
+        if callable(ttl):
+            return Memoized(self, ttl, None, tags, name, version, ignore, options)
+        return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options)
 
-    async def set_many(
-        self,
-        items: Mapping[str, Any],
-        ttl: Seconds | None = None,
-        tags: Iterable[str] = (),
-        *,
-        expires_at: Moment | None = None,
-    ) -> dict[str, int]:
-        """Store many values, and return their versions. All are checked before any is written."""
-        results = await self._set_many(items, tags, **expiry(ttl, expires_at))
-        return {key: result.version for key, result in results.items()}
+    async def _compute_one(self, key: str, function: Callable[[], Any], plan: Plan) -> Result[Any]:
+        if self.enabled and (hit := self._computations.hit(key, plan)):
+            return hit
 
-    async def add_many(
-        self,
-        items: Mapping[str, Any],
-        ttl: Seconds | None = None,
-        tags: Iterable[str] = (),
-        *,
-        expires_at: Moment | None = None,
-    ) -> dict[str, bool]:
-        """`add` for many values. Says of each key whether this call stored it."""
-        results = await self._set_many(items, tags, if_absent=True, **expiry(ttl, expires_at))
-        return {key: result.stored for key, result in results.items()}
+        async def batch_of_one(keys: list[str]) -> list[Any]:
+            return [await io.outcome(function())]
 
-    async def delete(self, key: str) -> bool:
-        """Remove a key, and say whether it was there."""
-        return await self.delete_many([key]) == 1
+        if not self.enabled:
+            return (await without_cache([check_key(key)], batch_of_one))[key]
+        return (await self._computations.resolve([check_key(key)], batch_of_one, plan))[key]
 
-    async def delete_many(self, keys: Iterable[str]) -> int:
-        """Remove keys, and say how many were there."""
-        deleted = 0
-        for batch in key_batches(check_keys(keys)):
-            request = pb.DeleteManyRequest(namespace=self.namespace, keys=batch)
-            deleted += (await self._connection.write(self._values.DeleteMany, request)).deleted
-        return deleted
 
-    async def touch(self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None) -> bool:
-        """Give an entry a new expiry, and say whether it was there."""
-        return await self.touch_many([key], ttl, expires_at=expires_at) == 1
-
-    async def touch_many(
-        self, keys: Iterable[str], ttl: Seconds | None = None, *, expires_at: Moment | None = None
-    ) -> int:
-        """Give entries a new expiry, and say how many were there."""
-        touched = 0
-        for batch in key_batches(check_keys(keys)):
-            request = pb.TouchManyRequest(namespace=self.namespace, keys=batch, **expiry(ttl, expires_at))
-            touched += (await self._connection.write(self._values.TouchMany, request)).touched
-        return touched
-
-    async def invalidate(self, tag: str | None = None, *, tags: Iterable[str] = ()) -> None:
-        """Remove every entry of the namespace that has the tag, or one of the tags."""
-        if tag is None and tags == ():
-            raise InvalidArgument("name a tag to invalidate")
-        named = check_keys(tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
-        for batch in key_batches(named):
-            request = pb.InvalidateRequest(namespace=self.namespace, tags=batch)
-            await self._connection.write(self._values.Invalidate, request)
-
-    async def clear(self) -> int:
-        """Empty the namespace, reset its statistics, and say how many entries went."""
-        request = pb.ClearRequest(namespace=self.namespace)
-        return int((await self._connection.write(self._values.Clear, request)).cleared)
-
-    async def list_keys(
-        self, prefix: str = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
-    ) -> KeyPage:
-        """One page of keys, in the order of their UTF-8 bytes."""
-        request = pb.ListKeysRequest(
-            namespace=self.namespace,
-            prefix=check_key(prefix, "prefix", allow_empty=True),
-            page_size=whole_number(page_size, "page_size", MAX_BATCH_KEYS),
-            page_token=page_token or "",
-        )
-        page = await self._connection.read(self._values.ListKeys, request)
-        return KeyPage(list(page.keys), page.next_page_token or None)
-
-    async def iter_keys(self, prefix: str = "") -> AsyncIterator[str]:
-        """Every key that starts with `prefix`, fetched a page at a time."""
-        token = None
-        while True:
-            page = await self.list_keys(prefix, page_token=token)
-            for key in page.keys:
-                yield key
-            if not (token := page.next_page_token):
-                return
-
-    async def hit_count(self, key: str) -> int:
-        """How often the fleet has read a durable entry since it was written. 0 if it is absent."""
-        request = pb.ListHitsRequest(namespace=self.namespace, keys=[check_key(key)])
-        response = await self._connection.read(self._values.ListHits, request)
-        return sum(count.hits for count in response.counts)
-
-    async def most_used(self, limit: int = 10) -> list[HitCount]:
-        """The most read entries of a durable namespace."""
-        limit = whole_number(limit, "limit", MAX_BATCH_KEYS)
-        request = pb.ListHitsRequest(namespace=self.namespace, limit=limit)
-        response = await self._connection.read(self._values.ListHits, request)
-        return [HitCount.from_proto(count) for count in response.counts[:limit]]
-
-    async def watch(self, prefix: str = "") -> AsyncWatch:
-        """The changes that anyone makes in the namespace from now on."""
-        prefix = check_key(prefix, "prefix", allow_empty=True)
-        watch = AsyncWatch(self._connection, pb.WatchRequest(namespace=self.namespace, prefix=prefix))
-        await watch.start()
-        return watch
-
-    async def stats(self) -> Stats:
-        """The namespace's reads by all processes of this host, overall and per tier."""
-        request = pb.GetStatsRequest(namespace=self.namespace)
-        return Stats.from_proto(await self._connection.read(self._values.GetStats, request))
-
-    @property
-    def _values(self) -> Any:
-        return self._connection.stubs.values
-
-    async def _ask(self, key: str) -> entry_pb2.Entry | None:
-        request = pb.GetRequest(namespace=self.namespace, key=check_key(key))
-        response: pb.GetResponse = await self._connection.read(self._values.Get, request)
-        return response.entry if response.HasField("entry") else None
-
-    async def _find_many(self, keys: list[str]) -> tuple[dict[str, bytes], list[entry_pb2.Entry]]:
-        """The records that shared memory has, and the entries of the other keys."""
-        self._memory.refresh()
-        records = {key: record for key in keys if (record := self._memory.find(key))}
-        entries: list[entry_pb2.Entry] = []
-        for batch in key_batches([key for key in keys if key not in records]):
-            while batch:
-                request = pb.GetManyRequest(namespace=self.namespace, keys=batch)
-                response = await self._connection.read(self._values.GetMany, request)
-                entries += response.entries
-                batch = response.deferred_keys
-        return records, entries
-
-    async def _set(self, key: str, value: Any, tags: Iterable[str], **options: Any) -> pb.SetResponse:
-        request = pb.SetRequest(
-            namespace=self.namespace, key=check_key(key), value=values.encode(value), tags=check_tags(tags), **options
-        )
-        response: pb.SetResponse = await self._connection.write(self._values.Set, request)
-        return response
-
-    async def _set_many(
-        self, items: Mapping[str, Any], tags: Iterable[str], **options: Any
-    ) -> dict[str, pb.SetResponse]:
-        if not isinstance(items, Mapping):
-            raise InvalidArgument(f"expected a mapping from keys to values, not {type(items).__name__}")
-        options["tags"] = check_tags(tags)
-        encoded = [
-            entry_pb2.Item(key=check_key(key), value=values.encode(value), **options) for key, value in items.items()
-        ]
-        results: list[pb.SetResponse] = []
-        for batch in item_batches(encoded):
-            request = pb.SetManyRequest(namespace=self.namespace, items=batch)
-            results += (await self._connection.write(self._values.SetMany, request)).results
-        return dict(zip(items, results, strict=True))
+def _result_type(function: Callable[..., Any]) -> Any:
+    if not callable(function):
+        raise InvalidArgument(f"pass the function itself, and not a {type(function).__name__}")
+    return return_type(function)

@@ -1,18 +1,20 @@
 """Channels, deadlines and retries."""
 
+import os
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from operator import attrgetter
 from typing import Any
 
 import grpc
 
 from warmside import _asyncio_io as io
 from warmside import _forks
-from warmside.errors import OutcomeUnknown, Unavailable
-from warmside.v1 import files_pb2_grpc, namespaces_pb2_grpc, values_pb2_grpc
+from warmside.errors import Error, OutcomeUnknown, Unavailable
+from warmside.v1 import compute_pb2_grpc, files_pb2_grpc, namespaces_pb2_grpc, values_pb2_grpc
 from warmside.v1.values_pb2 import GetManyRequest
 from warmside.wire import status
-from warmside.wire.address import Address
+from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
@@ -25,6 +27,7 @@ class AsyncStubs:
     def __init__(self, target: str) -> None:
         self.channel = io.open_channel(target)
         self.values = values_pb2_grpc.ValueServiceStub(self.channel)
+        self.compute = compute_pb2_grpc.ComputeServiceStub(self.channel)
         self.namespaces = namespaces_pb2_grpc.NamespaceServiceStub(self.channel)
         self.files = files_pb2_grpc.FileServiceStub(self.channel)
         self.has_answered = False
@@ -67,43 +70,64 @@ class AsyncConnection:
         if stubs := self._stubs.pop(io.scope(), None):
             await stubs.channel.close()
 
-    async def read(self, method: Callable[..., Any], request: object) -> Any:
-        """Make a call that is harmless to repeat."""
-        return await self._retry(method, request, writing=False)
+    async def read(self, method: str, request: object, timeout: float | None = None) -> Any:
+        """Make a call that is harmless to repeat. `method` is like "values.Get"."""
+        return await self._retry(method, request, now() + (timeout or self.timeout), writing=False)
 
-    async def write(self, method: Callable[..., Any], request: object) -> Any:
+    async def once(self, method: str, request: object, timeout: float) -> Any:
+        return await self._attempt(method, request, now() + timeout, writing=False)
+
+    async def write(self, method: str, request: object) -> Any:
         """Make a call that is repeated only while it is known not to have been applied."""
-        return await self._retry(method, request, writing=True)
+        return await self._retry(method, request, now() + self.timeout, writing=True)
 
-    def translate(self, error: grpc.RpcError, *, writing: bool = False) -> Exception:
-        return status.from_rpc(error, f"Warmside at {self.address.name}", writing=writing)
+    async def write_all(self, method: str, requests: Iterable[object]) -> list[Any]:
+        """The parts of one write. Once the first is applied, no error may say that nothing was."""
+        responses: list[Any] = []
+        for request in requests:
+            try:
+                responses.append(await self.write(method, request))
+            except Error as error:
+                if not responses:
+                    raise
+                raise OutcomeUnknown(f"only a part of the batch is known to be applied: {error}") from error
+        return responses
 
-    async def _retry(self, method: Callable[..., Any], request: object, *, writing: bool) -> Any:
-        deadline = now() + self.timeout
+    def translate(self, error: grpc.RpcError, *, writing: bool = False) -> Error:
+        failure = status.from_rpc(error, f"Warmside at {self.address.name}", writing=writing)
+        run_dir = self.address.run_dir
+        if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / SOCKET_NAME):
+            return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
+        return failure
+
+    async def _retry(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
         waits = pauses(deadline)
         while True:
-            stubs = self.stubs
             try:
-                if writing and not stubs.has_answered:
+                if writing and not self.stubs.has_answered:
                     # gRPC does not say whether a failed call was ever sent. So an empty read goes first,
                     # and finds out for certain that nobody is there.
-                    await self._attempt(stubs, stubs.values.GetMany, GetManyRequest(), deadline, False)
-                return await self._attempt(stubs, method, request, deadline, writing)
+                    await self._attempt("values.GetMany", GetManyRequest(), deadline, writing=False)
+                return await self._attempt(method, request, deadline, writing=writing)
             except Unavailable as error:
                 pause = next(waits, None)
                 if pause is None or isinstance(error, OutcomeUnknown):
                     raise
             await io.sleep(pause)
 
-    async def _attempt(
-        self, stubs: AsyncStubs, method: Callable[..., Any], request: object, deadline: float, writing: bool
-    ) -> Any:
+    async def _attempt(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
+        stubs = self.stubs
         try:
             with io.gate:
                 # A write waits, unsent, for a sidecar that is restarting.
-                response = await method(request, timeout=deadline - now(), wait_for_ready=writing)
+                call = attrgetter(method)(stubs)
+                response = await io.unary(call, request, timeout=deadline - now(), wait_for_ready=writing)
         except grpc.RpcError as error:
             stubs.has_answered = False
             raise self.translate(error, writing=writing) from None
+        except ValueError:
+            if stubs in self._stubs.values():
+                raise
+            raise Unavailable("another thread closed the client just before the call") from None
         stubs.has_answered = True
         return response

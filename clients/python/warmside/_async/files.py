@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable
+from pathlib import PurePath
 from typing import Any
 
 import grpc
@@ -137,15 +138,16 @@ class AsyncFiles:
     def __init__(self, connection: AsyncConnection) -> None:
         self._connection = connection
 
-    async def stat(self, path: str) -> FileInfo:
+    async def stat(self, path: str | PurePath) -> FileInfo:
         return FileInfo.from_proto(await self._stat(path))
 
-    async def open(self, path: str) -> AsyncFile:
+    @io.opener
+    async def open(self, path: str | PurePath) -> AsyncFile:
         """A seekable binary file. What is read from the origin stays on this host's SSD."""
         return AsyncFile(self._connection, await self._stat(path))
 
     async def warm(
-        self, path: str, *, progress: Callable[[int, int], object] | None = None, timeout: float = 3600
+        self, path: str | PurePath, *, progress: Callable[[int, int], object] | None = None, timeout: float = 3600
     ) -> FileInfo:
         """Return once the whole file is on this host's SSD. `progress` gets the bytes done and the size."""
         request = pb.WarmRequest(path=check_path(path))
@@ -162,7 +164,7 @@ class AsyncFiles:
         await consume(self._connection, start, take, timeout)
         return FileInfo.from_proto(latest.file)
 
-    async def _stat(self, path: str) -> pb.FileInfo:
+    async def _stat(self, path: str | PurePath) -> pb.FileInfo:
         request = pb.StatRequest(path=check_path(path))
-        response: pb.StatResponse = await self._connection.read(self._connection.stubs.files.Stat, request)
+        response: pb.StatResponse = await self._connection.read("files.Stat", request)
         return response.file

@@ -4,6 +4,7 @@ from google.protobuf.duration_pb2 import Duration
 
 from warmside._arguments import Seconds, duration
 from warmside._async.connection import AsyncConnection
+from warmside.errors import InvalidArgument
 from warmside.results import Namespace
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.wire.limits import check_namespace
@@ -16,13 +17,13 @@ class AsyncNamespaces:
     async def get(self, name: str) -> Namespace:
         """The policy in force for a name, declared or not."""
         request = pb.GetNamespaceRequest(name=check_namespace(name))
-        response = await self._connection.read(self._connection.stubs.namespaces.GetNamespace, request)
+        response = await self._connection.read("namespaces.GetNamespace", request)
         return Namespace.from_proto(response.namespace)
 
     async def list(self) -> list[Namespace]:
         """The declared namespaces."""
         request = pb.ListNamespacesRequest()
-        response = await self._connection.read(self._connection.stubs.namespaces.ListNamespaces, request)
+        response = await self._connection.read("namespaces.ListNamespaces", request)
         return [Namespace.from_proto(policy) for policy in response.namespaces]
 
     async def update(
@@ -38,6 +39,8 @@ class AsyncNamespaces:
 
         `max_ttl=0` removes the maximum. A namespace that becomes durable starts empty, and stays durable.
         """
+        if not all(isinstance(flag, bool | None) for flag in (durable, disk)):
+            raise InvalidArgument("durable and disk are True or False")
         request = pb.UpdateNamespaceRequest(
             name=check_namespace(name),
             default_ttl=None if default_ttl is None else duration(default_ttl),
@@ -45,5 +48,5 @@ class AsyncNamespaces:
             durable=durable,
             disk=disk,
         )
-        response = await self._connection.write(self._connection.stubs.namespaces.UpdateNamespace, request)
+        response = await self._connection.write("namespaces.UpdateNamespace", request)
         return Namespace.from_proto(response.namespace)

@@ -29,7 +29,7 @@ class AsyncWatch:
         while not self._closed:
             self._stream = self._connection.stubs.values.Watch(self._request)
             try:
-                with io.alarm(deadline - now(), self._stream.cancel):
+                with io.alarm(deadline - now(), self._stream):
                     await io.read(self._stream)
                 return
             except grpc.RpcError as error:
@@ -41,7 +41,7 @@ class AsyncWatch:
 
     def close(self) -> None:
         self._closed = True
-        self._stream.cancel()
+        io.cancel(self._stream)
 
     def __aiter__(self) -> AsyncWatch:
         return self

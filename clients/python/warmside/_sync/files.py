@@ -4,6 +4,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable
+from pathlib import PurePath
 from typing import Any
 
 import grpc
@@ -138,15 +139,16 @@ class Files:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
 
-    def stat(self, path: str) -> FileInfo:
+    def stat(self, path: str | PurePath) -> FileInfo:
         return FileInfo.from_proto(self._stat(path))
 
-    def open(self, path: str) -> File:
+    @io.opener
+    def open(self, path: str | PurePath) -> File:
         """A seekable binary file. What is read from the origin stays on this host's SSD."""
         return File(self._connection, self._stat(path))
 
     def warm(
-        self, path: str, *, progress: Callable[[int, int], object] | None = None, timeout: float = 3600
+        self, path: str | PurePath, *, progress: Callable[[int, int], object] | None = None, timeout: float = 3600
     ) -> FileInfo:
         """Return once the whole file is on this host's SSD. `progress` gets the bytes done and the size."""
         request = pb.WarmRequest(path=check_path(path))
@@ -163,7 +165,7 @@ class Files:
         consume(self._connection, start, take, timeout)
         return FileInfo.from_proto(latest.file)
 
-    def _stat(self, path: str) -> pb.FileInfo:
+    def _stat(self, path: str | PurePath) -> pb.FileInfo:
         request = pb.StatRequest(path=check_path(path))
-        response: pb.StatResponse = self._connection.read(self._connection.stubs.files.Stat, request)
+        response: pb.StatResponse = self._connection.read("files.Stat", request)
         return response.file

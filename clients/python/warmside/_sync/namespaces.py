@@ -5,6 +5,7 @@ from google.protobuf.duration_pb2 import Duration
 
 from warmside._arguments import Seconds, duration
 from warmside._sync.connection import Connection
+from warmside.errors import InvalidArgument
 from warmside.results import Namespace
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.wire.limits import check_namespace
@@ -17,13 +18,13 @@ class Namespaces:
     def get(self, name: str) -> Namespace:
         """The policy in force for a name, declared or not."""
         request = pb.GetNamespaceRequest(name=check_namespace(name))
-        response = self._connection.read(self._connection.stubs.namespaces.GetNamespace, request)
+        response = self._connection.read("namespaces.GetNamespace", request)
         return Namespace.from_proto(response.namespace)
 
     def list(self) -> list[Namespace]:
         """The declared namespaces."""
         request = pb.ListNamespacesRequest()
-        response = self._connection.read(self._connection.stubs.namespaces.ListNamespaces, request)
+        response = self._connection.read("namespaces.ListNamespaces", request)
         return [Namespace.from_proto(policy) for policy in response.namespaces]
 
     def update(
@@ -39,6 +40,8 @@ class Namespaces:
 
         `max_ttl=0` removes the maximum. A namespace that becomes durable starts empty, and stays durable.
         """
+        if not all(isinstance(flag, bool | None) for flag in (durable, disk)):
+            raise InvalidArgument("durable and disk are True or False")
         request = pb.UpdateNamespaceRequest(
             name=check_namespace(name),
             default_ttl=None if default_ttl is None else duration(default_ttl),
@@ -46,5 +49,5 @@ class Namespaces:
             durable=durable,
             disk=disk,
         )
-        response = self._connection.write(self._connection.stubs.namespaces.UpdateNamespace, request)
+        response = self._connection.write("namespaces.UpdateNamespace", request)
         return Namespace.from_proto(response.namespace)

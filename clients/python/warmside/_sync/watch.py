@@ -30,7 +30,7 @@ class Watch:
         while not self._closed:
             self._stream = self._connection.stubs.values.Watch(self._request)
             try:
-                with io.alarm(deadline - now(), self._stream.cancel):
+                with io.alarm(deadline - now(), self._stream):
                     io.read(self._stream)
                 return
             except grpc.RpcError as error:
@@ -42,7 +42,7 @@ class Watch:
 
     def close(self) -> None:
         self._closed = True
-        self._stream.cancel()
+        io.cancel(self._stream)
 
     def __iter__(self) -> Watch:
         return self

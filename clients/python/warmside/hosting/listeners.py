@@ -1,11 +1,13 @@
 """The gRPC and HTTP listeners, with health checks, reflection and metrics."""
 
+import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 
 import grpc
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
@@ -18,7 +20,7 @@ from warmside.hosting.tasks import Tasks
 from warmside.results import TIER_NAMES
 from warmside.wire.address import MESSAGE_OPTIONS, HostPort
 
-PUBLIC_SERVICES = ("warmside.v1.ValueService", "warmside.v1.NamespaceService", "warmside.v1.FileService")
+PUBLIC_SERVICES = tuple(f"warmside.v1.{name}Service" for name in ("Value", "Compute", "Namespace", "File"))
 _STOP_GRACE_SECONDS = 0.2
 _HEALTH_CHECK_SECONDS = 0.1
 
@@ -100,8 +102,14 @@ def probe_app(is_ready: Callable[[], bool], reads: Callable[[], ReadTally]) -> w
     return app
 
 
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Somebody who speaks gRPC to the HTTP port has earned no traceback in the log."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
 @asynccontextmanager
 async def serving_http(app: web.Application, listener: socket.socket) -> AsyncIterator[HostPort]:
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=_STOP_GRACE_SECONDS)
     await runner.setup()
     try:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import signal
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, suppress
@@ -12,6 +13,8 @@ import uvloop
 def run(role: str, service: AbstractAsyncContextManager[Mapping[str, object]], log_level: str) -> None:
     """Enter `service`, print its addresses on one line of standard output, and leave it on a signal."""
     logging.basicConfig(level=log_level.upper(), format=f"%(asctime)s {role} %(levelname)s %(message)s")
+
+    os.umask(0o077)  # A folder that was there already may be open to others, but what is put into it is not.
 
     async def main() -> None:
         task = asyncio.current_task()

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
+from contextvars import ContextVar
 from typing import Any
 
 import grpc
@@ -12,6 +13,13 @@ from warmside.wire import status
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
+_serving: ContextVar[Context] = ContextVar("serving")
+
+
+def seconds_left() -> float | None:
+    """Until the deadline of the unary call that is being served, if it has one."""
+    return _serving.get().time_remaining()
+
 
 async def _abort(context: Context, error: Error) -> None:
     await context.abort(status.code_of(error), str(error), status.trailers_of(error))
@@ -20,6 +28,7 @@ async def _abort(context: Context, error: Error) -> None:
 def unary(handler: Callable[[Any, Any], Awaitable[Any]]) -> Callable[..., Any]:
     @functools.wraps(handler)
     async def serve(servicer: object, request: object, context: Context) -> Any:
+        _serving.set(context)
         try:
             return await handler(servicer, request)
         except Error as error:

@@ -3,9 +3,10 @@
 import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 
-from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Tier
+from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Entry, Tier
 from warmside.v1.values_pb2 import Counts, GetStatsResponse
 from warmside.wire.limits import MAX_BATCH_KEYS
 
@@ -14,39 +15,63 @@ _MOST_NAMESPACES = 10_000
 _MOST_UNREPORTED_KEYS = 200_000
 
 
-class ReadTally:
-    """How each namespace's reads were answered: by which tier, or as a MISS."""
+@dataclass
+class NamespaceTally:
+    answered: Counter[Tier.ValueType] = field(default_factory=Counter)
+    """Reads, by the tier that answered them, or as a MISS."""
+    computations: int = 0
+    computations_saved: int = 0
+    seconds_saved: float = 0.0
+    cost_saved: float = 0.0
 
+    def save(self, computations: int, seconds: float, cost: float) -> None:
+        self.computations_saved += computations
+        self.seconds_saved += seconds
+        self.cost_saved += cost
+
+
+class ReadTally:
     def __init__(self) -> None:
-        self._namespaces: dict[str, Counter[Tier.ValueType]] = {}
+        self._namespaces: dict[str, NamespaceTally] = {}
         self.ever: Counter[Tier.ValueType] = Counter()
         """Of all namespaces, and never reset, as metrics must be."""
 
-    def count(self, namespace: str, tier: Tier.ValueType, reads: int = 1) -> None:
-        counts = self._namespaces.get(namespace)
-        if counts is None:
+    def of(self, namespace: str) -> NamespaceTally:
+        if namespace not in self._namespaces:
             if len(self._namespaces) == _MOST_NAMESPACES:
                 del self._namespaces[next(iter(self._namespaces))]
-            counts = self._namespaces[namespace] = Counter()
-        counts[tier] += reads
+            self._namespaces[namespace] = NamespaceTally()
+        return self._namespaces[namespace]
+
+    def count(self, namespace: str, tier: Tier.ValueType, reads: int = 1) -> None:
+        self.of(namespace).answered[tier] += reads
         self.ever[tier] += reads
 
-    def answered(self, namespace: str) -> Counter[Tier.ValueType]:
-        return self._namespaces.get(namespace) or Counter()
+    def count_hit(self, namespace: str, entry: Entry, *, saving: bool = True) -> None:
+        self.count(namespace, entry.source)
+        if saving and entry.HasField("computation"):
+            self.of(namespace).save(1, entry.computation.seconds, entry.computation.cost)
 
     def reset(self, namespace: str) -> None:
         self._namespaces.pop(namespace, None)
 
     def report(self, namespace: str, tiers: Sequence[Counts]) -> GetStatsResponse:
         """Complete the tiers, which come nearest first and with their sizes."""
-        answered = self.answered(namespace)
-        total = reached = answered.total()
+        tally = self.of(namespace)
+        total = reached = tally.answered.total()
         for counts in tiers:
-            _fill(counts, answered[counts.tier], reached)
+            _fill(counts, tally.answered[counts.tier], reached)
             reached = counts.misses
-        stats = GetStatsResponse(overall=tiers[0], tiers=tiers)
+        stats = GetStatsResponse(
+            overall=tiers[0],
+            tiers=tiers,
+            computations=tally.computations,
+            computations_saved=tally.computations_saved,
+            seconds_saved=round(tally.seconds_saved, 6),
+            cost_saved=round(tally.cost_saved, 9),
+        )
         stats.overall.ClearField("tier")
-        _fill(stats.overall, total - answered[MISS], total)
+        _fill(stats.overall, total - tally.answered[MISS], total)
         return stats
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.rpc import seconds_left, streaming, unary
+from warmside.hosting.tally import MISS, ReadTally
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
@@ -15,13 +16,27 @@ from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
 
 _DEFAULT_MOST_USED = 10
+_NO_TIME = 1e-9
+
+
+class Reading(NamedTuple):
+    entries: list[Entry]
+    deferred: list[str]
+    """The keys for which there was no room. Any others are misses."""
+
+    @classmethod
+    def of_fetch(cls, request: link.FetchRequest, response: link.FetchResponse) -> "Reading":
+        entries = [fetched.entry for fetched in response.results if fetched.HasField("entry")]
+        return cls(entries, [key for key, got in zip(request.keys, response.results, strict=True) if got.deferred])
 
 
 class ValueBackend(Protocol):
     """Gets only checked arguments, with their defaults filled in."""
 
-    async def read(self, namespace: str, keys: Sequence[str]) -> tuple[list[Entry], list[str]]:
-        """The hits, and the keys for which the reply had no room."""
+    async def read(self, namespace: str, keys: Sequence[str]) -> Reading: ...
+
+    async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
+        """Straight from the store, leaving no copy and no count."""
 
     async def write(self, request: link.CommitRequest) -> link.CommitResponse: ...
 
@@ -36,7 +51,7 @@ class ValueBackend(Protocol):
 
 def check_fetch(request: link.FetchRequest) -> None:
     request.namespace = check_namespace(request.namespace)
-    if not len(_distinct(request.keys)) == len(request.keys) == len(request.versions):
+    if not len(distinct_keys(request.keys)) == len(request.keys) == len(request.versions):
         raise InvalidArgument("a fetch names each key once, with one version")
 
 
@@ -52,6 +67,10 @@ def check_commit(request: link.CommitRequest) -> None:
             limits.check_ttl(seconds_in(item.ttl))
         if request.operation == link.OPERATION_SET:
             limits.check_tags(item.tags)
+            limits.check_range(seconds_in(item.stale_for), "stale_for", limits.MAX_TTL_SECONDS)
+            limits.check_range(item.ttl_jitter, "ttl_jitter", 1)
+            limits.check_range(item.computation.seconds, "a computation's time", limits.MAX_TTL_SECONDS)
+            limits.check_range(item.computation.cost, "a cost", limits.MAX_COST)
             size = len(values.split(item.value)[1])
             limits.check_value_size(size)
             total += size
@@ -71,7 +90,7 @@ def _set_result(outcome: link.Outcome) -> pb.SetResponse:
     return pb.SetResponse(stored=outcome.applied, version=outcome.entry.version)
 
 
-def _distinct(keys: Sequence[str], what: str = "key") -> list[str]:
+def distinct_keys(keys: Sequence[str], what: str = "key") -> list[str]:
     check_batch(keys)
     return check_keys(keys, what)
 
@@ -83,18 +102,20 @@ def _page_size(asked: int, default: int) -> int:
 
 
 class ValueService(ValueServiceServicer):
-    def __init__(self, backend: ValueBackend) -> None:
+    def __init__(self, backend: ValueBackend, reads: ReadTally) -> None:
         self._backend = backend
+        self._reads = reads
 
     @unary
     async def Get(self, request: pb.GetRequest) -> pb.GetResponse:
-        entries, _ = await self._backend.read(check_namespace(request.namespace), [check_key(request.key)])
+        entries, _ = await self._read(check_namespace(request.namespace), [check_key(request.key)])
         return pb.GetResponse(entry=entries[0] if entries else None)
 
     @unary
     async def GetMany(self, request: pb.GetManyRequest) -> pb.GetManyResponse:
-        namespace, keys = check_namespace(request.namespace), _distinct(request.keys)
-        entries, deferred = await self._backend.read(namespace, keys) if keys else ([], [])
+        namespace, keys = check_namespace(request.namespace), distinct_keys(request.keys)
+        read = self._backend.peek if request.peek else self._read
+        entries, deferred = await read(namespace, keys) if keys else ([], [])
         return pb.GetManyResponse(entries=entries, deferred_keys=deferred)
 
     @unary
@@ -114,7 +135,7 @@ class ValueService(ValueServiceServicer):
 
     @unary
     async def DeleteMany(self, request: pb.DeleteManyRequest) -> pb.DeleteManyResponse:
-        items = [Item(key=key) for key in _distinct(request.keys)]
+        items = [Item(key=key) for key in distinct_keys(request.keys)]
         response = await self._commit(request.namespace, link.OPERATION_DELETE, items)
         return pb.DeleteManyResponse(deleted=sum(outcome.applied for outcome in response.outcomes))
 
@@ -125,7 +146,7 @@ class ValueService(ValueServiceServicer):
 
     @unary
     async def TouchMany(self, request: pb.TouchManyRequest) -> pb.TouchManyResponse:
-        items = [_item(key, request) for key in _distinct(request.keys)]
+        items = [_item(key, request) for key in distinct_keys(request.keys)]
         response = await self._commit(request.namespace, link.OPERATION_TOUCH, items)
         return pb.TouchManyResponse(touched=sum(outcome.applied for outcome in response.outcomes))
 
@@ -133,7 +154,7 @@ class ValueService(ValueServiceServicer):
     async def Invalidate(self, request: pb.InvalidateRequest) -> pb.InvalidateResponse:
         if not request.tags:
             raise InvalidArgument("name a tag to invalidate")
-        items = [Item(key=tag) for tag in _distinct(request.tags, "tag")]
+        items = [Item(key=tag) for tag in distinct_keys(request.tags, "tag")]
         await self._commit(request.namespace, link.OPERATION_INVALIDATE, items)
         return pb.InvalidateResponse()
 
@@ -153,7 +174,7 @@ class ValueService(ValueServiceServicer):
     @unary
     async def ListHits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
         request.namespace = check_namespace(request.namespace)
-        request.limit = len(_distinct(request.keys)) or _page_size(request.limit, _DEFAULT_MOST_USED)
+        request.limit = len(distinct_keys(request.keys)) or _page_size(request.limit, _DEFAULT_MOST_USED)
         return await self._backend.list_hits(request)
 
     @streaming
@@ -168,9 +189,19 @@ class ValueService(ValueServiceServicer):
     async def GetStats(self, request: pb.GetStatsRequest) -> pb.GetStatsResponse:
         return await self._backend.stats(check_namespace(request.namespace))
 
+    async def _read(self, namespace: str, keys: list[str]) -> Reading:
+        reading = await self._backend.read(namespace, keys)
+        for entry in reading.entries:
+            self._reads.count_hit(namespace, entry)
+        if misses := len(keys) - len(reading.entries) - len(reading.deferred):
+            self._reads.count(namespace, MISS, misses)
+        return reading
+
     async def _commit(
         self, namespace: str, operation: link.Operation.ValueType, items: Iterable[Item]
     ) -> link.CommitResponse:
         request = link.CommitRequest(namespace=namespace, operation=operation, items=items)
         check_commit(request)
+        if (left := seconds_left()) is not None:
+            request.patience = max(left, _NO_TIME)
         return await self._backend.write(request)

@@ -77,6 +77,7 @@ class Value(_message.Message):
     DATA_FIELD_NUMBER: _builtins.int
     TEXT_FIELD_NUMBER: _builtins.int
     JSON_FIELD_NUMBER: _builtins.int
+    JSON_WITH_BYTES_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
     """Any bytes."""
     text: _builtins.str
@@ -85,18 +86,23 @@ class Value(_message.Message):
     """One JSON document, nested at most 200 deep, with no repeated member names. It is kept as
     written, so that member order and 64-bit integers survive.
     """
+    json_with_bytes: _builtins.str
+    """JSON data that holds bytes. They are written as {"$bytes": "BASE64"}, and every other member
+    name that starts with `$` has one more `$` put before it.
+    """
     def __init__(
         self,
         *,
         data: _builtins.bytes = ...,
         text: _builtins.str = ...,
         json: _builtins.str = ...,
+        json_with_bytes: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "json", b"json", "kind", b"kind", "text", b"text"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "json", b"json", "json_with_bytes", b"json_with_bytes", "kind", b"kind", "text", b"text"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "json", b"json", "kind", b"kind", "text", b"text"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "json", b"json", "json_with_bytes", b"json_with_bytes", "kind", b"kind", "text", b"text"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["data", "text", "json"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["data", "text", "json", "json_with_bytes"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -117,12 +123,16 @@ class Entry(_message.Message):
     SHA256_FIELD_NUMBER: _builtins.int
     TAGS_FIELD_NUMBER: _builtins.int
     TTL_FIELD_NUMBER: _builtins.int
+    STALE_FIELD_NUMBER: _builtins.int
+    COMPUTATION_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     version: _builtins.int
     """Names this write. It is never 0 and never used again, but a later write's may be smaller."""
     source: Global___Tier.ValueType
     sha256: _builtins.str
     """In hex: of the bytes, of the text's UTF-8, or of the JSON's RFC 8785 form."""
+    stale: _builtins.bool
+    """It has expired. Only a caller who asked for stale values gets one."""
     @_builtins.property
     def value(self) -> Global___Value: ...
     @_builtins.property
@@ -134,6 +144,10 @@ class Entry(_message.Message):
     @_builtins.property
     def ttl(self) -> _duration_pb2.Duration:
         """The TTL that the write asked for, or the namespace's default. Unset for an absolute expiry."""
+
+    @_builtins.property
+    def computation(self) -> Global___Computation:
+        """Unset if the write did not say."""
 
     def __init__(
         self,
@@ -147,14 +161,41 @@ class Entry(_message.Message):
         sha256: _builtins.str = ...,
         tags: _abc.Iterable[_builtins.str] | None = ...,
         ttl: _duration_pb2.Duration | None = ...,
+        stale: _builtins.bool = ...,
+        computation: Global___Computation | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expire_time", b"expire_time", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "create_time", b"create_time", "expire_time", b"expire_time", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expire_time", b"expire_time", "key", b"key", "sha256", b"sha256", "source", b"source", "tags", b"tags", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "create_time", b"create_time", "expire_time", b"expire_time", "key", b"key", "sha256", b"sha256", "source", b"source", "stale", b"stale", "tags", b"tags", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Entry: _TypeAlias = Entry  # noqa: Y015
+
+@_typing.final
+class Computation(_message.Message):
+    """What it took to make a value. Each hit on the value counts this as saved."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SECONDS_FIELD_NUMBER: _builtins.int
+    COST_FIELD_NUMBER: _builtins.int
+    seconds: _builtins.float
+    cost: _builtins.float
+    """In any unit, the same throughout a namespace."""
+    def __init__(
+        self,
+        *,
+        seconds: _builtins.float = ...,
+        cost: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cost", b"cost", "seconds", b"seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Computation: _TypeAlias = Computation  # noqa: Y015
 
 @_typing.final
 class Item(_message.Message):
@@ -169,9 +210,15 @@ class Item(_message.Message):
     TAGS_FIELD_NUMBER: _builtins.int
     IF_ABSENT_FIELD_NUMBER: _builtins.int
     IF_VERSION_FIELD_NUMBER: _builtins.int
+    IF_CLAIMED_FIELD_NUMBER: _builtins.int
+    COMPUTATION_FIELD_NUMBER: _builtins.int
+    STALE_FOR_FIELD_NUMBER: _builtins.int
+    TTL_JITTER_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     if_absent: _builtins.bool
     if_version: _builtins.int
+    if_claimed: _builtins.int
+    ttl_jitter: _builtins.float
     @_builtins.property
     def value(self) -> Global___Value: ...
     @_builtins.property
@@ -180,6 +227,10 @@ class Item(_message.Message):
     def expire_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def computation(self) -> Global___Computation: ...
+    @_builtins.property
+    def stale_for(self) -> _duration_pb2.Duration: ...
     def __init__(
         self,
         *,
@@ -190,12 +241,16 @@ class Item(_message.Message):
         tags: _abc.Iterable[_builtins.str] | None = ...,
         if_absent: _builtins.bool = ...,
         if_version: _builtins.int = ...,
+        if_claimed: _builtins.int = ...,
+        computation: Global___Computation | None = ...,
+        stale_for: _duration_pb2.Duration | None = ...,
+        ttl_jitter: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_version", b"if_version", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "stale_for", b"stale_for", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_version", b"if_version", "key", b"key", "tags", b"tags", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version"]  # noqa: Y015
+    _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version", "if_claimed"]  # noqa: Y015
     _WhichOneofArgType_condition: _TypeAlias = _typing.Literal["condition", b"condition"]  # noqa: Y015
     _WhichOneofReturnType_expiry: _TypeAlias = _typing.Literal["ttl", "expire_time"]  # noqa: Y015
     _WhichOneofArgType_expiry: _TypeAlias = _typing.Literal["expiry", b"expiry"]  # noqa: Y015

@@ -73,6 +73,8 @@ class _ChangeKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ChangeKind
     """The namespace's values moved to Postgres, or may no longer be on SSD."""
     CHANGE_KIND_ANYTHING: _ChangeKind.ValueType  # 9
     """Anything may have changed, in any namespace: every copy must be confirmed."""
+    CHANGE_KIND_RELEASED: _ChangeKind.ValueType  # 10
+    """A claim was given up. It concerns waiters, and goes to no sidecar."""
 
 class ChangeKind(_ChangeKind, metaclass=_ChangeKindEnumTypeWrapper):
     """Why copies may no longer be served."""
@@ -92,7 +94,33 @@ CHANGE_KIND_MOVED: ChangeKind.ValueType  # 8
 """The namespace's values moved to Postgres, or may no longer be on SSD."""
 CHANGE_KIND_ANYTHING: ChangeKind.ValueType  # 9
 """Anything may have changed, in any namespace: every copy must be confirmed."""
+CHANGE_KIND_RELEASED: ChangeKind.ValueType  # 10
+"""A claim was given up. It concerns waiters, and goes to no sidecar."""
 Global___ChangeKind: _TypeAlias = ChangeKind  # noqa: Y015
+
+class _ClaimState:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ClaimStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ClaimState.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    CLAIM_STATE_UNSPECIFIED: _ClaimState.ValueType  # 0
+    CLAIM_STATE_PRESENT: _ClaimState.ValueType  # 1
+    """It has a value."""
+    CLAIM_STATE_GRANTED: _ClaimState.ValueType  # 2
+    CLAIM_STATE_BUSY: _ClaimState.ValueType  # 3
+    CLAIM_STATE_COOLING: _ClaimState.ValueType  # 4
+
+class ClaimState(_ClaimState, metaclass=_ClaimStateEnumTypeWrapper):
+    """How a key stands for a contender."""
+
+CLAIM_STATE_UNSPECIFIED: ClaimState.ValueType  # 0
+CLAIM_STATE_PRESENT: ClaimState.ValueType  # 1
+"""It has a value."""
+CLAIM_STATE_GRANTED: ClaimState.ValueType  # 2
+CLAIM_STATE_BUSY: ClaimState.ValueType  # 3
+CLAIM_STATE_COOLING: ClaimState.ValueType  # 4
+Global___ClaimState: _TypeAlias = ClaimState  # noqa: Y015
 
 @_typing.final
 class LinkRequest(_message.Message):
@@ -342,7 +370,10 @@ class FetchRequest(_message.Message):
     NAMESPACE_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     VERSIONS_FIELD_NUMBER: _builtins.int
+    STALE_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
+    stale: _builtins.bool
+    """Also read entries that have expired, but are kept as stale."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -355,10 +386,11 @@ class FetchRequest(_message.Message):
         namespace: _builtins.str = ...,
         keys: _abc.Iterable[_builtins.str] | None = ...,
         versions: _abc.Iterable[_builtins.int] | None = ...,
+        stale: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "stale", b"stale", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -451,8 +483,11 @@ class CommitRequest(_message.Message):
     NAMESPACE_FIELD_NUMBER: _builtins.int
     OPERATION_FIELD_NUMBER: _builtins.int
     ITEMS_FIELD_NUMBER: _builtins.int
+    PATIENCE_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     operation: Global___Operation.ValueType
+    patience: _builtins.float
+    """Seconds until the caller gives up, or 0. The write is not begun after that."""
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[_entry_pb2.Item]: ...
     def __init__(
@@ -461,10 +496,11 @@ class CommitRequest(_message.Message):
         namespace: _builtins.str = ...,
         operation: Global___Operation.ValueType = ...,
         items: _abc.Iterable[_entry_pb2.Item] | None = ...,
+        patience: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["items", b"items", "namespace", b"namespace", "operation", b"operation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["items", b"items", "namespace", b"namespace", "operation", b"operation", "patience", b"patience"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -638,3 +674,150 @@ class RecordHitsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RecordHitsResponse: _TypeAlias = RecordHitsResponse  # noqa: Y015
+
+@_typing.final
+class ContendRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAMESPACE_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    UNWANTED_VERSIONS_FIELD_NUMBER: _builtins.int
+    TAGS_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
+    IGNORE_COOLDOWN_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    namespace: _builtins.str
+    token: _builtins.int
+    ignore_cooldown: _builtins.bool
+    wait: _builtins.bool
+    """If others hold all the keys, answer only once one of them has changed, or its claim could lapse."""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def unwanted_versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each key, a version that is to count as missing. 2^63 - 1 stands for any."""
+
+    @_builtins.property
+    def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        namespace: _builtins.str = ...,
+        keys: _abc.Iterable[_builtins.str] | None = ...,
+        unwanted_versions: _abc.Iterable[_builtins.int] | None = ...,
+        tags: _abc.Iterable[_builtins.str] | None = ...,
+        token: _builtins.int = ...,
+        ignore_cooldown: _builtins.bool = ...,
+        wait: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ignore_cooldown", b"ignore_cooldown", "keys", b"keys", "namespace", b"namespace", "tags", b"tags", "token", b"token", "unwanted_versions", b"unwanted_versions", "wait", b"wait"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ContendRequest: _TypeAlias = ContendRequest  # noqa: Y015
+
+@_typing.final
+class ContendResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STANDINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def standings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Standing]:
+        """One for each key, in order."""
+
+    def __init__(
+        self,
+        *,
+        standings: _abc.Iterable[Global___Standing] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["standings", b"standings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ContendResponse: _TypeAlias = ContendResponse  # noqa: Y015
+
+@_typing.final
+class Standing(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATE_FIELD_NUMBER: _builtins.int
+    VERSION_FIELD_NUMBER: _builtins.int
+    STALE_SECONDS_FIELD_NUMBER: _builtins.int
+    SECONDS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    state: Global___ClaimState.ValueType
+    version: _builtins.int
+    """Of the value that is there, fresh or stale, or 0."""
+    stale_seconds: _builtins.float
+    """Since that value expired. Negative while it is fresh."""
+    seconds: _builtins.float
+    """Until the claim lapses or the cooldown ends."""
+    reason: _builtins.str
+    def __init__(
+        self,
+        *,
+        state: Global___ClaimState.ValueType = ...,
+        version: _builtins.int = ...,
+        stale_seconds: _builtins.float = ...,
+        seconds: _builtins.float = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "seconds", b"seconds", "stale_seconds", b"stale_seconds", "state", b"state", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Standing: _TypeAlias = Standing  # noqa: Y015
+
+@_typing.final
+class RenewClaimsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAMESPACE_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
+    namespace: _builtins.str
+    token: _builtins.int
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        namespace: _builtins.str = ...,
+        keys: _abc.Iterable[_builtins.str] | None = ...,
+        token: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "token", b"token"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RenewClaimsRequest: _TypeAlias = RenewClaimsRequest  # noqa: Y015
+
+@_typing.final
+class RenewClaimsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those that the token still holds."""
+
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RenewClaimsResponse: _TypeAlias = RenewClaimsResponse  # noqa: Y015

@@ -55,6 +55,16 @@ class LinkServiceStub:
                 request_serializer=warmside_dot_v1_dot_link__pb2.RecordHitsRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_link__pb2.RecordHitsResponse.FromString,
                 _registered_method=True)
+        self.Contend = channel.unary_unary(
+                '/warmside.v1.LinkService/Contend',
+                request_serializer=warmside_dot_v1_dot_link__pb2.ContendRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_link__pb2.ContendResponse.FromString,
+                _registered_method=True)
+        self.RenewClaims = channel.unary_unary(
+                '/warmside.v1.LinkService/RenewClaims',
+                request_serializer=warmside_dot_v1_dot_link__pb2.RenewClaimsRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_link__pb2.RenewClaimsResponse.FromString,
+                _registered_method=True)
 
 
 class LinkServiceServicer:
@@ -90,6 +100,20 @@ class LinkServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Contend(self, request, context):
+        """Claims the keys that have no value and no claim. It is harmless to repeat with the same token.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def RenewClaims(self, request, context):
+        """Keeps claims from lapsing. They live in the store, so any server will do.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_LinkServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -112,6 +136,16 @@ def add_LinkServiceServicer_to_server(servicer, server):
                     servicer.RecordHits,
                     request_deserializer=warmside_dot_v1_dot_link__pb2.RecordHitsRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_link__pb2.RecordHitsResponse.SerializeToString,
+            ),
+            'Contend': grpc.unary_unary_rpc_method_handler(
+                    servicer.Contend,
+                    request_deserializer=warmside_dot_v1_dot_link__pb2.ContendRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_link__pb2.ContendResponse.SerializeToString,
+            ),
+            'RenewClaims': grpc.unary_unary_rpc_method_handler(
+                    servicer.RenewClaims,
+                    request_deserializer=warmside_dot_v1_dot_link__pb2.RenewClaimsRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_link__pb2.RenewClaimsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -223,6 +257,60 @@ class LinkService:
             '/warmside.v1.LinkService/RecordHits',
             warmside_dot_v1_dot_link__pb2.RecordHitsRequest.SerializeToString,
             warmside_dot_v1_dot_link__pb2.RecordHitsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Contend(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.LinkService/Contend',
+            warmside_dot_v1_dot_link__pb2.ContendRequest.SerializeToString,
+            warmside_dot_v1_dot_link__pb2.ContendResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RenewClaims(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.LinkService/RenewClaims',
+            warmside_dot_v1_dot_link__pb2.RenewClaimsRequest.SerializeToString,
+            warmside_dot_v1_dot_link__pb2.RenewClaimsResponse.FromString,
             options,
             channel_credentials,
             insecure,

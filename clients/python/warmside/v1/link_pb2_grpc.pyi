@@ -43,6 +43,10 @@ class LinkServiceStub:
     """Makes a write that is too large for the Link. It registers no holder."""
     RecordHits: _grpc.UnaryUnaryMultiCallable[_link_pb2.RecordHitsRequest, _link_pb2.RecordHitsResponse]
     """Adds to the hit counts of durable entries."""
+    Contend: _grpc.UnaryUnaryMultiCallable[_link_pb2.ContendRequest, _link_pb2.ContendResponse]
+    """Claims the keys that have no value and no claim. It is harmless to repeat with the same token."""
+    RenewClaims: _grpc.UnaryUnaryMultiCallable[_link_pb2.RenewClaimsRequest, _link_pb2.RenewClaimsResponse]
+    """Keeps claims from lapsing. They live in the store, so any server will do."""
 
 @_typing.type_check_only
 class LinkServiceAsyncStub(LinkServiceStub):
@@ -59,6 +63,10 @@ class LinkServiceAsyncStub(LinkServiceStub):
     """Makes a write that is too large for the Link. It registers no holder."""
     RecordHits: _aio.UnaryUnaryMultiCallable[_link_pb2.RecordHitsRequest, _link_pb2.RecordHitsResponse]  # type: ignore[assignment]
     """Adds to the hit counts of durable entries."""
+    Contend: _aio.UnaryUnaryMultiCallable[_link_pb2.ContendRequest, _link_pb2.ContendResponse]  # type: ignore[assignment]
+    """Claims the keys that have no value and no claim. It is harmless to repeat with the same token."""
+    RenewClaims: _aio.UnaryUnaryMultiCallable[_link_pb2.RenewClaimsRequest, _link_pb2.RenewClaimsResponse]  # type: ignore[assignment]
+    """Keeps claims from lapsing. They live in the store, so any server will do."""
 
 class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
     """Keeps a sidecar's copies coherent."""
@@ -96,5 +104,21 @@ class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_link_pb2.RecordHitsResponse, _abc.Awaitable[_link_pb2.RecordHitsResponse]]:
         """Adds to the hit counts of durable entries."""
+
+    @_abc_1.abstractmethod
+    def Contend(
+        self,
+        request: _link_pb2.ContendRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_pb2.ContendResponse, _abc.Awaitable[_link_pb2.ContendResponse]]:
+        """Claims the keys that have no value and no claim. It is harmless to repeat with the same token."""
+
+    @_abc_1.abstractmethod
+    def RenewClaims(
+        self,
+        request: _link_pb2.RenewClaimsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_pb2.RenewClaimsResponse, _abc.Awaitable[_link_pb2.RenewClaimsResponse]]:
+        """Keeps claims from lapsing. They live in the store, so any server will do."""
 
 def add_LinkServiceServicer_to_server(servicer: LinkServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

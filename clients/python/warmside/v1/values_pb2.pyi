@@ -104,7 +104,10 @@ class GetManyRequest(_message.Message):
 
     NAMESPACE_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
+    PEEK_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
+    peek: _builtins.bool
+    """For exports: read from the store, keep no copies, and count neither hits nor misses."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
@@ -112,10 +115,11 @@ class GetManyRequest(_message.Message):
         *,
         namespace: _builtins.str = ...,
         keys: _abc.Iterable[_builtins.str] | None = ...,
+        peek: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "peek", b"peek"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -161,12 +165,20 @@ class SetRequest(_message.Message):
     TAGS_FIELD_NUMBER: _builtins.int
     IF_ABSENT_FIELD_NUMBER: _builtins.int
     IF_VERSION_FIELD_NUMBER: _builtins.int
+    IF_CLAIMED_FIELD_NUMBER: _builtins.int
+    COMPUTATION_FIELD_NUMBER: _builtins.int
+    STALE_FOR_FIELD_NUMBER: _builtins.int
+    TTL_JITTER_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
     if_absent: _builtins.bool
     """Write only if the key has no entry: the first write wins."""
     if_version: _builtins.int
     """Write only if the entry has this version. 0 stands for no entry."""
+    if_claimed: _builtins.int
+    """Write only if this token of ComputeService still holds the key, and claimed all of `tags`."""
+    ttl_jitter: _builtins.float
+    """From 0 to 1: shorten the TTL by a random share of at most this, so that entries expire apart."""
     @_builtins.property
     def value(self) -> _entry_pb2.Value: ...
     @_builtins.property
@@ -181,6 +193,12 @@ class SetRequest(_message.Message):
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """At most 32, each of 1 to 1,024 bytes. They replace the tags of the entry that was there."""
 
+    @_builtins.property
+    def computation(self) -> _entry_pb2.Computation: ...
+    @_builtins.property
+    def stale_for(self) -> _duration_pb2.Duration:
+        """Keep the value this long after its expiry, for claims that accept stale values."""
+
     def __init__(
         self,
         *,
@@ -192,12 +210,16 @@ class SetRequest(_message.Message):
         tags: _abc.Iterable[_builtins.str] | None = ...,
         if_absent: _builtins.bool = ...,
         if_version: _builtins.int = ...,
+        if_claimed: _builtins.int = ...,
+        computation: _entry_pb2.Computation | None = ...,
+        stale_for: _duration_pb2.Duration | None = ...,
+        ttl_jitter: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_version", b"if_version", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "stale_for", b"stale_for", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_version", b"if_version", "key", b"key", "namespace", b"namespace", "tags", b"tags", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "namespace", b"namespace", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version"]  # noqa: Y015
+    _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version", "if_claimed"]  # noqa: Y015
     _WhichOneofArgType_condition: _TypeAlias = _typing.Literal["condition", b"condition"]  # noqa: Y015
     _WhichOneofReturnType_expiry: _TypeAlias = _typing.Literal["ttl", "expire_time"]  # noqa: Y015
     _WhichOneofArgType_expiry: _TypeAlias = _typing.Literal["expiry", b"expiry"]  # noqa: Y015
@@ -764,6 +786,16 @@ class GetStatsResponse(_message.Message):
 
     OVERALL_FIELD_NUMBER: _builtins.int
     TIERS_FIELD_NUMBER: _builtins.int
+    COMPUTATIONS_FIELD_NUMBER: _builtins.int
+    COMPUTATIONS_SAVED_FIELD_NUMBER: _builtins.int
+    SECONDS_SAVED_FIELD_NUMBER: _builtins.int
+    COST_SAVED_FIELD_NUMBER: _builtins.int
+    computations: _builtins.int
+    """The claims that were granted."""
+    computations_saved: _builtins.int
+    """The hits on entries that record a computation, and the sums of what those took."""
+    seconds_saved: _builtins.float
+    cost_saved: _builtins.float
     @_builtins.property
     def overall(self) -> Global___Counts:
         """A hit in any tier is a hit. The sizes are those of the first tier."""
@@ -777,10 +809,14 @@ class GetStatsResponse(_message.Message):
         *,
         overall: Global___Counts | None = ...,
         tiers: _abc.Iterable[Global___Counts] | None = ...,
+        computations: _builtins.int = ...,
+        computations_saved: _builtins.int = ...,
+        seconds_saved: _builtins.float = ...,
+        cost_saved: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["overall", b"overall"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["overall", b"overall", "tiers", b"tiers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computations", b"computations", "computations_saved", b"computations_saved", "cost_saved", b"cost_saved", "overall", b"overall", "seconds_saved", b"seconds_saved", "tiers", b"tiers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

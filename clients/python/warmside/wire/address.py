@@ -56,6 +56,8 @@ class Address:
     @classmethod
     def resolve(cls, address: str | os.PathLike[str] | None) -> "Address":
         address = address or os.environ.get("WARMSIDE_ADDRESS") or default_run_dir()
+        if not isinstance(address, (str, os.PathLike)):
+            raise InvalidArgument(f"an address is a run folder or HOST:PORT, not {address!r:.80}")
         if isinstance(address, str) and ":" in address and "/" not in address:
             return cls(address, str(HostPort.parse(address)), None)
         if isinstance(address, str) and "://" in address and not address.startswith("unix:"):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sized
+from pathlib import PurePath
 from typing import Any
 
 from warmside.errors import InvalidArgument
@@ -15,6 +16,9 @@ MAX_BATCH_BYTES = 32 * MIB
 MAX_MESSAGE_BYTES = 64 * MIB
 MAX_JSON_DEPTH = 200
 MAX_TTL_SECONDS = 100 * 365 * 86400
+MAX_COST = 1e15
+MAX_CLAIM_SECONDS = 86400
+ANY_VERSION = 2**63 - 1
 BLOCK_BYTES = MIB
 MAX_LINK_BYTES = 128 * 1024
 """A request or a reply with more bytes of values travels apart from the Link."""
@@ -49,8 +53,8 @@ def check_keys(keys: Iterable[str], what: str = "key") -> list[str]:
     return list(dict.fromkeys(check_key(key, what) for key in keys))
 
 
-def check_tags(tags: Iterable[str]) -> list[str]:
-    distinct = check_keys(tags, "tag")
+def check_tags(tags: Iterable[str] | None) -> list[str]:
+    distinct = [] if tags is None else check_keys(tags, "tag")
     if len(distinct) > MAX_TAGS:
         raise InvalidArgument(f"an entry has at most {MAX_TAGS} tags, but this has {len(distinct)}")
     return distinct
@@ -73,7 +77,14 @@ def check_ttl(seconds: float) -> None:
         raise InvalidArgument(f"a TTL lies between 1 ms and 100 years, but this is {seconds} s")
 
 
-def check_path(path: str) -> str:
+def check_range(number: float, what: str, most: float) -> float:
+    if isinstance(number, bool) or not isinstance(number, (int, float)) or not 0 <= number <= most:
+        raise InvalidArgument(f"{what} is a number from 0 to {most:,.12g}, not {number!r:.80}")
+    return number
+
+
+def check_path(path: str | PurePath) -> str:
+    path = path.as_posix() if isinstance(path, PurePath) else path
     check_key(path, "path")
     if "\0" in path or any(part in ("", ".", "..") for part in path.split("/")):
         raise InvalidArgument(

@@ -14,8 +14,8 @@ from xxhash import xxh3_64_intdigest
 from warmside.v1.entry_pb2 import TIER_MEMORY, Entry
 from warmside.wire.values import DATA, decode_payload
 
-TABLE_NAME = "table"
-STAMPS_NAME = "stamps"
+TABLE_NAME = "warmside.table"
+STAMPS_NAME = "warmside.stamps"
 MAGIC = b"WARMSIDE"
 FORMAT_VERSION = 1
 
@@ -31,8 +31,11 @@ ERA = 0
 PIECE = struct.Struct("<IIQ")
 """Bytes in this piece, the next piece's unit or 0, and (in the first piece) the record's checksum."""
 
-RECORD = struct.Struct("<dQIIHBB")
-"""Expiry, mark, entry number, where the value starts, bytes of the name, kind of value, count of tags."""
+RECORD = struct.Struct("<dQIIHBB?")
+"""Expiry, mark, entry number, where the value starts, bytes of the name, kind of value, count of tags, and
+whether a COMPUTATION comes just before the value."""
+COMPUTATION = struct.Struct("<dd")
+"""Seconds and cost."""
 _VALUE_FIELDS = struct.Struct("<20xI2xB")
 TAG_BUCKETS = [struct.Struct(f"<{count}I") for count in range(256)]
 
@@ -40,7 +43,7 @@ TAG_BUCKETS = [struct.Struct(f"<{count}I") for count in range(256)]
 # each lane, and then a pair for each entry number. A lane starts with the name of its namespace.
 LINE = 16
 LANE_NAME_BYTES = 64
-LANE_HITS = 8
+LANE_HITS, LANE_COMPUTATIONS, LANE_SECONDS, LANE_COST = range(8, 12)
 STAMP_TIME, STAMP_COUNT = 0, 1
 
 
@@ -146,8 +149,11 @@ def name_in(record: bytes) -> bytes:
 
 def details_of(record: bytes, key: str) -> Entry:
     """The record's entry, without its value."""
-    _, _, _, value_start, name_size, _, tag_count = RECORD.unpack_from(record)
-    entry = Entry.FromString(record[RECORD.size + name_size + 4 * tag_count : value_start])
+    _, _, _, end, name_size, _, tag_count, computed = RECORD.unpack_from(record)
+    end -= computed * COMPUTATION.size
+    entry = Entry.FromString(record[RECORD.size + name_size + 4 * tag_count : end])
+    if computed:
+        entry.computation.seconds, entry.computation.cost = COMPUTATION.unpack_from(record, end)
     entry.key = key
     entry.source = TIER_MEMORY
     return entry

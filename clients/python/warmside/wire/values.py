@@ -3,18 +3,19 @@
 import hashlib
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 from warmside.errors import InvalidArgument
-from warmside.keys import canonical_json
 from warmside.v1.entry_pb2 import Value
+from warmside.wire.canonical import LARGEST_EXACT_INTEGER, canonical_json, embed_bytes, extract_bytes
 from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape, check_value_size, utf8
 
 # A kind is the number of its field in Value. The shared table stores it.
-DATA, TEXT, JSON = 1, 2, 3
-_FIELDS = {DATA: "data", TEXT: "text", JSON: "json"}
+DATA, TEXT, JSON, JSON_WITH_BYTES = 1, 2, 3, 4
+_FIELDS = {DATA: "data", TEXT: "text", JSON: "json", JSON_WITH_BYTES: "json_with_bytes"}
 _KINDS = {field: kind for kind, field in _FIELDS.items()}
-_LARGEST_EXACT_INTEGER = 2**53 - 1
+_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"0" * 9)
+_BEYOND_A_DOUBLE = b"0" * 309
 
 
 def encode(value: Any) -> Value:
@@ -24,10 +25,20 @@ def encode(value: Any) -> Value:
         return join(TEXT, _within_limit(utf8(value, "text")))
     check_json_shape(value)
     try:
-        document = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+        return join(JSON, to_json(value))
+    except _HoldsBytes:
+        return join(JSON_WITH_BYTES, to_json(embed_bytes(value)))
+
+
+def to_json(data: Any) -> bytes:
+    try:
+        document = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_refuse)
     except (TypeError, ValueError) as error:
         raise InvalidArgument(f"a value is bytes, text or JSON data: {error}") from None
-    return join(JSON, _within_limit(utf8(document, "JSON data")))
+    payload = _within_limit(utf8(document, "JSON data"))
+    if _BEYOND_A_DOUBLE in payload.translate(_DIGITS_ALIKE):
+        canonical_json(parse_json(document, _as_double_reads))  # Refuses it, unless those digits are text.
+    return payload
 
 
 def decode(value: Value) -> Any:
@@ -37,6 +48,8 @@ def decode(value: Value) -> Any:
 def decode_payload(kind: int, payload: bytes) -> Any:
     if kind == DATA:
         return payload
+    if kind == JSON_WITH_BYTES:
+        return json.loads(payload.decode(), object_hook=extract_bytes)
     return payload.decode() if kind == TEXT else json.loads(payload.decode())
 
 
@@ -44,7 +57,7 @@ def split(value: Value) -> tuple[int, bytes]:
     """A value's kind and its bytes."""
     field = value.WhichOneof("kind")
     if field is None:
-        raise InvalidArgument("the value is missing: set one of data, text and json")
+        raise InvalidArgument("the value is missing: set one of data, text, json and json_with_bytes")
     content = getattr(value, field)
     return _KINDS[field], content if field == "data" else content.encode()
 
@@ -62,9 +75,23 @@ def fill(value: Value, kind: int, payload: bytes) -> None:
 def digest(value: Value) -> str:
     """An entry's SHA-256. This is also where JSON from any client is checked."""
     kind, payload = split(value)
-    if kind == JSON:
-        payload = canonical_json(parse_json(payload.decode(), _as_double_reads))
-    return hashlib.sha256(payload).hexdigest()
+    if kind in (DATA, TEXT):
+        return hashlib.sha256(payload).hexdigest()
+    canonical = canonical_json(parse_json(payload.decode(), _as_double_reads))
+    if kind == JSON_WITH_BYTES:
+        try:
+            decode_payload(kind, payload)
+        except ValueError as error:
+            raise InvalidArgument(f"the value is not valid JSON with bytes: {error}") from None
+    return hashlib.sha256(canonical).hexdigest()
+
+
+class _HoldsBytes(Exception):
+    """Ends the first attempt at writing JSON, which spares data without bytes a second walk."""
+
+
+def _refuse(thing: object) -> NoReturn:
+    raise _HoldsBytes if isinstance(thing, bytes) else TypeError(f"it holds a {type(thing).__name__}")
 
 
 def _within_limit(payload: bytes) -> bytes:
@@ -84,7 +111,7 @@ def parse_json(document: str, parse_int: Callable[[str], object] = int) -> Any:
 def _as_double_reads(digits: str) -> int | float:
     """RFC 8785 reads every number as a double, so that is what the digest sees of a larger integer."""
     number = float(digits)
-    return int(digits) if abs(number) <= _LARGEST_EXACT_INTEGER else number
+    return int(digits) if abs(number) <= LARGEST_EXACT_INTEGER else number
 
 
 def _without_repeats(members: list[tuple[str, Any]]) -> dict[str, Any]:

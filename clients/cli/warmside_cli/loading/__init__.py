@@ -1,0 +1,1 @@
+"""`warmside load`: from a file to rows, and from rows to checked items."""

@@ -1,0 +1,49 @@
+"""A throwaway fleet on this machine: two servers, and a host for each."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from warmside import Client
+from warmside.wire.address import default_run_dir
+from warmside_cli.local.engines import Postgres, Valkey
+from warmside_cli.local.service import Service
+
+_ANY_PORT = "127.0.0.1:0"
+
+
+@contextmanager
+def two_hosts(origin: Path) -> Iterator[list[Client]]:
+    with ExitStack() as stack:
+        data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-demo-")))
+        run_dirs = Path(
+            stack.enter_context(tempfile.TemporaryDirectory("", "warmside-demo-", default_run_dir().parent))
+        )
+        valkey, postgres = Valkey(data / "valkey"), Postgres(data / "postgres", scratch=True)
+        for engine in (valkey, postgres):
+            engine.start()
+            stack.callback(engine.stop)
+
+        def start_pair(role: str, settings: Callable[[str], Mapping[str, object]]) -> dict[str, Service]:
+            pair = {}
+            for host in "ab":
+                pair[host] = Service(role, {**settings(host), "http": _ANY_PORT}, data / f"{role}-{host}.log")
+                stack.callback(pair[host].stop)
+            for service in pair.values():
+                service.wait_until_ready()
+            return pair
+
+        stores = {"redis": valkey.url, "postgres": postgres.url(), "origin": origin}
+        servers = start_pair("server", lambda host: {**stores, "listen": _ANY_PORT})
+        start_pair(
+            "sidecar",
+            lambda host: {
+                "server": servers[host].addresses["grpc"],
+                "run_dir": run_dirs / host,
+                "disk_dir": data / f"disk-{host}",
+                "memory": "8MiB",
+                "disk": "1GB",
+            },
+        )
+        yield [stack.enter_context(Client(run_dirs / host, fallback_after=10, enabled=True)) for host in "ab"]

@@ -1,0 +1,137 @@
+"""One Claim stream, and what its holder does with the keys that it wins."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import grpc
+
+from warmside import _asyncio_io as io
+from warmside._arguments import item_batches
+from warmside._async.breaker import AsyncBreaker
+from warmside._async.connection import AsyncConnection
+from warmside._plan import Plan, computing
+from warmside.errors import Error, InvalidArgument, NotStoredWarning, Unavailable
+from warmside.v1 import compute_pb2 as pb
+from warmside.v1.entry_pb2 import Item
+from warmside.v1.values_pb2 import SetManyRequest
+from warmside.wire.clock import now
+from warmside.wire.limits import MIB
+
+log = logging.getLogger("warmside")
+
+_SIGN_OF_LIFE_SECONDS = 1.0
+
+BatchFunction = Callable[[list[str]], Any]
+
+
+async def call(function: BatchFunction, keys: list[str]) -> dict[str, Any]:
+    """The function's results for those keys. It may leave some out."""
+    results = await io.outcome(function(list(keys)))
+    if isinstance(results, (list, tuple)) and len(results) == len(keys):
+        return dict(zip(keys, results, strict=True))
+    if not isinstance(results, Mapping):
+        raise InvalidArgument("a batch function returns a mapping by key, or a list with one result for each key")
+    return {key: results[key] for key in keys if key in results}
+
+
+class AsyncClaim:
+    """The claims last until everyone who shares this has closed it."""
+
+    def __init__(
+        self, connection: AsyncConnection, breaker: AsyncBreaker, plan: Plan, request: pb.ClaimRequest, patience: float
+    ) -> None:
+        self._connection = connection
+        self._breaker = breaker
+        self._plan = plan
+        self._namespace = request.namespace
+        self._patience = patience
+        self._token = 0
+        self._users = [None]
+        with io.gate:
+            # A sidecar that is restarting is worth a short wait, but not one that was never there.
+            self._stream = connection.stubs.compute.Claim(request, wait_for_ready=connection.stubs.has_answered)
+
+    def share(self) -> None:
+        self._users.append(None)
+
+    def close(self) -> None:
+        self._users.pop()
+        if not self._users:
+            self._stream.cancel()
+
+    async def verdicts(self) -> list[pb.Verdict]:
+        stubs = self._connection.stubs
+        try:
+            with io.alarm(self._patience + (_SIGN_OF_LIFE_SECONDS if self._token else 0), self._stream):
+                response: pb.ClaimResponse | None = await io.read(self._stream)
+        except grpc.RpcError as error:
+            stubs.has_answered = False
+            if error.code() == grpc.StatusCode.CANCELLED:
+                raise Unavailable(f"Warmside at {self._connection.address.name} did not answer in time") from None
+            raise self._connection.translate(error) from None
+        if response is None:
+            raise Unavailable("the claim ended before its verdicts")
+        stubs.has_answered, self._token = True, response.token
+        return list(response.verdicts)
+
+    async def compute(self, function: BatchFunction, keys: list[str]) -> tuple[dict[str, Any], float]:
+        """The results, and the seconds that each took."""
+        mine = computing.set(computing.get() | {(self._namespace, key) for key in keys})
+        try:
+            started = now()
+            return await call(function, keys), (now() - started) / len(keys)
+        finally:
+            computing.reset(mine)
+
+    async def store(self, results: dict[str, Any], seconds: float) -> tuple[set[str], list[str]]:
+        """Return the keys that were stored, and those that `store_if` refused. It raises nothing."""
+        items: list[Item] = []
+        refused: list[str] = []
+        for key, result in results.items():
+            try:
+                item = self._plan.item(key, result, self._token, seconds)
+            except Exception as error:
+                _warn_not_stored([key], error)
+            else:
+                refused.append(key) if item is None else items.append(item)
+        stored: set[str] = set()
+        for batch in item_batches(items):
+            request = SetManyRequest(namespace=self._namespace, items=batch)
+            try:
+                response = await self._ask("values.SetMany", request)
+            except Error as error:
+                _warn_not_stored([item.key for item in batch], error)
+            else:
+                stored.update(item.key for item, result in zip(batch, response.results, strict=True) if result.stored)
+        return stored, refused
+
+    async def release(self, keys: list[str], failure: str | None) -> set[str]:
+        """Hand keys on, after a cooldown if they failed. Return those that are not known to have been invalidated."""
+        cooldown = self._plan.cooldown if failure else None
+        request = pb.ReleaseRequest(
+            namespace=self._namespace, keys=keys, token=self._token, cooldown=cooldown, reason=failure or ""
+        )
+        try:
+            return set((await self._ask("compute.Release", request)).released_keys)
+        except Error:
+            return set(keys)
+
+    async def _ask(self, method: str, request: Any) -> Any:
+        """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long."""
+        try:
+            return await self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
+        except Unavailable as error:
+            self._breaker.trip(error)
+            raise
+
+
+def _warn_not_stored(keys: list[str], error: Exception) -> None:
+    others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
+    fate = "may not have been" if isinstance(error, Unavailable) else "was not"
+    message = f"the result for {keys[0]!r}{others} {fate} stored: {error}"
+    try:
+        warnings.warn(message, NotStoredWarning, stacklevel=1)
+    except NotStoredWarning:  # A filter has made it an error, which must not cost the caller the result.
+        log.warning("%s", message)

@@ -1,0 +1,155 @@
+"""The `memoize` decorator."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import sys
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
+
+import warmside
+from warmside import keys
+from warmside._arguments import Seconds
+from warmside._codecs import Converter, return_type
+from warmside._plan import Options, Plan
+from warmside.errors import InvalidArgument
+from warmside.wire.limits import check_key, check_tags
+
+P = ParamSpec("P")
+Q = ParamSpec("Q")
+R = TypeVar("R")
+
+Tags = Iterable[str] | Callable[..., Iterable[str]]
+
+_twins: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+
+
+class Memoized(Generic[P, R]):
+    """A function whose results are cached. For an async one, all but `key` are awaited."""
+
+    def __init__(
+        self,
+        client: Any,
+        function: Callable[P, R],
+        ttl: Seconds | None,
+        tags: Tags,
+        name: str | None,
+        version: int | str,
+        ignore: Iterable[str],
+        options: Options,
+    ) -> None:
+        if not callable(function) or isinstance(function, (staticmethod, classmethod)):
+            raise InvalidArgument("memoize takes a function: put it below @staticmethod and @classmethod")
+        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+            raise InvalidArgument("a generator cannot be memoized; return a list")
+        functools.update_wrapper(self, function, updated=())
+        # With these, frameworks see a function, and whether it is async.
+        for attribute in ("__code__", "__defaults__", "__kwdefaults__"):
+            setattr(self, attribute, getattr(function, attribute, None))
+        self._function: Callable[..., Any] = function
+        self._is_async = inspect.iscoroutinefunction(inspect.unwrap(function, stop=inspect.iscoroutinefunction))
+        self._client = _suited(client, self._is_async)
+        self._signature = inspect.signature(function)
+        self._name = check_key(name or _name_of(function), "name")
+        self._version = version
+        self._ignored = {ignore} if isinstance(ignore, str) else set(ignore)
+        if unknown := self._ignored - self._signature.parameters.keys():
+            raise InvalidArgument(f"{self._name} has no parameter {min(unknown)!r} to ignore")
+        self._tags = tags if callable(tags) else None
+        self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
+        self._needs_type = [not options.get("codec")]
+        self._bound: tuple[Any, ...] = ()
+
+    @overload
+    def __get__(self, instance: None, owner: type) -> Memoized[P, R]: ...
+
+    @overload
+    def __get__(self: Memoized[Concatenate[Any, Q], R], instance: object, owner: type) -> Memoized[Q, R]: ...
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        method = object.__new__(Memoized)
+        method.__dict__ = self.__dict__ | {
+            "_bound": (instance,),
+            "__wrapped__": self._function.__get__(instance, owner),
+        }
+        return method
+
+    def __reduce__(self) -> Any:
+        """By name, as functions are, so that a process pool can take it."""
+        return (getattr, (*self._bound, self._function.__name__)) if self._bound else self._function.__qualname__
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return cast(R, self._value(self._run(args, kwargs)))
+
+    def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
+        """Call it, and get a `Result`, which tells whether the value came from the cache."""
+        return self._run(args, kwargs)
+
+    def refresh(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        """Call it even if it has a cached result, and store the new one."""
+        return cast(R, self._value(self._run(args, kwargs, refresh=True)))
+
+    def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> Any:
+        """Forget the result of this one call, and say whether there was one."""
+        return self._client.delete(self.key(*args, **kwargs))
+
+    def key(self, *args: P.args, **kwargs: P.kwargs) -> str:
+        """The cache key of this call."""
+        return self._key(self._bind(args, kwargs))
+
+    def _value(self, outcome: Any) -> Any:
+        return _value_of(outcome) if self._is_async else outcome.value
+
+    def _bind(self, args: Sequence[Any], kwargs: dict[str, Any]) -> inspect.BoundArguments:
+        call = self._signature.bind(*self._bound, *args, **kwargs)
+        call.apply_defaults()
+        return call
+
+    def _key(self, call: inspect.BoundArguments) -> str:
+        arguments = {name: value for name, value in call.arguments.items() if name not in self._ignored}
+        return keys.for_call(self._name, arguments, self._version)
+
+    def _run(self, args: Sequence[Any], kwargs: dict[str, Any], *, refresh: bool = False) -> Any:
+        if self._needs_type[0]:  # Not sooner: the annotation may name a class that is defined further down.
+            self._plan.converter, self._needs_type[0] = Converter(return_type(self._function)), False
+        call, plan = self._bind(args, kwargs), self._plan
+        if self._tags or refresh:
+            tags = check_tags(self._tags(*call.args, **call.kwargs)) if self._tags else plan.tags
+            plan = dataclasses.replace(plan, tags=tags, refresh=refresh or plan.refresh)
+        work = functools.partial(self._function, *self._bound, *args, **kwargs)
+        return self._client._compute_one(self._key(call), work, plan)
+
+
+def _suited(client: Any, is_async: bool) -> Any:
+    """The client itself, or its twin of the other kind, which is made once."""
+    if inspect.iscoroutinefunction(client.get) == is_async:
+        return client
+    if client not in _twins:
+        connection = client._connection
+        _twins[client] = (warmside.AsyncClient if is_async else warmside.Client)(
+            connection.address.run_dir or connection.address.name,
+            client.namespace,
+            timeout=connection.timeout,
+            fallback_after=client.fallback_after,
+            enabled=client.enabled,
+        )
+    return _twins[client]
+
+
+async def _value_of(outcome: Any) -> Any:
+    return (await outcome).value
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    module, name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "<lambda>")
+    if name.endswith("<lambda>"):
+        raise InvalidArgument("this function has no name of its own to key on; pass name=")
+    if module in ("__main__", "__mp_main__"):  # Or two scripts would share the results of their `main`.
+        module = Path(getattr(sys.modules[module], "__file__", module)).stem
+    return f"{module}.{name}"

@@ -1,0 +1,171 @@
+# Generated from _async/computations.py by `make generate`. Do not edit.
+"""Get-or-compute: a hit if there is one, else one computation for the fleet, else one without the cache."""
+
+import dataclasses
+import logging
+from typing import Any
+
+from warmside import _blocking_io as io
+from warmside import _forks
+from warmside._arguments import key_batches
+from warmside._sync.breaker import Breaker
+from warmside._sync.claim import Claim, BatchFunction, call
+from warmside._sync.connection import Connection
+from warmside._plan import Plan, computing
+from warmside._shared_memory import SharedMemory
+from warmside.errors import CoolingDown, Error, InvalidArgument
+from warmside.results import TIER_NAMES, Result
+from warmside.v1 import compute_pb2 as pb
+from warmside.wire import values
+from warmside.wire.durations import seconds_in
+from warmside.wire.table import value_of
+
+log = logging.getLogger("warmside")
+
+
+@dataclasses.dataclass
+class _Call:
+    """One caller's keys, on their way to results."""
+
+    function: BatchFunction
+    plan: Plan
+    results: dict[str, Result[Any]] = dataclasses.field(default_factory=dict)
+    unreadable: list[str] = dataclasses.field(default_factory=list)
+    uncached: list[str] = dataclasses.field(default_factory=list)
+    cooling: CoolingDown | None = None
+
+    def load(self, verdict: pb.Verdict) -> Result[Any] | None:
+        entry = verdict.entry
+        if not verdict.HasField("entry"):
+            return None
+        try:
+            return Result(self.plan.converter.load(values.decode(entry.value)), TIER_NAMES[entry.source], entry.stale)
+        except Exception as error:
+            log.info("the value of %r does not fit its type, and is computed again: %r", entry.key, error)
+            return None
+
+
+class Computations:
+    def __init__(self, connection: Connection, memory: SharedMemory, namespace: str, patience: float) -> None:
+        self._connection = connection
+        self._memory = memory
+        self._namespace = namespace
+        self._patience = patience
+        self._breaker = Breaker(connection, namespace, patience)
+        self.after_fork()
+        _forks.watch(self)
+
+    def after_fork(self) -> None:
+        self._revalidations: set[io.Job] = set()
+
+    def close(self) -> None:
+        for job in list(self._revalidations):
+            io.finish(job)
+        self._breaker.reset()
+
+    def hit(self, key: str, plan: Plan) -> Result[Any] | None:
+        """From shared memory."""
+        record = None if plan.refresh else self._memory.find(key) or self._memory.find_anew(key)
+        try:
+            return Result(plan.converter.load(value_of(record)), "memory") if record else None
+        except Exception:
+            return None  # The long way deals with a value that does not fit its type.
+
+    def resolve(self, keys: list[str], function: BatchFunction, plan: Plan) -> dict[str, Result[Any]]:
+        work = _Call(function, plan)
+        # A function that asks for its own key would wait for itself.
+        work.uncached = [key for key in keys if (self._namespace, key) in computing.get()]
+        for batch in key_batches([key for key in keys if key not in work.uncached]):
+            self._contend(batch, work)
+        unreadable, work.unreadable, work.plan = work.unreadable, [], dataclasses.replace(plan, refresh=True)
+        for batch in key_batches(unreadable):
+            self._contend(batch, work)
+        work.results |= without_cache(work.uncached + work.unreadable, function)
+        if work.cooling:
+            raise work.cooling
+        return work.results
+
+    def _contend(self, keys: list[str], work: _Call) -> None:
+        if self._breaker.is_open():
+            work.uncached += keys
+            return
+        undecided = dict.fromkeys(keys)
+        request = work.plan.claim(self._namespace, keys)
+        claim = Claim(self._connection, self._breaker, work.plan, request, self._patience)
+        try:
+            while undecided:
+                try:
+                    verdicts = claim.verdicts()
+                except InvalidArgument:
+                    raise
+                except Error as error:
+                    self._breaker.trip(error)
+                    work.uncached += undecided
+                    return
+                for verdict in verdicts:
+                    del undecided[verdict.key]
+                self._follow(verdicts, claim, work)
+        finally:
+            claim.close()
+
+    def _follow(self, verdicts: list[pb.Verdict], claim: Claim, work: _Call) -> None:
+        to_compute: dict[str, Result[Any] | None] = {}
+        to_revalidate: list[str] = []
+        for verdict in verdicts:
+            key, kind, offered = verdict.key, verdict.kind, work.load(verdict)
+            if kind == pb.VERDICT_KIND_COMPUTE or (kind == pb.VERDICT_KIND_REVALIDATE and not offered):
+                to_compute[key] = offered
+            elif offered:
+                work.results[key] = offered
+                if kind == pb.VERDICT_KIND_REVALIDATE:
+                    to_revalidate.append(key)
+            elif kind == pb.VERDICT_KIND_COOLING_DOWN:
+                work.cooling = CoolingDown(key, seconds_in(verdict.retry_after), verdict.reason)
+            else:
+                work.unreadable.append(key)
+        if to_revalidate:
+            self._revalidate(to_revalidate, claim, work.function)
+        if to_compute:
+            work.results |= _compute(to_compute, claim, work.function)
+
+    def _revalidate(self, keys: list[str], claim: Claim, function: BatchFunction) -> None:
+        def revalidate() -> None:
+            try:
+                _compute(dict.fromkeys(keys), claim, function)
+            except Exception:
+                log.warning("refreshing %r in the background failed", keys[0], exc_info=True)
+            finally:
+                claim.close()
+
+        claim.share()
+        self._revalidations.difference_update([job for job in list(self._revalidations) if io.is_done(job)])
+        self._revalidations.add(io.start(revalidate))
+
+
+def without_cache(keys: list[str], function: BatchFunction) -> dict[str, Result[Any]]:
+    return {key: Result(value) for key, value in (call(function, keys)).items()} if keys else {}
+
+
+def _compute(
+    fallbacks: dict[str, Result[Any] | None], claim: Claim, function: BatchFunction
+) -> dict[str, Result[Any]]:
+    """Compute the keys of `fallbacks`, which has the old result of each that may stand in for a failure."""
+    keys = list(fallbacks)
+    try:
+        computed, seconds = claim.compute(function, keys)
+    except Exception as error:
+        # Only the class: the message may hold what other callers are not meant to see.
+        unchanged = claim.release(keys, f"it raised {type(error).__name__}")
+        usable = {key: old for key, old in fallbacks.items() if old and key in unchanged}
+        if len(usable) < len(keys):
+            raise
+        log.warning("computing %r failed, so its old value is used", keys[0], exc_info=True)
+        return usable
+    stored, refused = claim.store(computed, seconds)
+    results = {key: Result(value, stored=key in stored) for key, value in computed.items()}
+    if refused:
+        unchanged = claim.release(refused, "store_if refused its result")
+        results |= {key: old for key in unchanged if (old := fallbacks[key])}
+    if len(keys) > 1 and (left := [key for key in keys if key not in stored and key not in refused]):
+        claim.release(left, None)  # The stream may stay open for long, to wait for other keys.
+    return results

@@ -1,0 +1,94 @@
+"""ComputeService, as both server and sidecar offer it."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+
+from warmside.errors import InvalidArgument, LimitReached, Unavailable
+from warmside.hosting.contest import ClaimBackend, Contest
+from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.tally import ReadTally
+from warmside.hosting.tasks import Tasks
+from warmside.hosting.values_service import ValueBackend, distinct_keys
+from warmside.v1 import compute_pb2 as pb
+from warmside.v1.compute_pb2_grpc import ComputeServiceServicer
+from warmside.v1.link_pb2 import ContendRequest, RenewClaimsRequest
+from warmside.wire import limits
+from warmside.wire.clock import now
+from warmside.wire.durations import seconds_in
+
+_MOST_CONTESTS = 10_000
+_SIGN_OF_LIFE_SECONDS = 0.5
+_RETRY_SECONDS = 0.1
+_FIRST_PATIENCE_SECONDS = 0.5
+_WAITING_PATIENCE_SECONDS = 5.0
+"""Waiters sit out a failover. Otherwise each of them would start the computation that is running already."""
+
+
+def check_claims(request: ContendRequest | RenewClaimsRequest | pb.ReleaseRequest) -> None:
+    request.namespace = limits.check_namespace(request.namespace)
+    request.keys[:] = distinct_keys(request.keys)
+    if not request.keys or not 0 < request.token < limits.ANY_VERSION:
+        raise InvalidArgument("name at least one key, and the token that Claim gave")
+
+
+class ComputeService(ComputeServiceServicer):
+    def __init__(self, values: ValueBackend, claims: ClaimBackend, reads: ReadTally, tasks: Tasks) -> None:
+        self._values = values
+        self._claims = claims
+        self._reads = reads
+        self._tasks = tasks
+        self._contests = 0
+
+    @streaming
+    async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[pb.ClaimResponse, None]:
+        _check_claim(request)
+        if self._contests >= _MOST_CONTESTS:
+            raise LimitReached(f"at most {_MOST_CONTESTS:,} callers can compute or wait here at a time")
+        contest = Contest(request, self._values, self._claims, self._reads)
+        self._contests += 1
+        step, upkeep = None, self._tasks.start(contest.keep_claims())
+        try:
+            while contest.undecided:
+                step = self._tasks.start(_patiently(contest))
+                while not (await asyncio.wait([step], timeout=_SIGN_OF_LIFE_SECONDS))[0]:
+                    if contest.is_waiting:
+                        yield pb.ClaimResponse(token=contest.token)
+                yield pb.ClaimResponse(token=contest.token, verdicts=step.result())
+            if contest.holds_claims:
+                await upkeep
+        finally:
+            self._contests -= 1
+            upkeep.cancel()
+            if step:
+                step.cancel()
+            self._tasks.start(contest.release())
+
+    @unary
+    async def Release(self, request: pb.ReleaseRequest) -> pb.ReleaseResponse:
+        check_claims(request)
+        limits.check_range(seconds_in(request.cooldown), "a cooldown", limits.MAX_CLAIM_SECONDS)
+        limits.check_key(request.reason, "reason", allow_empty=True)
+        return await self._claims.release(request)
+
+
+def _check_claim(request: pb.ClaimRequest) -> None:
+    request.namespace = limits.check_namespace(request.namespace)
+    request.keys[:] = distinct_keys(request.keys)
+    request.tags[:] = limits.check_tags(request.tags)
+    limits.check_range(seconds_in(request.timeout), "a computation's timeout", limits.MAX_CLAIM_SECONDS)
+    for name in ("stale_while_revalidate", "stale_if_error"):
+        limits.check_range(seconds_in(getattr(request, name)), name, limits.MAX_TTL_SECONDS)
+
+
+async def _patiently(contest: Contest) -> list[pb.Verdict]:
+    last_failure = deadline = 0.0
+    while True:
+        try:
+            return await contest.next_verdicts()
+        except Unavailable:
+            if now() > last_failure + _WAITING_PATIENCE_SECONDS:  # This is a new outage.
+                deadline = now() + (_WAITING_PATIENCE_SECONDS if contest.is_waiting else _FIRST_PATIENCE_SECONDS)
+            last_failure = now()
+            if last_failure >= deadline:
+                raise
+        await asyncio.sleep(_RETRY_SECONDS)

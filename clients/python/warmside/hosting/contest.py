@@ -1,0 +1,149 @@
+"""One caller's way to a verdict for each of its keys, and the upkeep of the claims that it wins."""
+
+import asyncio
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Protocol
+
+from warmside.errors import Error
+from warmside.hosting.tally import MISS, ReadTally
+from warmside.hosting.values_service import ValueBackend
+from warmside.v1 import compute_pb2 as pb
+from warmside.v1 import link_pb2 as link
+from warmside.v1.entry_pb2 import Entry
+from warmside.wire.clock import now
+from warmside.wire.durations import from_milliseconds, seconds_in
+from warmside.wire.limits import ANY_VERSION
+
+_RENEW_SECONDS = 0.75
+_DEFAULT_TIMEOUT_SECONDS = 3600
+
+
+class ClaimBackend(Protocol):
+    async def contend(self, request: link.ContendRequest) -> link.ContendResponse: ...
+
+    async def renew(self, request: link.RenewClaimsRequest) -> link.RenewClaimsResponse: ...
+
+    async def release(self, request: pb.ReleaseRequest) -> pb.ReleaseResponse: ...
+
+
+class Contest:
+    def __init__(self, request: pb.ClaimRequest, values: ValueBackend, claims: ClaimBackend, reads: ReadTally) -> None:
+        self.token = 1 + secrets.randbelow(2**53 - 1)
+        self.undecided = dict.fromkeys(request.keys, ANY_VERSION if request.refresh else 0)
+        """For each key, the version that will not do."""
+        self.is_waiting = False
+        self._request = request
+        self._namespace = request.namespace
+        self._values = values
+        self._claims = claims
+        self._reads = reads
+        self._readable = [] if request.refresh else list(request.keys)
+        self._asked: set[str] = set()
+        """The keys that the store may have granted, whether or not its answer came."""
+        self._held_until: dict[str, float] = {}
+
+    @property
+    def holds_claims(self) -> bool:
+        return bool(self._held_until)
+
+    async def next_verdicts(self) -> list[pb.Verdict]:
+        """Waits for others' computations, once the caller has been told so by an empty list. May be repeated."""
+        while True:
+            contending = not self._readable
+            verdicts = await (self._contend(list(self.undecided)) if contending else self._read())
+            for verdict in verdicts:
+                self._decide(verdict)
+            if contending and not self._readable and not self.is_waiting:
+                self.is_waiting = True
+                return verdicts
+            if verdicts:
+                return verdicts
+
+    async def keep_claims(self) -> None:
+        """Return once every key is decided, and every claim is over."""
+        while self.undecided or self._held_until:
+            await asyncio.sleep(_RENEW_SECONDS)
+            self._held_until = {key: until for key, until in self._held_until.items() if until > now()}
+            if keys := list(self._held_until):
+                with suppress(Error):
+                    request = link.RenewClaimsRequest(namespace=self._namespace, keys=keys, token=self.token)
+                    for key in set(keys) - set((await self._claims.renew(request)).keys):
+                        del self._held_until[key]
+
+    async def release(self) -> None:
+        """If this fails, the claims lapse."""
+        if keys := self._asked | self._held_until.keys():
+            await self._claims.release(pb.ReleaseRequest(namespace=self._namespace, keys=keys, token=self.token))
+
+    async def _read(self) -> list[pb.Verdict]:
+        # For a refresh, this host's copy may still be the unwanted one: its invalidation could be on its way.
+        read = self._values.peek if self._request.refresh else self._values.read
+        entries, self._readable = await read(self._namespace, self._readable)
+        return [pb.Verdict(key=entry.key, kind=pb.VERDICT_KIND_HIT, entry=entry) for entry in entries]
+
+    async def _contend(self, keys: Sequence[str]) -> list[pb.Verdict]:
+        request = link.ContendRequest(
+            namespace=self._namespace,
+            keys=keys,
+            unwanted_versions=[self.undecided[key] for key in keys],
+            tags=self._request.tags,
+            token=self.token,
+            ignore_cooldown=self._request.refresh,
+            wait=self.is_waiting,
+        )
+        self._asked.update(keys)
+        standings = dict(zip(keys, (await self._claims.contend(request)).standings, strict=True))
+        old_entries = await self._old_entries([key for key in keys if self._wants_old(standings[key])])
+        verdicts = []
+        for key, standing in standings.items():
+            if standing.state != link.CLAIM_STATE_GRANTED:
+                self._asked.discard(key)
+            if self.undecided[key] == ANY_VERSION:
+                self.undecided[key] = standing.version
+            if standing.state == link.CLAIM_STATE_PRESENT:
+                self._readable.append(key)
+            elif verdict := self._verdict(key, standing, old_entries.get(key)):
+                verdicts.append(verdict)
+        return verdicts
+
+    def _may_serve_stale(self, standing: link.Standing) -> bool:
+        window = seconds_in(self._request.stale_while_revalidate)
+        return not self._request.refresh and window > 0 and standing.stale_seconds <= window
+
+    def _wants_old(self, standing: link.Standing) -> bool:
+        if not standing.version or standing.state == link.CLAIM_STATE_PRESENT:
+            return False
+        window = seconds_in(self._request.stale_if_error)
+        for_errors = standing.state != link.CLAIM_STATE_BUSY and window > 0 and standing.stale_seconds <= window
+        return for_errors or self._may_serve_stale(standing)
+
+    async def _old_entries(self, keys: list[str]) -> dict[str, Entry]:
+        """Those that one reply has no room for are treated as gone."""
+        entries = (await self._values.peek(self._namespace, keys, stale=True)).entries if keys else []
+        return {entry.key: entry for entry in entries}
+
+    def _verdict(self, key: str, standing: link.Standing, old: Entry | None) -> pb.Verdict | None:
+        verdict, granted = pb.Verdict(key=key, entry=old), standing.state == link.CLAIM_STATE_GRANTED
+        if old and self._may_serve_stale(standing):
+            verdict.kind = pb.VERDICT_KIND_REVALIDATE if granted else pb.VERDICT_KIND_HIT
+        elif granted:
+            verdict.kind = pb.VERDICT_KIND_COMPUTE
+        elif standing.state == link.CLAIM_STATE_COOLING:
+            verdict.kind, verdict.reason = pb.VERDICT_KIND_COOLING_DOWN, standing.reason
+            verdict.retry_after.CopyFrom(from_milliseconds(round(standing.seconds * 1000)))
+        else:
+            return None
+        return verdict
+
+    def _decide(self, verdict: pb.Verdict) -> None:
+        del self.undecided[verdict.key]
+        if granted := verdict.kind in (pb.VERDICT_KIND_COMPUTE, pb.VERDICT_KIND_REVALIDATE):
+            self._asked.discard(verdict.key)
+            self._held_until[verdict.key] = now() + (seconds_in(self._request.timeout) or _DEFAULT_TIMEOUT_SECONDS)
+            self._reads.of(self._namespace).computations += 1
+        if verdict.kind in (pb.VERDICT_KIND_HIT, pb.VERDICT_KIND_REVALIDATE):
+            self._reads.count_hit(self._namespace, verdict.entry, saving=not granted)
+        else:
+            self._reads.count(self._namespace, MISS)

@@ -1,0 +1,93 @@
+"""`load`, `dump`, and the envelope that `get --json` prints."""
+
+import hashlib
+import json
+import os
+import pty
+import subprocess
+from contextlib import suppress
+from functools import partial
+
+from tests.support.command import SCRIPTS, complaint, output, printed_json
+from warmside import envelopes, keys
+
+
+def test_load_a_spreadsheets_csv(command, b, tmp_path):
+    file = tmp_path / "holidays.csv"
+    file.write_bytes("year;name\r\n2030;설날\r\n;\r\n2030;추석\r\n2031;설날\r\n".encode("cp949"))
+    load = partial(command, "load", file, "--key", "calendar:{year}", "--value", "name", "--group")
+    assert output(load("--check")) == "checked: 2\n"
+    assert list(b.iter_keys()) == []
+    b.set("calendar:2031", "kept")
+    assert printed_json(load("--ttl=1d", "--tag=y{year}", "--if-absent", "--json"))["kept"] == 1
+    entry = b.get_entry("calendar:2030")
+    assert (entry.value, entry.ttl, entry.tags, b.get("calendar:2031")) == (["설날", "추석"], 86400, ("y2030",), "kept")
+
+
+def test_a_fault_in_the_last_line_keeps_every_line_out(command, a, namespace):
+    lines = "".join(json.dumps({"n": number}) + "\n" for number in range(1500))
+    result = command("load", "-", "--key={n}", stdin=(lines + "{broken\n").encode())
+    assert result.returncode == 2
+    assert result.stderr.decode().startswith("standard input, line 1501: is not valid JSON")
+    a.namespaces.update(namespace, max_ttl=600)
+    assert b"maximum TTL of 10m" in command("load", "-", "--key={n}", "--ttl=1h", stdin=lines.encode()).stderr
+    assert list(a.iter_keys()) == []
+
+
+def test_a_terminal_gets_a_progress_bar(site, b, namespace, tmp_path):
+    (tmp_path / "rows.csv").write_text("n\n" + "\n".join(map(str, range(2500))))
+    ours, theirs = pty.openpty()
+    arguments = ["load", tmp_path / "rows.csv", "--key={n}", "-a", site.a.address, "-n", namespace]
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
+    with subprocess.Popen([SCRIPTS / "warmside", *arguments], stdout=theirs, stderr=theirs, env=environment):
+        os.close(theirs)
+        shown = b""
+        with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
+            while more := terminal.read(4096):
+                shown += more
+    assert b"2500/2500" in shown
+    assert b.get("2499") == {"n": "2499"}
+
+
+def test_load_reads_what_dump_writes(command, site, a, store, namespace, tmp_path):
+    values = {"bytes": b"\xff", "text": "가\u2028\n", "null": None, "json": {"id": 2**63 + 1, "f": 1.0}, "both": [b"x"]}
+    a.set_many(values, ttl=3600, tags=["t"])
+    a.get_or_compute("computed", lambda: 1, cost=2)
+    a.set_many({f"n{number}": number for number in range(1500)})
+    reads = a.stats().total_requests
+    assert output(command("dump", tmp_path / "dump.jsonl")) == "dumped: 1,506\n"
+    assert a.stats().total_requests == reads
+    assert output(command("load", tmp_path / "dump.jsonl", "-n", f"{namespace}-copy")) == "loaded: 1,506\n"
+
+    def contents(cache):
+        return [(e.key, repr(e.value), e.sha256, e.expires_at, e.tags, e.cost) for e in cache.iter_entries()]
+
+    assert contents(site.b.client(f"{namespace}-copy")) == contents(a)
+
+
+def test_a_dump_that_is_damaged_or_has_expired(command, a, tmp_path):
+    a.set("k", {"price": 100})
+    envelope = printed_json(command("dump"))
+    damaged = json.dumps(envelope | {"payload": {"price": 1}}).encode()
+    assert b"line 1: the payload does not have its SHA-256" in command("load", "-", stdin=damaged).stderr
+    expired = json.dumps(envelope | {"cache_key": "old", "expires_at": "2020-01-01T00:00:00Z"}).encode()
+    assert "skipped: 1" in output(command("load", "-", stdin=expired))
+    assert output(command("load", "-", "--ttl=60", stdin=expired)) == "loaded: 1\n"
+    assert a.get_entry("old").ttl == 60
+
+    (tmp_path / "last").write_text("the last dump")
+    complaint(command("dump", tmp_path / "last", "--address", tmp_path, "--timeout=0.1"), 3)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["the last dump"]
+
+
+def test_get_prints_an_envelope(command, a):
+    a.set("json", {"b": 1, "a": 2}, ttl=90)
+    a.set("bytes", b"\xff")
+    envelope = printed_json(command("get", "json", "--json"))
+    expected = {"cache_key": "json", "ttl_sec": 90, "payload": {"b": 1, "a": 2}, "source": "memory"}
+    assert envelope.items() >= expected.items()
+    assert envelope["signatures"] == {"sha256": keys.of(expected["payload"])}
+    assert envelope["created_at"][:19] == a.get_entry("json").created_at.isoformat()[:19]
+    envelope = printed_json(command("get", "bytes", "--json"))
+    assert (envelope["encoding"], envelope["signatures"]["sha256"]) == ("base64", hashlib.sha256(b"\xff").hexdigest())
+    assert envelopes.payload_of(envelope) == b"\xff"

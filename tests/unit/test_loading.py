@@ -1,0 +1,88 @@
+"""From a file's text to the items that `load` stores."""
+
+import csv
+import io
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from warmside import InvalidArgument
+from warmside_cli.loading import items, rows
+from warmside_cli.loading.templates import Template
+
+CLEAN = {"c:2030": {"year": "2030", "name": "설날, 연휴"}, "c:007": {"year": "007", "name": "x"}}
+
+
+def check(text, key="c:{year}", kind="csv", **options):
+    defaults = {"value_column": None, "tags": [], "ttl": None, "group": False, "max_ttl": None}
+    recipe = items.Recipe(key and Template(key, "--key"), **defaults | options)
+    return items.check(rows.csv_rows(text, recipe.columns, None) if kind == "csv" else rows.json_lines(text), recipe)
+
+
+def loaded(text, **options):
+    checked = check(text, **options)
+    assert checked.faults == []
+    return {item.key: item.value for item in checked.items}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'year,name\n2030,"설날, 연휴"\n007,x',
+        'year,name\r\n\r\n2030,"설날, 연휴"\r\n,\r\n007,x\r\n\x1a',
+        'year,name\r2030,"설날, 연휴"\r007,x\r',
+        "year;name\n2030;설날, 연휴\n007;x\n",
+        "sep=;\nyear;name\n2030;설날, 연휴\n007;x\n",
+        "year\tname\n2030\t설날, 연휴\n007\tx\n",
+        ' year , name,,\n2030 , "설날, 연휴",,\n007,x\n',
+        'Holidays,\nyear,\n\nyear,name\n2030,"설날, 연휴"\n\ufeffyear,name\n007,x\n',
+        ',year,name\n,2030,"설날, 연휴"\n,007,x\n',
+    ],
+)
+def test_ordinary_files_read_like_clean_ones(text):
+    assert loaded(text) == CLEAN
+
+
+cells = st.text('ab가,;"\n\t |{}', max_size=6).map(str.strip)
+
+
+@given(st.lists(st.tuples(cells, cells), max_size=8), st.sampled_from(",;\t|"))
+def test_what_a_csv_writer_writes_is_read_back(table, delimiter):
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows([("year", "a", "b"), *((n, *row) for n, row in enumerate(table))])
+    assert loaded(text.getvalue()) == {f"c:{n}": {"year": str(n), "a": a, "b": b} for n, (a, b) in enumerate(table)}
+
+
+def test_faults_name_their_lines():
+    text = 'year,name\n1,"two\nlines"\n,no year\n2,a,b\n3\n1,again\n' + "9" * 1100 + ',long\n4,"never closed\n5,x\n'
+    causes = {4: "'year' is empty", 5: "3 cells", 6: "1 cell,", 7: "on line 2 too", 8: "1,024", 9: "quoted"}
+    faults = check(text).faults
+    assert [fault.line for fault in faults] == list(causes)
+    assert all(causes[fault.line] in fault.cause for fault in faults)
+
+
+def test_faults_in_json_lines():
+    text = '{"year": 1, "a": "\u2028"}\n\n{"year": \n[1]\n{"a": 1}\n{"year": [1]}\n{"year": 2, "a": NaN}\n{"year": 1.0}'
+    causes = {3: "not valid JSON", 4: "object", 5: "no 'year'", 6: "more than one", 7: "JSON", 8: "on line 1 too"}
+    faults = check(text, kind="jsonl").faults
+    assert [fault.line for fault in faults] == list(causes)
+    assert all(causes[fault.line] in fault.cause for fault in faults)
+
+
+def test_groups_values_and_tags():
+    text = "Year,day.of[month],land\n2030,1,kr\n2031,2,kr\n2030,3,de\n"
+    checked = check(
+        text, key="{{{year}}}", value_column="day.of[month]", tags=[Template("in:{land}", "--tag")], group=True
+    )
+    found = [(item.key, item.value, item.tags) for item in checked.items]
+    assert found == [("{2030}", ["1", "3"], ["in:kr", "in:de"]), ("{2031}", ["2"], ["in:kr"])]
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "cause"),
+    [("a;b\n1;2", "{year}", "'year'; the first has 'a', 'b'"), ("", "{a}", "nothing"), ("a", "{a", "brace")],
+)
+def test_a_file_that_does_not_fit_the_template(text, key, cause):
+    with pytest.raises(InvalidArgument, match=cause):
+        check(text, key)
