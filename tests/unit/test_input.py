@@ -34,9 +34,10 @@ def test_nonsense_names_the_flag(parse, written):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp949"])
-def test_text_in_any_usual_encoding(encoding):
+def test_text_in_any_usual_encoding(encoding, capsys):
     content = "name,city\r\n김하늘,서울\r\n"
     assert text.decode(content.encode(encoding), "file") == content
+    assert ("read as Korean" in capsys.readouterr().err) == (encoding == "cp949")
 
 
 @pytest.mark.parametrize(("content", "encoding"), [("a\nZürich", "cp1252"), ("a\nこんにちは世界", "shift_jis")])

@@ -1,5 +1,6 @@
 """The command's entry point: its subcommands, and how each failure ends."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated, NoReturn
@@ -41,6 +42,8 @@ def _top_level(
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For a locale that lacks some of a key's letters.
     try:
         code = app(prog_name="warmside", standalone_mode=False)
         sys.stdout.flush()

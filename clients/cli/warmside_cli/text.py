@@ -1,6 +1,7 @@
 """Reads text files however they were saved."""
 
 import codecs
+import sys
 from pathlib import Path
 
 from warmside import InvalidArgument
@@ -27,16 +28,18 @@ def read_bytes(path: Path | None, most: int | None = None) -> bytes:
     return data
 
 
-def decode(data: bytes, name: object, encoding: str | None = None) -> str:
+def decode(data: bytes, name: object, encoding: str | None = None, hint: str = "") -> str:
     """Unicode in any form is recognised, and so is Korean in CP949. Other code pages must be named."""
     chosen = next((marked for mark, marked in _MARKS if data.startswith(mark)), None) or encoding or _guess(data)
+    if chosen == "cp949" and not encoding:  # Chinese in GBK can look just the same.
+        print(f"{name} is not Unicode, and is read as Korean (CP949)", file=sys.stderr)
     try:
         return data.decode(chosen)
     except LookupError:
         raise InvalidArgument(f"{chosen!r} is not an encoding; try one like cp1252 or shift_jis") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InvalidArgument(f"{name}, line {line}: this is not {chosen.upper()} text; save it as UTF-8") from None
+        raise InvalidArgument(f"{name}, line {line}: this is not {chosen.upper()} text; save it as UTF-8{hint}") from None
 
 
 def _guess(data: bytes) -> str:

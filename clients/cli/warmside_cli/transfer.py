@@ -54,7 +54,7 @@ def load(
         raise InvalidArgument("--value and --group need --key")
     source = None if str(file) == "-" else file
     name = source or "standard input"
-    content = text.decode(text.read_bytes(source), name, encoding)
+    content = text.decode(text.read_bytes(source), name, encoding, ", or give --encoding")
     cache = connect(address, timeout, namespace)
     recipe = items.Recipe(
         key=None if key is None else Template(key, "--key"),
