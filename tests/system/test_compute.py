@@ -173,6 +173,35 @@ def test_overlapping_batches_share_the_work_and_do_not_deadlock(site, namespace,
     assert len(computed) == len(set(computed))
 
 
+def test_a_busy_batch_does_not_win_the_keys_that_it_waits_for(a, b):
+    failing = Work(RuntimeError())
+    holder = background(b.get_or_compute, "theirs", failing)
+    failing.wait_until_running()
+
+    def work(missing):
+        failing.finish()
+        holder.exception(30)
+        return [a.get_or_compute("theirs", lambda: "nested")]
+
+    assert background(a.get_or_compute_many, ["mine", "theirs"], work).result(30) == dict.fromkeys(
+        ["mine", "theirs"], "nested"
+    )
+
+
+async def test_a_stall_of_the_callers_own_event_loop_is_no_outage(site, namespace):
+    runs = []
+
+    async def blocking():
+        runs.append(1)
+        await asyncio.sleep(0.2)
+        time.sleep(2.5)  # noqa: ASYNC251
+        return "value"
+
+    async with AsyncClient(site.a.address, namespace, fallback_after=1) as cache:
+        assert await asyncio.gather(*(cache.get_or_compute("k", blocking) for _ in range(4))) == ["value"] * 4
+    assert runs == [1]
+
+
 def test_a_cooldown_keeps_a_failing_input_from_being_tried_at_once(a, b, store):
     with pytest.raises(ZeroDivisionError):
         a.get_or_compute("k", lambda: 1 / 0, cooldown=30)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pydantic
 import pytest
 
-from tests.support.work import never
+from tests.support.work import never, wait_for_expiry
 from warmside import AsyncClient, InvalidArgument
 
 
@@ -125,6 +125,38 @@ async def test_either_client_memoizes_either_kind_of_function(site, a, namespace
     assert await draw.invalidate(3)
     assert (await asyncio.create_task(draw(3))).size == (3, 1)
     assert (blocking(4), blocking(4), runs) == (4, 4, [3, 3, 4])
+
+
+def test_a_bound_method_keys_on_its_object(a):
+    @dataclass
+    class Model:
+        name: str
+
+        def ask(self, prompt):
+            return f"{self.name} {prompt}"
+
+    big, small = (a.memoize(Model(name).ask) for name in ("big", "small"))
+    assert (big("p"), small("p"), big.result("p").cached) == ("big p", "small p", True)
+
+
+def test_arguments_that_change_during_a_background_refresh_are_not_stored(a):
+    changed = threading.Event()
+
+    @a.memoize(ttl=0.2, stale_while_revalidate=60)
+    def chat(messages):
+        if threading.current_thread() is not threading.main_thread():
+            changed.wait(30)
+        return " ".join(messages)
+
+    messages = ["hi"]
+    chat(messages)
+    wait_for_expiry(a, chat.key(messages))
+    assert chat.result(messages).stale
+    messages.append("a secret")
+    changed.set()
+    a.close()
+    assert chat(["hi"]) == "hi"
+    a.close()
 
 
 def test_a_hit_on_another_host_has_the_type_of_the_miss(a, b):

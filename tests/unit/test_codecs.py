@@ -9,8 +9,9 @@ from decimal import Decimal
 from enum import IntEnum
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import Any, Generic, Literal, NamedTuple, TypedDict, TypeVar
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import pydantic
 import pytest
@@ -55,6 +56,24 @@ class Image(pydantic.BaseModel, strict=True):
     size: tuple[int, int]
 
 
+T = TypeVar("T")
+
+
+@dataclass
+class Page(Generic[T]):
+    first: T
+    rest: list[T]
+
+
+class Secretive(pydantic.BaseModel):
+    _raw: str = ""
+
+
+def with_attribute(instance, name):
+    object.__setattr__(instance, name, "x") if name == "extra" else setattr(instance, name, "x")
+    return instance
+
+
 NOON = datetime(2030, 1, 1, 12, tzinfo=timezone.utc)
 IMAGE = Image(PNG=b"\x89\xff", url="https://example.com/a", made=NOON, took=timedelta(seconds=1.5), size=(1, 2))
 
@@ -69,6 +88,9 @@ IMAGE = Image(PNG=b"\x89\xff", url="https://example.com/a", made=NOON, took=time
         ({"level": Level.HIGH}, Usage),
         ((NOON, Decimal("1.10"), UUID(int=1), Path("a/b")), tuple[datetime, Decimal, UUID, Path]),
         ({1, 2}, set[int]),
+        (IMAGE.model_copy(update={"made": NOON.astimezone(ZoneInfo("Asia/Seoul"))}), Image),
+        (Page[Tree](Tree("oak"), [Tree("oak")]), Page[Tree]),
+        (NOON.astimezone(ZoneInfo("America/New_York")), datetime),
         (Counter(a=2), Counter[str]),
         ([1, 2], Sequence[int]),
         ({"a": [b"x"]}, dict),
@@ -83,6 +105,7 @@ def test_what_comes_back(result, annotation):
     converter = Converter(annotation)
     hit = converter.load(values.decode(converter.store(result)))
     assert (hit, type(hit)) == (result, type(result))
+    assert getattr(hit, "tzinfo", None) == getattr(result, "tzinfo", None)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +121,8 @@ def test_what_comes_back(result, annotation):
         ({"level": Level.HIGH}, Any),
         (bytearray(b"x"), Any),
         (NOON, Any),
+        (with_attribute(Tree("oak"), "extra"), Tree),
+        (with_attribute(Secretive(), "_raw"), Secretive),
     ],
 )
 def test_what_would_come_back_as_another_type_is_refused(result, annotation):

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import sys
 import unicodedata
 from dataclasses import dataclass
 from datetime import date
@@ -13,7 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.command import ROOT
+from tests.support.command import ROOT, output, run
 from warmside import InvalidArgument, keys
 
 
@@ -98,7 +99,19 @@ def test_different_arguments_have_different_keys():
     different = [None, True, 1, "1", b"1", "MQ==", {"$bytes": "MQ=="}, [1], {1}, {1: 1}, {"1": 1}, [[1, 1]], Decimal(1)]
     different += [2**53, 2**53 + 1, str(2**53), -(2**63), 2**64 - 1, {"$int": str(2**53)}, float("inf"), float("-inf")]
     different += [Colour.RED, "red", Point(1), Size(1), {"x": 1}, Point, date(2030, 1, 1), "2030-01-01"]
+    hidden = Point(1)
+    hidden.model = "large"
+    different += [hidden, dataclass(type("Point", (), {"__annotations__": {"x": int}, "__module__": "other"}))(1)]
     assert len(set(map(key_of, different))) == len(different)
+
+
+def test_programs_do_not_share_the_keys_of_their_main_functions(tmp_path):
+    program = "import warmside\n@warmside.Client().memoize\ndef report(): pass\nprint(report.key().split(':')[0])"
+    for package in ("one", "two"):
+        (tmp_path / package).mkdir()
+        (tmp_path / package / "__main__.py").write_text(program)
+    ways = [("-m", "one"), ("-m", "two"), ("one/__main__.py",), ("two/__main__.py",)]
+    assert len({output(run(sys.executable, *way, cwd=tmp_path)) for way in ways}) == 4
 
 
 def test_order_does_not_matter_where_it_means_nothing():

@@ -54,6 +54,14 @@ def test_what_a_csv_writer_writes_is_read_back(table, delimiter):
     assert loaded(text.getvalue()) == {f"c:{n}": {"year": str(n), "a": a, "b": b} for n, (a, b) in enumerate(table)}
 
 
+def test_no_row_of_data_is_taken_for_a_header():
+    assert loaded("name,tags\nann,x\nbob,a|b|c\n", key="all", group=True, value_column=None) == {
+        "all": [{"name": "ann", "tags": "x"}, {"name": "bob", "tags": "a|b|c"}]
+    }
+    assert list(loaded("word\napple\nword\n", key="{word}")) == ["apple", "word"]
+    assert check("Title\nyear,name\n1,a\nyear,name\n").skipped == [1, 4]
+
+
 def test_faults_name_their_lines():
     text = 'year,name\n1,"two\nlines"\n,no year\n2,a,b\n3\n1,again\n' + "9" * 1100 + ',long\n4,"never closed\n5,x\n'
     causes = {4: "'year' is empty", 5: "3 cells", 6: "1 cell,", 7: "on line 2 too", 8: "1,024", 9: "quoted"}

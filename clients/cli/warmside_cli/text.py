@@ -39,7 +39,9 @@ def decode(data: bytes, name: object, encoding: str | None = None, hint: str = "
         raise InvalidArgument(f"{chosen!r} is not an encoding; try one like cp1252 or shift_jis") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InvalidArgument(f"{name}, line {line}: this is not {chosen.upper()} text; save it as UTF-8{hint}") from None
+        raise InvalidArgument(
+            f"{name}, line {line}: this is not {chosen.upper()} text; save it as UTF-8{hint}"
+        ) from None
 
 
 def _guess(data: bytes) -> str:

@@ -65,6 +65,8 @@ def load(
         max_ttl=cache.namespaces.get(namespace).max_ttl,
     )
     checked = items.check(_rows(content, kind or _guess_format(file, content), recipe, delimiter), recipe)
+    for line in checked.skipped[:_MOST_FAULTS_SHOWN]:
+        print(printable(f"{name}, line {line}: skipped, as a title or a second header"), file=sys.stderr)
     for fault in checked.faults[:_MOST_FAULTS_SHOWN]:
         print(printable(f"{name}, line {fault.line}: {fault.cause}"), file=sys.stderr)
     if count := len(checked.faults):
@@ -107,7 +109,9 @@ def _guess_format(file: Path, content: str) -> str:
     return "jsonl" if suffix in _JSON_SUFFIXES or looks_like_json else "csv"
 
 
-def _rows(content: str, kind: str, recipe: items.Recipe, delimiter: str | None) -> Iterator[rows.Row | rows.Fault]:
+def _rows(
+    content: str, kind: str, recipe: items.Recipe, delimiter: str | None
+) -> Iterator[rows.Row | rows.Fault | rows.Skipped]:
     if kind not in ("csv", "jsonl"):
         raise InvalidArgument(f"--format is csv or jsonl, not {kind!r}")
     if kind == "jsonl":

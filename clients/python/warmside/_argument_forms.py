@@ -3,16 +3,27 @@
 import base64
 import dataclasses
 import math
+import sys
 from collections.abc import Mapping, Set
 from enum import Enum
+from pathlib import Path
 from typing import Any
 
 import rfc8785
 
-from warmside._codecs import WRITTEN_AS_TEXT, as_text, fields_of, is_model
+from warmside._codecs import WRITTEN_AS_TEXT, as_text, is_model, state_of
 from warmside.errors import InvalidArgument
 from warmside.wire.canonical import LARGEST_EXACT_INTEGER, escape_name
 from warmside.wire.limits import MAX_JSON_DEPTH, utf8
+
+
+def full_name(function_or_class: Any) -> str:
+    module = function_or_class.__module__
+    if module in ("__main__", "__mp_main__"):  # Or all programs would share the results of their `report`.
+        main = sys.modules[module]
+        script = Path(getattr(main, "__file__", module)).resolve()
+        module = getattr(main.__spec__, "name", None) or f"{script.parent.name}/{script.stem}"
+    return f"{module}.{function_or_class.__qualname__}"
 
 
 def form_of(value: Any, where: str, depth: int = 0) -> Any:
@@ -37,7 +48,7 @@ def form_of(value: Any, where: str, depth: int = 0) -> Any:
 
 def _form_of_compound(value: Any, where: str, depth: int) -> Any:
     if isinstance(value, type):
-        return {"$class": value.__qualname__}
+        return {"$class": full_name(value)}
     if hasattr(value, "__cache_key__"):
         return _typed(value, form_of(value.__cache_key__(), where, depth))
     if isinstance(value, (list, tuple)):
@@ -48,11 +59,12 @@ def _form_of_compound(value: Any, where: str, depth: int) -> Any:
         tag, items = ("$map", value.items()) if isinstance(value, Mapping) else ("$set", value)
         return {tag: sorted((form_of(item, f"{where}[...]", depth) for item in items), key=rfc8785.dumps)}
     if isinstance(value, WRITTEN_AS_TEXT):
-        return _typed(value, as_text(value))
+        kind = next(kind for kind in WRITTEN_AS_TEXT if isinstance(value, kind))  # Its module moves between Pythons.
+        return {"$type": kind.__name__, "value": as_text(value)}
     if is_model(type(value)):
-        attributes = dict(value)
+        attributes = dict(value) | (value.__pydantic_private__ or {})
     elif dataclasses.is_dataclass(value):
-        attributes = fields_of(value)
+        attributes = state_of(value)
     elif where == "self" and not any(getattr(kind, "__slots__", ()) for kind in type(value).__mro__):
         attributes = getattr(value, "__dict__", {})
     else:
@@ -65,4 +77,4 @@ def _form_of_compound(value: Any, where: str, depth: int) -> Any:
 
 
 def _typed(value: object, form: Any) -> dict[str, Any]:
-    return {"$type": type(value).__qualname__, "value": form}
+    return {"$type": full_name(type(value)), "value": form}

@@ -14,6 +14,9 @@ from warmside.wire.address import CHANNEL_OPTIONS
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
+_LATE_SECONDS = 0.05
+_SECOND_CHANCE_SECONDS = 0.5
+
 Outcome: TypeAlias = Awaitable[_T] | _T
 Channel = grpc.aio.Channel
 Job = asyncio.Task[Any]
@@ -123,7 +126,17 @@ async def finish(job: Job) -> None:
 @contextmanager
 def alarm(seconds: float, stream: Any) -> Iterator[None]:
     """Cancel the stream if the block takes longer than `seconds`."""
-    timer = asyncio.get_running_loop().call_later(seconds, cancel, stream)
+    loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
+
+    def ring(due: float) -> None:
+        nonlocal timer
+        if loop.time() < due + _LATE_SECONDS:
+            cancel(stream)
+        else:  # It was this loop that stood still. The answer may well be there, unread.
+            timer = loop.call_later(_SECOND_CHANCE_SECONDS, ring, loop.time() + _SECOND_CHANCE_SECONDS)
+
+    timer = loop.call_later(seconds, ring, loop.time() + seconds)
     try:
         yield
     finally:

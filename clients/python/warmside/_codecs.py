@@ -19,6 +19,7 @@ from enum import Enum
 from pathlib import PurePath
 from typing import Any, Protocol, get_args, get_origin
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Value
@@ -98,17 +99,33 @@ def fields_of(instance: Any) -> dict[str, Any]:
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
 
 
+def state_of(instance: Any) -> dict[str, Any]:
+    """A dataclass's fields and other attributes, but not what a cached_property has happened to fill in."""
+    attributes, kind = getattr(instance, "__dict__", {}).items(), type(instance)
+    own = {
+        name: value for name, value in attributes if not isinstance(getattr(kind, name, 0), functools.cached_property)
+    }
+    own.pop("__orig_class__", None)
+    return fields_of(instance) | own
+
+
+def _zone_name(value: Any) -> str | None:
+    return getattr(getattr(value, "tzinfo", None), "key", None)
+
+
 def as_text(value: Any) -> str:
+    if zone := _zone_name(value):
+        return f"{value.isoformat()}[{zone}]"
     return value.isoformat() if isinstance(value, (date, time)) else str(value)
 
 
-def plain(value: Any, otherwise: Callable[[Any], Any] = lambda value: value) -> Any:
-    """JSON data that may hold bytes. What has no such form is left to `otherwise`."""
+def plain(value: Any, otherwise: Callable[[Any], Any] | None = None) -> Any:
+    """JSON data that may hold bytes. Within a pydantic model, `otherwise` writes what that model must parse."""
     if type(value) in SCALARS:
         return value
     if isinstance(value, Enum):
         return plain(value.value, otherwise)
-    if isinstance(value, WRITTEN_AS_TEXT):
+    if isinstance(value, WRITTEN_AS_TEXT) and not otherwise:
         return as_text(value)
     if is_model(type(value)):
         return plain(value.model_dump(by_alias=True, round_trip=True), sys.modules["pydantic_core"].to_jsonable_python)
@@ -118,7 +135,7 @@ def plain(value: Any, otherwise: Callable[[Any], Any] = lambda value: value) -> 
         return {name: plain(member, otherwise) for name, member in value.items()}
     if isinstance(value, (dict, list, tuple, set, frozenset)):
         return [plain(item, otherwise) for item in (value.items() if isinstance(value, dict) else value)]
-    return otherwise(value)
+    return otherwise(value) if otherwise else value
 
 
 def _rebuild(data: Any, annotation: Any) -> Any:
@@ -134,8 +151,11 @@ def _rebuild(data: Any, annotation: Any) -> Any:
     if is_model(kind):
         return typing.cast(Any, kind).model_validate(data, strict=False)
     if dataclasses.is_dataclass(kind):
-        return _rebuild_dataclass(data, kind)
+        return _rebuild_dataclass(data, kind, parameters)
     if issubclass(kind, (Enum, *WRITTEN_AS_TEXT)):
+        if kind is datetime and data.endswith("]"):
+            moment, _, zone = data[:-1].partition("[")
+            return datetime.fromisoformat(moment).astimezone(ZoneInfo(zone))
         parse: Any = getattr(kind, "fromisoformat", kind)
         return parse(data)
     if issubclass(kind, abc.Mapping):
@@ -155,15 +175,23 @@ def _rebuild_one_of(data: Any, options: tuple[Any, ...]) -> Any:
     return data if type(data) in SCALARS else _expect(data, type(None))
 
 
-def _rebuild_dataclass(data: Any, kind: Any) -> Any:
+def _rebuild_dataclass(data: Any, kind: Any, parameters: tuple[Any, ...]) -> Any:
     fields, hints = dataclasses.fields(kind), _field_types(kind)
     if _expect(data, dict).keys() != {field.name for field in fields}:
         raise TypeError(f"the stored fields are not those of {kind.__name__}")
-    members = {name: _rebuild(member, hints[name]) for name, member in data.items()}
+    variables = dict(zip(getattr(kind, "__parameters__", ()), parameters, strict=False))
+    members = {name: _rebuild(member, _filled_in(hints[name], variables)) for name, member in data.items()}
     instance = kind(**{field.name: members[field.name] for field in fields if field.init})
     for name, member in members.items():
         object.__setattr__(instance, name, member)
     return instance
+
+
+def _filled_in(hint: Any, variables: dict[Any, Any]) -> Any:
+    if isinstance(hint, typing.TypeVar):
+        return variables.get(hint, Any)
+    unknowns = getattr(hint, "__parameters__", ()) if get_origin(hint) else ()
+    return hint[tuple(variables.get(unknown, Any) for unknown in unknowns)] if unknowns else hint
 
 
 def _rebuild_mapping(data: Any, kind: Any, parameters: tuple[Any, ...]) -> Any:
@@ -198,9 +226,9 @@ def _alike(one: Any, other: Any) -> bool:
     if type(one) is not type(other):
         return False
     if is_model(type(one)):
-        return _alike(dict(one), dict(other))
+        return bool(one == other) and _alike(dict(one), dict(other))
     if dataclasses.is_dataclass(one):
-        return _alike(fields_of(one), fields_of(other))
+        return _alike(state_of(one), state_of(other))
     if isinstance(one, dict):
         return _alike(list(one.items()), list(other.items()))
     if isinstance(one, (list, tuple)):

@@ -5,14 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-import sys
 import weakref
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 
 import warmside
 from warmside import keys
+from warmside._argument_forms import full_name
 from warmside._arguments import Seconds
 from warmside._codecs import Converter, return_type
 from warmside._plan import Options, Plan
@@ -50,6 +49,9 @@ class Memoized(Generic[P, R]):
         # With these, frameworks see a function, and whether it is async.
         for attribute in ("__code__", "__defaults__", "__kwdefaults__"):
             setattr(self, attribute, getattr(function, attribute, None))
+        self._bound: tuple[Any, ...] = ()
+        if inspect.ismethod(function):  # Its object is an argument like any other.
+            self._bound, function = (function.__self__,), function.__func__
         self._function: Callable[..., Any] = function
         self._is_async = inspect.iscoroutinefunction(inspect.unwrap(function, stop=inspect.iscoroutinefunction))
         self._client = _suited(client, self._is_async)
@@ -62,7 +64,6 @@ class Memoized(Generic[P, R]):
         self._tags = tags if callable(tags) else None
         self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
         self._needs_type = [not options.get("codec")]
-        self._bound: tuple[Any, ...] = ()
 
     @overload
     def __get__(self, instance: None, owner: type) -> Memoized[P, R]: ...
@@ -71,7 +72,7 @@ class Memoized(Generic[P, R]):
     def __get__(self: Memoized[Concatenate[Any, Q], R], instance: object, owner: type) -> Memoized[Q, R]: ...
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if instance is None:
+        if instance is None or self._bound:
             return self
         method = object.__new__(Memoized)
         method.__dict__ = self.__dict__ | {
@@ -119,11 +120,14 @@ class Memoized(Generic[P, R]):
         if self._needs_type[0]:  # Not sooner: the annotation may name a class that is defined further down.
             self._plan.converter, self._needs_type[0] = Converter(return_type(self._function)), False
         call, plan = self._bind(args, kwargs), self._plan
+        key = self._key(call)
+        if plan.stale_while_revalidate:
+            plan = dataclasses.replace(plan, still_meant=lambda: self._key(call) == key)
         if self._tags or refresh:
             tags = check_tags(self._tags(*call.args, **call.kwargs)) if self._tags else plan.tags
             plan = dataclasses.replace(plan, tags=tags, refresh=refresh or plan.refresh)
         work = functools.partial(self._function, *self._bound, *args, **kwargs)
-        return self._client._compute_one(self._key(call), work, plan)
+        return self._client._compute_one(key, work, plan)
 
 
 def _suited(client: Any, is_async: bool) -> Any:
@@ -147,9 +151,6 @@ async def _value_of(outcome: Any) -> Any:
 
 
 def _name_of(function: Callable[..., Any]) -> str:
-    module, name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "<lambda>")
-    if name.endswith("<lambda>"):
+    if getattr(function, "__qualname__", "<lambda>").endswith("<lambda>"):
         raise InvalidArgument("this function has no name of its own to key on; pass name=")
-    if module in ("__main__", "__mp_main__"):  # Or two scripts would share the results of their `main`.
-        module = Path(getattr(sys.modules[module], "__file__", module)).stem
-    return f"{module}.{name}"
+    return full_name(function)

@@ -48,6 +48,8 @@ class Plan:
     refresh: bool
     cost: float | Callable[[Any], float]
     timeout: Duration | None
+    still_meant: Callable[[], bool] = lambda: True
+    """Whether the function would still compute the value of its key, and not of arguments changed since."""
 
     @classmethod
     def of(cls, ttl: Seconds | None, tags: Iterable[str], options: Options, annotated: Any) -> Plan:

@@ -8,7 +8,7 @@ from typing import Any
 
 from warmside import InvalidArgument, Item, envelopes
 from warmside._arguments import encode_item, seconds_of
-from warmside_cli.loading.rows import Fault, Row
+from warmside_cli.loading.rows import Fault, Row, Skipped
 from warmside_cli.loading.templates import Template, column
 from warmside_cli.units import format_duration, parse_time
 
@@ -34,15 +34,19 @@ class Recipe:
 class Checked:
     items: list[Item] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)
     expired: int = 0
 
 
-def check(rows: Iterable[Row | Fault], recipe: Recipe) -> Checked:
+def check(rows: Iterable[Row | Fault | Skipped], recipe: Recipe) -> Checked:
     checked = Checked()
     by_key: dict[str, list[tuple[int, Item]]] = {}
     for row in rows:
         if isinstance(row, Fault):
             checked.faults.append(row)
+            continue
+        if isinstance(row, Skipped):
+            checked.skipped.append(row.line)
             continue
         line, cells = row
         try:

@@ -27,6 +27,13 @@ class Fault:
     cause: str
 
 
+@dataclass(frozen=True)
+class Skipped:
+    """A title, or the header once more."""
+
+    line: int
+
+
 Row = tuple[int, dict[str, Any]]
 
 
@@ -42,7 +49,7 @@ def json_lines(text: str) -> Iterator[Row | Fault]:
                 yield (number, row) if isinstance(row, dict) else Fault(number, "is not a JSON object")
 
 
-def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterator[Row | Fault]:
+def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterator[Row | Fault | Skipped]:
     """Cells stay text. The header is the first row that has all the `needed` columns."""
     csv.field_size_limit(MAX_VALUE_BYTES)
     text = text.rstrip(_END_OF_FILE_MARKS)
@@ -59,7 +66,10 @@ def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterato
             yield record
             continue
         line, cells = record
-        if line <= header_line or _names(cells) == header:  # Files that were joined repeat the header.
+        if line == header_line:
+            continue
+        if line < header_line or (len(names) > 1 and _names(cells) == header):  # Joined files repeat the header.
+            yield Skipped(line)
             continue
         unnamed = [cell for name, cell in zip([*header, *[""] * len(cells)], cells, strict=False) if cell and not name]
         if len(cells) < width or (unnamed and len(cells) > width):
@@ -95,7 +105,7 @@ def _find_header(text: str, needed: Sequence[str], delimiters: str) -> tuple[int
     candidates, first_rows = [], []
     for delimiter in delimiters:
         records = (record for record in _records(text, delimiter) if not isinstance(record, Fault))
-        for place, (line, cells) in enumerate(islice(records, _MOST_ROWS_ABOVE_THE_HEADER)):
+        for place, (line, cells) in enumerate(islice(records, _MOST_ROWS_ABOVE_THE_HEADER if wanted else 1)):
             if place == 0:
                 first_rows.append(_names(cells))
             if wanted <= set(map(folded, cells)):

@@ -9,7 +9,6 @@ import grpc
 
 from warmside import _asyncio_io as io
 from warmside._arguments import item_batches
-from warmside._async.breaker import AsyncBreaker
 from warmside._async.connection import AsyncConnection
 from warmside._plan import Plan, computing
 from warmside.errors import Error, InvalidArgument, NotStoredWarning, Unavailable
@@ -39,11 +38,8 @@ async def call(function: BatchFunction, keys: list[str]) -> dict[str, Any]:
 class AsyncClaim:
     """The claims last until everyone who shares this has closed it."""
 
-    def __init__(
-        self, connection: AsyncConnection, breaker: AsyncBreaker, plan: Plan, request: pb.ClaimRequest, patience: float
-    ) -> None:
+    def __init__(self, connection: AsyncConnection, plan: Plan, request: pb.ClaimRequest, patience: float) -> None:
         self._connection = connection
-        self._breaker = breaker
         self._plan = plan
         self._namespace = request.namespace
         self._patience = patience
@@ -107,11 +103,10 @@ class AsyncClaim:
                 stored.update(item.key for item, result in zip(batch, response.results, strict=True) if result.stored)
         return stored, refused
 
-    async def release(self, keys: list[str], failure: str | None) -> set[str]:
-        """Hand keys on, after a cooldown if they failed. Return those that are not known to have been invalidated."""
-        cooldown = self._plan.cooldown if failure else None
+    async def release(self, keys: list[str], failure: str) -> set[str]:
+        """Hand failed keys on, after any cooldown. Return those that are not known to have been invalidated."""
         request = pb.ReleaseRequest(
-            namespace=self._namespace, keys=keys, token=self._token, cooldown=cooldown, reason=failure or ""
+            namespace=self._namespace, keys=keys, token=self._token, cooldown=self._plan.cooldown, reason=failure
         )
         try:
             return set((await self._ask("compute.Release", request)).released_keys)
@@ -119,12 +114,11 @@ class AsyncClaim:
             return set(keys)
 
     async def _ask(self, method: str, request: Any) -> Any:
-        """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long."""
-        try:
-            return await self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
-        except Unavailable as error:
-            self._breaker.trip(error)
-            raise
+        """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long.
+
+        A failure here trips no breaker: the write may only be waiting for a dead host.
+        """
+        return await self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
 
 
 def _warn_not_stored(keys: list[str], error: Exception) -> None:

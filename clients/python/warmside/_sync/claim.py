@@ -10,7 +10,6 @@ import grpc
 
 from warmside import _blocking_io as io
 from warmside._arguments import item_batches
-from warmside._sync.breaker import Breaker
 from warmside._sync.connection import Connection
 from warmside._plan import Plan, computing
 from warmside.errors import Error, InvalidArgument, NotStoredWarning, Unavailable
@@ -40,11 +39,8 @@ def call(function: BatchFunction, keys: list[str]) -> dict[str, Any]:
 class Claim:
     """The claims last until everyone who shares this has closed it."""
 
-    def __init__(
-        self, connection: Connection, breaker: Breaker, plan: Plan, request: pb.ClaimRequest, patience: float
-    ) -> None:
+    def __init__(self, connection: Connection, plan: Plan, request: pb.ClaimRequest, patience: float) -> None:
         self._connection = connection
-        self._breaker = breaker
         self._plan = plan
         self._namespace = request.namespace
         self._patience = patience
@@ -108,11 +104,10 @@ class Claim:
                 stored.update(item.key for item, result in zip(batch, response.results, strict=True) if result.stored)
         return stored, refused
 
-    def release(self, keys: list[str], failure: str | None) -> set[str]:
-        """Hand keys on, after a cooldown if they failed. Return those that are not known to have been invalidated."""
-        cooldown = self._plan.cooldown if failure else None
+    def release(self, keys: list[str], failure: str) -> set[str]:
+        """Hand failed keys on, after any cooldown. Return those that are not known to have been invalidated."""
         request = pb.ReleaseRequest(
-            namespace=self._namespace, keys=keys, token=self._token, cooldown=cooldown, reason=failure or ""
+            namespace=self._namespace, keys=keys, token=self._token, cooldown=self._plan.cooldown, reason=failure
         )
         try:
             return set((self._ask("compute.Release", request)).released_keys)
@@ -120,12 +115,11 @@ class Claim:
             return set(keys)
 
     def _ask(self, method: str, request: Any) -> Any:
-        """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long."""
-        try:
-            return self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
-        except Unavailable as error:
-            self._breaker.trip(error)
-            raise
+        """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long.
+
+        A failure here trips no breaker: the write may only be waiting for a dead host.
+        """
+        return self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
 
 
 def _warn_not_stored(keys: list[str], error: Exception) -> None:

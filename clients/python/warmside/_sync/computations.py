@@ -86,27 +86,32 @@ class Computations:
         return work.results
 
     def _contend(self, keys: list[str], work: _Call) -> None:
-        if self._breaker.is_open():
-            work.uncached += keys
-            return
         undecided = dict.fromkeys(keys)
-        request = work.plan.claim(self._namespace, keys)
-        claim = Claim(self._connection, self._breaker, work.plan, request, self._patience)
+        while undecided and not self._breaker.is_open():
+            request = work.plan.claim(self._namespace, list(undecided))
+            claim = Claim(self._connection, work.plan, request, self._patience)
+            try:
+                while undecided and (verdicts := self._verdicts(claim)) is not None:
+                    for verdict in verdicts:
+                        del undecided[verdict.key]
+                    self._follow(verdicts, claim, work)
+                    if any(verdict.kind == pb.VERDICT_KIND_COMPUTE for verdict in verdicts):
+                        break
+                else:
+                    break
+            finally:
+                claim.close()
+        work.uncached += undecided
+
+    def _verdicts(self, claim: Claim) -> list[pb.Verdict] | None:
+        """None if the cache is down."""
         try:
-            while undecided:
-                try:
-                    verdicts = claim.verdicts()
-                except InvalidArgument:
-                    raise
-                except Error as error:
-                    self._breaker.trip(error)
-                    work.uncached += undecided
-                    return
-                for verdict in verdicts:
-                    del undecided[verdict.key]
-                self._follow(verdicts, claim, work)
-        finally:
-            claim.close()
+            return claim.verdicts()
+        except InvalidArgument:
+            raise
+        except Error as error:
+            self._breaker.trip(error)
+            return None
 
     def _follow(self, verdicts: list[pb.Verdict], claim: Claim, work: _Call) -> None:
         to_compute: dict[str, Result[Any] | None] = {}
@@ -124,14 +129,21 @@ class Computations:
             else:
                 work.unreadable.append(key)
         if to_revalidate:
-            self._revalidate(to_revalidate, claim, work.function)
+            self._revalidate(to_revalidate, claim, work)
         if to_compute:
             work.results |= _compute(to_compute, claim, work.function)
 
-    def _revalidate(self, keys: list[str], claim: Claim, function: BatchFunction) -> None:
+    def _revalidate(self, keys: list[str], claim: Claim, work: _Call) -> None:
+        function, still_meant = work.function, work.plan.still_meant
+
+        def unless_changed(keys: list[str]) -> dict[str, Any]:
+            """The caller has its answer by now, and may have gone on to change the arguments."""
+            results = call(function, keys) if still_meant() else {}
+            return results if still_meant() else {}
+
         def revalidate() -> None:
             try:
-                _compute(dict.fromkeys(keys), claim, function)
+                _compute(dict.fromkeys(keys), claim, unless_changed)
             except Exception:
                 log.warning("refreshing %r in the background failed", keys[0], exc_info=True)
             finally:
@@ -166,6 +178,4 @@ def _compute(
     if refused:
         unchanged = claim.release(refused, "store_if refused its result")
         results |= {key: old for key in unchanged if (old := fallbacks[key])}
-    if len(keys) > 1 and (left := [key for key in keys if key not in stored and key not in refused]):
-        claim.release(left, None)  # The stream may stay open for long, to wait for other keys.
     return results

@@ -55,6 +55,8 @@ class Contest:
             verdicts = await (self._contend(list(self.undecided)) if contending else self._read())
             for verdict in verdicts:
                 self._decide(verdict)
+            if any(verdict.kind == pb.VERDICT_KIND_COMPUTE for verdict in verdicts):
+                self.undecided.clear()  # A caller who is busy must not win keys that idle waiters could compute.
             if contending and not self._readable and not self.is_waiting:
                 self.is_waiting = True
                 return verdicts

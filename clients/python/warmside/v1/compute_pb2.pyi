@@ -118,7 +118,7 @@ class ClaimResponse(_message.Message):
     """Names this stream's claims. It is the same in every message."""
     @_builtins.property
     def verdicts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Verdict]:
-        """Each key gets one verdict in all. Compute what is yours before you wait for the rest."""
+        """Each key gets one at most. A message with a COMPUTE is the last."""
 
     def __init__(
         self,

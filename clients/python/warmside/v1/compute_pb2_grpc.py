@@ -28,11 +28,12 @@ if _version_not_supported:
 class ComputeServiceStub:
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
 
-    1. Call Claim, with no deadline, and read until each key has had its verdict.
+    1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
     Or, if the work failed, call Release.
     4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+    Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, it reaches nobody but its own caller.
@@ -62,11 +63,12 @@ class ComputeServiceStub:
 class ComputeServiceServicer:
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
 
-    1. Call Claim, with no deadline, and read until each key has had its verdict.
+    1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
     Or, if the work failed, call Release.
     4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+    Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, it reaches nobody but its own caller.
@@ -113,11 +115,12 @@ def add_ComputeServiceServicer_to_server(servicer, server):
 class ComputeService:
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
 
-    1. Call Claim, with no deadline, and read until each key has had its verdict.
+    1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
     Or, if the work failed, call Release.
     4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+    Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, it reaches nobody but its own caller.

@@ -29,11 +29,12 @@ GRPC_VERSION: str
 class ComputeServiceStub:
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
 
-      1. Call Claim, with no deadline, and read until each key has had its verdict.
+      1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
          Or, if the work failed, call Release.
       4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+         Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, it reaches nobody but its own caller.
@@ -55,11 +56,12 @@ class ComputeServiceStub:
 class ComputeServiceAsyncStub(ComputeServiceStub):
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
 
-      1. Call Claim, with no deadline, and read until each key has had its verdict.
+      1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
          Or, if the work failed, call Release.
       4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+         Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, it reaches nobody but its own caller.
@@ -77,11 +79,12 @@ class ComputeServiceAsyncStub(ComputeServiceStub):
 class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
 
-      1. Call Claim, with no deadline, and read until each key has had its verdict.
+      1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
          Or, if the work failed, call Release.
       4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+         Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, it reaches nobody but its own caller.
