@@ -2,7 +2,6 @@
 
 import asyncio
 import secrets
-import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from functools import partial
@@ -10,18 +9,15 @@ from typing import TypeVar
 
 from warmside.errors import Unavailable
 from warmside.hosting.compute_service import ComputeService
-from warmside.hosting.files_service import FileService
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener, probe_app, serving_http
-from warmside.hosting.ports import bind
+from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
-from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
 from warmside.v1.link_pb2_grpc import add_LinkServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
-from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside_server.claims import Claims
 from warmside_server.coherence.announcer import Announcer
@@ -29,9 +25,9 @@ from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.link import LinkService
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers, PeerService
-from warmside_server.files import Files
+from warmside_server.media.app import serving_media
 from warmside_server.namespaces import NamespaceService, Policies
-from warmside_server.origin import open_origin
+from warmside_server.origin import adapter_for
 from warmside_server.postgres import schema, sweeper
 from warmside_server.postgres.database import Database
 from warmside_server.postgres.register import Register
@@ -43,7 +39,7 @@ from warmside_server.values import Values
 
 T = TypeVar("T")
 
-_SERVICES = (*PUBLIC_SERVICES, "warmside.v1.LinkService", "warmside.v1.PeerService")
+_SERVICES = (*PUBLIC_SERVICES, "warmside.v1.LinkService", "warmside.v1.MediaLinkService", "warmside.v1.PeerService")
 _VALUE_CONNECTIONS = 10
 _LEASE_CONNECTIONS = 2
 _EXPIRE_SECONDS = 0.05
@@ -55,7 +51,7 @@ _SWEEP_SECONDS = 30.0
 async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        origin = await enter(aclosing(open_origin(settings.origin))) if settings.origin else None
+        adapter = adapter_for(settings.media.origin, settings.media.origin_password)
         http_socket = stack.enter_context(bind(settings.http, "--http"))
         bind(settings.listen, "--listen").close()
 
@@ -86,14 +82,16 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         add_ValueServiceServicer_to_server(ValueService(values, audience.reads), listener.server)
         add_ComputeServiceServicer_to_server(ComputeService(values, claims, audience.reads, tasks), listener.server)
         add_NamespaceServiceServicer_to_server(NamespaceService(policies, membership, announcer), listener.server)
-        add_FileServiceServicer_to_server(FileService(Files(origin)), listener.server)
         add_LinkServiceServicer_to_server(LinkService(membership, audience, values, claims), listener.server)
         add_PeerServiceServicer_to_server(PeerService(server_id, audience, policies.catch_up), listener.server)
+        await enter(
+            serving_media(listener.server, settings.media, adapter, database, membership, audience, peers, announcer)
+        )
         address = listener.listen(settings.listen, "--listen")
         await enter(listener.serving())
         http = await enter(serving_http(probe_app(membership.is_serving, lambda: audience.reads), http_socket))
 
-        membership.start(str(settings.advertise or _reachable(address)), redis_identity)
+        membership.start(str(settings.advertise or reachable(address)), redis_identity)
         stack.push_async_callback(membership.stop)
         await membership.wait_until_serving()
         await listener.report_health()
@@ -113,7 +111,3 @@ async def _patiently(attempt: Callable[[], Awaitable[T]], deadline: float) -> T:
 async def _last_hits(values: Values) -> None:
     with suppress(Unavailable):
         await values.hits.flush()
-
-
-def _reachable(address: HostPort) -> HostPort:
-    return HostPort(socket.gethostname(), address.port) if address.host in ("0.0.0.0", "::") else address

@@ -7,24 +7,22 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from warmside.errors import Error
 from warmside.hosting.compute_service import ComputeService
-from warmside.hosting.files_service import FileService
 from warmside.hosting.folders import owned_folder
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener, probe_app, serving_http
-from warmside.hosting.ports import bind
+from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
-from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
-from warmside.wire.address import socket_target
+from warmside.wire.address import HostPort, socket_target
 from warmside.wire.limits import MIB
 from warmside_sidecar.claims import Claims
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.disk.worker import Disk
-from warmside_sidecar.files import Files
 from warmside_sidecar.link import Link
+from warmside_sidecar.media.app import add_media
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.memory.tier import MemoryTier
 from warmside_sidecar.namespaces import NamespaceService
@@ -37,6 +35,7 @@ log = logging.getLogger(__name__)
 _TIDY_SECONDS = 0.1
 _SEND_HITS_SECONDS = 2.0
 _EXPIRE_DISK_SECONDS = 10.0
+_FLOOR_SECONDS = 2.0
 _LAST_HITS_SECONDS = 0.5
 
 
@@ -56,10 +55,10 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         disk = disk_values = None
         if settings.disk:
             stack.enter_context(owned_folder(settings.disk_dir, "disk"))
-            disk = await enter(aclosing(Disk(settings.disk_dir, settings.disk)))
+            disk = await enter(aclosing(Disk(settings.disk_dir, settings.disk, settings.disk_floor)))
             disk_values = await enter(aclosing(DiskValues(disk)))
 
-        tasks, uplink = Tasks(), Link(settings.servers, memory.validity)
+        tasks, uplink = Tasks(), Link(settings.servers, settings.host_name, memory.validity)
         stack.push_async_callback(tasks.cancel)
         copies = Copies(memory, disk_values, uplink.notify)
         usage = Usage(uplink, copies, budget)
@@ -68,6 +67,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         tasks.repeat(usage.hits.flush, _SEND_HITS_SECONDS)
         if disk_values:
             tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
+            tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
 
         has_lease = memory.validity.has_lease
         listener = GrpcListener(PUBLIC_SERVICES, has_lease)
@@ -75,12 +75,17 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
         add_ComputeServiceServicer_to_server(compute, listener.server)
         add_NamespaceServiceServicer_to_server(NamespaceService(uplink), listener.server)
-        add_FileServiceServicer_to_server(FileService(Files(uplink, disk)), listener.server)
+        app = probe_app(has_lease, usage.all_reads)
+        base_url = (
+            settings.public_url or f"http://{reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))}"
+        )
+        streams = await add_media(listener.server, app, base_url, settings, uplink, disk, tasks)
         listener.server.add_insecure_port(target)
         await enter(listener.serving())
-        http = await enter(serving_http(probe_app(has_lease, usage.all_reads), http_socket))
+        http = await enter(serving_http(app, http_socket))
         await enter(uplink)
         stack.push_async_callback(_last_hits, usage)
+        stack.push_async_callback(streams.stop)
         await listener.report_health()
         yield {"http": http, "run_dir": settings.run_dir}
 

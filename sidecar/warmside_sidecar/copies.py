@@ -31,7 +31,7 @@ class Copies:
         self._on_disk: OrderedDict[tuple[str, str], _OnDisk] = OrderedDict()
         memory.on_evicted = self._left_memory
         if disk:
-            disk.disk.on_evicted = self._left_disk
+            disk.disk.on_evicted.append(self._left_disk)
 
     async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
         """What this host has of the keys, confirmed or not. Those that one reply has no room for are left out."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from warmside.errors import Unavailable
 from warmside.hosting.tasks import Tasks, wait_for_event
+from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, Change, EvictionNotice
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
@@ -21,8 +22,11 @@ _STOP_SECONDS = 4.0
 
 
 class Link:
-    def __init__(self, servers: Sequence[HostPort], validity: Validity) -> None:
-        self.on_changes: Callable[[Sequence[Change]], None] = lambda changes: None
+    def __init__(self, servers: Sequence[HostPort], host: str, validity: Validity) -> None:
+        self.listeners: list[Callable[[Sequence[Change]], None]] = []
+        self.obey: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
+        self.has_lease = validity.has_lease
+        self._host = host
         self._servers = servers
         self._validity = validity
         self._tasks = Tasks()
@@ -47,6 +51,10 @@ class Link:
         await self._tasks.drain(_STOP_SECONDS)
         await self._tasks.cancel()
 
+    @property
+    def is_up(self) -> bool:
+        return self._leased is not None
+
     async def session(self) -> Session:
         """The session for a new request. A failover is waited for, but a longer outage fails at once."""
         while self._leased is None:
@@ -57,6 +65,13 @@ class Link:
     def notify(self, notice: EvictionNotice) -> None:
         if self._leased:
             self._leased.notify(notice)
+
+    def on_changes(self, changes: Sequence[Change]) -> None:
+        for listener in self.listeners:
+            listener(changes)
+
+    def on_order(self, session: Session, order_id: int, order: OrderRequest) -> None:
+        self.obey(session, order_id, order)
 
     def on_lease(self, session: Session, deadline: float) -> None:
         if self._leased is not session:
@@ -80,7 +95,7 @@ class Link:
         for server in itertools.cycle(self._servers):
             if self._stopping:
                 return
-            self._latest = session = Session(server, self)
+            self._latest = session = Session(server, self._host, self)
             try:
                 self._trouble = f"{session.name}: {await session.run()}"
             except Exception:

@@ -1,21 +1,18 @@
 """One Link to one server, from its first heartbeat to its end, and the calls that travel beside it."""
 
 import asyncio
-import socket
-from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any, Protocol
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Protocol
 
 import grpc
 
-from warmside.errors import Error, LimitReached, OutcomeUnknown, Unavailable
+from warmside.errors import LimitReached
 from warmside.hosting.outbox import Outbox
+from warmside.hosting.remote import Remote
 from warmside.v1 import link_pb2 as pb
-from warmside.v1.compute_pb2_grpc import ComputeServiceStub
-from warmside.v1.files_pb2_grpc import FileServiceStub
+from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2_grpc import LinkServiceStub
-from warmside.v1.namespaces_pb2_grpc import NamespaceServiceStub
-from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire import status
 from warmside.wire.address import CHANNEL_OPTIONS, HostPort
 from warmside.wire.clock import now
@@ -24,7 +21,6 @@ from warmside.wire.limits import MAX_LINK_REQUESTS
 _FIRST_LEASE_SECONDS = 1.5
 _GOODBYE_SECONDS = 1.0
 _HEARTBEATS_PER_LEASE = 8
-_CALL_SECONDS = 120.0
 
 
 class Listener(Protocol):
@@ -32,23 +28,19 @@ class Listener(Protocol):
 
     def on_changes(self, changes: Sequence[pb.Change]) -> None: ...
 
+    def on_order(self, session: "Session", order_id: int, order: OrderRequest, /) -> None: ...
+
     def on_end(self, session: "Session") -> None:
         """No copy may be served under this session's lease from now on."""
 
 
-class Session:
-    def __init__(self, server: HostPort, listener: Listener) -> None:
-        self.name = f"the server at {server}"
+class Session(Remote):
+    def __init__(self, server: HostPort, host: str, listener: Listener) -> None:
+        super().__init__(str(server))
+        self._host = host
         self.lease_seconds = 0.0
         self._listener = listener
         self._link_channel = grpc.aio.insecure_channel(str(server), CHANNEL_OPTIONS)
-        # A connection of its own, so that blocks and large values never delay a heartbeat.
-        self._bulk_channel = grpc.aio.insecure_channel(str(server), CHANNEL_OPTIONS)
-        self.bulk = LinkServiceStub(self._bulk_channel)
-        self.values = ValueServiceStub(self._bulk_channel)
-        self.compute = ComputeServiceStub(self._bulk_channel)
-        self.namespaces = NamespaceServiceStub(self._bulk_channel)
-        self.files = FileServiceStub(self._bulk_channel)
         self._outbox: Outbox[pb.Up] = Outbox()
         self._pending: dict[int, tuple[asyncio.Future[pb.Down], bool]] = {}
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
@@ -74,7 +66,7 @@ class Session:
 
     async def aclose(self) -> None:
         await self._link_channel.close()
-        await self._bulk_channel.close(grace=_GOODBYE_SECONDS if self._leaving else None)
+        await self.hang_up(_GOODBYE_SECONDS if self._leaving else None)
 
     def leave(self) -> None:
         """Give up the lease. The goodbye follows the last reply, so that no write's outcome is lost."""
@@ -94,36 +86,8 @@ class Session:
         self._outbox.put(message, message.ByteSize())
         return reply
 
-    async def call(self, method: Callable[..., Any], request: object, *, writing: bool = False) -> Any:
-        with self._translating(writing):
-            return await method(request, timeout=_CALL_SECONDS)
-
-    async def stream(self, call: Any, patience: float | None = None) -> AsyncGenerator[Any, None]:
-        """A call's messages. `patience` bounds the wait for each, whatever time the consumer takes."""
-        try:
-            while True:
-                with self._translating(writing=False):
-                    async with asyncio.timeout(patience):
-                        message = await call.read()
-                if message is grpc.aio.EOF:
-                    return
-                yield message
-        finally:
-            call.cancel()
-
-    @contextmanager
-    def _translating(self, writing: bool) -> Iterator[None]:
-        try:
-            yield
-        except grpc.RpcError as error:
-            raise status.from_rpc(error, self.name, writing=writing) from None
-        except (TimeoutError, grpc.aio.UsageError):
-            raise self._lost(writing=False) from None
-        except asyncio.CancelledError:
-            # Closing the channel cancels its calls, which gRPC makes look like a cancelled task.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
-            raise self._lost(writing) from None
+    def report(self, order_id: int, report: pb.Report) -> None:
+        self._outbox.put(pb.Up(id=order_id, report=report), report.ByteSize())
 
     def _handle(self, message: pb.Down) -> None:
         match message.WhichOneof("kind"):
@@ -135,6 +99,8 @@ class Session:
             case "invalidation":
                 self._listener.on_changes(message.invalidation.changes)
                 self._outbox.put(pb.Up(acknowledge=message.id))
+            case "order":
+                self._listener.on_order(self, message.id, message.order)
             case "dismiss":
                 self.leave()
             case "fetched" | "committed" | "failure":
@@ -147,7 +113,7 @@ class Session:
                 self._say_goodbye_when_idle()
 
     def _beat(self) -> None:
-        self._outbox.put(pb.Up(heartbeat=pb.Heartbeat(sent_at=now(), host=socket.gethostname())))
+        self._outbox.put(pb.Up(heartbeat=pb.Heartbeat(sent_at=now(), host=self._host)))
         interval = (self.lease_seconds or _FIRST_LEASE_SECONDS / 2) / _HEARTBEATS_PER_LEASE
         self._heartbeat = asyncio.get_running_loop().call_later(interval, self._beat)
 
@@ -163,8 +129,5 @@ class Session:
             self._heartbeat.cancel()
         for reply, writing in self._pending.values():
             if not reply.done():
-                reply.set_exception(self._lost(writing))
+                reply.set_exception(self.lost(writing))
         self._pending.clear()
-
-    def _lost(self, writing: bool) -> Error:
-        return (OutcomeUnknown if writing else Unavailable)(f"{self.name} did not answer")

@@ -17,3 +17,8 @@ class SidecarSettings:
     memory_entries: int | None
     eviction: str
     disk: int
+    disk_floor: int
+    host_name: str
+    public_url: str | None
+    cors_origins: frozenset[str]
+    stale_files: bool

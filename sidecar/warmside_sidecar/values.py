@@ -31,7 +31,7 @@ class Values:
         ids = itertools.count(1)
         self._fetcher = Fetcher(copies, self._flights, ids, tasks)
         self._writer = Writer(uplink, copies, self._flights, ids, usage.hits)
-        uplink.on_changes = self._apply
+        uplink.listeners.append(self._apply)
 
     async def read(self, namespace: str, keys: Sequence[str]) -> Reading:
         answers: Answers = {}
@@ -76,7 +76,7 @@ class Values:
         while True:
             session = await self._link.session()
             try:
-                async with aclosing(session.stream(session.values.Watch(request))) as events:
+                async with aclosing(session.stream(session.values.Watch, request)) as events:
                     async for event in events:
                         if event.kind == pb.EVENT_KIND_STARTED:
                             event.kind, start = start, pb.EVENT_KIND_MISSED
@@ -107,6 +107,8 @@ class Values:
                     self._copies.clear(namespace)
                     if change.kind == link.CHANGE_KIND_CLEARED:
                         self._usage.reset(namespace)
+                case link.CHANGE_KIND_FILE_CHANGED | link.CHANGE_KIND_FILE_USED | link.CHANGE_KIND_SLOT_ENDED:
+                    pass
                 case _:  # Also a kind from a newer server: doubting everything is always safe.
                     self._flights.void_all()
                     self._memory.validity.doubt_everything()

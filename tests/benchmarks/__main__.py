@@ -1,4 +1,7 @@
-"""`make bench`: Warmside beside its peers, in one run. docs/benchmarks.md explains the rows."""
+"""`make bench`: Warmside beside its peers, in one run. docs/benchmarks.md explains the rows.
+
+Name some of the parts to run only those.
+"""
 
 import os
 import platform
@@ -9,71 +12,32 @@ from io import StringIO
 from pathlib import Path
 
 import grpc
+import pytest
 
-from tests.benchmarks import floor
-from tests.benchmarks.timing import Case, measure
+from tests.benchmarks import media, values
 from tests.support.fleet import Fleet
-from warmside.v1.values_pb2 import GetRequest
-from warmside.v1.values_pb2_grpc import ValueServiceStub
-from warmside_cli.local.child import Child
 from warmside_cli.local.engines import Postgres
 
-KEYS = [f"key:{number}" for number in range(1000)]
-
-
-def grpc_get(channel):
-    get = ValueServiceStub(channel).Get
-    return lambda key: get(GetRequest(key=key), timeout=10).entry.value.data
-
-
-def run(fleet):
-    sidecar = fleet.sidecar(fleet.server(lease=3), memory="64MiB")
-    cache = sidecar.client()
-    for key in KEYS:
-        cache.set(key, floor.VALUE)
-    fleet.redis.mset(dict.fromkeys(KEYS, floor.VALUE))
-    target = f"unix:{fleet.folder}/floor.sock"
-    empty = Child(
-        "the empty server", [sys.executable, floor.__file__, target], fleet.folder / "floor.log", announces=True
-    )
-    fleet.stack.callback(empty.kill)
-    empty.announcement()
-
-    cases = memory, redis, hit, nothing = [
-        Case("Python memory hit", cache.get, floor.VALUE, 2000),
-        Case("redis-py GET on loopback", fleet.redis.get, floor.VALUE, 500),
-        Case("gRPC hit on the sidecar", grpc_get(sidecar.channel()), floor.VALUE, 100),
-        Case(
-            "Empty grpc.aio call", grpc_get(fleet.stack.enter_context(grpc.insecure_channel(target))), floor.VALUE, 100
-        ),
-    ]
-    measure(cases, KEYS)
-    stats = cache.stats()
-    assert stats.tiers["memory"].hits == stats.total_requests, "not every read was a memory hit"
-    return cases, [
-        ("Memory hit against redis-py", f"{redis.p50 / memory.p50:.1f} times faster", "15 or more"),
-        ("gRPC hit against the empty call", f"{hit.p50 / nothing.p50:.2f} times as long", "1.3 or less"),
-    ]
+PARTS = {"values": values.run, "ssd": media.ssd, "cold": media.cold, "streams": media.streams, "zipf": media.zipf}
 
 
 def main():
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, grpcio {grpc.__version__}"
+    )
     with tempfile.TemporaryDirectory(prefix="warmside-") as folder:
         postgres = Postgres(Path(folder, "postgres"))
         postgres.start()
         try:
-            with redirect_stdout(StringIO()), Fleet(postgres) as fleet:
-                cases, ratios = run(fleet)
+            for name in sys.argv[1:] or PARTS:
+                try:
+                    with redirect_stdout(StringIO()), Fleet(postgres) as fleet:
+                        tables = list(PARTS[name](fleet))
+                except pytest.skip.Exception as missing:
+                    tables = [f"Skipped {name}: {missing}"]
+                print("", *tables, sep="\n\n", flush=True)
         finally:
             postgres.stop()
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, grpcio {grpc.__version__}\n"
-    )
-    print("| Work, 1 KiB of bytes | p50 (µs) | p99 (µs) |\n|---|---|---|")
-    for case in cases:
-        print(f"| {case.name} | {case.p50:,.1f} | {case.p99:,.1f} |")
-    print("\n| Ratio of medians | Measured | Target |\n|---|---|---|")
-    for row in ratios:
-        print(f"| {' | '.join(row)} |")
 
 
 main()

@@ -72,6 +72,10 @@ def kill_tree(child):
     until(lambda: not any(map(is_running, family)))
 
 
+def room_used(folder):
+    return sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
+
+
 def is_running(process):
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
@@ -168,7 +172,7 @@ class Fleet:
     def servers(self, *each, **shared):
         """One server for each dict of settings, started side by side."""
         defaults = {"redis": self.valkey.url, "postgres": self.postgres_url, "origin": self.origin}
-        defaults |= {"listen": ANY_PORT, "lease": LEASE}
+        defaults |= {"listen": ANY_PORT, "lease": LEASE, "version_check": 0}
         return [node.ready() for node in [self._launch("server", defaults | shared | own) for own in each]]
 
     def server(self, **settings):
@@ -181,7 +185,13 @@ class Fleet:
             number = next(self._numbers)
             listed = ",".join(server.address for server in (servers if isinstance(servers, list) else [servers]))
             folders = {"run_dir": self.folder / f"run-{number}", "disk_dir": self.folder / f"disk-{number}"}
-            nodes.append(self._launch("sidecar", {"server": listed, "memory": "16MiB", **folders} | shared))
+            nodes.append(
+                self._launch(
+                    "sidecar",
+                    {"server": listed, "memory": "16MiB", "disk_floor": 0, "host_name": f"host-{number}", **folders}
+                    | shared,
+                )
+            )
         return [node.ready() for node in nodes]
 
     def sidecar(self, servers, **settings):

@@ -1,4 +1,5 @@
 import secrets
+import shutil
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -63,3 +64,30 @@ def b(site, namespace):
 @pytest.fixture
 def command(site, namespace):
     return partial(warmside, env={"WARMSIDE_ADDRESS": site.a.address, "WARMSIDE_NAMESPACE": namespace})
+
+
+@pytest.fixture
+def host(site):
+    """Starts a sidecar of the test's own on the shared servers."""
+    started = []
+
+    def start(**settings):
+        started.append(site.sidecar(site.first, **settings))
+        return started[-1]
+
+    yield start
+    for sidecar in started:
+        sidecar.child.stop()
+
+
+@pytest.fixture
+def put(site, namespace):
+    """Writes a file into the test's own folder at the shared origin, and returns its path."""
+    (site.origin / namespace).mkdir()
+
+    def put(name, content):
+        (site.origin / namespace / name).write_bytes(content)
+        return f"{namespace}/{name}"
+
+    yield put
+    shutil.rmtree(site.origin / namespace)

@@ -118,7 +118,16 @@ def test_the_demo_runs_from_a_wheel_on_the_users_own_files(tmp_path):
     printed = output(warmside("demo", "내 파일", **options))
     assert "1 computes, 99 get its result" in printed
     assert "Saved: 100 computations" in printed
-    for step in ("2 files .* cold +origin", "2 files .* again +disk", "B reads 120 +redis", "B reads 120 +memory"):
+    for step in (
+        "2 files .* cold +origin",
+        "2 files .* again +disk",
+        "view 5 of .* +origin",
+        "view 6 of .* +disk",
+        "position 1 +postgres",
+        "has a slot +postgres",
+        "B reads 120 +redis",
+        "B reads 120 +memory",
+    ):
         assert re.search(step + r" +[\d.]+ (s|ms|µs)", printed)
 
 

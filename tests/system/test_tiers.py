@@ -5,29 +5,11 @@ import random
 
 import pytest
 
-from tests.support.fleet import freeze, thaw
+from tests.support.fleet import freeze, room_used, thaw
 from tests.support.waiting import until
 from warmside import LimitReached
 
 MIB = 1 << 20
-
-
-@pytest.fixture
-def host(site):
-    """Starts a sidecar of the test's own on the shared servers."""
-    started = []
-
-    def start(**settings):
-        started.append(site.sidecar(site.first, **settings))
-        return started[-1]
-
-    yield start
-    for sidecar in started:
-        sidecar.child.stop()
-
-
-def room_used(folder):
-    return sum(path.stat().st_blocks * 512 for path in folder.rglob("*"))
 
 
 def test_lru_sees_hits_in_shared_memory(host, namespace):

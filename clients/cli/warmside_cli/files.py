@@ -1,19 +1,28 @@
 """The commands for files."""
 
-from typing import Annotated
+import sys
+from dataclasses import asdict
+from typing import Annotated, Any
 
 import typer
 
-from warmside.wire.limits import MIB
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Timeout, connect
-from warmside_cli.output import print_json, write_bytes
+from warmside import Client, Error, Holding, NotFound
+from warmside.envelopes import format_time
+from warmside.wire.limits import MIB, check_folder
+from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
+from warmside_cli.output import print_json, print_table, progress_bar, write_bytes
+from warmside_cli.units import format_size, parse_duration
 
 app = typer.Typer()
+inquiries = typer.Typer(help="Ask about files and their copies.", rich_markup_mode=None)
+
+FilePath = Annotated[str, typer.Argument(metavar="PATH", help="Relative to the origin.")]
+Place = Annotated[str, typer.Argument(metavar="PATH", help="A file or a folder, or . for everything.")]
 
 
 @app.command()
 def cat(
-    path: Annotated[str, typer.Argument(metavar="PATH", help="Relative to the origin.")],
+    path: FilePath,
     offset: Annotated[int, typer.Option(min=0, metavar="N", help="The first byte.")] = 0,
     length: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most so many bytes.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print facts about the file, and not its bytes.")] = False,
@@ -21,12 +30,145 @@ def cat(
     timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Write a file from the origin to standard output."""
-    with connect(address, timeout).files.open(path) as file:
-        if as_json:
-            print_json(file.info)
-            return
+    files = connect(address, timeout).files
+    if as_json:
+        print_json(files.stat(path))
+        return
+    with files.open(path) as file:
+        if file.stale:
+            print("warmside: the origin cannot be asked, so this is the copy on the SSD", file=sys.stderr)
         file.seek(offset)
         remaining = file.size if length is None else length
         while data := file.read(min(remaining, 4 * MIB)):
             write_bytes(data)
             remaining -= len(data)
+
+
+@app.command()
+def warm(
+    path: Place,
+    all_hosts: Annotated[bool, typer.Option("--all", help="On every host, and not just this one.")] = False,
+    pin: Annotated[bool, typer.Option("--pin", help="Keep it until `evict`.")] = False,
+    as_json: Json = False,
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Copy a file, or all below a folder, to the SSD."""
+    cache = connect(address, timeout)
+    sizes = _files_at(cache, path)
+    failures: list[Holding] = []
+    with progress_bar("Warming", sum(sizes.values()), in_bytes=True) as show:
+        done = 0
+        for file, size in sizes.items():
+            by_host: dict[str, int] = {}
+
+            def note(holding: Holding, done: int = done, by_host: dict[str, int] = by_host) -> None:
+                by_host[holding.host] = holding.cached_bytes
+                show(done + sum(by_host.values()) // len(by_host))
+
+            holdings = cache.files.warm(file, pin=pin, all_hosts=all_hosts, progress=note)
+            failures += [holding for holding in holdings if holding.error]
+            show(done := done + size)
+    # Asked afresh, for later files may have pushed earlier ones out.
+    holdings = cache.files.locate(path, all_hosts=all_hosts)
+    _report([*holdings, *failures], as_json)
+    if len({holding.path for holding in holdings}) < len(sizes):
+        raise Error("not all of it has stayed: it is more than the SSD holds")
+
+
+@app.command()
+def evict(
+    path: Place,
+    here: Annotated[bool, typer.Option("--here", help="On this host, and not on all.")] = False,
+    as_json: Json = False,
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Remove copies from the SSDs, and list what they were. The originals stay."""
+    _report(connect(address, timeout).files.evict(path, all_hosts=not here), as_json)
+
+
+@inquiries.command()
+def where(
+    path: Place = ".", as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
+) -> None:
+    """List what is cached on which host."""
+    _report(connect(address, timeout).files.locate(path), as_json)
+
+
+@inquiries.command()
+def ls(
+    folder: Annotated[str, typer.Argument(metavar="[FOLDER]", show_default=False)] = "",
+    recursive: Annotated[bool, typer.Option("--recursive", "-r", help="Also the folders below.")] = False,
+    as_json: Json = False,
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """List a folder at the origin."""
+    entries = list(connect(address, timeout).files.iter_folder(folder, recursive=recursive))
+    if as_json:
+        print_json(entries)
+        return
+    rows = [
+        (
+            "" if entry.is_folder else format_size(entry.size),
+            format_time(entry.modified_at),
+            entry.path + "/" * entry.is_folder,
+        )
+        for entry in entries
+    ]
+    print_table(("size", "modified", "path"), rows)
+
+
+@inquiries.command()
+def stat(path: FilePath, as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+    """Show a file's size, version and views, and whether it is hot and on this host's SSD."""
+    _print_fields(connect(address, timeout).files.stat(path), as_json)
+
+
+@inquiries.command()
+def url(
+    path: FilePath,
+    expires: Annotated[str, typer.Option(metavar="TIME", help="How long it works.")] = "15m",
+    as_json: Json = False,
+    address: Address = None,
+    timeout: Timeout = DEFAULT_TIMEOUT,
+) -> None:
+    """Print a signed URL."""
+    signed = connect(address, timeout).files.url(path, parse_duration(expires, "--expires"))
+    print_json({"url": signed}) if as_json else print(signed)
+
+
+@inquiries.command()
+def stats(as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+    """Show hit rates, the SSD, the slots and the state of the origin."""
+    _print_fields(connect(address, timeout).files.stats(), as_json)
+
+
+def _files_at(cache: Client, path: str) -> dict[str, int]:
+    try:
+        if check_folder(path) == path != "":
+            return {path: cache.files.stat(path).size}
+    except NotFound:
+        pass
+    return {entry.path: entry.size for entry in cache.files.iter_folder(path, recursive=True) if not entry.is_folder}
+
+
+def _report(holdings: list[Holding], as_json: bool) -> None:
+    if as_json:
+        print_json(holdings)
+    else:
+        print_table(("host", "cached", "path"), [(held.host, _state(held), held.path) for held in holdings])
+    if failed := [holding for holding in holdings if holding.error]:
+        raise Error(f"{failed[0].host}: {failed[0].error}")
+
+
+def _state(holding: Holding) -> str:
+    if holding.error:
+        return "failed"
+    share = "" if holding.cached_bytes == holding.size else f"{100 * holding.cached_bytes // holding.size}% of "
+    return share + format_size(holding.size) + ", pinned" * holding.pinned
+
+
+def _print_fields(result: Any, as_json: bool) -> None:
+    print_json(result) if as_json else print_table(("", ""), list(asdict(result).items()))

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import warmside
-from warmside_cli import files, namespaces, services, transfer, values
+from warmside_cli import events, files, namespaces, server_command, services, transfer, values
 from warmside_cli.output import printable
 
 NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -27,9 +27,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (services.app, values.app, transfer.app, files.app):
+for group in (services.app, server_command.app, values.app, transfer.app, files.app, events.app):
     app.add_typer(group)
 app.add_typer(namespaces.app, name="namespace")
+app.add_typer(files.inquiries, name="files")
 
 
 @app.callback(invoke_without_command=True)

@@ -16,7 +16,7 @@ from warmside_cli import text
 from warmside_cli.loading import items, rows
 from warmside_cli.loading.templates import Template
 from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, connect
-from warmside_cli.output import print_json, printable
+from warmside_cli.output import print_json, printable, progress_bar
 from warmside_cli.units import parse_duration
 
 app = typer.Typer()
@@ -127,20 +127,15 @@ def _rows(
 
 
 def _write(cache: Client, checked: list[Item], if_absent: bool) -> int:
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    stored, console = 0, Console(stderr=True)
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Loading", total=len(checked))
+    stored = 0
+    with progress_bar("Loading", len(checked)) as show:
         for start in range(0, len(checked), MAX_BATCH_KEYS):
             batch = checked[start : start + MAX_BATCH_KEYS]
             try:
                 stored += sum(cache.set_items(batch, if_absent=if_absent))
             except Error as error:
                 raise type(error)(f"stopped after {start:,} of {len(checked):,} entries: {error}") from None
-            progress.advance(task, len(batch))
+            show(start + len(batch))
     return stored
 
 

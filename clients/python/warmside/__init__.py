@@ -17,7 +17,8 @@ from warmside.errors import (
     PermissionDenied,
     Unavailable,
 )
-from warmside.results import Counts, Entry, Event, FileInfo, HitCount, Item, KeyPage, Namespace, Result, Stats
+from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, MediaEvent, Slot
+from warmside.results import Counts, Entry, Event, HitCount, Item, KeyPage, Namespace, Result, Stats
 
 __all__ = [
     "AsyncClient",
@@ -30,11 +31,16 @@ __all__ = [
     "Error",
     "Event",
     "FileInfo",
+    "FileStats",
+    "FolderEntry",
+    "FolderPage",
     "HitCount",
+    "Holding",
     "InvalidArgument",
     "Item",
     "KeyPage",
     "LimitReached",
+    "MediaEvent",
     "Memoized",
     "Namespace",
     "NotFound",
@@ -42,6 +48,7 @@ __all__ = [
     "OutcomeUnknown",
     "PermissionDenied",
     "Result",
+    "Slot",
     "Stats",
     "Unavailable",
     "envelopes",

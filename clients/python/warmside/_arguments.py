@@ -16,6 +16,7 @@ from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import (
     MAX_BATCH_BYTES,
     MAX_BATCH_KEYS,
+    MAX_CLAIM_SECONDS,
     MAX_COST,
     MAX_TTL_SECONDS,
     check_key,
@@ -45,6 +46,10 @@ def deadline_seconds(span: Seconds, name: str) -> float:
     if not 0 < seconds <= 86400:
         raise InvalidArgument(f"{name} is above 0 and at most a day, but this is {seconds} s")
     return seconds
+
+
+def waiting_seconds(wait: Seconds) -> float:
+    return check_range(seconds_of(wait, "wait"), "a wait", MAX_CLAIM_SECONDS)
 
 
 def enabled_by_environment() -> bool:

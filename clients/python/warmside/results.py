@@ -11,7 +11,7 @@ from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
 from warmside import envelopes
-from warmside.v1 import entry_pb2, files_pb2, namespaces_pb2, values_pb2
+from warmside.v1 import entry_pb2, namespaces_pb2, values_pb2
 
 T = TypeVar("T")
 
@@ -206,15 +206,3 @@ class Namespace:
     def from_proto(cls, policy: namespaces_pb2.Namespace) -> Namespace:
         default_ttl = policy.default_ttl.ToMilliseconds() / 1000
         return cls(policy.name, default_ttl, _seconds(policy.max_ttl), policy.durable, policy.disk)
-
-
-@dataclass(frozen=True, slots=True)
-class FileInfo:
-    path: str
-    size: int
-    version: str
-    modified_at: datetime
-
-    @classmethod
-    def from_proto(cls, file: files_pb2.FileInfo) -> FileInfo:
-        return cls(file.path, file.size, file.version, _datetime(file.modify_time))

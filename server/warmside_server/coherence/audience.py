@@ -1,11 +1,13 @@
 """Everyone on this server who must hear of a change."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
+from typing import Protocol
 
 from warmside.hosting.tally import ReadTally
 from warmside.hosting.tasks import resolve
 from warmside.v1 import link_pb2 as pb
+from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.wire.clock import now
 from warmside_server.coherence.directory import Directory, Holder
 from warmside_server.coherence.waiters import Waiters
@@ -14,14 +16,27 @@ from warmside_server.coherence.watchers import Watchers
 ANYTHING = pb.Change(kind=pb.CHANGE_KIND_ANYTHING)
 
 
+class Sidecar(Protocol):
+    host: str
+
+    @property
+    def is_linked(self) -> bool: ...
+
+    def dismiss(self) -> None:
+        """Ask it to give up its lease."""
+
+    def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]: ...
+
+
 class Audience:
     def __init__(self, directory_entries: int) -> None:
         self.directory = Directory(directory_entries, now)
         self.watchers = Watchers()
         self.waiters = Waiters()
         self.reads = ReadTally()
-        self.dismissals: dict[Holder, Callable[[], object]] = {}
-        """How to ask each linked sidecar to give up its lease."""
+        self.sidecars: dict[Holder, Sidecar] = {}
+        self.listeners: list[Callable[[Sequence[pb.Change]], None]] = []
+        """Parts of this server that keep something themselves. They hear first, before any sidecar can ask again."""
 
     def tell(self, changes: Sequence[pb.Change], writer: Holder | None = None) -> asyncio.Future[None]:
         """The future is done once no sidecar of this server can serve what changed."""
@@ -33,6 +48,8 @@ class Audience:
             self.watchers.publish(changes)
             resolve(heard, None)
 
+        for listener in self.listeners:
+            listener(changes)
         for change in changes:
             if change.kind == pb.CHANGE_KIND_CLEARED:
                 self.reads.reset(change.namespace)
@@ -44,7 +61,9 @@ class Audience:
         """Return once no sidecar has a lease from this server."""
         self.watchers.end_all()
         self.waiters.wake([ANYTHING])
-        for dismiss in list(self.dismissals.values()):
-            dismiss()
+        for listener in self.listeners:
+            listener([ANYTHING])
+        for sidecar in list(self.sidecars.values()):
+            sidecar.dismiss()
         while self.directory.holders:  # noqa: ASYNC110 - a lease runs out with no event to wait for
             await asyncio.sleep(0.005)

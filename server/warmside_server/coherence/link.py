@@ -1,9 +1,9 @@
 """The server's end of the Link."""
 
 import asyncio
+import itertools
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from functools import partial
 
 from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
 from warmside.hosting.compute_service import check_claims
@@ -12,6 +12,7 @@ from warmside.hosting.rpc import streaming, unary
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import check_commit, check_fetch
 from warmside.v1 import link_pb2 as pb
+from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.link_pb2_grpc import LinkServiceServicer
 from warmside.wire import status
 from warmside.wire.clock import now
@@ -42,11 +43,36 @@ class _Session:
         self._directory = audience.directory
         self._values = values
         self._requests = Tasks()
-        self._host = ""
+        self.host = ""
         self.outbox: Outbox[pb.Down] = Outbox()
         self._holder = Holder(self._send_invalidation, self._end, min(now() + lease, term.deadline))
         self._directory.admit(self._holder)
-        audience.dismissals[self._holder] = partial(self.outbox.put, pb.Down(dismiss=True))
+        audience.sidecars[self._holder] = self
+        self._orders: dict[int, Outbox[pb.Report]] = {}
+        self._order_ids = itertools.count(1)
+        self._said_goodbye = False
+
+    @property
+    def is_linked(self) -> bool:
+        return not self.outbox.closed
+
+    def dismiss(self) -> None:
+        self.outbox.put(pb.Down(dismiss=True))
+
+    async def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]:
+        order_id = next(self._order_ids)
+        self._orders[order_id] = reports = Outbox[pb.Report]()
+        self.outbox.put(pb.Down(id=order_id, order=request))
+        try:
+            if self._holder in self._directory.holders:
+                async for frame in reports.frames():
+                    for report in frame:
+                        yield report.response
+                        if report.last:
+                            return
+            raise Unavailable("its Link ended")
+        finally:
+            del self._orders[order_id]
 
     async def listen(self, frames: AsyncIterator[pb.LinkRequest]) -> None:
         try:
@@ -67,8 +93,10 @@ class _Session:
                 notice = message.notice
                 self._directory.unregister(self._holder, notice.namespace, notice.key, notice.registration)
             case "goodbye":
-                self._host = ""
+                self._said_goodbye = True
                 self._directory.remove(self._holder)
+            case "report" if message.id in self._orders:
+                self._orders[message.id].put(message.report)
             case "fetch":
                 self._begin(message, message.fetch.namespace, message.fetch.keys, self._fetch)
             case "commit":
@@ -77,7 +105,7 @@ class _Session:
                 self._begin(message, commit.namespace, kept, self._commit)
 
     def _renew(self, heartbeat: pb.Heartbeat) -> None:
-        self._host = heartbeat.host
+        self.host = heartbeat.host
         time = now()
         until = min(time + self._lease, self._term.deadline)
         if until > time and self._directory.renew(self._holder, until):
@@ -118,9 +146,11 @@ class _Session:
         self.outbox.put(message, message.ByteSize())
 
     def _end(self) -> None:
-        if self._host:
-            log.warning("the lease of the sidecar %r has lapsed", self._host)
-        del self._audience.dismissals[self._holder]
+        if self.host and not self._said_goodbye:
+            log.warning("the lease of the sidecar %r has lapsed", self.host)
+        del self._audience.sidecars[self._holder]
+        for reports in self._orders.values():
+            reports.close()
         self.outbox.clear()
         self.outbox.close()
 

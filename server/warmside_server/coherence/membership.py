@@ -61,6 +61,7 @@ class Membership:
         peers: Peers,
         catch_up: Callable[[int], Coroutine[None, None, None]],
     ) -> None:
+        self.server_id = server_id
         self.lease = lease
         self._interval = min(lease / _RENEWALS_PER_LEASE, _LONGEST_INTERVAL_SECONDS)
         self._register = register

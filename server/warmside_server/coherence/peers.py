@@ -11,6 +11,7 @@ import grpc
 
 from warmside.errors import Unavailable
 from warmside.hosting.outbox import Outbox
+from warmside.hosting.remote import Remote
 from warmside.hosting.rpc import streaming
 from warmside.hosting.tasks import Tasks, resolve
 from warmside.v1 import peers_pb2 as pb
@@ -35,7 +36,9 @@ class _Peer:
         self._catch_all = 0
         self._outbox: Outbox[pb.Announcement] = Outbox()
         self._hang_up: Callable[[], object] = lambda: None
+        self._tasks = tasks
         self._task = tasks.start(self._deliver())
+        self.remote = Remote(member.address)
 
     def tell(self, changes: Sequence[Change], policy_revision: int) -> asyncio.Future[None]:
         announcement = pb.Announcement(id=next(self._ids), changes=changes, policy_revision=policy_revision)
@@ -48,6 +51,7 @@ class _Peer:
     def release(self) -> None:
         """The server has left the roster, so neither it nor its sidecars serve anything."""
         self._task.cancel()
+        self._tasks.start(self.remote.hang_up())
         for _, heard in self._unheard.values():
             resolve(heard, None)
         self._unheard.clear()
@@ -93,6 +97,13 @@ class Peers:
     def __init__(self, tasks: Tasks) -> None:
         self._tasks = tasks
         self._peers: dict[str, _Peer] = {}
+
+    @property
+    def ids(self) -> list[str]:
+        return list(self._peers)
+
+    def remote(self, server_id: str) -> Remote:
+        return self._peers[server_id].remote
 
     def follow(self, members: Sequence[Member]) -> None:
         for gone in self._peers.keys() - {member.id for member in members}:

@@ -1,23 +1,18 @@
 """Where files live."""
 
-from typing import Protocol
-
 from warmside.errors import InvalidArgument
-from warmside.v1.files_pb2 import FileInfo
-from warmside_server.origin.folder import FolderOrigin
+from warmside_server.origin.adapter import Adapter
+from warmside_server.origin.folder import FolderAdapter
 
 
-class Origin(Protocol):
-    async def stat(self, path: str) -> FileInfo: ...
-
-    async def read(self, file: FileInfo, start: int, end: int) -> bytes:
-        """The whole range, at that version, or else Conflict."""
-
-    async def aclose(self) -> None: ...
-
-
-def open_origin(location: str) -> Origin:
+def adapter_for(location: str | None, password: str | None) -> Adapter | None:
+    if not location:
+        return None
     scheme, is_url, _ = location.partition("://")
-    if is_url:
-        raise InvalidArgument(f"--origin takes a folder's path; {scheme}:// is not supported")
-    return FolderOrigin(location)
+    if not is_url:
+        return FolderAdapter(location)
+    if scheme != "smb":
+        raise InvalidArgument(f"--origin takes a folder's path or an smb:// URL; {scheme}:// is not supported")
+    from warmside_server.origin.smb import SmbAdapter  # Its libraries take a while to import.
+
+    return SmbAdapter(location, password)

@@ -29,7 +29,7 @@ class RedisStore:
     def __init__(self, primary: Primary, clock: StoreClock, keyspace: str) -> None:
         self.primary = primary
         self._clock = clock
-        self._prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
+        self.prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
         self._sweeps = Tasks()
 
     async def aclose(self) -> None:
@@ -89,7 +89,7 @@ class RedisStore:
 
     async def was_flushed(self) -> bool:
         """Whether a marker that is always kept there has gone. One server gets to notice."""
-        marker = self._prefix + "marker"
+        marker = self.prefix + "marker"
         if await self.primary.command("EXPIRE", marker, _MARK_SECONDS):
             return False
         return bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARK_SECONDS))
@@ -97,11 +97,11 @@ class RedisStore:
     async def seal(self) -> str:
         """Mark the end of all writes. A snapshot that holds this seal lacks none of them."""
         seal = secrets.token_hex(16)
-        await self.primary.command("SET", self._prefix + "seal", seal, "EX", _MARK_SECONDS)
+        await self.primary.command("SET", self.prefix + "seal", seal, "EX", _MARK_SECONDS)
         return seal
 
     async def has_seal(self, seal: str) -> bool:
-        return bool(await self.primary.command("GET", self._prefix + "seal") == seal.encode())
+        return bool(await self.primary.command("GET", self.prefix + "seal") == seal.encode())
 
     async def _void(self, namespace: str, sets: Iterable[str], fence: float) -> None:
         moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))
@@ -116,7 +116,7 @@ class RedisStore:
 
     async def _run(self, namespace: str, operation: str, *arguments: Any, fence: float = 0) -> Any:
         script = _GROWING if operation in ("put", "claim") else _SHRINKING
-        prefix = f"{self._prefix}{{{namespace}}}:".encode()
+        prefix = f"{self.prefix}{{{namespace}}}:".encode()
         latest = self._clock.milliseconds_at(fence) if fence else 0
         result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(fence))
         if result is None:

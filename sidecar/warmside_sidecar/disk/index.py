@@ -4,24 +4,32 @@ An item is a value or a file. Small values live in the index; everything else ha
 which room is reserved in the index first. Nothing is synced: whatever a crash damages fails its checksum.
 """
 
+import json
+import os
 import shutil
 import sqlite3
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from warmside.errors import InvalidArgument
 
 FORMAT_VERSION = 1
 FILES = "/"
 """The namespace of files. No namespace of values can have this name."""
+_DISCARDED = "//"
+"""That of files which are gone but for a stream that still has their path."""
 
 PAGE = 4096
 _FULL_SHARE = 0.95
 """The rest is for SQLite's journal."""
 _ROW_ALLOWANCE = 4 * PAGE
+_IS_PROTECTED = "id IN (SELECT value FROM json_each(?))"
 
 _SCHEMA = f"""
     PRAGMA page_size = {PAGE};
@@ -31,16 +39,17 @@ _SCHEMA = f"""
         id INTEGER PRIMARY KEY,
         namespace TEXT NOT NULL,
         name BLOB NOT NULL,
-        version TEXT NOT NULL,
         expires REAL,
         used INTEGER NOT NULL,
-        file_bytes INTEGER NOT NULL,
+        file_bytes INTEGER NOT NULL DEFAULT 0,
+        pinned INTEGER NOT NULL DEFAULT 0,
         UNIQUE (namespace, name)
     );
-    CREATE INDEX items_by_use ON items (used);
+    CREATE INDEX items_by_use ON items (pinned, used);
     CREATE INDEX items_by_expiry ON items (expires) WHERE expires IS NOT NULL;
     CREATE TABLE records (item INTEGER PRIMARY KEY, record BLOB NOT NULL);
     CREATE TABLE blocks (item INTEGER, number INTEGER, checksums BLOB, PRIMARY KEY (item, number)) WITHOUT ROWID;
+    CREATE TABLE notes (name TEXT PRIMARY KEY, content BLOB NOT NULL) WITHOUT ROWID;
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
 """
@@ -50,18 +59,31 @@ def in_pages(size: int) -> int:
     return -(-size // PAGE) * PAGE
 
 
+@dataclass(frozen=True)
+class Eviction:
+    namespace: str
+    name: str
+    file_bytes: int
+    for_room: bool
+
+
 class DiskIndex:
-    def __init__(self, folder: Path, budget: int) -> None:
+    def __init__(self, folder: Path, budget: int, floor: int, protected: Mapping[int, int]) -> None:
+        """`floor` is what must stay free on the real disk. `protected` is another thread's, and has items' ids."""
         self._path = folder / "warmside-index.sqlite"
         self._items = folder / "warmside-items"
         self._limit = int(budget * _FULL_SHARE)
-        self.largest_item = self._limit - self._limit // 1024 - 16 * PAGE
-        self.evicted: list[tuple[str, str]] = []
-        """The values that were removed unasked, for the owner to collect."""
+        self._floor = floor
+        self._protected = protected
+        self.largest_item = self._limit - self._limit // 1024 - 24 * PAGE
+        self.evicted: deque[Eviction] = deque()
+        """What was removed unasked, for the owner to collect."""
         self._database = sqlite3.connect(":memory:")
         try:
             self._open()
-        except sqlite3.DatabaseError:
+        except sqlite3.DatabaseError as error:
+            if not is_damage(error):
+                raise
             self.start_afresh()
 
     def close(self) -> None:
@@ -95,25 +117,30 @@ class DiskIndex:
     def file_of(self, item: int) -> Path:
         return self._items / str(item)
 
-    def find(self, namespace: str, name: str) -> tuple[int, str] | None:
-        """An item's id and version."""
-        rows = self.run("SELECT id, version FROM items WHERE namespace = ? AND name = ?", namespace, name.encode())
-        return rows[0] if rows else None
+    def find(self, namespace: str, name: str) -> int | None:
+        rows = self.run("SELECT id FROM items WHERE namespace = ? AND name = ?", namespace, name.encode())
+        return int(rows[0][0]) if rows else None
 
-    def add(self, namespace: str, name: str, version: str, expires: float | None) -> int:
+    def add(self, namespace: str, name: str, expires: float | None, item: int | None = None) -> int:
         self._uses += 1
         self.counts[namespace] += 1
-        query = "INSERT INTO items (namespace, name, version, expires, used, file_bytes) VALUES (?, ?, ?, ?, ?, 0)"
-        return self._database.execute(query, (namespace, name.encode(), version, expires, self._uses)).lastrowid or 0
+        query = "INSERT INTO items (id, namespace, name, expires, used) VALUES (?, ?, ?, ?, ?)"
+        return self._database.execute(query, (item, namespace, name.encode(), expires, self._uses)).lastrowid or 0
 
     def use(self, item: int) -> None:
         self._uses += 1
         self.run("UPDATE items SET used = ? WHERE id = ?", self._uses, item)
 
-    def make_room(self, size: int, sparing: int = 0) -> bool:
-        """Evict whole items, least recently used first, until `size` more bytes fit."""
-        while self.used_bytes + size + _ROW_ALLOWANCE > self._limit:
-            if not self.evict("id != ? ORDER BY used LIMIT 1", sparing):
+    def make_room(self, size: int) -> bool:
+        """Evict whole items, least recently used first, until `size` more bytes fit. If they never would, none."""
+        needed = size + _ROW_ALLOWANCE
+        if size and (short := self._shortfall(needed)) > 0:
+            query = f"""SELECT total(file_bytes) FROM items
+                WHERE id IN (SELECT id FROM items WHERE pinned = 1) OR {_IS_PROTECTED}"""
+            if short > self.used_bytes - self.run(query, self._protected_ids())[0][0]:
+                return False
+        while self._shortfall(needed) > 0:
+            if not self.evict("pinned = 0 ORDER BY used LIMIT 1", for_room=True):
                 return False
         return True
 
@@ -121,18 +148,31 @@ class DiskIndex:
         self.run("UPDATE items SET file_bytes = file_bytes + ? WHERE id = ?", size, item)
         self._file_bytes += size
 
-    def evict(self, condition: str, *arguments: object) -> int:
-        rows = self.run(f"SELECT id, namespace, name FROM items WHERE {condition}", *arguments)
-        for item, namespace, name in rows:
+    def evict(self, condition: str, *arguments: object, for_room: bool = False) -> int:
+        query = f"SELECT id, namespace, name, file_bytes FROM items WHERE NOT {_IS_PROTECTED} AND {condition}"
+        rows = self.run(query, self._protected_ids(), *arguments)
+        for item, namespace, name, file_bytes in rows:
             self.remove(item)
-            if namespace != FILES:
-                self.evicted.append((namespace, name.decode(errors="replace")))
+            self.evicted.append(Eviction(namespace, name.decode(errors="replace"), file_bytes, for_room))
         return len(rows)
+
+    def discard(self, item: int) -> None:
+        """Remove a file or, while it is protected, only its name."""
+        if item not in self._protected:
+            self.remove(item)
+            return
+        self.run("UPDATE items SET namespace = ?, name = ?, pinned = 0 WHERE id = ?", _DISCARDED, b"%d" % item, item)
+        self.counts.update({FILES: -1, _DISCARDED: 1})
+
+    def remove_discarded(self) -> None:
+        self.evict("namespace = ?", _DISCARDED)
 
     def remove(self, item: int) -> None:
         [(namespace, file_bytes)] = self.run("SELECT namespace, file_bytes FROM items WHERE id = ?", item)
         if file_bytes:  # The file goes first, so that a crash leaves no bytes that the index has forgotten.
-            self.file_of(item).unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                os.truncate(self.file_of(item), 0)  # Or its readers would keep the room taken.
+                self.file_of(item).unlink()
             self.run("DELETE FROM blocks WHERE item = ?", item)
         self.run("DELETE FROM records WHERE item = ?", item)
         self.run("DELETE FROM items WHERE id = ?", item)
@@ -140,6 +180,14 @@ class DiskIndex:
         self.counts[namespace] -= 1
         if not self.counts[namespace]:
             del self.counts[namespace]
+
+    def _shortfall(self, size: int) -> int:
+        [(free_pages,)] = self.run("PRAGMA freelist_count")  # They are given back with the commit.
+        free = psutil.disk_usage(str(self._path.parent)).free + free_pages * PAGE
+        return int(size - min(self._limit - self.used_bytes, free - self._floor))
+
+    def _protected_ids(self) -> str:
+        return json.dumps(list(self._protected))
 
     def _open(self) -> None:
         self._database = sqlite3.connect(self._path, isolation_level=None)
@@ -155,6 +203,7 @@ class DiskIndex:
         self._items.mkdir(exist_ok=True)
         self._load_totals()
         with self.transaction():
+            self.remove_discarded()
             self.make_room(0)  # The budget may be smaller than last time.
         self.evicted.clear()
 
@@ -162,3 +211,9 @@ class DiskIndex:
         [(file_bytes, uses)] = self.run("SELECT total(file_bytes), coalesce(max(used), 0) FROM items")
         self._file_bytes, self._uses = int(file_bytes), int(uses)
         self.counts = Counter[str](dict(self.run("SELECT namespace, count(*) FROM items GROUP BY namespace")))
+
+
+def is_damage(error: Exception) -> bool:
+    """As opposed to a disk that is full, failing or read-only, which a new index would not mend."""
+    troubles = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF not in troubles

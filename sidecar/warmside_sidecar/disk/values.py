@@ -143,9 +143,9 @@ def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
 
 def _replace(index: DiskIndex, name: Name, job: _Unwritten) -> int | None:
     if old := index.find(*name):
-        index.remove(old[0])
+        index.remove(old)
     if job.record and index.make_room(in_pages(len(job.record))):
-        return index.add(*name, "", job.expires)
+        return index.add(*name, job.expires)
     return None
 
 
@@ -157,14 +157,14 @@ def _read_all(
     with index.transaction():
         for key in keys:
             found = None if key in unwritten else index.find(namespace, key)
-            record = _read(index, found[0]) if found else unwritten.get(key, b"")
+            record = _read(index, found) if found else unwritten.get(key, b"")
             entries[key] = None
             with suppress(Unavailable):
                 entries[key] = records.unpack(namespace, key, record)
             if entry := entries[key]:
                 entry.source = TIER_DISK
             if found:
-                (index.use if entry else index.remove)(found[0])
+                (index.use if entry else index.remove)(found)
             if (room := room - len(record)) <= 0:
                 break
     return entries

@@ -11,8 +11,10 @@ from warmside._arguments import Seconds, deadline_seconds, enabled_by_environmen
 from warmside._async.claim import BatchFunction
 from warmside._async.computations import AsyncComputations, without_cache
 from warmside._async.connection import AsyncConnection
+from warmside._async.events import AsyncEvents
 from warmside._async.files import AsyncFiles
 from warmside._async.namespaces import AsyncNamespaces
+from warmside._async.slots import AsyncSlots
 from warmside._async.values import AsyncValues
 from warmside._codecs import return_type
 from warmside._memoize import Memoized, Tags
@@ -29,7 +31,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class AsyncClient(AsyncValues):
+class AsyncClient(AsyncValues, AsyncSlots):
     """One namespace of the cache. Share it freely between threads, and keep it across a fork.
 
     `address` is a sidecar's run folder or a server's HOST:PORT. It defaults to $WARMSIDE_ADDRESS, and
@@ -53,6 +55,7 @@ class AsyncClient(AsyncValues):
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
         self.files = AsyncFiles(self._connection)
+        self.events = AsyncEvents(self._connection)
         self.namespaces = AsyncNamespaces(self._connection)
         self._computations = AsyncComputations(self._connection, self._memory, self.namespace, self.fallback_after)
 

@@ -11,7 +11,14 @@ import grpc
 from warmside import _asyncio_io as io
 from warmside import _forks
 from warmside.errors import Error, OutcomeUnknown, Unavailable
-from warmside.v1 import compute_pb2_grpc, files_pb2_grpc, namespaces_pb2_grpc, values_pb2_grpc
+from warmside.v1 import (
+    compute_pb2_grpc,
+    events_pb2_grpc,
+    files_pb2_grpc,
+    namespaces_pb2_grpc,
+    slots_pb2_grpc,
+    values_pb2_grpc,
+)
 from warmside.v1.values_pb2 import GetManyRequest
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
@@ -30,6 +37,8 @@ class AsyncStubs:
         self.compute = compute_pb2_grpc.ComputeServiceStub(self.channel)
         self.namespaces = namespaces_pb2_grpc.NamespaceServiceStub(self.channel)
         self.files = files_pb2_grpc.FileServiceStub(self.channel)
+        self.slots = slots_pb2_grpc.SlotServiceStub(self.channel)
+        self.events = events_pb2_grpc.EventServiceStub(self.channel)
         self.has_answered = False
 
 

@@ -1,170 +1,141 @@
-"""Files from the origin, through this host's SSD."""
+"""Files from the origin, and their copies on the hosts' SSDs."""
 
-import os
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import PurePath
-from typing import Any
-
-import grpc
-from xxhash import xxh3_64_intdigest
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import AsyncConnection, pauses
-from warmside.errors import InvalidArgument, Unavailable
-from warmside.results import TIER_NAMES, FileInfo
+from warmside._arguments import Seconds, duration, waiting_seconds, whole_number
+from warmside._async.connection import AsyncConnection
+from warmside._async.file import AsyncFile
+from warmside._async.stream import AsyncStream
+from warmside._async.streaming import AsyncOpenEnded, consume
+from warmside.errors import Unavailable
+from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding
 from warmside.v1 import files_pb2 as pb
-from warmside.wire.clock import now
-from warmside.wire.limits import MIB, check_path
+from warmside.wire.limits import MAX_BATCH_KEYS, check_folder, check_key, check_path
 
-_LEAST_READ_AHEAD = 64 * 1024
-_MOST_IN_ONE_CALL = 8 * MIB
+_ORDER_SECONDS = 6 * 3600
 
-
-async def consume(
-    connection: AsyncConnection, start: Callable[[float], Any], take: Callable[[Any], object], timeout: float
-) -> None:
-    """Hand a stream's messages to `take`. After an outage, `start` is asked for another stream."""
-    deadline = now() + timeout
-    waits = pauses(deadline)
-    while True:
-        stream = start(deadline - now())
-        try:
-            while message := await io.read(stream):
-                take(message)
-            return
-        except grpc.RpcError as error:
-            failure = connection.translate(error)
-        except Unavailable as error:
-            failure = error
-        finally:
-            stream.cancel()
-        pause = next(waits, None)
-        if pause is None or not isinstance(failure, Unavailable):
-            raise failure
-        await io.sleep(pause)
-
-
-class AsyncFile(io.FileBase):
-    """One version of a file. If the origin's copy changes, a read raises `Conflict` rather than mix two."""
-
-    mode = "rb"
-
-    def __init__(self, connection: AsyncConnection, pinned: pb.FileInfo) -> None:
-        self.info = FileInfo.from_proto(pinned)
-        self.name = pinned.path
-        self.size = pinned.size
-        self.sources: Counter[str] = Counter()
-        """The bytes fetched so far, by tier: "disk" or "origin"."""
-        self._connection = connection
-        self._pinned = pinned
-        self._position = 0
-        self._buffer = b""
-        self._buffer_start = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self._position
-
-    async def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        base = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}.get(whence)
-        if base is None:
-            raise InvalidArgument(f"whence is SEEK_SET, SEEK_CUR or SEEK_END, not {whence}")
-        if base + offset < 0:
-            raise OSError(22, "cannot seek before the start of the file")
-        self._position = base + offset
-        return self._position
-
-    async def read(self, size: int | None = -1) -> bytes:
-        """`size` bytes, or all the rest. Fewer come only at the end of the file."""
-        start = position = self._position
-        end = self.size if size is None or size < 0 else min(self.size, start + size)
-        pieces = [await self._piece(position, end)]
-        while (position := position + len(pieces[-1])) < end:
-            pieces.append(await self._piece(position, end))
-        self._position = position
-        return b"".join(pieces)
-
-    async def read1(self, size: int = -1) -> bytes:
-        return await self.read(_LEAST_READ_AHEAD if size < 0 else size)
-
-    async def peek(self, size: int = 0) -> bytes:
-        return await self._piece(self._position, min(self.size, self._position + max(size, 512)))
-
-    async def _piece(self, start: int, end: int) -> bytes:
-        """As much of a range as one fetch gives."""
-        if self.closed:
-            raise ValueError("the file is closed")
-        if start >= end:
-            return b""
-        buffer_end = self._buffer_start + len(self._buffer)
-        if not self._buffer_start <= start < buffer_end:
-            # Read-ahead doubles while the reader goes straight on, and starts over after a seek.
-            ahead = max(_LEAST_READ_AHEAD, 2 * len(self._buffer) if start == buffer_end else 0)
-            length = min(max(end - start, ahead), _MOST_IN_ONE_CALL, self.size - start)
-            self._buffer, self._buffer_start = await self._fetch(start, start + length), start
-        return self._buffer[start - self._buffer_start : end - self._buffer_start]
-
-    async def _fetch(self, position: int, end: int) -> bytes:
-        pieces: list[bytes] = []
-
-        def start(timeout: float) -> Any:
-            # A length of 0 would mean all the rest, so a stream that broke at its very end asks beyond it.
-            offset = position if position < end else self.size
-            request = pb.ReadRequest(path=self.name, offset=offset, length=end - position, pinned=self._pinned)
-            return self._connection.stubs.files.Read(request, timeout=timeout)
-
-        def take(piece: pb.ReadResponse) -> None:
-            nonlocal position
-            data = piece.data
-            if piece.offset != position or xxh3_64_intdigest(data) != piece.checksum:
-                raise Unavailable(f"a piece of {self.name!r} was damaged on the way")
-            pieces.append(data)
-            position += len(data)
-            self.sources[TIER_NAMES[piece.source]] += len(data)
-
-        await consume(self._connection, start, take, self._connection.timeout)
-        if position != end:
-            raise Unavailable(f"the stream of {self.name!r} ended early")
-        return b"".join(pieces)
+Path = str | PurePath
 
 
 class AsyncFiles:
     def __init__(self, connection: AsyncConnection) -> None:
         self._connection = connection
 
-    async def stat(self, path: str | PurePath) -> FileInfo:
-        return FileInfo.from_proto(await self._stat(path))
+    async def stat(self, path: Path) -> FileInfo:
+        """Size, version, views and more. It is no view itself."""
+        return FileInfo.from_proto(await self._stat(path, pb.VIEW_UNSPECIFIED))
+
+    async def record_view(self, path: Path) -> FileInfo:
+        """Count a view, as `open`, `url` and `stream` do."""
+        return FileInfo.from_proto(await self._stat(path, pb.VIEW_RECORD))
+
+    async def list_folder(
+        self, folder: Path = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
+    ) -> FolderPage:
+        """One page of a folder's files and folders, by name."""
+        page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
+        request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
+        page = await self._connection.read("files.ListFiles", request)
+        return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None)
+
+    async def iter_folder(self, folder: Path = "", *, recursive: bool = False) -> AsyncIterator[FolderEntry]:
+        token = None
+        while True:
+            page = await self.list_folder(folder, page_token=token)
+            for entry in page.entries:
+                yield entry
+                if recursive and entry.is_folder:
+                    async for inner in self.iter_folder(entry.path, recursive=True):
+                        yield inner
+            if not (token := page.next_page_token):
+                return
 
     @io.opener
-    async def open(self, path: str | PurePath) -> AsyncFile:
-        """A seekable binary file. What is read from the origin stays on this host's SSD."""
-        return AsyncFile(self._connection, await self._stat(path))
+    async def open(self, path: Path) -> AsyncFile:
+        """A seekable binary file."""
+        return AsyncFile(self._connection, await self._stat(path, pb.VIEW_OPEN))
+
+    async def url(self, path: Path, expires: Seconds = 900) -> str:
+        """A signed URL that any sidecar serves for so long, with ranges."""
+        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires))
+        return str((await self._connection.read("files.SignUrl", request)).url)
+
+    @io.opener
+    async def stream(
+        self,
+        path: Path,
+        user: str,
+        wait: Seconds = 0,
+        *,
+        holder: str | None = None,
+        on_queued: Callable[[int], object] | None = None,
+    ) -> AsyncStream:
+        """Take a slot for playing a file, or raise `LimitReached` if none comes free within `wait`.
+
+        Streams with one holder, by default the user, share a slot. `on_queued` gets each new position in the queue.
+        """
+        request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
+        request.holder = check_key(holder or user, "holder")
+        request.wait.FromMilliseconds(round(1000 * waiting_seconds(wait)))
+        call, position = AsyncOpenEnded(self._connection, "files.Stream", request), 0
+        response = await call.start()
+        try:
+            while response and not response.url:
+                if on_queued and response.slot.position not in (0, position):
+                    on_queued(position := response.slot.position)
+                response = await call.next(self._connection.timeout)
+            if not response:
+                raise Unavailable("the stream ended before its grant")
+        except BaseException:
+            call.close()
+            raise
+        return AsyncStream(self._connection, call, response)
 
     async def warm(
-        self, path: str | PurePath, *, progress: Callable[[int, int], object] | None = None, timeout: float = 3600
-    ) -> FileInfo:
-        """Return once the whole file is on this host's SSD. `progress` gets the bytes done and the size."""
-        request = pb.WarmRequest(path=check_path(path))
-        latest = pb.WarmResponse()
+        self,
+        path: Path,
+        *,
+        pin: bool = False,
+        all_hosts: bool = False,
+        progress: Callable[[Holding], object] | None = None,
+        timeout: float = _ORDER_SECONDS,
+    ) -> list[Holding]:
+        """Return once the whole file is on this host's SSD, or each host has it or has given an `error`."""
+        request = pb.OrderRequest(action=pb.ACTION_WARM, path=check_path(path), pin=pin, all_hosts=all_hosts)
+        return await self._order(request, timeout, progress)
 
-        def start(timeout: float) -> Any:
-            return self._connection.stubs.files.Warm(request, timeout=timeout)
+    async def evict(self, path: Path, *, all_hosts: bool = True, timeout: float = _ORDER_SECONDS) -> list[Holding]:
+        """Remove the copies of a file, or of all in a folder, and return what they were."""
+        request = pb.OrderRequest(action=pb.ACTION_EVICT, path=check_folder(path), all_hosts=all_hosts)
+        return await self._order(request, timeout)
 
-        def take(report: pb.WarmResponse) -> None:
-            latest.CopyFrom(report)
-            if progress:
-                progress(report.cached_bytes, report.file.size)
+    async def locate(self, path: Path = "", *, all_hosts: bool = True) -> list[Holding]:
+        """The copies of a file, or of all in a folder."""
+        return await self._order(
+            pb.OrderRequest(path=check_folder(path), all_hosts=all_hosts), self._connection.timeout
+        )
 
-        await consume(self._connection, start, take, timeout)
-        return FileInfo.from_proto(latest.file)
+    async def stats(self) -> FileStats:
+        return FileStats.from_proto(await self._connection.read("files.GetFileStats", pb.GetFileStatsRequest()))
 
-    async def _stat(self, path: str | PurePath) -> pb.FileInfo:
-        request = pb.StatRequest(path=check_path(path))
-        response: pb.StatResponse = await self._connection.read("files.Stat", request)
-        return response.file
+    async def _stat(self, path: Path, view: pb.View.ValueType) -> pb.FileStatus:
+        response: pb.StatResponse = await self._connection.read(
+            "files.Stat", pb.StatRequest(path=check_path(path), view=view)
+        )
+        return response.status
+
+    async def _order(
+        self, request: pb.OrderRequest, timeout: float, progress: Callable[[Holding], object] | None = None
+    ) -> list[Holding]:
+        latest: dict[tuple[str, str], Holding] = {}
+
+        def take(response: pb.OrderResponse) -> None:
+            for holding in map(Holding.from_proto, response.holdings):
+                latest[holding.path, holding.host] = holding
+                if progress:
+                    progress(holding)
+
+        await consume(self._connection, "files.Order", lambda: request, take, timeout)
+        return [latest[place] for place in sorted(latest)]

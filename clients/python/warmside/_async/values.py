@@ -18,6 +18,7 @@ from warmside._arguments import (
     whole_number,
 )
 from warmside._async.connection import AsyncConnection
+from warmside._async.streaming import AsyncOpenEnded
 from warmside._async.watch import AsyncWatch
 from warmside._shared_memory import SharedMemory
 from warmside.errors import Conflict, InvalidArgument
@@ -229,9 +230,11 @@ class AsyncValues:
     async def watch(self, prefix: str = "") -> AsyncWatch:
         """The changes that anyone makes in the namespace from now on."""
         prefix = check_key(prefix, "prefix", allow_empty=True)
-        watch = AsyncWatch(self._connection, pb.WatchRequest(namespace=self.namespace, prefix=prefix))
-        await watch.start()
-        return watch
+        stream = AsyncOpenEnded(
+            self._connection, "values.Watch", pb.WatchRequest(namespace=self.namespace, prefix=prefix)
+        )
+        await stream.start()
+        return AsyncWatch(stream)
 
     async def stats(self) -> Stats:
         """The namespace's reads by all processes of this host, overall and per tier."""

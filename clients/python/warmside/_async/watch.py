@@ -2,64 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
+from contextlib import suppress
 
-import grpc
-
-from warmside import _asyncio_io as io
-from warmside._async.connection import RETRY_DELAYS, AsyncConnection, pauses
+from warmside._async.streaming import AsyncOpenEnded
 from warmside.errors import Unavailable
 from warmside.results import Event
-from warmside.v1.values_pb2 import WatchRequest
-from warmside.wire.clock import now
 
 
 class AsyncWatch:
     """Iterates over events until it is closed. After a break it connects again, and reports "missed"."""
 
-    def __init__(self, connection: AsyncConnection, request: WatchRequest) -> None:
-        self._connection = connection
-        self._request = request
-        self._stream: Any = None
-        self._closed = False
-
-    async def start(self) -> None:
-        deadline = now() + self._connection.timeout
-        waits = pauses(deadline)
-        while not self._closed:
-            self._stream = self._connection.stubs.values.Watch(self._request)
-            try:
-                with io.alarm(deadline - now(), self._stream):
-                    await io.read(self._stream)
-                return
-            except grpc.RpcError as error:
-                failure = self._connection.translate(error)
-            pause = next(waits, None)
-            if pause is None or not isinstance(failure, Unavailable):
-                raise failure
-            await io.sleep(pause)
+    def __init__(self, started: AsyncOpenEnded) -> None:
+        self._stream = started
 
     def close(self) -> None:
-        self._closed = True
-        io.cancel(self._stream)
+        self._stream.close()
 
     def __aiter__(self) -> AsyncWatch:
         return self
 
     async def __anext__(self) -> Event:
-        try:
-            if not self._stream.cancelled() and (event := await io.read(self._stream)):
+        with suppress(Unavailable):
+            if event := await self._stream.next():
                 return Event.from_proto(event)
-        except grpc.RpcError:
-            pass  # If it is more than an outage, starting again raises it.
-        while not self._closed:
-            try:
-                await self.start()
-            except Unavailable:
-                await io.sleep(RETRY_DELAYS[0])
-            else:
-                if not self._closed:
-                    return Event("missed")
+        if await self._stream.restart():
+            return Event("missed")
         raise StopAsyncIteration
 
     async def __aenter__(self) -> AsyncWatch:

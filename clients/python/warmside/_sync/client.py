@@ -12,8 +12,10 @@ from warmside._arguments import Seconds, deadline_seconds, enabled_by_environmen
 from warmside._sync.claim import BatchFunction
 from warmside._sync.computations import Computations, without_cache
 from warmside._sync.connection import Connection
+from warmside._sync.events import Events
 from warmside._sync.files import Files
 from warmside._sync.namespaces import Namespaces
+from warmside._sync.slots import Slots
 from warmside._sync.values import Values
 from warmside._codecs import return_type
 from warmside._memoize import Memoized, Tags
@@ -30,7 +32,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Client(Values):
+class Client(Values, Slots):
     """One namespace of the cache. Share it freely between threads, and keep it across a fork.
 
     `address` is a sidecar's run folder or a server's HOST:PORT. It defaults to $WARMSIDE_ADDRESS, and
@@ -54,6 +56,7 @@ class Client(Values):
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
         self.files = Files(self._connection)
+        self.events = Events(self._connection)
         self.namespaces = Namespaces(self._connection)
         self._computations = Computations(self._connection, self._memory, self.namespace, self.fallback_after)
 

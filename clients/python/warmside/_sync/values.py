@@ -19,6 +19,7 @@ from warmside._arguments import (
     whole_number,
 )
 from warmside._sync.connection import Connection
+from warmside._sync.streaming import OpenEnded
 from warmside._sync.watch import Watch
 from warmside._shared_memory import SharedMemory
 from warmside.errors import Conflict, InvalidArgument
@@ -230,9 +231,11 @@ class Values:
     def watch(self, prefix: str = "") -> Watch:
         """The changes that anyone makes in the namespace from now on."""
         prefix = check_key(prefix, "prefix", allow_empty=True)
-        watch = Watch(self._connection, pb.WatchRequest(namespace=self.namespace, prefix=prefix))
-        watch.start()
-        return watch
+        stream = OpenEnded(
+            self._connection, "values.Watch", pb.WatchRequest(namespace=self.namespace, prefix=prefix)
+        )
+        stream.start()
+        return Watch(stream)
 
     def stats(self) -> Stats:
         """The namespace's reads by all processes of this host, overall and per tier."""

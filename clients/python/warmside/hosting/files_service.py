@@ -1,29 +1,61 @@
 """FileService, as both server and sidecar offer it: checks and translation, over a backend."""
 
+import math
+import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Protocol
 
 from xxhash import xxh3_64_intdigest
 
-from warmside.errors import InvalidArgument
+from warmside.errors import InvalidArgument, Unavailable
+from warmside.hosting.remote import Remote
 from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.urls import Grant, UrlSigner
+from warmside.hosting.values_service import page_size
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import Tier
 from warmside.v1.files_pb2_grpc import FileServiceServicer
-from warmside.wire.limits import check_path
+from warmside.wire import limits, paths
+from warmside.wire.durations import seconds_in
+from warmside.wire.limits import check_folder, check_key, check_path
 
-Piece = tuple[bytes, Tier.ValueType]
+_URL_SECONDS = 900
+_LARGEST_FILE = 2**62
+
+Piece = tuple[bytes | bytearray | memoryview, Tier.ValueType]
 
 
 class FileBackend(Protocol):
-    async def stat(self, path: str) -> pb.FileInfo: ...
+    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus: ...
 
-    def read(self, file: pb.FileInfo, start: int, end: int) -> AsyncGenerator[Piece, None]:
-        """A range that lies within this version of the file, in pieces that cross no block's edge."""
+    async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse: ...
 
-    def warm(self, file: pb.FileInfo) -> AsyncGenerator[int, None]:
-        """Copy a file to the SSD, reporting the bytes done."""
+    def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
+        """A range that lies within the pinned file, in pieces that cross no block's edge."""
+
+    async def signer(self) -> UrlSigner: ...
+
+    def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]: ...
+
+    def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]: ...
+
+    async def stats(self) -> pb.GetFileStatsResponse: ...
+
+
+async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: float) -> AsyncGenerator[bytes, None]:
+    """Exactly the range asked for, from another process."""
+    position = request.offset
+    async with aclosing(remote.stream(remote.files.Read, request, patience)) as pieces:
+        async for piece in pieces:
+            data = piece.data
+            if (piece.offset, piece.checksum) != (position, xxh3_64_intdigest(data)):
+                break
+            piece.Clear()
+            position += len(data)
+            yield data
+    if position != request.offset + request.length:
+        raise Unavailable(f"a block of {request.path!r} was damaged on its way from {remote.name}")
 
 
 class FileService(FileServiceServicer):
@@ -32,26 +64,57 @@ class FileService(FileServiceServicer):
 
     @unary
     async def Stat(self, request: pb.StatRequest) -> pb.StatResponse:
-        return pb.StatResponse(file=await self._backend.stat(check_path(request.path)))
+        return pb.StatResponse(status=await self._backend.stat(check_path(request.path), request.view))
+
+    @unary
+    async def ListFiles(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
+        request.folder = check_folder(request.folder)
+        request.page_size = page_size(request.page_size, limits.MAX_BATCH_KEYS)
+        return await self._backend.list_files(request)
 
     @streaming
     async def Read(self, request: pb.ReadRequest) -> AsyncGenerator[pb.ReadResponse, None]:
-        path = check_path(request.path)
-        file = request.pinned if request.HasField("pinned") else await self._backend.stat(path)
-        if file.path != path:
-            raise InvalidArgument(f"the pinned file is {file.path!r}, not {path!r}")
-        offset = request.offset
+        path, stale = check_path(request.path), False
+        if not request.HasField("pinned"):
+            status = await self._backend.stat(path, pb.VIEW_UNSPECIFIED)
+            request.pinned.CopyFrom(status.file)
+            stale = status.stale
+        file, offset = request.pinned, request.offset
+        if file.path != path or file.identity not in paths.identities(path) or file.size > _LARGEST_FILE:
+            raise InvalidArgument(f"the pinned file is not what Stat returned for {path!r}")
         end = min(file.size, offset + request.length) if request.length else file.size
         if offset >= end:
             return
-        async with aclosing(self._backend.read(file, offset, end)) as pieces:
+        async with aclosing(self._backend.read(request, offset, end)) as pieces:
             async for data, source in pieces:
-                yield pb.ReadResponse(data=data, offset=offset, source=source, checksum=xxh3_64_intdigest(data))
+                checksum = xxh3_64_intdigest(data)
+                yield pb.ReadResponse(data=bytes(data), offset=offset, source=source, checksum=checksum, stale=stale)
                 offset += len(data)
 
+    @unary
+    async def SignUrl(self, request: pb.SignUrlRequest) -> pb.SignUrlResponse:
+        seconds = seconds_in(request.lifetime) if request.HasField("lifetime") else _URL_SECONDS
+        limits.check_ttl(seconds)
+        signer = await self._backend.signer()
+        status = await self._backend.stat(check_path(request.path), pb.VIEW_OPEN)
+        return pb.SignUrlResponse(url=signer.sign(Grant(request.path, math.ceil(time.time() + seconds))), status=status)
+
     @streaming
-    async def Warm(self, request: pb.WarmRequest) -> AsyncGenerator[pb.WarmResponse, None]:
-        file = await self._backend.stat(check_path(request.path))
-        async with aclosing(self._backend.warm(file)) as progress:
-            async for cached_bytes in progress:
-                yield pb.WarmResponse(file=file, cached_bytes=cached_bytes)
+    async def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
+        check_path(request.path)
+        request.holder = check_key(request.holder or check_key(request.user, "user"), "holder")
+        limits.check_range(seconds_in(request.wait), "a wait", limits.MAX_CLAIM_SECONDS)
+        async with aclosing(self._backend.stream(request)) as responses:
+            async for response in responses:
+                yield response
+
+    @streaming
+    async def Order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
+        request.path = (check_path if request.action == pb.ACTION_WARM else check_folder)(request.path)
+        async with aclosing(self._backend.order(request)) as responses:
+            async for response in responses:
+                yield response
+
+    @unary
+    async def GetFileStats(self, request: pb.GetFileStatsRequest) -> pb.GetFileStatsResponse:
+        return await self._backend.stats()

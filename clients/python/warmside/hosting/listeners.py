@@ -20,7 +20,9 @@ from warmside.hosting.tasks import Tasks
 from warmside.results import TIER_NAMES
 from warmside.wire.address import MESSAGE_OPTIONS, HostPort
 
-PUBLIC_SERVICES = tuple(f"warmside.v1.{name}Service" for name in ("Value", "Compute", "Namespace", "File"))
+PUBLIC_SERVICES = tuple(
+    f"warmside.v1.{name}Service" for name in ("Value", "Compute", "Namespace", "File", "Slot", "Event")
+)
 _STOP_GRACE_SECONDS = 0.2
 _HEALTH_CHECK_SECONDS = 0.1
 

@@ -22,14 +22,14 @@ class Outbox(Generic[T]):
     def __init__(self) -> None:
         self._waiting: deque[tuple[T, int]] = deque()
         self._stirred = asyncio.Event()
-        self._closed = False
+        self.closed = False
 
     def __len__(self) -> int:
         return len(self._waiting)
 
     def put(self, message: T, size: int = 0, *, urgent: bool = True) -> None:
         """A message that is not urgent keeps its place, but waits for company."""
-        if not self._closed:
+        if not self.closed:
             self._waiting.append((message, size))
             if urgent or len(self._waiting) >= _COMPANY:
                 self._stirred.set()
@@ -39,11 +39,11 @@ class Outbox(Generic[T]):
 
     def close(self) -> None:
         """End the stream after what is already waiting."""
-        self._closed = True
+        self.closed = True
         self._stirred.set()
 
     async def frames(self) -> AsyncIterator[list[T]]:
-        while self._waiting or not self._closed:
+        while self._waiting or not self.closed:
             self._stirred.clear()
             if not self._waiting:
                 await self._stirred.wait()

@@ -13,3 +13,8 @@ def bind(address: HostPort, flag: str) -> socket.socket:
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
         raise InvalidArgument(f"cannot listen on {address} ({flag}): {reason}") from None
+
+
+def reachable(address: HostPort) -> HostPort:
+    """How others get to a listener."""
+    return HostPort(socket.gethostname(), address.port) if address.host in ("0.0.0.0", "::") else address

@@ -95,7 +95,7 @@ def distinct_keys(keys: Sequence[str], what: str = "key") -> list[str]:
     return check_keys(keys, what)
 
 
-def _page_size(asked: int, default: int) -> int:
+def page_size(asked: int, default: int) -> int:
     if asked > limits.MAX_BATCH_KEYS:
         raise InvalidArgument(f"a list has at most {limits.MAX_BATCH_KEYS:,} keys, but {asked:,} were asked")
     return asked or default
@@ -166,7 +166,7 @@ class ValueService(ValueServiceServicer):
     @unary
     async def ListKeys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
         request.namespace = check_namespace(request.namespace)
-        request.page_size = _page_size(request.page_size, limits.MAX_BATCH_KEYS)
+        request.page_size = page_size(request.page_size, limits.MAX_BATCH_KEYS)
         check_key(request.prefix, "prefix", allow_empty=True)
         check_key(request.page_token, "page token", allow_empty=True)
         return await self._backend.list_keys(request)
@@ -174,7 +174,7 @@ class ValueService(ValueServiceServicer):
     @unary
     async def ListHits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
         request.namespace = check_namespace(request.namespace)
-        request.limit = len(distinct_keys(request.keys)) or _page_size(request.limit, _DEFAULT_MOST_USED)
+        request.limit = len(distinct_keys(request.keys)) or page_size(request.limit, _DEFAULT_MOST_USED)
         return await self._backend.list_hits(request)
 
     @streaming

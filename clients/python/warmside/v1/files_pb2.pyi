@@ -3,10 +3,15 @@
 isort:skip_file
 Files at the origin. entry.proto has the conventions."""
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
+from google.protobuf import duration_pb2 as _duration_pb2
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from warmside.v1 import entry_pb2 as _entry_pb2
+from warmside.v1 import slots_pb2 as _slots_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -18,8 +23,84 @@ else:
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class _View:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ViewEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_View.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    VIEW_UNSPECIFIED: _View.ValueType  # 0
+    """It does not."""
+    VIEW_OPEN: _View.ValueType  # 1
+    """It does, and the caller is about to read: it is also a cache_hit or a cache_miss."""
+    VIEW_RECORD: _View.ValueType  # 2
+    """It does, and that is all."""
+
+class View(_View, metaclass=_ViewEnumTypeWrapper):
+    """Whether a Stat counts as a view."""
+
+VIEW_UNSPECIFIED: View.ValueType  # 0
+"""It does not."""
+VIEW_OPEN: View.ValueType  # 1
+"""It does, and the caller is about to read: it is also a cache_hit or a cache_miss."""
+VIEW_RECORD: View.ValueType  # 2
+"""It does, and that is all."""
+Global___View: _TypeAlias = View  # noqa: Y015
+
+class _Action:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ActionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Action.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ACTION_UNSPECIFIED: _Action.ValueType  # 0
+    """Only report their copies."""
+    ACTION_WARM: _Action.ValueType  # 1
+    """Copy one file, hot or not."""
+    ACTION_EVICT: _Action.ValueType  # 2
+    """Remove their copies, pinned or not. A hot file comes back with its next view."""
+
+class Action(_Action, metaclass=_ActionEnumTypeWrapper):
+    """What hosts are ordered to do."""
+
+ACTION_UNSPECIFIED: Action.ValueType  # 0
+"""Only report their copies."""
+ACTION_WARM: Action.ValueType  # 1
+"""Copy one file, hot or not."""
+ACTION_EVICT: Action.ValueType  # 2
+"""Remove their copies, pinned or not. A hot file comes back with its next view."""
+Global___Action: _TypeAlias = Action  # noqa: Y015
+
+class _OriginState:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _OriginStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_OriginState.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ORIGIN_STATE_UNSPECIFIED: _OriginState.ValueType  # 0
+    """There is no origin, or no server to ask."""
+    ORIGIN_STATE_HEALTHY: _OriginState.ValueType  # 1
+    ORIGIN_STATE_DEGRADED: _OriginState.ValueType  # 2
+    """It has lately been slow, or had errors."""
+    ORIGIN_STATE_UNAVAILABLE: _OriginState.ValueType  # 3
+    """Calls fail at once, until a probe succeeds."""
+
+class OriginState(_OriginState, metaclass=_OriginStateEnumTypeWrapper):
+    """The states of the origin's circuit breaker."""
+
+ORIGIN_STATE_UNSPECIFIED: OriginState.ValueType  # 0
+"""There is no origin, or no server to ask."""
+ORIGIN_STATE_HEALTHY: OriginState.ValueType  # 1
+ORIGIN_STATE_DEGRADED: OriginState.ValueType  # 2
+"""It has lately been slow, or had errors."""
+ORIGIN_STATE_UNAVAILABLE: OriginState.ValueType  # 3
+"""Calls fail at once, until a probe succeeds."""
+Global___OriginState: _TypeAlias = OriginState  # noqa: Y015
+
 @_typing.final
 class FileInfo(_message.Message):
+    """One version of a file."""
+
     DESCRIPTOR: _descriptor.Descriptor
 
     PATH_FIELD_NUMBER: _builtins.int
@@ -27,12 +108,18 @@ class FileInfo(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     MODIFY_TIME_FIELD_NUMBER: _builtins.int
     CHANGING_FIELD_NUMBER: _builtins.int
+    IDENTITY_FIELD_NUMBER: _builtins.int
+    GENERATION_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     size: _builtins.int
     version: _builtins.str
-    """Changes whenever the content does. All hosts agree on it."""
+    """Changes whenever the content does. All hosts agree on it, and it is the ETag."""
     changing: _builtins.bool
     """The file is being written, so that its version cannot be trusted yet. It is not cached."""
+    identity: _builtins.str
+    """The same for all spellings of the path that name this file."""
+    generation: _builtins.int
+    """Grows with each content_deleted for the file, which ends the copies of earlier generations."""
     @_builtins.property
     def modify_time(self) -> _timestamp_pb2.Timestamp: ...
     def __init__(
@@ -43,29 +130,79 @@ class FileInfo(_message.Message):
         version: _builtins.str = ...,
         modify_time: _timestamp_pb2.Timestamp | None = ...,
         changing: _builtins.bool = ...,
+        identity: _builtins.str = ...,
+        generation: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["modify_time", b"modify_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["changing", b"changing", "modify_time", b"modify_time", "path", b"path", "size", b"size", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changing", b"changing", "generation", b"generation", "identity", b"identity", "modify_time", b"modify_time", "path", b"path", "size", b"size", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___FileInfo: _TypeAlias = FileInfo  # noqa: Y015
 
 @_typing.final
+class FileStatus(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FILE_FIELD_NUMBER: _builtins.int
+    STALE_FIELD_NUMBER: _builtins.int
+    TIER_FIELD_NUMBER: _builtins.int
+    VIEWS_FIELD_NUMBER: _builtins.int
+    HOT_FIELD_NUMBER: _builtins.int
+    ATTRIBUTES_FIELD_NUMBER: _builtins.int
+    FRESH_FOR_FIELD_NUMBER: _builtins.int
+    stale: _builtins.bool
+    """The origin could not be asked, so this is what the copy on this host's SSD was made from."""
+    tier: _entry_pb2.Tier.ValueType
+    """DISK if all of it is on this host's SSD, and otherwise ORIGIN."""
+    views: _builtins.int
+    """In the sliding window, 7 days by default. 0 while Redis is away."""
+    hot: _builtins.bool
+    attributes: _builtins.str
+    """The JSON object of a content_added event of the last 10 minutes, or empty."""
+    @_builtins.property
+    def file(self) -> Global___FileInfo: ...
+    @_builtins.property
+    def fresh_for(self) -> _duration_pb2.Duration:
+        """How much longer this may be used without asking again."""
+
+    def __init__(
+        self,
+        *,
+        file: Global___FileInfo | None = ...,
+        stale: _builtins.bool = ...,
+        tier: _entry_pb2.Tier.ValueType = ...,
+        views: _builtins.int = ...,
+        hot: _builtins.bool = ...,
+        attributes: _builtins.str = ...,
+        fresh_for: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["file", b"file", "fresh_for", b"fresh_for"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attributes", b"attributes", "file", b"file", "fresh_for", b"fresh_for", "hot", b"hot", "stale", b"stale", "tier", b"tier", "views", b"views"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FileStatus: _TypeAlias = FileStatus  # noqa: Y015
+
+@_typing.final
 class StatRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PATH_FIELD_NUMBER: _builtins.int
+    VIEW_FIELD_NUMBER: _builtins.int
     path: _builtins.str
+    view: Global___View.ValueType
     def __init__(
         self,
         *,
         path: _builtins.str = ...,
+        view: Global___View.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["path", b"path"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["path", b"path", "view", b"view"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -75,21 +212,103 @@ Global___StatRequest: _TypeAlias = StatRequest  # noqa: Y015
 class StatResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    FILE_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def file(self) -> Global___FileInfo: ...
+    def status(self) -> Global___FileStatus: ...
     def __init__(
         self,
         *,
-        file: Global___FileInfo | None = ...,
+        status: Global___FileStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["file", b"file"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["file", b"file"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StatResponse: _TypeAlias = StatResponse  # noqa: Y015
+
+@_typing.final
+class ListFilesRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FOLDER_FIELD_NUMBER: _builtins.int
+    PAGE_SIZE_FIELD_NUMBER: _builtins.int
+    PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    folder: _builtins.str
+    """Empty for the root."""
+    page_size: _builtins.int
+    """At most 1,000, which is also what 0 means."""
+    page_token: _builtins.str
+    """From the previous page; empty for the first."""
+    def __init__(
+        self,
+        *,
+        folder: _builtins.str = ...,
+        page_size: _builtins.int = ...,
+        page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "page_size", b"page_size", "page_token", b"page_token"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListFilesRequest: _TypeAlias = ListFilesRequest  # noqa: Y015
+
+@_typing.final
+class ListFilesResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    next_page_token: _builtins.str
+    """Empty on the last page."""
+    @_builtins.property
+    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___FolderEntry]: ...
+    def __init__(
+        self,
+        *,
+        entries: _abc.Iterable[Global___FolderEntry] | None = ...,
+        next_page_token: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "next_page_token", b"next_page_token"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ListFilesResponse: _TypeAlias = ListFilesResponse  # noqa: Y015
+
+@_typing.final
+class FolderEntry(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PATH_FIELD_NUMBER: _builtins.int
+    IS_FOLDER_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    MODIFY_TIME_FIELD_NUMBER: _builtins.int
+    path: _builtins.str
+    """From the origin's root."""
+    is_folder: _builtins.bool
+    size: _builtins.int
+    @_builtins.property
+    def modify_time(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        path: _builtins.str = ...,
+        is_folder: _builtins.bool = ...,
+        size: _builtins.int = ...,
+        modify_time: _timestamp_pb2.Timestamp | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["modify_time", b"modify_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_folder", b"is_folder", "modify_time", b"modify_time", "path", b"path", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FolderEntry: _TypeAlias = FolderEntry  # noqa: Y015
 
 @_typing.final
 class ReadRequest(_message.Message):
@@ -99,11 +318,20 @@ class ReadRequest(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     LENGTH_FIELD_NUMBER: _builtins.int
     PINNED_FIELD_NUMBER: _builtins.int
+    READ_AHEAD_FIELD_NUMBER: _builtins.int
+    BACKGROUND_FIELD_NUMBER: _builtins.int
+    FORWARDED_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     offset: _builtins.int
     """At or past the end, the stream is empty."""
     length: _builtins.int
     """0 reads to the end."""
+    read_ahead: _builtins.int
+    """How many bytes after the range are likely to be asked for next. Some are fetched ahead."""
+    background: _builtins.bool
+    """Nobody is watching: let other reads go first."""
+    forwarded: _builtins.bool
+    """Set by a server that asks the one whose turn this file is, so that it is not passed on again."""
     @_builtins.property
     def pinned(self) -> Global___FileInfo:
         """The file as Stat returned it, to pin that version. If unset, the current version is read."""
@@ -115,10 +343,13 @@ class ReadRequest(_message.Message):
         offset: _builtins.int = ...,
         length: _builtins.int = ...,
         pinned: Global___FileInfo | None = ...,
+        read_ahead: _builtins.int = ...,
+        background: _builtins.bool = ...,
+        forwarded: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["pinned", b"pinned"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["length", b"length", "offset", b"offset", "path", b"path", "pinned", b"pinned"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["background", b"background", "forwarded", b"forwarded", "length", b"length", "offset", b"offset", "path", b"path", "pinned", b"pinned", "read_ahead", b"read_ahead"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -132,6 +363,7 @@ class ReadResponse(_message.Message):
     OFFSET_FIELD_NUMBER: _builtins.int
     SOURCE_FIELD_NUMBER: _builtins.int
     CHECKSUM_FIELD_NUMBER: _builtins.int
+    STALE_FIELD_NUMBER: _builtins.int
     data: _builtins.bytes
     """At most 1 MiB. Pieces come in order, with no gaps."""
     offset: _builtins.int
@@ -139,6 +371,8 @@ class ReadResponse(_message.Message):
     """DISK or ORIGIN."""
     checksum: _builtins.int
     """XXH3-64 of `data`."""
+    stale: _builtins.bool
+    """For a read with no `pinned`: as in FileStatus."""
     def __init__(
         self,
         *,
@@ -146,54 +380,321 @@ class ReadResponse(_message.Message):
         offset: _builtins.int = ...,
         source: _entry_pb2.Tier.ValueType = ...,
         checksum: _builtins.int = ...,
+        stale: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "data", b"data", "offset", b"offset", "source", b"source"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "data", b"data", "offset", b"offset", "source", b"source", "stale", b"stale"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReadResponse: _TypeAlias = ReadResponse  # noqa: Y015
 
 @_typing.final
-class WarmRequest(_message.Message):
+class SignUrlRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PATH_FIELD_NUMBER: _builtins.int
+    LIFETIME_FIELD_NUMBER: _builtins.int
     path: _builtins.str
+    @_builtins.property
+    def lifetime(self) -> _duration_pb2.Duration:
+        """15 minutes if unset."""
+
     def __init__(
         self,
         *,
         path: _builtins.str = ...,
+        lifetime: _duration_pb2.Duration | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["lifetime", b"lifetime"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["path", b"path"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lifetime", b"lifetime", "path", b"path"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___WarmRequest: _TypeAlias = WarmRequest  # noqa: Y015
+Global___SignUrlRequest: _TypeAlias = SignUrlRequest  # noqa: Y015
 
 @_typing.final
-class WarmResponse(_message.Message):
+class SignUrlResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    FILE_FIELD_NUMBER: _builtins.int
-    CACHED_BYTES_FIELD_NUMBER: _builtins.int
-    cached_bytes: _builtins.int
-    """How much of the file is on the SSD so far."""
+    URL_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    url: _builtins.str
     @_builtins.property
-    def file(self) -> Global___FileInfo: ...
+    def status(self) -> Global___FileStatus: ...
     def __init__(
         self,
         *,
-        file: Global___FileInfo | None = ...,
-        cached_bytes: _builtins.int = ...,
+        url: _builtins.str = ...,
+        status: Global___FileStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["file", b"file"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached_bytes", b"cached_bytes", "file", b"file"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___WarmResponse: _TypeAlias = WarmResponse  # noqa: Y015
+Global___SignUrlResponse: _TypeAlias = SignUrlResponse  # noqa: Y015
+
+@_typing.final
+class StreamRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PATH_FIELD_NUMBER: _builtins.int
+    USER_FIELD_NUMBER: _builtins.int
+    HOLDER_FIELD_NUMBER: _builtins.int
+    WAIT_FIELD_NUMBER: _builtins.int
+    path: _builtins.str
+    user: _builtins.str
+    holder: _builtins.str
+    """Streams and acquires with one holder share one slot. The user if empty."""
+    @_builtins.property
+    def wait(self) -> _duration_pb2.Duration:
+        """How long to stand in the queue. If unset, a full house is refused, and nobody is queued."""
+
+    def __init__(
+        self,
+        *,
+        path: _builtins.str = ...,
+        user: _builtins.str = ...,
+        holder: _builtins.str = ...,
+        wait: _duration_pb2.Duration | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["wait", b"wait"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holder", b"holder", "path", b"path", "user", b"user", "wait", b"wait"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamRequest: _TypeAlias = StreamRequest  # noqa: Y015
+
+@_typing.final
+class StreamResponse(_message.Message):
+    """Until the grant, one comes at least every second. The grant is the last."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SLOT_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
+    URL_FIELD_NUMBER: _builtins.int
+    LOCAL_PATH_FIELD_NUMBER: _builtins.int
+    HOLD_FIELD_NUMBER: _builtins.int
+    url: _builtins.str
+    """It serves this version, on any sidecar, for as long as the slot lives."""
+    local_path: _builtins.str
+    """If all of the file is on this host's SSD: its verified copy, which stays while this stream is open."""
+    hold: _builtins.int
+    """For SlotService.ReleaseSlot, to know that the slot is free before going on."""
+    @_builtins.property
+    def slot(self) -> _slots_pb2.SlotState: ...
+    @_builtins.property
+    def status(self) -> Global___FileStatus:
+        """The rest is set only in the grant."""
+
+    def __init__(
+        self,
+        *,
+        slot: _slots_pb2.SlotState | None = ...,
+        status: Global___FileStatus | None = ...,
+        url: _builtins.str = ...,
+        local_path: _builtins.str = ...,
+        hold: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["slot", b"slot", "status", b"status"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "local_path", b"local_path", "slot", b"slot", "status", b"status", "url", b"url"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StreamResponse: _TypeAlias = StreamResponse  # noqa: Y015
+
+@_typing.final
+class OrderRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ACTION_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    PIN_FIELD_NUMBER: _builtins.int
+    ALL_HOSTS_FIELD_NUMBER: _builtins.int
+    FORWARDED_FIELD_NUMBER: _builtins.int
+    action: Global___Action.ValueType
+    path: _builtins.str
+    """A file. Except for WARM, also a folder, or empty for everything."""
+    pin: _builtins.bool
+    """For WARM: keep it, and its later versions, until it is evicted by an order or deleted."""
+    all_hosts: _builtins.bool
+    """Every linked host, and not just this one. A server always means all."""
+    forwarded: _builtins.bool
+    """Set by a server that asks another for the reports of that one's own hosts."""
+    def __init__(
+        self,
+        *,
+        action: Global___Action.ValueType = ...,
+        path: _builtins.str = ...,
+        pin: _builtins.bool = ...,
+        all_hosts: _builtins.bool = ...,
+        forwarded: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["action", b"action", "all_hosts", b"all_hosts", "forwarded", b"forwarded", "path", b"path", "pin", b"pin"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OrderRequest: _TypeAlias = OrderRequest  # noqa: Y015
+
+@_typing.final
+class OrderResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOLDINGS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def holdings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Holding]: ...
+    def __init__(
+        self,
+        *,
+        holdings: _abc.Iterable[Global___Holding] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holdings", b"holdings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OrderResponse: _TypeAlias = OrderResponse  # noqa: Y015
+
+@_typing.final
+class Holding(_message.Message):
+    """A copy on one host. WARM reports it several times as it grows, and EVICT as it was."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HOST_FIELD_NUMBER: _builtins.int
+    PATH_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    CACHED_BYTES_FIELD_NUMBER: _builtins.int
+    PINNED_FIELD_NUMBER: _builtins.int
+    ERROR_FIELD_NUMBER: _builtins.int
+    host: _builtins.str
+    path: _builtins.str
+    size: _builtins.int
+    cached_bytes: _builtins.int
+    pinned: _builtins.bool
+    error: _builtins.str
+    """With `all_hosts`: why this host could not do it. Otherwise the call itself fails."""
+    def __init__(
+        self,
+        *,
+        host: _builtins.str = ...,
+        path: _builtins.str = ...,
+        size: _builtins.int = ...,
+        cached_bytes: _builtins.int = ...,
+        pinned: _builtins.bool = ...,
+        error: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cached_bytes", b"cached_bytes", "error", b"error", "host", b"host", "path", b"path", "pinned", b"pinned", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Holding: _TypeAlias = Holding  # noqa: Y015
+
+@_typing.final
+class GetFileStatsRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetFileStatsRequest: _TypeAlias = GetFileStatsRequest  # noqa: Y015
+
+@_typing.final
+class GetFileStatsResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HITS_FIELD_NUMBER: _builtins.int
+    MISSES_FIELD_NUMBER: _builtins.int
+    BYTES_FROM_DISK_FIELD_NUMBER: _builtins.int
+    BYTES_FROM_ORIGIN_FIELD_NUMBER: _builtins.int
+    DISK_USED_BYTES_FIELD_NUMBER: _builtins.int
+    DISK_MAX_BYTES_FIELD_NUMBER: _builtins.int
+    FILES_ON_DISK_FIELD_NUMBER: _builtins.int
+    SLOTS_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
+    hits: _builtins.int
+    """Files opened on this host that were whole on its SSD, and those that were not."""
+    misses: _builtins.int
+    bytes_from_disk: _builtins.int
+    """What this host has served, by where it came from."""
+    bytes_from_origin: _builtins.int
+    disk_used_bytes: _builtins.int
+    """Of values and files together."""
+    disk_max_bytes: _builtins.int
+    files_on_disk: _builtins.int
+    @_builtins.property
+    def slots(self) -> _slots_pb2.SlotCounts:
+        """Unset if no server can be reached."""
+
+    @_builtins.property
+    def origin(self) -> Global___OriginHealth: ...
+    def __init__(
+        self,
+        *,
+        hits: _builtins.int = ...,
+        misses: _builtins.int = ...,
+        bytes_from_disk: _builtins.int = ...,
+        bytes_from_origin: _builtins.int = ...,
+        disk_used_bytes: _builtins.int = ...,
+        disk_max_bytes: _builtins.int = ...,
+        files_on_disk: _builtins.int = ...,
+        slots: _slots_pb2.SlotCounts | None = ...,
+        origin: Global___OriginHealth | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["origin", b"origin", "slots", b"slots"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes_from_disk", b"bytes_from_disk", "bytes_from_origin", b"bytes_from_origin", "disk_max_bytes", b"disk_max_bytes", "disk_used_bytes", b"disk_used_bytes", "files_on_disk", b"files_on_disk", "hits", b"hits", "misses", b"misses", "origin", b"origin", "slots", b"slots"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetFileStatsResponse: _TypeAlias = GetFileStatsResponse  # noqa: Y015
+
+@_typing.final
+class OriginHealth(_message.Message):
+    """As one server sees it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATE_FIELD_NUMBER: _builtins.int
+    LAST_ERROR_FIELD_NUMBER: _builtins.int
+    LAST_SUCCESS_TIME_FIELD_NUMBER: _builtins.int
+    BYTES_READ_FIELD_NUMBER: _builtins.int
+    state: Global___OriginState.ValueType
+    last_error: _builtins.str
+    bytes_read: _builtins.int
+    """What this server has read from the origin since it started."""
+    @_builtins.property
+    def last_success_time(self) -> _timestamp_pb2.Timestamp: ...
+    def __init__(
+        self,
+        *,
+        state: Global___OriginState.ValueType = ...,
+        last_error: _builtins.str = ...,
+        last_success_time: _timestamp_pb2.Timestamp | None = ...,
+        bytes_read: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["last_success_time", b"last_success_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes_read", b"bytes_read", "last_error", b"last_error", "last_success_time", b"last_success_time", "state", b"state"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OriginHealth: _TypeAlias = OriginHealth  # noqa: Y015

@@ -26,11 +26,12 @@ if _version_not_supported:
 
 
 class FileServiceStub:
-    """Reads files through the host's SSD. A path is relative to the origin's root, has `/` between its
-    parts, none of which is empty, `.` or `..`, and has at most 1,024 bytes of UTF-8.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
+    viewed often becomes hot, and is copied to the SSD of each host that serves it.
 
-    A missing file is NOT_FOUND, an origin that is away is UNAVAILABLE, and a link that leads out of
-    the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
+    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
+    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
     """
 
     def __init__(self, channel):
@@ -44,28 +45,57 @@ class FileServiceStub:
                 request_serializer=warmside_dot_v1_dot_files__pb2.StatRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_files__pb2.StatResponse.FromString,
                 _registered_method=True)
+        self.ListFiles = channel.unary_unary(
+                '/warmside.v1.FileService/ListFiles',
+                request_serializer=warmside_dot_v1_dot_files__pb2.ListFilesRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_files__pb2.ListFilesResponse.FromString,
+                _registered_method=True)
         self.Read = channel.unary_stream(
                 '/warmside.v1.FileService/Read',
                 request_serializer=warmside_dot_v1_dot_files__pb2.ReadRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_files__pb2.ReadResponse.FromString,
                 _registered_method=True)
-        self.Warm = channel.unary_stream(
-                '/warmside.v1.FileService/Warm',
-                request_serializer=warmside_dot_v1_dot_files__pb2.WarmRequest.SerializeToString,
-                response_deserializer=warmside_dot_v1_dot_files__pb2.WarmResponse.FromString,
+        self.SignUrl = channel.unary_unary(
+                '/warmside.v1.FileService/SignUrl',
+                request_serializer=warmside_dot_v1_dot_files__pb2.SignUrlRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_files__pb2.SignUrlResponse.FromString,
+                _registered_method=True)
+        self.Stream = channel.unary_stream(
+                '/warmside.v1.FileService/Stream',
+                request_serializer=warmside_dot_v1_dot_files__pb2.StreamRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_files__pb2.StreamResponse.FromString,
+                _registered_method=True)
+        self.Order = channel.unary_stream(
+                '/warmside.v1.FileService/Order',
+                request_serializer=warmside_dot_v1_dot_files__pb2.OrderRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_files__pb2.OrderResponse.FromString,
+                _registered_method=True)
+        self.GetFileStats = channel.unary_unary(
+                '/warmside.v1.FileService/GetFileStats',
+                request_serializer=warmside_dot_v1_dot_files__pb2.GetFileStatsRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_files__pb2.GetFileStatsResponse.FromString,
                 _registered_method=True)
 
 
 class FileServiceServicer:
-    """Reads files through the host's SSD. A path is relative to the origin's root, has `/` between its
-    parts, none of which is empty, `.` or `..`, and has at most 1,024 bytes of UTF-8.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
+    viewed often becomes hot, and is copied to the SSD of each host that serves it.
 
-    A missing file is NOT_FOUND, an origin that is away is UNAVAILABLE, and a link that leads out of
-    the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
+    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
+    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
     """
 
     def Stat(self, request, context):
-        """Asks the origin for a file's size and version.
+        """Tells a file's size, version and more, and can count a view. A change at the origin shows within
+        the server's version check, 10 s by default.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def ListFiles(self, request, context):
+        """Lists one folder by name, a page at a time.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -79,9 +109,31 @@ class FileServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
-    def Warm(self, request, context):
-        """Copies a file to this host's SSD, and reports progress. The stream ends OK once all of it is
-        there. RESOURCE_EXHAUSTED if it does not fit, and always on a server, which has no SSD.
+    def SignUrl(self, request, context):
+        """Makes a signed URL that any sidecar serves, with ranges. It counts as a view.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Stream(self, request, context):
+        """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view.
+        RESOURCE_EXHAUSTED if none comes free in time. After the grant, the stream ends with ABORTED if the
+        slot is freed, and with UNAVAILABLE if this host is cut off. Only sidecars offer it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def Order(self, request, context):
+        """Has hosts copy, evict or just report files. It ends when all of them are done.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetFileStats(self, request, context):
+        """This host's hit rates and SSD, the fleet's slots, and the state of the origin.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -95,15 +147,35 @@ def add_FileServiceServicer_to_server(servicer, server):
                     request_deserializer=warmside_dot_v1_dot_files__pb2.StatRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_files__pb2.StatResponse.SerializeToString,
             ),
+            'ListFiles': grpc.unary_unary_rpc_method_handler(
+                    servicer.ListFiles,
+                    request_deserializer=warmside_dot_v1_dot_files__pb2.ListFilesRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_files__pb2.ListFilesResponse.SerializeToString,
+            ),
             'Read': grpc.unary_stream_rpc_method_handler(
                     servicer.Read,
                     request_deserializer=warmside_dot_v1_dot_files__pb2.ReadRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_files__pb2.ReadResponse.SerializeToString,
             ),
-            'Warm': grpc.unary_stream_rpc_method_handler(
-                    servicer.Warm,
-                    request_deserializer=warmside_dot_v1_dot_files__pb2.WarmRequest.FromString,
-                    response_serializer=warmside_dot_v1_dot_files__pb2.WarmResponse.SerializeToString,
+            'SignUrl': grpc.unary_unary_rpc_method_handler(
+                    servicer.SignUrl,
+                    request_deserializer=warmside_dot_v1_dot_files__pb2.SignUrlRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_files__pb2.SignUrlResponse.SerializeToString,
+            ),
+            'Stream': grpc.unary_stream_rpc_method_handler(
+                    servicer.Stream,
+                    request_deserializer=warmside_dot_v1_dot_files__pb2.StreamRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_files__pb2.StreamResponse.SerializeToString,
+            ),
+            'Order': grpc.unary_stream_rpc_method_handler(
+                    servicer.Order,
+                    request_deserializer=warmside_dot_v1_dot_files__pb2.OrderRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_files__pb2.OrderResponse.SerializeToString,
+            ),
+            'GetFileStats': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetFileStats,
+                    request_deserializer=warmside_dot_v1_dot_files__pb2.GetFileStatsRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_files__pb2.GetFileStatsResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -114,11 +186,12 @@ def add_FileServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class FileService:
-    """Reads files through the host's SSD. A path is relative to the origin's root, has `/` between its
-    parts, none of which is empty, `.` or `..`, and has at most 1,024 bytes of UTF-8.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
+    viewed often becomes hot, and is copied to the SSD of each host that serves it.
 
-    A missing file is NOT_FOUND, an origin that is away is UNAVAILABLE, and a link that leads out of
-    the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
+    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
+    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
     """
 
     @staticmethod
@@ -138,6 +211,33 @@ class FileService:
             '/warmside.v1.FileService/Stat',
             warmside_dot_v1_dot_files__pb2.StatRequest.SerializeToString,
             warmside_dot_v1_dot_files__pb2.StatResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ListFiles(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.FileService/ListFiles',
+            warmside_dot_v1_dot_files__pb2.ListFilesRequest.SerializeToString,
+            warmside_dot_v1_dot_files__pb2.ListFilesResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -176,7 +276,34 @@ class FileService:
             _registered_method=True)
 
     @staticmethod
-    def Warm(request,
+    def SignUrl(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.FileService/SignUrl',
+            warmside_dot_v1_dot_files__pb2.SignUrlRequest.SerializeToString,
+            warmside_dot_v1_dot_files__pb2.SignUrlResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Stream(request,
             target,
             options=(),
             channel_credentials=None,
@@ -189,9 +316,63 @@ class FileService:
         return grpc.experimental.unary_stream(
             request,
             target,
-            '/warmside.v1.FileService/Warm',
-            warmside_dot_v1_dot_files__pb2.WarmRequest.SerializeToString,
-            warmside_dot_v1_dot_files__pb2.WarmResponse.FromString,
+            '/warmside.v1.FileService/Stream',
+            warmside_dot_v1_dot_files__pb2.StreamRequest.SerializeToString,
+            warmside_dot_v1_dot_files__pb2.StreamResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Order(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/warmside.v1.FileService/Order',
+            warmside_dot_v1_dot_files__pb2.OrderRequest.SerializeToString,
+            warmside_dot_v1_dot_files__pb2.OrderResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetFileStats(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.FileService/GetFileStats',
+            warmside_dot_v1_dot_files__pb2.GetFileStatsRequest.SerializeToString,
+            warmside_dot_v1_dot_files__pb2.GetFileStatsResponse.FromString,
             options,
             channel_credentials,
             insecure,

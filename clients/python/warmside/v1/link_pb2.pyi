@@ -9,6 +9,7 @@ from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from warmside.v1 import entry_pb2 as _entry_pb2
+from warmside.v1 import files_pb2 as _files_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -75,6 +76,12 @@ class _ChangeKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ChangeKind
     """Anything may have changed, in any namespace: every copy must be confirmed."""
     CHANGE_KIND_RELEASED: _ChangeKind.ValueType  # 10
     """A claim was given up. It concerns waiters, and goes to no sidecar."""
+    CHANGE_KIND_FILE_CHANGED: _ChangeKind.ValueType  # 11
+    """What is known of the file whose identity is `name` is out of date. A `version` is its new generation."""
+    CHANGE_KIND_FILE_USED: _ChangeKind.ValueType  # 12
+    """That file was used, as far as eviction is concerned."""
+    CHANGE_KIND_SLOT_ENDED: _ChangeKind.ValueType  # 13
+    """The slot whose id is `version` has ended."""
 
 class ChangeKind(_ChangeKind, metaclass=_ChangeKindEnumTypeWrapper):
     """Why copies may no longer be served."""
@@ -96,6 +103,12 @@ CHANGE_KIND_ANYTHING: ChangeKind.ValueType  # 9
 """Anything may have changed, in any namespace: every copy must be confirmed."""
 CHANGE_KIND_RELEASED: ChangeKind.ValueType  # 10
 """A claim was given up. It concerns waiters, and goes to no sidecar."""
+CHANGE_KIND_FILE_CHANGED: ChangeKind.ValueType  # 11
+"""What is known of the file whose identity is `name` is out of date. A `version` is its new generation."""
+CHANGE_KIND_FILE_USED: ChangeKind.ValueType  # 12
+"""That file was used, as far as eviction is concerned."""
+CHANGE_KIND_SLOT_ENDED: ChangeKind.ValueType  # 13
+"""The slot whose id is `version` has ended."""
 Global___ChangeKind: _TypeAlias = ChangeKind  # noqa: Y015
 
 class _ClaimState:
@@ -177,6 +190,7 @@ class Up(_message.Message):
     ACKNOWLEDGE_FIELD_NUMBER: _builtins.int
     NOTICE_FIELD_NUMBER: _builtins.int
     GOODBYE_FIELD_NUMBER: _builtins.int
+    REPORT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Numbers a fetch or a commit, for its reply. It only grows, and it names the registration that
     the request makes for each key that it reads or sets.
@@ -193,6 +207,10 @@ class Up(_message.Message):
     def commit(self) -> Global___CommitRequest: ...
     @_builtins.property
     def notice(self) -> Global___EvictionNotice: ...
+    @_builtins.property
+    def report(self) -> Global___Report:
+        """About the order that has this id."""
+
     def __init__(
         self,
         *,
@@ -203,12 +221,13 @@ class Up(_message.Message):
         acknowledge: _builtins.int = ...,
         notice: Global___EvictionNotice | None = ...,
         goodbye: _builtins.bool = ...,
+        report: Global___Report | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "kind", b"kind", "notice", b"notice"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "kind", b"kind", "notice", b"notice", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "id", b"id", "kind", b"kind", "notice", b"notice"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "id", b"id", "kind", b"kind", "notice", b"notice", "report", b"report"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "fetch", "commit", "acknowledge", "notice", "goodbye"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "fetch", "commit", "acknowledge", "notice", "goodbye", "report"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -225,6 +244,7 @@ class Down(_message.Message):
     FAILURE_FIELD_NUMBER: _builtins.int
     INVALIDATION_FIELD_NUMBER: _builtins.int
     DISMISS_FIELD_NUMBER: _builtins.int
+    ORDER_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """The id of the request that this answers, or the invalidation's own."""
     dismiss: _builtins.bool
@@ -241,6 +261,10 @@ class Down(_message.Message):
     def failure(self) -> Global___Failure: ...
     @_builtins.property
     def invalidation(self) -> Global___Invalidation: ...
+    @_builtins.property
+    def order(self) -> _files_pb2.OrderRequest:
+        """To be answered with reports under the same id."""
+
     def __init__(
         self,
         *,
@@ -251,16 +275,40 @@ class Down(_message.Message):
         failure: Global___Failure | None = ...,
         invalidation: Global___Invalidation | None = ...,
         dismiss: _builtins.bool = ...,
+        order: _files_pb2.OrderRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease", "order", b"order"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "id", b"id", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "id", b"id", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease", "order", b"order"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["lease", "fetched", "committed", "failure", "invalidation", "dismiss"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["lease", "fetched", "committed", "failure", "invalidation", "dismiss", "order"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Down: _TypeAlias = Down  # noqa: Y015
+
+@_typing.final
+class Report(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESPONSE_FIELD_NUMBER: _builtins.int
+    LAST_FIELD_NUMBER: _builtins.int
+    last: _builtins.bool
+    @_builtins.property
+    def response(self) -> _files_pb2.OrderResponse: ...
+    def __init__(
+        self,
+        *,
+        response: _files_pb2.OrderResponse | None = ...,
+        last: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["last", b"last", "response", b"response"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Report: _TypeAlias = Report  # noqa: Y015
 
 @_typing.final
 class Heartbeat(_message.Message):
@@ -271,7 +319,7 @@ class Heartbeat(_message.Message):
     sent_at: _builtins.float
     """Seconds on the sidecar's own clock."""
     host: _builtins.str
-    """For the server's log."""
+    """The sidecar's name."""
     def __init__(
         self,
         *,

@@ -93,6 +93,12 @@ def check_path(path: str | PurePath) -> str:
     return path
 
 
+def check_folder(folder: str | PurePath) -> str:
+    """Like a path, but it may end in a slash, and the root is empty or a dot."""
+    name = check_key(folder.as_posix() if isinstance(folder, PurePath) else folder, "path", allow_empty=True)
+    return "" if name in ("", ".", "/") else check_path(name.removesuffix("/"))
+
+
 def check_json_shape(data: Any, *, allow_tuples: bool = False) -> None:
     """Refuse data that is nested too deep, or that would not come back from JSON as it went in."""
     pending = [(data, 1)]

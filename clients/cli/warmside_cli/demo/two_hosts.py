@@ -10,6 +10,7 @@ from warmside.wire.address import default_run_dir
 from warmside_cli.local.engines import Postgres, Valkey
 from warmside_cli.local.service import Service
 
+SLOTS = 3
 _ANY_PORT = "127.0.0.1:0"
 
 
@@ -34,7 +35,7 @@ def two_hosts(origin: Path) -> Iterator[list[Client]]:
                 service.wait_until_ready()
             return pair
 
-        stores = {"redis": valkey.url, "postgres": postgres.url(), "origin": origin}
+        stores = {"redis": valkey.url, "postgres": postgres.url(), "origin": origin, "max_streams": SLOTS}
         servers = start_pair("server", lambda host: {**stores, "listen": _ANY_PORT})
         start_pair(
             "sidecar",
@@ -43,7 +44,7 @@ def two_hosts(origin: Path) -> Iterator[list[Client]]:
                 "run_dir": run_dirs / host,
                 "disk_dir": data / f"disk-{host}",
                 "memory": "8MiB",
-                "disk": "1GB",
+                "disk": "4GB",
             },
         )
         yield [stack.enter_context(Client(run_dirs / host, fallback_after=10, enabled=True)) for host in "ab"]

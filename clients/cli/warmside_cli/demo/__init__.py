@@ -1,0 +1,1 @@
+"""`warmside demo`."""

@@ -1,0 +1,83 @@
+# Generated from _async/events.py by `make generate`. Do not edit.
+"""The fleet's events about files and streams."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import PurePath
+from typing import Any
+
+from warmside import _blocking_io as io
+from warmside._sync.connection import Connection
+from warmside._sync.streaming import OpenEnded
+from warmside.errors import InvalidArgument, Unavailable
+from warmside.media_results import MediaEvent
+from warmside.v1 import events_pb2 as pb
+from warmside.wire import values
+from warmside.wire.limits import check_key, check_keys, check_path
+
+
+class Subscription:
+    """Iterates over events until it is closed. After a break it resumes where it was."""
+
+    def __init__(self, started: OpenEnded) -> None:
+        self._stream = started
+        self._received: deque[pb.Event] = deque()
+
+    def close(self) -> None:
+        self._stream.close()
+        self._received.clear()
+
+    def __iter__(self) -> Subscription:
+        return self
+
+    def __next__(self) -> MediaEvent:
+        while not self._received:
+            response = None
+            with suppress(Unavailable):
+                response = self._stream.next()
+            if not (response := response or self._stream.restart()):
+                raise StopIteration
+            self._stream.request.after = response.cursor
+            self._received += response.events
+        return MediaEvent.from_proto(self._received.popleft())
+
+    def __enter__(self) -> Subscription:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class Events:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    @io.opener
+    def subscribe(
+        self, types: Iterable[str] = (), *, prefix: str = "", after: str | None = None
+    ) -> Subscription:
+        """Events of these types, or of all, about paths with that prefix: from now on, or after an event's id."""
+        request = pb.SubscribeRequest(
+            types=check_keys([types] if isinstance(types, str) else types, "type"),
+            path_prefix=check_key(prefix, "prefix", allow_empty=True),
+            after=check_key(after or "", "event's id", allow_empty=True),
+        )
+        stream = OpenEnded(self._connection, "events.Subscribe", request)
+        request.after = (stream.start()).cursor
+        return Subscription(stream)
+
+    def publish(self, type: str, /, path: str | PurePath, user: str = "", **details: Any) -> None:
+        """Publish content_added, stream_started, stream_ended or content_deleted, and wait for its effect."""
+        document = values.encode(details)
+        if not document.HasField("json"):
+            raise InvalidArgument("an event's details are JSON data, without bytes")
+        request = pb.PublishRequest(
+            type=check_key(type, "type"),
+            path=check_path(path),
+            user=check_key(user, "user", allow_empty=True),
+            details=document.json,
+        )
+        self._connection.write("events.Publish", request)

@@ -1,0 +1,114 @@
+"""Events, as both server and sidecar emit and offer them."""
+
+import asyncio
+import json
+from collections import deque
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import aclosing
+from typing import Any
+
+from warmside.errors import Error, InvalidArgument, OutcomeUnknown
+from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.tasks import Tasks
+from warmside.v1 import events_pb2 as pb
+from warmside.v1.events_pb2_grpc import EventServiceServicer
+from warmside.wire import values
+from warmside.wire.limits import check_key, check_path
+
+PUBLISHED = ("content_added", "stream_started", "stream_ended", "content_deleted")
+EMITTED = (
+    "cache_hit",
+    "cache_miss",
+    "hot_content_detected",
+    "ssd_cache_full",
+    "nas_unavailable",
+    "nas_recovered",
+    "rate_limit_exceeded",
+    "cache_error",
+    "events_missed",
+)
+_MOST_DETAIL_BYTES = 16 * 1024
+_MOST_UNSENT = 10_000
+_BATCH = 500
+_GATHER_SECONDS = 0.02
+_RETRY_SECONDS = 0.25
+
+
+def new_event(kind: str, host: str, path: str, user: str, details: str) -> pb.Event:
+    event = pb.Event(type=kind, host=host, path=path, user=user, details=details)
+    event.time.GetCurrentTime()
+    return event
+
+
+class EventOutbox:
+    """Sends events on in batches. Emitting never waits or fails; what an outage loses is marked as a gap."""
+
+    def __init__(
+        self, host: str, record: Callable[[Sequence[pb.Event], bool], Awaitable[object]], tasks: Tasks
+    ) -> None:
+        self._host = host
+        self._record = record
+        self._unsent: deque[pb.Event] = deque()
+        self._after_gap = False
+        self._stirred = asyncio.Event()
+        tasks.start(self._send())
+
+    def emit(self, kind: str, *, path: str = "", user: str = "", host: str = "", **details: Any) -> None:
+        self.put(new_event(kind, host or self._host, path, user, json.dumps(details)))
+
+    def put(self, event: pb.Event) -> None:
+        if len(self._unsent) >= _MOST_UNSENT:
+            self._unsent.popleft()
+            self._after_gap = True
+        self._unsent.append(event)
+        self._stirred.set()
+
+    async def _send(self) -> None:
+        while await self._stirred.wait():
+            await asyncio.sleep(_GATHER_SECONDS)
+            self._stirred.clear()
+            while batch := [self._unsent.popleft() for _ in range(min(_BATCH, len(self._unsent)))]:
+                after_gap, self._after_gap = self._after_gap, False
+                try:
+                    await self._record(batch, after_gap)
+                except OutcomeUnknown:
+                    self._after_gap = True  # Better to say that some may be missing than to send them twice.
+                except Error:
+                    self._unsent.extendleft(reversed(batch))
+                    self._after_gap |= after_gap
+                    await asyncio.sleep(_RETRY_SECONDS)
+
+
+class EventService(EventServiceServicer):
+    def __init__(
+        self,
+        subscribe: Callable[[pb.SubscribeRequest], AsyncGenerator[pb.SubscribeResponse, None]],
+        publish: Callable[[pb.PublishRequest], Awaitable[None]],
+    ) -> None:
+        self._subscribe = subscribe
+        self._publish = publish
+
+    @streaming
+    async def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
+        if unknown := set(request.types) - {*PUBLISHED, *EMITTED}:
+            raise InvalidArgument(
+                f"{min(unknown)!r:.80} is no type of event; there are {', '.join(EMITTED + PUBLISHED)}"
+            )
+        async with aclosing(self._subscribe(request)) as responses:
+            async for response in responses:
+                yield response
+
+    @unary
+    async def Publish(self, request: pb.PublishRequest) -> pb.PublishResponse:
+        if request.type not in PUBLISHED:
+            raise InvalidArgument(f"what can be published is {', '.join(PUBLISHED)}, and not {request.type!r:.80}")
+        check_path(request.path)
+        check_key(request.user, "user", allow_empty=request.type != "stream_ended")
+        if len(request.details.encode()) > _MOST_DETAIL_BYTES:
+            raise InvalidArgument("an event's details have at most 16 KiB")
+        if request.details:
+            values.digest(values.join(values.JSON, request.details.encode()))
+            if not request.details.lstrip().startswith("{"):
+                raise InvalidArgument("an event's details are a JSON object")
+        await self._publish(request)
+        return pb.PublishResponse()

@@ -1,0 +1,79 @@
+"""Calls to a server, on a connection of their own so that they never delay a heartbeat or an invalidation."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import grpc
+
+from warmside.errors import Error, OutcomeUnknown, Unavailable
+from warmside.v1.compute_pb2_grpc import ComputeServiceStub
+from warmside.v1.events_pb2_grpc import EventServiceStub
+from warmside.v1.files_pb2_grpc import FileServiceStub
+from warmside.v1.link_pb2_grpc import LinkServiceStub
+from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
+from warmside.v1.namespaces_pb2_grpc import NamespaceServiceStub
+from warmside.v1.slots_pb2_grpc import SlotServiceStub
+from warmside.v1.values_pb2_grpc import ValueServiceStub
+from warmside.wire import status
+from warmside.wire.address import CHANNEL_OPTIONS
+
+_CALL_SECONDS = 120.0
+
+
+class Remote:
+    """Its owner closes it when the server is taken for dead, which ends all calls."""
+
+    def __init__(self, address: str) -> None:
+        self.name = f"the server at {address}"
+        self._channel = channel = grpc.aio.insecure_channel(address, CHANNEL_OPTIONS)
+        self.bulk = LinkServiceStub(channel)
+        self.media = MediaLinkServiceStub(channel)
+        self.values = ValueServiceStub(channel)
+        self.compute = ComputeServiceStub(channel)
+        self.namespaces = NamespaceServiceStub(channel)
+        self.files = FileServiceStub(channel)
+        self.slots = SlotServiceStub(channel)
+        self.events = EventServiceStub(channel)
+
+    async def hang_up(self, grace: float | None = None) -> None:
+        await self._channel.close(grace)
+
+    async def call(self, method: Callable[..., Any], request: object, *, writing: bool = False) -> Any:
+        with self._translating(writing):
+            return await method(request, timeout=_CALL_SECONDS)
+
+    async def stream(
+        self, method: Callable[..., Any], request: object, patience: float | None = None
+    ) -> AsyncGenerator[Any, None]:
+        """`patience` bounds the wait for each message, whatever time the consumer takes."""
+        with self._translating(writing=False):
+            call = method(request)
+        try:
+            while True:
+                with self._translating(writing=False):
+                    async with asyncio.timeout(patience):
+                        message = await call.read()
+                if message is grpc.aio.EOF:
+                    return
+                yield message
+        finally:
+            call.cancel()
+
+    def lost(self, writing: bool) -> Error:
+        return (OutcomeUnknown if writing else Unavailable)(f"{self.name} did not answer")
+
+    @contextmanager
+    def _translating(self, writing: bool) -> Iterator[None]:
+        try:
+            yield
+        except grpc.RpcError as error:
+            raise status.from_rpc(error, self.name, writing=writing) from None
+        except (TimeoutError, grpc.aio.UsageError):
+            raise self.lost(writing=False) from None
+        except asyncio.CancelledError:
+            # Closing the channel cancels its calls, which gRPC makes look like a cancelled task.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise self.lost(writing) from None

@@ -1,0 +1,160 @@
+"""What the client's calls about files, slots and events return."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from typing import Any
+
+from warmside.results import TIER_NAMES
+from warmside.v1 import events_pb2, files_pb2, slots_pb2
+
+
+@dataclass(frozen=True, slots=True)
+class FileInfo:
+    path: str
+    size: int
+    version: str
+    modified_at: datetime
+    source: str
+    """"disk" if all of it is on this host's SSD, and otherwise "origin"."""
+    stale: bool
+    """The origin could not be asked, so this describes the copy on the SSD."""
+    views: int
+    hot: bool
+    attributes: dict[str, Any]
+    """From a content_added event of the last 10 minutes."""
+
+    @classmethod
+    def from_proto(cls, status: files_pb2.FileStatus) -> FileInfo:
+        file = status.file
+        return cls(
+            path=file.path,
+            size=file.size,
+            version=file.version,
+            modified_at=file.modify_time.ToDatetime(timezone.utc),
+            source=TIER_NAMES[status.tier],
+            stale=status.stale,
+            views=status.views,
+            hot=status.hot,
+            attributes=json.loads(status.attributes or "{}"),
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class FolderEntry:
+    path: str
+    is_folder: bool
+    size: int
+    modified_at: datetime
+
+    @classmethod
+    def from_proto(cls, entry: files_pb2.FolderEntry) -> FolderEntry:
+        return cls(entry.path, entry.is_folder, entry.size, entry.modify_time.ToDatetime(timezone.utc))
+
+
+@dataclass(frozen=True, slots=True)
+class FolderPage:
+    entries: list[FolderEntry]
+    next_page_token: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Holding:
+    """A file's copy on one host."""
+
+    host: str
+    path: str
+    size: int
+    cached_bytes: int
+    pinned: bool
+    error: str | None
+    """Why that host could not carry out an order to all hosts."""
+
+    @classmethod
+    def from_proto(cls, held: files_pb2.Holding) -> Holding:
+        return cls(held.host, held.path, held.size, held.cached_bytes, held.pinned, held.error or None)
+
+
+@dataclass(frozen=True, slots=True)
+class Slot:
+    """How a holder stands. With neither `granted` nor a `position`, it has nothing."""
+
+    granted: bool
+    position: int
+    """In the queue, from 1. Otherwise 0."""
+    active: int
+    queued: int
+    limit: int
+
+    @classmethod
+    def from_proto(cls, slot: slots_pb2.SlotState) -> Slot:
+        return cls(slot.granted, slot.position, slot.counts.active, slot.counts.queued, slot.counts.limit)
+
+
+@dataclass(frozen=True, slots=True)
+class FileStats:
+    """This host's files since its sidecar started, the fleet's slots, and the origin."""
+
+    hits: int
+    """Files opened that were whole on the SSD."""
+    misses: int
+    hit_rate_percent: float
+    bytes_from_disk: int
+    bytes_from_origin: int
+    byte_hit_rate_percent: float
+    disk_used_bytes: int
+    disk_max_bytes: int
+    files_on_disk: int
+    active_streams: int | None
+    """This and the next two are None if no server can be reached."""
+    queued_streams: int | None
+    max_streams: int | None
+    origin_state: str
+    """"healthy", "degraded", "unavailable", or "unknown" with no server or no origin."""
+    origin_error: str | None
+    origin_bytes_read: int
+
+    @classmethod
+    def from_proto(cls, stats: files_pb2.GetFileStatsResponse) -> FileStats:
+        known = stats.HasField("slots")
+        state = files_pb2.OriginState.Name(stats.origin.state).removeprefix("ORIGIN_STATE_").lower()
+        return cls(
+            hits=stats.hits,
+            misses=stats.misses,
+            hit_rate_percent=_percent(stats.hits, stats.misses),
+            bytes_from_disk=stats.bytes_from_disk,
+            bytes_from_origin=stats.bytes_from_origin,
+            byte_hit_rate_percent=_percent(stats.bytes_from_disk, stats.bytes_from_origin),
+            disk_used_bytes=stats.disk_used_bytes,
+            disk_max_bytes=stats.disk_max_bytes,
+            files_on_disk=stats.files_on_disk,
+            active_streams=stats.slots.active if known else None,
+            queued_streams=stats.slots.queued if known else None,
+            max_streams=stats.slots.limit if known else None,
+            origin_state=state if stats.origin.state else "unknown",
+            origin_error=stats.origin.last_error or None,
+            origin_bytes_read=stats.origin.bytes_read,
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class MediaEvent:
+    id: str
+    """To resume after it."""
+    type: str
+    time: datetime
+    host: str | None
+    path: str | None
+    user: str | None
+    details: dict[str, Any]
+
+    @classmethod
+    def from_proto(cls, event: events_pb2.Event) -> MediaEvent:
+        time, details = event.time.ToDatetime(timezone.utc), json.loads(event.details or "{}")
+        return cls(event.id, event.type, time, event.host or None, event.path or None, event.user or None, details)
+
+
+def _percent(part: int, rest: int) -> float:
+    return round(100 * part / (part + rest), 2) if part else 0.0

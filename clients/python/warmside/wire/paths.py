@@ -1,0 +1,14 @@
+"""When two paths name one file."""
+
+import unicodedata
+
+
+def identity(path: str, *, ignore_case: bool) -> str:
+    """No path starts with a slash, so that marks the identities of origins that ignore case."""
+    composed = unicodedata.normalize("NFC", path)
+    return f"/{composed.lower()}" if ignore_case else composed
+
+
+def identities(path: str) -> tuple[str, str]:
+    """What the path's identity is under either kind of origin, for one who cannot ask."""
+    return identity(path, ignore_case=False), identity(path, ignore_case=True)

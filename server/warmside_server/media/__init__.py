@@ -1,0 +1,1 @@
+"""Files, views, slots, events and orders, as a server sees to them."""

@@ -1,0 +1,70 @@
+"""Puts a server's part in files, slots and events together."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import grpc
+
+from warmside.hosting.events import EventOutbox, EventService
+from warmside.hosting.files_service import FileService
+from warmside.hosting.slots_service import SlotService
+from warmside.hosting.tasks import Tasks
+from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
+from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
+from warmside.v1.media_link_pb2_grpc import add_MediaLinkServiceServicer_to_server
+from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
+from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.audience import Audience
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.peers import Peers
+from warmside_server.media.blocks import Blocks
+from warmside_server.media.catalogue import Catalogue
+from warmside_server.media.events import Publisher, Subscriptions
+from warmside_server.media.files import Files
+from warmside_server.media.link import MediaLinkService
+from warmside_server.media.orders import Orders
+from warmside_server.media.slots import Slots
+from warmside_server.origin.adapter import Adapter
+from warmside_server.origin.guarded import Origin
+from warmside_server.postgres.database import Database
+from warmside_server.postgres.purges import Purges
+from warmside_server.settings import MediaSettings
+
+_PROBE_SECONDS = 0.1
+_SETTLE_SECONDS = 0.5
+
+
+@asynccontextmanager
+async def serving_media(
+    server: grpc.aio.Server,
+    settings: MediaSettings,
+    adapter: Adapter | None,
+    database: Database,
+    membership: Membership,
+    audience: Audience,
+    peers: Peers,
+    announcer: Announcer,
+) -> AsyncIterator[None]:
+    tasks = Tasks()
+    subscriptions, purges = Subscriptions(membership, tasks), Purges(database)
+    events = EventOutbox("", subscriptions.record, tasks)
+    try:
+        async with Origin(adapter, settings.origin_timeout, events) as origin:
+            catalogue = Catalogue(origin, membership, purges, settings, tasks)
+            blocks = Blocks(origin, catalogue.forget, tasks)
+            slots = Slots(database, membership, announcer, events, settings, tasks)
+            orders = Orders(membership, audience, peers)
+            files = Files(
+                membership.server_id, origin, catalogue, blocks, peers, orders, slots, purges, settings.public_url
+            )
+            publisher = Publisher(membership, announcer, origin, catalogue, purges, slots, events)
+            audience.listeners += [catalogue.hear, slots.hear]
+            tasks.repeat(origin.probe_if_due, _PROBE_SECONDS)
+            tasks.repeat(slots.settle, _SETTLE_SECONDS)
+            add_FileServiceServicer_to_server(FileService(files), server)
+            add_SlotServiceServicer_to_server(SlotService(slots, host=""), server)
+            add_EventServiceServicer_to_server(EventService(subscriptions.subscribe, publisher.publish), server)
+            add_MediaLinkServiceServicer_to_server(MediaLinkService(purges, slots, subscriptions), server)
+            yield
+    finally:
+        await tasks.cancel()

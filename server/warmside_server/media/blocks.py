@@ -1,0 +1,90 @@
+"""Blocks from the origin, read ahead in large runs and kept for a moment, so that hosts share each read."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+
+from warmside.errors import Conflict
+from warmside.hosting.recent import Recent
+from warmside.hosting.tasks import Tasks
+from warmside.v1.files_pb2 import FileInfo
+from warmside.wire.limits import BLOCK_BYTES
+from warmside_server.origin.guarded import Origin
+
+_KEPT_BLOCKS = 192
+_KEPT_SECONDS = 10.0
+_RUN_BLOCKS = 4
+_AHEAD_BLOCKS = 8
+_MOST_RUNS_FOR_READ_AHEAD = 8
+
+Name = tuple[str, str, int, int]
+Run = asyncio.Task[dict[int, memoryview]]
+
+
+def _name(file: FileInfo, number: int) -> Name:
+    return file.identity, file.version, file.size, number
+
+
+class Blocks:
+    def __init__(self, origin: Origin, on_changed: Callable[[str], object], tasks: Tasks) -> None:
+        self._origin = origin
+        self._on_changed = on_changed
+        self._tasks = tasks
+        self._kept: Recent[Name, memoryview] = Recent(_KEPT_BLOCKS, _KEPT_SECONDS)
+        self._coming: dict[Name, Run] = {}
+        self._runs = 0
+        self._background_turn = asyncio.Lock()
+        tasks.repeat(self._kept.drop_expired, _KEPT_SECONDS)
+
+    async def read(
+        self, file: FileInfo, start: int, end: int, read_ahead: int, *, background: bool
+    ) -> AsyncGenerator[bytes, None]:
+        horizon = -(-min(file.size, end + read_ahead) // BLOCK_BYTES)
+        while start < end:
+            number, within = divmod(start, BLOCK_BYTES)
+            if background:
+                async with self._background_turn:  # All copies together take one of the origin's turns at most.
+                    block = await self._block(file, number, horizon, ahead=False)
+            else:
+                block = await self._block(file, number, horizon, ahead=True)
+            piece = bytes(block[within : within + end - start])
+            del block  # A slow reader must not keep a whole run in memory.
+            start += len(piece)
+            yield piece
+
+    async def _block(self, file: FileInfo, number: int, horizon: int, *, ahead: bool) -> memoryview:
+        name = _name(file, number)
+        source = self._kept.get(name) or self._coming.get(name) or self._start_run(file, number, horizon)
+        for later in range(number + 1, min(horizon, number + _AHEAD_BLOCKS + 1) if ahead and not file.changing else 0):
+            # Under load, reading ahead would only push out blocks before they are read.
+            if self._runs < _MOST_RUNS_FOR_READ_AHEAD and self._is_missing(file, later):
+                self._start_run(file, later, horizon)
+        return source if isinstance(source, memoryview) else (await asyncio.shield(source))[number]
+
+    def _is_missing(self, file: FileInfo, number: int) -> bool:
+        return _name(file, number) not in self._coming and self._kept.get(_name(file, number)) is None
+
+    def _start_run(self, file: FileInfo, first: int, horizon: int) -> Run:
+        longest = _RUN_BLOCKS if self._runs < _MOST_RUNS_FOR_READ_AHEAD and not file.changing else 1
+        last = first + 1
+        while last < min(horizon, first + longest) and self._is_missing(file, last):
+            last += 1
+        run = self._tasks.start(self._fetch(file, range(first, last)))
+        self._coming.update((_name(file, number), run) for number in range(first, last))
+        self._runs += 1
+        return run
+
+    async def _fetch(self, file: FileInfo, numbers: range) -> dict[int, memoryview]:
+        try:
+            end = min(file.size, numbers.stop * BLOCK_BYTES)
+            data = memoryview(await self._origin.read(file, numbers.start * BLOCK_BYTES, end))
+        except Conflict:
+            self._on_changed(file.identity)
+            raise
+        finally:
+            self._runs -= 1
+            for number in numbers:
+                del self._coming[_name(file, number)]
+        blocks = {number: data[place * BLOCK_BYTES :][:BLOCK_BYTES] for place, number in enumerate(numbers)}
+        for number, block in blocks.items() if not file.changing else ():
+            self._kept.put(_name(file, number), block)
+        return blocks

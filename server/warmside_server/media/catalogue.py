@@ -1,0 +1,91 @@
+"""What a server knows about files: their versions, for a few seconds, and their views and attributes."""
+
+import asyncio
+from bisect import bisect_right
+from collections.abc import Sequence
+from contextlib import suppress
+
+from warmside.errors import Error
+from warmside.hosting.recent import Recent
+from warmside.hosting.tasks import Tasks
+from warmside.v1 import files_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_ORIGIN
+from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
+from warmside.wire.clock import now
+from warmside.wire.durations import from_milliseconds
+from warmside_server.coherence.membership import Membership
+from warmside_server.origin.guarded import Origin
+from warmside_server.postgres.purges import Purges
+from warmside_server.redis.views import Views
+from warmside_server.settings import MediaSettings
+
+_VIEWS_SECONDS = 0.5
+_LISTING_SECONDS = 600
+_KEPT_FILES, _KEPT_LISTINGS = 100_000, 16
+
+Look = asyncio.Task[tuple[pb.FileInfo, float]]
+
+
+class Catalogue:
+    def __init__(
+        self, origin: Origin, membership: Membership, purges: Purges, settings: MediaSettings, tasks: Tasks
+    ) -> None:
+        self._origin = origin
+        self._membership = membership
+        self._purges = purges
+        self._settings = settings
+        self._tasks = tasks
+        self._looks: Recent[str, Look] = Recent(_KEPT_FILES, settings.version_check)
+        self._listings: Recent[str, tuple[float, list[pb.FolderEntry]]] = Recent(_KEPT_LISTINGS, _LISTING_SECONDS)
+
+    def hear(self, changes: Sequence[Change]) -> None:
+        for change in changes:
+            if change.kind == CHANGE_KIND_FILE_CHANGED:
+                self.forget(change.name)
+            elif change.kind == CHANGE_KIND_ANYTHING:
+                self._looks.clear()
+
+    def forget(self, identity: str) -> None:
+        self._looks.pop(identity)
+        self._listings.clear()
+
+    async def views(self) -> Views:
+        return Views((await self._membership.term()).redis, self._settings.hot_window)
+
+    async def stat(self, path: str, *, count_view: bool) -> pb.FileStatus:
+        views, identity = await self.views(), self._origin.identity(path)
+        look = self._looks.get(identity)
+        if look is None:
+            self._looks.put(identity, look := self._tasks.start(self._look(path)))
+        try:
+            file, fresh_until = await asyncio.shield(look)
+        except Error:
+            self._looks.pop(identity)
+            raise
+        if file.changing:
+            self._looks.pop(identity)
+        status = pb.FileStatus(file=file, tier=TIER_ORIGIN)
+        status.file.path = path
+        with suppress(Error, TimeoutError):  # Files play without Redis.
+            async with asyncio.timeout(_VIEWS_SECONDS):
+                status.views, status.attributes = await views.look(identity, count_view=count_view)
+        status.hot = status.views >= self._settings.hot_views
+        status.fresh_for.CopyFrom(from_milliseconds(0 if file.changing else max(0, int(1000 * (fresh_until - now())))))
+        return status
+
+    async def page(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
+        """Later pages come from the listing that the first one made, or a large folder would be read again for each."""
+        made, entries = self._listings.get(request.folder) or (-float("inf"), [])
+        if now() - made >= (_LISTING_SECONDS if request.page_token else self._settings.version_check):
+            made, entries = now(), await self._origin.entries(request.folder)
+            self._listings.put(request.folder, (made, entries))
+        start = bisect_right(entries, request.page_token, key=lambda entry: entry.path.rpartition("/")[2])
+        page = entries[start : start + request.page_size]
+        more = start + request.page_size < len(entries)
+        return pb.ListFilesResponse(entries=page, next_page_token=page[-1].path.rpartition("/")[2] if more else "")
+
+    async def _look(self, path: str) -> tuple[pb.FileInfo, float]:
+        fresh_until = now() + self._settings.version_check
+        file = await self._origin.stat(path)
+        file.generation = await self._purges.generation_of(file.identity)
+        return file, fresh_until

@@ -1,0 +1,121 @@
+"""Subscriptions to the fleet's events, and the effects of those that other services publish."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import suppress
+
+from warmside.errors import Unavailable
+from warmside.hosting.events import EventOutbox, new_event
+from warmside.hosting.tasks import Tasks
+from warmside.v1 import events_pb2 as pb
+from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_FILE_USED, Change
+from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.membership import Membership, Term
+from warmside_server.media.catalogue import Catalogue
+from warmside_server.media.slots import Slots
+from warmside_server.origin.guarded import Origin
+from warmside_server.postgres.purges import Purges
+from warmside_server.redis.event_log import EventLog, Position
+
+_MISSED = "events_missed"
+
+
+class Subscriptions:
+    """Each subscriber reads the log at its own pace, and has no queue here."""
+
+    def __init__(self, membership: Membership, tasks: Tasks) -> None:
+        self._membership = membership
+        self._tasks = tasks
+        self._waits: dict[Position, asyncio.Task[None]] = {}
+
+    async def record(self, events: Sequence[pb.Event], after_gap: bool) -> None:
+        await (await self._log()).append(events, after_gap=after_gap)
+
+    async def subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
+        given = Position.parse(request.after) if request.after else None
+        end = await (await self._log()).end()
+        position = given or end
+        yield pb.SubscribeResponse(cursor=str(position))
+        while True:
+            log, response = await self._log(), pb.SubscribeResponse()
+            if position.birth and position.birth != end.birth:
+                position = Position(end.birth, 0)
+                response.events.append(_missed(position))
+            for following, event in await log.after(position):
+                if position.birth and following != Position(position.birth, position.number + 1):
+                    response.events.append(_missed(Position(following.birth, max(0, following.number - 1))))
+                position = end = following
+                if event and _is_wanted(event, request):
+                    event.id = str(position)
+                    response.events.append(event)
+                response.cursor = str(position)
+            if response.events or response.cursor:
+                response.cursor = str(position)
+                yield response
+            else:
+                await self._wait_beyond(log, position)
+                end = await log.end()
+
+    async def _wait_beyond(self, log: EventLog, position: Position) -> None:
+        """All who have caught up share one connection to Redis."""
+        if position not in self._waits:
+            self._waits[position] = self._tasks.start(log.wait_beyond(position))
+            self._waits[position].add_done_callback(lambda _: self._waits.pop(position))
+        await asyncio.shield(self._waits[position])
+
+    async def _log(self) -> EventLog:
+        return EventLog((await self._membership.term()).redis)
+
+
+def _missed(position: Position) -> pb.Event:
+    event = new_event(_MISSED, "", "", "", "{}")
+    event.id = str(position)
+    return event
+
+
+def _is_wanted(event: pb.Event, request: pb.SubscribeRequest) -> bool:
+    matches = (not request.types or event.type in request.types) and event.path.startswith(request.path_prefix)
+    return matches or event.type == _MISSED
+
+
+class Publisher:
+    def __init__(
+        self,
+        membership: Membership,
+        announcer: Announcer,
+        origin: Origin,
+        catalogue: Catalogue,
+        purges: Purges,
+        slots: Slots,
+        events: EventOutbox,
+    ) -> None:
+        self._membership = membership
+        self._announcer = announcer
+        self._origin = origin
+        self._catalogue = catalogue
+        self._purges = purges
+        self._slots = slots
+        self._events = events
+
+    async def publish(self, request: pb.PublishRequest) -> None:
+        term = await self._membership.term()
+        await term.writes.finish(self._apply(term, request))
+
+    async def _apply(self, term: Term, request: pb.PublishRequest) -> None:
+        identity, views = self._origin.identity(request.path), await self._catalogue.views()
+        change = Change(kind=CHANGE_KIND_FILE_CHANGED, name=identity)
+        match request.type:
+            case "content_added":
+                await views.set_attributes(identity, request.details)
+            case "content_deleted":
+                change.version = await self._purges.record(identity)
+                with suppress(Unavailable):  # If Redis was lost, so were the views.
+                    await views.forget(identity)
+            case "stream_ended":
+                await self._slots.release(request.user, 0, identity)
+                change.kind = CHANGE_KIND_FILE_USED
+            case "stream_started":
+                await views.look(identity, count_view=True)
+        if request.type != "stream_started":
+            await self._announcer.announce(term, [change])
+        self._events.put(new_event(request.type, "", request.path, request.user, request.details or "{}"))

@@ -1,0 +1,85 @@
+"""FileService on a server: straight from the origin."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+
+from xxhash import xxh3_64_intdigest
+
+from warmside.errors import InvalidArgument, Unavailable
+from warmside.hosting.files_service import Piece, checked_pieces
+from warmside.hosting.urls import UrlSigner
+from warmside.v1 import files_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_ORIGIN
+from warmside_server.coherence.peers import Peers
+from warmside_server.media.blocks import Blocks
+from warmside_server.media.catalogue import Catalogue
+from warmside_server.media.orders import Orders
+from warmside_server.media.slots import Slots
+from warmside_server.origin.guarded import Origin
+from warmside_server.postgres.purges import Purges
+
+_PEER_SECONDS = 3.0
+
+
+class Files:
+    def __init__(
+        self,
+        server_id: str,
+        origin: Origin,
+        catalogue: Catalogue,
+        blocks: Blocks,
+        peers: Peers,
+        orders: Orders,
+        slots: Slots,
+        purges: Purges,
+        public_url: str | None,
+    ) -> None:
+        self._server_id = server_id
+        self._origin = origin
+        self._catalogue = catalogue
+        self._blocks = blocks
+        self._peers = peers
+        self._slots = slots
+        self._purges = purges
+        self._public_url = public_url
+        self._orders = orders
+
+    async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
+        return await self._catalogue.page(request)
+
+    def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
+        return self._orders.carry_out(request)
+
+    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
+        return await self._catalogue.stat(path, count_view=bool(view))
+
+    async def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
+        file = request.pinned
+        file.identity = self._origin.identity(file.path)
+        # All servers pick the same one for a file, so that hosts share reads wherever they are linked.
+        reader = max(
+            [self._server_id, *self._peers.ids], key=lambda id: xxh3_64_intdigest(f"{id}{file.identity}".encode())
+        )
+        if reader != self._server_id and not request.forwarded:
+            request.offset, request.length, request.forwarded = start, end - start, True
+            with suppress(Unavailable):
+                async with aclosing(checked_pieces(self._peers.remote(reader), request, _PEER_SECONDS)) as pieces:
+                    async for data in pieces:
+                        start += len(data)
+                        yield data, TIER_ORIGIN
+        async with aclosing(
+            self._blocks.read(file, start, end, request.read_ahead, background=request.background)
+        ) as own:
+            async for data in own:
+                yield data, TIER_ORIGIN
+
+    async def signer(self) -> UrlSigner:
+        if self._public_url is None:
+            raise InvalidArgument("this server has no --public-url, and serves no files itself: ask a sidecar")
+        return UrlSigner(self._public_url, await self._purges.url_keys())
+
+    def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
+        raise InvalidArgument("only a sidecar can hold a stream; a server has plain slots")
+
+    async def stats(self) -> pb.GetFileStatsResponse:
+        return pb.GetFileStatsResponse(slots=await self._slots.counts(), origin=self._origin.health())

@@ -1,0 +1,33 @@
+"""MediaLinkService: what sidecars ask about files, slots and events."""
+
+from warmside.hosting.rpc import unary
+from warmside.v1 import media_link_pb2 as pb
+from warmside.v1.media_link_pb2_grpc import MediaLinkServiceServicer
+from warmside_server.media.events import Subscriptions
+from warmside_server.media.slots import Slots
+from warmside_server.postgres.purges import Purges
+
+
+class MediaLinkService(MediaLinkServiceServicer):
+    def __init__(self, purges: Purges, slots: Slots, subscriptions: Subscriptions) -> None:
+        self._purges = purges
+        self._slots = slots
+        self._subscriptions = subscriptions
+
+    @unary
+    async def CatchUp(self, request: pb.CatchUpRequest) -> pb.CatchUpResponse:
+        purges = await self._purges.after(request.after_generation)
+        return pb.CatchUpResponse(purges=purges, url_keys=await self._purges.url_keys())
+
+    @unary
+    async def TakeSlot(self, request: pb.TakeSlotRequest) -> pb.TakeSlotResponse:
+        return await self._slots.take(request)
+
+    @unary
+    async def KeepSlots(self, request: pb.KeepSlotsRequest) -> pb.KeepSlotsResponse:
+        return await self._slots.keep(request)
+
+    @unary
+    async def RecordEvents(self, request: pb.RecordEventsRequest) -> pb.RecordEventsResponse:
+        await self._subscriptions.record(request.events, request.after_gap)
+        return pb.RecordEventsResponse()

@@ -1,0 +1,176 @@
+"""Any origin, with deadlines, a circuit breaker, versions that can be trusted, and either spelling of a name."""
+
+import asyncio
+import logging
+import time
+import unicodedata
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import datetime, timezone
+from typing import TypeVar
+
+from warmside.envelopes import format_time
+from warmside.errors import Conflict, Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside.hosting.events import EventOutbox
+from warmside.hosting.recent import Recent
+from warmside.v1 import files_pb2 as pb
+from warmside.wire import paths
+from warmside.wire.clock import now
+from warmside_server.origin.adapter import Adapter, Facts
+from warmside_server.origin.breaker import Breaker
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+_FINE_GRAIN_SECONDS = 0.05
+_COARSE_GRAIN_SECONDS = 2.0
+_READS_AT_ONCE = 4
+_OTHER_CALLS_AT_ONCE = 4
+_LISTING_PATIENCE = 6
+"""A listing may take so many times as long as another call."""
+
+
+def _unsettled_seconds(facts: Facts) -> float:
+    """For how much longer another write could leave the timestamps as they are."""
+    grain = _FINE_GRAIN_SECONDS if facts.changed_ns % 10**9 else _COARSE_GRAIN_SECONDS
+    return min(grain, grain - (time.time() - facts.changed_ns / 1e9))
+
+
+def _wall_time(time_on_our_clock: float) -> datetime:
+    return datetime.fromtimestamp(time.time() + time_on_our_clock - now(), timezone.utc)
+
+
+class Origin:
+    def __init__(self, adapter: Adapter | None, timeout: float, events: EventOutbox) -> None:
+        self._configured = adapter
+        self._timeout = timeout
+        self._events = events
+        self._breaker = Breaker(now)
+        # Waiting for a turn is no part of a call's deadline, and a stat never waits behind reads.
+        self._read_turns = asyncio.Semaphore(_READS_AT_ONCE)
+        self._other_turns = asyncio.Semaphore(_OTHER_CALLS_AT_ONCE)
+        self._spellings: Recent[str, str] = Recent(10_000)
+        self._bytes_read = 0
+
+    async def __aenter__(self) -> "Origin":
+        """Wrong settings stop the start. An outage does not."""
+        if self._configured:
+            with suppress(Unavailable):
+                await self._timed(self._adapter.probe, self._timeout, starting=True)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        if self._configured:
+            await self._adapter.aclose()
+
+    @property
+    def _adapter(self) -> Adapter:
+        if self._configured is None:
+            raise InvalidArgument("there are no files: the server was started without --origin")
+        return self._configured
+
+    def identity(self, path: str) -> str:
+        return paths.identity(path, ignore_case=bool(self._configured and self._configured.ignores_case))
+
+    def health(self) -> pb.OriginHealth:
+        if self._configured is None:
+            return pb.OriginHealth()
+        breaker = self._breaker
+        health = pb.OriginHealth(state=breaker.state, last_error=breaker.last_error, bytes_read=self._bytes_read)
+        if breaker.last_success is not None:
+            health.last_success_time.FromDatetime(_wall_time(breaker.last_success))
+        return health
+
+    async def probe_if_due(self) -> None:
+        if self._configured and now() >= self._breaker.next_probe:
+            await self._timed(self._adapter.probe, self._timeout)
+
+    async def stat(self, path: str) -> pb.FileInfo:
+        facts = first = await self._call(path, self._adapter.stat)
+        if (wait := _unsettled_seconds(first)) > 0:
+            await asyncio.sleep(wait)
+            facts = await self._call(path, self._adapter.stat)
+        file = pb.FileInfo(path=path, size=facts.size, version=facts.version, identity=self.identity(path))
+        file.changing = facts != first
+        file.modify_time.FromNanoseconds(facts.modified_ns)
+        return file
+
+    async def read(self, file: pb.FileInfo, start: int, end: int) -> bytes:
+        """The whole range, at that version, or else Conflict."""
+        try:
+            data, facts = await self._call(file.path, lambda path: self._adapter.read(path, start, end), reading=True)
+        except NotFound:
+            raise Conflict(f"{file.path!r} was removed from the origin while it was being read") from None
+        self._bytes_read += len(data)
+        if (facts.version, facts.size, len(data)) != (file.version, file.size, end - start):
+            raise Conflict(f"{file.path!r} changed at the origin while it was being read")
+        return data
+
+    async def entries(self, folder: str) -> list[pb.FolderEntry]:
+        found = await self._call(folder, self._adapter.list, patience=_LISTING_PATIENCE)
+        return sorted(found, key=lambda entry: entry.path)
+
+    async def _call(
+        self, path: str, work: Callable[[str], Awaitable[T]], *, reading: bool = False, patience: float = 1
+    ) -> T:
+        """Names saved from macOS are often decomposed, while apps ask for composed ones."""
+
+        async def attempt(spelling: str) -> T:
+            async with self._read_turns if reading else self._other_turns:
+                if self._breaker.is_open:
+                    raise Unavailable(self._breaker.last_error)
+                return await self._timed(lambda: work(spelling), self._timeout * patience)
+
+        likely = self._spellings.get(path) or path
+        try:
+            return await attempt(likely)
+        except NotFound:
+            for spelling in _spellings_of(path):
+                with suppress(NotFound):
+                    if spelling != likely:
+                        result = await attempt(spelling)
+                        self._spellings.put(path, spelling)
+                        return result
+            raise
+
+    async def _timed(self, work: Callable[[], Awaitable[T]], seconds: float, *, starting: bool = False) -> T:
+        started = now()
+        try:
+            async with asyncio.timeout(seconds):
+                result = await work()
+        except (NotFound, PermissionDenied):
+            self._succeeded(now() - started)
+            raise
+        except TimeoutError:
+            raise self._failed(f"the origin did not answer within {seconds:g} s", timed_out=True) from None
+        except Error as error:
+            if starting and isinstance(error, InvalidArgument):
+                raise
+            raise self._failed(str(error)) from None
+        self._succeeded(now() - started)
+        return result
+
+    def _succeeded(self, seconds: float) -> None:
+        if self._breaker.is_open:
+            log.info("the origin is back")
+            last_success = self._breaker.last_success
+            self._events.emit("nas_recovered", down_seconds=last_success and round(now() - last_success, 1))
+        self._breaker.succeeded(seconds)
+
+    def _failed(self, error: str, *, timed_out: bool = False) -> Unavailable:
+        breaker, was_open = self._breaker, self._breaker.is_open
+        breaker.failed(error, timed_out=timed_out)
+        if breaker.is_open and not was_open:
+            log.warning("%s", error)
+            last_success = None if breaker.last_success is None else format_time(_wall_time(breaker.last_success))
+            next_retry = format_time(_wall_time(breaker.next_probe))
+            self._events.emit("nas_unavailable", error=error, last_success=last_success, next_retry=next_retry)
+        return Unavailable(error)
+
+
+def _spellings_of(path: str) -> list[str]:
+    """Folders in one form down to some depth, and the rest in the other: as when a Mac adds to an older tree."""
+    composed, decomposed = (unicodedata.normalize(form, path).split("/") for form in ("NFC", "NFD"))
+    orders = ((composed, decomposed), (decomposed, composed))
+    mixed = ("/".join(upper[:depth] + lower[depth:]) for depth in range(len(composed)) for upper, lower in orders)
+    return list(dict.fromkeys([path, *mixed]))[:16]

@@ -1,0 +1,140 @@
+"""A NAS as the origin, over SMB 3: a few threads, each call with a connection of its own."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from smbprotocol.exceptions import SMBAuthenticationError, SMBResponseException
+from smbprotocol.header import NtStatus
+
+from warmside.errors import Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside.v1.files_pb2 import FolderEntry
+from warmside_server.origin.adapter import Facts, folder_entry
+from warmside_server.origin.smb_session import Share, SmbSession
+
+T = TypeVar("T")
+
+_CONNECTIONS = 8
+_MISSING = {
+    NtStatus.STATUS_OBJECT_NAME_NOT_FOUND,
+    NtStatus.STATUS_OBJECT_PATH_NOT_FOUND,
+    NtStatus.STATUS_OBJECT_NAME_INVALID,
+    NtStatus.STATUS_NO_SUCH_FILE,
+    NtStatus.STATUS_FILE_IS_A_DIRECTORY,
+    NtStatus.STATUS_NOT_A_DIRECTORY,
+    NtStatus.STATUS_DELETE_PENDING,
+}
+_FORBIDDEN = {NtStatus.STATUS_ACCESS_DENIED, NtStatus.STATUS_STOPPED_ON_SYMLINK}
+_WRONG_SETTINGS = {
+    NtStatus.STATUS_LOGON_FAILURE: "refuses the user or the password",
+    NtStatus.STATUS_BAD_NETWORK_NAME: "has no such share",
+    NtStatus.STATUS_ACCESS_DENIED: "refuses this user, or wants ?encrypt=true",
+}
+_URL_HELP = "--origin takes a URL like smb://user@host:445/share/folder, perhaps with ?encrypt=true"
+
+
+def parse_share(url: str, password: str | None) -> Share:
+    try:
+        parts = urlsplit(url)
+        options, port = dict(parse_qsl(parts.query, strict_parsing=True)), parts.port or 445
+    except ValueError:
+        raise InvalidArgument(_URL_HELP) from None
+    names = [unquote(name) for name in parts.path.split("/") if name]
+    encrypt = options.pop("encrypt", "false")
+    sound = parts.hostname and parts.username and names and not (options or parts.fragment or ".." in names)
+    if not sound or encrypt not in ("true", "false"):
+        raise InvalidArgument(_URL_HELP)
+    if not (password := password or unquote(parts.password or "")):
+        raise InvalidArgument("the NAS needs a password: give --origin-password-file, or put it into the URL")
+    user = unquote(parts.username or "").replace(";", "\\")
+    return Share(parts.hostname or "", port, names[0], "\\".join(names[1:]), user, password, encrypt == "true")
+
+
+class SmbAdapter:
+    ignores_case = True
+
+    def __init__(self, url: str, password: str | None) -> None:
+        self._share = parse_share(url, password)
+        self._name = f"the NAS at {self._share.host}:{self._share.port}"
+        self._threads = ThreadPoolExecutor(_CONNECTIONS, "smb")
+        self._turns = asyncio.Semaphore(_CONNECTIONS)
+        self._idle: list[SmbSession] = []
+        logging.getLogger("smbprotocol").setLevel(logging.CRITICAL)  # It reports every request, and each failure twice.
+
+    async def aclose(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    async def stat(self, path: str) -> Facts:
+        return (await self.read(path, 0, 0))[1]
+
+    async def read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+        return await self._run(path, lambda session: session.read(path, start, end))
+
+    async def probe(self) -> None:
+        await self._run("", SmbSession.check_root)
+
+    async def _run(self, path: str, work: Callable[[SmbSession], T]) -> T:
+        if "\\" in path or ":" in path:  # The one separates folders there, and the other names a hidden stream.
+            raise NotFound(f"there is no file {path!r}: SMB has no names with \\ or :")
+        async with self._turns:
+            if self._idle:
+                try:
+                    return await self._attempt(self._idle.pop(), path, work)
+                except Unavailable:
+                    pass  # An old connection may have died long ago, and a new one may well work.
+            return await self._attempt(SmbSession(self._share), path, work)
+
+    async def _attempt(self, session: SmbSession, path: str, work: Callable[[SmbSession], T]) -> T:
+        running = self._threads.submit(self._guarded, session, path, work)
+        try:
+            result = await asyncio.wrap_future(running)
+        except (NotFound, PermissionDenied):
+            self._idle.append(session)
+            raise
+        except BaseException:
+            session.abort()
+            running.add_done_callback(lambda _: session.close())
+            raise
+        self._idle.append(session)
+        return result
+
+    def _guarded(self, session: SmbSession, path: str, work: Callable[[SmbSession], T]) -> T:
+        try:
+            if not session.is_connected:
+                session.connect()
+            return work(session)
+        except Error:
+            raise
+        except SMBResponseException as error:
+            raise self._classify(session, path, error) from None
+        except SMBAuthenticationError:
+            raise InvalidArgument(f"{self._name} {_WRONG_SETTINGS[NtStatus.STATUS_LOGON_FAILURE]}") from None
+        except Exception as error:  # A lost connection shows as ValueError, TypeError, OSError and more.
+            raise Unavailable(f"{self._name} is unavailable: {error}") from None
+
+    def _classify(self, session: SmbSession, path: str, error: SMBResponseException) -> Error:
+        if not session.is_connected and error.status in _WRONG_SETTINGS:
+            return InvalidArgument(f"{self._name} {_WRONG_SETTINGS[error.status]}")
+        if session.is_connected and error.status in _FORBIDDEN:
+            return PermissionDenied(f"the server may not read {path!r}")
+        if session.is_connected and error.status in _MISSING:
+            try:
+                session.check_root()  # A volume that is not mounted must not look like deleted files.
+            except Exception:
+                return Unavailable(f"the origin's folder is not on {self._name}")
+            return NotFound(f"there is no file {path!r}")
+        return Unavailable(f"{self._name} failed with status {error.status:#x}")
+
+    async def list(self, folder: str) -> list[FolderEntry]:
+        def describe(session: SmbSession) -> list[FolderEntry]:
+            return [
+                folder_entry(folder, name, is_folder=is_folder, size=size, modified_ns=modified_ns)
+                for name, is_folder, size, modified_ns in session.children(folder)
+            ]
+
+        return await self._run(folder, describe)

@@ -1,0 +1,219 @@
+"""One SMB 3 connection to one share, for one thread at a time.
+
+Each read opens, reads, checks and closes its file in a single round trip. So no handle outlives a
+connection, hides a replaced file, or stands in the way of the NAS's other users.
+"""
+
+import socket
+import struct
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from smbprotocol import open as smb
+from smbprotocol.connection import Connection, Dialects
+from smbprotocol.exceptions import SMBResponseException
+from smbprotocol.file_info import FileAttributes, FileInformationClass, InfoType
+from smbprotocol.header import NtStatus
+from smbprotocol.session import Session
+from smbprotocol.transport import Tcp
+from smbprotocol.tree import TreeConnect
+
+from warmside.errors import InvalidArgument, PermissionDenied
+from warmside_server.origin.adapter import Facts
+
+_CONNECT_SECONDS = 5
+_CREDIT_BYTES = 65536
+_CREDITS = 128
+_SPARE_CREDITS = 8
+_SHARE_ALL = smb.ShareAccess.FILE_SHARE_READ | smb.ShareAccess.FILE_SHARE_WRITE | smb.ShareAccess.FILE_SHARE_DELETE
+_READ_ONLY = smb.FilePipePrinterAccessMask.FILE_READ_DATA | smb.FilePipePrinterAccessMask.FILE_READ_ATTRIBUTES
+_ALL_INFORMATION = struct.Struct("<16xqq16xq8xQ24xI")
+"""Of FileAllInformation: the times of the last write and change, the size, the file's id, and its name's length."""
+_DIRECTORY_INFORMATION = struct.Struct("<I20xq8xq8xII")
+"""Of FileDirectoryInformation: where the next is, the last write, the size, the attributes, and the name's length."""
+_TICKS_BEFORE_1970 = 116_444_736 * 10**9
+
+
+@dataclass(frozen=True)
+class Share:
+    host: str
+    port: int
+    name: str
+    root: str
+    """Within the share, with backslashes."""
+    user: str
+    password: str = field(repr=False)
+    encrypt: bool = False
+
+
+class _BlockingTcp(Tcp):  # type: ignore[misc]
+    """smbprotocol's own waits in select(), which fails on descriptors above 1,023."""
+
+    def _recv(self, length: int, timeout: float) -> tuple[bytes | None, float]:
+        data = b""
+        with suppress(OSError):
+            while len(data) < length and (more := self._sock.recv(length - len(data), socket.MSG_WAITALL)):
+                data += more
+        if len(data) == length:
+            return data, timeout
+        self.connected = False
+        return None, timeout
+
+
+class _Connection(Connection):  # type: ignore[misc]
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "transport" and value:  # `connect` offers no other way in.
+            value = _BlockingTcp(value.server, value.port, value.timeout)
+        super().__setattr__(name, value)
+
+
+def _nanoseconds(ticks: int) -> int:
+    return (max(ticks, 0) - _TICKS_BEFORE_1970) * 100
+
+
+class SmbSession:
+    def __init__(self, share: Share) -> None:
+        self._share = share
+        self._connection = _Connection(uuid.uuid4(), share.host, share.port, require_signing=True)
+        self._tree: Any = None
+        self._aborted = False
+
+    @property
+    def is_connected(self) -> bool:
+        return self._tree is not None
+
+    def connect(self) -> None:
+        share, connection = self._share, self._connection
+        connection.connect(timeout=_CONNECT_SECONDS)
+        if self._aborted:
+            raise TimeoutError
+        connection.transport._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if connection.dialect < Dialects.SMB_3_0_0:
+            raise InvalidArgument(f"the NAS at {share.host} does not speak SMB 3")
+        self._session = Session(connection, share.user, share.password, require_encryption=share.encrypt)
+        self._session.connect()
+        connection.echo(self._session.session_id, credit_request=_CREDITS)
+        tree = TreeConnect(self._session, rf"\\{share.host}\{share.name}")
+        tree.connect()
+        self._tree = tree
+
+    def abort(self) -> None:
+        """From any thread. It wakes the one that waits for an answer, which nothing else would."""
+        self._aborted = True
+        with suppress(OSError, AttributeError):
+            self._connection.transport._sock.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        self.abort()
+        with suppress(OSError, AttributeError):
+            self._connection._t_worker.join()
+            self._connection.transport._sock.close()
+
+    def read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+        """With an empty range, only the facts."""
+        window = self._connection.sequence_window
+        most = min(
+            self._connection.max_read_size, max(1, window["high"] - window["low"] - _SPARE_CREDITS) * _CREDIT_BYTES
+        )
+        data, facts = self._read_once(path, start, min(end - start, most))
+        while len(data) < min(end, facts.size) - start:  # Reads can be short.
+            more, latest = self._read_once(path, start + len(data), min(end - start - len(data), most))
+            if not more or latest != facts:
+                return data, latest
+            data += more
+        return data, facts
+
+    def check_root(self) -> None:
+        folder, create = self._opening("", is_folder=True)
+        self._exchange([create, _query(folder), _close(folder)])
+
+    def children(self, path: str) -> list[tuple[str, bool, int, int]]:
+        """Of each: its name, whether it is a folder, its size, and when it was written."""
+        folder, create = self._opening(path, is_folder=True)
+        folder.file_id = self._exchange([create])[0][64:80]
+        try:
+            self._facts(path, self._exchange([_query(folder)])[0])
+            children: list[tuple[str, bool, int, int]] = []
+            query = folder.query_directory("*", FileInformationClass.FILE_DIRECTORY_INFORMATION, send=False)[0]
+            while page := self._exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]:
+                children += _children(page[8:])
+        finally:
+            self._exchange([_close(folder)])
+        if children:
+            self._confine_child(path, children[0][0], children[0][1])
+        return children
+
+    def _confine_child(self, path: str, name: str, is_folder: bool) -> None:
+        """Samba calls a link by its own name, but the folders above a name by their real ones."""
+        child, create = self._opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder)
+        with suppress(SMBResponseException):
+            self._facts(path, self._exchange([create, _query(child), _close(child)])[1])
+
+    def _read_once(self, path: str, start: int, length: int) -> tuple[bytes, Facts]:
+        file, create = self._opening(path, is_folder=False)
+        reads = [file.read(start, length, send=False)[0]] if length else []
+        *bodies, information, _ = self._exchange(
+            [create, *reads, _query(file), _close(file)], NtStatus.STATUS_END_OF_FILE
+        )
+        data = b""
+        if reads and (body := bodies[1]):
+            offset, size = struct.unpack_from("<2xBxI", body)
+            data = body[offset - 64 : offset - 64 + size]
+        return data, self._facts(path, information)
+
+    def _opening(self, path: str, *, is_folder: bool) -> tuple[Any, Any]:
+        handle = smb.Open(self._tree, "\\".join(filter(None, [self._share.root, *path.split("/")])))
+        kind = smb.CreateOptions.FILE_DIRECTORY_FILE if is_folder else smb.CreateOptions.FILE_NON_DIRECTORY_FILE
+        terms = _READ_ONLY, 0, _SHARE_ALL, smb.CreateDisposition.FILE_OPEN, kind
+        return handle, handle.create(smb.ImpersonationLevel.Impersonation, *terms, send=False)[0]
+
+    def _exchange(self, messages: list[Any], harmless: int | None = None) -> list[bytes]:
+        """The bodies of the answers to one compound request. That of a `harmless` failure is empty."""
+        requests = self._connection.send_compound(
+            messages, self._session.session_id, self._tree.tree_connect_id, related=True
+        )
+        bodies, failures = [], []
+        for request in requests:
+            try:
+                bodies.append(self._connection.receive(request, resolve_symlinks=False)["data"].get_value())
+            except SMBResponseException as failure:
+                bodies.append(b"")
+                failures += [failure] * (failure.status != harmless)
+        if failures:
+            raise failures[0]
+        return bodies
+
+    def _facts(self, path: str, body: bytes) -> Facts:
+        written, changed, size, file_id, name_bytes = _ALL_INFORMATION.unpack_from(body, 8)
+        real_name = body[8 + _ALL_INFORMATION.size :][:name_bytes].decode("utf-16-le", "replace").strip("\\")
+        root = self._share.root.lower()
+        if real_name and root and not f"{real_name.lower()}\\".startswith(f"{root}\\"):
+            raise PermissionDenied(f"{path!r} leads out of the origin")
+        return Facts(size, _nanoseconds(written), _nanoseconds(changed), file_id)
+
+
+def _query(handle: Any) -> Any:
+    query = smb.SMB2QueryInfoRequest()
+    query["info_type"] = InfoType.SMB2_0_INFO_FILE
+    query["file_info_class"] = FileInformationClass.FILE_ALL_INFORMATION
+    query["output_buffer_length"] = 16384
+    query["file_id"] = handle.file_id
+    return query
+
+
+def _close(handle: Any) -> Any:
+    return handle.close(send=False)[0]
+
+
+def _children(page: bytes) -> Iterator[tuple[str, bool, int, int]]:
+    at, following = 0, 1
+    while following:
+        following, written, size, attributes, name_bytes = _DIRECTORY_INFORMATION.unpack_from(page, at)
+        start = at + _DIRECTORY_INFORMATION.size
+        name = page[start : start + name_bytes].decode("utf-16-le", "replace")
+        if name not in (".", ".."):
+            yield name, bool(attributes & FileAttributes.FILE_ATTRIBUTE_DIRECTORY), size, _nanoseconds(written)
+        at += following

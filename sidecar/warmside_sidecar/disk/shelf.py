@@ -1,0 +1,122 @@
+"""Cached files in the index. Room for all of a file is reserved first; a block counts once it has checksums."""
+
+import os
+import secrets
+from dataclasses import dataclass
+
+from xxhash import xxh3_64_digest
+
+from warmside.v1.files_pb2 import FileInfo, Holding
+from warmside.wire.limits import BLOCK_BYTES
+from warmside_sidecar.disk.index import FILES, DiskIndex, in_pages
+
+_INDEX_BYTES_PER_BLOCK = 320
+
+
+@dataclass
+class Shelved:
+    item: int
+    file: FileInfo
+    pinned: bool
+    checksums: dict[int, bytes]
+
+
+def load(index: DiskIndex, identity: str) -> Shelved | None:
+    if not (item := index.find(FILES, identity)):
+        return None
+    file = _info(index, item)
+    if file is None or file.identity != identity:
+        index.discard(item)
+        return None
+    [(pinned,)] = index.run("SELECT pinned FROM items WHERE id = ?", item)
+    return Shelved(
+        item, file, bool(pinned), dict(index.run("SELECT number, checksums FROM blocks WHERE item = ?", item))
+    )
+
+
+def reserve(index: DiskIndex, file: FileInfo) -> Shelved | None:
+    """None if it does not fit, even with all that may go evicted."""
+    with index.transaction():
+        if old := index.find(FILES, file.identity):
+            index.discard(old)
+        size = in_pages(file.size + 1) + -(-file.size // BLOCK_BYTES) * _INDEX_BYTES_PER_BLOCK
+        if not index.make_room(size):
+            return None
+        # Never an id that a reader may still hold from before.
+        item, record = index.add(FILES, file.identity, None, item=secrets.randbits(62)), file.SerializeToString()
+        index.charge(item, size)
+        index.run("INSERT INTO records VALUES (?, ?)", item, xxh3_64_digest(record) + record)
+    try:
+        os.close(open_for_writing(index, item, file.size))
+    except OSError:
+        index.remove(item)
+        raise
+    return Shelved(item, file, False, {})
+
+
+def open_for_writing(index: DiskIndex, item: int, size: int) -> int:
+    """A descriptor of the item's file, which is made again if it has been deleted or cut short."""
+    if not index.run("SELECT 1 FROM items WHERE id = ?", item):
+        raise FileNotFoundError("the file has been evicted")
+    descriptor = os.open(index.file_of(item), os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        os.ftruncate(descriptor, size)
+        if size:
+            os.posix_fallocate(descriptor, 0, size)
+    except OSError:
+        os.close(descriptor)
+        raise
+    return descriptor
+
+
+def publish(index: DiskIndex, item: int, number: int, checksums: bytes) -> bool:
+    """False if the item has gone meanwhile."""
+    query = "INSERT OR REPLACE INTO blocks SELECT id, ?, ? FROM items WHERE id = ? RETURNING 1"
+    return bool(index.run(query, number, checksums, item))
+
+
+def withdraw(index: DiskIndex, item: int, numbers: list[int]) -> None:
+    with index.transaction():
+        for number in numbers:
+            index.run("DELETE FROM blocks WHERE item = ? AND number = ?", item, number)
+
+
+def pin(index: DiskIndex, item: int) -> None:
+    index.run("UPDATE items SET pinned = 1 WHERE id = ?", item)
+
+
+def use(index: DiskIndex, identity: str) -> None:
+    if item := index.find(FILES, identity):
+        index.use(item)
+
+
+def discard(index: DiskIndex, identity: str, before_generation: int | None) -> None:
+    if item := index.find(FILES, identity):
+        file = _info(index, item)
+        if before_generation is None or file is None or file.generation < before_generation:
+            index.discard(item)
+
+
+def inventory(index: DiskIndex, identity: str, after: bytes, limit: int) -> list[tuple[bytes, Holding]]:
+    """The file with this identity, and those below it, by identity."""
+    folder = identity.rstrip("/").encode() + b"/" if identity else b""
+    rows = index.run(
+        """SELECT id, name, pinned, (SELECT count(*) FROM blocks WHERE item = id) FROM items
+        WHERE namespace = ? AND name > ? AND (name = ? OR name >= ? AND name < ?)
+        ORDER BY name LIMIT ?""",
+        *(FILES, after, identity.encode(), folder, folder + b"\xff", limit),
+    )
+    files = ((_info(index, item) or FileInfo(), name, pinned, blocks) for item, name, pinned, blocks in rows)
+    return [
+        (
+            name,
+            Holding(path=file.path, size=file.size, cached_bytes=min(file.size, blocks * BLOCK_BYTES), pinned=pinned),
+        )
+        for file, name, pinned, blocks in files
+    ]
+
+
+def _info(index: DiskIndex, item: int) -> FileInfo | None:
+    rows = index.run("SELECT record FROM records WHERE item = ?", item)
+    record = bytes(rows[0][0]) if rows else b""
+    return FileInfo.FromString(record[8:]) if record[:8] == xxh3_64_digest(record[8:]) else None

@@ -1,0 +1,1 @@
+"""Files, streams and orders, as a sidecar sees to them."""

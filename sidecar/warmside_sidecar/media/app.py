@@ -1,0 +1,71 @@
+"""Puts a sidecar's part in files, slots and events together."""
+
+from collections.abc import Sequence
+
+import grpc
+from aiohttp import web
+
+from warmside.hosting.events import EventOutbox, EventService
+from warmside.hosting.files_service import FileService
+from warmside.hosting.slots_service import SlotService
+from warmside.hosting.tasks import Tasks
+from warmside.v1.events_pb2 import Event
+from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
+from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
+from warmside.v1.media_link_pb2 import RecordEventsRequest
+from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.disk.worker import Disk
+from warmside_sidecar.http.files import FileRoutes
+from warmside_sidecar.link import Link
+from warmside_sidecar.media.catalogue import Catalogue
+from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.files import Files
+from warmside_sidecar.media.news import News
+from warmside_sidecar.media.orders import Orders
+from warmside_sidecar.media.passes import Passes
+from warmside_sidecar.media.reader import Reader
+from warmside_sidecar.media.slots import Slots
+from warmside_sidecar.media.streams import Streams
+from warmside_sidecar.media.upstream import Upstream
+from warmside_sidecar.settings import SidecarSettings
+
+_CATCH_UP_SECONDS = 0.1
+
+
+async def add_media(
+    server: grpc.aio.Server,
+    app: web.Application,
+    base_url: str,
+    settings: SidecarSettings,
+    uplink: Link,
+    disk: Disk | None,
+    tasks: Tasks,
+) -> Streams:
+    async def record(events: Sequence[Event], after_gap: bool) -> None:
+        session, request = await uplink.session(), RecordEventsRequest(events=events, after_gap=after_gap)
+        await session.call(session.media.RecordEvents, request, writing=True)
+
+    host = settings.host_name
+    events = EventOutbox(host, record, tasks)
+    on_disk = DiskFiles(disk, events, tasks) if disk else None
+    news, upstream, passes = News(uplink, on_disk, base_url), Upstream(uplink), Passes(uplink, host)
+    await news.recall()
+    copier, slots = Copier(on_disk, upstream, events, tasks), Slots(uplink, passes)
+    catalogue = Catalogue(uplink, news, on_disk, copier, events, serve_stale=settings.stale_files)
+    reader, orders = Reader(on_disk, upstream, copier), Orders(host, catalogue, copier, on_disk, tasks)
+    streams = Streams(host, slots, passes, catalogue, news, on_disk, copier, tasks)
+    files = Files(uplink, catalogue, reader, news, streams, orders, on_disk)
+
+    upstream.on_changed = catalogue.forget
+    uplink.listeners += [catalogue.hear, news.hear, passes.hear]
+    uplink.obey = orders.hear
+    if disk:
+        disk.emit = events.emit
+    tasks.start(passes.keep_forever())
+    tasks.repeat(news.catch_up, _CATCH_UP_SECONDS)
+    add_FileServiceServicer_to_server(FileService(files), server)
+    add_SlotServiceServicer_to_server(SlotService(slots, host), server)
+    add_EventServiceServicer_to_server(EventService(files.subscribe, files.publish), server)
+    FileRoutes(news, passes, catalogue, reader, settings.cors_origins).add_to(app)
+    return streams

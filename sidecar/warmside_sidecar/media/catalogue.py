@@ -1,0 +1,145 @@
+"""Which version of a file is the current one: as the server says or, through an outage, as the SSD has it."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+from warmside.errors import NotFound, Unavailable
+from warmside.hosting.events import EventOutbox
+from warmside.hosting.recent import Recent
+from warmside.v1 import files_pb2 as pb
+from warmside.v1 import link_pb2 as link
+from warmside.v1.entry_pb2 import TIER_DISK
+from warmside.wire import paths
+from warmside.wire.clock import now
+from warmside.wire.durations import seconds_in
+from warmside_sidecar.disk.cached_file import CachedFile
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.link import Link
+from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.news import News
+
+_KEPT_FILES = 10_000
+_PATIENCE_WITH_A_COPY_SECONDS = 2.0
+_STALE_SECONDS = 1.0
+
+
+class Catalogue:
+    def __init__(
+        self,
+        uplink: Link,
+        news: News,
+        files: DiskFiles | None,
+        copier: Copier,
+        events: EventOutbox,
+        *,
+        serve_stale: bool,
+    ) -> None:
+        self._link = uplink
+        self._news = news
+        self._files = files
+        self._copier = copier
+        self._events = events
+        self._serve_stale = serve_stale
+        self._known: Recent[str, pb.FileStatus] = Recent(_KEPT_FILES)
+        self._changes_heard = 0
+        self.hits = self.misses = 0
+
+    def hear(self, changes: Sequence[link.Change]) -> None:
+        for change in changes:
+            if change.kind in (link.CHANGE_KIND_FILE_CHANGED, link.CHANGE_KIND_ANYTHING):
+                self.forget()
+            if self._files and change.kind == link.CHANGE_KIND_FILE_CHANGED and change.version:
+                self._discard(change.name, change.version)
+            elif self._files and change.kind == link.CHANGE_KIND_FILE_USED:
+                self._files.use(change.name)
+
+    def forget(self) -> None:
+        """Everything, for a file may be known under many spellings, and asking again is cheap."""
+        self._known.clear()
+        self._changes_heard += 1
+
+    async def current(self, path: str) -> pb.FileStatus:
+        """For the many range requests of one view, which do not each ask the server."""
+        status = self._known.get(path)
+        if status and (status.stale or self._link.has_lease()):
+            return status
+        status = await self._ask(path, pb.VIEW_UNSPECIFIED)
+        self.promote(status)
+        return status
+
+    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
+        started = now()
+        status = await self._ask(path, view)
+        if view:
+            self.promote(status)
+        if view == pb.VIEW_OPEN:
+            self.note_opening(status, started)
+        return status
+
+    def note_opening(self, status: pb.FileStatus, started: float, user: str = "") -> None:
+        details: dict[str, Any] = {"tier": "disk", "latency_ms": round(1000 * (now() - started), 3)}
+        if status.tier == TIER_DISK:
+            self.hits += 1
+            self._events.emit("cache_hit", path=status.file.path, user=user, stale=status.stale, **details)
+        else:
+            self.misses += 1
+            self._events.emit("cache_miss", path=status.file.path, user=user, fallback_tier="origin", **details)
+
+    def promote(self, status: pb.FileStatus) -> None:
+        """This host serves the file, and so keeps it if it is hot."""
+        if self._files:
+            self._files.use(status.file.identity)
+            if status.hot and status.tier != TIER_DISK:
+                self._copier.promote(status)
+
+    async def _ask(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
+        sent, changes_heard = now(), self._changes_heard
+        fallback = self._serve_stale and await self._whole_copy(path)
+        try:
+            async with asyncio.timeout(_PATIENCE_WITH_A_COPY_SECONDS if fallback else None):
+                session = await self._link.session()
+                status: pb.FileStatus = (
+                    await session.call(session.files.Stat, pb.StatRequest(path=path, view=view))
+                ).status
+        except NotFound:
+            for identity in paths.identities(path):
+                if self._files and await self._files.find(identity):
+                    self._discard(identity, None)
+            raise
+        except (Unavailable, TimeoutError) as error:
+            return await self._stale(path, error)
+        if self._files and (cached := await self._files.find(status.file.identity)):
+            if cached.is_copy_of(status.file):
+                status.tier = TIER_DISK if cached.is_whole else status.tier
+            elif not status.file.changing:
+                self._replace(cached, status)
+        if changes_heard == self._changes_heard:
+            self._known.put(path, status, sent + seconds_in(status.fresh_for) - now())
+        return status
+
+    async def _stale(self, path: str, error: Exception) -> pb.FileStatus:
+        await self._news.catch_up()  # It may have been deleted while this host was away.
+        if not (self._serve_stale and (cached := await self._whole_copy(path))):
+            raise Unavailable(str(error) or "the server did not answer in time")
+        status = pb.FileStatus(file=cached.file, stale=True, tier=TIER_DISK)
+        status.file.path = path
+        self._known.put(path, status, _STALE_SECONDS)
+        return status
+
+    async def _whole_copy(self, path: str) -> CachedFile | None:
+        for identity in paths.identities(path):
+            if self._files and (cached := await self._files.find(identity)) and cached.is_whole:
+                return cached
+        return None
+
+    def _replace(self, outdated: CachedFile, status: pb.FileStatus) -> None:
+        """A pin is on the file, and so passes to its new version."""
+        self._discard(outdated.file.identity, None)
+        if outdated.pinned and outdated.file.generation == status.file.generation:
+            self._copier.start(status.file, pin=True)
+
+    def _discard(self, identity: str, before_generation: int | None) -> None:
+        assert self._files
+        self._copier.cancel(identity)
+        self._files.discard(identity, before_generation)

@@ -1,0 +1,131 @@
+"""Copies files to the SSD in the background, each one once, however many ask for it."""
+
+import asyncio
+import logging
+from contextlib import aclosing
+from itertools import groupby
+
+from warmside.errors import Conflict, Error, LimitReached
+from warmside.hosting.events import EventOutbox
+from warmside.hosting.recent import Recent
+from warmside.hosting.tasks import Tasks
+from warmside.v1.files_pb2 import FileInfo, FileStatus
+from warmside_sidecar.disk.cached_file import CachedFile
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.media.upstream import Upstream
+
+log = logging.getLogger(__name__)
+
+_COPIES_AT_ONCE = 3
+_MOST_PROMOTIONS_WAITING = 1000
+_TRY_AGAIN_SECONDS = 5.0
+
+
+class Copy:
+    def __init__(self, file: FileInfo) -> None:
+        self.file = file
+        self.pin = False
+        self.cached: CachedFile | None = None
+        self.task: asyncio.Task[None]
+
+
+class Copier:
+    def __init__(self, files: DiskFiles | None, upstream: Upstream, events: EventOutbox, tasks: Tasks) -> None:
+        self._files = files
+        self._upstream = upstream
+        self._events = events
+        self._tasks = tasks
+        self._copies: dict[str, Copy] = {}
+        self._turns = asyncio.Semaphore(_COPIES_AT_ONCE)
+        self._refused: Recent[str, bool] = Recent(10_000, _TRY_AGAIN_SECONDS)
+        self._announced: Recent[tuple[str, str], bool] = Recent(10_000)
+
+    def check(self, file: FileInfo) -> DiskFiles:
+        if self._files is None:
+            raise LimitReached("this sidecar has no SSD: it was started with --disk 0")
+        if file.size > (most := self._files.disk.largest_item):
+            raise LimitReached(f"{file.path!r} has {file.size:,} bytes, but {most:,} fit the SSD")
+        if file.changing:
+            raise Conflict(f"{file.path!r} is still being written at the origin")
+        return self._files
+
+    def promote(self, status: FileStatus) -> None:
+        """For a hot file that is not whole on the SSD."""
+        file = status.file
+        if (
+            file.identity in self._copies
+            or self._refused.get(file.identity)
+            or len(self._copies) >= _MOST_PROMOTIONS_WAITING
+        ):
+            return
+        try:
+            self.check(file)
+        except Error as error:
+            self._announce(status, error)
+        else:
+            self.start(file, promotion=status)
+
+    def start(self, file: FileInfo, *, pin: bool = False, promotion: FileStatus | None = None) -> Copy:
+        copy = self._copies.get(file.identity)
+        if copy is None or (copy.file.version, copy.file.generation) != (file.version, file.generation):
+            self.cancel(file.identity)
+            copy = self._copies[file.identity] = Copy(file)
+            copy.task = self._tasks.start(self._run(copy, promotion))
+        copy.pin |= pin
+        return copy
+
+    def cancel(self, identity: str) -> None:
+        if copy := self._copies.pop(identity, None):
+            copy.task.cancel()
+
+    async def _run(self, copy: Copy, promotion: FileStatus | None) -> None:
+        file = copy.file
+        try:
+            files = self.check(file)
+            async with self._turns:
+                copy.cached = cached = await files.reserve(file)
+                with files.protecting(cached):
+                    if promotion:
+                        self._announce(promotion, None)
+                    await self._fill(files, cached)
+                    files.use(file.identity)
+                    if copy.pin:
+                        await files.pin(cached)
+        except Error as error:
+            self._refused.put(file.identity, True)
+            if copy.cached:
+                log.warning("copying %r to the SSD failed: %s", file.path, error)
+                self._events.emit("cache_error", path=file.path, tier="disk", error=str(error))
+            elif promotion:
+                self._announce(promotion, error)
+            raise
+        finally:
+            if self._copies.get(file.identity) is copy:
+                del self._copies[file.identity]
+
+    async def _fill(self, files: DiskFiles, cached: CachedFile) -> None:
+        await files.verify(cached)  # What an earlier attempt left may not have survived its crash.
+        async with files.writer(cached) as write:
+            missing = [number for number in range(cached.blocks) if number not in cached.checksums]
+            for _, run in groupby(enumerate(missing), key=lambda pair: pair[1] - pair[0]):
+                numbers = [number for _, number in run]
+                start, end = cached.span(numbers[0])[0], cached.span(numbers[-1])[1]
+                async with aclosing(self._upstream.for_copy(cached.file, start, end)) as blocks:
+                    for number in numbers:
+                        await asyncio.shield(write(number, await anext(blocks)))
+                    await anext(blocks, None)
+
+    def _announce(self, status: FileStatus, refusal: Error | None) -> None:
+        """Each copy that begins, and the first time that one cannot."""
+        file = status.file
+        if refusal and self._announced.get((file.identity, file.version)):
+            return
+        self._announced.put((file.identity, file.version), True)
+        self._events.emit(
+            "hot_content_detected",
+            path=file.path,
+            views=status.views,
+            copy_started=not refusal,
+            estimated_seconds=None if refusal else round(file.size / self._upstream.bytes_per_second, 3),
+            **({"reason": str(refusal)} if refusal else {}),
+        )

@@ -1,0 +1,91 @@
+"""FileService and EventService on a sidecar."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from typing import Any
+
+from warmside.errors import Error, Unavailable
+from warmside.hosting.files_service import Piece
+from warmside.hosting.urls import UrlSigner
+from warmside.v1 import files_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
+from warmside.v1.events_pb2 import PublishRequest, SubscribeRequest, SubscribeResponse
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.link import Link
+from warmside_sidecar.media.catalogue import Catalogue
+from warmside_sidecar.media.news import News
+from warmside_sidecar.media.orders import Orders
+from warmside_sidecar.media.reader import Reader
+from warmside_sidecar.media.streams import Streams
+
+_FLEET_STATS_SECONDS = 1.5
+
+
+class Files:
+    def __init__(
+        self,
+        uplink: Link,
+        catalogue: Catalogue,
+        reader: Reader,
+        news: News,
+        streams: Streams,
+        orders: Orders,
+        on_disk: DiskFiles | None,
+    ) -> None:
+        self._link = uplink
+        self._catalogue = catalogue
+        self._reader = reader
+        self._news = news
+        self._streams = streams
+        self._orders = orders
+        self._on_disk = on_disk
+
+    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
+        return await self._catalogue.stat(path, view)
+
+    async def list_files(self, request: pb.ListFilesRequest) -> Any:
+        session = await self._link.session()
+        return await session.call(session.files.ListFiles, request)
+
+    def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
+        return self._reader.read(request.pinned, start, end, min(request.read_ahead, request.pinned.size))
+
+    async def signer(self) -> UrlSigner:
+        return await self._news.signer()
+
+    def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
+        return self._streams.serve(request)
+
+    def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
+        return self._relay("files", "Order", request) if request.all_hosts else self._orders.carry_out(request)
+
+    async def stats(self) -> pb.GetFileStatsResponse:
+        stats = pb.GetFileStatsResponse()
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_FLEET_STATS_SECONDS):
+                session = await self._link.session()
+                stats = await session.call(session.files.GetFileStats, pb.GetFileStatsRequest())
+        stats.hits, stats.misses = self._catalogue.hits, self._catalogue.misses
+        served = self._reader.bytes_served
+        stats.bytes_from_disk, stats.bytes_from_origin = served[TIER_DISK], served[TIER_ORIGIN]
+        if self._on_disk:
+            stats.files_on_disk, stats.disk_used_bytes = await self._on_disk.sizes()
+            stats.disk_max_bytes = self._on_disk.disk.budget
+        return stats
+
+    def subscribe(self, request: SubscribeRequest) -> AsyncGenerator[SubscribeResponse, None]:
+        return self._relay("events", "Subscribe", request)
+
+    async def publish(self, request: PublishRequest) -> None:
+        session = await self._link.session()
+        await session.call(session.events.Publish, request, writing=True)
+        if request.type == "stream_started":  # That view may have made the file hot, on a host that serves it.
+            with suppress(Error):
+                self._catalogue.promote(await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED))
+
+    async def _relay(self, service: str, method: str, request: object) -> AsyncGenerator[Any, None]:
+        session = await self._link.session()
+        async with aclosing(session.stream(getattr(getattr(session, service), method), request)) as responses:
+            async for response in responses:
+                yield response

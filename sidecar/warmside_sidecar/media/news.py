@@ -1,0 +1,72 @@
+"""What this host must catch up on whenever it may have missed something: deletions, and the keys for URLs."""
+
+import asyncio
+from collections.abc import Sequence
+
+from warmside.errors import Error
+from warmside.hosting.urls import UrlSigner
+from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
+from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.link import Link
+
+_GENERATION, _URL_KEYS = "generation", "url keys"
+
+
+class News:
+    def __init__(self, uplink: Link, files: DiskFiles | None, base_url: str) -> None:
+        self._link = uplink
+        self._files = files
+        self._generation = 0
+        self._keys: Sequence[UrlKey] = ()
+        self._signer: UrlSigner | None = None
+        self._behind = True
+        self._asking = asyncio.Lock()
+        self._base_url = base_url
+
+    async def recall(self) -> None:
+        """So that URLs work even if the sidecar has restarted in the middle of an outage."""
+        if self._files:
+            self._generation = int.from_bytes(await self._files.disk.note(_GENERATION), "big")
+            self._keys = CatchUpResponse.FromString(await self._files.disk.note(_URL_KEYS)).url_keys
+
+    def hear(self, changes: Sequence[Change]) -> None:
+        for change in changes:
+            self._behind |= change.kind == CHANGE_KIND_ANYTHING
+            self._behind |= change.kind == CHANGE_KIND_FILE_CHANGED and change.version > 0
+
+    async def signer(self) -> UrlSigner:
+        if self._signer is None:
+            await self.catch_up()
+            self._signer = UrlSigner(self._base_url, self._keys)
+        return self._signer
+
+    async def catch_up(self) -> None:
+        """As far as can be done at the moment."""
+        async with self._asking:
+            if self._behind and self._link.is_up:
+                self._behind = False
+                try:
+                    await self._ask()
+                except Error:
+                    self._behind = True
+                except asyncio.CancelledError:
+                    self._behind = True
+                    raise
+
+    async def _ask(self) -> None:
+        while True:
+            session = await self._link.session()
+            news = await session.call(session.media.CatchUp, CatchUpRequest(after_generation=self._generation))
+            if list(news.url_keys) != list(self._keys):
+                self._keys, self._signer = news.url_keys, None
+                if self._files:
+                    await self._files.disk.keep_note(
+                        _URL_KEYS, CatchUpResponse(url_keys=self._keys).SerializeToString()
+                    )
+            if not (news.purges and self._files):
+                return
+            for purge in news.purges:
+                await self._files.discard(purge.identity, purge.generation)
+            self._generation = news.purges[-1].generation
+            await self._files.disk.keep_note(_GENERATION, self._generation.to_bytes(8, "big"))

@@ -1,0 +1,62 @@
+"""Reads a range: from the SSD where its blocks are, and otherwise past it."""
+
+from collections import Counter
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from warmside.hosting.files_service import Piece
+from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN, Tier
+from warmside.v1.files_pb2 import FileInfo
+from warmside.wire.limits import BLOCK_BYTES
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.upstream import Upstream
+
+_FEW_READERS = 8
+_SMALL_PIECE_BYTES = BLOCK_BYTES // 4
+
+
+class Reader:
+    def __init__(self, files: DiskFiles | None, upstream: Upstream, copier: Copier) -> None:
+        self._files = files
+        self._upstream = upstream
+        self._copier = copier
+        self._readers = 0
+        self.bytes_served: Counter[Tier.ValueType] = Counter()
+
+    async def read(
+        self, file: FileInfo, start: int, end: int, ahead: int = 0, piece_bytes: int = BLOCK_BYTES
+    ) -> AsyncGenerator[Piece, None]:
+        """`ahead` is what the caller is likely to ask for next. `piece_bytes` divides a block."""
+        files, first = self._files, start
+        self._readers += 1
+        try:
+            cached = files and await files.copy_of(file)
+            if files and cached:
+                files.use(file.identity)
+            while start < end:
+                number, piece = (
+                    start // BLOCK_BYTES,
+                    piece_bytes if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES,
+                )
+                if files and not (cached and number in cached.checksums):
+                    cached = await files.copy_of(file)  # A copy may have begun, or moved on.
+                if files and cached and number in cached.checksums:
+                    if data := await files.read(cached, start, min(end, (start // piece + 1) * piece), number):
+                        start += len(data)
+                        self.bytes_served[TIER_DISK] += len(data)
+                        yield data, TIER_DISK
+                    elif await files.copy_of(file) is cached:
+                        self._copier.start(cached.file)
+                    continue
+                later = range(number + 1, min(number + 17, -(-end // BLOCK_BYTES)))
+                gap_end = next((block * BLOCK_BYTES for block in later if cached and block in cached.checksums), end)
+                async with aclosing(
+                    self._upstream.for_viewer(file, start, gap_end, ahead, ahead + start - first)
+                ) as pieces:
+                    async for fetched in pieces:
+                        start += len(fetched)
+                        self.bytes_served[TIER_ORIGIN] += len(fetched)
+                        yield fetched, TIER_ORIGIN
+        finally:
+            self._readers -= 1

@@ -1,0 +1,159 @@
+"""A stream: a slot, held for as long as its caller stays, and a file that may be played under it."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncGenerator
+from contextlib import ExitStack, aclosing
+
+from warmside.errors import Conflict, LimitReached, Unavailable
+from warmside.hosting.tasks import Tasks, wait_for_event
+from warmside.hosting.urls import Grant
+from warmside.v1 import files_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
+from warmside.v1.media_link_pb2 import TakeSlotRequest
+from warmside.v1.slots_pb2 import SlotState
+from warmside.wire.clock import now
+from warmside.wire.durations import seconds_in
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.media.catalogue import Catalogue
+from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.news import News
+from warmside_sidecar.media.passes import Pass, Passes
+from warmside_sidecar.media.slots import Slots
+
+_SIGN_OF_LIFE_SECONDS = 0.5
+_RELEASE_ATTEMPTS = 5
+_STOP_SECONDS = 1.0
+
+
+class _Stream:
+    def __init__(self, request: pb.StreamRequest) -> None:
+        self.request = request
+        self.hold = 1 + secrets.randbits(53)
+        self.slot = SlotState()
+        self.moved = asyncio.Event()
+        self.keeping = ExitStack()
+        self.taking: asyncio.Task[object] | None = None
+
+
+class Streams:
+    def __init__(
+        self,
+        host: str,
+        slots: Slots,
+        passes: Passes,
+        catalogue: Catalogue,
+        news: News,
+        files: DiskFiles | None,
+        copier: Copier,
+        tasks: Tasks,
+    ) -> None:
+        self._host = host
+        self._slots = slots
+        self._passes = passes
+        self._catalogue = catalogue
+        self._news = news
+        self._files = files
+        self._copier = copier
+        self._tasks = tasks
+        self._releases = Tasks()
+        self._open_streams: set[_Stream] = set()
+
+    async def stop(self) -> None:
+        """Give the slots back while there is still a Link, so that nobody waits out the grace time for them."""
+        for stream in list(self._open_streams):
+            self._close(stream)
+        await self._releases.drain(_STOP_SECONDS)
+        await self._releases.cancel()
+
+    async def serve(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
+        stream = _Stream(request)
+        self._open_streams.add(stream)
+        opening = self._tasks.start(self._open(stream))
+        opening.add_done_callback(lambda _: stream.moved.set())
+        try:
+            while not opening.done():
+                await wait_for_event(stream.moved, _SIGN_OF_LIFE_SECONDS)
+                stream.moved.clear()
+                if stream.slot.id and not opening.done():
+                    yield pb.StreamResponse(slot=stream.slot)
+            grant, held = opening.result()
+            yield grant
+            while not await wait_for_event(held.ended, held.held_until - now()):
+                if now() >= held.held_until:
+                    raise Unavailable("this host has been cut off for too long, and has stopped its streams")
+            raise Conflict("the stream's slot has been freed")
+        finally:
+            opening.cancel()
+            stream.keeping.close()
+            self._close(stream)
+
+    def _close(self, stream: _Stream) -> None:
+        if stream in self._open_streams:
+            self._open_streams.remove(stream)
+            self._releases.start(self._release(stream))
+
+    async def _open(self, stream: _Stream) -> tuple[pb.StreamResponse, Pass]:
+        request = stream.request
+        # A file that is not there is no reason to stand in the queue.
+        file = (await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED)).file
+        take = TakeSlotRequest(user=request.user, holder=request.holder, host=self._host, hold=stream.hold)
+        take.path, take.identity, take.may_queue = file.path, file.identity, seconds_in(request.wait) > 0
+        sent = now()
+        stream.taking = taking = self._tasks.start(self._slots.take(take))
+        taken = await asyncio.shield(taking)
+        stream.slot = taken.slot
+        held = stream.keeping.enter_context(self._passes.holding(taken.slot.id, stream.hold, sent, taken.grace_seconds))
+        if not taken.slot.granted:
+            await self._wait_for_grant(stream)
+
+        started = now()
+        status = await self._catalogue.stat(request.path, pb.VIEW_RECORD)
+        local_path = await self._local_path(stream, status)
+        self._catalogue.note_opening(status, started, request.user)
+        url = (await self._news.signer()).sign(Grant(request.path, slot=held.id, version=status.file.version))
+        return pb.StreamResponse(
+            slot=stream.slot, status=status, url=url, local_path=local_path, hold=stream.hold
+        ), held
+
+    async def _wait_for_grant(self, stream: _Stream) -> None:
+        place, seconds = stream.slot.id, seconds_in(stream.request.wait)
+        stream.moved.set()
+        try:
+            async with asyncio.timeout(seconds), aclosing(self._slots.follow(stream.request.holder)) as states:
+                async for state in states:
+                    stream.slot = state
+                    stream.moved.set()
+        except TimeoutError:
+            await self._slots.release(stream.request.holder, stream.hold)  # So that nobody is left queued by the error.
+            raise LimitReached(
+                f"no slot came free within {seconds:g} s; the position was {stream.slot.position}"
+            ) from None
+        if not (stream.slot.granted and stream.slot.id == place):
+            raise Conflict("the stream's place in the queue has been given up")
+
+    async def _local_path(self, stream: _Stream, status: pb.FileStatus) -> str:
+        if not (self._files and status.tier == TIER_DISK and (cached := await self._files.copy_of(status.file))):
+            return ""
+        with ExitStack() as protection:
+            protection.enter_context(self._files.protecting(cached))
+            if await self._files.verify(cached):
+                stream.keeping.push(protection.pop_all())
+                return str(cached.path)
+        status.tier = TIER_ORIGIN
+        self._copier.start(status.file)
+        return ""
+
+    async def _release(self, stream: _Stream) -> None:
+        """If this fails, the hold is no longer kept, and lapses."""
+        if stream.taking is None:
+            return
+        await asyncio.wait([stream.taking])
+        if not stream.taking.cancelled() and isinstance(stream.taking.exception(), LimitReached):
+            return
+        for _ in range(_RELEASE_ATTEMPTS):
+            try:
+                await self._slots.release(stream.request.holder, stream.hold)
+                return
+            except Unavailable:
+                await asyncio.sleep(1)

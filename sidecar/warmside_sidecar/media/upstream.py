@@ -1,0 +1,97 @@
+"""Bytes from the origin, by way of the server, in windows that all viewers together can afford."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+
+from warmside.errors import Conflict, Unavailable
+from warmside.hosting.files_service import checked_pieces
+from warmside.hosting.tasks import wait_for_event
+from warmside.v1.files_pb2 import FileInfo, ReadRequest
+from warmside.wire.clock import now
+from warmside.wire.limits import MIB
+from warmside_sidecar.link import Link
+
+_SMALLEST_WINDOW = MIB // 4
+_LARGEST_WINDOW = 16 * MIB
+_SHARED_WINDOW = 32 * MIB
+"""What may be on its way beyond each reader's smallest window. A viewer who pauses leaves it lying here."""
+_COPY_WINDOW = 4 * MIB
+_BLOCK_SECONDS = 30.0
+_RESUME_SECONDS = 5.0
+_RETRY_SECONDS = 0.2
+_COPY_YIELDS_SECONDS = 0.1
+
+
+class Upstream:
+    def __init__(self, uplink: Link) -> None:
+        self._link = uplink
+        self._spare_window = _SHARED_WINDOW
+        self._viewers_waiting = 0
+        self._no_viewer_waits = asyncio.Event()
+        self._no_viewer_waits.set()
+        self.on_changed: Callable[[], object] = lambda: None
+        self.bytes_per_second = 50e6
+        """Of recent copies."""
+
+    async def for_viewer(
+        self, file: FileInfo, start: int, end: int, ahead: int, so_far: int
+    ) -> AsyncGenerator[bytes, None]:
+        """The first window of a range. Windows grow with what was read `so_far`, for players hang up at each seek."""
+        extra = max(0, min(end - start, 2 * so_far, _LARGEST_WINDOW, self._spare_window // 2) - _SMALLEST_WINDOW)
+        stop = min(end, (start + _SMALLEST_WINDOW + extra) // _SMALLEST_WINDOW * _SMALLEST_WINDOW)
+        stop = end if end - stop < _SMALLEST_WINDOW else stop
+        request = ReadRequest(
+            path=file.path, pinned=file, read_ahead=min(end - stop + ahead, 2 * (so_far + stop - start))
+        )
+        self._spare_window -= extra
+        try:
+            async with aclosing(self._fetch(request, start, stop, may_resume=so_far > 0)) as pieces:
+                while data := await self._awaited_by_viewer(pieces):
+                    yield data
+        finally:
+            self._spare_window += extra
+
+    async def for_copy(self, file: FileInfo, start: int, end: int) -> AsyncGenerator[bytes, None]:
+        """Whole blocks. While viewers wait for the origin, it pauses between its windows."""
+        for first in range(start, end, _COPY_WINDOW):
+            began, stop = now(), min(end, first + _COPY_WINDOW)
+            if self._viewers_waiting:
+                await wait_for_event(self._no_viewer_waits, _COPY_YIELDS_SECONDS)
+            request = ReadRequest(path=file.path, pinned=file, background=True)
+            async with aclosing(self._fetch(request, first, stop, may_resume=True)) as blocks:
+                async for block in blocks:
+                    yield block
+            if stop - first == _COPY_WINDOW:
+                self.bytes_per_second += (_COPY_WINDOW / (now() - began) - self.bytes_per_second) / 8
+
+    async def _awaited_by_viewer(self, pieces: AsyncGenerator[bytes, None]) -> bytes:
+        self._viewers_waiting += 1
+        self._no_viewer_waits.clear()
+        try:
+            return await anext(pieces, b"")
+        finally:
+            self._viewers_waiting -= 1
+            if not self._viewers_waiting:
+                self._no_viewer_waits.set()
+
+    async def _fetch(
+        self, request: ReadRequest, start: int, end: int, *, may_resume: bool
+    ) -> AsyncGenerator[bytes, None]:
+        """In the middle of a file, a failover or a restart of the NAS is sat out."""
+        give_up_at = None
+        while start < end:
+            request.offset, request.length = start, end - start
+            try:
+                async with aclosing(checked_pieces(await self._link.session(), request, _BLOCK_SECONDS)) as pieces:
+                    async for data in pieces:
+                        start, give_up_at, may_resume = start + len(data), None, True
+                        yield data
+            except Conflict:
+                self.on_changed()
+                raise
+            except Unavailable:
+                give_up_at = give_up_at or now() + _RESUME_SECONDS
+                if not may_resume or now() >= give_up_at:
+                    raise
+                await asyncio.sleep(_RETRY_SECONDS)
