@@ -18,6 +18,7 @@ from tests.benchmarks.timing import table
 from tests.support.samba import PASSWORD, Samba, program
 from tests.support.waiting import background
 from tests.support.web import fetch, opened
+from warmside.hosting.process import keep_large_buffers
 from warmside_cli.local.child import Child, free_port
 
 MIB = 1 << 20
@@ -98,6 +99,7 @@ def cold(fleet):
     fleet.stack.callback(samba.stop)
     fleet.stack.callback(smbclient.reset_connection_cache)
     cache = fleet.sidecar(fleet.server(origin=samba.url(), **SERVER)).client()
+    keep_large_buffers()  # As the services do. Without it, the plain loop runs at half its speed in some runs.
     login = {"username": samba.user, "password": PASSWORD, "port": samba.port}
     readers = {
         "A plain smbprotocol loop": lambda name: smbclient.open_file(

@@ -2,11 +2,14 @@
 
 import re
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import mcp
 
 from tests.support.command import ROOT, output, run
+from tests.support.web import fetch, opened
+from warmside_cli.local.child import Child
 
 EXAMPLES = ROOT / "clients/examples"
 
@@ -83,3 +86,29 @@ def test_this_projects_test_names_are_paid_for_once(site, tmp_path):
         ("en", 7, "postgres"),
         ("ko", 90, "postgres"),
     }
+
+
+def test_the_video_site(fleet):
+    (fleet.origin / "<봄> & #1.mp4").write_bytes(b"a video")
+    sidecar = fleet.sidecar(fleet.server(max_streams=1))
+    command, address = [sys.executable, EXAMPLES / "video_site.py", 0], {"WARMSIDE_ADDRESS": str(sidecar.address)}
+    site = Child("the site", command, fleet.folder / "site.log", environment=address, announces=True)
+    fleet.stack.callback(site.kill)
+    base = site.announcement()
+    [(link, title)] = re.findall(r'href="(.*?)">(.*?)</a>: 0 views', fetch(f"{base}/").body.decode())
+    assert (title, b"<video" in fetch(base + link).body) == ("&lt;봄&gt; &amp; #1.mp4", True)
+
+    def seat(viewer):
+        return opened(base + link.replace("watch", "seat"), {"Cookie": f"viewer={viewer}"})
+
+    def news(response):
+        return [response.readline().decode().partition(": ")[2].strip() for _ in range(3)][:2]
+
+    with ExitStack() as first_tab:
+        kind, url = news(first_tab.enter_context(seat("kim")))
+        assert (kind, fetch(url).body) == ("play", b"a video")
+        with seat("lee") as second:
+            assert news(second) == ["queued", "1"]
+            first_tab.close()
+            assert fetch(news(second)[1]).body == b"a video"
+            assert fetch(url).status == 403

@@ -11,7 +11,8 @@ from tests.support.shared_data import public_data
 from warmside import Client, InvalidArgument, keys
 from warmside.hosting import records
 from warmside.v1.entry_pb2 import Entry, Value
-from warmside.wire import status, values
+from warmside.v1.files_pb2 import ReadResponse
+from warmside.wire import pieces, status, values
 from warmside.wire.address import Address
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text()
@@ -113,6 +114,15 @@ def test_a_record_from_a_newer_release_is_not_taken_for_damage(monkeypatch):
 )
 def test_addresses(given_address, target):
     assert Address.resolve(given_address).target == target
+
+
+@given(st.integers(1, 70_000) | st.sampled_from([127, 128, 16383, 16384, 1 << 20]), st.integers(0, 2**63))
+def test_a_piece_of_a_file_is_plain_protobuf(size, offset):
+    data, rest = b"\xff" * size, ReadResponse(offset=offset, checksum=7)
+    message = pieces.pack(memoryview(data), rest)
+    assert message == ReadResponse(data=data, offset=offset, checksum=7).SerializeToString()
+    assert pieces.unpack(message) == (data, rest)
+    assert pieces.unpack(rest.SerializeToString() + ReadResponse(data=data).SerializeToString())[0] == data
 
 
 def test_every_error_survives_the_wire():

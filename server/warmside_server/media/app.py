@@ -10,7 +10,6 @@ from warmside.hosting.files_service import FileService
 from warmside.hosting.slots_service import SlotService
 from warmside.hosting.tasks import Tasks
 from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
-from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
 from warmside.v1.media_link_pb2_grpc import add_MediaLinkServiceServicer_to_server
 from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
 from warmside_server.coherence.announcer import Announcer
@@ -61,7 +60,7 @@ async def serving_media(
             audience.listeners += [catalogue.hear, slots.hear]
             tasks.repeat(origin.probe_if_due, _PROBE_SECONDS)
             tasks.repeat(slots.settle, _SETTLE_SECONDS)
-            add_FileServiceServicer_to_server(FileService(files), server)
+            FileService(files).add_to(server)
             add_SlotServiceServicer_to_server(SlotService(slots, host=""), server)
             add_EventServiceServicer_to_server(EventService(subscriptions.subscribe, publisher.publish), server)
             add_MediaLinkServiceServicer_to_server(MediaLinkService(purges, slots, subscriptions), server)

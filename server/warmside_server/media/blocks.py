@@ -12,9 +12,9 @@ from warmside_server.origin.guarded import Origin
 
 _KEPT_BLOCKS = 192
 _KEPT_SECONDS = 10.0
-_RUN_BLOCKS = 4
-_AHEAD_BLOCKS = 8
-_MOST_RUNS_FOR_READ_AHEAD = 8
+_RUN_BLOCKS = 8
+_AHEAD_BLOCKS = 16
+_MOST_RUNS_FOR_READ_AHEAD = 6
 
 Name = tuple[str, str, int, int]
 Run = asyncio.Task[dict[int, memoryview]]
@@ -37,7 +37,7 @@ class Blocks:
 
     async def read(
         self, file: FileInfo, start: int, end: int, read_ahead: int, *, background: bool
-    ) -> AsyncGenerator[bytes, None]:
+    ) -> AsyncGenerator[memoryview, None]:
         horizon = -(-min(file.size, end + read_ahead) // BLOCK_BYTES)
         while start < end:
             number, within = divmod(start, BLOCK_BYTES)
@@ -46,8 +46,7 @@ class Blocks:
                     block = await self._block(file, number, horizon, ahead=False)
             else:
                 block = await self._block(file, number, horizon, ahead=True)
-            piece = bytes(block[within : within + end - start])
-            del block  # A slow reader must not keep a whole run in memory.
+            piece = block[within : within + end - start]
             start += len(piece)
             yield piece
 

@@ -70,8 +70,8 @@ class Files:
         async with aclosing(
             self._blocks.read(file, start, end, request.read_ahead, background=request.background)
         ) as own:
-            async for data in own:
-                yield data, TIER_ORIGIN
+            async for block in own:
+                yield block, TIER_ORIGIN
 
     async def signer(self) -> UrlSigner:
         if self._public_url is None:

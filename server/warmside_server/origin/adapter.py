@@ -7,6 +7,8 @@ from xxhash import xxh3_128_hexdigest
 
 from warmside.v1.files_pb2 import FolderEntry
 
+Buffer = bytes | memoryview
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -28,7 +30,7 @@ class Adapter(Protocol):
     async def stat(self, path: str) -> Facts:
         """Of a regular file."""
 
-    async def read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
         """As much of the range as there is, and the facts as they were *after* the read."""
 
     async def list(self, folder: str) -> list[FolderEntry]:

@@ -16,7 +16,7 @@ from warmside.hosting.recent import Recent
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.clock import now
-from warmside_server.origin.adapter import Adapter, Facts
+from warmside_server.origin.adapter import Adapter, Buffer, Facts
 from warmside_server.origin.breaker import Breaker
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,7 @@ class Origin:
         file.modify_time.FromNanoseconds(facts.modified_ns)
         return file
 
-    async def read(self, file: pb.FileInfo, start: int, end: int) -> bytes:
+    async def read(self, file: pb.FileInfo, start: int, end: int) -> Buffer:
         """The whole range, at that version, or else Conflict."""
         try:
             data, facts = await self._call(file.path, lambda path: self._adapter.read(path, start, end), reading=True)

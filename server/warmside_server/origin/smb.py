@@ -12,7 +12,7 @@ from smbprotocol.header import NtStatus
 
 from warmside.errors import Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
-from warmside_server.origin.adapter import Facts, folder_entry
+from warmside_server.origin.adapter import Buffer, Facts, folder_entry
 from warmside_server.origin.smb_session import Share, SmbSession
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ class SmbAdapter:
     async def stat(self, path: str) -> Facts:
         return (await self.read(path, 0, 0))[1]
 
-    async def read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
         return await self._run(path, lambda session: session.read(path, start, end))
 
     async def probe(self) -> None:

@@ -22,11 +22,11 @@ from smbprotocol.transport import Tcp
 from smbprotocol.tree import TreeConnect
 
 from warmside.errors import InvalidArgument, PermissionDenied
-from warmside_server.origin.adapter import Facts
+from warmside_server.origin.adapter import Buffer, Facts
 
 _CONNECT_SECONDS = 5
 _CREDIT_BYTES = 65536
-_CREDITS = 128
+_CREDITS = 256
 _SPARE_CREDITS = 8
 _SHARE_ALL = smb.ShareAccess.FILE_SHARE_READ | smb.ShareAccess.FILE_SHARE_WRITE | smb.ShareAccess.FILE_SHARE_DELETE
 _READ_ONLY = smb.FilePipePrinterAccessMask.FILE_READ_DATA | smb.FilePipePrinterAccessMask.FILE_READ_ATTRIBUTES
@@ -112,7 +112,7 @@ class SmbSession:
             self._connection._t_worker.join()
             self._connection.transport._sock.close()
 
-    def read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+    def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
         """With an empty range, only the facts."""
         window = self._connection.sequence_window
         most = min(
@@ -123,7 +123,7 @@ class SmbSession:
             more, latest = self._read_once(path, start + len(data), min(end - start - len(data), most))
             if not more or latest != facts:
                 return data, latest
-            data += more
+            data = b"".join((data, more))
         return data, facts
 
     def check_root(self) -> None:
@@ -152,16 +152,16 @@ class SmbSession:
         with suppress(SMBResponseException):
             self._facts(path, self._exchange([create, _query(child), _close(child)])[1])
 
-    def _read_once(self, path: str, start: int, length: int) -> tuple[bytes, Facts]:
+    def _read_once(self, path: str, start: int, length: int) -> tuple[Buffer, Facts]:
         file, create = self._opening(path, is_folder=False)
         reads = [file.read(start, length, send=False)[0]] if length else []
         *bodies, information, _ = self._exchange(
             [create, *reads, _query(file), _close(file)], NtStatus.STATUS_END_OF_FILE
         )
-        data = b""
+        data: Buffer = b""
         if reads and (body := bodies[1]):
             offset, size = struct.unpack_from("<2xBxI", body)
-            data = body[offset - 64 : offset - 64 + size]
+            data = memoryview(body)[offset - 64 : offset - 64 + size]
         return data, self._facts(path, information)
 
     def _opening(self, path: str, *, is_folder: bool) -> tuple[Any, Any]:

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import time
 import weakref
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -16,6 +17,7 @@ from warmside_sidecar.disk.shelf import Shelved
 GRAIN = 64 * 1024
 """Each so many bytes have a checksum, so that a small read need not check a whole block."""
 _READ_SECONDS = 3.0
+_TIMESTAMP_GRAIN_SECONDS = 0.05
 
 
 class CachedFile:
@@ -28,6 +30,7 @@ class CachedFile:
         )
         self.path = path
         self.blocks = -(-self.file.size // BLOCK_BYTES)
+        self.verifying = asyncio.Lock()
         self._threads = threads
         # Checksums are seeded with where the bytes belong, so that not even a damaged index can mix files up.
         self._seed = xxh3_64_intdigest(f"{self.file.identity}\0{self.file.version}".encode())
@@ -45,9 +48,9 @@ class CachedFile:
         return number * BLOCK_BYTES, min(self.file.size, (number + 1) * BLOCK_BYTES)
 
     async def read(self, start: int, end: int) -> memoryview | None:
-        """A range within one block that is here. None if it is damaged, or cannot be read."""
+        """A range within one block. None if that is not here, is damaged, or cannot be read."""
         first, last = start // GRAIN * GRAIN, min(self.file.size, -(-end // GRAIN) * GRAIN)
-        buffer, expected, size = bytearray(last - first), self.checksums[start // BLOCK_BYTES], 0
+        buffer, expected, size = bytearray(last - first), self.checksums.get(start // BLOCK_BYTES, b""), 0
         with suppress(OSError):
             # What the kernel has in memory is read at once. A trip to a thread would cost more than the read.
             size = os.preadv(self._descriptor, [buffer], first, os.RWF_NOWAIT)
@@ -77,6 +80,14 @@ class CachedFile:
                 return [number for number in numbers if not self._is_sound(content.fileno(), number)]
         except OSError:
             return numbers
+
+    def settled_state(self) -> object | None:
+        """What any later write would change. None if the last one is too recent to tell from it. For a thread."""
+        with suppress(OSError):
+            status = self.path.stat()
+            if time.time() - status.st_ctime > (_TIMESTAMP_GRAIN_SECONDS if status.st_ctime_ns % 10**9 else 2):
+                return status.st_ino, status.st_size, status.st_ctime_ns
+        return None
 
     def reopen(self) -> None:
         """The file may have been made anew. Readers that are under way keep their descriptor."""

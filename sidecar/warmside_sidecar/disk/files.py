@@ -22,6 +22,7 @@ _OPEN_FILES = 400
 _PAGE = 500
 _BLOCKS_CHECKED_AT_ONCE = 64
 _USE_SECONDS = 1.0
+_VERIFIED_SECONDS = 10.0
 
 Lookup = asyncio.Task[CachedFile | None]
 
@@ -34,6 +35,7 @@ class DiskFiles:
         self._threads = ThreadPoolExecutor(_THREADS, "blocks")
         self._known: Recent[str, Lookup] = Recent(_OPEN_FILES)
         self._just_used: Recent[str, bool] = Recent(1, _USE_SECONDS)  # Only the very latest use may go unrepeated.
+        self._verified: Recent[int, object] = Recent(_OPEN_FILES, _VERIFIED_SECONDS)
         disk.on_evicted.append(self._evicted)
         disk.on_trouble = self._known.clear
 
@@ -90,18 +92,22 @@ class DiskFiles:
         return data
 
     async def verify(self, cached: CachedFile) -> bool:
-        """Check all that is here, and say whether that is the whole file."""
-        numbers, damaged = sorted(cached.checksums), []
+        """Check all that is here, unless that has just been done. Say whether it is the whole file."""
+        loop = asyncio.get_running_loop()
         is_indexed = await self._is_indexed(cached)
-        for at in range(0, len(numbers), _BLOCKS_CHECKED_AT_ONCE):
-            some = numbers[at : at + _BLOCKS_CHECKED_AT_ONCE]
-            damaged += await asyncio.get_running_loop().run_in_executor(self._threads, cached.damaged_blocks, some)
-        if damaged:
-            await self._damaged(cached, damaged)
+        async with cached.verifying:
+            state = await loop.run_in_executor(self._threads, cached.settled_state)
+            if state is None or self._verified.get(cached.item) != state:
+                numbers, damaged = sorted(cached.checksums), []
+                for at in range(0, len(numbers), _BLOCKS_CHECKED_AT_ONCE):
+                    some = numbers[at : at + _BLOCKS_CHECKED_AT_ONCE]
+                    damaged += await loop.run_in_executor(self._threads, cached.damaged_blocks, some)
+                await self._damaged(cached, damaged)
+                self._verified.put(cached.item, state)
         return is_indexed and cached.is_whole
 
     @asynccontextmanager
-    async def writer(self, cached: CachedFile) -> AsyncIterator[Callable[[int, bytes], "asyncio.Task[None]"]]:
+    async def writer(self, cached: CachedFile) -> AsyncIterator[Callable[[int, memoryview], "asyncio.Task[None]"]]:
         """A function that writes one block, and then publishes it."""
         opened = await self.disk.run(partial(shelf.open_for_writing, item=cached.item, size=cached.file.size), None)
         if opened is None:
@@ -123,7 +129,7 @@ class DiskFiles:
         """The files, and the bytes of everything."""
         return await self.disk.run(lambda index: (index.counts[FILES], index.used_bytes), (0, 0))
 
-    async def _write(self, cached: CachedFile, descriptor: int, number: int, data: bytes) -> None:
+    async def _write(self, cached: CachedFile, descriptor: int, number: int, data: memoryview) -> None:
         start, _ = cached.span(number)
         try:
             written = await asyncio.get_running_loop().run_in_executor(
@@ -132,7 +138,7 @@ class DiskFiles:
         except OSError as error:
             self.disk.complain(error)
             written = 0
-        checksums = cached.digest(start, memoryview(data))
+        checksums = cached.digest(start, data)
         publish = partial(shelf.publish, item=cached.item, number=number, checksums=checksums)
         if written < len(data) or not await self.disk.run(publish, False):
             raise LimitReached(f"the SSD could not take {cached.file.path!r}")

@@ -1,6 +1,5 @@
 """Serves signed URLs."""
 
-import asyncio
 import functools
 import mimetypes
 from collections.abc import AsyncGenerator, Collection
@@ -29,7 +28,6 @@ _STATUSES = {
     errors.Error: HTTPStatus.SERVICE_UNAVAILABLE,
 }
 _PIECE_BYTES = 256 * 1024
-_PIECES_IN_A_TURN = 8
 _EXPOSED = "Accept-Ranges, Content-Range, ETag, X-Warmside-Source, X-Warmside-Stale"
 _ALLOWED = "Range, If-Range, If-Match, If-None-Match, If-Modified-Since, If-Unmodified-Since"
 
@@ -142,13 +140,10 @@ class FileRoutes:
     async def _send_rest(
         self, response: web.StreamResponse, pieces: AsyncGenerator[Piece, None], slot: Pass | None
     ) -> None:
-        sent = 0
         async for data, _ in pieces:
             if slot:
                 slot = await self._passes.admit(slot.id)
             await response.write(data)
-            if (sent := sent + 1) % _PIECES_IN_A_TURN == 0:
-                await asyncio.sleep(0)  # A fast viewer of a cached file never has to wait, but heartbeats must go out.
 
     def _cors(self, request: web.Request) -> dict[str, str]:
         if not self._origins:

@@ -11,7 +11,6 @@ from warmside.hosting.slots_service import SlotService
 from warmside.hosting.tasks import Tasks
 from warmside.v1.events_pb2 import Event
 from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
-from warmside.v1.files_pb2_grpc import add_FileServiceServicer_to_server
 from warmside.v1.media_link_pb2 import RecordEventsRequest
 from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
 from warmside_sidecar.disk.files import DiskFiles
@@ -64,7 +63,7 @@ async def add_media(
         disk.emit = events.emit
     tasks.start(passes.keep_forever())
     tasks.repeat(news.catch_up, _CATCH_UP_SECONDS)
-    add_FileServiceServicer_to_server(FileService(files), server)
+    FileService(files).add_to(server)
     add_SlotServiceServicer_to_server(SlotService(slots, host), server)
     add_EventServiceServicer_to_server(EventService(files.subscribe, files.publish), server)
     FileRoutes(news, passes, catalogue, reader, settings.cors_origins).add_to(app)

@@ -10,6 +10,7 @@ from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.pace import Pace
 from warmside_sidecar.media.upstream import Upstream
 
 _FEW_READERS = 8
@@ -22,6 +23,7 @@ class Reader:
         self._upstream = upstream
         self._copier = copier
         self._readers = 0
+        self._pace = Pace()
         self.bytes_served: Counter[Tier.ValueType] = Counter()
 
     async def read(
@@ -42,6 +44,7 @@ class Reader:
                 if files and not (cached and number in cached.checksums):
                     cached = await files.copy_of(file)  # A copy may have begun, or moved on.
                 if files and cached and number in cached.checksums:
+                    await self._pace.spend(min(piece, end - start))
                     if data := await files.read(cached, start, min(end, (start // piece + 1) * piece), number):
                         start += len(data)
                         self.bytes_served[TIER_DISK] += len(data)

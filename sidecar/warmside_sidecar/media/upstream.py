@@ -9,12 +9,11 @@ from warmside.hosting.files_service import checked_pieces
 from warmside.hosting.tasks import wait_for_event
 from warmside.v1.files_pb2 import FileInfo, ReadRequest
 from warmside.wire.clock import now
-from warmside.wire.limits import MIB
+from warmside.wire.limits import BLOCK_BYTES, MIB
 from warmside_sidecar.link import Link
 
 _SMALLEST_WINDOW = MIB // 4
-_LARGEST_WINDOW = 16 * MIB
-_SHARED_WINDOW = 32 * MIB
+_SHARED_WINDOW = 24 * MIB
 """What may be on its way beyond each reader's smallest window. A viewer who pauses leaves it lying here."""
 _COPY_WINDOW = 4 * MIB
 _BLOCK_SECONDS = 30.0
@@ -36,11 +35,11 @@ class Upstream:
 
     async def for_viewer(
         self, file: FileInfo, start: int, end: int, ahead: int, so_far: int
-    ) -> AsyncGenerator[bytes, None]:
+    ) -> AsyncGenerator[memoryview, None]:
         """The first window of a range. Windows grow with what was read `so_far`, for players hang up at each seek."""
-        extra = max(0, min(end - start, 2 * so_far, _LARGEST_WINDOW, self._spare_window // 2) - _SMALLEST_WINDOW)
-        stop = min(end, (start + _SMALLEST_WINDOW + extra) // _SMALLEST_WINDOW * _SMALLEST_WINDOW)
-        stop = end if end - stop < _SMALLEST_WINDOW else stop
+        extra = max(0, min(end - start, 2 * so_far, self._spare_window // 2) - _SMALLEST_WINDOW)
+        grain = BLOCK_BYTES if extra >= BLOCK_BYTES else _SMALLEST_WINDOW
+        stop = min(end, (start + _SMALLEST_WINDOW + extra) // grain * grain)
         request = ReadRequest(
             path=file.path, pinned=file, read_ahead=min(end - stop + ahead, 2 * (so_far + stop - start))
         )
@@ -52,7 +51,7 @@ class Upstream:
         finally:
             self._spare_window += extra
 
-    async def for_copy(self, file: FileInfo, start: int, end: int) -> AsyncGenerator[bytes, None]:
+    async def for_copy(self, file: FileInfo, start: int, end: int) -> AsyncGenerator[memoryview, None]:
         """Whole blocks. While viewers wait for the origin, it pauses between its windows."""
         for first in range(start, end, _COPY_WINDOW):
             began, stop = now(), min(end, first + _COPY_WINDOW)
@@ -65,11 +64,11 @@ class Upstream:
             if stop - first == _COPY_WINDOW:
                 self.bytes_per_second += (_COPY_WINDOW / (now() - began) - self.bytes_per_second) / 8
 
-    async def _awaited_by_viewer(self, pieces: AsyncGenerator[bytes, None]) -> bytes:
+    async def _awaited_by_viewer(self, pieces: AsyncGenerator[memoryview, None]) -> memoryview | None:
         self._viewers_waiting += 1
         self._no_viewer_waits.clear()
         try:
-            return await anext(pieces, b"")
+            return await anext(pieces, None)
         finally:
             self._viewers_waiting -= 1
             if not self._viewers_waiting:
@@ -77,7 +76,7 @@ class Upstream:
 
     async def _fetch(
         self, request: ReadRequest, start: int, end: int, *, may_resume: bool
-    ) -> AsyncGenerator[bytes, None]:
+    ) -> AsyncGenerator[memoryview, None]:
         """In the middle of a file, a failover or a restart of the NAS is sat out."""
         give_up_at = None
         while start < end:

@@ -2,20 +2,22 @@
 
 import os
 from collections import Counter
+from typing import Any
 
+import grpc
 from xxhash import xxh3_64_intdigest
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import AsyncConnection
-from warmside._async.streaming import consume
+from warmside._async.connection import AsyncConnection, pauses
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES
 from warmside.v1 import files_pb2 as pb
+from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 
-_LEAST_READ_AHEAD = 64 * 1024
-_MOST_IN_ONE_CALL = 8 * MIB
+_LEAST_READ = 64 * 1024
+_MOST_IN_ONE_CALL = 64 * MIB
 
 
 class AsyncFile(io.FileBase):
@@ -34,8 +36,9 @@ class AsyncFile(io.FileBase):
         self._connection = connection
         self._pinned = pinned
         self._position = 0
-        self._buffer = b""
-        self._buffer_start = 0
+        self._buffer = memoryview(b"")
+        self._buffer_start = self._run_start = self._stream_end = 0
+        self._stream: Any = None
 
     def readable(self) -> bool:
         return True
@@ -66,45 +69,63 @@ class AsyncFile(io.FileBase):
         return b"".join(pieces)
 
     async def read1(self, size: int = -1) -> bytes:
-        return await self.read(_LEAST_READ_AHEAD if size < 0 else size)
+        return await self.read(_LEAST_READ if size < 0 else size)
 
     async def peek(self, size: int = 0) -> bytes:
-        return await self._piece(self._position, min(self.size, self._position + max(size, 512)))
+        return bytes(await self._piece(self._position, min(self.size, self._position + max(size, 512))))
 
-    async def _piece(self, start: int, end: int) -> bytes:
-        """As much of a range as one fetch gives."""
+    async def close(self) -> None:
+        self._hang_up()
+        await super().close()
+
+    async def _piece(self, start: int, end: int) -> memoryview:
+        """As much of a range as one message gives."""
         if self.closed:
             raise ValueError("the file is closed")
         if start >= end:
-            return b""
+            return self._buffer[:0]
         buffer_end = self._buffer_start + len(self._buffer)
         if not self._buffer_start <= start < buffer_end:
-            # Read-ahead doubles while the reader goes straight on, and starts over after a seek.
-            ahead = 2 * len(self._buffer) if start == buffer_end else 0
-            length = min(max(end - start, ahead, _LEAST_READ_AHEAD), _MOST_IN_ONE_CALL, self.size - start)
-            self._buffer, self._buffer_start = await self._fetch(start, start + length, ahead), start
+            if start != buffer_end:
+                self._hang_up()
+                self._run_start = start
+            self._buffer, self._buffer_start = await self._fetch(start, end), start
         return self._buffer[start - self._buffer_start : end - self._buffer_start]
 
-    async def _fetch(self, position: int, end: int, ahead: int) -> bytes:
-        pieces: list[bytes] = []
+    async def _fetch(self, start: int, end: int) -> memoryview:
+        deadline = now() + self._connection.timeout
+        waits = pauses(deadline)
+        while True:
+            was_open = self._stream is not None
+            try:
+                return await self._next_message(start, end, deadline)
+            except BaseException as error:
+                self._hang_up()
+                # A stream that was left open may simply have outlived its deadline, while the reader paused.
+                if not isinstance(error, Unavailable) or (pause := 0 if was_open else next(waits, None)) is None:
+                    raise
+            await io.sleep(pause)
 
-        def request() -> pb.ReadRequest:
-            # A length of 0 would mean all the rest, so a stream that broke at its very end asks beyond it.
-            offset = position if position < end else self.size
-            return pb.ReadRequest(
-                path=self.name, offset=offset, length=end - position, pinned=self._pinned, read_ahead=ahead
-            )
+    async def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
+        if self._stream is None:
+            # It asks for more and more while the reader goes straight on, and starts over after a seek.
+            so_far = start - self._run_start
+            self._stream_end = min(self.size, start + min(max(end - start, 2 * so_far, _LEAST_READ), _MOST_IN_ONE_CALL))
+            request = pb.ReadRequest(path=self.name, offset=start, length=self._stream_end - start, pinned=self._pinned)
+            request.read_ahead = so_far
+            self._stream = self._connection.stubs.read_file(request, timeout=deadline - now())
+        try:
+            data, piece = await io.read(self._stream) or (b"", pb.ReadResponse())
+        except grpc.RpcError as error:
+            raise self._connection.translate(error) from None
+        if not data or (piece.offset, piece.checksum) != (start, xxh3_64_intdigest(data)):
+            raise Unavailable(f"a piece of {self.name!r} was lost or damaged on the way")
+        if start + len(data) >= self._stream_end:
+            self._hang_up()
+        self.sources[TIER_NAMES[piece.source]] += len(data)
+        return memoryview(data)
 
-        def take(piece: pb.ReadResponse) -> None:
-            nonlocal position
-            data = piece.data
-            if piece.offset != position or xxh3_64_intdigest(data) != piece.checksum:
-                raise Unavailable(f"a piece of {self.name!r} was damaged on the way")
-            pieces.append(data)
-            position += len(data)
-            self.sources[TIER_NAMES[piece.source]] += len(data)
-
-        await consume(self._connection, "files.Read", request, take, self._connection.timeout)
-        if position != end:
-            raise Unavailable(f"the stream of {self.name!r} ended early")
-        return b"".join(pieces)
+    def _hang_up(self) -> None:
+        if self._stream is not None:
+            self._stream.cancel()
+            self._stream = None

@@ -20,8 +20,9 @@ from warmside.v1 import (
     slots_pb2_grpc,
     values_pb2_grpc,
 )
+from warmside.v1.files_pb2 import ReadRequest
 from warmside.v1.values_pb2 import GetManyRequest
-from warmside.wire import status
+from warmside.wire import pieces, status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
 
@@ -38,6 +39,7 @@ class Stubs:
         self.compute = compute_pb2_grpc.ComputeServiceStub(self.channel)
         self.namespaces = namespaces_pb2_grpc.NamespaceServiceStub(self.channel)
         self.files = files_pb2_grpc.FileServiceStub(self.channel)
+        self.read_file = self.channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
         self.slots = slots_pb2_grpc.SlotServiceStub(self.channel)
         self.events = events_pb2_grpc.EventServiceStub(self.channel)
         self.has_answered = False

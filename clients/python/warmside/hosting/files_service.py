@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Protocol
 
+import grpc
 from xxhash import xxh3_64_intdigest
 
 from warmside.errors import InvalidArgument, Unavailable
@@ -16,14 +17,14 @@ from warmside.hosting.values_service import page_size
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import Tier
 from warmside.v1.files_pb2_grpc import FileServiceServicer
-from warmside.wire import limits, paths
+from warmside.wire import limits, paths, pieces
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_folder, check_key, check_path
 
 _URL_SECONDS = 900
 _LARGEST_FILE = 2**62
 
-Piece = tuple[bytes | bytearray | memoryview, Tier.ValueType]
+Piece = tuple[pieces.Buffer, Tier.ValueType]
 
 
 class FileBackend(Protocol):
@@ -43,15 +44,13 @@ class FileBackend(Protocol):
     async def stats(self) -> pb.GetFileStatsResponse: ...
 
 
-async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: float) -> AsyncGenerator[bytes, None]:
+async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: float) -> AsyncGenerator[memoryview, None]:
     """Exactly the range asked for, from another process."""
     position = request.offset
-    async with aclosing(remote.stream(remote.files.Read, request, patience)) as pieces:
-        async for piece in pieces:
-            data = piece.data
+    async with aclosing(remote.stream(remote.read_file, request, patience)) as received:
+        async for data, piece in received:
             if (piece.offset, piece.checksum) != (position, xxh3_64_intdigest(data)):
                 break
-            piece.Clear()
             position += len(data)
             yield data
     if position != request.offset + request.length:
@@ -61,6 +60,18 @@ async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: floa
 class FileService(FileServiceServicer):
     def __init__(self, backend: FileBackend) -> None:
         self._backend = backend
+
+    def add_to(self, server: grpc.aio.Server) -> None:
+        """As the generated function would, but for Read, whose answers are bytes already."""
+        handlers = {}
+        for method in pb.DESCRIPTOR.services_by_name["FileService"].methods:
+            make = (
+                grpc.unary_stream_rpc_method_handler if method.server_streaming else grpc.unary_unary_rpc_method_handler
+            )
+            request, response = getattr(pb, method.input_type.name), getattr(pb, method.output_type.name)
+            serialize = None if method.name == "Read" else response.SerializeToString
+            handlers[method.name] = make(getattr(self, method.name), request.FromString, serialize)
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("warmside.v1.FileService", handlers)])
 
     @unary
     async def Stat(self, request: pb.StatRequest) -> pb.StatResponse:
@@ -73,7 +84,7 @@ class FileService(FileServiceServicer):
         return await self._backend.list_files(request)
 
     @streaming
-    async def Read(self, request: pb.ReadRequest) -> AsyncGenerator[pb.ReadResponse, None]:
+    async def Read(self, request: pb.ReadRequest) -> AsyncGenerator[bytes, None]:
         path, stale = check_path(request.path), False
         if not request.HasField("pinned"):
             status = await self._backend.stat(path, pb.VIEW_UNSPECIFIED)
@@ -85,10 +96,10 @@ class FileService(FileServiceServicer):
         end = min(file.size, offset + request.length) if request.length else file.size
         if offset >= end:
             return
-        async with aclosing(self._backend.read(request, offset, end)) as pieces:
-            async for data, source in pieces:
+        async with aclosing(self._backend.read(request, offset, end)) as parts:
+            async for data, source in parts:
                 checksum = xxh3_64_intdigest(data)
-                yield pb.ReadResponse(data=bytes(data), offset=offset, source=source, checksum=checksum, stale=stale)
+                yield pieces.pack(data, pb.ReadResponse(offset=offset, source=source, checksum=checksum, stale=stale))
                 offset += len(data)
 
     @unary

@@ -1,6 +1,7 @@
 """Runs a service until it is told to stop."""
 
 import asyncio
+import ctypes
 import logging
 import os
 import signal
@@ -9,12 +10,27 @@ from contextlib import AbstractAsyncContextManager, suppress
 
 import uvloop
 
+from warmside.wire.limits import MIB
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def keep_large_buffers() -> None:
+    """glibc gives a freed block back to the kernel, and faulting in the next one costs more than filling it."""
+    with suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 16 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, 64 * MIB)
+        mallopt(_M_ARENA_MAX, 1)
+
 
 def run(role: str, service: AbstractAsyncContextManager[Mapping[str, object]], log_level: str) -> None:
     """Enter `service`, print its addresses on one line of standard output, and leave it on a signal."""
     logging.basicConfig(level=log_level.upper(), format=f"%(asctime)s {role} %(levelname)s %(message)s")
 
     os.umask(0o077)  # A folder that was there already may be open to others, but what is put into it is not.
+
+    keep_large_buffers()
 
     async def main() -> None:
         task = asyncio.current_task()

@@ -10,13 +10,14 @@ import grpc
 from warmside.errors import Error, OutcomeUnknown, Unavailable
 from warmside.v1.compute_pb2_grpc import ComputeServiceStub
 from warmside.v1.events_pb2_grpc import EventServiceStub
+from warmside.v1.files_pb2 import ReadRequest
 from warmside.v1.files_pb2_grpc import FileServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.namespaces_pb2_grpc import NamespaceServiceStub
 from warmside.v1.slots_pb2_grpc import SlotServiceStub
 from warmside.v1.values_pb2_grpc import ValueServiceStub
-from warmside.wire import status
+from warmside.wire import pieces, status
 from warmside.wire.address import CHANNEL_OPTIONS
 
 _CALL_SECONDS = 120.0
@@ -34,6 +35,7 @@ class Remote:
         self.compute = ComputeServiceStub(channel)
         self.namespaces = NamespaceServiceStub(channel)
         self.files = FileServiceStub(channel)
+        self.read_file = channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
         self.slots = SlotServiceStub(channel)
         self.events = EventServiceStub(channel)
 

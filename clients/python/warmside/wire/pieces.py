@@ -1,0 +1,28 @@
+"""ReadResponse on the wire, with its data copied once to write it, and not at all to read it.
+
+Protobuf would copy each block five times. These are the same bytes: the data is simply the first field.
+"""
+
+from warmside.v1.files_pb2 import ReadResponse
+
+READ_METHOD = "/warmside.v1.FileService/Read"
+_DATA_TAG = b"\x0a"
+
+Buffer = bytes | bytearray | memoryview
+
+
+def pack(data: Buffer, rest: ReadResponse) -> bytes:
+    size, length = len(data), bytearray()
+    while size > 0x7F:
+        length.append(size & 0x7F | 0x80)
+        size >>= 7
+    return b"".join((_DATA_TAG, length, bytes([size]), data, rest.SerializeToString()))
+
+
+def unpack(message: bytes) -> tuple[memoryview, ReadResponse]:
+    if not message.startswith(_DATA_TAG):
+        response = ReadResponse.FromString(message)
+        return memoryview(response.data), response
+    start = next(at for at in range(1, len(message)) if message[at] < 0x80) + 1
+    end = start + sum((digit & 0x7F) << 7 * place for place, digit in enumerate(message[1:start]))
+    return memoryview(message)[start:end], ReadResponse.FromString(message[end:])
