@@ -25,7 +25,7 @@ class Script:
     @staticmethod
     def _tolerant(factory):
         """grpcio-testing knows neither `_registered_method` nor `wait_for_ready`."""
-        return lambda name, **_: lambda request, timeout, wait_for_ready: factory(name)(request, timeout=timeout)
+        return lambda name, *_, **__: lambda request, timeout, wait_for_ready: factory(name)(request, timeout=timeout)
 
     def answer(self, method, response=None, code=grpc.StatusCode.OK, trailers=()):
         _, _, call = self._channel.take_unary_unary(SERVICE.methods_by_name[method])
