@@ -8,7 +8,7 @@ demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(FOLDER),"$(FOLDER)")
 
 test: $(VENV)/.tools
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -51,13 +51,13 @@ def store(request, site, namespace):
 
 @pytest.fixture
 def a(site, namespace):
-    with site.a.client(namespace) as client:
+    with site.a.client(namespace, fallback_after=10) as client:
         yield client
 
 
 @pytest.fixture
 def b(site, namespace):
-    with site.b.client(namespace) as client:
+    with site.b.client(namespace, fallback_after=10) as client:
         yield client
 
 

@@ -274,10 +274,10 @@ def test_no_reader_sees_a_value_older_than_the_last_acknowledged(site, namespace
 
 
 async def test_a_burst_of_json_costs_no_lease(fleet):
-    sidecar = fleet.sidecar(fleet.server())
+    sidecar = fleet.sidecar(fleet.server(lease=3))
     async with AsyncClient(sidecar.address, timeout=60) as cache:
-        embedding = [number / 7 for number in range(1500)]
-        await asyncio.gather(*(cache.set(f"k{number}", embedding) for number in range(500)))
+        embedding = [number / 7 for number in range(1600)]
+        await asyncio.gather(*(cache.set(f"k{number}", embedding) for number in range(900)))
     assert "no Link" not in sidecar.child.output()
 
 

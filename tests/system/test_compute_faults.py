@@ -53,7 +53,7 @@ def test_a_waiter_takes_over_from_a_dead_host_and_from_a_caller_that_hangs(fleet
 def test_every_outage_falls_back_and_caching_resumes(fleet):
     server = fleet.server()
     sidecar = fleet.sidecar(server)
-    cache = sidecar.client(fallback_after=0.5, timeout=100)
+    cache = sidecar.client(fallback_after=1, timeout=100)
     outages = {
         "sidecar frozen": (lambda: freeze(sidecar.child), lambda: thaw(sidecar.child)),
         "sidecar absent": (lambda: sidecar.child.stop(), sidecar.start),

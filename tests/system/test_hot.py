@@ -1,8 +1,10 @@
 """Views, promotion, and the orders to warm and evict."""
 
+import json
 import os
 import time
 import unicodedata
+from functools import partial
 
 import pytest
 
@@ -47,7 +49,7 @@ def test_five_views_make_a_file_hot_on_the_hosts_that_serve_it(site, a, b, put, 
 
 def test_views_age_out_and_a_version_is_trusted_for_a_while(fleet):
     (fleet.origin / "f").write_text("old")
-    files = fleet.sidecar(fleet.server(hot_views=2, hot_window=3, version_check=2), disk=0).client().files
+    files = fleet.sidecar(fleet.server(hot_views=2, hot_window=5, version_check=2), disk=0).client().files
     began = time.monotonic()
     url, version = files.url("f"), files.stat("f").version
     assert fetch(url).body == b"old"
@@ -58,7 +60,7 @@ def test_views_age_out_and_a_version_is_trusted_for_a_while(fleet):
 
     assert files.record_view("f").hot
     info = until(lambda: (info := files.stat("f")).views < 2 and info)
-    assert (info.views, info.hot, time.monotonic() > began + 2.9) == (1, False, True)
+    assert (info.views, info.hot, time.monotonic() > began + 4.9) == (1, False, True)
 
 
 def test_a_copy_that_is_killed_half_way_serves_what_it_has_and_is_resumed(site, put):
@@ -83,6 +85,36 @@ def test_a_copy_that_is_killed_half_way_serves_what_it_has_and_is_resumed(site, 
     with cache.files.stream(path, user=path) as stream, open(stream.path, "rb") as local:
         assert local.read() == content
     sidecar.child.stop()
+
+
+def test_a_copy_is_whole_however_many_other_files_are_asked_for_meanwhile(site, host, put):
+    cache, path = host().client(), put("f", b"")
+    others = [put(str(number), b"") for number in range(220)]
+    os.truncate(site.origin / path, 300 * MIB)
+    warming = background(cache.files.warm, path)
+    until(lambda: cache.files.locate(path, all_hosts=False))
+    together([partial(cache.files.stat, other) for other in others])
+    cache.files.stat(path)
+    warming.result(60)
+    assert cache.files.stat(path).source == "disk"
+
+
+def test_two_hot_files_that_do_not_fit_together_are_not_copied_over_and_over(host, command, put, namespace):
+    sidecar, urls = host(disk="5MiB"), []
+    cache, paths = sidecar.client(), [put(name, bytes(3 * MIB)) for name in "ac"]
+    for path in paths:
+        for _ in range(4):
+            cache.files.record_view(path)
+        urls.append(cache.files.url(path))
+        until(lambda path=path: cache.files.stat(path).source == "disk")
+    assert [fetch(url, {"Range": "bytes=0-1"}).headers["X-Warmside-Source"] for url in urls * 10] == [
+        "origin",
+        "disk",
+    ] * 10
+
+    put("b", bytes(6 * MIB))
+    result = command("warm", namespace, "--address", sidecar.address, "--json")
+    assert (result.returncode, [bool(held["error"]) for held in json.loads(result.stdout)]) == (4, [False, True])
 
 
 def test_warm_and_evict_report_what_is_where(site, command, a, b, put, namespace):

@@ -7,13 +7,14 @@ from functools import partial
 from http.client import IncompleteRead
 
 import pytest
+import smbclient
 
 from tests.support.command import complaint, warmside
 from tests.support.fleet import ANY_PORT
 from tests.support.samba import PASSWORD, Samba
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
-from warmside import Unavailable
+from warmside import Conflict, Unavailable
 from warmside_server.origin.smb import SmbAdapter
 
 MIB = 1 << 20
@@ -108,6 +109,42 @@ def test_hosts_on_different_servers_share_one_read_of_a_cold_file(fleet, samba):
     hosts = [sidecar.client() for sidecar in fleet.sidecars(*servers)]
     assert together([partial(lambda host: host.files.open("f").read(), host) for host in hosts * 2]) == [content] * 4
     assert sum(server.client().files.stats().origin_bytes_read for server in servers) == len(content)
+
+
+def test_twin_names_a_locked_file_and_an_overwrite_that_leaves_no_trace(fleet, samba):
+    for name in ("Clip", "clip"):
+        (fleet.origin / name).write_text(name)
+    cache = fleet.sidecar(fleet.server(origin=samba.url(), version_check=10)).client()
+    assert [cache.files.open(name).read() for name in ("Clip", "clip")] == [b"Clip", b"clip"]
+
+    with smbclient.open_file(
+        r"\\127.0.0.1\media\upload", "wb", username=samba.user, password=PASSWORD, port=samba.port
+    ):
+        for _ in range(5):
+            with pytest.raises(Conflict, match="locked"):
+                cache.files.stat("upload")
+    smbclient.reset_connection_cache()
+    assert cache.files.stats().origin_error is None
+
+    for content in (b"old" * MIB, b"new" * MIB):
+        (fleet.origin / "f").write_bytes(content)
+        os.utime(fleet.origin / "f", (1e9, 1e9))
+        cache.events.publish("content_deleted", "f")
+        assert cache.files.open("f").read() == content
+
+
+def test_a_server_that_starts_before_its_mount_deletes_nothing(fleet):
+    for name in ("cached", "cold"):
+        (fleet.origin / name).write_text(name)
+    server = fleet.server()
+    cache = fleet.sidecar(server).client()
+    cache.files.warm("cached")
+    server.child.stop()
+    (mount_point := fleet.folder / "empty").mkdir()
+    server.start(origin=mount_point)
+    with pytest.raises(Unavailable, match="mounted"):
+        cache.files.stat("cold")
+    assert cache.files.stat("cached").stale
 
 
 async def test_descriptors_above_1023_and_encryption(fleet, samba):

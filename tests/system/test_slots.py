@@ -8,10 +8,11 @@ import threading
 import time
 from functools import partial
 from http.client import IncompleteRead
+from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support.fleet import Fleet
+from tests.support.fleet import Fleet, sql
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
 from warmside import Conflict, LimitReached, NotFound
@@ -113,6 +114,8 @@ def test_a_url_lives_and_dies_with_its_slot_on_every_host(cinema, a, b):
     with a.files.stream("film", "kim", holder="tv") as stream, opened(stream.url, via=cinema.hosts[1]) as viewer:
         assert status(first.url) == 403
         stream.renew()
+        b.events.publish("stream_ended", "the one before", user="kim")
+        assert status(stream.url) == 206
         b.events.publish("stream_ended", "film", user="kim")
         assert (counts(a), status(stream.url), "freed" in stream.wait_until_ended()) == ((0, 0), 403, True)
         with pytest.raises((IncompleteRead, ConnectionError)):
@@ -158,7 +161,7 @@ def test_never_one_more_than_the_limit(a, b):
 
 def test_idle_slots_a_limit_for_each_host_and_a_host_that_is_cut_off(fleet):
     (fleet.origin / "film").write_text("content")
-    server = fleet.server(max_streams=3, max_streams_per_host=2, slot_idle=3, slot_grace=2)
+    server = fleet.server(max_streams=3, max_streams_per_host=2, slot_idle=6, slot_grace=3)
     proxy = fleet.proxy(server.port)
     remote, near = (sidecar.client() for sidecar in fleet.sidecars(proxy, server))
     remote.files.warm("film")
@@ -180,6 +183,7 @@ def test_idle_slots_a_limit_for_each_host_and_a_host_that_is_cut_off(fleet):
     proxy.cut()
     cut_at = time.monotonic()
     assert status(stream.url) == 206
+    assert direct.release_slot("watching")  # Its host does not hear of it, so the slot is not free yet.
 
     def next_is_granted():
         granted = [direct.renew_slot(user).granted for user in ("renewing", "fills the house", "next")][-1]
@@ -187,5 +191,23 @@ def test_idle_slots_a_limit_for_each_host_and_a_host_that_is_cut_off(fleet):
         return granted
 
     until(next_is_granted)
-    assert time.monotonic() > cut_at + 2
+    assert time.monotonic() > cut_at + 3
     assert "cut off" in stream.wait_until_ended()
+
+
+def test_slots_are_still_renewed_after_postgres_has_refused_a_login(fleet):
+    (fleet.origin / "film").write_text("content")
+    cache = fleet.sidecar(fleet.server(slot_grace=2, lease=5)).client()
+    cache.acquire_slot("u")
+    database, administer = urlsplit(fleet.postgres_url).path[1:], partial(sql, fleet.postgres.url())
+    administer(f"ALTER DATABASE {database} ALLOW_CONNECTIONS false")
+    until(lambda: not administer("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = $1", database))
+    administer(f"ALTER DATABASE {database} RENAME TO away_{database}")
+    back_at = time.monotonic() + 0.8
+    until(lambda: time.monotonic() > back_at)
+    administer(f"ALTER DATABASE away_{database} RENAME TO {database}")
+    administer(f"ALTER DATABASE {database} ALLOW_CONNECTIONS true")
+    with until(lambda: cache.files.stream("film", "u")) as stream:
+        long_enough = time.monotonic() + 3.6
+        until(lambda: time.monotonic() > long_enough)
+        assert status(stream.url) == 206

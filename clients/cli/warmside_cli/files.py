@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from warmside import Client, Error, Holding, NotFound
+from warmside import Client, Conflict, Error, Holding, LimitReached, NotFound, PermissionDenied
 from warmside.envelopes import format_time
 from warmside.wire.limits import MIB, check_folder
 from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
@@ -66,7 +66,10 @@ def warm(
                 by_host[holding.host] = holding.cached_bytes
                 show(done + sum(by_host.values()) // len(by_host))
 
-            holdings = cache.files.warm(file, pin=pin, all_hosts=all_hosts, progress=note)
+            try:
+                holdings = cache.files.warm(file, pin=pin, all_hosts=all_hosts, progress=note)
+            except (Conflict, LimitReached, NotFound, PermissionDenied) as error:
+                holdings = [Holding("this host", file, size, 0, False, str(error))]
             failures += [holding for holding in holdings if holding.error]
             show(done := done + size)
     # Asked afresh, for later files may have pushed earlier ones out.

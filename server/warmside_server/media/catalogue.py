@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from contextlib import suppress
 
-from warmside.errors import Error
+from warmside.errors import Error, NotFound, Unavailable
 from warmside.hosting.recent import Recent
 from warmside.hosting.tasks import Tasks
 from warmside.v1 import files_pb2 as pb
@@ -35,7 +35,8 @@ class Catalogue:
         self._purges = purges
         self._settings = settings
         self._tasks = tasks
-        self._looks: Recent[str, Look] = Recent(_KEPT_FILES, settings.version_check)
+        self._has_seen_files = False
+        self._looks: Recent[str, tuple[str, Look]] = Recent(_KEPT_FILES, settings.version_check)
         self._listings: Recent[str, tuple[float, list[pb.FolderEntry]]] = Recent(_KEPT_LISTINGS, _LISTING_SECONDS)
 
     def hear(self, changes: Sequence[Change]) -> None:
@@ -54,9 +55,9 @@ class Catalogue:
 
     async def stat(self, path: str, *, count_view: bool) -> pb.FileStatus:
         views, identity = await self.views(), self._origin.identity(path)
-        look = self._looks.get(identity)
-        if look is None:
-            self._looks.put(identity, look := self._tasks.start(self._look(path)))
+        spelling, look = self._looks.get(identity) or (None, None)
+        if look is None or spelling != path:  # Samba can have two files whose names differ only in case.
+            self._looks.put(identity, (path, look := self._tasks.start(self._look(path))))
         try:
             file, fresh_until = await asyncio.shield(look)
         except Error:
@@ -65,7 +66,6 @@ class Catalogue:
         if file.changing:
             self._looks.pop(identity)
         status = pb.FileStatus(file=file, tier=TIER_ORIGIN)
-        status.file.path = path
         with suppress(Error, TimeoutError):  # Files play without Redis.
             async with asyncio.timeout(_VIEWS_SECONDS):
                 status.views, status.attributes = await views.look(identity, count_view=count_view)
@@ -86,6 +86,18 @@ class Catalogue:
 
     async def _look(self, path: str) -> tuple[pb.FileInfo, float]:
         fresh_until = now() + self._settings.version_check
-        file = await self._origin.stat(path)
-        file.generation = await self._purges.generation_of(file.identity)
+        try:
+            file = await self._origin.stat(path)
+        except NotFound:
+            if not self._has_seen_files and await self._purges.origin_had_files():
+                if not await self._origin.entries(""):
+                    raise Unavailable("the origin has been empty since this server started; is it mounted?") from None
+                self._has_seen_files = True
+            raise
+        if not self._has_seen_files:
+            await self._purges.note_origin_has_files()
+            self._has_seen_files = True
+        if generation := await self._purges.generation_of(file.identity):
+            # What was deleted may be back with the very same timestamps, and must not pass for its old self.
+            file.generation, file.version = generation, f"{file.version}{generation:x}"
         return file, fresh_until

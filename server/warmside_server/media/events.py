@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
 
 from warmside.errors import Unavailable
-from warmside.hosting.events import EventOutbox, new_event
+from warmside.hosting.events import MISSED, EventOutbox, missed_event, new_event
 from warmside.hosting.tasks import Tasks
 from warmside.v1 import events_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_FILE_USED, Change
@@ -17,8 +17,6 @@ from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.purges import Purges
 from warmside_server.redis.event_log import EventLog, Position
 
-_MISSED = "events_missed"
-
 
 class Subscriptions:
     """Each subscriber reads the log at its own pace, and has no queue here."""
@@ -28,8 +26,8 @@ class Subscriptions:
         self._tasks = tasks
         self._waits: dict[Position, asyncio.Task[None]] = {}
 
-    async def record(self, events: Sequence[pb.Event], after_gap: bool) -> None:
-        await (await self._log()).append(events, after_gap=after_gap)
+    async def record(self, events: Sequence[pb.Event]) -> None:
+        await (await self._log()).append(events)
 
     async def subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
         given = Position.parse(request.after) if request.after else None
@@ -68,14 +66,14 @@ class Subscriptions:
 
 
 def _missed(position: Position) -> pb.Event:
-    event = new_event(_MISSED, "", "", "", "{}")
+    event = missed_event()
     event.id = str(position)
     return event
 
 
 def _is_wanted(event: pb.Event, request: pb.SubscribeRequest) -> bool:
     matches = (not request.types or event.type in request.types) and event.path.startswith(request.path_prefix)
-    return matches or event.type == _MISSED
+    return matches or event.type == MISSED
 
 
 class Publisher:

@@ -29,5 +29,5 @@ class MediaLinkService(MediaLinkServiceServicer):
 
     @unary
     async def RecordEvents(self, request: pb.RecordEventsRequest) -> pb.RecordEventsResponse:
-        await self._subscriptions.record(request.events, request.after_gap)
+        await self._subscriptions.record(request.events)
         return pb.RecordEventsResponse()

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
+from contextlib import suppress
 from datetime import timedelta
 
 from warmside.errors import LimitReached, Unavailable
@@ -18,6 +19,7 @@ from warmside_server.settings import MediaSettings
 _MARGIN_SECONDS = 1.0
 """A slot is granted again only so long after a cut-off host was due to stop its streams."""
 _LOOK_AGAIN_SECONDS = 5.0
+_STREAMS_STOP_SECONDS = 1.5
 
 Census = tuple[dict[bytes, SlotState], SlotCounts]
 
@@ -113,10 +115,21 @@ class Slots:
 
     async def _release(self, term: Term, holder: str, hold: int, path: str | None) -> bool:
         query = "SELECT * FROM warmside.release_slot($1, $2, $3, $4)"
-        [(ended, released)] = await self._database.write(query, self._rules, holder.encode(), hold or None, path)
+        [(ended, freed)] = await self._database.write(query, self._rules, holder.encode(), hold or None, path)
         if ended:
             await self._announcer.announce(term, _endings(ended))
-        return bool(released)
+        if freed and not hold:
+            await self._wait_until_gone(freed)
+        return bool(freed)
+
+    async def _wait_until_gone(self, slot_ids: list[int]) -> None:
+        """A host that is in reach stops its streams at once, and the caller expects to find their slots free."""
+        with suppress(TimeoutError, Unavailable):
+            async with asyncio.timeout(_STREAMS_STOP_SECONDS):
+                moved = self._moved
+                while await self._database.read("SELECT 1 FROM warmside.slots WHERE id = ANY ($1)", slot_ids):
+                    await moved.wait()
+                    moved = self._moved
 
     def _tell_soon(self, term: Term, ended: list[int]) -> None:
         if ended:
@@ -136,4 +149,4 @@ class Slots:
 
 
 def _endings(ended: list[int]) -> list[Change]:
-    return [Change(kind=CHANGE_KIND_SLOT_ENDED, version=slot_id) for slot_id in ended]
+    return [Change(kind=CHANGE_KIND_SLOT_ENDED, version=slot_id) for slot_id in set(ended)]

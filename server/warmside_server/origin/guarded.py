@@ -102,7 +102,8 @@ class Origin:
         except NotFound:
             raise Conflict(f"{file.path!r} was removed from the origin while it was being read") from None
         self._bytes_read += len(data)
-        if (facts.version, facts.size, len(data)) != (file.version, file.size, end - start):
+        # A version may have a generation at its end.
+        if not file.version.startswith(facts.version) or (facts.size, len(data)) != (file.size, end - start):
             raise Conflict(f"{file.path!r} changed at the origin while it was being read")
         return data
 
@@ -138,7 +139,7 @@ class Origin:
         try:
             async with asyncio.timeout(seconds):
                 result = await work()
-        except (NotFound, PermissionDenied):
+        except (NotFound, PermissionDenied, Conflict):
             self._succeeded(now() - started)
             raise
         except TimeoutError:

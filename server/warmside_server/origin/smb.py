@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from smbprotocol.exceptions import SMBAuthenticationError, SMBResponseException
 from smbprotocol.header import NtStatus
 
-from warmside.errors import Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside.errors import Conflict, Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
 from warmside_server.origin.adapter import Buffer, Facts, folder_entry
 from warmside_server.origin.smb_session import Share, SmbSession
@@ -28,6 +28,7 @@ _MISSING = {
     NtStatus.STATUS_DELETE_PENDING,
 }
 _FORBIDDEN = {NtStatus.STATUS_ACCESS_DENIED, NtStatus.STATUS_STOPPED_ON_SYMLINK}
+_LOCKED = {NtStatus.STATUS_SHARING_VIOLATION, 0xC0000054}  # The second is STATUS_FILE_LOCK_CONFLICT.
 _WRONG_SETTINGS = {
     NtStatus.STATUS_LOGON_FAILURE: "refuses the user or the password",
     NtStatus.STATUS_BAD_NETWORK_NAME: "has no such share",
@@ -93,7 +94,7 @@ class SmbAdapter:
         running = self._threads.submit(self._guarded, session, path, work)
         try:
             result = await asyncio.wrap_future(running)
-        except (NotFound, PermissionDenied):
+        except (NotFound, PermissionDenied, Conflict):
             self._idle.append(session)
             raise
         except BaseException:
@@ -122,6 +123,8 @@ class SmbAdapter:
             return InvalidArgument(f"{self._name} {_WRONG_SETTINGS[error.status]}")
         if session.is_connected and error.status in _FORBIDDEN:
             return PermissionDenied(f"the server may not read {path!r}")
+        if session.is_connected and error.status in _LOCKED:
+            return Conflict(f"{path!r} is locked by another program")
         if session.is_connected and error.status in _MISSING:
             try:
                 session.check_root()  # A volume that is not mounted must not look like deleted files.

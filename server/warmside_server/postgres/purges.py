@@ -1,4 +1,4 @@
-"""What hosts must be able to catch up on: which files were deleted, and the keys that sign URLs."""
+"""What the fleet must remember about files: which were deleted, that there were any, and the keys for URLs."""
 
 from warmside.v1.media_link_pb2 import Purge, UrlKey
 from warmside_server.postgres.database import Database
@@ -32,6 +32,12 @@ class Purges:
 
     async def after(self, generation: int) -> list[Purge]:
         return [Purge(identity=row[0], generation=row[1]) for row in await self._database.read(_AFTER, generation)]
+
+    async def origin_had_files(self) -> bool:
+        return bool((await self._database.read("SELECT origin_had_files FROM warmside.fleet"))[0][0])
+
+    async def note_origin_has_files(self) -> None:
+        await self._database.read("UPDATE warmside.fleet SET origin_had_files = true WHERE NOT origin_had_files")
 
     async def url_keys(self) -> list[UrlKey]:
         rows = await self._database.read("SELECT id, secret FROM warmside.url_keys ORDER BY id DESC")

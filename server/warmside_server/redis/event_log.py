@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from google.protobuf.message import DecodeError
 
 from warmside.errors import InvalidArgument
+from warmside.hosting.events import missed_event
 from warmside.v1.events_pb2 import Event
 from warmside_server.redis.primary import Script
 from warmside_server.redis.store import RedisStore
@@ -18,15 +19,14 @@ KEPT_EVENTS = 100_000
 _PAGE = 200
 _BLOCK_MILLISECONDS = 1000
 
-# ARGV: how many to keep, how many numbers to skip, and the events. A stream starts with an empty entry,
+# ARGV: how many to keep, and the events. A stream starts with an empty entry,
 # so that there is a position to start from even before the first event. Returns the last id.
 _APPEND = Script("""#!lua flags=allow-oom
 local last = redis.call('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1]
 local clock = redis.call('TIME')
 local id = last and last[1] or redis.call('XADD', KEYS[1], clock[1] .. string.format('%06d', clock[2]) .. '-0', 'e', '')
 local birth, number = string.match(id, '(%d+)-(%d+)')
-number = number + ARGV[2]
-for at = 3, #ARGV do
+for at = 2, #ARGV do
   number = number + 1
   id = redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[1], string.format('%s-%d', birth, number), 'e', ARGV[at])
 end
@@ -56,9 +56,9 @@ class EventLog:
         self._primary = store.primary
         self._key = f"{store.prefix}events".encode()
 
-    async def append(self, events: Sequence[Event], *, after_gap: bool = False) -> Position:
+    async def append(self, events: Sequence[Event]) -> Position:
         records = (event.SerializeToString() for event in events)
-        last = await self._primary.run(_APPEND, self._key, KEPT_EVENTS, int(after_gap), *records, writing=bool(events))
+        last = await self._primary.run(_APPEND, self._key, KEPT_EVENTS, *records, writing=bool(events))
         return Position.parse(last.decode())
 
     async def end(self) -> Position:
@@ -79,4 +79,4 @@ def _event(record: bytes) -> Event | None:
     try:
         return Event.FromString(record) if record else None
     except DecodeError:
-        return Event(type="events_missed", details="{}")
+        return missed_event()

@@ -4,8 +4,10 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import contextmanager
 from functools import partial
+from io import FileIO
+from weakref import WeakValueDictionary
 
 from warmside.errors import LimitReached
 from warmside.hosting.events import EventOutbox
@@ -36,6 +38,7 @@ class DiskFiles:
         self._known: Recent[str, Lookup] = Recent(_OPEN_FILES)
         self._just_used: Recent[str, bool] = Recent(1, _USE_SECONDS)  # Only the very latest use may go unrepeated.
         self._verified: Recent[int, object] = Recent(_OPEN_FILES, _VERIFIED_SECONDS)
+        self._in_use: WeakValueDictionary[int, CachedFile] = WeakValueDictionary()
         disk.on_evicted.append(self._evicted)
         disk.on_trouble = self._known.clear
 
@@ -106,18 +109,13 @@ class DiskFiles:
                 self._verified.put(cached.item, state)
         return is_indexed and cached.is_whole
 
-    @asynccontextmanager
-    async def writer(self, cached: CachedFile) -> AsyncIterator[Callable[[int, memoryview], "asyncio.Task[None]"]]:
-        """A function that writes one block, and then publishes it."""
-        opened = await self.disk.run(partial(shelf.open_for_writing, item=cached.item, size=cached.file.size), None)
-        if opened is None:
+    async def writer(self, cached: CachedFile) -> Callable[[int, memoryview], "asyncio.Task[None]"]:
+        """A function that writes one block, and then publishes it. The file closes with its last write."""
+        target = await self.disk.run(partial(shelf.open_for_writing, item=cached.item, size=cached.file.size), None)
+        if target is None:
             raise LimitReached(f"the SSD could not take {cached.file.path!r}")
         cached.reopen()
-        writes = Tasks()
-        try:
-            yield lambda number, data: writes.start(self._write(cached, opened, number, data))
-        finally:
-            self._tasks.start(_close_after(writes, opened))
+        return lambda number, data: self._tasks.start(self._write(cached, target, number, data))
 
     async def inventory(self, identity: str) -> AsyncIterator[list[tuple[str, Holding]]]:
         after = b""
@@ -129,11 +127,11 @@ class DiskFiles:
         """The files, and the bytes of everything."""
         return await self.disk.run(lambda index: (index.counts[FILES], index.used_bytes), (0, 0))
 
-    async def _write(self, cached: CachedFile, descriptor: int, number: int, data: memoryview) -> None:
+    async def _write(self, cached: CachedFile, target: FileIO, number: int, data: memoryview) -> None:
         start, _ = cached.span(number)
         try:
             written = await asyncio.get_running_loop().run_in_executor(
-                self._threads, os.pwrite, descriptor, data, start
+                self._threads, lambda: os.pwrite(target.fileno(), data, start)
             )
         except OSError as error:
             self.disk.complain(error)
@@ -155,7 +153,10 @@ class DiskFiles:
         return self._open(shelved) if shelved else None
 
     def _open(self, shelved: shelf.Shelved) -> CachedFile:
-        return CachedFile(shelved, self.disk.file_of(shelved.item), self._threads)
+        """A copy that is under way, and its readers, must share one account of which blocks are there."""
+        return self._in_use.setdefault(
+            shelved.item, CachedFile(shelved, self.disk.file_of(shelved.item), self._threads)
+        )
 
     async def _damaged(self, cached: CachedFile, numbers: list[int]) -> None:
         """An evicted file reads short as well, but that is no news."""
@@ -170,9 +171,3 @@ class DiskFiles:
     def _evicted(self, namespace: str, name: str) -> None:
         if namespace == FILES and (lookup := self._known.get(name)) and lookup.done():
             self._known.pop(name)
-
-
-async def _close_after(writes: Tasks, descriptor: int) -> None:
-    """Or a write that is still under way would go to whatever gets the descriptor's number next."""
-    await writes.drain(None)
-    os.close(descriptor)

@@ -3,6 +3,7 @@
 import os
 import secrets
 from dataclasses import dataclass
+from io import FileIO
 
 from xxhash import xxh3_64_digest
 
@@ -47,26 +48,22 @@ def reserve(index: DiskIndex, file: FileInfo) -> Shelved | None:
         index.charge(item, size)
         index.run("INSERT INTO records VALUES (?, ?)", item, xxh3_64_digest(record) + record)
     try:
-        os.close(open_for_writing(index, item, file.size))
+        open_for_writing(index, item, file.size).close()
     except OSError:
         index.remove(item)
         raise
     return Shelved(item, file, False, {})
 
 
-def open_for_writing(index: DiskIndex, item: int, size: int) -> int:
-    """A descriptor of the item's file, which is made again if it has been deleted or cut short."""
+def open_for_writing(index: DiskIndex, item: int, size: int) -> FileIO:
+    """The item's file, which is made again if it has been deleted or cut short."""
     if not index.run("SELECT 1 FROM items WHERE id = ?", item):
         raise FileNotFoundError("the file has been evicted")
-    descriptor = os.open(index.file_of(item), os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        os.ftruncate(descriptor, size)
-        if size:
-            os.posix_fallocate(descriptor, 0, size)
-    except OSError:
-        os.close(descriptor)
-        raise
-    return descriptor
+    target = FileIO(os.open(index.file_of(item), os.O_RDWR | os.O_CREAT, 0o600), "r+")
+    target.truncate(size)
+    if size:
+        os.posix_fallocate(target.fileno(), 0, size)
+    return target
 
 
 def publish(index: DiskIndex, item: int, number: int, checksums: bytes) -> bool:

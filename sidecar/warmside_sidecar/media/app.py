@@ -41,8 +41,8 @@ async def add_media(
     disk: Disk | None,
     tasks: Tasks,
 ) -> Streams:
-    async def record(events: Sequence[Event], after_gap: bool) -> None:
-        session, request = await uplink.session(), RecordEventsRequest(events=events, after_gap=after_gap)
+    async def record(events: Sequence[Event]) -> None:
+        session, request = await uplink.session(), RecordEventsRequest(events=events)
         await session.call(session.media.RecordEvents, request, writing=True)
 
     host = settings.host_name

@@ -65,7 +65,8 @@ class Catalogue:
         if status and (status.stale or self._link.has_lease()):
             return status
         status = await self._ask(path, pb.VIEW_UNSPECIFIED)
-        self.promote(status)
+        # Or two files that do not fit together would push each other out for as long as both are playing.
+        self.promote(status, again=False)
         return status
 
     async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
@@ -86,12 +87,12 @@ class Catalogue:
             self.misses += 1
             self._events.emit("cache_miss", path=status.file.path, user=user, fallback_tier="origin", **details)
 
-    def promote(self, status: pb.FileStatus) -> None:
+    def promote(self, status: pb.FileStatus, *, again: bool = True) -> None:
         """This host serves the file, and so keeps it if it is hot."""
         if self._files:
             self._files.use(status.file.identity)
             if status.hot and status.tier != TIER_DISK:
-                self._copier.promote(status)
+                self._copier.promote(status, again=again)
 
     async def _ask(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
         sent, changes_heard = now(), self._changes_heard
@@ -110,10 +111,12 @@ class Catalogue:
         except (Unavailable, TimeoutError) as error:
             return await self._stale(path, error)
         if self._files and (cached := await self._files.find(status.file.identity)):
-            if cached.is_copy_of(status.file):
-                status.tier = TIER_DISK if cached.is_whole else status.tier
-            elif not status.file.changing:
+            if not cached.is_copy_of(status.file):
                 self._replace(cached, status)
+            elif cached.is_whole:
+                status.tier = TIER_DISK
+            elif cached.pinned:
+                self._copier.resume(cached.file)
         if changes_heard == self._changes_heard:
             self._known.put(path, status, sent + seconds_in(status.fresh_for) - now())
         return status
@@ -135,6 +138,8 @@ class Catalogue:
 
     def _replace(self, outdated: CachedFile, status: pb.FileStatus) -> None:
         """A pin is on the file, and so passes to its new version."""
+        if status.file.changing:
+            return
         self._discard(outdated.file.identity, None)
         if outdated.pinned and outdated.file.generation == status.file.generation:
             self._copier.start(status.file, pin=True)

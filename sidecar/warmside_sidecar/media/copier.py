@@ -49,9 +49,11 @@ class Copier:
             raise Conflict(f"{file.path!r} is still being written at the origin")
         return self._files
 
-    def promote(self, status: FileStatus) -> None:
-        """For a hot file that is not whole on the SSD."""
+    def promote(self, status: FileStatus, *, again: bool) -> None:
+        """For a hot file that is not whole on the SSD. `again` allows it for one that has had its turn before."""
         file = status.file
+        if not again and self._announced.get((file.identity, file.version)):
+            return
         if (
             file.identity in self._copies
             or self._refused.get(file.identity)
@@ -68,11 +70,16 @@ class Copier:
     def start(self, file: FileInfo, *, pin: bool = False, promotion: FileStatus | None = None) -> Copy:
         copy = self._copies.get(file.identity)
         if copy is None or (copy.file.version, copy.file.generation) != (file.version, file.generation):
+            pin |= bool(copy and copy.pin)
             self.cancel(file.identity)
             copy = self._copies[file.identity] = Copy(file)
             copy.task = self._tasks.start(self._run(copy, promotion))
         copy.pin |= pin
         return copy
+
+    def resume(self, file: FileInfo) -> None:
+        if not self._refused.get(file.identity):
+            self.start(file)
 
     def cancel(self, identity: str) -> None:
         if copy := self._copies.pop(identity, None):
@@ -87,9 +94,11 @@ class Copier:
                 with files.protecting(cached):
                     if promotion:
                         self._announce(promotion, None)
+                    if copy.pin:  # Already now, so that the pin outlives a copy that fails.
+                        await files.pin(cached)
                     await self._fill(files, cached)
                     files.use(file.identity)
-                    if copy.pin:
+                    if copy.pin and not cached.pinned:
                         await files.pin(cached)
         except Error as error:
             self._refused.put(file.identity, True)
@@ -105,15 +114,15 @@ class Copier:
 
     async def _fill(self, files: DiskFiles, cached: CachedFile) -> None:
         await files.verify(cached)  # What an earlier attempt left may not have survived its crash.
-        async with files.writer(cached) as write:
-            missing = [number for number in range(cached.blocks) if number not in cached.checksums]
-            for _, run in groupby(enumerate(missing), key=lambda pair: pair[1] - pair[0]):
-                numbers = [number for _, number in run]
-                start, end = cached.span(numbers[0])[0], cached.span(numbers[-1])[1]
-                async with aclosing(self._upstream.for_copy(cached.file, start, end)) as blocks:
-                    for number in numbers:
-                        await asyncio.shield(write(number, await anext(blocks)))
-                    await anext(blocks, None)
+        write = await files.writer(cached)
+        missing = [number for number in range(cached.blocks) if number not in cached.checksums]
+        for _, run in groupby(enumerate(missing), key=lambda pair: pair[1] - pair[0]):
+            numbers = [number for _, number in run]
+            start, end = cached.span(numbers[0])[0], cached.span(numbers[-1])[1]
+            async with aclosing(self._upstream.for_copy(cached.file, start, end)) as blocks:
+                for number in numbers:
+                    await asyncio.shield(write(number, await anext(blocks)))
+                await anext(blocks, None)
 
     def _announce(self, status: FileStatus, refusal: Error | None) -> None:
         """Each copy that begins, and the first time that one cannot."""

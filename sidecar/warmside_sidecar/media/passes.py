@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from warmside.errors import PermissionDenied, Unavailable
+from warmside.errors import Error, PermissionDenied
 from warmside.hosting.recent import Recent
 from warmside.hosting.tasks import wait_for_event
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
@@ -88,8 +88,8 @@ class Passes:
                     del self._passes[idle.id]
             try:
                 await self._keep([known for known in passes if known.holds], [known for known in passes if known.used])
-            except Unavailable:
-                continue
+            except Error:
+                continue  # Whatever it was, the streams have their grace time, and this loop must go on.
 
     def _is_valid(self, known: Pass) -> bool:
         time = now()

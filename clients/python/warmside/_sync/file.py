@@ -110,7 +110,7 @@ class File(io.FileBase):
     def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
         if self._stream is None:
             # It asks for more and more while the reader goes straight on, and starts over after a seek.
-            so_far = start - self._run_start
+            so_far = max(0, start - self._run_start)
             self._stream_end = min(self.size, start + min(max(end - start, 2 * so_far, _LEAST_READ), _MOST_IN_ONE_CALL))
             request = pb.ReadRequest(path=self.name, offset=start, length=self._stream_end - start, pinned=self._pinned)
             request.read_ahead = so_far

@@ -15,6 +15,7 @@ from warmside.v1.events_pb2_grpc import EventServiceServicer
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_path
 
+MISSED = "events_missed"
 PUBLISHED = ("content_added", "stream_started", "stream_ended", "content_deleted")
 EMITTED = (
     "cache_hit",
@@ -25,7 +26,7 @@ EMITTED = (
     "nas_recovered",
     "rate_limit_exceeded",
     "cache_error",
-    "events_missed",
+    MISSED,
 )
 _MOST_DETAIL_BYTES = 16 * 1024
 _MOST_UNSENT = 10_000
@@ -40,16 +41,17 @@ def new_event(kind: str, host: str, path: str, user: str, details: str) -> pb.Ev
     return event
 
 
+def missed_event() -> pb.Event:
+    return new_event(MISSED, "", "", "", "{}")
+
+
 class EventOutbox:
     """Sends events on in batches. Emitting never waits or fails; what an outage loses is marked as a gap."""
 
-    def __init__(
-        self, host: str, record: Callable[[Sequence[pb.Event], bool], Awaitable[object]], tasks: Tasks
-    ) -> None:
+    def __init__(self, host: str, record: Callable[[Sequence[pb.Event]], Awaitable[object]], tasks: Tasks) -> None:
         self._host = host
         self._record = record
         self._unsent: deque[pb.Event] = deque()
-        self._after_gap = False
         self._stirred = asyncio.Event()
         tasks.start(self._send())
 
@@ -59,7 +61,7 @@ class EventOutbox:
     def put(self, event: pb.Event) -> None:
         if len(self._unsent) >= _MOST_UNSENT:
             self._unsent.popleft()
-            self._after_gap = True
+            self._unsent[0] = missed_event()
         self._unsent.append(event)
         self._stirred.set()
 
@@ -68,14 +70,13 @@ class EventOutbox:
             await asyncio.sleep(_GATHER_SECONDS)
             self._stirred.clear()
             while batch := [self._unsent.popleft() for _ in range(min(_BATCH, len(self._unsent)))]:
-                after_gap, self._after_gap = self._after_gap, False
                 try:
-                    await self._record(batch, after_gap)
+                    await self._record(batch)
                 except OutcomeUnknown:
-                    self._after_gap = True  # Better to say that some may be missing than to send them twice.
+                    self._unsent.appendleft(missed_event())  # Better than to send some twice.
+                    await asyncio.sleep(_RETRY_SECONDS)
                 except Error:
                     self._unsent.extendleft(reversed(batch))
-                    self._after_gap |= after_gap
                     await asyncio.sleep(_RETRY_SECONDS)
 
 

@@ -46,7 +46,7 @@ class Tasks:
 
         self.start(loop())
 
-    async def drain(self, seconds: float | None) -> bool:
+    async def drain(self, seconds: float) -> bool:
         """Wait until all tasks have ended, and say whether they did in time."""
         try:
             async with asyncio.timeout(seconds):

@@ -186,7 +186,9 @@ class ReleaseSlotResponse(_message.Message):
 
     RELEASED_FIELD_NUMBER: _builtins.int
     released: _builtins.bool
-    """Whether a slot or a place was freed. Once this has returned, no sidecar serves its URLs."""
+    """Whether a slot or a place was freed. Once this has returned, no sidecar serves its URLs, but
+    one that is cut off. Such a slot goes to somebody else only after the grace time.
+    """
     def __init__(
         self,
         *,

@@ -1,5 +1,6 @@
 -- The latest content_deleted of each file. Generations come from the fleet's row, and so in commit order.
 ALTER TABLE warmside.fleet ADD COLUMN purges bigint NOT NULL DEFAULT 0;
+ALTER TABLE warmside.fleet ADD COLUMN origin_had_files boolean NOT NULL DEFAULT false;
 CREATE TABLE warmside.purges (identity text PRIMARY KEY, generation bigint NOT NULL UNIQUE);
 
 CREATE TABLE warmside.url_keys (id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY, secret bytea NOT NULL);
@@ -8,7 +9,8 @@ INSERT INTO warmside.url_keys (secret) VALUES (uuid_send(gen_random_uuid()) || u
 -- A slot or, until it is granted, a place in the queue, which is in the order of the ids.
 CREATE TABLE warmside.slots (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    holder bytea NOT NULL UNIQUE,
+    -- NULL once the slot has been taken from its streams. It still counts, until their hosts have stopped them.
+    holder bytea UNIQUE,
     viewer bytea NOT NULL,
     host text NOT NULL,
     granted boolean NOT NULL DEFAULT false,
@@ -36,6 +38,15 @@ BEGIN
     PERFORM pg_advisory_xact_lock(x'7761726D00000003'::bigint);
 END $$;
 
+CREATE FUNCTION warmside.revoke_slots(ids bigint[]) RETURNS bigint[]
+LANGUAGE plpgsql AS $$
+BEGIN
+    DELETE FROM warmside.holds USING warmside.slots AS s
+    WHERE slot = s.id AND s.id = ANY (ids) AND (holds.id = 0 OR NOT s.granted);
+    UPDATE warmside.slots SET holder = NULL WHERE id = ANY (ids);
+    RETURN ids;
+END $$;
+
 -- Ends what has lapsed, and grants what is free to those who may have it. Returns the ids that ended.
 CREATE FUNCTION warmside.settle_slots(rules warmside.slot_rules) RETURNS bigint[]
 LANGUAGE plpgsql AS $$
@@ -46,11 +57,11 @@ DECLARE
 BEGIN
     PERFORM warmside.lock_slots();
     DELETE FROM warmside.holds WHERE expires_at < clock_timestamp();
+    SELECT warmside.revoke_slots(array_agg(id)) INTO ended FROM warmside.slots
+    WHERE holder IS NOT NULL AND active_at + rules.idle < clock_timestamp();
     WITH gone AS (
-        DELETE FROM warmside.slots AS s
-        WHERE active_at + rules.idle < clock_timestamp() OR NOT EXISTS (SELECT FROM warmside.holds WHERE slot = s.id)
-        RETURNING id
-    ) SELECT ARRAY(TABLE gone) INTO ended;
+        DELETE FROM warmside.slots AS s WHERE NOT EXISTS (SELECT FROM warmside.holds WHERE slot = s.id) RETURNING id
+    ) SELECT ended || ARRAY(TABLE gone) INTO ended;
     SELECT rules.most - count(*) INTO free FROM warmside.slots WHERE granted;
     FOR waiter IN SELECT * FROM warmside.slots WHERE NOT granted AND free > 0 ORDER BY id LOOP
         CONTINUE WHEN (
@@ -99,23 +110,30 @@ BEGIN
     SELECT count(*) FILTER (WHERE granted), count(*) FILTER (WHERE NOT granted) INTO active, queued FROM warmside.slots;
 END $$;
 
--- Ends one hold of a holder, or with a NULL hold all of them. With a path, that also goes for the
--- streams of that file which the same name has open as a user, under other holders.
+-- With a hold, ends that one, for its host has stopped the stream. Otherwise ends all of a holder's or, with
+-- a path, its plain one and the streams of that file which the same name has open as a user.
 CREATE FUNCTION warmside.release_slot(
-    rules warmside.slot_rules, the_holder bytea, hold bigint, the_path text, OUT ended bigint[], OUT released boolean
+    rules warmside.slot_rules, the_holder bytea, hold bigint, the_path text, OUT ended bigint[], OUT freed bigint[]
 ) LANGUAGE plpgsql AS $$
 DECLARE
-    concerned bigint[];
+    concerned warmside.holds[];
 BEGIN
     ended := warmside.settle_slots(rules);
-    WITH gone AS (
-        DELETE FROM warmside.holds AS h USING warmside.slots AS s
-        WHERE h.slot = s.id
-            AND (s.holder = the_holder AND h.id = coalesce(hold, h.id) OR s.viewer = the_holder AND h.path = the_path)
-        RETURNING h.slot
-    ) SELECT ARRAY(TABLE gone) INTO concerned;
+    concerned := ARRAY(
+        SELECT h FROM warmside.holds AS h JOIN warmside.slots AS s ON h.slot = s.id
+        WHERE CASE
+            WHEN hold IS NOT NULL THEN h.id = hold AND coalesce(s.holder, the_holder) = the_holder
+            WHEN the_path IS NULL THEN s.holder = the_holder
+            ELSE s.holder = the_holder AND h.id = 0 OR s.holder IS NOT NULL AND s.viewer = the_holder AND h.path = the_path
+        END
+    );
+    freed := ARRAY(
+        SELECT slot FROM warmside.holds AS h WHERE slot IN (SELECT slot FROM unnest(concerned))
+        GROUP BY slot HAVING bool_and(h = ANY (concerned))
+    );
+    DELETE FROM warmside.holds AS h WHERE h = ANY (concerned) AND (hold IS NOT NULL OR slot <> ALL (freed));
+    ended := ended || warmside.revoke_slots(freed);
     ended := ended || warmside.settle_slots(rules);
-    released := ended && concerned;
 END $$;
 
 CREATE FUNCTION warmside.keep_slots(
@@ -126,9 +144,12 @@ BEGIN
     PERFORM warmside.lock_slots();
     WITH kept AS (
         UPDATE warmside.holds SET expires_at = clock_timestamp() + rules.grace
-        WHERE id = ANY (open_holds) OR id = 0 AND host = the_host RETURNING id
+        WHERE (id = ANY (open_holds) OR id = 0 AND host = the_host)
+            AND slot IN (SELECT id FROM warmside.slots WHERE holder IS NOT NULL)
+        RETURNING id
     ) SELECT ARRAY(SELECT id FROM kept WHERE id <> 0) INTO kept_holds;
     WITH live AS (
-        UPDATE warmside.slots SET active_at = clock_timestamp() WHERE id = ANY (used) AND granted RETURNING id
+        UPDATE warmside.slots SET active_at = clock_timestamp()
+        WHERE id = ANY (used) AND granted AND holder IS NOT NULL RETURNING id
     ) SELECT ARRAY(TABLE live) INTO live_slots;
 END $$;
