@@ -27,7 +27,6 @@ _STATUSES = {
     errors.Conflict: HTTPStatus.CONFLICT,
     errors.Error: HTTPStatus.SERVICE_UNAVAILABLE,
 }
-_PIECE_BYTES = 256 * 1024
 _EXPOSED = "Accept-Ranges, Content-Range, ETag, X-Warmside-Source, X-Warmside-Stale"
 _ALLOWED = "Range, If-Range, If-Match, If-None-Match, If-Modified-Since, If-Unmodified-Since"
 
@@ -122,7 +121,7 @@ class FileRoutes:
         headers: dict[str, str],
         slot: Pass | None,
     ) -> web.StreamResponse:
-        async with aclosing(self._reader.read(file, answer.start, answer.end, piece_bytes=_PIECE_BYTES)) as pieces:
+        async with aclosing(self._reader.read(file, answer.start, answer.end)) as pieces:
             data, source = await anext(pieces)  # Until the head is sent, a failure can still have its status.
             headers["X-Warmside-Source"] = TIER_NAMES[source]
             if len(data) == answer.end - answer.start:

@@ -26,10 +26,8 @@ class Reader:
         self._pace = Pace()
         self.bytes_served: Counter[Tier.ValueType] = Counter()
 
-    async def read(
-        self, file: FileInfo, start: int, end: int, ahead: int = 0, piece_bytes: int = BLOCK_BYTES
-    ) -> AsyncGenerator[Piece, None]:
-        """`ahead` is what the caller is likely to ask for next. `piece_bytes` divides a block."""
+    async def read(self, file: FileInfo, start: int, end: int, ahead: int = 0) -> AsyncGenerator[Piece, None]:
+        """`ahead` is what the caller is likely to ask for next. Many readers get smaller pieces."""
         files, first = self._files, start
         self._readers += 1
         try:
@@ -39,7 +37,7 @@ class Reader:
             while start < end:
                 number, piece = (
                     start // BLOCK_BYTES,
-                    piece_bytes if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES,
+                    BLOCK_BYTES if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES,
                 )
                 if files and not (cached and number in cached.checksums):
                     cached = await files.copy_of(file)  # A copy may have begun, or moved on.
