@@ -25,7 +25,7 @@ def program(name):
 
 
 class Samba:
-    def __init__(self, folder, share, encryption="if_required"):
+    def __init__(self, folder, share, encryption="if_required", follow_symlinks="yes"):
         self._smbd, self._folder, self.share = program("smbd"), folder, share
         self.port, self.user = free_port(), getpass.getuser()
         folder.mkdir()
@@ -39,6 +39,7 @@ class Samba:
             "server min protocol": "SMB3",
             "server signing": "mandatory",
             "server smb encrypt": encryption,
+            "follow symlinks": follow_symlinks,
             "log file": folder / "smbd.txt",
         }
         lines = "".join(f"{name} = {value}\n" for name, value in settings.items())

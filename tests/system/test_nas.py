@@ -2,7 +2,7 @@
 
 import os
 import resource
-from contextlib import ExitStack
+from contextlib import ExitStack, aclosing
 from functools import partial
 from http.client import IncompleteRead
 
@@ -14,7 +14,7 @@ from tests.support.fleet import ANY_PORT
 from tests.support.samba import PASSWORD, Samba
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
-from warmside import Conflict, Unavailable
+from warmside import Conflict, NotFound, PermissionDenied, Unavailable
 from warmside_server.origin.smb import SmbAdapter
 
 MIB = 1 << 20
@@ -145,6 +145,19 @@ def test_a_server_that_starts_before_its_mount_deletes_nothing(fleet):
     with pytest.raises(Unavailable, match="mounted"):
         cache.files.stat("cold")
     assert cache.files.stat("cached").stale
+
+
+async def test_the_setting_that_closes_the_one_link_which_samba_hides(fleet):
+    (fleet.origin / "root").mkdir()
+    for name in ("beside", "root/inside"):
+        (fleet.origin / name).write_text(name)
+    (fleet.origin / "root/link").symlink_to("../beside")
+    samba = Samba(fleet.folder / "samba", fleet.origin, follow_symlinks="no").start()
+    fleet.stack.callback(samba.stop)
+    async with aclosing(SmbAdapter(samba.url("root"), None)) as adapter:
+        assert (await adapter.read("inside", 0, 11))[0] == b"root/inside"
+        with pytest.raises((NotFound, PermissionDenied)):
+            await adapter.read("link", 0, 6)
 
 
 async def test_descriptors_above_1023_and_encryption(fleet, samba):
