@@ -13,27 +13,20 @@ from warmside.envelopes import format_time
 from warmside.errors import Conflict, Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
 from warmside.hosting.events import EventOutbox
 from warmside.hosting.recent import Recent
+from warmside.hosting.timestamps import unsettled_seconds
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.clock import now
-from warmside_server.origin.adapter import Adapter, Buffer, Facts
+from warmside_server.origin.adapter import Adapter, Buffer
 from warmside_server.origin.breaker import Breaker
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_FINE_GRAIN_SECONDS = 0.05
-_COARSE_GRAIN_SECONDS = 2.0
 _READS_AT_ONCE = 4
 _OTHER_CALLS_AT_ONCE = 4
 _LISTING_PATIENCE = 6
 """A listing may take so many times as long as another call."""
-
-
-def _unsettled_seconds(facts: Facts) -> float:
-    """For how much longer another write could leave the timestamps as they are."""
-    grain = _FINE_GRAIN_SECONDS if facts.changed_ns % 10**9 else _COARSE_GRAIN_SECONDS
-    return min(grain, grain - (time.time() - facts.changed_ns / 1e9))
 
 
 def _wall_time(time_on_our_clock: float) -> datetime:
@@ -87,7 +80,7 @@ class Origin:
 
     async def stat(self, path: str) -> pb.FileInfo:
         facts = first = await self._call(path, self._adapter.stat)
-        if (wait := _unsettled_seconds(first)) > 0:
+        if (wait := unsettled_seconds(first.changed_ns)) > 0:
             await asyncio.sleep(wait)
             facts = await self._call(path, self._adapter.stat)
         file = pb.FileInfo(path=path, size=facts.size, version=facts.version, identity=self.identity(path))

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import time
 import weakref
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -10,6 +9,7 @@ from pathlib import Path
 
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
+from warmside.hosting.timestamps import unsettled_seconds
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_sidecar.disk.shelf import Shelved
@@ -17,7 +17,6 @@ from warmside_sidecar.disk.shelf import Shelved
 GRAIN = 64 * 1024
 """Each so many bytes have a checksum, so that a small read need not check a whole block."""
 _READ_SECONDS = 3.0
-_TIMESTAMP_GRAIN_SECONDS = 0.05
 
 
 class CachedFile:
@@ -85,7 +84,7 @@ class CachedFile:
         """What any later write would change. None if the last one is too recent to tell from it. For a thread."""
         with suppress(OSError):
             status = self.path.stat()
-            if time.time() - status.st_ctime > (_TIMESTAMP_GRAIN_SECONDS if status.st_ctime_ns % 10**9 else 2):
+            if unsettled_seconds(status.st_ctime_ns) < 0:
                 return status.st_ino, status.st_size, status.st_ctime_ns
         return None
 
