@@ -14,7 +14,10 @@ from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
+from warmside.v1.counters_pb2_grpc import add_CounterServiceServicer_to_server
+from warmside.v1.idempotency_pb2_grpc import add_IdempotencyServiceServicer_to_server
 from warmside.v1.link_pb2_grpc import add_LinkServiceServicer_to_server
+from warmside.v1.locks_pb2_grpc import add_LockServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
@@ -25,6 +28,10 @@ from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.link import LinkService
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers, PeerService
+from warmside_server.ledger.counters import CounterService
+from warmside_server.ledger.idempotency import IdempotencyService
+from warmside_server.ledger.locks import LockService
+from warmside_server.ledger.wakeups import Wakeups
 from warmside_server.media.app import serving_media
 from warmside_server.namespaces import NamespaceService, Policies
 from warmside_server.origin import adapter_for
@@ -35,6 +42,7 @@ from warmside_server.postgres.store import PostgresStore
 from warmside_server.redis.primary import Redis
 from warmside_server.settings import ServerSettings
 from warmside_server.store import StoreClock
+from warmside_server.turns import Turns
 from warmside_server.values import Values
 
 T = TypeVar("T")
@@ -71,7 +79,8 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         register = Register(lease_database, server_id)
         membership = Membership(server_id, settings.lease, register, redis, audience, peers, policies.catch_up)
         announcer = Announcer(audience, peers, lambda: policies.revision, settings.lease)
-        values = Values(membership, policies, PostgresStore(database), audience, announcer)
+        turns, wakeups = Turns(), Wakeups(audience, peers)
+        values = Values(membership, policies, PostgresStore(database), audience, announcer, turns)
         claims = Claims(membership, values.store_of, audience.waiters, announcer)
         stack.push_async_callback(_last_hits, values)
         tasks.repeat(audience.directory.expire, _EXPIRE_SECONDS)
@@ -82,6 +91,9 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         add_ValueServiceServicer_to_server(ValueService(values, audience.reads), listener.server)
         add_ComputeServiceServicer_to_server(ComputeService(values, claims, audience.reads, tasks), listener.server)
         add_NamespaceServiceServicer_to_server(NamespaceService(policies, membership, announcer), listener.server)
+        add_LockServiceServicer_to_server(LockService(database, wakeups, tasks), listener.server)
+        add_IdempotencyServiceServicer_to_server(IdempotencyService(database, wakeups, turns), listener.server)
+        add_CounterServiceServicer_to_server(CounterService(database), listener.server)
         add_LinkServiceServicer_to_server(LinkService(membership, audience, values, claims), listener.server)
         add_PeerServiceServicer_to_server(PeerService(server_id, audience, policies.catch_up), listener.server)
         await enter(

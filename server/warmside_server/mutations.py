@@ -15,9 +15,6 @@ from warmside_server.namespaces import Policy
 from warmside_server.store import Expiry, Put, Store, Stored
 from warmside_server.turns import Turns
 
-_JSON_KINDS = ("json", "json_with_bytes")
-_HASHING_SPEED_UP = 100
-"""Other values are only hashed, which is so much faster than making JSON canonical."""
 _CHANGE_KINDS = {
     pb.OPERATION_SET: pb.CHANGE_KIND_SET,
     pb.OPERATION_DELETE: pb.CHANGE_KIND_DELETED,
@@ -53,9 +50,7 @@ class Mutation:
             self.response.cleared = await self._store.count(self._namespace)
         elif self._request.operation == pb.OPERATION_SET:
             versions = [new_version() for _ in self._names]
-            documents = (item.value for item in self._request.items if item.value.WhichOneof("kind") in _JSON_KINDS)
-            size = sum(value.ByteSize() for value in documents) + self._request.ByteSize() // _HASHING_SPEED_UP
-            await turns.run(partial(self._make_records, versions), size)
+            await turns.run(partial(self._make_records, versions), (item.value for item in self._request.items))
 
     async def apply(self, fence: float) -> None:
         store, namespace = self._store, self._namespace

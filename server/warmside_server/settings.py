@@ -10,6 +10,7 @@ class MediaSettings:
     origin: str | None = field(repr=False)
     origin_password: str | None = field(repr=False)
     origin_timeout: float
+    origin_read_only: bool
     version_check: float
     hot_views: int
     hot_window: float

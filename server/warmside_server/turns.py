@@ -1,10 +1,18 @@
-"""Shares out slow work, so that a burst of it cannot keep heartbeats waiting."""
+"""Shares out the work of hashing values, so that a burst of it cannot keep heartbeats waiting."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from warmside.v1.entry_pb2 import Value
+
+T = TypeVar("T")
 
 _TRIVIAL_BYTES = 256
 _INLINE_BYTES = 32 * 1024
+_JSON_KINDS = ("json", "json_with_bytes")
+_HASHING_SPEED_UP = 100
+"""Making JSON canonical goes at some 5 MB a second. Other values are only hashed, which is so much faster."""
 
 
 class Turns:
@@ -12,14 +20,17 @@ class Turns:
         self._inline = asyncio.Lock()
         self._threaded = asyncio.Lock()
 
-    async def run(self, work: Callable[[], None], size: int) -> None:
-        """`size` is how many bytes the work goes through in Python, at some 5 MB a second."""
+    async def run(self, work: Callable[[], T], values: Iterable[Value]) -> T:
+        size = sum(
+            value.ByteSize() // (1 if value.WhichOneof("kind") in _JSON_KINDS else _HASHING_SPEED_UP)
+            for value in values
+        )
         if size <= _TRIVIAL_BYTES:
-            work()
-        elif size <= _INLINE_BYTES:
+            return work()
+        if size <= _INLINE_BYTES:
             async with self._inline:
-                work()
+                result = work()
                 await asyncio.sleep(0)
-        else:
-            async with self._threaded:  # One at a time, for each thread takes its share of the GIL.
-                await asyncio.to_thread(work)
+                return result
+        async with self._threaded:  # One at a time, for each thread takes its share of the GIL.
+            return await asyncio.to_thread(work)

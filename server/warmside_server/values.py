@@ -36,13 +36,14 @@ class Values:
         durable: PostgresStore,
         audience: Audience,
         announcer: Announcer,
+        turns: Turns,
     ) -> None:
         self._membership = membership
         self._policies = policies
         self._durable = durable
         self._audience = audience
         self._announcer = announcer
-        self._turns = Turns()
+        self._turns = turns
         self.hits = HitBatch(durable.add_hits)
 
     async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
@@ -112,7 +113,12 @@ class Values:
     async def _commit(
         self, term: Term, request: link.CommitRequest, writer: Holder | None, given_up: float
     ) -> link.CommitResponse:
-        mutation = Mutation(request, self._policies.of(request.namespace), self.store_of(term, request.namespace))
+        policy, store = self._policies.of(request.namespace), self.store_of(term, request.namespace)
+        if request.fencing_token:
+            if not policy.durable:
+                raise InvalidArgument(f"only durable namespaces take a fencing token, and {request.namespace!r} is not")
+            store = self._durable.under_token(request.fencing_token)
+        mutation = Mutation(request, policy, store)
         await mutation.prepare(self._membership.new_version, self._turns)
         term.check_lease()
         # A caller who has given up may write the key again, and this write must not land on top of that.

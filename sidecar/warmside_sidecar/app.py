@@ -13,7 +13,6 @@ from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
-from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
 from warmside.wire.address import HostPort, socket_target
 from warmside.wire.limits import MIB
@@ -25,7 +24,7 @@ from warmside_sidecar.link import Link
 from warmside_sidecar.media.app import add_media
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.memory.tier import MemoryTier
-from warmside_sidecar.namespaces import NamespaceService
+from warmside_sidecar.relay import add_relays
 from warmside_sidecar.settings import SidecarSettings
 from warmside_sidecar.usage import Usage
 from warmside_sidecar.values import Values
@@ -74,7 +73,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         add_ValueServiceServicer_to_server(ValueService(values, usage.reads), listener.server)
         compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
         add_ComputeServiceServicer_to_server(compute, listener.server)
-        add_NamespaceServiceServicer_to_server(NamespaceService(uplink), listener.server)
+        add_relays(listener.server, uplink)
         app = probe_app(has_lease, usage.all_reads)
         base_url = (
             settings.public_url or f"http://{reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))}"

@@ -19,6 +19,13 @@ from warmside_sidecar.link import Link
 from warmside_sidecar.usage import Usage
 from warmside_sidecar.writer import Writer
 
+_NOT_ABOUT_VALUES = (
+    link.CHANGE_KIND_FILE_CHANGED,
+    link.CHANGE_KIND_FILE_USED,
+    link.CHANGE_KIND_SLOT_ENDED,
+    link.CHANGE_KIND_URL_KEYS,
+)
+
 
 class Values:
     def __init__(self, uplink: Link, copies: Copies, usage: Usage, tasks: Tasks) -> None:
@@ -107,7 +114,7 @@ class Values:
                     self._copies.clear(namespace)
                     if change.kind == link.CHANGE_KIND_CLEARED:
                         self._usage.reset(namespace)
-                case link.CHANGE_KIND_FILE_CHANGED | link.CHANGE_KIND_FILE_USED | link.CHANGE_KIND_SLOT_ENDED:
+                case kind if kind in _NOT_ABOUT_VALUES:
                     pass
                 case _:  # Also a kind from a newer server: doubting everything is always safe.
                     self._flights.void_all()

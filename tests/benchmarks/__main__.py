@@ -14,11 +14,19 @@ from pathlib import Path
 import grpc
 import pytest
 
-from tests.benchmarks import media, values
+from tests.benchmarks import ledger, media, values
 from tests.support.fleet import Fleet
 from warmside_cli.local.engines import Postgres
 
-PARTS = {"values": values.run, "ssd": media.ssd, "cold": media.cold, "streams": media.streams, "zipf": media.zipf}
+PARTS = {
+    "values": values.run,
+    "ssd": media.ssd,
+    "cold": media.cold,
+    "streams": media.streams,
+    "zipf": media.zipf,
+    "ledger": ledger.run,
+    "upload": ledger.upload,
+}
 
 
 def main():

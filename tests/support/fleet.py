@@ -166,6 +166,9 @@ class Fleet:
         proxy = self.proxy(self.valkey.port)
         return proxy, self.valkey.url.replace(f":{self.valkey.port}", f":{proxy.port}")
 
+    def postgres_url_through(self, proxy):
+        return self.postgres_url.replace(f":{self.postgres.port}", f":{proxy.port}")
+
     def sql(self, query, *arguments):
         return sql(self.postgres_url, query, *arguments)
 

@@ -283,8 +283,7 @@ async def test_a_burst_of_json_costs_no_lease(fleet):
 
 def test_a_server_returns_after_postgres_and_redis_have_failed_together(fleet):
     to_postgres, (to_redis, redis_url) = fleet.proxy(fleet.postgres.port), fleet.redis_proxy()
-    postgres_url = fleet.postgres_url.replace(f":{fleet.postgres.port}", f":{to_postgres.port}")
-    server = fleet.server(redis=redis_url, postgres=postgres_url)
+    server = fleet.server(redis=redis_url, postgres=fleet.postgres_url_through(to_postgres))
     cache, gate = server.client(), to_redis.gate(b"stuck" * 10, "up")
     write = background(cache.set, "k", b"stuck" * 3_000_000)
     gate.wait()

@@ -140,8 +140,9 @@ def test_a_server_that_starts_before_its_mount_deletes_nothing(fleet):
     cache = fleet.sidecar(server).client()
     cache.files.warm("cached")
     server.child.stop()
-    (mount_point := fleet.folder / "empty").mkdir()
-    server.start(origin=mount_point)
+    fleet.origin.rename(fleet.folder / "share")
+    fleet.origin.mkdir()
+    server.start()
     with pytest.raises(Unavailable, match="mounted"):
         cache.files.stat("cold")
     assert cache.files.stat("cached").stale

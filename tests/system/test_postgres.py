@@ -1,6 +1,7 @@
 """Migrations, the fence and the sweeper, on a real Postgres."""
 
 import asyncio
+from datetime import timedelta
 
 import pytest
 
@@ -9,8 +10,10 @@ from warmside import InvalidArgument, Unavailable
 from warmside.wire.clock import now
 from warmside_server.postgres import schema, sweeper
 from warmside_server.postgres.database import Database
+from warmside_server.postgres.purges import Purges
 from warmside_server.postgres.register import Register
 from warmside_server.postgres.store import PostgresStore
+from warmside_server.postgres.url_keys import UrlKeys
 from warmside_server.store import Expiry, Put, StoreClock
 
 HOUR, PAST = Expiry(3_600_000, relative=True), Expiry(1, relative=False)
@@ -84,3 +87,32 @@ async def test_voided_rows_and_idle_stamps_are_swept_too(database):
     assert await keys_in(database) == ["live"]
     assert await store.list_keys("n", "", "", 10) == (["live"], "")
     assert sorted(row[0] for row in await database.read("SELECT tag FROM warmside.stamps")) == [b"", b"t", b"u"]
+
+
+async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):
+    async with Database(new_database(postgres), 4, StoreClock()) as database:
+        await schema.migrate(database, schema.migrations()[:2])
+        await Register(database, "test").view()
+        await put(database, ["k"], tags=["t"])
+        await database.read("INSERT INTO warmside.purges VALUES ('gone.mp4', 7)")
+        await database.read("UPDATE warmside.fleet SET origin_had_files = true")
+        [(secret,)] = await database.read("SELECT secret FROM warmside.url_keys")
+        await schema.migrate(database, schema.migrations())
+        await sweeper.sweep(database)
+        assert await PostgresStore(database).list_keys("n", "", "", 10) == (["k"], "")
+        assert (await Purges(database).generation_of("gone.mp4"), await Purges(database).origin_had_files("/nas")) == (
+            7,
+            True,
+        )
+        assert [key.secret for key in await UrlKeys(database).current()] == [secret]
+
+
+async def test_expired_locks_records_and_counters_are_swept_but_not_what_must_last(database):
+    for name, span in ((b"expired", timedelta(0)), (b"live", timedelta(hours=1))):
+        await database.read("SELECT FROM warmside.acquire_lock('n', $1, '', '', $2, NULL, 0)", name, span)
+        await database.read("SELECT warmside.count('n', $1, 1, NULL, $2, $1, $2, NULL)", name, span)
+        query = "SELECT warmside.reserve($1, 'n', '', '', $1, '', '', '0', '0', $2, false)"
+        await database.read(query, name, not span)
+    await sweeper.sweep(database)
+    for table, column in (("locks", "key"), ("counters", "key"), ("receipts", "id"), ("requests", "key")):
+        assert [row[0] for row in await database.read(f"SELECT {column} FROM warmside.{table}")] == [b"live"]

@@ -6,7 +6,7 @@ import re
 import sys
 import unicodedata
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
 
@@ -130,3 +130,14 @@ def test_an_argument_with_no_stable_form_is_named():
     ):
         with pytest.raises(InvalidArgument, match=cause):
             key_of(value)
+
+
+def test_the_path_of_an_object():
+    template = "snapshots/report/{id}/{yyyy}/{mm}/r_{timestamp}_{sha8}.json"
+    new_year_in_seoul = datetime.fromisoformat("2027-01-01T08:59:59+09:00")
+    path = keys.for_object(template, b"abc", at=new_year_in_seoul, id="{7}")
+    assert path == "snapshots/report/{7}/2026/12/r_20261231T235959Z_ba7816bf.json"
+    assert keys.for_object("{sha8}", sha256="AB" * 32) == "abababab"
+    for bad in ({"id": "a/b"}, {"id": ".."}, {"id": ""}, {}, {"id": 1, "at": datetime(2027, 1, 1)}):
+        with pytest.raises(InvalidArgument):
+            keys.for_object(template, b"abc", **bad)

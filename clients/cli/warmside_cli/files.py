@@ -1,8 +1,7 @@
 """The commands for files."""
 
 import sys
-from dataclasses import asdict
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -10,11 +9,11 @@ from warmside import Client, Conflict, Error, Holding, LimitReached, NotFound, P
 from warmside.envelopes import format_time
 from warmside.wire.limits import MIB, check_folder
 from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
-from warmside_cli.output import print_json, print_table, progress_bar, write_bytes
+from warmside_cli.output import print_fields, print_json, print_table, progress_bar, write_bytes
 from warmside_cli.units import format_size, parse_duration
 
 app = typer.Typer()
-inquiries = typer.Typer(help="Ask about files and their copies.", rich_markup_mode=None)
+inquiries = typer.Typer(help="Ask about files and their copies, and store objects.", rich_markup_mode=None)
 
 FilePath = Annotated[str, typer.Argument(metavar="PATH", help="Relative to the origin.")]
 Place = Annotated[str, typer.Argument(metavar="PATH", help="A file or a folder, or . for everything.")]
@@ -126,7 +125,7 @@ def ls(
 @inquiries.command()
 def stat(path: FilePath, as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
     """Show a file's size, version and views, and whether it is hot and on this host's SSD."""
-    _print_fields(connect(address, timeout).files.stat(path), as_json)
+    print_fields(connect(address, timeout).files.stat(path), as_json)
 
 
 @inquiries.command()
@@ -145,7 +144,7 @@ def url(
 @inquiries.command()
 def stats(as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
     """Show hit rates, the SSD, the slots and the state of the origin."""
-    _print_fields(connect(address, timeout).files.stats(), as_json)
+    print_fields(connect(address, timeout).files.stats(), as_json)
 
 
 def _files_at(cache: Client, path: str) -> dict[str, int]:
@@ -171,7 +170,3 @@ def _state(holding: Holding) -> str:
         return "failed"
     share = "" if holding.cached_bytes == holding.size else f"{100 * holding.cached_bytes // holding.size}% of "
     return share + format_size(holding.size) + ", pinned" * holding.pinned
-
-
-def _print_fields(result: Any, as_json: bool) -> None:
-    print_json(result) if as_json else print_table(("", ""), list(asdict(result).items()))

@@ -8,7 +8,19 @@ from typing import Annotated, NoReturn
 import typer
 
 import warmside
-from warmside_cli import events, files, namespaces, server_command, services, transfer, values
+from warmside_cli import (
+    counters,
+    events,
+    files,
+    locks,
+    namespaces,
+    objects,
+    once,
+    server_command,
+    services,
+    transfer,
+    values,
+)
 from warmside_cli.output import printable
 
 NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -30,7 +42,11 @@ app = typer.Typer(
 for group in (services.app, server_command.app, values.app, transfer.app, files.app, events.app):
     app.add_typer(group)
 app.add_typer(namespaces.app, name="namespace")
+files.inquiries.add_typer(objects.app)
 app.add_typer(files.inquiries, name="files")
+app.add_typer(locks.app, name="lock")
+app.add_typer(once.app, name="once")
+app.add_typer(counters.app, name="counter")
 
 
 @app.callback(invoke_without_command=True)

@@ -21,6 +21,8 @@ Address = Annotated[
 Namespace = Annotated[str, setting("--namespace", "NAME", "The namespace.", "-n")]
 Timeout = Annotated[str, setting("--timeout", "TIME", "The deadline of each call.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Wait = Annotated[str, typer.Option(metavar="TIME", help="How long to wait for another holder.")]
+Fence = Annotated[int | None, typer.Option(metavar="TOKEN", help="Only while this token holds its lock.")]
 DEFAULT_TIMEOUT = "10s"
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
-from warmside.envelopes import format_time
+from warmside.envelopes import format_time, sign
 
 
 def printable(text: str) -> str:
@@ -18,6 +18,20 @@ def printable(text: str) -> str:
 def print_json(data: Any) -> None:
     write_bytes(json.dumps(data, ensure_ascii=False, default=_plain).encode() + b"\n")
     sys.stdout.flush()
+
+
+def print_value(value: Any) -> None:
+    """Bytes as they are, and text or JSON with a line end."""
+    if isinstance(value, (bytes, str)):
+        write_bytes(value if isinstance(value, bytes) else value.encode() + b"\n")
+    else:
+        print_json(sign(value)["payload"])
+
+
+def print_fields(result: Any, as_json: bool) -> None:
+    fields = result if isinstance(result, dict) else _plain(result)
+    shown = [(name, format_time(value) if isinstance(value, datetime) else value) for name, value in fields.items()]
+    print_json(fields) if as_json else print_table(("", ""), [row for row in shown if row[1] is not None])
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
@@ -40,7 +54,7 @@ def progress_bar(title: str, total: int, *, in_bytes: bool = False) -> Iterator[
         yield lambda done: progress.update(task, completed=done)
 
 
-def write_bytes(data: bytes) -> None:
+def write_bytes(data: bytes | bytearray) -> None:
     sys.stdout.buffer.write(data)
 
 

@@ -17,6 +17,7 @@ from warmside_cli.service_options import (
     LogLevel,
     MaxStreams,
     Origin,
+    OriginReadOnly,
     PublicUrl,
     needing,
     parse_address,
@@ -40,6 +41,7 @@ def server(
     redis_file: Annotated[Path | None, setting("--redis-file", "FILE", "Holds the Redis URL.")] = None,
     postgres_file: Annotated[Path | None, setting("--postgres-file", "FILE", "Holds the Postgres URL.")] = None,
     origin: Origin = None,
+    origin_read_only: OriginReadOnly = False,
     listen: Listen = LISTEN,
     http: Http = SERVER_HTTP,
     advertise: Annotated[
@@ -52,7 +54,9 @@ def server(
     connect_timeout: Annotated[
         str, setting("--connect-timeout", "TIME", "How long to wait for Redis and Postgres at the start.")
     ] = "5s",
-    origin_password: Annotated[str | None, setting("--origin-password", "TEXT", "The NAS's password.")] = None,
+    origin_password: Annotated[
+        str | None, setting("--origin-password", "TEXT", "The NAS's password, or S3's secret.")
+    ] = None,
     origin_password_file: Annotated[Path | None, setting("--origin-password-file", "FILE", "Holds it.")] = None,
     origin_timeout: Annotated[str, setting("--origin-timeout", "TIME", "The deadline of a call to the origin.")] = "5s",
     version_check: Annotated[str, setting("--version-check", "TIME", "How long a file's version is trusted.")] = "10s",
@@ -83,6 +87,7 @@ def server(
         postgres=_required(secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
         media=MediaSettings(
             origin=origin,
+            origin_read_only=origin_read_only,
             origin_password=secret_of(context, "origin_password", origin_password, origin_password_file),
             origin_timeout=_duration(origin_timeout, "--origin-timeout", 0.1, 30),
             version_check=_duration(version_check, "--version-check", 0, 600),

@@ -23,7 +23,10 @@ Config = Annotated[
     Path | None, setting("--config", "FILE", "A TOML file of settings.", is_eager=True, callback=settings_file.load)
 ]
 LogLevel = Annotated[str, setting("--log-level", "LEVEL", "debug, info, warning or error.")]
-Origin = Annotated[str | None, setting("--origin", "WHERE", "A folder, or smb://user@host:445/share/folder.")]
+Origin = Annotated[
+    str | None, setting("--origin", "WHERE", "A folder, smb://user@host:445/share/folder, or s3://bucket/prefix.")
+]
+OriginReadOnly = Annotated[bool, setting("--origin-read-only", "", "Never store or remove anything there.")]
 Listen = Annotated[str, setting("--listen", "HOST:PORT", "The server's gRPC address. Port 0 picks a free one.")]
 Http = Annotated[str, setting("--http", "HOST:PORT", "Where /healthz, /readyz and /metrics are.")]
 RunDir = Annotated[Path | None, setting("--run-dir", "DIR", "For the socket and the shared table; best on tmpfs.")]

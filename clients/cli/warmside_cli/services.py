@@ -27,6 +27,7 @@ from warmside_cli.service_options import (
     Memory,
     MemoryEntries,
     Origin,
+    OriginReadOnly,
     PublicUrl,
     RunDir,
     needing,
@@ -56,6 +57,7 @@ def up(
     data_dir: Annotated[Path | None, setting("--data-dir", "DIR", "Where everything is stored.")] = None,
     run_dir: RunDir = None,
     origin: Origin = None,
+    origin_read_only: OriginReadOnly = False,
     listen: Listen = LISTEN,
     http: Http = SERVER_HTTP,
     sidecar_http: Annotated[str, setting("--sidecar-http", "HOST:PORT", "The sidecar's --http.")] = SIDECAR_HTTP,
@@ -79,6 +81,7 @@ def up(
             log_level=parse_log_level(log_level),
             server={
                 "origin": origin,
+                "origin_read_only": origin_read_only,
                 "hot_views": hot_views,
                 "max_streams": max_streams,
                 "listen": parse_address(listen, "--listen"),

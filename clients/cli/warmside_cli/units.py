@@ -8,8 +8,8 @@ from warmside import InvalidArgument
 
 _NUMBER = r"([0-9]+(?:\.[0-9]+)?)"
 _SIZE = re.compile(rf"{_NUMBER} ?(?:([kmgt])(i)?)?b?", re.IGNORECASE | re.ASCII)
-_DURATION_PART = re.compile(rf"{_NUMBER} ?(ms|s|min|m|h|d|w) ?")
-_SECONDS = {"ms": 0.001, "s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_DURATION_PART = re.compile(rf"{_NUMBER} ?(ms|s|min|m|h|d|w|y) ?")
+_SECONDS = {"ms": 0.001, "s": 1, "min": 60, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400, "y": 365 * 86400}
 
 
 def parse_size(text: str, flag: str) -> int:

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
-from warmside import Conflict, Counts, InvalidArgument, NotFound
+from warmside import Conflict, Counts, InvalidArgument, LockLost, NotFound
 from warmside.wire.limits import MAX_VALUE_BYTES
 from warmside.wire.values import parse_json
 from warmside_cli import text
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, connect
-from warmside_cli.output import print_json, print_table, printable, write_bytes
+from warmside_cli.options import DEFAULT_TIMEOUT, Address, Fence, Json, Namespace, Timeout, connect
+from warmside_cli.output import print_json, print_table, print_value, printable, write_bytes
 from warmside_cli.units import format_size, parse_duration, parse_time
 
 app = typer.Typer()
@@ -34,14 +34,7 @@ def get(
     entry = connect(address, timeout, namespace).get_entry(key)
     if entry is None:
         raise NotFound(f"{key!r} is not in {namespace}")
-    if as_json:
-        print_json(entry.to_envelope())
-    elif isinstance(entry.value, bytes):
-        write_bytes(entry.value)
-    elif isinstance(entry.value, str):
-        write_bytes(entry.value.encode() + b"\n")
-    else:
-        print_json(entry.to_envelope()["payload"])
+    print_json(entry.to_envelope()) if as_json else print_value(entry.value)
 
 
 @app.command("set", epilog="Put -- before a KEY or VALUE that starts with a dash.")
@@ -58,6 +51,7 @@ def set_value(
     tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="May be repeated.")] = None,
     if_absent: Annotated[bool, typer.Option("--if-absent", help="Only if the key has no value.")] = False,
     if_version: Annotated[int | None, typer.Option(metavar="N", help="Only if the key has this version.")] = None,
+    fence: Fence = None,
     as_json: Json = False,
     namespace: Namespace = "default",
     address: Address = None,
@@ -71,12 +65,15 @@ def set_value(
         "ttl": None if ttl is None else parse_duration(ttl, "--ttl"),
         "expires_at": None if expires_at is None else parse_time(expires_at, "--expires-at"),
         "tags": tags or (),
+        "fence": fence,
     }
     try:
         if if_absent or if_version is not None:
             version = cache.compare_and_set(key, content, if_version or 0, **options)
         else:
             version = cache.set(key, content, **options)
+    except LockLost:
+        raise
     except Conflict as conflict:
         if as_json:
             print_json({"key": key, "stored": False})
@@ -89,13 +86,14 @@ def set_value(
 @app.command("del")
 def delete(
     keys: Annotated[list[str], typer.Argument(metavar="KEY...")],
+    fence: Fence = None,
     as_json: Json = False,
     namespace: Namespace = "default",
     address: Address = None,
     timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Remove keys. One that is absent already is no failure."""
-    _report("deleted", connect(address, timeout, namespace).delete_many(keys), as_json)
+    _report("deleted", connect(address, timeout, namespace).delete_many(keys, fence=fence), as_json)
 
 
 @app.command()

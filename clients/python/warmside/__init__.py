@@ -2,31 +2,42 @@
 
 from warmside import envelopes, keys
 from warmside._async.client import AsyncClient
+from warmside._async.locks import AsyncLease
 from warmside._codecs import Codec
 from warmside._memoize import Memoized
 from warmside._sync.client import Client
+from warmside._sync.locks import Lease
 from warmside.errors import (
+    Blocked,
     Conflict,
     CoolingDown,
+    Damaged,
     Error,
     InvalidArgument,
     LimitReached,
+    LockLost,
     NotFound,
     NotStoredWarning,
     OutcomeUnknown,
     PermissionDenied,
+    RequestMismatch,
     Unavailable,
 )
-from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, MediaEvent, Slot
+from warmside.ledger_results import Counter, Lock, Once, Record, Reservation
+from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, MediaEvent, ObjectInfo, Slot
 from warmside.results import Counts, Entry, Event, HitCount, Item, KeyPage, Namespace, Result, Stats
 
 __all__ = [
     "AsyncClient",
+    "AsyncLease",
+    "Blocked",
     "Client",
     "Codec",
     "Conflict",
     "CoolingDown",
+    "Counter",
     "Counts",
+    "Damaged",
     "Entry",
     "Error",
     "Event",
@@ -39,14 +50,22 @@ __all__ = [
     "InvalidArgument",
     "Item",
     "KeyPage",
+    "Lease",
     "LimitReached",
+    "Lock",
+    "LockLost",
     "MediaEvent",
     "Memoized",
     "Namespace",
     "NotFound",
     "NotStoredWarning",
+    "ObjectInfo",
+    "Once",
     "OutcomeUnknown",
     "PermissionDenied",
+    "Record",
+    "RequestMismatch",
+    "Reservation",
     "Result",
     "Slot",
     "Stats",

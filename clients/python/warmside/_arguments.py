@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, Protocol, cast
 
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -14,12 +14,14 @@ from warmside.v1.entry_pb2 import Computation, Item
 from warmside.wire import values
 from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import (
+    ANY_VERSION,
     MAX_BATCH_BYTES,
     MAX_BATCH_KEYS,
     MAX_CLAIM_SECONDS,
     MAX_COST,
     MAX_TTL_SECONDS,
     check_key,
+    check_lease,
     check_range,
     check_tags,
     check_ttl,
@@ -31,6 +33,15 @@ Moment = datetime | float
 
 _YES, _NO = ("", "true", "1", "yes", "on"), ("false", "0", "no", "off")
 _LAST_UNIX_SECOND = 253402300799
+
+
+class _HasToken(Protocol):
+    @property
+    def token(self) -> int: ...
+
+
+Fence = int | _HasToken
+"""A lock's fencing token, or the lease that has it."""
 
 
 def seconds_of(span: Seconds, what: str = "TTL") -> float:
@@ -63,6 +74,10 @@ def duration(ttl: Seconds) -> Duration:
     seconds = seconds_of(ttl)
     check_ttl(seconds)
     return from_milliseconds(round(seconds * 1000))
+
+
+def lease_duration(lease: Seconds) -> Duration:
+    return duration(check_lease(seconds_of(lease, "lease")))
 
 
 def expiry(ttl: Seconds | None, expires_at: Moment | None) -> dict[str, Any]:
@@ -101,10 +116,19 @@ def encode_item(item: results.Item) -> Item:
     )
 
 
-def whole_number(number: int, what: str, most: int) -> int:
-    if isinstance(number, bool) or not isinstance(number, int) or not 0 <= number <= most:
-        raise InvalidArgument(f"{what} is a whole number from 0 to {most:,}, not {number!r:.80}")
+def whole_number(number: int, what: str, most: int, *, least: int = 0) -> int:
+    if isinstance(number, bool) or not isinstance(number, int) or not least <= number <= most:
+        raise InvalidArgument(f"{what} is a whole number from {least} to {most:,}, not {number!r:.80}")
     return number
+
+
+def token_of(fence: Fence | None) -> int:
+    """0 for none."""
+    return (
+        0
+        if fence is None
+        else whole_number(cast(int, getattr(fence, "token", fence)), "a fencing token", ANY_VERSION, least=1)
+    )
 
 
 def key_batches(keys: list[str]) -> Iterator[list[str]]:

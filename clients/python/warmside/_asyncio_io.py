@@ -3,8 +3,8 @@
 import asyncio
 import functools
 import inspect
-from collections.abc import Awaitable, Callable, Generator, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Generator, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import grpc
@@ -20,6 +20,7 @@ _SECOND_CHANCE_SECONDS = 0.5
 Outcome: TypeAlias = Awaitable[_T] | _T
 Channel = grpc.aio.Channel
 Job = asyncio.Task[Any]
+Flag = asyncio.Event
 sleep = asyncio.sleep
 gate = nullcontext()
 _File = TypeVar("_File", bound="FileBase")
@@ -53,6 +54,21 @@ class Opening(Generic[_T]):
 
     async def __aexit__(self, *exception: object) -> None:
         await self._opened.__aexit__(*exception)
+
+
+class Pipe(Generic[_T]):
+    """The requests of a stream."""
+
+    def __init__(self) -> None:
+        self._queue: asyncio.Queue[_T | None] = asyncio.Queue()
+        self.put = self._queue.put_nowait
+
+    def close(self) -> None:
+        self.put(None)
+
+    async def messages(self) -> AsyncIterator[_T]:
+        while (message := await self._queue.get()) is not None:
+            yield message
 
 
 def opener(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Opening[_T]]:
@@ -107,6 +123,26 @@ def _blame(call: Any, error: asyncio.CancelledError) -> BaseException:
 async def outcome(returned: Any) -> Any:
     """What a caller's function has come to."""
     return await returned if inspect.isawaitable(returned) else returned
+
+
+async def blocking(function: Callable[..., Any], *arguments: object) -> Any:
+    """Call what may wait for a disk."""
+    return await outcome(await asyncio.to_thread(function, *arguments))
+
+
+async def each(items: Any) -> AsyncIterator[Any]:
+    if isinstance(items, AsyncIterable):
+        async for item in items:
+            yield item
+    else:
+        for item in items:
+            yield item
+
+
+async def wait(flag: Flag, seconds: float) -> bool:
+    with suppress(asyncio.TimeoutError):
+        await asyncio.wait_for(flag.wait(), seconds)
+    return flag.is_set()
 
 
 def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:

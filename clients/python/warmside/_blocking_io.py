@@ -3,11 +3,12 @@
 import contextvars
 import inspect
 import io
+import queue
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
 
 import grpc
 
@@ -21,8 +22,25 @@ Outcome = Annotated[_T, "What a caller's function returns"]
 Channel = grpc.Channel
 Job = threading.Thread
 FileBase = io.BufferedIOBase
+Flag = threading.Event
+each = iter
 sleep = time.sleep
 gate = _forks.gate
+
+
+class Pipe(Generic[_T]):
+    """The requests of a stream."""
+
+    def __init__(self) -> None:
+        self._queue: queue.SimpleQueue[_T | None] = queue.SimpleQueue()
+        self.put = self._queue.put
+
+    def close(self) -> None:
+        self.put(None)
+
+    def messages(self) -> Iterator[_T]:
+        while (message := self._queue.get()) is not None:
+            yield message
 
 
 def opener(method: _T) -> _T:
@@ -61,6 +79,15 @@ def outcome(returned: Any) -> Any:
         returned.close()
         raise InvalidArgument("an async function needs AsyncClient")
     return returned
+
+
+def blocking(function: Callable[..., Any], *arguments: object) -> Any:
+    """Call what may wait for a disk."""
+    return outcome(function(*arguments))
+
+
+def wait(flag: Flag, seconds: float) -> bool:
+    return flag.wait(seconds)
 
 
 def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:

@@ -66,6 +66,8 @@ class Converter:
 
 def return_type(function: Callable[..., Any]) -> Any:
     """What a function is annotated to return, or Any."""
+    if not callable(function):
+        raise InvalidArgument(f"pass the function itself, and not a {type(function).__name__}")
     while isinstance(function, functools.partial):
         function = function.func
     function = getattr(function, "__func__", function)

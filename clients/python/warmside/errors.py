@@ -25,12 +25,34 @@ class Conflict(Error):
     """Somebody else changed the thing first."""
 
 
+class LockLost(Conflict):
+    """The lease has run out or was released, so somebody else may hold the lock."""
+
+
+class Blocked(Conflict):
+    """The worker on an idempotency key fell silent, and nobody knows whether it did its work."""
+
+
+class RequestMismatch(Error):
+    """An idempotency key was used before, for another request."""
+
+
+class Damaged(Error):
+    """The only copy of something no longer has its digest."""
+
+
 class LimitReached(Error):
-    """A budget is used up."""
+    """A budget is used up. `retry_after` is the seconds until it is renewed, if that is known."""
+
+    def __init__(self, *arguments: object, retry_after: float | None = None) -> None:
+        super().__init__(*arguments)
+        self.retry_after = retry_after
 
 
 class CoolingDown(LimitReached):
     """A computation failed a moment ago, and is not tried again for `retry_after` seconds."""
+
+    retry_after: float
 
     def __init__(self, key: str, retry_after: float, reason: str) -> None:
         super().__init__(key, retry_after, reason)

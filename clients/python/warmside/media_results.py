@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
-from datetime import datetime, timezone
+from datetime import datetime
 from typing import Any
 
 from warmside.results import TIER_NAMES
-from warmside.v1 import events_pb2, files_pb2, slots_pb2
+from warmside.v1 import events_pb2, files_pb2, objects_pb2, slots_pb2
+from warmside.wire.durations import datetime_of, optional_datetime
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +26,9 @@ class FileInfo:
     hot: bool
     attributes: dict[str, Any]
     """From a content_added event of the last 10 minutes."""
+    sha256: str | None = None
+    """This and the next are known only of an object."""
+    content_type: str | None = None
 
     @classmethod
     def from_proto(cls, status: files_pb2.FileStatus) -> FileInfo:
@@ -33,13 +37,33 @@ class FileInfo:
             path=file.path,
             size=file.size,
             version=file.version,
-            modified_at=file.modify_time.ToDatetime(timezone.utc),
+            modified_at=datetime_of(file.modify_time),
             source=TIER_NAMES[status.tier],
             stale=status.stale,
             views=status.views,
             hot=status.hot,
             attributes=json.loads(status.attributes or "{}"),
+            sha256=file.sha256 or None,
+            content_type=file.content_type or None,
         )
+
+
+@dataclass(frozen=True, slots=True)
+class ObjectInfo:
+    path: str
+    sha256: str
+    size: int
+    content_type: str
+    etag: str
+    created_at: datetime
+    expires_at: datetime | None
+    indexed: bool
+    """False if somebody else had put these very bytes there. They stay theirs."""
+
+    @classmethod
+    def from_proto(cls, stored: objects_pb2.Object) -> ObjectInfo:
+        times = datetime_of(stored.create_time), optional_datetime(stored, "expire_time")
+        return cls(stored.path, stored.sha256, stored.size, stored.content_type, stored.etag, *times, stored.indexed)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +75,7 @@ class FolderEntry:
 
     @classmethod
     def from_proto(cls, entry: files_pb2.FolderEntry) -> FolderEntry:
-        return cls(entry.path, entry.is_folder, entry.size, entry.modify_time.ToDatetime(timezone.utc))
+        return cls(entry.path, entry.is_folder, entry.size, datetime_of(entry.modify_time))
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,7 +176,7 @@ class MediaEvent:
 
     @classmethod
     def from_proto(cls, event: events_pb2.Event) -> MediaEvent:
-        time, details = event.time.ToDatetime(timezone.utc), json.loads(event.details or "{}")
+        time, details = datetime_of(event.time), json.loads(event.details or "{}")
         return cls(event.id, event.type, time, event.host or None, event.path or None, event.user or None, details)
 
 

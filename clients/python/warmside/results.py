@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone
+from datetime import datetime, timedelta
 from typing import Any, Generic, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
-from google.protobuf.timestamp_pb2 import Timestamp
 
 from warmside import envelopes
 from warmside.v1 import entry_pb2, namespaces_pb2, values_pb2
+from warmside.wire.durations import datetime_of, optional_datetime
 
 T = TypeVar("T")
 
 TIER_NAMES = {number: name.removeprefix("TIER_").lower() for name, number in entry_pb2.Tier.items()}
-
-
-def _datetime(time: Timestamp) -> datetime:
-    return time.ToDatetime(timezone.utc)
 
 
 def _seconds(duration: Duration) -> float | None:
@@ -70,8 +66,8 @@ class Entry:
             version=entry.version,
             source=TIER_NAMES[entry.source],
             sha256=entry.sha256,
-            created_at=_datetime(entry.create_time),
-            expires_at=_datetime(entry.expire_time),
+            created_at=datetime_of(entry.create_time),
+            expires_at=datetime_of(entry.expire_time),
             ttl=_seconds(entry.ttl),
             tags=tuple(entry.tags),
             stale=entry.stale,
@@ -125,8 +121,7 @@ class HitCount:
 
     @classmethod
     def from_proto(cls, count: values_pb2.HitCount) -> HitCount:
-        last_hit_at = _datetime(count.last_hit_time) if count.HasField("last_hit_time") else None
-        return cls(count.key, count.hits, last_hit_at)
+        return cls(count.key, count.hits, optional_datetime(count, "last_hit_time"))
 
 
 @dataclass(frozen=True, slots=True)

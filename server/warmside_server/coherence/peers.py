@@ -24,6 +24,7 @@ from warmside_server.coherence.roster import Member
 log = logging.getLogger(__name__)
 
 _RECONNECT_SECONDS = 0.1
+_MOST_UNSENT_HINTS = 10_000
 
 
 class _Peer:
@@ -47,6 +48,10 @@ class _Peer:
         self._unheard[announcement.id] = announcement, heard
         self._outbox.put(announcement, announcement.ByteSize())
         return heard
+
+    def hint(self, changes: Sequence[Change]) -> None:
+        if len(self._outbox) < _MOST_UNSENT_HINTS:
+            self._outbox.put(pb.Announcement(changes=changes))
 
     def release(self) -> None:
         """The server has left the roster, so neither it nor its sidecars serve anything."""
@@ -114,6 +119,11 @@ class Peers:
 
     def tell(self, changes: Sequence[Change], policy_revision: int) -> list[asyncio.Future[None]]:
         return [peer.tell(changes, policy_revision) for peer in self._peers.values()]
+
+    def hint(self, changes: Sequence[Change]) -> None:
+        """For news that only saves time. Nobody waits for it, and it may be lost."""
+        for peer in self._peers.values():
+            peer.hint(changes)
 
 
 class PeerService(PeerServiceServicer):

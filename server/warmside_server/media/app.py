@@ -11,6 +11,7 @@ from warmside.hosting.slots_service import SlotService
 from warmside.hosting.tasks import Tasks
 from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
 from warmside.v1.media_link_pb2_grpc import add_MediaLinkServiceServicer_to_server
+from warmside.v1.objects_pb2_grpc import add_ObjectServiceServicer_to_server
 from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
@@ -23,14 +24,21 @@ from warmside_server.media.files import Files
 from warmside_server.media.link import MediaLinkService
 from warmside_server.media.orders import Orders
 from warmside_server.media.slots import Slots
+from warmside_server.objects.digests import CheckedOrigin
+from warmside_server.objects.keeper import Keeper
+from warmside_server.objects.service import ObjectService
+from warmside_server.objects.workers import Workers
 from warmside_server.origin.adapter import Adapter
 from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.database import Database
+from warmside_server.postgres.objects import ObjectIndex
 from warmside_server.postgres.purges import Purges
+from warmside_server.postgres.url_keys import UrlKeys
 from warmside_server.settings import MediaSettings
 
 _PROBE_SECONDS = 0.1
 _SETTLE_SECONDS = 0.5
+_SWEEP_SECONDS = 2.0
 
 
 @asynccontextmanager
@@ -46,24 +54,31 @@ async def serving_media(
 ) -> AsyncIterator[None]:
     tasks = Tasks()
     subscriptions, purges = Subscriptions(membership, tasks), Purges(database)
+    index, url_keys = ObjectIndex(database), UrlKeys(database)
     events = EventOutbox("", subscriptions.record, tasks)
     try:
-        async with Origin(adapter, settings.origin_timeout, events) as origin:
-            catalogue = Catalogue(origin, membership, purges, settings, tasks)
-            blocks = Blocks(origin, catalogue.forget, tasks)
+        async with Origin(adapter, settings.origin_timeout, events, read_only=settings.origin_read_only) as origin:
+            catalogue = Catalogue(origin, membership, purges, index, settings, tasks)
+            workers = Workers(index, origin, tasks)
+            keeper = Keeper(index, origin, workers, catalogue, purges, membership, announcer)
+            blocks = Blocks(CheckedOrigin(origin, index), catalogue.forget, tasks)
             slots = Slots(database, membership, announcer, events, settings, tasks)
             orders = Orders(membership, audience, peers)
             files = Files(
-                membership.server_id, origin, catalogue, blocks, peers, orders, slots, purges, settings.public_url
+                membership.server_id, origin, catalogue, blocks, peers, orders, slots, url_keys, settings.public_url
             )
             publisher = Publisher(membership, announcer, origin, catalogue, purges, slots, events)
             audience.listeners += [catalogue.hear, slots.hear]
             tasks.repeat(origin.probe_if_due, _PROBE_SECONDS)
             tasks.repeat(slots.settle, _SETTLE_SECONDS)
+            if adapter and not settings.origin_read_only:
+                tasks.repeat(keeper.sweep, _SWEEP_SECONDS)
+            objects = ObjectService(keeper, workers, index, origin, catalogue, url_keys, membership, announcer, tasks)
             FileService(files).add_to(server)
+            add_ObjectServiceServicer_to_server(objects, server)
             add_SlotServiceServicer_to_server(SlotService(slots, host=""), server)
             add_EventServiceServicer_to_server(EventService(subscriptions.subscribe, publisher.publish), server)
-            add_MediaLinkServiceServicer_to_server(MediaLinkService(purges, slots, subscriptions), server)
+            add_MediaLinkServiceServicer_to_server(MediaLinkService(purges, url_keys, slots, subscriptions), server)
             yield
     finally:
         await tasks.cancel()

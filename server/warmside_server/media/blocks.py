@@ -8,7 +8,7 @@ from warmside.hosting.recent import Recent
 from warmside.hosting.tasks import Tasks
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
-from warmside_server.origin.guarded import Origin
+from warmside_server.objects.digests import CheckedOrigin
 
 _KEPT_BLOCKS = 192
 _KEPT_SECONDS = 10.0
@@ -16,16 +16,16 @@ _RUN_BLOCKS = 8
 _AHEAD_BLOCKS = 16
 _MOST_RUNS_FOR_READ_AHEAD = 6
 
-Name = tuple[str, str, int, int]
+Name = tuple[str, str, str, int, int]
 Run = asyncio.Task[dict[int, memoryview]]
 
 
 def _name(file: FileInfo, number: int) -> Name:
-    return file.identity, file.version, file.size, number
+    return file.identity, file.version, file.sha256, file.size, number
 
 
 class Blocks:
-    def __init__(self, origin: Origin, on_changed: Callable[[str], object], tasks: Tasks) -> None:
+    def __init__(self, origin: CheckedOrigin, on_changed: Callable[[str], object], tasks: Tasks) -> None:
         self._origin = origin
         self._on_changed = on_changed
         self._tasks = tasks
@@ -74,8 +74,7 @@ class Blocks:
 
     async def _fetch(self, file: FileInfo, numbers: range) -> dict[int, memoryview]:
         try:
-            end = min(file.size, numbers.stop * BLOCK_BYTES)
-            data = memoryview(await self._origin.read(file, numbers.start * BLOCK_BYTES, end))
+            data = memoryview(await self._origin.read(file, numbers))
         except Conflict:
             self._on_changed(file.identity)
             raise

@@ -15,6 +15,7 @@ from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside_server.coherence.membership import Membership
 from warmside_server.origin.guarded import Origin
+from warmside_server.postgres.objects import ObjectIndex
 from warmside_server.postgres.purges import Purges
 from warmside_server.redis.views import Views
 from warmside_server.settings import MediaSettings
@@ -28,11 +29,18 @@ Look = asyncio.Task[tuple[pb.FileInfo, float]]
 
 class Catalogue:
     def __init__(
-        self, origin: Origin, membership: Membership, purges: Purges, settings: MediaSettings, tasks: Tasks
+        self,
+        origin: Origin,
+        membership: Membership,
+        purges: Purges,
+        index: ObjectIndex,
+        settings: MediaSettings,
+        tasks: Tasks,
     ) -> None:
         self._origin = origin
         self._membership = membership
         self._purges = purges
+        self._index = index
         self._settings = settings
         self._tasks = tasks
         self._has_seen_files = False
@@ -45,6 +53,7 @@ class Catalogue:
                 self.forget(change.name)
             elif change.kind == CHANGE_KIND_ANYTHING:
                 self._looks.clear()
+                self._listings.clear()
 
     def forget(self, identity: str) -> None:
         self._looks.pop(identity)
@@ -84,20 +93,36 @@ class Catalogue:
         more = start + request.page_size < len(entries)
         return pb.ListFilesResponse(entries=page, next_page_token=page[-1].path.rpartition("/")[2] if more else "")
 
+    async def check_mounted(self) -> None:
+        """A share that is not mounted yet looks like an empty folder, and must not pass for one."""
+        if not self._has_seen_files and await self._purges.origin_had_files(self._origin.name):
+            if await self._origin.looks_unmounted():
+                raise Unavailable(
+                    "the origin has been empty since this server started; is it mounted? If it is, put any file into it"
+                )
+            self._has_seen_files = True
+
+    async def note_files(self) -> None:
+        if not self._has_seen_files:
+            await self._purges.note_origin_has_files(self._origin.name)
+            self._has_seen_files = True
+
     async def _look(self, path: str) -> tuple[pb.FileInfo, float]:
         fresh_until = now() + self._settings.version_check
         try:
             file = await self._origin.stat(path)
         except NotFound:
-            if not self._has_seen_files and await self._purges.origin_had_files():
-                if not await self._origin.entries(""):
-                    raise Unavailable("the origin has been empty since this server started; is it mounted?") from None
-                self._has_seen_files = True
+            await self.check_mounted()
             raise
-        if not self._has_seen_files:
-            await self._purges.note_origin_has_files()
-            self._has_seen_files = True
-        if generation := await self._purges.generation_of(file.identity):
+        await self.note_files()
+        file.generation = await self._purges.generation_of(file.identity)
+        if indexed := await self._index.find(file.identity):
+            if indexed.state != "stored":
+                raise NotFound(f"there is no file {path!r}")
+            file.size, file.version, file.changing = indexed.size, indexed.etag, False
+            file.sha256, file.content_type = indexed.sha256, indexed.content_type
+            file.modify_time.FromDatetime(indexed.created_at)
+        elif file.generation:
             # What was deleted may be back with the very same timestamps, and must not pass for its old self.
-            file.generation, file.version = generation, f"{file.version}{generation:x}"
+            file.version += f"{file.generation:x}"
         return file, fresh_until

@@ -16,7 +16,7 @@ from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.orders import Orders
 from warmside_server.media.slots import Slots
 from warmside_server.origin.guarded import Origin
-from warmside_server.postgres.purges import Purges
+from warmside_server.postgres.url_keys import UrlKeys
 
 _PEER_SECONDS = 3.0
 
@@ -31,7 +31,7 @@ class Files:
         peers: Peers,
         orders: Orders,
         slots: Slots,
-        purges: Purges,
+        url_keys: UrlKeys,
         public_url: str | None,
     ) -> None:
         self._server_id = server_id
@@ -40,7 +40,7 @@ class Files:
         self._blocks = blocks
         self._peers = peers
         self._slots = slots
-        self._purges = purges
+        self._url_keys = url_keys
         self._public_url = public_url
         self._orders = orders
 
@@ -76,7 +76,7 @@ class Files:
     async def signer(self) -> UrlSigner:
         if self._public_url is None:
             raise InvalidArgument("this server has no --public-url, and serves no files itself: ask a sidecar")
-        return UrlSigner(self._public_url, await self._purges.url_keys())
+        return UrlSigner(self._public_url, await self._url_keys.current())
 
     def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         raise InvalidArgument("only a sidecar can hold a stream; a server has plain slots")

@@ -6,18 +6,20 @@ from warmside.v1.media_link_pb2_grpc import MediaLinkServiceServicer
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots
 from warmside_server.postgres.purges import Purges
+from warmside_server.postgres.url_keys import UrlKeys
 
 
 class MediaLinkService(MediaLinkServiceServicer):
-    def __init__(self, purges: Purges, slots: Slots, subscriptions: Subscriptions) -> None:
+    def __init__(self, purges: Purges, url_keys: UrlKeys, slots: Slots, subscriptions: Subscriptions) -> None:
         self._purges = purges
+        self._url_keys = url_keys
         self._slots = slots
         self._subscriptions = subscriptions
 
     @unary
     async def CatchUp(self, request: pb.CatchUpRequest) -> pb.CatchUpResponse:
         purges = await self._purges.after(request.after_generation)
-        return pb.CatchUpResponse(purges=purges, url_keys=await self._purges.url_keys())
+        return pb.CatchUpResponse(purges=purges, url_keys=await self._url_keys.current())
 
     @unary
     async def TakeSlot(self, request: pb.TakeSlotRequest) -> pb.TakeSlotResponse:

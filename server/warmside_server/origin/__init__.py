@@ -11,8 +11,13 @@ def adapter_for(location: str | None, password: str | None) -> Adapter | None:
     scheme, is_url, _ = location.partition("://")
     if not is_url:
         return FolderAdapter(location)
-    if scheme != "smb":
-        raise InvalidArgument(f"--origin takes a folder's path or an smb:// URL; {scheme}:// is not supported")
-    from warmside_server.origin.smb import SmbAdapter  # Its libraries take a while to import.
+    # Their libraries take a while to import.
+    if scheme == "smb":
+        from warmside_server.origin.smb import SmbAdapter
 
-    return SmbAdapter(location, password)
+        return SmbAdapter(location, password)
+    if scheme == "s3":
+        from warmside_server.origin.s3 import S3Adapter
+
+        return S3Adapter(location, password)
+    raise InvalidArgument(f"--origin takes a folder's path, or an smb:// or s3:// URL; {scheme}:// is not supported")

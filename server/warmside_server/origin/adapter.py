@@ -1,13 +1,20 @@
 """What each kind of origin provides. tests/system/test_origins.py is the contract."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 from xxhash import xxh3_128_hexdigest
 
+from warmside.errors import InvalidArgument
 from warmside.v1.files_pb2 import FolderEntry
 
 Buffer = bytes | memoryview
+
+DRAFTS = ".warmside-uploads"
+"""The folder in the root that holds uploads until they are whole. Nobody gets to see it."""
+LARGEST_OBJECT = 256 << 30
+_LONGEST_NAME_BYTES = 255
 
 
 @dataclass(frozen=True)
@@ -22,10 +29,43 @@ class Facts:
         return xxh3_128_hexdigest(repr((self.file_id, self.size, self.modified_ns, self.changed_ns)).encode())
 
 
+class Draft(Protocol):
+    async def append(self, data: bytes) -> None: ...
+
+    async def seal(self) -> None:
+        """Return once all of it is safely stored."""
+
+    async def aclose(self) -> None:
+        """Stop writing. Whatever file it has left stays."""
+
+
+class FileDraft:
+    """For origins that write a file at an offset, and need nothing kept open."""
+
+    def __init__(self, write_at: Callable[[int, bytes, bool], Awaitable[None]]) -> None:
+        self._write_at = write_at
+        self._size = 0
+
+    async def append(self, data: bytes) -> None:
+        if data:
+            await self._write_at(self._size, data, False)
+            self._size += len(data)
+
+    async def seal(self) -> None:
+        await self._write_at(self._size, b"", True)
+
+    async def aclose(self) -> None:
+        pass
+
+
 class Adapter(Protocol):
     """Only what is certainly absent is NotFound. Any doubt is Unavailable. Calls may be cancelled."""
 
+    name: str
+    """Tells it from other origins, and has no secret in it."""
     ignores_case: bool
+    may_be_unmounted: bool
+    largest_object: int
 
     async def stat(self, path: str) -> Facts:
         """Of a regular file."""
@@ -39,7 +79,23 @@ class Adapter(Protocol):
     async def probe(self) -> None:
         """Check that the root is there."""
 
+    def check_name(self, path: str) -> None:
+        """Raise InvalidArgument if no file can have this path."""
+
+    def draft(self, path: str) -> Draft: ...
+
+    async def publish(self, draft: str, path: str, size: int) -> None:
+        """Make a sealed draft appear at `path` in one step, or raise Conflict if something is in the way."""
+
+    async def remove(self, path: str) -> None:
+        """A file that is not there is fine."""
+
     async def aclose(self) -> None: ...
+
+
+def check_name_lengths(path: str) -> None:
+    if any(len(name.encode()) > _LONGEST_NAME_BYTES for name in path.split("/")):
+        raise InvalidArgument(f"each part of a path has at most {_LONGEST_NAME_BYTES} bytes on this origin")
 
 
 def folder_entry(folder: str, name: str, *, is_folder: bool, size: int, modified_ns: int) -> FolderEntry:

@@ -6,13 +6,15 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from warmside.errors import Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
-from warmside_server.origin.adapter import Facts, folder_entry
+from warmside_server.origin import folder_writes
+from warmside_server.origin.adapter import LARGEST_OBJECT, Facts, FileDraft, check_name_lengths, folder_entry
 
 T = TypeVar("T")
 
@@ -28,11 +30,14 @@ def _facts(descriptor: int) -> Facts:
 
 class FolderAdapter:
     ignores_case = False
+    may_be_unmounted = True
+    largest_object = LARGEST_OBJECT
 
     def __init__(self, folder: str) -> None:
         self._root = Path(folder).expanduser().resolve()
         if not self._root.is_dir():
             raise InvalidArgument(f"the origin {folder} is not a folder")
+        self.name = str(self._root)
         self._device = self._root.stat().st_dev
         self._threads = ThreadPoolExecutor(_THREADS, "origin")
 
@@ -48,6 +53,59 @@ class FolderAdapter:
     async def probe(self) -> None:
         if await self._run(self._is_away):
             raise Unavailable(_AWAY)
+
+    def check_name(self, path: str) -> None:
+        check_name_lengths(path)
+
+    def draft(self, path: str) -> FileDraft:
+        return FileDraft(partial(self._run, self._write_at, path))
+
+    async def publish(self, draft: str, path: str, size: int) -> None:
+        await self._run(self._publish, draft, path)
+
+    async def remove(self, path: str) -> None:
+        with suppress(NotFound):
+            await self._run(self._remove, path)
+
+    def _write_at(self, path: str, offset: int, data: bytes, sync: bool) -> None:
+        with self._place_for(path) as place:
+            folder_writes.write_at(*place, offset, data, sync=sync)
+
+    def _publish(self, draft: str, path: str) -> None:
+        with self._place_for(draft) as source, self._place_for(path) as target:
+            folder_writes.move(*source, *target)
+
+    def _remove(self, path: str) -> None:
+        folder, _, name = path.rpartition("/")
+        with self._open(folder, want_folder=True) as descriptor, self._changing(path):
+            os.unlink(name, dir_fd=descriptor)
+            folder_writes.sync_folder(descriptor)
+
+    @contextmanager
+    def _place_for(self, path: str) -> Iterator[tuple[int, str]]:
+        """The folder that is to hold a file, made if need be, and the file's name."""
+        if self._is_away():
+            raise Unavailable(_AWAY)
+        *folders, name = path.split("/")
+        with self._open("", want_folder=True) as descriptor, self._changing(path), ExitStack() as opened:
+            for folder in folders:
+                descriptor = folder_writes.enter_folder(descriptor, folder)
+                opened.callback(os.close, descriptor)
+                self._confine(path, os.readlink(f"/proc/self/fd/{descriptor}"))
+            yield descriptor, name
+
+    @contextmanager
+    def _changing(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except (FileExistsError, NotADirectoryError):
+            raise Conflict(f"a file or a folder is in the way of {path!r}") from None
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise LimitReached(f"the origin has no room: {error.strerror}") from None
+            if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.EXDEV):
+                raise PermissionDenied(f"the server cannot write {path!r} at the origin: {error.strerror}") from None
+            raise self._classify(path, error) from None
 
     def _stat(self, path: str) -> Facts:
         with self._open(path) as descriptor:
@@ -109,7 +167,7 @@ class FolderAdapter:
         if isinstance(error, PermissionError):
             return PermissionDenied(f"the server may not read {path!r}")
         if error.errno not in _MISSING:
-            return Unavailable(f"the origin failed to read {path!r}: {error.strerror}")
+            return Unavailable(f"the origin failed on {path!r}: {error.strerror}")
         return Unavailable(_AWAY) if self._is_away() else NotFound(f"there is no file {path!r}")
 
     def _is_away(self) -> bool:

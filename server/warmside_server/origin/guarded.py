@@ -10,14 +10,14 @@ from datetime import datetime, timezone
 from typing import TypeVar
 
 from warmside.envelopes import format_time
-from warmside.errors import Conflict, Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
 from warmside.hosting.events import EventOutbox
 from warmside.hosting.recent import Recent
 from warmside.hosting.timestamps import unsettled_seconds
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.clock import now
-from warmside_server.origin.adapter import Adapter, Buffer
+from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, Facts
 from warmside_server.origin.breaker import Breaker
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,10 @@ _READS_AT_ONCE = 4
 _OTHER_CALLS_AT_ONCE = 4
 _LISTING_PATIENCE = 6
 """A listing may take so many times as long as another call."""
+_WRITES_AT_ONCE = 3
+_WRITING_PATIENCE = 6
+_SLOWEST_BYTES_PER_SECOND = 10e6
+"""For the calls that go through a whole object."""
 
 
 def _wall_time(time_on_our_clock: float) -> datetime:
@@ -34,7 +38,8 @@ def _wall_time(time_on_our_clock: float) -> datetime:
 
 
 class Origin:
-    def __init__(self, adapter: Adapter | None, timeout: float, events: EventOutbox) -> None:
+    def __init__(self, adapter: Adapter | None, timeout: float, events: EventOutbox, *, read_only: bool) -> None:
+        self._read_only = read_only
         self._configured = adapter
         self._timeout = timeout
         self._events = events
@@ -42,6 +47,7 @@ class Origin:
         # Waiting for a turn is no part of a call's deadline, and a stat never waits behind reads.
         self._read_turns = asyncio.Semaphore(_READS_AT_ONCE)
         self._other_turns = asyncio.Semaphore(_OTHER_CALLS_AT_ONCE)
+        self._write_turns = asyncio.Semaphore(_WRITES_AT_ONCE)
         self._spellings: Recent[str, str] = Recent(10_000)
         self._bytes_read = 0
 
@@ -62,6 +68,14 @@ class Origin:
             raise InvalidArgument("there are no files: the server was started without --origin")
         return self._configured
 
+    @property
+    def name(self) -> str:
+        return self._adapter.name
+
+    @property
+    def largest_object(self) -> int:
+        return self._adapter.largest_object
+
     def identity(self, path: str) -> str:
         return paths.identity(path, ignore_case=bool(self._configured and self._configured.ignores_case))
 
@@ -78,11 +92,19 @@ class Origin:
         if self._configured and now() >= self._breaker.next_probe:
             await self._timed(self._adapter.probe, self._timeout)
 
+    async def looks_unmounted(self) -> bool:
+        return self._adapter.may_be_unmounted and not await self._call(
+            "", self._adapter.list, patience=_LISTING_PATIENCE
+        )
+
+    async def facts(self, path: str) -> Facts:
+        return await self._call(path, self._adapter.stat)
+
     async def stat(self, path: str) -> pb.FileInfo:
-        facts = first = await self._call(path, self._adapter.stat)
+        facts = first = await self.facts(path)
         if (wait := unsettled_seconds(first.changed_ns)) > 0:
             await asyncio.sleep(wait)
-            facts = await self._call(path, self._adapter.stat)
+            facts = await self.facts(path)
         file = pb.FileInfo(path=path, size=facts.size, version=facts.version, identity=self.identity(path))
         file.changing = facts != first
         file.modify_time.FromNanoseconds(facts.modified_ns)
@@ -91,18 +113,48 @@ class Origin:
     async def read(self, file: pb.FileInfo, start: int, end: int) -> Buffer:
         """The whole range, at that version, or else Conflict."""
         try:
-            data, facts = await self._call(file.path, lambda path: self._adapter.read(path, start, end), reading=True)
+            data, facts = await self.read_any(file.path, start, end)
         except NotFound:
             raise Conflict(f"{file.path!r} was removed from the origin while it was being read") from None
-        self._bytes_read += len(data)
         # A version may have a generation at its end.
         if not file.version.startswith(facts.version) or (facts.size, len(data)) != (file.size, end - start):
             raise Conflict(f"{file.path!r} changed at the origin while it was being read")
         return data
 
+    async def read_any(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
+        """As much of the range as the file has now."""
+        data, facts = await self._call(path, lambda spelling: self._adapter.read(spelling, start, end), reading=True)
+        self._bytes_read += len(data)
+        return data, facts
+
     async def entries(self, folder: str) -> list[pb.FolderEntry]:
         found = await self._call(folder, self._adapter.list, patience=_LISTING_PATIENCE)
-        return sorted(found, key=lambda entry: entry.path)
+        return sorted((entry for entry in found if not _is_hidden(entry.path)), key=lambda entry: entry.path)
+
+    def check_writable(self, path: str = "") -> None:
+        self._adapter.check_name(path)
+        if self._read_only:
+            raise PermissionDenied("the origin is read-only: the server has --origin-read-only")
+        if _is_hidden(path):
+            raise InvalidArgument(f"the folder {DRAFTS} is Warmside's own")
+
+    def draft(self, name: str) -> Draft:
+        return _GuardedDraft(self._adapter.draft(f"{DRAFTS}/{name}"), self._write, self._timeout)
+
+    async def publish(self, draft: str, path: str, size: int) -> None:
+        await self._write(lambda: self._adapter.publish(f"{DRAFTS}/{draft}", path, size), size)
+
+    async def remove_draft(self, name: str) -> None:
+        await self.remove(f"{DRAFTS}/{name}")
+
+    async def remove(self, path: str) -> None:
+        await self._write(lambda: self._adapter.remove(path), 0)
+
+    async def _write(self, work: Callable[[], Awaitable[None]], size: int) -> None:
+        async with self._write_turns:
+            if self._breaker.is_open:
+                raise Unavailable(self._breaker.last_error)
+            await self._timed(work, self._timeout * _WRITING_PATIENCE + size / _SLOWEST_BYTES_PER_SECOND)
 
     async def _call(
         self, path: str, work: Callable[[str], Awaitable[T]], *, reading: bool = False, patience: float = 1
@@ -115,6 +167,8 @@ class Origin:
                     raise Unavailable(self._breaker.last_error)
                 return await self._timed(lambda: work(spelling), self._timeout * patience)
 
+        if _is_hidden(path):
+            raise NotFound(f"there is no file {path!r}")
         likely = self._spellings.get(path) or path
         try:
             return await attempt(likely)
@@ -132,7 +186,7 @@ class Origin:
         try:
             async with asyncio.timeout(seconds):
                 result = await work()
-        except (NotFound, PermissionDenied, Conflict):
+        except (NotFound, PermissionDenied, Conflict, LimitReached):
             self._succeeded(now() - started)
             raise
         except TimeoutError:
@@ -160,6 +214,31 @@ class Origin:
             next_retry = format_time(_wall_time(breaker.next_probe))
             self._events.emit("nas_unavailable", error=error, last_success=last_success, next_retry=next_retry)
         return Unavailable(error)
+
+
+class _GuardedDraft:
+    def __init__(
+        self, draft: Draft, write: Callable[[Callable[[], Awaitable[None]], int], Awaitable[None]], timeout: float
+    ) -> None:
+        self._draft = draft
+        self._write = write
+        self._timeout = timeout
+        self._size = 0
+
+    async def append(self, data: bytes) -> None:
+        self._size += len(data)
+        await self._write(lambda: self._draft.append(data), 0)
+
+    async def seal(self) -> None:
+        await self._write(self._draft.seal, self._size)
+
+    async def aclose(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._draft.aclose(), self._timeout)
+
+
+def _is_hidden(path: str) -> bool:
+    return path.partition("/")[0].lower() == DRAFTS
 
 
 def _spellings_of(path: str) -> list[str]:

@@ -2,17 +2,21 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from smbprotocol.exceptions import SMBAuthenticationError, SMBResponseException
 from smbprotocol.header import NtStatus
 
-from warmside.errors import Conflict, Error, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
-from warmside_server.origin.adapter import Buffer, Facts, folder_entry
+from warmside_server.origin import smb_writes
+from warmside_server.origin.adapter import LARGEST_OBJECT, Buffer, Facts, FileDraft, check_name_lengths, folder_entry
 from warmside_server.origin.smb_session import Share, SmbSession
 
 T = TypeVar("T")
@@ -27,7 +31,15 @@ _MISSING = {
     NtStatus.STATUS_NOT_A_DIRECTORY,
     NtStatus.STATUS_DELETE_PENDING,
 }
-_FORBIDDEN = {NtStatus.STATUS_ACCESS_DENIED, NtStatus.STATUS_STOPPED_ON_SYMLINK}
+_FORBIDDEN = {
+    NtStatus.STATUS_ACCESS_DENIED,
+    NtStatus.STATUS_STOPPED_ON_SYMLINK,
+    NtStatus.STATUS_CANNOT_DELETE,
+    0xC00000A2,
+}
+"""The last is STATUS_MEDIA_WRITE_PROTECTED."""
+_FULL = {0xC000007F, 0xC0000044}  # STATUS_DISK_FULL and STATUS_QUOTA_EXCEEDED.
+_NO_NAME = re.compile(r'[\x00-\x1f\\:*?"<>|]|[. ](/|$)')
 _LOCKED = {NtStatus.STATUS_SHARING_VIOLATION, 0xC0000054}  # The second is STATUS_FILE_LOCK_CONFLICT.
 _WRONG_SETTINGS = {
     NtStatus.STATUS_LOGON_FAILURE: "refuses the user or the password",
@@ -56,9 +68,12 @@ def parse_share(url: str, password: str | None) -> Share:
 
 class SmbAdapter:
     ignores_case = True
+    may_be_unmounted = True
+    largest_object = LARGEST_OBJECT
 
     def __init__(self, url: str, password: str | None) -> None:
         self._share = parse_share(url, password)
+        self.name = f"smb://{self._share.host}/{self._share.name}/{self._share.root}"
         self._name = f"the NAS at {self._share.host}:{self._share.port}"
         self._threads = ThreadPoolExecutor(_CONNECTIONS, "smb")
         self._turns = asyncio.Semaphore(_CONNECTIONS)
@@ -79,6 +94,27 @@ class SmbAdapter:
     async def probe(self) -> None:
         await self._run("", SmbSession.check_root)
 
+    def check_name(self, path: str) -> None:
+        check_name_lengths(path)
+        if _NO_NAME.search(path):
+            raise InvalidArgument(f'an SMB name has none of \\:*?"<>|, and ends in no dot or space, but got {path!r}')
+
+    def draft(self, path: str) -> FileDraft:
+        async def write_at(offset: int, data: bytes, sync: bool) -> None:
+            await self._run(path, partial(smb_writes.write_at, path=path, offset=offset, data=data, sync=sync))
+
+        return FileDraft(write_at)
+
+    async def publish(self, draft: str, path: str, size: int) -> None:
+        try:
+            await self._run(path, partial(smb_writes.move, source=draft, target=path))
+        except NotFound:
+            raise Conflict(f"a file or a folder is in the way of {path!r}") from None
+
+    async def remove(self, path: str) -> None:
+        with suppress(NotFound):
+            await self._run(path, partial(smb_writes.remove, path=path))
+
     async def _run(self, path: str, work: Callable[[SmbSession], T]) -> T:
         if "\\" in path or ":" in path:  # The one separates folders there, and the other names a hidden stream.
             raise NotFound(f"there is no file {path!r}: SMB has no names with \\ or :")
@@ -94,7 +130,7 @@ class SmbAdapter:
         running = self._threads.submit(self._guarded, session, path, work)
         try:
             result = await asyncio.wrap_future(running)
-        except (NotFound, PermissionDenied, Conflict):
+        except (NotFound, PermissionDenied, Conflict, LimitReached):
             self._idle.append(session)
             raise
         except BaseException:
@@ -122,7 +158,11 @@ class SmbAdapter:
         if not session.is_connected and error.status in _WRONG_SETTINGS:
             return InvalidArgument(f"{self._name} {_WRONG_SETTINGS[error.status]}")
         if session.is_connected and error.status in _FORBIDDEN:
-            return PermissionDenied(f"the server may not read {path!r}")
+            return PermissionDenied(f"the server may not use {path!r}")
+        if session.is_connected and error.status in _FULL:
+            return LimitReached(f"{self._name} has no room")
+        if session.is_connected and error.status == NtStatus.STATUS_OBJECT_NAME_COLLISION:
+            return Conflict(f"a file or a folder is in the way of {path!r}")
         if session.is_connected and error.status in _LOCKED:
             return Conflict(f"{path!r} is locked by another program")
         if session.is_connected and error.status in _MISSING:

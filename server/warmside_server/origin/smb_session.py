@@ -85,6 +85,18 @@ class SmbSession:
     def is_connected(self) -> bool:
         return self._tree is not None
 
+    @property
+    def largest_write(self) -> int:
+        return int(self._connection.max_write_size)
+
+    def largest_transfer(self) -> int:
+        """What the connection has credits for."""
+        window = self._connection.sequence_window
+        return int(max(1, window["high"] - window["low"] - _SPARE_CREDITS) * _CREDIT_BYTES)
+
+    def full_name(self, path: str) -> str:
+        return "\\".join(filter(None, [self._share.root, *path.split("/")]))
+
     def connect(self) -> None:
         share, connection = self._share, self._connection
         connection.connect(timeout=_CONNECT_SECONDS)
@@ -114,10 +126,7 @@ class SmbSession:
 
     def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
         """With an empty range, only the facts."""
-        window = self._connection.sequence_window
-        most = min(
-            self._connection.max_read_size, max(1, window["high"] - window["low"] - _SPARE_CREDITS) * _CREDIT_BYTES
-        )
+        most = min(self._connection.max_read_size, self.largest_transfer())
         data, facts = self._read_once(path, start, min(end - start, most))
         while len(data) < min(end, facts.size) - start:  # Reads can be short.
             more, latest = self._read_once(path, start + len(data), min(end - start - len(data), most))
@@ -127,50 +136,57 @@ class SmbSession:
         return data, facts
 
     def check_root(self) -> None:
-        folder, create = self._opening("", is_folder=True)
-        self._exchange([create, _query(folder), _close(folder)])
+        folder, create = self.opening("", is_folder=True)
+        self.exchange([create, query_request(folder), close_request(folder)])
 
     def children(self, path: str) -> list[tuple[str, bool, int, int]]:
         """Of each: its name, whether it is a folder, its size, and when it was written."""
-        folder, create = self._opening(path, is_folder=True)
-        folder.file_id = self._exchange([create])[0][64:80]
+        folder, create = self.opening(path, is_folder=True)
+        folder.file_id = self.exchange([create])[0][64:80]
         try:
-            self._facts(path, self._exchange([_query(folder)])[0])
+            self.facts(path, self.exchange([query_request(folder)])[0])
             children: list[tuple[str, bool, int, int]] = []
             query = folder.query_directory("*", FileInformationClass.FILE_DIRECTORY_INFORMATION, send=False)[0]
-            while page := self._exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]:
+            while page := self.exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]:
                 children += _children(page[8:])
         finally:
-            self._exchange([_close(folder)])
+            self.exchange([close_request(folder)])
         if children:
             self._confine_child(path, children[0][0], children[0][1])
         return children
 
     def _confine_child(self, path: str, name: str, is_folder: bool) -> None:
         """Samba calls a link by its own name, but the folders above a name by their real ones."""
-        child, create = self._opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder)
+        child, create = self.opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder)
         with suppress(SMBResponseException):
-            self._facts(path, self._exchange([create, _query(child), _close(child)])[1])
+            self.facts(path, self.exchange([create, query_request(child), close_request(child)])[1])
 
     def _read_once(self, path: str, start: int, length: int) -> tuple[Buffer, Facts]:
-        file, create = self._opening(path, is_folder=False)
+        file, create = self.opening(path, is_folder=False)
         reads = [file.read(start, length, send=False)[0]] if length else []
-        *bodies, information, _ = self._exchange(
-            [create, *reads, _query(file), _close(file)], NtStatus.STATUS_END_OF_FILE
+        *bodies, information, _ = self.exchange(
+            [create, *reads, query_request(file), close_request(file)], NtStatus.STATUS_END_OF_FILE
         )
         data: Buffer = b""
         if reads and (body := bodies[1]):
             offset, size = struct.unpack_from("<2xBxI", body)
             data = memoryview(body)[offset - 64 : offset - 64 + size]
-        return data, self._facts(path, information)
+        return data, self.facts(path, information)
 
-    def _opening(self, path: str, *, is_folder: bool) -> tuple[Any, Any]:
-        handle = smb.Open(self._tree, "\\".join(filter(None, [self._share.root, *path.split("/")])))
+    def opening(
+        self,
+        path: str,
+        *,
+        is_folder: bool = False,
+        access: int = _READ_ONLY,
+        disposition: int = smb.CreateDisposition.FILE_OPEN,
+    ) -> tuple[Any, Any]:
+        handle = smb.Open(self._tree, self.full_name(path))
         kind = smb.CreateOptions.FILE_DIRECTORY_FILE if is_folder else smb.CreateOptions.FILE_NON_DIRECTORY_FILE
-        terms = _READ_ONLY, 0, _SHARE_ALL, smb.CreateDisposition.FILE_OPEN, kind
+        terms = access, 0, _SHARE_ALL, disposition, kind
         return handle, handle.create(smb.ImpersonationLevel.Impersonation, *terms, send=False)[0]
 
-    def _exchange(self, messages: list[Any], harmless: int | None = None) -> list[bytes]:
+    def exchange(self, messages: list[Any], harmless: int | None = None) -> list[bytes]:
         """The bodies of the answers to one compound request. That of a `harmless` failure is empty."""
         requests = self._connection.send_compound(
             messages, self._session.session_id, self._tree.tree_connect_id, related=True
@@ -186,7 +202,7 @@ class SmbSession:
             raise failures[0]
         return bodies
 
-    def _facts(self, path: str, body: bytes) -> Facts:
+    def facts(self, path: str, body: bytes) -> Facts:
         written, changed, size, file_id, name_bytes = _ALL_INFORMATION.unpack_from(body, 8)
         real_name = body[8 + _ALL_INFORMATION.size :][:name_bytes].decode("utf-16-le", "replace").strip("\\")
         root = self._share.root.lower()
@@ -195,7 +211,7 @@ class SmbSession:
         return Facts(size, _nanoseconds(written), _nanoseconds(changed), file_id)
 
 
-def _query(handle: Any) -> Any:
+def query_request(handle: Any) -> Any:
     query = smb.SMB2QueryInfoRequest()
     query["info_type"] = InfoType.SMB2_0_INFO_FILE
     query["file_info_class"] = FileInformationClass.FILE_ALL_INFORMATION
@@ -204,7 +220,7 @@ def _query(handle: Any) -> Any:
     return query
 
 
-def _close(handle: Any) -> Any:
+def close_request(handle: Any) -> Any:
     return handle.close(send=False)[0]
 
 

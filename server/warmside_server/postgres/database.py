@@ -7,7 +7,7 @@ from typing import Any
 
 import asyncpg
 
-from warmside.errors import InvalidArgument, OutcomeUnknown, Unavailable
+from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside_server.store import TIMEOUT_SECONDS, StoreClock, location
 
 Connection = Any
@@ -16,6 +16,7 @@ Row = asyncpg.Record
 _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 _BAD_SETTINGS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError)
 _ROLLED_BACK = (asyncpg.RaiseError, asyncpg.TransactionRollbackError, asyncpg.ReadOnlySQLTransactionError)
+_OUTDATED_TOKEN = "WS001"
 _URL_HELP = "--postgres takes a URL like postgresql://user:password@host:5432/database, with valid options only"
 
 
@@ -79,6 +80,8 @@ class Database:
             raise InvalidArgument(f"{self.name} refuses the connection: {error}") from None
         except _FAILURES as error:
             cause = str(error).partition("\n")[0] or "no answer in time"
+            if getattr(error, "sqlstate", None) == _OUTDATED_TOKEN:
+                raise LockLost(cause) from None
             unknown = writing and connection is not None and not isinstance(error, _ROLLED_BACK)
             raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
 

@@ -1,14 +1,18 @@
-"""What the fleet must remember about files: which were deleted, that there were any, and the keys for URLs."""
+"""What the fleet must remember about files: which were deleted, and that an origin had any."""
 
-from warmside.v1.media_link_pb2 import Purge, UrlKey
+import os
+from datetime import timedelta
+
+from warmside.v1.media_link_pb2 import Purge
 from warmside_server.postgres.database import Database
 
 _PAGE = 1000
 
 _RECORD = """
     WITH counted AS (UPDATE warmside.fleet SET purges = purges + 1 RETURNING purges)
-    INSERT INTO warmside.purges SELECT $1, purges FROM counted
-    ON CONFLICT (identity) DO UPDATE SET generation = excluded.generation RETURNING generation
+    INSERT INTO warmside.purges SELECT $1, purges, now() + $2 FROM counted
+    ON CONFLICT (identity) DO UPDATE SET generation = excluded.generation, expires_at = excluded.expires_at
+    RETURNING generation
 """
 
 # A host that is ahead of the fleet has known another database, and must start over.
@@ -17,14 +21,18 @@ _AFTER = f"""
     WHERE generation > (SELECT CASE WHEN $1 > purges THEN 0 ELSE $1 END FROM warmside.fleet)
     ORDER BY generation LIMIT {_PAGE}
 """
+_HAD_FILES = """
+    SELECT coalesce(bool_or(fingerprint = encode(sha256($1), 'hex')), (SELECT origin_had_files FROM warmside.fleet))
+    FROM warmside.used_origins
+"""
 
 
 class Purges:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    async def record(self, identity: str) -> int:
-        return int((await self._database.write(_RECORD, identity))[0][0])
+    async def record(self, identity: str, keep_for: timedelta | None = None) -> int:
+        return int((await self._database.write(_RECORD, identity, keep_for))[0][0])
 
     async def generation_of(self, identity: str) -> int:
         rows = await self._database.read("SELECT generation FROM warmside.purges WHERE identity = $1", identity)
@@ -33,12 +41,9 @@ class Purges:
     async def after(self, generation: int) -> list[Purge]:
         return [Purge(identity=row[0], generation=row[1]) for row in await self._database.read(_AFTER, generation)]
 
-    async def origin_had_files(self) -> bool:
-        return bool((await self._database.read("SELECT origin_had_files FROM warmside.fleet"))[0][0])
+    async def origin_had_files(self, origin: str) -> bool:
+        return bool((await self._database.read(_HAD_FILES, os.fsencode(origin)))[0][0])
 
-    async def note_origin_has_files(self) -> None:
-        await self._database.read("UPDATE warmside.fleet SET origin_had_files = true WHERE NOT origin_had_files")
-
-    async def url_keys(self) -> list[UrlKey]:
-        rows = await self._database.read("SELECT id, secret FROM warmside.url_keys ORDER BY id DESC")
-        return [UrlKey(id=row[0], secret=row[1]) for row in rows]
+    async def note_origin_has_files(self, origin: str) -> None:
+        query = "INSERT INTO warmside.used_origins VALUES (encode(sha256($1), 'hex')) ON CONFLICT DO NOTHING"
+        await self._database.read(query, os.fsencode(origin))

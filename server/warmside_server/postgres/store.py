@@ -8,6 +8,7 @@ from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import TIER_POSTGRES
 from warmside.v1.link_pb2 import ContendRequest, Standing
 from warmside.v1.values_pb2 import HitCount
+from warmside.wire.limits import ANY_VERSION
 from warmside_server.postgres.database import Database, Row
 from warmside_server.store import Expiry, Put, Stored, standing
 
@@ -65,6 +66,8 @@ _VOID = """
     RETURNING warmside.within($2)
 """
 
+# The join makes the check run even if the write has no rows.
+_UNDER_TOKEN = "WITH written AS ({write}) SELECT written.* FROM warmside.check_token({token}) LEFT JOIN written ON true"
 _COUNT = """
     SELECT count(*) FROM warmside.entries
     WHERE namespace = $1 AND expires_at > now()
@@ -96,8 +99,13 @@ _HITS = """
 class PostgresStore:
     tier = TIER_POSTGRES
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, token: int = 0) -> None:
         self._database = database
+        self._token = token
+
+    def under_token(self, token: int) -> "PostgresStore":
+        """The same store, but its writes raise LockLost unless the token holds its lock."""
+        return PostgresStore(self._database, min(token, ANY_VERSION))
 
     async def read(
         self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
@@ -185,7 +193,11 @@ class PostgresStore:
 
     async def _write(self, query: str, namespace: str, fence: float, *arguments: Any) -> list[Row]:
         latest = self._database.clock.milliseconds_at(fence)
-        return await self._database.write(query, namespace, latest, *arguments)
+        if not self._token:
+            return await self._database.write(query, namespace, latest, *arguments)
+        checked = _UNDER_TOKEN.format(write=query, token=f"${3 + len(arguments)}")
+        rows = await self._database.write(checked, namespace, latest, *arguments, self._token)
+        return [row for row in rows if row[0] is not None]
 
 
 def _encoded(texts: Sequence[str]) -> list[bytes]:

@@ -1,4 +1,4 @@
-"""Removes the rows of entries that have expired or been voided."""
+"""Removes the rows that have expired or been voided."""
 
 from warmside_server.postgres.database import Connection, Database
 
@@ -8,6 +8,7 @@ _BATCH_SECONDS = 30.0
 # A lapsed claim's result is welcome for an hour, unless somebody takes over.
 _OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
 
+_EXPIRING = ("locks", "lock_waiters", "requests", "counters", "receipts", "purges", "url_keys")
 # SKIP LOCKED leaves alone a row that is being written, and so about to be alive again.
 _DELETE = """
     WITH gone AS (
@@ -30,6 +31,9 @@ async def sweep_batch(database: Database) -> int:
             return 0
         if removed := await _delete(connection, "entries", _OVER):
             return removed
+        for table in _EXPIRING:
+            if removed := await _delete(connection, table, "expires_at < now()"):
+                return removed
         voided = await connection.fetchval("SELECT ARRAY(SELECT id FROM warmside.stamps WHERE voided LIMIT 100)")
         if voided:
             removed = await _delete(connection, "entries", "stamps && $2::bigint[]", voided)

@@ -1,7 +1,6 @@
 """Serves signed URLs."""
 
 import functools
-import mimetypes
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
 from email.utils import formatdate
@@ -11,6 +10,7 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from warmside import errors
+from warmside.hosting import content_types
 from warmside.hosting.files_service import Piece
 from warmside.hosting.urls import ROUTE
 from warmside.results import TIER_NAMES
@@ -25,40 +25,28 @@ _STATUSES = {
     errors.PermissionDenied: HTTPStatus.FORBIDDEN,
     errors.NotFound: HTTPStatus.NOT_FOUND,
     errors.Conflict: HTTPStatus.CONFLICT,
+    errors.Damaged: HTTPStatus.BAD_GATEWAY,
     errors.Error: HTTPStatus.SERVICE_UNAVAILABLE,
 }
-_EXPOSED = "Accept-Ranges, Content-Range, ETag, X-Warmside-Source, X-Warmside-Stale"
+_EXPOSED = "Accept-Ranges, Content-Range, ETag, X-Signature-SHA256, X-Warmside-Source, X-Warmside-Stale"
 _ALLOWED = "Range, If-Range, If-Match, If-None-Match, If-Modified-Since, If-Unmodified-Since"
-
-# Python's own table, and not the machine's, so that all hosts agree.
-_TYPES = mimetypes.MimeTypes().types_map[True] | {
-    ".flac": "audio/flac",
-    ".m3u8": "application/vnd.apple.mpegurl",
-    ".m4a": "audio/mp4",
-    ".m4s": "video/iso.segment",
-    ".m4v": "video/mp4",
-    ".mkv": "video/x-matroska",
-    ".mpd": "application/dash+xml",
-    ".ogg": "audio/ogg",
-    ".ts": "video/mp2t",
-    ".vtt": "text/vtt",
-    ".webp": "image/webp",
-}
 
 
 @functools.lru_cache(maxsize=1024)
-def _describe(path: str, version: str, modified: int) -> dict[str, str]:
-    kind = _TYPES.get(f".{path.rpartition('.')[2].lower()}", "application/octet-stream")
+def _describe(path: str, version: str, modified: int, content_type: str, sha256: str) -> dict[str, str]:
     headers = {
         "Accept-Ranges": "bytes",
         "Cache-Control": "private, no-cache",
-        "Content-Type": kind,
+        "Content-Type": content_type or content_types.guess(path),
         "ETag": f'"{version}"',
         "Last-Modified": formatdate(modified, usegmt=True),
         "X-Content-Type-Options": "nosniff",
     }
-    # Whoever can write to the NAS must not get to run a script on this origin.
-    return headers | {"Content-Security-Policy": "sandbox"} if "html" in kind or "xml" in kind else headers
+    if sha256:
+        headers["X-Signature-SHA256"] = sha256
+    if not content_types.is_inert(headers["Content-Type"]):  # Whoever can store a file must not get to run a script.
+        headers["Content-Security-Policy"] = "sandbox"
+    return headers
 
 
 class FileRoutes:
@@ -97,7 +85,8 @@ class FileRoutes:
         file = status.file
         if grant.version and grant.version != file.version:
             raise errors.Conflict("the file has changed since the stream began")
-        headers = _describe(path, file.version, file.modify_time.seconds) | self._cors(request)
+        headers = _describe(path, file.version, file.modify_time.seconds, file.content_type, file.sha256)
+        headers = headers | self._cors(request)
         if status.stale:
             headers["X-Warmside-Stale"] = "true"
         answer = conditions.answer(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from warmside.errors import Error
 from warmside.hosting.urls import UrlSigner
-from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
+from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_URL_KEYS, Change
 from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link import Link
@@ -21,6 +21,7 @@ class News:
         self._keys: Sequence[UrlKey] = ()
         self._signer: UrlSigner | None = None
         self._behind = True
+        self._keys_changed = False
         self._asking = asyncio.Lock()
         self._base_url = base_url
 
@@ -34,10 +35,13 @@ class News:
         for change in changes:
             self._behind |= change.kind == CHANGE_KIND_ANYTHING
             self._behind |= change.kind == CHANGE_KIND_FILE_CHANGED and change.version > 0
+            if change.kind == CHANGE_KIND_URL_KEYS:
+                self._behind, self._keys_changed = True, True
 
     async def signer(self) -> UrlSigner:
-        if self._signer is None:
+        if self._signer is None or self._keys_changed:
             await self.catch_up()
+            self._keys_changed &= self._behind
             self._signer = UrlSigner(self._base_url, self._keys)
         return self._signer
 

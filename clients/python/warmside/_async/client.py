@@ -11,15 +11,18 @@ from warmside._arguments import Seconds, deadline_seconds, enabled_by_environmen
 from warmside._async.claim import BatchFunction
 from warmside._async.computations import AsyncComputations, without_cache
 from warmside._async.connection import AsyncConnection
+from warmside._async.counters import AsyncCounters
 from warmside._async.events import AsyncEvents
 from warmside._async.files import AsyncFiles
+from warmside._async.idempotency import AsyncIdempotency
+from warmside._async.ledger import AsyncLedger
+from warmside._async.locks import AsyncLocks
 from warmside._async.namespaces import AsyncNamespaces
 from warmside._async.slots import AsyncSlots
 from warmside._async.values import AsyncValues
 from warmside._codecs import return_type
 from warmside._memoize import Memoized, Tags
 from warmside._plan import Options, Plan
-from warmside.errors import InvalidArgument
 from warmside.results import Result
 from warmside.wire.address import Address
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
@@ -31,7 +34,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class AsyncClient(AsyncValues, AsyncSlots):
+class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
     """One namespace of the cache. Share it freely between threads, and keep it across a fork.
 
     `address` is a sidecar's run folder or a server's HOST:PORT. It defaults to $WARMSIDE_ADDRESS, and
@@ -57,6 +60,9 @@ class AsyncClient(AsyncValues, AsyncSlots):
         self.files = AsyncFiles(self._connection)
         self.events = AsyncEvents(self._connection)
         self.namespaces = AsyncNamespaces(self._connection)
+        self.locks = AsyncLocks(self._connection, self.namespace)
+        self.idempotency = AsyncIdempotency(self._connection, self.namespace)
+        self.counters = AsyncCounters(self._connection, self.namespace)
         self._computations = AsyncComputations(self._connection, self._memory, self.namespace, self.fallback_after)
 
     async def close(self) -> None:
@@ -94,7 +100,7 @@ class AsyncClient(AsyncValues, AsyncSlots):
         **options: Unpack[Options],
     ) -> Result[T]:
         """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
-        return await self._compute_one(key, function, Plan.of(ttl, tags, options, _result_type(function)))
+        return await self._compute_one(key, function, Plan.of(ttl, tags, options, return_type(function)))
 
     async def get_or_compute_many(
         self,
@@ -120,7 +126,7 @@ class AsyncClient(AsyncValues, AsyncSlots):
         **options: Unpack[Options],
     ) -> dict[str, Result[Any]]:
         """`get_or_compute_many`, with a `Result` for each key."""
-        member_type = (Any, *get_args(_result_type(function)))[-1]
+        member_type = (Any, *get_args(return_type(function)))[-1]
         wanted, plan = check_keys(keys), Plan.of(ttl, tags, options, member_type)
         if not self.enabled:
             return await without_cache(wanted, function)
@@ -172,9 +178,3 @@ class AsyncClient(AsyncValues, AsyncSlots):
         if not self.enabled:
             return (await without_cache([check_key(key)], batch_of_one))[key]
         return (await self._computations.resolve([check_key(key)], batch_of_one, plan))[key]
-
-
-def _result_type(function: Callable[..., Any]) -> Any:
-    if not callable(function):
-        raise InvalidArgument(f"pass the function itself, and not a {type(function).__name__}")
-    return return_type(function)

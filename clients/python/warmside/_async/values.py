@@ -8,6 +8,7 @@ from typing import Any
 from warmside import _asyncio_io as io
 from warmside import _forks
 from warmside._arguments import (
+    Fence,
     Moment,
     Seconds,
     computation,
@@ -15,6 +16,7 @@ from warmside._arguments import (
     expiry,
     item_batches,
     key_batches,
+    token_of,
     whole_number,
 )
 from warmside._async.connection import AsyncConnection
@@ -77,10 +79,13 @@ class AsyncValues:
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
+        fence: Fence | None = None,
         cost: float | None = None,
     ) -> int:
         """Store bytes, text or JSON data, and return its version. The default TTL is the namespace's."""
-        return (await self._set(key, value, tags, computation=computation(cost), **expiry(ttl, expires_at))).version
+        return (
+            await self._set(key, value, tags, fence, computation=computation(cost), **expiry(ttl, expires_at))
+        ).version
 
     async def add(
         self,
@@ -90,9 +95,10 @@ class AsyncValues:
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
+        fence: Fence | None = None,
     ) -> bool:
         """Store a value only if the key has none. Of many racing callers, exactly one gets True."""
-        return (await self._set(key, value, tags, if_absent=True, **expiry(ttl, expires_at))).stored
+        return (await self._set(key, value, tags, fence, if_absent=True, **expiry(ttl, expires_at))).stored
 
     async def compare_and_set(
         self,
@@ -103,10 +109,11 @@ class AsyncValues:
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
+        fence: Fence | None = None,
     ) -> int:
         """Replace the entry that has `version` (0: no entry), and return the new version, or raise `Conflict`."""
         version = whole_number(version, "a version", 2**63 - 1)
-        result = await self._set(key, value, tags, if_version=version, **expiry(ttl, expires_at))
+        result = await self._set(key, value, tags, fence, if_version=version, **expiry(ttl, expires_at))
         if not result.stored:
             found, expected = (f"at version {number}" if number else "absent" for number in (result.version, version))
             raise Conflict(f"{key!r} is {found}, and not {expected}")
@@ -119,9 +126,10 @@ class AsyncValues:
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
+        fence: Fence | None = None,
     ) -> dict[str, int]:
         """Store many values, and return their versions. All are checked before any is written."""
-        results = await self._set_many(items, tags, **expiry(ttl, expires_at))
+        results = await self._set_many(items, tags, fence, **expiry(ttl, expires_at))
         return {key: result.version for key, result in results.items()}
 
     async def add_many(
@@ -131,53 +139,63 @@ class AsyncValues:
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
+        fence: Fence | None = None,
     ) -> dict[str, bool]:
         """`add` for many values. Says of each key whether this call stored it."""
-        results = await self._set_many(items, tags, if_absent=True, **expiry(ttl, expires_at))
+        results = await self._set_many(items, tags, fence, if_absent=True, **expiry(ttl, expires_at))
         return {key: result.stored for key, result in results.items()}
 
-    async def set_items(self, items: Iterable[Item], *, if_absent: bool = False) -> list[bool]:
+    async def set_items(
+        self, items: Iterable[Item], *, if_absent: bool = False, fence: Fence | None = None
+    ) -> list[bool]:
         """Store values that differ in their expiry or tags, and say of each whether it was stored."""
         encoded = [encode_item(item) for item in items]
         if len({item.key for item in encoded}) < len(encoded):
             raise InvalidArgument("a key occurs twice in the batch")
         for item in encoded:
             item.if_absent = if_absent
-        return [result.stored for result in await self._send(encoded)]
+        return [result.stored for result in await self._send(encoded, fence)]
 
-    async def delete(self, key: str) -> bool:
+    async def delete(self, key: str, *, fence: Fence | None = None) -> bool:
         """Remove a key, and say whether it was there."""
-        return await self.delete_many([key]) == 1
+        return await self.delete_many([key], fence=fence) == 1
 
-    async def delete_many(self, keys: Iterable[str]) -> int:
+    async def delete_many(self, keys: Iterable[str], *, fence: Fence | None = None) -> int:
         """Remove keys, and say how many were there."""
         batches = key_batches(check_keys(keys))
-        requests = (pb.DeleteManyRequest(namespace=self.namespace, keys=batch) for batch in batches)
+        requests = (pb.DeleteManyRequest(**self._writing(fence), keys=batch) for batch in batches)
         return sum(response.deleted for response in await self._connection.write_all("values.DeleteMany", requests))
 
-    async def touch(self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None) -> bool:
+    async def touch(
+        self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
+    ) -> bool:
         """Give an entry a new expiry, and say whether it was there."""
-        return await self.touch_many([key], ttl, expires_at=expires_at) == 1
+        return await self.touch_many([key], ttl, expires_at=expires_at, fence=fence) == 1
 
     async def touch_many(
-        self, keys: Iterable[str], ttl: Seconds | None = None, *, expires_at: Moment | None = None
+        self,
+        keys: Iterable[str],
+        ttl: Seconds | None = None,
+        *,
+        expires_at: Moment | None = None,
+        fence: Fence | None = None,
     ) -> int:
         """Give entries a new expiry, and say how many were there."""
         batches, until = key_batches(check_keys(keys)), expiry(ttl, expires_at)
-        requests = (pb.TouchManyRequest(namespace=self.namespace, keys=batch, **until) for batch in batches)
+        requests = (pb.TouchManyRequest(**self._writing(fence), keys=batch, **until) for batch in batches)
         return sum(response.touched for response in await self._connection.write_all("values.TouchMany", requests))
 
-    async def invalidate(self, tag: str | None = None, *, tags: Iterable[str] = ()) -> None:
+    async def invalidate(self, tag: str | None = None, *, tags: Iterable[str] = (), fence: Fence | None = None) -> None:
         """Remove every entry of the namespace that has the tag, or one of the tags."""
         if tag is None and tags == ():
             raise InvalidArgument("name a tag to invalidate")
         named = check_keys(tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
-        requests = (pb.InvalidateRequest(namespace=self.namespace, tags=batch) for batch in key_batches(named))
+        requests = (pb.InvalidateRequest(**self._writing(fence), tags=batch) for batch in key_batches(named))
         await self._connection.write_all("values.Invalidate", requests)
 
-    async def clear(self) -> int:
+    async def clear(self, *, fence: Fence | None = None) -> int:
         """Empty the namespace, reset its statistics, and say how many entries went."""
-        request = pb.ClearRequest(namespace=self.namespace)
+        request = pb.ClearRequest(**self._writing(fence))
         return int((await self._connection.write("values.Clear", request)).cleared)
 
     async def list_keys(
@@ -241,6 +259,9 @@ class AsyncValues:
         request = pb.GetStatsRequest(namespace=self.namespace)
         return Stats.from_proto(await self._connection.read("values.GetStats", request))
 
+    def _writing(self, fence: Fence | None) -> dict[str, Any]:
+        return {"namespace": self.namespace, "fencing_token": token_of(fence)}
+
     async def _ask(self, key: str) -> entry_pb2.Entry | None:
         request = pb.GetRequest(namespace=self.namespace, key=check_key(key))
         response: pb.GetResponse = await self._connection.read("values.Get", request)
@@ -261,15 +282,17 @@ class AsyncValues:
                     yield entry
                 batch = response.deferred_keys
 
-    async def _set(self, key: str, value: Any, tags: Iterable[str], **options: Any) -> pb.SetResponse:
+    async def _set(
+        self, key: str, value: Any, tags: Iterable[str], fence: Fence | None, **options: Any
+    ) -> pb.SetResponse:
         request = pb.SetRequest(
-            namespace=self.namespace, key=check_key(key), value=values.encode(value), tags=check_tags(tags), **options
+            **self._writing(fence), key=check_key(key), value=values.encode(value), tags=check_tags(tags), **options
         )
         response: pb.SetResponse = await self._connection.write("values.Set", request)
         return response
 
     async def _set_many(
-        self, items: Mapping[str, Any], tags: Iterable[str], **options: Any
+        self, items: Mapping[str, Any], tags: Iterable[str], fence: Fence | None, **options: Any
     ) -> dict[str, pb.SetResponse]:
         if not isinstance(items, Mapping):
             raise InvalidArgument(f"expected a mapping from keys to values, not {type(items).__name__}")
@@ -277,9 +300,9 @@ class AsyncValues:
         encoded = [
             entry_pb2.Item(key=check_key(key), value=values.encode(value), **options) for key, value in items.items()
         ]
-        return dict(zip(items, await self._send(encoded), strict=True))
+        return dict(zip(items, await self._send(encoded, fence), strict=True))
 
-    async def _send(self, items: list[entry_pb2.Item]) -> list[pb.SetResponse]:
-        requests = (pb.SetManyRequest(namespace=self.namespace, items=batch) for batch in item_batches(items))
+    async def _send(self, items: list[entry_pb2.Item], fence: Fence | None) -> list[pb.SetResponse]:
+        requests = (pb.SetManyRequest(**self._writing(fence), items=batch) for batch in item_batches(items))
         responses = await self._connection.write_all("values.SetMany", requests)
         return [result for response in responses for result in response.results]

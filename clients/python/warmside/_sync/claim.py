@@ -90,7 +90,7 @@ class Claim:
             try:
                 item = self._plan.item(key, result, self._token, seconds)
             except Exception as error:
-                _warn_not_stored([key], error)
+                warn_not_stored([key], error)
             else:
                 refused.append(key) if item is None else items.append(item)
         stored: set[str] = set()
@@ -99,7 +99,7 @@ class Claim:
             try:
                 response = self._ask("values.SetMany", request)
             except Error as error:
-                _warn_not_stored([item.key for item in batch], error)
+                warn_not_stored([item.key for item in batch], error)
             else:
                 stored.update(item.key for item, result in zip(batch, response.results, strict=True) if result.stored)
         return stored, refused
@@ -122,7 +122,7 @@ class Claim:
         return self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
 
 
-def _warn_not_stored(keys: list[str], error: Exception) -> None:
+def warn_not_stored(keys: list[str], error: Exception) -> None:
     others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
     fate = "may not have been" if isinstance(error, Unavailable) else "was not"
     message = f"the result for {keys[0]!r}{others} {fate} stored: {error}"

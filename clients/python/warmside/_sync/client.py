@@ -12,15 +12,18 @@ from warmside._arguments import Seconds, deadline_seconds, enabled_by_environmen
 from warmside._sync.claim import BatchFunction
 from warmside._sync.computations import Computations, without_cache
 from warmside._sync.connection import Connection
+from warmside._sync.counters import Counters
 from warmside._sync.events import Events
 from warmside._sync.files import Files
+from warmside._sync.idempotency import Idempotency
+from warmside._sync.ledger import Ledger
+from warmside._sync.locks import Locks
 from warmside._sync.namespaces import Namespaces
 from warmside._sync.slots import Slots
 from warmside._sync.values import Values
 from warmside._codecs import return_type
 from warmside._memoize import Memoized, Tags
 from warmside._plan import Options, Plan
-from warmside.errors import InvalidArgument
 from warmside.results import Result
 from warmside.wire.address import Address
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
@@ -32,7 +35,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Client(Values, Slots):
+class Client(Values, Slots, Ledger):
     """One namespace of the cache. Share it freely between threads, and keep it across a fork.
 
     `address` is a sidecar's run folder or a server's HOST:PORT. It defaults to $WARMSIDE_ADDRESS, and
@@ -58,6 +61,9 @@ class Client(Values, Slots):
         self.files = Files(self._connection)
         self.events = Events(self._connection)
         self.namespaces = Namespaces(self._connection)
+        self.locks = Locks(self._connection, self.namespace)
+        self.idempotency = Idempotency(self._connection, self.namespace)
+        self.counters = Counters(self._connection, self.namespace)
         self._computations = Computations(self._connection, self._memory, self.namespace, self.fallback_after)
 
     def close(self) -> None:
@@ -95,7 +101,7 @@ class Client(Values, Slots):
         **options: Unpack[Options],
     ) -> Result[T]:
         """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
-        return self._compute_one(key, function, Plan.of(ttl, tags, options, _result_type(function)))
+        return self._compute_one(key, function, Plan.of(ttl, tags, options, return_type(function)))
 
     def get_or_compute_many(
         self,
@@ -121,7 +127,7 @@ class Client(Values, Slots):
         **options: Unpack[Options],
     ) -> dict[str, Result[Any]]:
         """`get_or_compute_many`, with a `Result` for each key."""
-        member_type = (Any, *get_args(_result_type(function)))[-1]
+        member_type = (Any, *get_args(return_type(function)))[-1]
         wanted, plan = check_keys(keys), Plan.of(ttl, tags, options, member_type)
         if not self.enabled:
             return without_cache(wanted, function)
@@ -173,9 +179,3 @@ class Client(Values, Slots):
         if not self.enabled:
             return (without_cache([check_key(key)], batch_of_one))[key]
         return (self._computations.resolve([check_key(key)], batch_of_one, plan))[key]
-
-
-def _result_type(function: Callable[..., Any]) -> Any:
-    if not callable(function):
-        raise InvalidArgument(f"pass the function itself, and not a {type(function).__name__}")
-    return return_type(function)

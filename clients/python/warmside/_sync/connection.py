@@ -14,9 +14,13 @@ from warmside import _forks
 from warmside.errors import Error, OutcomeUnknown, Unavailable
 from warmside.v1 import (
     compute_pb2_grpc,
+    counters_pb2_grpc,
     events_pb2_grpc,
     files_pb2_grpc,
+    idempotency_pb2_grpc,
+    locks_pb2_grpc,
     namespaces_pb2_grpc,
+    objects_pb2_grpc,
     slots_pb2_grpc,
     values_pb2_grpc,
 )
@@ -42,6 +46,10 @@ class Stubs:
         self.read_file = self.channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
         self.slots = slots_pb2_grpc.SlotServiceStub(self.channel)
         self.events = events_pb2_grpc.EventServiceStub(self.channel)
+        self.objects = objects_pb2_grpc.ObjectServiceStub(self.channel)
+        self.locks = locks_pb2_grpc.LockServiceStub(self.channel)
+        self.idempotency = idempotency_pb2_grpc.IdempotencyServiceStub(self.channel)
+        self.counters = counters_pb2_grpc.CounterServiceStub(self.channel)
         self.has_answered = False
 
 
@@ -86,8 +94,31 @@ class Connection:
         """Make a call that is harmless to repeat. `method` is like "values.Get"."""
         return self._retry(method, request, now() + (timeout or self.timeout), writing=False)
 
-    def once(self, method: str, request: object, timeout: float) -> Any:
-        return self._attempt(method, request, now() + timeout, writing=False)
+    def once(self, method: str, request: object, timeout: float, *, writing: bool = False) -> Any:
+        return self._attempt(method, request, now() + timeout, writing=writing)
+
+    def repeat(self, method: str, request: object) -> Any:
+        """Make a write that is harmless to repeat, also when its outcome is unknown."""
+        return (self.wait_for(method, request, 0))[0]
+
+    def wait_for(self, method: str, request: Any, seconds: float) -> tuple[Any, float]:
+        """Like `repeat`, for a request that may `wait` so long, through outages too. Also says when it was sent."""
+        waited_out = now() + seconds
+        deadline = waited_out + self.timeout
+        waits, unknown = pauses(deadline), False
+        while True:
+            try:
+                self._make_sure_of_peer(min(deadline, now() + self.timeout))
+                sent = now()
+                if seconds:
+                    request.wait.FromMilliseconds(max(0, round(1000 * (waited_out - sent))))
+                return self._attempt(method, request, deadline, writing=True), sent
+            except Unavailable as error:
+                unknown |= isinstance(error, OutcomeUnknown)
+                pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
+                if pause is None:
+                    raise (OutcomeUnknown(*error.args) if unknown else error) from None
+            io.sleep(pause)
 
     def write(self, method: str, request: object) -> Any:
         """Make a call that is repeated only while it is known not to have been applied."""
@@ -116,16 +147,19 @@ class Connection:
         waits = pauses(deadline)
         while True:
             try:
-                if writing and not self.stubs.has_answered:
-                    # gRPC does not say whether a failed call was ever sent. So an empty read goes first,
-                    # and finds out for certain that nobody is there.
-                    self._attempt("values.GetMany", GetManyRequest(), deadline, writing=False)
+                if writing:
+                    self._make_sure_of_peer(deadline)
                 return self._attempt(method, request, deadline, writing=writing)
             except Unavailable as error:
                 pause = next(waits, None)
                 if pause is None or isinstance(error, OutcomeUnknown):
                     raise
             io.sleep(pause)
+
+    def _make_sure_of_peer(self, deadline: float) -> None:
+        """gRPC does not say whether a failed write was ever sent. An empty read finds out that nobody is there."""
+        if not self.stubs.has_answered:
+            self._attempt("values.GetMany", GetManyRequest(), deadline, writing=False)
 
     def _attempt(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
         stubs = self.stubs
@@ -135,8 +169,9 @@ class Connection:
                 call = attrgetter(method)(stubs)
                 response = io.unary(call, request, timeout=deadline - now(), wait_for_ready=writing)
         except grpc.RpcError as error:
-            stubs.has_answered = False
-            raise self.translate(error, writing=writing) from None
+            failure = self.translate(error, writing=writing)
+            stubs.has_answered = not isinstance(failure, Unavailable)
+            raise failure from None
         except ValueError:
             if stubs in self._stubs.values():
                 raise

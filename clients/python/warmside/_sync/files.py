@@ -3,17 +3,28 @@
 
 from collections.abc import Iterator, Callable
 from pathlib import PurePath
+from typing import Literal
 
 from warmside import _blocking_io as io
-from warmside._arguments import Seconds, duration, waiting_seconds, whole_number
+from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._sync.connection import Connection
 from warmside._sync.file import File
 from warmside._sync.stream import Stream
 from warmside._sync.streaming import OpenEnded, consume
+from warmside._sync.upload import Content, upload
 from warmside.errors import Unavailable
-from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding
+from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo
 from warmside.v1 import files_pb2 as pb
-from warmside.wire.limits import MAX_BATCH_KEYS, check_folder, check_key, check_path
+from warmside.v1 import objects_pb2
+from warmside.wire.limits import (
+    MAX_BATCH_KEYS,
+    MAX_TTL_SECONDS,
+    check_digest,
+    check_folder,
+    check_key,
+    check_path,
+    check_range,
+)
 
 _ORDER_SECONDS = 6 * 3600
 
@@ -93,6 +104,48 @@ class Files:
             call.close()
             raise
         return Stream(self._connection, call, response)
+
+    def put(
+        self,
+        path: Path,
+        data: Content,
+        *,
+        content_type: str | None = None,
+        retention: Seconds | Literal["forever"] | None = None,
+        sha256: str | None = None,
+        md5: str | None = None,
+    ) -> ObjectInfo:
+        """Store an immutable object, for 90 days unless `retention` says otherwise.
+
+        `data` is bytes, text, a local `Path`, a binary file, or pieces of bytes. Other bytes there raise `Conflict`.
+        """
+        first = objects_pb2.PutObjectRequest(
+            sha256=check_digest(sha256 or "", "SHA-256"), md5=check_digest(md5 or "", "MD5")
+        )
+        first.header.path = check_path(path)
+        first.header.content_type = check_key(content_type or "", "content type", allow_empty=True)
+        if retention == "forever":
+            first.header.keep_forever = True
+        elif retention is not None:
+            first.header.keep_for.CopyFrom(duration(retention))
+        return ObjectInfo.from_proto(upload(self._connection, first, data))
+
+    def delete(self, path: Path) -> bool:
+        """Remove an object, and say whether it was there. Other files raise `PermissionDenied`."""
+        request = objects_pb2.DeleteObjectRequest(path=check_path(path))
+        return bool((self._connection.write("objects.DeleteObject", request)).deleted)
+
+    def describe(self, path: Path) -> ObjectInfo:
+        """What the index has on an object. Other files raise `NotFound`."""
+        request = objects_pb2.GetObjectRequest(path=check_path(path))
+        return ObjectInfo.from_proto((self._connection.read("objects.GetObject", request)).object)
+
+    def rotate_url_key(self, grace: Seconds = 86400) -> int:
+        """Sign URLs with a new key, and return its number. Older URLs work for `grace` at most."""
+        request = objects_pb2.RotateUrlKeyRequest()
+        seconds = check_range(seconds_of(grace, "grace time"), "a grace time", MAX_TTL_SECONDS)
+        request.grace.FromMilliseconds(round(1000 * seconds))
+        return int((self._connection.write("objects.RotateUrlKey", request)).key_id)
 
     def warm(
         self,

@@ -21,7 +21,8 @@ from warmside.results import TIER_NAMES
 from warmside.wire.address import MESSAGE_OPTIONS, HostPort
 
 PUBLIC_SERVICES = tuple(
-    f"warmside.v1.{name}Service" for name in ("Value", "Compute", "Namespace", "File", "Slot", "Event")
+    f"warmside.v1.{name}Service"
+    for name in ("Value", "Compute", "Namespace", "File", "Object", "Slot", "Event", "Lock", "Idempotency", "Counter")
 )
 _STOP_GRACE_SECONDS = 0.2
 _HEALTH_CHECK_SECONDS = 0.1

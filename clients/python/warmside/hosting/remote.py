@@ -14,7 +14,6 @@ from warmside.v1.files_pb2 import ReadRequest
 from warmside.v1.files_pb2_grpc import FileServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
-from warmside.v1.namespaces_pb2_grpc import NamespaceServiceStub
 from warmside.v1.slots_pb2_grpc import SlotServiceStub
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire import pieces, status
@@ -28,33 +27,39 @@ class Remote:
 
     def __init__(self, address: str) -> None:
         self.name = f"the server at {address}"
-        self._channel = channel = grpc.aio.insecure_channel(address, CHANNEL_OPTIONS)
+        self.channel = channel = grpc.aio.insecure_channel(address, CHANNEL_OPTIONS)
         self.bulk = LinkServiceStub(channel)
         self.media = MediaLinkServiceStub(channel)
         self.values = ValueServiceStub(channel)
         self.compute = ComputeServiceStub(channel)
-        self.namespaces = NamespaceServiceStub(channel)
         self.files = FileServiceStub(channel)
         self.read_file = channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
         self.slots = SlotServiceStub(channel)
         self.events = EventServiceStub(channel)
 
     async def hang_up(self, grace: float | None = None) -> None:
-        await self._channel.close(grace)
+        await self.channel.close(grace)
 
-    async def call(self, method: Callable[..., Any], request: object, *, writing: bool = False) -> Any:
+    async def call(
+        self,
+        method: Callable[..., Any],
+        request: object,
+        *,
+        writing: bool = False,
+        timeout: float | None = _CALL_SECONDS,
+    ) -> Any:
         with self._translating(writing):
-            return await method(request, timeout=_CALL_SECONDS)
+            return await method(request, timeout=timeout)
 
     async def stream(
-        self, method: Callable[..., Any], request: object, patience: float | None = None
+        self, method: Callable[..., Any], request: object, patience: float | None = None, *, writing: bool = False
     ) -> AsyncGenerator[Any, None]:
         """`patience` bounds the wait for each message, whatever time the consumer takes."""
         with self._translating(writing=False):
             call = method(request)
         try:
             while True:
-                with self._translating(writing=False):
+                with self._translating(writing):
                     async with asyncio.timeout(patience):
                         message = await call.read()
                 if message is grpc.aio.EOF:

@@ -30,6 +30,15 @@ class Tasks:
         """Wait for work that must go on to its end even if the caller goes away."""
         return await asyncio.shield(self.start(work))
 
+    async def outlast(self, work: Coroutine[Any, Any, T]) -> T:
+        """Like `finish`, but a caller that is cancelled also waits for the end, for the work uses what it holds."""
+        task = self.start(work)
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            await asyncio.wait([task])
+            raise
+
     def repeat(self, step: Callable[[], Awaitable[object] | None], seconds: float) -> None:
         """Run `step` again and again. It rides out outages, which are reported where they are noticed."""
 

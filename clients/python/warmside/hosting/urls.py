@@ -30,21 +30,22 @@ class UrlSigner:
         if not keys:
             raise Unavailable("this sidecar has never reached a server, and so has no key for URLs")
         self._base = base.rstrip("/")
-        self._secrets = {key.id: key.secret for key in keys}
-        self._signing_id = keys[0].id
+        self._keys = {key.id: key for key in keys}
+        self._signing = keys[0]
 
     def sign(self, grant: Grant) -> str:
-        terms = f"{self._signing_id}.{grant.expires}.{grant.slot}.{grant.version}"
-        signature = _signature(self._secrets[self._signing_id], terms, grant.path)
+        terms = f"{self._signing.id}.{grant.expires}.{grant.slot}.{grant.version}"
+        signature = _signature(self._signing.secret, terms, grant.path)
         return f"{self._base}{ROUTE}{quote(grant.path)}?token={terms}.{signature}"
 
     def verify(self, path: str, token: str) -> Grant:
         parts = _TOKEN.fullmatch(token)
-        secret = parts and self._secrets.get(int(parts[2]))
-        if not (parts and secret and hmac.compare_digest(parts[6], _signature(secret, parts[1], path))):
+        key = self._keys.get(int(parts[2])) if parts else None
+        if not (parts and key and hmac.compare_digest(parts[6], _signature(key.secret, parts[1], path))):
             raise PermissionDenied("the URL is not signed for this file")
         grant = Grant(path, int(parts[3]), int(parts[4]), parts[5])
-        if not grant.slot and time.time() >= grant.expires:
+        retired = key.HasField("expire_time") and time.time() >= key.expire_time.ToMilliseconds() / 1000
+        if retired or (not grant.slot and time.time() >= grant.expires):
             raise PermissionDenied("the URL has expired")
         return grant
 

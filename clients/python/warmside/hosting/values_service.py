@@ -30,6 +30,11 @@ class Reading(NamedTuple):
         return cls(entries, [key for key, got in zip(request.keys, response.results, strict=True) if got.deferred])
 
 
+class _Write(Protocol):
+    namespace: str
+    fencing_token: int
+
+
 class ValueBackend(Protocol):
     """Gets only checked arguments, with their defaults filled in."""
 
@@ -120,34 +125,34 @@ class ValueService(ValueServiceServicer):
 
     @unary
     async def Set(self, request: pb.SetRequest) -> pb.SetResponse:
-        response = await self._commit(request.namespace, link.OPERATION_SET, [_item(request.key, request)])
+        response = await self._commit(request, link.OPERATION_SET, [_item(request.key, request)])
         return _set_result(response.outcomes[0])
 
     @unary
     async def SetMany(self, request: pb.SetManyRequest) -> pb.SetManyResponse:
-        response = await self._commit(request.namespace, link.OPERATION_SET, request.items)
+        response = await self._commit(request, link.OPERATION_SET, request.items)
         return pb.SetManyResponse(results=map(_set_result, response.outcomes))
 
     @unary
     async def Delete(self, request: pb.DeleteRequest) -> pb.DeleteResponse:
-        response = await self._commit(request.namespace, link.OPERATION_DELETE, [Item(key=request.key)])
+        response = await self._commit(request, link.OPERATION_DELETE, [Item(key=request.key)])
         return pb.DeleteResponse(deleted=response.outcomes[0].applied)
 
     @unary
     async def DeleteMany(self, request: pb.DeleteManyRequest) -> pb.DeleteManyResponse:
         items = [Item(key=key) for key in distinct_keys(request.keys)]
-        response = await self._commit(request.namespace, link.OPERATION_DELETE, items)
+        response = await self._commit(request, link.OPERATION_DELETE, items)
         return pb.DeleteManyResponse(deleted=sum(outcome.applied for outcome in response.outcomes))
 
     @unary
     async def Touch(self, request: pb.TouchRequest) -> pb.TouchResponse:
-        response = await self._commit(request.namespace, link.OPERATION_TOUCH, [_item(request.key, request)])
+        response = await self._commit(request, link.OPERATION_TOUCH, [_item(request.key, request)])
         return pb.TouchResponse(touched=response.outcomes[0].applied)
 
     @unary
     async def TouchMany(self, request: pb.TouchManyRequest) -> pb.TouchManyResponse:
         items = [_item(key, request) for key in distinct_keys(request.keys)]
-        response = await self._commit(request.namespace, link.OPERATION_TOUCH, items)
+        response = await self._commit(request, link.OPERATION_TOUCH, items)
         return pb.TouchManyResponse(touched=sum(outcome.applied for outcome in response.outcomes))
 
     @unary
@@ -155,12 +160,12 @@ class ValueService(ValueServiceServicer):
         if not request.tags:
             raise InvalidArgument("name a tag to invalidate")
         items = [Item(key=tag) for tag in distinct_keys(request.tags, "tag")]
-        await self._commit(request.namespace, link.OPERATION_INVALIDATE, items)
+        await self._commit(request, link.OPERATION_INVALIDATE, items)
         return pb.InvalidateResponse()
 
     @unary
     async def Clear(self, request: pb.ClearRequest) -> pb.ClearResponse:
-        response = await self._commit(request.namespace, link.OPERATION_CLEAR, [])
+        response = await self._commit(request, link.OPERATION_CLEAR, [])
         return pb.ClearResponse(cleared=response.cleared)
 
     @unary
@@ -198,9 +203,11 @@ class ValueService(ValueServiceServicer):
         return reading
 
     async def _commit(
-        self, namespace: str, operation: link.Operation.ValueType, items: Iterable[Item]
+        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Item]
     ) -> link.CommitResponse:
-        request = link.CommitRequest(namespace=namespace, operation=operation, items=items)
+        request = link.CommitRequest(
+            namespace=write.namespace, operation=operation, items=items, fencing_token=write.fencing_token
+        )
         check_commit(request)
         if (left := seconds_left()) is not None:
             request.patience = max(left, _NO_TIME)

@@ -13,6 +13,7 @@ Conventions of the whole package:
   * A read is always safe to repeat. A write that failed may have been applied, unless the failure
     carries the trailer `warmside-outcome: not-applied`. Repeat only those: otherwise the first
     attempt could land after the second, and after somebody's newer write.
+  * The trailer `warmside-error` tells failures of one status apart. Each is named where it occurs.
   * A write can wait one lease (3 s by default) for a dead host, so give it a longer deadline.
 """
 

@@ -110,6 +110,8 @@ class FileInfo(_message.Message):
     CHANGING_FIELD_NUMBER: _builtins.int
     IDENTITY_FIELD_NUMBER: _builtins.int
     GENERATION_FIELD_NUMBER: _builtins.int
+    SHA256_FIELD_NUMBER: _builtins.int
+    CONTENT_TYPE_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     size: _builtins.int
     version: _builtins.str
@@ -120,6 +122,9 @@ class FileInfo(_message.Message):
     """The same for all spellings of the path that name this file."""
     generation: _builtins.int
     """Grows with each content_deleted for the file, which ends the copies of earlier generations."""
+    sha256: _builtins.str
+    """These two are set only for an object, and come from its index."""
+    content_type: _builtins.str
     @_builtins.property
     def modify_time(self) -> _timestamp_pb2.Timestamp: ...
     def __init__(
@@ -132,10 +137,12 @@ class FileInfo(_message.Message):
         changing: _builtins.bool = ...,
         identity: _builtins.str = ...,
         generation: _builtins.int = ...,
+        sha256: _builtins.str = ...,
+        content_type: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["modify_time", b"modify_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["changing", b"changing", "generation", b"generation", "identity", b"identity", "modify_time", b"modify_time", "path", b"path", "size", b"size", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["changing", b"changing", "content_type", b"content_type", "generation", b"generation", "identity", b"identity", "modify_time", b"modify_time", "path", b"path", "sha256", b"sha256", "size", b"size", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

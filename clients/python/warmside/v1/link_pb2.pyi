@@ -82,6 +82,8 @@ class _ChangeKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ChangeKind
     """That file was used, as far as eviction is concerned."""
     CHANGE_KIND_SLOT_ENDED: _ChangeKind.ValueType  # 13
     """The slot whose id is `version` has ended."""
+    CHANGE_KIND_URL_KEYS: _ChangeKind.ValueType  # 14
+    """There is a new key for URLs."""
 
 class ChangeKind(_ChangeKind, metaclass=_ChangeKindEnumTypeWrapper):
     """Why copies may no longer be served."""
@@ -109,6 +111,8 @@ CHANGE_KIND_FILE_USED: ChangeKind.ValueType  # 12
 """That file was used, as far as eviction is concerned."""
 CHANGE_KIND_SLOT_ENDED: ChangeKind.ValueType  # 13
 """The slot whose id is `version` has ended."""
+CHANGE_KIND_URL_KEYS: ChangeKind.ValueType  # 14
+"""There is a new key for URLs."""
 Global___ChangeKind: _TypeAlias = ChangeKind  # noqa: Y015
 
 class _ClaimState:
@@ -392,20 +396,24 @@ class Failure(_message.Message):
     CODE_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
     MAYBE_APPLIED_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
     code: _builtins.int
     """A gRPC status code."""
     message: _builtins.str
     maybe_applied: _builtins.bool
+    kind: _builtins.str
+    """As the trailer `warmside-error`."""
     def __init__(
         self,
         *,
         code: _builtins.int = ...,
         message: _builtins.str = ...,
         maybe_applied: _builtins.bool = ...,
+        kind: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "maybe_applied", b"maybe_applied", "message", b"message"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "kind", b"kind", "maybe_applied", b"maybe_applied", "message", b"message"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -532,10 +540,12 @@ class CommitRequest(_message.Message):
     OPERATION_FIELD_NUMBER: _builtins.int
     ITEMS_FIELD_NUMBER: _builtins.int
     PATIENCE_FIELD_NUMBER: _builtins.int
+    FENCING_TOKEN_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     operation: Global___Operation.ValueType
     patience: _builtins.float
     """Seconds until the caller gives up, or 0. The write is not begun after that."""
+    fencing_token: _builtins.int
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[_entry_pb2.Item]: ...
     def __init__(
@@ -545,10 +555,11 @@ class CommitRequest(_message.Message):
         operation: Global___Operation.ValueType = ...,
         items: _abc.Iterable[_entry_pb2.Item] | None = ...,
         patience: _builtins.float = ...,
+        fencing_token: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["items", b"items", "namespace", b"namespace", "operation", b"operation", "patience", b"patience"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "items", b"items", "namespace", b"namespace", "operation", b"operation", "patience", b"patience"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -22,37 +22,38 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 from warmside.v1 import events_pb2 as warmside_dot_v1_dot_events__pb2
 from warmside.v1 import slots_pb2 as warmside_dot_v1_dot_slots__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/media_link.proto\x12\x0bwarmside.v1\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/slots.proto\"*\n\x0e\x43\x61tchUpRequest\x12\x18\n\x10\x61\x66ter_generation\x18\x01 \x01(\x04\"\\\n\x0f\x43\x61tchUpResponse\x12\"\n\x06purges\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Purge\x12%\n\x08url_keys\x18\x02 \x03(\x0b\x32\x13.warmside.v1.UrlKey\"-\n\x05Purge\x12\x10\n\x08identity\x18\x01 \x01(\t\x12\x12\n\ngeneration\x18\x02 \x01(\x04\"$\n\x06UrlKey\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0e\n\x06secret\x18\x02 \x01(\x0c\"\x92\x01\n\x0fTakeSlotRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x0c\n\x04host\x18\x03 \x01(\t\x12\x0c\n\x04hold\x18\x04 \x01(\x04\x12\x0c\n\x04path\x18\x05 \x01(\t\x12\x11\n\tmay_queue\x18\x06 \x01(\x08\x12\x12\n\nonly_renew\x18\x07 \x01(\x08\x12\x10\n\x08identity\x18\x08 \x01(\t\"O\n\x10TakeSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\x12\x15\n\rgrace_seconds\x18\x02 \x01(\x01\"C\n\x10KeepSlotsRequest\x12\x0c\n\x04host\x18\x01 \x01(\t\x12\r\n\x05holds\x18\x02 \x03(\x04\x12\x12\n\nused_slots\x18\x03 \x03(\x04\"H\n\x11KeepSlotsResponse\x12\r\n\x05holds\x18\x01 \x03(\x04\x12\r\n\x05slots\x18\x02 \x03(\x04\x12\x15\n\rgrace_seconds\x18\x03 \x01(\x01\"9\n\x13RecordEventsRequest\x12\"\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Event\"\x16\n\x14RecordEventsResponse2\xc2\x02\n\x10MediaLinkService\x12\x44\n\x07\x43\x61tchUp\x12\x1b.warmside.v1.CatchUpRequest\x1a\x1c.warmside.v1.CatchUpResponse\x12G\n\x08TakeSlot\x12\x1c.warmside.v1.TakeSlotRequest\x1a\x1d.warmside.v1.TakeSlotResponse\x12J\n\tKeepSlots\x12\x1d.warmside.v1.KeepSlotsRequest\x1a\x1e.warmside.v1.KeepSlotsResponse\x12S\n\x0cRecordEvents\x12 .warmside.v1.RecordEventsRequest\x1a!.warmside.v1.RecordEventsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/media_link.proto\x12\x0bwarmside.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/slots.proto\"*\n\x0e\x43\x61tchUpRequest\x12\x18\n\x10\x61\x66ter_generation\x18\x01 \x01(\x04\"\\\n\x0f\x43\x61tchUpResponse\x12\"\n\x06purges\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Purge\x12%\n\x08url_keys\x18\x02 \x03(\x0b\x32\x13.warmside.v1.UrlKey\"-\n\x05Purge\x12\x10\n\x08identity\x18\x01 \x01(\t\x12\x12\n\ngeneration\x18\x02 \x01(\x04\"U\n\x06UrlKey\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0e\n\x06secret\x18\x02 \x01(\x0c\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x92\x01\n\x0fTakeSlotRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x0c\n\x04host\x18\x03 \x01(\t\x12\x0c\n\x04hold\x18\x04 \x01(\x04\x12\x0c\n\x04path\x18\x05 \x01(\t\x12\x11\n\tmay_queue\x18\x06 \x01(\x08\x12\x12\n\nonly_renew\x18\x07 \x01(\x08\x12\x10\n\x08identity\x18\x08 \x01(\t\"O\n\x10TakeSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\x12\x15\n\rgrace_seconds\x18\x02 \x01(\x01\"C\n\x10KeepSlotsRequest\x12\x0c\n\x04host\x18\x01 \x01(\t\x12\r\n\x05holds\x18\x02 \x03(\x04\x12\x12\n\nused_slots\x18\x03 \x03(\x04\"H\n\x11KeepSlotsResponse\x12\r\n\x05holds\x18\x01 \x03(\x04\x12\r\n\x05slots\x18\x02 \x03(\x04\x12\x15\n\rgrace_seconds\x18\x03 \x01(\x01\"9\n\x13RecordEventsRequest\x12\"\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Event\"\x16\n\x14RecordEventsResponse2\xc2\x02\n\x10MediaLinkService\x12\x44\n\x07\x43\x61tchUp\x12\x1b.warmside.v1.CatchUpRequest\x1a\x1c.warmside.v1.CatchUpResponse\x12G\n\x08TakeSlot\x12\x1c.warmside.v1.TakeSlotRequest\x1a\x1d.warmside.v1.TakeSlotResponse\x12J\n\tKeepSlots\x12\x1d.warmside.v1.KeepSlotsRequest\x1a\x1e.warmside.v1.KeepSlotsResponse\x12S\n\x0cRecordEvents\x12 .warmside.v1.RecordEventsRequest\x1a!.warmside.v1.RecordEventsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'warmside.v1.media_link_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_CATCHUPREQUEST']._serialized_start=96
-  _globals['_CATCHUPREQUEST']._serialized_end=138
-  _globals['_CATCHUPRESPONSE']._serialized_start=140
-  _globals['_CATCHUPRESPONSE']._serialized_end=232
-  _globals['_PURGE']._serialized_start=234
-  _globals['_PURGE']._serialized_end=279
-  _globals['_URLKEY']._serialized_start=281
-  _globals['_URLKEY']._serialized_end=317
-  _globals['_TAKESLOTREQUEST']._serialized_start=320
-  _globals['_TAKESLOTREQUEST']._serialized_end=466
-  _globals['_TAKESLOTRESPONSE']._serialized_start=468
-  _globals['_TAKESLOTRESPONSE']._serialized_end=547
-  _globals['_KEEPSLOTSREQUEST']._serialized_start=549
-  _globals['_KEEPSLOTSREQUEST']._serialized_end=616
-  _globals['_KEEPSLOTSRESPONSE']._serialized_start=618
-  _globals['_KEEPSLOTSRESPONSE']._serialized_end=690
-  _globals['_RECORDEVENTSREQUEST']._serialized_start=692
-  _globals['_RECORDEVENTSREQUEST']._serialized_end=749
-  _globals['_RECORDEVENTSRESPONSE']._serialized_start=751
-  _globals['_RECORDEVENTSRESPONSE']._serialized_end=773
-  _globals['_MEDIALINKSERVICE']._serialized_start=776
-  _globals['_MEDIALINKSERVICE']._serialized_end=1098
+  _globals['_CATCHUPREQUEST']._serialized_start=129
+  _globals['_CATCHUPREQUEST']._serialized_end=171
+  _globals['_CATCHUPRESPONSE']._serialized_start=173
+  _globals['_CATCHUPRESPONSE']._serialized_end=265
+  _globals['_PURGE']._serialized_start=267
+  _globals['_PURGE']._serialized_end=312
+  _globals['_URLKEY']._serialized_start=314
+  _globals['_URLKEY']._serialized_end=399
+  _globals['_TAKESLOTREQUEST']._serialized_start=402
+  _globals['_TAKESLOTREQUEST']._serialized_end=548
+  _globals['_TAKESLOTRESPONSE']._serialized_start=550
+  _globals['_TAKESLOTRESPONSE']._serialized_end=629
+  _globals['_KEEPSLOTSREQUEST']._serialized_start=631
+  _globals['_KEEPSLOTSREQUEST']._serialized_end=698
+  _globals['_KEEPSLOTSRESPONSE']._serialized_start=700
+  _globals['_KEEPSLOTSRESPONSE']._serialized_end=772
+  _globals['_RECORDEVENTSREQUEST']._serialized_start=774
+  _globals['_RECORDEVENTSREQUEST']._serialized_end=831
+  _globals['_RECORDEVENTSRESPONSE']._serialized_start=833
+  _globals['_RECORDEVENTSRESPONSE']._serialized_end=855
+  _globals['_MEDIALINKSERVICE']._serialized_start=858
+  _globals['_MEDIALINKSERVICE']._serialized_end=1180
 # @@protoc_insertion_point(module_scope)

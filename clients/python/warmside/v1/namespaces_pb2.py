@@ -25,13 +25,17 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/namespaces.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\"\x94\x01\n\tNamespace\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07\x64urable\x18\x04 \x01(\x08\x12\x0c\n\x04\x64isk\x18\x05 \x01(\x08\"#\n\x13GetNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"A\n\x14GetNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace\"\x17\n\x15ListNamespacesRequest\"D\n\x16ListNamespacesResponse\x12*\n\nnamespaces\x18\x01 \x03(\x0b\x32\x16.warmside.v1.Namespace\"\xc0\x01\n\x16UpdateNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x14\n\x07\x64urable\x18\x04 \x01(\x08H\x00\x88\x01\x01\x12\x11\n\x04\x64isk\x18\x05 \x01(\x08H\x01\x88\x01\x01\x42\n\n\x08_durableB\x07\n\x05_disk\"D\n\x17UpdateNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace2\xa0\x02\n\x10NamespaceService\x12S\n\x0cGetNamespace\x12 .warmside.v1.GetNamespaceRequest\x1a!.warmside.v1.GetNamespaceResponse\x12Y\n\x0eListNamespaces\x12\".warmside.v1.ListNamespacesRequest\x1a#.warmside.v1.ListNamespacesResponse\x12\\\n\x0fUpdateNamespace\x12#.warmside.v1.UpdateNamespaceRequest\x1a$.warmside.v1.UpdateNamespaceResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/namespaces.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\"\x94\x01\n\tNamespace\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07\x64urable\x18\x04 \x01(\x08\x12\x0c\n\x04\x64isk\x18\x05 \x01(\x08\"#\n\x13GetNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"A\n\x14GetNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace\"\x17\n\x15ListNamespacesRequest\"D\n\x16ListNamespacesResponse\x12*\n\nnamespaces\x18\x01 \x03(\x0b\x32\x16.warmside.v1.Namespace\"\xc0\x01\n\x16UpdateNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x14\n\x07\x64urable\x18\x04 \x01(\x08H\x00\x88\x01\x01\x12\x11\n\x04\x64isk\x18\x05 \x01(\x08H\x01\x88\x01\x01\x42\n\n\x08_durableB\x07\n\x05_disk\"D\n\x17UpdateNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace2\xaa\x02\n\x10NamespaceService\x12X\n\x0cGetNamespace\x12 .warmside.v1.GetNamespaceRequest\x1a!.warmside.v1.GetNamespaceResponse\"\x03\x90\x02\x01\x12^\n\x0eListNamespaces\x12\".warmside.v1.ListNamespacesRequest\x1a#.warmside.v1.ListNamespacesResponse\"\x03\x90\x02\x01\x12\\\n\x0fUpdateNamespace\x12#.warmside.v1.UpdateNamespaceRequest\x1a$.warmside.v1.UpdateNamespaceResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'warmside.v1.namespaces_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_NAMESPACESERVICE'].methods_by_name['GetNamespace']._loaded_options = None
+  _globals['_NAMESPACESERVICE'].methods_by_name['GetNamespace']._serialized_options = b'\220\002\001'
+  _globals['_NAMESPACESERVICE'].methods_by_name['ListNamespaces']._loaded_options = None
+  _globals['_NAMESPACESERVICE'].methods_by_name['ListNamespaces']._serialized_options = b'\220\002\001'
   _globals['_NAMESPACE']._serialized_start=78
   _globals['_NAMESPACE']._serialized_end=226
   _globals['_GETNAMESPACEREQUEST']._serialized_start=228
@@ -47,5 +51,5 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_UPDATENAMESPACERESPONSE']._serialized_start=622
   _globals['_UPDATENAMESPACERESPONSE']._serialized_end=690
   _globals['_NAMESPACESERVICE']._serialized_start=693
-  _globals['_NAMESPACESERVICE']._serialized_end=981
+  _globals['_NAMESPACESERVICE']._serialized_end=991
 # @@protoc_insertion_point(module_scope)

@@ -1,6 +1,10 @@
-"""Protobuf durations, to the millisecond."""
+"""Protobuf durations and times."""
+
+from datetime import datetime, timezone
+from typing import Any
 
 from google.protobuf.duration_pb2 import Duration
+from google.protobuf.timestamp_pb2 import Timestamp
 
 
 def from_milliseconds(milliseconds: int) -> Duration:
@@ -9,3 +13,11 @@ def from_milliseconds(milliseconds: int) -> Duration:
 
 def seconds_in(duration: Duration) -> float:
     return duration.seconds + duration.nanos / 1e9
+
+
+def datetime_of(time: Timestamp) -> datetime:
+    return time.ToDatetime(timezone.utc)
+
+
+def optional_datetime(message: Any, field: str) -> datetime | None:
+    return datetime_of(getattr(message, field)) if message.HasField(field) else None

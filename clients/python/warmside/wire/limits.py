@@ -18,6 +18,10 @@ MAX_JSON_DEPTH = 200
 MAX_TTL_SECONDS = 100 * 365 * 86400
 MAX_COST = 1e15
 MAX_CLAIM_SECONDS = 86400
+DEFAULT_LEASE_SECONDS = 15
+MAX_COUNT = 2**53 - 1
+MAX_RECORD_NAME_CHARACTERS = 255
+MAX_UPLOAD_PIECE_BYTES = 4 * MIB
 ANY_VERSION = 2**63 - 1
 BLOCK_BYTES = MIB
 MAX_LINK_BYTES = 128 * 1024
@@ -26,6 +30,7 @@ MAX_LINK_REQUESTS = 2048
 DEFAULT_NAMESPACE = "default"
 
 _NAMESPACE = re.compile(r"[A-Za-z0-9_.:-]{1,64}")
+_DIGEST_DIGITS = {"SHA-256": 64, "MD5": 32}
 
 
 def check_namespace(name: str) -> str:
@@ -75,6 +80,29 @@ def check_value_size(size: int) -> None:
 def check_ttl(seconds: float) -> None:
     if not 0.001 <= seconds <= MAX_TTL_SECONDS:
         raise InvalidArgument(f"a TTL lies between 1 ms and 100 years, but this is {seconds} s")
+
+
+def check_lease(seconds: float) -> float:
+    if not 1 <= seconds <= MAX_CLAIM_SECONDS:
+        raise InvalidArgument(f"a lease lasts from 1 s to a day, but this is {seconds} s")
+    return seconds
+
+
+def check_record_name(key: str, scope: str, owner: str) -> None:
+    for what, text in (("key", key), ("scope", scope), ("owner", owner)):
+        if isinstance(text, str) and len(text) > MAX_RECORD_NAME_CHARACTERS:
+            raise InvalidArgument(
+                f"an idempotency {what} has at most {MAX_RECORD_NAME_CHARACTERS} characters, but this has {len(text):,}"
+            )
+        check_key(text, what, allow_empty=what != "key")
+
+
+def check_digest(digest: str, algorithm: str) -> str:
+    """Return it in lower case. It may be empty."""
+    digits = _DIGEST_DIGITS[algorithm]
+    if not isinstance(digest, str) or not re.fullmatch(f"([0-9a-fA-F]{{{digits}}})?", digest):
+        raise InvalidArgument(f"an {algorithm} is {digits} hex digits, not {digest!r:.80}")
+    return digest.lower()
 
 
 def check_range(number: float, what: str, most: float) -> float:

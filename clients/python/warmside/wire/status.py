@@ -6,6 +6,7 @@ from warmside import errors
 from warmside.v1.link_pb2 import Failure
 
 NOT_APPLIED = ("warmside-outcome", "not-applied")
+_KIND, _RETRY_AFTER = "warmside-error", "warmside-retry-after"
 
 _CODES: dict[type[errors.Error], grpc.StatusCode] = {
     errors.Unavailable: grpc.StatusCode.UNAVAILABLE,
@@ -14,7 +15,12 @@ _CODES: dict[type[errors.Error], grpc.StatusCode] = {
     errors.Conflict: grpc.StatusCode.ABORTED,
     errors.LimitReached: grpc.StatusCode.RESOURCE_EXHAUSTED,
     errors.PermissionDenied: grpc.StatusCode.PERMISSION_DENIED,
+    errors.RequestMismatch: grpc.StatusCode.FAILED_PRECONDITION,
+    errors.Damaged: grpc.StatusCode.DATA_LOSS,
 }
+_KINDS: dict[type[errors.Error], str] = {errors.LockLost: "lock-lost", errors.Blocked: "blocked"}
+"""The errors that share a status with their base."""
+_ERRORS_BY_KIND = {kind: error for error, kind in _KINDS.items()}
 _ERRORS = {code: error for error, code in _CODES.items()} | {
     grpc.StatusCode.DEADLINE_EXCEEDED: errors.Unavailable,
     grpc.StatusCode.CANCELLED: errors.Unavailable,
@@ -28,30 +34,39 @@ def code_of(error: errors.Error) -> grpc.StatusCode:
 
 
 def trailers_of(error: errors.Error) -> tuple[tuple[str, str], ...]:
-    return () if isinstance(error, errors.OutcomeUnknown) else (NOT_APPLIED,)
+    trailers = [] if isinstance(error, errors.OutcomeUnknown) else [NOT_APPLIED]
+    if kind := _KINDS.get(type(error)):
+        trailers.append((_KIND, kind))
+    if isinstance(error, errors.LimitReached) and error.retry_after is not None:
+        trailers.append((_RETRY_AFTER, f"{error.retry_after:.3f}"))
+    return tuple(trailers)
 
 
 def from_rpc(error: grpc.RpcError, peer: str, *, writing: bool = False) -> errors.Error:
     """Translate a failed call. The trailer tells an answer of Warmside's from a failure on the way."""
     message = error.details() or error.code().name
-    answered = any(tuple(trailer) == NOT_APPLIED for trailer in error.trailing_metadata() or ())  # type: ignore[arg-type]
+    trailers: dict[str, str] = dict(iter(error.trailing_metadata() or ()))  # type: ignore[arg-type]
+    answered = NOT_APPLIED in trailers.items()
     if not answered:
         message = f"{peer}: {message}"
-    return _build(error.code(), message, maybe_applied=writing and not answered)
+    failure = _build(error.code(), trailers.get(_KIND, ""), message, maybe_applied=writing and not answered)
+    if isinstance(failure, errors.LimitReached) and _RETRY_AFTER in trailers:
+        failure.retry_after = float(trailers[_RETRY_AFTER])
+    return failure
 
 
 def to_failure(error: errors.Error) -> Failure:
-    maybe_applied = isinstance(error, errors.OutcomeUnknown)
-    return Failure(code=code_of(error).value[0], message=str(error), maybe_applied=maybe_applied)
+    maybe_applied, kind = isinstance(error, errors.OutcomeUnknown), _KINDS.get(type(error), "")
+    return Failure(code=code_of(error).value[0], message=str(error), maybe_applied=maybe_applied, kind=kind)
 
 
 def from_failure(failure: Failure) -> errors.Error:
     code = _CODES_BY_NUMBER.get(failure.code, grpc.StatusCode.UNKNOWN)
-    return _build(code, failure.message, failure.maybe_applied)
+    return _build(code, failure.kind, failure.message, failure.maybe_applied)
 
 
-def _build(code: grpc.StatusCode, message: str, maybe_applied: bool) -> errors.Error:
-    kind = _ERRORS.get(code, errors.Error)
-    if maybe_applied and kind in (errors.Unavailable, errors.Error):
+def _build(code: grpc.StatusCode, kind: str, message: str, maybe_applied: bool) -> errors.Error:
+    error = _ERRORS_BY_KIND.get(kind) or _ERRORS.get(code, errors.Error)
+    if maybe_applied and error in (errors.Unavailable, errors.Error):
         return errors.OutcomeUnknown(message)
-    return kind(message)
+    return error(message)

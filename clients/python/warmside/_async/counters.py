@@ -1,0 +1,93 @@
+"""Counters."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from warmside._arguments import Seconds, duration, whole_number
+from warmside._async.connection import AsyncConnection
+from warmside.errors import Error, InvalidArgument, OutcomeUnknown
+from warmside.ledger_results import Counter
+from warmside.v1 import counters_pb2 as pb
+from warmside.wire.limits import MAX_COUNT, check_key
+
+_STRAGGLER_SECONDS = 600
+"""How long beyond a call's deadline a copy of it is still known for a repeat."""
+
+
+class AsyncCounters:
+    def __init__(self, connection: AsyncConnection, namespace: str) -> None:
+        self._connection = connection
+        self._namespace = namespace
+
+    async def increment(
+        self,
+        key: str,
+        by: int = 1,
+        limit: int | None = None,
+        ttl: Seconds | None = None,
+        *,
+        request_id: str | None = None,
+    ) -> Counter:
+        """The client's `increment`, telling also when the counter resets."""
+        request = pb.IncrementRequest(
+            namespace=self._namespace,
+            key=check_key(key),
+            by=whole_number(by, "by", MAX_COUNT, least=1),
+            limit=None if limit is None else whole_number(limit, "a limit", MAX_COUNT),
+            ttl=None if ttl is None else duration(ttl),
+            receipt=self._receipt(request_id),
+        )
+        return Counter.from_proto((await self._connection.repeat("counters.Increment", request)).counter)
+
+    @asynccontextmanager
+    async def charge(
+        self,
+        key: str,
+        by: int = 1,
+        limit: int | None = None,
+        ttl: Seconds | None = None,
+        *,
+        request_id: str | None = None,
+    ) -> AsyncIterator[int]:
+        """Increment, and take just that back if the block raises."""
+        request_id = secrets.token_hex(16) if request_id is None else request_id
+        counted = False
+        try:
+            count = (await self.increment(key, by, limit, ttl, request_id=request_id)).count
+            counted = True
+            yield count
+        except BaseException as error:
+            if counted or isinstance(error, OutcomeUnknown) or not isinstance(error, Error):
+                with suppress(Error):  # In an outage the charge stays.
+                    await self.refund(key, of=request_id)
+            raise
+
+    async def get(self, key: str) -> Counter:
+        request = pb.GetCounterRequest(namespace=self._namespace, key=check_key(key))
+        return Counter.from_proto((await self._connection.read("counters.GetCounter", request)).counter)
+
+    async def refund(
+        self, key: str, by: int | None = None, *, of: str | None = None, request_id: str | None = None
+    ) -> int:
+        """Take back 1, or `by`, or what the increment with the request id `of` added. Returns the new count."""
+        request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
+        if of is None:
+            request.by = 1 if by is None else whole_number(by, "by", MAX_COUNT, least=1)
+        elif by is None:
+            request.increment_id = check_key(of, "request id")
+        else:
+            raise InvalidArgument("give by or of, not both")
+        return int((await self._connection.repeat("counters.Refund", request)).counter.count)
+
+    async def reset(self, key: str) -> None:
+        request = pb.ResetCounterRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(None))
+        await self._connection.repeat("counters.ResetCounter", request)
+
+    def _receipt(self, request_id: str | None) -> pb.Receipt:
+        if request_id is not None:
+            return pb.Receipt(request_id=check_key(request_id, "request id"))
+        kept = duration(self._connection.timeout + _STRAGGLER_SECONDS)
+        return pb.Receipt(request_id=secrets.token_hex(16), keep_for=kept)

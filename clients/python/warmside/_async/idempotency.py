@@ -1,0 +1,198 @@
+"""Idempotency records."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Literal, TypedDict
+
+from warmside import _asyncio_io as io
+from warmside import keys
+from warmside._argument_forms import form_of
+from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
+from warmside._async.claim import warn_not_stored
+from warmside._async.connection import AsyncConnection
+from warmside._async.upkeep import AsyncUpkeep
+from warmside._codecs import Converter
+from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, Unavailable
+from warmside.ledger_results import Once, Record, Reservation
+from warmside.v1 import idempotency_pb2 as pb
+from warmside.v1.entry_pb2 import Value
+from warmside.wire import values
+from warmside.wire.clock import now
+from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key, check_record_name
+
+_RETRY_SECONDS = 0.1
+_TAKE_BACK_SECONDS = 2.0
+_NO_RESPONSE: Any = object()
+
+
+class Terms(TypedDict, total=False):
+    """What `run_once` and `reserve` take beside the record's name and the request. docs/once.md explains each."""
+
+    ttl: Seconds | None
+    wait: Seconds
+    lease: Seconds
+    on_lapse: Literal["block", "retry"]
+
+
+class AsyncIdempotency:
+    def __init__(self, connection: AsyncConnection, namespace: str) -> None:
+        self._connection = connection
+        self._namespace = namespace
+
+    async def reserve(
+        self,
+        key: str,
+        *,
+        scope: str = "",
+        owner: str = "",
+        request: Any = None,
+        ttl: Seconds | None = None,
+        wait: Seconds = 0,
+        lease: Seconds = DEFAULT_LEASE_SECONDS,
+        on_lapse: Literal["block", "retry"] = "block",
+    ) -> Reservation:
+        """Reserve a key, or replay it. Nothing renews the reservation: choose a `lease` that outlasts the work."""
+        if on_lapse not in ("block", "retry"):
+            raise InvalidArgument(f'on_lapse is "block" or "retry", not {on_lapse!r:.80}')
+        message = pb.ReserveRequest(
+            namespace=self._namespace,
+            name=_name(key, scope, owner),
+            request_sha256="" if request is None else keys.of(form_of(request, "request")),
+            ttl=None if ttl is None else duration(ttl),
+            lease=lease_duration(lease),
+            retry_lapsed=on_lapse == "retry",
+            reservation=secrets.token_hex(16),
+        )
+        seconds = waiting_seconds(wait)
+        try:
+            answer, _ = await self._connection.wait_for("idempotency.Reserve", message, seconds)
+        except BaseException as error:
+            if isinstance(error, OutcomeUnknown) or not isinstance(error, Error):
+                # If it was granted unheard, it would block the key although no work was begun.
+                with suppress(Error):
+                    release = pb.ReleaseReservationRequest(
+                        **self._of(Reservation(key, scope, owner, message.reservation))
+                    )
+                    await self._connection.once("idempotency.ReleaseReservation", release, _TAKE_BACK_SECONDS)
+            raise
+        return Reservation(key, scope, owner, answer.reservation, answer.replayed, Record.from_proto(answer.record))
+
+    async def renew(self, reservation: Reservation) -> None:
+        """Start its lease again. Raises `Conflict` if it was taken over, resolved or released."""
+        request = pb.RenewReservationRequest(**self._of(reservation))
+        await self._connection.repeat("idempotency.RenewReservation", request)
+
+    async def finalize(self, reservation: Reservation, response: Any = None) -> Record:
+        """Store the response. Doing it again changes nothing. Raises `Conflict` as `renew` does."""
+        if reservation.replayed and reservation.record:
+            return reservation.record
+        value = values.encode(response)
+        record = await self._finalize(reservation, value)
+        if record.response_sha256 == values.digest(value):
+            return replace(record, response=response)
+        return await self.get(record.key, scope=record.scope, owner=record.owner) or record
+
+    async def release(self, reservation: Reservation) -> bool:
+        """Free the key, and say whether it was this reservation's. A finalized record stays."""
+        if reservation.replayed:
+            return False
+        request = pb.ReleaseReservationRequest(**self._of(reservation))
+        return bool((await self._insist("idempotency.ReleaseReservation", request)).released)
+
+    async def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
+        request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
+        response = await self._connection.read("idempotency.GetRecord", request)
+        return Record.from_proto(response.record) if response.HasField("record") else None
+
+    async def lapsed(self) -> list[Record]:
+        """The 1,000 oldest records whose workers have fallen silent."""
+        response = await self._connection.read(
+            "idempotency.ListLapsed", pb.ListLapsedRequest(namespace=self._namespace)
+        )
+        return list(map(Record.from_proto, response.records))
+
+    async def resolve(
+        self, key: str, *, scope: str = "", owner: str = "", response: Any = _NO_RESPONSE, release: bool = False
+    ) -> None:
+        """Settle a lapsed record: with the `response` of work that was done, or with `release=True`."""
+        if bool(release) == (response is not _NO_RESPONSE):
+            raise InvalidArgument("resolve a record with a response, or with release=True")
+        request = pb.ResolveRequest(namespace=self._namespace, name=_name(key, scope, owner), release=True)
+        if not release:
+            request.response.CopyFrom(values.encode(response))
+        await self._connection.write("idempotency.Resolve", request)
+
+    async def _run(
+        self, reservation: Reservation, function: Callable[[], Any], converter: Converter, lease: Seconds
+    ) -> Once[Any]:
+        if reservation.replayed and (record := reservation.record):
+            return Once(_replay(record, converter), True, record)
+        renewal = pb.RenewReservationRequest(**self._of(reservation))
+        upkeep = AsyncUpkeep(
+            self._connection, "idempotency.RenewReservation", renewal, seconds_of(lease), since=now(), renews_late=True
+        )
+        try:
+            try:
+                result = await io.outcome(function())
+            except BaseException:
+                if not upkeep.is_inherited:
+                    with suppress(Error):  # It then lapses.
+                        await self.release(reservation)
+                raise
+            record = await self._finalize(reservation, _storable(reservation.key, result, converter))
+        finally:
+            upkeep.stop()
+        return Once(result, False, replace(record, response=result))
+
+    async def _finalize(self, reservation: Reservation, response: Value | None) -> Record:
+        request = pb.FinalizeRequest(**self._of(reservation), response=response)
+        try:
+            return Record.from_proto((await self._insist("idempotency.Finalize", request)).record)
+        except Unavailable as error:
+            raise OutcomeUnknown(
+                f"the work for {reservation.key!r} is done, but may not be on record: {error}"
+            ) from None
+
+    async def _insist(self, method: str, request: object) -> Any:
+        """Giving up would leave the key blocked, so this goes on for the whole timeout."""
+        deadline = now() + self._connection.timeout
+        while True:
+            try:
+                return await self._connection.once(method, request, deadline - now(), writing=True)
+            except Unavailable:
+                if now() + 2 * _RETRY_SECONDS >= deadline:
+                    raise
+            await io.sleep(_RETRY_SECONDS)
+
+    def _of(self, reservation: Reservation) -> dict[str, Any]:
+        name = _name(reservation.key, reservation.scope, reservation.owner)
+        return {"namespace": self._namespace, "name": name, "reservation": check_key(reservation.id, "reservation")}
+
+
+def _name(key: str, scope: str, owner: str) -> pb.RecordName:
+    check_record_name(key, scope, owner)
+    return pb.RecordName(key=key, scope=scope, owner=owner)
+
+
+def _storable(key: str, result: Any, converter: Converter) -> Value | None:
+    """The work is done, so its key is finalized even if the result cannot be kept."""
+    try:
+        return converter.store(result)
+    except Exception as error:
+        warn_not_stored([key], error)
+        return None
+
+
+def _replay(record: Record, converter: Converter) -> Any:
+    if record.response_sha256 is None:
+        raise Conflict(f"the work for {record.key!r} was done, but its result could not be stored")
+    try:
+        return converter.load(record.response)
+    except Exception as error:
+        raise Conflict(
+            f"the work for {record.key!r} was done, but its result does not fit the type: {error}"
+        ) from error

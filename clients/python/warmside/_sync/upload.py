@@ -1,0 +1,118 @@
+# Generated from _async/upload.py by `make generate`. Do not edit.
+"""One upload, with a few pieces on their way at a time."""
+
+import hashlib
+import os
+from collections.abc import Generator, Iterable, Iterable
+from contextlib import closing, suppress
+from typing import IO, Any
+
+import grpc
+
+from warmside import _blocking_io as io
+from warmside._sync.connection import Connection, pauses
+from warmside.errors import InvalidArgument, Unavailable
+from warmside.v1 import objects_pb2 as pb
+from warmside.wire.clock import now
+from warmside.wire.limits import MIB, utf8
+
+Content = bytes | bytearray | memoryview | str | os.PathLike[str] | IO[bytes] | Iterable[bytes] | Iterable[bytes]
+
+_PIECE_BYTES = MIB
+_PIECES_UNDER_WAY = 4
+_PUBLISHED_BYTES_PER_SECOND = 5e6
+"""The last answer may take longer, for the origin may have to sync, copy or compare the whole file."""
+_REPEATABLE = (bytes, bytearray, memoryview, str, os.PathLike)
+
+
+def upload(connection: Connection, first: pb.PutObjectRequest, content: Content) -> pb.Object:
+    if not (isinstance(content, (*_REPEATABLE, Iterable, Iterable)) or hasattr(content, "read")):
+        raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
+    waits = pauses(now() + connection.timeout)
+    while True:
+        attempt = _AsyncAttempt(connection)
+        try:
+            return attempt.run(first, content)
+        except Unavailable:
+            if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
+                raise
+        io.sleep(pause)
+
+
+class _AsyncAttempt:
+    def __init__(self, connection: Connection) -> None:
+        self.has_read = False
+        self._connection = connection
+        self._outgoing: io.Pipe[pb.PutObjectRequest] = io.Pipe()
+        self._unanswered = 0
+        self._may_publish = False
+        with io.gate:
+            self._call: Any = connection.stubs.objects.PutObject(self._outgoing.messages())
+
+    def run(self, first: pb.PutObjectRequest, content: Content) -> pb.Object:
+        digest, size, patience = hashlib.sha256(), 0, self._connection.timeout
+        try:
+            self._send(first, 0, patience)  # Whatever is wrong with the header shows before anything is read.
+            self.has_read = True
+            with closing(_pieces(content)) as pieces:
+                for piece in pieces:
+                    digest.update(piece)
+                    size += len(piece)
+                    self._send(pb.PutObjectRequest(data=piece), _PIECES_UNDER_WAY, patience)
+            last = pb.PutObjectRequest(last=True, sha256="" if first.sha256 else digest.hexdigest())
+            self._may_publish = True
+            return (self._send(last, 0, patience + size / _PUBLISHED_BYTES_PER_SECOND)).object
+        finally:
+            self._call.cancel()
+            self._outgoing.close()
+
+    def _send(self, message: pb.PutObjectRequest, under_way: int, patience: float) -> pb.PutObjectResponse:
+        self._outgoing.put(message)
+        self._unanswered += 1
+        answer = pb.PutObjectResponse()
+        while self._unanswered > under_way:
+            try:
+                with io.alarm(patience, self._call):
+                    answer = io.read(self._call)
+            except grpc.RpcError as error:
+                raise self._connection.translate(error, writing=self._may_publish) from None
+            if answer is None:
+                raise Unavailable("the upload ended before its last piece")
+            self._unanswered -= 1
+        return answer
+
+
+def _pieces(content: Content) -> Generator[bytes, None, None]:
+    """All of one size but the last, however the source cuts them."""
+    gathered = bytearray()
+    with closing(_chunks(content)) as chunks:
+        for chunk in chunks:
+            rest = _bytes_of(chunk)
+            while len(gathered) + len(rest) >= _PIECE_BYTES:
+                taken = _PIECE_BYTES - len(gathered)
+                yield b"".join((gathered, rest[:taken]))
+                gathered, rest = bytearray(), rest[taken:]
+            gathered += rest
+    if gathered:
+        yield bytes(gathered)
+
+
+def _chunks(content: Any) -> Generator[object, None, None]:
+    if isinstance(content, (bytes, bytearray, memoryview, str)):
+        yield utf8(content, "text") if isinstance(content, str) else content
+    elif isinstance(content, os.PathLike):
+        with io.blocking(open, content, "rb") as file:
+            while chunk := io.blocking(file.read, _PIECE_BYTES):
+                yield chunk
+    elif hasattr(content, "read"):
+        while (chunk := io.blocking(content.read, _PIECE_BYTES)) != b"":
+            yield chunk
+    else:
+        for chunk in io.each(content):
+            yield chunk
+
+
+def _bytes_of(chunk: Any) -> memoryview:
+    with suppress(TypeError):
+        return memoryview(chunk).cast("B") if chunk != b"" else memoryview(b"")
+    raise InvalidArgument(f"an upload's pieces are bytes, not {type(chunk).__name__}; open a file in binary mode")

@@ -1,0 +1,45 @@
+"""What the requests of this folder have in common."""
+
+import hashlib
+import secrets
+from datetime import timedelta
+
+from google.protobuf.duration_pb2 import Duration
+
+from warmside.errors import InvalidArgument
+from warmside.hosting.rpc import seconds_left
+from warmside.wire import limits
+from warmside.wire.clock import now
+from warmside.wire.durations import seconds_in
+from warmside_server.postgres.database import Database
+from warmside_server.store import TIMEOUT_SECONDS
+
+
+def lease_of(duration: Duration) -> timedelta:
+    return timedelta(seconds=limits.check_lease(seconds_in(duration)))
+
+
+def ttl_of(duration: Duration) -> timedelta:
+    limits.check_ttl(seconds_in(duration))
+    return timedelta(seconds=seconds_in(duration))
+
+
+def wait_of(duration: Duration) -> float:
+    return limits.check_range(seconds_in(duration), "a wait", limits.MAX_CLAIM_SECONDS)
+
+
+def attempt_id(given: str, what: str) -> str:
+    """The caller's name for all its attempts, or else a new one."""
+    if not limits.check_key(given, what, allow_empty=True).isprintable():
+        raise InvalidArgument(f"a {what} has only printable characters")
+    return given or secrets.token_hex(16)
+
+
+def row_id(*parts: str) -> bytes:
+    return hashlib.sha256(b"\xff".join(part.encode() for part in parts)).digest()
+
+
+def fence(database: Database) -> int:
+    """For warmside.within: a change that has stalled must not land after its caller has given up."""
+    left = seconds_left()
+    return database.clock.milliseconds_at(now() + min(TIMEOUT_SECONDS, TIMEOUT_SECONDS if left is None else left))

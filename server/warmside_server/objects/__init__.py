@@ -1,0 +1,1 @@
+"""The files that Warmside itself stores at the origin. 0004_objects.sql has the rules of their index."""

@@ -1,0 +1,44 @@
+"""Uploads and removals that are under way, on record so that another server can clean up after this one."""
+
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from warmside.errors import Error, LimitReached
+from warmside.hosting.tasks import Tasks
+from warmside_server.origin.guarded import Origin
+from warmside_server.postgres.objects import ObjectIndex
+
+_RENEW_SECONDS = 5.0
+_MOST_AT_ONCE = 64
+
+
+class Workers:
+    def __init__(self, index: ObjectIndex, origin: Origin, tasks: Tasks) -> None:
+        self._index = index
+        self._origin = origin
+        self._tasks = tasks
+        self._names: set[str] = set()
+        tasks.repeat(lambda: index.renew_workers(self._names) if self._names else None, _RENEW_SECONDS)
+
+    @asynccontextmanager
+    async def working(self, *, with_draft: bool) -> AsyncIterator[str]:
+        if len(self._names) >= _MOST_AT_ONCE:
+            raise LimitReached(f"a server stores or removes at most {_MOST_AT_ONCE} objects at a time")
+        self._names.add(name := secrets.token_hex(16))
+        try:
+            await self._index.add_worker(name)
+            yield name
+        finally:
+            self._names.remove(name)
+            with suppress(Error):  # It then lapses, and is swept.
+                await self._tasks.finish(self._end(name, with_draft=with_draft))
+
+    async def sweep(self) -> None:
+        for name in await self._index.lapsed_workers():
+            await self._end(name, with_draft=True)
+
+    async def _end(self, name: str, *, with_draft: bool) -> None:
+        if with_draft:
+            await self._origin.remove_draft(name)
+        await self._index.remove_worker(name)

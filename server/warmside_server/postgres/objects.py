@@ -1,0 +1,128 @@
+"""The index of objects, and the workers that change it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from datetime import datetime, timedelta
+
+from warmside.v1.files_pb2 import FileInfo
+from warmside.v1.objects_pb2 import Object
+from warmside_server.postgres.database import Database
+
+DIGEST_BYTES = 32
+_WORKER_LASTS = "interval '30 seconds'"
+_SWEEP_BATCH = 50
+
+
+@dataclass(frozen=True)
+class Indexed:
+    identity: str
+    path: str
+    sha256: str
+    size: int
+    content_type: str
+    etag: str
+    created_at: datetime
+    expires_at: datetime | None
+    state: str
+    origin_version: str
+
+    def to_proto(self) -> Object:
+        stored = Object(
+            path=self.path,
+            sha256=self.sha256,
+            size=self.size,
+            content_type=self.content_type,
+            etag=self.etag,
+            indexed=True,
+        )
+        stored.create_time.FromDatetime(self.created_at)
+        if self.expires_at:
+            stored.expire_time.FromDatetime(self.expires_at)
+        return stored
+
+
+_COLUMNS = ", ".join(field.name for field in fields(Indexed))
+_FINISH = f"""
+    UPDATE warmside.objects SET state = 'stored', origin_version = $3
+    WHERE identity = $2 AND EXISTS (SELECT FROM warmside.workers WHERE name = $1 AND identity = $2)
+    RETURNING {_COLUMNS}
+"""
+_DUE = f"""
+    SELECT {_COLUMNS} FROM warmside.objects AS o
+    WHERE (expires_at < now() OR state <> 'stored') AND coalesce(left_alone_until < now(), true)
+        AND NOT EXISTS (SELECT FROM warmside.workers WHERE identity = o.identity)
+    LIMIT {_SWEEP_BATCH}
+"""
+_DIGESTS = """
+    SELECT substring(block_digests FROM $5 FOR $6) FROM warmside.objects
+    WHERE identity = $1 AND sha256 = $2 AND etag = $3 AND size = $4 AND state = 'stored'
+"""
+_RENEW = f"""
+    UPDATE warmside.workers SET expires_at = clock_timestamp() + {_WORKER_LASTS}
+    WHERE name = ANY ($1) AND expires_at > clock_timestamp()
+"""
+
+
+class ObjectIndex:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def find(self, identity: str) -> Indexed | None:
+        rows = await self._database.read(f"SELECT {_COLUMNS} FROM warmside.objects WHERE identity = $1", identity)
+        return Indexed(*rows[0]) if rows else None
+
+    async def digests(self, file: FileInfo, blocks: range) -> bytes | None:
+        """None if that object is no longer there."""
+        span = 1 + blocks.start * DIGEST_BYTES, len(blocks) * DIGEST_BYTES
+        rows = await self._database.read(_DIGESTS, file.identity, file.sha256, file.version, file.size, *span)
+        return rows[0][0] if rows else None
+
+    async def due(self) -> list[Indexed]:
+        """Some of the objects that have expired, or were left half stored or half removed."""
+        return [Indexed(*row) for row in await self._database.read(_DUE)]
+
+    async def begin_publishing(
+        self, worker: str, identity: str, new: Object, keep_for: timedelta | None, digests: bytes
+    ) -> bool:
+        query = "SELECT warmside.begin_publishing($1, $2, $3, $4, $5, $6, $7, $8, $9)"
+        facts = new.path, new.sha256, new.size, new.content_type, new.etag
+        return bool((await self._database.write(query, worker, identity, *facts, keep_for, digests))[0][0])
+
+    async def mark_stored(self, worker: str, identity: str, origin_version: str) -> Indexed | None:
+        """None if the worker has been taken for dead."""
+        rows = await self._database.write(_FINISH, worker, identity, origin_version)
+        return Indexed(*rows[0]) if rows else None
+
+    async def withdraw(self, identity: str) -> None:
+        """Take back a row that never got its file."""
+        await self._database.read("DELETE FROM warmside.objects WHERE identity = $1 AND state = 'publishing'", identity)
+
+    async def begin_removing(self, worker: str, seen: Indexed) -> bool:
+        query = "SELECT warmside.begin_removing($1, $2, $3, $4, $5)"
+        rows = await self._database.write(query, worker, seen.identity, seen.created_at, seen.expires_at, seen.state)
+        return bool(rows[0][0])
+
+    async def drop(self, removed: Indexed) -> None:
+        query = "DELETE FROM warmside.objects WHERE identity = $1 AND created_at = $2"
+        await self._database.write(query, removed.identity, removed.created_at)
+
+    async def leave_alone(self, seen: Indexed) -> None:
+        """Put back what the origin would not remove, and keep the sweeper off it for an hour."""
+        query = """
+            UPDATE warmside.objects SET state = $3, left_alone_until = now() + interval '1 hour'
+            WHERE identity = $1 AND created_at = $2
+        """
+        await self._database.write(query, seen.identity, seen.created_at, seen.state)
+
+    async def add_worker(self, name: str) -> None:
+        await self._database.read(f"INSERT INTO warmside.workers VALUES ($1, now() + {_WORKER_LASTS})", name)
+
+    async def renew_workers(self, names: Collection[str]) -> None:
+        await self._database.read(_RENEW, list(names))
+
+    async def remove_worker(self, name: str) -> None:
+        await self._database.read("DELETE FROM warmside.workers WHERE name = $1", name)
+
+    async def lapsed_workers(self) -> list[str]:
+        query = f"SELECT name FROM warmside.workers WHERE expires_at < now() LIMIT {_SWEEP_BATCH}"
+        return [name for (name,) in await self._database.read(query)]

@@ -1,0 +1,258 @@
+"""Idempotency records and counters."""
+
+import asyncio
+import hashlib
+import multiprocessing
+import os
+import signal
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+
+import pytest
+
+from tests.support.command import complaint, output, printed_json
+from tests.support.waiting import background, together, until
+from tests.support.work import Work, never
+from warmside import (
+    AsyncClient,
+    Blocked,
+    Client,
+    Conflict,
+    Damaged,
+    InvalidArgument,
+    LimitReached,
+    NotStoredWarning,
+    RequestMismatch,
+    keys,
+)
+
+
+def attempt(call, *arguments, **options):
+    try:
+        return call(*arguments, **options)
+    except (Conflict, LimitReached) as error:
+        return error
+
+
+def lapse(site, namespace):
+    site.sql("UPDATE warmside.requests SET lapses_at = now() WHERE namespace = $1", namespace)
+
+
+def test_50_racing_callers_run_the_function_once(a, b):
+    work = Work({"credits": 10})
+    hasty = [background(attempt, cache.run_once, "k", work, request=1) for cache in (a, b) * 25]
+    until(lambda: sum(caller.done() for caller in hasty) == 49)
+    patient = [background(cache.run_once_result, "k", never, request=1, wait=60) for cache in (a, b) * 25]
+    work.finish()
+    outcomes = [caller.result(60) for caller in hasty]
+    assert (outcomes.count({"credits": 10}), [type(each) for each in outcomes].count(Conflict)) == (1, 49)
+    assert {(once.value["credits"], once.replayed) for once in (caller.result(60) for caller in patient)} == {
+        (10, True)
+    }
+    assert work.runs == 1
+
+
+def test_what_a_record_keeps(a, b):
+    name = {"scope": "가" * 255, "owner": "😀" * 255}
+    first = a.run_once_result("\0" * 255, lambda: b"paid", **name, request={"b": 1, "a": 2})
+    again = b.run_once_result("\0" * 255, never, **name, request={"a": 2, "b": 1})
+    record = again.record
+    assert (first.replayed, again.replayed, again.value, record.state) == (False, True, b"paid", "finalized")
+    assert record.request_sha256 == keys.of({"a": 2, "b": 1})
+    assert record.response_sha256 == hashlib.sha256(b"paid").hexdigest()
+    assert record.first_seen_at == first.record.first_seen_at < first.record.last_used_at < record.last_used_at
+    assert round((record.expires_at - record.first_seen_at) / timedelta(days=1), 2) == 2
+    assert b.idempotency.get(record.key, **name) == record
+    with pytest.raises(RequestMismatch):
+        b.run_once(record.key, never, **name, request={"a": 3})
+    assert b.run_once(record.key, lambda: "another owner's", scope=name["scope"]) == "another owner's"
+    with pytest.raises(InvalidArgument, match="255"):
+        a.run_once("k" * 256, never)
+
+
+def test_a_record_ends_with_its_ttl(a):
+    assert a.run_once("k", lambda: None, ttl=0.3) is None
+    until(lambda: a.idempotency.get("k") is None)
+    assert a.run_once("k", lambda: 2, request="another") == 2
+
+
+def test_the_single_steps(a, b):
+    released = a.idempotency.reserve("k", request=1)
+    assert (released.replayed, b.idempotency.get("k").state) == (False, "reserved")
+    with pytest.raises(RequestMismatch):
+        b.idempotency.reserve("k", request=2)
+    assert a.idempotency.release(released)
+    assert b.idempotency.get("k") is None
+
+    reserved = b.idempotency.reserve("k", request=2)
+    assert not a.idempotency.release(released)
+    with pytest.raises(Conflict):
+        a.idempotency.finalize(released, "late")
+    assert [b.idempotency.finalize(reserved, text).response for text in ("first", "second")] == ["first", "first"]
+    assert not b.idempotency.release(reserved)
+    replay = a.idempotency.reserve("k", request=2)
+    assert (replay.replayed, replay.response, a.idempotency.release(replay)) == (True, "first", False)
+
+
+def test_an_exception_releases_the_key_to_a_waiter(site, a, b, namespace):
+    work = Work(ZeroDivisionError())
+    failing = background(a.run_once, "k", work)
+    work.wait_until_running()
+    waiter = background(b.run_once, "k", lambda: "second", wait=60)
+    until(lambda: site.sql("SELECT FROM warmside.requests WHERE namespace = $1 AND awaited", namespace))
+    work.finish()
+    assert (type(failing.exception(30)), waiter.result(30)) == (ZeroDivisionError, "second")
+
+
+def test_long_work_keeps_its_reservation(a, b):
+    work = Work("done")
+    running = background(a.run_once, "k", work, lease=2)
+    work.wait_until_running()
+    assert type(attempt(b.run_once, "k", never, wait=3, on_lapse="retry")) is Conflict
+    work.finish()
+    assert running.result(30) == b.run_once("k", never) == "done"
+
+
+def _die_at_work(address, namespace):
+    Client(address, namespace).run_once("k", lambda: os.kill(os.getpid(), signal.SIGKILL), lease=1, ttl=0.001)
+
+
+def test_a_dead_workers_key_is_blocked_until_it_is_resolved(site, b, namespace):
+    worker = multiprocessing.get_context("fork").Process(target=_die_at_work, args=(site.a.address, namespace))
+    worker.start()
+    worker.join()
+    with pytest.raises(Blocked):
+        b.run_once("k", never, wait=30)
+    assert [(record.key, record.state, record.expires_at) for record in b.idempotency.lapsed()] == [
+        ("k", "lapsed", None)
+    ]
+    b.idempotency.resolve("k", release=True)
+    late = b.idempotency.reserve("k")
+    with pytest.raises(Conflict, match="no lapsed"):
+        b.idempotency.resolve("k", response="too soon")
+    lapse(site, namespace)
+    b.idempotency.resolve("k", response=None)
+    assert (b.run_once("k", never), b.idempotency.lapsed()) == (None, [])
+    with pytest.raises(Conflict):
+        b.idempotency.finalize(late, "late")
+
+
+def test_a_late_worker_may_finish_but_never_over_its_successor(site, a, b, namespace):
+    alone, late = a.idempotency.reserve("alone"), a.idempotency.reserve("k")
+    lapse(site, namespace)
+    assert a.idempotency.finalize(alone, 1).state == "finalized"
+    successor = b.idempotency.reserve("k", on_lapse="retry")
+    assert successor.record.first_seen_at == late.record.first_seen_at
+    for _ in range(2):
+        for step in (a.idempotency.renew, partial(a.idempotency.finalize, response="late")):
+            with pytest.raises(Conflict, match="taken over"):
+                step(late)
+        assert not a.idempotency.release(late)
+        b.idempotency.finalize(successor, "successor")
+    assert a.run_once("k", never) == "successor"
+
+
+@dataclass
+class Receipt:
+    credits: tuple[int, ...]
+
+
+async def test_a_replay_has_the_type_of_the_result(site, namespace):
+    async def grant() -> Receipt:
+        return Receipt((1, 2))
+
+    async with AsyncClient(site.a.address, namespace) as cache:
+        assert await asyncio.gather(*(cache.run_once("k", grant, wait=30) for _ in range(5))) == [Receipt((1, 2))] * 5
+
+
+def test_work_whose_result_is_lost_is_still_not_done_again(site, a, namespace):
+    with pytest.warns(NotStoredWarning):
+        assert a.run_once("odd", object)
+    with pytest.raises(Conflict, match="could not be stored"):
+        a.run_once("odd", never)
+    a.run_once("k", lambda: "response")
+    site.sql("UPDATE warmside.requests SET response = response || 'x' WHERE namespace = $1", namespace)
+    with pytest.raises(Damaged):
+        a.run_once("k", never)
+
+
+def test_racing_increments_stop_at_the_limit(a, b):
+    outcomes = together([partial(attempt, cache.increment, "n", 2, limit=41, ttl=3600) for cache in (a, b) * 20])
+    assert sorted(count for count in outcomes if isinstance(count, int)) == list(range(2, 41, 2))
+    assert [3500 < each.retry_after <= 3600 for each in outcomes if isinstance(each, LimitReached)] == [True] * 20
+    assert a.increment("n", limit=41) == 41
+    assert attempt(a.increment, "never used", limit=0).retry_after is None
+    assert b.counters.get("never used").count == 0
+
+
+def test_the_ttl_starts_with_the_first_increment(a, b):
+    first = a.counters.increment("n", ttl=1)
+    assert b.counters.increment("n", ttl=3600).resets_at == first.resets_at == b.counters.get("n").resets_at
+    until(lambda: b.counters.get("n").count == 0)
+    assert (a.increment("n"), a.counters.get("n").resets_in) == (1, None)
+
+
+def test_refunds_and_resets(a, b):
+    window = a.counters.increment("n", 5, ttl=3600).resets_at
+    assert [b.counters.refund("n"), b.counters.refund("n", 3), b.counters.refund("n", 9)] == [4, 1, 0]
+    assert a.counters.increment("n", 2, ttl=3600, request_id="yesterday's").resets_at > window
+    b.counters.reset("n")
+    assert (a.increment("n", 3), a.increment("n", 4, request_id="today's")) == (3, 7)
+    assert [b.counters.refund("n", of=id) for id in ("yesterday's", "unknown", "today's", "today's")] == [7, 7, 3, 3]
+    assert a.increment("n", 4, request_id="today's") == 7
+    for bad in (0, -1, 1.5, True, 2**53):
+        with pytest.raises(InvalidArgument):
+            a.increment("n", bad)
+
+
+def test_a_repeat_counts_once(a, b):
+    assert together([partial(cache.increment, "n", limit=1, request_id="r") for cache in (a, b) * 5]) == [1] * 10
+    with pytest.raises(RequestMismatch):
+        a.increment("n", 2, request_id="r")
+    assert (a.increment("n", 5), a.increment("other", request_id="r")) == (6, 1)
+    assert [a.counters.refund("n", 2, request_id="back") for _ in range(2)] == [4, 4]
+
+
+def test_a_failure_uses_up_neither_cap_nor_cooldown(a):
+    def reward(outcome):
+        with a.counters.charge("cooldown", limit=1, ttl=3600), a.counters.charge("cap", 10, limit=10, ttl=86400):
+            return 1 / outcome
+
+    with pytest.raises(ZeroDivisionError):
+        reward(0)
+    assert reward(1) == 1
+    assert 3500 < attempt(reward, 1).retry_after <= 3600
+    a.counters.reset("cooldown")
+    assert 86000 < attempt(reward, 1).retry_after <= 86400
+    assert [a.counters.get(name).count for name in ("cooldown", "cap")] == [0, 10]
+
+
+def test_the_once_commands(site, command, namespace, tmp_path):
+    script = "once", "run", "k", "--", "sh", "-c", f"echo >> {tmp_path}/runs; echo paid; test -e {tmp_path}/ok"
+    assert command(*script).returncode == 1
+    (tmp_path / "ok").touch()
+    first, second = command(*script), command(*script)
+    assert (output(first), output(second), b"replayed" in second.stderr) == ("paid\n", "paid\n", True)
+    assert (tmp_path / "runs").read_text() == "\n\n"
+    assert "another request" in complaint(command("once", "run", "k", "--", "true"), 4)
+
+    reservation = "--reservation=" + printed_json(command("once", "reserve", "j", "--json"))["reservation"]
+    output(command("once", "release", "j", reservation))
+    reservation = "--reservation=" + printed_json(command("once", "reserve", "j", "--json"))["reservation"]
+    output(command("once", "finalize", "j", reservation, '--response={"n": 1}'))
+    assert printed_json(command("once", "get", "j", "--json"))["response"] == {"n": 1}
+    output(command("once", "reserve", "stuck"))
+    lapse(site, namespace)
+    assert "stuck" in output(command("once", "lapsed"))
+    output(command("once", "resolve", "stuck", "--release"))
+    complaint(command("once", "get", "stuck"), 1)
+
+
+def test_the_counter_commands(command):
+    increment = "counter", "increment", "n", "--by=3", "--limit=5", "--ttl=1h"
+    assert output(command(*increment)) == "3\n"
+    assert "resets in" in complaint(command(*increment), 4)
+    assert output(command("counter", "refund", "n")) == "2\n"
+    output(command("counter", "reset", "n"))
+    assert printed_json(command("counter", "get", "n", "--json"))["count"] == 0
