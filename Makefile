@@ -2,13 +2,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format generate bench pins
+.PHONY: demo test test-engines faults soak lint format generate bench pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(FOLDER),"$(FOLDER)")
 
 test: $(VENV)/.tools
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# The suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
+ENGINES ?= sentinel cluster debian
+test-engines: $(VENV)/.tools
+	set -e; for engines in $(ENGINES); do \
+	  TEST_ENGINES=$$engines $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not breaks_stores" $(ARGS) \
+	    tests/system/test_values.py tests/system/test_tiers.py tests/system/test_contract.py \
+	    tests/system/test_compute.py tests/system/test_memoize.py tests/system/test_hot.py tests/system/test_events.py \
+	    tests/system/test_slots.py tests/system/test_locks.py tests/system/test_once.py tests/system/test_objects.py; \
+	done
+
+faults: $(VENV)/.tools
+	$(BIN)/python -m tests.faults $(ARGS)
+
+soak: $(VENV)/.tools
+	$(BIN)/python -m tests.faults.soak $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

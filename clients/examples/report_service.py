@@ -7,6 +7,7 @@ python report_service.py [--port 8000] [--changeover 2027-02-04 ...]
 import argparse
 import json
 import socket
+from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
 
 import stand_in
@@ -101,20 +102,26 @@ async def balance(request: web.Request) -> dict:
     async def add_up() -> int:
         return sum((await store.get(f"account:{user}", {})).values())
 
-    result = await cache.get_or_compute_result(f"balance:{user}", add_up, ttl=60)
+    result = await store.get_or_compute_result(f"balance:{user}", add_up, ttl=60)
     return {"credits": result.value, "cached": result.cached}
 
 
 async def book(user: str, entry: str, credits: int) -> None:
-    """Set one entry of an account. An entry has a name, so that booking it again changes nothing."""
-    async with store.lock(f"account:{user}", wait=10) as lease:
+    """Set one entry of an account, under a name, so that booking it again changes nothing.
+
+    Unless it raises OutcomeUnknown, an error means that nothing was booked.
+    """
+    lease = await store.lock(f"account:{user}", wait=10)
+    try:
         entries = await store.get(f"account:{user}", {}) | {entry: credits}
         if sum(entries.values()) < 0:
             raise web.HTTPPaymentRequired(text="not enough credits")
-        try:
-            await store.set(f"account:{user}", entries, ttl=timedelta(days=3650), fence=lease)
-        finally:
-            await cache.delete(f"balance:{user}")
+        await store.set(f"account:{user}", entries, ttl=timedelta(days=3650), fence=lease)
+    finally:
+        with suppress(warmside.LockLost):  # The fence has had the last word on that.
+            await lease.release()
+        with suppress(warmside.Unavailable):  # Then the balance that is shown may be up to 60 s old.
+            await store.delete(f"balance:{user}")
 
 
 def idempotency_key(body: dict) -> str:
@@ -136,8 +143,12 @@ async def reward(request: web.Request) -> dict:
         ):
             if not stand_in.was_watched(body["proof"]):
                 raise web.HTTPForbidden(text="the ad was not watched")
-            await book(user, f"reward:{key}", REWARD)
-        return REWARD
+            try:
+                await book(user, f"reward:{key}", REWARD)
+                return REWARD
+            except warmside.OutcomeUnknown as error:
+                unknown = error
+        raise unknown  # The credits may be there, so the charges stay for the retry.
 
     # Each step of `grant` is harmless to repeat under one key, so a dead worker's request may be taken over.
     once = await store.run_once_result(key, grant, scope="reward", owner=user, request=body, on_lapse="retry")
@@ -156,8 +167,9 @@ async def reserve(request: web.Request) -> dict:
     if not reserved.replayed:
         try:
             await book(user, f"spend:{reserved.id}", -credits)
-        except web.HTTPPaymentRequired:
-            await store.idempotency.release(reserved)
+        except Exception as error:
+            if not isinstance(error, warmside.OutcomeUnknown):  # That one is left to lapse, for a person to resolve.
+                await store.idempotency.release(reserved)
             raise
     return {"reservation": reserved.id, "replayed": reserved.replayed, "receipt": reserved.response}
 

@@ -4,17 +4,19 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import astuple, dataclass, replace
 
-from warmside.errors import InvalidArgument, OutcomeUnknown, Unavailable
+from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
 from warmside.hosting.rpc import unary
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_MOVED, Change, Placement
 from warmside.v1.namespaces_pb2_grpc import NamespaceServiceServicer
 from warmside.wire.durations import from_milliseconds, seconds_in
 from warmside.wire.limits import check_namespace, check_ttl
+from warmside_server.access.rights import caller
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.postgres.database import Database
 
+_MOST_DECLARED = 10_000
 _COLUMNS = "default_ttl_ms, max_ttl_ms, durable, disk"
 _LOAD = f"SELECT policy_revision, ARRAY(SELECT (name, {_COLUMNS}) FROM warmside.namespaces) FROM warmside.fleet"
 _SAVE = f"""
@@ -106,6 +108,10 @@ class Policies:
             query = f"SELECT {_COLUMNS} FROM warmside.namespaces WHERE name = $1"
             policy = Policy(*await connection.fetchrow(query, request.name) or ()).updated(request)
             await connection.execute(_SAVE, request.name, *astuple(policy))
+            if await connection.fetchval("SELECT count(*) FROM warmside.namespaces") > max(
+                _MOST_DECLARED, len(self.declared)
+            ):
+                raise LimitReached(f"at most {_MOST_DECLARED:,} namespaces can be declared")
         try:
             await self.catch_up(revision)
         except Unavailable as error:
@@ -128,7 +134,7 @@ class NamespaceService(NamespaceServiceServicer):
     @unary
     async def ListNamespaces(self, request: pb.ListNamespacesRequest) -> pb.ListNamespacesResponse:
         await self._membership.term()
-        declared = sorted(self._policies.declared.items())
+        declared = sorted(each for each in self._policies.declared.items() if caller.get().has_namespace(each[0]))
         return pb.ListNamespacesResponse(namespaces=[policy.to_proto(name) for name, policy in declared])
 
     @unary

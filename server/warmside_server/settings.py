@@ -1,8 +1,11 @@
 """What a server is told at its start. docs/settings.md explains each."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from warmside.hosting.tls import ListenerTls
 from warmside.wire.address import HostPort
+from warmside.wire.credentials import Tls
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,30 @@ class MediaSettings:
 
 
 @dataclass(frozen=True)
+class AccessSettings:
+    token: str | None = field(repr=False)
+    token_file: Path | None
+    tokens_file: Path | None
+    tls: ListenerTls | None
+    peer_tls: Tls | None
+    http_tls: ListenerTls | None
+    insecure: bool
+
+    @property
+    def has_tokens(self) -> bool:
+        return bool(self.token or self.token_file or self.tokens_file)
+
+
+@dataclass(frozen=True)
 class ServerSettings:
     redis: str = field(repr=False)
     postgres: str = field(repr=False)
+    deployment: str | None
     media: MediaSettings
+    access: AccessSettings
     listen: HostPort
     http: HostPort
     advertise: HostPort | None
     lease: float
     directory_entries: int
-    connect_timeout: float
+    connect_timeout: float | None

@@ -1,16 +1,19 @@
 """What the Redis and the Postgres store have in common."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
-from urllib.parse import urlsplit
 
 from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import Tier
 from warmside.v1.link_pb2 import ContendRequest, Standing
 
 TIMEOUT_SECONDS = 2.0
+MOST_CALLS_AT_ONCE = 4096
 _SHARP_READING_SECONDS = 0.1
+_URL = re.compile(r"(?:[^:]*://)?([^/?#]*)([^?]*)(.*)", re.DOTALL)
+_HOSTS = re.compile(r"(?:(?:\[[\w:.%]+\]|[\w.%-]*+)(?::[0-9]+)?(?:,|$))*")
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,5 +122,9 @@ def standing(state: Any, version: int | bytes, stale_ms: int, left_ms: int, reas
 
 def location(url: str) -> str:
     """Enough of a URL to find the machine, and none of its secrets."""
-    parts = urlsplit(url)
-    return parts.netloc.rpartition("@")[2] or parts.path
+    authority, path, query = _URL.fullmatch(url).groups("")  # type: ignore[union-attr]
+    hosts = authority.rpartition("@")[2]
+    # A password with a / or a ? in it would pass for the host.
+    if "://" not in url or "@" in path or "@" in query.partition("=")[0] or not _HOSTS.fullmatch(hosts):
+        raise ValueError("not a URL")
+    return hosts or path

@@ -4,15 +4,16 @@ import logging
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 
-from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
 from warmside.hosting import records
+from warmside.hosting.bounds import Bound
 from warmside.hosting.tally import HitBatch
 from warmside.hosting.values_service import Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_BATCH_BYTES
+from warmside.wire.limits import MAX_BATCH_BYTES, MAX_WRITING_BYTES
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.directory import Holder
@@ -44,6 +45,7 @@ class Values:
         self._audience = audience
         self._announcer = announcer
         self._turns = turns
+        self._writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
         self.hits = HitBatch(durable.add_hits)
 
     async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
@@ -81,9 +83,14 @@ class Values:
         given_up = now() + (request.patience or float("inf"))
         term = await self._membership.term()
         if len(term.writes) >= _MOST_WRITES_AT_ONCE:
-            raise LimitReached(f"a server works on at most {_MOST_WRITES_AT_ONCE:,} writes at a time")
+            raise Overloaded(f"a server works on at most {_MOST_WRITES_AT_ONCE:,} writes at a time")
+
+        async def commit() -> link.CommitResponse:
+            with self._writing.taking(request.ByteSize()):
+                return await self._commit(term, request, writer, given_up)
+
         # A caller that goes away must not come between the commit and the invalidation.
-        return await term.writes.finish(self._commit(term, request, writer, given_up))
+        return await term.writes.finish(commit())
 
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
         store = self.store_of(await self._membership.term(), request.namespace)

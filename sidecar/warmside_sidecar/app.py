@@ -1,20 +1,24 @@
 """Puts a sidecar together, and takes it apart in the reverse order."""
 
 import asyncio
+import hmac
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from warmside.errors import Error
 from warmside.hosting.compute_service import ComputeService
-from warmside.hosting.folders import owned_folder
-from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener, probe_app, serving_http
+from warmside.hosting.folders import owned_folder, share
+from warmside.hosting.http import probe_app, serving_http
+from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
+from warmside.hosting.metrics import new_registry
 from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
+from warmside.hosting.tls import is_loopback
 from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
-from warmside.wire.address import HostPort, socket_target
+from warmside.wire.address import SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB
 from warmside_sidecar.claims import Claims
 from warmside_sidecar.copies import Copies
@@ -42,22 +46,25 @@ _LAST_HITS_SECONDS = 0.5
 async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]:
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        target = socket_target(settings.run_dir)
-        stack.enter_context(owned_folder(settings.run_dir, "run"))
+        target, http_tls = socket_target(settings.run_dir), settings.http_tls.for_http() if settings.http_tls else None
+        settings.credentials.check()
+        stack.enter_context(owned_folder(settings.run_dir, "run", settings.group))
         http_socket = stack.enter_context(bind(settings.http, "--http"))
         table_files.withdraw(settings.run_dir)
         budget = _memory_budget(settings)
         layout = table_files.plan(budget, settings.memory_entries)
-        memory = MemoryTier(*table_files.publish(settings.run_dir, layout), layout, settings.eviction)
+        memory = MemoryTier(*table_files.publish(settings.run_dir, layout, settings.group), layout, settings.eviction)
         stack.callback(table_files.withdraw, settings.run_dir)
 
         disk = disk_values = None
         if settings.disk:
-            stack.enter_context(owned_folder(settings.disk_dir, "disk"))
-            disk = await enter(aclosing(Disk(settings.disk_dir, settings.disk, settings.disk_floor)))
+            stack.enter_context(owned_folder(settings.disk_dir, "disk", settings.group))
+            disk = await enter(
+                aclosing(Disk(settings.disk_dir, settings.disk, settings.disk_floor, group=settings.group))
+            )
             disk_values = await enter(aclosing(DiskValues(disk)))
 
-        tasks, uplink = Tasks(), Link(settings.servers, settings.host_name, memory.validity)
+        tasks, uplink = Tasks(), Link(settings.servers, settings.credentials, settings.host_name, memory.validity)
         stack.push_async_callback(tasks.cancel)
         copies = Copies(memory, disk_values, uplink.notify)
         usage = Usage(uplink, copies, budget)
@@ -74,19 +81,31 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
         add_ComputeServiceServicer_to_server(compute, listener.server)
         add_relays(listener.server, uplink)
-        app = probe_app(has_lease, usage.all_reads)
-        base_url = (
-            settings.public_url or f"http://{reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))}"
-        )
+        app = probe_app(has_lease, new_registry(has_lease, usage.all_reads), _who_may_monitor(settings))
+        own_address = reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))
+        base_url = settings.public_url or f"{'https' if http_tls else 'http'}://{own_address}"
         streams = await add_media(listener.server, app, base_url, settings, uplink, disk, tasks)
         listener.server.add_insecure_port(target)
+        share(settings.run_dir / SOCKET_NAME, settings.group, 0o060)
         await enter(listener.serving())
-        http = await enter(serving_http(app, http_socket))
+        http = await enter(serving_http(app, http_socket, http_tls))
         await enter(uplink)
         stack.push_async_callback(_last_hits, usage)
         stack.push_async_callback(streams.stop)
         await listener.report_health()
         yield {"http": http, "run_dir": settings.run_dir}
+
+
+def _who_may_monitor(settings: SidecarSettings) -> Callable[[str], bool]:
+    """Files need a signed URL, so /metrics is all that the HTTP port could give away."""
+    if expected := settings.metrics_token:
+        return lambda token: hmac.compare_digest(token.encode(errors="replace"), expected.encode())
+    is_open = settings.insecure or is_loopback(settings.http) or bool(settings.http_tls and settings.http_tls.client_ca)
+    if not is_open:
+        log.warning(
+            "/metrics is closed, for %s is not loopback: give --metrics-token-file or --insecure", settings.http
+        )
+    return lambda token: is_open
 
 
 def _memory_budget(settings: SidecarSettings) -> int:

@@ -5,12 +5,13 @@ import itertools
 import logging
 from collections.abc import Callable, Sequence
 
-from warmside.errors import Unavailable
+from warmside.errors import Error, Unavailable
 from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, Change, EvictionNotice
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
+from warmside.wire.credentials import Credentials
 from warmside_sidecar.memory.validity import Validity
 from warmside_sidecar.session import Session
 
@@ -22,12 +23,13 @@ _STOP_SECONDS = 4.0
 
 
 class Link:
-    def __init__(self, servers: Sequence[HostPort], host: str, validity: Validity) -> None:
+    def __init__(self, servers: Sequence[HostPort], credentials: Credentials, host: str, validity: Validity) -> None:
         self.listeners: list[Callable[[Sequence[Change]], None]] = []
         self.obey: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
         self.has_lease = validity.has_lease
         self._host = host
         self._servers = servers
+        self._credentials = credentials
         self._validity = validity
         self._tasks = Tasks()
         self._latest: Session | None = None
@@ -95,7 +97,13 @@ class Link:
         for server in itertools.cycle(self._servers):
             if self._stopping:
                 return
-            self._latest = session = Session(server, self._host, self)
+            try:
+                self._latest = session = Session(server, self._credentials, self._host, self)
+            except Error as error:  # A file is being replaced.
+                self._trouble = str(error)
+                self._tried.set()
+                await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)
+                continue
             try:
                 self._trouble = f"{session.name}: {await session.run()}"
             except Exception:

@@ -23,13 +23,13 @@ class _Relay:
     @unary
     async def call(self, request: bytes) -> object:
         session = await self._link.session()
-        method = session.channel.unary_unary(self._path)  # type: ignore[var-annotated]
+        method = session.channel.unary_unary(self._path)
         return await session.call(method, request, writing=self._writing, timeout=seconds_left())
 
     @streaming
     async def converse(self, requests: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]:
         session = await self._link.session()
-        method = session.channel.stream_stream(self._path)  # type: ignore[var-annotated]
+        method = session.channel.stream_stream(self._path)
         async with aclosing(session.stream(method, requests, writing=self._writing)) as responses:
             async for response in responses:
                 yield response

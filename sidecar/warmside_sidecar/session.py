@@ -7,15 +7,16 @@ from typing import Protocol
 
 import grpc
 
-from warmside.errors import LimitReached
+from warmside.errors import Overloaded
 from warmside.hosting.outbox import Outbox
 from warmside.hosting.remote import Remote
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.wire import status
-from warmside.wire.address import CHANNEL_OPTIONS, HostPort
+from warmside.wire.address import HostPort
 from warmside.wire.clock import now
+from warmside.wire.credentials import Credentials
 from warmside.wire.limits import MAX_LINK_REQUESTS
 
 _FIRST_LEASE_SECONDS = 1.5
@@ -35,12 +36,12 @@ class Listener(Protocol):
 
 
 class Session(Remote):
-    def __init__(self, server: HostPort, host: str, listener: Listener) -> None:
-        super().__init__(str(server))
+    def __init__(self, server: HostPort, credentials: Credentials, host: str, listener: Listener) -> None:
+        super().__init__(str(server), credentials)
         self._host = host
         self.lease_seconds = 0.0
         self._listener = listener
-        self._link_channel = grpc.aio.insecure_channel(str(server), CHANNEL_OPTIONS)
+        self._link_channel = credentials.channel(str(server))
         self._outbox: Outbox[pb.Up] = Outbox()
         self._pending: dict[int, tuple[asyncio.Future[pb.Down], bool]] = {}
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
@@ -80,7 +81,7 @@ class Session(Remote):
 
     def request(self, message: pb.Up) -> asyncio.Future[pb.Down]:
         if len(self._pending) >= MAX_LINK_REQUESTS:
-            raise LimitReached(f"a sidecar has at most {MAX_LINK_REQUESTS:,} requests on their way to its server")
+            raise Overloaded(f"a sidecar has at most {MAX_LINK_REQUESTS:,} requests on their way to its server")
         reply: asyncio.Future[pb.Down] = asyncio.get_running_loop().create_future()
         self._pending[message.id] = reply, message.HasField("commit")
         self._outbox.put(message, message.ByteSize())

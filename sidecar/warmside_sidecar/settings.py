@@ -1,9 +1,11 @@
 """What a sidecar is told at its start. docs/settings.md explains each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from warmside.hosting.tls import ListenerTls
 from warmside.wire.address import HostPort
+from warmside.wire.credentials import Credentials
 
 
 @dataclass(frozen=True)
@@ -22,3 +24,8 @@ class SidecarSettings:
     public_url: str | None
     cors_origins: frozenset[str]
     stale_files: bool
+    credentials: Credentials
+    http_tls: ListenerTls | None
+    metrics_token: str | None = field(repr=False)
+    insecure: bool
+    group: int | None

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+from warmside.hosting.bounds import Bound
 from warmside.hosting.tally import HitBatch
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_LINK_BYTES
+from warmside.wire.limits import MAX_LINK_BYTES, MAX_WRITING_BYTES
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.fetcher import Fetch
 from warmside_sidecar.flights import Flight, Flights
@@ -24,17 +25,20 @@ class Writer:
         self._flights = flights
         self._ids = ids
         self._hits = hits
+        self._writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
 
     async def commit(self, request: link.CommitRequest) -> link.CommitResponse:
+        with self._writing.taking(size := request.ByteSize()):
+            return await self._commit(request, size)
+
+    async def _commit(self, request: link.CommitRequest, size: int) -> link.CommitResponse:
         arrived = now()
         session, namespace = await self._link.session(), request.namespace
         if request.patience:
             request.patience -= now() - arrived
         keys = [item.key for item in request.items] if request.operation in _KEY_OPERATIONS else []
         request_id, sent = next(self._ids), now()
-        reply = (
-            session.request(link.Up(id=request_id, commit=request)) if request.ByteSize() <= MAX_LINK_BYTES else None
-        )
+        reply = session.request(link.Up(id=request_id, commit=request)) if size <= MAX_LINK_BYTES else None
         registration = request_id if reply and request.operation == link.OPERATION_SET else 0
         flight = self._flights.begin(namespace, keys, writing=True)
         # The server sends a writer no invalidation, so its copies go now.

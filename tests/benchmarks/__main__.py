@@ -14,7 +14,7 @@ from pathlib import Path
 import grpc
 import pytest
 
-from tests.benchmarks import ledger, media, values
+from tests.benchmarks import ledger, media, scale, values
 from tests.support.fleet import Fleet
 from warmside_cli.local.engines import Postgres
 
@@ -26,6 +26,7 @@ PARTS = {
     "zipf": media.zipf,
     "ledger": ledger.run,
     "upload": ledger.upload,
+    "scale": scale.run,
 }
 
 

@@ -21,7 +21,10 @@ ACQUIRE = """
     DO UPDATE SET token = excluded.token, expires_at = excluded.expires_at
     WHERE bare_locks.expires_at < now() RETURNING token
 """
-RESERVE = "INSERT INTO bare_requests VALUES ($1, NULL, now()) ON CONFLICT (key) DO UPDATE SET last_used = now() RETURNING response"
+RESERVE = """
+    INSERT INTO bare_requests VALUES ($1, NULL, now())
+    ON CONFLICT (key) DO UPDATE SET last_used = now() RETURNING response
+"""
 COUNT = """
     INSERT INTO bare_counters VALUES ($1, 1)
     ON CONFLICT (key) DO UPDATE SET count = bare_counters.count + 1 RETURNING count

@@ -30,7 +30,7 @@ _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 def sql(url, query, *arguments):
     async def run():
-        connection = await asyncpg.connect(url)
+        connection = await asyncpg.connect(url, statement_cache_size=0)
         try:
             return [tuple(row) for row in await connection.fetch(query, *arguments)]
         finally:
@@ -88,10 +88,11 @@ class Node:
 
     def __init__(self, fleet, role, settings, log):
         self._fleet, self.role, self.settings, self._log = fleet, role, settings, log
+        self.environment = dict(fleet.environment)
 
     def launch(self, **changes):
         self.settings |= changes
-        self.child = Service(self.role, self.settings, self._log)
+        self.child = Service(self.role, self.settings, self._log, environment=self.environment)
         self._fleet.stack.callback(self.child.kill)
         return self
 
@@ -114,23 +115,34 @@ class Node:
             grpc.insecure_channel(Address.resolve(self.address).target, CHANNEL_OPTIONS)
         )
 
-    def http(self, path):
+    def http(self, path, token=None):
+        address, headers = (
+            self.child.addresses.get("http") or self.settings["http"],
+            {"Authorization": f"Bearer {token}"},
+        )
+        request = urllib.request.Request(f"http://{address}{path}", headers=headers if token else {})
         try:
-            with _NO_PROXY.open(f"http://{self.child.addresses['http']}{path}", timeout=10) as response:
+            with _NO_PROXY.open(request, timeout=10) as response:
                 return response.status, response.read().decode()
         except urllib.error.HTTPError as error:
             with error:
                 return error.code, error.read().decode()
+
+    def metric(self, name):
+        return sum(float(line.split()[-1]) for line in self.http("/metrics")[1].splitlines() if line.startswith(name))
 
     def is_ready(self):
         return self.http("/readyz")[0] == 200
 
 
 class Fleet:
-    def __init__(self, postgres):
+    def __init__(self, postgres, redis=None):
+        """With `redis`, one of tests.support.engines, it uses that, and starts none of its own."""
+        self._shared_redis = redis
         self.stack = ExitStack()
         self.postgres = postgres
         self.nodes = []
+        self.environment = {}
         self._numbers = itertools.count()
 
     def __enter__(self):
@@ -139,8 +151,9 @@ class Fleet:
         self.origin = self.folder / "origin"
         self.origin.mkdir()
         self.postgres_url = new_database(self.postgres)
-        self.valkey = self.new_valkey()
-        self.redis = self.stack.enter_context(redis.Redis.from_url(self.valkey.url))
+        self.valkey = self._shared_redis or self.new_valkey()
+        client = self._shared_redis.client() if self._shared_redis else redis.Redis.from_url(self.valkey.url)
+        self.redis = self.stack.enter_context(client)
         return self
 
     def __exit__(self, *exception):
@@ -150,14 +163,15 @@ class Fleet:
             print(f"--- {name}\n{text[-4000:]}")
         assert not [name for name, text in logs.items() if "Traceback" in text], "a process logged a traceback"
 
-    def new_valkey(self):
+    def new_valkey(self, password=None):
         valkey = Valkey(self.folder / f"valkey-{next(self._numbers)}")
+        valkey.password = password or valkey.password
         valkey.start()
         self.stack.callback(lambda: valkey.child.kill())
         return valkey
 
-    def proxy(self, port):
-        proxy = Proxy(port)
+    def proxy(self, port, **options):
+        proxy = Proxy(port, **options)
         self.stack.callback(proxy.close)
         return proxy
 
@@ -174,9 +188,11 @@ class Fleet:
 
     def servers(self, *each, **shared):
         """One server for each dict of settings, started side by side."""
+        return [node.ready() for node in [self.launch_server(**shared | own) for own in each]]
+
+    def launch_server(self, **settings):
         defaults = {"redis": self.valkey.url, "postgres": self.postgres_url, "origin": self.origin}
-        defaults |= {"listen": ANY_PORT, "lease": LEASE, "version_check": 0}
-        return [node.ready() for node in [self._launch("server", defaults | shared | own) for own in each]]
+        return self._launch("server", defaults | {"listen": ANY_PORT, "lease": LEASE, "version_check": 0} | settings)
 
     def server(self, **settings):
         return self.servers(settings)[0]

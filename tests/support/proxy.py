@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from contextlib import suppress
 
 
@@ -21,19 +22,32 @@ class Gate:
 
 
 class Proxy:
-    def __init__(self, port):
-        self._target = port
+    def __init__(self, port, *, recording=True):
+        self.target = port
+        self.delay = 0
+        self.flowing = {"up": threading.Event(), "down": threading.Event()}
+        """While one is cleared, that direction is a black hole: nothing arrives, and nobody is told."""
+        self._recording = recording
+        self.mend()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
         self.seen = {"up": bytearray(), "down": bytearray()}
         self.refusing = False
-        self._gates, self._sockets = [], []
+        self._gates, self._sockets, self._ended = [], [], []
         threading.Thread(target=self._accept, daemon=True).start()
 
     def gate(self, pattern, direction):
         self._gates.append(Gate(pattern, direction))
         return self._gates[-1]
+
+    def is_in_use(self):
+        return bool(self._sockets)
+
+    def mend(self):
+        self.refusing, self.delay = False, 0
+        for direction in self.flowing.values():
+            direction.set()
 
     def cut(self):
         for connection in list(self._sockets):
@@ -44,6 +58,7 @@ class Proxy:
         with suppress(OSError):
             self._listener.shutdown(socket.SHUT_RDWR)
         self.cut()
+        self.mend()
         for gate in self._gates:
             gate.opened.set()
         for connection in (self._listener, *self._sockets):
@@ -56,7 +71,7 @@ class Proxy:
                 try:
                     if self.refusing:
                         raise ConnectionRefusedError
-                    far = socket.create_connection(("127.0.0.1", self._target))
+                    far = socket.create_connection(("127.0.0.1", self.target))
                 except OSError:
                     near.close()
                     continue
@@ -68,7 +83,11 @@ class Proxy:
     def _pump(self, source, sink, direction):
         with suppress(OSError):
             while chunk := source.recv(1 << 20):
-                self.seen[direction] += chunk
+                if self._recording:
+                    self.seen[direction] += chunk
+                self.flowing[direction].wait()
+                if self.delay:
+                    time.sleep(self.delay)
                 gates = [g for g in self._gates if g.direction == direction and g.pattern in chunk]
                 if gate := next((gate for gate in gates if not gate.reached.is_set()), None):
                     gate.reached.set()
@@ -78,5 +97,13 @@ class Proxy:
                 finally:
                     if gate:
                         gate.passed.set()
+        self.flowing[direction].wait()
         with suppress(OSError):
             sink.shutdown(socket.SHUT_WR)
+        with suppress(ValueError):
+            self._ended.append(source)
+            if sink in self._ended:
+                for connection in (source, sink):
+                    self._ended.remove(connection)
+                    self._sockets.remove(connection)
+                    connection.close()

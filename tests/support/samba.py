@@ -1,6 +1,7 @@
 """A real Samba on a loopback port, which shares one folder as `media`."""
 
 import getpass
+import glob
 import os
 import shutil
 import socket
@@ -16,9 +17,9 @@ PASSWORD = "p@ss/wörd"
 _URL_PASSWORD = "p%40ss%2Fw%C3%B6rd"
 
 
-def program(name):
+def program(name, folders="/usr/sbin"):
     """A program from the system's packages. CI installs them, so there a missing one is a failure."""
-    if path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin"):
+    if path := shutil.which(name, path=":".join([*glob.glob(folders), os.environ["PATH"]])):
         return path
     (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
     return None

@@ -1,36 +1,39 @@
+import os
 import secrets
 import shutil
-import tempfile
+from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 
 import pytest
 
+from tests.support import engines
 from tests.support.command import warmside
 from tests.support.fleet import Fleet
-from warmside_cli.local.engines import Postgres
 
 
 @pytest.fixture(scope="session")
-def postgres():
-    with tempfile.TemporaryDirectory(prefix="warmside-") as folder:
-        engine = Postgres(Path(folder, "postgres"), scratch=True)
-        engine.start()
-        yield engine
-        engine.stop()
+def stores():
+    """Postgres, and a Redis for all to share, unless each fleet starts its own. TEST_ENGINES chooses them."""
+    with ExitStack() as stack:
+        yield engines.CHOICES[os.environ.get("TEST_ENGINES", "embedded")](engines.Yard(stack))
+
+
+@pytest.fixture(scope="session")
+def postgres(stores):
+    return stores[0]
 
 
 @pytest.fixture
-def fleet(postgres):
+def fleet(stores):
     """An empty fleet, for a test that breaks things."""
-    with Fleet(postgres) as fleet:
+    with Fleet(*stores) as fleet:
         yield fleet
 
 
 @pytest.fixture(scope="session")
-def site(postgres):
+def site(stores):
     """Two servers with a host each, shared by the tests that break nothing."""
-    with Fleet(postgres) as fleet:
+    with Fleet(*stores) as fleet:
         fleet.first, fleet.second = fleet.servers({}, {}, lease=10)
         fleet.a, fleet.b = fleet.sidecars(fleet.first, fleet.second, memory="64MiB")
         yield fleet

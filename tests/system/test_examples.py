@@ -187,7 +187,7 @@ def test_the_report_service_keeps_its_credits_straight(site, shops):
         assert fresh | {"cached": True} == here("/balance/kim")
         return fresh["credits"]
 
-    assert (credits(), site.first.client("report-cache").get_entry("balance:kim").ttl) == (0, 60)
+    assert (credits(), site.first.client("reports").get_entry("balance:kim").ttl) == (0, 60)
     assert here("/rewards", user="kim", key="x" * 15, ad=1, proof="watched")["status"] == 400
     assert reward(here, "failed", 1, proof="skipped")["status"] == 403
     racing = together([partial(reward, shop, "first", 1) for shop in shops * 10])

@@ -146,6 +146,13 @@ def test_a_holder_that_is_cut_off_knows_before_anybody_else_has_the_lock(fleet):
             call()
 
 
+def test_a_closed_client_renews_nothing(a, b):
+    lease = a.lock("job", ttl=1)
+    a.close()
+    b.locks.acquire("job", wait=20)
+    assert lease.lost
+
+
 def test_a_forked_child_leaves_its_parents_lock_alone(a):
     with a.lock("job") as lease:
         child = multiprocessing.get_context("fork").Process(target=lease.release)

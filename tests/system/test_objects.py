@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import time
 from datetime import timedelta
 
 import pytest
@@ -12,7 +13,7 @@ from tests.support.origins import Folder
 from tests.support.waiting import background, until
 from tests.support.web import fetch
 from tests.support.work import Work
-from warmside import AsyncClient, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside import AsyncClient, Conflict, InvalidArgument, NotFound, PermissionDenied, Unavailable
 
 MIB = 1 << 20
 
@@ -45,6 +46,16 @@ async def test_the_async_client_takes_an_async_source(site, namespace):
         await cache.files.put(f"{namespace}/f", io.BytesIO(b"one two"))
         assert await (await cache.files.open(f"{namespace}/f")).read() == b"one two"
         assert await cache.files.delete(f"{namespace}/f")
+
+
+def test_a_slow_source_is_sent_as_it_comes(site, a, namespace):
+    def trickle():
+        while not any(b"slow" in site_origin.read(name) for name in site_origin.names(".warmside-uploads")):
+            yield b"slow"
+            time.sleep(0.05)
+
+    site_origin = Folder(site.origin)
+    assert a.files.put(f"{namespace}/f", trickle()).size < MIB
 
 
 def test_retention_can_only_grow(a, namespace):
@@ -140,11 +151,14 @@ def test_what_a_killed_server_leaves_is_swept(fleet):
     fleet.sql("UPDATE warmside.objects SET state = CASE path WHEN 'removed' THEN 'removing' ELSE 'publishing' END")
     with pytest.raises(NotFound):
         files.open("published")
-    until(
-        lambda: (
-            not origin.names("") and not fleet.sql("SELECT FROM warmside.objects UNION SELECT FROM warmside.workers")
-        )
-    )
+    held_back = "SELECT path, left_alone_until > now() FROM warmside.objects"
+    until(lambda: fleet.sql(held_back) == [("removed", True)] and not fleet.sql("SELECT FROM warmside.workers"))
+    assert (origin.names(""), files.delete("removed")) == ([], False)
+    with pytest.raises(Conflict):  # The dead server's removal could still be on its way.
+        files.put("removed", b"new bytes")
+    fleet.sql("UPDATE warmside.objects SET left_alone_until = now()")
+    until(lambda: not fleet.sql(held_back))
+    assert files.put("removed", b"new bytes").indexed
 
 
 def test_a_read_only_origin(fleet):
@@ -173,6 +187,9 @@ def test_nothing_is_stored_in_the_place_of_a_share_that_is_not_mounted(fleet):
     (fleet.folder / "another origin").mkdir()
     server.start(origin=fleet.folder / "another origin")
     assert files.put("g", b"").indexed
+    (fleet.folder / "another origin/f").write_bytes(b"bytes")
+    with pytest.raises(PermissionDenied, match="did not store"):
+        files.delete("f")
 
 
 def test_the_object_commands(command, namespace, tmp_path):

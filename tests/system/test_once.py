@@ -5,13 +5,16 @@ import hashlib
 import multiprocessing
 import os
 import signal
+import subprocess
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 
+import psutil
 import pytest
 
-from tests.support.command import complaint, output, printed_json
+from tests.support.command import SCRIPTS, complaint, output, printed_json
+from tests.support.fleet import is_running
 from tests.support.waiting import background, together, until
 from tests.support.work import Work, never
 from warmside import (
@@ -226,6 +229,24 @@ def test_a_failure_uses_up_neither_cap_nor_cooldown(a):
     a.counters.reset("cooldown")
     assert 86000 < attempt(reward, 1).retry_after <= 86400
     assert [a.counters.get(name).count for name in ("cooldown", "cap")] == [0, 10]
+
+
+def test_a_failed_repeat_takes_back_nothing_that_an_earlier_success_was_charged(a):
+    with a.counters.charge("n", limit=1, request_id="r"):
+        pass
+    with pytest.raises(ZeroDivisionError), a.counters.charge("n", limit=1, request_id="r"):
+        raise ZeroDivisionError
+    assert a.counters.get("n").count == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_command_that_is_stopped_takes_its_children_along_before_the_key_is_free(site, a, tmp_path, number):
+    script = f"sh -c 'echo $$ > {tmp_path}/pid; exec sleep 99'; true"
+    arguments = ["once", "run", "k", "-a", site.a.address, "-n", a.namespace, "--", "sh", "-c", script]
+    with subprocess.Popen([SCRIPTS / "warmside", *arguments]) as process:
+        grandchild = psutil.Process(int(until(lambda: (tmp_path / "pid").exists() and (tmp_path / "pid").read_text())))
+        process.send_signal(number)
+    assert (process.returncode, is_running(grandchild), a.idempotency.get("k")) == (128 + number, False, None)
 
 
 def test_the_once_commands(site, command, namespace, tmp_path):

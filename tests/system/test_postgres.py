@@ -10,18 +10,19 @@ from warmside import InvalidArgument, Unavailable
 from warmside.wire.clock import now
 from warmside_server.postgres import schema, sweeper
 from warmside_server.postgres.database import Database
+from warmside_server.postgres.endpoint import Endpoint
 from warmside_server.postgres.purges import Purges
 from warmside_server.postgres.register import Register
 from warmside_server.postgres.store import PostgresStore
 from warmside_server.postgres.url_keys import UrlKeys
-from warmside_server.store import Expiry, Put, StoreClock
+from warmside_server.store import Expiry, Put
 
 HOUR, PAST = Expiry(3_600_000, relative=True), Expiry(1, relative=False)
 
 
 @pytest.fixture
 async def database(postgres):
-    async with Database(new_database(postgres), 4, StoreClock()) as database:
+    async with Database(Endpoint(new_database(postgres)), 4) as database:
         await asyncio.gather(*(schema.migrate(database, schema.migrations()) for _ in range(3)))
         await Register(database, "test").view()
         yield database
@@ -69,7 +70,7 @@ async def test_expired_rows_go_in_batches_of_5000_by_one_server_at_a_time(databa
     await put(database, [f"expired{number}" for number in range(5200)], PAST)
     await put(database, ["live"])
     async with database.transaction() as other_server:
-        await other_server.execute("SELECT pg_advisory_xact_lock($1)", sweeper.LOCK)
+        await other_server.execute("SELECT pg_advisory_xact_lock($1)", sweeper.lock_of(database))
         assert await sweeper.sweep_batch(database) == 0
     assert [await sweeper.sweep_batch(database) for _ in range(3)] == [5000, 200, 0]
     assert await keys_in(database) == ["live"]
@@ -90,7 +91,7 @@ async def test_voided_rows_and_idle_stamps_are_swept_too(database):
 
 
 async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):
-    async with Database(new_database(postgres), 4, StoreClock()) as database:
+    async with Database(Endpoint(new_database(postgres)), 4) as database:
         await schema.migrate(database, schema.migrations()[:2])
         await Register(database, "test").view()
         await put(database, ["k"], tags=["t"])

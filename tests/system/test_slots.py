@@ -195,6 +195,7 @@ def test_idle_slots_a_limit_for_each_host_and_a_host_that_is_cut_off(fleet):
     assert "cut off" in stream.wait_until_ended()
 
 
+@pytest.mark.breaks_stores
 def test_slots_are_still_renewed_after_postgres_has_refused_a_login(fleet):
     (fleet.origin / "film").write_text("content")
     cache = fleet.sidecar(fleet.server(slot_grace=2, lease=5)).client()

@@ -42,6 +42,7 @@ def run(
         running.append(process)
         lease.check()
         code = programs.exit_code(process)
+        lease.check()
     raise typer.Exit(code)
 
 

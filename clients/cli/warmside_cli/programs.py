@@ -1,8 +1,10 @@
 """Runs the user's command, which must not go on after this process has stopped vouching for it."""
 
+import os
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Annotated, Any
@@ -18,23 +20,31 @@ _GRACE_SECONDS = 5
 
 @contextmanager
 def started(command: Sequence[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    """In a session of its own, so that whatever it starts can be ended with it."""
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda number, _: sys.exit(128 + number))
     try:
-        process = subprocess.Popen(command, **options)
+        process = subprocess.Popen(command, start_new_session=True, **options)
     except OSError as error:
         raise InvalidArgument(f"cannot run {command[0]!r}: {error.strerror}") from None
     with process:
         try:
             yield process
-        finally:
+        except BaseException:
             end(process)
+            raise
 
 
 def end(process: subprocess.Popen[bytes]) -> None:
-    process.terminate()
-    with suppress(subprocess.TimeoutExpired):
-        process.wait(_GRACE_SECONDS)
-    process.kill()
+    deadline = time.monotonic() + _GRACE_SECONDS
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGTERM)
+        while time.monotonic() < deadline:
+            process.poll()
+            os.killpg(process.pid, 0)
+            time.sleep(0.02)
+        os.killpg(process.pid, signal.SIGKILL)
 
 
 def exit_code(process: subprocess.Popen[bytes]) -> int:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from warmside import InvalidArgument
+from warmside_cli import security_options as security
 from warmside_cli.options import setting
 from warmside_cli.service_options import (
     LISTEN,
@@ -24,6 +25,7 @@ from warmside_cli.service_options import (
     parse_log_level,
     parse_public_url,
     secret_of,
+    secret_or_file,
 )
 from warmside_cli.units import format_duration, parse_duration
 
@@ -36,10 +38,16 @@ _MOST = 1_000_000
 @app.command()
 def server(
     context: typer.Context,
-    redis: Annotated[str | None, setting("--redis", "URL", "Like redis://:password@host:6379/0.")] = None,
+    redis: Annotated[
+        str | None,
+        setting("--redis", "URL", "Like redis://:password@host:6379/0, redis+sentinel:// or redis+cluster://."),
+    ] = None,
     postgres: Annotated[str | None, setting("--postgres", "URL", "Like postgresql://user@host/database.")] = None,
     redis_file: Annotated[Path | None, setting("--redis-file", "FILE", "Holds the Redis URL.")] = None,
     postgres_file: Annotated[Path | None, setting("--postgres-file", "FILE", "Holds the Postgres URL.")] = None,
+    deployment: Annotated[
+        str | None, setting("--deployment", "NAME", "Keeps it apart from others in one database.")
+    ] = None,
     origin: Origin = None,
     origin_read_only: OriginReadOnly = False,
     listen: Listen = LISTEN,
@@ -52,8 +60,8 @@ def server(
         int, setting("--directory-entries", "N", "The most copies on sidecars to keep track of.", min=1)
     ] = 2_000_000,
     connect_timeout: Annotated[
-        str, setting("--connect-timeout", "TIME", "How long to wait for Redis and Postgres at the start.")
-    ] = "5s",
+        str | None, setting("--connect-timeout", "TIME", "Give up on Redis and Postgres at the start. Default: never.")
+    ] = None,
     origin_password: Annotated[
         str | None, setting("--origin-password", "TEXT", "The NAS's password, or S3's secret.")
     ] = None,
@@ -73,6 +81,17 @@ def server(
     slot_idle: Annotated[str, setting("--slot-idle", "TIME", "A slot ends after so long with no use.")] = "60m",
     slot_grace: Annotated[str, setting("--slot-grace", "TIME", "How long a cut-off host goes on streaming.")] = "60s",
     public_url: PublicUrl = None,
+    token: security.Token = None,
+    token_file: security.TokenFile = None,
+    tokens_file: security.TokensFile = None,
+    tls_cert: security.TlsCert = None,
+    tls_key: security.TlsKey = None,
+    tls_ca: security.TlsCa = None,
+    tls_client_ca: Annotated[Path | None, setting("--tls-client-ca", "FILE", "Turns on mutual TLS for gRPC.")] = None,
+    http_tls_cert: security.HttpTlsCert = None,
+    http_tls_key: security.HttpTlsKey = None,
+    http_tls_client_ca: security.HttpTlsClientCa = None,
+    insecure: security.Insecure = False,
     log_level: LogLevel = "info",
     config: Config = None,
 ) -> None:
@@ -80,11 +99,22 @@ def server(
     with needing("server"):
         from warmside.hosting import process
         from warmside_server.app import serving
-        from warmside_server.settings import MediaSettings, ServerSettings
+        from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 
+    if tls_ca and not tls_cert:
+        raise InvalidArgument("a server with --tls-ca needs --tls-cert and --tls-key too")
     settings = ServerSettings(
         redis=_required(secret_of(context, "redis", redis, redis_file), "--redis"),
         postgres=_required(secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
+        deployment=deployment,
+        access=AccessSettings(
+            *secret_or_file(context, "token", token, token_file),
+            tokens_file=tokens_file,
+            tls=security.listener_tls("--tls", tls_cert, tls_key, tls_client_ca),
+            peer_tls=security.calling_tls(tls_ca or tls_client_ca, tls_cert, tls_key),
+            http_tls=security.listener_tls("--http-tls", http_tls_cert, http_tls_key, http_tls_client_ca),
+            insecure=insecure,
+        ),
         media=MediaSettings(
             origin=origin,
             origin_read_only=origin_read_only,
@@ -106,7 +136,7 @@ def server(
         advertise=parse_address(advertise, "--advertise") if advertise else None,
         lease=_duration(lease, "--lease", 0.5, 30),
         directory_entries=directory_entries,
-        connect_timeout=parse_duration(connect_timeout, "--connect-timeout"),
+        connect_timeout=parse_duration(connect_timeout, "--connect-timeout") if connect_timeout else None,
     )
     process.run("server", serving(settings), parse_log_level(log_level))
 

@@ -64,6 +64,14 @@ def parse_address(given: str, flag: str) -> HostPort:
 
 
 def secret_of(context: typer.Context, name: str, given: str | None, file: Path | None) -> str | None:
+    given, file = secret_or_file(context, name, given, file)
+    return text.decode(text.read_bytes(file), file).strip() if file else given
+
+
+def secret_or_file(
+    context: typer.Context, name: str, given: str | None, file: Path | None
+) -> tuple[str | None, Path | None]:
+    """At most one of them: the one from the stronger source."""
     flag = f"--{name.replace('_', '-')}"
     if given and file:
         sources = (context.get_parameter_source(parameter) for parameter in (name, f"{name}_file"))
@@ -71,7 +79,7 @@ def secret_of(context: typer.Context, name: str, given: str | None, file: Path |
         if direct == indirect:
             raise InvalidArgument(f"give {flag} or {flag}-file, not both")
         file = file if indirect < direct else None
-    return text.decode(text.read_bytes(file), file).strip() if file else given
+    return None if file else given, file
 
 
 def one_of(given: str, choices: tuple[str, ...], flag: str) -> str:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import secrets
 import socket
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +10,9 @@ from typing import Annotated
 import typer
 
 from warmside.wire.address import default_run_dir
+from warmside.wire.credentials import Credentials, check_token
 from warmside.wire.limits import check_key
+from warmside_cli import security_options as security
 from warmside_cli.options import setting
 from warmside_cli.service_options import (
     DISK,
@@ -36,6 +39,8 @@ from warmside_cli.service_options import (
     parse_eviction,
     parse_log_level,
     parse_public_url,
+    secret_of,
+    secret_or_file,
     user_folder,
 )
 from warmside_cli.units import parse_size
@@ -54,6 +59,7 @@ def demo(folder: Annotated[Path | None, typer.Argument(metavar="[FOLDER]")] = No
 
 @app.command()
 def up(
+    context: typer.Context,
     data_dir: Annotated[Path | None, setting("--data-dir", "DIR", "Where everything is stored.")] = None,
     run_dir: RunDir = None,
     origin: Origin = None,
@@ -68,6 +74,11 @@ def up(
     hot_views: HotViews = 5,
     max_streams: MaxStreams = 100,
     public_url: PublicUrl = None,
+    token: security.Token = None,
+    token_file: security.TokenFile = None,
+    tokens_file: security.TokensFile = None,
+    insecure: security.Insecure = False,
+    group: security.Group = None,
     log_level: LogLevel = "info",
     config: Config = None,
 ) -> None:
@@ -75,12 +86,16 @@ def up(
     with needing("all"):
         from warmside_cli.local import up as local_up
 
+        token = secret_of(context, "token", token, token_file) or (secrets.token_hex(32) if tokens_file else None)
         local_up.run(
             (data_dir or user_folder("XDG_DATA_HOME", ".local/share")).expanduser().absolute(),
             (run_dir or default_run_dir()).expanduser().absolute(),
             log_level=parse_log_level(log_level),
             server={
                 "origin": origin,
+                "token": token,
+                "tokens_file": tokens_file and tokens_file.expanduser().absolute(),
+                "insecure": insecure,
                 "origin_read_only": origin_read_only,
                 "hot_views": hot_views,
                 "max_streams": max_streams,
@@ -91,6 +106,9 @@ def up(
                 "http": parse_address(sidecar_http, "--sidecar-http"),
                 "memory": None if memory is None else parse_size(memory, "--memory"),
                 "memory_entries": memory_entries,
+                "token": token,
+                "insecure": insecure,
+                "group": group,
                 "public_url": parse_public_url(public_url),
                 "eviction": parse_eviction(eviction),
                 "disk": parse_size(disk, "--disk"),
@@ -100,6 +118,7 @@ def up(
 
 @app.command()
 def sidecar(
+    context: typer.Context,
     servers: Annotated[str, setting("--server", "HOST:PORT,...", "Servers, tried in this order.")] = LISTEN,
     run_dir: RunDir = None,
     disk_dir: Annotated[Path | None, setting("--disk-dir", "DIR", "The folder of the SSD tier.")] = None,
@@ -115,18 +134,33 @@ def sidecar(
         str, setting("--cors-origins", "URL,...", "Pages whose scripts may read files, or *.")
     ] = "",
     stale_files: Annotated[str, setting("--stale-files", "serve|refuse", "Files on SSD, through an outage.")] = "serve",
+    token: security.Token = None,
+    token_file: security.TokenFile = None,
+    tls_cert: security.TlsCert = None,
+    tls_key: security.TlsKey = None,
+    tls_ca: security.TlsCa = None,
+    http_tls_cert: security.HttpTlsCert = None,
+    http_tls_key: security.HttpTlsKey = None,
+    http_tls_client_ca: security.HttpTlsClientCa = None,
+    insecure: security.Insecure = False,
+    metrics_token: Annotated[str | None, setting("--metrics-token", "TEXT", "What /metrics is to ask for.")] = None,
+    metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
+    group: security.Group = None,
     log_level: LogLevel = "info",
     config: Config = None,
 ) -> None:
     """Run this host's sidecar."""
     with needing("sidecar"):
         from warmside.hosting import process
+        from warmside.hosting.folders import group_id
         from warmside_sidecar.app import serving
         from warmside_sidecar.settings import SidecarSettings
 
     run_dir = (run_dir or default_run_dir()).expanduser().absolute()
     usual_name = socket.gethostname() + ("" if run_dir == default_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
     own_name = hashlib.sha256(os.fsencode(run_dir)).hexdigest()[:12]
+    token, token_file = secret_or_file(context, "token", token, token_file)
+    metrics_token = secret_of(context, "metrics_token", metrics_token, metrics_token_file)
     settings = SidecarSettings(
         servers=[parse_address(address, "--server") for address in servers.split(",")],
         run_dir=run_dir,
@@ -141,5 +175,12 @@ def sidecar(
         public_url=parse_public_url(public_url),
         cors_origins=frozenset(filter(None, (origin.strip().rstrip("/") for origin in cors_origins.split(",")))),
         stale_files=one_of(stale_files, ("serve", "refuse"), "--stale-files") == "serve",
+        credentials=Credentials(
+            security.calling_tls(tls_ca, tls_cert, tls_key), token and check_token(token), token_file
+        ),
+        http_tls=security.listener_tls("--http-tls", http_tls_cert, http_tls_key, http_tls_client_ca),
+        metrics_token=None if metrics_token is None else check_token(metrics_token),
+        insecure=insecure,
+        group=group_id(group) if group else None,
     )
     process.run("sidecar", serving(settings), parse_log_level(log_level))

@@ -19,6 +19,7 @@ from warmside.errors import (
     NotFound,
     NotStoredWarning,
     OutcomeUnknown,
+    Overloaded,
     PermissionDenied,
     RequestMismatch,
     Unavailable,
@@ -26,6 +27,7 @@ from warmside.errors import (
 from warmside.ledger_results import Counter, Lock, Once, Record, Reservation
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, MediaEvent, ObjectInfo, Slot
 from warmside.results import Counts, Entry, Event, HitCount, Item, KeyPage, Namespace, Result, Stats
+from warmside.wire.credentials import Tls
 
 __all__ = [
     "AsyncClient",
@@ -62,6 +64,7 @@ __all__ = [
     "ObjectInfo",
     "Once",
     "OutcomeUnknown",
+    "Overloaded",
     "PermissionDenied",
     "Record",
     "RequestMismatch",
@@ -69,6 +72,7 @@ __all__ = [
     "Result",
     "Slot",
     "Stats",
+    "Tls",
     "Unavailable",
     "envelopes",
     "keys",

@@ -70,9 +70,9 @@ def enabled_by_environment() -> bool:
     return setting in _YES
 
 
-def duration(ttl: Seconds) -> Duration:
-    seconds = seconds_of(ttl)
-    check_ttl(seconds)
+def duration(ttl: Seconds, what: str = "TTL") -> Duration:
+    seconds = seconds_of(ttl, what)
+    check_ttl(seconds, what)
     return from_milliseconds(round(seconds * 1000))
 
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import grpc
 
-from warmside.wire.address import CHANNEL_OPTIONS
+from warmside.wire.credentials import Credentials
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -75,8 +75,8 @@ def opener(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Opening[_T]]:
     return functools.wraps(method)(lambda *args, **kwargs: Opening(method(*args, **kwargs)))
 
 
-def open_channel(target: str) -> Channel:
-    return grpc.aio.insecure_channel(target, CHANNEL_OPTIONS)
+def open_channel(target: str, credentials: Credentials) -> Channel:
+    return cast(Channel, credentials.channel(target, grpc.aio))
 
 
 def scope() -> object:

@@ -8,13 +8,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar, cast
 
 import grpc
 
 from warmside import _forks
 from warmside.errors import InvalidArgument
-from warmside.wire.address import CHANNEL_OPTIONS
+from warmside.wire.credentials import Credentials
 
 _T = TypeVar("_T")
 
@@ -47,8 +47,8 @@ def opener(method: _T) -> _T:
     return method
 
 
-def open_channel(target: str) -> Channel:
-    return grpc.insecure_channel(target, CHANNEL_OPTIONS)
+def open_channel(target: str, credentials: Credentials) -> Channel:
+    return cast(Channel, credentials.channel(target, grpc))
 
 
 def scope() -> object:

@@ -142,6 +142,8 @@ def _suited(client: Any, is_async: bool) -> Any:
             timeout=connection.timeout,
             fallback_after=client.fallback_after,
             enabled=client.enabled,
+            token=connection.credentials.token,
+            tls=connection.credentials.tls,
         )
     return _twins[client]
 

@@ -49,6 +49,10 @@ class LimitReached(Error):
         self.retry_after = retry_after
 
 
+class Overloaded(LimitReached):
+    """A sidecar or a server has as much under way as it takes. Nothing was done."""
+
+
 class CoolingDown(LimitReached):
     """A computation failed a moment ago, and is not tried again for `retry_after` seconds."""
 

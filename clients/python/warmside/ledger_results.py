@@ -92,8 +92,12 @@ class Counter:
     count: int
     resets_at: datetime | None
     resets_in: float | None
+    replayed: bool = False
+    """An increment with this request id had been counted before."""
 
     @classmethod
-    def from_proto(cls, counter: counters_pb2.Counter) -> Counter:
+    def from_proto(cls, counter: counters_pb2.Counter, replayed: bool = False) -> Counter:
         resets_at = optional_datetime(counter, "reset_time")
-        return cls(counter.key, counter.count, resets_at, seconds_in(counter.resets_in) if resets_at else None)
+        return cls(
+            counter.key, counter.count, resets_at, seconds_in(counter.resets_in) if resets_at else None, replayed
+        )

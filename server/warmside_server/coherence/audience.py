@@ -9,6 +9,7 @@ from warmside.hosting.tasks import resolve
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.wire.clock import now
+from warmside_server.access.rights import Rights
 from warmside_server.coherence.directory import Directory, Holder
 from warmside_server.coherence.waiters import Waiters
 from warmside_server.coherence.watchers import Watchers
@@ -18,6 +19,7 @@ ANYTHING = pb.Change(kind=pb.CHANGE_KIND_ANYTHING)
 
 class Sidecar(Protocol):
     host: str
+    rights: Rights
 
     @property
     def is_linked(self) -> bool: ...

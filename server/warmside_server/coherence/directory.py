@@ -6,7 +6,9 @@
 * A registration lasts until the acknowledgement. A second write to the key must wait too.
 * A holder with an overdue acknowledgement gets no renewal, and one whose lease runs out is forgotten.
   A broken stream changes nothing, for apps may still be reading the table of a dead sidecar.
-* When there are too many registrations, the largest holder is ordered to evict its oldest.
+* When there are too many registrations, the largest holder is ordered to evict its oldest. If that
+  falls far behind, the directory is full, and takes no more.
+* A holder is not told of what it may not read.
 """
 
 from collections import deque
@@ -27,6 +29,7 @@ _FOR_EVERY_HOLDER = {
     pb.CHANGE_KIND_URL_KEYS,
 }
 _LARGEST_ORDER = 2000
+_OVERDRAFT = 200_000
 
 
 @dataclass(slots=True)
@@ -53,6 +56,7 @@ class Holder:
     send: Callable[[int, Sequence[pb.Change]], object]
     on_removed: Callable[[], object]
     lease_until: float
+    may_hear: Callable[[pb.Change], bool] = lambda change: True
     overdue: bool = False
     last_id: int = 0
     registrations: dict[str, int] = field(default_factory=dict)
@@ -70,6 +74,10 @@ class Directory:
         self._evicting = False
         self.holders: set[Holder] = set()
         self.size = 0
+
+    @property
+    def is_full(self) -> bool:
+        return self.size >= self._capacity + _OVERDRAFT
 
     def admit(self, holder: Holder) -> None:
         self.holders.add(holder)
@@ -111,8 +119,8 @@ class Directory:
         by_name = {_name(c.namespace, c.name): c for c in changes if c.kind not in _FOR_EVERY_HOLDER}
         for holder in self.holders:
             held = [] if holder is writer else [name for name in by_name if name in holder.registrations]
-            if held or general:
-                self._send(holder, general + [by_name[name] for name in held], held, countdown)
+            if told := [*filter(holder.may_hear, general), *(by_name[name] for name in held)]:
+                self._send(holder, told, held, countdown)
         countdown.tick()
 
     def acknowledge(self, holder: Holder, invalidation_id: int) -> None:

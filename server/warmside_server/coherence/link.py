@@ -5,10 +5,10 @@ import itertools
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 
-from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
 from warmside.hosting.compute_service import check_claims
 from warmside.hosting.outbox import Outbox
-from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.rpc import lifeline, unary
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import check_commit, check_fetch
 from warmside.v1 import link_pb2 as pb
@@ -24,6 +24,7 @@ from warmside.wire.limits import (
     check_namespace,
     check_tags,
 )
+from warmside_server.access.rights import Level, caller
 from warmside_server.claims import Claims
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.directory import Holder
@@ -31,6 +32,11 @@ from warmside_server.coherence.membership import Membership, Term
 from warmside_server.values import Values
 
 log = logging.getLogger(__name__)
+
+_MOST_LINKS = 2000
+_MOST_UNSENT, _MOST_UNSENT_BYTES = 100_000, 2 * MAX_LINK_REQUESTS * MAX_LINK_BYTES
+"""More than a sidecar that reads its Link can ever be owed."""
+_MOST_UNREAD_REPORTS = 4000
 
 
 class _Session:
@@ -44,8 +50,11 @@ class _Session:
         self._values = values
         self._requests = Tasks()
         self.host = ""
+        self.rights = caller.get()
         self.outbox: Outbox[pb.Down] = Outbox()
-        self._holder = Holder(self._send_invalidation, self._end, min(now() + lease, term.deadline))
+        self._holder = Holder(
+            self._send_invalidation, self._end, min(now() + lease, term.deadline), self.rights.may_hear
+        )
         self._directory.admit(self._holder)
         audience.sidecars[self._holder] = self
         self._orders: dict[int, Outbox[pb.Report]] = {}
@@ -70,7 +79,7 @@ class _Session:
                         yield report.response
                         if report.last:
                             return
-            raise Unavailable("its Link ended")
+            raise Unavailable("its Link ended, or its reports were not read in time")
         finally:
             del self._orders[order_id]
 
@@ -80,6 +89,10 @@ class _Session:
                 for message in frame.messages:
                     if self._holder in self._directory.holders:
                         self._handle(message)
+                if len(self.outbox) > _MOST_UNSENT or self.outbox.bytes > _MOST_UNSENT_BYTES:
+                    log.warning("the sidecar %r does not read its Link", self.host)
+                    self.outbox.clear()
+                    return
         finally:
             self.outbox.close()
 
@@ -96,13 +109,14 @@ class _Session:
                 self._said_goodbye = True
                 self._directory.remove(self._holder)
             case "report" if message.id in self._orders:
-                self._orders[message.id].put(message.report)
+                reports = self._orders[message.id]
+                reports.put(message.report) if len(reports) < _MOST_UNREAD_REPORTS else reports.close()
             case "fetch":
-                self._begin(message, message.fetch.namespace, message.fetch.keys, self._fetch)
+                self._begin(message, message.fetch.namespace, message.fetch.keys, Level.READ, self._fetch)
             case "commit":
                 commit = message.commit
                 kept = [item.key for item in commit.items] if commit.operation == pb.OPERATION_SET else []
-                self._begin(message, commit.namespace, kept, self._commit)
+                self._begin(message, commit.namespace, kept, Level.WRITE, self._commit)
 
     def _renew(self, heartbeat: pb.Heartbeat) -> None:
         self.host = heartbeat.host
@@ -112,8 +126,22 @@ class _Session:
             self.outbox.put(pb.Down(lease=pb.Lease(heartbeat_sent_at=heartbeat.sent_at, seconds=until - time)))
 
     def _begin(
-        self, message: pb.Up, namespace: str, keys: Sequence[str], work: Callable[[pb.Up], Awaitable[pb.Down]]
+        self,
+        message: pb.Up,
+        namespace: str,
+        keys: Sequence[str],
+        level: Level,
+        work: Callable[[pb.Up], Awaitable[pb.Down]],
     ) -> None:
+        try:
+            self.rights.need_namespace(namespace, level)
+            if len(self._requests) > 2 * MAX_LINK_REQUESTS:
+                raise Overloaded(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
+            if self._directory.is_full:
+                raise Overloaded("the server's directory is full; raise --directory-entries")
+        except Error as error:
+            self.outbox.put(pb.Down(id=message.id, failure=status.to_failure(error)))
+            return
         # Here, and not in the task: registrations and notices must take effect in the order sent.
         self._directory.register(self._holder, namespace, keys, message.id)
         self._requests.start(self._answer(message, work))
@@ -122,8 +150,6 @@ class _Session:
         try:
             if not self._term.serving:
                 raise Unavailable("the server is leaving")
-            if len(self._requests) > 2 * MAX_LINK_REQUESTS:
-                raise LimitReached(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
             reply = await work(message)
         except Error as error:
             reply = pb.Down(failure=status.to_failure(error))
@@ -162,7 +188,7 @@ class LinkService(LinkServiceServicer):
         self._audience = audience
         self._values = values
 
-    @streaming
+    @lifeline(_MOST_LINKS, "Links")
     async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[pb.LinkResponse, None]:
         session = _Session(await self._membership.term(), self._membership.lease, self._audience, self._values)
         listener = asyncio.create_task(session.listen(frames))

@@ -3,7 +3,8 @@
 A server works in terms. A term begins with a row in Postgres, is bound to one epoch, and serves once
 every other server has seen it. It ends for good when its lease lapses or its epoch is over; the server
 then takes back its sidecars' leases, and joins again. A server of an old epoch can never report that it
-has seen a newer term, so two epochs never serve at the same time.
+has seen a newer term, so two epochs never serve at the same time. A term is also bound to one run of
+Postgres, so that after a failover nobody writes to the new primary while another still reads the old one.
 """
 
 import asyncio
@@ -20,7 +21,7 @@ from warmside_server.coherence.audience import ANYTHING, Audience
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.roster import Roster
 from warmside_server.postgres.register import Admission, Register, View
-from warmside_server.redis.primary import Redis
+from warmside_server.redis.primary import Primaries, Redis
 from warmside_server.redis.store import RedisStore
 
 log = logging.getLogger(__name__)
@@ -74,6 +75,7 @@ class Membership:
         self._term: Term | None = None
         self._term_ended = 0.0
         self._owes_doubt = False
+        self._postgres_changes = 0
         self._redis_identity: str | None = None
         self._versions: deque[range] = deque()
         self._serving = asyncio.Event()
@@ -100,11 +102,17 @@ class Membership:
         version, self._versions[0] = self._versions[0][0], self._versions[0][1:]
         return version
 
-    def start(self, address: str, redis_identity: str) -> None:
+    def start(self, address: str, redis_identity: str | None) -> None:
         self._address = address
         self._redis_identity = redis_identity
         self._tasks.start(self._keep_term())
         self._tasks.repeat(self._watch_redis, self._interval)
+
+    def on_new_postgres(self) -> None:
+        self._postgres_changes += 1
+        if self._term:
+            self._term.deadline = min(self._term.deadline, now())
+        self._stirred.set()
 
     async def wait_until_serving(self) -> None:
         await self._serving.wait()
@@ -142,7 +150,7 @@ class Membership:
         view = await self._register.view()
         self._roster.observe(view.members, now())
         self._peers.follow(self._roster.others)
-        if self._term and view.epoch == self._term.admission.epoch:
+        if self._term and view.epoch == self._term.admission.epoch and now() < self._term.deadline:
             await self._follow(self._term, view)
         for member in self._roster.lapsed(now()):
             log.warning("the lease of the server at %s has lapsed", member.address)
@@ -153,10 +161,10 @@ class Membership:
         self._report("fleet", None)
 
     async def _renew(self, term: Term) -> bool:
-        sent, seen = now(), term.seen
+        sent, seen, changes = now(), term.seen, self._postgres_changes
         if sent >= term.deadline or self._redis_identity not in (None, term.admission.redis_identity):
             return False
-        if not await self._register.renew(term.admission.term, seen):
+        if not await self._register.renew(term.admission.term, seen) or changes != self._postgres_changes:
             return False
         term.deadline, term.reported = sent + self.lease, seen
         return True
@@ -168,7 +176,8 @@ class Membership:
             async with aclosing(self._store(identity or "", keyspace)) as store:
                 return await store.has_seal(seal)
 
-        sent = now()
+        await self._register.view()  # Connects, and so finds out now which Postgres this is.
+        sent, changes = now(), self._postgres_changes
         admission = await self._register.join(self._address, self.lease, identity, has_seal)
         if admission is None:
             return None
@@ -176,6 +185,8 @@ class Membership:
         if identity and admission.is_new_keyspace:
             with suppress(Error):
                 await term.redis.was_flushed()  # Lays the marker.
+        if changes != self._postgres_changes:
+            term.deadline = sent
         return term
 
     async def _follow(self, term: Term, view: View) -> None:
@@ -194,7 +205,11 @@ class Membership:
     async def _end_term(self, term: Term, *, last: bool = False) -> None:
         lapsed = now() >= term.deadline
         if not last:
-            log.warning("term %d is over: %s", term.admission.term, "its lease lapsed" if lapsed else "a new epoch")
+            log.warning(
+                "term %d is over: %s",
+                term.admission.term,
+                "its lease lapsed, or Postgres is another" if lapsed else "a new epoch",
+            )
         term.serving = False
         self._serving.clear()
         self._term_ended = now()
@@ -231,7 +246,7 @@ class Membership:
                 self._stirred.set()
 
     def _store(self, identity: str, keyspace: str) -> RedisStore:
-        return RedisStore(self._redis.primary(identity), self._redis.clock, keyspace)
+        return RedisStore(Primaries(self._redis, identity), keyspace)
 
     def _report(self, subject: str, trouble: str | None) -> None:
         """Log the beginning and the end of a trouble, and not every failure in between."""

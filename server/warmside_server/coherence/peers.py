@@ -9,37 +9,41 @@ from functools import partial
 
 import grpc
 
-from warmside.errors import Unavailable
+from warmside.errors import Error, Unavailable
 from warmside.hosting.outbox import Outbox
 from warmside.hosting.remote import Remote
-from warmside.hosting.rpc import streaming
+from warmside.hosting.rpc import lifeline
 from warmside.hosting.tasks import Tasks, resolve
 from warmside.v1 import peers_pb2 as pb
 from warmside.v1.link_pb2 import Change
 from warmside.v1.peers_pb2_grpc import PeerServiceServicer, PeerServiceStub
-from warmside.wire.address import CHANNEL_OPTIONS
+from warmside.wire.credentials import Credentials
 from warmside_server.coherence.audience import ANYTHING, Audience
 from warmside_server.coherence.roster import Member
 
 log = logging.getLogger(__name__)
 
 _RECONNECT_SECONDS = 0.1
+_LAST_CALLS_SECONDS = 10.0
 _MOST_UNSENT_HINTS = 10_000
 
 
 class _Peer:
     """Delivers announcements to one server, through any number of broken streams."""
 
-    def __init__(self, member: Member, tasks: Tasks) -> None:
+    def __init__(self, member: Member, credentials: Credentials, tasks: Tasks) -> None:
         self._member = member
+        self._credentials = credentials
         self._ids = itertools.count(1)
         self._unheard: dict[int, tuple[pb.Announcement, asyncio.Future[None]]] = {}
         self._catch_all = 0
+        self._trouble = "it is silent"
         self._outbox: Outbox[pb.Announcement] = Outbox()
         self._hang_up: Callable[[], object] = lambda: None
         self._tasks = tasks
+        self._files = credentials.state()
+        self.remote = Remote(member.address, credentials)
         self._task = tasks.start(self._deliver())
-        self.remote = Remote(member.address)
 
     def tell(self, changes: Sequence[Change], policy_revision: int) -> asyncio.Future[None]:
         announcement = pb.Announcement(id=next(self._ids), changes=changes, policy_revision=policy_revision)
@@ -66,7 +70,9 @@ class _Peer:
         if heard.cancelled() and announcement.id in self._unheard:
             del self._unheard[announcement.id]
             if not self._unheard.pop(self._catch_all, None):
-                log.warning("the server at %s holds a lease but does not answer", self._member.address)
+                log.warning(
+                    "the server at %s holds a lease but does not answer: %s", self._member.address, self._trouble
+                )
             self.tell([ANYTHING], announcement.policy_revision)
             self._catch_all = next(reversed(self._unheard))
             self._hang_up()
@@ -76,30 +82,43 @@ class _Peer:
             self._outbox = outbox = Outbox[pb.Announcement]()
             for announcement, _ in self._unheard.values():
                 outbox.put(announcement, announcement.ByteSize())
-            async with grpc.aio.insecure_channel(self._member.address, CHANNEL_OPTIONS) as channel:
-                listener = asyncio.create_task(self._converse(channel, outbox))
-                self._hang_up = listener.cancel
-                try:
-                    await asyncio.wait([listener])
-                finally:
-                    listener.cancel()
-                    outbox.close()
+            listener = asyncio.create_task(self._converse(outbox))
+            self._hang_up = listener.cancel
+            try:
+                await asyncio.wait([listener])
+            finally:
+                listener.cancel()
+                outbox.close()
             await asyncio.sleep(_RECONNECT_SECONDS)
 
-    async def _converse(self, channel: grpc.aio.Channel, outbox: Outbox[pb.Announcement]) -> None:
+    def _follow_files(self) -> None:
+        """A channel reconnects with the certificate that it was made with."""
+        if (files := self._credentials.state()) != self._files:
+            old, self.remote, self._files = self.remote, Remote(self._member.address, self._credentials), files
+            self._tasks.start(old.hang_up(_LAST_CALLS_SECONDS))
+
+    async def _converse(self, outbox: Outbox[pb.Announcement]) -> None:
         server_id = self._member.id
         frames = (pb.AnnounceRequest(server_id=server_id, announcements=frame) async for frame in outbox.frames())
-        with suppress(grpc.RpcError):
-            async for response in PeerServiceStub(channel).Announce(frames):
-                for announcement_id in response.ids:
-                    if waiting := self._unheard.pop(announcement_id, None):
-                        resolve(waiting[1], None)
+        with suppress(Error):
+            self._follow_files()
+            channel = self._credentials.channel(self._member.address)
+            try:
+                async for response in PeerServiceStub(channel).Announce(frames):
+                    for announcement_id in response.ids:
+                        if waiting := self._unheard.pop(announcement_id, None):
+                            resolve(waiting[1], None)
+            except grpc.RpcError as error:
+                self._trouble = error.details() or ""
+            finally:
+                await channel.close()
 
 
 class Peers:
     """The other servers of the roster."""
 
-    def __init__(self, tasks: Tasks) -> None:
+    def __init__(self, credentials: Credentials, tasks: Tasks) -> None:
+        self.credentials = credentials
         self._tasks = tasks
         self._peers: dict[str, _Peer] = {}
 
@@ -115,7 +134,7 @@ class Peers:
             self._peers.pop(gone).release()
         for member in members:
             if member.id not in self._peers:
-                self._peers[member.id] = _Peer(member, self._tasks)
+                self._peers[member.id] = _Peer(member, self.credentials, self._tasks)
 
     def tell(self, changes: Sequence[Change], policy_revision: int) -> list[asyncio.Future[None]]:
         return [peer.tell(changes, policy_revision) for peer in self._peers.values()]
@@ -132,7 +151,7 @@ class PeerService(PeerServiceServicer):
         self._audience = audience
         self._catch_up = catch_up
 
-    @streaming
+    @lifeline(1000, "streams from other servers")
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
         heard: Outbox[int] = Outbox()
         listener = asyncio.create_task(self._listen(frames, heard))

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from warmside.errors import LimitReached, Unavailable
+from warmside.errors import Overloaded, Unavailable
 from warmside.hosting.outbox import Outbox
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
@@ -51,7 +51,7 @@ class Watchers:
 
     async def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
         if self._count >= _MOST_WATCHERS:
-            raise LimitReached(f"a server has at most {_MOST_WATCHERS:,} watchers")
+            raise Overloaded(f"a server has at most {_MOST_WATCHERS:,} watchers")
         watcher = _Watcher(request.prefix)
         fellows = self._by_namespace.setdefault(request.namespace, set())
         fellows.add(watcher)

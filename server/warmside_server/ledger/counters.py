@@ -36,7 +36,7 @@ class CounterService(CounterServiceServicer):
                 raise LimitReached(message)
             seconds = row["resets_in"].total_seconds()
             raise LimitReached(f"{message}; it resets in {seconds:,.1f} s", retry_after=seconds)
-        return pb.IncrementResponse(counter=_counter(request.key, row))
+        return pb.IncrementResponse(counter=_counter(request.key, row), replayed=row["outcome"] == "replayed")
 
     @unary
     async def Refund(self, request: pb.RefundRequest) -> pb.RefundResponse:

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from warmside.errors import Conflict, LimitReached, LockLost
+from warmside.errors import Conflict, LockLost, Overloaded
 from warmside.hosting.rpc import unary
 from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.v1 import locks_pb2 as pb
@@ -50,7 +50,7 @@ class LockService(LockServiceServicer):
                     if waited >= wait:
                         raise _taken(request.key, row)
                     if not row["queued"]:
-                        raise LimitReached(f"{_MOST_WAITERS:,} callers are waiting for {request.key!r} already")
+                        raise Overloaded(f"{_MOST_WAITERS:,} callers are waiting for {request.key!r} already")
                     lapse = row["time_left"].total_seconds() if row["token"] else LOOK_AGAIN_SECONDS
                     await wait_for_event(woken, min(lapse, LOOK_AGAIN_SECONDS, began + wait - now()))
         finally:

@@ -54,7 +54,7 @@ async def serving_media(
 ) -> AsyncIterator[None]:
     tasks = Tasks()
     subscriptions, purges = Subscriptions(membership, tasks), Purges(database)
-    index, url_keys = ObjectIndex(database), UrlKeys(database)
+    index, url_keys = ObjectIndex(database, adapter.name if adapter else ""), UrlKeys(database)
     events = EventOutbox("", subscriptions.record, tasks)
     try:
         async with Origin(adapter, settings.origin_timeout, events, read_only=settings.origin_read_only) as origin:

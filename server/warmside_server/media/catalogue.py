@@ -13,6 +13,7 @@ from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
+from warmside_server.access.rights import caller
 from warmside_server.coherence.membership import Membership
 from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.objects import ObjectIndex
@@ -88,6 +89,8 @@ class Catalogue:
         if now() - made >= (_LISTING_SECONDS if request.page_token else self._settings.version_check):
             made, entries = now(), await self._origin.entries(request.folder)
             self._listings.put(request.folder, (made, entries))
+        if not (rights := caller.get()).has_path(request.folder):
+            entries = [entry for entry in entries if rights.may_look_into(entry.path)]
         start = bisect_right(entries, request.page_token, key=lambda entry: entry.path.rpartition("/")[2])
         page = entries[start : start + request.page_size]
         more = start + request.page_size < len(entries)

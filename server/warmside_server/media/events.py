@@ -9,6 +9,7 @@ from warmside.hosting.events import MISSED, EventOutbox, missed_event, new_event
 from warmside.hosting.tasks import Tasks
 from warmside.v1 import events_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_FILE_USED, Change
+from warmside_server.access.rights import caller
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.media.catalogue import Catalogue
@@ -51,11 +52,11 @@ class Subscriptions:
                 response.cursor = str(position)
                 yield response
             else:
-                await self._wait_beyond(log, position)
+                await self._wait_beyond(log, min(position, end))
                 end = await log.end()
 
     async def _wait_beyond(self, log: EventLog, position: Position) -> None:
-        """All who have caught up share one connection to Redis."""
+        """All who have caught up share one connection to Redis, even with made-up positions."""
         if position not in self._waits:
             self._waits[position] = self._tasks.start(log.wait_beyond(position))
             self._waits[position].add_done_callback(lambda _: self._waits.pop(position))
@@ -73,7 +74,8 @@ def _missed(position: Position) -> pb.Event:
 
 def _is_wanted(event: pb.Event, request: pb.SubscribeRequest) -> bool:
     matches = (not request.types or event.type in request.types) and event.path.startswith(request.path_prefix)
-    return matches or event.type == MISSED
+    # One with no path can still name files in its details, and so needs the whole origin.
+    return (matches and caller.get().has_path(event.path)) or event.type == MISSED
 
 
 class Publisher:

@@ -10,6 +10,7 @@ from warmside.hosting.files_service import Piece, checked_pieces
 from warmside.hosting.urls import UrlSigner
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
+from warmside_server.access.rights import caller
 from warmside_server.coherence.peers import Peers
 from warmside_server.media.blocks import Blocks
 from warmside_server.media.catalogue import Catalogue
@@ -76,10 +77,13 @@ class Files:
     async def signer(self) -> UrlSigner:
         if self._public_url is None:
             raise InvalidArgument("this server has no --public-url, and serves no files itself: ask a sidecar")
-        return UrlSigner(self._public_url, await self._url_keys.current())
+        return UrlSigner(self._public_url, await self._url_keys.for_caller())
 
     def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         raise InvalidArgument("only a sidecar can hold a stream; a server has plain slots")
 
     async def stats(self) -> pb.GetFileStatsResponse:
-        return pb.GetFileStatsResponse(slots=await self._slots.counts(), origin=self._origin.health())
+        stats = pb.GetFileStatsResponse(slots=await self._slots.counts(), origin=self._origin.health())
+        if not caller.get().has_path(""):
+            stats.origin.last_error = ""  # It may name a file.
+        return stats

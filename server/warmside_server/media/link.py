@@ -1,8 +1,10 @@
 """MediaLinkService: what sidecars ask about files, slots and events."""
 
+from warmside.hosting.events import EMITTED
 from warmside.hosting.rpc import unary
 from warmside.v1 import media_link_pb2 as pb
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceServicer
+from warmside_server.access.rights import caller
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots
 from warmside_server.postgres.purges import Purges
@@ -19,7 +21,10 @@ class MediaLinkService(MediaLinkServiceServicer):
     @unary
     async def CatchUp(self, request: pb.CatchUpRequest) -> pb.CatchUpResponse:
         purges = await self._purges.after(request.after_generation)
-        return pb.CatchUpResponse(purges=purges, url_keys=await self._url_keys.current())
+        for purge in purges:
+            if not caller.get().may_hold(purge.identity):
+                purge.identity = ""  # Its generation still moves the host on.
+        return pb.CatchUpResponse(purges=purges, url_keys=await self._url_keys.for_caller())
 
     @unary
     async def TakeSlot(self, request: pb.TakeSlotRequest) -> pb.TakeSlotResponse:
@@ -31,5 +36,7 @@ class MediaLinkService(MediaLinkServiceServicer):
 
     @unary
     async def RecordEvents(self, request: pb.RecordEventsRequest) -> pb.RecordEventsResponse:
-        await self._subscriptions.record(request.events)
+        rights = caller.get()
+        own = (event for event in request.events if event.type in EMITTED)
+        await self._subscriptions.record([event for event in own if not event.path or rights.has_path(event.path)])
         return pb.RecordEventsResponse()

@@ -5,7 +5,9 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from warmside.errors import Error
+from warmside.hosting.bounds import Bound
 from warmside.v1 import files_pb2 as pb
+from warmside_server.access.rights import caller
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers
@@ -18,13 +20,25 @@ class Orders:
         self._membership = membership
         self._audience = audience
         self._peers = peers
+        self._under_way = Bound(256, "orders")
 
     async def carry_out(self, request: pb.OrderRequest) -> Reports:
+        rights = caller.get()
+        with self._under_way:
+            async with aclosing(self._merged(request)) as reports:
+                async for report in reports:
+                    yield pb.OrderResponse(
+                        holdings=[held for held in report.holdings if rights.may_look_into(held.path)]
+                    )
+
+    async def _merged(self, request: pb.OrderRequest) -> Reports:
         await self._membership.term()
         remotes = [] if request.forwarded else list(map(self._peers.remote, self._peers.ids))
         request.forwarded = True
         sources = [
-            (sidecar.host, sidecar.order(request)) for sidecar in self._audience.sidecars.values() if sidecar.is_linked
+            (sidecar.host, sidecar.order(request))
+            for sidecar in self._audience.sidecars.values()
+            if sidecar.is_linked and sidecar.rights.may_look_into(request.path)
         ]
         sources += [(f"the hosts of {remote.name}", remote.stream(remote.files.Order, request)) for remote in remotes]
         merged: asyncio.Queue[pb.OrderResponse | None] = asyncio.Queue(16)

@@ -55,10 +55,10 @@ class Keeper:
         identity = self._origin.identity(new.path)
         await self._catalogue.note_files()
         found = await self._look_at(await self._index.find(identity) or new)
+        if found is _Found.SOMETHING_ELSE:
+            raise _other_bytes(new)
         # Asked again, for a file that another upload has just published has had its row first.
-        if found is not _Found.NOTHING and not await self._index.find(identity):
-            if found is _Found.SOMETHING_ELSE:
-                raise _other_bytes(new)
+        if found is _Found.THE_SAME and not await self._index.find(identity):
             file = await self._origin.stat(new.path)
             new.etag = file.version
             new.create_time.CopyFrom(file.modify_time)
@@ -75,6 +75,8 @@ class Keeper:
         self._origin.check_writable()
         identity = self._origin.identity(path)
         if indexed := await self._index.find(identity):
+            if indexed.state == "removing" and indexed.left_alone_until:
+                return False
             if await self._remove(indexed) is _Found.SOMETHING_ELSE:
                 raise PermissionDenied(
                     f"somebody has replaced {path!r} at the origin: it is out of the index, but stays"
@@ -91,7 +93,7 @@ class Keeper:
         while True:
             removed = 0
             for indexed in await self._index.due():
-                with suppress(Conflict, PermissionDenied):
+                with suppress(Error):
                     await self._remove(indexed)
                     removed += 1
             if not removed:
@@ -105,7 +107,7 @@ class Keeper:
         except (Conflict, LimitReached, NotFound, PermissionDenied) as refusal:
             found = await self._look_at(wanted)
             if found is not _Found.THE_SAME:
-                await self._index.withdraw(identity)
+                await self._index.withdraw(worker, identity)
                 raise (refusal if found is _Found.NOTHING else _other_bytes(wanted)) from None
         return (await self._origin.facts(wanted.path)).version
 
@@ -127,7 +129,9 @@ class Keeper:
             if found is _Found.THE_SAME:
                 await self._origin.remove(indexed.path)
             generation = await self._purges.record(indexed.identity, _PURGE_KEPT)
-            await self._index.drop(indexed)
+            # An earlier attempt went unanswered. If it landed after the path was used again, it would take that file.
+            may_land_late = indexed.state == "removing" and not indexed.left_alone_until
+            await (self._index.leave_alone if may_land_late else self._index.drop)(indexed)
             await self._announce(indexed.identity, generation)
         except (Conflict, Unavailable) as error:
             raise OutcomeUnknown(f"the removal of {indexed.path!r} has begun, and will be finished: {error}") from None

@@ -127,7 +127,7 @@ async def _next(messages: Messages) -> pb.PutObjectRequest:
 def _retention(header: pb.ObjectHeader) -> timedelta | None:
     if not header.HasField("keep_for"):
         return None if header.keep_forever else _DEFAULT_RETENTION
-    limits.check_ttl(seconds_in(header.keep_for))
+    limits.check_ttl(seconds_in(header.keep_for), "retention")
     return header.keep_for.ToTimedelta()
 
 

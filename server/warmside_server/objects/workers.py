@@ -4,7 +4,7 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from warmside.errors import Error, LimitReached
+from warmside.errors import Error, Overloaded
 from warmside.hosting.tasks import Tasks
 from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.objects import ObjectIndex
@@ -24,7 +24,7 @@ class Workers:
     @asynccontextmanager
     async def working(self, *, with_draft: bool) -> AsyncIterator[str]:
         if len(self._names) >= _MOST_AT_ONCE:
-            raise LimitReached(f"a server stores or removes at most {_MOST_AT_ONCE} objects at a time")
+            raise Overloaded(f"a server stores or removes at most {_MOST_AT_ONCE} objects at a time")
         self._names.add(name := secrets.token_hex(16))
         try:
             await self._index.add_worker(name)
@@ -36,7 +36,8 @@ class Workers:
 
     async def sweep(self) -> None:
         for name in await self._index.lapsed_workers():
-            await self._end(name, with_draft=True)
+            with suppress(Error):
+                await self._end(name, with_draft=True)
 
     async def _end(self, name: str, *, with_draft: bool) -> None:
         if with_draft:

@@ -36,7 +36,8 @@ class FolderAdapter:
     def __init__(self, folder: str) -> None:
         self._root = Path(folder).expanduser().resolve()
         if not self._root.is_dir():
-            raise InvalidArgument(f"the origin {folder} is not a folder")
+            shown = folder.rpartition("@")[2]  # It may be a mistyped URL, with a password.
+            raise InvalidArgument(f"the origin {shown} is not a folder")
         self.name = str(self._root)
         self._device = self._root.stat().st_dev
         self._threads = ThreadPoolExecutor(_THREADS, "origin")

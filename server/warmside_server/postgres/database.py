@@ -1,6 +1,8 @@
 """Connections to Postgres, with a deadline on everything and no state in the session."""
 
 import asyncio
+import functools
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -8,7 +10,9 @@ from typing import Any
 import asyncpg
 
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
-from warmside_server.store import TIMEOUT_SECONDS, StoreClock, location
+from warmside.hosting.bounds import Bound
+from warmside_server.postgres.endpoint import URL_HELP, Endpoint
+from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS
 
 Connection = Any
 Row = asyncpg.Record
@@ -17,7 +21,29 @@ _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClie
 _BAD_SETTINGS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError)
 _ROLLED_BACK = (asyncpg.RaiseError, asyncpg.TransactionRollbackError, asyncpg.ReadOnlySQLTransactionError)
 _OUTDATED_TOKEN = "WS001"
-_URL_HELP = "--postgres takes a URL like postgresql://user:password@host:5432/database, with valid options only"
+
+
+@functools.lru_cache(maxsize=1024)
+def _in_schema(query: str, schema: str) -> str:
+    """A pooler would lose a search path, so each statement names its schema. No user's text is ever part of one."""
+    return re.sub(r"\bwarmside\b", schema, query)
+
+
+class _Connection(asyncpg.Connection):
+    generation: int
+    schema = "warmside"
+
+    def execute(self, query: str, *arguments: Any, **options: Any) -> Any:
+        return super().execute(_in_schema(query, self.schema), *arguments, **options)
+
+    def fetch(self, query: str, *arguments: Any, **options: Any) -> Any:
+        return super().fetch(_in_schema(query, self.schema), *arguments, **options)
+
+    def fetchrow(self, query: str, *arguments: Any, **options: Any) -> Any:
+        return super().fetchrow(_in_schema(query, self.schema), *arguments, **options)
+
+    def fetchval(self, query: str, *arguments: Any, **options: Any) -> Any:
+        return super().fetchval(_in_schema(query, self.schema), *arguments, **options)
 
 
 async def _leave_as_it_is(connection: Connection) -> None:
@@ -25,13 +51,12 @@ async def _leave_as_it_is(connection: Connection) -> None:
 
 
 class Database:
-    def __init__(self, url: str, connections: int, clock: StoreClock) -> None:
-        try:
-            self.name = f"Postgres at {location(url)}"
-        except ValueError:
-            raise InvalidArgument(_URL_HELP) from None
-        self.clock = clock
-        self._pool = asyncpg.create_pool(url, min_size=0, max_size=connections, reset=_leave_as_it_is)
+    def __init__(self, endpoint: Endpoint, connections: int) -> None:
+        self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
+        self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}")
+        self._pool = asyncpg.create_pool(
+            min_size=0, max_size=connections, reset=_leave_as_it_is, connect=self._connect, connection_class=_Connection
+        )
 
     async def __aenter__(self) -> "Database":
         await self._pool
@@ -66,30 +91,40 @@ class Database:
     async def connection(self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False) -> AsyncIterator[Connection]:
         connection = None
         try:
-            async with asyncio.timeout(seconds):
-                connection = await self._acquire()
-                try:
-                    yield connection
-                except BaseException:
-                    # Cancelling a query politely would wait for a Postgres that may be frozen.
-                    _terminate(connection)
-                    raise
-                finally:
-                    await self._pool.release(connection)
+            with self._calls:
+                async with asyncio.timeout(seconds):
+                    connection = await self._acquire()
+                    try:
+                        yield connection
+                    except BaseException:
+                        # Cancelling a query politely would wait for a Postgres that may be frozen.
+                        _terminate(connection)
+                        raise
+                    finally:
+                        await self._pool.release(connection)
         except _BAD_SETTINGS as error:
             raise InvalidArgument(f"{self.name} refuses the connection: {error}") from None
         except _FAILURES as error:
             cause = str(error).partition("\n")[0] or "no answer in time"
             if getattr(error, "sqlstate", None) == _OUTDATED_TOKEN:
                 raise LockLost(cause) from None
+            if connection is not None and isinstance(error, TimeoutError):
+                self.endpoint.suspect()
             unknown = writing and connection is not None and not isinstance(error, _ROLLED_BACK)
             raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
 
+    async def _connect(self, *_: object, **options: Any) -> Any:
+        return await self.endpoint.connect(**options)
+
     async def _acquire(self) -> Connection:
-        try:
-            return await self._pool.acquire()
-        except (ValueError, OverflowError):
-            raise InvalidArgument(_URL_HELP) from None
+        while True:
+            try:
+                connection: Connection = await self._pool.acquire()
+            except (ValueError, OverflowError):
+                raise InvalidArgument(URL_HELP) from None
+            if connection.generation == self.endpoint.generation:
+                return connection
+            _terminate(connection)
 
 
 def _terminate(connection: Connection) -> None:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from warmside.wire.clock import now
 from warmside_server.coherence.roster import Member
 from warmside_server.postgres.database import Connection, Database
+from warmside_server.postgres.endpoint import IDENTITY
 
 _LOCK_FLEET = "SELECT * FROM warmside.fleet FOR UPDATE"
 _DOUBT = "UPDATE warmside.fleet SET doubts = doubts + 1"
 
-_VIEW = """
-    SELECT epoch, terms, doubts, policy_revision, extract(epoch FROM clock_timestamp())::float8,
+_VIEW = f"""
+    SELECT epoch, terms, doubts, policy_revision, {IDENTITY}, extract(epoch FROM clock_timestamp())::float8,
         ARRAY(SELECT (id, address, lease_seconds, term, beat, seen) FROM warmside.servers)
     FROM warmside.fleet
 """
@@ -57,7 +58,8 @@ class Register:
 
     async def view(self) -> View:
         sent = now()
-        [(epoch, terms, doubts, revision, time, members)] = await self._database.read(_VIEW)
+        [(epoch, terms, doubts, revision, identity, time, members)] = await self._database.read(_VIEW)
+        self._database.endpoint.notice(identity)  # Behind a pooler, it can change under an open connection.
         self._database.clock.observe(time, sent, now())
         return View(epoch, terms, doubts, revision, [Member(*member) for member in members])
 
@@ -106,6 +108,9 @@ class Register:
             query = "DELETE FROM warmside.servers WHERE id = $1 AND term = $2 AND beat = $3 RETURNING true"
             if await connection.fetchval(query, member.id, member.term, member.beat):
                 await connection.execute(_DOUBT)
+
+    async def peer_token(self) -> str:
+        return str((await self._database.read("SELECT peer_token FROM warmside.fleet"))[0][0])
 
     async def cast_doubt(self) -> None:
         await self._database.read(_DOUBT)

@@ -1,9 +1,11 @@
 """Removes the rows that have expired or been voided."""
 
+import zlib
+
 from warmside_server.postgres.database import Connection, Database
 
 BATCH_ROWS = 5000
-LOCK = 0x7761726D_00000002
+_LOCK = 0x7761726D_00000002
 _BATCH_SECONDS = 30.0
 # A lapsed claim's result is welcome for an hour, unless somebody takes over.
 _OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
@@ -19,6 +21,11 @@ _DELETE = """
 """
 
 
+def lock_of(database: Database) -> int:
+    """Deployments that share a database do not wait for each other."""
+    return _LOCK ^ zlib.crc32(database.endpoint.schema.removeprefix("warmside").encode())
+
+
 async def sweep(database: Database) -> None:
     while await sweep_batch(database):
         pass
@@ -27,7 +34,7 @@ async def sweep(database: Database) -> None:
 async def sweep_batch(database: Database) -> int:
     """Remove at most 5,000 rows, and say how many. While another server is at it, remove none."""
     async with database.transaction(_BATCH_SECONDS) as connection:
-        if not await connection.fetchval("SELECT pg_try_advisory_xact_lock($1)", LOCK):
+        if not await connection.fetchval("SELECT pg_try_advisory_xact_lock($1)", lock_of(database)):
             return 0
         if removed := await _delete(connection, "entries", _OVER):
             return removed

@@ -3,7 +3,9 @@
 import secrets
 from datetime import timedelta
 
+from warmside.hosting.urls import narrowed
 from warmside.v1.media_link_pb2 import UrlKey
+from warmside_server.access.rights import UNCHECKED, caller
 from warmside_server.postgres.database import Database
 
 _CURRENT = """
@@ -18,6 +20,11 @@ class UrlKeys:
     async def current(self) -> list[UrlKey]:
         rows = await self._database.read(_CURRENT)
         return [UrlKey(id=id, secret=secret, expire_time=expires) for id, secret, expires in rows]
+
+    async def for_caller(self) -> list[UrlKey]:
+        """Only keys that sign for what it may read, or it could have another host serve the rest."""
+        keys, rights = await self.current(), caller.get()
+        return keys if rights is UNCHECKED else [narrowed(key, folder) for key in keys for folder in rights.paths]
 
     async def rotate(self, grace: timedelta) -> int:
         async with self._database.transaction(writing=True) as connection:

@@ -35,7 +35,7 @@ return id
 """)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Position:
     birth: int
     number: int
@@ -70,7 +70,7 @@ class EventLog:
 
     async def wait_beyond(self, position: Position) -> None:
         """For a second at most."""
-        await self._primary.command(
+        await self._primary.node_of(self._key).command(
             "XREAD", "COUNT", 1, "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._key, str(position)
         )
 

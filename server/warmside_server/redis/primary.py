@@ -1,26 +1,21 @@
-"""Connections to Redis, each checked to lead to the primary that the epoch is bound to."""
+"""Redis as it is at the moment, and as an epoch is bound to it."""
 
 import asyncio
 import hashlib
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio import BlockingConnectionPool
-from redis.asyncio.connection import AbstractConnection
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
 
-from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.errors import InvalidArgument, Unavailable
 from warmside.wire.clock import now
-from warmside_server.store import TIMEOUT_SECONDS, StoreClock, location
+from warmside_server.redis.node import INFO, URL_HELP, Node, fields, identity_of
+from warmside_server.redis.topology import Layout, topology_for
+from warmside_server.store import StoreClock, location
 
-_CONNECTIONS = 32
-_CLOSE_SECONDS = 0.2
 _OLDEST_MAJOR_VERSION = 7
-_FAILURES = (exceptions.RedisError, OSError)
+_SCHEMES = {"standalone": "redis://", "sentinel": "redis+sentinel://", "cluster": "redis+cluster://"}
 
 
 @dataclass(frozen=True)
@@ -32,108 +27,85 @@ class Script:
         return hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-async def _ask(connection: AbstractConnection, *command: Any) -> Any:
-    await connection.send_command(*command)
-    return await connection.read_response()
-
-
-class Primary:
-    """A pool of connections to one run of one Redis primary, or to any if `identity` is None."""
-
-    def __init__(self, url: str, identity: str | None) -> None:
-        self.identity = identity
-        try:
-            self.name = f"Redis at {location(url)}"
-            self._pool = BlockingConnectionPool.from_url(
-                url,
-                max_connections=_CONNECTIONS,
-                timeout=None,
-                protocol=2,
-                socket_timeout=None,
-                retry=Retry(NoBackoff(), 0),  # A script that is sent again might run twice.
-                redis_connect_func=self._greet,
-            )
-            self._pool.make_connection()
-        except (TypeError, ValueError):
-            raise InvalidArgument(
-                "--redis takes a URL like redis://:password@host:6379/0, with redis-py's options only"
-            ) from None
-
-    async def close(self) -> None:
-        with suppress(*_FAILURES):
-            async with asyncio.timeout(_CLOSE_SECONDS):  # A frozen Redis never takes what is left to send.
-                await self._pool.disconnect()
-
-    async def command(self, *command: Any, writing: bool = False) -> Any:
-        sent = False
-        try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
-                connection = await self._pool.get_connection()
-                try:
-                    sent = True
-                    return await _ask(connection, *command)
-                finally:
-                    await self._pool.release(connection)
-        except exceptions.NoScriptError:
-            raise
-        except exceptions.AuthenticationError:
-            raise InvalidArgument(f"{self.name} refuses the password") from None
-        except exceptions.OutOfMemoryError:
-            raise LimitReached(f"{self.name} is full, and its policy evicts nothing") from None
-        except _FAILURES as error:
-            reason = f"{self.name} is unavailable: {str(error) or 'no answer in time'}"
-            unknown = writing and sent and not isinstance(error, exceptions.ReadOnlyError)
-            raise (OutcomeUnknown if unknown else Unavailable)(reason) from None
-
-    async def run(self, script: Script, key: bytes, *arguments: Any, writing: bool = False) -> Any:
-        try:
-            return await self.command("EVALSHA", script.sha, 1, key, *arguments, writing=writing)
-        except exceptions.NoScriptError:
-            return await self.command("EVAL", script.source, 1, key, *arguments, writing=writing)
-
-    async def _greet(self, connection: AbstractConnection) -> None:
-        await connection.on_connect()
-        if self.identity is None:
-            return
-        if _identity(_fields(await _ask(connection, "INFO", "server", "replication"))) != self.identity:
-            raise exceptions.ConnectionError("it has restarted or failed over, and a new epoch is due")
-
-
 class Redis:
     """Whatever is behind the URL at the moment."""
 
     def __init__(self, url: str) -> None:
-        self._url = url
-        self._anyone = Primary(url, None)
-        self.name = self._anyone.name
-        self.clock = StoreClock()
+        try:
+            self.name = f"Redis at {location(url)}"
+        except ValueError:
+            raise InvalidArgument(URL_HELP) from None
+        self._topology = topology_for(url, self.ask)
+        self._nodes: dict[str, Node] = {}
+        self._layout: Layout | None = None
+        self.clocks: dict[str, StoreClock] = {}
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            raise Unavailable(f"{self.name} has not answered yet")
+        return self._layout
 
     async def identify(self) -> str:
-        """Names this run of this primary. Any other may lack writes that were acknowledged."""
-        sent = now()
-        try:
-            info = _fields(await self._anyone.command("INFO", "server", "replication"))
-        except Unavailable:
-            await self._anyone.close()
-            raise
-        if "server_time_usec" not in info or int(info["redis_version"].split(".")[0]) < _OLDEST_MAJOR_VERSION:
-            raise InvalidArgument(f"{self.name} is too old: Warmside needs Redis 7.0 or later, or Valkey")
-        if info["role"] != "master":
-            raise Unavailable(f"{self.name} is a replica, not a primary")
-        self.clock.observe(int(info["server_time_usec"]) / 1e6, sent, now())
-        return _identity(info)
+        """Names the present runs of all primaries."""
+        layout = await self._topology.discover()
+        self.clocks = {url: self.clocks.get(url) or StoreClock() for url in layout.primaries}
+        self._layout = layout
+        return ",".join(sorted(await asyncio.gather(*(self._identify(*each) for each in self.clocks.items()))))
 
-    def primary(self, identity: str) -> Primary:
-        return Primary(self._url, identity)
+    async def ask(self, url: str, *command: Any, **options: Any) -> Any:
+        node = self._nodes.get(url) or self._nodes.setdefault(url, Node(url))
+        try:
+            return await node.command(*command, **options)
+        except Unavailable:
+            await self._nodes.pop(url, node).close()
+            raise
 
     async def aclose(self) -> None:
-        await self._anyone.close()
+        await asyncio.gather(*(node.close() for node in self._nodes.values()))
+
+    async def _identify(self, url: str, clock: StoreClock) -> str:
+        sent, name = now(), f"Redis at {location(url)}"
+        info = fields(await self.ask(url, *INFO))
+        if "server_time_usec" not in info or int(info["redis_version"].split(".")[0]) < _OLDEST_MAJOR_VERSION:
+            raise InvalidArgument(f"{name} is too old: Warmside needs Redis 7.0 or later, or Valkey")
+        if (mode := info.get("redis_mode") or info.get("server_mode", "standalone")) != self._topology.mode:
+            raise InvalidArgument(f"{name} runs in {mode} mode, so its URL starts with {_SCHEMES.get(mode)}")
+        if info["role"] != "master":
+            raise Unavailable(f"{name} is a replica, not a primary")
+        clock.observe(int(info["server_time_usec"]) / 1e6, sent, now())
+        return identity_of(info)
 
 
-def _fields(info: bytes) -> dict[str, str]:
-    lines = (line.partition(":") for line in info.decode(errors="replace").splitlines())
-    return {name: value for name, _, value in lines}
+class Primaries:
+    """Sends each command to its key's primary, if that is still the run which `identity` names."""
 
+    def __init__(self, redis: Redis, identity: str) -> None:
+        self.name = redis.name
+        self._redis = redis
+        self._identities = frozenset(identity.split(","))
+        self._nodes: dict[str, Node] = {}
 
-def _identity(info: dict[str, str]) -> str:
-    return f"{info['run_id']}/{info['master_replid']}"
+    def on_each(self, key: str) -> list[bytes]:
+        """Keys like this one, one on each primary."""
+        return [f"{key}{suffix}".encode() for suffix in self._redis.layout.suffixes]
+
+    def clock_of(self, key: bytes) -> StoreClock:
+        return self._redis.clocks[self._redis.layout.url_of(key)]
+
+    def node_of(self, key: bytes) -> Node:
+        url = self._redis.layout.url_of(key)
+        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._identities))
+
+    async def command(self, name: str, key: bytes, *arguments: Any) -> Any:
+        return await self.node_of(key).command(name, key, *arguments)
+
+    async def run(self, script: Script, key: bytes, *arguments: Any, writing: bool = False) -> Any:
+        node = self.node_of(key)
+        try:
+            return await node.command("EVALSHA", script.sha, 1, key, *arguments, writing=writing)
+        except exceptions.NoScriptError:
+            return await node.command("EVAL", script.source, 1, key, *arguments, writing=writing)
+
+    async def close(self) -> None:
+        await asyncio.gather(*(node.close() for node in self._nodes.values()))

@@ -10,8 +10,8 @@ from warmside.errors import Unavailable
 from warmside.hosting.tasks import Tasks
 from warmside.v1.entry_pb2 import TIER_REDIS
 from warmside.v1.link_pb2 import ContendRequest, Standing
-from warmside_server.redis.primary import Primary, Script
-from warmside_server.store import Expiry, Put, StoreClock, Stored, standing
+from warmside_server.redis.primary import Primaries, Script
+from warmside_server.store import Expiry, Put, Stored, standing
 
 LAYOUT_VERSION = 1
 _MARK_SECONDS = 400 * 86400
@@ -26,9 +26,8 @@ _SHRINKING = Script(f"#!lua flags=allow-oom\n{_SOURCE}")
 class RedisStore:
     tier = TIER_REDIS
 
-    def __init__(self, primary: Primary, clock: StoreClock, keyspace: str) -> None:
+    def __init__(self, primary: Primaries, keyspace: str) -> None:
         self.primary = primary
-        self._clock = clock
         self.prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
         self._sweeps = Tasks()
 
@@ -88,20 +87,23 @@ class RedisStore:
         return [key.decode() for key in keys], last.decode()
 
     async def was_flushed(self) -> bool:
-        """Whether a marker that is always kept there has gone. One server gets to notice."""
-        marker = self.prefix + "marker"
-        if await self.primary.command("EXPIRE", marker, _MARK_SECONDS):
-            return False
-        return bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARK_SECONDS))
+        """Whether a marker that is always kept on each primary has gone. One server gets to notice."""
+        flushed = False
+        for marker in self.primary.on_each(self.prefix + "marker"):
+            if not await self.primary.command("EXPIRE", marker, _MARK_SECONDS):
+                flushed |= bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARK_SECONDS))
+        return flushed
 
     async def seal(self) -> str:
         """Mark the end of all writes. A snapshot that holds this seal lacks none of them."""
         seal = secrets.token_hex(16)
-        await self.primary.command("SET", self.prefix + "seal", seal, "EX", _MARK_SECONDS)
+        for key in self.primary.on_each(self.prefix + "seal"):
+            await self.primary.command("SET", key, seal, "EX", _MARK_SECONDS)
         return seal
 
     async def has_seal(self, seal: str) -> bool:
-        return bool(await self.primary.command("GET", self.prefix + "seal") == seal.encode())
+        keys = self.primary.on_each(self.prefix + "seal")
+        return {await self.primary.command("GET", key) for key in keys} == {seal.encode()}
 
     async def _void(self, namespace: str, sets: Iterable[str], fence: float) -> None:
         moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))
@@ -117,7 +119,7 @@ class RedisStore:
     async def _run(self, namespace: str, operation: str, *arguments: Any, fence: float = 0) -> Any:
         script = _GROWING if operation in ("put", "claim") else _SHRINKING
         prefix = f"{self.prefix}{{{namespace}}}:".encode()
-        latest = self._clock.milliseconds_at(fence) if fence else 0
+        latest = self.primary.clock_of(prefix).milliseconds_at(fence) if fence else 0
         result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(fence))
         if result is None:
             raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")

@@ -38,16 +38,16 @@ class Views:
     async def look(self, identity: str, *, count_view: bool) -> tuple[int, str]:
         """The views, and the attributes."""
         arguments = self._window, max(1, self._window // _BUCKETS), int(count_view)
-        views, attributes = await self._store.primary.run(_LOOK, self._prefix(identity).encode(), *arguments)
+        views, attributes = await self._store.primary.run(_LOOK, self._prefix(identity), *arguments)
         return views, attributes.decode(errors="replace")
 
     async def set_attributes(self, identity: str, attributes: str) -> None:
         await self._store.primary.command(
-            "SET", f"{self._prefix(identity)}attributes", attributes, "EX", ATTRIBUTE_SECONDS
+            "SET", self._prefix(identity) + b"attributes", attributes, "EX", ATTRIBUTE_SECONDS
         )
 
     async def forget(self, identity: str) -> None:
-        await self._store.primary.command("DEL", *(self._prefix(identity) + part for part in ("views", "attributes")))
+        await self._store.primary.command("DEL", *(self._prefix(identity) + part for part in (b"views", b"attributes")))
 
-    def _prefix(self, identity: str) -> str:
-        return f"{self._store.prefix}file:{{{xxh3_128_hexdigest(identity.encode())}}}:"
+    def _prefix(self, identity: str) -> bytes:
+        return f"{self._store.prefix}file:{{{xxh3_128_hexdigest(identity.encode())}}}:".encode()

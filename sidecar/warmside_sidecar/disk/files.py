@@ -98,6 +98,7 @@ class DiskFiles:
         """Check all that is here, unless that has just been done. Say whether it is the whole file."""
         loop = asyncio.get_running_loop()
         is_indexed = await self._is_indexed(cached)
+        await self.disk.run(lambda index: index.share_file(cached.item), None)
         async with cached.verifying:
             state = await loop.run_in_executor(self._threads, cached.settled_state)
             if state is None or self._verified.get(cached.item) != state:

@@ -18,6 +18,7 @@ from typing import Any
 import psutil
 
 from warmside.errors import InvalidArgument
+from warmside.hosting.folders import share
 
 FORMAT_VERSION = 1
 FILES = "/"
@@ -68,12 +69,15 @@ class Eviction:
 
 
 class DiskIndex:
-    def __init__(self, folder: Path, budget: int, floor: int, protected: Mapping[int, int]) -> None:
+    def __init__(
+        self, folder: Path, budget: int, floor: int, protected: Mapping[int, int], group: int | None = None
+    ) -> None:
         """`floor` is what must stay free on the real disk. `protected` is another thread's, and has items' ids."""
         self._path = folder / "warmside-index.sqlite"
         self._items = folder / "warmside-items"
         self._limit = int(budget * _FULL_SHARE)
         self._floor = floor
+        self._group = group
         self._protected = protected
         self.largest_item = self._limit - self._limit // 1024 - 24 * PAGE
         self.evicted: deque[Eviction] = deque()
@@ -116,6 +120,11 @@ class DiskIndex:
 
     def file_of(self, item: int) -> Path:
         return self._items / str(item)
+
+    def share_file(self, item: int) -> None:
+        """Let apps open it by its path."""
+        with suppress(FileNotFoundError):
+            share(self.file_of(item), self._group, 0o040)
 
     def find(self, namespace: str, name: str) -> int | None:
         rows = self.run("SELECT id FROM items WHERE namespace = ? AND name = ?", namespace, name.encode())
@@ -201,6 +210,8 @@ class DiskIndex:
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF"
         )
         self._items.mkdir(exist_ok=True)
+        self._items.chmod(0o700)
+        share(self._items, self._group, 0o010)
         self._load_totals()
         with self.transaction():
             self.remove_discarded()

@@ -27,7 +27,9 @@ _MOST_NAMED = 100
 
 
 class Disk:
-    def __init__(self, folder: Path, budget: int, floor: int = 0, patience: float = 3.0) -> None:
+    def __init__(
+        self, folder: Path, budget: int, floor: int = 0, patience: float = 3.0, group: int | None = None
+    ) -> None:
         if budget < _SMALLEST_BUDGET:
             raise InvalidArgument(f"--disk is 0, or at least 1MiB, but this is {budget:,} bytes")
         self.budget = budget
@@ -41,7 +43,9 @@ class Disk:
         self._job_due = math.inf
         self._next_complaint = self._next_report_of_values = 0.0
         try:
-            self._index = self._thread.submit(DiskIndex, folder.absolute(), budget, floor, self.protected).result()
+            self._index = self._thread.submit(
+                DiskIndex, folder.absolute(), budget, floor, self.protected, group
+            ).result()
         except (OSError, sqlite3.Error) as error:
             raise InvalidArgument(f"cannot use {folder} as the disk folder: {error}") from None
         self.largest_item = self._index.largest_item

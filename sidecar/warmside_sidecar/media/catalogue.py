@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from typing import Any
 
-from warmside.errors import NotFound, Unavailable
+from warmside.errors import NotFound, PermissionDenied, Unavailable
 from warmside.hosting.events import EventOutbox
 from warmside.hosting.recent import Recent
 from warmside.v1 import files_pb2 as pb
@@ -103,8 +103,9 @@ class Catalogue:
                 status: pb.FileStatus = (
                     await session.call(session.files.Stat, pb.StatRequest(path=path, view=view))
                 ).status
-        except NotFound:
-            for identity in paths.identities(path):
+        except (NotFound, PermissionDenied) as refusal:
+            # Where case is ignored, another spelling of a forbidden path may be allowed.
+            for identity in paths.identities(path)[: 2 if isinstance(refusal, NotFound) else 1]:
                 if self._files and await self._files.find(identity):
                     self._discard(identity, None)
             raise

@@ -17,7 +17,7 @@ from warmside_sidecar.media.upstream import Upstream
 log = logging.getLogger(__name__)
 
 _COPIES_AT_ONCE = 3
-_MOST_PROMOTIONS_WAITING = 1000
+_MOST_WAITING = 1000
 _TRY_AGAIN_SECONDS = 5.0
 
 
@@ -40,6 +40,10 @@ class Copier:
         self._refused: Recent[str, bool] = Recent(10_000, _TRY_AGAIN_SECONDS)
         self._announced: Recent[tuple[str, str], bool] = Recent(10_000)
 
+    @property
+    def is_full(self) -> bool:
+        return len(self._copies) >= _MOST_WAITING
+
     def check(self, file: FileInfo) -> DiskFiles:
         if self._files is None:
             raise LimitReached("this sidecar has no SSD: it was started with --disk 0")
@@ -54,11 +58,7 @@ class Copier:
         file = status.file
         if not again and self._announced.get((file.identity, file.version)):
             return
-        if (
-            file.identity in self._copies
-            or self._refused.get(file.identity)
-            or len(self._copies) >= _MOST_PROMOTIONS_WAITING
-        ):
+        if file.identity in self._copies or self._refused.get(file.identity) or self.is_full:
             return
         try:
             self.check(file)

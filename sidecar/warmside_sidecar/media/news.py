@@ -70,7 +70,7 @@ class News:
                     )
             if not (news.purges and self._files):
                 return
-            for purge in news.purges:
+            for purge in (purge for purge in news.purges if purge.identity):
                 await self._files.discard(purge.identity, purge.generation)
             self._generation = news.purges[-1].generation
             await self._files.disk.keep_note(_GENERATION, self._generation.to_bytes(8, "big"))

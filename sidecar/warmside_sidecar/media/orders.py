@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from warmside.errors import Conflict, Error, Unavailable
+from warmside.errors import Conflict, Error, Overloaded, Unavailable
 from warmside.hosting.tasks import Tasks
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.link_pb2 import Report
@@ -48,6 +48,8 @@ class Orders:
         if status.stale:
             raise Unavailable(f"the origin cannot be asked whether the copy of {request.path!r} is current")
         self._copier.check(file := status.file)
+        if self._copier.is_full:
+            raise Overloaded("too many files are waiting to be copied to this host's SSD")
         copy = self._copier.start(file, pin=request.pin)
         while not copy.task.done():
             blocks = len(copy.cached.checksums) if copy.cached else 0

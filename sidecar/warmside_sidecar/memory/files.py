@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from warmside.errors import InvalidArgument
+from warmside.hosting.folders import share
 from warmside.wire.clock import clock_id
 from warmside.wire.limits import MIB
 from warmside.wire.table import LINE, STAMPS_NAME, TABLE_NAME, UNIT, Layout
@@ -42,13 +43,13 @@ def plan(budget: int, most_entries: int | None) -> Layout:
     return Layout(seed, clock_id(), generations, slots, entries, lanes, max(0, budget - overhead) // UNIT)
 
 
-def publish(run_dir: Path, layout: Layout) -> tuple[mmap.mmap, mmap.mmap]:
+def publish(run_dir: Path, layout: Layout, group: int | None = None) -> tuple[mmap.mmap, mmap.mmap]:
     """Make the table and its stamps. With no room for entries, nobody else gets to see them."""
     if not layout.entries:
         return mmap.mmap(-1, layout.table_bytes), mmap.mmap(-1, layout.stamps_bytes)
     try:
-        stamps = _create(run_dir / STAMPS_NAME, layout.stamps_bytes, struct.pack("d", layout.seed))
-        return _create(run_dir / TABLE_NAME, layout.table_bytes, layout.pack()), stamps
+        stamps = _create(run_dir / STAMPS_NAME, layout.stamps_bytes, struct.pack("d", layout.seed), group, 0o060)
+        return _create(run_dir / TABLE_NAME, layout.table_bytes, layout.pack(), group, 0o040), stamps
     except OSError as error:
         withdraw(run_dir)
         raise InvalidArgument(
@@ -67,12 +68,13 @@ def withdraw(run_dir: Path) -> None:
         (run_dir / f"{name}.new").unlink(missing_ok=True)
 
 
-def _create(path: Path, size: int, header: bytes) -> mmap.mmap:
+def _create(path: Path, size: int, header: bytes, group: int | None, bits: int) -> mmap.mmap:
     draft = Path(f"{path}.new")
     with open(draft, "x+b") as file:
         # All of it now: touching a hole in a full tmpfs would kill the process.
         os.posix_fallocate(file.fileno(), 0, size)
         mapping = mmap.mmap(file.fileno(), size)
     mapping[: len(header)] = header
+    share(draft, group, bits)
     draft.rename(path)
     return mapping

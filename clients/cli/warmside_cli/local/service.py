@@ -10,7 +10,14 @@ from warmside_cli.local.child import Child
 
 
 class Service(Child):
-    def __init__(self, role: str, settings: Mapping[str, object], log: Path, descriptors: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        role: str,
+        settings: Mapping[str, object],
+        log: Path,
+        descriptors: Sequence[int] = (),
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
         # As variables, because any user can read a process's arguments.
         variables = {f"WARMSIDE_{name.upper()}": str(value) for name, value in settings.items() if value is not None}
         super().__init__(
@@ -18,7 +25,7 @@ class Service(Child):
             [sys.executable, "-P", "-m", "warmside_cli", role],
             log,
             orphan_signal=signal.SIGTERM if role == "sidecar" else signal.SIGKILL,  # A sidecar frees its table.
-            environment=variables,
+            environment={**(environment or {}), **variables},
             descriptors=descriptors,
             announces=True,
         )

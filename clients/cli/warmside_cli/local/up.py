@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from warmside import Conflict, Error, InvalidArgument
-from warmside.hosting.folders import owned_folder
+from warmside.hosting.folders import group_id, owned_folder
 from warmside.hosting.ports import bind
 from warmside.wire.address import default_run_dir, socket_target
 from warmside_cli.local.child import Child, interrupted_by_signals
@@ -24,11 +24,12 @@ _LEFTOVER_SECONDS = 30
 
 def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any], log_level: str) -> None:
     check_installed()
+    os.umask(0o077)
     socket_target(run_dir)
     if (origin := server["origin"]) and "://" not in str(origin):
         server = {**server, "origin": Path(str(origin)).expanduser().absolute()}
     with suppress(KeyboardInterrupt), interrupted_by_signals(), ExitStack() as stack:
-        stack.enter_context(owned_folder(data_dir, "data"))
+        stack.enter_context(owned_folder(data_dir, "data", sidecar["group"] and group_id(sidecar["group"])))
         _check_format(data_dir)
         held = [stack.enter_context(_children_lock(data_dir))]
         ports = {"--listen": server["listen"], "--http": server["http"], "--sidecar-http": sidecar["http"]}
@@ -46,7 +47,7 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
             service.wait_until_ready()
             return service
 
-        the_server = start("server", {**server, "redis": valkey.url, "postgres": postgres.url()})
+        the_server = start("server", {**server, "redis": valkey.url, "postgres": postgres.url(), "connect_timeout": 30})
         folders = {"run_dir": run_dir, "disk_dir": data_dir / "disk"}
         stack.callback(_free_table, run_dir)
         the_sidecar = start("sidecar", {**sidecar, **folders, "server": the_server.addresses["grpc"]})

@@ -10,7 +10,7 @@ import grpc
 
 from warmside import _asyncio_io as io
 from warmside import _forks
-from warmside.errors import Error, OutcomeUnknown, Unavailable
+from warmside.errors import Error, OutcomeUnknown, PermissionDenied, Unavailable
 from warmside.v1 import (
     compute_pb2_grpc,
     counters_pb2_grpc,
@@ -28,6 +28,7 @@ from warmside.v1.values_pb2 import GetManyRequest
 from warmside.wire import pieces, status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
+from warmside.wire.credentials import Credentials
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 
@@ -36,8 +37,9 @@ _inherited: list[object] = []
 
 
 class AsyncStubs:
-    def __init__(self, target: str) -> None:
-        self.channel = io.open_channel(target)
+    def __init__(self, target: str, credentials: Credentials) -> None:
+        self.files_read = credentials.state()
+        self.channel = io.open_channel(target, credentials)
         self.values = values_pb2_grpc.ValueServiceStub(self.channel)
         self.compute = compute_pb2_grpc.ComputeServiceStub(self.channel)
         self.namespaces = namespaces_pb2_grpc.NamespaceServiceStub(self.channel)
@@ -61,9 +63,11 @@ def pauses(deadline: float) -> Iterator[float]:
 
 
 class AsyncConnection:
-    def __init__(self, address: Address, timeout: float) -> None:
+    def __init__(self, address: Address, timeout: float, credentials: Credentials) -> None:
         self.address = address
+        self.credentials = credentials
         self.timeout = timeout
+        self.closings = 0
         self._stubs: dict[object, AsyncStubs] = {}
         _forks.watch(self)
 
@@ -77,7 +81,7 @@ class AsyncConnection:
             for ended in filter(io.has_ended, list(self._stubs)):
                 self._stubs.pop(ended, None)
             with io.gate:
-                stubs = self._stubs.setdefault(scope, AsyncStubs(self.address.target))
+                stubs = self._stubs.setdefault(scope, AsyncStubs(self.address.target, self.credentials))
         return stubs
 
     def after_fork(self) -> None:
@@ -85,6 +89,7 @@ class AsyncConnection:
         self._stubs = {}
 
     async def close(self) -> None:
+        self.closings += 1
         _forks.notice_fork()
         if stubs := self._stubs.pop(io.scope(), None):
             await stubs.channel.close()
@@ -137,10 +142,18 @@ class AsyncConnection:
 
     def translate(self, error: grpc.RpcError, *, writing: bool = False) -> Error:
         failure = status.from_rpc(error, f"Warmside at {self.address.name}", writing=writing)
+        if isinstance(failure, (Unavailable, PermissionDenied)):
+            self._follow_files()
         run_dir = self.address.run_dir
         if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / SOCKET_NAME):
             return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
         return failure
+
+    def _follow_files(self) -> None:
+        """A channel keeps the certificate and the token that it was made with. The old one ends with its last call."""
+        files = self.credentials.state()
+        for scope in [scope for scope, stubs in list(self._stubs.items()) if stubs.files_read != files]:
+            self._stubs.pop(scope, None)
 
     async def _retry(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
         waits = pauses(deadline)

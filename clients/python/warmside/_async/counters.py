@@ -40,7 +40,8 @@ class AsyncCounters:
             ttl=None if ttl is None else duration(ttl),
             receipt=self._receipt(request_id),
         )
-        return Counter.from_proto((await self._connection.repeat("counters.Increment", request)).counter)
+        response = await self._connection.repeat("counters.Increment", request)
+        return Counter.from_proto(response.counter, response.replayed)
 
     @asynccontextmanager
     async def charge(
@@ -52,17 +53,17 @@ class AsyncCounters:
         *,
         request_id: str | None = None,
     ) -> AsyncIterator[int]:
-        """Increment, and take just that back if the block raises."""
-        request_id = secrets.token_hex(16) if request_id is None else request_id
+        """Increment, and take just that back if the block raises. A replayed `request_id` stays counted."""
+        own_id, is_ours = secrets.token_hex(16) if request_id is None else request_id, request_id is None
         counted = False
         try:
-            count = (await self.increment(key, by, limit, ttl, request_id=request_id)).count
-            counted = True
-            yield count
+            counter = await self.increment(key, by, limit, ttl, request_id=own_id)
+            counted = is_ours or not counter.replayed
+            yield counter.count
         except BaseException as error:
-            if counted or isinstance(error, OutcomeUnknown) or not isinstance(error, Error):
+            if counted or (is_ours and (isinstance(error, OutcomeUnknown) or not isinstance(error, Error))):
                 with suppress(Error):  # In an outage the charge stays.
-                    await self.refund(key, of=request_id)
+                    await self.refund(key, of=own_id)
             raise
 
     async def get(self, key: str) -> Counter:

@@ -70,7 +70,7 @@ class AsyncFiles:
 
     async def url(self, path: Path, expires: Seconds = 900) -> str:
         """A signed URL that any sidecar serves for so long, with ranges."""
-        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires))
+        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
         return str((await self._connection.read("files.SignUrl", request)).url)
 
     @io.opener
@@ -126,7 +126,7 @@ class AsyncFiles:
         if retention == "forever":
             first.header.keep_forever = True
         elif retention is not None:
-            first.header.keep_for.CopyFrom(duration(retention))
+            first.header.keep_for.CopyFrom(duration(retention, "retention"))
         return ObjectInfo.from_proto(await upload(self._connection, first, data))
 
     async def delete(self, path: Path) -> bool:

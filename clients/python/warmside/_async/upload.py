@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable
 from contextlib import aclosing, suppress
+from io import BufferedReader
 from typing import IO, Any
 
 import grpc
@@ -19,6 +20,7 @@ Content = bytes | bytearray | memoryview | str | os.PathLike[str] | IO[bytes] | 
 
 _PIECE_BYTES = MIB
 _PIECES_UNDER_WAY = 4
+_GATHER_SECONDS = 1.0
 _PUBLISHED_BYTES_PER_SECOND = 5e6
 """The last answer may take longer, for the origin may have to sync, copy or compare the whole file."""
 _REPEATABLE = (bytes, bytearray, memoryview, str, os.PathLike)
@@ -82,8 +84,8 @@ class _AsyncAttempt:
 
 
 async def _pieces(content: Content) -> AsyncGenerator[bytes, None]:
-    """All of one size but the last, however the source cuts them."""
-    gathered = bytearray()
+    """Of one size, however the source cuts them. A slow source's are smaller, for a server gives up on silence."""
+    gathered, due = bytearray(), now() + _GATHER_SECONDS
     async with aclosing(_chunks(content)) as chunks:
         async for chunk in chunks:
             rest = _bytes_of(chunk)
@@ -92,6 +94,9 @@ async def _pieces(content: Content) -> AsyncGenerator[bytes, None]:
                 yield b"".join((gathered, rest[:taken]))
                 gathered, rest = bytearray(), rest[taken:]
             gathered += rest
+            if now() >= due:
+                yield bytes(gathered)
+                gathered, due = bytearray(), now() + _GATHER_SECONDS
     if gathered:
         yield bytes(gathered)
 
@@ -104,7 +109,8 @@ async def _chunks(content: Any) -> AsyncGenerator[object, None]:
             while chunk := await io.blocking(file.read, _PIECE_BYTES):
                 yield chunk
     elif hasattr(content, "read"):
-        while (chunk := await io.blocking(content.read, _PIECE_BYTES)) != b"":
+        read = content.read1 if isinstance(content, BufferedReader) else content.read
+        while (chunk := await io.blocking(read, _PIECE_BYTES)) != b"":
             yield chunk
     else:
         async for chunk in io.each(content):

@@ -26,6 +26,7 @@ from warmside._memoize import Memoized, Tags
 from warmside._plan import Options, Plan
 from warmside.results import Result
 from warmside.wire.address import Address
+from warmside.wire.credentials import Credentials, Tls
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ class Client(Values, Slots, Ledger):
     `timeout` is each call's deadline, retries included; a write may have to wait one lease (3 s) for a dead
     host. `fallback_after` is how long `get_or_compute` and `memoize` wait for a silent cache before they
     compute without it. They always do if `enabled`, or else $WARMSIDE_ENABLED, is false.
+
+    `token` and `tls` are for a server, and have variables too (docs/security.md). A sidecar shows its own.
     """
 
     def __init__(
@@ -54,8 +57,13 @@ class Client(Values, Slots, Ledger):
         timeout: Seconds = 10.0,
         fallback_after: Seconds = 1.5,
         enabled: bool | None = None,
+        token: str | None = None,
+        tls: Tls | None = None,
     ) -> None:
-        super().__init__(Connection(Address.resolve(address), deadline_seconds(timeout, "timeout")), namespace)
+        place = Address.resolve(address)
+        credentials = Credentials() if place.run_dir else Credentials.from_environment(tls, token)
+        credentials.check()
+        super().__init__(Connection(place, deadline_seconds(timeout, "timeout"), credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
         self.files = Files(self._connection)
@@ -67,7 +75,7 @@ class Client(Values, Slots, Ledger):
         self._computations = Computations(self._connection, self._memory, self.namespace, self.fallback_after)
 
     def close(self) -> None:
-        """Wait for refreshes in the background, and let go of the sidecar. A later call connects again."""
+        """Wait for refreshes in the background, and stop renewing locks. A later call connects again."""
         self._computations.close()
         self._memory.forget()
         self._connection.close()

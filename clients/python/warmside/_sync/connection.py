@@ -11,7 +11,7 @@ import grpc
 
 from warmside import _blocking_io as io
 from warmside import _forks
-from warmside.errors import Error, OutcomeUnknown, Unavailable
+from warmside.errors import Error, OutcomeUnknown, PermissionDenied, Unavailable
 from warmside.v1 import (
     compute_pb2_grpc,
     counters_pb2_grpc,
@@ -29,6 +29,7 @@ from warmside.v1.values_pb2 import GetManyRequest
 from warmside.wire import pieces, status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
+from warmside.wire.credentials import Credentials
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 
@@ -37,8 +38,9 @@ _inherited: list[object] = []
 
 
 class Stubs:
-    def __init__(self, target: str) -> None:
-        self.channel = io.open_channel(target)
+    def __init__(self, target: str, credentials: Credentials) -> None:
+        self.files_read = credentials.state()
+        self.channel = io.open_channel(target, credentials)
         self.values = values_pb2_grpc.ValueServiceStub(self.channel)
         self.compute = compute_pb2_grpc.ComputeServiceStub(self.channel)
         self.namespaces = namespaces_pb2_grpc.NamespaceServiceStub(self.channel)
@@ -62,9 +64,11 @@ def pauses(deadline: float) -> Iterator[float]:
 
 
 class Connection:
-    def __init__(self, address: Address, timeout: float) -> None:
+    def __init__(self, address: Address, timeout: float, credentials: Credentials) -> None:
         self.address = address
+        self.credentials = credentials
         self.timeout = timeout
+        self.closings = 0
         self._stubs: dict[object, Stubs] = {}
         _forks.watch(self)
 
@@ -78,7 +82,7 @@ class Connection:
             for ended in filter(io.has_ended, list(self._stubs)):
                 self._stubs.pop(ended, None)
             with io.gate:
-                stubs = self._stubs.setdefault(scope, Stubs(self.address.target))
+                stubs = self._stubs.setdefault(scope, Stubs(self.address.target, self.credentials))
         return stubs
 
     def after_fork(self) -> None:
@@ -86,6 +90,7 @@ class Connection:
         self._stubs = {}
 
     def close(self) -> None:
+        self.closings += 1
         _forks.notice_fork()
         if stubs := self._stubs.pop(io.scope(), None):
             stubs.channel.close()
@@ -138,10 +143,18 @@ class Connection:
 
     def translate(self, error: grpc.RpcError, *, writing: bool = False) -> Error:
         failure = status.from_rpc(error, f"Warmside at {self.address.name}", writing=writing)
+        if isinstance(failure, (Unavailable, PermissionDenied)):
+            self._follow_files()
         run_dir = self.address.run_dir
         if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / SOCKET_NAME):
             return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
         return failure
+
+    def _follow_files(self) -> None:
+        """A channel keeps the certificate and the token that it was made with. The old one ends with its last call."""
+        files = self.credentials.state()
+        for scope in [scope for scope, stubs in list(self._stubs.items()) if stubs.files_read != files]:
+            self._stubs.pop(scope, None)
 
     def _retry(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
         waits = pauses(deadline)

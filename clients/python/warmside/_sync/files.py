@@ -71,7 +71,7 @@ class Files:
 
     def url(self, path: Path, expires: Seconds = 900) -> str:
         """A signed URL that any sidecar serves for so long, with ranges."""
-        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires))
+        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
         return str((self._connection.read("files.SignUrl", request)).url)
 
     @io.opener
@@ -127,7 +127,7 @@ class Files:
         if retention == "forever":
             first.header.keep_forever = True
         elif retention is not None:
-            first.header.keep_for.CopyFrom(duration(retention))
+            first.header.keep_for.CopyFrom(duration(retention, "retention"))
         return ObjectInfo.from_proto(upload(self._connection, first, data))
 
     def delete(self, path: Path) -> bool:

@@ -39,6 +39,7 @@ class Upkeep:
         self._lost = False
         self._stopped = io.Flag()
         self._pid = os.getpid()
+        self._closings = connection.closings
         self._job = io.start(self._keep, daemon=True)
 
     @property
@@ -68,6 +69,9 @@ class Upkeep:
                 return
 
     def _renew(self, interval: float) -> None:
+        if self._connection.closings != self._closings and not self._renews_late:
+            self._lost = True
+            return
         sent = now()
         patience = interval if self._renews_late else min(interval, self._deadline - sent)
         try:

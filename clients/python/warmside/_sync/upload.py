@@ -5,6 +5,7 @@ import hashlib
 import os
 from collections.abc import Generator, Iterable, Iterable
 from contextlib import closing, suppress
+from io import BufferedReader
 from typing import IO, Any
 
 import grpc
@@ -20,6 +21,7 @@ Content = bytes | bytearray | memoryview | str | os.PathLike[str] | IO[bytes] | 
 
 _PIECE_BYTES = MIB
 _PIECES_UNDER_WAY = 4
+_GATHER_SECONDS = 1.0
 _PUBLISHED_BYTES_PER_SECOND = 5e6
 """The last answer may take longer, for the origin may have to sync, copy or compare the whole file."""
 _REPEATABLE = (bytes, bytearray, memoryview, str, os.PathLike)
@@ -83,8 +85,8 @@ class _AsyncAttempt:
 
 
 def _pieces(content: Content) -> Generator[bytes, None, None]:
-    """All of one size but the last, however the source cuts them."""
-    gathered = bytearray()
+    """Of one size, however the source cuts them. A slow source's are smaller, for a server gives up on silence."""
+    gathered, due = bytearray(), now() + _GATHER_SECONDS
     with closing(_chunks(content)) as chunks:
         for chunk in chunks:
             rest = _bytes_of(chunk)
@@ -93,6 +95,9 @@ def _pieces(content: Content) -> Generator[bytes, None, None]:
                 yield b"".join((gathered, rest[:taken]))
                 gathered, rest = bytearray(), rest[taken:]
             gathered += rest
+            if now() >= due:
+                yield bytes(gathered)
+                gathered, due = bytearray(), now() + _GATHER_SECONDS
     if gathered:
         yield bytes(gathered)
 
@@ -105,7 +110,8 @@ def _chunks(content: Any) -> Generator[object, None, None]:
             while chunk := io.blocking(file.read, _PIECE_BYTES):
                 yield chunk
     elif hasattr(content, "read"):
-        while (chunk := io.blocking(content.read, _PIECE_BYTES)) != b"":
+        read = content.read1 if isinstance(content, BufferedReader) else content.read
+        while (chunk := io.blocking(read, _PIECE_BYTES)) != b"":
             yield chunk
     else:
         for chunk in io.each(content):

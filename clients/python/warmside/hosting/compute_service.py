@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator
 
-from warmside.errors import InvalidArgument, LimitReached, Unavailable
+from warmside.errors import InvalidArgument, Overloaded, Unavailable
 from warmside.hosting.contest import ClaimBackend, Contest
 from warmside.hosting.rpc import streaming, unary
 from warmside.hosting.tally import ReadTally
@@ -43,7 +43,7 @@ class ComputeService(ComputeServiceServicer):
     async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[pb.ClaimResponse, None]:
         _check_claim(request)
         if self._contests >= _MOST_CONTESTS:
-            raise LimitReached(f"at most {_MOST_CONTESTS:,} callers can compute or wait here at a time")
+            raise Overloaded(f"at most {_MOST_CONTESTS:,} callers can compute or wait here at a time")
         contest = Contest(request, self._values, self._claims, self._reads)
         self._contests += 1
         step, upkeep = None, self._tasks.start(contest.keep_claims())

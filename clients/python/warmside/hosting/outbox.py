@@ -23,6 +23,7 @@ class Outbox(Generic[T]):
         self._waiting: deque[tuple[T, int]] = deque()
         self._stirred = asyncio.Event()
         self.closed = False
+        self.bytes = 0
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -31,11 +32,13 @@ class Outbox(Generic[T]):
         """A message that is not urgent keeps its place, but waits for company."""
         if not self.closed:
             self._waiting.append((message, size))
+            self.bytes += size
             if urgent or len(self._waiting) >= _COMPANY:
                 self._stirred.set()
 
     def clear(self) -> None:
         self._waiting.clear()
+        self.bytes = 0
 
     def close(self) -> None:
         """End the stream after what is already waiting."""
@@ -52,5 +55,6 @@ class Outbox(Generic[T]):
             while self._waiting and room > 0:
                 message, size = self._waiting.popleft()
                 frame.append(message)
+                self.bytes -= size
                 room -= size + 16
             yield frame

@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import logging
 import os
+import resource
 import signal
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, suppress
@@ -26,11 +27,19 @@ def keep_large_buffers() -> None:
 
 def run(role: str, service: AbstractAsyncContextManager[Mapping[str, object]], log_level: str) -> None:
     """Enter `service`, print its addresses on one line of standard output, and leave it on a signal."""
-    logging.basicConfig(level=log_level.upper(), format=f"%(asctime)s {role} %(levelname)s %(message)s")
+    # Libraries never get to log their details, which can include a password.
+    logging.basicConfig(
+        level="ERROR" if log_level == "error" else "WARNING", format=f"%(asctime)s {role} %(levelname)s %(message)s"
+    )
+    for package in ("warmside", "warmside_server", "warmside_sidecar"):
+        logging.getLogger(package).setLevel(log_level.upper())
 
     os.umask(0o077)  # A folder that was there already may be open to others, but what is put into it is not.
 
     keep_large_buffers()
+    with suppress(ValueError, OSError):
+        _, most_descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_descriptors, most_descriptors))
 
     async def main() -> None:
         task = asyncio.current_task()

@@ -17,7 +17,7 @@ from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.slots_pb2_grpc import SlotServiceStub
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire import pieces, status
-from warmside.wire.address import CHANNEL_OPTIONS
+from warmside.wire.credentials import Credentials
 
 _CALL_SECONDS = 120.0
 
@@ -25,9 +25,9 @@ _CALL_SECONDS = 120.0
 class Remote:
     """Its owner closes it when the server is taken for dead, which ends all calls."""
 
-    def __init__(self, address: str) -> None:
+    def __init__(self, address: str, credentials: Credentials) -> None:
         self.name = f"the server at {address}"
-        self.channel = channel = grpc.aio.insecure_channel(address, CHANNEL_OPTIONS)
+        self.channel = channel = credentials.channel(address)
         self.bulk = LinkServiceStub(channel)
         self.media = MediaLinkServiceStub(channel)
         self.values = ValueServiceStub(channel)

@@ -4,16 +4,19 @@ import functools
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NoReturn
 
 import grpc
 
 from warmside.errors import Error
+from warmside.hosting.bounds import Bound
 from warmside.wire import status
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
 _serving: ContextVar[Context] = ContextVar("serving")
+_calls = Bound(10_000, "calls")
+_streams = Bound(20_000, "open streams")
 
 
 def seconds_left() -> float | None:
@@ -21,7 +24,7 @@ def seconds_left() -> float | None:
     return _serving.get().time_remaining()
 
 
-async def _abort(context: Context, error: Error) -> None:
+async def abort(context: Context, error: Error) -> NoReturn:
     await context.abort(status.code_of(error), str(error), status.trailers_of(error))
 
 
@@ -30,24 +33,31 @@ def unary(handler: Callable[[Any, Any], Awaitable[Any]]) -> Callable[..., Any]:
     async def serve(servicer: object, request: object, context: Context) -> Any:
         _serving.set(context)
         try:
-            return await handler(servicer, request)
+            with _calls:
+                return await handler(servicer, request)
         except Error as error:
-            await _abort(context, error)
+            await abort(context, error)
 
     return serve
 
 
-def streaming(handler: Callable[[Any, Any], AsyncGenerator[Any, None]]) -> Callable[..., Any]:
+def streaming(handler: Callable[[Any, Any], AsyncGenerator[Any, None]], bound: Bound = _streams) -> Callable[..., Any]:
     @functools.wraps(handler)
     async def serve(servicer: object, request: object, context: Context) -> None:
         # Writing here, not yielding, ends the handler as soon as its caller has gone.
         try:
-            async with aclosing(handler(servicer, request)) as responses:
-                async for response in responses:
-                    await context.write(response)
+            with bound:
+                async with aclosing(handler(servicer, request)) as responses:
+                    async for response in responses:
+                        await context.write(response)
         except Error as error:
-            await _abort(context, error)
+            await abort(context, error)
         except (grpc.aio.InternalError, grpc.aio.UsageError):
             pass  # The caller went away in the middle of a write.
 
     return serve
+
+
+def lifeline(most: int, what: str) -> Callable[[Callable[[Any, Any], AsyncGenerator[Any, None]]], Callable[..., Any]]:
+    """`streaming`, for what leases depend on: it has a bound of its own, which no load of apps can use up."""
+    return functools.partial(streaming, bound=Bound(most, what))

@@ -4,6 +4,7 @@ import base64
 import hmac
 import re
 import time
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import quote
@@ -25,29 +26,56 @@ class Grant:
     version: str = ""
 
 
+def narrowed(key: UrlKey, path: str) -> UrlKey:
+    """The key of a path that lies in the given key's folder. The wider one cannot be worked out from it."""
+    narrow = UrlKey()
+    narrow.CopyFrom(key)
+    narrow.folder = path
+    for name in filter(None, path.removeprefix(key.folder).split("/")):
+        narrow.secret = hmac.digest(narrow.secret, name.encode(errors="surrogatepass"), "sha256")
+    return narrow
+
+
 class UrlSigner:
     def __init__(self, base: str, keys: Sequence[UrlKey]) -> None:
         if not keys:
-            raise Unavailable("this sidecar has never reached a server, and so has no key for URLs")
+            raise Unavailable("this sidecar has no key for URLs: it has never reached a server, or may read no files")
         self._base = base.rstrip("/")
-        self._keys = {key.id: key for key in keys}
-        self._signing = keys[0]
+        self._keys = keys
 
     def sign(self, grant: Grant) -> str:
-        terms = f"{self._signing.id}.{grant.expires}.{grant.slot}.{grant.version}"
-        signature = _signature(self._signing.secret, terms, grant.path)
+        if not (key := self._key_for(self._keys[0].id, grant.path)):
+            raise PermissionDenied(f"this sidecar may not read {grant.path!r}")
+        terms = f"{key.id}.{grant.expires}.{grant.slot}.{grant.version}"
+        signature = _signature(_secret_of(key, grant.path) if key.HasField("folder") else key.secret, terms, grant.path)
         return f"{self._base}{ROUTE}{quote(grant.path)}?token={terms}.{signature}"
 
     def verify(self, path: str, token: str) -> Grant:
         parts = _TOKEN.fullmatch(token)
-        key = self._keys.get(int(parts[2])) if parts else None
-        if not (parts and key and hmac.compare_digest(parts[6], _signature(key.secret, parts[1], path))):
+        key = self._key_for(int(parts[2]), path) if parts else None
+        if not (parts and key and _is_signed(key, parts[1], path, parts[6])):
             raise PermissionDenied("the URL is not signed for this file")
         grant = Grant(path, int(parts[3]), int(parts[4]), parts[5])
         retired = key.HasField("expire_time") and time.time() >= key.expire_time.ToMilliseconds() / 1000
         if retired or (not grant.slot and time.time() >= grant.expires):
             raise PermissionDenied("the URL has expired")
         return grant
+
+    def _key_for(self, key_id: int, path: str) -> UrlKey | None:
+        path = unicodedata.normalize("NFC", path) + "/"
+        usable = (key for key in self._keys if key.id == key_id and path.startswith(f"{key.folder}/".lstrip("/")))
+        return min(usable, key=lambda key: len(key.folder), default=None)
+
+
+def _secret_of(key: UrlKey, path: str) -> bytes:
+    return narrowed(key, unicodedata.normalize("NFC", path)).secret
+
+
+def _is_signed(key: UrlKey, terms: str, path: str, signature: str) -> bool:
+    """A fleet with no tokens signs with the widest key itself."""
+    if not key.folder and hmac.compare_digest(signature, _signature(key.secret, terms, path)):
+        return True
+    return hmac.compare_digest(signature, _signature(_secret_of(key, path), terms, path))
 
 
 def _signature(secret: bytes, terms: str, path: str) -> str:

@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1awarmside/v1/counters.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x83\x01\n\x07\x43ounter\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\x12.\n\nreset_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\tresets_in\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"J\n\x07Receipt\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12+\n\x08keep_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"\xab\x01\n\x10IncrementRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\n\n\x02\x62y\x18\x03 \x01(\x04\x12\x12\n\x05limit\x18\x04 \x01(\x04H\x00\x88\x01\x01\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12%\n\x07receipt\x18\x06 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06_limit\":\n\x11IncrementResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\"\x86\x01\n\rRefundRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\x0c\n\x02\x62y\x18\x03 \x01(\x04H\x00\x12\x16\n\x0cincrement_id\x18\x04 \x01(\tH\x00\x12%\n\x07receipt\x18\x05 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06\x61mount\"7\n\x0eRefundResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\"\\\n\x13ResetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12%\n\x07receipt\x18\x03 \x01(\x0b\x32\x14.warmside.v1.Receipt\"\x16\n\x14ResetCounterResponse\"3\n\x11GetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\";\n\x12GetCounterResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter2\xc8\x02\n\x0e\x43ounterService\x12J\n\tIncrement\x12\x1d.warmside.v1.IncrementRequest\x1a\x1e.warmside.v1.IncrementResponse\x12\x41\n\x06Refund\x12\x1a.warmside.v1.RefundRequest\x1a\x1b.warmside.v1.RefundResponse\x12S\n\x0cResetCounter\x12 .warmside.v1.ResetCounterRequest\x1a!.warmside.v1.ResetCounterResponse\x12R\n\nGetCounter\x12\x1e.warmside.v1.GetCounterRequest\x1a\x1f.warmside.v1.GetCounterResponse\"\x03\x90\x02\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1awarmside/v1/counters.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x83\x01\n\x07\x43ounter\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\x12.\n\nreset_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\tresets_in\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"J\n\x07Receipt\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12+\n\x08keep_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"\xab\x01\n\x10IncrementRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\n\n\x02\x62y\x18\x03 \x01(\x04\x12\x12\n\x05limit\x18\x04 \x01(\x04H\x00\x88\x01\x01\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12%\n\x07receipt\x18\x06 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06_limit\"L\n\x11IncrementResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\x12\x10\n\x08replayed\x18\x02 \x01(\x08\"\x86\x01\n\rRefundRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\x0c\n\x02\x62y\x18\x03 \x01(\x04H\x00\x12\x16\n\x0cincrement_id\x18\x04 \x01(\tH\x00\x12%\n\x07receipt\x18\x05 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06\x61mount\"7\n\x0eRefundResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\"\\\n\x13ResetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12%\n\x07receipt\x18\x03 \x01(\x0b\x32\x14.warmside.v1.Receipt\"\x16\n\x14ResetCounterResponse\"3\n\x11GetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\";\n\x12GetCounterResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter2\xc8\x02\n\x0e\x43ounterService\x12J\n\tIncrement\x12\x1d.warmside.v1.IncrementRequest\x1a\x1e.warmside.v1.IncrementResponse\x12\x41\n\x06Refund\x12\x1a.warmside.v1.RefundRequest\x1a\x1b.warmside.v1.RefundResponse\x12S\n\x0cResetCounter\x12 .warmside.v1.ResetCounterRequest\x1a!.warmside.v1.ResetCounterResponse\x12R\n\nGetCounter\x12\x1e.warmside.v1.GetCounterRequest\x1a\x1f.warmside.v1.GetCounterResponse\"\x03\x90\x02\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -42,19 +42,19 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_INCREMENTREQUEST']._serialized_start=319
   _globals['_INCREMENTREQUEST']._serialized_end=490
   _globals['_INCREMENTRESPONSE']._serialized_start=492
-  _globals['_INCREMENTRESPONSE']._serialized_end=550
-  _globals['_REFUNDREQUEST']._serialized_start=553
-  _globals['_REFUNDREQUEST']._serialized_end=687
-  _globals['_REFUNDRESPONSE']._serialized_start=689
-  _globals['_REFUNDRESPONSE']._serialized_end=744
-  _globals['_RESETCOUNTERREQUEST']._serialized_start=746
-  _globals['_RESETCOUNTERREQUEST']._serialized_end=838
-  _globals['_RESETCOUNTERRESPONSE']._serialized_start=840
-  _globals['_RESETCOUNTERRESPONSE']._serialized_end=862
-  _globals['_GETCOUNTERREQUEST']._serialized_start=864
-  _globals['_GETCOUNTERREQUEST']._serialized_end=915
-  _globals['_GETCOUNTERRESPONSE']._serialized_start=917
-  _globals['_GETCOUNTERRESPONSE']._serialized_end=976
-  _globals['_COUNTERSERVICE']._serialized_start=979
-  _globals['_COUNTERSERVICE']._serialized_end=1307
+  _globals['_INCREMENTRESPONSE']._serialized_end=568
+  _globals['_REFUNDREQUEST']._serialized_start=571
+  _globals['_REFUNDREQUEST']._serialized_end=705
+  _globals['_REFUNDRESPONSE']._serialized_start=707
+  _globals['_REFUNDRESPONSE']._serialized_end=762
+  _globals['_RESETCOUNTERREQUEST']._serialized_start=764
+  _globals['_RESETCOUNTERREQUEST']._serialized_end=856
+  _globals['_RESETCOUNTERRESPONSE']._serialized_start=858
+  _globals['_RESETCOUNTERRESPONSE']._serialized_end=880
+  _globals['_GETCOUNTERREQUEST']._serialized_start=882
+  _globals['_GETCOUNTERREQUEST']._serialized_end=933
+  _globals['_GETCOUNTERRESPONSE']._serialized_start=935
+  _globals['_GETCOUNTERRESPONSE']._serialized_end=994
+  _globals['_COUNTERSERVICE']._serialized_start=997
+  _globals['_COUNTERSERVICE']._serialized_end=1325
 # @@protoc_insertion_point(module_scope)

@@ -100,8 +100,13 @@ class UrlKey(_message.Message):
     ID_FIELD_NUMBER: _builtins.int
     SECRET_FIELD_NUMBER: _builtins.int
     EXPIRE_TIME_FIELD_NUMBER: _builtins.int
+    FOLDER_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     secret: _builtins.bytes
+    folder: _builtins.str
+    """Set by a server with tokens: the secret is that of this folder or file, and signs only for what is in it.
+    A child's secret is the HMAC-SHA256 of its composed name under its parent's.
+    """
     @_builtins.property
     def expire_time(self) -> _timestamp_pb2.Timestamp:
         """Set once it has a successor."""
@@ -112,12 +117,15 @@ class UrlKey(_message.Message):
         id: _builtins.int = ...,
         secret: _builtins.bytes = ...,
         expire_time: _timestamp_pb2.Timestamp | None = ...,
+        folder: _builtins.str | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_folder", b"_folder", "expire_time", b"expire_time", "folder", b"folder"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "id", b"id", "secret", b"secret"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_folder", b"_folder", "expire_time", b"expire_time", "folder", b"folder", "id", b"id", "secret", b"secret"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__folder: _TypeAlias = _typing.Literal["folder"]  # noqa: Y015
+    _WhichOneofArgType__folder: _TypeAlias = _typing.Literal["_folder", b"_folder"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__folder) -> _WhichOneofReturnType__folder | None: ...
 
 Global___UrlKey: _TypeAlias = UrlKey  # noqa: Y015
 

@@ -27,6 +27,8 @@ BLOCK_BYTES = MIB
 MAX_LINK_BYTES = 128 * 1024
 """A request or a reply with more bytes of values travels apart from the Link."""
 MAX_LINK_REQUESTS = 2048
+MAX_WRITING_BYTES = 512 * MIB
+"""Of all writes that one process has under way."""
 DEFAULT_NAMESPACE = "default"
 
 _NAMESPACE = re.compile(r"[A-Za-z0-9_.:-]{1,64}")
@@ -77,9 +79,9 @@ def check_value_size(size: int) -> None:
         )
 
 
-def check_ttl(seconds: float) -> None:
+def check_ttl(seconds: float, what: str = "TTL") -> None:
     if not 0.001 <= seconds <= MAX_TTL_SECONDS:
-        raise InvalidArgument(f"a TTL lies between 1 ms and 100 years, but this is {seconds} s")
+        raise InvalidArgument(f"a {what} lies between 1 ms and 100 years, but this is {seconds} s")
 
 
 def check_lease(seconds: float) -> float:
@@ -90,9 +92,10 @@ def check_lease(seconds: float) -> float:
 
 def check_record_name(key: str, scope: str, owner: str) -> None:
     for what, text in (("key", key), ("scope", scope), ("owner", owner)):
-        if isinstance(text, str) and len(text) > MAX_RECORD_NAME_CHARACTERS:
+        least = int(what == "key")
+        if isinstance(text, str) and not least <= len(text) <= MAX_RECORD_NAME_CHARACTERS:
             raise InvalidArgument(
-                f"an idempotency {what} has at most {MAX_RECORD_NAME_CHARACTERS} characters, but this has {len(text):,}"
+                f"an idempotency {what} has {least} to {MAX_RECORD_NAME_CHARACTERS} characters, not {len(text):,}"
             )
         check_key(text, what, allow_empty=what != "key")
 

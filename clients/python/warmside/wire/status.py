@@ -18,7 +18,11 @@ _CODES: dict[type[errors.Error], grpc.StatusCode] = {
     errors.RequestMismatch: grpc.StatusCode.FAILED_PRECONDITION,
     errors.Damaged: grpc.StatusCode.DATA_LOSS,
 }
-_KINDS: dict[type[errors.Error], str] = {errors.LockLost: "lock-lost", errors.Blocked: "blocked"}
+_KINDS: dict[type[errors.Error], str] = {
+    errors.LockLost: "lock-lost",
+    errors.Blocked: "blocked",
+    errors.Overloaded: "overloaded",
+}
 """The errors that share a status with their base."""
 _ERRORS_BY_KIND = {kind: error for error, kind in _KINDS.items()}
 _ERRORS = {code: error for error, code in _CODES.items()} | {

@@ -207,7 +207,7 @@ CREATE TABLE warmside.receipts (
 );
 CREATE INDEX ON warmside.receipts (expires_at);
 
--- `outcome` is 'done', 'refused' or 'mismatch'. `amount` is as in a receipt.
+-- `outcome` is 'done', 'replayed', 'refused' or 'mismatch'. `amount` is as in a receipt.
 CREATE FUNCTION warmside.count(
     space text, name bytea, the_amount bigint, most bigint, ttl interval, receipt_id bytea, keep_for interval,
     refunded_id bytea, OUT outcome text, OUT total bigint, OUT resets_at timestamptz
@@ -226,7 +226,7 @@ BEGIN
     RETURNING * INTO receipt;
     IF FOUND THEN
         total := receipt.count;
-        outcome := CASE WHEN receipt.amount IS DISTINCT FROM the_amount THEN 'mismatch' ELSE 'done' END;
+        outcome := CASE WHEN receipt.amount IS DISTINCT FROM the_amount THEN 'mismatch' ELSE 'replayed' END;
         RETURN;
     ELSIF total + change > most THEN
         outcome := 'refused';

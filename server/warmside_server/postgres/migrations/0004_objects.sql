@@ -1,7 +1,9 @@
 -- The files that Warmside has stored. A row is there before its file is, and until that has gone. The file
 -- can be read only while it is 'stored'. In another state, and with no worker, it is debris.
 CREATE TABLE warmside.objects (
-    identity text COLLATE "C" PRIMARY KEY,
+    -- The folder, or the URL without its login. A server sees only the rows of its own origin.
+    origin text,
+    identity text COLLATE "C",
     path text NOT NULL,
     sha256 text NOT NULL,
     size bigint NOT NULL,
@@ -15,8 +17,9 @@ CREATE TABLE warmside.objects (
     origin_version text NOT NULL,
     -- The SHA-256 of each block, one after the other, so that a range can be checked.
     block_digests bytea NOT NULL,
-    -- Set when the origin has refused the sweeper.
-    left_alone_until timestamptz
+    -- Set when the origin has refused a removal, or when one that went unanswered could still land.
+    left_alone_until timestamptz,
+    PRIMARY KEY (origin, identity)
 );
 ALTER TABLE warmside.objects ALTER block_digests SET STORAGE EXTERNAL;
 CREATE INDEX ON warmside.objects (expires_at);
@@ -37,28 +40,31 @@ END $$;
 
 -- Uploads of the same bytes may work side by side. Says whether this one may go on.
 CREATE FUNCTION warmside.begin_publishing(
-    worker text, the_identity text, the_path text, digest text, the_size bigint, the_type text, the_etag text,
-    keep_for interval, digests bytea
+    the_origin text, the_identity text, worker text, the_path text, digest text, the_size bigint, the_type text,
+    the_etag text, keep_for interval, digests bytea
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM warmside.work_on(worker, the_identity);
     INSERT INTO warmside.objects AS o VALUES (
-        the_identity, the_path, digest, the_size, the_type, the_etag, now(), now() + keep_for, 'publishing', '', digests
-    ) ON CONFLICT (identity) DO UPDATE
-    SET expires_at = nullif(greatest(coalesce(o.expires_at, 'infinity'), coalesce(excluded.expires_at, 'infinity')), 'infinity')
+        the_origin, the_identity, the_path, digest, the_size, the_type, the_etag, now(), now() + keep_for,
+        'publishing', '', digests
+    ) ON CONFLICT (origin, identity) DO UPDATE
+    SET expires_at = CASE WHEN o.expires_at > excluded.expires_at THEN o.expires_at
+        WHEN o.expires_at IS NOT NULL THEN excluded.expires_at END
     WHERE o.sha256 = digest AND o.state <> 'removing';
     RETURN FOUND;
 END $$;
 
 -- A removal works alone, and only on the row as it has seen it.
 CREATE FUNCTION warmside.begin_removing(
-    worker text, the_identity text, created timestamptz, expires timestamptz, the_state text
+    the_origin text, the_identity text, worker text, created timestamptz, expires timestamptz, the_state text
 ) RETURNS boolean LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM warmside.take_turn('/objects', convert_to(the_identity, 'UTF8'));
-    UPDATE warmside.objects SET state = 'removing'
-    WHERE identity = the_identity AND created_at = created AND expires_at IS NOT DISTINCT FROM expires
-        AND state = the_state
+    UPDATE warmside.objects
+    SET state = 'removing', left_alone_until = CASE WHEN state = 'removing' THEN left_alone_until END
+    WHERE origin = the_origin AND identity = the_identity AND created_at = created
+        AND expires_at IS NOT DISTINCT FROM expires AND state = the_state
         AND NOT EXISTS (SELECT FROM warmside.workers WHERE identity = the_identity AND name <> worker);
     IF NOT FOUND THEN
         RETURN false;

@@ -1,0 +1,80 @@
+"""The HTTP listener, with its probes."""
+
+import asyncio
+import logging
+import resource
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+
+from warmside.wire.address import HostPort
+
+_STOP_GRACE_SECONDS = 0.2
+_IDLE_SECONDS = 75
+_MOST_CONNECTIONS = 10_000
+_FULL = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+
+
+def bearer_token(authorization: str) -> str:
+    scheme, _, token = authorization.partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
+
+
+def probe_app(
+    is_ready: Callable[[], bool], metrics: CollectorRegistry, may_monitor: Callable[[str], bool]
+) -> web.Application:
+    """`may_monitor` is given a request's bearer token."""
+
+    async def healthz(request: web.Request) -> web.Response:
+        return web.Response(text="alive\n")
+
+    async def readyz(request: web.Request) -> web.Response:
+        return web.Response(text="ready\n") if is_ready() else web.Response(status=503, text="no lease\n")
+
+    async def scrape(request: web.Request) -> web.Response:
+        if not may_monitor(bearer_token(request.headers.get("Authorization", ""))):
+            raise web.HTTPUnauthorized(text="this needs a token\n", headers={"WWW-Authenticate": "Bearer"})
+        return web.Response(body=generate_latest(metrics), headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    app = web.Application()
+    app.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", scrape)])
+    return app
+
+
+class _Refusal(asyncio.Protocol):
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        transport.write(_FULL)
+        transport.close()
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Somebody who speaks gRPC to the HTTP port has earned no traceback in the log."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+@asynccontextmanager
+async def serving_http(
+    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None
+) -> AsyncIterator[HostPort]:
+    logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=_STOP_GRACE_SECONDS, keepalive_timeout=_IDLE_SECONDS)
+    await runner.setup()
+    handlers = runner.server
+    assert handlers
+
+    def accept() -> asyncio.Protocol:
+        # Half of the descriptors stay for the Link, the stores and the SSD.
+        most = min(_MOST_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+        return _Refusal() if len(handlers.connections) >= most else handlers()
+
+    server = await asyncio.get_running_loop().create_server(accept, sock=listener, ssl=tls, backlog=1024)
+    try:
+        yield HostPort(*listener.getsockname()[:2])
+    finally:
+        server.close()
+        await runner.cleanup()

@@ -1,0 +1,51 @@
+"""A server's access settings, checked before anything listens."""
+
+import logging
+from dataclasses import replace
+
+from warmside.errors import InvalidArgument
+from warmside.hosting.tls import is_loopback
+from warmside.wire.credentials import Credentials
+from warmside_server.access.guard import Guard
+from warmside_server.access.tokens import Tokens
+from warmside_server.settings import ServerSettings
+
+log = logging.getLogger(__name__)
+
+
+class Door:
+    def __init__(self, settings: ServerSettings) -> None:
+        access = settings.access
+        self._tokens = Tokens(access) if access.has_tokens else None
+        self.guard = Guard(self._tokens) if self._tokens else None
+        self.grpc_tls = access.tls.for_grpc() if access.tls else None
+        self.http_tls = access.http_tls.for_http() if access.http_tls else None
+        self.for_peers = Credentials(access.peer_tls)
+        self.for_peers.check()
+        listeners = (
+            (settings.listen, "--listen", access.tls, "--tls"),
+            (settings.http, "--http", access.http_tls, "--http-tls"),
+        )
+        for address, flag, tls, tls_flags in listeners:
+            if is_loopback(address) or access.insecure:
+                continue
+            if not (access.has_tokens or (tls and tls.client_ca)):
+                raise InvalidArgument(
+                    f"{flag} {address} would be open to the network: "
+                    f"give --token-file, --tokens-file or {tls_flags}-client-ca, or else --insecure"
+                )
+            if not tls:
+                log.warning("%s %s has no TLS, so tokens cross the network as plain text", flag, address)
+
+    def admit_peers(self, token: str) -> Credentials:
+        """Return what to show other servers."""
+        if self._tokens:
+            self._tokens.admit_peers(token)
+        return replace(self.for_peers, token=token)
+
+    def follow_tokens(self) -> None:
+        if self.guard:
+            self.guard.follow_tokens()
+
+    def may_monitor(self, token: str) -> bool:
+        return not self._tokens or bool((rights := self._tokens.rights_of(token)) and rights.monitor)

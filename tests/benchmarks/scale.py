@@ -1,0 +1,86 @@
+"""One server under 200 simulated sidecars. Their Links are real; they keep no copies, and share one process."""
+
+import asyncio
+import itertools
+import statistics
+import time
+
+import psutil
+import uvloop
+
+from tests.benchmarks.timing import table
+from warmside import AsyncClient
+from warmside.v1 import link_pb2 as link
+from warmside.wire.address import HostPort
+from warmside.wire.credentials import Credentials
+from warmside_sidecar.session import Session
+
+HOSTS = 200
+_IDLE_SECONDS = 10
+_WRITES = 100
+
+
+class Host:
+    def __init__(self, address, number):
+        self.leased, self.heard, self._ids = asyncio.Event(), 0, itertools.count(1)
+        self.session = Session(HostPort.parse(address), Credentials(), f"host-{number}", self)
+        self.running = asyncio.create_task(self.session.run())
+
+    def on_lease(self, session, deadline):
+        self.leased.set()
+
+    def on_changes(self, changes):
+        self.heard += len(changes)
+
+    def on_end(self, session):
+        self.leased.clear()
+
+    async def hold(self, key):
+        fetch = link.FetchRequest(namespace="default", keys=[key], versions=[0])
+        await self.session.request(link.Up(id=next(self._ids), fetch=fetch))
+
+
+def run(fleet):
+    yield from uvloop.run(_measure(fleet.server(lease=3)))
+
+
+async def _measure(server):
+    process, hosts = psutil.Process(server.child.process.pid), []
+
+    def processor_seconds():
+        return sum(process.cpu_times()[:2])
+
+    async def idle():
+        before = processor_seconds()
+        await asyncio.sleep(_IDLE_SECONDS)
+        share = 100 * (processor_seconds() - before) / _IDLE_SECONDS
+        return str(len(hosts)), f"{share:.1f}%", f"{process.memory_info().rss / 1e6:.0f} MB", str(process.num_fds())
+
+    async def writes(cache, holders):
+        waits, spent = [], 0
+        for _ in range(_WRITES):
+            await asyncio.gather(*(host.hold("k") for host in hosts[:holders]))
+            heard, before, began = sum(host.heard for host in hosts), processor_seconds(), time.perf_counter()
+            await cache.set("k", bytes(1024))
+            waits.append(1000 * (time.perf_counter() - began))
+            spent += processor_seconds() - before
+            assert sum(host.heard for host in hosts) == heard + holders
+        p99 = statistics.quantiles(waits, n=100)[98]
+        return str(holders), f"{statistics.median(waits):.1f}", f"{p99:.1f}", f"{1000 * spent / _WRITES:.1f}"
+
+    idling = [await idle()]
+    for number in range(HOSTS):
+        hosts.append(Host(server.address, number))
+        await hosts[-1].leased.wait()
+    idling.append(await idle())
+    async with AsyncClient(server.address) as cache:
+        writing = [await writes(cache, holders) for holders in (1, 10, HOSTS)]
+    assert all(host.leased.is_set() for host in hosts), "a lease was lost"
+    for host in hosts:
+        host.session.leave()
+        await host.running
+        await host.session.aclose()
+    return [
+        table(("Idle sidecars", "Share of a core", "Memory", "Descriptors"), idling),
+        table(("Holders of the key", "Write: p50 (ms)", "p99 (ms)", "Server's processor time (ms)"), writing),
+    ]

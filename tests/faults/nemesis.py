@@ -1,0 +1,167 @@
+"""The faults. Each is a generator: it breaks something, yields for as long as that lasts, and mends it."""
+
+import errno
+import os
+import shutil
+import signal
+import time
+from contextlib import suppress
+from functools import partial
+
+import psutil
+import redis
+
+from tests.faults.world import FAKETIME
+from tests.support.fleet import freeze, kill_tree, thaw
+from tests.support.waiting import until
+
+_PARTS = {
+    "an app": lambda world: world.apps,
+    "a sidecar": lambda world: world.sidecars,
+    "a server": lambda world: world.servers,
+    "Redis": lambda world: [world.fleet.valkey],
+    "Postgres": lambda world: [world.fleet.postgres],
+}
+
+
+def _part(world, random, name):
+    return random.choice(_PARTS[name](world))
+
+
+def _killed(name, world, random):
+    part = _part(world, random, name)
+    kill_tree(part.child)
+    yield part
+    part.start()
+
+
+def _stopped(name, world, random):
+    part = _part(world, random, name)
+    freeze(part.child)
+    family = psutil.Process(part.child.process.pid).children()
+    _signal(family, signal.SIGSTOP)
+    yield part
+    _signal(family, signal.SIGCONT)
+    thaw(part.child)
+
+
+def _signal(processes, number):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
+def _busy_link(world, random, kind):
+    return random.choice([link for link in world.links[kind] if link.is_in_use()] or world.links[kind])
+
+
+def _cut(kind, world, random):
+    link = _busy_link(world, random, kind)
+    link.refusing = True
+    link.cut()
+    yield
+    link.mend()
+
+
+def _black_holed(kind, world, random):
+    link = _busy_link(world, random, kind)
+    link.flowing[random.choice(("up", "down"))].clear()
+    yield
+    link.mend()  # What was sent meanwhile arrives now, late.
+
+
+def _delayed(kind, world, random):
+    link = _busy_link(world, random, kind)
+    link.delay = random.uniform(0.05, 0.3)
+    yield
+    link.mend()
+
+
+def _flushed(world, random):
+    with world.redis() as client:
+        client.flushall()
+    yield
+
+
+def _from_an_old_snapshot(world, random):
+    valkey = world.fleet.valkey
+    with world.redis() as client:
+        client.save()
+    yield
+    valkey.child.kill()
+    valkey.start()
+
+
+def _evicting(world, random):
+    with world.redis() as client:
+        client.config_set("maxmemory", client.info("memory")["used_memory"] - 50_000)
+        for number in range(200):
+            with suppress(redis.OutOfMemoryError):
+                client.set(f"ballast {number}", bytes(20_000), ex=10)
+        yield
+        client.config_set("maxmemory", "2gb")
+
+
+def _failing_over(world, random):
+    """To a replica that has fallen behind, while for a time one server still reaches the old primary."""
+    fleet, old = world.fleet, world.fleet.valkey
+    new = fleet.new_valkey(password=old.password)
+    with world.redis() as primary, redis.Redis.from_url(new.url) as replica:
+        primary.config_set("repl-diskless-sync-delay", 0)
+        replica.config_set("masterauth", old.password)
+        replica.replicaof("127.0.0.1", old.port)
+        until(lambda: replica.info("replication")["master_link_status"] == "up")
+        replica.replicaof("NO", "ONE")
+    time.sleep(0.3)
+    fleet.valkey, (first, second) = new, random.sample(world.links["server to Redis"], 2)
+    first.target = new.port
+    first.cut()
+    yield
+    second.target = new.port
+    old.child.kill()
+    shutil.rmtree(old.folder)
+
+
+def _restarted(world, random):
+    world.fleet.postgres.stop()
+    world.fleet.postgres.start()
+    yield
+
+
+def _clocks(world, random):
+    """They stay as they are set, through the faults that follow."""
+    for clock in world.clocks:
+        clock.with_suffix(".new").write_text(f"{random.randint(-7200, 7200):+}")
+        clock.with_suffix(".new").replace(clock)
+    yield
+
+
+def _full_disk(world, random):
+    with random.choice(world.sidecars).client() as cache:
+        cache.files.evict("", all_hosts=False)  # So that it has files to copy, and no room for them.
+    with open(world.ssd / "ballast", "wb", buffering=0) as ballast:
+        try:
+            while True:
+                ballast.write(bytes(1 << 16))
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+    yield
+    (world.ssd / "ballast").unlink()
+
+
+def faults_for(world):
+    """By name. Those that this machine cannot make are left out."""
+    faults = {f"kill -9 of {name}": partial(_killed, name) for name in _PARTS}
+    faults |= {f"SIGSTOP of {name}": partial(_stopped, name) for name in _PARTS}
+    for how, fault in (("cut", _cut), ("black-holed one way", _black_holed), ("delayed", _delayed)):
+        faults |= {f"Link from {kind} {how}": partial(fault, kind) for kind in world.links}
+    faults |= {
+        "Redis flushed": _flushed,
+        "Redis restarted from an old snapshot": _from_an_old_snapshot,
+        "Redis evicting": _evicting,
+        "Redis failing over": _failing_over,
+        "Postgres restarted": _restarted,
+    }
+    faults |= {"Wall clocks up to 4 h apart": _clocks} if FAKETIME else {}
+    return faults | ({"SSD full": _full_disk} if os.path.ismount(world.ssd) else {})

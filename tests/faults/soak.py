@@ -1,0 +1,64 @@
+"""`make soak`: steady work with no faults, to see whether anything grows. Usage: make soak ARGS=MINUTES"""
+
+import io
+import statistics
+import sys
+import time
+from contextlib import ExitStack, redirect_stdout, suppress
+
+import psutil
+
+from tests.benchmarks.timing import table
+from tests.faults import checker, history
+from tests.faults.world import STREAM_LIMIT, World
+from tests.support.engines import Yard
+from tests.support.fleet import Fleet
+from warmside import Client, Error
+
+_SAMPLE_SECONDS = 2
+_MEASURES = {"memory (MB)": 1.05, "descriptors": 1.2, "tasks": 1.2}
+"""With the growth from the second quarter to the last that still counts as flat."""
+
+
+def sample(node):
+    process = psutil.Process(node.child.process.pid)
+    return process.memory_info().rss / 1e6, process.num_fds(), node.metric("warmside_tasks")
+
+
+def come_and_go(address):
+    """What a long run of short-lived apps would leave behind, if anything."""
+    with suppress(Error), Client(address) as cache, cache.watch(), cache.events.subscribe():
+        cache.files.delete(cache.files.put(f"objects/{time.time()}", bytes(100_000)).path)
+
+
+def main(minutes):
+    with ExitStack() as stack:
+        yard = Yard(stack)
+        stack.enter_context(redirect_stdout(io.StringIO()))
+        world = World(stack.enter_context(Fleet(yard.postgres())), 0, 3, yard.folder(), None)
+        nodes = {
+            f"{node.role} {number}": node for number, node in enumerate([*world.servers, *world.sidecars], start=1)
+        }
+        samples, ends = {name: [] for name in nodes}, time.monotonic() + 60 * minutes
+        while time.monotonic() < ends:
+            for name, node in nodes.items():
+                samples[name].append(sample(node))
+                come_and_go(node.address)
+            time.sleep(_SAMPLE_SECONDS)
+        world.wait_until_well()
+        operations = history.load(world.fleet.folder.glob("*.journal"))
+    rows, grown = [], []
+    for name, taken in samples.items():
+        quarter, cells = len(taken) // 4, []
+        for (measure, most), series in zip(_MEASURES.items(), zip(*taken, strict=True), strict=True):
+            early, late = statistics.median(series[quarter : 2 * quarter]), statistics.median(series[-quarter:])
+            cells.append(f"{early:.0f}, {late:.0f}")
+            grown += [f"{measure} of {name}"] * (late > most * early + 2)
+        rows.append((name, *cells))
+    print(table(("Medians of the second and the last quarter", *map(str.capitalize, _MEASURES)), rows))
+    broken = {promise for promise, _ in checker.check(operations, STREAM_LIMIT)}
+    print(f"\n{len(operations):,} operations. Grown: {', '.join(grown) or 'nothing'}. Violations: {broken or 'none'}")
+    sys.exit(bool(grown or broken))
+
+
+main(float(sys.argv[1]) if sys.argv[1:] else 20)

@@ -1,0 +1,82 @@
+"""The checker on histories with known faults, on a short real run, and on a product with a safeguard taken out."""
+
+import re
+import sys
+
+import pytest
+
+from tests.faults import checker
+from tests.faults.history import GARBAGE, OK, REFUSED, UNKNOWN, Operation, name_in, payload
+from tests.faults.world import MUTANTS
+from tests.support.command import ROOT, run
+
+VOLATILE, DURABLE = "default/t/k", "durable/t/k"
+
+
+def did(kind, start, end, value=None, key=DURABLE, outcome=OK):
+    return Operation(kind, key, start, end, outcome, value)
+
+
+FIRST = did("set", 0, 1, "a")
+HISTORIES = {
+    "a read beside the write that replaces it": ([FIRST, did("set", 2, 4, "b"), did("get", 3, 5, "a")], None),
+    "a read after it": ([FIRST, did("set", 2, 3, "b"), did("get", 4, 5, "a")], checker.STALE),
+    "writes side by side": ([did("set", 0, 3, "a"), did("set", 1, 2, "b"), did("get", 4, 5, "a")], None),
+    "after a delete": ([FIRST, did("delete", 2, 3), did("get", 4, 5, "a")], checker.STALE),
+    "after its tag": ([FIRST, did("invalidate", 2, 3, key="durable/t"), did("get", 4, 5, "a")], checker.STALE),
+    "after a clear": ([FIRST, did("clear", 2, 3, key="durable"), did("get", 4, 5, "a")], checker.STALE),
+    "after a failed write": ([FIRST, did("set", 2, 3, "b", outcome=UNKNOWN), did("get", 4, 5, "a")], None),
+    "a late landing": ([did("set", 0, 1, "a", outcome=UNKNOWN), did("set", 2, 3, "b"), did("get", 4, 5, "a")], None),
+    "a second landing": (
+        [did("set", 0, 1, "a", outcome=UNKNOWN), did("get", 1, 2, "a"), did("set", 3, 4, "b"), did("get", 5, 6, "a")],
+        checker.STALE,
+    ),
+    "a fill from older facts": ([did("fill", 0, 1, "a"), did("delete", 2, 3), did("get", 4, 5, "a")], checker.STALE),
+    "a refused write": ([did("set", 0, 1, "a", outcome=REFUSED), did("get", 2, 3, "a")], checker.WRONG_BYTES),
+    "another key's": ([did("set", 0, 1, "a", VOLATILE), did("get", 2, 3, "a")], checker.WRONG_BYTES),
+    "a damaged file": ([did("file", 0, 1, GARBAGE)], checker.WRONG_BYTES),
+    "a volatile miss": ([did("set", 0, 1, "a", VOLATILE), did("get", 2, 3, key=VOLATILE)], None),
+    "a durable miss": ([did("delete", -2, -1), FIRST, did("get", 2, 3), did("delete", 4, 5)], checker.LOST),
+    "one after a failed delete": ([did("delete", -2, -1, outcome=UNKNOWN), FIRST, did("get", 2, 3)], None),
+    "holders in turn": ([did("hold", 0, 1, 1), did("hold", 2, 3, 2)], None),
+    "holders at once": ([did("hold", 0, 2, 1), did("hold", 1, 3, 2)], checker.TWO_HOLDERS),
+    "a token again": ([did("hold", 0, 1, 2), did("hold", 2, 3, 2)], checker.OLD_TOKEN),
+    "a retry": ([did("run", 0, 1, "a"), did("run", 2, 3, "b"), did("once", 2, 4, "b")], None),
+    "a retry that was blocked": (
+        [did("run", 0, 1, "a", "block"), did("run", 2, 3, "b", "block")],
+        checker.TWO_RESPONSES,
+    ),
+    "two responses": ([did(kind, 0, 1, name) for kind in ("run", "once") for name in "ab"], checker.TWO_RESPONSES),
+    "a count too high": ([did("increment", 0, 1, 2)], checker.COUNTED_TWICE),
+    "a count again": ([did("increment", 0, 1, 1), did("increment", 2, 3, 1)], checker.COUNTED_TWICE),
+    "a full house": ([did("play", 0, 2), did("play", 1, 4), did("play", 3, 5)], None),
+    "one more": ([did("play", 0, 4), did("play", 1, 4), did("play", 3, 5)], checker.TOO_MANY),
+}
+
+
+@pytest.mark.parametrize(("history", "violation"), HISTORIES.values(), ids=HISTORIES)
+def test_known_histories(history, violation):
+    assert {promise for promise, _ in checker.check(history, stream_limit=2)} == {violation} - {None}
+
+
+def test_a_payload_names_its_write_unless_it_is_damaged():
+    data = payload("a", 40)
+    assert [name_in(each) for each in (data, data[:-1] + b"?", data[:-1], b"", "text")] == ["a", *[GARBAGE] * 4]
+
+
+def faults(*arguments):
+    result = run(sys.executable, "-m", "tests.faults", "--lease=1", *arguments, cwd=ROOT)
+    return result.returncode, result.stdout.decode() + result.stderr.decode()
+
+
+def test_a_short_run_keeps_every_promise():
+    kinds = ("kill -9 of a server", "SIGSTOP of a sidecar", "sidecar to server black", "failing over", "SSD", "clocks")
+    code, printed = faults("--seed=1", "--faults=6", *(f"--only={kind}" for kind in kinds))
+    assert (code, "Violations: none" in printed) == (0, True), printed
+    assert all(re.search(rf"\d {kind}\b", printed) for kind in ("get", "set", "fill", "hold", "once", "play")), printed
+
+
+@pytest.mark.parametrize("mutant", MUTANTS)
+def test_the_checker_notices_a_missing_safeguard(mutant):
+    code, printed = faults(f"--mutant={mutant}", "--faults=2", "--only=SIGSTOP of a sidecar")
+    assert (code, bool(re.search(r"Violations: .*stale read", printed))) == (1, True), printed

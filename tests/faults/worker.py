@@ -1,0 +1,204 @@
+"""An app that does random things until it is ended. Usage: -m tests.faults.worker ADDRESS HOST JOURNAL SEED"""
+
+import logging
+import os
+import random
+import sys
+import threading
+import time
+import traceback
+import warnings
+from contextlib import contextmanager, suppress
+from http.client import HTTPException
+
+from tests.faults.history import GARBAGE, OK, REFUSED, UNKNOWN, Journal, Operation, name_in, now, payload
+from tests.support.web import fetch
+from warmside import Client, Error, LockLost, OutcomeUnknown
+from warmside.wire.table import value_of
+
+FILMS = {f"film-{number}": payload(f"film-{number}", 1_500_000) for number in range(3)}
+PROBES = ("hit", "read", "write")
+_KEY_SECONDS = 10
+"""Keys are given up after so long, or one write of unknown outcome would excuse everything for good."""
+_PROBE_SECONDS = 0.1
+_SIZES = [40] * 16 + [3000] * 3 + [200_000]
+
+
+class Worker:
+    def __init__(self, address, host, journal, seed):
+        self.host, self.journal, self.random = host, Journal(journal, host), random.Random(seed)
+        self.caches = {name: Client(address, name, timeout=6) for name in ("default", "durable", "probes")}
+        self.cache = self.caches["default"]
+        self.read_keys = []
+
+    def run(self):
+        writes = [self.set] * 12 + [self.delete] * 2 + [self.fill] * 4 + [self.invalidate, self.keep]
+        others = [self.once, self.increment, self.read_file, *[self.play] * (self.host != "direct")]
+        loops = [
+            ([self.read_many], 0.01),
+            ([self.read_again], 0.02),
+            (writes, 0.06),
+            (writes, 0.06),
+            (others, 0.1),
+            ([self.hold], 0.1),
+        ]
+        loops += [([self.play], 0.2)] * (self.host != "direct")
+        loops += [
+            ([lambda probe=probe: self.probe(probe)], _PROBE_SECONDS) for probe in PROBES if self.host != "direct"
+        ]
+        for loop in loops:
+            threading.Thread(target=self.repeat, args=loop).start()
+
+    def repeat(self, steps, pause):
+        try:
+            while True:
+                with suppress(Error):
+                    self.random.choice(steps)()
+                time.sleep(self.random.uniform(0, 2 * pause))
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)
+
+    @contextmanager
+    def attempt(self, kind, key, value=None):
+        operation = self.journal.begin(kind, key, value)
+        try:
+            yield operation
+        except Error as error:
+            self.journal.finish(operation, UNKNOWN if isinstance(error, OutcomeUnknown) else REFUSED)
+            raise
+        self.journal.finish(operation)
+
+    def generation(self):
+        return int(now() / _KEY_SECONDS) - (self.random.random() < 0.3)
+
+    def place(self):
+        """A client, a key and its tag."""
+        namespace, tag = self.random.choice(("default", "durable")), f"{self.generation()}{self.random.choice('ab')}"
+        return self.caches[namespace], f"{namespace}/{tag}/{self.random.randrange(2)}", tag
+
+    def unique(self):
+        return f"{self.host}-{self.random.getrandbits(48):x}"
+
+    def read_many(self):
+        """In a burst, so that hits in shared memory fall into the shortest of gaps."""
+        cache, key, _ = self.place()
+        self.read(cache, key, 1 if self.host == "direct" else 12)
+        self.read_keys = [*self.read_keys[-15:], (cache, key)]
+
+    def read_again(self):
+        """Only what is in shared memory, so that it goes on while calls are stuck."""
+        for cache, key in self.read_keys:
+            start = now()
+            if record := cache._memory.find(key):
+                self.journal.note(Operation("get", key, start, now(), OK, name_in(value_of(record))))
+
+    def read(self, cache, key, times):
+        for _ in range(times):
+            start, value = now(), cache.get(key)
+            self.journal.note(Operation("get", key, start, now(), OK, None if value is None else name_in(value)))
+            if value is None:
+                return
+
+    def set(self):
+        cache, key, tag = self.place()
+        with self.attempt("set", key, name := self.unique()):
+            cache.set(key, payload(name, self.random.choice(_SIZES)), 7200, [tag])
+
+    def keep(self):
+        """A key that nothing removes, and that is read when the run is over."""
+        with self.attempt("set", key := f"durable/kept/{self.unique()}", name := self.unique()):
+            self.caches["durable"].set(key, payload(name, 40))
+
+    def delete(self):
+        cache, key, _ = self.place()
+        with self.attempt("delete", key):
+            cache.delete(key)
+
+    def invalidate(self):
+        cache, _, tag = self.place()
+        if cache is self.cache and self.random.random() < 0.2:
+            with self.attempt("clear", cache.namespace):
+                cache.clear()
+        else:
+            with self.attempt("invalidate", f"{cache.namespace}/{tag}"):
+                cache.invalidate(tag)
+
+    def fill(self):
+        (cache, key, tag), start = self.place(), now()
+
+        def compute():
+            self.journal.note(Operation("fill", key, start, now(), OK, name := self.unique()))
+            time.sleep(self.random.uniform(0, 0.05))
+            return payload(name, 40)
+
+        try:
+            result = cache.get_or_compute_result(key, compute, 7200, [tag])
+        except Error as error:
+            raise AssertionError("get_or_compute failed its caller") from error
+        if result.cached:
+            self.journal.note(Operation("get", key, start, now(), OK, name_in(result.value)))
+
+    def hold(self):
+        key = f"lock {self.random.randrange(2)}"
+        with suppress(LockLost), self.cache.lock(key, ttl=1, wait=0.5) as lease:
+            start = now()
+            for _ in range(self.random.choice((2, 2, 2, 30))):
+                sure_at = now()
+                lease.check()
+                self.journal.note(Operation("hold", key, start, sure_at, OK, lease.token))
+                time.sleep(0.05)
+
+    def once(self):
+        policy = self.random.choice(("block", "retry"))
+        key = f"{policy} {int(now() / 2) - self.random.randrange(4)}"
+
+        def work():
+            self.journal.finish(run := self.journal.begin("run", key, self.unique()))
+            time.sleep(self.random.uniform(0, 0.3))
+            return run.value
+
+        with self.attempt("once", key) as call:
+            call.value = self.cache.run_once(key, work, lease=1, wait=0.3, on_lapse=policy)
+
+    def increment(self):
+        with self.attempt("increment", key := str(self.generation())) as call:
+            call.value = self.cache.increment(key)
+
+    def read_file(self):
+        path, start = self.random.choice(list(FILMS)), now()
+        with self.cache.files.open(path) as file:
+            file.seek(offset := self.random.randrange(file.size))
+            is_right = file.read(300_000) == FILMS[path][offset : offset + 300_000]
+        self.journal.note(Operation("file", path, start, now(), OK, path if is_right else GARBAGE))
+
+    def play(self):
+        path = self.random.choice(list(FILMS))
+        with self.cache.files.stream(path, self.unique(), wait=0.5) as stream, suppress(OSError, HTTPException):
+            start = now()
+            for _ in range(self.random.choice((3, 3, 12))):
+                asked = now()
+                if (response := fetch(stream.url, {"Range": "bytes=0-99"})).status != 206:
+                    break
+                seen = Operation(
+                    "file", path, asked, now(), OK, path if response.body == FILMS[path][:100] else GARBAGE
+                )
+                self.journal.note(Operation("play", path, start, asked, OK), seen)
+                time.sleep(0.15)
+
+    def probe(self, kind):
+        """For the times without service: a key that this host holds, one that it lacks, and a write that all hear."""
+        cache, start = self.caches["probes"], now()
+        if kind == "write":
+            cache.invalidate("everybody")
+        elif kind == "read":
+            cache.get("absent")
+        elif cache.get(self.host) is None:
+            cache.set(self.host, 1, 7200)
+        self.journal.note(Operation("probe", kind, start, now(), OK))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    Worker(*sys.argv[1:]).run()

@@ -1,0 +1,117 @@
+"""The fleet under test: two servers, three hosts and a caller with no sidecar, with a proxy on every link."""
+
+import glob
+import itertools
+import sys
+from pathlib import Path
+
+import redis
+
+from tests.faults.worker import FILMS
+from tests.support.command import ROOT
+from tests.support.waiting import until
+from warmside_cli.local.child import Child, free_port
+
+STREAM_LIMIT = 3
+MUTANTS = {"no-lease-check": "worker", "no-wait-for-acknowledgements": "server"}
+FAKETIME = next(iter(glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")), None)
+
+
+class App:
+    """A worker process, which can be started again."""
+
+    def __init__(self, world, address, host, environment):
+        self._world, self._address, self.host, self._environment = world, address, host, environment
+        self._runs = itertools.count()
+        self.start()
+
+    def start(self):
+        world, run = self._world, next(self._runs)
+        journal, seed = world.fleet.folder / f"{self.host}-{run}.journal", f"{world.seed} {self.host} {run}"
+        command = [sys.executable, "-m", "tests.faults.worker", self._address, self.host, journal, seed]
+        self.child = Child("a worker", command, world.fleet.folder / f"{self.host}.log", environment=self._environment)
+        world.fleet.stack.callback(self.child.kill)
+        self.child.wait_until(lambda: journal.exists() and journal.stat().st_size)
+
+
+class World:
+    def __init__(self, fleet, seed, lease, ssd, mutant):
+        self.fleet, self.seed, self.lease, self.ssd, self._mutant = fleet, seed, lease, ssd, mutant
+        self.links = {"sidecar to server": [], "server to server": [], "server to Redis": [], "server to Postgres": []}
+        self.clocks = []
+        for path, content in FILMS.items():
+            (fleet.origin / path).write_bytes(content)
+        self.servers = [node.ready() for node in [self._launch_server() for _ in range(2)]]
+        self.sidecars = [self._sidecar(number) for number in range(3)]
+        places = [(node.address, f"host-{number}") for number, node in enumerate(self.sidecars)]
+        places.append((self.servers[0].address, "direct"))
+        self.apps = [App(self, *place, self._environment("worker")) for place in places]
+
+    def redis(self):
+        return redis.Redis.from_url(self.fleet.valkey.url)
+
+    def wait_until_well(self):
+        for sidecar in self.sidecars:
+            with sidecar.client("probes", timeout=3 * self.lease) as cache:
+                until(lambda cache=cache: cache.set("well", 1) and cache.increment("well"), 60)
+        for server in self.servers:
+            until(server.is_ready, 60)
+        for part in (*self.servers, *self.sidecars, *self.apps):
+            assert part.child.process.poll() is None, part.child.output()
+
+    def spread_out(self):
+        """Sidecars stay where a fault has driven them, and a server with none would be no loss."""
+        strays = [link for link in self.links["sidecar to server"][1::2] if link.is_in_use()]
+        for link in strays:
+            link.cut()
+        if strays:
+            with self.servers[0].client("probes") as cache:
+                until(lambda: cache.invalidate("everybody") or True)
+            self.wait_until_well()
+
+    def _link(self, kind, port):
+        self.links[kind].append(proxy := self.fleet.proxy(port, recording=False))
+        return proxy
+
+    def _environment(self, role):
+        environment = {"PYTHONPATH": str(ROOT)}
+        if MUTANTS.get(self._mutant) == role:
+            environment = {"PYTHONPATH": f"{Path(__file__).parent / 'mutants'}:{ROOT}", "MUTANT": self._mutant}
+        if FAKETIME and role != "worker":
+            self.clocks.append(clock := self.fleet.folder / f"clock-{len(self.clocks)}")
+            clock.write_text("+0")
+            environment |= {
+                "LD_PRELOAD": FAKETIME,
+                "FAKETIME_TIMESTAMP_FILE": str(clock),
+                "FAKETIME_CACHE_DURATION": "1",
+            }
+            environment |= {
+                "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+                "FAKETIME_FORCE_MONOTONIC_FIX": "0",
+                "NO_FAKE_STAT": "1",
+            }
+        return environment
+
+    def _launch_server(self):
+        fleet, port = self.fleet, free_port()
+        to_redis = self._link("server to Redis", fleet.valkey.port)
+        fleet.environment = self._environment("server")
+        return fleet.launch_server(
+            redis=fleet.valkey.url.replace(f":{fleet.valkey.port}", f":{to_redis.port}"),
+            postgres=fleet.postgres_url_through(self._link("server to Postgres", fleet.postgres.port)),
+            listen=f"127.0.0.1:{port}",
+            advertise=self._link("server to server", port).address,
+            lease=self.lease,
+            max_streams=STREAM_LIMIT,
+            slot_grace=2 * self.lease,
+            version_check=1,
+            hot_views=2,
+        )
+
+    def _sidecar(self, number):
+        links = [self._link("sidecar to server", server.port) for server in self.servers[:: -1 if number % 2 else 1]]
+        self.fleet.environment = self._environment("sidecar")
+        # So few entries that copies are evicted to the SSD, and read from there.
+        return self.fleet.sidecar(
+            links, memory_entries=(1000, 1000, 10)[number], disk_dir=self.ssd / str(number), disk="12MiB"
+        )

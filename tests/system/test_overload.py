@@ -1,0 +1,84 @@
+"""Beyond a bound there is a refusal, and leases go on."""
+
+import asyncio
+import resource
+import socket
+from collections import Counter
+
+import grpc
+import psutil
+
+from tests.support.fleet import freeze, thaw
+from tests.support.waiting import until
+from tests.support.web import fetch, opened
+from warmside import AsyncClient, Overloaded
+from warmside.v1 import link_pb2 as link
+from warmside.v1.events_pb2 import SubscribeRequest
+from warmside.v1.events_pb2_grpc import EventServiceStub
+from warmside.v1.link_pb2_grpc import LinkServiceStub
+from warmside.wire.limits import MAX_LINK_REQUESTS
+
+
+async def test_a_flood_is_refused_beyond_the_bound_and_costs_no_lease(fleet):
+    server = fleet.server(lease=10)
+    sidecar, bystander = fleet.sidecars(server, server)
+    outcomes = Counter()
+
+    async def invalidate(cache, tag):
+        try:
+            await cache.invalidate(tag)
+            outcomes["done"] += 1
+        except Overloaded:
+            outcomes["refused"] += 1
+            thaw(bystander.child)  # The refusal has come while all the others were still waiting.
+
+    freeze(bystander.child)
+    async with AsyncClient(sidecar.address, timeout=60) as cache:
+        calls = []
+        while not outcomes:
+            calls += [asyncio.create_task(invalidate(cache, f"{len(calls)}:{number}")) for number in range(50)]
+            await asyncio.sleep(0.02)
+        await asyncio.gather(*calls)
+    assert (outcomes["done"] >= MAX_LINK_REQUESTS, outcomes["refused"] > 0) == (True, True)
+    assert "no Link" not in sidecar.child.output()
+
+
+def test_a_sidecar_that_stops_reading_its_link_is_dropped(fleet):
+    server = fleet.server(lease=10)
+    server.client().set("k", "v")
+    beats = link.LinkRequest(messages=[link.Up(heartbeat=link.Heartbeat(host="deaf"))] * 5000)
+    with grpc.insecure_channel(server.address, [("grpc.http2.bdp_probe", 0)]) as channel:
+        call = LinkServiceStub(channel).Link(beats for _ in range(200))
+        until(lambda: "'deaf' does not read its Link" in server.child.output())
+        call.cancel()
+    assert server.client().get("k") == "v"
+
+
+def test_readers_that_stop_reading_hold_up_nobody(fleet):
+    content = bytes(64 << 20)
+    (fleet.origin / "film").write_bytes(content)
+    sidecar = fleet.sidecar(fleet.server(lease=3))
+    cache, events = sidecar.client(), EventServiceStub(sidecar.channel())
+    birth = next(events.Subscribe(SubscribeRequest())).cursor.partition("-")[0]
+    stalled = [events.Subscribe(SubscribeRequest(after=f"{birth}-{10**9 + number}")) for number in range(100)]
+    assert all(next(call).cursor for call in stalled)
+    for _ in range(20):
+        fleet.stack.enter_context(opened(cache.files.url("film"))).read(1)
+        fleet.stack.enter_context(cache.files.open("film")).read(1 << 20)
+    assert until(lambda: fleet.redis.info("clients")["blocked_clients"]) < 5
+    cache.set("k", "v")
+    assert (cache.get("k"), fetch(cache.files.url("film")).body == content) == ("v", True)
+
+
+def test_idle_connections_cannot_use_up_a_sidecars_descriptors(fleet):
+    sidecar = fleet.sidecar(fleet.server())
+    psutil.Process(sidecar.child.process.pid).rlimit(resource.RLIMIT_NOFILE, (200, 200))
+    address = "127.0.0.1", int(sidecar.child.addresses["http"].rpartition(":")[2])
+    idle = []
+    while sidecar.http("/healthz")[0] == 200:
+        idle += [socket.create_connection(address) for _ in range(10)]
+    assert 90 <= len(idle) <= 110
+    assert sidecar.client().set("k", "v")
+    for connection in idle:
+        connection.close()
+    until(sidecar.is_ready)
