@@ -8,11 +8,12 @@ demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(FOLDER),"$(FOLDER)")
 
 test: $(VENV)/.tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not deployments" $(ARGS)
 
-# The suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
+# Failovers, and the suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
 ENGINES ?= sentinel cluster debian
 test-engines: $(VENV)/.tools
+	$(BIN)/pytest --numprocesses 2 -m deployments $(ARGS)
 	set -e; for engines in $(ENGINES); do \
 	  TEST_ENGINES=$$engines $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not breaks_stores" $(ARGS) \
 	    tests/system/test_values.py tests/system/test_tiers.py tests/system/test_contract.py \

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from warmside.errors import Unavailable
+from warmside.errors import Overloaded, Unavailable
 from warmside.v1.entry_pb2 import Tier
 from warmside.v1.link_pb2 import ContendRequest, Standing
 
@@ -14,6 +14,10 @@ MOST_CALLS_AT_ONCE = 4096
 _SHARP_READING_SECONDS = 0.1
 _URL = re.compile(r"(?:[^:]*://)?([^/?#]*)([^?]*)(.*)", re.DOTALL)
 _HOSTS = re.compile(r"(?:(?:\[[\w:.%]+\]|[\w.%-]*+)(?::[0-9]+)?(?:,|$))*")
+
+
+class StoreOverloaded(Overloaded, Unavailable):
+    """To a caller it is overload. Within the server, whatever rides out an outage must ride this out too."""
 
 
 @dataclass(frozen=True, slots=True)

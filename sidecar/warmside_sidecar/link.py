@@ -39,6 +39,8 @@ class Link:
         self._lost_at = now()
         self._trouble = "it has not been tried yet"
         self._stopping = False
+        self.is_refused = False
+        """A server has turned its token down, and none has taken it since. That is no outage."""
 
     async def __aenter__(self) -> "Link":
         """Return once linked, or once every server has been tried. Trying goes on."""
@@ -78,7 +80,7 @@ class Link:
     def on_lease(self, session: Session, deadline: float) -> None:
         if self._leased is not session:
             log.info("linked to %s", session.name)
-            self._leased = session
+            self._leased, self.is_refused = session, False
             self._linked.set()
             self._tried.set()
         self._validity.set_lease(deadline)
@@ -108,6 +110,7 @@ class Link:
                 self._trouble = f"{session.name}: {await session.run()}"
             except Exception:
                 log.exception("the Link failed")
+            self.is_refused |= session.was_refused
             self._tasks.start(session.aclose())
             failures = 0 if session.lease_seconds else failures + 1
             if not self._stopping and (session.lease_seconds or not self._tried.is_set()):

@@ -47,6 +47,7 @@ class Session(Remote):
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
         self._heartbeat: asyncio.TimerHandle | None = None
         self._leaving = False
+        self.was_refused = False
 
     async def run(self) -> str:
         """Converse until the Link ends, and say why it did."""
@@ -61,6 +62,7 @@ class Session(Remote):
         except TimeoutError:
             return "the lease ran out" if self.lease_seconds else "it did not answer"
         except grpc.RpcError as error:
+            self.was_refused = error.code() in (grpc.StatusCode.UNAUTHENTICATED, grpc.StatusCode.PERMISSION_DENIED)
             return error.details() or error.code().name
         finally:
             self._end()

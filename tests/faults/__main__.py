@@ -15,8 +15,8 @@ from itertools import islice, pairwise
 
 from tests.benchmarks.timing import table
 from tests.faults import checker, history
-from tests.faults.history import OK, Operation, now
-from tests.faults.nemesis import faults_for
+from tests.faults.history import now
+from tests.faults.nemesis import UNUSUAL, faults_for
 from tests.faults.worker import PROBES
 from tests.faults.world import MUTANTS, STREAM_LIMIT, World
 from tests.support.engines import Yard
@@ -49,8 +49,9 @@ def main():
         if options.keep:
             stack.callback(keep, world.fleet.folder, options.keep)
         episodes = list(torment(world, options))
-        operations = finish(world)
+        operations = world.finish()
     violations = list(checker.check(operations, STREAM_LIMIT))
+    violations += [(f"no {kind} ever worked", []) for kind in checker.unexercised(operations)]
     report(operations, episodes, violations)
     sys.exit(bool(violations))
 
@@ -82,6 +83,10 @@ def torment(world, options):
     """For each fault: its name, the host that it took out, when it began, and when all had been well for a while."""
     chance, faults = random.Random(options.seed), faults_for(world)
     names = [name for name in faults if any(text in name for text in options.only or [""])]
+    if not names:
+        sys.exit(f"No such fault here. There are: {', '.join(faults)}")
+    for name in UNUSUAL.keys() - faults.keys():
+        print(f"Left out: {name}, which needs {UNUSUAL[name]}", file=sys.stderr)
     rounds = (name for _ in range(options.faults) for name in chance.sample(names, len(names)))
     world.wait_until_well()
     time.sleep(_CALM_SECONDS)
@@ -97,17 +102,6 @@ def torment(world, options):
             node: app.host for app, sidecar in zip(world.apps, world.sidecars, strict=False) for node in (app, sidecar)
         }
         yield name, hosts.get(victim), began, now()
-
-
-def finish(world):
-    """Stop the apps, and read every durable key once more."""
-    for app in world.apps:
-        app.child.kill()
-    operations = history.load(world.fleet.folder.glob("*.journal"))
-    keys = {each.key for each in operations if each.kind == "set" and each.key.startswith("durable/")}
-    start, found = now(), world.servers[0].client("durable").get_many(keys)
-    last_reads = {key: history.name_in(found[key]) if key in found else None for key in keys}
-    return operations + [Operation("get", key, start, now(), OK, name) for key, name in last_reads.items()]
 
 
 def report(operations, episodes, violations):

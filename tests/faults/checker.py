@@ -42,6 +42,13 @@ def check(history, stream_limit):
     yield from _check_streams([play for plays in by_kind["play"].values() for play in plays], stream_limit)
 
 
+def unexercised(history):
+    """The kinds whose rules had nothing to judge."""
+    return {"get", "set", "fill", "hold", "once", "increment", "file", "play"} - {
+        each.kind for each in history if each.outcome == OK
+    }
+
+
 def _check_reads(reads, writes, *, durable):
     reads = [read for read in reads if read.outcome == OK]
     possible = [write for write in writes if write.outcome != REFUSED]

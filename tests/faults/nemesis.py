@@ -15,6 +15,8 @@ from tests.faults.world import FAKETIME
 from tests.support.fleet import freeze, kill_tree, thaw
 from tests.support.waiting import until
 
+_CLOCKS, _FULL_DISK = "Wall clocks up to 4 h apart", "SSD full"
+UNUSUAL = {_CLOCKS: "libfaketime", _FULL_DISK: "a mount namespace"}
 _PARTS = {
     "an app": lambda world: world.apps,
     "a sidecar": lambda world: world.sidecars,
@@ -163,5 +165,5 @@ def faults_for(world):
         "Redis failing over": _failing_over,
         "Postgres restarted": _restarted,
     }
-    faults |= {"Wall clocks up to 4 h apart": _clocks} if FAKETIME else {}
-    return faults | ({"SSD full": _full_disk} if os.path.ismount(world.ssd) else {})
+    faults |= {_CLOCKS: _clocks} if FAKETIME else {}
+    return faults | ({_FULL_DISK: _full_disk} if os.path.ismount(world.ssd) else {})

@@ -9,7 +9,7 @@ from contextlib import ExitStack, redirect_stdout, suppress
 import psutil
 
 from tests.benchmarks.timing import table
-from tests.faults import checker, history
+from tests.faults import checker
 from tests.faults.world import STREAM_LIMIT, World
 from tests.support.engines import Yard
 from tests.support.fleet import Fleet
@@ -46,7 +46,7 @@ def main(minutes):
                 come_and_go(node.address)
             time.sleep(_SAMPLE_SECONDS)
         world.wait_until_well()
-        operations = history.load(world.fleet.folder.glob("*.journal"))
+        operations = world.finish()
     rows, grown = [], []
     for name, taken in samples.items():
         quarter, cells = len(taken) // 4, []

@@ -17,6 +17,7 @@ from warmside import Client, Error, LockLost, OutcomeUnknown
 from warmside.wire.table import value_of
 
 FILMS = {f"film-{number}": payload(f"film-{number}", 1_500_000) for number in range(3)}
+OBJECTS = "durable/objects/"
 PROBES = ("hit", "read", "write")
 _KEY_SECONDS = 10
 """Keys are given up after so long, or one write of unknown outcome would excuse everything for good."""
@@ -33,7 +34,7 @@ class Worker:
 
     def run(self):
         writes = [self.set] * 12 + [self.delete] * 2 + [self.fill] * 4 + [self.invalidate, self.keep]
-        others = [self.once, self.increment, self.read_file, *[self.play] * (self.host != "direct")]
+        others = [self.put, self.once, self.increment, self.read_file, *[self.play] * (self.host != "direct")]
         loops = [
             ([self.read_many], 0.01),
             ([self.read_again], 0.02),
@@ -109,6 +110,10 @@ class Worker:
         """A key that nothing removes, and that is read when the run is over."""
         with self.attempt("set", key := f"durable/kept/{self.unique()}", name := self.unique()):
             self.caches["durable"].set(key, payload(name, 40))
+
+    def put(self):
+        with self.attempt("set", path := OBJECTS + self.unique(), name := self.unique()):
+            self.cache.files.put(path, payload(name, 3000))
 
     def delete(self):
         cache, key, _ = self.place()

@@ -3,13 +3,16 @@
 import glob
 import itertools
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import redis
 
-from tests.faults.worker import FILMS
+from tests.faults import history
+from tests.faults.worker import FILMS, OBJECTS
 from tests.support.command import ROOT
 from tests.support.waiting import until
+from warmside import NotFound
 from warmside_cli.local.child import Child, free_port
 
 STREAM_LIMIT = 3
@@ -68,6 +71,21 @@ class World:
             with self.servers[0].client("probes") as cache:
                 until(lambda: cache.invalidate("everybody") or True)
             self.wait_until_well()
+
+    def finish(self):
+        """Stop the apps, read all that is durable once more, and return the history."""
+        for app in self.apps:
+            app.child.kill()
+        operations, cache = history.load(self.fleet.folder.glob("*.journal")), self.servers[0].client("durable")
+        keys = {each.key for each in operations if each.kind == "set" and each.key.startswith("durable/")}
+        start, found = history.now(), cache.get_many(keys)
+        for path in (key for key in keys if key.startswith(OBJECTS)):
+            with suppress(NotFound), cache.files.open(path) as file:
+                found[path] = file.read()
+        names = {key: history.name_in(found[key]) if key in found else None for key in keys}
+        return operations + [
+            history.Operation("get", key, start, history.now(), history.OK, name) for key, name in names.items()
+        ]
 
     def _link(self, kind, port):
         self.links[kind].append(proxy := self.fleet.proxy(port, recording=False))

@@ -202,14 +202,14 @@ class Standby(engines.Postgres):
 class PgBouncer:
     """In transaction mode, with so few connections that each client gets to see several."""
 
-    def __init__(self, yard, postgres):
+    def __init__(self, yard, postgres, by_way_of=None):
         self.port, self._postgres, folder = free_port(), postgres, yard.folder()
         (folder / "users").write_text(f'"warmside" "{(postgres.folder / "password").read_text()}"\n')
         (folder / "pgbouncer.ini").write_text(
-            f"[databases]\n* = host=127.0.0.1 port={postgres.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
+            f"[databases]\n* = host=127.0.0.1 port={by_way_of or postgres.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n"
             f"listen_port = {self.port}\nunix_socket_dir =\nauth_type = scram-sha-256\nauth_file = {folder}/users\n"
             "pool_mode = transaction\ndefault_pool_size = 4\nserver_round_robin = 1\nserver_idle_timeout = 5\n"
-            "max_client_conn = 500\n"
+            "max_client_conn = 500\nserver_login_retry = 1\n"
         )
         command, identity = [program("pgbouncer"), folder / "pgbouncer.ini"], "same" if os.geteuid() else "mapped"
         child = Child("PgBouncer", command, folder / "log", identity=identity)
@@ -221,8 +221,9 @@ class PgBouncer:
 
 
 CHOICES = {
-    "embedded": lambda yard: (yard.postgres(), None),
-    "sentinel": lambda yard: (PgBouncer(yard, yard.postgres()), Sentinel(yard)),
-    "cluster": lambda yard: (yard.postgres(), Cluster(yard)),
-    "debian": lambda yard: (yard.postgres(DebianPostgres), Single(yard, tls=True)),
+    "embedded": (Yard.postgres, lambda yard: None),
+    "sentinel": (lambda yard: PgBouncer(yard, yard.postgres()), Sentinel),
+    "cluster": (Yard.postgres, Cluster),
+    "debian": (lambda yard: yard.postgres(DebianPostgres), lambda yard: Single(yard, tls=True)),
 }
+"""How to start Postgres and Redis. With no Redis, each fleet starts a plain one of its own."""

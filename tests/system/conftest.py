@@ -10,30 +10,36 @@ from tests.support import engines
 from tests.support.command import warmside
 from tests.support.fleet import Fleet
 
+start_postgres, start_redis = engines.CHOICES[os.environ.get("TEST_ENGINES", "embedded")]
+
 
 @pytest.fixture(scope="session")
-def stores():
-    """Postgres, and a Redis for all to share, unless each fleet starts its own. TEST_ENGINES chooses them."""
+def session_yard():
     with ExitStack() as stack:
-        yield engines.CHOICES[os.environ.get("TEST_ENGINES", "embedded")](engines.Yard(stack))
+        yield engines.Yard(stack)
 
 
 @pytest.fixture(scope="session")
-def postgres(stores):
-    return stores[0]
+def postgres(session_yard):
+    return start_postgres(session_yard)
+
+
+@pytest.fixture(scope="session")
+def spare_redis(session_yard):
+    return start_redis(session_yard)
 
 
 @pytest.fixture
-def fleet(stores):
+def fleet(postgres, spare_redis):
     """An empty fleet, for a test that breaks things."""
-    with Fleet(*stores) as fleet:
+    with Fleet(postgres, spare_redis) as fleet:
         yield fleet
 
 
 @pytest.fixture(scope="session")
-def site(stores):
+def site(postgres, session_yard):
     """Two servers with a host each, shared by the tests that break nothing."""
-    with Fleet(*stores) as fleet:
+    with Fleet(postgres, start_redis(session_yard)) as fleet:
         fleet.first, fleet.second = fleet.servers({}, {}, lease=10)
         fleet.a, fleet.b = fleet.sidecars(fleet.first, fleet.second, memory="64MiB")
         yield fleet

@@ -232,17 +232,38 @@ def test_rights_that_are_taken_away_end_at_once(fleet):
     file.write_text("[half written")
     until(lambda: "stays in force" in server.child.output())
     assert server.client("prices", token=secret("tenant")).get("k") == "cached"
-    write_tokens(file, TOKENS | {"tenant": 'sidecar = true\nnamespaces = {default = "write"}'})
+    for path in ("videos/free/a", "업로드/f"):
+        Folder(fleet.origin).write(path, b"film")
+        prices.files.warm(path)
+    narrower = 'sidecar = true\nnamespaces = {default = "write"}\npaths = {videos = "read"}'
+    write_tokens(file, TOKENS | {"tenant": narrower})
     with pytest.raises(PermissionDenied):
         next(watch)
     until(lambda: sidecar.client().set("k", "now allowed"))
     with pytest.raises(PermissionDenied):
         prices.get("k")
 
+    until(lambda: [holding.path for holding in prices.files.locate(all_hosts=False)] == ["videos/free/a"])
+
     write_tokens(file, {})
     until(lambda: not sidecar.is_ready())
     with pytest.raises(Unavailable, match="does not know this token"):
         sidecar.client(timeout=5).get("k")
+    with pytest.raises(Unavailable):
+        prices.files.open("videos/free/a")
+
+
+def test_a_client_follows_its_token_file(fleet, monkeypatch):
+    (file := fleet.folder / "token").write_text(secret("old"))
+    server = fleet.server(token_file=file)
+    monkeypatch.setenv("WARMSIDE_TOKEN_FILE", str(file))
+    cache, unopened = server.client(), server.client()
+    cache.set("k", "v")
+    file.unlink()
+    assert unopened.get_or_compute("k", lambda: "computed") == "computed"
+    file.write_text(secret("new"))
+    until(lambda: server.http("/metrics", secret("new"))[0] == 200)
+    assert cache.get("k") == "v"
 
 
 @pytest.mark.parametrize(

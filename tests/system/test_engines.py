@@ -1,4 +1,4 @@
-"""Sentinel, Cluster, PgBouncer and a standby, through their failovers. `make test-engines` runs the suites on them."""
+"""Sentinel, Cluster, PgBouncer and a standby, through their failovers, and fleets through restarts."""
 
 import itertools
 import threading
@@ -13,6 +13,8 @@ from tests.support.fleet import ANY_PORT, Fleet, freeze, kill_tree
 from tests.support.waiting import background, until
 from warmside import Conflict, Unavailable
 from warmside_cli.local.child import free_port
+
+pytestmark = pytest.mark.deployments
 
 
 @pytest.fixture
@@ -138,6 +140,23 @@ def test_a_failover_to_a_synchronous_standby_loses_nothing(yard, old_primary):
         assert tokens == sorted(set(tokens))
         with pytest.raises(Conflict):
             reader.lock(str(latest[1]))
+
+
+def test_a_pooler_that_moves_to_the_standby_does_not_outrun_a_server_on_the_old_primary(yard):
+    primary = yard.postgres()
+    standby = yard.postgres(engines.Standby, primary=primary)
+    with Fleet(primary) as fleet:
+        route = fleet.proxy(primary.port)
+        pooler = engines.PgBouncer(yard, primary, route.port)
+        direct, pooled = fleet.servers({}, {"postgres": fleet.postgres_url_through(pooler)}, lease=6)
+        writer, reader = pooled.client("durable", timeout=20), direct.client("durable")
+        writer.set("k", "old")
+        standby.promote()
+        route.target = standby.port
+        route.cut()
+        until(lambda: writer.set("k", "new"), 60)
+        with pytest.raises(Unavailable):
+            reader.get("k")
 
 
 def test_two_deployments_share_one_redis_and_one_database(fleet):

@@ -36,12 +36,14 @@ def test_mutual_tls_everywhere_and_new_certificates_with_no_restart(fleet):
     (cert, key), app = old.issue("fleet"), old.issue("app")
     own = {"tls_cert": cert, "tls_key": key, "tls_ca": trusted, "http_tls_cert": cert, "http_tls_key": key}
     first, second = fleet.servers({}, {}, tls_client_ca=trusted, http_tls_client_ca=trusted, **own)
-    sidecar = fleet.sidecar(first, **own)
+    proxy = fleet.proxy(first.port)
+    sidecar = fleet.sidecar(proxy, **own)
     reader, writer = sidecar.client(), second.client(tls=Tls(trusted, *app))
 
     def check(authority, value):
         until(lambda: writer.set("k", value))
         assert reader.get("k") == value
+        until(lambda: not any(holding.error for holding in reader.files.locate()))
         url = urlsplit(reader.files.url(writer.files.put(value, value).path))
         assert (url.scheme, https(sidecar, f"{url.path}?{url.query}", authority)) == ("https", value.encode())
         assert https(first, "/readyz", authority, app) == b"ready\n"
@@ -57,9 +59,9 @@ def test_mutual_tls_everywhere_and_new_certificates_with_no_restart(fleet):
     trusted.write_bytes(new.file.read_bytes())
     for name in ("fleet", "app"):
         new.issue(name)
-    for node in (second, sidecar):  # So that the one which stays has to make and take new connections.
-        node.child.stop()
-        node.start()
+    proxy.cut()  # Open connections would go on as they are.
+    second.child.stop()
+    second.start()
     check(new, "new")
 
 

@@ -18,7 +18,7 @@ class Script:
         self.pauses = []
         for shape in ("unary_unary", "unary_stream"):
             monkeypatch.setattr(self._channel, shape, self._tolerant(getattr(self._channel, shape)))
-        monkeypatch.setattr(_blocking_io, "open_channel", lambda target: self._channel)
+        monkeypatch.setattr(_blocking_io, "open_channel", lambda target, credentials: self._channel)
         monkeypatch.setattr(_blocking_io, "sleep", self.pauses.append)
         self.cache = Client("127.0.0.1:1")
 

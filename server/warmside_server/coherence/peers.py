@@ -24,7 +24,6 @@ from warmside_server.coherence.roster import Member
 log = logging.getLogger(__name__)
 
 _RECONNECT_SECONDS = 0.1
-_LAST_CALLS_SECONDS = 10.0
 _MOST_UNSENT_HINTS = 10_000
 
 
@@ -41,7 +40,6 @@ class _Peer:
         self._outbox: Outbox[pb.Announcement] = Outbox()
         self._hang_up: Callable[[], object] = lambda: None
         self._tasks = tasks
-        self._files = credentials.state()
         self.remote = Remote(member.address, credentials)
         self._task = tasks.start(self._deliver())
 
@@ -91,17 +89,10 @@ class _Peer:
                 outbox.close()
             await asyncio.sleep(_RECONNECT_SECONDS)
 
-    def _follow_files(self) -> None:
-        """A channel reconnects with the certificate that it was made with."""
-        if (files := self._credentials.state()) != self._files:
-            old, self.remote, self._files = self.remote, Remote(self._member.address, self._credentials), files
-            self._tasks.start(old.hang_up(_LAST_CALLS_SECONDS))
-
     async def _converse(self, outbox: Outbox[pb.Announcement]) -> None:
         server_id = self._member.id
         frames = (pb.AnnounceRequest(server_id=server_id, announcements=frame) async for frame in outbox.frames())
         with suppress(Error):
-            self._follow_files()
             channel = self._credentials.channel(self._member.address)
             try:
                 async for response in PeerServiceStub(channel).Announce(frames):

@@ -11,8 +11,8 @@ import asyncpg
 
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside.hosting.bounds import Bound
-from warmside_server.postgres.endpoint import URL_HELP, Endpoint
-from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS
+from warmside_server.postgres.endpoint import IDENTITY, URL_HELP, Endpoint
+from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, StoreOverloaded
 
 Connection = Any
 Row = asyncpg.Record
@@ -53,7 +53,7 @@ async def _leave_as_it_is(connection: Connection) -> None:
 class Database:
     def __init__(self, endpoint: Endpoint, connections: int) -> None:
         self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
-        self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}")
+        self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}", StoreOverloaded)
         self._pool = asyncpg.create_pool(
             min_size=0, max_size=connections, reset=_leave_as_it_is, connect=self._connect, connection_class=_Connection
         )
@@ -96,6 +96,8 @@ class Database:
                     connection = await self._acquire()
                     try:
                         yield connection
+                        if writing and self.endpoint.is_pooled:  # It may have gone to a primary that is news to us.
+                            self.endpoint.notice(await connection.fetchval(f"SELECT {IDENTITY}"))
                     except BaseException:
                         # Cancelling a query politely would wait for a Postgres that may be frozen.
                         _terminate(connection)

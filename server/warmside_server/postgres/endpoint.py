@@ -19,6 +19,13 @@ IDENTITY = "pg_postmaster_start_time()::text"
 
 _HOST_SECONDS = 1.0
 _CACHED_STATEMENTS = 200
+_TRY_ANOTHER = (
+    OSError,
+    asyncpg.TargetServerAttributeNotMatched,
+    asyncpg.OperatorInterventionError,
+    asyncpg.PostgresConnectionError,
+    asyncpg.TooManyConnectionsError,
+)
 _DEPLOYMENT = re.compile(r"[a-z0-9_]{1,40}")
 
 
@@ -35,7 +42,7 @@ class Endpoint:
             raise InvalidArgument(f"--deployment has 1 to 40 small ASCII letters, digits or _, not {deployment!r:.80}")
         before, _, after = url.rpartition(hosts) if "," in hosts else (url, "", "")
         self._urls = [before + host + after for host in hosts.split(",")] if "," in hosts else [url]
-        self._is_pooled: bool | None = None
+        self.is_pooled: bool | None = None
         self._identity: str | None = None
         self.name = f"Postgres at {hosts}"
         self.schema = f"warmside_{deployment}" if deployment else "warmside"
@@ -50,7 +57,7 @@ class Endpoint:
             try:
                 async with asyncio.timeout(_HOST_SECONDS if remaining else None):
                     return await self._connect_to(url, options)
-            except (OSError, asyncpg.TargetServerAttributeNotMatched, asyncpg.OperatorInterventionError):
+            except _TRY_ANOTHER:
                 self._move_on_from(url)
                 if not remaining:
                     raise
@@ -75,7 +82,7 @@ class Endpoint:
             self._urls.append(self._urls.pop(0))
 
     async def _connect_to(self, url: str, options: dict[str, Any]) -> Any:
-        cached = _CACHED_STATEMENTS if self._is_pooled is False else 0
+        cached = _CACHED_STATEMENTS if self.is_pooled is False else 0
         picky: dict[str, Any] = {"target_session_attrs": "primary"} if self._is_picky else {}
         connection = await asyncpg.connect(url, statement_cache_size=cached, **picky, **options)
         try:
@@ -84,8 +91,8 @@ class Endpoint:
             connection.terminate()
             raise
         # A pooler makes up the id that it announces. Behind one, prepared statements cannot be kept.
-        self._is_pooled = backend != connection.get_server_pid()
-        if bool(cached) == self._is_pooled:
+        self.is_pooled = backend != connection.get_server_pid()
+        if bool(cached) == self.is_pooled:
             connection.terminate()
             return await self._connect_to(url, options)
         self.notice(identity)

@@ -13,7 +13,7 @@ from redis.backoff import NoBackoff
 
 from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
 from warmside.hosting.bounds import Bound
-from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, location
+from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, StoreOverloaded, location
 
 URL_HELP = (
     "--redis takes a URL like redis://:password@host:6379/0, redis+sentinel://:password@host:26379,host:26379/NAME or "
@@ -67,7 +67,7 @@ class Node:
             self._pool.make_connection()
         except (TypeError, ValueError, exceptions.RedisError):
             raise InvalidArgument(URL_HELP) from None
-        self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}")
+        self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}", StoreOverloaded)
 
     async def close(self) -> None:
         """Later commands connect again."""

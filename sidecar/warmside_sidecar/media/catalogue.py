@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from typing import Any
 
-from warmside.errors import NotFound, PermissionDenied, Unavailable
+from warmside.errors import NotFound, Overloaded, Unavailable
 from warmside.hosting.events import EventOutbox
 from warmside.hosting.recent import Recent
 from warmside.v1 import files_pb2 as pb
@@ -103,13 +103,12 @@ class Catalogue:
                 status: pb.FileStatus = (
                     await session.call(session.files.Stat, pb.StatRequest(path=path, view=view))
                 ).status
-        except (NotFound, PermissionDenied) as refusal:
-            # Where case is ignored, another spelling of a forbidden path may be allowed.
-            for identity in paths.identities(path)[: 2 if isinstance(refusal, NotFound) else 1]:
+        except NotFound:
+            for identity in paths.identities(path):
                 if self._files and await self._files.find(identity):
                     self._discard(identity, None)
             raise
-        except (Unavailable, TimeoutError) as error:
+        except (Unavailable, Overloaded, TimeoutError) as error:
             return await self._stale(path, error)
         if self._files and (cached := await self._files.find(status.file.identity)):
             if not cached.is_copy_of(status.file):
@@ -124,7 +123,7 @@ class Catalogue:
 
     async def _stale(self, path: str, error: Exception) -> pb.FileStatus:
         await self._news.catch_up()  # It may have been deleted while this host was away.
-        if not (self._serve_stale and (cached := await self._whole_copy(path))):
+        if not (self._serve_stale and not self._link.is_refused and (cached := await self._whole_copy(path))):
             raise Unavailable(str(error) or "the server did not answer in time")
         status = pb.FileStatus(file=cached.file, stale=True, tier=TIER_DISK)
         status.file.path = path

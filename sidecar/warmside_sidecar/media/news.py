@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 
 from warmside.errors import Error
-from warmside.hosting.urls import UrlSigner
+from warmside.hosting.urls import UrlSigner, covers
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_URL_KEYS, Change
 from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
 from warmside_sidecar.disk.files import DiskFiles
@@ -63,6 +63,7 @@ class News:
             session = await self._link.session()
             news = await session.call(session.media.CatchUp, CatchUpRequest(after_generation=self._generation))
             if list(news.url_keys) != list(self._keys):
+                await self._discard_forbidden(news.url_keys)
                 self._keys, self._signer = news.url_keys, None
                 if self._files:
                     await self._files.disk.keep_note(
@@ -74,3 +75,11 @@ class News:
                 await self._files.discard(purge.identity, purge.generation)
             self._generation = news.purges[-1].generation
             await self._files.disk.keep_note(_GENERATION, self._generation.to_bytes(8, "big"))
+
+    async def _discard_forbidden(self, keys: Sequence[UrlKey]) -> None:
+        """The keys cover just what this host may read, which may be less than it once was."""
+        if self._files and all(key.folder for key in keys):
+            async for page in self._files.inventory(""):
+                for identity, holding in page:
+                    if not any(covers(key, holding.path) for key in keys):
+                        await self._files.discard(identity)

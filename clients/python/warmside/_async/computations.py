@@ -12,7 +12,7 @@ from warmside._async.claim import AsyncClaim, BatchFunction, call
 from warmside._async.connection import AsyncConnection
 from warmside._plan import Plan, computing
 from warmside._shared_memory import SharedMemory
-from warmside.errors import CoolingDown, Error, InvalidArgument
+from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
 from warmside.wire import values
@@ -88,7 +88,11 @@ class AsyncComputations:
         undecided = dict.fromkeys(keys)
         while undecided and not self._breaker.is_open():
             request = work.plan.claim(self._namespace, list(undecided))
-            claim = AsyncClaim(self._connection, work.plan, request, self._patience)
+            try:
+                claim = AsyncClaim(self._connection, work.plan, request, self._patience)
+            except Unavailable as error:
+                self._breaker.trip(error)
+                break
             try:
                 while undecided and (verdicts := await self._verdicts(claim)) is not None:
                     for verdict in verdicts:

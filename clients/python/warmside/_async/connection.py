@@ -10,7 +10,7 @@ import grpc
 
 from warmside import _asyncio_io as io
 from warmside import _forks
-from warmside.errors import Error, OutcomeUnknown, PermissionDenied, Unavailable
+from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.v1 import (
     compute_pb2_grpc,
     counters_pb2_grpc,
@@ -80,8 +80,11 @@ class AsyncConnection:
         if stubs is None:
             for ended in filter(io.has_ended, list(self._stubs)):
                 self._stubs.pop(ended, None)
-            with io.gate:
-                stubs = self._stubs.setdefault(scope, AsyncStubs(self.address.target, self.credentials))
+            try:
+                with io.gate:
+                    stubs = self._stubs.setdefault(scope, AsyncStubs(self.address.target, self.credentials))
+            except InvalidArgument as error:  # The files were good at the start, so one is being replaced.
+                raise Unavailable(str(error)) from None
         return stubs
 
     def after_fork(self) -> None:
@@ -142,18 +145,21 @@ class AsyncConnection:
 
     def translate(self, error: grpc.RpcError, *, writing: bool = False) -> Error:
         failure = status.from_rpc(error, f"Warmside at {self.address.name}", writing=writing)
-        if isinstance(failure, (Unavailable, PermissionDenied)):
-            self._follow_files()
+        is_refused = error.code() == grpc.StatusCode.UNAUTHENTICATED
+        if (is_refused or isinstance(failure, Unavailable)) and self._follow_files() and is_refused:
+            return Unavailable(f"{failure}, and its file has changed")
         run_dir = self.address.run_dir
         if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / SOCKET_NAME):
             return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
         return failure
 
-    def _follow_files(self) -> None:
+    def _follow_files(self) -> bool:
         """A channel keeps the certificate and the token that it was made with. The old one ends with its last call."""
         files = self.credentials.state()
-        for scope in [scope for scope, stubs in list(self._stubs.items()) if stubs.files_read != files]:
+        outdated = [scope for scope, stubs in list(self._stubs.items()) if stubs.files_read != files]
+        for scope in outdated:
             self._stubs.pop(scope, None)
+        return bool(outdated)
 
     async def _retry(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
         waits = pauses(deadline)

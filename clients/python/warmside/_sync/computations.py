@@ -13,7 +13,7 @@ from warmside._sync.claim import Claim, BatchFunction, call
 from warmside._sync.connection import Connection
 from warmside._plan import Plan, computing
 from warmside._shared_memory import SharedMemory
-from warmside.errors import CoolingDown, Error, InvalidArgument
+from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
 from warmside.wire import values
@@ -89,7 +89,11 @@ class Computations:
         undecided = dict.fromkeys(keys)
         while undecided and not self._breaker.is_open():
             request = work.plan.claim(self._namespace, list(undecided))
-            claim = Claim(self._connection, work.plan, request, self._patience)
+            try:
+                claim = Claim(self._connection, work.plan, request, self._patience)
+            except Unavailable as error:
+                self._breaker.trip(error)
+                break
             try:
                 while undecided and (verdicts := self._verdicts(claim)) is not None:
                     for verdict in verdicts:

@@ -9,7 +9,8 @@ from warmside.errors import Overloaded
 class Bound:
     """`with bound:` takes one of it, and `with bound.taking(n):` several."""
 
-    def __init__(self, most: int, what: str) -> None:
+    def __init__(self, most: int, what: str, refusal: type[Overloaded] = Overloaded) -> None:
+        self._refusal = refusal
         self._most = most
         self._what = what
         self.taken = 0
@@ -30,5 +31,5 @@ class Bound:
 
     def _take(self, amount: int) -> None:
         if self.taken + amount > self._most:
-            raise Overloaded(f"the limit of {self._most:,} {self._what} at a time is reached")
+            raise self._refusal(f"the limit of {self._most:,} {self._what} at a time is reached")
         self.taken += amount

@@ -16,6 +16,7 @@ from warmside.wire.address import HostPort
 
 _STOP_GRACE_SECONDS = 0.2
 _IDLE_SECONDS = 75
+_HANDSHAKE_SECONDS = 5
 _MOST_CONNECTIONS = 10_000
 _FULL = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
@@ -72,7 +73,9 @@ async def serving_http(
         most = min(_MOST_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
         return _Refusal() if len(handlers.connections) >= most else handlers()
 
-    server = await asyncio.get_running_loop().create_server(accept, sock=listener, ssl=tls, backlog=1024)
+    server = await asyncio.get_running_loop().create_server(
+        accept, sock=listener, ssl=tls, backlog=1024, ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None
+    )
     try:
         yield HostPort(*listener.getsockname()[:2])
     finally:

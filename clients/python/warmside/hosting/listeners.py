@@ -24,6 +24,8 @@ _OPTIONS = (
     # gRPC cancels calls that no handler has seen yet from 1,000 on. Our own bounds, which say why, must come first.
     ("grpc.server.max_pending_requests", 20_000),
     ("grpc.server.max_pending_requests_hard_limit", 30_000),
+    ("grpc.max_allowed_incoming_connections", 20_000),
+    ("grpc.max_concurrent_streams", 50_000),
 )
 
 

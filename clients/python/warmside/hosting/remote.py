@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import grpc
@@ -27,7 +27,15 @@ class Remote:
 
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.name = f"the server at {address}"
-        self.channel = channel = credentials.channel(address)
+        self._address = address
+        self._credentials = credentials
+        self._former_channel: Any = None
+        self._is_closed = False
+        self._open()
+
+    def _open(self) -> None:
+        files, channel = self._credentials.state(), self._credentials.channel(self._address)
+        self._files_read, self.channel = files, channel
         self.bulk = LinkServiceStub(channel)
         self.media = MediaLinkServiceStub(channel)
         self.values = ValueServiceStub(channel)
@@ -38,7 +46,9 @@ class Remote:
         self.events = EventServiceStub(channel)
 
     async def hang_up(self, grace: float | None = None) -> None:
-        await self.channel.close(grace)
+        self._is_closed = True
+        for channel in filter(None, (self.channel, self._former_channel)):
+            await channel.close(grace)
 
     async def call(
         self,
@@ -76,6 +86,15 @@ class Remote:
         try:
             yield
         except grpc.RpcError as error:
+            # A channel reconnects with the certificate that it was made with.
+            if (
+                error.code() == grpc.StatusCode.UNAVAILABLE
+                and not self._is_closed
+                and self._credentials.state() != self._files_read
+            ):
+                self._former_channel = self.channel
+                with suppress(Error):
+                    self._open()
             raise status.from_rpc(error, self.name, writing=writing) from None
         except (TimeoutError, grpc.aio.UsageError):
             raise self.lost(writing=False) from None

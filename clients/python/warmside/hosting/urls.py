@@ -26,6 +26,10 @@ class Grant:
     version: str = ""
 
 
+def covers(key: UrlKey, path: str) -> bool:
+    return not key.folder or f"{unicodedata.normalize('NFC', path)}/".startswith(f"{key.folder}/")
+
+
 def narrowed(key: UrlKey, path: str) -> UrlKey:
     """The key of a path that lies in the given key's folder. The wider one cannot be worked out from it."""
     narrow = UrlKey()
@@ -62,8 +66,7 @@ class UrlSigner:
         return grant
 
     def _key_for(self, key_id: int, path: str) -> UrlKey | None:
-        path = unicodedata.normalize("NFC", path) + "/"
-        usable = (key for key in self._keys if key.id == key_id and path.startswith(f"{key.folder}/".lstrip("/")))
+        usable = (key for key in self._keys if key.id == key_id and covers(key, path))
         return min(usable, key=lambda key: len(key.folder), default=None)
 
 

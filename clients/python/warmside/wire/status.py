@@ -9,11 +9,11 @@ NOT_APPLIED = ("warmside-outcome", "not-applied")
 _KIND, _RETRY_AFTER = "warmside-error", "warmside-retry-after"
 
 _CODES: dict[type[errors.Error], grpc.StatusCode] = {
+    errors.LimitReached: grpc.StatusCode.RESOURCE_EXHAUSTED,
     errors.Unavailable: grpc.StatusCode.UNAVAILABLE,
     errors.InvalidArgument: grpc.StatusCode.INVALID_ARGUMENT,
     errors.NotFound: grpc.StatusCode.NOT_FOUND,
     errors.Conflict: grpc.StatusCode.ABORTED,
-    errors.LimitReached: grpc.StatusCode.RESOURCE_EXHAUSTED,
     errors.PermissionDenied: grpc.StatusCode.PERMISSION_DENIED,
     errors.RequestMismatch: grpc.StatusCode.FAILED_PRECONDITION,
     errors.Damaged: grpc.StatusCode.DATA_LOSS,
@@ -37,9 +37,13 @@ def code_of(error: errors.Error) -> grpc.StatusCode:
     return next((code for kind, code in _CODES.items() if isinstance(error, kind)), grpc.StatusCode.INTERNAL)
 
 
+def _kind_of(error: errors.Error) -> str:
+    return next((name for kind, name in _KINDS.items() if isinstance(error, kind)), "")
+
+
 def trailers_of(error: errors.Error) -> tuple[tuple[str, str], ...]:
     trailers = [] if isinstance(error, errors.OutcomeUnknown) else [NOT_APPLIED]
-    if kind := _KINDS.get(type(error)):
+    if kind := _kind_of(error):
         trailers.append((_KIND, kind))
     if isinstance(error, errors.LimitReached) and error.retry_after is not None:
         trailers.append((_RETRY_AFTER, f"{error.retry_after:.3f}"))
@@ -60,7 +64,7 @@ def from_rpc(error: grpc.RpcError, peer: str, *, writing: bool = False) -> error
 
 
 def to_failure(error: errors.Error) -> Failure:
-    maybe_applied, kind = isinstance(error, errors.OutcomeUnknown), _KINDS.get(type(error), "")
+    maybe_applied, kind = isinstance(error, errors.OutcomeUnknown), _kind_of(error)
     return Failure(code=code_of(error).value[0], message=str(error), maybe_applied=maybe_applied, kind=kind)
 
 
