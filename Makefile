@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-engines faults soak lint format generate bench pins
+.PHONY: demo test test-engines faults soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(FOLDER),"$(FOLDER)")
@@ -33,6 +33,7 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
+	$(BIN)/buf breaking --against tools/released-protos.binpb
 	$(BIN)/buf format --diff --exit-code
 	$(BIN)/python tools/generate.py --check
 
@@ -46,6 +47,10 @@ generate: $(VENV)/.tools
 
 bench: $(VENV)/.tools
 	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+# At a release: makes the present contract the one that `buf breaking` guards.
+release-protos: $(VENV)/.tools
+	$(BIN)/buf build --exclude-source-info --exclude-imports --output tools/released-protos.binpb
 
 # Moves every pin to the newest version that works together with the others.
 pins:

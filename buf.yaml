@@ -7,3 +7,6 @@ lint:
     - COMMENT_SERVICE
     - COMMENT_RPC
     - COMMENT_ENUM
+breaking:
+  use:
+    - FILE

@@ -9,7 +9,7 @@ from warmside.errors import Unavailable
 from warmside.hosting.compute_service import ComputeService
 from warmside.hosting.http import probe_app, serving_http
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
-from warmside.hosting.metrics import new_registry
+from warmside.hosting.metrics import registry_of
 from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueService
@@ -20,6 +20,7 @@ from warmside.v1.link_pb2_grpc import add_LinkServiceServicer_to_server
 from warmside.v1.locks_pb2_grpc import add_LockServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
+from warmside.v1.status_pb2_grpc import add_StatusServiceServicer_to_server
 from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
 from warmside_server.access.door import Door
 from warmside_server.claims import Claims
@@ -43,6 +44,10 @@ from warmside_server.postgres.store import PostgresStore
 from warmside_server.redis.primary import Redis
 from warmside_server.settings import ServerSettings
 from warmside_server.starting import wait_for_stores
+from warmside_server.status.history import STEP_SECONDS
+from warmside_server.status.routes import add_status_page
+from warmside_server.status.service import StatusService
+from warmside_server.status.vitals import Vitals
 from warmside_server.turns import Turns
 from warmside_server.values import Values
 
@@ -52,6 +57,7 @@ _LEASE_CONNECTIONS = 2
 _EXPIRE_SECONDS = 0.05
 _WRITE_HITS_SECONDS = 2.0
 _SWEEP_SECONDS = 30.0
+_VITALS_SECONDS = 2.0
 _FOLLOW_TOKENS_SECONDS = 0.5
 
 
@@ -75,14 +81,6 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         register = Register(lease_database, server_id)
         membership = Membership(server_id, settings.lease, register, redis, audience, peers, policies.catch_up)
         postgres.on_new_primary.append(membership.on_new_postgres)
-        app = probe_app(
-            membership.is_serving, new_registry(membership.is_serving, lambda: audience.reads), door.may_monitor
-        )
-        http = await enter(serving_http(app, http_socket, door.http_tls))
-        tasks.repeat(door.follow_tokens, _FOLLOW_TOKENS_SECONDS)
-
-        redis_identity, peer_token = await wait_for_stores(redis, database, register, settings.connect_timeout)
-        peers.credentials = door.admit_peers(peer_token)
         announcer = Announcer(audience, peers, lambda: policies.revision, settings.lease)
         turns, wakeups = Turns(), Wakeups(audience, peers)
         values = Values(membership, policies, PostgresStore(database), audience, announcer, turns)
@@ -92,7 +90,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         tasks.repeat(values.hits.flush, _WRITE_HITS_SECONDS)
         tasks.repeat(partial(sweeper.sweep, database), _SWEEP_SECONDS)
 
-        listener = GrpcListener(_SERVICES, membership.is_serving, door.guard)
+        listener = GrpcListener(_SERVICES, door.guard)
         server = listener.server
         add_ValueServiceServicer_to_server(ValueService(values, audience.reads), server)
         add_ComputeServiceServicer_to_server(ComputeService(values, claims, audience.reads, tasks), server)
@@ -102,14 +100,29 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         add_CounterServiceServicer_to_server(CounterService(database), server)
         add_LinkServiceServicer_to_server(LinkService(membership, audience, values, claims), server)
         add_PeerServiceServicer_to_server(PeerService(server_id, audience, policies.catch_up), server)
-        await enter(serving_media(server, settings.media, adapter, database, membership, audience, peers, announcer))
-        address = listener.listen(settings.listen, "--listen", door.grpc_tls)
-        await enter(listener.serving())
+        media = await enter(
+            serving_media(server, settings.media, adapter, database, membership, audience, peers, announcer)
+        )
 
+        vitals = Vitals(membership, audience, announcer, redis, media)
+        status = StatusService(membership, audience, peers, vitals, media)
+        add_StatusServiceServicer_to_server(status, server)
+        tasks.repeat(vitals.refresh, _VITALS_SECONDS)
+        tasks.repeat(status.step, STEP_SECONDS)
+        tasks.repeat(door.follow_tokens, _FOLLOW_TOKENS_SECONDS)
+        app = probe_app(vitals, registry_of(vitals.metrics), door.monitor)
+        add_status_page(app, status, door.monitor)
+        http = await enter(serving_http(app, http_socket, door.http_tls))
+
+        redis_identity, peer_token = await wait_for_stores(redis, database, register, settings.connect_timeout)
+        peers.credentials = door.admit_peers(peer_token)
+        address = listener.listen(settings.listen, "--listen", door.grpc_tls)
+        await enter(listener.serving(vitals))
         membership.start(str(settings.advertise or reachable(address)), redis_identity)
         stack.push_async_callback(membership.stop)
         await membership.wait_until_serving()
-        await listener.report_health()
+        await vitals.refresh()
+        await listener.report_health(vitals)
         yield {"grpc": address, "http": http}
 
 

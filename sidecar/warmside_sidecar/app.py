@@ -11,7 +11,7 @@ from warmside.hosting.compute_service import ComputeService
 from warmside.hosting.folders import owned_folder, share
 from warmside.hosting.http import probe_app, serving_http
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
-from warmside.hosting.metrics import new_registry
+from warmside.hosting.metrics import registry_of
 from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.tls import is_loopback
@@ -32,6 +32,7 @@ from warmside_sidecar.relay import add_relays
 from warmside_sidecar.settings import SidecarSettings
 from warmside_sidecar.usage import Usage
 from warmside_sidecar.values import Values
+from warmside_sidecar.vitals import Vitals
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +40,7 @@ _TIDY_SECONDS = 0.1
 _SEND_HITS_SECONDS = 2.0
 _EXPIRE_DISK_SECONDS = 10.0
 _FLOOR_SECONDS = 2.0
+_VITALS_SECONDS = 1.0
 _LAST_HITS_SECONDS = 0.5
 
 
@@ -75,24 +77,27 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
             tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
             tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
 
-        has_lease = memory.validity.has_lease
-        listener = GrpcListener(PUBLIC_SERVICES, has_lease)
+        listener = GrpcListener(PUBLIC_SERVICES)
         add_ValueServiceServicer_to_server(ValueService(values, usage.reads), listener.server)
         compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
         add_ComputeServiceServicer_to_server(compute, listener.server)
         add_relays(listener.server, uplink)
-        app = probe_app(has_lease, new_registry(has_lease, usage.all_reads), _who_may_monitor(settings))
         own_address = reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))
         base_url = settings.public_url or f"{'https' if http_tls else 'http'}://{own_address}"
-        streams = await add_media(listener.server, app, base_url, settings, uplink, disk, tasks)
+        media = await add_media(listener.server, base_url, settings, uplink, disk, tasks)
+        vitals = Vitals(uplink, memory, disk, usage, media)
+        await vitals.refresh()
+        tasks.repeat(vitals.refresh, _VITALS_SECONDS)
+        app = probe_app(vitals, registry_of(vitals.metrics), _who_may_monitor(settings))
+        media.routes.add_to(app)
         listener.server.add_insecure_port(target)
         share(settings.run_dir / SOCKET_NAME, settings.group, 0o060)
-        await enter(listener.serving())
+        await enter(listener.serving(vitals))
         http = await enter(serving_http(app, http_socket, http_tls))
         await enter(uplink)
         stack.push_async_callback(_last_hits, usage)
-        stack.push_async_callback(streams.stop)
-        await listener.report_health()
+        stack.push_async_callback(media.streams.stop)
+        await listener.report_health(vitals)
         yield {"http": http, "run_dir": settings.run_dir}
 
 

@@ -9,6 +9,7 @@ from warmside.errors import Error, Unavailable
 from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, Change, EvictionNotice
+from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
@@ -39,6 +40,8 @@ class Link:
         self._lost_at = now()
         self._trouble = "it has not been tried yet"
         self._stopping = False
+        self._status = HostStatus()
+        self.lapses = 0
         self.is_refused = False
         """A server has turned its token down, and none has taken it since. That is no outage."""
 
@@ -70,6 +73,11 @@ class Link:
         if self._leased:
             self._leased.notify(notice)
 
+    def report_status(self, status: HostStatus) -> None:
+        self._status = status
+        if self._leased:
+            self._leased.report_status(status)
+
     def on_changes(self, changes: Sequence[Change]) -> None:
         for listener in self.listeners:
             listener(changes)
@@ -81,6 +89,7 @@ class Link:
         if self._leased is not session:
             log.info("linked to %s", session.name)
             self._leased, self.is_refused = session, False
+            session.report_status(self._status)
             self._linked.set()
             self._tried.set()
         self._validity.set_lease(deadline)
@@ -110,6 +119,7 @@ class Link:
                 self._trouble = f"{session.name}: {await session.run()}"
             except Exception:
                 log.exception("the Link failed")
+            self.lapses += session.has_lapsed
             self.is_refused |= session.was_refused
             self._tasks.start(session.aclose())
             failures = 0 if session.lease_seconds else failures + 1

@@ -13,6 +13,7 @@ from warmside.hosting.remote import Remote
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2_grpc import LinkServiceStub
+from warmside.v1.status_pb2 import HostStatus
 from warmside.wire import status
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
@@ -49,6 +50,10 @@ class Session(Remote):
         self._leaving = False
         self.was_refused = False
 
+    @property
+    def has_lapsed(self) -> bool:
+        return bool(self.lease_seconds) and self._watchdog.expired()
+
     async def run(self) -> str:
         """Converse until the Link ends, and say why it did."""
         frames = (pb.LinkRequest(messages=frame) async for frame in self._outbox.frames())
@@ -80,6 +85,9 @@ class Session(Remote):
 
     def notify(self, notice: pb.EvictionNotice) -> None:
         self._outbox.put(pb.Up(notice=notice), len(notice.key), urgent=False)
+
+    def report_status(self, host: HostStatus) -> None:
+        self._outbox.put(pb.Up(status=host), urgent=False)
 
     def request(self, message: pb.Up) -> asyncio.Future[pb.Down]:
         if len(self._pending) >= MAX_LINK_REQUESTS:

@@ -20,7 +20,7 @@ class Usage:
         self._link = uplink
         self._memory = copies.memory
         self._disk = copies.disk
-        self._memory_budget = memory_budget
+        self.memory_budget = memory_budget
         self.reads = ReadTally()
         self.hits = HitBatch(self._send_hits)
         self._memory.on_durable_hits = self.hits.count
@@ -32,9 +32,11 @@ class Usage:
 
     def all_reads(self) -> ReadTally:
         """The tally, with the hits that apps have read from shared memory."""
-        for namespace, (hits, computations, seconds, cost) in self._memory.stamps.new_hits():
+        for namespace, (hits, computations, seconds, cost, timed, hit_seconds) in self._memory.stamps.new_hits():
             self.reads.count(namespace, TIER_MEMORY, int(hits))
-            self.reads.of(namespace).save(int(computations), seconds, cost)
+            self.reads.save(namespace, int(computations), seconds, cost)
+            if timed >= 1:
+                self.reads.timings[TIER_MEMORY].observe(hit_seconds / timed, int(timed))
         return self.reads
 
     def reset(self, namespace: str) -> None:
@@ -46,14 +48,14 @@ class Usage:
 
     async def stats(self, namespace: str) -> pb.GetStatsResponse:
         tiers = []
-        if self._memory_budget:
+        if self.memory_budget:
             tiers.append(
                 pb.Counts(
                     tier=TIER_MEMORY,
                     cache_size=self._memory.count(namespace),
                     max_size=self._memory.layout.entries,
                     used_bytes=self._memory.used_bytes,
-                    max_bytes=self._memory_budget,
+                    max_bytes=self.memory_budget,
                 )
             )
         if self._disk:

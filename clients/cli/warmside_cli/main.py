@@ -1,6 +1,7 @@
 """The command's entry point: its subcommands, and how each failure ends."""
 
 import io
+import os
 import sys
 from importlib.metadata import version
 from typing import Annotated, NoReturn
@@ -10,6 +11,7 @@ import typer
 import warmside
 from warmside_cli import (
     counters,
+    doctor,
     events,
     files,
     locks,
@@ -18,6 +20,8 @@ from warmside_cli import (
     once,
     server_command,
     services,
+    status,
+    tooling,
     transfer,
     values,
 )
@@ -39,7 +43,17 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (services.app, server_command.app, values.app, transfer.app, files.app, events.app):
+for group in (
+    services.app,
+    server_command.app,
+    status.app,
+    doctor.app,
+    values.app,
+    transfer.app,
+    files.app,
+    events.app,
+    tooling.app,
+):
     app.add_typer(group)
 app.add_typer(namespaces.app, name="namespace")
 files.inquiries.add_typer(objects.app)
@@ -61,6 +75,8 @@ def _top_level(
 def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For a locale that lacks some of a key's letters.
+    if "_WARMSIDE_COMPLETE" in os.environ:
+        tooling.prepare_completion()
     try:
         code = app(prog_name="warmside", standalone_mode=False)
         sys.stdout.flush()

@@ -15,6 +15,7 @@ from warmside_cli.service_options import (
     HotViews,
     Http,
     Listen,
+    LogFormat,
     LogLevel,
     MaxStreams,
     Origin,
@@ -22,6 +23,7 @@ from warmside_cli.service_options import (
     PublicUrl,
     needing,
     parse_address,
+    parse_log_format,
     parse_log_level,
     parse_public_url,
     secret_of,
@@ -93,11 +95,13 @@ def server(
     http_tls_client_ca: security.HttpTlsClientCa = None,
     insecure: security.Insecure = False,
     log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
     config: Config = None,
 ) -> None:
     """Run a server, in front of Redis, Postgres and the origin."""
     with needing("server"):
         from warmside.hosting import process
+        from warmside_server import doctor
         from warmside_server.app import serving
         from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 
@@ -138,7 +142,11 @@ def server(
         directory_entries=directory_entries,
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout") if connect_timeout else None,
     )
-    process.run("server", serving(settings), parse_log_level(log_level))
+    logging = parse_log_level(log_level), parse_log_format(log_format)
+    if context.obj is None:
+        process.run("server", serving(settings), *logging)
+    else:  # For `doctor`.
+        context.obj.append(doctor.examine(settings))
 
 
 def _required(url: str | None, flag: str) -> str:

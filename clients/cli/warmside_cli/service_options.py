@@ -23,12 +23,13 @@ Config = Annotated[
     Path | None, setting("--config", "FILE", "A TOML file of settings.", is_eager=True, callback=settings_file.load)
 ]
 LogLevel = Annotated[str, setting("--log-level", "LEVEL", "debug, info, warning or error.")]
+LogFormat = Annotated[str, setting("--log-format", "text|json", "For people, or a JSON object on each line.")]
 Origin = Annotated[
     str | None, setting("--origin", "WHERE", "A folder, smb://user@host:445/share/folder, or s3://bucket/prefix.")
 ]
 OriginReadOnly = Annotated[bool, setting("--origin-read-only", "", "Never store or remove anything there.")]
 Listen = Annotated[str, setting("--listen", "HOST:PORT", "The server's gRPC address. Port 0 picks a free one.")]
-Http = Annotated[str, setting("--http", "HOST:PORT", "Where /healthz, /readyz and /metrics are.")]
+Http = Annotated[str, setting("--http", "HOST:PORT", "For probes and metrics, and the status page or files.")]
 RunDir = Annotated[Path | None, setting("--run-dir", "DIR", "For the socket and the shared table; best on tmpfs.")]
 Memory = Annotated[str | None, setting("--memory", "SIZE", "The memory budget, or 0 for none. Default: 256MiB.")]
 MemoryEntries = Annotated[int | None, setting("--memory-entries", "N", "The most entries in memory.", min=1)]
@@ -94,6 +95,10 @@ def parse_eviction(given: str) -> str:
 
 def parse_log_level(given: str) -> str:
     return one_of(given, ("debug", "info", "warning", "error"), "--log-level")
+
+
+def parse_log_format(given: str) -> str:
+    return one_of(given, ("text", "json"), "--log-format")
 
 
 def parse_public_url(given: str | None) -> str | None:

@@ -4,8 +4,9 @@ import hashlib
 import os
 import secrets
 import socket
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,6 +26,7 @@ from warmside_cli.service_options import (
     HotViews,
     Http,
     Listen,
+    LogFormat,
     LogLevel,
     MaxStreams,
     Memory,
@@ -37,6 +39,7 @@ from warmside_cli.service_options import (
     one_of,
     parse_address,
     parse_eviction,
+    parse_log_format,
     parse_log_level,
     parse_public_url,
     secret_of,
@@ -49,12 +52,15 @@ app = typer.Typer()
 
 
 @app.command()
-def demo(folder: Annotated[Path | None, typer.Argument(metavar="[FOLDER]")] = None) -> None:
+def demo(
+    folder: Annotated[Path | None, typer.Argument(metavar="[FOLDER]")] = None,
+    keep: Annotated[bool, typer.Option("--keep", help="Then stay up with some traffic, for the status page.")] = False,
+) -> None:
     """Show two hosts at work on your own files, or on Python's standard library."""
     with needing("all"):
         from warmside_cli.demo import course
 
-        course.run(folder)
+        course.run(folder, keep)
 
 
 @app.command()
@@ -80,6 +86,7 @@ def up(
     insecure: security.Insecure = False,
     group: security.Group = None,
     log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
     config: Config = None,
 ) -> None:
     """Run everything on this machine: Valkey, Postgres, a server and a sidecar."""
@@ -87,11 +94,13 @@ def up(
         from warmside_cli.local import up as local_up
 
         token = secret_of(context, "token", token, token_file) or (secrets.token_hex(32) if tokens_file else None)
-        local_up.run(
+        logging = {"log_level": parse_log_level(log_level), "log_format": parse_log_format(log_format)}
+        run_or_examine = local_up.run if context.obj is None else partial(_examine_up, context.obj)
+        run_or_examine(
             (data_dir or user_folder("XDG_DATA_HOME", ".local/share")).expanduser().absolute(),
             (run_dir or default_run_dir()).expanduser().absolute(),
-            log_level=parse_log_level(log_level),
             server={
+                **logging,
                 "origin": origin,
                 "token": token,
                 "tokens_file": tokens_file and tokens_file.expanduser().absolute(),
@@ -103,6 +112,7 @@ def up(
                 "http": parse_address(http, "--http"),
             },
             sidecar={
+                **logging,
                 "http": parse_address(sidecar_http, "--sidecar-http"),
                 "memory": None if memory is None else parse_size(memory, "--memory"),
                 "memory_entries": memory_entries,
@@ -147,12 +157,14 @@ def sidecar(
     metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
     group: security.Group = None,
     log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
     config: Config = None,
 ) -> None:
     """Run this host's sidecar."""
     with needing("sidecar"):
         from warmside.hosting import process
         from warmside.hosting.folders import group_id
+        from warmside_sidecar import doctor
         from warmside_sidecar.app import serving
         from warmside_sidecar.settings import SidecarSettings
 
@@ -183,4 +195,14 @@ def sidecar(
         insecure=insecure,
         group=group_id(group) if group else None,
     )
-    process.run("sidecar", serving(settings), parse_log_level(log_level))
+    logging = parse_log_level(log_level), parse_log_format(log_format)
+    if context.obj is None:
+        process.run("sidecar", serving(settings), *logging)
+    else:  # For `doctor`.
+        context.obj.append(doctor.examine(settings))
+
+
+def _examine_up(examinations: list[object], *folders: Any, **settings: Any) -> None:
+    from warmside_cli.local import doctor
+
+    examinations.append(doctor.examine(*folders, **settings))

@@ -16,8 +16,10 @@ from warmside.wire.table import (
     ERA,
     LANE_COMPUTATIONS,
     LANE_COST,
+    LANE_HIT_SECONDS,
     LANE_HITS,
     LANE_SECONDS,
+    LANE_TIMED_HITS,
     LINE,
     RECORD,
     STAMP_COUNT,
@@ -31,6 +33,7 @@ from warmside.wire.table import (
 )
 
 _LOOK_AGAIN_SECONDS = 0.05
+_TIMED_EVERY = 61.0
 _PROBES = range(128)
 _RECORD_SIZE = RECORD.size
 _unpack_record = RECORD.unpack_from
@@ -92,7 +95,10 @@ class MappedTable:
             stamps[stamp] = time
             stamps[stamp + STAMP_COUNT] += 1.0
             lane = self._lane
-            stamps[lane + LANE_HITS] += 1.0
+            stamps[lane + LANE_HITS] = hits = stamps[lane + LANE_HITS] + 1.0
+            if not hits % _TIMED_EVERY:
+                stamps[lane + LANE_HIT_SECONDS] += now() - time
+                stamps[lane + LANE_TIMED_HITS] += 1.0
             if computed:
                 seconds, cost = COMPUTATION.unpack_from(record, value_start - COMPUTATION.size)
                 stamps[lane + LANE_COMPUTATIONS] += 1.0

@@ -7,6 +7,7 @@ from warmside.errors import InvalidArgument
 from warmside.hosting.tls import is_loopback
 from warmside.wire.credentials import Credentials
 from warmside_server.access.guard import Guard
+from warmside_server.access.rights import UNCHECKED, Rights
 from warmside_server.access.tokens import Tokens
 from warmside_server.settings import ServerSettings
 
@@ -47,5 +48,7 @@ class Door:
         if self.guard:
             self.guard.follow_tokens()
 
-    def may_monitor(self, token: str) -> bool:
-        return not self._tokens or bool((rights := self._tokens.rights_of(token)) and rights.monitor)
+    def monitor(self, token: str) -> Rights | None:
+        """The token's rights, if they include monitoring."""
+        rights = self._tokens.rights_of(token) if self._tokens else UNCHECKED
+        return rights if rights and rights.monitor else None

@@ -103,6 +103,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         **dict.fromkeys(("Commit", "Contend", "RenewClaims"), _WRITE),
     },
     "MediaLink": {"CatchUp": _any_token, "TakeSlot": _take_slot, "KeepSlots": _some_files, "RecordEvents": _any_token},
+    "Status": {"GetStatus": lambda rights, request: rights.need(rights.monitor, "to monitor")},
     "Peer": {"Announce": _any_token},
 }
 RULES: dict[str, Rule] = {

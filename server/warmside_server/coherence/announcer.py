@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from warmside.errors import OutcomeUnknown
+from warmside.hosting.timings import Timings
 from warmside.v1.link_pb2 import Change
 from warmside.wire.clock import now
 from warmside_server.coherence.audience import Audience
@@ -18,6 +19,7 @@ class Announcer:
         self._peers = peers
         self._policy_revision = policy_revision
         self._patience = 2 * lease + 1
+        self.waits = Timings()
 
     async def announce(self, term: Term, changes: Sequence[Change], writer: Holder | None = None) -> None:
         """Return once no host can serve what a committed write replaced."""
@@ -26,6 +28,7 @@ class Announcer:
         if now() >= term.deadline:
             term.all_heard = False
             raise OutcomeUnknown("the server lost its lease during the write")
+        began = now()
         try:
             async with asyncio.timeout(self._patience):
                 for heard in waits:
@@ -35,6 +38,8 @@ class Announcer:
             for heard in waits:
                 heard.cancel()
             raise OutcomeUnknown("the write was stored, but another server did not confirm it in time") from None
+        finally:
+            self.waits.observe(now() - began)
 
     async def announce_unanswered(self, term: Term, changes: Sequence[Change], fence: float) -> None:
         """For a write that the store may have applied, or may yet apply until its fence."""

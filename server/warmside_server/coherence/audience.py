@@ -8,11 +8,13 @@ from warmside.hosting.tally import ReadTally
 from warmside.hosting.tasks import resolve
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
+from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.clock import now
 from warmside_server.access.rights import Rights
 from warmside_server.coherence.directory import Directory, Holder
 from warmside_server.coherence.waiters import Waiters
 from warmside_server.coherence.watchers import Watchers
+from warmside_server.status.history import History
 
 ANYTHING = pb.Change(kind=pb.CHANGE_KIND_ANYTHING)
 
@@ -27,6 +29,8 @@ class Sidecar(Protocol):
     def dismiss(self) -> None:
         """Ask it to give up its lease."""
 
+    def status(self) -> HostStatus: ...
+
     def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]: ...
 
 
@@ -36,6 +40,8 @@ class Audience:
         self.watchers = Watchers()
         self.waiters = Waiters()
         self.reads = ReadTally()
+        self.history = History()
+        self.lapses = 0
         self.sidecars: dict[Holder, Sidecar] = {}
         self.listeners: list[Callable[[Sequence[pb.Change]], None]] = []
         """Parts of this server that keep something themselves. They hear first, before any sidecar can ask again."""

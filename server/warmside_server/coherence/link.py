@@ -14,6 +14,7 @@ from warmside.hosting.values_service import check_commit, check_fetch
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.link_pb2_grpc import LinkServiceServicer
+from warmside.v1.status_pb2 import HostStatus
 from warmside.wire import status
 from warmside.wire.clock import now
 from warmside.wire.limits import (
@@ -37,6 +38,7 @@ _MOST_LINKS = 2000
 _MOST_UNSENT, _MOST_UNSENT_BYTES = 100_000, 2 * MAX_LINK_REQUESTS * MAX_LINK_BYTES
 """More than a sidecar that reads its Link can ever be owed."""
 _MOST_UNREAD_REPORTS = 4000
+_LARGEST_STATUS = 1024
 
 
 class _Session:
@@ -60,6 +62,7 @@ class _Session:
         self._orders: dict[int, Outbox[pb.Report]] = {}
         self._order_ids = itertools.count(1)
         self._said_goodbye = False
+        self._status: HostStatus | None = None
 
     @property
     def is_linked(self) -> bool:
@@ -67,6 +70,11 @@ class _Session:
 
     def dismiss(self) -> None:
         self.outbox.put(pb.Down(dismiss=True))
+
+    def status(self) -> HostStatus:
+        described = HostStatus(name=self.host, lease_seconds=max(0, self._holder.lease_until - now()) * self.is_linked)
+        described.MergeFrom(self._status or HostStatus())
+        return described
 
     async def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]:
         order_id = next(self._order_ids)
@@ -105,6 +113,10 @@ class _Session:
             case "notice":
                 notice = message.notice
                 self._directory.unregister(self._holder, notice.namespace, notice.key, notice.registration)
+            case "status" if message.status.ByteSize() <= _LARGEST_STATUS:
+                if self._status:
+                    self._audience.history.note(self._status.activity, message.status.activity)
+                self._status = HostStatus.FromString(message.status.SerializeToString())  # Not to keep its whole frame.
             case "goodbye":
                 self._said_goodbye = True
                 self._directory.remove(self._holder)
@@ -174,6 +186,7 @@ class _Session:
     def _end(self) -> None:
         if self.host and not self._said_goodbye:
             log.warning("the lease of the sidecar %r has lapsed", self.host)
+            self._audience.lapses += 1
         del self._audience.sidecars[self._holder]
         for reports in self._orders.values():
             reports.close()

@@ -31,6 +31,7 @@ _LONGEST_INTERVAL_SECONDS = 0.5
 _HURRIED_SECONDS = 0.03
 _VERSIONS_PER_BLOCK = 1_000_000
 _WAIT_FOR_TERM_SECONDS = 1.0
+_FORMER_PRIMARY = "is a former primary: the other servers use its successor"
 
 
 @dataclass
@@ -71,7 +72,7 @@ class Membership:
         self._peers = peers
         self._catch_up = catch_up
         self._roster = Roster(server_id)
-        self._address = ""
+        self.address = ""
         self._term: Term | None = None
         self._term_ended = 0.0
         self._owes_doubt = False
@@ -82,9 +83,22 @@ class Membership:
         self._stirred = asyncio.Event()
         self._tasks = Tasks()
         self._troubles: dict[str, str] = {}
+        self.lapses = {"server": 0, "self": 0}
+        self.renewal_seconds = 0.0
 
     def is_serving(self) -> bool:
         return self._term is not None and self._term.serving and now() < self._term.deadline
+
+    def troubles(self) -> dict[str, str]:
+        """What is wrong with each store, if anything."""
+        if not self.address:
+            return dict.fromkeys(("redis", "postgres"), "the server is still waiting for its stores")
+        fleet = self._troubles.get("fleet", "")
+        is_former_primary = fleet.endswith(_FORMER_PRIMARY)
+        return {
+            "redis": self._troubles.get("redis", fleet * is_former_primary),
+            "postgres": fleet * (not is_former_primary),
+        }
 
     async def term(self) -> Term:
         """The term in which to handle a request. The short gap between two is waited out."""
@@ -103,7 +117,7 @@ class Membership:
         return version
 
     def start(self, address: str, redis_identity: str | None) -> None:
-        self._address = address
+        self.address = address
         self._redis_identity = redis_identity
         self._tasks.start(self._keep_term())
         self._tasks.repeat(self._watch_redis, self._interval)
@@ -155,9 +169,10 @@ class Membership:
         for member in self._roster.lapsed(now()):
             log.warning("the lease of the server at %s has lapsed", member.address)
             await self._register.reap(member)
+            self.lapses["server"] += 1
             self._stirred.set()
         if self._term is None:
-            raise Unavailable(f"{self._redis.name} is a former primary: the other servers use its successor")
+            raise Unavailable(f"{self._redis.name} {_FORMER_PRIMARY}")
         self._report("fleet", None)
 
     async def _renew(self, term: Term) -> bool:
@@ -167,6 +182,7 @@ class Membership:
         if not await self._register.renew(term.admission.term, seen) or changes != self._postgres_changes:
             return False
         term.deadline, term.reported = sent + self.lease, seen
+        self.renewal_seconds = now() - sent
         return True
 
     async def _join(self) -> Term | None:
@@ -178,7 +194,7 @@ class Membership:
 
         await self._register.view()  # Connects, and so finds out now which Postgres this is.
         sent, changes = now(), self._postgres_changes
-        admission = await self._register.join(self._address, self.lease, identity, has_seal)
+        admission = await self._register.join(self.address, self.lease, identity, has_seal)
         if admission is None:
             return None
         term = Term(admission, self._store(admission.redis_identity, admission.keyspace), sent + self.lease)
@@ -204,6 +220,7 @@ class Membership:
 
     async def _end_term(self, term: Term, *, last: bool = False) -> None:
         lapsed = now() >= term.deadline
+        self.lapses["self"] += lapsed
         if not last:
             log.warning(
                 "term %d is over: %s",

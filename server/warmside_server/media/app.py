@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 
 import grpc
 
@@ -41,6 +42,15 @@ _SETTLE_SECONDS = 0.5
 _SWEEP_SECONDS = 2.0
 
 
+@dataclass(frozen=True)
+class Media:
+    origin: Origin
+    catalogue: Catalogue
+    slots: Slots
+    orders: Orders
+    subscriptions: Subscriptions
+
+
 @asynccontextmanager
 async def serving_media(
     server: grpc.aio.Server,
@@ -51,13 +61,13 @@ async def serving_media(
     audience: Audience,
     peers: Peers,
     announcer: Announcer,
-) -> AsyncIterator[None]:
+) -> AsyncIterator[Media]:
     tasks = Tasks()
     subscriptions, purges = Subscriptions(membership, tasks), Purges(database)
     index, url_keys = ObjectIndex(database, adapter.name if adapter else ""), UrlKeys(database)
     events = EventOutbox("", subscriptions.record, tasks)
     try:
-        async with Origin(adapter, settings.origin_timeout, events, read_only=settings.origin_read_only) as origin:
+        async with Origin(adapter, settings.origin_timeout, events.emit, read_only=settings.origin_read_only) as origin:
             catalogue = Catalogue(origin, membership, purges, index, settings, tasks)
             workers = Workers(index, origin, tasks)
             keeper = Keeper(index, origin, workers, catalogue, purges, membership, announcer)
@@ -79,6 +89,6 @@ async def serving_media(
             add_SlotServiceServicer_to_server(SlotService(slots, host=""), server)
             add_EventServiceServicer_to_server(EventService(subscriptions.subscribe, publisher.publish), server)
             add_MediaLinkServiceServicer_to_server(MediaLinkService(purges, url_keys, slots, subscriptions), server)
-            yield
+            yield Media(origin, catalogue, slots, orders, subscriptions)
     finally:
         await tasks.cancel()

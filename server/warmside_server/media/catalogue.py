@@ -1,6 +1,7 @@
 """What a server knows about files: their versions, for a few seconds, and their views and attributes."""
 
 import asyncio
+import heapq
 from bisect import bisect_right
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,6 +12,7 @@ from warmside.hosting.tasks import Tasks
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
+from warmside.v1.status_pb2 import HotFile
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside_server.access.rights import caller
@@ -23,7 +25,7 @@ from warmside_server.settings import MediaSettings
 
 _VIEWS_SECONDS = 0.5
 _LISTING_SECONDS = 600
-_KEPT_FILES, _KEPT_LISTINGS = 100_000, 16
+_KEPT_FILES, _KEPT_LISTINGS, _KEPT_VIEW_COUNTS = 100_000, 16, 10_000
 
 Look = asyncio.Task[tuple[pb.FileInfo, float]]
 
@@ -45,6 +47,7 @@ class Catalogue:
         self._settings = settings
         self._tasks = tasks
         self._has_seen_files = False
+        self._viewed: Recent[str, tuple[int, str]] = Recent(_KEPT_VIEW_COUNTS, settings.hot_window)
         self._looks: Recent[str, tuple[str, Look]] = Recent(_KEPT_FILES, settings.version_check)
         self._listings: Recent[str, tuple[float, list[pb.FolderEntry]]] = Recent(_KEPT_LISTINGS, _LISTING_SECONDS)
 
@@ -52,6 +55,8 @@ class Catalogue:
         for change in changes:
             if change.kind == CHANGE_KIND_FILE_CHANGED:
                 self.forget(change.name)
+                if change.version:
+                    self._viewed.pop(change.name)
             elif change.kind == CHANGE_KIND_ANYTHING:
                 self._looks.clear()
                 self._listings.clear()
@@ -59,6 +64,14 @@ class Catalogue:
     def forget(self, identity: str) -> None:
         self._looks.pop(identity)
         self._listings.clear()
+
+    def most_viewed(self, most: int) -> list[HotFile]:
+        """With the views that each had when it was last viewed through this server."""
+        top = heapq.nlargest(most, self._viewed.values())
+        return [HotFile(path=path, views=views, hot=views >= self._settings.hot_views) for views, path in top]
+
+    def count_hot(self) -> int:
+        return sum(views >= self._settings.hot_views for views, _ in self._viewed.values())
 
     async def views(self) -> Views:
         return Views((await self._membership.term()).redis, self._settings.hot_window)
@@ -79,6 +92,8 @@ class Catalogue:
         with suppress(Error, TimeoutError):  # Files play without Redis.
             async with asyncio.timeout(_VIEWS_SECONDS):
                 status.views, status.attributes = await views.look(identity, count_view=count_view)
+        if count_view and status.views:
+            self._viewed.put(identity, (status.views, path))
         status.hot = status.views >= self._settings.hot_views
         status.fresh_for.CopyFrom(from_milliseconds(0 if file.changing else max(0, int(1000 * (fresh_until - now())))))
         return status

@@ -30,6 +30,10 @@ class Subscriptions:
     async def record(self, events: Sequence[pb.Event]) -> None:
         await (await self._log()).append(events)
 
+    async def latest(self) -> list[pb.Event]:
+        """The newest first."""
+        return await (await self._log()).latest()
+
     async def subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
         given = Position.parse(request.after) if request.after else None
         end = await (await self._log()).end()

@@ -40,6 +40,7 @@ class Slots:
         self._events = events
         self._settings = settings
         self._tasks = tasks
+        self.refused = 0
         self._moved = asyncio.Event()
         self._shared_census: tuple[asyncio.Event, asyncio.Task[Census]] | None = None
         self._rules = (
@@ -79,6 +80,12 @@ class Slots:
     async def counts(self) -> SlotCounts:
         return (await self._census())[1]
 
+    async def front_of_queue(self, most: int) -> list[str]:
+        rows = await self._database.read(
+            "SELECT viewer FROM warmside.slots WHERE NOT granted ORDER BY id LIMIT $1", most
+        )
+        return [viewer.decode() for (viewer,) in rows]
+
     async def follow(self, holder: str) -> AsyncGenerator[SlotState, None]:
         """The holder's state at each change, until it is out of the queue."""
         told, moved = None, self._moved
@@ -107,6 +114,7 @@ class Slots:
             details = {"active_streams": active, "limit": limit, "queue_length": queued, "queued": not refused}
             self._events.emit("rate_limit_exceeded", path=request.path, user=request.user, host=request.host, **details)
         if refused:
+            self.refused += 1
             full = f"all {limit:,} slots are taken" if active >= limit else "the limit for this user or host is reached"
             raise LimitReached(f"{full}, and the queue is full at {queued:,}" if request.may_queue else full)
         counts = SlotCounts(active=active, queued=queued, limit=limit)

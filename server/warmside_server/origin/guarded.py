@@ -11,9 +11,9 @@ from typing import TypeVar
 
 from warmside.envelopes import format_time
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
-from warmside.hosting.events import EventOutbox
 from warmside.hosting.recent import Recent
 from warmside.hosting.timestamps import unsettled_seconds
+from warmside.hosting.timings import Timings
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.clock import now
@@ -38,11 +38,13 @@ def _wall_time(time_on_our_clock: float) -> datetime:
 
 
 class Origin:
-    def __init__(self, adapter: Adapter | None, timeout: float, events: EventOutbox, *, read_only: bool) -> None:
+    def __init__(
+        self, adapter: Adapter | None, timeout: float, emit: Callable[..., object], *, read_only: bool
+    ) -> None:
         self._read_only = read_only
         self._configured = adapter
         self._timeout = timeout
-        self._events = events
+        self._emit = emit
         self._breaker = Breaker(now)
         # Waiting for a turn is no part of a call's deadline, and a stat never waits behind reads.
         self._read_turns = asyncio.Semaphore(_READS_AT_ONCE)
@@ -50,6 +52,8 @@ class Origin:
         self._write_turns = asyncio.Semaphore(_WRITES_AT_ONCE)
         self._spellings: Recent[str, str] = Recent(10_000)
         self._bytes_read = 0
+        self.calls = Timings()
+        self.errors = 0
 
     async def __aenter__(self) -> "Origin":
         """Wrong settings stop the start. An outage does not."""
@@ -202,17 +206,19 @@ class Origin:
         if self._breaker.is_open:
             log.info("the origin is back")
             last_success = self._breaker.last_success
-            self._events.emit("nas_recovered", down_seconds=last_success and round(now() - last_success, 1))
+            self._emit("nas_recovered", down_seconds=last_success and round(now() - last_success, 1))
         self._breaker.succeeded(seconds)
+        self.calls.observe(seconds)
 
     def _failed(self, error: str, *, timed_out: bool = False) -> Unavailable:
         breaker, was_open = self._breaker, self._breaker.is_open
+        self.errors += 1
         breaker.failed(error, timed_out=timed_out)
         if breaker.is_open and not was_open:
             log.warning("%s", error)
             last_success = None if breaker.last_success is None else format_time(_wall_time(breaker.last_success))
             next_retry = format_time(_wall_time(breaker.next_probe))
-            self._events.emit("nas_unavailable", error=error, last_success=last_success, next_retry=next_retry)
+            self._emit("nas_unavailable", error=error, last_success=last_success, next_retry=next_retry)
         return Unavailable(error)
 
 

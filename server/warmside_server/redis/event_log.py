@@ -68,6 +68,10 @@ class EventLog:
         rows = await self._primary.command("XRANGE", self._key, f"({position}", "+", "COUNT", _PAGE)
         return [(Position.parse(id.decode()), _event(fields[1])) for id, fields in rows]
 
+    async def latest(self) -> list[Event]:
+        rows = await self._primary.command("XREVRANGE", self._key, "+", "-", "COUNT", _PAGE)
+        return [event for _, fields in rows if (event := _event(fields[1]))]
+
     async def wait_beyond(self, position: Position) -> None:
         """For a second at most."""
         await self._primary.node_of(self._key).command(

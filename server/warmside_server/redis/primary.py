@@ -15,6 +15,7 @@ from warmside_server.redis.topology import Layout, topology_for
 from warmside_server.store import StoreClock, location
 
 _OLDEST_MAJOR_VERSION = 7
+_USAGE_FIELDS = ("used_memory", "maxmemory", "evicted_keys")
 _SCHEMES = {"standalone": "redis://", "sentinel": "redis+sentinel://", "cluster": "redis+cluster://"}
 
 
@@ -25,6 +26,14 @@ class Script:
     @cached_property
     def sha(self) -> str:
         return hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+@dataclass(frozen=True)
+class RedisUsage:
+    used_bytes: int
+    max_bytes: int
+    evictions: int
+    evicts: bool
 
 
 class Redis:
@@ -52,6 +61,12 @@ class Redis:
         self.clocks = {url: self.clocks.get(url) or StoreClock() for url in layout.primaries}
         self._layout = layout
         return ",".join(sorted(await asyncio.gather(*(self._identify(*each) for each in self.clocks.items()))))
+
+    async def usage(self) -> RedisUsage:
+        """Of all primaries together."""
+        infos = [fields(await self.ask(url, "INFO", "memory", "stats")) for url in self.layout.primaries]
+        used, most, evictions = (sum(int(info.get(name, 0)) for info in infos) for name in _USAGE_FIELDS)
+        return RedisUsage(used, most, evictions, all(info.get("maxmemory_policy") != "noeviction" for info in infos))
 
     async def ask(self, url: str, *command: Any, **options: Any) -> Any:
         node = self._nodes.get(url) or self._nodes.setdefault(url, Node(url))

@@ -73,6 +73,7 @@ class DiskIndex:
         self, folder: Path, budget: int, floor: int, protected: Mapping[int, int], group: int | None = None
     ) -> None:
         """`floor` is what must stay free on the real disk. `protected` is another thread's, and has items' ids."""
+        self.folder = folder
         self._path = folder / "warmside-index.sqlite"
         self._items = folder / "warmside-items"
         self._limit = int(budget * _FULL_SHARE)
@@ -192,7 +193,7 @@ class DiskIndex:
 
     def _shortfall(self, size: int) -> int:
         [(free_pages,)] = self.run("PRAGMA freelist_count")  # They are given back with the commit.
-        free = psutil.disk_usage(str(self._path.parent)).free + free_pages * PAGE
+        free = psutil.disk_usage(str(self.folder)).free + free_pages * PAGE
         return int(size - min(self._limit - self.used_bytes, free - self._floor))
 
     def _protected_ids(self) -> str:

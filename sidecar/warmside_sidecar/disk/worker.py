@@ -33,6 +33,7 @@ class Disk:
         if budget < _SMALLEST_BUDGET:
             raise InvalidArgument(f"--disk is 0, or at least 1MiB, but this is {budget:,} bytes")
         self.budget = budget
+        self.evictions = 0
         self.protected: Counter[int] = Counter()
         """The items that must not be evicted, with how many have a stake in each."""
         self.on_evicted: list[Callable[[str, str], object]] = []
@@ -51,13 +52,21 @@ class Disk:
         self.largest_item = self._index.largest_item
         self.file_of = self._index.file_of
 
+    @property
+    def is_stuck(self) -> bool:
+        return now() > self._job_due
+
+    @property
+    def is_failing(self) -> bool:
+        return now() < self._next_complaint
+
     async def aclose(self) -> None:
         await self.run(DiskIndex.close, None)
         self._thread.shutdown(wait=False)
 
     async def run(self, work: Callable[[DiskIndex], T], otherwise: U, *, essential: bool = False) -> T | U:
         """Jobs run in the order given. One that fails or is late gives `otherwise`, and if `essential` still runs."""
-        if now() > self._job_due and not essential:
+        if self.is_stuck and not essential:
             return otherwise
         job = asyncio.get_running_loop().run_in_executor(self._thread, self._guarded, work, otherwise)
         try:
@@ -117,6 +126,7 @@ class Disk:
             for listener in self.on_evicted:
                 listener(eviction.namespace, eviction.name)
         pushed_out = [eviction for eviction in evictions if eviction.for_room]
+        self.evictions += len(pushed_out)
         files = [eviction.name.removeprefix("/") for eviction in pushed_out if eviction.namespace == FILES]
         # A full cache evicts values all the time, which is worth a word only now and then.
         if files or (pushed_out and now() >= self._next_report_of_values):

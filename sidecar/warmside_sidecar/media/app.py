@@ -1,9 +1,9 @@
 """Puts a sidecar's part in files, slots and events together."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import grpc
-from aiohttp import web
 
 from warmside.hosting.events import EventOutbox, EventService
 from warmside.hosting.files_service import FileService
@@ -32,15 +32,18 @@ from warmside_sidecar.settings import SidecarSettings
 _CATCH_UP_SECONDS = 0.1
 
 
+@dataclass(frozen=True)
+class Media:
+    streams: Streams
+    catalogue: Catalogue
+    copier: Copier
+    reader: Reader
+    routes: FileRoutes
+
+
 async def add_media(
-    server: grpc.aio.Server,
-    app: web.Application,
-    base_url: str,
-    settings: SidecarSettings,
-    uplink: Link,
-    disk: Disk | None,
-    tasks: Tasks,
-) -> Streams:
+    server: grpc.aio.Server, base_url: str, settings: SidecarSettings, uplink: Link, disk: Disk | None, tasks: Tasks
+) -> Media:
     async def record(events: Sequence[Event]) -> None:
         session, request = await uplink.session(), RecordEventsRequest(events=events)
         await session.call(session.media.RecordEvents, request, writing=True)
@@ -66,5 +69,4 @@ async def add_media(
     FileService(files).add_to(server)
     add_SlotServiceServicer_to_server(SlotService(slots, host), server)
     add_EventServiceServicer_to_server(EventService(files.subscribe, files.publish), server)
-    FileRoutes(news, passes, catalogue, reader, settings.cors_origins).add_to(app)
-    return streams
+    return Media(streams, catalogue, copier, reader, FileRoutes(news, passes, catalogue, reader, settings.cors_origins))

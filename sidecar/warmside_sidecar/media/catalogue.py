@@ -45,6 +45,10 @@ class Catalogue:
         self._changes_heard = 0
         self.hits = self.misses = 0
 
+    @property
+    def may_serve_stale(self) -> bool:
+        return self._serve_stale and not self._link.is_refused
+
     def hear(self, changes: Sequence[link.Change]) -> None:
         for change in changes:
             if change.kind in (link.CHANGE_KIND_FILE_CHANGED, link.CHANGE_KIND_ANYTHING):
@@ -82,6 +86,7 @@ class Catalogue:
         details: dict[str, Any] = {"tier": "disk", "latency_ms": round(1000 * (now() - started), 3)}
         if status.tier == TIER_DISK:
             self.hits += 1
+            self._copier.note_hit(status.file.identity)
             self._events.emit("cache_hit", path=status.file.path, user=user, stale=status.stale, **details)
         else:
             self.misses += 1
@@ -123,7 +128,7 @@ class Catalogue:
 
     async def _stale(self, path: str, error: Exception) -> pb.FileStatus:
         await self._news.catch_up()  # It may have been deleted while this host was away.
-        if not (self._serve_stale and not self._link.is_refused and (cached := await self._whole_copy(path))):
+        if not (self.may_serve_stale and (cached := await self._whole_copy(path))):
             raise Unavailable(str(error) or "the server did not answer in time")
         status = pb.FileStatus(file=cached.file, stale=True, tier=TIER_DISK)
         status.file.path = path

@@ -36,6 +36,8 @@ class Copier:
         self._events = events
         self._tasks = tasks
         self._copies: dict[str, Copy] = {}
+        self._unread: Recent[str, bool] = Recent(100_000)
+        self.promotions = self.promotions_read_again = 0
         self._turns = asyncio.Semaphore(_COPIES_AT_ONCE)
         self._refused: Recent[str, bool] = Recent(10_000, _TRY_AGAIN_SECONDS)
         self._announced: Recent[tuple[str, str], bool] = Recent(10_000)
@@ -77,6 +79,9 @@ class Copier:
         copy.pin |= pin
         return copy
 
+    def note_hit(self, identity: str) -> None:
+        self.promotions_read_again += bool(self._unread.pop(identity))
+
     def resume(self, file: FileInfo) -> None:
         if not self._refused.get(file.identity):
             self.start(file)
@@ -98,6 +103,9 @@ class Copier:
                         await files.pin(cached)
                     await self._fill(files, cached)
                     files.use(file.identity)
+                    if promotion:
+                        self.promotions += 1
+                        self._unread.put(file.identity, True)
                     if copy.pin and not cached.pinned:
                         await files.pin(cached)
         except Error as error:

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_namespace
-from warmside.wire.table import LANE_COST, LANE_HITS, LINE, STAMP_COUNT, STAMP_TIME, Layout, lane_name
+from warmside.wire.table import LANE_HIT_SECONDS, LANE_HITS, LINE, STAMP_COUNT, STAMP_TIME, Layout, lane_name
 
 _LARGEST_COUNT = 2.0**52
 
@@ -37,12 +37,12 @@ class StampsFile:
         self._doubles[self._first + 2 * number + STAMP_COUNT] = 0.0
 
     def new_hits(self) -> Iterator[tuple[str, list[float]]]:
-        """Each lane's namespace, and its hits and its saved computations, seconds and cost since the last call."""
+        """Each lane's namespace, and what each of its counters has gained since the last call."""
         for lane in range(LINE, self._first, LINE):
             name = lane_name(self._mapping, lane)
             if not name:
                 return  # Readers take lanes from the front.
-            totals = [_sane(total) for total in self._doubles[lane + LANE_HITS : lane + LANE_COST + 1]]
+            totals = [_sane(total) for total in self._doubles[lane + LANE_HITS : lane + LANE_HIT_SECONDS + 1]]
             before, self._collected[lane] = self._collected.get(lane, [0.0] * len(totals)), totals
             if totals != before:
                 gains = [max(0, total - old) for total, old in zip(totals, before, strict=True)]

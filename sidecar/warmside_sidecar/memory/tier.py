@@ -52,6 +52,7 @@ class MemoryTier:
         self._hits_reported = zeros("Q", layout.entries)
         self._expiries = array("d", [0]) * layout.entries
         self._tidied = 0
+        self.evictions = 0
 
     @property
     def used_bytes(self) -> int:
@@ -98,6 +99,7 @@ class MemoryTier:
             return False
         while not self._table.has_room(size):
             self._evict(self._policy.victim())
+            self.evictions += 1
 
         number, fingerprint = self._table.next_number(), self._table.fingerprint(name)
         confirmation = confirmation or Confirmation(0, UNCONFIRMED, float("inf"))

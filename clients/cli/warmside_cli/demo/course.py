@@ -2,8 +2,10 @@
 
 import sysconfig
 import time
+from contextlib import suppress
 from pathlib import Path
 
+from warmside_cli.demo import traffic
 from warmside_cli.demo.files import choose_files, show_files, show_promotion, show_slots
 from warmside_cli.demo.steps import step
 from warmside_cli.demo.two_hosts import SLOTS, two_hosts
@@ -13,13 +15,13 @@ from warmside_cli.local.engines import check_installed
 from warmside_cli.output import printable
 
 
-def run(folder: Path | None) -> None:
+def run(folder: Path | None, keep: bool = False) -> None:
     check_installed()
     origin = (folder or Path(sysconfig.get_path("stdlib"))).expanduser().absolute()
     paths = choose_files(origin)
     print("Starting Valkey, Postgres, two servers, and a sidecar each for hosts A and B ...", flush=True)
     started = time.perf_counter()
-    with interrupted_by_signals(), two_hosts(origin) as (a, b):
+    with interrupted_by_signals(), two_hosts(origin) as ((a, b), page):
         step("ready", "", time.perf_counter() - started)
         print(f"\nFiles from {printable(str(origin))}")
         show_files(a, origin, paths)
@@ -31,4 +33,9 @@ def run(folder: Path | None) -> None:
         show_coherence(a, b)
         print(f"\nA stampede: {CALLERS} callers on both hosts want one answer that takes {ANSWER_SECONDS} s to make")
         show_stampede(a, b)
+        if keep:
+            print(f"\nThe status page is at {page}\nOr: warmside status -a {a._connection.address.name}")
+            print("Ctrl-C stops it.", flush=True)
+            with suppress(KeyboardInterrupt):
+                traffic.run([a, b], paths)
     print(f"\nDone in {time.perf_counter() - started:.1f} s. Next: warmside up")

@@ -121,3 +121,4 @@ def show_slots(a: Client, b: Client, path: str) -> None:
         if not slot.granted:
             raise Error("the latecomer did not get the slot that came free")
         step(f"viewer {SLOTS} stops, and the latecomer has a slot", "postgres", seconds)
+        b.release_slot("latecomer")

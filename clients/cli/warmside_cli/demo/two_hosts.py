@@ -15,7 +15,8 @@ _ANY_PORT = "127.0.0.1:0"
 
 
 @contextmanager
-def two_hosts(origin: Path) -> Iterator[list[Client]]:
+def two_hosts(origin: Path) -> Iterator[tuple[list[Client], str]]:
+    """A client on each host, and the URL of the status page."""
     with ExitStack() as stack:
         data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-demo-")))
         run_dirs = Path(
@@ -35,7 +36,13 @@ def two_hosts(origin: Path) -> Iterator[list[Client]]:
                 service.wait_until_ready()
             return pair
 
-        stores = {"redis": valkey.url, "postgres": postgres.url(), "origin": origin, "max_streams": SLOTS}
+        stores = {
+            "redis": valkey.url,
+            "postgres": postgres.url(),
+            "origin": origin,
+            "max_streams": SLOTS,
+            "origin_read_only": True,
+        }
         servers = start_pair("server", lambda host: {**stores, "listen": _ANY_PORT})
         start_pair(
             "sidecar",
@@ -43,8 +50,10 @@ def two_hosts(origin: Path) -> Iterator[list[Client]]:
                 "server": servers[host].addresses["grpc"],
                 "run_dir": run_dirs / host,
                 "disk_dir": data / f"disk-{host}",
+                "host_name": f"host-{host}",
                 "memory": "8MiB",
                 "disk": "4GB",
             },
         )
-        yield [stack.enter_context(Client(run_dirs / host, fallback_after=10, enabled=True)) for host in "ab"]
+        clients = [stack.enter_context(Client(run_dirs / host, fallback_after=10, enabled=True)) for host in "ab"]
+        yield clients, f"http://{servers['a'].addresses['http']}/"

@@ -12,7 +12,7 @@ from typing import Any
 from warmside import Conflict, Error, InvalidArgument
 from warmside.hosting.folders import group_id, owned_folder
 from warmside.hosting.ports import bind
-from warmside.wire.address import default_run_dir, socket_target
+from warmside.wire.address import HostPort, default_run_dir, socket_target
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import Postgres, Valkey, check_installed
 from warmside_cli.local.service import Service
@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 _LEFTOVER_SECONDS = 30
 
 
-def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any], log_level: str) -> None:
+def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> None:
     check_installed()
     os.umask(0o077)
     socket_target(run_dir)
@@ -30,10 +30,11 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
         server = {**server, "origin": Path(str(origin)).expanduser().absolute()}
     with suppress(KeyboardInterrupt), interrupted_by_signals(), ExitStack() as stack:
         stack.enter_context(owned_folder(data_dir, "data", sidecar["group"] and group_id(sidecar["group"])))
-        _check_format(data_dir)
+        check_format(data_dir)
+        if not (marker := data_dir / "format").exists() or not marker.stat().st_size:
+            marker.write_text(f"{FORMAT_VERSION}\n")
         held = [stack.enter_context(_children_lock(data_dir))]
-        ports = {"--listen": server["listen"], "--http": server["http"], "--sidecar-http": sidecar["http"]}
-        for flag, address in ports.items():
+        for flag, address in ports_of(server, sidecar).items():
             bind(address, flag).close()
 
         valkey, postgres = Valkey(data_dir / "valkey", held), Postgres(data_dir / "postgres", held)
@@ -42,7 +43,7 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
             stack.callback(engine.stop)
 
         def start(role: str, settings: Mapping[str, object]) -> Service:
-            service = Service(role, {**settings, "log_level": log_level}, data_dir / f"{role}.log", held)
+            service = Service(role, settings, data_dir / f"{role}.log", held)
             stack.callback(service.stop)
             service.wait_until_ready()
             return service
@@ -55,13 +56,16 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
         _supervise([valkey.child, postgres.child, the_server, the_sidecar])
 
 
-def _check_format(data_dir: Path) -> None:
+def ports_of(server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> dict[str, HostPort]:
+    return {"--listen": server["listen"], "--http": server["http"], "--sidecar-http": sidecar["http"]}
+
+
+def check_format(data_dir: Path) -> None:
     marker = data_dir / "format"
     found = marker.read_text().strip() if marker.exists() else ""
     if not found:
         if taken := [name for name in ("postgres", "valkey", "disk") if (data_dir / name).exists()]:
             raise InvalidArgument(f"{data_dir} is not Warmside's, but has a {taken[0]!r}; name another --data-dir")
-        marker.write_text(f"{FORMAT_VERSION}\n")
     elif found != str(FORMAT_VERSION):
         raise InvalidArgument(f"{data_dir} has format {found:.20}, but this Warmside knows only {FORMAT_VERSION}")
 
@@ -105,6 +109,7 @@ def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service) -
 
   Shell    {export}warmside set greeting hello && warmside get greeting
   Python   from warmside import Client; cache = Client({"" if usual else repr(str(run_dir))})
+  Status   http://{server.addresses["http"]}/
   Sidecar  {run_dir}/sidecar.sock (gRPC), http://{sidecar.addresses["http"]}/metrics
   Server   {server.addresses["grpc"]} (gRPC), http://{server.addresses["http"]}/metrics
   Data     {data_dir} (the logs too)"""

@@ -22,6 +22,7 @@ from warmside.v1 import (
     namespaces_pb2_grpc,
     objects_pb2_grpc,
     slots_pb2_grpc,
+    status_pb2_grpc,
     values_pb2_grpc,
 )
 from warmside.v1.files_pb2 import ReadRequest
@@ -52,6 +53,7 @@ class Stubs:
         self.locks = locks_pb2_grpc.LockServiceStub(self.channel)
         self.idempotency = idempotency_pb2_grpc.IdempotencyServiceStub(self.channel)
         self.counters = counters_pb2_grpc.CounterServiceStub(self.channel)
+        self.status = status_pb2_grpc.StatusServiceStub(self.channel)
         self.has_answered = False
 
 

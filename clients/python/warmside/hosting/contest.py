@@ -82,7 +82,9 @@ class Contest:
     async def _read(self) -> list[pb.Verdict]:
         # For a refresh, this host's copy may still be the unwanted one: its invalidation could be on its way.
         read = self._values.peek if self._request.refresh else self._values.read
+        began, asked = now(), len(self._readable)
         entries, self._readable = await read(self._namespace, self._readable)
+        self._reads.time(entries, len(entries) + len(self._readable) < asked, now() - began)
         return [pb.Verdict(key=entry.key, kind=pb.VERDICT_KIND_HIT, entry=entry) for entry in entries]
 
     async def _contend(self, keys: Sequence[str]) -> list[pb.Verdict]:
@@ -144,7 +146,7 @@ class Contest:
         if granted := verdict.kind in (pb.VERDICT_KIND_COMPUTE, pb.VERDICT_KIND_REVALIDATE):
             self._asked.discard(verdict.key)
             self._held_until[verdict.key] = now() + (seconds_in(self._request.timeout) or _DEFAULT_TIMEOUT_SECONDS)
-            self._reads.of(self._namespace).computations += 1
+            self._reads.count_computation(self._namespace)
         if verdict.kind in (pb.VERDICT_KIND_HIT, pb.VERDICT_KIND_REVALIDATE):
             self._reads.count_hit(self._namespace, verdict.entry, saving=not granted)
         else:

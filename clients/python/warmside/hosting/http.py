@@ -7,12 +7,20 @@ import socket
 import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
+from warmside.hosting.health import DOWN, Health
 from warmside.wire.address import HostPort
+
+NEEDS_A_TOKEN: dict[str, Any] = {
+    "status": 401,
+    "text": "this needs a token\n",
+    "headers": {"WWW-Authenticate": "Bearer"},
+}
 
 _STOP_GRACE_SECONDS = 0.2
 _IDLE_SECONDS = 75
@@ -26,24 +34,31 @@ def bearer_token(authorization: str) -> str:
     return token.strip() if scheme.lower() == "bearer" else ""
 
 
-def probe_app(
-    is_ready: Callable[[], bool], metrics: CollectorRegistry, may_monitor: Callable[[str], bool]
-) -> web.Application:
+def probe_app(health: Health, metrics: CollectorRegistry, may_monitor: Callable[[str], object]) -> web.Application:
     """`may_monitor` is given a request's bearer token."""
 
     async def healthz(request: web.Request) -> web.Response:
         return web.Response(text="alive\n")
 
     async def readyz(request: web.Request) -> web.Response:
-        return web.Response(text="ready\n") if is_ready() else web.Response(status=503, text="no lease\n")
+        return web.Response(text="ready\n") if health.is_ready() else web.Response(status=503, text="no lease\n")
+
+    async def dependencies(request: web.Request) -> web.Response:
+        states = {each.name: each.state for each in health.dependencies()}
+        if name := request.match_info.get("name"):
+            if name not in states:
+                raise web.HTTPNotFound(text=f"there are {', '.join(states)}\n")
+            states = {name: states[name]}
+        return web.json_response(states, status=503 if DOWN in states.values() else 200)
 
     async def scrape(request: web.Request) -> web.Response:
         if not may_monitor(bearer_token(request.headers.get("Authorization", ""))):
-            raise web.HTTPUnauthorized(text="this needs a token\n", headers={"WWW-Authenticate": "Bearer"})
+            return web.Response(**NEEDS_A_TOKEN)
         return web.Response(body=generate_latest(metrics), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     app = web.Application()
     app.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", scrape)])
+    app.add_routes([web.get("/health", dependencies), web.get("/health/{name}", dependencies)])
     return app
 
 

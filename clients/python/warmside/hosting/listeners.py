@@ -1,6 +1,6 @@
 """The gRPC listener, with health checks and reflection."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 
 import grpc
@@ -8,13 +8,26 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from warmside.errors import InvalidArgument
+from warmside.hosting.health import DOWN, Health
 from warmside.hosting.ports import bind
 from warmside.hosting.tasks import Tasks
 from warmside.wire.address import MESSAGE_OPTIONS, HostPort
 
 PUBLIC_SERVICES = tuple(
     f"warmside.v1.{name}Service"
-    for name in ("Value", "Compute", "Namespace", "File", "Object", "Slot", "Event", "Lock", "Idempotency", "Counter")
+    for name in (
+        "Value",
+        "Compute",
+        "Namespace",
+        "File",
+        "Object",
+        "Slot",
+        "Event",
+        "Lock",
+        "Idempotency",
+        "Counter",
+        "Status",
+    )
 )
 _STOP_GRACE_SECONDS = 0.2
 _HEALTH_CHECK_SECONDS = 0.1
@@ -36,15 +49,12 @@ class _Health(health.aio.HealthServicer):
 
 
 class GrpcListener:
-    """A gRPC server whose health follows `is_ready`."""
+    """A gRPC server whose health service tells of the process, of each service, and of each dependency."""
 
-    def __init__(
-        self, services: Iterable[str], is_ready: Callable[[], bool], guard: grpc.aio.ServerInterceptor | None = None
-    ) -> None:
+    def __init__(self, services: Iterable[str], guard: grpc.aio.ServerInterceptor | None = None) -> None:
         self.server = grpc.aio.server(options=_OPTIONS, interceptors=[guard] if guard else None)
         self._services = tuple(services)
-        self._is_ready = is_ready
-        self._was_ready: bool | None = None
+        self._reported: dict[str, bool] = {}
         self._health = _Health()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self.server)
         names = (*self._services, health.SERVICE_NAME, reflection.SERVICE_NAME)
@@ -61,20 +71,22 @@ class GrpcListener:
         return HostPort(address.host, port)
 
     @asynccontextmanager
-    async def serving(self) -> AsyncIterator[None]:
+    async def serving(self, vitals: Health) -> AsyncIterator[None]:
         tasks = Tasks()
-        await self.report_health()
+        await self.report_health(vitals)
         await self.server.start()
-        tasks.repeat(self.report_health, _HEALTH_CHECK_SECONDS)
+        tasks.repeat(lambda: self.report_health(vitals), _HEALTH_CHECK_SECONDS)
         try:
             yield
         finally:
             await tasks.cancel()
             await self.server.stop(_STOP_GRACE_SECONDS)
 
-    async def report_health(self) -> None:
-        if (ready := self._is_ready()) != self._was_ready:
-            self._was_ready = ready
-            states = health_pb2.HealthCheckResponse
-            for service in ("", *self._services):
-                await self._health.set(service, states.SERVING if ready else states.NOT_SERVING)
+    async def report_health(self, vitals: Health) -> None:
+        states = health_pb2.HealthCheckResponse
+        current = dict.fromkeys(self._services, vitals.has_lease())
+        current |= dict.fromkeys(("", "warmside.v1.FileService"), vitals.is_ready())
+        current |= {each.name: each.state != DOWN for each in vitals.dependencies()}
+        for name, is_serving in current.items() - self._reported.items():
+            await self._health.set(name, states.SERVING if is_serving else states.NOT_SERVING)
+        self._reported = current

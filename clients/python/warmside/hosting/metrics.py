@@ -1,34 +1,75 @@
-"""The metrics that server and sidecar both have."""
+"""The metrics that server and sidecar both have, and short ways to write more. No label is ever a user's text."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
+from warmside.hosting.health import DOWN, Health
 from warmside.hosting.tally import MISS, ReadTally
+from warmside.hosting.timings import Timings
 from warmside.results import TIER_NAMES
+from warmside.v1.entry_pb2 import TIER_POSTGRES, TIER_REDIS, Tier
 
 
-class _Metrics:
-    def __init__(self, is_ready: Callable[[], bool], reads: Callable[[], ReadTally]) -> None:
-        self._is_ready = is_ready
-        self._reads = reads
+def counter(name: str, text: str, values: float | Mapping[str, float], label: str = "") -> Metric:
+    return _family(CounterMetricFamily, name, text, values, label)
+
+
+def gauge(name: str, text: str, values: float | Mapping[str, float], label: str = "") -> Metric:
+    return _family(GaugeMetricFamily, name, text, values, label)
+
+
+def histogram(name: str, text: str, values: Timings | Mapping[str, Timings], label: str = "") -> Metric:
+    return _family(HistogramMetricFamily, name, text, values, label)
+
+
+def _family(kind: Any, name: str, text: str, values: Any, label: str) -> Metric:
+    family = kind(f"warmside_{name}", text, labels=[label] if label else [])
+    for key, value in values.items() if label else [("", values)]:
+        family.add_metric(
+            [key] if label else [], *((value.buckets(), value.seconds) if isinstance(value, Timings) else (value,))
+        )
+    assert isinstance(family, Metric)
+    return family
+
+
+def common_metrics(health: Health, reads: ReadTally, local_tiers: Sequence[Tier.ValueType]) -> Iterator[Metric]:
+    total, tiers = reads.total, (*local_tiers, TIER_REDIS, TIER_POSTGRES)
+    passed, misses = total.answered.total(), {}
+    for tier in local_tiers:
+        misses[TIER_NAMES[tier]] = passed = passed - total.answered[tier]
+    timings = {TIER_NAMES[tier]: reads.timings[tier] for tier in tiers} | {"none": reads.timings[MISS]}
+    yield counter(
+        "hits", "Reads that found a value.", {TIER_NAMES[tier]: total.answered[tier] for tier in tiers}, "tier"
+    )
+    yield counter("misses", "Reads that found nothing in any tier.", total.answered[MISS])
+    yield counter("tier_misses", "Reads that went past a tier.", misses | {"store": total.answered[MISS]}, "tier")
+    yield histogram(
+        "read_seconds", "Reads, by the farthest tier that they needed. Memory's are a sample.", timings, "tier"
+    )
+    yield counter("computations", "Computations that ran.", total.computations)
+    yield counter("computations_saved", "Hits on values that were computed.", total.computations_saved)
+    yield counter("saved_seconds", "What those would have taken.", total.seconds_saved)
+    yield counter("saved_cost", "What those would have cost.", total.cost_saved)
+    states = {each.name: float(each.state != DOWN) for each in health.dependencies()}
+    yield gauge("dependency_up", "0 while it is down.", states, "dependency")
+    yield gauge("ready", "1 while this process holds a lease.", health.has_lease())
+    yield gauge("tasks", "The event loop's tasks.", len(asyncio.all_tasks()))
+
+
+class _Collector:
+    def __init__(self, collect: Callable[[], Iterable[Metric]]) -> None:
+        self._collect = collect
 
     def collect(self) -> Iterable[Metric]:
-        answered = self._reads().ever
-        hits = CounterMetricFamily("warmside_hits", "Reads that found a value, by tier.", labels=["tier"])
-        for tier, count in answered.items():
-            if tier != MISS:
-                hits.add_metric([TIER_NAMES[tier]], count)
-        yield hits
-        yield CounterMetricFamily("warmside_misses", "Reads that found nothing.", answered[MISS])
-        yield GaugeMetricFamily("warmside_ready", "1 while this process holds a lease.", self._is_ready())
-        yield GaugeMetricFamily("warmside_tasks", "The event loop's tasks.", len(asyncio.all_tasks()))
+        return self._collect()
 
 
-def new_registry(is_ready: Callable[[], bool], reads: Callable[[], ReadTally]) -> CollectorRegistry:
+def registry_of(collect: Callable[[], Iterable[Metric]]) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Metrics(is_ready, reads))
+    registry.register(_Collector(collect))
     return registry

@@ -2,7 +2,6 @@
 
 import asyncio
 import ctypes
-import logging
 import os
 import resource
 import signal
@@ -11,6 +10,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 
 import uvloop
 
+from warmside.hosting import logs
 from warmside.wire.limits import MIB
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
@@ -25,14 +25,11 @@ def keep_large_buffers() -> None:
         mallopt(_M_ARENA_MAX, 1)
 
 
-def run(role: str, service: AbstractAsyncContextManager[Mapping[str, object]], log_level: str) -> None:
+def run(
+    role: str, service: AbstractAsyncContextManager[Mapping[str, object]], log_level: str, log_format: str = "text"
+) -> None:
     """Enter `service`, print its addresses on one line of standard output, and leave it on a signal."""
-    # Libraries never get to log their details, which can include a password.
-    logging.basicConfig(
-        level="ERROR" if log_level == "error" else "WARNING", format=f"%(asctime)s {role} %(levelname)s %(message)s"
-    )
-    for package in ("warmside", "warmside_server", "warmside_sidecar"):
-        logging.getLogger(package).setLevel(log_level.upper())
+    logs.configure(role, log_level, log_format)
 
     os.umask(0o077)  # A folder that was there already may be open to others, but what is put into it is not.
 

@@ -34,6 +34,10 @@ class Recent(Generic[K, V]):
     def pop(self, key: K) -> V | None:
         return self._items.pop(key, (0, None))[1]
 
+    def values(self) -> list[V]:
+        time = now()
+        return [value for expiry, value in self._items.values() if time < expiry]
+
     def clear(self) -> None:
         self._items.clear()
 

@@ -15,6 +15,7 @@ from warmside.v1.files_pb2_grpc import FileServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.slots_pb2_grpc import SlotServiceStub
+from warmside.v1.status_pb2_grpc import StatusServiceStub
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire import pieces, status
 from warmside.wire.credentials import Credentials
@@ -27,14 +28,14 @@ class Remote:
 
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.name = f"the server at {address}"
-        self._address = address
+        self.address = address
         self._credentials = credentials
         self._former_channel: Any = None
         self._is_closed = False
         self._open()
 
     def _open(self) -> None:
-        files, channel = self._credentials.state(), self._credentials.channel(self._address)
+        files, channel = self._credentials.state(), self._credentials.channel(self.address)
         self._files_read, self.channel = files, channel
         self.bulk = LinkServiceStub(channel)
         self.media = MediaLinkServiceStub(channel)
@@ -44,6 +45,7 @@ class Remote:
         self.read_file = channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
         self.slots = SlotServiceStub(channel)
         self.events = EventServiceStub(channel)
+        self.status = StatusServiceStub(channel)
 
     async def hang_up(self, grace: float | None = None) -> None:
         self._is_closed = True

@@ -1,12 +1,14 @@
 """Counts of reads, for statistics and for durable entries' hit counts."""
 
 import asyncio
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
+from warmside.hosting.timings import Timings
 from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Entry, Tier
+from warmside.v1.status_pb2 import Activity, TierActivity
 from warmside.v1.values_pb2 import Counts, GetStatsResponse
 from warmside.wire.limits import MAX_BATCH_KEYS
 
@@ -24,17 +26,13 @@ class NamespaceTally:
     seconds_saved: float = 0.0
     cost_saved: float = 0.0
 
-    def save(self, computations: int, seconds: float, cost: float) -> None:
-        self.computations_saved += computations
-        self.seconds_saved += seconds
-        self.cost_saved += cost
-
 
 class ReadTally:
     def __init__(self) -> None:
         self._namespaces: dict[str, NamespaceTally] = {}
-        self.ever: Counter[Tier.ValueType] = Counter()
+        self.total = NamespaceTally()
         """Of all namespaces, and never reset, as metrics must be."""
+        self.timings: defaultdict[Tier.ValueType, Timings] = defaultdict(Timings)
 
     def of(self, namespace: str) -> NamespaceTally:
         if namespace not in self._namespaces:
@@ -45,12 +43,41 @@ class ReadTally:
 
     def count(self, namespace: str, tier: Tier.ValueType, reads: int = 1) -> None:
         self.of(namespace).answered[tier] += reads
-        self.ever[tier] += reads
+        self.total.answered[tier] += reads
 
     def count_hit(self, namespace: str, entry: Entry, *, saving: bool = True) -> None:
         self.count(namespace, entry.source)
         if saving and entry.HasField("computation"):
-            self.of(namespace).save(1, entry.computation.seconds, entry.computation.cost)
+            self.save(namespace, 1, entry.computation.seconds, entry.computation.cost)
+
+    def count_computation(self, namespace: str) -> None:
+        for tally in (self.of(namespace), self.total):
+            tally.computations += 1
+
+    def save(self, namespace: str, computations: int, seconds: float, cost: float) -> None:
+        for tally in (self.of(namespace), self.total):
+            tally.computations_saved += computations
+            tally.seconds_saved += seconds
+            tally.cost_saved += cost
+
+    def time(self, entries: Sequence[Entry], missed: bool, seconds: float) -> None:
+        """A batch counts once, for the farthest tier that it needed."""
+        self.timings[MISS if missed or not entries else max(entry.source for entry in entries)].observe(seconds)
+
+    def activity(self) -> Activity:
+        total = self.total
+        return Activity(
+            tiers=[
+                TierActivity(tier=tier, hits=hits, timed=self.timings[tier].count, seconds=self.timings[tier].seconds)
+                for tier, hits in total.answered.items()
+                if tier != MISS
+            ],
+            misses=total.answered[MISS],
+            computations=total.computations,
+            computations_saved=total.computations_saved,
+            seconds_saved=total.seconds_saved,
+            cost_saved=total.cost_saved,
+        )
 
     def reset(self, namespace: str) -> None:
         self._namespaces.pop(namespace, None)

@@ -12,6 +12,7 @@ from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.v1.values_pb2_grpc import ValueServiceServicer
 from warmside.wire import limits, values
+from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
 
@@ -195,11 +196,12 @@ class ValueService(ValueServiceServicer):
         return await self._backend.stats(check_namespace(request.namespace))
 
     async def _read(self, namespace: str, keys: list[str]) -> Reading:
-        reading = await self._backend.read(namespace, keys)
+        began, reading = now(), await self._backend.read(namespace, keys)
         for entry in reading.entries:
             self._reads.count_hit(namespace, entry)
         if misses := len(keys) - len(reading.entries) - len(reading.deferred):
             self._reads.count(namespace, MISS, misses)
+        self._reads.time(reading.entries, bool(misses), now() - began)
         return reading
 
     async def _commit(

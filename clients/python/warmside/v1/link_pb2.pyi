@@ -10,6 +10,7 @@ from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from warmside.v1 import entry_pb2 as _entry_pb2
 from warmside.v1 import files_pb2 as _files_pb2
+from warmside.v1 import status_pb2 as _status_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -195,6 +196,7 @@ class Up(_message.Message):
     NOTICE_FIELD_NUMBER: _builtins.int
     GOODBYE_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
+    STATUS_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """Numbers a fetch or a commit, for its reply. It only grows, and it names the registration that
     the request makes for each key that it reads or sets.
@@ -215,6 +217,10 @@ class Up(_message.Message):
     def report(self) -> Global___Report:
         """About the order that has this id."""
 
+    @_builtins.property
+    def status(self) -> _status_pb2.HostStatus:
+        """For the status page, every few seconds."""
+
     def __init__(
         self,
         *,
@@ -226,12 +232,13 @@ class Up(_message.Message):
         notice: Global___EvictionNotice | None = ...,
         goodbye: _builtins.bool = ...,
         report: Global___Report | None = ...,
+        status: _status_pb2.HostStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "kind", b"kind", "notice", b"notice", "report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "kind", b"kind", "notice", b"notice", "report", b"report", "status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "id", b"id", "kind", b"kind", "notice", b"notice", "report", b"report"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "id", b"id", "kind", b"kind", "notice", b"notice", "report", b"report", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "fetch", "commit", "acknowledge", "notice", "goodbye", "report"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "fetch", "commit", "acknowledge", "notice", "goodbye", "report", "status"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

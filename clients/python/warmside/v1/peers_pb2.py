@@ -25,13 +25,14 @@ _sym_db = _symbol_database.Default()
 from warmside.v1 import link_pb2 as warmside_dot_v1_dot_link__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/peers.proto\x12\x0bwarmside.v1\x1a\x16warmside/v1/link.proto\"V\n\x0f\x41nnounceRequest\x12\x30\n\rannouncements\x18\x01 \x03(\x0b\x32\x19.warmside.v1.Announcement\x12\x11\n\tserver_id\x18\x02 \x01(\t\"Y\n\x0c\x41nnouncement\x12\n\n\x02id\x18\x01 \x01(\x04\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.warmside.v1.Change\x12\x17\n\x0fpolicy_revision\x18\x03 \x01(\x04\"\x1f\n\x10\x41nnounceResponse\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x32Z\n\x0bPeerService\x12K\n\x08\x41nnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/peers.proto\x12\x0bwarmside.v1\x1a\x16warmside/v1/link.proto\"V\n\x0f\x41nnounceRequest\x12\x30\n\rannouncements\x18\x01 \x03(\x0b\x32\x19.warmside.v1.Announcement\x12\x11\n\tserver_id\x18\x02 \x01(\t\"Y\n\x0c\x41nnouncement\x12\n\n\x02id\x18\x01 \x01(\x04\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.warmside.v1.Change\x12\x17\n\x0fpolicy_revision\x18\x03 \x01(\x04\"\x1f\n\x10\x41nnounceResponse\x12\x0b\n\x03ids\x18\x01 \x03(\x04\x32Z\n\x0bPeerService\x12K\n\x08\x41nnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x01\x30\x01\x42@\n\x0bwarmside.v1B\nPeersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'warmside.v1.peers_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-  DESCRIPTOR._loaded_options = None
+  _globals['DESCRIPTOR']._loaded_options = None
+  _globals['DESCRIPTOR']._serialized_options = b'\n\013warmside.v1B\nPeersProtoP\001Z#warmside/gen/warmside/v1;warmsidev1'
   _globals['_ANNOUNCEREQUEST']._serialized_start=64
   _globals['_ANNOUNCEREQUEST']._serialized_end=150
   _globals['_ANNOUNCEMENT']._serialized_start=152

@@ -43,7 +43,7 @@ TAG_BUCKETS = [struct.Struct(f"<{count}I") for count in range(256)]
 # each lane, and then a pair for each entry number. A lane starts with the name of its namespace.
 LINE = 16
 LANE_NAME_BYTES = 64
-LANE_HITS, LANE_COMPUTATIONS, LANE_SECONDS, LANE_COST = range(8, 12)
+LANE_HITS, LANE_COMPUTATIONS, LANE_SECONDS, LANE_COST, LANE_TIMED_HITS, LANE_HIT_SECONDS = range(8, 14)
 STAMP_TIME, STAMP_COUNT = 0, 1
 
 

@@ -1,0 +1,54 @@
+"""Something to look at on the status page: readers, payers and viewers whose numbers come and go."""
+
+import math
+import random
+import time
+from collections import deque
+from contextlib import ExitStack, suppress
+from functools import partial
+from itertools import count
+
+from warmside import Client, Error
+from warmside_cli.demo.two_hosts import SLOTS
+
+_PRODUCTS, _QUESTIONS, _FILES = 6000, 300, 24
+_TICK_SECONDS = 0.05
+_TICKS_FOR_A_VIEWER = 40
+
+
+def _favourite(most: int) -> int:
+    """A few are chosen far more often than the rest."""
+    return int(most ** (random.random() ** 1.6)) - 1
+
+
+def _answer(number: int) -> str:
+    time.sleep(0.1)
+    return f"answer {number}"
+
+
+def run(hosts: list[Client], paths: list[str]) -> None:
+    """Until it is interrupted."""
+    with ExitStack() as stack:
+        durable = [
+            stack.enter_context(Client(host._connection.address.name, "durable", enabled=True)) for host in hosts
+        ]
+        durable[0].set_many({f"profile:{number}": {"id": number} for number in range(_PRODUCTS)})
+        viewers: deque[str] = deque()
+        for tick in count():
+            host, tide = random.choice(hosts), 1 + math.sin(tick / 200) / 2
+            with suppress(Error):
+                for _ in range(round(12 * tide)):
+                    if host.get(key := f"product:{_favourite(_PRODUCTS)}") is None:
+                        host.set(key, random.randbytes(8000), ttl=300)
+                random.choice(durable).get(f"profile:{_favourite(_PRODUCTS)}")
+                if tick % 5 == 0:
+                    question = _favourite(_QUESTIONS)
+                    host.get_or_compute(f"answer:{question}", partial(_answer, question), ttl=300, cost=0.02)
+                    with host.files.open(paths[_favourite(min(len(paths), _FILES))]) as file:
+                        file.read(1 << 16)
+                if tick % _TICKS_FOR_A_VIEWER == 0:
+                    viewers.append(f"viewer {tick // _TICKS_FOR_A_VIEWER + 1}")
+                    host.acquire_slot(viewers[-1])
+                    while len(viewers) > (SLOTS + 1) * tide:
+                        host.release_slot(viewers.popleft())
+            time.sleep(_TICK_SECONDS)

@@ -1,0 +1,103 @@
+"""`warmside doctor`. It reads the settings through the real commands, which then examine and do not run."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Iterator
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from warmside import Client, Error, InvalidArgument, PermissionDenied
+from warmside.wire.address import SOCKET_NAME
+from warmside_cli.output import printable
+from warmside_cli.service_options import needing
+
+if TYPE_CHECKING:
+    from warmside.hosting.findings import Finding
+
+app = typer.Typer()
+
+_MARKS = {"server": ("redis", "redis_file", "postgres", "postgres_file"), "sidecar": ("servers",)}
+"""The settings which say that a command is meant."""
+_COMMANDS = (*_MARKS, "up")
+
+
+@app.command(
+    context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
+    options_metavar="[server|sidecar|up] [THEIR FLAGS]",
+    epilog="With no command, it examines those that there are flags, variables or --config for, or else up.",
+)
+def doctor(context: typer.Context) -> None:
+    """Try each dependency, permission and setting, and say how to mend what is wrong."""
+    with needing("all"):
+        from warmside.hosting.findings import FAIL, Finding
+
+    root: Any = context.find_root().command
+    commands = {name: root.get_command(context, name) for name in _COMMANDS}
+    arguments, failures = list(context.args), 0
+    named = [arguments.pop(0)] if arguments[:1] and arguments[0] in commands else []
+    shares = dict.fromkeys(named, arguments) or _share_out(arguments, commands)
+    for name in named or _meant(context, commands, shares):
+        print(f"warmside {name}")
+        examinations: list[AsyncIterator[Finding]] = []
+        try:
+            with commands[name].make_context(name, list(shares[name]), context, obj=examinations) as inner:
+                commands[name].invoke(inner)
+            findings = asyncio.run(_gather(examinations[0]))
+        except InvalidArgument as error:
+            findings = [Finding(FAIL, "settings", str(error), "docs/settings.md has every flag")]
+        findings += _as_an_app(inner.params["run_dir"]) if name != "server" and examinations else []
+        for finding in findings:
+            print(f"  {finding.level:<6}{finding.subject:<14}{printable(finding.text)}")
+            if finding.advice:
+                print(f"{'':22}-> {printable(finding.advice)}")
+        failures += sum(finding.level == FAIL for finding in findings)
+    print(f"\n{failures} to mend." if failures else "\nNothing has to be mended.")
+    raise typer.Exit(bool(failures))
+
+
+def _share_out(arguments: list[str], commands: dict[str, Any]) -> dict[str, list[str]]:
+    """Each command gets the flags that it knows, with their values."""
+    shares: dict[str, list[str]] = {name: [] for name in commands}
+    takers: list[str] = []
+    for argument in arguments:
+        if argument.startswith("--"):
+            flag = argument.partition("=")[0]
+            takers = [name for name, command in commands.items() if any(flag in each.opts for each in command.params)]
+        if not takers:
+            raise InvalidArgument(f"{argument.partition('=')[0]} is no flag of server, sidecar or up")
+        for name in takers:
+            shares[name].append(argument)
+    return shares
+
+
+def _meant(context: typer.Context, commands: dict[str, Any], shares: dict[str, list[str]]) -> list[str]:
+    def is_meant(name: str) -> bool:
+        with commands[name].make_context(name, list(shares[name]), context) as inner:
+            return any(inner.get_parameter_source(mark).name != "DEFAULT" for mark in _MARKS[name])
+
+    return list(filter(is_meant, _MARKS)) or ["up"]
+
+
+async def _gather(findings: AsyncIterator["Finding"]) -> list["Finding"]:
+    return [finding async for finding in findings]
+
+
+def _as_an_app(run_dir: Any) -> Iterator["Finding"]:
+    from warmside.hosting.findings import FAIL, OK, WARN, Finding
+
+    with Client(run_dir, timeout=1) as cache:
+        address = cache._connection.address
+        if address.run_dir and not os.path.exists(address.run_dir / SOCKET_NAME):
+            advice = "Start it. If it runs as another user, give it --group, and join that group"
+            yield Finding(WARN, "apps", f"no sidecar can be found in {address.name}", advice)
+            return
+        try:
+            cache.namespaces.list()
+        except Error as error:
+            denied = isinstance(error, PermissionDenied)
+            yield Finding(
+                FAIL, "apps", str(error), "Set WARMSIDE_TOKEN" if denied else "See its log, and `warmside status`"
+            )
+        else:
+            yield Finding(OK, "apps", f"Warmside at {address.name} answers")

@@ -1,0 +1,112 @@
+"""A Django cache back end: "BACKEND": "warmside.django.WarmsideCache". docs/frameworks.md has its options."""
+
+import functools
+import hashlib
+import pickle
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from asgiref.sync import sync_to_async
+from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
+from django.core.exceptions import ImproperlyConfigured
+
+from warmside import Client, Conflict, InvalidArgument
+from warmside.wire import values
+from warmside.wire.limits import MAX_KEY_BYTES, MAX_TTL_SECONDS
+
+_OPTIONS = {"namespace": "django", "pickle": False, "timeout": 10.0, "token": None, "tls": None}
+_NEVER_PICKLED = (str, int, bool, type(None))
+_FOREVER_SECONDS = MAX_TTL_SECONDS - 86400
+_LONG_AGO = 0
+_MISSING = object()
+
+_client_for = functools.cache(Client)
+"""Django makes a back end for each thread and each task, but one client serves them all."""
+
+
+class WarmsideCache(BaseCache):
+    def __init__(self, location: str, params: dict[str, Any]) -> None:
+        super().__init__(params)
+        options: dict[str, Any] = _OPTIONS | params.get("OPTIONS", {})
+        if unknown := options.keys() - _OPTIONS.keys():
+            raise ImproperlyConfigured(
+                f"{min(unknown)!r} is no option of WarmsideCache; there are {', '.join(_OPTIONS)}"
+            )
+        self._pickles = options.pop("pickle") is True
+        self.client = _client_for(location or None, **options)
+
+    def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        value = self.client.get(self._key(key, version), _MISSING)
+        return default if value is _MISSING else self._load(value)
+
+    def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
+        given = {self._key(key, version): key for key in keys}
+        return {given[key]: self._load(value) for key, value in self.client.get_many(given).items()}
+
+    def has_key(self, key: Any, version: int | None = None) -> bool:
+        return self.client.get_entry(self._key(key, version)) is not None
+
+    def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
+        self.client.set(self._key(key, version), self._dump(value), **self._expiry(timeout))
+
+    def set_many(
+        self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> list[Any]:
+        items = {self._key(key, version): self._dump(value) for key, value in data.items()}
+        self.client.set_many(items, **self._expiry(timeout))
+        return []
+
+    def add(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        return self.client.add(self._key(key, version), self._dump(value), **self._expiry(timeout))
+
+    def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
+        return self.client.touch(self._key(key, version), **self._expiry(timeout))
+
+    def incr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
+        """Atomic, and it keeps the expiry."""
+        name = self._key(key, version)
+        while entry := self.client.get_entry(name):
+            total: int = self._load(entry.value) + delta
+            with suppress(Conflict):
+                self.client.compare_and_set(name, self._dump(total), entry.version, expires_at=entry.expires_at)
+                return total
+        raise ValueError(f"Key {key!r} not found")
+
+    async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
+        """Django's own would read and then write, which is not atomic."""
+        return await sync_to_async(self.incr)(key, delta, version)
+
+    def delete(self, key: Any, version: int | None = None) -> bool:
+        return self.client.delete(self._key(key, version))
+
+    def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
+        self.client.delete_many([self._key(key, version) for key in keys])
+
+    def clear(self) -> None:
+        self.client.clear()
+
+    def _key(self, key: Any, version: int | None) -> str:
+        name = self.make_and_validate_key(key, version)
+        encoded = name.encode()
+        return name if len(encoded) <= MAX_KEY_BYTES else f"sha256:{hashlib.sha256(encoded).hexdigest()}"
+
+    def _expiry(self, timeout: Any) -> dict[str, Any]:
+        seconds = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
+        if seconds is None:
+            return {"ttl": _FOREVER_SECONDS}
+        return {"ttl": min(seconds, _FOREVER_SECONDS)} if seconds >= 0.001 else {"expires_at": _LONG_AGO}
+
+    def _dump(self, value: Any) -> Any:
+        if self._pickles:
+            return value if type(value) in _NEVER_PICKLED else pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        try:
+            values.encode(value)
+        except InvalidArgument as error:
+            raise InvalidArgument(
+                f'{error}. For other objects, and for pages, set OPTIONS = {{"pickle": True}}'
+            ) from None
+        return value
+
+    def _load(self, value: Any) -> Any:
+        return pickle.loads(value) if self._pickles and isinstance(value, bytes) else value

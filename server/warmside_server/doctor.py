@@ -1,0 +1,126 @@
+"""Tries what a server with these settings would depend on."""
+
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+
+from warmside.errors import Error, InvalidArgument, PermissionDenied, Unavailable
+from warmside.hosting.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port, examine_secrets
+from warmside.hosting.tls import is_loopback
+from warmside.v1.files_pb2 import ORIGIN_STATE_HEALTHY
+from warmside_server.access.door import Door
+from warmside_server.origin import adapter_for
+from warmside_server.origin.guarded import Origin
+from warmside_server.postgres import schema
+from warmside_server.postgres.database import Database
+from warmside_server.postgres.endpoint import Endpoint
+from warmside_server.redis.primary import Redis
+from warmside_server.settings import ServerSettings
+
+_OLDEST_POSTGRES = 14
+_POSTGRES_FACTS = """
+    SELECT current_setting('server_version_num')::integer / 10000, to_regclass('warmside.migrations') IS NOT NULL,
+        has_database_privilege(current_database(), 'CREATE'),
+        current_setting('fsync') = 'off' OR current_setting('synchronous_commit') = 'off',
+        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = ''
+"""
+
+
+async def examine(settings: ServerSettings) -> AsyncIterator[Finding]:
+    yield examine_port(settings.listen, "--listen")
+    yield examine_port(settings.http, "--http")
+    if settings.advertise and is_loopback(settings.listen) and not is_loopback(settings.advertise):
+        yield Finding(WARN, "--advertise", "it names the network, but --listen is loopback", "Listen on that address")
+    media = settings.media
+    examinations = {
+        "access": (_access(settings), "docs/security.md has the flags and the form of the tokens file"),
+        "Redis": (_redis(settings.redis), "Start Redis, or mend the host, port and password in --redis"),
+        "Postgres": (
+            _postgres(settings),
+            "Start Postgres, or mend the host, user, password and database in --postgres",
+        ),
+        "origin": (
+            examine_origin(media.origin, media.origin_password, media.origin_timeout, media.origin_read_only),
+            "Start or mount it, or mend --origin and --origin-password-file",
+        ),
+    }
+    for subject, (findings, advice) in examinations.items():
+        try:
+            async for finding in findings:
+                yield finding
+        except Error as error:
+            yield Finding(FAIL, subject, str(error), advice)
+
+
+async def _access(settings: ServerSettings) -> AsyncIterator[Finding]:
+    Door(settings)
+    access = settings.access
+    listeners = [tls for tls in (access.tls, access.http_tls) if tls]
+    if access.has_tokens and not (access.tls or is_loopback(settings.listen)):
+        yield Finding(WARN, "access", "tokens cross the network as plain text", "Give --tls-cert and --tls-key")
+    elif access.insecure:
+        yield Finding(WARN, "access", "--insecure is set", "Give --token-file, and leave --insecure out")
+    else:
+        yield Finding(
+            OK, "access", "callers need a token" if access.has_tokens else "loopback or client certificates only"
+        )
+    for finding in (
+        *examine_certificates(*(tls.cert for tls in listeners)),
+        *examine_secrets(access.token_file, access.tokens_file, *(tls.key for tls in listeners)),
+    ):
+        yield finding
+
+
+async def _redis(url: str) -> AsyncIterator[Finding]:
+    async with aclosing(Redis(url)) as redis:
+        await redis.identify()
+        for primary in redis.layout.primaries:
+            await redis.ask(primary, "EVAL", "#!lua flags=no-writes\nreturn 1", 0)
+        usage = await redis.usage()
+    yield Finding(OK, "Redis", f"{redis.name} answers, and runs scripts")
+    if not (usage.max_bytes and usage.evicts):
+        yield Finding(
+            WARN, "Redis", "it will not evict when it is full", "Set maxmemory, and maxmemory-policy allkeys-lru"
+        )
+
+
+async def _postgres(settings: ServerSettings) -> AsyncIterator[Finding]:
+    async with Database(Endpoint(settings.postgres, settings.deployment), 1) as database:
+        [(major, has_schema, may_create, is_hasty, has_async_standby)] = await database.read(_POSTGRES_FACTS)
+        version = (await database.read("SELECT max(version) FROM warmside.migrations"))[0][0] if has_schema else 0
+    pooled = ", behind a pooler" * bool(database.endpoint.is_pooled)
+    yield Finding(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")
+    for is_so, level, text, advice in (
+        (major < _OLDEST_POSTGRES, FAIL, "it is too old", f"Use Postgres {_OLDEST_POSTGRES} or later"),
+        (version > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
+        (not (has_schema or may_create), FAIL, "this user may not make the schema", "GRANT CREATE ON DATABASE to it"),
+        (is_hasty, WARN, "a crash can lose acknowledged writes", "Turn fsync and synchronous_commit on"),
+        (has_async_standby, WARN, "a failover can lose acknowledged writes", "Set synchronous_standby_names"),
+    ):
+        if is_so:
+            yield Finding(level, "Postgres", text, advice)
+
+
+async def examine_origin(
+    location: str | None, password: str | None, timeout: float, read_only: bool
+) -> AsyncIterator[Finding]:
+    if not (adapter := adapter_for(location, password)):
+        yield Finding(OK, "origin", "there is none, and so there are no files")
+        return
+    async with Origin(adapter, timeout, lambda *_, **__: None, read_only=False) as origin:
+        if (health := origin.health()).state != ORIGIN_STATE_HEALTHY and health.last_error:
+            raise Unavailable(health.last_error)
+        if entries := await origin.entries(""):
+            yield Finding(OK, "origin", f"{origin.name} has {len(entries):,} files and folders in its root")
+        else:
+            yield Finding(WARN, "origin", f"{origin.name} is empty", "If it is a share, mount it")
+        if read_only:
+            return
+        try:
+            async with aclosing(origin.draft(name := secrets.token_hex(16))) as draft:
+                await draft.seal()
+            await origin.remove_draft(name)
+        except (PermissionDenied, InvalidArgument) as error:
+            yield Finding(
+                WARN, "origin", f"objects cannot be stored: {error}", "Allow writing, or give --origin-read-only"
+            )

@@ -1,0 +1,126 @@
+"""StatusService: this server's part of the fleet's status, and the others' put together."""
+
+import asyncio
+from collections.abc import Awaitable
+from contextlib import aclosing, suppress
+
+from warmside.errors import Error
+from warmside.hosting.health import UP
+from warmside.hosting.recent import Recent
+from warmside.hosting.rpc import unary
+from warmside.v1 import status_pb2 as pb
+from warmside.v1.files_pb2 import Holding, OrderRequest
+from warmside.v1.status_pb2_grpc import StatusServiceServicer
+from warmside_server.access.rights import UNCHECKED, Rights, caller
+from warmside_server.coherence.audience import Audience
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.peers import Peers
+from warmside_server.media.app import Media
+from warmside_server.status import history
+from warmside_server.status.alerts import alerts_of
+from warmside_server.status.vitals import Vitals
+
+_PATIENCE_SECONDS = 1.0
+_HOT_FILES, _CANDIDATES, _QUEUED_USERS, _EVENTS = 8, 100, 8, 12
+_MOST_ROUTINE_EVENTS = 4
+_ROUTINE_EVENTS = ("cache_hit", "cache_miss")
+_COPIES_KEPT_SECONDS = 4.0
+"""Finding them asks every host, which an open page must not do at each refresh."""
+
+
+class StatusService(StatusServiceServicer):
+    def __init__(self, membership: Membership, audience: Audience, peers: Peers, vitals: Vitals, media: Media) -> None:
+        self._membership = membership
+        self._audience = audience
+        self._peers = peers
+        self._vitals = vitals
+        self._media = media
+        self._own_activity = pb.Activity()
+        self._copies: Recent[str, list[Holding]] = Recent(_CANDIDATES, _COPIES_KEPT_SECONDS)
+
+    def step(self) -> None:
+        before, self._own_activity = self._own_activity, self._audience.reads.activity()
+        self._audience.history.note(before, self._own_activity)
+        self._audience.history.step()
+
+    @unary
+    async def GetStatus(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
+        rights = caller.get()
+        return self._own_part() if request.forwarded and rights.peer else await self.of_fleet(rights)
+
+    async def of_fleet(self, rights: Rights) -> pb.GetStatusResponse:
+        parts = [self._own_part(), *await asyncio.gather(*map(self._part_of, self._peers.ids))]
+        files = sorted((file for part in parts for file in part.hot_files), key=lambda file: file.views)
+        hottest = [*{file.path: file for file in files if rights.has_path(file.path)}.values()]
+        status = pb.GetStatusResponse(
+            total=history.summed(part.total for part in parts),
+            history=history.merged([part.history for part in parts]),
+            seconds_per_step=history.STEP_SECONDS,
+            hosts=sorted((host for part in parts for host in part.hosts), key=lambda host: host.name),
+            servers=sorted((server for part in parts for server in part.servers), key=lambda server: server.address),
+            hot_files=sorted(hottest, key=lambda file: (-file.views, file.path))[:_HOT_FILES],
+        )
+        additions = (
+            self._add_slots(status, rights),
+            self._add_events(status, rights),
+            *map(self._add_copies, status.hot_files),
+        )
+        await asyncio.gather(*map(_if_in_time, additions))
+        for dependency in (each for server in status.servers for each in server.dependencies):
+            if dependency.name == "origin" and dependency.state != UP and not rights.has_path(""):
+                dependency.detail = ""  # It may name a file.
+        status.alerts.extend(alerts_of(status))
+        return status
+
+    def _own_part(self) -> pb.GetStatusResponse:
+        address, hosts = self._membership.address, [sidecar.status() for sidecar in self._audience.sidecars.values()]
+        for host in hosts:
+            host.server = address
+        return pb.GetStatusResponse(
+            total=history.summed([self._audience.reads.activity(), *(host.activity for host in hosts)]),
+            history=self._audience.history.steps,
+            hosts=hosts,
+            servers=[pb.ServerStatus(address=address, dependencies=self._vitals.dependencies())],
+            hot_files=self._media.catalogue.most_viewed(_CANDIDATES),
+        )
+
+    async def _part_of(self, server_id: str) -> pb.GetStatusResponse:
+        remote = self._peers.remote(server_id)
+        try:
+            request = pb.GetStatusRequest(forwarded=True)
+            part: pb.GetStatusResponse = await remote.call(remote.status.GetStatus, request, timeout=_PATIENCE_SECONDS)
+        except Error:
+            return pb.GetStatusResponse(servers=[pb.ServerStatus(address=remote.address)])
+        return part
+
+    async def _add_slots(self, status: pb.GetStatusResponse, rights: Rights) -> None:
+        status.slots.CopyFrom(await self._media.slots.counts())
+        if status.slots.queued and rights.has_path(""):
+            status.queue.extend(await self._media.slots.front_of_queue(_QUEUED_USERS))
+
+    async def _add_events(self, status: pb.GetStatusResponse, rights: Rights) -> None:
+        routine = 0
+        for event in await self._media.subscriptions.latest():
+            if rights.has_path(event.path) and len(status.events) < _EVENTS:
+                routine += event.type in _ROUTINE_EVENTS
+                if event.type not in _ROUTINE_EVENTS or routine <= _MOST_ROUTINE_EVENTS:
+                    status.events.append(event)
+
+    async def _add_copies(self, file: pb.HotFile) -> None:
+        if (copies := self._copies.get(file.path)) is not None:
+            file.copies.extend(copies)
+            return
+        caller.set(UNCHECKED)  # In this task alone. The file was chosen by the caller's rights.
+        try:
+            async with aclosing(self._media.orders.carry_out(OrderRequest(path=file.path))) as reports:
+                async for report in reports:
+                    file.copies.extend(holding for holding in report.holdings if holding.cached_bytes)
+        finally:
+            file.copies.sort(key=lambda holding: holding.host)
+            self._copies.put(file.path, list(file.copies))
+
+
+async def _if_in_time(work: Awaitable[None]) -> None:
+    with suppress(Error, TimeoutError):
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            await work

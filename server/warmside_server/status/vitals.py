@@ -1,0 +1,91 @@
+"""One server's health and metrics."""
+
+import asyncio
+from collections.abc import Iterator
+
+from prometheus_client.core import Metric
+
+from warmside.hosting.health import DEGRADED, DOWN, UP
+from warmside.hosting.metrics import common_metrics, counter, gauge, histogram
+from warmside.v1 import files_pb2
+from warmside.v1.slots_pb2 import SlotCounts
+from warmside.v1.status_pb2 import Dependency
+from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.audience import Audience
+from warmside_server.coherence.membership import Membership
+from warmside_server.media.app import Media
+from warmside_server.redis.primary import Redis, RedisUsage
+
+_ORIGIN_STATES = {
+    files_pb2.ORIGIN_STATE_HEALTHY: UP,
+    files_pb2.ORIGIN_STATE_DEGRADED: DEGRADED,
+    files_pb2.ORIGIN_STATE_UNAVAILABLE: DOWN,
+}
+
+
+class Vitals:
+    def __init__(
+        self, membership: Membership, audience: Audience, announcer: Announcer, redis: Redis, media: Media
+    ) -> None:
+        self.has_lease = self.is_ready = membership.is_serving
+        self._membership = membership
+        self._audience = audience
+        self._announcer = announcer
+        self._redis = redis
+        self._media = media
+        self._redis_usage: RedisUsage | None = None
+        self._slots: SlotCounts | None = None
+
+    async def refresh(self) -> None:
+        """What takes a call to find out. A scrape never waits for a store."""
+        usage, slots = await asyncio.gather(self._redis.usage(), self._media.slots.counts(), return_exceptions=True)
+        self._redis_usage = usage if isinstance(usage, RedisUsage) else None
+        self._slots = slots if isinstance(slots, SlotCounts) else None
+
+    def dependencies(self) -> list[Dependency]:
+        usage, origin = self._redis_usage, self._media.origin
+        figures = {
+            "redis": f"{usage.used_bytes / 2**20:,.1f} MiB used, {usage.evictions:,} evicted" if usage else "",
+            "postgres": f"lease renewed in {1000 * self._membership.renewal_seconds:.1f} ms",
+        }
+        found = [
+            Dependency(name=name, state=DOWN if trouble else UP, detail=trouble or figures[name])
+            for name, trouble in self._membership.troubles().items()
+        ]
+        if state := _ORIGIN_STATES.get((health := origin.health()).state):
+            figure = f"{1000 * origin.calls.seconds / max(1, origin.calls.count):.1f} ms a call"
+            found.append(
+                Dependency(name="origin", state=state, detail=figure if state == UP else health.last_error or "slow")
+            )
+        return found
+
+    def metrics(self) -> Iterator[Metric]:
+        audience, origin = self._audience, self._media.origin
+        yield from common_metrics(self, audience.reads, ())
+        yield histogram(
+            "invalidation_wait_seconds", "From a write's commit until all have heard.", self._announcer.waits
+        )
+        lapses = {"sidecar": audience.lapses, **self._membership.lapses}
+        yield counter("lease_lapses", "Leases that ran out, by whose they were.", lapses, "of")
+        yield gauge("sidecars", "Those that hold a lease from this server.", len(audience.sidecars))
+        yield gauge("directory_entries", "The copies on them that it keeps track of.", audience.directory.size)
+        yield counter(
+            "streams_refused", "Those that found no slot, and no place in the queue.", self._media.slots.refused
+        )
+        if self._slots:
+            streams = {"active": self._slots.active, "queued": self._slots.queued}
+            yield gauge("streams", "Of the whole fleet.", streams, "state")
+            yield gauge("stream_limit", "The fleet's slots.", self._slots.limit)
+        if state := _ORIGIN_STATES.get((health := origin.health()).state):
+            states = {name: float(name == state) for name in _ORIGIN_STATES.values()}
+            yield gauge("origin_state", "1 for the state that the origin is in.", states, "state")
+        yield histogram("origin_call_seconds", "Calls that the origin answered.", origin.calls)
+        yield counter("origin_errors", "Calls that it did not.", origin.errors)
+        yield counter("origin_read_bytes", "What was read from it.", health.bytes_read)
+        yield gauge(
+            "hot_files", "Of the last 10,000 files viewed through this server.", self._media.catalogue.count_hot()
+        )
+        if usage := self._redis_usage:
+            yield gauge("tier_used_bytes", "Room in use.", {"redis": usage.used_bytes}, "tier")
+            yield gauge("tier_max_bytes", "The budget, or 0 for none.", {"redis": usage.max_bytes}, "tier")
+            yield counter("evictions", "What was removed for room.", {"redis": usage.evictions}, "tier")

@@ -1,0 +1,96 @@
+"""Tries what a sidecar with these settings would depend on."""
+
+import os
+import shutil
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import aclosing
+from pathlib import Path
+
+import psutil
+
+from warmside.errors import Error
+from warmside.hosting import findings
+from warmside.hosting.findings import FAIL, OK, WARN, Finding
+from warmside.wire.address import HostPort, socket_target
+from warmside.wire.table import TABLE_NAME
+from warmside_sidecar.memory import files as table_files
+from warmside_sidecar.session import Session
+from warmside_sidecar.settings import SidecarSettings
+
+
+async def examine(settings: SidecarSettings) -> AsyncIterator[Finding]:
+    yield findings.examine_port(settings.http, "--http")
+    for finding in (*examine_run_dir(settings.run_dir, settings.memory), *_disk(settings)):
+        yield finding
+    credentials, listener = settings.credentials, settings.http_tls
+    try:
+        credentials.check()
+        if listener:
+            listener.for_http()
+    except Error as error:
+        yield Finding(FAIL, "access", str(error), "Mend the --token-file or --tls flag that names this file")
+        return
+    pairs = [tls for tls in (credentials.tls, listener) if tls]
+    for finding in (
+        *findings.examine_certificates(*(tls.cert for tls in pairs)),
+        *findings.examine_secrets(credentials.token_file, *(tls.key for tls in pairs)),
+    ):
+        yield finding
+    for server in settings.servers:
+        yield await _Visit().to(server, settings)
+
+
+def examine_run_dir(folder: Path, memory: int | None) -> Iterator[Finding]:
+    try:
+        socket_target(folder)
+        table_files.plan(memory or 0, None)
+    except Error as error:
+        yield Finding(FAIL, "--run-dir", str(error), "Give a shorter --run-dir, or another --memory")
+        return
+    yield findings.examine_folder(folder, "--run-dir")
+    place = findings.nearest_existing(folder).resolve()
+    mounts = (mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint))
+    if max(reversed(list(mounts)), key=lambda mount: len(mount.mountpoint)).fstype != "tmpfs":
+        yield Finding(
+            WARN, "--run-dir", "it is not on tmpfs, so hits write to a disk", "Use one under /dev/shm or /run"
+        )
+    in_use = (folder / TABLE_NAME).stat().st_size if os.path.exists(folder / TABLE_NAME) else 0
+    if (room := shutil.disk_usage(place).free + in_use) < (memory or 0):
+        yield Finding(FAIL, "--memory", f"the run folder has only {room:,} bytes", "Lower it, or enlarge /dev/shm")
+
+
+def _disk(settings: SidecarSettings) -> Iterator[Finding]:
+    if settings.disk:
+        yield findings.examine_folder(settings.disk_dir, "--disk-dir")
+        total, _, free = shutil.disk_usage(findings.nearest_existing(settings.disk_dir))
+        if free < settings.disk_floor:
+            yield Finding(WARN, "--disk-floor", f"only {free:,} bytes are free, so nothing is cached", "Make room")
+        elif total < settings.disk:
+            yield Finding(WARN, "--disk", f"the whole disk has only {total:,} bytes", "Lower --disk")
+
+
+class _Visit:
+    """Takes a lease, and gives it back at once."""
+
+    async def to(self, server: HostPort, settings: SidecarSettings) -> Finding:
+        async with aclosing(Session(server, settings.credentials, "warmside doctor", self)) as session:
+            ending = await session.run()
+        if session.lease_seconds:
+            return Finding(OK, "--server", f"{session.name} grants a lease")
+        if session.was_refused:
+            advice = "Give --token-file with a token that has sidecar = true in the server's tokens file"
+        else:
+            advice = "Start it, check its --listen and any firewall, and use --tls-ca if and only if it has TLS"
+        return Finding(FAIL, "--server", f"{session.name}: {ending}", advice)
+
+    def on_lease(self, session: Session, deadline: float) -> None:
+        session.leave()
+
+    def on_changes(self, changes: Sequence[object]) -> None:
+        pass
+
+    def on_order(self, session: Session, order_id: int, order: object) -> None:
+        pass
+
+    def on_end(self, session: Session) -> None:
+        pass
