@@ -2,17 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-engines faults soak lint format generate bench release-protos pins
+.PHONY: demo test test-deployments test-node node faults soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
-	$(BIN)/warmside demo $(if $(FOLDER),"$(FOLDER)")
+	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
 
 test: $(VENV)/.tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not deployments" $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not deployments and not node" $(ARGS)
 
-# Failovers, and the suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
+# deploy/, failovers, and the suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
 ENGINES ?= sentinel cluster debian
-test-engines: $(VENV)/.tools
+test-deployments: $(VENV)/.tools
 	$(BIN)/pytest --numprocesses 2 -m deployments $(ARGS)
 	set -e; for engines in $(ENGINES); do \
 	  TEST_ENGINES=$$engines $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not breaks_stores" $(ARGS) \
@@ -20,6 +20,14 @@ test-engines: $(VENV)/.tools
 	    tests/system/test_compute.py tests/system/test_memoize.py tests/system/test_hot.py tests/system/test_events.py \
 	    tests/system/test_slots.py tests/system/test_locks.py tests/system/test_once.py tests/system/test_objects.py; \
 	done
+
+node:
+	cd clients/node && npm ci --ignore-scripts --no-audit --no-fund && npm run build
+	mkdir -p build && cd clients/node && npm pack --silent --pack-destination ../../build
+
+test-node: node $(VENV)/.tools
+	cd clients/node && npm run lint
+	$(BIN)/pytest -m node $(ARGS) tests/system/test_node.py
 
 faults: $(VENV)/.tools
 	$(BIN)/python -m tests.faults $(ARGS)
@@ -50,7 +58,7 @@ bench: $(VENV)/.tools
 
 # At a release: makes the present contract the one that `buf breaking` guards.
 release-protos: $(VENV)/.tools
-	$(BIN)/buf build --exclude-source-info --exclude-imports --output tools/released-protos.binpb
+	$(BIN)/buf build --exclude-source-info --output tools/released-protos.binpb
 
 # Moves every pin to the newest version that works together with the others.
 pins:

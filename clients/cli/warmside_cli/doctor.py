@@ -48,9 +48,9 @@ def doctor(context: typer.Context) -> None:
             findings = [Finding(FAIL, "settings", str(error), "docs/settings.md has every flag")]
         findings += _as_an_app(inner.params["run_dir"]) if name != "server" and examinations else []
         for finding in findings:
-            print(f"  {finding.level:<6}{finding.subject:<14}{printable(finding.text)}")
+            print(f"  {finding.level:<6}{finding.subject:<16}{printable(finding.text)}")
             if finding.advice:
-                print(f"{'':22}-> {printable(finding.advice)}")
+                print(f"{'':24}-> {printable(finding.advice)}")
         failures += sum(finding.level == FAIL for finding in findings)
     print(f"\n{failures} to mend." if failures else "\nNothing has to be mended.")
     raise typer.Exit(bool(failures))

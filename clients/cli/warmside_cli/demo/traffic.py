@@ -11,7 +11,7 @@ from itertools import count
 from warmside import Client, Error
 from warmside_cli.demo.two_hosts import SLOTS
 
-_PRODUCTS, _QUESTIONS, _FILES = 6000, 300, 24
+_PRODUCTS, _PROFILES, _QUESTIONS, _FILES = 6000, 1000, 300, 24
 _TICK_SECONDS = 0.05
 _TICKS_FOR_A_VIEWER = 40
 
@@ -32,7 +32,6 @@ def run(hosts: list[Client], paths: list[str]) -> None:
         durable = [
             stack.enter_context(Client(host._connection.address.name, "durable", enabled=True)) for host in hosts
         ]
-        durable[0].set_many({f"profile:{number}": {"id": number} for number in range(_PRODUCTS)})
         viewers: deque[str] = deque()
         for tick in count():
             host, tide = random.choice(hosts), 1 + math.sin(tick / 200) / 2
@@ -40,7 +39,8 @@ def run(hosts: list[Client], paths: list[str]) -> None:
                 for _ in range(round(12 * tide)):
                     if host.get(key := f"product:{_favourite(_PRODUCTS)}") is None:
                         host.set(key, random.randbytes(8000), ttl=300)
-                random.choice(durable).get(f"profile:{_favourite(_PRODUCTS)}")
+                if (profiles := random.choice(durable)).get(key := f"profile:{_favourite(_PROFILES)}") is None:
+                    profiles.set(key, {"key": key})
                 if tick % 5 == 0:
                     question = _favourite(_QUESTIONS)
                     host.get_or_compute(f"answer:{question}", partial(_answer, question), ttl=300, cost=0.02)

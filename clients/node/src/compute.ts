@@ -1,0 +1,64 @@
+import type { Connection } from "./connection.js";
+import { LimitReached, Unavailable } from "./errors.js";
+import {
+  ClaimRequest,
+  type ClaimResponse,
+  ComputeServiceService,
+  VerdictKind,
+} from "./generated/warmside/v1/compute.js";
+import { SetRequest, ValueServiceService } from "./generated/warmside/v1/values.js";
+import { decode, duration, encode } from "./values.js";
+
+export interface ComputeOptions {
+  /** Seconds. Default: the namespace's. */
+  ttl?: number;
+  tags?: string[];
+  /** What one computation costs, in any unit. Each hit counts it as saved. */
+  cost?: number;
+}
+
+/** A sidecar speaks every second while its caller waits. */
+const SILENCE_SECONDS = 3;
+
+export async function getOrCompute<T>(
+  connection: Connection,
+  { namespace, key }: { namespace: string; key: string },
+  compute: () => T | Promise<T>,
+  { ttl, tags, cost }: ComputeOptions,
+): Promise<T> {
+  const write = { namespace, key, tags, ttl: duration(ttl) };
+  const request = ClaimRequest.create({ namespace, keys: [key], tags });
+  const claim = connection.stream(ComputeServiceService.claim, request, { silence: SILENCE_SECONDS });
+  try {
+    const { token, verdict } = (await firstVerdict(claim)) ?? {};
+    if (verdict?.kind === VerdictKind.VERDICT_KIND_HIT) return decode(verdict.entry?.value) as T;
+    if (verdict?.kind === VerdictKind.VERDICT_KIND_COOLING_DOWN) {
+      throw new LimitReached(`${JSON.stringify(key)} is not computed again yet: ${verdict.reason}`);
+    }
+    const started = performance.now();
+    const result = await compute();
+    if (!token) return result;
+    try {
+      const computation = { seconds: (performance.now() - started) / 1000, cost };
+      const set = SetRequest.create({ ...write, value: encode(result), ifClaimed: token, computation });
+      await connection.call(ValueServiceService.set, set, { repeatable: true });
+    } catch (error) {
+      // The result is paid for, so its caller gets it all the same.
+      process.emitWarning(`the result for ${JSON.stringify(key)} was not stored: ${error}`, "NotStoredWarning");
+    }
+    return result;
+  } finally {
+    await claim.return(undefined); // Without a result, this hands the key to one of the waiters.
+  }
+}
+
+/** Nothing, if the cache is away. The stream is left open, for that is what holds the claim. */
+async function firstVerdict(claim: AsyncGenerator<ClaimResponse>) {
+  try {
+    for (let next = await claim.next(); !next.done; next = await claim.next()) {
+      if (next.value.verdicts.length) return { token: next.value.token, verdict: next.value.verdicts[0] };
+    }
+  } catch (error) {
+    if (!(error instanceof Unavailable || error instanceof LimitReached)) throw error;
+  }
+}

@@ -1,0 +1,138 @@
+import { existsSync, statSync } from "node:fs";
+import { resolve } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import * as grpc from "@grpc/grpc-js";
+import { OutcomeUnknown, PermissionDenied, Unavailable, translate } from "./errors.js";
+
+export interface ConnectionOptions {
+  /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
+  address?: string;
+  /** For a server that wants one. Default: $WARMSIDE_TOKEN. */
+  token?: string;
+  /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. */
+  credentials?: grpc.ChannelCredentials;
+  /** Seconds for each call. A write can wait one lease for a dead host. */
+  timeout?: number;
+}
+
+/** One entry of a generated service definition. */
+export interface Method<Request, Response> {
+  path: string;
+  requestSerialize(request: Request): Buffer;
+  responseDeserialize(bytes: Buffer): Response;
+}
+
+const MAX_MESSAGE_BYTES = 64 << 20;
+const RESTART_MS = 1500;
+const RETRY_MS = 100;
+
+function defaultRunFolder(): string {
+  const folder = `/dev/shm/warmside-${process.geteuid?.()}`;
+  if (existsSync(folder) && statSync(folder).uid !== process.geteuid?.()) {
+    throw new PermissionDenied(`the default run folder ${folder} belongs to another user; name another one`);
+  }
+  return folder;
+}
+
+function targetOf(address: string): string {
+  if (address.includes(":") && !address.includes("/")) return address;
+  return `unix:${resolve(address.replace(/^unix:(\/\/)?/, "").replace(/sidecar\.sock$/, ""), "sidecar.sock")}`;
+}
+
+export class Connection {
+  readonly #address: string;
+  readonly #client: grpc.Client;
+  readonly #metadata = new grpc.Metadata();
+  readonly #timeout: number;
+
+  constructor({ address, token = process.env.WARMSIDE_TOKEN, credentials, timeout = 10 }: ConnectionOptions) {
+    this.#address = address || process.env.WARMSIDE_ADDRESS || defaultRunFolder();
+    this.#timeout = timeout;
+    if (token) this.#metadata.set("authorization", `Bearer ${token}`);
+    this.#client = new grpc.Client(targetOf(this.#address), credentials ?? grpc.credentials.createInsecure(), {
+      "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
+      "grpc.enable_http_proxy": 0,
+      "grpc.initial_reconnect_backoff_ms": RETRY_MS,
+      "grpc.max_reconnect_backoff_ms": 2 * RETRY_MS,
+    });
+  }
+
+  /** Tries again through a restart, but never repeats a write that may have been applied. */
+  async call<Request, Response>(
+    method: Method<Request, Response>,
+    request: Request,
+    { repeatable = false, seconds = this.#timeout, wait = 0 } = {},
+  ): Promise<Response> {
+    const deadline = Date.now() + 1000 * (seconds + wait);
+    for (const lastTry = performance.now() + RESTART_MS; ; await sleep(RETRY_MS)) {
+      await this.#connected();
+      try {
+        return await new Promise((done, fail) => {
+          const { path, requestSerialize, responseDeserialize } = method;
+          const finish = (error: grpc.ServiceError | null, response?: Response) =>
+            error ? fail(translate(error, repeatable)) : done(response as Response);
+          this.#client.makeUnaryRequest(
+            path,
+            requestSerialize,
+            responseDeserialize,
+            request,
+            this.#metadata,
+            { deadline },
+            finish,
+          );
+        });
+      } catch (error) {
+        const mayRetry = error instanceof Unavailable && !(error instanceof OutcomeUnknown);
+        if (!mayRetry || performance.now() > lastTry || Date.now() + RETRY_MS >= deadline) throw error;
+      }
+    }
+  }
+
+  /** The stream stays open for as long as the caller's loop runs. It fails if a message takes over `silence` seconds. */
+  async *stream<Request, Response>(
+    { path, requestSerialize, responseDeserialize }: Method<Request, Response>,
+    request: Request,
+    { silence = this.#timeout, signal }: { silence?: number; signal?: AbortSignal } = {},
+  ): AsyncGenerator<Response> {
+    await this.#connected();
+    signal?.throwIfAborted();
+    const call = this.#client.makeServerStreamRequest(
+      path,
+      requestSerialize,
+      responseDeserialize,
+      request,
+      this.#metadata,
+    );
+    const cancel = () => call.cancel();
+    const alarm = () => (Number.isFinite(silence) ? setTimeout(cancel, 1000 * silence) : undefined);
+    call.on("error", () => {}); // Cancelling raises one, when nobody listens any more.
+    signal?.addEventListener("abort", cancel);
+    let timer = alarm();
+    try {
+      for await (const response of call) {
+        clearTimeout(timer);
+        yield response;
+        timer = alarm();
+      }
+    } catch (error) {
+      if ((error as grpc.ServiceError).code !== grpc.status.CANCELLED)
+        throw translate(error as grpc.ServiceError, true);
+      throw new Unavailable(`Warmside at ${this.#address} did not answer in time`);
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener("abort", cancel);
+      cancel();
+    }
+  }
+
+  close(): void {
+    this.#client.close();
+  }
+
+  async #connected(): Promise<void> {
+    if (this.#client.getChannel().getConnectivityState(true) === grpc.connectivityState.READY) return;
+    if (await new Promise((done) => this.#client.waitForReady(Date.now() + RESTART_MS, done))) {
+      throw new Unavailable(`Warmside at ${this.#address} cannot be reached`);
+    }
+  }
+}

@@ -1,0 +1,155 @@
+import { getOrCompute, type ComputeOptions } from "./compute.js";
+import { Connection, type ConnectionOptions } from "./connection.js";
+import { InvalidArgument, Unavailable } from "./errors.js";
+import { Tier } from "./generated/warmside/v1/entry.js";
+import { FileServiceService as files, ReadRequest, StatRequest, View } from "./generated/warmside/v1/files.js";
+import { SlotServiceService as slots } from "./generated/warmside/v1/slots.js";
+import {
+  DeleteRequest,
+  InvalidateRequest,
+  SetRequest,
+  ValueServiceService as values,
+} from "./generated/warmside/v1/values.js";
+import { withLock, type Lock, type LockOptions } from "./lock.js";
+import { checkText, decode, duration, encode, type Data } from "./values.js";
+
+export * from "./errors.js";
+export * as keys from "./keys.js";
+export type { ComputeOptions, ConnectionOptions, Data, Lock, LockOptions };
+
+export interface Entry<T = Data> {
+  value: T;
+  /** memory, disk, redis or postgres. */
+  source: string;
+  version: bigint;
+  sha256: string;
+  tags: string[];
+  expiresAt: Date;
+}
+
+export interface SetOptions {
+  /** Seconds. Default: the namespace's. */
+  ttl?: number;
+  tags?: string[];
+  ifAbsent?: boolean;
+  ifVersion?: bigint;
+  /** A lock's token, in a durable namespace: the write throws LockLost unless that still holds. */
+  fence?: bigint;
+}
+
+export interface Slot {
+  granted: boolean;
+  /** In the queue, from 1; or else 0. */
+  position: number;
+}
+
+const READ = { repeatable: true };
+
+export class Client {
+  /** For the rest of the contract: `connection.call(SomeServiceService.method, request)`. */
+  readonly connection: Connection;
+  readonly namespace: string;
+
+  constructor({ namespace = "default", ...options }: ConnectionOptions & { namespace?: string } = {}) {
+    this.namespace = namespace;
+    this.connection = new Connection(options);
+  }
+
+  /** undefined on a miss; null is a value. */
+  async get<T = Data>(key: string): Promise<T | undefined> {
+    return (await this.getEntry<T>(key))?.value;
+  }
+
+  async getEntry<T = Data>(key: string): Promise<Entry<T> | undefined> {
+    const { entry } = await this.connection.call(values.get, this.#name(key), READ);
+    if (!entry) return undefined;
+    const { version, sha256, tags, expireTime } = entry;
+    const source = Tier[entry.source].replace("TIER_", "").toLowerCase();
+    return { value: decode(entry.value) as T, source, version, sha256, tags, expiresAt: expireTime! };
+  }
+
+  /** False if a condition did not hold. Once it has returned, no host serves the old value. */
+  async set(key: string, value: unknown, { ttl, tags, ifAbsent, ifVersion, fence }: SetOptions = {}): Promise<boolean> {
+    if (ifAbsent && ifVersion !== undefined) throw new InvalidArgument("give ifAbsent or ifVersion, not both");
+    const request = SetRequest.create({
+      ...this.#name(key),
+      value: encode(value),
+      ttl: duration(ttl),
+      tags: tags?.map(checkText),
+      ifAbsent: ifAbsent || undefined,
+      ifVersion,
+      fencingToken: fence,
+    });
+    return (await this.connection.call(values.set, request)).stored;
+  }
+
+  async delete(key: string): Promise<boolean> {
+    return (await this.connection.call(values.delete, DeleteRequest.create(this.#name(key)))).deleted;
+  }
+
+  async invalidate(...tags: string[]): Promise<void> {
+    const request = InvalidateRequest.create({ namespace: this.namespace, tags: tags.map(checkText) });
+    await this.connection.call(values.invalidate, request);
+  }
+
+  /** One caller in the fleet computes, and the others wait for its result. If the cache is away, each computes. */
+  async getOrCompute<T>(key: string, compute: () => T | Promise<T>, options: ComputeOptions = {}): Promise<T> {
+    return getOrCompute(this.connection, this.#name(key), compute, options);
+  }
+
+  /** Renews the lock while `work` runs. Throws LockLost afterwards if it was not held all the time. */
+  async withLock<T>(key: string, work: (lock: Lock) => T | Promise<T>, options: LockOptions = {}): Promise<T> {
+    return withLock(this.connection, this.#name(key), work, options);
+  }
+
+  /** A slot, or else, after `wait` seconds, a place in the queue. Release either. */
+  async acquireSlot(user: string, { holder = user, wait = 0 } = {}): Promise<Slot> {
+    let { slot } = await this.connection.call(slots.acquireSlot, { user, holder }, READ);
+    if (slot?.position && wait) {
+      const signal = AbortSignal.timeout(Math.ceil(1000 * wait));
+      try {
+        for await ({ slot } of this.connection.stream(slots.awaitSlot, { holder }, { silence: Infinity, signal }));
+      } catch (error) {
+        if (!signal.aborted) throw error;
+      }
+    }
+    return { granted: slot!.granted, position: slot!.position };
+  }
+
+  async renewSlot(holder: string): Promise<Slot> {
+    const { slot } = await this.connection.call(slots.renewSlot, { holder }, READ);
+    return { granted: slot!.granted, position: slot!.position };
+  }
+
+  async releaseSlot(holder: string): Promise<boolean> {
+    return (await this.connection.call(slots.releaseSlot, { holder, hold: 0n })).released;
+  }
+
+  /** A range of one version of a file, in pieces. It counts as a view, and throws Conflict if the file changes. */
+  async *readFile(
+    path: string,
+    { offset = 0, length }: { offset?: number; length?: number } = {},
+  ): AsyncGenerator<Buffer> {
+    if (![offset, length ?? 0].every((number) => Number.isSafeInteger(number) && number >= 0)) {
+      throw new InvalidArgument("an offset and a length are whole numbers, from 0");
+    }
+    const opening = StatRequest.create({ path: checkText(path), view: View.VIEW_OPEN });
+    const pinned = (await this.connection.call(files.stat, opening, READ)).status!.file!;
+    let missing = Math.min(length ?? Infinity, Number(pinned.size) - offset);
+    if (missing <= 0) return;
+    const request = ReadRequest.create({ path, pinned, offset: BigInt(offset), length: BigInt(missing) });
+    for await (const { data } of this.connection.stream(files.read, request)) {
+      missing -= data.length;
+      yield data;
+    }
+    if (missing) throw new Unavailable(`the read of ${JSON.stringify(path)} ended early`);
+  }
+
+  close(): void {
+    this.connection.close();
+  }
+
+  #name(key: string): { namespace: string; key: string } {
+    return { namespace: this.namespace, key: checkText(key) };
+  }
+}

@@ -1,0 +1,84 @@
+import { randomUUID } from "node:crypto";
+import { hostname } from "node:os";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Connection } from "./connection.js";
+import { LockLost, Unavailable } from "./errors.js";
+import { AcquireLockRequest, LockServiceService as locks } from "./generated/warmside/v1/locks.js";
+import { duration, secondsIn } from "./values.js";
+
+export interface LockOptions {
+  /** Seconds for which a holder that has died keeps it. */
+  ttl?: number;
+  /** Seconds to wait for another holder, before Conflict is thrown. */
+  wait?: number;
+  owner?: string;
+}
+
+export interface Lock {
+  /** Larger than that of every earlier holder. Give it to whatever the lock protects. */
+  token: bigint;
+  /** Aborted once somebody else could have the lock. */
+  signal: AbortSignal;
+}
+
+const RENEWALS_IN_A_TTL = 3;
+
+export async function withLock<T>(
+  connection: Connection,
+  name: { namespace: string; key: string },
+  work: (lock: Lock) => T | Promise<T>,
+  { ttl = 15, wait = 0, owner = `${hostname()}:${process.pid}` }: LockOptions,
+): Promise<T> {
+  const request = AcquireLockRequest.create({
+    ...name,
+    owner,
+    ttl: duration(ttl),
+    wait: duration(wait),
+    requestId: randomUUID(),
+  });
+  const asked = performance.now();
+  const { lock, waited } = await connection.call(locks.acquireLock, request, { repeatable: true, wait });
+  const held = { ...name, owner, token: lock!.token };
+  const [lost, finished] = [new AbortController(), new AbortController()];
+  const lose = () => lost.abort(new LockLost(`the lock ${JSON.stringify(name.key)} has been lost`));
+  let lapse: NodeJS.Timeout | undefined;
+
+  function trustFrom(time: number): void {
+    clearTimeout(lapse);
+    if (!finished.signal.aborted) lapse = setTimeout(lose, time + 1000 * ttl - performance.now());
+  }
+
+  async function keepRenewing(): Promise<void> {
+    const seconds = ttl / RENEWALS_IN_A_TTL;
+    for (let pause = seconds; !lost.signal.aborted;) {
+      await sleep(1000 * pause, undefined, { signal: finished.signal });
+      const sent = performance.now();
+      try {
+        await connection.call(locks.renewLock, { ...held, ttl: undefined }, { repeatable: true, seconds });
+        trustFrom(sent);
+        pause = seconds;
+      } catch (error) {
+        if (error instanceof LockLost) throw error;
+        pause = seconds / 4;
+      }
+    }
+  }
+
+  trustFrom(asked + 1000 * secondsIn(waited));
+  keepRenewing().catch(() => finished.signal.aborted || lose());
+  let result: T;
+  try {
+    result = await work({ token: held.token, signal: lost.signal });
+  } finally {
+    finished.abort();
+    try {
+      if (!(await connection.call(locks.releaseLock, held)).released) lose();
+    } catch (error) {
+      if (!(error instanceof Unavailable)) throw error; // In an outage, it is left to run out.
+    } finally {
+      clearTimeout(lapse);
+    }
+  }
+  lost.signal.throwIfAborted();
+  return result;
+}

@@ -1,0 +1,66 @@
+import { InvalidArgument } from "./errors.js";
+import type { Duration } from "./generated/google/protobuf/duration.js";
+import type { Value } from "./generated/warmside/v1/entry.js";
+
+/** Bytes, text, or JSON data, which may hold bytes. Bytes come back as a Buffer. */
+export type Data = Uint8Array | string | number | boolean | null | Data[] | { [name: string]: Data };
+
+const LONE_SURROGATE = /\p{Surrogate}/u;
+
+/** Protobuf would replace a lone surrogate, and so let two texts be one. */
+export function checkText(text: string): string {
+  if (typeof text !== "string") throw new InvalidArgument(`expected text, but got ${typeof text}`);
+  if (LONE_SURROGATE.test(text)) throw new InvalidArgument("the text has a lone surrogate");
+  return text;
+}
+
+/** Refuses what JSON.stringify would change silently, such as NaN, undefined, a Date or a Map. */
+export function checkLeaf(data: unknown): void {
+  if (typeof data === "string") return void checkText(data);
+  if (data === null || typeof data === "boolean" || Number.isFinite(data)) return;
+  const found = typeof data === "object" ? `a ${data.constructor?.name}` : String(data);
+  throw new InvalidArgument(`a value is bytes, text or JSON data, but it holds ${found}`);
+}
+
+export const isPlainObject = (data: unknown): data is Record<string, unknown> =>
+  typeof data === "object" && data !== null && [Object.prototype, null].includes(Object.getPrototypeOf(data));
+
+export function encode(data: unknown): Value {
+  if (data instanceof Uint8Array) return { data: Buffer.from(data) };
+  if (typeof data === "string") return { text: checkText(data) };
+  let holdsBytes = false;
+  const embed = (part: unknown): unknown => {
+    if (part instanceof Uint8Array) {
+      holdsBytes = true;
+      return { $bytes: Buffer.from(part).toString("base64") };
+    }
+    if (Array.isArray(part)) return Array.from(part, embed);
+    if (isPlainObject(part)) {
+      return Object.fromEntries(
+        Object.entries(part).map(([name, each]) => [checkText(name).replace(/^\$/, "$$$$"), embed(each)]),
+      );
+    }
+    checkLeaf(part);
+    return part;
+  };
+  const embedded = embed(data);
+  return holdsBytes ? { jsonWithBytes: JSON.stringify(embedded) } : { json: JSON.stringify(data) };
+}
+
+export function decode({ data, text, json, jsonWithBytes }: Value = {}): Data {
+  if (jsonWithBytes === undefined) return json === undefined ? (data ?? text ?? null) : JSON.parse(json);
+  return JSON.parse(jsonWithBytes, (_, part) => {
+    if (!isPlainObject(part)) return part;
+    if (typeof part.$bytes === "string") return Buffer.from(part.$bytes, "base64");
+    return Object.fromEntries(Object.entries(part).map(([name, each]) => [name.replace(/^\$/, ""), each]));
+  });
+}
+
+export function duration(seconds: number | undefined): Duration | undefined {
+  if (seconds === undefined) return undefined;
+  if (!Number.isFinite(seconds) || seconds < 0)
+    throw new InvalidArgument(`expected a number of seconds, but got ${seconds}`);
+  return { seconds: BigInt(Math.floor(seconds)), nanos: Math.floor((seconds % 1) * 1e9) };
+}
+
+export const secondsIn = (time?: Duration): number => (time ? Number(time.seconds) + time.nanos / 1e9 : 0);

@@ -1,0 +1,8 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - ../base
+  - app.yaml
+images:
+  - name: warmside
+    newName: registry.example.com/warmside # Where you have pushed deploy/Dockerfile's image.

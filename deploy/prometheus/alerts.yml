@@ -1,0 +1,56 @@
+# Scrape each server and each sidecar on its own, with a token that may monitor.
+# Where one Prometheus watches several fleets, add the label that tells them apart to each aggregation.
+groups:
+  - name: warmside
+    rules:
+      - alert: WarmsideSsdFull
+        expr: warmside_ssd_fill_ratio > 0.95
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The SSD of {{ $labels.instance }} is {{ $value | humanizePercentage }} full
+
+      - alert: WarmsideSsdHitRateLow
+        expr: >-
+          sum(increase(warmside_file_opens_total{tier="disk"}[10m]))
+          / (sum(increase(warmside_file_opens_total[10m])) >= 20) < 0.7
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Only {{ $value | humanizePercentage }} of the files opened were on an SSD
+
+      # Every server reports the whole fleet's slots, so these two take the maximum and not the sum.
+      - alert: WarmsideStreamsHigh
+        expr: max(warmside_streams{state="active"}) / max(warmside_stream_limit) > 0.9
+        for: 2m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the slots are taken"
+
+      - alert: WarmsideQueueLong
+        expr: max(warmside_streams{state="queued"}) > 20
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} viewers are waiting for a slot"
+
+      - alert: WarmsideNasUnreachable
+        expr: warmside_dependency_up{dependency="origin"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the origin"
+
+      - alert: WarmsideRedisDown
+        expr: warmside_dependency_up{dependency="redis"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Redis"
+
+      - alert: WarmsidePostgresDown
+        expr: warmside_dependency_up{dependency="postgres"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Postgres"

@@ -1,0 +1,75 @@
+"""The docs, held against the product."""
+
+import re
+import sys
+
+import pytest
+import typer
+
+from tests.support.command import ROOT, SCRIPTS, output, run
+from warmside_cli.main import app
+
+PAGES = [ROOT / "README.md", ROOT / "clients/node/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+COMMANDS = typer.main.get_command(app).commands
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def environment(site):
+    return {"WARMSIDE_ADDRESS": site.a.address, "PATH": f"{SCRIPTS}:/usr/bin:/bin"}
+
+
+def test_the_readmes_snippets(environment, tmp_path):
+    [commands] = (block for block in blocks("README.md", "sh") if block.startswith("warmside set"))
+    assert "\nhello\n" in "\n" + output(run("bash", "-e", "-c", commands, env=environment))
+    [program] = blocks("README.md", "python")
+    (tmp_path / "app.py").write_text(program)
+    for _ in range(2):
+        printed = output(run(sys.executable, tmp_path / "app.py", env=environment))
+        assert printed.splitlines() == ["{'name': 'Ada'}", "memory", "a costly answer to why?", "10"]
+
+
+def test_the_grpcurl_commands_print_what_their_comments_say(site, environment):
+    (site.origin / "film.mp4").write_bytes(b"0123456789")
+    lines = "".join(blocks("docs/grpc.md", "sh")).splitlines()
+    answers = output(run("bash", "-e", "-c", "\necho =====\n".join(lines), env=environment)).split("=====\n")
+    checks = [
+        (line.partition("  # ")[2], answer) for line, answer in zip(lines, answers, strict=True) if "  # " in line
+    ]
+    assert len(checks) > 10
+    assert [(comment, answer) for comment, answer in checks if comment not in answer] == []
+
+
+@pytest.mark.parametrize("name", ["server", "sidecar", "up"])
+def test_the_settings_page_has_every_flag_with_its_default(name):
+    section = (ROOT / "docs/settings.md").read_text().partition(f"## `warmside {name}`")[2].partition("\n## ")[0]
+    documented = {}
+    for flags, defaults, meaning in re.findall(r"^\| (`--.*?) \|(.*?)\|(.*)\|$", section, re.MULTILINE):
+        flags, defaults = re.findall("`(.*?)`", flags), defaults.strip().replace("`", "").split(", ")
+        as_for = re.search("As for the (server|sidecar)", meaning)
+        for number, flag in enumerate(flags):
+            inherited = as_for and next(str(each.default) for each in COMMANDS[as_for[1]].params if flag in each.opts)
+            documented[flag] = inherited or defaults[number % len(defaults)].replace(",", "")
+    real = {each.opts[0]: each.default for each in COMMANDS[name].params if each.opts[0] != "--config"}
+    assert documented.keys() == real.keys()
+    assert {flag: documented[flag] for flag in real if real[flag]} == {
+        flag: str(real[flag]) for flag in real if real[flag]
+    }
+
+
+def test_every_command_is_documented():
+    text = (ROOT / "docs/command.md").read_text()
+    assert [name for name in COMMANDS if not re.search(rf"`{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]

@@ -1,0 +1,102 @@
+"""`warmside doctor`, and the other commands that help with a setup."""
+
+import re
+import shutil
+
+from tests.support.command import ROOT, SCRIPTS, complaint, output, run, warmside
+from tests.support.fleet import ANY_PORT
+
+PORTS = f"--listen={ANY_PORT}", f"--http={ANY_PORT}"
+TOKEN = "a-token-that-is-long-enough"
+
+
+def findings(result):
+    """The level of each subject's gravest finding. What is not ok must come with advice."""
+    printed = result.stdout.decode()
+    found = re.findall(r"^  (ok|warn|FAIL) +(\S+) .*\n( +-> )?", printed, re.MULTILINE)
+    assert all(advice for level, _, advice in found if level != "ok"), printed
+    assert (result.returncode, result.stderr) == (int("FAIL" in printed), b"")
+    return {subject: level for level, subject, _ in sorted(found, key=lambda each: "owF".index(each[0][0]))}
+
+
+def test_a_sound_setup_from_one_file(site, put, tmp_path):
+    put("film", b"film")
+    (tmp_path / "all.toml").write_text(f"""
+        http = "{ANY_PORT}"
+        [server]
+        listen = "{ANY_PORT}"
+        redis = "{site.valkey.url}"
+        postgres = "{site.postgres_url}"
+        origin = "{site.origin}"
+        [sidecar]
+        server = "{site.first.address}"
+        run-dir = "{site.a.address}"
+        disk-dir = "{tmp_path}/disk"
+        disk = "1 MB"
+        disk-floor = 0
+    """)
+    found = findings(warmside("doctor", "--config", tmp_path / "all.toml"))
+    assert {found[subject] for subject in ("Redis", "origin", "--server", "--disk-dir", "apps")} == {"ok"}
+    assert "FAIL" not in found.values()
+    assert not (tmp_path / "disk").exists()
+
+
+def test_every_fault_of_a_server_is_told_at_once_and_no_secret(site, tmp_path):
+    redis_url = site.valkey.url.replace(site.valkey.password, "canary")
+    stores = f"--redis={redis_url}", f"--postgres={site.postgres_url}x", f"--origin={tmp_path}/unmounted"
+    ports = f"--listen={site.first.address}", f"--http={ANY_PORT}"
+    result = warmside("doctor", *stores, *ports, f"--tokens-file={tmp_path}/none")
+    failed = dict.fromkeys(("access", "Redis", "Postgres", "origin"), "FAIL")
+    assert findings(result) == failed | {"--listen": "warn", "--http": "ok"}
+    assert b"canary" not in result.stdout
+
+
+def test_the_faults_of_a_sidecar(fleet, tmp_path):
+    server = fleet.server(token=TOKEN)
+    (tmp_path / "token").write_text("another-token-altogether")
+    (tmp_path / "token").chmod(0o644)
+    flags = f"--server={server.address}", f"--http={ANY_PORT}", f"--run-dir={fleet.folder}/run", "--memory=1MiB"
+    result = warmside(
+        "doctor", "sidecar", *flags, f"--token-file={tmp_path}/token", f"--disk-dir={tmp_path}/token/disk"
+    )
+    assert findings(result).items() >= {"--server": "FAIL", "--disk-dir": "FAIL", "secrets": "warn"}.items()
+    assert b"sidecar = true" in result.stdout
+    assert findings(warmside("doctor", *flags, "--disk=0", env={"WARMSIDE_TOKEN": TOKEN}))["--server"] == "ok"
+
+
+def test_up_and_wrong_settings(tmp_path):
+    flags = f"--data-dir={tmp_path}", "--run-dir=/dev/shm/no such run", f"--sidecar-http={ANY_PORT}", *PORTS
+    assert findings(warmside("doctor", *flags)).items() >= {"engines": "ok", "--sidecar-http": "ok"}.items()
+    assert findings(warmside("doctor", "up", *flags, "--memory=lots")) == {"settings": "FAIL"}
+    assert "--memroy" in complaint(warmside("doctor", "--memroy=1GB"), 2)
+    (tmp_path / "typo.toml").write_text('memroy = "2 GiB"')
+    assert "did you mean 'memory'" in complaint(warmside("doctor", "--config", tmp_path / "typo.toml"), 2)
+
+
+def test_bash_completes_commands_and_flags():
+    script = """
+        eval "$(warmside completion bash)"
+        COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _warmside_completion warmside; echo "${COMPREPLY[@]}"
+    """
+    for words, expected in (("stat", "status stats"), ("sidecar --disk-", "--disk-dir --disk-floor")):
+        result = run("bash", "-c", script, "-", "warmside", *words.split(), env={"PATH": f"{SCRIPTS}:/usr/bin:/bin"})
+        assert output(result).split() == expected.split()
+    assert all("_WARMSIDE_COMPLETE" in output(warmside("completion", shell)) for shell in ("zsh", "fish"))
+
+
+def test_the_protos_come_out_ready_for_go_and_java(tmp_path):
+    output(warmside("protos", tmp_path / "contract"))
+    copies = list((tmp_path / "contract/warmside/v1").iterdir())
+    assert len(copies) == len(list((ROOT / "protos/warmside/v1").iterdir()))
+    assert all(option in copy.read_text() for copy in copies for option in ("go_package", "java_package"))
+    output(run(SCRIPTS / "buf", "build", cwd=tmp_path / "contract"))
+    assert "File exists" in complaint(warmside("protos", tmp_path / "contract"), 4)
+
+
+def test_a_field_that_goes_breaks_the_build(tmp_path):
+    shutil.copytree(ROOT / "protos", tmp_path / "protos")
+    shutil.copy(ROOT / "buf.yaml", tmp_path)
+    file = tmp_path / "protos/warmside/v1/entry.proto"
+    file.write_text(file.read_text().replace("bool stale = 10;", ""))
+    result = run(SCRIPTS / "buf", "breaking", "--against", ROOT / "tools/released-protos.binpb", cwd=tmp_path)
+    assert (result.returncode, b'"stale"' in result.stdout) == (100, True)

@@ -1,0 +1,202 @@
+"""The Node.js client, beside the Python one. `make test-node` builds it first."""
+
+import json
+import random
+import re
+import subprocess
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.command import ROOT, output, run
+from tests.support.fleet import freeze, thaw
+from tests.support.waiting import background, until
+from tests.support.work import never
+from warmside import Conflict, keys
+
+pytestmark = pytest.mark.node
+FOLDER = ROOT / "clients/node"
+
+
+class Node:
+    def __init__(self, stack, address, namespace):
+        command = ["env", f"WARMSIDE_ADDRESS={address}", "node", FOLDER / "test/agent.js", namespace]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = stack.enter_context(subprocess.Popen(command, **pipes))
+        stack.callback(self.process.kill)
+
+    def outcome(self, code, given=None):
+        print(json.dumps({"code": code, "given": given}), file=self.process.stdin, flush=True)
+        return json.loads(self.process.stdout.readline())
+
+    def __call__(self, code, given=None):
+        outcome = self.outcome(code, given)
+        assert "error" not in outcome
+        return outcome.get("value", "undefined")
+
+    def error(self, code, given=None):
+        return self.outcome(code, given)["error"]
+
+
+@pytest.fixture
+def start(namespace):
+    with ExitStack() as stack:
+        yield lambda address: Node(stack, address, namespace)
+
+
+@pytest.fixture
+def node(start, site):
+    return start(site.a.address)
+
+
+@pytest.mark.parametrize("through", ["a", "first"])
+def test_values_are_shared_with_python(start, site, through, b):
+    node = start(getattr(site, through).address)
+    values = [
+        b"",
+        b"\0\xff",
+        "",
+        "노을 🌇",
+        None,
+        0,
+        False,
+        [1.5, {"$bytes": "x", "__proto__": 1}],
+        {"$a": [b"\1"], "b": {}},
+    ]
+    for value in values:
+        b.set("from python", value)
+        assert node("return cache.set('from node', await cache.get('from python'), {ttl: 1.5e3, tags: ['t']})")
+        ours, theirs = b.get_entry("from python"), b.get_entry("from node")
+        assert (theirs.value, theirs.sha256, theirs.ttl) == (value, ours.sha256, 1500)
+    assert node("return (await cache.getEntry('from node')).source") in ("memory", "redis")
+    assert node("return cache.set('from node', 1, {ifAbsent: true})") is False
+    assert node("return cache.set('from python', 2, {ifVersion: BigInt(given)})", str(ours.version)) is True
+    assert b.get("from python") == 2
+    node("await cache.invalidate('t')")
+    assert node("return [await cache.delete('from python'), await cache.delete('from node')]") == [True, False]
+    assert (node("return cache.get('from python')"), b.get_many(["from python", "from node"])) == ("undefined", {})
+
+
+def test_the_largest_value(node, b):
+    node("await cache.set('k', Buffer.alloc(16 << 20, 7))")
+    assert b.get("k") == b"\7" * (16 << 20)
+    assert node("return (await cache.get('k')).length") == 16 << 20
+
+
+def test_what_json_would_change_is_refused(node, b):
+    for value in ("NaN", "undefined", "[undefined]", "{when: new Date()}", "new Map()", "1n", r"'\ud800'"):
+        assert node.error(f"await cache.set('k', {value})").startswith("InvalidArgument: ")
+    for call in ("get('')", r"get('\ud800')", "get(7)", "set('k', 1, {ttl: -1})", "readFile('f', {offset: -1}).next()"):
+        assert node.error(f"await cache.{call}").startswith("InvalidArgument: ")
+    assert not list(b.iter_keys())
+
+
+def test_keys_agree_with_python(node):
+    lines = re.search(r"```jsonl\n(.*?)```", (ROOT / "docs/keys.md").read_text(), re.DOTALL)[1].splitlines()
+    names = {"of": "of", "for_prompt": "forPrompt"}
+    vectors = [vector for vector in map(json.loads, lines) if vector["function"] in names]
+    assert len(vectors) >= 4
+    for vector in vectors:
+        assert node(f"return warmside.keys.{names[vector['function']]}(...given)", vector["arguments"]) == vector["key"]
+    chance, letters = random.Random(7), "aZ |\\\n\x1c\x85\ufeff\u3000İΣß한e\u0301🌇\uffee19"
+    texts = ["".join(chance.choices(letters, k=chance.randrange(6))) for _ in range(500)]
+    assert node("return given.map((text) => warmside.keys.forPrompt(text))", texts) == list(map(keys.for_prompt, texts))
+    data = {text: [chance.random() * 10.0 ** chance.randrange(-9, 15), text] for text in texts}
+    assert node("return warmside.keys.of(given)", data) == keys.of(data)
+
+
+def test_one_computation_serves_both_languages(node, b):
+    node("""
+        globalThis.runs = 0;
+        const begun = new Promise((begin) => {
+          const compute = () => new Promise((finish) => { runs++; globalThis.finish = finish; begin(); });
+          globalThis.all = Promise.all(Array.from({length: 20}, () => cache.getOrCompute('k', compute, {cost: 2})));
+        });
+        await begun;""")
+    waiter = background(b.get_or_compute, "k", never)
+    assert node("finish({answer: 42}); return [await all, runs]") == [[{"answer": 42}] * 20, 1]
+    assert (waiter.result(30), b.get_entry("k").cost) == ({"answer": 42}, 2)
+    b.get_or_compute("other", lambda: "python's")
+    assert node("return cache.getOrCompute('other', () => 'unused')") == "python's"
+
+
+def test_a_computation_that_fails_or_dies_is_handed_on(node, b):
+    assert node.error("await cache.getOrCompute('k', () => { throw new RangeError('no') })") == "RangeError: no"
+    assert b.get_or_compute("k", lambda: 1) == 1
+    node("await new Promise((begin) => cache.getOrCompute('other', () => new Promise(() => begin())))")
+    waiter = background(b.get_or_compute, "other", lambda: 2)
+    node.process.kill()
+    assert waiter.result(30) == 2
+
+
+def test_with_no_sidecar(start, tmp_path):
+    node = start(tmp_path)
+    assert node.error("await cache.set('k', 1)") == f"Unavailable: Warmside at {tmp_path} cannot be reached"
+    assert node("return cache.getOrCompute('k', () => 'computed')") == "computed"
+
+
+HOLD = """
+    await new Promise((begin) => {
+      const work = (lock) => new Promise((finish) => { Object.assign(globalThis, {lock, finish}); begin(); });
+      globalThis.done = cache.withLock('job', work, {ttl: given});
+    });
+    return lock.token"""
+
+
+def test_a_lock_is_renewed_and_shared_with_python(node, b):
+    with b.lock("job") as lease:
+        assert node.error("await cache.withLock('job', () => {})").startswith("Conflict: ")
+    assert int(node(HOLD, 3)) > lease.token
+    first = b.locks.get("job").expires_at
+    until(lambda: (b.locks.get("job").expires_at - first).total_seconds() > 3)
+    with pytest.raises(Conflict):
+        b.locks.acquire("job")
+    assert (node("finish('result'); return done"), b.locks.get("job")) == ("result", None)
+
+
+def test_a_holder_learns_that_its_lock_is_lost(start, host, b, namespace):
+    b.namespaces.update(namespace, durable=True)
+    sidecar = host()
+    node = start(sidecar.address)
+    node(HOLD, 1)
+    freeze(sidecar.child)
+    node("if (!lock.signal.aborted) await new Promise((wake) => lock.signal.onabort = wake)")
+    b.locks.acquire("job", wait=10)
+    thaw(sidecar.child)
+    assert node.error("await cache.set('k', 1, {fence: lock.token})").startswith("LockLost: ")
+    assert node.error("finish(); await done").startswith("LockLost: ")
+
+
+def test_a_slot_is_handed_on(fleet, start):
+    sidecar = fleet.sidecar(fleet.server(max_streams=1))
+    node, python = start(sidecar.address), sidecar.client()
+    assert python.acquire_slot("kim").granted
+    assert node("return cache.acquireSlot('lee', {wait: 0.2})") == {"granted": False, "position": 1}
+    waiting = background(node, "return cache.acquireSlot('lee', {wait: 30})")
+    python.release_slot("kim")
+    assert waiting.result(30) == node("return cache.renewSlot('lee')") == {"granted": True, "position": 0}
+    assert python.acquire_slot("kim").position == 1
+    assert node("return cache.releaseSlot('lee')")
+    assert python.renew_slot("kim").granted
+
+
+def test_ranges_of_a_file(node, put):
+    content = random.Random(1).randbytes(3 << 20)
+    path = put("영화 #1.bin", content)
+    read = """
+        const pieces = [];
+        for await (const piece of cache.readFile(...given)) pieces.push(piece);
+        return Buffer.concat(pieces).toString('hex')"""
+    for offset, length in ((0, 10), (1_000_000, 1_200_000), (5, 0), (len(content) - 3, 99), (1 << 40, 1)):
+        assert bytes.fromhex(node(read, [path, {"offset": offset, "length": length}])) == content[offset:][:length]
+    assert bytes.fromhex(node(read, [path])) == content
+    assert node.error(read, [path + "x"]).startswith("NotFound: ")
+
+
+def test_the_example_in_the_docs_runs_in_a_project_of_its_own(site, tmp_path):
+    (site.origin / "film.mp4").write_bytes(b"0123456789")
+    (tmp_path / "node_modules").mkdir()
+    (tmp_path / "node_modules/warmside").symlink_to(FOLDER)
+    (tmp_path / "app.mjs").write_text(re.search(r"```js\n(.*?)```", (FOLDER / "README.md").read_text(), re.DOTALL)[1])
+    printed = output(run("node", tmp_path / "app.mjs", env={"WARMSIDE_ADDRESS": site.a.address}))
+    assert re.fullmatch(r"\{ name: 'Ada' \}\na costly answer\n\d+n\n2345\n", printed)
