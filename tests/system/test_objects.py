@@ -13,7 +13,16 @@ from tests.support.origins import Folder
 from tests.support.waiting import background, until
 from tests.support.web import fetch
 from tests.support.work import Work
-from warmside import AsyncClient, Conflict, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside import (
+    AsyncClient,
+    Client,
+    Conflict,
+    InvalidArgument,
+    NotFound,
+    OutcomeUnknown,
+    PermissionDenied,
+    Unavailable,
+)
 
 MIB = 1 << 20
 
@@ -159,6 +168,18 @@ def test_what_a_killed_server_leaves_is_swept(fleet):
     fleet.sql("UPDATE warmside.objects SET left_alone_until = now()")
     until(lambda: not fleet.sql(held_back))
     assert files.put("removed", b"new bytes").indexed
+
+
+def test_an_upload_whose_answer_is_lost_does_not_claim_to_be_unapplied(site, a, namespace):
+    proxy = site.proxy(site.first.port)
+    answer = proxy.gate(b"text/x-the-answer", "down")
+    with Client(proxy.address) as cache:
+        uploading = background(cache.files.put, f"{namespace}/f", b"bytes", content_type="text/x-the-answer")
+        answer.wait()
+        proxy.refusing = True
+        proxy.cut()
+        assert type(uploading.exception(30)) is OutcomeUnknown
+    assert a.files.describe(f"{namespace}/f").size == 5
 
 
 def test_a_read_only_origin(fleet):

@@ -6,15 +6,19 @@ import pytest
 
 from tests.support.waiting import background
 from warmside import Client, OutcomeUnknown, Unavailable, _blocking_io
+from warmside.v1 import counters_pb2, slots_pb2
 from warmside.v1 import values_pb2 as pb
 from warmside.wire.status import NOT_APPLIED
 
-SERVICE = pb.DESCRIPTOR.services_by_name["ValueService"]
+SERVICES = [
+    service for proto in (pb, counters_pb2, slots_pb2) for service in proto.DESCRIPTOR.services_by_name.values()
+]
+METHODS = {method.name: method for service in SERVICES for method in service.methods}
 
 
 class Script:
     def __init__(self, monkeypatch):
-        self._channel = grpc_testing.channel([SERVICE], grpc_testing.strict_real_time())
+        self._channel = grpc_testing.channel(SERVICES, grpc_testing.strict_real_time())
         self.pauses = []
         for shape in ("unary_unary", "unary_stream"):
             monkeypatch.setattr(self._channel, shape, self._tolerant(getattr(self._channel, shape)))
@@ -28,7 +32,7 @@ class Script:
         return lambda name, *_, **__: lambda request, timeout, wait_for_ready: factory(name)(request, timeout=timeout)
 
     def answer(self, method, response=None, code=grpc.StatusCode.OK, trailers=()):
-        _, _, call = self._channel.take_unary_unary(SERVICE.methods_by_name[method])
+        _, _, call = self._channel.take_unary_unary(METHODS[method])
         call.terminate(response, trailers, code, "scripted")
 
 
@@ -72,3 +76,13 @@ def test_a_write_with_an_unknown_outcome_is_not_repeated(script, code):
     script.answer("DeleteMany", code=code)
     assert type(write.exception(10)) is OutcomeUnknown
     assert script.pauses == []
+
+
+@pytest.mark.parametrize(("call", "method"), [("increment", "Increment"), ("acquire_slot", "AcquireSlot")])
+def test_a_refusal_does_not_hide_that_an_earlier_attempt_may_have_counted(script, call, method):
+    write = background(getattr(script.cache, call), "k")
+    script.answer("GetMany", pb.GetManyResponse())
+    script.answer(method, code=grpc.StatusCode.UNAVAILABLE)
+    overloaded = [NOT_APPLIED, ("warmside-error", "overloaded")]
+    script.answer("GetMany", code=grpc.StatusCode.RESOURCE_EXHAUSTED, trailers=overloaded)
+    assert type(write.exception(10)) is OutcomeUnknown

@@ -41,7 +41,7 @@ export async function getOrCompute<T>(
     try {
       const computation = { seconds: (performance.now() - started) / 1000, cost };
       const set = SetRequest.create({ ...write, value: encode(result), ifClaimed: token, computation });
-      await connection.call(ValueServiceService.set, set, { repeatable: true });
+      await connection.call(ValueServiceService.set, set, { effect: "repeatable write" });
     } catch (error) {
       // The result is paid for, so its caller gets it all the same.
       process.emitWarning(`the result for ${JSON.stringify(key)} was not stored: ${error}`, "NotStoredWarning");

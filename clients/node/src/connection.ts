@@ -22,6 +22,13 @@ export interface Method<Request, Response> {
   responseDeserialize(bytes: Buffer): Response;
 }
 
+export interface CallOptions {
+  effect?: "read" | "repeatable write" | "write";
+  seconds?: number;
+  /** Seconds for which the request itself asks to wait. */
+  wait?: number;
+}
+
 const MAX_MESSAGE_BYTES = 64 << 20;
 const RESTART_MS = 1500;
 const RETRY_MS = 100;
@@ -57,33 +64,22 @@ export class Connection {
     });
   }
 
-  /** Tries again through a restart, but never repeats a write that may have been applied. */
+  /** Tries again through a restart, but repeats a write that may have been applied only if that is harmless. */
   async call<Request, Response>(
     method: Method<Request, Response>,
     request: Request,
-    { repeatable = false, seconds = this.#timeout, wait = 0 } = {},
+    { effect = "write", seconds = this.#timeout, wait = 0 }: CallOptions = {},
   ): Promise<Response> {
     const deadline = Date.now() + 1000 * (seconds + wait);
+    let doubt: OutcomeUnknown | undefined;
     for (const lastTry = performance.now() + RESTART_MS; ; await sleep(RETRY_MS)) {
-      await this.#connected();
       try {
-        return await new Promise((done, fail) => {
-          const { path, requestSerialize, responseDeserialize } = method;
-          const finish = (error: grpc.ServiceError | null, response?: Response) =>
-            error ? fail(translate(error, repeatable)) : done(response as Response);
-          this.#client.makeUnaryRequest(
-            path,
-            requestSerialize,
-            responseDeserialize,
-            request,
-            this.#metadata,
-            { deadline },
-            finish,
-          );
-        });
+        return await this.#attempt(method, request, deadline, effect !== "read");
       } catch (error) {
-        const mayRetry = error instanceof Unavailable && !(error instanceof OutcomeUnknown);
-        if (!mayRetry || performance.now() > lastTry || Date.now() + RETRY_MS >= deadline) throw error;
+        if (!(error instanceof Unavailable)) throw error;
+        if (error instanceof OutcomeUnknown) doubt = error;
+        const timeIsUp = performance.now() > lastTry || Date.now() + RETRY_MS >= deadline;
+        if (timeIsUp || (doubt && effect === "write")) throw doubt ?? error;
       }
     }
   }
@@ -116,7 +112,7 @@ export class Connection {
       }
     } catch (error) {
       if ((error as grpc.ServiceError).code !== grpc.status.CANCELLED)
-        throw translate(error as grpc.ServiceError, true);
+        throw translate(error as grpc.ServiceError, false);
       throw new Unavailable(`Warmside at ${this.#address} did not answer in time`);
     } finally {
       clearTimeout(timer);
@@ -127,6 +123,20 @@ export class Connection {
 
   close(): void {
     this.#client.close();
+  }
+
+  async #attempt<Request, Response>(
+    { path, requestSerialize: serialize, responseDeserialize: parse }: Method<Request, Response>,
+    request: Request,
+    deadline: number,
+    writing: boolean,
+  ): Promise<Response> {
+    await this.#connected();
+    return new Promise((done, fail) => {
+      this.#client.makeUnaryRequest(path, serialize, parse, request, this.#metadata, { deadline }, (error, response) =>
+        error ? fail(translate(error, writing)) : done(response as Response),
+      );
+    });
   }
 
   async #connected(): Promise<void> {

@@ -25,9 +25,9 @@ const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
   [status.UNAUTHENTICATED]: PermissionDenied,
 };
 
-export function translate(error: ServiceError, repeatable: boolean): WarmsideError {
+export function translate(error: ServiceError, writing: boolean): WarmsideError {
   const has = (trailer: string, value: string) => error.metadata?.get(trailer).includes(value);
   const kind = has("warmside-error", "lock-lost") ? LockLost : (BY_STATUS[error.code] ?? WarmsideError);
-  const inDoubt = !repeatable && !has("warmside-outcome", "not-applied") && [Unavailable, WarmsideError].includes(kind);
+  const inDoubt = writing && !has("warmside-outcome", "not-applied") && [Unavailable, WarmsideError].includes(kind);
   return new (inDoubt ? OutcomeUnknown : kind)(error.details ?? error.message, { cause: error });
 }

@@ -43,7 +43,7 @@ export interface Slot {
   position: number;
 }
 
-const READ = { repeatable: true };
+const READ = { effect: "read" } as const;
 
 export class Client {
   /** For the rest of the contract: `connection.call(SomeServiceService.method, request)`. */
@@ -104,7 +104,7 @@ export class Client {
 
   /** A slot, or else, after `wait` seconds, a place in the queue. Release either. */
   async acquireSlot(user: string, { holder = user, wait = 0 } = {}): Promise<Slot> {
-    let { slot } = await this.connection.call(slots.acquireSlot, { user, holder }, READ);
+    let { slot } = await this.connection.call(slots.acquireSlot, { user, holder }, { effect: "repeatable write" });
     if (slot?.position && wait) {
       const signal = AbortSignal.timeout(Math.ceil(1000 * wait));
       try {

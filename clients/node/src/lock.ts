@@ -37,7 +37,7 @@ export async function withLock<T>(
     requestId: randomUUID(),
   });
   const asked = performance.now();
-  const { lock, waited } = await connection.call(locks.acquireLock, request, { repeatable: true, wait });
+  const { lock, waited } = await connection.call(locks.acquireLock, request, { effect: "repeatable write", wait });
   const held = { ...name, owner, token: lock!.token };
   const [lost, finished] = [new AbortController(), new AbortController()];
   const lose = () => lost.abort(new LockLost(`the lock ${JSON.stringify(name.key)} has been lost`));
@@ -54,7 +54,7 @@ export async function withLock<T>(
       await sleep(1000 * pause, undefined, { signal: finished.signal });
       const sent = performance.now();
       try {
-        await connection.call(locks.renewLock, { ...held, ttl: undefined }, { repeatable: true, seconds });
+        await connection.call(locks.renewLock, { ...held, ttl: undefined }, { effect: "repeatable write", seconds });
         trustFrom(sent);
         pause = seconds;
       } catch (error) {

@@ -16,6 +16,7 @@ from warmside._async.claim import warn_not_stored
 from warmside._async.connection import AsyncConnection
 from warmside._async.upkeep import AsyncUpkeep
 from warmside._codecs import Converter
+from warmside._doubt import Doubt
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -160,13 +161,15 @@ class AsyncIdempotency:
     async def _insist(self, method: str, request: object) -> Any:
         """Giving up would leave the key blocked, so this goes on for the whole timeout."""
         deadline = now() + self._connection.timeout
-        while True:
-            try:
-                return await self._connection.once(method, request, deadline - now(), writing=True)
-            except Unavailable:
-                if now() + 2 * _RETRY_SECONDS >= deadline:
-                    raise
-            await io.sleep(_RETRY_SECONDS)
+        with Doubt() as doubt:
+            while True:
+                try:
+                    return await self._connection.once(method, request, deadline - now(), writing=True)
+                except Unavailable as error:
+                    doubt.note(error)
+                    if now() + 2 * _RETRY_SECONDS >= deadline:
+                        raise
+                await io.sleep(_RETRY_SECONDS)
 
     def _of(self, reservation: Reservation) -> dict[str, Any]:
         name = _name(reservation.key, reservation.scope, reservation.owner)

@@ -32,7 +32,7 @@ class AsyncSlots:
         """
         request = pb.AcquireSlotRequest(user=check_key(user, "user"), holder=check_key(holder or user, "holder"))
         seconds = waiting_seconds(wait)
-        slot = Slot.from_proto((await self._connection.read("slots.AcquireSlot", request)).slot)
+        slot = Slot.from_proto((await self._connection.repeat("slots.AcquireSlot", request)).slot)
 
         def take(news: pb.AwaitSlotResponse) -> None:
             nonlocal slot

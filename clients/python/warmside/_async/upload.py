@@ -11,6 +11,7 @@ import grpc
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection, pauses
+from warmside._doubt import Doubt
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
@@ -30,14 +31,16 @@ async def upload(connection: AsyncConnection, first: pb.PutObjectRequest, conten
     if not (isinstance(content, (*_REPEATABLE, Iterable, AsyncIterable)) or hasattr(content, "read")):
         raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
     waits = pauses(now() + connection.timeout)
-    while True:
-        attempt = _AsyncAttempt(connection)
-        try:
-            return await attempt.run(first, content)
-        except Unavailable:
-            if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
-                raise
-        await io.sleep(pause)
+    with Doubt() as doubt:
+        while True:
+            attempt = _AsyncAttempt(connection)
+            try:
+                return await attempt.run(first, content)
+            except Unavailable as error:
+                doubt.note(error)
+                if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
+                    raise
+            await io.sleep(pause)
 
 
 class _AsyncAttempt:

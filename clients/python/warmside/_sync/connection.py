@@ -11,6 +11,7 @@ import grpc
 
 from warmside import _blocking_io as io
 from warmside import _forks
+from warmside._doubt import Doubt
 from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.v1 import (
     compute_pb2_grpc,
@@ -115,20 +116,21 @@ class Connection:
         """Like `repeat`, for a request that may `wait` so long, through outages too. Also says when it was sent."""
         waited_out = now() + seconds
         deadline = waited_out + self.timeout
-        waits, unknown = pauses(deadline), False
-        while True:
-            try:
-                self._make_sure_of_peer(min(deadline, now() + self.timeout))
-                sent = now()
-                if seconds:
-                    request.wait.FromMilliseconds(max(0, round(1000 * (waited_out - sent))))
-                return self._attempt(method, request, deadline, writing=True), sent
-            except Unavailable as error:
-                unknown |= isinstance(error, OutcomeUnknown)
-                pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
-                if pause is None:
-                    raise (OutcomeUnknown(*error.args) if unknown else error) from None
-            io.sleep(pause)
+        waits = pauses(deadline)
+        with Doubt() as doubt:
+            while True:
+                try:
+                    self._make_sure_of_peer(min(deadline, now() + self.timeout))
+                    sent = now()
+                    if seconds:
+                        request.wait.FromMilliseconds(max(0, round(1000 * (waited_out - sent))))
+                    return self._attempt(method, request, deadline, writing=True), sent
+                except Unavailable as error:
+                    doubt.note(error)
+                    pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
+                    if pause is None:
+                        raise
+                io.sleep(pause)
 
     def write(self, method: str, request: object) -> Any:
         """Make a call that is repeated only while it is known not to have been applied."""

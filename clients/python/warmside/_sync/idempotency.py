@@ -17,6 +17,7 @@ from warmside._sync.claim import warn_not_stored
 from warmside._sync.connection import Connection
 from warmside._sync.upkeep import Upkeep
 from warmside._codecs import Converter
+from warmside._doubt import Doubt
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -161,13 +162,15 @@ class Idempotency:
     def _insist(self, method: str, request: object) -> Any:
         """Giving up would leave the key blocked, so this goes on for the whole timeout."""
         deadline = now() + self._connection.timeout
-        while True:
-            try:
-                return self._connection.once(method, request, deadline - now(), writing=True)
-            except Unavailable:
-                if now() + 2 * _RETRY_SECONDS >= deadline:
-                    raise
-            io.sleep(_RETRY_SECONDS)
+        with Doubt() as doubt:
+            while True:
+                try:
+                    return self._connection.once(method, request, deadline - now(), writing=True)
+                except Unavailable as error:
+                    doubt.note(error)
+                    if now() + 2 * _RETRY_SECONDS >= deadline:
+                        raise
+                io.sleep(_RETRY_SECONDS)
 
     def _of(self, reservation: Reservation) -> dict[str, Any]:
         name = _name(reservation.key, reservation.scope, reservation.owner)

@@ -33,7 +33,7 @@ class Slots:
         """
         request = pb.AcquireSlotRequest(user=check_key(user, "user"), holder=check_key(holder or user, "holder"))
         seconds = waiting_seconds(wait)
-        slot = Slot.from_proto((self._connection.read("slots.AcquireSlot", request)).slot)
+        slot = Slot.from_proto((self._connection.repeat("slots.AcquireSlot", request)).slot)
 
         def take(news: pb.AwaitSlotResponse) -> None:
             nonlocal slot

@@ -12,6 +12,7 @@ import grpc
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection, pauses
+from warmside._doubt import Doubt
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
@@ -31,14 +32,16 @@ def upload(connection: Connection, first: pb.PutObjectRequest, content: Content)
     if not (isinstance(content, (*_REPEATABLE, Iterable, Iterable)) or hasattr(content, "read")):
         raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
     waits = pauses(now() + connection.timeout)
-    while True:
-        attempt = _AsyncAttempt(connection)
-        try:
-            return attempt.run(first, content)
-        except Unavailable:
-            if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
-                raise
-        io.sleep(pause)
+    with Doubt() as doubt:
+        while True:
+            attempt = _AsyncAttempt(connection)
+            try:
+                return attempt.run(first, content)
+            except Unavailable as error:
+                doubt.note(error)
+                if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
+                    raise
+            io.sleep(pause)
 
 
 class _AsyncAttempt:

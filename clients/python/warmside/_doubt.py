@@ -1,0 +1,22 @@
+"""What the attempts at one write have left open."""
+
+from warmside.errors import Error, OutcomeUnknown, Overloaded, PermissionDenied, Unavailable
+
+_SAY_NOTHING_OF_EARLIER_ATTEMPTS = (Unavailable, Overloaded, PermissionDenied)
+
+
+class Doubt:
+    """Once an attempt may have been applied, no later error may say that nothing was."""
+
+    def __init__(self) -> None:
+        self._may_be_applied = False
+
+    def note(self, error: Error) -> None:
+        self._may_be_applied |= isinstance(error, OutcomeUnknown)
+
+    def __enter__(self) -> "Doubt":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._may_be_applied and isinstance(error, _SAY_NOTHING_OF_EARLIER_ATTEMPTS):
+            raise OutcomeUnknown(*error.args) from None
