@@ -54,3 +54,20 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot reach Postgres"
+
+  # What the status page cannot show.
+  - name: warmside-processes
+    rules:
+      - alert: WarmsideNoServer
+        expr: absent(warmside_sidecars)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No server answers
+
+      - alert: WarmsideNoLease
+        expr: warmside_ready == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no lease"

@@ -88,3 +88,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, dependency: postgres, instance: a}
             exp_annotations: {summary: a cannot reach Postgres}
+
+  - interval: 1m
+    input_series:
+      - {series: 'warmside_sidecars{instance="s"}', values: 1x5 stale}
+      - {series: 'warmside_ready{instance="a"}', values: 1x5 0x5}
+    alert_rule_test:
+      - {alertname: WarmsideNoServer, eval_time: 5m}
+      - {alertname: WarmsideNoLease, eval_time: 5m}
+      - alertname: WarmsideNoServer
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: No server answers}
+      - alertname: WarmsideNoLease
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a has no lease}

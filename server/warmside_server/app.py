@@ -64,7 +64,7 @@ _FOLLOW_TOKENS_SECONDS = 0.5
 @asynccontextmanager
 async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
     async with AsyncExitStack() as stack:
-        enter, door = stack.enter_async_context, Door(settings)
+        enter, door = stack.enter_async_context, Door(settings.access, settings.listen, settings.http)
         adapter = adapter_for(settings.media.origin, settings.media.origin_password)
         http_socket = stack.enter_context(bind(settings.http, "--http"))
         bind(settings.listen, "--listen").close()

@@ -1,13 +1,14 @@
 """Tries what a server with these settings would depend on."""
 
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing
 
 from warmside.errors import Error, InvalidArgument, PermissionDenied, Unavailable
-from warmside.hosting.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port, examine_secrets
+from warmside.hosting.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port
 from warmside.hosting.tls import is_loopback
 from warmside.v1.files_pb2 import ORIGIN_STATE_HEALTHY
+from warmside.wire.address import HostPort
 from warmside_server.access.door import Door
 from warmside_server.origin import adapter_for
 from warmside_server.origin.guarded import Origin
@@ -15,7 +16,7 @@ from warmside_server.postgres import schema
 from warmside_server.postgres.database import Database
 from warmside_server.postgres.endpoint import Endpoint
 from warmside_server.redis.primary import Redis
-from warmside_server.settings import ServerSettings
+from warmside_server.settings import AccessSettings, ServerSettings
 
 _OLDEST_POSTGRES = 14
 _POSTGRES_FACTS = """
@@ -31,9 +32,10 @@ async def examine(settings: ServerSettings) -> AsyncIterator[Finding]:
     yield examine_port(settings.http, "--http")
     if settings.advertise and is_loopback(settings.listen) and not is_loopback(settings.advertise):
         yield Finding(WARN, "--advertise", "it names the network, but --listen is loopback", "Listen on that address")
+    for finding in examine_access(settings.access, settings.listen, settings.http):
+        yield finding
     media = settings.media
     examinations = {
-        "access": (_access(settings), "docs/security.md has the flags and the form of the tokens file"),
         "Redis": (_redis(settings.redis), "Start Redis, or mend the host, port and password in --redis"),
         "Postgres": (
             _postgres(settings),
@@ -52,11 +54,13 @@ async def examine(settings: ServerSettings) -> AsyncIterator[Finding]:
             yield Finding(FAIL, subject, str(error), advice)
 
 
-async def _access(settings: ServerSettings) -> AsyncIterator[Finding]:
-    Door(settings)
-    access = settings.access
-    listeners = [tls for tls in (access.tls, access.http_tls) if tls]
-    if access.has_tokens and not (access.tls or is_loopback(settings.listen)):
+def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> Iterator[Finding]:
+    try:
+        Door(access, listen, http)
+    except Error as error:
+        yield Finding(FAIL, "access", str(error), "docs/security.md has the flags and the form of the tokens file")
+        return
+    if access.has_tokens and not (access.tls or is_loopback(listen)):
         yield Finding(WARN, "access", "tokens cross the network as plain text", "Give --tls-cert and --tls-key")
     elif access.insecure:
         yield Finding(WARN, "access", "--insecure is set", "Give --token-file, and leave --insecure out")
@@ -64,11 +68,7 @@ async def _access(settings: ServerSettings) -> AsyncIterator[Finding]:
         yield Finding(
             OK, "access", "callers need a token" if access.has_tokens else "loopback or client certificates only"
         )
-    for finding in (
-        *examine_certificates(*(tls.cert for tls in listeners)),
-        *examine_secrets(access.token_file, access.tokens_file, *(tls.key for tls in listeners)),
-    ):
-        yield finding
+    yield from examine_certificates(*(tls.cert for tls in (access.tls, access.http_tls) if tls))
 
 
 async def _redis(url: str) -> AsyncIterator[Finding]:

@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -13,6 +14,7 @@ from warmside.hosting import findings
 from warmside.hosting.findings import FAIL, OK, WARN, Finding
 from warmside.wire.address import HostPort, socket_target
 from warmside.wire.table import TABLE_NAME
+from warmside_sidecar.disk.worker import check_budget
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.session import Session
 from warmside_sidecar.settings import SidecarSettings
@@ -20,7 +22,8 @@ from warmside_sidecar.settings import SidecarSettings
 
 async def examine(settings: SidecarSettings) -> AsyncIterator[Finding]:
     yield findings.examine_port(settings.http, "--http")
-    for finding in (*examine_run_dir(settings.run_dir, settings.memory), *_disk(settings)):
+    disk = examine_disk(settings.disk_dir, settings.disk, settings.disk_floor)
+    for finding in (*examine_run_dir(settings.run_dir, settings.memory), *disk):
         yield finding
     credentials, listener = settings.credentials, settings.http_tls
     try:
@@ -30,14 +33,12 @@ async def examine(settings: SidecarSettings) -> AsyncIterator[Finding]:
     except Error as error:
         yield Finding(FAIL, "access", str(error), "Mend the --token-file or --tls flag that names this file")
         return
-    pairs = [tls for tls in (credentials.tls, listener) if tls]
-    for finding in (
-        *findings.examine_certificates(*(tls.cert for tls in pairs)),
-        *findings.examine_secrets(credentials.token_file, *(tls.key for tls in pairs)),
-    ):
+    for finding in findings.examine_certificates(*(tls.cert for tls in (credentials.tls, listener) if tls)):
         yield finding
-    for server in settings.servers:
-        yield await _Visit().to(server, settings)
+    visits = [await _Visit().to(server, settings) for server in settings.servers]
+    one_will_do = any(visit.level == OK for visit in visits)
+    for visit in visits:
+        yield replace(visit, level=WARN) if one_will_do and visit.level == FAIL else visit
 
 
 def examine_run_dir(folder: Path, memory: int | None) -> Iterator[Finding]:
@@ -59,13 +60,14 @@ def examine_run_dir(folder: Path, memory: int | None) -> Iterator[Finding]:
         yield Finding(FAIL, "--memory", f"the run folder has only {room:,} bytes", "Lower it, or enlarge /dev/shm")
 
 
-def _disk(settings: SidecarSettings) -> Iterator[Finding]:
-    if settings.disk:
-        yield findings.examine_folder(settings.disk_dir, "--disk-dir")
-        total, _, free = shutil.disk_usage(findings.nearest_existing(settings.disk_dir))
-        if free < settings.disk_floor:
+def examine_disk(folder: Path, budget: int, floor: int) -> Iterator[Finding]:
+    if budget:
+        check_budget(budget)
+        yield findings.examine_folder(folder, "--disk-dir")
+        total, _, free = shutil.disk_usage(findings.nearest_existing(folder))
+        if free < floor:
             yield Finding(WARN, "--disk-floor", f"only {free:,} bytes are free, so nothing is cached", "Make room")
-        elif total < settings.disk:
+        elif total < budget:
             yield Finding(WARN, "--disk", f"the whole disk has only {total:,} bytes", "Lower --disk")
 
 

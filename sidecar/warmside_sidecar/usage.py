@@ -9,6 +9,7 @@ from warmside.hosting.tally import HitBatch, ReadTally
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_MEMORY, TIER_POSTGRES, TIER_REDIS
 from warmside.v1.link_pb2 import Placement, RecordHitsRequest
+from warmside.wire.table import TIMED_EVERY
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.link import Link
 
@@ -36,7 +37,7 @@ class Usage:
             self.reads.count(namespace, TIER_MEMORY, int(hits))
             self.reads.save(namespace, int(computations), seconds, cost)
             if timed >= 1:
-                self.reads.timings[TIER_MEMORY].observe(hit_seconds / timed, int(timed))
+                self.reads.timings[TIER_MEMORY].observe(hit_seconds / timed, int(timed * TIMED_EVERY))
         return self.reads
 
     def reset(self, namespace: str) -> None:

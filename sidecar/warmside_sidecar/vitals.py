@@ -38,7 +38,8 @@ class Vitals:
         self._link.report_status(status)
 
     def is_ready(self) -> bool:
-        return self.has_lease() or (self._media.catalogue.may_serve_stale and self._status.files_on_disk > 0)
+        has_files = self._disk is not None and not self._disk.is_stuck and self._status.files_on_disk > 0
+        return self.has_lease() or (has_files and self._media.catalogue.may_serve_stale)
 
     def dependencies(self) -> list[Dependency]:
         found = [Dependency(name="server", state=UP if self.has_lease() else DOWN)]

@@ -1,6 +1,5 @@
 """The Warmside processes that the files in deploy/ describe."""
 
-import json
 import re
 import shlex
 from dataclasses import dataclass, field
@@ -64,13 +63,13 @@ def kubernetes(overlay):
             for source in container.get("envFrom", ()):
                 variables |= maps[source["configMapRef"]["name"]]
             for each in container["env"]:
-                variables[each["name"]] = each.get("value") or _POD[each["valueFrom"]["fieldRef"]["fieldPath"]]
-            arguments = re.sub(r"\$\((\w+)\)", r"{\1}", json.dumps(container["args"])).format_map(variables)
+                value = each.get("value") or _POD[each["valueFrom"]["fieldRef"]["fieldPath"]]
+                variables[each["name"]] = re.sub(r"\$\((\w+)\)", r"{\1}", value).format_map(variables)
             ports = {port["name"]: port["containerPort"] for port in container.get("ports", ())}
             calls = [probe["httpGet"] for name, probe in container.items() if name.endswith("Probe")]
             probes = [(ports[call["port"]], call["path"]) for call in calls]
             yield Process(
-                json.loads(arguments), variables, probes, [each["mountPath"] for each in container["volumeMounts"]]
+                container["args"], variables, probes, [each["mountPath"] for each in container["volumeMounts"]]
             )
 
 

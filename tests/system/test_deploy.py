@@ -78,11 +78,10 @@ def test_each_process_starts_with_its_arguments_and_passes_its_probes(way, fleet
         if not (settings := settings_of([role, *flags], variables, monkeypatch)):
             continue
         if role == "server":
-            Door(settings)  # It refuses an open listener with no authentication.
+            Door(settings.access, settings.listen, settings.http)  # It refuses an open listener with no authentication.
             address = f"127.0.0.1:{free_port()}"
             own = {"redis": fleet.valkey.url, "postgres": fleet.postgres_url, "origin": fleet.origin}
             own |= {"listen": address, "advertise": address}
-            flags = [flag for flag in flags if not flag.startswith(("--redis-file", "--postgres-file"))]
         else:
             own = {"server": address, "memory": "8MiB"}
             for folder in (settings.run_dir, settings.disk_dir):
@@ -115,6 +114,7 @@ def test_a_process_that_waits_for_the_others_is_alive_but_not_ready(fleet):
             return None
 
     assert [until(lambda node=node: probes(node)) for node in (server, sidecar)] == [(200, 503)] * 2
+    until(lambda: json.loads(server.http("/health")[1]) == {"redis": "up", "postgres": "down", "origin": "up"})
 
 
 def test_what_is_commented_out_in_the_settings_file_is_right_too(tmp_path, monkeypatch):

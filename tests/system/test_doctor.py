@@ -15,7 +15,7 @@ def findings(result):
     printed = result.stdout.decode()
     found = re.findall(r"^  (ok|warn|FAIL) +(\S+) .*\n( +-> )?", printed, re.MULTILINE)
     assert all(advice for level, _, advice in found if level != "ok"), printed
-    assert (result.returncode, result.stderr) == (int("FAIL" in printed), b"")
+    assert (result.returncode, result.stderr) == (int("\n  FAIL" in printed), b"")
     return {subject: level for level, subject, _ in sorted(found, key=lambda each: "owF".index(each[0][0]))}
 
 
@@ -32,7 +32,7 @@ def test_a_sound_setup_from_one_file(site, put, tmp_path):
         server = "{site.first.address}"
         run-dir = "{site.a.address}"
         disk-dir = "{tmp_path}/disk"
-        disk = "1 MB"
+        disk = "2 MB"
         disk-floor = 0
     """)
     found = findings(warmside("doctor", "--config", tmp_path / "all.toml"))
@@ -62,12 +62,27 @@ def test_the_faults_of_a_sidecar(fleet, tmp_path):
     assert findings(result).items() >= {"--server": "FAIL", "--disk-dir": "FAIL", "secrets": "warn"}.items()
     assert b"sidecar = true" in result.stdout
     assert findings(warmside("doctor", *flags, "--disk=0", env={"WARMSIDE_TOKEN": TOKEN}))["--server"] == "ok"
+    away = fleet.proxy(server.port)
+    away.refusing = True
+    both = f"--server={away.address},{server.address}"
+    assert findings(warmside("doctor", *flags, both, "--disk=0", env={"WARMSIDE_TOKEN": TOKEN}))["--server"] == "warn"
+
+
+def test_a_sidecar_that_has_died_is_only_to_be_started(site, host):
+    sidecar = host()
+    sidecar.child.kill()
+    flags = f"--server={site.first.address}", f"--run-dir={sidecar.address}", f"--http={ANY_PORT}", "--disk=0"
+    assert findings(warmside("doctor", *flags))["apps"] == "warn"
 
 
 def test_up_and_wrong_settings(tmp_path):
     flags = f"--data-dir={tmp_path}", "--run-dir=/dev/shm/no such run", f"--sidecar-http={ANY_PORT}", *PORTS
     assert findings(warmside("doctor", *flags)).items() >= {"engines": "ok", "--sidecar-http": "ok"}.items()
     assert findings(warmside("doctor", "up", *flags, "--memory=lots")) == {"settings": "FAIL"}
+    assert findings(warmside("doctor", "up", *flags, "--disk=1KiB"))["settings"] == "FAIL"
+    (tmp_path / "tokens").write_text("[unclosed")
+    assert findings(warmside("doctor", "up", *flags, f"--tokens-file={tmp_path}/tokens"))["access"] == "FAIL"
+    assert "canary" not in complaint(warmside("doctor", "redis://:canary@127.0.0.1"), 2)
     assert "--memroy" in complaint(warmside("doctor", "--memroy=1GB"), 2)
     (tmp_path / "typo.toml").write_text('memroy = "2 GiB"')
     assert "did you mean 'memory'" in complaint(warmside("doctor", "--config", tmp_path / "typo.toml"), 2)

@@ -22,7 +22,7 @@ from django.views.decorators.cache import cache_page
 from tests.support.command import ROOT, SCRIPTS, output, run
 from tests.support.waiting import together, until
 from tests.support.web import fetch
-from warmside import InvalidArgument
+from warmside import InvalidArgument, NotStoredWarning
 from warmside.django import WarmsideCache
 
 
@@ -83,6 +83,7 @@ def test_djangos_timeouts(cache, backend):
 
 
 async def test_djangos_versions_prefixes_and_counters(cache, backend, site):
+    backend = partial(backend, pickle=cache._pickles)
     cache.set("k", 1)
     assert (cache.incr_version("k"), cache.get("k"), cache.get("k", version=2)) == (2, None, 1)
     assert (backend(VERSION=2).get("k"), backend(VERSION=2, KEY_PREFIX="other").get("k")) == (1, None)
@@ -106,8 +107,13 @@ def test_pickle_is_a_choice_and_pages_need_it(backend, site, namespace):
     backend(pickle=True).set("k", {date(2030, 1, 1): (1,)})
     assert backend(site.b, pickle=True).get("k") == {date(2030, 1, 1): (1,)}
     assert isinstance(backend().get("k"), bytes)
-    with pytest.raises(ImproperlyConfigured, match="pickel"):
-        WarmsideCache("", {"OPTIONS": {"pickel": True}})
+    assert backend(pickle=True).get_or_set("odd", "\ud800") == "\ud800"
+    with pytest.warns(NotStoredWarning):
+        backend(pickle=True).set("k", bytes(17 << 20))
+    assert "k" not in backend()
+    for location, options in (("", {"pickel": True}), ("", {"pickle": "no"}), (["/run/warmside"], {})):
+        with pytest.raises(ImproperlyConfigured):
+            WarmsideCache(location, {"OPTIONS": options})
 
     documented = {}
     exec(re.search(r"```python\n(CACHES.*?)```", (ROOT / "docs/frameworks.md").read_text(), re.DOTALL)[1], documented)
@@ -183,14 +189,17 @@ def test_the_fastapi_example_under_gunicorn(site, namespace, monkeypatch):
 def test_the_pytest_fixtures_give_each_test_its_own_warmside(tmp_path):
     documented = re.search(r"```python\n(def test_.*?)```", (ROOT / "docs/frameworks.md").read_text(), re.DOTALL)[1]
     more = """
-        import warmside
+        import warmside.django
+
+        django_cache = warmside.django.WarmsideCache("", {})
 
         def test_the_next_test_finds_nothing(warmside_stack):
+            assert django_cache.add("k", 1)
             print("FOLDER", warmside_stack.address)
             assert (list(warmside.Client().iter_keys()), list(warmside_stack.origin.iterdir())) == ([], [])
 
         def test_the_shared_one(warmside_shared_stack):
-            assert warmside.Client().set("k", 1)
+            assert django_cache.add("k", 1)
     """
     (tmp_path / "test_mine.py").write_text(documented + textwrap.dedent(more))
     printed = output(run(SCRIPTS / "pytest", "-s", cwd=tmp_path))

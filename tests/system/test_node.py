@@ -7,6 +7,7 @@ import subprocess
 from contextlib import ExitStack
 
 import pytest
+import trustme
 
 from tests.support.command import ROOT, output, run
 from tests.support.fleet import freeze, thaw
@@ -88,6 +89,11 @@ def test_what_json_would_change_is_refused(node, b):
         assert node.error(f"await cache.set('k', {value})").startswith("InvalidArgument: ")
     for call in ("get('')", r"get('\ud800')", "get(7)", "set('k', 1, {ttl: -1})", "readFile('f', {offset: -1}).next()"):
         assert node.error(f"await cache.{call}").startswith("InvalidArgument: ")
+    for call in ("acquireSlot()", "releaseSlot()", "set('k', 1, 60)", "getOrCompute('k', () => 1, {ttl: 0})"):
+        assert node.error(f"await cache.{call}").startswith("InvalidArgument: ")
+    assert node.error("const ring = []; ring.push(ring); await cache.set('k', ring)").startswith("InvalidArgument: ")
+    for options in ("tags: 'x'", "fence: 0n", "ifVersion: -1n", "ifVersion: 1"):
+        assert node.error(f"await cache.set('k', 1, {{{options}}})").startswith("InvalidArgument: ")
     assert not list(b.iter_keys())
 
 
@@ -165,6 +171,39 @@ def test_a_holder_learns_that_its_lock_is_lost(start, host, b, namespace):
     thaw(sidecar.child)
     assert node.error("await cache.set('k', 1, {fence: lock.token})").startswith("LockLost: ")
     assert node.error("finish(); await done").startswith("LockLost: ")
+
+
+def test_no_work_begins_under_a_lock_that_has_lapsed_on_its_way(node):
+    outcome = node("""
+        const call = cache.connection.call.bind(cache.connection);
+        const stall = (reply) => (Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100), reply);
+        cache.connection.call = (...given) => call(...given).then(stall);
+        let ran = false;
+        return [await cache.withLock('job', () => ran = true, {ttl: 1}).catch((error) => error.name), ran]""")
+    assert outcome == ["LockLost", False]
+
+
+def test_a_wait_for_a_lock_outlasts_a_restart(start, host, b):
+    sidecar = host()
+    node = start(sidecar.address)
+    with b.lock("job"):
+        node("await cache.get('k'); globalThis.done = cache.withLock('job', () => 'mine', {wait: 60})")
+        sidecar.child.kill()
+        sidecar.start()
+    assert node("return done") == "mine"
+
+
+def test_a_server_with_tls_and_a_token(fleet, start, monkeypatch):
+    authority = trustme.CA()
+    pair = authority.issue_cert("localhost")
+    authority.cert_pem.write_to_path(ca := fleet.folder / "ca")
+    pair.private_key_and_cert_chain_pem.write_to_path(both := fleet.folder / "pair")
+    (token := fleet.folder / "token").write_text("a-token-that-is-long-enough\n")
+    server = fleet.server(tls_cert=both, tls_key=both, token_file=token)
+    monkeypatch.setenv("WARMSIDE_TLS_CA", str(ca))
+    assert start(f"localhost:{server.port}").error("await cache.get('k')").startswith("PermissionDenied: ")
+    monkeypatch.setenv("WARMSIDE_TOKEN_FILE", str(token))
+    assert start(f"localhost:{server.port}")("return cache.set('k', 1)")
 
 
 def test_a_slot_is_handed_on(fleet, start):

@@ -23,6 +23,7 @@ from tests.support.web import fetch
 from tests.system.test_access import secret, write_tokens
 from warmside import LimitReached, Unavailable
 from warmside.v1 import status_pb2 as pb
+from warmside_server.status import history
 from warmside_server.status.alerts import alerts_of
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -179,7 +180,8 @@ def test_metrics_count_what_happened_and_hold_no_users_text(busy):
 
 def test_the_rules_and_the_dashboard_ask_for_real_metrics(busy, tmp_path):
     output(run(program("promtool"), "test", "rules", DEPLOY / "prometheus/alerts_test.yml"))
-    rules = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
+    groups = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"]
+    rules = [rule for group in groups for rule in group["rules"]]
     panels = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
     queries = [re.sub(r"\$__\w+", "5m", target["expr"]) for panel in panels for target in panel["targets"]]
     as_rules = {"groups": [{"name": "all", "rules": [{"record": f"q{n}", "expr": q} for n, q in enumerate(queries)]}]}
@@ -215,6 +217,12 @@ def test_the_page_has_the_alerts_of_prometheus():
 
     rules = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"][0]["rules"]
     assert (alerts(0), alerts(1)) == ({}, {rule["alert"]: rule["labels"]["severity"] for rule in rules})
+
+
+def test_a_senseless_report_spoils_no_sum():
+    sound = pb.Activity(tiers=[{"tier": "TIER_MEMORY", "hits": 1}], cost_saved=5)
+    senseless = pb.Activity(tiers=[{"tier": 99, "hits": 7}], cost_saved=float("nan"), seconds_saved=float("inf"))
+    assert history.summed([sound, senseless]) == sound
 
 
 def health_of(node, name):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from warmside import Client, Error, InvalidArgument, PermissionDenied
+from warmside import Client, Error, InvalidArgument, Unavailable
 from warmside.wire.address import SOCKET_NAME
 from warmside_cli.output import printable
 from warmside_cli.service_options import needing
@@ -30,7 +30,7 @@ _COMMANDS = (*_MARKS, "up")
 def doctor(context: typer.Context) -> None:
     """Try each dependency, permission and setting, and say how to mend what is wrong."""
     with needing("all"):
-        from warmside.hosting.findings import FAIL, Finding
+        from warmside.hosting.findings import FAIL, Finding, examine_secrets
 
     root: Any = context.find_root().command
     commands = {name: root.get_command(context, name) for name in _COMMANDS}
@@ -44,6 +44,9 @@ def doctor(context: typer.Context) -> None:
             with commands[name].make_context(name, list(shares[name]), context, obj=examinations) as inner:
                 commands[name].invoke(inner)
             findings = asyncio.run(_gather(examinations[0]))
+            findings += examine_secrets(
+                *(file for key, file in inner.params.items() if key.endswith(("_file", "_key")))
+            )
         except InvalidArgument as error:
             findings = [Finding(FAIL, "settings", str(error), "docs/settings.md has every flag")]
         findings += _as_an_app(inner.params["run_dir"]) if name != "server" and examinations else []
@@ -65,7 +68,8 @@ def _share_out(arguments: list[str], commands: dict[str, Any]) -> dict[str, list
             flag = argument.partition("=")[0]
             takers = [name for name, command in commands.items() if any(flag in each.opts for each in command.params)]
         if not takers:
-            raise InvalidArgument(f"{argument.partition('=')[0]} is no flag of server, sidecar or up")
+            shown = flag if argument.startswith("--") else "the first argument"  # It may hold a password.
+            raise InvalidArgument(f"{shown} is no flag of server, sidecar or up")
         for name in takers:
             shares[name].append(argument)
     return shares
@@ -94,10 +98,9 @@ def _as_an_app(run_dir: Any) -> Iterator["Finding"]:
             return
         try:
             cache.namespaces.list()
+        except Unavailable as error:
+            yield Finding(WARN, "apps", str(error), "Start it, or see its log")
         except Error as error:
-            denied = isinstance(error, PermissionDenied)
-            yield Finding(
-                FAIL, "apps", str(error), "Set WARMSIDE_TOKEN" if denied else "See its log, and `warmside status`"
-            )
+            yield Finding(FAIL, "apps", str(error), "Check the token, and its rights")
         else:
             yield Finding(OK, "apps", f"Warmside at {address.name} answers")

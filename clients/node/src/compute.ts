@@ -7,7 +7,7 @@ import {
   VerdictKind,
 } from "./generated/warmside/v1/compute.js";
 import { SetRequest, ValueServiceService } from "./generated/warmside/v1/values.js";
-import { decode, duration, encode } from "./values.js";
+import { decode, encode, expiryAndTags } from "./values.js";
 
 export interface ComputeOptions {
   /** Seconds. Default: the namespace's. */
@@ -24,10 +24,10 @@ export async function getOrCompute<T>(
   connection: Connection,
   { namespace, key }: { namespace: string; key: string },
   compute: () => T | Promise<T>,
-  { ttl, tags, cost }: ComputeOptions,
+  options: ComputeOptions,
 ): Promise<T> {
-  const write = { namespace, key, tags, ttl: duration(ttl) };
-  const request = ClaimRequest.create({ namespace, keys: [key], tags });
+  const write = { namespace, key, ...expiryAndTags(options) };
+  const request = ClaimRequest.create({ namespace, keys: [key], tags: write.tags });
   const claim = connection.stream(ComputeServiceService.claim, request, { silence: SILENCE_SECONDS });
   try {
     const { token, verdict } = (await firstVerdict(claim)) ?? {};
@@ -39,7 +39,7 @@ export async function getOrCompute<T>(
     const result = await compute();
     if (!token) return result;
     try {
-      const computation = { seconds: (performance.now() - started) / 1000, cost };
+      const computation = { seconds: (performance.now() - started) / 1000, cost: options.cost };
       const set = SetRequest.create({ ...write, value: encode(result), ifClaimed: token, computation });
       await connection.call(ValueServiceService.set, set, { effect: "repeatable write" });
     } catch (error) {

@@ -1,4 +1,4 @@
-import { existsSync, statSync } from "node:fs";
+import { existsSync, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import * as grpc from "@grpc/grpc-js";
@@ -7,9 +7,9 @@ import { OutcomeUnknown, PermissionDenied, Unavailable, translate } from "./erro
 export interface ConnectionOptions {
   /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
   address?: string;
-  /** For a server that wants one. Default: $WARMSIDE_TOKEN. */
+  /** For a server that wants one. Default: $WARMSIDE_TOKEN, or what is in $WARMSIDE_TOKEN_FILE. */
   token?: string;
-  /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. */
+  /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. Default: from $WARMSIDE_TLS_*. */
   credentials?: grpc.ChannelCredentials;
   /** Seconds for each call. A write can wait one lease for a dead host. */
   timeout?: number;
@@ -41,6 +41,15 @@ function defaultRunFolder(): string {
   return folder;
 }
 
+const read = (file?: string) => (file ? readFileSync(file) : undefined);
+const usualToken = () => process.env.WARMSIDE_TOKEN || read(process.env.WARMSIDE_TOKEN_FILE)?.toString().trim();
+
+function usualCredentials(): grpc.ChannelCredentials {
+  const { WARMSIDE_TLS_CA: ca, WARMSIDE_TLS_CERT: cert, WARMSIDE_TLS_KEY: key } = process.env;
+  if (!(ca || cert || key)) return grpc.credentials.createInsecure();
+  return grpc.credentials.createSsl(ca === "system" ? undefined : read(ca), read(key), read(cert));
+}
+
 function targetOf(address: string): string {
   if (address.includes(":") && !address.includes("/")) return address;
   return `unix:${resolve(address.replace(/^unix:(\/\/)?/, "").replace(/sidecar\.sock$/, ""), "sidecar.sock")}`;
@@ -52,11 +61,15 @@ export class Connection {
   readonly #metadata = new grpc.Metadata();
   readonly #timeout: number;
 
-  constructor({ address, token = process.env.WARMSIDE_TOKEN, credentials, timeout = 10 }: ConnectionOptions) {
+  constructor({ address, token, credentials, timeout = 10 }: ConnectionOptions) {
     this.#address = address || process.env.WARMSIDE_ADDRESS || defaultRunFolder();
     this.#timeout = timeout;
+    const target = targetOf(this.#address);
+    const isSidecar = target.startsWith("unix:"); // It has a token and certificates of its own.
+    token ??= isSidecar ? undefined : usualToken();
+    credentials ??= isSidecar ? grpc.credentials.createInsecure() : usualCredentials();
     if (token) this.#metadata.set("authorization", `Bearer ${token}`);
-    this.#client = new grpc.Client(targetOf(this.#address), credentials ?? grpc.credentials.createInsecure(), {
+    this.#client = new grpc.Client(target, credentials, {
       "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
       "grpc.enable_http_proxy": 0,
       "grpc.initial_reconnect_backoff_ms": RETRY_MS,
@@ -64,15 +77,16 @@ export class Connection {
     });
   }
 
-  /** Tries again through a restart, but repeats a write that may have been applied only if that is harmless. */
+  /** Tries again through a restart, but repeats a write that may have been applied only if that is harmless.
+   * A function is asked for the request just before each attempt. */
   async call<Request, Response>(
     method: Method<Request, Response>,
-    request: Request,
+    request: Request | (() => Request),
     { effect = "write", seconds = this.#timeout, wait = 0 }: CallOptions = {},
   ): Promise<Response> {
     const deadline = Date.now() + 1000 * (seconds + wait);
     let doubt: OutcomeUnknown | undefined;
-    for (const lastTry = performance.now() + RESTART_MS; ; await sleep(RETRY_MS)) {
+    for (const lastTry = performance.now() + Math.max(RESTART_MS, 1000 * wait); ; await sleep(RETRY_MS)) {
       try {
         return await this.#attempt(method, request, deadline, effect !== "read");
       } catch (error) {
@@ -127,14 +141,21 @@ export class Connection {
 
   async #attempt<Request, Response>(
     { path, requestSerialize: serialize, responseDeserialize: parse }: Method<Request, Response>,
-    request: Request,
+    request: Request | (() => Request),
     deadline: number,
     writing: boolean,
   ): Promise<Response> {
     await this.#connected();
+    const bytes = serialize(request instanceof Function ? request() : request); // If this fails, nothing was sent.
     return new Promise((done, fail) => {
-      this.#client.makeUnaryRequest(path, serialize, parse, request, this.#metadata, { deadline }, (error, response) =>
-        error ? fail(translate(error, writing)) : done(response as Response),
+      this.#client.makeUnaryRequest(
+        path,
+        () => bytes,
+        parse,
+        bytes,
+        this.#metadata,
+        { deadline },
+        (error, response) => (error ? fail(translate(error, writing)) : done(response as Response)),
       );
     });
   }

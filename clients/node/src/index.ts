@@ -11,7 +11,7 @@ import {
   ValueServiceService as values,
 } from "./generated/warmside/v1/values.js";
 import { withLock, type Lock, type LockOptions } from "./lock.js";
-import { checkText, decode, duration, encode, type Data } from "./values.js";
+import { checkText, checkUint64, decode, encode, expiryAndTags, type Data } from "./values.js";
 
 export * from "./errors.js";
 export * as keys from "./keys.js";
@@ -69,16 +69,17 @@ export class Client {
   }
 
   /** False if a condition did not hold. Once it has returned, no host serves the old value. */
-  async set(key: string, value: unknown, { ttl, tags, ifAbsent, ifVersion, fence }: SetOptions = {}): Promise<boolean> {
+  async set(key: string, value: unknown, options: SetOptions = {}): Promise<boolean> {
+    const lifetime = expiryAndTags(options);
+    const { ifAbsent, ifVersion, fence } = options;
     if (ifAbsent && ifVersion !== undefined) throw new InvalidArgument("give ifAbsent or ifVersion, not both");
     const request = SetRequest.create({
       ...this.#name(key),
       value: encode(value),
-      ttl: duration(ttl),
-      tags: tags?.map(checkText),
+      ...lifetime,
       ifAbsent: ifAbsent || undefined,
-      ifVersion,
-      fencingToken: fence,
+      ifVersion: checkUint64(ifVersion, 0n, "a version"),
+      fencingToken: checkUint64(fence, 1n, "a fencing token"),
     });
     return (await this.connection.call(values.set, request)).stored;
   }
@@ -104,7 +105,11 @@ export class Client {
 
   /** A slot, or else, after `wait` seconds, a place in the queue. Release either. */
   async acquireSlot(user: string, { holder = user, wait = 0 } = {}): Promise<Slot> {
-    let { slot } = await this.connection.call(slots.acquireSlot, { user, holder }, { effect: "repeatable write" });
+    let { slot } = await this.connection.call(
+      slots.acquireSlot,
+      { user: checkText(user), holder: checkText(holder) },
+      { effect: "repeatable write" },
+    );
     if (slot?.position && wait) {
       const signal = AbortSignal.timeout(Math.ceil(1000 * wait));
       try {
@@ -117,12 +122,12 @@ export class Client {
   }
 
   async renewSlot(holder: string): Promise<Slot> {
-    const { slot } = await this.connection.call(slots.renewSlot, { holder }, READ);
+    const { slot } = await this.connection.call(slots.renewSlot, { holder: checkText(holder) }, READ);
     return { granted: slot!.granted, position: slot!.position };
   }
 
   async releaseSlot(holder: string): Promise<boolean> {
-    return (await this.connection.call(slots.releaseSlot, { holder, hold: 0n })).released;
+    return (await this.connection.call(slots.releaseSlot, { holder: checkText(holder), hold: 0n })).released;
   }
 
   /** A range of one version of a file, in pieces. It counts as a view, and throws Conflict if the file changes. */

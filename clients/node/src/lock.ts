@@ -2,9 +2,9 @@ import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Connection } from "./connection.js";
-import { LockLost, Unavailable } from "./errors.js";
+import { LockLost, OutcomeUnknown } from "./errors.js";
 import { AcquireLockRequest, LockServiceService as locks } from "./generated/warmside/v1/locks.js";
-import { duration, secondsIn } from "./values.js";
+import { checkText, duration, secondsIn } from "./values.js";
 
 export interface LockOptions {
   /** Seconds for which a holder that has died keeps it. */
@@ -31,21 +31,28 @@ export async function withLock<T>(
 ): Promise<T> {
   const request = AcquireLockRequest.create({
     ...name,
-    owner,
+    owner: checkText(owner),
     ttl: duration(ttl),
-    wait: duration(wait),
     requestId: randomUUID(),
   });
-  const asked = performance.now();
-  const { lock, waited } = await connection.call(locks.acquireLock, request, { effect: "repeatable write", wait });
+  const waitedOut = performance.now() + 1000 * secondsIn(duration(wait));
+  let asked = 0;
+  function attempt(): AcquireLockRequest {
+    asked = performance.now();
+    return { ...request, wait: duration(Math.max(0, waitedOut - asked) / 1000) };
+  }
+  const { lock, waited } = await connection.call(locks.acquireLock, attempt, { effect: "repeatable write", wait });
   const held = { ...name, owner, token: lock!.token };
   const [lost, finished] = [new AbortController(), new AbortController()];
   const lose = () => lost.abort(new LockLost(`the lock ${JSON.stringify(name.key)} has been lost`));
   let lapse: NodeJS.Timeout | undefined;
+  let isOver = false;
 
   function trustFrom(time: number): void {
     clearTimeout(lapse);
-    if (!finished.signal.aborted) lapse = setTimeout(lose, time + 1000 * ttl - performance.now());
+    const left = time + 1000 * ttl - performance.now();
+    if (left <= 0) lose();
+    else if (!isOver) lapse = setTimeout(lose, left);
   }
 
   async function keepRenewing(): Promise<void> {
@@ -68,16 +75,18 @@ export async function withLock<T>(
   keepRenewing().catch(() => finished.signal.aborted || lose());
   let result: T;
   try {
+    lost.signal.throwIfAborted();
     result = await work({ token: held.token, signal: lost.signal });
   } finally {
     finished.abort();
     try {
       if (!(await connection.call(locks.releaseLock, held)).released) lose();
     } catch (error) {
-      if (!(error instanceof Unavailable)) throw error; // In an outage, it is left to run out.
-    } finally {
-      clearTimeout(lapse);
+      // A repeat cannot tell whether the lock was held. If that fails too, it is left to run out.
+      if (error instanceof OutcomeUnknown) await connection.call(locks.releaseLock, held).catch(() => {});
     }
+    isOver = true;
+    clearTimeout(lapse);
   }
   lost.signal.throwIfAborted();
   return result;

@@ -5,6 +5,7 @@ import type { Value } from "./generated/warmside/v1/entry.js";
 /** Bytes, text, or JSON data, which may hold bytes. Bytes come back as a Buffer. */
 export type Data = Uint8Array | string | number | boolean | null | Data[] | { [name: string]: Data };
 
+const MAX_DEPTH = 200;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 
 /** Protobuf would replace a lone surrogate, and so let two texts be one. */
@@ -29,21 +30,22 @@ export function encode(data: unknown): Value {
   if (data instanceof Uint8Array) return { data: Buffer.from(data) };
   if (typeof data === "string") return { text: checkText(data) };
   let holdsBytes = false;
-  const embed = (part: unknown): unknown => {
+  const embed = (part: unknown, depth: number): unknown => {
+    if (depth > MAX_DEPTH) throw new InvalidArgument(`JSON is nested at most ${MAX_DEPTH} deep`);
     if (part instanceof Uint8Array) {
       holdsBytes = true;
       return { $bytes: Buffer.from(part).toString("base64") };
     }
-    if (Array.isArray(part)) return Array.from(part, embed);
+    if (Array.isArray(part)) return Array.from(part, (each) => embed(each, depth + 1));
     if (isPlainObject(part)) {
       return Object.fromEntries(
-        Object.entries(part).map(([name, each]) => [checkText(name).replace(/^\$/, "$$$$"), embed(each)]),
+        Object.entries(part).map(([name, each]) => [checkText(name).replace(/^\$/, "$$$$"), embed(each, depth + 1)]),
       );
     }
     checkLeaf(part);
     return part;
   };
-  const embedded = embed(data);
+  const embedded = embed(data, 0);
   return holdsBytes ? { jsonWithBytes: JSON.stringify(embedded) } : { json: JSON.stringify(data) };
 }
 
@@ -54,6 +56,20 @@ export function decode({ data, text, json, jsonWithBytes }: Value = {}): Data {
     if (typeof part.$bytes === "string") return Buffer.from(part.$bytes, "base64");
     return Object.fromEntries(Object.entries(part).map(([name, each]) => [name.replace(/^\$/, ""), each]));
   });
+}
+
+export function checkUint64(number: bigint | undefined, least: bigint, what: string): bigint | undefined {
+  if (number === undefined || (typeof number === "bigint" && number >= least && number < 1n << 64n)) return number;
+  throw new InvalidArgument(`${what} is a bigint from ${least}, but this is ${number}`);
+}
+
+/** What a write of a value shares with a computation. */
+export function expiryAndTags(options: { ttl?: number; tags?: string[] }): { ttl?: Duration; tags?: string[] } {
+  if (!isPlainObject(options)) throw new InvalidArgument("options are an object, such as { ttl: 60 }");
+  const { ttl, tags = [] } = options;
+  if (!Array.isArray(tags)) throw new InvalidArgument("tags are an array of texts");
+  if (ttl !== undefined && ttl < 0.001) throw new InvalidArgument(`a TTL is at least 1 ms, but this is ${ttl} s`);
+  return { ttl: duration(ttl), tags: tags.map(checkText) };
 }
 
 export function duration(seconds: number | undefined): Duration | undefined {

@@ -26,6 +26,7 @@ from warmside.wire.table import (
     STAMPS_NAME,
     TABLE_NAME,
     TAG_BUCKETS,
+    TIMED_EVERY,
     Layout,
     lane_name,
     name_of,
@@ -33,7 +34,6 @@ from warmside.wire.table import (
 )
 
 _LOOK_AGAIN_SECONDS = 0.05
-_TIMED_EVERY = 61.0
 _PROBES = range(128)
 _RECORD_SIZE = RECORD.size
 _unpack_record = RECORD.unpack_from
@@ -96,7 +96,7 @@ class MappedTable:
             stamps[stamp + STAMP_COUNT] += 1.0
             lane = self._lane
             stamps[lane + LANE_HITS] = hits = stamps[lane + LANE_HITS] + 1.0
-            if not hits % _TIMED_EVERY:
+            if not hits % TIMED_EVERY:
                 stamps[lane + LANE_HIT_SECONDS] += now() - time
                 stamps[lane + LANE_TIMED_HITS] += 1.0
             if computed:

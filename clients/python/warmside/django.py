@@ -2,7 +2,9 @@
 
 import functools
 import hashlib
+import os
 import pickle
+import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -11,12 +13,11 @@ from asgiref.sync import sync_to_async
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 
-from warmside import Client, Conflict, InvalidArgument
+from warmside import Client, Conflict, InvalidArgument, NotStoredWarning, Unavailable
 from warmside.wire import values
-from warmside.wire.limits import MAX_KEY_BYTES, MAX_TTL_SECONDS
+from warmside.wire.limits import MAX_KEY_BYTES, MAX_TTL_SECONDS, MAX_VALUE_BYTES
 
 _OPTIONS = {"namespace": "django", "pickle": False, "timeout": 10.0, "token": None, "tls": None}
-_NEVER_PICKLED = (str, int, bool, type(None))
 _FOREVER_SECONDS = MAX_TTL_SECONDS - 86400
 _LONG_AGO = 0
 _MISSING = object()
@@ -33,8 +34,17 @@ class WarmsideCache(BaseCache):
             raise ImproperlyConfigured(
                 f"{min(unknown)!r} is no option of WarmsideCache; there are {', '.join(_OPTIONS)}"
             )
-        self._pickles = options.pop("pickle") is True
-        self.client = _client_for(location or None, **options)
+        self._pickles = options.pop("pickle")
+        if not isinstance(self._pickles, bool):
+            raise ImproperlyConfigured(f'the option "pickle" is True or False, not {self._pickles!r}')
+        if not isinstance(location, (str, os.PathLike)):
+            raise ImproperlyConfigured("LOCATION is one run folder or HOST:PORT, and not a list")
+        self._location, self._options = location, options
+
+    @property
+    def client(self) -> Client:
+        """It follows $WARMSIDE_ADDRESS, which changes from one test to the next."""
+        return _client_for(self._location or os.environ.get("WARMSIDE_ADDRESS"), **self._options)
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
         value = self.client.get(self._key(key, version), _MISSING)
@@ -48,7 +58,12 @@ class WarmsideCache(BaseCache):
         return self.client.get_entry(self._key(key, version)) is not None
 
     def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
-        self.client.set(self._key(key, version), self._dump(value), **self._expiry(timeout))
+        name, stored = self._key(key, version), self._dump(value)
+        if self._pickles and len(stored) > MAX_VALUE_BYTES:  # A large page is still to be served.
+            self.client.delete(name)
+            warnings.warn(f"{name!r} was not stored: it is over 16 MiB", NotStoredWarning, stacklevel=2)
+        else:
+            self.client.set(name, stored, **self._expiry(timeout))
 
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
@@ -66,12 +81,17 @@ class WarmsideCache(BaseCache):
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
         """Atomic, and it keeps the expiry."""
         name = self._key(key, version)
-        while entry := self.client.get_entry(name):
-            total: int = self._load(entry.value) + delta
-            with suppress(Conflict):
-                self.client.compare_and_set(name, self._dump(total), entry.version, expires_at=entry.expires_at)
-                return total
-        raise ValueError(f"Key {key!r} not found")
+        with suppress(Conflict):
+            return self._try_incr(name, delta)
+        # Rivals take turns, for racing again would cost each of them a round for every other.
+        turn = self.client.locks.acquire(name, wait=self._options["timeout"])
+        try:
+            while True:
+                with suppress(Conflict):
+                    return self._try_incr(name, delta)
+        finally:
+            with suppress(Unavailable):
+                self.client.locks.release(name, turn.owner, turn.token)
 
     async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
         """Django's own would read and then write, which is not atomic."""
@@ -86,6 +106,13 @@ class WarmsideCache(BaseCache):
     def clear(self) -> None:
         self.client.clear()
 
+    def _try_incr(self, name: str, delta: int) -> int:
+        if not (entry := self.client.get_entry(name)):
+            raise ValueError(f"Key {name!r} not found")
+        total: int = self._load(entry.value) + delta
+        self.client.compare_and_set(name, self._dump(total), entry.version, expires_at=entry.expires_at)
+        return total
+
     def _key(self, key: Any, version: int | None) -> str:
         name = self.make_and_validate_key(key, version)
         encoded = name.encode()
@@ -99,7 +126,7 @@ class WarmsideCache(BaseCache):
 
     def _dump(self, value: Any) -> Any:
         if self._pickles:
-            return value if type(value) in _NEVER_PICKLED else pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+            return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         try:
             values.encode(value)
         except InvalidArgument as error:

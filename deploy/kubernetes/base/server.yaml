@@ -27,19 +27,18 @@ spec:
       containers:
         - name: server
           image: warmside:0.1.0
-          args:
-            - server
-            - --listen=0.0.0.0:7400
-            - --http=0.0.0.0:7401
-            - --advertise=$(POD_IP):7400
-            - --redis-file=/etc/warmside/stores/redis-url
-            - --postgres-file=/etc/warmside/stores/postgres-url
-            - --token-file=/etc/warmside/token/token
+          args: [server]
           envFrom:
             - configMapRef: {name: warmside-server}
           env:
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            - {name: WARMSIDE_LISTEN, value: "0.0.0.0:7400"}
+            - {name: WARMSIDE_HTTP, value: "0.0.0.0:7401"}
+            - {name: WARMSIDE_ADVERTISE, value: "$(POD_IP):7400"}
+            - {name: WARMSIDE_REDIS_FILE, value: "/etc/warmside/stores/redis-url"}
+            - {name: WARMSIDE_POSTGRES_FILE, value: "/etc/warmside/stores/postgres-url"}
+            - {name: WARMSIDE_TOKEN_FILE, value: "/etc/warmside/token/token"}
           ports:
             - {name: grpc, containerPort: 7400}
             - {name: http, containerPort: 7401}

@@ -21,6 +21,7 @@ spec:
       securityContext:
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      tolerations: [{operator: Exists}] # Wherever an app can run.
       initContainers:
         - name: own-folders # The kubelet makes them for root.
           image: warmside:0.1.0
@@ -38,22 +39,21 @@ spec:
       containers:
         - name: sidecar
           image: warmside:0.1.0
-          args:
-            - sidecar
-            - --server=warmside-server:7400
-            - --http=0.0.0.0:7402
-            - --public-url=http://$(POD_IP):7402
-            - --host-name=$(NODE_NAME)
-            - --group=10001
-            - --memory=256MiB
-            - --disk=10GB
-            - --token-file=/etc/warmside/token/token
-            - --metrics-token-file=/etc/warmside/token/token
+          args: [sidecar]
           env:
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            - {name: WARMSIDE_SERVER, value: "warmside-server:7400"}
+            - {name: WARMSIDE_HTTP, value: "0.0.0.0:7402"}
+            - {name: WARMSIDE_PUBLIC_URL, value: "http://$(POD_IP):7402"}
+            - {name: WARMSIDE_HOST_NAME, value: "$(NODE_NAME)"}
+            - {name: WARMSIDE_GROUP, value: "10001"}
+            - {name: WARMSIDE_MEMORY, value: "256MiB"}
+            - {name: WARMSIDE_DISK, value: "10GB"}
+            - {name: WARMSIDE_TOKEN_FILE, value: "/etc/warmside/token/token"}
+            - {name: WARMSIDE_METRICS_TOKEN_FILE, value: "/etc/warmside/token/token"}
           ports:
             - {name: http, containerPort: 7402}
           startupProbe:

@@ -20,25 +20,25 @@ spec:
         - name: warmside
           image: warmside:0.1.0
           restartPolicy: Always
-          args:
-            - sidecar
-            - --server=warmside-server:7400
-            - --http=0.0.0.0:7402
-            - --public-url=http://$(POD_IP):7402
-            - --host-name=$(POD_NAME)
-            - --group=10001
-            - --memory=256MiB
-            - --disk=2GB
-            - --token-file=/etc/warmside/token/token
-            - --metrics-token-file=/etc/warmside/token/token
+          args: [sidecar]
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            - {name: WARMSIDE_SERVER, value: "warmside-server:7400"}
+            - {name: WARMSIDE_HTTP, value: "0.0.0.0:7402"}
+            - {name: WARMSIDE_PUBLIC_URL, value: "http://$(POD_IP):7402"}
+            - {name: WARMSIDE_HOST_NAME, value: "$(POD_NAME)"}
+            - {name: WARMSIDE_GROUP, value: "10001"}
+            - {name: WARMSIDE_MEMORY, value: "256MiB"}
+            - {name: WARMSIDE_DISK, value: "2GB"}
+            - {name: WARMSIDE_TOKEN_FILE, value: "/etc/warmside/token/token"}
+            - {name: WARMSIDE_METRICS_TOKEN_FILE, value: "/etc/warmside/token/token"}
           ports:
             - {name: warmside, containerPort: 7402}
-          # No readiness probe: it would take the app out of rotation whenever the cache is away.
+          # Nothing asks /readyz, which would hold the app back whenever the cache is away. An app that cannot
+          # start without the cache should have that path in this startup probe.
           startupProbe:
             httpGet: {path: /healthz, port: warmside}
             periodSeconds: 1

@@ -5,28 +5,25 @@ from dataclasses import replace
 
 from warmside.errors import InvalidArgument
 from warmside.hosting.tls import is_loopback
+from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials
 from warmside_server.access.guard import Guard
 from warmside_server.access.rights import UNCHECKED, Rights
 from warmside_server.access.tokens import Tokens
-from warmside_server.settings import ServerSettings
+from warmside_server.settings import AccessSettings
 
 log = logging.getLogger(__name__)
 
 
 class Door:
-    def __init__(self, settings: ServerSettings) -> None:
-        access = settings.access
+    def __init__(self, access: AccessSettings, listen: HostPort, http: HostPort) -> None:
         self._tokens = Tokens(access) if access.has_tokens else None
         self.guard = Guard(self._tokens) if self._tokens else None
         self.grpc_tls = access.tls.for_grpc() if access.tls else None
         self.http_tls = access.http_tls.for_http() if access.http_tls else None
         self.for_peers = Credentials(access.peer_tls)
         self.for_peers.check()
-        listeners = (
-            (settings.listen, "--listen", access.tls, "--tls"),
-            (settings.http, "--http", access.http_tls, "--http-tls"),
-        )
+        listeners = ((listen, "--listen", access.tls, "--tls"), (http, "--http", access.http_tls, "--http-tls"))
         for address, flag, tls, tls_flags in listeners:
             if is_loopback(address) or access.insecure:
                 continue

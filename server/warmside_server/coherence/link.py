@@ -72,8 +72,9 @@ class _Session:
         self.outbox.put(pb.Down(dismiss=True))
 
     def status(self) -> HostStatus:
-        described = HostStatus(name=self.host, lease_seconds=max(0, self._holder.lease_until - now()) * self.is_linked)
-        described.MergeFrom(self._status or HostStatus())
+        described = HostStatus()
+        described.CopyFrom(self._status or described)
+        described.name, described.lease_seconds = self.host, max(0, self._holder.lease_until - now()) * self.is_linked
         return described
 
     async def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]:

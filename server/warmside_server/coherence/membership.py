@@ -91,8 +91,6 @@ class Membership:
 
     def troubles(self) -> dict[str, str]:
         """What is wrong with each store, if anything."""
-        if not self.address:
-            return dict.fromkeys(("redis", "postgres"), "the server is still waiting for its stores")
         fleet = self._troubles.get("fleet", "")
         is_former_primary = fleet.endswith(_FORMER_PRIMARY)
         return {

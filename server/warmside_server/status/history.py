@@ -1,22 +1,26 @@
 """Activity over time. No I/O."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
+from warmside.v1.entry_pb2 import Tier
 from warmside.v1.status_pb2 import Activity
 
 STEP_SECONDS = 5
 _STEPS = 120
+_TIERS = frozenset(Tier.values())
 
 
 def add(total: Activity, more: Activity, sign: int = 1) -> None:
-    """Nothing goes below 0, whatever a host reports."""
+    """Whatever a host reports, the result has only known tiers, and finite numbers from 0."""
     tiers = {each.tier: each for each in total.tiers}
-    pairs = [(total, more), *((tiers.get(each.tier) or total.tiers.add(tier=each.tier), each) for each in more.tiers)]
+    known = {each.tier: each for each in more.tiers if each.tier in _TIERS}
+    pairs = [(total, more), *((tiers.get(tier) or total.tiers.add(tier=tier), each) for tier, each in known.items())]
     for target, source in pairs:
         for field, value in source.ListFields():
-            if field.name not in ("tier", "tiers"):
+            if field.name not in ("tier", "tiers") and math.isfinite(value):
                 setattr(target, field.name, min(max(0, getattr(target, field.name) + sign * value), 2**63))
 
 

@@ -1,6 +1,7 @@
 """StatusService: this server's part of the fleet's status, and the others' put together."""
 
 import asyncio
+import socket
 from collections.abc import Awaitable
 from contextlib import aclosing, suppress
 
@@ -36,7 +37,7 @@ class StatusService(StatusServiceServicer):
         self._vitals = vitals
         self._media = media
         self._own_activity = pb.Activity()
-        self._copies: Recent[str, list[Holding]] = Recent(_CANDIDATES, _COPIES_KEPT_SECONDS)
+        self._copies: Recent[str, asyncio.Task[list[Holding]]] = Recent(_CANDIDATES, _COPIES_KEPT_SECONDS)
 
     def step(self) -> None:
         before, self._own_activity = self._own_activity, self._audience.reads.activity()
@@ -60,12 +61,8 @@ class StatusService(StatusServiceServicer):
             servers=sorted((server for part in parts for server in part.servers), key=lambda server: server.address),
             hot_files=sorted(hottest, key=lambda file: (-file.views, file.path))[:_HOT_FILES],
         )
-        additions = (
-            self._add_slots(status, rights),
-            self._add_events(status, rights),
-            *map(self._add_copies, status.hot_files),
-        )
-        await asyncio.gather(*map(_if_in_time, additions))
+        additions = self._add_slots(status, rights), self._add_events(status, rights)
+        await asyncio.gather(*map(_if_in_time, additions), *map(self._add_copies, status.hot_files))
         for dependency in (each for server in status.servers for each in server.dependencies):
             if dependency.name == "origin" and dependency.state != UP and not rights.has_path(""):
                 dependency.detail = ""  # It may name a file.
@@ -73,9 +70,11 @@ class StatusService(StatusServiceServicer):
         return status
 
     def _own_part(self) -> pb.GetStatusResponse:
-        address, hosts = self._membership.address, [sidecar.status() for sidecar in self._audience.sidecars.values()]
+        address = self._membership.address or socket.gethostname()
+        hosts = [sidecar.status() for sidecar in self._audience.sidecars.values()]
         for host in hosts:
             host.server = address
+            host.activity.CopyFrom(history.summed([host.activity]))
         return pb.GetStatusResponse(
             total=history.summed([self._audience.reads.activity(), *(host.activity for host in hosts)]),
             history=self._audience.history.steps,
@@ -107,17 +106,22 @@ class StatusService(StatusServiceServicer):
                     status.events.append(event)
 
     async def _add_copies(self, file: pb.HotFile) -> None:
-        if (copies := self._copies.get(file.path)) is not None:
-            file.copies.extend(copies)
-            return
+        if not (search := self._copies.get(file.path)):
+            self._copies.put(file.path, search := asyncio.create_task(self._find_copies(file.path)))
+        file.copies.extend(await asyncio.shield(search))
+
+    async def _find_copies(self, path: str) -> list[Holding]:
+        """Those of the hosts that answer in time."""
         caller.set(UNCHECKED)  # In this task alone. The file was chosen by the caller's rights.
-        try:
-            async with aclosing(self._media.orders.carry_out(OrderRequest(path=file.path))) as reports:
+        copies: list[Holding] = []
+
+        async def ask() -> None:
+            async with aclosing(self._media.orders.carry_out(OrderRequest(path=path))) as reports:
                 async for report in reports:
-                    file.copies.extend(holding for holding in report.holdings if holding.cached_bytes)
-        finally:
-            file.copies.sort(key=lambda holding: holding.host)
-            self._copies.put(file.path, list(file.copies))
+                    copies.extend(holding for holding in report.holdings if holding.cached_bytes)
+
+        await _if_in_time(ask())
+        return sorted(copies, key=lambda holding: holding.host)
 
 
 async def _if_in_time(work: Awaitable[None]) -> None:

@@ -16,6 +16,7 @@ from warmside_server.coherence.membership import Membership
 from warmside_server.media.app import Media
 from warmside_server.redis.primary import Redis, RedisUsage
 
+_WAITING = "the server is waiting for it"
 _ORIGIN_STATES = {
     files_pb2.ORIGIN_STATE_HEALTHY: UP,
     files_pb2.ORIGIN_STATE_DEGRADED: DEGRADED,
@@ -48,9 +49,12 @@ class Vitals:
             "redis": f"{usage.used_bytes / 2**20:,.1f} MiB used, {usage.evictions:,} evicted" if usage else "",
             "postgres": f"lease renewed in {1000 * self._membership.renewal_seconds:.1f} ms",
         }
+        troubles = self._membership.troubles()
+        if not self._membership.address:  # It has not begun to watch the stores.
+            troubles = {"redis": _WAITING * (not usage), "postgres": _WAITING * (not self._slots)}
         found = [
             Dependency(name=name, state=DOWN if trouble else UP, detail=trouble or figures[name])
-            for name, trouble in self._membership.troubles().items()
+            for name, trouble in troubles.items()
         ]
         if state := _ORIGIN_STATES.get((health := origin.health()).state):
             figure = f"{1000 * origin.calls.seconds / max(1, origin.calls.count):.1f} ms a call"

@@ -26,13 +26,17 @@ _COMPLAINT_SECONDS = 60
 _MOST_NAMED = 100
 
 
+def check_budget(budget: int) -> int:
+    if budget < _SMALLEST_BUDGET:
+        raise InvalidArgument(f"--disk is 0, or at least 1MiB, but this is {budget:,} bytes")
+    return budget
+
+
 class Disk:
     def __init__(
         self, folder: Path, budget: int, floor: int = 0, patience: float = 3.0, group: int | None = None
     ) -> None:
-        if budget < _SMALLEST_BUDGET:
-            raise InvalidArgument(f"--disk is 0, or at least 1MiB, but this is {budget:,} bytes")
-        self.budget = budget
+        self.budget = check_budget(budget)
         self.evictions = 0
         self.protected: Counter[int] = Counter()
         """The items that must not be evicted, with how many have a stake in each."""

@@ -45,6 +45,8 @@ LINE = 16
 LANE_NAME_BYTES = 64
 LANE_HITS, LANE_COMPUTATIONS, LANE_SECONDS, LANE_COST, LANE_TIMED_HITS, LANE_HIT_SECONDS = range(8, 14)
 STAMP_TIME, STAMP_COUNT = 0, 1
+TIMED_EVERY = 61.0
+"""A reader times one hit in so many."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ function name(text) {
 
 function bar(share, tone) {
   const filled = element("div", "");
+  filled.hidden = !(share > 0);
   filled.style.width = `${100 * Math.min(1, share)}%`;
   return element("div", `bar ${tone}`, filled);
 }
@@ -32,7 +33,7 @@ function table(id, headings, rows, ifEmpty) {
 
 function readsOf(activity = { tiers: [], misses: 0 }) {
   const tiers = Object.fromEntries(Object.keys(TIERS).map((tier) => [tier, { hits: 0, timed: 0, seconds: 0 }]));
-  for (const { tier, hits, timed, seconds } of activity.tiers) tiers[tier.slice("TIER_".length).toLowerCase()] = { hits: +hits, timed: +timed, seconds };
+  for (const { tier, hits, timed, seconds } of activity.tiers) tiers[String(tier).slice("TIER_".length).toLowerCase()] = { hits: +hits, timed: +timed, seconds };
   const hits = Object.values(tiers).reduce((total, tier) => total + tier.hits, 0);
   return { tiers, hits, reads: hits + Number(activity.misses) };
 }
@@ -77,7 +78,7 @@ function showFiles({ hot_files }) {
   const rows = hot_files.map((file) => [
     name(file.path),
     element("div", "", count(file.views), bar(file.views / hot_files[0].views, file.hot ? "memory" : "postgres")),
-    file.copies.length ? element("div", "", ...file.copies.map(copy)) : faint("only at the origin"),
+    file.copies.length ? element("div", "", ...file.copies.map(copy)) : faint("no host reports a copy"),
   ]);
   table("files", ["File", "Views", "On the SSD of"], rows, "No file has been viewed yet.");
 }
@@ -120,19 +121,18 @@ function tell(text, tone) {
 }
 
 async function refresh() {
-  let status;
   try {
     const headers = { Authorization: `Bearer ${sessionStorage.getItem("token") ?? ""}` };
     const response = await fetch("status.json", { headers, signal: AbortSignal.timeout(5 * REFRESH_MS) });
     place("login").hidden = response.status !== 401;
     place("fleet").hidden = response.status === 401;
     if (response.status === 401) return tell(sessionStorage.getItem("token") ? "That token was refused" : "Locked", "warning");
-    status = await response.json();
-  } catch {
-    return tell("The server does not answer", "down");
+    show(await response.json());
+    tell("Live", "up");
+  } catch (error) {
+    console.error(error);
+    tell("No usable answer from the server", "down");
   }
-  show(status);
-  tell("Live", "up");
 }
 
 place("login").addEventListener("submit", (event) => {
