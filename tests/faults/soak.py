@@ -1,6 +1,7 @@
 """`make soak`: steady work with no faults, to see whether anything grows. Usage: make soak ARGS=MINUTES"""
 
 import io
+import math
 import statistics
 import sys
 import time
@@ -16,13 +17,15 @@ from tests.support.fleet import Fleet
 from warmside import Client, Error
 
 _SAMPLE_SECONDS = 2
-_MEASURES = {"memory (MB)": 1.05, "descriptors": 1.2, "tasks": 1.2}
-"""With the growth from the second quarter to the last that still counts as flat."""
+_MEASURES = {"own memory (MB)": 1.05, "mapped memory (MB)": math.inf, "descriptors": 1.2, "tasks": 1.2}
+"""With the growth from the second quarter to the last that still counts as flat. What is mapped, which is code and
+the shared table, has a fixed size, but counts only once it has been touched."""
 
 
 def sample(node):
     process = psutil.Process(node.child.process.pid)
-    return process.memory_info().rss / 1e6, process.num_fds(), node.metric("warmside_tasks")
+    memory = process.memory_info()
+    return (memory.rss - memory.shared) / 1e6, memory.shared / 1e6, process.num_fds(), node.metric("warmside_tasks")
 
 
 def come_and_go(address):
@@ -55,7 +58,7 @@ def main(minutes):
             cells.append(f"{early:.0f}, {late:.0f}")
             grown += [f"{measure} of {name}"] * (late > most * early + 2)
         rows.append((name, *cells))
-    print(table(("Medians of the second and the last quarter", *map(str.capitalize, _MEASURES)), rows))
+    print(table(("Medians of the second and the last quarter", *_MEASURES), rows))
     broken = {promise for promise, _ in checker.check(operations, STREAM_LIMIT)}
     print(f"\n{len(operations):,} operations. Grown: {', '.join(grown) or 'nothing'}. Violations: {broken or 'none'}")
     sys.exit(bool(grown or broken))
