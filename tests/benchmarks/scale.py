@@ -11,6 +11,7 @@ import uvloop
 from tests.benchmarks.timing import table
 from warmside import AsyncClient
 from warmside.v1 import link_pb2 as link
+from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials
 from warmside_sidecar.session import Session
@@ -18,16 +19,22 @@ from warmside_sidecar.session import Session
 HOSTS = 200
 _IDLE_SECONDS = 10
 _WRITES = 100
+_STATUS = HostStatus(activity={"tiers": [{"tier": tier, "hits": 9, "timed": 9, "seconds": 1} for tier in range(1, 5)]})
+"""A real sidecar sends one each second."""
 
 
 class Host:
     def __init__(self, address, number):
         self.leased, self.heard, self._ids = asyncio.Event(), 0, itertools.count(1)
+        self._report_at = time.monotonic()
         self.session = Session(HostPort.parse(address), Credentials(), f"host-{number}", self)
         self.running = asyncio.create_task(self.session.run())
 
     def on_lease(self, session, deadline):
         self.leased.set()
+        if time.monotonic() >= self._report_at:
+            self._report_at += 1
+            session.report_status(_STATUS)
 
     def on_changes(self, changes):
         self.heard += len(changes)
