@@ -77,6 +77,7 @@ def test_a_short_run_keeps_every_promise():
     assert not (os.environ.get("CI") and "Left out: Wall" in printed)
 
 
+@pytest.mark.deployments
 @pytest.mark.parametrize("mutant", MUTANTS)
 def test_the_checker_notices_a_missing_safeguard(mutant):
     code, printed = faults(f"--mutant={mutant}", "--faults=2", "--only=SIGSTOP of a sidecar")

@@ -161,7 +161,9 @@ class Fleet:
         self.stack.close()
         for name, text in logs.items():
             print(f"--- {name}\n{text[-4000:]}")
-        assert not [name for name, text in logs.items() if "Traceback" in text], "a process logged a traceback"
+        for name, text in logs.items():
+            start = text.find("Traceback")
+            assert start < 0, f"{name} has a traceback:\n{text[max(0, start - 300) : start + 4000]}"
 
     def new_valkey(self, password=None):
         valkey = Valkey(self.folder / f"valkey-{next(self._numbers)}")
