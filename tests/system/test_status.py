@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import subprocess
+import sys
 
 import grpc
 import pytest
@@ -268,6 +269,19 @@ def test_health_tells_the_dependencies_apart_and_a_sidecar_with_files_stays_read
             (each["role"], each["level"]) for each in records
         }
         assert records[0].keys() == {"time", "level", "role", "logger", "message"}
+
+
+def test_an_answer_that_comes_too_late_is_no_error_but_a_bug_is():
+    program = """if True:
+        import logging
+        from grpc._cython.cygrpc import ExecuteBatchError
+        from warmside.hosting import logs
+        logs.configure("server", "info", "json")
+        for error in (ExecuteBatchError("too late"), KeyError("a bug")):
+            logging.getLogger("grpc._cython.cygrpc").error("failed", exc_info=error)
+    """
+    [line] = run(sys.executable, "-c", program).stderr.splitlines()
+    assert json.loads(line)["exception"] == "KeyError: 'a bug'"
 
 
 def test_the_demo_can_stay_up_with_traffic(tmp_path):

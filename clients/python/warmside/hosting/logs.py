@@ -4,6 +4,8 @@ import json
 import logging
 from datetime import datetime, timezone
 
+from grpc._cython.cygrpc import ExecuteBatchError  # type: ignore[import-not-found]
+
 from warmside.envelopes import format_time
 
 _OWN_PACKAGES = ("warmside", "warmside_server", "warmside_sidecar")
@@ -23,11 +25,19 @@ class _Json(logging.Formatter):
         return json.dumps(fields)
 
 
+def _is_worth_telling(record: logging.LogRecord) -> bool:
+    """gRPC logs a traceback if a caller gives up in the very instant in which its answer is sent."""
+    return not (
+        record.name.startswith("grpc") and record.exc_info and isinstance(record.exc_info[1], ExecuteBatchError)
+    )
+
+
 def configure(role: str, level: str, form: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(
         _Json(role) if form == "json" else logging.Formatter(f"%(asctime)s {role} %(levelname)s %(message)s")
     )
+    handler.addFilter(_is_worth_telling)
     # Libraries never get to log their details, which can include a password.
     logging.basicConfig(level="ERROR" if level == "error" else "WARNING", handlers=[handler])
     logging.captureWarnings(True)
