@@ -107,6 +107,9 @@ def test_the_demo_runs_from_a_wheel_on_the_users_own_files(tmp_path):
     options = {"env": {"PYTHONPATH": tmp_path / "installed"}, "cwd": tmp_path}
     location = output(run(sys.executable, "-c", "import warmside_server as s; print(s.__file__)", **options))
     assert location.startswith(str(tmp_path))
+    assert (tmp_path / "installed/warmside_protos/buf.gen.yaml").exists()
+    output(warmside("protos", "contract", **options))
+    assert (tmp_path / "contract/warmside/v1/values.proto").exists()
 
     files = tmp_path / "내 파일"
     (files / "deep").mkdir(parents=True)
