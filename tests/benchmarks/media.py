@@ -14,7 +14,7 @@ import psutil
 import smbclient
 from xxhash import xxh3_64
 
-from tests.benchmarks.timing import table
+from tests.benchmarks.report import table
 from tests.support.samba import PASSWORD, Samba, program
 from tests.support.waiting import background
 from tests.support.web import fetch, opened

@@ -39,8 +39,3 @@ def measure(cases, keys):
                 assert answer == case.expected, f"{case.name} gave a wrong answer"
             if round_number >= 0:  # The first round only warms up.
                 case.microseconds += timings
-
-
-def table(header, rows):
-    lines = (header, ["---"] * len(header), *rows)
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -13,7 +13,7 @@ from collections import Counter, defaultdict
 from contextlib import ExitStack, redirect_stdout
 from itertools import islice, pairwise
 
-from tests.benchmarks.timing import table
+from tests.benchmarks.report import table
 from tests.faults import checker, history
 from tests.faults.history import now
 from tests.faults.nemesis import UNUSUAL, faults_for

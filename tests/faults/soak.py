@@ -9,7 +9,7 @@ from contextlib import ExitStack, redirect_stdout, suppress
 
 import psutil
 
-from tests.benchmarks.timing import table
+from tests.benchmarks.report import table
 from tests.faults import checker
 from tests.faults.world import STREAM_LIMIT, World
 from tests.support.engines import Yard

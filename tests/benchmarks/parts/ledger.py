@@ -7,7 +7,8 @@ import time
 import asyncpg
 import psutil
 
-from tests.benchmarks.timing import Case, measure, table
+from tests.benchmarks.report import table
+from tests.benchmarks.timing import Case, measure
 
 MIB = 1 << 20
 RESPONSE = bytes(1024)

@@ -8,7 +8,7 @@ import time
 import psutil
 import uvloop
 
-from tests.benchmarks.timing import table
+from tests.benchmarks.report import table
 from warmside import AsyncClient
 from warmside.v1 import link_pb2 as link
 from warmside.v1.status_pb2 import HostStatus

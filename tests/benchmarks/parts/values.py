@@ -5,7 +5,8 @@ import sys
 import grpc
 
 from tests.benchmarks import floor
-from tests.benchmarks.timing import Case, measure, table
+from tests.benchmarks.report import table
+from tests.benchmarks.timing import Case, measure
 from warmside.v1.values_pb2 import GetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside_cli.local.child import Child

@@ -1,0 +1,35 @@
+"""What a part of the benchmark yields: tables of figures, and scores against their targets."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Score:
+    """A figure with a target: `at_least` or `at_most`."""
+
+    work: str
+    measured: float
+    unit: str = "×"  # noqa: RUF001
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def margin(self):
+        """1 is just on target, and more is better."""
+        return self.measured / self.at_least if self.at_least else self.at_most / max(self.measured, 1e-9)
+
+    def shown(self, number):
+        return f"{float(f'{number:.3g}'):,g}{'' if len(self.unit) == 1 else ' '}{self.unit}".strip()
+
+    def row(self):
+        target = f"{self.shown(self.at_least)} or more" if self.at_least else f"{self.shown(self.at_most)} or less"
+        return self.work, self.shown(self.measured), target, "met" if self.margin >= 1 else "**missed**"
+
+
+def table(header, rows):
+    lines = (header, ["---"] * len(header), *rows)
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def table_of(scores):
+    return table(("Work", "Measured", "Target", "Verdict"), [score.row() for score in scores])
