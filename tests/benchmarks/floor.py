@@ -1,4 +1,4 @@
-"""An empty grpc.aio server: it answers every Get with one constant 1 KiB value. Usage: floor.py TARGET"""
+"""The floor: an empty grpc.aio server, which answers every Get with one constant 1 KiB value."""
 
 import sys
 
@@ -8,6 +8,7 @@ import uvloop
 from warmside.v1.entry_pb2 import Entry, Value
 from warmside.v1.values_pb2 import GetResponse
 from warmside.v1.values_pb2_grpc import ValueServiceServicer, add_ValueServiceServicer_to_server
+from warmside_cli.local.child import Child
 
 VALUE = bytes(range(256)) * 4
 _RESPONSE = GetResponse(entry=Entry(value=Value(data=VALUE)))
@@ -18,14 +19,23 @@ class Empty(ValueServiceServicer):
         return _RESPONSE
 
 
-async def serve(target):
+def start(fleet):
+    """Start it in a process of its own, and return its socket."""
+    socket = fleet.folder / "floor.sock"
+    child = Child("the empty server", [sys.executable, __file__, socket], fleet.folder / "floor.log", announces=True)
+    fleet.stack.callback(child.kill)
+    child.announcement()
+    return socket
+
+
+async def _serve(socket):
     server = grpc.aio.server()
     add_ValueServiceServicer_to_server(Empty(), server)
-    server.add_insecure_port(target)
+    server.add_insecure_port(f"unix:{socket}")
     await server.start()
     print("ready", flush=True)
     await server.wait_for_termination()
 
 
 if __name__ == "__main__":
-    uvloop.run(serve(sys.argv[1]))
+    uvloop.run(_serve(sys.argv[1]))

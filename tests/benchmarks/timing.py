@@ -1,19 +1,24 @@
 """Times several pieces of work in turns, so that a noisy machine slows them all alike."""
 
+import asyncio
 import statistics
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from time import perf_counter_ns
 
-_ROUNDS = 40
+from tests.benchmarks.report import table
 
 
 @dataclass
 class Case:
     name: str
     work: Callable[[str], object]
-    expected: object
+    expected: Callable[[str], object]
     calls_per_round: int
+    prepare: Callable[[list[str]], object] = lambda keys: None
+    """Runs before each round, untimed, with the round's keys."""
+    loop: asyncio.AbstractEventLoop | None = None
+    """With one, `work` is awaited in it."""
     microseconds: list[float] = field(default_factory=list)
 
     @property
@@ -25,17 +30,43 @@ class Case:
         return statistics.quantiles(self.microseconds, n=100)[98]
 
 
-def measure(cases, keys):
+def measure(cases, keys, rounds=30):
     """Each call is timed on its own, with the cost of reading the clock left in, and its answer is checked."""
-    clock = time.perf_counter_ns
-    for round_number in range(-1, _ROUNDS):
+    for number in range(-1, rounds):
         for case in cases:
-            work, timings = case.work, []
-            for call in range(case.calls_per_round):
-                key = keys[(round_number * case.calls_per_round + call) % len(keys)]
-                started = clock()
-                answer = work(key)
-                timings.append((clock() - started) / 1000)
-                assert answer == case.expected, f"{case.name} gave a wrong answer"
-            if round_number >= 0:  # The first round only warms up.
-                case.microseconds += timings
+            first = number * case.calls_per_round
+            some = [keys[at % len(keys)] for at in range(first, first + case.calls_per_round)]
+            case.prepare(some)
+            timings = case.loop.run_until_complete(_await_each(case, some)) if case.loop else _call_each(case, some)
+            if number >= 0:  # The first round only warms up.
+                case.microseconds += [nanoseconds / 1000 for nanoseconds in timings]
+
+
+def _call_each(case, keys):
+    work, timings = case.work, []
+    for key in keys:
+        started = perf_counter_ns()
+        answer = work(key)
+        timings.append(perf_counter_ns() - started)
+        assert answer == case.expected(key), f"{case.name} gave a wrong answer"
+    return timings
+
+
+async def _await_each(case, keys):
+    work, timings = case.work, []
+    for key in keys:
+        started = perf_counter_ns()
+        answer = await work(key)
+        timings.append(perf_counter_ns() - started)
+        assert answer == case.expected(key), f"{case.name} gave a wrong answer"
+    return timings
+
+
+def median_rates(works, rounds):
+    """Lets functions that each measure a rate take turns."""
+    rates = [[work() for work in works] for _ in range(rounds)]
+    return [statistics.median(each) for each in zip(*rates, strict=True)]
+
+
+def timings_table(title, cases):
+    return table((title, "p50 (µs)", "p99 (µs)"), [(c.name, f"{c.p50:,.1f}", f"{c.p99:,.1f}") for c in cases])

@@ -1,0 +1,93 @@
+"""One call at a time, beside the floor: hits over gRPC, reads from Redis, and writes."""
+
+from functools import partial
+
+import grpc
+
+from tests.benchmarks import floor
+from tests.benchmarks.report import Score
+from tests.benchmarks.timing import Case, measure, timings_table
+from tests.benchmarks.workload import BYTES, JSON, KEYS
+from warmside.v1.values_pb2 import GetManyRequest, GetRequest
+from warmside.v1.values_pb2_grpc import ValueServiceStub
+
+_CALLS = 40
+
+
+def run(fleet):
+    server = fleet.server(lease=3)
+    sidecar, *holders = fleet.sidecars(server, server, server, memory="64MiB")
+    sidecar.client().set_many(BYTES)
+    stub = ValueServiceStub(sidecar.channel())
+    empty = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(f"unix:{floor.start(fleet)}")))
+    batches = {key: [KEYS[at - offset] for offset in range(100)] for at, key in enumerate(KEYS)}
+    cases = nothing, hit, batch, read, _, write, *_ = [
+        Case("The floor", partial(_get, empty), lambda key: _Reply([floor.VALUE]), _CALLS),
+        Case("gRPC hit", partial(_get, stub), lambda key: _Reply([BYTES[key]]), _CALLS),
+        Case(
+            "gRPC batch of 100 hits",
+            lambda key: stub.GetMany(GetManyRequest(keys=batches[key]), timeout=10),
+            lambda key: _Reply(map(BYTES.get, batches[key])),
+            _CALLS,
+        ),
+        _read("Read from Redis through the sidecar", server, sidecar, "read", BYTES),
+        _read("The same, JSON", server, sidecar, "read-json", JSON),
+        _write("Write while two other hosts hold the key", sidecar, holders, "write", BYTES),
+        _write("The same, JSON", sidecar, holders, "write-json", JSON),
+        _write("Write that no other host holds", sidecar, [], "alone", BYTES),
+    ]
+    measure(cases, KEYS)
+    for namespace, tier in (("default", "memory"), ("read", "redis"), ("read-json", "redis")):
+        stats = sidecar.client(namespace).stats()
+        assert stats.tiers[tier].hits == stats.total_requests, f"not every read came from {tier}"
+    yield timings_table("One call, 1 KiB a value", cases)
+    yield Score("gRPC hit: time against the floor", hit.p50 / nothing.p50, at_most=1.2)
+    yield Score("gRPC batch of 100 hits: time against the floor", batch.p50 / nothing.p50, at_most=2)
+    yield Score("Read from Redis: time against the floor", read.p50 / nothing.p50, at_most=2.5)
+    yield Score("Read from Redis: p99", read.p99 / 1000, "ms", at_most=5)
+    yield Score("Write with two holders: time against the floor", write.p50 / nothing.p50, at_most=4)
+
+
+class _Reply:
+    """Equal to a reply that has just these values."""
+
+    def __init__(self, values):
+        self._values = sorted(values)
+
+    def __eq__(self, reply):
+        entries = reply.entries if hasattr(reply, "entries") else [reply.entry]
+        return sorted(entry.value.data for entry in entries) == self._values
+
+
+def _get(stub, key):
+    return stub.Get(GetRequest(key=key), timeout=10)
+
+
+def _read(name, server, sidecar, namespace, values):
+    elsewhere = server.client(namespace)
+
+    def replace(keys):
+        elsewhere.set_many({key: values[key] for key in keys})
+
+    return Case(name, sidecar.client(namespace).get, values.get, _CALLS, replace)
+
+
+def _write(name, sidecar, holders, namespace, values):
+    writer, readers = sidecar.client(namespace), [holder.client(namespace) for holder in holders]
+    versions, written = writer.set_many(values), []
+
+    def hold(keys):
+        for reader in readers:
+            assert len(reader.get_many(keys)) == len(keys)
+        for reader in (writer, *readers):  # The last round's writes have replaced every copy.
+            found = reader.get_entries(written)
+            assert {key: (entry.version, entry.value) for key, entry in found.items()} == {
+                key: (versions[key], values[key]) for key in written
+            }
+        written[:] = keys
+
+    def write(key):
+        before, versions[key] = versions[key], writer.set(key, values[key])
+        return versions[key] != before
+
+    return Case(name, write, lambda key: True, _CALLS, hold)
