@@ -46,6 +46,7 @@ class Converter:
         is_codec = hasattr(codec, "encode") and hasattr(codec, "decode")
         self._codec: Codec | None = codec if is_codec else None
         self._type = codec
+        self._is_plain = codec is Any or any(codec is kind for kind in SCALARS)
 
     def store(self, result: Any) -> Value:
         if self._codec:
@@ -61,7 +62,7 @@ class Converter:
     def load(self, value: Any) -> Any:
         if self._codec:
             return self._codec.decode(value)
-        return value if self._type is Any else _rebuild(value, self._type)
+        return value if self._is_plain else _rebuild(value, self._type)
 
 
 def return_type(function: Callable[..., Any]) -> Any:

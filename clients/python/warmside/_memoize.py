@@ -6,13 +6,13 @@ import dataclasses
 import functools
 import inspect
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 
 import warmside
-from warmside import keys
 from warmside._argument_forms import full_name
 from warmside._arguments import Seconds
+from warmside._call_keys import CallKeys
 from warmside._codecs import Converter, return_type
 from warmside._plan import Options, Plan
 from warmside.errors import InvalidArgument
@@ -55,12 +55,11 @@ class Memoized(Generic[P, R]):
         self._function: Callable[..., Any] = function
         self._is_async = inspect.iscoroutinefunction(inspect.unwrap(function, stop=inspect.iscoroutinefunction))
         self._client = _suited(client, self._is_async)
-        self._signature = inspect.signature(function)
-        self._name = check_key(name or _name_of(function), "name")
-        self._version = version
-        self._ignored = {ignore} if isinstance(ignore, str) else set(ignore)
-        if unknown := self._ignored - self._signature.parameters.keys():
-            raise InvalidArgument(f"{self._name} has no parameter {min(unknown)!r} to ignore")
+        signature, name = inspect.signature(function), check_key(name or _name_of(function), "name")
+        ignored = {ignore} if isinstance(ignore, str) else set(ignore)
+        if unknown := ignored - signature.parameters.keys():
+            raise InvalidArgument(f"{name} has no parameter {min(unknown)!r} to ignore")
+        self._keys = CallKeys(name, version, signature, ignored)
         self._tags = tags if callable(tags) else None
         self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
         self._needs_type = [not options.get("codec")]
@@ -102,31 +101,23 @@ class Memoized(Generic[P, R]):
 
     def key(self, *args: P.args, **kwargs: P.kwargs) -> str:
         """The cache key of this call."""
-        return self._key(self._bind(args, kwargs))
+        return self._keys.of(self._bound + args, kwargs)
 
     def _value(self, outcome: Any) -> Any:
         return _value_of(outcome) if self._is_async else outcome.value
 
-    def _bind(self, args: Sequence[Any], kwargs: dict[str, Any]) -> inspect.BoundArguments:
-        call = self._signature.bind(*self._bound, *args, **kwargs)
-        call.apply_defaults()
-        return call
-
-    def _key(self, call: inspect.BoundArguments) -> str:
-        arguments = {name: value for name, value in call.arguments.items() if name not in self._ignored}
-        return keys.for_call(self._name, arguments, self._version)
-
-    def _run(self, args: Sequence[Any], kwargs: dict[str, Any], *, refresh: bool = False) -> Any:
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, refresh: bool = False) -> Any:
         if self._needs_type[0]:  # Not sooner: the annotation may name a class that is defined further down.
             self._plan.converter, self._needs_type[0] = Converter(return_type(self._function)), False
-        call, plan = self._bind(args, kwargs), self._plan
-        key = self._key(call)
+        args, plan = self._bound + args, self._plan
+        key = self._keys.of(args, kwargs)
         if plan.stale_while_revalidate:
-            plan = dataclasses.replace(plan, still_meant=lambda: self._key(call) == key)
+            plan = dataclasses.replace(plan, still_meant=lambda: self._keys.of(args, kwargs) == key)
         if self._tags or refresh:
+            call = self._keys.bind(args, kwargs)
             tags = check_tags(self._tags(*call.args, **call.kwargs)) if self._tags else plan.tags
             plan = dataclasses.replace(plan, tags=tags, refresh=refresh or plan.refresh)
-        work = functools.partial(self._function, *self._bound, *args, **kwargs)
+        work = functools.partial(self._function, *args, **kwargs)
         return self._client._compute_one(key, work, plan)
 
 

@@ -1,23 +1,50 @@
 """JSON's canonical form, and the way in which bytes are written into JSON."""
 
 import base64
+import json
+from contextlib import suppress
 from typing import Any
 
 import rfc8785
 
 from warmside.errors import InvalidArgument
-from warmside.wire.limits import check_json_shape
+from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape
 
 LARGEST_EXACT_INTEGER = 2**53 - 1
+
+_write_sorted = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), sort_keys=True, check_circular=False).encode
 
 
 def canonical_json(data: Any) -> bytes:
     """The RFC 8785 form of JSON data. NaN, infinities and integers beyond 2**53 have none."""
+    if _is_ordinary([data], MAX_JSON_DEPTH):
+        with suppress(UnicodeEncodeError):
+            return _write_sorted(data).encode()
     check_json_shape(data, allow_tuples=True)
     try:
         return rfc8785.dumps(data)
     except (rfc8785.CanonicalizationError, ValueError) as error:
         raise InvalidArgument(f"the data has no canonical JSON form: {error}") from None
+
+
+def _is_ordinary(members: Any, levels_left: int) -> bool:
+    """Whether `json`, which is many times faster, writes these just as RFC 8785 does."""
+    for member in members:
+        kind = type(member)
+        if kind is str or kind is bool or member is None:
+            continue
+        if kind is int:
+            fits = abs(member) <= LARGEST_EXACT_INTEGER
+        elif kind is float:  # The two differ in when they use an exponent, and in the ".0" of a whole number.
+            fits = 1e-4 <= abs(member) < 1e16 and not member.is_integer()
+        elif kind is dict:  # Beyond ASCII, they may sort names differently.
+            has_plain_names = all(type(name) is str and name.isascii() for name in member)
+            fits = levels_left > 0 and has_plain_names and _is_ordinary(member.values(), levels_left - 1)
+        else:
+            fits = kind is list and levels_left > 0 and _is_ordinary(member, levels_left - 1)
+        if not fits:
+            return False
+    return True
 
 
 def escape_name(name: str) -> str:
