@@ -10,9 +10,9 @@ from warmside.hosting.compute_service import ComputeService
 from warmside.hosting.http import probe_app, serving_http
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
 from warmside.hosting.metrics import registry_of
+from warmside.hosting.pipeline_service import add_values
 from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
-from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.v1.counters_pb2_grpc import add_CounterServiceServicer_to_server
 from warmside.v1.idempotency_pb2_grpc import add_IdempotencyServiceServicer_to_server
@@ -21,7 +21,6 @@ from warmside.v1.locks_pb2_grpc import add_LockServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
 from warmside.v1.status_pb2_grpc import add_StatusServiceServicer_to_server
-from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
 from warmside_server.access.door import Door
 from warmside_server.claims import Claims
 from warmside_server.coherence.announcer import Announcer
@@ -92,7 +91,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
 
         listener = GrpcListener(_SERVICES, door.guard)
         server = listener.server
-        add_ValueServiceServicer_to_server(ValueService(values, audience.reads), server)
+        add_values(server, values, audience.reads)
         add_ComputeServiceServicer_to_server(ComputeService(values, claims, audience.reads, tasks), server)
         add_NamespaceServiceServicer_to_server(NamespaceService(policies, membership, announcer), server)
         add_LockServiceServicer_to_server(LockService(database, wakeups, tasks), server)

@@ -8,7 +8,7 @@ from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavail
 from warmside.hosting import records
 from warmside.hosting.bounds import Bound
 from warmside.hosting.tally import HitBatch
-from warmside.hosting.values_service import Reading
+from warmside.hosting.values_service import Hits, Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry
@@ -67,6 +67,9 @@ class Values:
                 fetched.entry.stale = request.stale and stored.lifetime <= 0
                 stamp_times(fetched.entry, stored)
         return response
+
+    def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
+        return Hits(b"", 0, (), keys)  # A server keeps no copies.
 
     async def read(self, namespace: str, keys: Sequence[str]) -> Reading:
         reading = await self.peek(namespace, keys)

@@ -12,12 +12,11 @@ from warmside.hosting.folders import owned_folder, share
 from warmside.hosting.http import probe_app, serving_http
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
 from warmside.hosting.metrics import registry_of
+from warmside.hosting.pipeline_service import add_values
 from warmside.hosting.ports import bind, reachable
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.tls import is_loopback
-from warmside.hosting.values_service import ValueService
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
-from warmside.v1.values_pb2_grpc import add_ValueServiceServicer_to_server
 from warmside.wire.address import SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB
 from warmside_sidecar.claims import Claims
@@ -78,7 +77,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
             tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
 
         listener = GrpcListener(PUBLIC_SERVICES)
-        add_ValueServiceServicer_to_server(ValueService(values, usage.reads), listener.server)
+        add_values(listener.server, values, usage.reads)
         compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
         add_ComputeServiceServicer_to_server(compute, listener.server)
         add_relays(listener.server, uplink)

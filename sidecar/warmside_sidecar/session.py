@@ -61,8 +61,7 @@ class Session(Remote):
         try:
             async with self._watchdog:
                 async for frame in LinkServiceStub(self._link_channel).Link(frames):
-                    for message in frame.messages:
-                        self._handle(message)
+                    self._handle_frame(frame.messages)
             return "it is leaving" if self._leaving else "it ended the Link"
         except TimeoutError:
             return "the lease ran out" if self.lease_seconds else "it did not answer"
@@ -100,6 +99,12 @@ class Session(Remote):
     def report(self, order_id: int, report: pb.Report) -> None:
         self._outbox.put(pb.Up(id=order_id, report=report), report.ByteSize())
 
+    def _handle_frame(self, messages: Sequence[pb.Down]) -> None:
+        for message in messages:
+            self._handle(message)
+        if applied := [message.id for message in messages if message.HasField("invalidation")]:
+            self._outbox.put(pb.Up(acknowledge=applied[-1]))  # It stands for all before it.
+
     def _handle(self, message: pb.Down) -> None:
         match message.WhichOneof("kind"):
             case "lease" if not self._leaving:
@@ -109,7 +114,6 @@ class Session(Remote):
                 self._listener.on_lease(self, deadline)
             case "invalidation":
                 self._listener.on_changes(message.invalidation.changes)
-                self._outbox.put(pb.Up(acknowledge=message.id))
             case "order":
                 self._listener.on_order(self, message.id, message.order)
             case "dismiss":

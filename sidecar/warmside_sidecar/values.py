@@ -7,7 +7,7 @@ from contextlib import aclosing
 
 from warmside.errors import Unavailable
 from warmside.hosting.tasks import Tasks
-from warmside.hosting.values_service import Reading
+from warmside.hosting.values_service import Hits, Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK
@@ -39,6 +39,9 @@ class Values:
         self._fetcher = Fetcher(copies, self._flights, ids, tasks)
         self._writer = Writer(uplink, copies, self._flights, ids, usage.hits)
         uplink.listeners.append(self._apply)
+
+    def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
+        return self._memory.hits(namespace, keys)
 
     async def read(self, namespace: str, keys: Sequence[str]) -> Reading:
         answers: Answers = {}

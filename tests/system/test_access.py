@@ -19,6 +19,8 @@ from warmside.v1 import link_pb2 as link
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.v1.media_link_pb2 import CatchUpRequest
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
+from warmside.v1.pipeline_pb2 import PipelineRequest
+from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
 from warmside.wire.credentials import Credentials
 from warmside_server.access import rules
 
@@ -111,6 +113,21 @@ def test_no_method_is_left_open(guarded):
     }
     [announce] = [method for method in methods if method.name == "Announce"]
     assert status_of(channel_of(guarded, "admin"), announce) == grpc.StatusCode.PERMISSION_DENIED
+
+
+def test_each_call_of_a_pipeline_needs_its_right(guarded):
+    def outcome(**call):
+        frames = iter([PipelineRequest(calls=[{"get": {"namespace": "shop-1", "key": "k"}}, call])])
+        stream = PipelineServiceStub(channel_of(guarded, "tenant")).Pipeline(frames, timeout=30)
+        with suppress(grpc.RpcError):
+            list(stream)
+        return stream.code().name
+
+    assert (
+        outcome(get={"namespace": "prices", "key": "k"}) == outcome(delete={"namespace": "shop-1", "key": "k"}) == "OK"
+    )
+    for kind, namespace in (("get", "secret"), ("get", ""), ("set", "prices"), ("delete", "prices")):
+        assert outcome(**{kind: {"namespace": namespace, "key": "k"}}) == "PERMISSION_DENIED"
 
 
 def test_rights_on_namespaces(guarded, tenant):

@@ -4,39 +4,14 @@ import mmap
 import os
 import struct
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from xxhash import xxh3_64_intdigest
-
 from warmside.wire.clock import clock_id, now
-from warmside.wire.table import (
-    COMPUTATION,
-    ERA,
-    LANE_COMPUTATIONS,
-    LANE_COST,
-    LANE_HIT_SECONDS,
-    LANE_HITS,
-    LANE_SECONDS,
-    LANE_TIMED_HITS,
-    LINE,
-    RECORD,
-    STAMP_COUNT,
-    STAMPS_NAME,
-    TABLE_NAME,
-    TAG_BUCKETS,
-    TIMED_EVERY,
-    Layout,
-    lane_name,
-    name_of,
-    read_record,
-)
+from warmside.wire.finder import Find, finder
+from warmside.wire.table import LINE, STAMPS_NAME, TABLE_NAME, Layout, lane_name
 
 _LOOK_AGAIN_SECONDS = 0.05
-_PROBES = range(128)
-_RECORD_SIZE = RECORD.size
-_unpack_record = RECORD.unpack_from
 
 
 class MappedTable:
@@ -45,68 +20,18 @@ class MappedTable:
     def __init__(self, run_dir: Path, namespace: str) -> None:
         with open(run_dir / TABLE_NAME, "rb") as file:
             self.inode = os.fstat(file.fileno()).st_ino
-            self._table = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        layout = Layout.unpack(self._table)
+            table = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        layout = Layout.unpack(table)
         if layout.clock_id != clock_id():
             raise ValueError("the table's deadlines are on another clock")
         with open(run_dir / STAMPS_NAME, "r+b") as file:
             stamps = mmap.mmap(file.fileno(), layout.stamps_bytes)
-            self._stamps = memoryview(stamps).cast("d")
-            if self._stamps[0] != layout.seed:
+            doubles = memoryview(stamps).cast("d")
+            if doubles[0] != layout.seed:
                 raise ValueError("the stamps belong to another table")
-            self._lane = _claim_lane(file, stamps, layout, namespace.encode())
-        self.lease = layout.lease_of(self._table)
-        self._generations = layout.generations_of(self._table)
-        self._slots = layout.slots_of(self._table)
-        self._seed = layout.seed
-        self._mask = layout.slots - 1
-        self._first_stamp = layout.first_stamp
-        self._bucket = layout.bucket(namespace)
-        self._prefix = name_of(namespace, "")
-
-    def find(self, key: str) -> bytes | None:
-        """The key's record, if it may be served now. The hit is counted."""
-        # The lease comes first: the sidecar applies what it must before it extends it.
-        time = now()
-        if not time < self.lease[0]:
-            return None
-        try:
-            name = self._prefix + key.encode()
-            position = fingerprint = xxh3_64_intdigest(name, self._seed) & 0xFFFFFFFF
-            for _ in _PROBES:
-                slot = self._slots[position & self._mask]
-                if slot >> 32 == fingerprint or not slot:
-                    break
-                position += 1
-            record = slot and read_record(self._table, slot & 0xFFFFFFFF, self._seed)
-            if not record:
-                return None
-            expiry, mark, number, value_start, name_size, _, tag_count, computed = _unpack_record(record)
-            name_end = _RECORD_SIZE + name_size
-            generations = self._generations
-            mark ^= generations[ERA] ^ generations[self._bucket]
-            if tag_count:
-                for bucket in TAG_BUCKETS[tag_count].unpack_from(record, name_end):
-                    mark ^= generations[bucket]
-            if mark or time >= expiry or record[_RECORD_SIZE:name_end] != name:
-                return None
-            stamps = self._stamps
-            stamp = self._first_stamp + 2 * number
-            stamps[stamp] = time
-            stamps[stamp + STAMP_COUNT] += 1.0
-            lane = self._lane
-            stamps[lane + LANE_HITS] = hits = stamps[lane + LANE_HITS] + 1.0
-            if not hits % TIMED_EVERY:
-                stamps[lane + LANE_HIT_SECONDS] += now() - time
-                stamps[lane + LANE_TIMED_HITS] += 1.0
-            if computed:
-                seconds, cost = COMPUTATION.unpack_from(record, value_start - COMPUTATION.size)
-                stamps[lane + LANE_COMPUTATIONS] += 1.0
-                stamps[lane + LANE_SECONDS] += seconds
-                stamps[lane + LANE_COST] += cost
-        except (AttributeError, IndexError, UnicodeError, struct.error):
-            return None
-        return record
+            lane = _claim_lane(file, stamps, layout, namespace.encode())
+        self.lease = layout.lease_of(table)
+        self.find = finder(table, layout, doubles, namespace, doubles[lane : lane + LINE])
 
 
 def _claim_lane(file: BinaryIO, stamps: mmap.mmap, layout: Layout, name: bytes) -> int:
@@ -143,7 +68,7 @@ class SharedMemory:
 
     def forget(self) -> None:
         """Let go of the table. It is unmapped once no thread reads it any more."""
-        self.find: Callable[[str], bytes | None] = _nothing
+        self.find: Find = _nothing
         self._table: MappedTable | None = None
         self._next_look = 0.0
 

@@ -39,6 +39,13 @@ def _get_many(rights: Rights, request: Any) -> None:
         rights.need_namespace(request.namespace, Level.READ)
 
 
+def _pipeline(rights: Rights, request: Any) -> None:
+    rights.need(rights.namespaces, "to read any namespace")
+    for call in request.calls:
+        if kind := call.WhichOneof("kind"):
+            rights.need_namespace(getattr(call, kind).namespace, Level.READ if kind == "get" else Level.WRITE)
+
+
 def _look_into(rights: Rights, folder: str) -> None:
     if not rights.may_look_into(folder := check_folder(folder)):
         rights.need_path(folder, Level.READ)
@@ -70,6 +77,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         ),
         "GetMany": _get_many,
     },
+    "Pipeline": {"Pipeline": _pipeline},
     "Compute": {"Claim": _WRITE, "Release": _WRITE},
     "Namespace": {
         "GetNamespace": _namespace(Level.READ, "name"),

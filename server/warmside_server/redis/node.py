@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio import BlockingConnectionPool
+from redis.asyncio import ConnectionPool
 from redis.asyncio.connection import AbstractConnection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -55,37 +55,39 @@ class Node:
         self._identities = identities
         try:
             self.name = f"Redis at {location(url)}"
-            self._pool = BlockingConnectionPool.from_url(
+            self._pool = ConnectionPool.from_url(
                 url,
-                max_connections=_CONNECTIONS,
-                timeout=None,
                 protocol=2,
                 socket_timeout=None,
                 retry=Retry(NoBackoff(), 0),  # A script that is sent again might run twice.
                 redis_connect_func=self._greet,
             )
-            self._pool.make_connection()
+            self._connections: list[AbstractConnection] = [self._pool.make_connection()]
         except (TypeError, ValueError, exceptions.RedisError):
             raise InvalidArgument(URL_HELP) from None
+        # The pool's own lending costs as much as a command, so it only makes and mends connections.
+        self._idle = list(self._connections)
+        self._turns = asyncio.Semaphore(_CONNECTIONS)
         self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}", StoreOverloaded)
 
     async def close(self) -> None:
         """Later commands connect again."""
         with suppress(*_FAILURES):
             async with asyncio.timeout(_CLOSE_SECONDS):  # A frozen Redis never takes what is left to send.
-                await self._pool.disconnect()
+                await asyncio.gather(*(each.disconnect() for each in self._connections), return_exceptions=True)
 
     async def command(self, *command: Any, writing: bool = False, seconds: float = TIMEOUT_SECONDS) -> Any:
         sent = False
         try:
             with self._calls:
-                async with asyncio.timeout(seconds):
-                    connection = await self._pool.get_connection()
+                async with asyncio.timeout(seconds), self._turns:
+                    connection = self._idle.pop() if self._idle else self._add_connection()
                     try:
+                        await self._make_ready(connection)
                         sent = True
                         return await _ask(connection, *command)
                     finally:
-                        await self._pool.release(connection)
+                        self._idle.append(connection)
         except exceptions.NoScriptError:
             raise
         except exceptions.AuthenticationError:
@@ -97,6 +99,20 @@ class Node:
             unknown = writing and sent and not isinstance(error, _REFUSALS)
             reason = f"{self.name} is unavailable: {cause or 'no answer in time'}"
             raise (OutcomeUnknown if unknown else Unavailable)(reason) from None
+
+    def _add_connection(self) -> AbstractConnection:
+        self._connections.append(self._pool.make_connection())
+        return self._connections[-1]
+
+    async def _make_ready(self, connection: AbstractConnection) -> None:
+        with suppress(*_FAILURES):
+            if connection.is_connected and not await connection.can_read():
+                return
+        try:
+            await self._pool.ensure_connection(connection)
+        except BaseException:
+            await connection.disconnect(nowait=True)  # It may be connected, and not yet known to be the right Redis.
+            raise
 
     async def _greet(self, connection: AbstractConnection) -> None:
         await connection.on_connect()

@@ -11,6 +11,7 @@ from warmside.hosting.tasks import Tasks
 from warmside.v1.entry_pb2 import TIER_REDIS
 from warmside.v1.link_pb2 import ContendRequest, Standing
 from warmside_server.redis.primary import Primaries, Script
+from warmside_server.redis.sharing import Row, SharedCalls
 from warmside_server.store import Expiry, Put, Stored, standing
 
 LAYOUT_VERSION = 1
@@ -30,6 +31,7 @@ class RedisStore:
         self.primary = primary
         self.prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
         self._sweeps = Tasks()
+        self._shared = SharedCalls(self._run_rows)
 
     async def aclose(self) -> None:
         await self._sweeps.cancel()
@@ -43,16 +45,11 @@ class RedisStore:
         return [_stored(result) if len(result) > 1 else None for result in results]
 
     async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
-        arguments: list[Any] = []
-        for put in puts:
-            arguments += [put.key, put.version, put.record, _joined(put.tags), *_expiry(put.expiry), put.stale_for]
-            arguments += [
-                "" if required is None else required for required in (put.required_version, put.required_claim)
-            ]
-        return [_stored(result) for result in await self._run(namespace, "put", *arguments, fence=fence)]
+        rows, size = list(map(_row, puts)), sum(len(put.record) for put in puts)
+        return list(map(_stored, await self._shared.run(namespace, "put", rows, size, fence)))
 
     async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
-        return list(map(int, await self._run(namespace, "delete", *keys, fence=fence)))
+        return list(map(int, await self._shared.run(namespace, "delete", [[key] for key in keys], 0, fence)))
 
     async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, fence: float) -> list[int]:
         return list(map(int, await self._run(namespace, "touch", *_expiry(expiry), *keys, fence=fence)))
@@ -116,6 +113,9 @@ class RedisStore:
             while await self._run(namespace, "sweep", name):
                 pass
 
+    async def _run_rows(self, namespace: str, operation: str, rows: list[Row], fence: float) -> Any:
+        return await self._run(namespace, operation, *chain.from_iterable(rows), fence=fence)
+
     async def _run(self, namespace: str, operation: str, *arguments: Any, fence: float = 0) -> Any:
         script = _GROWING if operation in ("put", "claim") else _SHRINKING
         prefix = f"{self.prefix}{{{namespace}}}:".encode()
@@ -124,6 +124,11 @@ class RedisStore:
         if result is None:
             raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
         return result
+
+
+def _row(put: Put) -> Row:
+    required = ("" if each is None else each for each in (put.required_version, put.required_claim))
+    return put.key, put.version, put.record, _joined(put.tags), *_expiry(put.expiry), put.stale_for, *required
 
 
 def _joined(tags: Iterable[str]) -> bytes:

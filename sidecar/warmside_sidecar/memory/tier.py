@@ -3,19 +3,24 @@
 import asyncio
 import mmap
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
+from warmside.hosting.values_service import Hits
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
 from warmside.wire.clock import now
+from warmside.wire.finder import finder
 from warmside.wire.table import COMPUTATION, RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
 from warmside_sidecar.memory.eviction import POLICIES, zeros
+from warmside_sidecar.memory.replies import encode_hits
 from warmside_sidecar.memory.stamps import StampsFile
 from warmside_sidecar.memory.table import Table
 from warmside_sidecar.memory.validity import UNCONFIRMED, Validity
 
 _TIDY_ENTRIES = 5000
+_FINDERS = 256
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +50,7 @@ class MemoryTier:
         self.on_evicted: Callable[[str, str, int], object] = lambda namespace, key, registration: None
         self.on_durable_hits: Callable[[str, str, int], object] = lambda namespace, key, hits: None
         self._table = Table(table, layout)
+        self._finder = lru_cache(_FINDERS)(partial(finder, table, layout, memoryview(stamps).cast("d"), lane=None))
         self._policy = POLICIES[eviction](layout.entries, self.stamps, now)
         self._groups: dict[str, _Group] = {}
         self._group_of: list[_Group | None] = [None] * layout.entries
@@ -64,15 +70,11 @@ class MemoryTier:
 
     def hit(self, namespace: str, key: str) -> Entry | None:
         """The entry, if it may be served now."""
-        if not self.validity.has_lease() or not (found := self._find(namespace, key)):
-            return None
-        number, record = found
-        expiry, mark = RECORD.unpack_from(record)[:2]
-        entry, time = details_of(record, key), now()
-        if time >= expiry or mark != self.validity.mark(namespace, entry.tags):
-            return None
-        self.stamps.stamp(number, time)
-        return _with_value(entry, record)
+        record = self._finder(namespace)(key)
+        return _with_value(details_of(record, key), record) if record else None
+
+    def hits(self, namespace: str, keys: Iterable[str]) -> Hits:
+        return encode_hits(self._finder(namespace), namespace, keys)
 
     def recall(self, namespace: str, key: str) -> Entry | None:
         """The entry, confirmed or not."""
@@ -190,10 +192,11 @@ class MemoryTier:
 
 def _details(entry: Entry) -> bytes:
     """All of an entry that the record does not hold in another form."""
-    fields = {field.name: value for field, value in entry.ListFields()}
-    return Entry(
-        **{name: fields[name] for name in fields.keys() - {"key", "value", "source", "computation"}}
-    ).SerializeToString()
+    details = Entry()
+    details.CopyFrom(entry)
+    for field in ("key", "value", "source", "computation"):
+        details.ClearField(field)
+    return details.SerializeToString()
 
 
 def _with_value(entry: Entry, record: bytes) -> Entry:

@@ -17,6 +17,7 @@ PUBLIC_SERVICES = tuple(
     f"warmside.v1.{name}Service"
     for name in (
         "Value",
+        "Pipeline",
         "Compute",
         "Namespace",
         "File",

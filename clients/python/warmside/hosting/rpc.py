@@ -1,12 +1,14 @@
 """Turns Warmside's errors into gRPC statuses at the edge of a handler."""
 
 import functools
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Container
 from contextlib import aclosing
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
 import grpc
+from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.message_factory import GetMessageClass
 
 from warmside.errors import Error
 from warmside.hosting.bounds import Bound
@@ -22,6 +24,17 @@ _streams = Bound(20_000, "open streams")
 def seconds_left() -> float | None:
     """Until the deadline of the unary call that is being served, if it has one."""
     return _serving.get().time_remaining()
+
+
+def add_service(server: grpc.aio.Server, service: ServiceDescriptor, servicer: object, encoded: Container[str]) -> None:
+    """As the generated function would, but the `encoded` methods answer with bytes. No method takes a stream."""
+    handlers = {}
+    for method in service.methods:
+        make = grpc.unary_stream_rpc_method_handler if method.server_streaming else grpc.unary_unary_rpc_method_handler
+        request, response = GetMessageClass(method.input_type), GetMessageClass(method.output_type)
+        serialize = None if method.name in encoded else response.SerializeToString
+        handlers[method.name] = make(getattr(servicer, method.name), request.FromString, serialize)
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service.full_name, handlers)])
 
 
 async def abort(context: Context, error: Error) -> NoReturn:

@@ -4,13 +4,14 @@ from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
 from typing import NamedTuple, Protocol
 
+import grpc
+
 from warmside.errors import InvalidArgument
-from warmside.hosting.rpc import seconds_left, streaming, unary
+from warmside.hosting.rpc import add_service, seconds_left, streaming, unary
 from warmside.hosting.tally import MISS, ReadTally
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import Entry, Item
-from warmside.v1.values_pb2_grpc import ValueServiceServicer
+from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry, Item
 from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
@@ -18,6 +19,8 @@ from warmside.wire.limits import check_batch, check_key, check_keys, check_names
 
 _DEFAULT_MOST_USED = 10
 _NO_TIME = 1e-9
+MOST_HIT_BYTES = 8 * limits.MIB
+"""With this much from memory, the other keys are deferred. Below it, a reply has room for a full batch beside it."""
 
 
 class Reading(NamedTuple):
@@ -31,6 +34,16 @@ class Reading(NamedTuple):
         return cls(entries, [key for key, got in zip(request.keys, response.results, strict=True) if got.deferred])
 
 
+class Hits(NamedTuple):
+    """What memory had of some keys."""
+
+    encoded: bytes
+    """A GetManyResponse with their entries. With one, it is a GetResponse as well."""
+    found: int
+    computations: Sequence[Computation]
+    others: Sequence[str]
+
+
 class _Write(Protocol):
     namespace: str
     fencing_token: int
@@ -38,6 +51,9 @@ class _Write(Protocol):
 
 class ValueBackend(Protocol):
     """Gets only checked arguments, with their defaults filled in."""
+
+    def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
+        """These keys alone are unchecked, for one that is found is sound."""
 
     async def read(self, namespace: str, keys: Sequence[str]) -> Reading: ...
 
@@ -107,53 +123,76 @@ def page_size(asked: int, default: int) -> int:
     return asked or default
 
 
-class ValueService(ValueServiceServicer):
+class ValueService:
     def __init__(self, backend: ValueBackend, reads: ReadTally) -> None:
         self._backend = backend
         self._reads = reads
 
-    @unary
-    async def Get(self, request: pb.GetRequest) -> pb.GetResponse:
+    def add_to(self, server: grpc.aio.Server) -> None:
+        add_service(server, pb.DESCRIPTOR.services_by_name["ValueService"], self, encoded=("Get", "GetMany"))
+
+    def hit(self, request: pb.GetRequest) -> bytes:
+        """A GetResponse from memory, or nothing."""
+        try:
+            return self._hits(check_namespace(request.namespace), [request.key]).encoded
+        except InvalidArgument:
+            return b""
+
+    async def get(self, request: pb.GetRequest) -> pb.GetResponse:
         entries, _ = await self._read(check_namespace(request.namespace), [check_key(request.key)])
         return pb.GetResponse(entry=entries[0] if entries else None)
 
+    async def set(self, request: pb.SetRequest, patience: float | None) -> pb.SetResponse:
+        response = await self._commit(request, link.OPERATION_SET, [_item(request.key, request)], patience)
+        return _set_result(response.outcomes[0])
+
+    async def delete(self, request: pb.DeleteRequest, patience: float | None) -> pb.DeleteResponse:
+        response = await self._commit(request, link.OPERATION_DELETE, [Item(key=request.key)], patience)
+        return pb.DeleteResponse(deleted=response.outcomes[0].applied)
+
     @unary
-    async def GetMany(self, request: pb.GetManyRequest) -> pb.GetManyResponse:
-        namespace, keys = check_namespace(request.namespace), distinct_keys(request.keys)
-        read = self._backend.peek if request.peek else self._read
-        entries, deferred = await read(namespace, keys) if keys else ([], [])
-        return pb.GetManyResponse(entries=entries, deferred_keys=deferred)
+    async def Get(self, request: pb.GetRequest) -> bytes:
+        return self.hit(request) or (await self.get(request)).SerializeToString()
+
+    @unary
+    async def GetMany(self, request: pb.GetManyRequest) -> bytes:
+        check_batch(request.keys)
+        namespace, keys = check_namespace(request.namespace), list(dict.fromkeys(request.keys))
+        hits = Hits(b"", 0, (), keys) if request.peek else self._hits(namespace, keys)
+        others = check_keys(hits.others)
+        if not others or len(hits.encoded) >= MOST_HIT_BYTES:
+            return hits.encoded + pb.GetManyResponse(deferred_keys=others).SerializeToString()
+        entries, deferred = await (self._backend.peek if request.peek else self._read)(namespace, others)
+        return hits.encoded + pb.GetManyResponse(entries=entries, deferred_keys=deferred).SerializeToString()
 
     @unary
     async def Set(self, request: pb.SetRequest) -> pb.SetResponse:
-        response = await self._commit(request, link.OPERATION_SET, [_item(request.key, request)])
-        return _set_result(response.outcomes[0])
+        return await self.set(request, seconds_left())
 
     @unary
     async def SetMany(self, request: pb.SetManyRequest) -> pb.SetManyResponse:
-        response = await self._commit(request, link.OPERATION_SET, request.items)
+        response = await self._commit(request, link.OPERATION_SET, request.items, seconds_left())
         return pb.SetManyResponse(results=map(_set_result, response.outcomes))
 
     @unary
     async def Delete(self, request: pb.DeleteRequest) -> pb.DeleteResponse:
-        response = await self._commit(request, link.OPERATION_DELETE, [Item(key=request.key)])
-        return pb.DeleteResponse(deleted=response.outcomes[0].applied)
+        return await self.delete(request, seconds_left())
 
     @unary
     async def DeleteMany(self, request: pb.DeleteManyRequest) -> pb.DeleteManyResponse:
         items = [Item(key=key) for key in distinct_keys(request.keys)]
-        response = await self._commit(request, link.OPERATION_DELETE, items)
+        response = await self._commit(request, link.OPERATION_DELETE, items, seconds_left())
         return pb.DeleteManyResponse(deleted=sum(outcome.applied for outcome in response.outcomes))
 
     @unary
     async def Touch(self, request: pb.TouchRequest) -> pb.TouchResponse:
-        response = await self._commit(request, link.OPERATION_TOUCH, [_item(request.key, request)])
+        response = await self._commit(request, link.OPERATION_TOUCH, [_item(request.key, request)], seconds_left())
         return pb.TouchResponse(touched=response.outcomes[0].applied)
 
     @unary
     async def TouchMany(self, request: pb.TouchManyRequest) -> pb.TouchManyResponse:
         items = [_item(key, request) for key in distinct_keys(request.keys)]
-        response = await self._commit(request, link.OPERATION_TOUCH, items)
+        response = await self._commit(request, link.OPERATION_TOUCH, items, seconds_left())
         return pb.TouchManyResponse(touched=sum(outcome.applied for outcome in response.outcomes))
 
     @unary
@@ -161,12 +200,12 @@ class ValueService(ValueServiceServicer):
         if not request.tags:
             raise InvalidArgument("name a tag to invalidate")
         items = [Item(key=tag) for tag in distinct_keys(request.tags, "tag")]
-        await self._commit(request, link.OPERATION_INVALIDATE, items)
+        await self._commit(request, link.OPERATION_INVALIDATE, items, seconds_left())
         return pb.InvalidateResponse()
 
     @unary
     async def Clear(self, request: pb.ClearRequest) -> pb.ClearResponse:
-        response = await self._commit(request, link.OPERATION_CLEAR, [])
+        response = await self._commit(request, link.OPERATION_CLEAR, [], seconds_left())
         return pb.ClearResponse(cleared=response.cleared)
 
     @unary
@@ -195,6 +234,16 @@ class ValueService(ValueServiceServicer):
     async def GetStats(self, request: pb.GetStatsRequest) -> pb.GetStatsResponse:
         return await self._backend.stats(check_namespace(request.namespace))
 
+    def _hits(self, namespace: str, keys: Sequence[str]) -> Hits:
+        began, hits = now(), self._backend.from_memory(namespace, keys)
+        if hits.found:
+            self._reads.count(namespace, TIER_MEMORY, hits.found)
+            for computation in hits.computations:
+                self._reads.save(namespace, 1, computation.seconds, computation.cost)
+            if not hits.others:
+                self._reads.timings[TIER_MEMORY].observe(now() - began)
+        return hits
+
     async def _read(self, namespace: str, keys: list[str]) -> Reading:
         began, reading = now(), await self._backend.read(namespace, keys)
         for entry in reading.entries:
@@ -205,12 +254,12 @@ class ValueService(ValueServiceServicer):
         return reading
 
     async def _commit(
-        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Item]
+        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Item], patience: float | None
     ) -> link.CommitResponse:
         request = link.CommitRequest(
             namespace=write.namespace, operation=operation, items=items, fencing_token=write.fencing_token
         )
         check_commit(request)
-        if (left := seconds_left()) is not None:
-            request.patience = max(left, _NO_TIME)
+        if patience is not None:
+            request.patience = max(patience, _NO_TIME)
         return await self._backend.write(request)

@@ -1,0 +1,128 @@
+"""PipelineService: ValueService's calls, many at a time on one stream."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator
+
+import grpc
+
+from warmside.errors import Error, InvalidArgument, OutcomeUnknown
+from warmside.hosting.bounds import Bound
+from warmside.hosting.outbox import Outbox
+from warmside.hosting.rpc import streaming
+from warmside.hosting.tally import ReadTally
+from warmside.hosting.tasks import Tasks
+from warmside.hosting.values_service import ValueBackend, ValueService
+from warmside.v1 import pipeline_pb2 as pb
+from warmside.v1.pipeline_pb2_grpc import PipelineServiceServicer, add_PipelineServiceServicer_to_server
+from warmside.wire import status
+from warmside.wire.clock import now
+from warmside.wire.durations import seconds_in
+from warmside.wire.limits import MAX_BATCH_KEYS, MIB
+
+log = logging.getLogger(__name__)
+
+_MOST_UNANSWERED = 1024
+_MOST_UNSENT_BYTES = 8 * MIB
+_FIRST_GUESS, _SMALLEST_GUESS = MIB, MIB // 16
+"""A read that is under way counts as an unsent answer, about as large as the latest ones."""
+
+
+def add_values(server: grpc.aio.Server, backend: ValueBackend, reads: ReadTally) -> None:
+    """Offer the backend's values, both call by call and in a pipeline."""
+    values = ValueService(backend, reads)
+    values.add_to(server)
+    add_PipelineServiceServicer_to_server(PipelineService(values), server)
+
+
+class PipelineService(PipelineServiceServicer):
+    def __init__(self, values: ValueService) -> None:
+        self._values = values
+        self._under_way = Bound(10_000, "pipelined calls")
+
+    @streaming
+    async def Pipeline(self, frames: AsyncIterator[pb.PipelineRequest]) -> AsyncGenerator[pb.PipelineResponse, None]:
+        pipeline = _Pipeline(self._values, self._under_way)
+        listener = asyncio.create_task(pipeline.listen(frames))
+        try:
+            async for answers in pipeline.outbox.frames():
+                yield pb.PipelineResponse(answers=answers)
+                pipeline.note_sent(len(answers))
+            await listener
+        finally:
+            listener.cancel()
+            await pipeline.tasks.cancel()
+
+
+class _Pipeline:
+    def __init__(self, values: ValueService, under_way: Bound) -> None:
+        self._values = values
+        self._under_way = under_way
+        self._unanswered = 0
+        self._reads, self._guessed_bytes = 0, _FIRST_GUESS
+        self._some_sent = asyncio.Event()
+        self.outbox: Outbox[pb.PipelineAnswer] = Outbox()
+        self.tasks = Tasks()
+
+    def note_sent(self, answers: int) -> None:
+        self._unanswered -= answers
+        self._some_sent.set()
+
+    async def listen(self, frames: AsyncIterator[pb.PipelineRequest]) -> None:
+        try:
+            async for frame in frames:
+                if len(frame.calls) > MAX_BATCH_KEYS:
+                    raise InvalidArgument(f"a request has at most {MAX_BATCH_KEYS:,} calls, not {len(frame.calls):,}")
+                arrived = now()
+                for call in frame.calls:
+                    while self._is_full():
+                        await self._until_some_are_sent()
+                    self._unanswered += 1
+                    self._begin(call, arrived)
+            while self._unanswered:
+                await self._until_some_are_sent()
+        finally:
+            self.outbox.close()
+
+    def _is_full(self) -> bool:
+        owed = self.outbox.bytes + self._reads * self._guessed_bytes
+        return self._unanswered >= _MOST_UNANSWERED or owed >= _MOST_UNSENT_BYTES
+
+    async def _until_some_are_sent(self) -> None:
+        self._some_sent.clear()
+        await self._some_sent.wait()
+
+    def _begin(self, call: pb.PipelineCall, arrived: float) -> None:
+        if call.HasField("get") and (hit := self._values.hit(call.get)):
+            answer = pb.PipelineAnswer(id=call.id)
+            answer.get.MergeFromString(hit)
+            self.outbox.put(answer, len(hit))
+        else:
+            self._reads += call.HasField("get")
+            self.tasks.start(self._answer(call, arrived))
+
+    async def _answer(self, call: pb.PipelineCall, arrived: float) -> None:
+        try:
+            with self._under_way:
+                answer = await self._work(call, arrived)
+        except Error as error:
+            answer = pb.PipelineAnswer(failure=status.to_failure(error))
+        except Exception:
+            log.exception("a pipelined call failed")
+            answer = pb.PipelineAnswer(failure=status.to_failure(OutcomeUnknown("the call failed; see the log")))
+        answer.id = call.id
+        self.outbox.put(answer, size := answer.ByteSize())
+        if call.HasField("get"):
+            self._reads -= 1
+            self._guessed_bytes = max(size, self._guessed_bytes // 2, _SMALLEST_GUESS)
+
+    async def _work(self, call: pb.PipelineCall, arrived: float) -> pb.PipelineAnswer:
+        patience = arrived + seconds_in(call.timeout) - now() if call.HasField("timeout") else None
+        match call.WhichOneof("kind"):
+            case "get":
+                return pb.PipelineAnswer(get=await self._values.get(call.get))
+            case "set":
+                return pb.PipelineAnswer(set=await self._values.set(call.set, patience))
+            case "delete":
+                return pb.PipelineAnswer(delete=await self._values.delete(call.delete, patience))
+        raise InvalidArgument("a call is one of get, set and delete")
