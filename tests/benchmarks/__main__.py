@@ -1,37 +1,85 @@
-"""`make bench`: Warmside beside its peers, in one run. docs/benchmarks.md explains the rows.
+"""`make bench`: Warmside beside its peers, in one run. docs/benchmarks.md has the method, and gets the figures."""
 
-Name some of the parts to run only those.
-"""
-
+import argparse
 import importlib
+import os
+import platform
 import sys
 import tempfile
+import time
 from contextlib import redirect_stdout
 from io import StringIO
 from pathlib import Path
 
+import grpc
 import pytest
 
+from tests.benchmarks import chart, page
 from tests.benchmarks.report import Score, table_of
+from tests.benchmarks.timing import Timings
 from tests.support.fleet import Fleet
 from warmside_cli.local.engines import Postgres
 
+WITH_TARGETS = (
+    *("hits", "calls", "throughput", "replay", "hit_ratio"),
+    *("ssd", "cold", "memory", "growth", "file_growth", "start"),
+)
+ON_REQUEST = ("streams", "zipf", "ledger", "scale")
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
+    parts = (*WITH_TARGETS, *ON_REQUEST)
+    parser.add_argument("parts", nargs="*", help=f"run only these, and leave the docs alone: {', '.join(parts)}")
+    parser.add_argument("--trace", action="append", type=Path, help="a file of xz-compressed big-endian int32 keys")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.parts if name not in parts]:
+        parser.error(f"there is no part {unknown[0]!r}; there are {', '.join(parts)}")
+    if missing := [path for path in arguments.trace or () if not path.is_file()]:
+        parser.error(f"there is no file {missing[0]}")
+    return arguments
+
+
+def run_part(name, postgres):
+    """Its tables and scores, or None if it lacks a program or its data."""
+    began = time.monotonic()
+    try:
+        with redirect_stdout(StringIO()), Fleet(postgres) as fleet:
+            found = list(importlib.import_module(f"tests.benchmarks.parts.{name}").run(fleet))
+    except pytest.skip.Exception as missing:
+        print(f"\nSkipped {name}: {missing}", flush=True)
+        return None
+    print(f"\n{name}, {time.monotonic() - began:.0f} s\n\n{tables_in(found)}", flush=True)
+    return found
+
+
+def tables_in(found):
+    return "\n\n".join(str(each) for each in found if not isinstance(each, Score))
+
 
 def main():
+    arguments = parse_arguments()
+    if arguments.trace:
+        os.environ["BENCH_TRACES"] = os.pathsep.join(map(str, arguments.trace))
+    machine = (
+        f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, grpcio {grpc.__version__}"
+    )
+    print(machine)
     with tempfile.TemporaryDirectory(prefix="warmside-") as folder:
         postgres = Postgres(Path(folder, "postgres"))
         postgres.start()
         try:
-            for name in sys.argv[1:]:
-                try:
-                    with redirect_stdout(StringIO()), Fleet(postgres) as fleet:
-                        found = list(importlib.import_module(f"tests.benchmarks.parts.{name}").run(fleet))
-                except pytest.skip.Exception as missing:
-                    found = [f"Skipped {name}: {missing}"]
-                scores = [each for each in found if isinstance(each, Score)]
-                print(*(each for each in found if each not in scores), table_of(scores), sep="\n\n", flush=True)
+            results = {name: run_part(name, postgres) for name in arguments.parts or WITH_TARGETS}
         finally:
             postgres.stop()
+    everything = [each for found in results.values() for each in found or ()]
+    targets = table_of(each for each in everything if isinstance(each, Score))
+    print(f"\n{targets}")
+    if not arguments.parts:
+        blocks = {name: tables_in(found) if found else "Skipped in this run." for name, found in results.items()}
+        page.write(blocks | {"targets": f"One run on {machine}.\n\n{targets}"})
+        page.CHART.write_text(chart.draw([each for each in everything if isinstance(each, Timings)]))
+        print(f"\nWritten to {page.PAGE} and {page.CHART}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What a part of the benchmark yields: tables of figures, and scores against their targets."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -16,7 +17,9 @@ class Score:
     @property
     def margin(self):
         """1 is just on target, and more is better."""
-        return self.measured / self.at_least if self.at_least else self.at_most / max(self.measured, 1e-9)
+        if self.at_least:
+            return self.measured / self.at_least
+        return self.at_most / self.measured if self.measured > 0 else math.inf
 
     def shown(self, number):
         return f"{float(f'{number:.3g}'):,g}{'' if len(self.unit) == 1 else ' '}{self.unit}".strip()

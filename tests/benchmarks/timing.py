@@ -19,6 +19,7 @@ class Case:
     """Runs before each round, untimed, with the round's keys."""
     loop: asyncio.AbstractEventLoop | None = None
     """With one, `work` is awaited in it."""
+    is_peer: bool = False
     microseconds: list[float] = field(default_factory=list)
 
     @property
@@ -68,5 +69,13 @@ def median_rates(works, rounds):
     return [statistics.median(each) for each in zip(*rates, strict=True)]
 
 
-def timings_table(title, cases):
-    return table((title, "p50 (µs)", "p99 (µs)"), [(c.name, f"{c.p50:,.1f}", f"{c.p99:,.1f}") for c in cases])
+@dataclass
+class Timings:
+    """Cases that make a table, and a part of the chart."""
+
+    title: str
+    cases: list[Case]
+
+    def __str__(self):
+        rows = [(case.name, f"{case.p50:,.1f}", f"{case.p99:,.1f}") for case in self.cases]
+        return table((self.title, "p50 (µs)", "p99 (µs)"), rows)

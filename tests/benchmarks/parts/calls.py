@@ -6,7 +6,7 @@ import grpc
 
 from tests.benchmarks import floor
 from tests.benchmarks.report import Score
-from tests.benchmarks.timing import Case, measure, timings_table
+from tests.benchmarks.timing import Case, Timings, measure
 from tests.benchmarks.workload import BYTES, JSON, KEYS
 from warmside.v1.values_pb2 import GetManyRequest, GetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
@@ -22,7 +22,7 @@ def run(fleet):
     empty = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(f"unix:{floor.start(fleet)}")))
     batches = {key: [KEYS[at - offset] for offset in range(100)] for at, key in enumerate(KEYS)}
     cases = nothing, hit, batch, read, _, write, *_ = [
-        Case("The floor", partial(_get, empty), lambda key: _Reply([floor.VALUE]), _CALLS),
+        Case("The floor", partial(_get, empty), lambda key: _Reply([floor.VALUE]), _CALLS, is_peer=True),
         Case("gRPC hit", partial(_get, stub), lambda key: _Reply([BYTES[key]]), _CALLS),
         Case(
             "gRPC batch of 100 hits",
@@ -40,7 +40,7 @@ def run(fleet):
     for namespace, tier in (("default", "memory"), ("read", "redis"), ("read-json", "redis")):
         stats = sidecar.client(namespace).stats()
         assert stats.tiers[tier].hits == stats.total_requests, f"not every read came from {tier}"
-    yield timings_table("One call, 1 KiB a value", cases)
+    yield Timings("One call, 1 KiB a value", cases)
     yield Score("gRPC hit: time against the floor", hit.p50 / nothing.p50, at_most=1.2)
     yield Score("gRPC batch of 100 hits: time against the floor", batch.p50 / nothing.p50, at_most=2)
     yield Score("Read from Redis: time against the floor", read.p50 / nothing.p50, at_most=2.5)

@@ -12,7 +12,7 @@ import diskcache
 import redis.asyncio
 
 from tests.benchmarks.report import Score, table
-from tests.benchmarks.timing import Case, measure, median_rates, timings_table
+from tests.benchmarks.timing import Case, Timings, measure, median_rates
 from tests.benchmarks.workload import BYTES, JSON, JSON_TEXTS, KEYS
 from tests.support.waiting import until
 from warmside import AsyncClient, Client
@@ -28,8 +28,8 @@ def run(fleet):
     for namespace in ("bytes", "json"):
         stats = sidecar.client(namespace).stats()
         assert stats.tiers["memory"].hits == stats.total_requests, "not every read was a memory hit"
-    yield timings_table("A hit, 1 KiB of bytes", [*of_bytes, memoized])
-    yield timings_table("A hit, 1 KiB of JSON", of_json)
+    yield Timings("A hit, 1 KiB of bytes", [*of_bytes, memoized])
+    yield Timings("A hit, 1 KiB of JSON", of_json)
 
     ours, ours_async, from_redis, _, from_disk, from_cashews = of_bytes
     for kind, hit in (("Sync", ours), ("Async", ours_async)):
@@ -56,13 +56,14 @@ def _cases(fleet, sidecar, loop, namespace, values, in_redis, parse):
     async def parsed(key):
         return parse(await plain_async.get(key))
 
+    peer = partial(Case, is_peer=True)
     return [
         Case("Warmside `Client`", ours.get, values.get, 1000),
         Case("Warmside `AsyncClient`", ours_async.get, values.get, 1000, loop=loop),
-        Case("redis-py on loopback", (lambda key: parse(plain.get(key))) if parse else plain.get, values.get, 200),
-        Case("redis-py on loopback, async", parsed if parse else plain_async.get, values.get, 100, loop=loop),
-        Case("DiskCache", disk.get, values.get, 500),
-        Case("cashews, client-side", client_side.get, values.get, 500, loop=loop),
+        peer("redis-py on loopback", (lambda key: parse(plain.get(key))) if parse else plain.get, values.get, 200),
+        peer("redis-py on loopback, async", parsed if parse else plain_async.get, values.get, 100, loop=loop),
+        peer("DiskCache", disk.get, values.get, 500),
+        peer("cashews, client-side", client_side.get, values.get, 500, loop=loop),
     ]
 
 

@@ -63,16 +63,20 @@ def run(fleet):
         "`run_once`, a replay": (once, bare_once, RESPONSE),
         "`increment`": (lambda key: cache.increment(key) > 0, lambda key: sql(COUNT, key) > 0, True),
     }
-    cases = {name: [Case(name, work, lambda _, answer=expected: answer, 20) for work in works] for name, (*works, expected) in pairs.items()}
+    cases = {
+        name: [Case(name, work, lambda _, answer=expected: answer, 20) for work in works]
+        for name, (*works, expected) in pairs.items()
+    }
     measure([case for pair in cases.values() for case in pair], [f"key:{number}" for number in range(20)], rounds=40)
     rows = [
         (name, *(f"{case.p50 / 1000:.2f}, {case.p99 / 1000:.2f}" for case in pair), f"{pair[0].p50 / pair[1].p50:.1f}")
         for name, pair in cases.items()
     ]
     yield table(("Round trips", "Warmside: p50, p99 (ms)", "Bare SQL: p50, p99 (ms)", "Ratio of medians"), rows)
+    yield from _upload(fleet)
 
 
-def upload(fleet):
+def _upload(fleet):
     server = fleet.server(lease=3)
     sidecar = fleet.sidecar(server)
     processes = [psutil.Process(pid) for pid in (None, sidecar.child.process.pid, server.child.process.pid)]

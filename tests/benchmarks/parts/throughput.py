@@ -1,0 +1,159 @@
+"""Many calls at a time: hits from a native client and through the pipeline, and concurrent writes."""
+
+import asyncio
+import itertools
+import queue
+import re
+import statistics
+import subprocess
+import time
+from functools import partial
+
+import grpc
+import uvloop
+
+from tests.benchmarks import floor
+from tests.benchmarks.report import Score, table
+from tests.benchmarks.timing import median_rates
+from tests.benchmarks.workload import BYTES, KEYS
+from tests.support.samba import program
+from warmside import AsyncClient
+from warmside.v1.entry_pb2 import Value
+from warmside.v1.pipeline_pb2 import PipelineCall, PipelineRequest
+from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
+from warmside.v1.values_pb2 import GetRequest, SetRequest
+from warmside.v1.values_pb2_grpc import ValueServiceStub
+from warmside.wire.address import SOCKET_NAME
+
+_AT_ONCE = 64
+_REQUESTS = 2000
+_TURN_SECONDS = 0.4
+_ROUNDS = 7
+
+
+class _Load:
+    """A turn of `work` returns its rate, and the milliseconds that each call took."""
+
+    def __init__(self, name, work):
+        self.name, self._work, self._milliseconds = name, work, []
+
+    def __call__(self):
+        rate, milliseconds = self._work()
+        self._milliseconds += milliseconds
+        return rate
+
+    def row(self, rate):
+        percentiles = statistics.quantiles(self._milliseconds, n=100)
+        return self.name, f"{rate:,.0f}", f"{percentiles[49]:.2f}", f"{percentiles[98]:.2f}"
+
+
+def run(fleet):
+    sidecar = fleet.sidecar(fleet.server(lease=3), memory="64MiB")
+    sidecar.client().set_many(BYTES)
+    loop = fleet.stack.enter_context(asyncio.Runner(loop_factory=uvloop.new_event_loop)).get_loop()
+    writer, pipeline = AsyncClient(sidecar.address, "writes"), PipelineServiceStub(sidecar.channel()).Pipeline
+    fleet.stack.callback(lambda: loop.run_until_complete(writer.close()))
+    check = partial(_check_writes, sidecar.client("writes"))
+    loads = [
+        _Load("h2load, the empty server", _h2load(fleet, floor.start(fleet), floor.VALUE)),
+        _Load("h2load, hits", _h2load(fleet, sidecar.address / SOCKET_NAME, BYTES[KEYS[0]])),
+        _Load("Pipeline, one hit at a time", partial(_pipelined_hits, pipeline, 1)),
+        _Load("Pipeline, hits", partial(_pipelined_hits, pipeline, _AT_ONCE)),
+        _Load("`AsyncClient.set`, one writer", lambda: check(*loop.run_until_complete(_write(writer, 1)))),
+        _Load("`AsyncClient.set`, 64 writers", lambda: check(*loop.run_until_complete(_write(writer, _AT_ONCE)))),
+        _Load("Pipeline, writes", lambda: check(*_pipelined_writes(pipeline))),
+    ]
+    rates = empty, hits, _, _, one_writer, many_writers, _ = median_rates(loads, _ROUNDS)
+    stats = sidecar.client().stats()
+    assert stats.tiers["memory"].hits == stats.total_requests > _ROUNDS * _REQUESTS, "not every read was a memory hit"
+    header = "64 calls at a time, 1 KiB a value", "Calls a second", "p50 (ms)", "p99 (ms)"
+    yield table(header, map(_Load.row, loads, rates))
+    yield Score("gRPC hits a second from h2load, against the empty server", hits / empty, at_least=0.8)
+    yield Score("64 writers' rate, against one's", many_writers / one_writer, at_least=5)
+
+
+def _h2load(fleet, socket, value):
+    """h2load cannot compare bodies. One answer is compared here, and the bytes of all must add up to its length."""
+    request, body, log = GetRequest(key=KEYS[0]), fleet.folder / "request", fleet.folder / "h2load.tsv"
+    body.write_bytes(request.ByteSize().to_bytes(5, "big") + request.SerializeToString())
+    with grpc.insecure_channel(f"unix:{socket}") as channel:
+        answer = ValueServiceStub(channel).Get(request)
+    assert answer.entry.value.data == value
+    command = [program("h2load"), f"-n{_REQUESTS}", "-c4", f"-m{_AT_ONCE // 4}", "-d", body, "--log-file", log]
+    command += ["-H", "content-type: application/grpc", "-H", "te: trailers", "-B", f"unix:{socket}"]
+
+    def turn():
+        log.unlink(missing_ok=True)
+        report = subprocess.check_output([*command, "http://localhost/warmside.v1.ValueService/Get"], text=True)
+        assert f"({_REQUESTS * (5 + answer.ByteSize())}) data" in report, report
+        milliseconds = [int(line.split()[2]) / 1000 for line in log.read_text().splitlines()]
+        return float(re.search(r"([\d.]+) req/s", report)[1]), milliseconds
+
+    return turn
+
+
+def _pipelined(pipeline, at_once, call_for, on_answer):
+    """Keeps `at_once` calls on their way: each frame of answers is followed by one with as many calls."""
+    requests, numbers, sent, milliseconds = queue.SimpleQueue(), itertools.count(), {}, []
+
+    def send(count):
+        fresh = dict.fromkeys(itertools.islice(numbers, count), time.perf_counter())
+        sent.update(fresh)
+        requests.put(PipelineRequest(calls=map(call_for, fresh)))
+
+    began = time.perf_counter()
+    send(at_once)
+    for frame in pipeline(iter(requests.get, None)):
+        for answer in frame.answers:
+            on_answer(answer)
+            milliseconds.append(1000 * (time.perf_counter() - sent.pop(answer.id)))
+        if time.perf_counter() < began + _TURN_SECONDS:
+            send(len(frame.answers))
+        elif not sent:
+            requests.put(None)
+    return len(milliseconds) / (time.perf_counter() - began), milliseconds
+
+
+def _key(number):
+    return KEYS[number % len(KEYS)]
+
+
+def _pipelined_hits(pipeline, at_once):
+    def check(answer):
+        assert answer.get.entry.value.data == BYTES[_key(answer.id)]
+
+    return _pipelined(pipeline, at_once, lambda number: PipelineCall(id=number, get={"key": _key(number)}), check)
+
+
+def _pipelined_writes(pipeline):
+    versions = {}
+
+    def call_for(number):
+        value = Value(data=BYTES[_key(number)])
+        return PipelineCall(id=number, set=SetRequest(namespace="writes", key=_key(number), value=value))
+
+    def note(answer):
+        assert answer.set.stored
+        versions[_key(answer.id)] = answer.set.version
+
+    return versions, *_pipelined(pipeline, _AT_ONCE, call_for, note)
+
+
+async def _write(cache, writers):
+    versions, milliseconds, began = {}, [], time.perf_counter()
+
+    async def keep_writing(own_keys):
+        for key in itertools.cycle(own_keys):
+            if (started := time.perf_counter()) > began + _TURN_SECONDS:
+                return
+            versions[key] = await cache.set(key, BYTES[key])
+            milliseconds.append(1000 * (time.perf_counter() - started))
+
+    await asyncio.gather(*(keep_writing(KEYS[first::writers]) for first in range(writers)))
+    return versions, len(milliseconds) / (time.perf_counter() - began), milliseconds
+
+
+def _check_writes(reader, versions, *figures):
+    stored = {key: (entry.version, entry.value) for key, entry in reader.get_entries(versions).items()}
+    assert stored == {key: (version, BYTES[key]) for key, version in versions.items()}
+    return figures
