@@ -3,29 +3,14 @@
 import io
 import os
 import sys
-from importlib.metadata import version
 from typing import Annotated, NoReturn
 
 import typer
 
 import warmside
-from warmside_cli import (
-    counters,
-    doctor,
-    events,
-    files,
-    locks,
-    namespaces,
-    objects,
-    once,
-    server_command,
-    services,
-    status,
-    tooling,
-    transfer,
-    values,
-)
-from warmside_cli.output import printable
+from warmside_cli import importing, server_command, services
+from warmside_cli.local import standby
+from warmside_cli.service_options import needing
 
 NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED = 1, 2, 3, 4, 130
 _EXIT_CODES = {
@@ -35,39 +20,65 @@ _EXIT_CODES = {
     warmside.Error: REFUSED,
 }
 
-app = typer.Typer(
-    help="A cache with a sidecar on every host: hits at shared-memory speed that are never stale.",
-    epilog="Exit codes: 0 done, 1 not found or not stored, 2 bad input, 3 unavailable, 4 refused.",
-    context_settings={"help_option_names": ["-h", "--help"]},
-    add_completion=False,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-)
-for group in (
-    services.app,
-    server_command.app,
-    status.app,
-    doctor.app,
-    values.app,
-    transfer.app,
-    files.app,
-    events.app,
-    tooling.app,
-):
-    app.add_typer(group)
-app.add_typer(namespaces.app, name="namespace")
-files.inquiries.add_typer(objects.app)
-app.add_typer(files.inquiries, name="files")
-app.add_typer(locks.app, name="lock")
-app.add_typer(once.app, name="once")
-app.add_typer(counters.app, name="counter")
+_SERVICES = ("up", "server", "sidecar")
 
 
-@app.callback(invoke_without_command=True)
+def _commands(*, services_only: bool = False) -> typer.Typer:
+    app = typer.Typer(
+        help="A cache with a sidecar on every host: hits at shared-memory speed that are never stale.",
+        epilog="Exit codes: 0 done, 1 not found or not stored, 2 bad input, 3 unavailable, 4 refused.",
+        context_settings={"help_option_names": ["-h", "--help"]},
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )
+    app.callback(invoke_without_command=True)(_top_level)
+    app.add_typer(services.app)
+    app.add_typer(server_command.app)
+    if not services_only:
+        _add_client_commands(app)
+    return app
+
+
+def _add_client_commands(app: typer.Typer) -> None:
+    from warmside_cli import (
+        counters,
+        doctor,
+        events,
+        files,
+        locks,
+        namespaces,
+        objects,
+        once,
+        status,
+        tooling,
+        transfer,
+        values,
+    )
+
+    for group in (status.app, doctor.app, values.app, transfer.app, files.app, events.app, tooling.app):
+        app.add_typer(group)
+    app.add_typer(namespaces.app, name="namespace")
+    files.inquiries.add_typer(objects.app)
+    app.add_typer(files.inquiries, name="files")
+    app.add_typer(locks.app, name="lock")
+    app.add_typer(once.app, name="once")
+    app.add_typer(counters.app, name="counter")
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app` has every command, for tools that inspect them."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _commands()
+
+
 def _top_level(
     context: typer.Context, show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
 ) -> None:
     if show_version or context.invoked_subcommand is None:
+        from importlib.metadata import version
+
         print(f"warmside {version('warmside')}" if show_version else context.get_help())
         raise typer.Exit
 
@@ -76,8 +87,15 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For a locale that lacks some of a key's letters.
     if "_WARMSIDE_COMPLETE" in os.environ:
+        from warmside_cli import tooling
+
         tooling.prepare_completion()
+    command = sys.argv[1] if sys.argv[1:] else ""
+    app = _commands(services_only=command in _SERVICES)
     try:
+        if standby.VARIABLE in os.environ:
+            with needing(command), importing.quickly():
+                standby.wait_for_settings(command)
         code = app(prog_name="warmside", standalone_mode=False)
         sys.stdout.flush()
     except warmside.Error as error:
@@ -95,5 +113,7 @@ def main() -> NoReturn:
 
 
 def _fail(message: str, code: int) -> NoReturn:
+    from warmside_cli.output import printable
+
     print(f"warmside: {printable(message)}", file=sys.stderr)
     sys.exit(code)

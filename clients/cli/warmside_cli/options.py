@@ -1,12 +1,14 @@
 """The options that the client commands share."""
 
 import signal
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from warmside import Client
 from warmside_cli.units import parse_duration
+
+if TYPE_CHECKING:
+    from warmside import Client
 
 
 def setting(flag: str, metavar: str, text: str, *aliases: str, **more: Any) -> Any:
@@ -26,7 +28,9 @@ Fence = Annotated[int | None, typer.Option(metavar="TOKEN", help="Only while thi
 DEFAULT_TIMEOUT = "10s"
 
 
-def connect(address: str | None, timeout: str, namespace: str = "default") -> Client:
+def connect(address: str | None, timeout: str, namespace: str = "default") -> "Client":
+    from warmside import Client  # Servers and sidecars share this module, and need no client.
+
     if hasattr(signal, "SIGPIPE"):  # End quietly before `| head`, as other commands do.
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     return Client(address, namespace, timeout=parse_duration(timeout, "--timeout"))

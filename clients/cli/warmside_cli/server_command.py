@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from warmside import InvalidArgument
+from warmside_cli import importing
 from warmside_cli import security_options as security
 from warmside_cli.options import setting
 from warmside_cli.service_options import (
@@ -99,7 +100,7 @@ def server(
     config: Config = None,
 ) -> None:
     """Run a server, in front of Redis, Postgres and the origin."""
-    with needing("server"):
+    with needing("server"), importing.quickly():
         from warmside.hosting import process
         from warmside_server import doctor
         from warmside_server.app import serving

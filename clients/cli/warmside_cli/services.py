@@ -13,6 +13,7 @@ import typer
 from warmside.wire.address import default_run_dir
 from warmside.wire.credentials import Credentials, check_token
 from warmside.wire.limits import check_key
+from warmside_cli import importing
 from warmside_cli import security_options as security
 from warmside_cli.options import setting
 from warmside_cli.service_options import (
@@ -161,7 +162,7 @@ def sidecar(
     config: Config = None,
 ) -> None:
     """Run this host's sidecar."""
-    with needing("sidecar"):
+    with needing("sidecar"), importing.quickly():
         from warmside.hosting import process
         from warmside.hosting.folders import group_id
         from warmside_sidecar import doctor

@@ -1,11 +1,15 @@
 """A server or a sidecar as a child process."""
 
+import json
+import os
 import re
 import signal
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
+from warmside_cli.local import standby
 from warmside_cli.local.child import Child
 
 
@@ -18,14 +22,12 @@ class Service(Child):
         descriptors: Sequence[int] = (),
         environment: Mapping[str, str] | None = None,
     ) -> None:
-        # As variables, because any user can read a process's arguments.
-        variables = {f"WARMSIDE_{name.upper()}": str(value) for name, value in settings.items() if value is not None}
         super().__init__(
             f"the {role}",
             [sys.executable, "-P", "-m", "warmside_cli", role],
             log,
             orphan_signal=signal.SIGTERM if role == "sidecar" else signal.SIGKILL,  # A sidecar frees its table.
-            environment={**(environment or {}), **variables},
+            environment={**(environment or {}), **_variables(settings)},
             descriptors=descriptors,
             announces=True,
         )
@@ -33,3 +35,29 @@ class Service(Child):
 
     def wait_until_ready(self) -> None:
         self.addresses = dict(re.findall(r"\b(grpc|http)=(\S+)", self.announcement().partition(" run_dir=")[0]))
+
+
+class Standby(Service):
+    """Loads its code at once, and does nothing else until it is given its settings."""
+
+    def __init__(
+        self, role: str, log: Path, descriptors: Sequence[int] = (), environment: Mapping[str, str] | None = None
+    ) -> None:
+        theirs, ours = os.pipe()
+        self._pipe = os.fdopen(ours, "w")
+        with os.fdopen(theirs):
+            variables = {**(environment or {}), standby.VARIABLE: str(theirs)}
+            super().__init__(role, {}, log, [*descriptors, theirs], variables)
+
+    def proceed(self, settings: Mapping[str, object]) -> None:
+        with suppress(BrokenPipeError), self._pipe:  # If it has died, waiting for it says why.
+            json.dump(_variables(settings), self._pipe)
+
+    def kill(self) -> None:
+        self._pipe.close()
+        super().kill()
+
+
+def _variables(settings: Mapping[str, object]) -> dict[str, str]:
+    """Not flags, because any user can read a process's arguments."""
+    return {f"WARMSIDE_{name.upper()}": str(value) for name, value in settings.items() if value is not None}

@@ -15,7 +15,7 @@ from warmside.hosting.ports import bind
 from warmside.wire.address import HostPort, default_run_dir, socket_target
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import Postgres, Valkey, check_installed
-from warmside_cli.local.service import Service
+from warmside_cli.local.service import Service, Standby
 from warmside_sidecar.memory.files import withdraw
 
 FORMAT_VERSION = 1
@@ -37,23 +37,29 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
         for flag, address in ports_of(server, sidecar).items():
             bind(address, flag).close()
 
+        the_server, the_sidecar = (_standing_by(role, data_dir, held, stack) for role in ("server", "sidecar"))
         valkey, postgres = Valkey(data_dir / "valkey", held), Postgres(data_dir / "postgres", held)
         for engine in (valkey, postgres):
             engine.start()
             stack.callback(engine.stop)
 
-        def start(role: str, settings: Mapping[str, object]) -> Service:
-            service = Service(role, settings, data_dir / f"{role}.log", held)
+        def start(service: Standby, settings: Mapping[str, object]) -> None:
             stack.callback(service.stop)
+            service.proceed(settings)
             service.wait_until_ready()
-            return service
 
-        the_server = start("server", {**server, "redis": valkey.url, "postgres": postgres.url(), "connect_timeout": 30})
+        start(the_server, {**server, "redis": valkey.url, "postgres": postgres.url(), "connect_timeout": 30})
         folders = {"run_dir": run_dir, "disk_dir": data_dir / "disk"}
         stack.callback(_free_table, run_dir)
-        the_sidecar = start("sidecar", {**sidecar, **folders, "server": the_server.addresses["grpc"]})
+        start(the_sidecar, {**sidecar, **folders, "server": the_server.addresses["grpc"]})
         print(_welcome(data_dir, run_dir, the_server, the_sidecar), flush=True)
         _supervise([valkey.child, postgres.child, the_server, the_sidecar])
+
+
+def _standing_by(role: str, data_dir: Path, held: list[int], stack: ExitStack) -> Standby:
+    service = Standby(role, data_dir / f"{role}.log", held)
+    stack.callback(service.kill)
+    return service
 
 
 def ports_of(server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> dict[str, HostPort]:

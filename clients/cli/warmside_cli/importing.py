@@ -1,0 +1,33 @@
+"""Makes the imports of a server or a sidecar, which are most of its start, cheaper."""
+
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_AUTHORITIES = "SSL_CERT_FILE"
+
+
+@contextmanager
+def quickly() -> Iterator[None]:
+    """What is imported stays for good, so no collection needs to look through it, now or later."""
+    gc.disable()
+    try:
+        _import_aiohttp()
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _import_aiohttp() -> None:
+    """It would parse every public authority twice, for an HTTP client that neither role uses."""
+    before = os.environ.get(_AUTHORITIES)
+    os.environ[_AUTHORITIES] = os.devnull
+    try:
+        import aiohttp  # noqa: F401
+    finally:
+        if before is None:
+            del os.environ[_AUTHORITIES]
+        else:
+            os.environ[_AUTHORITIES] = before

@@ -1,0 +1,18 @@
+"""Lets a server or a sidecar load its code while what it depends on is still starting."""
+
+import json
+import os
+import sys
+from importlib import import_module
+
+VARIABLE = "_WARMSIDE_STANDBY"
+"""The descriptor of a pipe, through which the rest of the settings will come as variables."""
+
+
+def wait_for_settings(role: str) -> None:
+    import_module(f"warmside_{role}.app")
+    with open(int(os.environ.pop(VARIABLE))) as pipe:
+        variables = pipe.read()
+    if not variables:
+        sys.exit()  # The parent has given up.
+    os.environ.update(json.loads(variables))
