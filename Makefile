@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-deployments test-node node faults soak lint format generate bench release-protos pins
+.PHONY: demo test coverage test-deployments test-node node faults soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
 
+SUITE := --numprocesses 2 --dist loadfile -m "not deployments and not node"
 test: $(VENV)/.tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not deployments and not node" $(ARGS)
+	$(BIN)/pytest $(SUITE) $(ARGS)
+
+coverage: $(VENV)/.tools
+	$(BIN)/python tools/measure_coverage.py $(SUITE) --timeout 300 $(ARGS)
 
 # deploy/, failovers, and the suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
 ENGINES ?= sentinel cluster debian
