@@ -19,6 +19,7 @@ import psutil
 
 from warmside.errors import InvalidArgument
 from warmside.hosting.folders import share
+from warmside_sidecar.disk.census import MOST_COUNTED_AT_START, Census
 
 FORMAT_VERSION = 1
 FILES = "/"
@@ -134,6 +135,7 @@ class DiskIndex:
     def add(self, namespace: str, name: str, expires: float | None, item: int | None = None) -> int:
         self._uses += 1
         self.counts[namespace] += 1
+        self.census.count(namespace, name.encode(), 1)
         query = "INSERT INTO items (id, namespace, name, expires, used) VALUES (?, ?, ?, ?, ?)"
         return self._database.execute(query, (item, namespace, name.encode(), expires, self._uses)).lastrowid or 0
 
@@ -178,7 +180,7 @@ class DiskIndex:
         self.evict("namespace = ?", _DISCARDED)
 
     def remove(self, item: int) -> None:
-        [(namespace, file_bytes)] = self.run("SELECT namespace, file_bytes FROM items WHERE id = ?", item)
+        [(namespace, name, file_bytes)] = self.run("SELECT namespace, name, file_bytes FROM items WHERE id = ?", item)
         if file_bytes:  # The file goes first, so that a crash leaves no bytes that the index has forgotten.
             with suppress(FileNotFoundError):
                 os.truncate(self.file_of(item), 0)  # Or its readers would keep the room taken.
@@ -188,6 +190,7 @@ class DiskIndex:
         self.run("DELETE FROM items WHERE id = ?", item)
         self._file_bytes -= file_bytes
         self.counts[namespace] -= 1
+        self.census.count(namespace, name, -1)
         if not self.counts[namespace]:
             del self.counts[namespace]
 
@@ -214,10 +217,18 @@ class DiskIndex:
         self._items.chmod(0o700)
         share(self._items, self._group, 0o010)
         self._load_totals()
+        self._take_census()
         with self.transaction():
             self.remove_discarded()
             self.make_room(0)  # The budget may be smaller than last time.
         self.evicted.clear()
+
+    def _take_census(self) -> None:
+        self.census = Census()
+        if self.counts.total() <= MOST_COUNTED_AT_START:
+            for namespace, name in self._database.execute("SELECT namespace, name FROM items"):
+                self.census.count(namespace, name, 1)
+            self.census.is_complete = True
 
     def _load_totals(self) -> None:
         [(file_bytes, uses)] = self.run("SELECT total(file_bytes), coalesce(max(used), 0) FROM items")

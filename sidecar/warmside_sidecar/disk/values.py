@@ -13,13 +13,13 @@ from warmside.hosting import records
 from warmside.hosting.tasks import Tasks
 from warmside.v1.entry_pb2 import TIER_DISK, Entry
 from warmside.wire.limits import MAX_BATCH_BYTES, MIB
-from warmside_sidecar.disk.index import DiskIndex, in_pages
+from warmside_sidecar.disk.index import PAGE, DiskIndex, in_pages
 from warmside_sidecar.disk.worker import Disk
 
 _LARGEST_IN_INDEX = 32 * 1024
 _MOST_UNWRITTEN_BYTES = 48 * MIB
 _MOST_UNWRITTEN = 50_000
-_GATHER_SECONDS = 0.01
+_GATHER_SECONDS = 0.1
 _LARGEST_BATCH = 256
 
 Name = tuple[str, str]
@@ -62,7 +62,8 @@ class DiskValues:
         return self._enqueue((namespace, entry.key), _Unwritten(record, time.time() + lifetime))
 
     def drop(self, namespace: str, key: str) -> None:
-        self._enqueue((namespace, key), _REMOVAL)
+        if self.is_unwritten(namespace, key) or self.disk.may_have(namespace, key):
+            self._enqueue((namespace, key), _REMOVAL)
 
     def clear(self, namespace: str) -> None:
         for name in [name for name in self._unwritten if name[0] == namespace]:
@@ -72,6 +73,8 @@ class DiskValues:
     async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
         """Keys for which one reply has no room are left out."""
         unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
+        if not any(unwritten[key] if key in unwritten else self.disk.may_have(namespace, key) for key in keys):
+            return dict.fromkeys(keys)
         read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
         return await self.disk.run(read, dict.fromkeys(keys))
 
@@ -130,23 +133,26 @@ class DiskValues:
 def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
     small = {name: job for name, job in batch.items() if len(job.record) <= _LARGEST_IN_INDEX}
     with index.transaction():
-        for name, job in small.items():
-            if item := _replace(index, name, job):
-                index.run("INSERT INTO records VALUES (?, ?)", item, job.record)
+        for item, record in _replace(index, small):
+            index.run("INSERT INTO records VALUES (?, ?)", item, record)
     for name in batch.keys() - small.keys():
         with index.transaction():
-            if item := _replace(index, name, batch[name]):
-                index.charge(item, in_pages(len(batch[name].record)))
-        if item:
-            index.file_of(item).write_bytes(batch[name].record)
+            for item, record in (added := _replace(index, {name: batch[name]})):
+                index.charge(item, in_pages(len(record)))
+        for item, record in added:
+            index.file_of(item).write_bytes(record)
 
 
-def _replace(index: DiskIndex, name: Name, job: _Unwritten) -> int | None:
-    if old := index.find(*name):
-        index.remove(old)
-    if job.record and index.make_room(in_pages(len(job.record))):
-        return index.add(*name, job.expires)
-    return None
+def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> list[tuple[int, bytes]]:
+    """The new items, with their records. Room is made once for all, for that costs more than a write."""
+    for name in jobs:
+        if old := index.find(*name):
+            index.remove(old)
+    puts = {name: job for name, job in jobs.items() if job.record}
+    rows = (len(puts) - 1) * PAGE  # The index allows for one.
+    if not puts or not index.make_room(rows + sum(in_pages(len(job.record)) for job in puts.values())):
+        return []
+    return [(index.add(*name, job.expires), job.record) for name, job in puts.items()]
 
 
 def _read_all(

@@ -64,6 +64,9 @@ class Disk:
     def is_failing(self) -> bool:
         return now() < self._next_complaint
 
+    def may_have(self, namespace: str, key: str) -> bool:
+        return self._index.census.may_have(namespace, key)
+
     async def aclose(self) -> None:
         await self.run(DiskIndex.close, None)
         self._thread.shutdown(wait=False)

@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import gc
 import os
 import resource
 import signal
@@ -50,6 +51,7 @@ def run(
             asyncio.get_running_loop().add_signal_handler(number, stop)
         with suppress(asyncio.CancelledError):
             async with service as addresses:
+                gc.freeze()  # Or each full collection walks all that was imported, and every call waits for it.
                 fields = " ".join(f"{name}={value}" for name, value in addresses.items())
                 print(f"{role} ready: {fields}", flush=True)
                 with suppress(asyncio.CancelledError):
