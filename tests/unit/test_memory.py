@@ -5,42 +5,19 @@ import lzma
 import multiprocessing
 import random
 import struct
-import tempfile
 from collections import OrderedDict
-from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support.memory import Host
 from tests.support.shared_data import public_data
 from warmside._shared_memory import MappedTable, SharedMemory
-from warmside.v1.entry_pb2 import Entry, Value
 from warmside.wire.clock import now
-from warmside.wire.table import PIECE, UNIT, value_of
-from warmside_sidecar.memory import files
+from warmside.wire.table import PIECE, UNIT
 from warmside_sidecar.memory.arena import Arena
 from warmside_sidecar.memory.eviction import POLICIES
-from warmside_sidecar.memory.tier import Confirmation, MemoryTier
-
-
-class Host:
-    def __init__(self, budget=1 << 20, entries=None, eviction="s3fifo"):
-        self._temporary = tempfile.TemporaryDirectory()
-        self.folder = Path(self._temporary.name)
-        self.layout = files.plan(budget, entries)
-        self.table, self.stamps = files.publish(self.folder, self.layout)
-        self.tier = MemoryTier(self.table, self.stamps, self.layout, eviction)
-        self.tier.validity.set_lease(now() + 1000)
-        self.find = MappedTable(self.folder, "n").find
-
-    def put(self, key, data=b"", tags=(), lifetime=1000):
-        confirmation = Confirmation(1, self.tier.validity.mark("n", tags), now() + lifetime)
-        return self.tier.put("n", Entry(key=key, value=Value(data=data), tags=tags), confirmation, durable=False)
-
-    def get(self, key):
-        record = self.find(key)
-        return record and value_of(record)
 
 
 @given(st.lists(st.one_of(st.integers(1, 3000), st.integers(-50, 0)), max_size=200))
