@@ -8,11 +8,12 @@ from warmside.v1.entry_pb2 import Entry, Value
 from warmside.wire.clock import now
 from warmside.wire.table import value_of
 from warmside_sidecar.memory import files
+from warmside_sidecar.memory.eviction import DEFAULT_POLICY
 from warmside_sidecar.memory.tier import Confirmation, MemoryTier
 
 
 class Host:
-    def __init__(self, budget=1 << 20, entries=None, eviction="s3fifo"):
+    def __init__(self, budget=1 << 20, entries=None, eviction=DEFAULT_POLICY):
         self._temporary = tempfile.TemporaryDirectory()
         self.folder = Path(self._temporary.name)
         self.layout = files.plan(budget, entries)

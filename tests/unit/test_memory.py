@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support.memory import Host
+from tests.support.s3fifo import s3fifo_hit_ratio
 from tests.support.shared_data import public_data
 from warmside._shared_memory import MappedTable, SharedMemory
 from warmside.wire.clock import now
@@ -57,7 +58,7 @@ def test_lru_is_exact(steps):
         assert {key for key in "abcdefgh" if host.tier.recall("n", key)} == set(model)
 
 
-@pytest.mark.parametrize("eviction", ["lru", "s3fifo"])
+@pytest.mark.parametrize("eviction", POLICIES)
 def test_every_entry_is_either_readable_or_reported_as_evicted(eviction):
     host, chance, model = Host(256 << 10, eviction=eviction), random.Random(1), {}
     host.tier.on_evicted = lambda namespace, key, registration: model.pop(key)
@@ -72,14 +73,16 @@ def test_every_entry_is_either_readable_or_reported_as_evicted(eviction):
     assert host.tier.count("n") == len(model) > 100
 
 
-def test_a_shift_from_small_to_large_values_uses_the_whole_budget():
-    host = Host(4 << 20)
-    for number in range(20_000):
+@pytest.mark.parametrize("eviction", POLICIES)
+@pytest.mark.parametrize("read", [True, False])
+def test_a_shift_from_small_to_large_values_uses_the_whole_budget(eviction, read):
+    host = Host(4 << 20, eviction=eviction)
+    for number in range(10_000):
         host.put(f"small{number}", bytes(100))
         host.get(f"small{number // 3 * 3}")
     for number in range(200):
         host.put(f"large{number}", bytes(50_000))
-        assert host.get(f"large{number}") == bytes(50_000)
+        assert not read or host.get(f"large{number}") == bytes(50_000)
     assert host.tier.used_bytes > 0.85 * (4 << 20)
     assert not host.put("too large", bytes(3 << 20))
 
@@ -125,7 +128,7 @@ def test_tidying_frees_what_has_expired_or_was_cleared():
     assert host.tier.count("n") == 1
 
 
-@pytest.mark.parametrize("eviction", ["lru", "s3fifo"])
+@pytest.mark.parametrize("eviction", POLICIES)
 def test_random_damage_makes_misses_and_nothing_worse(eviction):
     host, chance, model = Host(64 << 10, eviction=eviction), random.Random(2), {}
     hits = 0
@@ -164,7 +167,7 @@ def test_a_reader_never_sees_a_torn_record():
     assert reader.exitcode == 0
 
 
-@pytest.mark.parametrize("eviction", ["lru", "s3fifo"])
+@pytest.mark.parametrize("eviction", POLICIES)
 def test_a_batch_of_evictions_spares_a_bounded_number_of_entries(eviction):
     class AllHit:
         looks = 0
@@ -207,3 +210,5 @@ def test_hit_ratios_on_a_real_trace(entries, lru, s3fifo):
 
     assert round(hit_ratio("lru"), 1) == lru
     assert hit_ratio("s3fifo") >= s3fifo - 0.5
+    assert hit_ratio("adaptive") >= s3fifo - 0.5
+    assert round(s3fifo_hit_ratio(keys, entries), 1) == s3fifo

@@ -33,7 +33,7 @@ Http = Annotated[str, setting("--http", "HOST:PORT", "For probes and metrics, an
 RunDir = Annotated[Path | None, setting("--run-dir", "DIR", "For the socket and the shared table; best on tmpfs.")]
 Memory = Annotated[str | None, setting("--memory", "SIZE", "The memory budget, or 0 for none. Default: 256MiB.")]
 MemoryEntries = Annotated[int | None, setting("--memory-entries", "N", "The most entries in memory.", min=1)]
-Eviction = Annotated[str, setting("--eviction", "POLICY", "s3fifo, which resists scans, or lru.")]
+Eviction = Annotated[str, setting("--eviction", "POLICY", "adaptive or s3fifo, which resist scans, or lru.")]
 Disk = Annotated[str, setting("--disk", "SIZE", "The SSD budget, or 0 for none.")]
 HotViews = Annotated[int, setting("--hot-views", "N", "So many views make a file hot.", min=1)]
 MaxStreams = Annotated[int, setting("--max-streams", "N", "The fleet's slots.", min=1, max=1_000_000)]
@@ -90,7 +90,7 @@ def one_of(given: str, choices: tuple[str, ...], flag: str) -> str:
 
 
 def parse_eviction(given: str) -> str:
-    return one_of(given, ("s3fifo", "lru"), "--eviction")
+    return one_of(given, ("adaptive", "s3fifo", "lru"), "--eviction")
 
 
 def parse_log_level(given: str) -> str:

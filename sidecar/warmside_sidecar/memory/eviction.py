@@ -12,6 +12,10 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush, heapreplace
 from typing import Protocol
 
+from warmside_sidecar.memory.ghosts import MAIN, MOST_USES, REPLACED, SMALL, Ghosts, History
+
+_MOST_ROUNDS = 3
+
 
 class Stamps(Protocol):
     def last_hit(self, number: int) -> float: ...
@@ -54,13 +58,14 @@ class _Reprieves:
 
 
 class Lru:
-    """A heap by time of last known use. An entry that turns out to have a newer stamp is filed again."""
+    """A heap by time of last known use. An entry that turns out to have been used since is filed again."""
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         self._stamps = stamps
         self._now = now
         self._reprieves = _Reprieves(now)
         self._used = zeros("Q", capacity)
+        self._filed = bytearray(capacity)  # A number is in the heap once at most, which bounds its memory.
         self._heap: list[int] = []
         self._count = 0
         self._latest = 0
@@ -68,85 +73,81 @@ class Lru:
     def add(self, number: int, fingerprint: int, size: int) -> None:
         self._used[number] = self._latest = max(self._latest + 1, int(self._now() * 1e9))
         self._count += 1
-        heappush(self._heap, self._latest << 32 | number)
+        if not self._filed[number]:
+            self._filed[number] = True
+            heappush(self._heap, self._latest << 32 | number)
 
     def remove(self, number: int) -> None:
         self._used[number] = 0
         self._count -= 1
-        if len(self._heap) > 2 * self._count + 64:
-            self._heap = [filed for filed in self._heap if self._used[filed & 0xFFFFFFFF] == filed >> 32]
+        if self._heap[0] & 0xFFFFFFFF == number:
+            self._filed[heappop(self._heap) & 0xFFFFFFFF] = False
+        elif len(self._heap) > 2 * self._count + 64:
+            for filed in self._heap:
+                self._filed[filed & 0xFFFFFFFF] = self._used[filed & 0xFFFFFFFF] > 0
+            self._heap = [filed for filed in self._heap if self._filed[filed & 0xFFFFFFFF]]
             heapify(self._heap)
 
     def victim(self) -> int:
         now = self._now()
         while True:
-            used, number = divmod(self._heap[0], 1 << 32)
-            if used != self._used[number]:
+            filed_at, number = divmod(self._heap[0], 1 << 32)
+            if not (used := self._used[number]):
+                self._filed[number] = False
                 heappop(self._heap)
                 continue
-            hit = self._stamps.last_hit(number)
-            if not 0 < hit <= now or int(hit * 1e9) <= used or not self._reprieves.take():
+            if 0 < (hit := self._stamps.last_hit(number)) <= now:
+                used = max(used, int(hit * 1e9))
+            if used <= filed_at or not self._reprieves.take():
                 return number
-            self._used[number] = int(hit * 1e9)
-            heapreplace(self._heap, self._used[number] << 32 | number)
+            self._used[number] = used
+            heapreplace(self._heap, used << 32 | number)
 
 
-class S3Fifo:
-    """S3-FIFO (Yang et al., SOSP 2023). A scan passes through a small queue, and leaves the main one alone.
-
-    A newcomer that is hit while in the small queue moves to the main one. The others leave a ghost, and
-    go straight to the main queue if they return soon. There, each hit earns another round, up to three.
-    """
-
-    _SMALL_SHARE = 0.1
-    _MOST_ROUNDS = 3
+class _TwoQueues:
+    """A small queue for newcomers, and a main one in which each hit earns another round, up to three."""
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         self._stamps = stamps
         self._reprieves = _Reprieves(now)
+        self._capacity = capacity
         self._small, self._main = capacity, capacity + 1  # The heads of two rings.
         self._older = array("I", range(capacity + 2))
         self._newer = array("I", range(capacity + 2))
         self._in_main = bytearray(capacity)
         self._rounds = bytearray(capacity)
-        self._hits_seen = zeros("I", capacity)
+        self._hits_seen = zeros("H", capacity)
         self._sizes = zeros("I", capacity)
         self._fingerprints = zeros("I", capacity)
-        self._ghosts = _Ghosts(capacity)
-        self._count = self._bytes = self._small_bytes = 0
+        self._count = self._bytes = self._small_count = self._small_bytes = 0
+        self._small_share = 0.1
 
-    def add(self, number: int, fingerprint: int, size: int) -> None:
-        self._fingerprints[number] = fingerprint = fingerprint >> 32
+    def _enter(self, number: int, fingerprint: int, size: int, *, in_main: bool) -> None:
+        self._fingerprints[number] = fingerprint
         self._sizes[number] = size
         self._rounds[number] = self._hits_seen[number] = 0
         self._count += 1
         self._bytes += size
-        self._enqueue(number, in_main=self._ghosts.take(fingerprint, within=self._count))
+        self._enqueue(number, in_main=in_main)
 
-    def remove(self, number: int) -> None:
-        # Also when it is replaced or invalidated: its next version deserves the place that it had earned.
-        if self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
-            self._ghosts.add(self._fingerprints[number])
+    def _leave(self, number: int) -> None:
         self._dequeue(number)
         self._count -= 1
         self._bytes -= self._sizes[number]
 
-    def victim(self) -> int:
-        while True:
-            from_small = self._small_bytes >= self._SMALL_SHARE * self._bytes
-            number = self._newer[self._small if from_small else self._main]
-            rounds = min(self._MOST_ROUNDS, self._rounds[number] + self._new_hits(number))
-            if not rounds or not self._reprieves.take():
-                if from_small:
-                    self._ghosts.add(self._fingerprints[number])
-                return number
-            self._rounds[number] = 0 if from_small else rounds - 1
-            self._dequeue(number)
-            self._enqueue(number, in_main=True)
+    def _small_is_full(self) -> bool:
+        """By what is short. If that is entries, large newcomers must not evict each other while bytes are free."""
+        if self._count == self._capacity:
+            return self._small_count >= self._small_share * self._count
+        return self._small_bytes >= self._small_share * self._bytes
 
     def _new_hits(self, number: int) -> int:
-        seen, self._hits_seen[number] = self._hits_seen[number], self._stamps.hit_count(number) & 0xFFFFFFFF
-        return (self._hits_seen[number] - seen) & 0xFFFFFFFF
+        seen, self._hits_seen[number] = self._hits_seen[number], self._stamps.hit_count(number) & 0xFFFF
+        return (self._hits_seen[number] - seen) & 0xFFFF
+
+    def _send_round(self, number: int) -> None:
+        self._dequeue(number)
+        self._enqueue(number, in_main=True)
 
     def _enqueue(self, number: int, *, in_main: bool) -> None:
         head = self._main if in_main else self._small
@@ -155,44 +156,132 @@ class S3Fifo:
         self._newer[newest] = self._older[head] = number
         self._in_main[number] = in_main
         if not in_main:
+            self._small_count += 1
             self._small_bytes += self._sizes[number]
 
     def _dequeue(self, number: int) -> None:
         older, newer = self._older[number], self._newer[number]
         self._newer[older], self._older[newer] = newer, older
         if not self._in_main[number]:
+            self._small_count -= 1
             self._small_bytes -= self._sizes[number]
 
 
-class _Ghosts:
-    """Fingerprints of recent evictions, with their serial numbers, in buckets that forget their oldest."""
+class S3Fifo(_TwoQueues):
+    """S3-FIFO (Yang et al., SOSP 2023). A scan passes through the small queue, and leaves the main one alone.
 
-    _WAYS = 4
+    A newcomer that is hit while in the small queue moves to the main one. The others leave a ghost, and
+    go straight to the main queue if they return soon.
+    """
 
-    def __init__(self, capacity: int) -> None:
-        self._buckets = capacity // 2 + 16
-        self._fingerprints = zeros("I", self._buckets * self._WAYS)
-        self._serials = zeros("I", self._buckets * self._WAYS)
-        self._serial = 1 << 31
+    def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
+        super().__init__(capacity, stamps, now)
+        self._ghosts = Ghosts(capacity)
 
-    def add(self, fingerprint: int) -> None:
-        place = max(self._places(fingerprint), key=self._age)
-        self._serial = (self._serial + 1) & 0xFFFFFFFF
-        self._fingerprints[place], self._serials[place] = fingerprint, self._serial
+    def add(self, number: int, fingerprint: int, size: int) -> None:
+        fingerprint >>= 32
+        self._enter(number, fingerprint, size, in_main=self._ghosts.take(fingerprint, within=self._count + 1))
 
-    def take(self, fingerprint: int, within: int) -> bool:
-        for place in self._places(fingerprint):
-            if self._fingerprints[place] == fingerprint and self._age(place) < within:
-                self._serials[place] ^= 1 << 31  # Now it is as old as can be.
-                return True
-        return False
+    def remove(self, number: int) -> None:
+        # Also when it is replaced or invalidated: its next version deserves the place that it had earned.
+        if self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
+            self._ghosts.add(self._fingerprints[number])
+        self._leave(number)
 
-    def _places(self, fingerprint: int) -> range:
-        first = fingerprint % self._buckets * self._WAYS
-        return range(first, first + self._WAYS)
+    def victim(self) -> int:
+        while True:
+            from_small = self._small_is_full()
+            number = self._newer[self._small if from_small else self._main]
+            rounds = min(_MOST_ROUNDS, self._rounds[number] + self._new_hits(number))
+            if not rounds or not self._reprieves.take():
+                if from_small:
+                    self._ghosts.add(self._fingerprints[number])
+                return number
+            self._rounds[number] = 0 if from_small else rounds - 1
+            self._send_round(number)
 
-    def _age(self, place: int) -> int:
-        return (self._serial - self._serials[place]) & 0xFFFFFFFF
+
+class Adaptive(_TwoQueues):
+    """S3-FIFO with a small queue that finds its own size, and with admission by frequency.
+
+    A key that returns just after its eviction would have been a hit in a slightly longer queue, so the queue that
+    it left grows. Uses are counted, and ghosts keep their counts. A newcomer that got no hit in the small queue
+    still takes the place of the main queue's victim, if it has been used clearly more often.
+    """
+
+    _LEAST_SHARE, _MOST_SHARE = 0.02, 0.8
+    _STEP = 0.5
+    """The entries by which a queue grows."""
+    _JUST_NOW, _RECENTLY, _FORGOTTEN = 1 / 16, 0.9, 1.25
+    """Ages of ghosts, in turnovers. Older counts would keep what is no longer popular."""
+    _LEAD = 2
+    _MOST_BURST = 3
+    """A burst of hits on a newcomer says little about later, so only this many count."""
+
+    def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
+        super().__init__(capacity, stamps, now)
+        self._uses = bytearray(capacity)
+        self._history = History(capacity)
+        self._victim = -1
+
+    def add(self, number: int, fingerprint: int, size: int) -> None:
+        fingerprint >>= 32
+        self._uses[number], in_main = 1, False
+        if (ghost := self._history.take(fingerprint)) and ghost[2] < self._FORGOTTEN:
+            left, uses, age = ghost
+            self._uses[number] = min(MOST_USES, uses + 1)
+            in_main = left != MAIN and age < self._RECENTLY
+            if left != REPLACED and age < self._JUST_NOW:
+                share = self._small_share + (self._STEP if left == SMALL else -self._STEP) / (self._count + 1)
+                self._small_share = min(self._MOST_SHARE, max(self._LEAST_SHARE, share))
+        self._enter(number, fingerprint, size, in_main=in_main)
+
+    def remove(self, number: int) -> None:
+        if number == self._victim:
+            self._victim = -1
+            left = MAIN if self._in_main[number] else SMALL
+            self._history.add(self._fingerprints[number], left, self._uses[number], self._count)
+        elif self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
+            # Replaced or invalidated: its next version deserves the place that it had earned.
+            self._history.add(self._fingerprints[number], REPLACED, self._uses[number], self._count)
+        self._leave(number)
+
+    def victim(self) -> int:
+        while self._small_is_full():
+            number = self._newer[self._small]
+            if not (hits := self._new_hits(number)) or not self._reprieves.take():
+                self._victim = self._loser(number) if self._uses[number] > self._LEAD else number
+                return self._victim
+            self._uses[number] = min(MOST_USES, self._uses[number] + min(hits, self._MOST_BURST))
+            self._send_round(number)
+        self._victim = self._oldest_unused()
+        return self._victim
+
+    def _loser(self, newcomer: int) -> int:
+        if self._small_count == self._count:
+            return newcomer
+        resident = self._oldest_unused()
+        admitted = self._uses[newcomer] >= self._uses[resident] + self._LEAD
+        # A resident that wins goes round too, or one high count would bar every newcomer.
+        self._send_round(newcomer if admitted else resident)
+        return resident if admitted else newcomer
+
+    def _oldest_unused(self) -> int:
+        while True:
+            number = self._newer[self._main]
+            rounds = self._rounds[number]
+            if hits := self._new_hits(number):
+                self._uses[number] = min(MOST_USES, self._uses[number] + hits)
+                rounds = min(_MOST_ROUNDS, rounds + hits)
+            if not rounds or not self._reprieves.take():
+                return number
+            self._rounds[number] = rounds - 1
+            self._send_round(number)
 
 
-POLICIES: dict[str, Callable[[int, Stamps, Callable[[], float]], Policy]] = {"s3fifo": S3Fifo, "lru": Lru}
+POLICIES: dict[str, Callable[[int, Stamps, Callable[[], float]], Policy]] = {
+    "adaptive": Adaptive,
+    "s3fifo": S3Fifo,
+    "lru": Lru,
+}
+DEFAULT_POLICY = "adaptive"

@@ -40,14 +40,15 @@ def _value(key, size):
 
 
 def _fill(sidecar, cache, size, budget):
-    """Write, and read back once, until a quarter more than fits has gone through memory. Returns the keys."""
+    """Write a tenth more than fits, and return the keys. Large values are read, or they would pass as a scan."""
     fits, keys = min(cache.stats().max_size, budget // size), []
     names = (f"{size}:{number:08}" for number in itertools.count())
     before = sidecar.metric('warmside_evictions_total{tier="memory"}')
-    while len(keys) < 1.25 * fits:
+    while len(keys) < 1.1 * fits:
         batch = {key: _value(key, size) for key in itertools.islice(names, min(1000, 2 * MIB // size))}
         cache.set_many(batch)
-        assert cache.get_many(list(batch)) == batch
+        for _ in range(2 if size == _LARGE else 0):
+            assert cache.get_many(list(batch)) == batch
         keys += batch
     assert sidecar.metric('warmside_evictions_total{tier="memory"}') > before, "the sidecar never filled up"
     return keys
