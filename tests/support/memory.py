@@ -16,7 +16,7 @@ class Host:
     def __init__(self, budget=1 << 20, entries=None, eviction=DEFAULT_POLICY):
         self._temporary = tempfile.TemporaryDirectory()
         self.folder = Path(self._temporary.name)
-        self.layout = files.plan(budget, entries)
+        self.layout = files.plan(budget, entries, eviction)
         self.table, self.stamps = files.publish(self.folder, self.layout)
         self.tier = MemoryTier(self.table, self.stamps, self.layout, eviction)
         self.tier.validity.set_lease(now() + 1000)

@@ -5,6 +5,7 @@ import lzma
 import multiprocessing
 import random
 import struct
+import tracemalloc
 from collections import OrderedDict
 
 import pytest
@@ -17,6 +18,7 @@ from tests.support.shared_data import public_data
 from warmside._shared_memory import MappedTable, SharedMemory
 from warmside.wire.clock import now
 from warmside.wire.table import PIECE, UNIT
+from warmside_sidecar.memory import files
 from warmside_sidecar.memory.arena import Arena
 from warmside_sidecar.memory.eviction import POLICIES
 
@@ -36,6 +38,37 @@ def test_the_arena_never_hands_out_a_unit_twice_and_loses_none(steps):
     for extent in itertools.chain(*held):
         arena.release(*extent)
     assert arena.allocate(arena.room) == [(10, 200)]
+
+
+@pytest.mark.parametrize("sizes", [(40,), (40, 300, 1000), (100, 8000, 8100, 8200, 30_000)])
+def test_many_holes_merge_into_one_again(sizes):
+    arena, chance, held, taken = Arena(3, 10_000), random.Random(4), [], set()
+    for share in (0.5, 0.9, 0.3, 1):
+        while (size := chance.choice(sizes)) <= arena.room:
+            held.append(arena.allocate(size))
+            taken.update(unit for start, length in held[-1] for unit in range(start, start + length))
+        assert len(taken) == 10_000 - arena.free_units
+        chance.shuffle(held)
+        for _ in range(int(share * len(held))):
+            for start, length in held.pop():
+                arena.release(start, length)
+                taken.difference_update(range(start, start + length))
+    assert arena.allocate(arena.room) == [(3, 10_000)]
+
+
+@pytest.mark.parametrize("eviction", POLICIES)
+def test_the_heap_stays_within_its_plan_when_the_table_is_full_of_holes(eviction):
+    tracemalloc.start()
+    try:
+        host = Host(1 << 20, eviction=eviction)
+        for number in range(host.layout.entries):
+            host.put(str(number), bytes(300))
+        for number in range(0, host.layout.entries, 2):
+            host.tier.drop("n", str(number))
+        used = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert used < files.heap_bytes(1 << 20, host.layout.entries, host.layout.slots, eviction) + 50_000
 
 
 @given(st.lists(st.tuples(st.sampled_from(["put", "put", "get", "drop"]), st.sampled_from("abcdefgh")), min_size=50))

@@ -2,14 +2,23 @@
 
 A record gets the smallest hole that holds it. If none does, it is spread over the largest ones. So every
 free byte is usable, whatever the mix of sizes: nothing is ever moved, or evicted out of its turn.
+
+Holes are kept in arrays. Expiry can leave one beside each record, and Python objects for them would break the budget.
 """
 
+from array import array
 from bisect import bisect_left, insort
 
 from warmside.wire.table import PIECE, UNIT
 
 Extent = tuple[int, int]
 """The first unit, and how many."""
+
+# A hole has a tag on its first unit and on its last: its length, or _LONG if that is kept apart.
+_LONG = 0x7F
+_FIRST = 0x80
+_BLOCK_BITS = 6
+"""No two long holes start in one block of units, and no two end in one."""
 
 
 def units_for(size: int) -> int:
@@ -19,9 +28,13 @@ def units_for(size: int) -> int:
 class Arena:
     def __init__(self, first_unit: int, units: int) -> None:
         self.free_units = 0
-        self._length_from: dict[int, int] = {}
-        self._start_before: dict[int, int] = {}
-        self._starts_by_length: dict[int, set[int]] = {}
+        self._holes = 0
+        self._tags = bytearray(first_unit + units + 1)
+        self._long_from = array("I", [0]) * ((first_unit + units >> _BLOCK_BITS) + 1)
+        self._long_to = self._long_from[:]
+        self._counts: dict[int, int] = {}
+        self._starts: dict[int, array[int]] = {}
+        """By length. Some may be of holes that have since been merged: the tags tell."""
         self._lengths: list[int] = []
         if units:
             self._add_hole(first_unit, units)
@@ -29,7 +42,7 @@ class Arena:
     @property
     def room(self) -> int:
         """The bytes of the largest record that fits."""
-        return self.free_units * UNIT - len(self._length_from) * PIECE.size
+        return self.free_units * UNIT - self._holes * PIECE.size
 
     def allocate(self, size: int) -> list[Extent]:
         """Extents in rising order, for `size` bytes and a header in each. `size` must not exceed `room`."""
@@ -37,38 +50,68 @@ class Arena:
         while size > 0:
             wanted = units_for(size)
             length = self._lengths[min(bisect_left(self._lengths, wanted), len(self._lengths) - 1)]
-            start = self._starts_by_length[length].pop()
-            self._remove_hole(start)
+            start = self._starts[length].pop()
+            if self._length_from(start) != length:
+                continue
+            self._remove_hole(start, length)
             if length > wanted:
                 self._add_hole(start + wanted, length - wanted)
-            extents.append((start, min(length, wanted)))
-            size -= min(length, wanted) * UNIT - PIECE.size
+                length = wanted
+            extents.append((start, length))
+            size -= length * UNIT - PIECE.size
         return sorted(extents)
 
     def release(self, start: int, length: int) -> None:
-        if start + length in self._length_from:
-            length += self._remove_hole(start + length)
-        if start in self._start_before:
-            start = self._start_before[start]
-            length += self._remove_hole(start)
+        if self._tags[end := start + length]:
+            after = self._length_from(end)
+            self._remove_hole(end, after)
+            length += after
+        if before := self._tags[start - 1] & _LONG:
+            if before == _LONG:
+                before = self._long_to[start - 1 >> _BLOCK_BITS]
+            start -= before
+            self._remove_hole(start, before)
+            length += before
         self._add_hole(start, length)
 
+    def _length_from(self, start: int) -> int:
+        """Not above 0 if no hole starts there."""
+        length = self._tags[start] - _FIRST
+        return self._long_from[start >> _BLOCK_BITS] if length == _LONG else length
+
     def _add_hole(self, start: int, length: int) -> None:
-        self._length_from[start] = length
-        self._start_before[start + length] = start
-        if length not in self._starts_by_length:
-            self._starts_by_length[length] = set()
+        tag, last = length, start + length - 1
+        if length >= _LONG:
+            tag = _LONG
+            self._long_from[start >> _BLOCK_BITS] = self._long_to[last >> _BLOCK_BITS] = length
+        self._tags[last] = tag
+        self._tags[start] = tag | _FIRST
+        if length in self._counts:
+            self._counts[length] += 1
+            self._starts[length].append(start)
+        else:
+            self._counts[length] = 1
+            self._starts[length] = array("I", (start,))
             insort(self._lengths, length)
-        self._starts_by_length[length].add(start)
+        self._holes += 1
         self.free_units += length
 
-    def _remove_hole(self, start: int) -> int:
-        length = self._length_from.pop(start)
-        del self._start_before[start + length]
-        starts = self._starts_by_length[length]
-        starts.discard(start)
-        if not starts:
-            del self._starts_by_length[length]
-            del self._lengths[bisect_left(self._lengths, length)]
+    def _remove_hole(self, start: int, length: int) -> None:
+        self._tags[start] = self._tags[start + length - 1] = 0
+        self._counts[length] = count = self._counts[length] - 1
+        if not count:
+            del self._counts[length], self._starts[length], self._lengths[bisect_left(self._lengths, length)]
+        elif len(self._starts[length]) > 2 * count + 32:
+            self._forget_merged(length)
+        self._holes -= 1
         self.free_units -= length
-        return length
+
+    def _forget_merged(self, length: int) -> None:
+        kept = array("I")
+        for start in self._starts[length]:
+            if self._length_from(start) == length:
+                kept.append(start)
+                self._tags[start] ^= _FIRST  # For now, so that a hole that is listed twice is kept once.
+        for start in kept:
+            self._tags[start] ^= _FIRST
+        self._starts[length] = kept

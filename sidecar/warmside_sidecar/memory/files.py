@@ -13,15 +13,16 @@ from warmside.hosting.folders import share
 from warmside.wire.clock import clock_id
 from warmside.wire.limits import MIB
 from warmside.wire.table import LINE, STAMPS_NAME, TABLE_NAME, UNIT, Layout
+from warmside_sidecar.memory.eviction import DEFAULT_POLICY
 
 DEFAULT_BUDGET = 256 * MIB
 _SMALLEST_BUDGET = 64 * 1024
 _LARGEST_BUDGET = 2**32 * UNIT
 _BYTES_PER_ENTRY = 512
 _FEWEST_BYTES_PER_ENTRY = 256
-_HEAP_BYTES_PER_ENTRY = 112
-_HEAP_ALLOWANCE = 64 * MIB
-"""The sidecar's private arrays count against the budget from this size on."""
+_HEAP_BYTES_PER_ENTRY = {"adaptive": 89, "s3fifo": 92, "lru": 124}
+_HEAP_ALLOWANCE = 24 * MIB
+"""The sidecar's private arrays count against the budget from this size on. The process needs the rest of 150 MB."""
 
 
 def default_budget(run_dir: Path) -> int:
@@ -29,7 +30,12 @@ def default_budget(run_dir: Path) -> int:
     return min(DEFAULT_BUDGET, shutil.disk_usage(run_dir).free // 2 // MIB * MIB)
 
 
-def plan(budget: int, most_entries: int | None) -> Layout:
+def heap_bytes(budget: int, entries: int, slots: int, eviction: str) -> int:
+    """The private arrays of the tier, its policy, its index and its arena."""
+    return entries * _HEAP_BYTES_PER_ENTRY[eviction] + 4 * slots + budget // UNIT * 9 // 8
+
+
+def plan(budget: int, most_entries: int | None, eviction: str = DEFAULT_POLICY) -> Layout:
     """Divide a budget. With a budget of 0, only the lease and the generations are left."""
     if budget and not _SMALLEST_BUDGET <= budget <= _LARGEST_BUDGET:
         raise InvalidArgument(f"--memory is 0, or from 64KiB to 256GiB, but this is {budget:,} bytes")
@@ -37,7 +43,7 @@ def plan(budget: int, most_entries: int | None) -> Layout:
     slots = 1 << (entries * 3 // 2).bit_length()
     generations = max(256, min(65536, budget // 512)) if budget else 65536
     lanes = min(4096, max(32, budget // 16384))
-    heap = max(0, entries * _HEAP_BYTES_PER_ENTRY - _HEAP_ALLOWANCE)
+    heap = max(0, heap_bytes(budget, entries, slots, eviction) - _HEAP_ALLOWANCE)
     overhead = 4 * UNIT + 8 * (generations + slots + (1 + lanes) * LINE + 2 * entries) + heap
     seed = secrets.randbits(52)
     return Layout(seed, clock_id(), generations, slots, entries, lanes, max(0, budget - overhead) // UNIT)
