@@ -4,10 +4,11 @@ from typing import Annotated
 
 import typer
 
-from warmside import Counter
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, connect
+from warmside import Client, Counter
+from warmside_cli.connection import connected
+from warmside_cli.options import Json
 from warmside_cli.output import print_json
-from warmside_cli.units import parse_duration
+from warmside_cli.units import optional_duration
 
 app = typer.Typer(help="Count, up to a limit.", rich_markup_mode=None)
 
@@ -16,57 +17,45 @@ RequestId = Annotated[str | None, typer.Option(metavar="ID", help="Calls with on
 
 
 @app.command()
+@connected()
 def increment(
+    cache: Client,
     name: Name,
     by: Annotated[int, typer.Option(metavar="N", help="How much to add.")] = 1,
     limit: Annotated[int | None, typer.Option(metavar="N", help="The highest count that is allowed.")] = None,
     ttl: Annotated[str | None, typer.Option(metavar="TIME", help="From the first increment. Default: none.")] = None,
     request_id: RequestId = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Add to a counter, and print the new count."""
-    seconds = None if ttl is None else parse_duration(ttl, "--ttl")
-    _print(
-        connect(address, timeout, namespace).counters.increment(name, by, limit, seconds, request_id=request_id),
-        as_json,
-    )
+    _print(cache.counters.increment(name, by, limit, optional_duration(ttl, "--ttl"), request_id=request_id), as_json)
 
 
 @app.command()
-def get(
-    name: Name,
-    as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def get(cache: Client, name: Name, as_json: Json = False) -> None:
     """Print the count."""
-    _print(connect(address, timeout, namespace).counters.get(name), as_json)
+    _print(cache.counters.get(name), as_json)
 
 
 @app.command()
+@connected()
 def refund(
+    cache: Client,
     name: Name,
     by: Annotated[int | None, typer.Option(metavar="N", help="How much to take back. Default: 1.")] = None,
     of: Annotated[str | None, typer.Option(metavar="ID", help="Take back the increment with this request id.")] = None,
     request_id: RequestId = None,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Take some of the count back, and print the new count."""
-    print(connect(address, timeout, namespace).counters.refund(name, by, of=of, request_id=request_id))
+    print(cache.counters.refund(name, by, of=of, request_id=request_id))
 
 
 @app.command()
-def reset(
-    name: Name, namespace: Namespace = "default", address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
-) -> None:
+@connected()
+def reset(cache: Client, name: Name) -> None:
     """Put a counter back to 0."""
-    connect(address, timeout, namespace).counters.reset(name)
+    cache.counters.reset(name)
 
 
 def _print(counter: Counter, as_json: bool) -> None:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from warmside import Client, Error, InvalidArgument, Unavailable
-from warmside.wire.address import SOCKET_NAME
+from warmside.wire.address import SOCKET_NAME, Address
 from warmside_cli.output import printable
 from warmside_cli.service_options import needing
+from warmside_cli.settings_file import service_commands
 
 if TYPE_CHECKING:
     from warmside.hosting.findings import Finding
@@ -19,7 +20,6 @@ app = typer.Typer()
 
 _MARKS = {"server": ("redis", "redis_file", "postgres", "postgres_file"), "sidecar": ("servers",)}
 """The settings which say that a command is meant."""
-_COMMANDS = (*_MARKS, "up")
 
 
 @app.command(
@@ -32,8 +32,7 @@ def doctor(context: typer.Context) -> None:
     with needing("all"):
         from warmside.hosting.findings import FAIL, Finding, examine_secrets
 
-    root: Any = context.find_root().command
-    commands = {name: root.get_command(context, name) for name in _COMMANDS}
+    commands = service_commands(context)
     arguments, failures = list(context.args), 0
     named = [arguments.pop(0)] if arguments[:1] and arguments[0] in commands else []
     shares = dict.fromkeys(named, arguments) or _share_out(arguments, commands)
@@ -91,7 +90,7 @@ def _as_an_app(run_dir: Any) -> Iterator["Finding"]:
     from warmside.hosting.findings import FAIL, OK, WARN, Finding
 
     with Client(run_dir, timeout=1) as cache:
-        address = cache._connection.address
+        address = Address.resolve(run_dir)
         if address.run_dir and not os.path.exists(address.run_dir / SOCKET_NAME):
             advice = "Start it. If it runs as another user, give it --group, and join that group"
             yield Finding(WARN, "apps", f"no sidecar can be found in {address.name}", advice)

@@ -8,7 +8,8 @@ import typer
 from warmside import Client, Conflict, Error, Holding, LimitReached, NotFound, PermissionDenied
 from warmside.envelopes import format_time
 from warmside.wire.limits import MIB, check_folder
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
+from warmside_cli.connection import connected
+from warmside_cli.options import Json
 from warmside_cli.output import print_fields, print_json, print_table, progress_bar, write_bytes
 from warmside_cli.units import format_size, parse_duration
 
@@ -20,20 +21,19 @@ Place = Annotated[str, typer.Argument(metavar="PATH", help="A file or a folder, 
 
 
 @app.command()
+@connected(namespace=None)
 def cat(
+    cache: Client,
     path: FilePath,
     offset: Annotated[int, typer.Option(min=0, metavar="N", help="The first byte.")] = 0,
     length: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most so many bytes.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print facts about the file, and not its bytes.")] = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Write a file from the origin to standard output."""
-    files = connect(address, timeout).files
     if as_json:
-        print_json(files.stat(path))
+        print_json(cache.files.stat(path))
         return
-    with files.open(path) as file:
+    with cache.files.open(path) as file:
         if file.stale:
             print("warmside: the origin cannot be asked, so this is the copy on the SSD", file=sys.stderr)
         file.seek(offset)
@@ -44,16 +44,15 @@ def cat(
 
 
 @app.command()
+@connected(namespace=None)
 def warm(
+    cache: Client,
     path: Place,
     all_hosts: Annotated[bool, typer.Option("--all", help="On every host, and not just this one.")] = False,
     pin: Annotated[bool, typer.Option("--pin", help="Keep it until `evict`.")] = False,
     as_json: Json = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Copy a file, or all below a folder, to the SSD."""
-    cache = connect(address, timeout)
     sizes = _files_at(cache, path)
     failures: list[Holding] = []
     with progress_bar("Warming", sum(sizes.values()), in_bytes=True) as show:
@@ -79,35 +78,34 @@ def warm(
 
 
 @app.command()
+@connected(namespace=None)
 def evict(
+    cache: Client,
     path: Place,
     here: Annotated[bool, typer.Option("--here", help="On this host, and not on all.")] = False,
     as_json: Json = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Remove copies from the SSDs, and list what they were. The originals stay."""
-    _report(connect(address, timeout).files.evict(path, all_hosts=not here), as_json)
+    _report(cache.files.evict(path, all_hosts=not here), as_json)
 
 
 @inquiries.command()
-def where(
-    path: Place = ".", as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
-) -> None:
+@connected(namespace=None)
+def where(cache: Client, path: Place = ".", as_json: Json = False) -> None:
     """List what is cached on which host."""
-    _report(connect(address, timeout).files.locate(path), as_json)
+    _report(cache.files.locate(path), as_json)
 
 
 @inquiries.command()
+@connected(namespace=None)
 def ls(
+    cache: Client,
     folder: Annotated[str, typer.Argument(metavar="[FOLDER]", show_default=False)] = "",
     recursive: Annotated[bool, typer.Option("--recursive", "-r", help="Also the folders below.")] = False,
     as_json: Json = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """List a folder at the origin."""
-    entries = list(connect(address, timeout).files.iter_folder(folder, recursive=recursive))
+    entries = list(cache.files.iter_folder(folder, recursive=recursive))
     if as_json:
         print_json(entries)
         return
@@ -123,28 +121,30 @@ def ls(
 
 
 @inquiries.command()
-def stat(path: FilePath, as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+@connected(namespace=None)
+def stat(cache: Client, path: FilePath, as_json: Json = False) -> None:
     """Show a file's size, version and views, and whether it is hot and on this host's SSD."""
-    print_fields(connect(address, timeout).files.stat(path), as_json)
+    print_fields(cache.files.stat(path), as_json)
 
 
 @inquiries.command()
+@connected(namespace=None)
 def url(
+    cache: Client,
     path: FilePath,
     expires: Annotated[str, typer.Option(metavar="TIME", help="How long it works.")] = "15m",
     as_json: Json = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Print a signed URL."""
-    signed = connect(address, timeout).files.url(path, parse_duration(expires, "--expires"))
+    signed = cache.files.url(path, parse_duration(expires, "--expires"))
     print_json({"url": signed}) if as_json else print(signed)
 
 
 @inquiries.command()
-def stats(as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+@connected(namespace=None)
+def stats(cache: Client, as_json: Json = False) -> None:
     """Show hit rates, the SSD, the slots and the state of the origin."""
-    print_fields(connect(address, timeout).files.stats(), as_json)
+    print_fields(cache.files.stats(), as_json)
 
 
 def _files_at(cache: Client, path: str) -> dict[str, int]:

@@ -6,11 +6,12 @@ from typing import Annotated
 
 import typer
 
-from warmside import Conflict, NotFound
+from warmside import Client, Conflict, NotFound
 from warmside_cli import programs
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, Wait, connect
+from warmside_cli.connection import connected
+from warmside_cli.options import Json, Wait
 from warmside_cli.output import print_fields
-from warmside_cli.units import parse_duration
+from warmside_cli.units import optional_duration, parse_duration
 
 app = typer.Typer(help="Take, renew and release locks.", rich_markup_mode=None)
 
@@ -22,18 +23,12 @@ Token = Annotated[int, typer.Option(metavar="N", help="As acquire printed it.")]
 
 
 @app.command(epilog="The command finds the fencing token in $WARMSIDE_FENCING_TOKEN.")
+@connected()
 def run(
-    name: Name,
-    command: programs.Command,
-    ttl: Ttl = "15s",
-    wait: Wait = "0",
-    owner: NewOwner = None,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
+    cache: Client, name: Name, command: programs.Command, ttl: Ttl = "15s", wait: Wait = "0", owner: NewOwner = None
 ) -> None:
     """Run a command under a lock, and end it if the lock is lost."""
-    cache, running = connect(address, timeout, namespace), list[subprocess.Popen[bytes]]()
+    running: list[subprocess.Popen[bytes]] = []
     seconds = parse_duration(ttl, "--ttl"), parse_duration(wait, "--wait")
     with (
         cache.lock(name, *seconds, owner=owner, on_lost=lambda: [*map(programs.end, running)]) as lease,
@@ -47,60 +42,41 @@ def run(
 
 
 @app.command()
+@connected()
 def acquire(
-    name: Name,
-    ttl: Ttl = "15s",
-    wait: Wait = "0",
-    owner: NewOwner = None,
-    as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
+    cache: Client, name: Name, ttl: Ttl = "15s", wait: Wait = "0", owner: NewOwner = None, as_json: Json = False
 ) -> None:
     """Take a lock, and print its owner and token. Nothing renews it."""
     seconds = parse_duration(ttl, "--ttl"), parse_duration(wait, "--wait")
-    print_fields(connect(address, timeout, namespace).locks.acquire(name, *seconds, owner=owner), as_json)
+    print_fields(cache.locks.acquire(name, *seconds, owner=owner), as_json)
 
 
 @app.command()
+@connected()
 def renew(
+    cache: Client,
     name: Name,
     owner: Owner,
     token: Token,
     ttl: Annotated[str | None, typer.Option(metavar="TIME", help="Default: as before.")] = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Start a lock's TTL again."""
-    seconds = None if ttl is None else parse_duration(ttl, "--ttl")
-    print_fields(connect(address, timeout, namespace).locks.renew(name, owner, token, seconds), as_json)
+    print_fields(cache.locks.renew(name, owner, token, optional_duration(ttl, "--ttl")), as_json)
 
 
 @app.command()
-def release(
-    name: Name,
-    owner: Owner,
-    token: Token,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def release(cache: Client, name: Name, owner: Owner, token: Token) -> None:
     """Free a lock."""
-    if not connect(address, timeout, namespace).locks.release(name, owner, token):
+    if not cache.locks.release(name, owner, token):
         raise Conflict(f"{owner!r} does not hold the lock {name!r} with the token {token}")
 
 
 @app.command()
-def get(
-    name: Name,
-    as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def get(cache: Client, name: Name, as_json: Json = False) -> None:
     """Show who holds a lock."""
-    if not (lock := connect(address, timeout, namespace).locks.get(name)):
+    if not (lock := cache.locks.get(name)):
         raise NotFound(f"nobody holds the lock {name!r}")
     print_fields(lock, as_json)

@@ -4,10 +4,11 @@ from typing import Annotated
 
 import typer
 
-from warmside import Namespace
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
+from warmside import Client, Namespace
+from warmside_cli.connection import connected
+from warmside_cli.options import Json
 from warmside_cli.output import print_json, print_table
-from warmside_cli.units import format_duration, parse_duration
+from warmside_cli.units import format_duration, optional_duration
 
 app = typer.Typer(help="List, show and set namespace policies.", rich_markup_mode=None)
 
@@ -15,19 +16,23 @@ Name = Annotated[str, typer.Argument(metavar="NAME")]
 
 
 @app.command()
-def ls(as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+@connected(namespace=None)
+def ls(cache: Client, as_json: Json = False) -> None:
     """List the declared namespaces."""
-    _print(connect(address, timeout).namespaces.list(), as_json)
+    _print(cache.namespaces.list(), as_json)
 
 
 @app.command()
-def get(name: Name, as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+@connected(namespace=None)
+def get(cache: Client, name: Name, as_json: Json = False) -> None:
     """Show the policy in force for a name."""
-    _print(connect(address, timeout).namespaces.get(name), as_json)
+    _print(cache.namespaces.get(name), as_json)
 
 
 @app.command("set")
+@connected(namespace=None)
 def set_policy(
+    cache: Client,
     name: Name,
     ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The default TTL.")] = None,
     max_ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The longest TTL, or 0 for none.")] = None,
@@ -36,14 +41,12 @@ def set_policy(
     ] = False,
     disk: Annotated[bool | None, typer.Option("--disk/--no-disk", help="Keep copies on SSD.")] = None,
     as_json: Json = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Declare a namespace, or change the given parts of its policy."""
-    policy = connect(address, timeout).namespaces.update(
+    policy = cache.namespaces.update(
         name,
-        default_ttl=None if ttl is None else parse_duration(ttl, "--ttl"),
-        max_ttl=None if max_ttl is None else parse_duration(max_ttl, "--max-ttl"),
+        default_ttl=optional_duration(ttl, "--ttl"),
+        max_ttl=optional_duration(max_ttl, "--max-ttl"),
         durable=durable or None,
         disk=disk,
     )

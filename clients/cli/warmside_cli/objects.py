@@ -6,17 +6,20 @@ from typing import Annotated
 
 import typer
 
-from warmside import InvalidArgument
+from warmside import Client, InvalidArgument
+from warmside_cli.connection import connected
 from warmside_cli.files import FilePath
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
-from warmside_cli.output import print_fields, print_json
+from warmside_cli.options import Json
+from warmside_cli.output import print_count, print_fields
 from warmside_cli.units import parse_duration
 
 app = typer.Typer()
 
 
 @app.command()
+@connected(namespace=None)
 def put(
+    cache: Client,
     path: FilePath,
     file: Annotated[str, typer.Argument(metavar="FILE", help="A local file, or - for standard input.")],
     content_type: Annotated[str | None, typer.Option("--type", metavar="MIME", help="Default: by extension.")] = None,
@@ -24,14 +27,12 @@ def put(
     sha256: Annotated[str | None, typer.Option(metavar="HEX", help="Refuse other bytes.")] = None,
     md5: Annotated[str | None, typer.Option(metavar="HEX", help="Refuse other bytes.")] = None,
     as_json: Json = False,
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Store an immutable object at the origin."""
     if file != "-" and (Path(file).is_dir() or not Path(file).exists()):
         raise InvalidArgument(f"there is no local file {file!r}")
     with sys.stdin.buffer if file == "-" else open(file, "rb") as content:
-        stored = connect(address, timeout).files.put(
+        stored = cache.files.put(
             path,
             content,
             content_type=content_type,
@@ -43,25 +44,23 @@ def put(
 
 
 @app.command()
-def describe(
-    path: FilePath, as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
-) -> None:
+@connected(namespace=None)
+def describe(cache: Client, path: FilePath, as_json: Json = False) -> None:
     """Show what the index has on an object."""
-    print_fields(connect(address, timeout).files.describe(path), as_json)
+    print_fields(cache.files.describe(path), as_json)
 
 
 @app.command()
-def rm(path: FilePath, as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+@connected(namespace=None)
+def rm(cache: Client, path: FilePath, as_json: Json = False) -> None:
     """Remove an object. Files that Warmside did not store are refused."""
-    deleted = connect(address, timeout).files.delete(path)
-    print_json({"deleted": int(deleted)}) if as_json else print(f"deleted: {int(deleted)}")
+    print_count("deleted", int(cache.files.delete(path)), as_json)
 
 
 @app.command()
+@connected(namespace=None)
 def rotate_key(
-    grace: Annotated[str, typer.Option(metavar="TIME", help="How much longer older URLs work.")] = "1d",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
+    cache: Client, grace: Annotated[str, typer.Option(metavar="TIME", help="How much longer older URLs work.")] = "1d"
 ) -> None:
     """Make a new key for signed URLs."""
-    print(f"key: {connect(address, timeout).files.rotate_url_key(parse_duration(grace, '--grace'))}")
+    print(f"key: {cache.files.rotate_url_key(parse_duration(grace, '--grace'))}")

@@ -8,11 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
-from warmside import InvalidArgument, NotFound, NotStoredWarning, Record, Reservation, envelopes
+from warmside import Client, InvalidArgument, NotFound, NotStoredWarning, Record, Reservation, envelopes
 from warmside.wire.limits import MAX_VALUE_BYTES, MIB
 from warmside.wire.values import parse_json
 from warmside_cli import programs
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, Wait, connect
+from warmside_cli.connection import connected
+from warmside_cli.options import Json, Wait
 from warmside_cli.output import print_fields, print_json, print_table, print_value, write_bytes
 from warmside_cli.units import parse_duration
 
@@ -29,7 +30,9 @@ Response = Annotated[str | None, typer.Option(metavar="JSON", help="What repeats
 
 
 @app.command()
+@connected()
 def run(
+    cache: Client,
     key: Key,
     command: programs.Command,
     scope: Scope = "",
@@ -38,9 +41,6 @@ def run(
     wait: Wait = "0",
     lease: Lease = "15s",
     retry_lapsed: Retry = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Run a command unless it has succeeded under this key before. A repeat prints its output again."""
 
@@ -57,7 +57,7 @@ def run(
 
     warnings.simplefilter("ignore", NotStoredWarning)
     terms, request = _terms(ttl, wait, lease, retry_lapsed), [word.encode(errors="surrogateescape") for word in command]
-    once = connect(address, timeout, namespace).run_once_result(key, work, scope, owner, request, **terms)
+    once = cache.run_once_result(key, work, scope, owner, request, **terms)
     if once.replayed:
         print(f"warmside: replayed from {envelopes.format_time(once.record.first_seen_at)}", file=sys.stderr)
     elif not once.record.response_sha256:
@@ -66,7 +66,9 @@ def run(
 
 
 @app.command()
+@connected()
 def reserve(
+    cache: Client,
     key: Key,
     scope: Scope = "",
     owner: Owner = "",
@@ -76,14 +78,11 @@ def reserve(
     lease: Lease = "15s",
     retry_lapsed: Retry = False,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Reserve a key, or replay it."""
     terms = _terms(ttl, wait, lease, retry_lapsed)
     terms["request"] = None if request is None else parse_json(request)
-    reserved = connect(address, timeout, namespace).idempotency.reserve(key, scope=scope, owner=owner, **terms)
+    reserved = cache.idempotency.reserve(key, scope=scope, owner=owner, **terms)
     assert reserved.record
     print_fields(
         {"replayed": reserved.replayed, "reservation": reserved.id or None} | _fields(reserved.record), as_json
@@ -91,58 +90,36 @@ def reserve(
 
 
 @app.command()
+@connected()
 def finalize(
-    key: Key,
-    reservation: ReservationId,
-    response: Response = None,
-    scope: Scope = "",
-    owner: Owner = "",
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
+    cache: Client, key: Key, reservation: ReservationId, response: Response = None, scope: Scope = "", owner: Owner = ""
 ) -> None:
     """Record that the work is done."""
-    records = connect(address, timeout, namespace).idempotency
-    records.finalize(Reservation(key, scope, owner, reservation), parse_json(response or "null"))
+    cache.idempotency.finalize(Reservation(key, scope, owner, reservation), parse_json(response or "null"))
 
 
 @app.command()
-def release(
-    key: Key,
-    reservation: ReservationId,
-    scope: Scope = "",
-    owner: Owner = "",
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def release(cache: Client, key: Key, reservation: ReservationId, scope: Scope = "", owner: Owner = "") -> None:
     """Free a key whose work has had no effect."""
-    if not connect(address, timeout, namespace).idempotency.release(Reservation(key, scope, owner, reservation)):
+    if not cache.idempotency.release(Reservation(key, scope, owner, reservation)):
         raise NotFound(f"{key!r} has no such reservation")
 
 
 @app.command()
-def get(
-    key: Key,
-    scope: Scope = "",
-    owner: Owner = "",
-    as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def get(cache: Client, key: Key, scope: Scope = "", owner: Owner = "", as_json: Json = False) -> None:
     """Show a record."""
-    if not (record := connect(address, timeout, namespace).idempotency.get(key, scope=scope, owner=owner)):
+    if not (record := cache.idempotency.get(key, scope=scope, owner=owner)):
         raise NotFound(f"there is no record {key!r}")
     print_fields(_fields(record), as_json)
 
 
 @app.command()
-def lapsed(
-    as_json: Json = False, namespace: Namespace = "default", address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
-) -> None:
+@connected()
+def lapsed(cache: Client, as_json: Json = False) -> None:
     """List the records whose workers have fallen silent."""
-    records = connect(address, timeout, namespace).idempotency.lapsed()
+    records = cache.idempotency.lapsed()
     if as_json:
         print_json(records)
     else:
@@ -151,21 +128,20 @@ def lapsed(
 
 
 @app.command()
+@connected()
 def resolve(
+    cache: Client,
     key: Key,
     response: Response = None,
     free: Annotated[bool, typer.Option("--release", help="The work was not done: free the key.")] = False,
     scope: Scope = "",
     owner: Owner = "",
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Settle a record whose worker has fallen silent."""
     if free == (response is not None):
         raise InvalidArgument("give --response if the work was done, or --release if it was not")
     outcome: dict[str, Any] = {"release": True} if response is None else {"response": parse_json(response)}
-    connect(address, timeout, namespace).idempotency.resolve(key, scope=scope, owner=owner, **outcome)
+    cache.idempotency.resolve(key, scope=scope, owner=owner, **outcome)
 
 
 def _terms(ttl: str, wait: str, lease: str, retry_lapsed: bool) -> dict[str, Any]:

@@ -28,6 +28,10 @@ def print_value(value: Any) -> None:
         print_json(sign(value)["payload"])
 
 
+def print_count(what: str, count: int, as_json: bool) -> None:
+    print_json({what: count}) if as_json else print(f"{what}: {count}")
+
+
 def print_fields(result: Any, as_json: bool) -> None:
     fields = result if isinstance(result, dict) else _plain(result)
     shown = [(name, format_time(value) if isinstance(value, datetime) else value) for name, value in fields.items()]

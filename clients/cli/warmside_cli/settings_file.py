@@ -10,20 +10,23 @@ import typer
 from warmside import InvalidArgument
 from warmside_cli import text
 
-_COMMANDS = ("up", "server", "sidecar")
+
+def service_commands(context: typer.Context) -> dict[str, Any]:
+    """The commands that have settings."""
+    root: Any = context.find_root().command
+    return {name: root.get_command(context, name) for name in ("up", "server", "sidecar")}
 
 
 def load(context: typer.Context, path: Path | None) -> Path | None:
     """A key at the top is for every command that has such a flag, and one in a table for that command."""
     if path is None:
         return None
-    root: Any = context.find_root().command
-    flags = {name: _parameters(root.get_command(context, name)) for name in _COMMANDS}
+    flags = {name: _parameters(command) for name, command in service_commands(context).items()}
     own = flags[context.command.name or ""]
     document = _parse(path)
     tables = {name: table for name, table in document.items() if isinstance(table, dict)}
     shared = {key: value for key, value in document.items() if key not in tables}
-    _check(path, "table", tables, _COMMANDS)
+    _check(path, "table", tables, flags)
     _check(path, "setting", shared, {key for keys in flags.values() for key in keys})
     for name, table in tables.items():
         _check(path, f"setting of {name}", table, flags[name])

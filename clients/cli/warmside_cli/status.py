@@ -3,8 +3,10 @@
 import typer
 from google.protobuf.json_format import MessageToDict
 
+from warmside import Client
 from warmside.v1 import status_pb2 as pb
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Timeout, connect
+from warmside_cli.connection import connected
+from warmside_cli.options import Json
 from warmside_cli.output import print_json, print_table, printable
 from warmside_cli.units import format_size
 
@@ -12,9 +14,10 @@ app = typer.Typer()
 
 
 @app.command()
-def status(as_json: Json = False, address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT) -> None:
+@connected(namespace=None)
+def status(cache: Client, as_json: Json = False) -> None:
     """Show the fleet: alerts, servers and their stores, hosts, slots and the hottest files."""
-    fleet = connect(address, timeout)._connection.read("status.GetStatus", pb.GetStatusRequest())
+    fleet = cache._connection.read("status.GetStatus", pb.GetStatusRequest())
     if as_json:
         print_json(MessageToDict(fleet, True, preserving_proto_field_name=True))
         return

@@ -13,11 +13,12 @@ import typer
 from warmside import Client, Error, InvalidArgument, Item
 from warmside.wire.limits import MAX_BATCH_KEYS, check_ttl
 from warmside_cli import text
+from warmside_cli.connection import connected
 from warmside_cli.loading import items, rows
 from warmside_cli.loading.templates import Template
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Json, Namespace, Timeout, connect
+from warmside_cli.options import Json
 from warmside_cli.output import print_json, printable, progress_bar
-from warmside_cli.units import parse_duration
+from warmside_cli.units import optional_duration
 
 app = typer.Typer()
 
@@ -27,7 +28,9 @@ _CSV_SUFFIXES = (".csv", ".tsv")
 
 
 @app.command()
+@connected()
 def load(
+    cache: Client,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON Lines, or - for standard input.")],
     key: Annotated[
         str | None, typer.Option(metavar="TEMPLATE", help="Like calendar:{year}. Not for what `dump` wrote.")
@@ -42,12 +45,9 @@ def load(
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: Unicode or CP949, detected.")] = None,
     delimiter: Annotated[str | None, typer.Option(metavar="CHARACTER", help="Default: detected.")] = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Fill a namespace from a file. If any line is at fault, nothing is written."""
-    seconds = None if ttl is None else parse_duration(ttl, "--ttl")
+    seconds = optional_duration(ttl, "--ttl")
     if seconds is not None:
         check_ttl(seconds)
     if key is None and (value or group):
@@ -55,14 +55,13 @@ def load(
     source = None if str(file) == "-" else file
     name = source or "standard input"
     content = text.decode(text.read_bytes(source), name, encoding, ", or give --encoding")
-    cache = connect(address, timeout, namespace)
     recipe = items.Recipe(
         key=None if key is None else Template(key, "--key"),
         value_column=value,
         tags=[Template(tag, "--tag") for tag in tags or ()],
         ttl=seconds,
         group=group,
-        max_ttl=cache.namespaces.get(namespace).max_ttl,
+        max_ttl=cache.namespaces.get(cache.namespace).max_ttl,
     )
     checked = items.check(_rows(content, kind or _guess_format(file, content), recipe, delimiter), recipe)
     for line in checked.skipped[:_MOST_FAULTS_SHOWN]:
@@ -85,22 +84,21 @@ def load(
 
 
 @app.command()
+@connected()
 def dump(
+    cache: Client,
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="Default: standard output.")] = None,
     prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only keys that start so.")] = "",
     as_json: Annotated[bool, typer.Option("--json", help="With a FILE, print the count as JSON.")] = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Write a namespace as JSON Lines, an envelope for each entry, which `load` reads."""
-    cache, target, count = connect(address, timeout, namespace), None if str(file) == "-" else file, 0
+    target, count = None if str(file) == "-" else file, 0
     with _replacing(target) as output:
         for entry in cache.iter_entries(prefix):
             output.write(json.dumps(entry.to_envelope(), ensure_ascii=False).encode() + b"\n")
             count += 1
     if target:
-        print(json.dumps({"dumped": count}) if as_json else f"dumped: {count:,}")
+        print_json({"dumped": count}) if as_json else print(f"dumped: {count:,}")
 
 
 def _guess_format(file: Path, content: str) -> str:

@@ -31,6 +31,10 @@ def parse_duration(text: str, flag: str) -> float:
     return sum(float(number) * _SECONDS[unit] for number, unit in _DURATION_PART.findall(text))
 
 
+def optional_duration(text: str | None, flag: str) -> float | None:
+    return None if text is None else parse_duration(text, flag)
+
+
 def parse_time(text: str, flag: str) -> datetime:
     try:
         time = datetime.fromisoformat(text.strip().replace("Z", "+00:00"))

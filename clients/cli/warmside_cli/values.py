@@ -1,6 +1,5 @@
 """The commands for values."""
 
-import json
 import sys
 from itertools import islice
 from pathlib import Path
@@ -8,13 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from warmside import Conflict, Counts, InvalidArgument, LockLost, NotFound
+from warmside import Client, Conflict, Counts, InvalidArgument, LockLost, NotFound
 from warmside.wire.limits import MAX_VALUE_BYTES
 from warmside.wire.values import parse_json
 from warmside_cli import text
-from warmside_cli.options import DEFAULT_TIMEOUT, Address, Fence, Json, Namespace, Timeout, connect
-from warmside_cli.output import print_json, print_table, print_value, printable, write_bytes
-from warmside_cli.units import format_size, parse_duration, parse_time
+from warmside_cli.connection import connected
+from warmside_cli.options import Fence, Json
+from warmside_cli.output import print_count, print_json, print_table, print_value, printable, write_bytes
+from warmside_cli.units import format_size, optional_duration, parse_time
 
 app = typer.Typer()
 
@@ -23,22 +23,19 @@ Prefix = Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)]
 
 
 @app.command()
-def get(
-    key: Key,
-    as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def get(cache: Client, key: Key, as_json: Json = False) -> None:
     """Print a value: bytes as they are, and text or JSON with a line end."""
-    entry = connect(address, timeout, namespace).get_entry(key)
+    entry = cache.get_entry(key)
     if entry is None:
-        raise NotFound(f"{key!r} is not in {namespace}")
+        raise NotFound(f"{key!r} is not in {cache.namespace}")
     print_json(entry.to_envelope()) if as_json else print_value(entry.value)
 
 
 @app.command("set", epilog="Put -- before a KEY or VALUE that starts with a dash.")
+@connected()
 def set_value(
+    cache: Client,
     key: Key,
     value: Annotated[str | None, typer.Argument(metavar="[VALUE]", help="Text, or - for standard input.")] = None,
     file: Annotated[Path | None, typer.Option(metavar="PATH", help="Take the value from a file.")] = None,
@@ -53,16 +50,13 @@ def set_value(
     if_version: Annotated[int | None, typer.Option(metavar="N", help="Only if the key has this version.")] = None,
     fence: Fence = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Store a value."""
     if if_absent and if_version is not None:
         raise InvalidArgument("give --if-absent or --if-version, not both")
-    cache, content = connect(address, timeout, namespace), _content(value, file, kind)
+    content = _content(value, file, kind)
     options: dict[str, Any] = {
-        "ttl": None if ttl is None else parse_duration(ttl, "--ttl"),
+        "ttl": optional_duration(ttl, "--ttl"),
         "expires_at": None if expires_at is None else parse_time(expires_at, "--expires-at"),
         "tags": tags or (),
         "fence": fence,
@@ -84,65 +78,61 @@ def set_value(
 
 
 @app.command("del")
+@connected()
 def delete(
+    cache: Client,
     keys: Annotated[list[str], typer.Argument(metavar="KEY...")],
     fence: Fence = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Remove keys. One that is absent already is no failure."""
-    _report("deleted", connect(address, timeout, namespace).delete_many(keys, fence=fence), as_json)
+    print_count("deleted", cache.delete_many(keys, fence=fence), as_json)
 
 
 @app.command()
+@connected()
 def ls(
+    cache: Client,
     prefix: Prefix = "",
     limit: Annotated[int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="At most so many.")] = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """List keys."""
-    keys = islice(connect(address, timeout, namespace).iter_keys(prefix), limit)
+    keys = islice(cache.iter_keys(prefix), limit)
     if as_json:
         print_json(list(keys))
-    for key in keys if not as_json else ():
+        return
+    for key in keys:
         write_bytes(printable(key).encode() + b"\n")
 
 
 @app.command()
+@connected()
 def invalidate(
+    cache: Client,
     tags: Annotated[list[str] | None, typer.Argument(metavar="TAG...")] = None,
     more_tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="The same, as in set.")] = None,
     as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Remove every entry that has one of the tags."""
     named = (*(tags or ()), *(more_tags or ()))
-    connect(address, timeout, namespace).invalidate(tags=named)
+    cache.invalidate(tags=named)
     if as_json:
         print_json({"invalidated": named})
 
 
 @app.command()
-def clear(
-    as_json: Json = False, namespace: Namespace = "default", address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
-) -> None:
+@connected()
+def clear(cache: Client, as_json: Json = False) -> None:
     """Empty a namespace, and reset its statistics."""
-    _report("cleared", connect(address, timeout, namespace).clear(), as_json)
+    print_count("cleared", cache.clear(), as_json)
 
 
 @app.command()
-def stats(
-    as_json: Json = False, namespace: Namespace = "default", address: Address = None, timeout: Timeout = DEFAULT_TIMEOUT
-) -> None:
+@connected()
+def stats(cache: Client, as_json: Json = False) -> None:
     """Show a namespace's hits and misses on this host."""
-    counted = connect(address, timeout, namespace).stats()
+    counted = cache.stats()
     if as_json:
         print_json(counted)
         return
@@ -157,18 +147,16 @@ def stats(
 
 
 @app.command()
+@connected(namespace="durable")
 def hits(
+    cache: Client,
     key: Annotated[str | None, typer.Argument(metavar="[KEY]")] = None,
     limit: Annotated[int, typer.Option(metavar="N", help="The length of the list.")] = 10,
     as_json: Json = False,
-    namespace: Namespace = "durable",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
 ) -> None:
     """Show how often a durable entry was read, or the most used ones."""
-    cache = connect(address, timeout, namespace)
     if key is not None:
-        _report("hits", cache.hit_count(key), as_json)
+        print_count("hits", cache.hit_count(key), as_json)
     elif as_json:
         print_json(cache.most_used(limit))
     else:
@@ -176,16 +164,11 @@ def hits(
 
 
 @app.command()
-def watch(
-    prefix: Prefix = "",
-    as_json: Json = False,
-    namespace: Namespace = "default",
-    address: Address = None,
-    timeout: Timeout = DEFAULT_TIMEOUT,
-) -> None:
+@connected()
+def watch(cache: Client, prefix: Prefix = "", as_json: Json = False) -> None:
     """Print changes as they happen, one on a line."""
-    with connect(address, timeout, namespace).watch(prefix) as events:
-        print(f"watching {namespace}", file=sys.stderr)
+    with cache.watch(prefix) as events:
+        print(f"watching {cache.namespace}", file=sys.stderr)
         for event in events:
             if as_json:
                 print_json(event)
@@ -205,10 +188,6 @@ def _content(value: str | None, file: Path | None, kind: str | None) -> Any:
         data = text.read_bytes(file, 4 * MAX_VALUE_BYTES)
         content = text.decode(data, file or "standard input") if kind in ("text", "json") else data
     return parse_json(content) if kind == "json" and isinstance(content, str) else content
-
-
-def _report(what: str, count: int, as_json: bool) -> None:
-    print(json.dumps({what: count}) if as_json else f"{what}: {count}")
 
 
 def _stats_row(name: str, counts: Counts) -> list[str]:
