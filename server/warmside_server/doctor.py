@@ -68,7 +68,9 @@ def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> 
         yield Finding(
             OK, "access", "callers need a token" if access.has_tokens else "loopback or client certificates only"
         )
-    yield from examine_certificates(*(tls.cert for tls in (access.tls, access.http_tls) if tls))
+    listeners = [tls for tls in (access.tls, access.http_tls) if tls]
+    authorities = [access.peer_tls.ca if access.peer_tls else None, *(tls.client_ca for tls in listeners)]
+    yield from examine_certificates((tls.cert for tls in listeners), authorities)
 
 
 async def _redis(url: str) -> AsyncIterator[Finding]:

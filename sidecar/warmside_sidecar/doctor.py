@@ -33,7 +33,9 @@ async def examine(settings: SidecarSettings) -> AsyncIterator[Finding]:
     except Error as error:
         yield Finding(FAIL, "access", str(error), "Mend the --token-file or --tls flag that names this file")
         return
-    for finding in findings.examine_certificates(*(tls.cert for tls in (credentials.tls, listener) if tls)):
+    own = (tls.cert for tls in (credentials.tls, listener) if tls)
+    authorities = credentials.tls.ca if credentials.tls else None, listener.client_ca if listener else None
+    for finding in findings.examine_certificates(own, authorities):
         yield finding
     visits = [await _Visit().to(server, settings) for server in settings.servers]
     one_will_do = any(visit.level == OK for visit in visits)

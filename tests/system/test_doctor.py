@@ -2,9 +2,23 @@
 
 import re
 import shutil
+from datetime import datetime, timedelta, timezone
+from unittest.mock import Mock
+
+import trustme
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.support.command import ROOT, SCRIPTS, complaint, output, run, warmside
 from tests.support.fleet import ANY_PORT
+from warmside.hosting.findings import examine_certificates
+from warmside.hosting.tls import ListenerTls
+from warmside.wire.address import HostPort
+from warmside.wire.credentials import Credentials, Tls
+from warmside_server.doctor import examine_access
+from warmside_server.settings import AccessSettings
+from warmside_sidecar.doctor import examine as examine_sidecar
 
 PORTS = f"--listen={ANY_PORT}", f"--http={ANY_PORT}"
 TOKEN = "a-token-that-is-long-enough"
@@ -42,13 +56,15 @@ def test_a_sound_setup_from_one_file(site, put, tmp_path):
 
 
 def test_every_fault_of_a_server_is_told_at_once_and_no_secret(site, tmp_path):
-    redis_url = site.valkey.url.replace(site.valkey.password, "canary")
-    stores = f"--redis={redis_url}", f"--postgres={site.postgres_url}x", f"--origin={tmp_path}/unmounted"
+    (tmp_path / "redis").write_text(site.valkey.url.replace(site.valkey.password, "canary"))
+    (tmp_path / "redis").chmod(0o644)
+    stores = "--redis-file=~/redis", f"--postgres={site.postgres_url}x", f"--origin={tmp_path}/unmounted"
     ports = f"--listen={site.first.address}", f"--http={ANY_PORT}"
-    result = warmside("doctor", *stores, *ports, f"--tokens-file={tmp_path}/none")
+    result = warmside("doctor", *stores, *ports, f"--tokens-file={tmp_path}/none", env={"HOME": tmp_path})
     failed = dict.fromkeys(("access", "Redis", "Postgres", "origin"), "FAIL")
-    assert findings(result) == failed | {"--listen": "warn", "--http": "ok"}
+    assert findings(result) == failed | {"--listen": "warn", "--http": "ok", "secrets": "warn"}
     assert b"canary" not in result.stdout
+    assert b"refuses the password" in result.stdout
 
 
 def test_the_faults_of_a_sidecar(fleet, tmp_path):
@@ -66,6 +82,48 @@ def test_the_faults_of_a_sidecar(fleet, tmp_path):
     away.refusing = True
     both = f"--server={away.address},{server.address}"
     assert findings(warmside("doctor", *flags, both, "--disk=0", env={"WARMSIDE_TOKEN": TOKEN}))["--server"] == "warn"
+
+
+def certificate(days):
+    """With its key. It ends so many days from now."""
+    end = datetime.now(timezone.utc) + timedelta(days=days)
+    return trustme.CA().issue_cert("localhost", not_after=end).private_key_and_cert_chain_pem.bytes()
+
+
+def authority(days):
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string(f"CN=for {days} days")
+    end = datetime.now(timezone.utc) + timedelta(days=days)
+    draft = x509.CertificateBuilder(name, name, key.public_key(), 1).not_valid_before(end - timedelta(days=999))
+    draft = draft.not_valid_after(end).add_extension(x509.BasicConstraints(True, None), critical=True)
+    return draft.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+
+
+def test_each_link_of_a_chain_must_be_valid_and_one_authority_of_a_file(tmp_path):
+    def level(*parts, own):
+        (file := tmp_path / "pem").write_bytes(b"".join(parts))
+        [finding] = examine_certificates([file], []) if own else examine_certificates([], [file, "system", None])
+        return finding.level
+
+    for make, own in ((certificate, True), (authority, False)):
+        assert [level(make(days), own=own) for days in (99, 5, -1)] == ["ok", "warn", "FAIL"]
+        assert level(b"-----BEGIN CERTIFICATE-----\nhalf writ", own=own) == "FAIL"
+    assert level(certificate(99), authority(-1), own=True) == "FAIL"
+    assert level(authority(99), authority(-1), own=False) == "warn"
+
+
+async def test_server_and_sidecar_find_an_expired_authority(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (ca := tmp_path / "ca").write_bytes(authority(-1))
+    (own := tmp_path / "own").write_bytes(certificate(99))
+    anywhere = HostPort.parse(ANY_PORT)
+    for calling, listener in ((Tls("~/ca", "~/own", "~/own"), None), (None, ListenerTls(own, own, ca))):
+        access = AccessSettings(None, None, None, None, calling, listener, False)
+        sidecar = Mock(http=anywhere, run_dir=tmp_path, memory=0, disk=0, servers=[])
+        sidecar.credentials, sidecar.http_tls = Credentials(calling), listener
+        for found in (examine_access(access, anywhere, anywhere), [each async for each in examine_sidecar(sidecar)]):
+            assert [each.text.split()[0] for each in found if (each.subject, each.level) == ("TLS", "FAIL")] == [
+                str(ca)
+            ]
 
 
 def test_a_sidecar_that_has_died_is_only_to_be_started(site, host):

@@ -66,7 +66,7 @@ def parse_address(given: str, flag: str) -> HostPort:
 
 def secret_of(context: typer.Context, name: str, given: str | None, file: Path | None) -> str | None:
     given, file = secret_or_file(context, name, given, file)
-    return text.decode(text.read_bytes(file), file).strip() if file else given
+    return text.read_setting(file).strip() if file else given
 
 
 def secret_or_file(

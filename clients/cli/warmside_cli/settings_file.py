@@ -41,7 +41,7 @@ def _parse(path: Path) -> dict[str, Any]:
     except ModuleNotFoundError:
         raise InvalidArgument("servers and sidecars need Python 3.11 or later") from None
     try:
-        return tomllib.loads("\n".join(text.decode(text.read_bytes(path), path).splitlines()))
+        return tomllib.loads("\n".join(text.read_setting(path).splitlines()))
     except tomllib.TOMLDecodeError as error:
         raise InvalidArgument(f"{path} is not valid TOML: {error}") from None
 

@@ -1,6 +1,7 @@
 """Reads text files however they were saved."""
 
 import codecs
+import os
 import sys
 from pathlib import Path
 
@@ -26,6 +27,11 @@ def read_bytes(path: Path | None, most: int | None = None) -> bytes:
     if most is not None and len(data) > most:
         raise InvalidArgument(f"{name} is too large: a value has at most 16 MiB")
     return data
+
+
+def read_setting(path: Path) -> str:
+    """No shell has expanded a ~ in a variable or a settings file."""
+    return decode(read_bytes(Path(os.path.expanduser(path))), path)
 
 
 def decode(data: bytes, name: object, encoding: str | None = None, hint: str = "") -> str:

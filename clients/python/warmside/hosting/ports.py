@@ -1,9 +1,14 @@
 """Takes a TCP port, or says why not."""
 
+import errno
 import socket
 
 from warmside.errors import InvalidArgument
 from warmside.wire.address import HostPort
+
+
+class PortInUse(InvalidArgument):
+    """Another process listens there."""
 
 
 def bind(address: HostPort, flag: str) -> socket.socket:
@@ -12,7 +17,8 @@ def bind(address: HostPort, flag: str) -> socket.socket:
         return socket.create_server((address.host, address.port), family=family, backlog=1024)
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
-        raise InvalidArgument(f"cannot listen on {address} ({flag}): {reason}") from None
+        kind = PortInUse if error.errno == errno.EADDRINUSE else InvalidArgument
+        raise kind(f"cannot listen on {address} ({flag}): {reason}") from None
 
 
 def reachable(address: HostPort) -> HostPort:
