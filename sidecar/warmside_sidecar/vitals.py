@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 
 from warmside.hosting.health import DEGRADED, DOWN, UP
-from warmside.hosting.metrics import common_metrics, counter, gauge
+from warmside.hosting.metrics import common_metrics, counter, gauge, lease_lapses, room_metrics
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_MEMORY, TIER_ORIGIN
 from warmside.v1.status_pb2 import Dependency, HostStatus
 from warmside_sidecar.disk.index import FILES, DiskIndex
@@ -52,22 +52,16 @@ class Vitals:
         return found
 
     def metrics(self) -> Iterator[Metric]:
-        status, catalogue, copier, served = (
-            self._status,
-            self._media.catalogue,
-            self._media.copier,
-            self._media.reader.bytes_served,
-        )
+        status, catalogue = self._status, self._media.catalogue
+        copier, served = self._media.copier, self._media.reader.bytes_served
         yield from common_metrics(self, self._usage.all_reads(), (TIER_MEMORY, TIER_DISK))
         used = {"memory": self._memory.used_bytes, "disk": status.disk_used_bytes}
-        yield gauge("tier_used_bytes", "Room in use.", used, "tier")
         budgets = {"memory": status.memory_max_bytes, "disk": status.disk_max_bytes}
-        yield gauge("tier_max_bytes", "The budget, or 0 for none.", budgets, "tier")
         evictions = {"memory": self._memory.evictions, "disk": self._disk.evictions if self._disk else 0}
-        yield counter("evictions", "What was removed for room.", evictions, "tier")
+        yield from room_metrics(used, budgets, evictions)
         yield gauge("ssd_fill_ratio", "Of the budget or of the real disk, whichever is fuller.", status.disk_fill)
         yield gauge("ssd_files", "Files that have room on the SSD.", status.files_on_disk)
-        yield counter("lease_lapses", "Leases that ran out, by whose they were.", {"self": self._link.lapses}, "of")
+        yield lease_lapses({"self": self._link.lapses})
         openings = {"disk": catalogue.hits, "origin": catalogue.misses}
         yield counter("file_opens", "Files opened, by whether they were whole on the SSD.", openings, "tier")
         yield counter(

@@ -12,7 +12,7 @@ from warmside import results
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Computation, Item
 from warmside.wire import values
-from warmside.wire.durations import from_milliseconds
+from warmside.wire.durations import from_seconds
 from warmside.wire.limits import (
     ANY_VERSION,
     MAX_BATCH_BYTES,
@@ -73,7 +73,7 @@ def enabled_by_environment() -> bool:
 def duration(ttl: Seconds, what: str = "TTL") -> Duration:
     seconds = seconds_of(ttl, what)
     check_ttl(seconds, what)
-    return from_milliseconds(round(seconds * 1000))
+    return from_seconds(seconds)
 
 
 def lease_duration(lease: Seconds) -> Duration:
@@ -124,11 +124,9 @@ def whole_number(number: int, what: str, most: int, *, least: int = 0) -> int:
 
 def token_of(fence: Fence | None) -> int:
     """0 for none."""
-    return (
-        0
-        if fence is None
-        else whole_number(cast(int, getattr(fence, "token", fence)), "a fencing token", ANY_VERSION, least=1)
-    )
+    if fence is None:
+        return 0
+    return whole_number(cast(int, getattr(fence, "token", fence)), "a fencing token", ANY_VERSION, least=1)
 
 
 def key_batches(keys: list[str]) -> Iterator[list[str]]:

@@ -5,6 +5,11 @@ from warmside.errors import Error, OutcomeUnknown, Overloaded, PermissionDenied,
 _SAY_NOTHING_OF_EARLIER_ATTEMPTS = (Unavailable, Overloaded, PermissionDenied)
 
 
+def leaves_open(error: BaseException) -> bool:
+    """Whether the write that ended with this may have been applied. A cancelled or interrupted one may."""
+    return isinstance(error, OutcomeUnknown) or not isinstance(error, Error)
+
+
 class Doubt:
     """Once an attempt may have been applied, no later error may say that nothing was."""
 

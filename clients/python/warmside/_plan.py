@@ -14,7 +14,7 @@ from warmside._codecs import Converter
 from warmside.errors import InvalidArgument
 from warmside.v1.compute_pb2 import ClaimRequest
 from warmside.v1.entry_pb2 import Computation, Item
-from warmside.wire.durations import from_milliseconds
+from warmside.wire.durations import from_seconds
 from warmside.wire.limits import MAX_CLAIM_SECONDS, MAX_COST, MAX_TTL_SECONDS, check_range, check_tags
 
 computing: ContextVar[frozenset[tuple[str, str]]] = ContextVar("computing", default=frozenset())
@@ -104,4 +104,4 @@ class Plan:
 def _span(span: Seconds | None, name: str, most: float = MAX_TTL_SECONDS) -> Duration | None:
     if not span:
         return None
-    return from_milliseconds(max(1, round(check_range(seconds_of(span, name), name, most) * 1000)))
+    return from_seconds(max(0.001, check_range(seconds_of(span, name), name, most)))

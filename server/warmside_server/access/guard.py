@@ -10,12 +10,11 @@ import grpc
 from warmside.errors import Error
 from warmside.hosting.http import bearer_token
 from warmside.hosting.rpc import Context, abort
+from warmside.wire.credentials import CALL_KINDS
 from warmside.wire.status import NOT_APPLIED
 from warmside_server.access import rules
 from warmside_server.access.rights import Rights, caller
 from warmside_server.access.tokens import Tokens
-
-_KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
 
 class Guard(grpc.aio.ServerInterceptor):
@@ -36,7 +35,7 @@ class Guard(grpc.aio.ServerInterceptor):
             handler = await continuation(details)
             if handler is None or details.method in rules.OPEN:
                 return handler
-            kind = next(kind for kind in _KINDS if getattr(handler, kind))
+            kind = next(kind for kind in CALL_KINDS if getattr(handler, kind))
             self._guarded[details.method] = handler._replace(**{kind: self._before(details.method, handler, kind)})
         return self._guarded[details.method]
 

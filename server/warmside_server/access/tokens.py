@@ -12,7 +12,7 @@ import tomllib
 
 from warmside.errors import InvalidArgument
 from warmside.hosting.reloading import Reloading
-from warmside.wire.credentials import check_token, read_file, read_token
+from warmside.wire.credentials import check_token, read_text, read_token
 from warmside.wire.limits import check_digest, check_folder, check_namespace
 from warmside_server.access.rights import Level, Rights
 from warmside_server.settings import AccessSettings
@@ -59,12 +59,12 @@ class Tokens:
 
 
 def _read(file: Path) -> Table:
-    content, table = read_file(file), Table()
+    content, table = read_text(file), Table()
     try:
-        document = tomllib.loads("\n".join(content.decode("utf-16" if b"\0" in content else "utf-8-sig").splitlines()))
-    except ValueError as error:
+        document = tomllib.loads("\n".join(content.splitlines()))
+    except tomllib.TOMLDecodeError as error:
         place = re.search(r"\(at .*\)$", str(error))  # The rest of the message can quote a secret.
-        raise InvalidArgument(f"{file} is not valid TOML in UTF-8 {place[0] if place else ''}".strip()) from None
+        raise InvalidArgument(f"{file} is not valid TOML {place[0] if place else ''}".strip()) from None
     for name, entry in document.items():
         try:
             digest, rights = _parse(name, entry)

@@ -4,13 +4,13 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from warmside.errors import Error, Overloaded
+from warmside.errors import Error
+from warmside.hosting.bounds import Bound
 from warmside.hosting.tasks import Tasks
 from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.objects import ObjectIndex
 
 _RENEW_SECONDS = 5.0
-_MOST_AT_ONCE = 64
 
 
 class Workers:
@@ -19,20 +19,20 @@ class Workers:
         self._origin = origin
         self._tasks = tasks
         self._names: set[str] = set()
+        self._under_way = Bound(64, "uploads and removals of objects")
         tasks.repeat(lambda: index.renew_workers(self._names) if self._names else None, _RENEW_SECONDS)
 
     @asynccontextmanager
     async def working(self, *, with_draft: bool) -> AsyncIterator[str]:
-        if len(self._names) >= _MOST_AT_ONCE:
-            raise Overloaded(f"a server stores or removes at most {_MOST_AT_ONCE} objects at a time")
-        self._names.add(name := secrets.token_hex(16))
-        try:
-            await self._index.add_worker(name)
-            yield name
-        finally:
-            self._names.remove(name)
-            with suppress(Error):  # It then lapses, and is swept.
-                await self._tasks.finish(self._end(name, with_draft=with_draft))
+        with self._under_way:
+            self._names.add(name := secrets.token_hex(16))
+            try:
+                await self._index.add_worker(name)
+                yield name
+            finally:
+                self._names.remove(name)
+                with suppress(Error):  # It then lapses, and is swept.
+                    await self._tasks.finish(self._end(name, with_draft=with_draft))
 
     async def sweep(self) -> None:
         for name in await self._index.lapsed_workers():

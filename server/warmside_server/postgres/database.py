@@ -66,6 +66,7 @@ class Database:
         self._pool.terminate()
 
     async def read(self, query: str, *arguments: Any) -> list[Row]:
+        """Also for a change whose outcome nobody needs to know: a failure is never OutcomeUnknown."""
         async with self.connection() as connection:
             return list(await connection.fetch(query, *arguments))
 

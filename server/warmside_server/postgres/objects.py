@@ -8,7 +8,7 @@ from warmside.v1.files_pb2 import FileInfo
 from warmside.v1.objects_pb2 import Object
 from warmside_server.postgres.database import Database, Row
 
-DIGEST_BYTES = 32
+_DIGEST_BYTES = 32
 _WORKER_LASTS = "interval '30 seconds'"
 _SWEEP_BATCH = 50
 
@@ -85,10 +85,8 @@ class ObjectIndex:
 
     async def digests(self, file: FileInfo, blocks: range) -> bytes | None:
         """None if that object is no longer there."""
-        facts, span = (
-            (file.sha256, file.version, file.size),
-            (1 + blocks.start * DIGEST_BYTES, len(blocks) * DIGEST_BYTES),
-        )
+        facts = file.sha256, file.version, file.size
+        span = 1 + blocks.start * _DIGEST_BYTES, len(blocks) * _DIGEST_BYTES
         rows = await self._database.read(_DIGESTS, self._origin, file.identity, *facts, *span)
         return rows[0][0] if rows else None
 

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from prometheus_client.core import Metric
 
 from warmside.hosting.health import DEGRADED, DOWN, UP
-from warmside.hosting.metrics import common_metrics, counter, gauge, histogram
+from warmside.hosting.metrics import common_metrics, counter, gauge, histogram, lease_lapses, room_metrics
 from warmside.v1 import files_pb2
 from warmside.v1.slots_pb2 import SlotCounts
 from warmside.v1.status_pb2 import Dependency
+from warmside.wire.limits import MIB
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership
@@ -46,7 +47,7 @@ class Vitals:
     def dependencies(self) -> list[Dependency]:
         usage, origin = self._redis_usage, self._media.origin
         figures = {
-            "redis": f"{usage.used_bytes / 2**20:,.1f} MiB used, {usage.evictions:,} evicted" if usage else "",
+            "redis": f"{usage.used_bytes / MIB:,.1f} MiB used, {usage.evictions:,} evicted" if usage else "",
             "postgres": f"lease renewed in {1000 * self._membership.renewal_seconds:.1f} ms",
         }
         troubles = self._membership.troubles()
@@ -69,8 +70,7 @@ class Vitals:
         yield histogram(
             "invalidation_wait_seconds", "From a write's commit until all have heard.", self._announcer.waits
         )
-        lapses = {"sidecar": audience.lapses, **self._membership.lapses}
-        yield counter("lease_lapses", "Leases that ran out, by whose they were.", lapses, "of")
+        yield lease_lapses({"sidecar": audience.lapses, **self._membership.lapses})
         yield gauge("sidecars", "Those that hold a lease from this server.", len(audience.sidecars))
         yield gauge("directory_entries", "The copies on them that it keeps track of.", audience.directory.size)
         yield counter(
@@ -90,6 +90,4 @@ class Vitals:
             "hot_files", "Of the last 10,000 files viewed through this server.", self._media.catalogue.count_hot()
         )
         if usage := self._redis_usage:
-            yield gauge("tier_used_bytes", "Room in use.", {"redis": usage.used_bytes}, "tier")
-            yield gauge("tier_max_bytes", "The budget, or 0 for none.", {"redis": usage.max_bytes}, "tier")
-            yield counter("evictions", "What was removed for room.", {"redis": usage.evictions}, "tier")
+            yield from room_metrics({"redis": usage.used_bytes}, {"redis": usage.max_bytes}, {"redis": usage.evictions})

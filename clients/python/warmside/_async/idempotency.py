@@ -16,7 +16,7 @@ from warmside._async.claim import warn_not_stored
 from warmside._async.connection import AsyncConnection
 from warmside._async.upkeep import AsyncUpkeep
 from warmside._codecs import Converter
-from warmside._doubt import Doubt
+from warmside._doubt import Doubt, leaves_open
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -72,7 +72,7 @@ class AsyncIdempotency:
         try:
             answer, _ = await self._connection.wait_for("idempotency.Reserve", message, seconds)
         except BaseException as error:
-            if isinstance(error, OutcomeUnknown) or not isinstance(error, Error):
+            if leaves_open(error):
                 # If it was granted unheard, it would block the key although no work was begun.
                 with suppress(Error):
                     release = pb.ReleaseReservationRequest(

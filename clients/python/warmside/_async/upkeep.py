@@ -39,7 +39,7 @@ class AsyncUpkeep:
         self._stopped = io.Flag()
         self._pid = os.getpid()
         self._closings = connection.closings
-        self._job = io.start(self._keep, daemon=True)
+        self._job = io.start(self._keep, daemon=True)  # An event loop keeps no task alive.
 
     @property
     def is_lost(self) -> bool:
@@ -52,11 +52,9 @@ class AsyncUpkeep:
         """A forked child has a copy of this, but the lease is its parent's."""
         return self._pid != os.getpid()
 
-    def stop(self) -> bool:
-        """Say whether it was held until now."""
-        held = not self.is_lost
+    def stop(self) -> None:
+        self._lost = self.is_lost  # From now on the clock no longer counts.
         self._stopped.set()
-        return held
 
     async def _keep(self) -> None:
         interval = self._seconds / _RENEWALS_PER_LEASE

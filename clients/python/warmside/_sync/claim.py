@@ -45,7 +45,7 @@ class Claim:
         self._namespace = request.namespace
         self._patience = patience
         self._token = 0
-        self._users = [None]
+        self._users = [None]  # Not a count: threads can change a list without a lock.
         with io.gate:
             # A sidecar that is restarting is worth a short wait, but not one that was never there.
             self._stream = connection.stubs.compute.Claim(request, wait_for_ready=connection.stubs.has_answered)

@@ -9,7 +9,8 @@ from contextlib import contextmanager, suppress
 
 from warmside._arguments import Seconds, duration, whole_number
 from warmside._sync.connection import Connection
-from warmside.errors import Error, InvalidArgument, OutcomeUnknown
+from warmside._doubt import leaves_open
+from warmside.errors import Error, InvalidArgument
 from warmside.ledger_results import Counter
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.limits import MAX_COUNT, check_key
@@ -62,7 +63,7 @@ class Counters:
             counted = is_ours or not counter.replayed
             yield counter.count
         except BaseException as error:
-            if counted or (is_ours and (isinstance(error, OutcomeUnknown) or not isinstance(error, Error))):
+            if counted or (is_ours and leaves_open(error)):
                 with suppress(Error):  # In an outage the charge stays.
                     self.refund(key, of=own_id)
             raise

@@ -3,7 +3,8 @@
 import asyncio
 from collections.abc import AsyncGenerator
 
-from warmside.errors import InvalidArgument, Overloaded, Unavailable
+from warmside.errors import InvalidArgument, Unavailable
+from warmside.hosting.bounds import Bound
 from warmside.hosting.contest import ClaimBackend, Contest
 from warmside.hosting.rpc import streaming, unary
 from warmside.hosting.tally import ReadTally
@@ -16,7 +17,6 @@ from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 
-_MOST_CONTESTS = 10_000
 _SIGN_OF_LIFE_SECONDS = 0.5
 _RETRY_SECONDS = 0.1
 _FIRST_PATIENCE_SECONDS = 0.5
@@ -37,31 +37,28 @@ class ComputeService(ComputeServiceServicer):
         self._claims = claims
         self._reads = reads
         self._tasks = tasks
-        self._contests = 0
+        self._contests = Bound(10_000, "callers who compute or wait")
 
     @streaming
     async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[pb.ClaimResponse, None]:
         _check_claim(request)
-        if self._contests >= _MOST_CONTESTS:
-            raise Overloaded(f"at most {_MOST_CONTESTS:,} callers can compute or wait here at a time")
-        contest = Contest(request, self._values, self._claims, self._reads)
-        self._contests += 1
-        step, upkeep = None, self._tasks.start(contest.keep_claims())
-        try:
-            while contest.undecided:
-                step = self._tasks.start(_patiently(contest))
-                while not (await asyncio.wait([step], timeout=_SIGN_OF_LIFE_SECONDS))[0]:
-                    if contest.is_waiting:
-                        yield pb.ClaimResponse(token=contest.token)
-                yield pb.ClaimResponse(token=contest.token, verdicts=step.result())
-            if contest.holds_claims:
-                await upkeep
-        finally:
-            self._contests -= 1
-            upkeep.cancel()
-            if step:
-                step.cancel()
-            self._tasks.start(contest.release())
+        with self._contests:
+            contest = Contest(request, self._values, self._claims, self._reads)
+            step, upkeep = None, self._tasks.start(contest.keep_claims())
+            try:
+                while contest.undecided:
+                    step = self._tasks.start(_patiently(contest))
+                    while not (await asyncio.wait([step], timeout=_SIGN_OF_LIFE_SECONDS))[0]:
+                        if contest.is_waiting:
+                            yield pb.ClaimResponse(token=contest.token)
+                    yield pb.ClaimResponse(token=contest.token, verdicts=step.result())
+                if contest.holds_claims:
+                    await upkeep
+            finally:
+                upkeep.cancel()
+                if step:
+                    step.cancel()
+                self._tasks.start(contest.release())
 
     @unary
     async def Release(self, request: pb.ReleaseRequest) -> pb.ReleaseResponse:

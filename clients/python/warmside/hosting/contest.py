@@ -13,7 +13,7 @@ from warmside.v1 import compute_pb2 as pb
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire.clock import now
-from warmside.wire.durations import from_milliseconds, seconds_in
+from warmside.wire.durations import from_seconds, seconds_in
 from warmside.wire.limits import ANY_VERSION
 
 _RENEW_SECONDS = 0.75
@@ -136,7 +136,7 @@ class Contest:
             verdict.kind = pb.VERDICT_KIND_COMPUTE
         elif standing.state == link.CLAIM_STATE_COOLING:
             verdict.kind, verdict.reason = pb.VERDICT_KIND_COOLING_DOWN, standing.reason
-            verdict.retry_after.CopyFrom(from_milliseconds(round(standing.seconds * 1000)))
+            verdict.retry_after.CopyFrom(from_seconds(standing.seconds))
         else:
             return None
         return verdict

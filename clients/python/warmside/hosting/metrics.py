@@ -60,6 +60,17 @@ def common_metrics(health: Health, reads: ReadTally, local_tiers: Sequence[Tier.
     yield gauge("tasks", "The event loop's tasks.", len(asyncio.all_tasks()))
 
 
+def room_metrics(used: Mapping[str, int], most: Mapping[str, int], evicted: Mapping[str, int]) -> Iterator[Metric]:
+    """Each by tier."""
+    yield gauge("tier_used_bytes", "Room in use.", used, "tier")
+    yield gauge("tier_max_bytes", "The budget, or 0 for none.", most, "tier")
+    yield counter("evictions", "What was removed for room.", evicted, "tier")
+
+
+def lease_lapses(by_holder: Mapping[str, int]) -> Metric:
+    return counter("lease_lapses", "Leases that ran out, by whose they were.", by_holder, "of")
+
+
 class _Collector:
     def __init__(self, collect: Callable[[], Iterable[Metric]]) -> None:
         self._collect = collect

@@ -18,7 +18,7 @@ from warmside.wire.address import CHANNEL_OPTIONS
 SYSTEM = "system"
 """In the place of a CA file: trust the public authorities."""
 _TOKEN = re.compile(r"[!-~]{16,1024}")
-_CALL_KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
+CALL_KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
 File = str | os.PathLike[str]
 
@@ -89,7 +89,7 @@ class _Bearing:
 
     def __init__(self, channel: Any, token: str) -> None:
         self.close = channel.close
-        for kind in _CALL_KINDS:
+        for kind in CALL_KINDS:
             setattr(
                 self, kind, partial(_with_metadata, getattr(channel, kind), (("authorization", f"Bearer {token}"),))
             )
@@ -106,26 +106,34 @@ def check_token(token: str) -> str:
 
 
 def read_token(file: File) -> str:
-    content = read_file(file)
-    return check_token(content.decode("utf-16" if b"\0" in content else "utf-8-sig", "replace").strip())
+    return check_token(read_text(file).strip())
+
+
+def read_text(file: File) -> str:
+    """Also as Windows saves it."""
+    content = _read(file)
+    try:
+        return content.decode("utf-16" if b"\0" in content else "utf-8-sig")
+    except UnicodeError:
+        raise InvalidArgument(f"{file} is not text in UTF-8 or UTF-16") from None
 
 
 def read_pem(file: File) -> bytes:
-    if b"-----BEGIN " not in (content := read_file(file)):
+    if b"-----BEGIN " not in (content := _read(file)):
         raise InvalidArgument(f"{file} is not a PEM file")
     return content
 
 
-def read_file(file: File) -> bytes:
+def _read(file: File) -> bytes:
     try:
-        return Path(file).expanduser().read_bytes()
+        return Path(os.path.expanduser(file)).read_bytes()
     except OSError as error:
         raise InvalidArgument(f"cannot read {file}: {error.strerror}") from None
 
 
 def state_of(files: Iterable[File | None]) -> object:
     try:
-        statuses = [Path(file).expanduser().stat() for file in files if file]
+        statuses = [os.stat(os.path.expanduser(file)) for file in files if file]
     except OSError:
         return None
     return [(status.st_ino, status.st_size, status.st_ctime_ns) for status in statuses]

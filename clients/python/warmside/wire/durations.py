@@ -11,6 +11,11 @@ def from_milliseconds(milliseconds: int) -> Duration:
     return Duration(seconds=milliseconds // 1000, nanos=milliseconds % 1000 * 1_000_000)
 
 
+def from_seconds(seconds: float) -> Duration:
+    """To the nearest millisecond, which is what the stores count in."""
+    return from_milliseconds(round(seconds * 1000))
+
+
 def seconds_in(duration: Duration) -> float:
     return duration.seconds + duration.nanos / 1e9
 
