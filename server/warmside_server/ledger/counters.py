@@ -7,7 +7,7 @@ from warmside.hosting.rpc import unary
 from warmside.v1 import counters_pb2 as pb
 from warmside.v1.counters_pb2_grpc import CounterServiceServicer
 from warmside.wire.limits import MAX_COUNT, check_key, check_namespace, check_range
-from warmside_server.ledger import terms
+from warmside_server.ledger import arguments
 from warmside_server.postgres.database import Database, Row
 
 _RECEIPT_KEPT = timedelta(days=1)
@@ -28,7 +28,7 @@ class CounterService(CounterServiceServicer):
     @unary
     async def Increment(self, request: pb.IncrementRequest) -> pb.IncrementResponse:
         by, limit = _amount(request.by), min(request.limit, MAX_COUNT) if request.HasField("limit") else MAX_COUNT
-        ttl = terms.ttl_of(request.ttl) if request.HasField("ttl") else None
+        ttl = arguments.ttl_of(request.ttl) if request.HasField("ttl") else None
         row = await self._count(request, by, limit=limit, ttl=ttl)
         if row["outcome"] == "refused":
             message = f"{request.key!r} is at {row['total']:,}, and {by:,} more would exceed the limit of {limit:,}"
@@ -67,10 +67,12 @@ class CounterService(CounterServiceServicer):
     ) -> Row:
         namespace, key, receipt = check_namespace(request.namespace), check_key(request.key), request.receipt
         request_id = check_key(receipt.request_id, "request id", allow_empty=True)
-        receipt_id, refunded_id = (terms.row_id(namespace, key, id) if id else None for id in (request_id, refunded))
-        kept = terms.ttl_of(receipt.keep_for) if receipt.HasField("keep_for") else _RECEIPT_KEPT
-        arguments = namespace, key.encode(), amount, limit, ttl, receipt_id, kept, refunded_id
-        [row] = await self._database.write(_COUNT, *arguments, terms.fence(self._database))
+        receipt_id, refunded_id = (
+            arguments.row_id(namespace, key, id) if id else None for id in (request_id, refunded)
+        )
+        kept = arguments.ttl_of(receipt.keep_for) if receipt.HasField("keep_for") else _RECEIPT_KEPT
+        change = namespace, key.encode(), amount, limit, ttl, receipt_id, kept, refunded_id
+        [row] = await self._database.write(_COUNT, *change, arguments.deadline(self._database))
         if row["outcome"] == "mismatch":
             raise RequestMismatch(f"the request id {request_id!r} was used for another change of {key!r}")
         return row

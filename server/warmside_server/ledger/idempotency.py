@@ -11,7 +11,7 @@ from warmside.v1.entry_pb2 import Entry, Value
 from warmside.v1.idempotency_pb2_grpc import IdempotencyServiceServicer
 from warmside.wire import limits, values
 from warmside.wire.clock import now
-from warmside_server.ledger import terms
+from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import LOOK_AGAIN_SECONDS, Wakeups
 from warmside_server.postgres.database import Database, Row
 from warmside_server.turns import Turns
@@ -47,21 +47,21 @@ class IdempotencyService(IdempotencyServiceServicer):
     @unary
     async def Reserve(self, request: pb.ReserveRequest) -> pb.ReserveResponse:
         record_id, name = _record_id(request), request.name
-        reservation = terms.attempt_id(request.reservation, "reservation")
+        reservation = arguments.attempt_id(request.reservation, "reservation")
         digest = limits.check_digest(request.request_sha256, "SHA-256")
-        arguments = (
+        record = (
             *(record_id, request.namespace, name.scope.encode(), name.owner.encode(), name.key.encode()),
             *(reservation, digest),
-            terms.ttl_of(request.ttl) if request.HasField("ttl") else _DEFAULT_TTL,
-            terms.lease_of(request.lease) if request.HasField("lease") else _DEFAULT_LEASE,
+            arguments.ttl_of(request.ttl) if request.HasField("ttl") else _DEFAULT_TTL,
+            arguments.lease_of(request.lease) if request.HasField("lease") else _DEFAULT_LEASE,
             request.retry_lapsed,
         )
-        given_up = now() + terms.wait_of(request.wait)
+        given_up = now() + arguments.wait_of(request.wait)
         with self._wakeups.listening(record_id.hex()) as woken:
             while True:
                 woken.clear()
                 waiting = now() < given_up
-                [row] = await self._database.write(_RESERVE, *arguments, waiting, terms.fence(self._database))
+                [row] = await self._database.write(_RESERVE, *record, waiting, arguments.deadline(self._database))
                 if answer := _answer(row, reservation, digest):
                     return answer
                 if not waiting:
@@ -109,7 +109,7 @@ class IdempotencyService(IdempotencyServiceServicer):
     ) -> Row | None:
         record_id, reservation, stored, digest = _record_id(request), None, None, ""
         if not isinstance(request, pb.ResolveRequest):
-            reservation = terms.attempt_id(limits.check_key(request.reservation, "reservation"), "reservation")
+            reservation = arguments.attempt_id(limits.check_key(request.reservation, "reservation"), "reservation")
         if response is not None:
             limits.check_value_size(len(values.split(response)[1]))
             digest = await self._turns.run(lambda: values.digest(response), [response])
@@ -123,7 +123,7 @@ class IdempotencyService(IdempotencyServiceServicer):
 def _record_id(request: ByWorker | pb.ReserveRequest | pb.ResolveRequest | pb.GetRecordRequest) -> bytes:
     request.namespace, name = limits.check_namespace(request.namespace), request.name
     limits.check_record_name(name.key, name.scope, name.owner)
-    return terms.row_id(request.namespace, name.scope, name.owner, name.key)
+    return arguments.row_id(request.namespace, name.scope, name.owner, name.key)
 
 
 def _answer(row: Row, reservation: str, digest: str) -> pb.ReserveResponse | None:

@@ -10,7 +10,7 @@ from warmside.v1.locks_pb2_grpc import LockServiceServicer
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import ANY_VERSION, DEFAULT_LEASE_SECONDS, check_key, check_namespace
-from warmside_server.ledger import terms
+from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import LOOK_AGAIN_SECONDS, Wakeups
 from warmside_server.postgres.database import Database, Row
 
@@ -35,16 +35,16 @@ class LockService(LockServiceServicer):
     @unary
     async def AcquireLock(self, request: pb.AcquireLockRequest) -> pb.AcquireLockResponse:
         name, owner = _name(request), check_key(request.owner, "owner").encode()
-        ttl = terms.lease_of(request.ttl) if request.HasField("ttl") else timedelta(seconds=DEFAULT_LEASE_SECONDS)
-        wait, attempt = terms.wait_of(request.wait), terms.attempt_id(request.request_id, "request id")
+        ttl = arguments.lease_of(request.ttl) if request.HasField("ttl") else timedelta(seconds=DEFAULT_LEASE_SECONDS)
+        wait, attempt = arguments.wait_of(request.wait), arguments.attempt_id(request.request_id, "request id")
         began, granted = now(), False
         queueing = _PLACE_LASTS if wait else None, _MOST_WAITERS
         try:
             with self._wakeups.listening(attempt) as woken:
                 while True:
                     woken.clear()
-                    waited, fence = now() - began, terms.fence(self._database)
-                    [row] = await self._database.write(_ACQUIRE, *name, owner, attempt, ttl, *queueing, fence)
+                    waited, deadline = now() - began, arguments.deadline(self._database)
+                    [row] = await self._database.write(_ACQUIRE, *name, owner, attempt, ttl, *queueing, deadline)
                     if granted := row["request_id"] == attempt:
                         return pb.AcquireLockResponse(lock=_lock(row), waited=from_milliseconds(int(1000 * waited)))
                     if waited >= wait:
@@ -60,7 +60,7 @@ class LockService(LockServiceServicer):
 
     @unary
     async def RenewLock(self, request: pb.RenewLockRequest) -> pb.RenewLockResponse:
-        ttl = terms.lease_of(request.ttl) if request.HasField("ttl") else None
+        ttl = arguments.lease_of(request.ttl) if request.HasField("ttl") else None
         query = "SELECT * FROM warmside.renew_lock($1, $2, $3, $4, $5)"
         if rows := await self._database.write(query, *_name(request), *_holder(request), ttl):
             return pb.RenewLockResponse(lock=_lock(rows[0]))

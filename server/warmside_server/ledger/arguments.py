@@ -1,4 +1,4 @@
-"""What the requests of this folder have in common."""
+"""Turns the fields that these requests share into the arguments of their statements."""
 
 import hashlib
 import secrets
@@ -39,7 +39,7 @@ def row_id(*parts: str) -> bytes:
     return hashlib.sha256(b"\xff".join(part.encode() for part in parts)).digest()
 
 
-def fence(database: Database) -> int:
+def deadline(database: Database) -> int:
     """For warmside.within: a change that has stalled must not land after its caller has given up."""
     left = seconds_left()
     return database.clock.milliseconds_at(now() + min(TIMEOUT_SECONDS, TIMEOUT_SECONDS if left is None else left))
