@@ -8,6 +8,7 @@ from contextlib import aclosing, suppress
 from warmside.errors import Error
 from warmside.hosting.health import UP
 from warmside.hosting.recent import Recent
+from warmside.hosting.remote import Remote
 from warmside.hosting.rpc import unary
 from warmside.v1 import status_pb2 as pb
 from warmside.v1.files_pb2 import Holding, OrderRequest
@@ -50,7 +51,8 @@ class StatusService(StatusServiceServicer):
         return self._own_part() if request.forwarded and rights.peer else await self.of_fleet(rights)
 
     async def of_fleet(self, rights: Rights) -> pb.GetStatusResponse:
-        parts = [self._own_part(), *await asyncio.gather(*map(self._part_of, self._peers.ids))]
+        remotes = list(map(self._peers.remote, self._peers.ids))  # Now, for one may have left before its task begins.
+        parts = [self._own_part(), *await asyncio.gather(*map(self._part_of, remotes))]
         files = sorted((file for part in parts for file in part.hot_files), key=lambda file: file.views)
         hottest = [*{file.path: file for file in files if rights.has_path(file.path)}.values()]
         status = pb.GetStatusResponse(
@@ -83,8 +85,7 @@ class StatusService(StatusServiceServicer):
             hot_files=self._media.catalogue.most_viewed(_CANDIDATES),
         )
 
-    async def _part_of(self, server_id: str) -> pb.GetStatusResponse:
-        remote = self._peers.remote(server_id)
+    async def _part_of(self, remote: Remote) -> pb.GetStatusResponse:
         try:
             request = pb.GetStatusRequest(forwarded=True)
             part: pb.GetStatusResponse = await remote.call(remote.status.GetStatus, request, timeout=_PATIENCE_SECONDS)
