@@ -12,13 +12,12 @@ from pathlib import Path
 
 import stand_in
 
-from warmside import Client, Conflict, LimitReached, keys
+from warmside import Client, LimitReached, keys
 
 DAYS_KEPT = {"free": 7, "basic": 30, "pro": 90, "enterprise": 180}
 MONTHLY_QUOTA = {"free": 1000, "basic": 5000, "pro": 50_000, "enterprise": 1_000_000}
 
 cache = Client(namespace="test-names")
-quotas = Client(namespace="durable")
 
 
 @dataclass
@@ -29,8 +28,9 @@ class Explanation:
 
 def explain(name: str, language: str, plan: str, user: str):
     def ask_the_model() -> Explanation:
-        charge(user, plan)  # Only a miss gets here.
-        return Explanation(*stand_in.explain(name, language))
+        # Only a miss gets here, and it is refunded if the model fails.
+        with cache.counters.charge(quota_key(user), limit=MONTHLY_QUOTA[plan], ttl=timedelta(days=32)):
+            return Explanation(*stand_in.explain(name, language))
 
     # The first answer wins, also against a caller on another plan, and stays for as long as its plan says.
     key = f"{stand_in.NAME}:{language}:{keys.for_test_name(name)}"
@@ -39,19 +39,6 @@ def explain(name: str, language: str, plan: str, user: str):
 
 def quota_key(user: str) -> str:
     return f"quota:{datetime.now(timezone.utc):%Y-%m}:{user}"
-
-
-def charge(user: str, plan: str) -> None:
-    while True:
-        entry = quotas.get_entry(key := quota_key(user))
-        used, version = (entry.value, entry.version) if entry else (0, 0)
-        if used >= MONTHLY_QUOTA[plan]:
-            raise LimitReached(f"{user} has used up this month's quota of {used}")
-        try:
-            quotas.compare_and_set(key, used + 1, version, ttl=timedelta(days=32))
-            return
-        except Conflict:
-            continue
 
 
 def main() -> None:
@@ -70,7 +57,8 @@ def main() -> None:
         key, result = explain(name, options.language, options.plan, options.user)
         cached += result.cached
         print(f"{result.value.confidence:.2f}  {cache.hit_count(key):3} hits  {result.value.sentence}")
-    print(f"{len(names)} names, {cached} from the cache; quota used: {quotas.get(quota_key(options.user), 0)}")
+    used = cache.counters.get(quota_key(options.user)).count
+    print(f"{len(names)} names, {cached} from the cache; quota used: {used}")
 
 
 if __name__ == "__main__":
