@@ -4,8 +4,10 @@ import json
 import random
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import grpc
 import pytest
 import trustme
 
@@ -13,7 +15,8 @@ from tests.support.command import ROOT, output, run
 from tests.support.fleet import freeze, thaw
 from tests.support.waiting import background, until
 from tests.support.work import never
-from warmside import Conflict, keys
+from warmside import Conflict, errors, keys
+from warmside.wire import status
 
 pytestmark = pytest.mark.node
 FOLDER = ROOT / "clients/node"
@@ -139,6 +142,42 @@ def test_with_no_sidecar(start, tmp_path):
     node = start(tmp_path)
     assert node.error("await cache.set('k', 1)") == f"Unavailable: Warmside at {tmp_path} cannot be reached"
     assert node("return cache.getOrCompute('k', () => 'computed')") == "computed"
+
+
+@pytest.fixture
+def failing(start):
+    """A client, and the list of errors with which its server answers one call after another."""
+    answers = []
+
+    def fail(request, context):
+        error = answers.pop(0)
+        context.set_trailing_metadata(status.trailers_of(error))
+        context.abort(status.code_of(error), "scripted")
+
+    methods = dict.fromkeys(("RenewSlot", "AcquireSlot"), grpc.unary_unary_rpc_method_handler(fail))
+    server = grpc.server(
+        ThreadPoolExecutor(1), [grpc.method_handlers_generic_handler("warmside.v1.SlotService", methods)]
+    )
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    yield start(f"127.0.0.1:{port}"), answers
+    server.stop(None).wait()
+
+
+def test_errors_have_pythons_names(failing):
+    node, answers = failing
+    kinds = [kind for kind in vars(errors).values() if isinstance(kind, type) and issubclass(kind, errors.Error)]
+    assert {kind.__name__ for kind in kinds} - set(node("return Object.keys(warmside)")) == {"Error"}
+    for kind in set(kinds) - {errors.Error, errors.Unavailable, errors.OutcomeUnknown, errors.CoolingDown}:
+        answers.append(kind())
+        assert node.error("await cache.renewSlot('kim')") == f"{kind.__name__}: scripted"
+
+
+def test_a_refusal_does_not_hide_that_an_earlier_attempt_may_have_counted(failing):
+    node, answers = failing
+    for refusal in (errors.Overloaded(), errors.PermissionDenied()):
+        answers += [errors.OutcomeUnknown(), refusal]
+        assert node.error("await cache.acquireSlot('kim')").startswith("OutcomeUnknown: ")
 
 
 HOLD = """

@@ -1,5 +1,5 @@
 import type { Connection } from "./connection.js";
-import { LimitReached, Unavailable } from "./errors.js";
+import { CoolingDown, LimitReached, Unavailable } from "./errors.js";
 import {
   ClaimRequest,
   type ClaimResponse,
@@ -33,7 +33,7 @@ export async function getOrCompute<T>(
     const { token, verdict } = (await firstVerdict(claim)) ?? {};
     if (verdict?.kind === VerdictKind.VERDICT_KIND_HIT) return decode(verdict.entry?.value) as T;
     if (verdict?.kind === VerdictKind.VERDICT_KIND_COOLING_DOWN) {
-      throw new LimitReached(`${JSON.stringify(key)} is not computed again yet: ${verdict.reason}`);
+      throw new CoolingDown(`${JSON.stringify(key)} is not computed again yet: ${verdict.reason}`);
     }
     const started = performance.now();
     const result = await compute();

@@ -2,7 +2,7 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import * as grpc from "@grpc/grpc-js";
-import { OutcomeUnknown, PermissionDenied, Unavailable, translate } from "./errors.js";
+import { OutcomeUnknown, Overloaded, PermissionDenied, Unavailable, translate } from "./errors.js";
 
 export interface ConnectionOptions {
   /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
@@ -90,6 +90,8 @@ export class Connection {
       try {
         return await this.#attempt(method, request, deadline, effect !== "read");
       } catch (error) {
+        // These refusals say nothing of an earlier attempt.
+        if (error instanceof Overloaded || error instanceof PermissionDenied) throw doubt ?? error;
         if (!(error instanceof Unavailable)) throw error;
         if (error instanceof OutcomeUnknown) doubt = error;
         const timeIsUp = performance.now() > lastTry || Date.now() + RETRY_MS >= deadline;

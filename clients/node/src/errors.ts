@@ -10,7 +10,12 @@ export class InvalidArgument extends WarmsideError {}
 export class NotFound extends WarmsideError {}
 export class Conflict extends WarmsideError {}
 export class LockLost extends Conflict {}
+export class Blocked extends Conflict {}
+export class RequestMismatch extends WarmsideError {}
+export class Damaged extends WarmsideError {}
 export class LimitReached extends WarmsideError {}
+export class Overloaded extends LimitReached {}
+export class CoolingDown extends LimitReached {}
 export class PermissionDenied extends WarmsideError {}
 
 const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
@@ -20,14 +25,20 @@ const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
   [status.INVALID_ARGUMENT]: InvalidArgument,
   [status.NOT_FOUND]: NotFound,
   [status.ABORTED]: Conflict,
+  [status.FAILED_PRECONDITION]: RequestMismatch,
+  [status.DATA_LOSS]: Damaged,
   [status.RESOURCE_EXHAUSTED]: LimitReached,
   [status.PERMISSION_DENIED]: PermissionDenied,
   [status.UNAUTHENTICATED]: PermissionDenied,
 };
 
+/** Those that share a status with their base. */
+const BY_TRAILER = { "lock-lost": LockLost, blocked: Blocked, overloaded: Overloaded };
+
 export function translate(error: ServiceError, writing: boolean): WarmsideError {
   const has = (trailer: string, value: string) => error.metadata?.get(trailer).includes(value);
-  const kind = has("warmside-error", "lock-lost") ? LockLost : (BY_STATUS[error.code] ?? WarmsideError);
+  const named = Object.entries(BY_TRAILER).find(([name]) => has("warmside-error", name))?.[1];
+  const kind = named ?? BY_STATUS[error.code] ?? WarmsideError;
   const inDoubt = writing && !has("warmside-outcome", "not-applied") && [Unavailable, WarmsideError].includes(kind);
   return new (inDoubt ? OutcomeUnknown : kind)(error.details ?? error.message, { cause: error });
 }
