@@ -81,10 +81,10 @@ def test_values_are_shared_with_python(start, site, through, b):
     assert (node("return cache.get('from python')"), b.get_many(["from python", "from node"])) == ("undefined", {})
 
 
-def test_the_largest_value(node, b):
+def test_the_largest_value_also_after_a_close(node, b):
     node("await cache.set('k', Buffer.alloc(16 << 20, 7))")
     assert b.get("k") == b"\7" * (16 << 20)
-    assert node("return (await cache.get('k')).length") == 16 << 20
+    assert node("cache.close(); return (await cache.get('k')).length") == 16 << 20
 
 
 def test_what_json_would_change_is_refused(node, b):
