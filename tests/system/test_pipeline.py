@@ -1,17 +1,26 @@
 """Many calls at a time: the pipelined stream, replies made straight from memory, and writes that share a script."""
 
+import asyncio
 import queue
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import grpc
 import pytest
 
-from tests.support.waiting import until
-from warmside import Item
+from tests.support.fleet import freeze, thaw
+from tests.support.waiting import background, until
+from warmside import AsyncClient, InvalidArgument, Item, OutcomeUnknown
 from warmside.v1.entry_pb2 import TIER_MEMORY
-from warmside.v1.pipeline_pb2 import PipelineCall, PipelineRequest
-from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
-from warmside.v1.values_pb2 import GetManyRequest, GetRequest
-from warmside.v1.values_pb2_grpc import ValueServiceStub
+from warmside.v1.pipeline_pb2 import PipelineCall, PipelineRequest, PipelineResponse
+from warmside.v1.pipeline_pb2_grpc import (
+    PipelineServiceServicer,
+    PipelineServiceStub,
+    add_PipelineServiceServicer_to_server,
+)
+from warmside.v1.values_pb2 import GetManyRequest, GetManyResponse, GetRequest, SetResponse
+from warmside.v1.values_pb2_grpc import ValueServiceServicer, ValueServiceStub, add_ValueServiceServicer_to_server
 from warmside.wire import values
 from warmside.wire.address import socket_target
 from warmside.wire.limits import MIB
@@ -115,3 +124,92 @@ def test_a_reply_from_memory_is_the_stored_entry(site, a, namespace):
     assert {key: values.decode(entry.value) for key, entry in stored.items()} == sizes | kinds | {"costly": "v"}
     stats = a.stats()
     assert (stats.tiers["memory"].hits, stats.misses, stats.cost_saved) == (2 * len(keys), 1, 5.0)
+
+
+def all_at_once(kind, node, namespace, writes, **options):
+    """The outcome of each `set(key, value, ttl)`, from as many threads or tasks."""
+    if kind == "threads":
+        cache, start = node.client(namespace, **options), threading.Barrier(len(writes))
+        cache.set("connects", 1)
+        jobs = [background(lambda write: (start.wait(), cache.set(*write))[1], write) for write in writes]
+        return [job.exception() or job.result() for job in jobs]
+
+    async def gather():
+        async with AsyncClient(node.address, namespace, **options) as cache:
+            await cache.set("connects", 1)
+            return await asyncio.gather(*(cache.set(*write) for write in writes), return_exceptions=True)
+
+    return asyncio.run(gather())
+
+
+@pytest.mark.parametrize("kind", ["threads", "tasks"])
+def test_a_clients_concurrent_writes_keep_their_own_outcomes(node, b, namespace, kind):
+    b.namespaces.update(namespace, max_ttl=1000)
+    b.set_many({f"k{number}": "old" for number in range(60)})
+    outcomes = all_at_once(kind, node, namespace, [(f"k{n}", n, 60 if n % 3 else 2000) for n in range(60)])
+    for number, outcome in enumerate(outcomes):
+        entry = b.get_entry(f"k{number}")
+        if number % 3:
+            assert (entry.value, entry.version) == (number, outcome)
+        else:
+            assert (entry.value, type(outcome)) == ("old", InvalidArgument)
+
+
+@pytest.fixture
+def stand_in():
+    """A server of a release without the pipeline."""
+    seen = []
+
+    class Values(ValueServiceServicer):
+        def GetMany(self, request, context):
+            return GetManyResponse()
+
+        def Set(self, request, context):
+            seen.append(request.key)
+            return SetResponse(stored=True, version=7)
+
+    with ThreadPoolExecutor(8) as threads:
+        server = grpc.server(threads)
+        add_ValueServiceServicer_to_server(Values(), server)
+        yield SimpleNamespace(server=server, seen=seen, address=f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}")
+        server.stop(None).wait()
+
+
+def test_concurrent_writes_reach_a_release_without_the_pipeline(stand_in):
+    stand_in.server.start()
+    assert all_at_once("tasks", stand_in, "n", [(f"k{number}", 1) for number in range(30)]) == [7] * 30
+    assert len(stand_in.seen) == len(set(stand_in.seen)) == 31
+
+
+def test_a_shared_call_that_breaks_repeats_no_write(stand_in):
+    class Breaking(PipelineServiceServicer):
+        def Pipeline(self, frames, context):
+            first, *_ = calls = next(frames).calls
+            stand_in.seen += [call.set.key for call in calls]
+            yield PipelineResponse(answers=[{"id": first.id, "set": {"version": 8}}])
+            context.abort(grpc.StatusCode.UNAVAILABLE, "gone")
+
+    add_PipelineServiceServicer_to_server(Breaking(), stand_in.server)
+    stand_in.server.start()
+    outcomes = all_at_once("tasks", stand_in, "n", [(f"k{number}", 1) for number in range(30)])
+    assert {type(outcome) if isinstance(outcome, Exception) else outcome for outcome in outcomes} == {
+        7,
+        8,
+        OutcomeUnknown,
+    }
+    assert len(stand_in.seen) == len(set(stand_in.seen)) == 31
+
+
+async def test_a_write_that_waits_for_a_dead_host_holds_up_no_other(fleet):
+    living, dead = fleet.sidecars(*[fleet.server(lease=10)] * 2)
+    dead.client().set("held", "old")
+    async with AsyncClient(living.address, timeout=30) as cache:
+        await cache.set("connects", 1)
+        freeze(dead.child)
+        writes = [asyncio.create_task(cache.set(key, "new")) for key in (*"abcdefgh", "held", *"ijkl")]
+        held = writes.pop(8)
+        assert all(await asyncio.gather(*writes))
+        assert not held.done()
+        thaw(dead.child)
+        await held
+    assert dead.client().get("held") == "new"

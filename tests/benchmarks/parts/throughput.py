@@ -7,6 +7,7 @@ import re
 import statistics
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import grpc
@@ -53,7 +54,8 @@ def run(fleet):
     loop = fleet.stack.enter_context(asyncio.Runner(loop_factory=uvloop.new_event_loop)).get_loop()
     writer, pipeline = AsyncClient(sidecar.address, "writes"), PipelineServiceStub(sidecar.channel()).Pipeline
     fleet.stack.callback(lambda: loop.run_until_complete(writer.close()))
-    check = partial(_check_writes, sidecar.client("writes"))
+    blocking = sidecar.client("writes")
+    check = partial(_check_writes, blocking)
     loads = [
         _Load("h2load, the empty server", _h2load(fleet, floor.start(fleet), floor.VALUE)),
         _Load("h2load, hits", _h2load(fleet, sidecar.address / SOCKET_NAME, BYTES[KEYS[0]])),
@@ -61,9 +63,10 @@ def run(fleet):
         _Load("Pipeline, hits", partial(_pipelined_hits, pipeline, _AT_ONCE)),
         _Load("`AsyncClient.set`, one writer", lambda: check(*loop.run_until_complete(_write(writer, 1)))),
         _Load("`AsyncClient.set`, 64 writers", lambda: check(*loop.run_until_complete(_write(writer, _AT_ONCE)))),
+        _Load("`Client.set`, 64 threads", lambda: check(*_write_in_threads(blocking))),
         _Load("Pipeline, writes", lambda: check(*_pipelined_writes(pipeline))),
     ]
-    rates = empty, hits, _, _, one_writer, many_writers, _ = median_rates(loads, _ROUNDS)
+    rates = empty, hits, _, _, one_writer, many_writers, *_ = median_rates(loads, _ROUNDS)
     stats = sidecar.client().stats()
     assert stats.tiers["memory"].hits == stats.total_requests > _ROUNDS * _REQUESTS, "not every read was a memory hit"
     header = "64 calls at a time, 1 KiB a value", "Calls a second", "p50 (ms)", "p99 (ms)"
@@ -150,6 +153,21 @@ async def _write(cache, writers):
             milliseconds.append(1000 * (time.perf_counter() - started))
 
     await asyncio.gather(*(keep_writing(KEYS[first::writers]) for first in range(writers)))
+    return versions, len(milliseconds) / (time.perf_counter() - began), milliseconds
+
+
+def _write_in_threads(cache):
+    versions, milliseconds, began = {}, [], time.perf_counter()
+
+    def keep_writing(first):
+        for key in itertools.cycle(KEYS[first::_AT_ONCE]):
+            if (started := time.perf_counter()) > began + _TURN_SECONDS:
+                return
+            versions[key] = cache.set(key, BYTES[key])
+            milliseconds.append(1000 * (time.perf_counter() - started))
+
+    with ThreadPoolExecutor(_AT_ONCE) as threads:
+        list(threads.map(keep_writing, range(_AT_ONCE)))
     return versions, len(milliseconds) / (time.perf_counter() - began), milliseconds
 
 

@@ -10,6 +10,7 @@ import grpc
 
 from warmside import _asyncio_io as io
 from warmside import _forks
+from warmside._async.convoys import AsyncConvoys
 from warmside._doubt import Doubt
 from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.v1 import (
@@ -26,7 +27,7 @@ from warmside.v1 import (
     values_pb2_grpc,
 )
 from warmside.v1.files_pb2 import ReadRequest
-from warmside.v1.values_pb2 import GetManyRequest
+from warmside.v1.values_pb2 import GetManyRequest, SetRequest
 from warmside.wire import pieces, status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
@@ -54,6 +55,7 @@ class AsyncStubs:
         self.idempotency = idempotency_pb2_grpc.IdempotencyServiceStub(self.channel)
         self.counters = counters_pb2_grpc.CounterServiceStub(self.channel)
         self.status = status_pb2_grpc.StatusServiceStub(self.channel)
+        self.convoys = AsyncConvoys(self.channel, self.values.Set)
         self.has_answered = False
 
 
@@ -188,8 +190,11 @@ class AsyncConnection:
         try:
             with io.gate:
                 # A write waits, unsent, for a sidecar that is restarting.
-                call = attrgetter(method)(stubs)
-                response = await io.unary(call, request, timeout=deadline - now(), wait_for_ready=writing)
+                if isinstance(request, SetRequest):
+                    response = await stubs.convoys.set(request, deadline)
+                else:
+                    call = attrgetter(method)(stubs)
+                    response = await io.unary(call, request, timeout=deadline - now(), wait_for_ready=writing)
         except grpc.RpcError as error:
             failure = self.translate(error, writing=writing)
             stubs.has_answered = not isinstance(failure, Unavailable)

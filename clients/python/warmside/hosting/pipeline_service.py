@@ -9,7 +9,7 @@ import grpc
 from warmside.errors import Error, InvalidArgument, OutcomeUnknown
 from warmside.hosting.bounds import Bound
 from warmside.hosting.outbox import Outbox
-from warmside.hosting.rpc import streaming
+from warmside.hosting.rpc import seconds_left, streaming
 from warmside.hosting.tally import ReadTally
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueBackend, ValueService
@@ -117,7 +117,7 @@ class _Pipeline:
             self._guessed_bytes = max(size, self._guessed_bytes // 2, _SMALLEST_GUESS)
 
     async def _work(self, call: pb.PipelineCall, arrived: float) -> pb.PipelineAnswer:
-        patience = arrived + seconds_in(call.timeout) - now() if call.HasField("timeout") else None
+        patience = arrived + seconds_in(call.timeout) - now() if call.HasField("timeout") else seconds_left()
         match call.WhichOneof("kind"):
             case "get":
                 return pb.PipelineAnswer(get=await self._values.get(call.get))

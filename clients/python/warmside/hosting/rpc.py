@@ -22,7 +22,7 @@ _streams = Bound(20_000, "open streams")
 
 
 def seconds_left() -> float | None:
-    """Until the deadline of the unary call that is being served, if it has one."""
+    """Until the deadline of the call that is being served, if it has one."""
     return _serving.get().time_remaining()
 
 
@@ -57,6 +57,7 @@ def unary(handler: Callable[[Any, Any], Awaitable[Any]]) -> Callable[..., Any]:
 def streaming(handler: Callable[[Any, Any], AsyncGenerator[Any, None]], bound: Bound = _streams) -> Callable[..., Any]:
     @functools.wraps(handler)
     async def serve(servicer: object, request: object, context: Context) -> None:
+        _serving.set(context)
         # Writing here, not yielding, ends the handler as soon as its caller has gone.
         try:
             with bound:

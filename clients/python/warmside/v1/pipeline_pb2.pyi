@@ -63,7 +63,7 @@ class PipelineCall(_message.Message):
     @_builtins.property
     def timeout(self) -> _duration_pb2.Duration:
         """How long you will wait for a write's answer. It is not applied any later, and so cannot land on
-        top of your next one.
+        top of your next one. Unset, the stream's deadline holds.
         """
 
     def __init__(
