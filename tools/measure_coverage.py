@@ -26,12 +26,13 @@ def run_tests(arguments: list[str]) -> int:
 
 
 def summaries() -> dict[str, dict[str, int]]:
-    """Counts for every source file, also one that no test imported."""
+    """Counts for every source file but what protoc wrote, also one that no test imported."""
     measurement = coverage.Coverage(config_file=ROOT / "pyproject.toml")
     measurement.load()
     measurement.combine()
     measurement.save()
-    sources = [str(path) for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
+    paths = (path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
+    sources = [str(path) for path in paths if "_pb2" not in path.name]
     measurement.html_report(sources, directory=str(OUTPUT / "html"))
     measurement.json_report(sources, outfile=str(OUTPUT / "report.json"))
     files = json.loads((OUTPUT / "report.json").read_text())["files"]
