@@ -16,10 +16,10 @@ _LEAST_USED = 85
 """The index and the stamps take some of the budget, and a thirty-second of the rest is kept free."""
 
 
-def run(fleet, budget=BUDGET, **settings):
+def run(fleet, budget=BUDGET):
     server, rows = fleet.server(lease=3), []
     for label, size in (("100-byte", 100), ("1 KiB", 1024)):
-        sidecar = fleet.sidecar(server, memory=budget, **settings)
+        sidecar = fleet.sidecar(server, memory=budget)
         cache = sidecar.client(f"values-{size}", timeout=30)
         steps = [(f"{label} values", size)] + [(f"{label}, then 256 KiB values", _LARGE)] * (size == 100)
         for work, value_size in steps:
@@ -40,14 +40,14 @@ def _value(key, size):
 
 
 def _fill(sidecar, cache, size, budget):
-    """Write a tenth more than fits, and return the keys. Large values are read, or they would pass as a scan."""
+    """Write a tenth more than fits, and return the keys. A first read confirms a copy, and a second is a hit."""
     fits, keys = min(cache.stats().max_size, budget // size), []
     names = (f"{size}:{number:08}" for number in itertools.count())
     before = sidecar.metric('warmside_evictions_total{tier="memory"}')
     while len(keys) < 1.1 * fits:
         batch = {key: _value(key, size) for key in itertools.islice(names, min(1000, 2 * MIB // size))}
         cache.set_many(batch)
-        for _ in range(2 if size == _LARGE else 0):
+        for _ in range(2):
             assert cache.get_many(list(batch)) == batch
         keys += batch
     assert sidecar.metric('warmside_evictions_total{tier="memory"}') > before, "the sidecar never filled up"
@@ -61,6 +61,7 @@ def _in_memory(sidecar, cache, keys, size):
         if record := find(key):
             assert value_of(record) == _value(key, size)
             held += 1
+    assert held, "nothing can be read from the table"
     return held
 
 
