@@ -14,16 +14,17 @@ REQUESTS = 30_000
 
 
 class Cache:
-    """Keys under a policy, which sees hits only as stamps. Each request takes 10 microseconds."""
+    """Keys under a policy, which sees hits only as stamps."""
 
-    def __init__(self, eviction, entries):
+    def __init__(self, eviction, entries, seconds_each=1e-5):
+        self._seconds_each = seconds_each
         self.time, self.numbers, self._keys, self._spare = 1.0, {}, {}, list(range(entries))
         self._times, self._counts = [0.0] * entries, [0] * entries
         self.last_hit, self.hit_count = self._times.__getitem__, self._counts.__getitem__
         self._policy = POLICIES[eviction](entries, self, lambda: self.time)
 
     def read(self, key):
-        self.time += 1e-5
+        self.time += self._seconds_each
         if (number := self.numbers.get(key)) is not None:
             self._times[number] = self.time
             self._counts[number] += 1
@@ -102,6 +103,11 @@ def test_a_victim_is_always_an_entry_that_is_there(eviction, entries):
         if not step % 2000:
             for key in chance.sample(list(cache.numbers), len(cache.numbers) * 9 // 10):
                 cache.drop(key)
+
+
+def test_the_bound_on_pauses_costs_a_fast_replay_nothing():
+    keys = zipf() * 4
+    assert Cache("adaptive", 200, seconds_each=0).hit_ratio(keys) == Cache("adaptive", 200, 1).hit_ratio(keys)
 
 
 def test_a_ghost_is_taken_once_and_ages_by_its_own_queue():

@@ -41,11 +41,17 @@ class _Reprieves:
 
     _AT_ONCE = 20_000
     _EACH_SECOND = 100_000
+    _EACH_NEWCOMER = 4
+    """More than steady eviction needs, so that a fast machine chooses as well as a slow one."""
 
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
         self._left = float(self._AT_ONCE)
         self._refilled = now()
+
+    def earn(self) -> None:
+        if self._left <= self._AT_ONCE - self._EACH_NEWCOMER:
+            self._left += self._EACH_NEWCOMER
 
     def take(self) -> bool:
         if self._left < 1:
@@ -73,6 +79,7 @@ class Lru:
     def add(self, number: int, fingerprint: int, size: int) -> None:
         self._used[number] = self._latest = max(self._latest + 1, int(self._now() * 1e9))
         self._count += 1
+        self._reprieves.earn()
         if not self._filed[number]:
             self._filed[number] = True
             heappush(self._heap, self._latest << 32 | number)
@@ -128,6 +135,7 @@ class _TwoQueues:
         self._rounds[number] = self._hits_seen[number] = 0
         self._count += 1
         self._bytes += size
+        self._reprieves.earn()
         self._enqueue(number, in_main=in_main)
 
     def _leave(self, number: int) -> None:
