@@ -33,7 +33,8 @@ from warmside_server.ledger.idempotency import IdempotencyService
 from warmside_server.ledger.locks import LockService
 from warmside_server.ledger.wakeups import Wakeups
 from warmside_server.media.app import serving_media
-from warmside_server.namespaces import NamespaceService, Policies
+from warmside_server.namespace_service import NamespaceService
+from warmside_server.namespaces import Policies
 from warmside_server.origin import adapter_for
 from warmside_server.postgres import sweeper
 from warmside_server.postgres.database import Database

@@ -10,12 +10,16 @@ from functools import partial
 from http.client import IncompleteRead
 from urllib.parse import urlsplit
 
+import grpc
 import pytest
 
 from tests.support.fleet import Fleet, sql
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
-from warmside import Conflict, LimitReached, NotFound
+from warmside import Conflict, LimitReached, NotFound, OutcomeUnknown
+from warmside.v1.slots_pb2 import AcquireSlotRequest
+from warmside.v1.slots_pb2_grpc import SlotServiceStub
+from warmside.wire import status
 
 
 @pytest.fixture(scope="module")
@@ -212,3 +216,12 @@ def test_slots_are_still_renewed_after_postgres_has_refused_a_login(fleet):
         long_enough = time.monotonic() + 3.6
         until(lambda: time.monotonic() > long_enough)
         assert status(stream.url) == 206
+
+
+def test_a_take_that_is_not_answered_may_have_been_applied(fleet):
+    proxy = fleet.proxy(fleet.postgres.port)
+    server = fleet.server(postgres=fleet.postgres_url_through(proxy))
+    proxy.gate(b"the-stalled-viewer", "up")
+    with pytest.raises(grpc.RpcError) as failure:
+        SlotServiceStub(fleet.sidecar(server).channel()).AcquireSlot(AcquireSlotRequest(user="the-stalled-viewer"))
+    assert isinstance(status.from_rpc(failure.value, "the sidecar", writing=True), OutcomeUnknown)

@@ -133,3 +133,10 @@ def test_every_error_survives_the_wire():
             continue  # Only the client makes these.
         error = status.from_failure(status.to_failure(kind("why")))
         assert (type(error), str(error)) == (kind, "why")
+
+
+def test_the_home_of_an_unknown_user_is_an_ordinary_folder(monkeypatch):
+    monkeypatch.setenv("HOME", "/home/kim")
+    monkeypatch.chdir("/")
+    assert str(Address.resolve("~/run").run_dir) == "/home/kim/run"
+    assert str(Address.resolve("~no-such-user/run").run_dir) == "/~no-such-user/run"

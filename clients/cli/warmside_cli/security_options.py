@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from warmside import InvalidArgument, Tls
 from warmside.wire.credentials import SYSTEM
+from warmside.wire.paths import local_path
 from warmside_cli.options import setting
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def listener_tls(prefix: str, cert: Path | None, key: Path | None, client_ca: Pa
         return None
     if not (cert and key):
         raise InvalidArgument(f"TLS needs both {prefix}-cert and {prefix}-key")
-    return ListenerTls(cert.expanduser(), key.expanduser(), client_ca and client_ca.expanduser())
+    return ListenerTls(local_path(cert), local_path(key), client_ca and local_path(client_ca))
 
 
 def calling_tls(ca: str | Path | None, cert: Path | None, key: Path | None) -> Tls | None:

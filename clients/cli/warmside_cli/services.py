@@ -13,6 +13,7 @@ import typer
 from warmside.wire.address import default_run_dir
 from warmside.wire.credentials import Credentials, check_token
 from warmside.wire.limits import check_key
+from warmside.wire.paths import local_path
 from warmside_cli import importing
 from warmside_cli import security_options as security
 from warmside_cli.options import setting
@@ -98,13 +99,13 @@ def up(
         logging = {"log_level": parse_log_level(log_level), "log_format": parse_log_format(log_format)}
         run_or_examine = local_up.run if context.obj is None else partial(_examine_up, context.obj)
         run_or_examine(
-            (data_dir or user_folder("XDG_DATA_HOME", ".local/share")).expanduser().absolute(),
-            (run_dir or default_run_dir()).expanduser().absolute(),
+            local_path(data_dir or user_folder("XDG_DATA_HOME", ".local/share")),
+            local_path(run_dir or default_run_dir()),
             server={
                 **logging,
                 "origin": origin,
                 "token": token,
-                "tokens_file": tokens_file and tokens_file.expanduser().absolute(),
+                "tokens_file": tokens_file and local_path(tokens_file),
                 "insecure": insecure,
                 "origin_read_only": origin_read_only,
                 "hot_views": hot_views,
@@ -169,7 +170,7 @@ def sidecar(
         from warmside_sidecar.app import serving
         from warmside_sidecar.settings import SidecarSettings
 
-    run_dir = (run_dir or default_run_dir()).expanduser().absolute()
+    run_dir = local_path(run_dir or default_run_dir())
     usual_name = socket.gethostname() + ("" if run_dir == default_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
     own_name = hashlib.sha256(os.fsencode(run_dir)).hexdigest()[:12]
     token, token_file = secret_or_file(context, "token", token, token_file)
@@ -177,7 +178,7 @@ def sidecar(
     settings = SidecarSettings(
         servers=[parse_address(address, "--server") for address in servers.split(",")],
         run_dir=run_dir,
-        disk_dir=(disk_dir or user_folder("XDG_CACHE_HOME", ".cache") / own_name).expanduser(),
+        disk_dir=local_path(disk_dir or user_folder("XDG_CACHE_HOME", ".cache") / own_name),
         http=parse_address(http, "--http"),
         memory=None if memory is None else parse_size(memory, "--memory"),
         memory_entries=memory_entries,

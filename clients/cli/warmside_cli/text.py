@@ -1,11 +1,11 @@
 """Reads text files however they were saved."""
 
 import codecs
-import os
 import sys
 from pathlib import Path
 
 from warmside import InvalidArgument
+from warmside.wire.paths import local_path
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,7 +31,7 @@ def read_bytes(path: Path | None, most: int | None = None) -> bytes:
 
 def read_setting(path: Path) -> str:
     """No shell has expanded a ~ in a variable or a settings file."""
-    return decode(read_bytes(Path(os.path.expanduser(path))), path)
+    return decode(read_bytes(local_path(path)), path)
 
 
 def decode(data: bytes, name: object, encoding: str | None = None, hint: str = "") -> str:

@@ -5,17 +5,16 @@ import itertools
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 
-from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
+from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable
 from warmside.hosting.compute_service import check_claims
 from warmside.hosting.outbox import Outbox
-from warmside.hosting.rpc import lifeline, unary
+from warmside.hosting.rpc import failure_of, lifeline, unary
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import check_commit, check_fetch
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.link_pb2_grpc import LinkServiceServicer
 from warmside.v1.status_pb2 import HostStatus
-from warmside.wire import status
 from warmside.wire.clock import now
 from warmside.wire.limits import (
     ANY_VERSION,
@@ -153,7 +152,7 @@ class _Session:
             if self._directory.is_full:
                 raise Overloaded("the server's directory is full; raise --directory-entries")
         except Error as error:
-            self.outbox.put(pb.Down(id=message.id, failure=status.to_failure(error)))
+            self.outbox.put(pb.Down(id=message.id, failure=failure_of(error)))
             return
         # Here, and not in the task: registrations and notices must take effect in the order sent.
         self._directory.register(self._holder, namespace, keys, message.id)
@@ -164,11 +163,8 @@ class _Session:
             if not self._term.serving:
                 raise Unavailable("the server is leaving")
             reply = await work(message)
-        except Error as error:
-            reply = pb.Down(failure=status.to_failure(error))
-        except Exception:
-            log.exception("a request failed")
-            reply = pb.Down(failure=status.to_failure(OutcomeUnknown("the server failed; see its log")))
+        except Exception as error:
+            reply = pb.Down(failure=failure_of(error))
         reply.id = message.id
         self.outbox.put(reply, reply.ByteSize())
 

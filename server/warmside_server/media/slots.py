@@ -103,7 +103,8 @@ class Slots:
             states, counts = await asyncio.shield(self._shared_census[1])
 
     async def _take(self, term: Term, request: link.TakeSlotRequest) -> link.TakeSlotResponse:
-        [(ended, slot_id, is_new, place, refused, active, queued)] = await self._database.read(
+        run = self._database.read if request.only_renew else self._database.write
+        [(ended, slot_id, is_new, place, refused, active, queued)] = await run(
             "SELECT * FROM warmside.take_slot($1, $2, $3, $4, $5, $6, $7, $8)",
             *(self._rules, request.holder.encode(), request.user.encode(), request.host, request.hold),
             *(request.identity, request.may_queue, request.only_renew),

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
+from warmside.wire.paths import local_path
 from warmside_server.origin import folder_writes
 from warmside_server.origin.adapter import LARGEST_OBJECT, Facts, FileDraft, check_name_lengths, folder_entry
 
@@ -34,7 +35,7 @@ class FolderAdapter:
     largest_object = LARGEST_OBJECT
 
     def __init__(self, folder: str) -> None:
-        self._root = Path(folder).expanduser().resolve()
+        self._root = local_path(folder).resolve()
         if not self._root.is_dir():
             shown = folder.rpartition("@")[2]  # It may be a mistyped URL, with a password.
             raise InvalidArgument(f"the origin {shown} is not a folder")

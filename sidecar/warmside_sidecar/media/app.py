@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import grpc
 
-from warmside.hosting.events import EventOutbox, EventService
+from warmside.hosting.events import EventOutbox
+from warmside.hosting.events_service import EventService
 from warmside.hosting.files_service import FileService
 from warmside.hosting.slots_service import SlotService
 from warmside.hosting.tasks import Tasks

@@ -20,7 +20,7 @@ class Slots:
 
     async def take(self, request: TakeSlotRequest) -> TakeSlotResponse:
         session = await self._link.session()
-        response: TakeSlotResponse = await session.call(session.media.TakeSlot, request)
+        response: TakeSlotResponse = await session.call(session.media.TakeSlot, request, writing=not request.only_renew)
         self._passes.learn_grace(response.grace_seconds)
         return response
 

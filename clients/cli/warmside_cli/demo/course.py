@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from warmside.wire.paths import local_path
 from warmside_cli.demo import traffic
 from warmside_cli.demo.files import choose_files, show_files, show_promotion, show_slots
 from warmside_cli.demo.steps import step
@@ -17,7 +18,7 @@ from warmside_cli.output import printable
 
 def run(folder: Path | None, keep: bool = False) -> None:
     check_installed()
-    origin = (folder or Path(sysconfig.get_path("stdlib"))).expanduser().absolute()
+    origin = local_path(folder or sysconfig.get_path("stdlib"))
     paths = choose_files(origin)
     print("Starting Valkey, Postgres, two servers, and a sidecar each for hosts A and B ...", flush=True)
     started = time.perf_counter()

@@ -13,6 +13,7 @@ from warmside import Conflict, Error, InvalidArgument
 from warmside.hosting.folders import group_id, owned_folder
 from warmside.hosting.ports import bind
 from warmside.wire.address import HostPort, default_run_dir, socket_target
+from warmside.wire.paths import local_path
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import Postgres, Valkey, check_installed
 from warmside_cli.local.service import Service, Standby
@@ -27,7 +28,7 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
     os.umask(0o077)
     socket_target(run_dir)
     if (origin := server["origin"]) and "://" not in str(origin):
-        server = {**server, "origin": Path(str(origin)).expanduser().absolute()}
+        server = {**server, "origin": local_path(str(origin))}
     with suppress(KeyboardInterrupt), interrupted_by_signals(), ExitStack() as stack:
         stack.enter_context(owned_folder(data_dir, "data", sidecar["group"] and group_id(sidecar["group"])))
         check_format(data_dir)

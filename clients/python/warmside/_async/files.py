@@ -8,13 +8,14 @@ from warmside import _asyncio_io as io
 from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._async.connection import AsyncConnection
 from warmside._async.file import AsyncFile
-from warmside._async.stream import AsyncStream
+from warmside._async.playing import AsyncStream
 from warmside._async.streaming import AsyncOpenEnded, consume
 from warmside._async.upload import Content, upload
 from warmside.errors import Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
+from warmside.wire.durations import from_seconds
 from warmside.wire.limits import (
     MAX_BATCH_KEYS,
     MAX_TTL_SECONDS,
@@ -89,7 +90,7 @@ class AsyncFiles:
         """
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
         request.holder = check_key(holder or user, "holder")
-        request.wait.FromMilliseconds(round(1000 * waiting_seconds(wait)))
+        request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
         call, position = AsyncOpenEnded(self._connection, "files.Stream", request), 0
         response = await call.start()
         try:
@@ -143,7 +144,7 @@ class AsyncFiles:
         """Sign URLs with a new key, and return its number. Older URLs work for `grace` at most."""
         request = objects_pb2.RotateUrlKeyRequest()
         seconds = check_range(seconds_of(grace, "grace time"), "a grace time", MAX_TTL_SECONDS)
-        request.grace.FromMilliseconds(round(1000 * seconds))
+        request.grace.CopyFrom(from_seconds(seconds))
         return int((await self._connection.write("objects.RotateUrlKey", request)).key_id)
 
     async def warm(

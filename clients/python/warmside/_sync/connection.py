@@ -33,6 +33,7 @@ from warmside.wire import pieces, status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
+from warmside.wire.durations import from_seconds
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 
@@ -125,7 +126,7 @@ class Connection:
                     self._make_sure_of_peer(min(deadline, now() + self.timeout))
                     sent = now()
                     if seconds:
-                        request.wait.FromMilliseconds(max(0, round(1000 * (waited_out - sent))))
+                        request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
                     return self._attempt(method, request, deadline, writing=True), sent
                 except Unavailable as error:
                     doubt.note(error)

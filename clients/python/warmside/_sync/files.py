@@ -9,13 +9,14 @@ from warmside import _blocking_io as io
 from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._sync.connection import Connection
 from warmside._sync.file import File
-from warmside._sync.stream import Stream
+from warmside._sync.playing import Stream
 from warmside._sync.streaming import OpenEnded, consume
 from warmside._sync.upload import Content, upload
 from warmside.errors import Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
+from warmside.wire.durations import from_seconds
 from warmside.wire.limits import (
     MAX_BATCH_KEYS,
     MAX_TTL_SECONDS,
@@ -90,7 +91,7 @@ class Files:
         """
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
         request.holder = check_key(holder or user, "holder")
-        request.wait.FromMilliseconds(round(1000 * waiting_seconds(wait)))
+        request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
         call, position = OpenEnded(self._connection, "files.Stream", request), 0
         response = call.start()
         try:
@@ -144,7 +145,7 @@ class Files:
         """Sign URLs with a new key, and return its number. Older URLs work for `grace` at most."""
         request = objects_pb2.RotateUrlKeyRequest()
         seconds = check_range(seconds_of(grace, "grace time"), "a grace time", MAX_TTL_SECONDS)
-        request.grace.FromMilliseconds(round(1000 * seconds))
+        request.grace.CopyFrom(from_seconds(seconds))
         return int((self._connection.write("objects.RotateUrlKey", request)).key_id)
 
     def warm(

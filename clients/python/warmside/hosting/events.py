@@ -1,19 +1,14 @@
-"""Events, as both server and sidecar emit and offer them."""
+"""Events, as both server and sidecar emit them."""
 
 import asyncio
 import json
 from collections import deque
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from contextlib import aclosing
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
-from warmside.errors import Error, InvalidArgument, OutcomeUnknown
-from warmside.hosting.rpc import streaming, unary
+from warmside.errors import Error, OutcomeUnknown
 from warmside.hosting.tasks import Tasks
 from warmside.v1 import events_pb2 as pb
-from warmside.v1.events_pb2_grpc import EventServiceServicer
-from warmside.wire import values
-from warmside.wire.limits import check_key, check_path
 
 MISSED = "events_missed"
 PUBLISHED = ("content_added", "stream_started", "stream_ended", "content_deleted")
@@ -28,7 +23,6 @@ EMITTED = (
     "cache_error",
     MISSED,
 )
-_MOST_DETAIL_BYTES = 16 * 1024
 _MOST_UNSENT = 10_000
 _BATCH = 500
 _GATHER_SECONDS = 0.02
@@ -78,38 +72,3 @@ class EventOutbox:
                 except Error:
                     self._unsent.extendleft(reversed(batch))
                     await asyncio.sleep(_RETRY_SECONDS)
-
-
-class EventService(EventServiceServicer):
-    def __init__(
-        self,
-        subscribe: Callable[[pb.SubscribeRequest], AsyncGenerator[pb.SubscribeResponse, None]],
-        publish: Callable[[pb.PublishRequest], Awaitable[None]],
-    ) -> None:
-        self._subscribe = subscribe
-        self._publish = publish
-
-    @streaming
-    async def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
-        if unknown := set(request.types) - {*PUBLISHED, *EMITTED}:
-            raise InvalidArgument(
-                f"{min(unknown)!r:.80} is no type of event; there are {', '.join(EMITTED + PUBLISHED)}"
-            )
-        async with aclosing(self._subscribe(request)) as responses:
-            async for response in responses:
-                yield response
-
-    @unary
-    async def Publish(self, request: pb.PublishRequest) -> pb.PublishResponse:
-        if request.type not in PUBLISHED:
-            raise InvalidArgument(f"what can be published is {', '.join(PUBLISHED)}, and not {request.type!r:.80}")
-        check_path(request.path)
-        check_key(request.user, "user", allow_empty=request.type != "stream_ended")
-        if len(request.details.encode()) > _MOST_DETAIL_BYTES:
-            raise InvalidArgument("an event's details have at most 16 KiB")
-        if request.details:
-            values.digest(values.join(values.JSON, request.details.encode()))
-            if not request.details.lstrip().startswith("{"):
-                raise InvalidArgument("an event's details are a JSON object")
-        await self._publish(request)
-        return pb.PublishResponse()

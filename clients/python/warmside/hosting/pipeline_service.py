@@ -1,26 +1,22 @@
 """PipelineService: ValueService's calls, many at a time on one stream."""
 
 import asyncio
-import logging
 from collections.abc import AsyncGenerator, AsyncIterator
 
 import grpc
 
-from warmside.errors import Error, InvalidArgument, OutcomeUnknown
+from warmside.errors import InvalidArgument
 from warmside.hosting.bounds import Bound
 from warmside.hosting.outbox import Outbox
-from warmside.hosting.rpc import seconds_left, streaming
+from warmside.hosting.rpc import failure_of, seconds_left, streaming
 from warmside.hosting.tally import ReadTally
 from warmside.hosting.tasks import Tasks
 from warmside.hosting.values_service import ValueBackend, ValueService
 from warmside.v1 import pipeline_pb2 as pb
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceServicer, add_PipelineServiceServicer_to_server
-from warmside.wire import status
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
-
-log = logging.getLogger(__name__)
 
 _MOST_UNANSWERED = 1024
 _MOST_UNSENT_BYTES = 8 * MIB
@@ -105,11 +101,8 @@ class _Pipeline:
         try:
             with self._under_way:
                 answer = await self._work(call, arrived)
-        except Error as error:
-            answer = pb.PipelineAnswer(failure=status.to_failure(error))
-        except Exception:
-            log.exception("a pipelined call failed")
-            answer = pb.PipelineAnswer(failure=status.to_failure(OutcomeUnknown("the call failed; see the log")))
+        except Exception as error:
+            answer = pb.PipelineAnswer(failure=failure_of(error))
         answer.id = call.id
         self.outbox.put(answer, size := answer.ByteSize())
         if call.HasField("get"):

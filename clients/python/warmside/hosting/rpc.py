@@ -1,6 +1,7 @@
 """Turns Warmside's errors into gRPC statuses at the edge of a handler."""
 
 import functools
+import logging
 from collections.abc import AsyncGenerator, Awaitable, Callable, Container
 from contextlib import aclosing
 from contextvars import ContextVar
@@ -10,9 +11,12 @@ import grpc
 from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message_factory import GetMessageClass
 
-from warmside.errors import Error
+from warmside.errors import Error, OutcomeUnknown
 from warmside.hosting.bounds import Bound
+from warmside.v1.link_pb2 import Failure
 from warmside.wire import status
+
+log = logging.getLogger(__name__)
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -35,6 +39,14 @@ def add_service(server: grpc.aio.Server, service: ServiceDescriptor, servicer: o
         serialize = None if method.name in encoded else response.SerializeToString
         handlers[method.name] = make(getattr(servicer, method.name), request.FromString, serialize)
     server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service.full_name, handlers)])
+
+
+def failure_of(error: Exception) -> Failure:
+    """For one request among the many on a stream, which not even a bug may leave unanswered."""
+    if isinstance(error, Error):
+        return status.to_failure(error)
+    log.error("a request failed", exc_info=error)
+    return status.to_failure(OutcomeUnknown("the request failed; see the service's log"))
 
 
 async def abort(context: Context, error: Error) -> NoReturn:

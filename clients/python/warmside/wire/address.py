@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from warmside.errors import InvalidArgument, PermissionDenied
 from warmside.wire.limits import MAX_MESSAGE_BYTES
+from warmside.wire.paths import local_path
 
 SOCKET_NAME = "sidecar.sock"
 _MAX_SOCKET_PATH_BYTES = 107
@@ -62,7 +63,7 @@ class Address:
             return cls(address, str(HostPort.parse(address)), None)
         if isinstance(address, str) and "://" in address and not address.startswith("unix:"):
             raise InvalidArgument(f"an address is a run folder or HOST:PORT, not a URL like {address!r}")
-        folder = Path(os.fspath(address).removeprefix("unix://").removeprefix("unix:")).expanduser().absolute()
+        folder = local_path(os.fspath(address).removeprefix("unix://").removeprefix("unix:"))
         if folder.name == SOCKET_NAME:
             folder = folder.parent
         return cls(str(folder), socket_target(folder), folder)

@@ -7,13 +7,13 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import grpc
 
 from warmside.errors import InvalidArgument
 from warmside.wire.address import CHANNEL_OPTIONS
+from warmside.wire.paths import local_path
 
 SYSTEM = "system"
 """In the place of a CA file: trust the public authorities."""
@@ -126,14 +126,14 @@ def read_pem(file: File) -> bytes:
 
 def _read(file: File) -> bytes:
     try:
-        return Path(os.path.expanduser(file)).read_bytes()
+        return local_path(file).read_bytes()
     except OSError as error:
         raise InvalidArgument(f"cannot read {file}: {error.strerror}") from None
 
 
 def state_of(files: Iterable[File | None]) -> object:
     try:
-        statuses = [os.stat(os.path.expanduser(file)) for file in files if file]
+        statuses = [local_path(file).stat() for file in files if file]
     except OSError:
         return None
     return [(status.st_ino, status.st_size, status.st_ctime_ns) for status in statuses]

@@ -1,6 +1,13 @@
-"""When two paths name one file."""
+"""Which file a path names."""
 
+import os
 import unicodedata
+from pathlib import Path
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """An absolute path on this host. Like a shell, and unlike pathlib, it leaves the `~` of an unknown user alone."""
+    return Path(os.path.expanduser(path)).absolute()
 
 
 def identity(path: str, *, ignore_case: bool) -> str:

@@ -1,4 +1,4 @@
-# Generated from _async/stream.py by `make generate`. Do not edit.
+# Generated from _async/playing.py by `make generate`. Do not edit.
 """A file that is being played, under one of the fleet's slots."""
 
 from __future__ import annotations

@@ -1,0 +1,49 @@
+"""EventService, as both server and sidecar offer it."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+
+from warmside.errors import InvalidArgument
+from warmside.hosting.events import EMITTED, PUBLISHED
+from warmside.hosting.rpc import streaming, unary
+from warmside.v1 import events_pb2 as pb
+from warmside.v1.events_pb2_grpc import EventServiceServicer
+from warmside.wire import values
+from warmside.wire.limits import check_key, check_path
+
+_MOST_DETAIL_BYTES = 16 * 1024
+
+
+class EventService(EventServiceServicer):
+    def __init__(
+        self,
+        subscribe: Callable[[pb.SubscribeRequest], AsyncGenerator[pb.SubscribeResponse, None]],
+        publish: Callable[[pb.PublishRequest], Awaitable[None]],
+    ) -> None:
+        self._subscribe = subscribe
+        self._publish = publish
+
+    @streaming
+    async def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
+        if unknown := set(request.types) - {*PUBLISHED, *EMITTED}:
+            raise InvalidArgument(
+                f"{min(unknown)!r:.80} is no type of event; there are {', '.join(EMITTED + PUBLISHED)}"
+            )
+        async with aclosing(self._subscribe(request)) as responses:
+            async for response in responses:
+                yield response
+
+    @unary
+    async def Publish(self, request: pb.PublishRequest) -> pb.PublishResponse:
+        if request.type not in PUBLISHED:
+            raise InvalidArgument(f"what can be published is {', '.join(PUBLISHED)}, and not {request.type!r:.80}")
+        check_path(request.path)
+        check_key(request.user, "user", allow_empty=request.type != "stream_ended")
+        if len(request.details.encode()) > _MOST_DETAIL_BYTES:
+            raise InvalidArgument("an event's details have at most 16 KiB")
+        if request.details:
+            values.digest(values.join(values.JSON, request.details.encode()))
+            if not request.details.lstrip().startswith("{"):
+                raise InvalidArgument("an event's details are a JSON object")
+        await self._publish(request)
+        return pb.PublishResponse()
