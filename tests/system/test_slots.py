@@ -19,7 +19,7 @@ from tests.support.web import fetch, opened
 from warmside import Conflict, LimitReached, NotFound, OutcomeUnknown
 from warmside.v1.slots_pb2 import AcquireSlotRequest
 from warmside.v1.slots_pb2_grpc import SlotServiceStub
-from warmside.wire import status
+from warmside.wire.status import from_rpc
 
 
 @pytest.fixture(scope="module")
@@ -224,4 +224,4 @@ def test_a_take_that_is_not_answered_may_have_been_applied(fleet):
     proxy.gate(b"the-stalled-viewer", "up")
     with pytest.raises(grpc.RpcError) as failure:
         SlotServiceStub(fleet.sidecar(server).channel()).AcquireSlot(AcquireSlotRequest(user="the-stalled-viewer"))
-    assert isinstance(status.from_rpc(failure.value, "the sidecar", writing=True), OutcomeUnknown)
+    assert isinstance(from_rpc(failure.value, "the sidecar", writing=True), OutcomeUnknown)
