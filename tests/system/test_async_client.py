@@ -73,8 +73,9 @@ async def test_a_stale_value_is_served_while_a_task_refreshes_it(cache):
             await may_finish.wait()
         return len(runs)
 
-    while not (result := await cache.get_or_compute_result("k", compute, 0.05, stale_while_revalidate=600)).stale:
-        await asyncio.sleep(0.01)
+    result = None
+    while not (result and result.stale):
+        result = await cache.get_or_compute_result("k", compute, 0.05, stale_while_revalidate=600)
     assert result.value == 1
     may_finish.set()
     await cache.close()  # It waits for the refresh.
