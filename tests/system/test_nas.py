@@ -2,6 +2,7 @@
 
 import os
 import resource
+import socket
 from contextlib import ExitStack, aclosing
 from functools import partial
 from http.client import IncompleteRead
@@ -162,7 +163,7 @@ async def test_the_setting_that_closes_the_one_link_which_samba_hides(fleet):
 
 
 async def test_descriptors_above_1023_and_encryption(fleet, samba):
-    (fleet.origin / "f").write_bytes(b"in the clear" * 1000)
+    (fleet.origin / "f").write_bytes(content := b"in the clear" * 10_000)
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     for query, is_visible in (("", True), ("?encrypt=true", False)):
         proxy = fleet.proxy(samba.port)
@@ -170,9 +171,22 @@ async def test_descriptors_above_1023_and_encryption(fleet, samba):
         with ExitStack() as descriptors:
             for _ in range(1100):
                 descriptors.callback(os.close, os.dup(0))
-            assert (await adapter.read("f", 0, 12))[0] == b"in the clear"
+            assert (await adapter.read("f", 0, len(content)))[0] == content
         await adapter.aclose()
         assert (b"in the clear" in proxy.seen["down"]) == is_visible
+
+
+async def test_bytes_that_are_damaged_on_the_way_fail_their_signature(fleet, samba, monkeypatch):
+    (fleet.origin / "f").write_bytes(content := b"as it was sent" + bytes(100_000))
+    receive = socket.socket.recv
+    async with aclosing(SmbAdapter(samba.url(), None)) as adapter:
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                socket.socket, "recv", lambda *arguments: receive(*arguments).replace(b"was sent", b"was lost")
+            )
+            with pytest.raises(Unavailable, match="signature"):
+                await adapter.read("f", 0, len(content))
+        assert (await adapter.read("f", 0, len(content)))[0] == content
 
 
 def test_wrong_settings_are_named_and_an_outage_stops_no_start(fleet, samba):

@@ -35,9 +35,8 @@ _FORBIDDEN = {
     NtStatus.STATUS_ACCESS_DENIED,
     NtStatus.STATUS_STOPPED_ON_SYMLINK,
     NtStatus.STATUS_CANNOT_DELETE,
-    0xC00000A2,
+    0xC00000A2,  # STATUS_MEDIA_WRITE_PROTECTED.
 }
-"""The last is STATUS_MEDIA_WRITE_PROTECTED."""
 _FULL = {0xC000007F, 0xC0000044}  # STATUS_DISK_FULL and STATUS_QUOTA_EXCEEDED.
 _NO_NAME = re.compile(r'[\x00-\x1f\\:*?"<>|]|[. ](/|$)')
 _LOCKED = {NtStatus.STATUS_SHARING_VIOLATION, 0xC0000054}  # The second is STATUS_FILE_LOCK_CONFLICT.
@@ -155,23 +154,25 @@ class SmbAdapter:
             raise Unavailable(f"{self._name} is unavailable: {error}") from None
 
     def _classify(self, session: SmbSession, path: str, error: SMBResponseException) -> Error:
-        if not session.is_connected and error.status in _WRONG_SETTINGS:
-            return InvalidArgument(f"{self._name} {_WRONG_SETTINGS[error.status]}")
-        if session.is_connected and error.status in _FORBIDDEN:
+        failure = Unavailable(f"{self._name} failed with status {error.status:#x}")
+        if not session.is_connected:
+            cause = _WRONG_SETTINGS.get(error.status)
+            return InvalidArgument(f"{self._name} {cause}") if cause else failure
+        if error.status in _FORBIDDEN:
             return PermissionDenied(f"the server may not use {path!r}")
-        if session.is_connected and error.status in _FULL:
+        if error.status in _FULL:
             return LimitReached(f"{self._name} has no room")
-        if session.is_connected and error.status == NtStatus.STATUS_OBJECT_NAME_COLLISION:
+        if error.status == NtStatus.STATUS_OBJECT_NAME_COLLISION:
             return Conflict(f"a file or a folder is in the way of {path!r}")
-        if session.is_connected and error.status in _LOCKED:
+        if error.status in _LOCKED:
             return Conflict(f"{path!r} is locked by another program")
-        if session.is_connected and error.status in _MISSING:
+        if error.status in _MISSING:
             try:
                 session.check_root()  # A volume that is not mounted must not look like deleted files.
             except Exception:
                 return Unavailable(f"the origin's folder is not on {self._name}")
             return NotFound(f"there is no file {path!r}")
-        return Unavailable(f"{self._name} failed with status {error.status:#x}")
+        return failure
 
     async def list(self, folder: str) -> list[FolderEntry]:
         def describe(session: SmbSession) -> list[FolderEntry]:

@@ -13,16 +13,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from smbprotocol import open as smb
-from smbprotocol.connection import Connection, Dialects
+from smbprotocol.connection import Dialects
 from smbprotocol.exceptions import SMBResponseException
 from smbprotocol.file_info import FileAttributes, FileInformationClass, InfoType
 from smbprotocol.header import NtStatus
 from smbprotocol.session import Session
-from smbprotocol.transport import Tcp
 from smbprotocol.tree import TreeConnect
 
 from warmside.errors import InvalidArgument, PermissionDenied
 from warmside_server.origin.adapter import Buffer, Facts
+from warmside_server.origin.smb_connection import SmbConnection
 
 _CONNECT_SECONDS = 5
 _CREDIT_BYTES = 65536
@@ -49,27 +49,6 @@ class Share:
     encrypt: bool = False
 
 
-class _BlockingTcp(Tcp):  # type: ignore[misc]
-    """smbprotocol's own waits in select(), which fails on descriptors above 1,023."""
-
-    def _recv(self, length: int, timeout: float) -> tuple[bytes | None, float]:
-        data = b""
-        with suppress(OSError):
-            while len(data) < length and (more := self._sock.recv(length - len(data), socket.MSG_WAITALL)):
-                data += more
-        if len(data) == length:
-            return data, timeout
-        self.connected = False
-        return None, timeout
-
-
-class _Connection(Connection):  # type: ignore[misc]
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "transport" and value:  # `connect` offers no other way in.
-            value = _BlockingTcp(value.server, value.port, value.timeout)
-        super().__setattr__(name, value)
-
-
 def _nanoseconds(ticks: int) -> int:
     return (max(ticks, 0) - _TICKS_BEFORE_1970) * 100
 
@@ -77,7 +56,7 @@ def _nanoseconds(ticks: int) -> int:
 class SmbSession:
     def __init__(self, share: Share) -> None:
         self._share = share
-        self._connection = _Connection(uuid.uuid4(), share.host, share.port, require_signing=True)
+        self._connection = SmbConnection(uuid.uuid4(), share.host, share.port, require_signing=True)
         self._tree: Any = None
         self._aborted = False
 
