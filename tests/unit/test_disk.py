@@ -1,8 +1,12 @@
-"""The SSD's thread, on a disk that misbehaves."""
+"""The SSD's index, and its thread on a disk that misbehaves."""
 
 import asyncio
 import threading
+from contextlib import closing
 
+from warmside.v1.files_pb2 import FileInfo
+from warmside_sidecar.disk import shelf
+from warmside_sidecar.disk.index import DiskIndex
 from warmside_sidecar.disk.worker import Disk
 
 
@@ -15,3 +19,41 @@ async def test_a_hung_disk_is_passed_by_until_it_answers(tmp_path):
         await asyncio.sleep(0.01)
     assert started == []
     await disk.aclose()
+
+
+def shelve(index, path, size=100_000):
+    return shelf.reserve(index, FileInfo(path=path, identity=path, size=size))
+
+
+def test_an_inventory_goes_through_no_other_files(tmp_path):
+    with closing(DiskIndex(tmp_path, 1 << 30, 0, {})) as index:
+        with index.transaction():
+            for path in ("a", "a.b", "a/1", "a/2", "a0", *(f"b/{number}" for number in range(300))):
+                shelf.enter(index, FileInfo(path=path, identity=path))
+        steps = []
+        index._database.set_progress_handler(lambda: steps.append(1), 1)
+        names, after = [], b""
+        while page := shelf.inventory(index, "a", after, 1):
+            names += [name for name, _ in page]
+            after = names[-1]
+        assert names == [b"a", b"a/1", b"a/2"]
+        assert len(steps) < 1000
+        assert len(shelf.inventory(index, "", b"", 500)) == 305
+
+
+def test_nothing_is_evicted_for_what_cannot_fit_beside_the_pinned(tmp_path):
+    protected = {}
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, protected)) as index:
+        pinned = shelve(index, "pinned", 500_000).item
+        index.pin(pinned)
+        index.pin(pinned)
+        protected[pinned] = 1
+        assert shelve(index, "small")
+        assert not shelve(index, "large", 600_000)
+        assert not index.evicted
+        assert shelve(index, "middling", 380_000)
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
+        assert not shelve(index, "large", 600_000)
+        assert not index.evicted
+        shelf.discard(index, {"pinned": None})
+        assert shelve(index, "large", 600_000)

@@ -25,6 +25,7 @@ from warmside_server.settings import MediaSettings
 
 _VIEWS_SECONDS = 0.5
 _LISTING_SECONDS = 600
+_TIDY_SECONDS = 10.0
 _KEPT_FILES, _KEPT_LISTINGS, _KEPT_VIEW_COUNTS = 100_000, 16, 10_000
 
 Look = asyncio.Task[tuple[pb.FileInfo, float]]
@@ -50,6 +51,7 @@ class Catalogue:
         self._viewed: Recent[str, tuple[int, str]] = Recent(_KEPT_VIEW_COUNTS, settings.hot_window)
         self._looks: Recent[str, tuple[str, Look]] = Recent(_KEPT_FILES, settings.version_check)
         self._listings: Recent[str, tuple[float, list[pb.FolderEntry]]] = Recent(_KEPT_LISTINGS, _LISTING_SECONDS)
+        tasks.repeat(self._looks.drop_expired, _TIDY_SECONDS)  # Or each garbage collection has to go through them.
 
     def hear(self, changes: Sequence[Change]) -> None:
         for change in changes:

@@ -21,12 +21,10 @@ _READ_SECONDS = 3.0
 
 class CachedFile:
     def __init__(self, shelved: Shelved, path: Path, threads: Executor) -> None:
-        self.item, self.file, self.pinned, self.checksums = (
-            shelved.item,
-            shelved.file,
-            shelved.pinned,
-            shelved.checksums,
-        )
+        self.item = shelved.item
+        self.file = shelved.file
+        self.pinned = shelved.pinned
+        self.checksums = shelved.checksums
         self.path = path
         self.blocks = -(-self.file.size // BLOCK_BYTES)
         self.verifying = asyncio.Lock()

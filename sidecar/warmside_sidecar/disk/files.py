@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -67,14 +67,14 @@ class DiskFiles:
             self._just_used.put(identity, True)
             self._tasks.start(self.disk.run(partial(shelf.use, identity=identity), None))
 
-    def discard(self, identity: str, before_generation: int | None = None) -> asyncio.Task[None]:
-        """From now on it is not found. A stream that has its path keeps the bytes until it ends."""
-        self._known.pop(identity)
-        job = partial(shelf.discard, identity=identity, before_generation=before_generation)
-        return self._tasks.start(self.disk.run(job, None, essential=True))
+    def discard(self, doomed: Mapping[str, int | None]) -> asyncio.Task[None]:
+        """As `shelf.discard`. From now on they are not found. A stream with a path keeps the bytes until it ends."""
+        for identity in doomed:
+            self._known.pop(identity)
+        return self._tasks.start(self.disk.run(partial(shelf.discard, doomed=doomed), None, essential=True))
 
     async def pin(self, cached: CachedFile) -> None:
-        await self.disk.run(partial(shelf.pin, item=cached.item), None)
+        await self.disk.run(lambda index: index.pin(cached.item), None)
         cached.pinned = True
 
     @contextmanager

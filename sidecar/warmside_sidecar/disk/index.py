@@ -147,9 +147,8 @@ class DiskIndex:
         """Evict whole items, least recently used first, until `size` more bytes fit. If they never would, none."""
         needed = size + _ROW_ALLOWANCE
         if size and (short := self._shortfall(needed)) > 0:
-            query = f"""SELECT total(file_bytes) FROM items
-                WHERE id IN (SELECT id FROM items WHERE pinned = 1) OR {_IS_PROTECTED}"""
-            if short > self.used_bytes - self.run(query, self._protected_ids())[0][0]:
+            query = f"SELECT total(file_bytes) FROM items WHERE {_IS_PROTECTED} AND NOT pinned"
+            if short > self.used_bytes - self._pinned_bytes - self.run(query, self._protected_ids())[0][0]:
                 return False
         while self._shortfall(needed) > 0:
             if not self.evict("pinned = 0 ORDER BY used LIMIT 1", for_room=True):
@@ -159,6 +158,11 @@ class DiskIndex:
     def charge(self, item: int, size: int) -> None:
         self.run("UPDATE items SET file_bytes = file_bytes + ? WHERE id = ?", size, item)
         self._file_bytes += size
+
+    def pin(self, item: int, *, pinned: bool = True) -> None:
+        query = "UPDATE items SET pinned = ?1 WHERE id = ?2 AND pinned != ?1 RETURNING file_bytes"
+        for (file_bytes,) in self.run(query, pinned, item):
+            self._pinned_bytes += file_bytes if pinned else -file_bytes
 
     def evict(self, condition: str, *arguments: object, for_room: bool = False) -> int:
         query = f"SELECT id, namespace, name, file_bytes FROM items WHERE NOT {_IS_PROTECTED} AND {condition}"
@@ -173,14 +177,16 @@ class DiskIndex:
         if item not in self._protected:
             self.remove(item)
             return
-        self.run("UPDATE items SET namespace = ?, name = ?, pinned = 0 WHERE id = ?", _DISCARDED, b"%d" % item, item)
+        self.pin(item, pinned=False)
+        self.run("UPDATE items SET namespace = ?, name = ? WHERE id = ?", _DISCARDED, b"%d" % item, item)
         self.counts.update({FILES: -1, _DISCARDED: 1})
 
     def remove_discarded(self) -> None:
         self.evict("namespace = ?", _DISCARDED)
 
     def remove(self, item: int) -> None:
-        [(namespace, name, file_bytes)] = self.run("SELECT namespace, name, file_bytes FROM items WHERE id = ?", item)
+        query = "SELECT namespace, name, file_bytes, pinned FROM items WHERE id = ?"
+        [(namespace, name, file_bytes, pinned)] = self.run(query, item)
         if file_bytes:  # The file goes first, so that a crash leaves no bytes that the index has forgotten.
             with suppress(FileNotFoundError):
                 os.truncate(self.file_of(item), 0)  # Or its readers would keep the room taken.
@@ -189,6 +195,7 @@ class DiskIndex:
         self.run("DELETE FROM records WHERE item = ?", item)
         self.run("DELETE FROM items WHERE id = ?", item)
         self._file_bytes -= file_bytes
+        self._pinned_bytes -= file_bytes * pinned
         self.counts[namespace] -= 1
         self.census.count(namespace, name, -1)
         if not self.counts[namespace]:
@@ -231,8 +238,8 @@ class DiskIndex:
             self.census.is_complete = True
 
     def _load_totals(self) -> None:
-        [(file_bytes, uses)] = self.run("SELECT total(file_bytes), coalesce(max(used), 0) FROM items")
-        self._file_bytes, self._uses = int(file_bytes), int(uses)
+        [totals] = self.run("SELECT total(file_bytes), total(file_bytes * pinned), coalesce(max(used), 0) FROM items")
+        self._file_bytes, self._pinned_bytes, self._uses = map(int, totals)
         self.counts = Counter[str](dict(self.run("SELECT namespace, count(*) FROM items GROUP BY namespace")))
 
 

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from io import FileIO
 
@@ -12,6 +13,7 @@ from warmside.wire.limits import BLOCK_BYTES
 from warmside_sidecar.disk.index import FILES, DiskIndex, in_pages
 
 _INDEX_BYTES_PER_BLOCK = 320
+_HOLDINGS = "SELECT id, name, pinned, (SELECT count(*) FROM blocks WHERE item = id) FROM items WHERE namespace = ?"
 
 
 @dataclass
@@ -40,18 +42,23 @@ def reserve(index: DiskIndex, file: FileInfo) -> Shelved | None:
     with index.transaction():
         if old := index.find(FILES, file.identity):
             index.discard(old)
-        size = in_pages(file.size + 1) + -(-file.size // BLOCK_BYTES) * _INDEX_BYTES_PER_BLOCK
-        if not index.make_room(size):
+        if not index.make_room(_room_for(file)):
             return None
-        # Never an id that a reader may still hold from before.
-        item, record = index.add(FILES, file.identity, None, item=secrets.randbits(62)), file.SerializeToString()
-        index.charge(item, size)
-        index.run("INSERT INTO records VALUES (?, ?)", item, xxh3_64_digest(record) + record)
+        shelved = enter(index, file)
     try:
-        open_for_writing(index, item, file.size).close()
+        open_for_writing(index, shelved.item, file.size).close()
     except OSError:
-        index.remove(item)
+        index.remove(shelved.item)
         raise
+    return shelved
+
+
+def enter(index: DiskIndex, file: FileInfo) -> Shelved:
+    """The rows of a file for which there is room."""
+    # Never an id that a reader may still hold from before.
+    item, record = index.add(FILES, file.identity, None, item=secrets.randbits(62)), file.SerializeToString()
+    index.charge(item, _room_for(file))
+    index.run("INSERT INTO records VALUES (?, ?)", item, xxh3_64_digest(record) + record)
     return Shelved(item, file, False, {})
 
 
@@ -78,31 +85,27 @@ def withdraw(index: DiskIndex, item: int, numbers: list[int]) -> None:
             index.run("DELETE FROM blocks WHERE item = ? AND number = ?", item, number)
 
 
-def pin(index: DiskIndex, item: int) -> None:
-    index.run("UPDATE items SET pinned = 1 WHERE id = ?", item)
-
-
 def use(index: DiskIndex, identity: str) -> None:
     if item := index.find(FILES, identity):
         index.use(item)
 
 
-def discard(index: DiskIndex, identity: str, before_generation: int | None) -> None:
-    if item := index.find(FILES, identity):
-        file = _info(index, item)
-        if before_generation is None or file is None or file.generation < before_generation:
-            index.discard(item)
+def discard(index: DiskIndex, doomed: Mapping[str, int | None]) -> None:
+    """By identity. With a generation, only a copy from before it."""
+    for identity, generation in doomed.items():
+        if item := index.find(FILES, identity):
+            file = _info(index, item)
+            if generation is None or file is None or file.generation < generation:
+                index.discard(item)
 
 
 def inventory(index: DiskIndex, identity: str, after: bytes, limit: int) -> list[tuple[bytes, Holding]]:
     """The file with this identity, and those below it, by identity."""
-    folder = identity.rstrip("/").encode() + b"/" if identity else b""
-    rows = index.run(
-        """SELECT id, name, pinned, (SELECT count(*) FROM blocks WHERE item = id) FROM items
-        WHERE namespace = ? AND name > ? AND (name = ? OR name >= ? AND name < ?)
-        ORDER BY name LIMIT ?""",
-        *(FILES, after, identity.encode(), folder, folder + b"\xff", limit),
-    )
+    own, folder = identity.encode(), identity.rstrip("/").encode() + b"/" if identity else b""
+    # Two queries, for with OR in one, SQLite goes through every file.
+    rows = index.run(f"{_HOLDINGS} AND name = ?", FILES, own) if own > after else []
+    below = max(after, folder), folder + b"\xff"
+    rows += index.run(f"{_HOLDINGS} AND name > ? AND name < ? ORDER BY name LIMIT ?", FILES, *below, limit)
     files = ((_info(index, item) or FileInfo(), name, pinned, blocks) for item, name, pinned, blocks in rows)
     return [
         (
@@ -111,6 +114,10 @@ def inventory(index: DiskIndex, identity: str, after: bytes, limit: int) -> list
         )
         for file, name, pinned, blocks in files
     ]
+
+
+def _room_for(file: FileInfo) -> int:
+    return in_pages(file.size + 1) + -(-file.size // BLOCK_BYTES) * _INDEX_BYTES_PER_BLOCK
 
 
 def _info(index: DiskIndex, item: int) -> FileInfo | None:

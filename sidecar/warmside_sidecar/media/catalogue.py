@@ -152,4 +152,4 @@ class Catalogue:
     def _discard(self, identity: str, before_generation: int | None) -> None:
         assert self._files
         self._copier.cancel(identity)
-        self._files.discard(identity, before_generation)
+        self._files.discard({identity: before_generation})

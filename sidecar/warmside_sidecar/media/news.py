@@ -11,6 +11,8 @@ from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link import Link
 
 _GENERATION, _URL_KEYS = "generation", "url keys"
+_DISCARDS_AT_ONCE = 100
+"""Few enough that the disk does not seem to hang, even if all of them are here."""
 
 
 class News:
@@ -71,8 +73,9 @@ class News:
                     )
             if not (news.purges and self._files):
                 return
-            for purge in (purge for purge in news.purges if purge.identity):
-                await self._files.discard(purge.identity, purge.generation)
+            doomed = [(purge.identity, purge.generation) for purge in news.purges if purge.identity]
+            for at in range(0, len(doomed), _DISCARDS_AT_ONCE):
+                await self._files.discard(dict(doomed[at : at + _DISCARDS_AT_ONCE]))
             self._generation = news.purges[-1].generation
             await self._files.disk.keep_note(_GENERATION, self._generation.to_bytes(8, "big"))
 
@@ -82,4 +85,4 @@ class News:
             async for page in self._files.inventory(""):
                 for identity, holding in page:
                     if not any(covers(key, holding.path) for key in keys):
-                        await self._files.discard(identity)
+                        await self._files.discard({identity: None})

@@ -73,5 +73,5 @@ class Orders:
                     holding.host = self._host
                     if request.action == pb.ACTION_EVICT:
                         self._copier.cancel(identity)
-                        await self._files.discard(identity)
+                        await self._files.discard({identity: None})
                 yield pb.OrderResponse(holdings=[holding for _, holding in page])

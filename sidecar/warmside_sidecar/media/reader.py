@@ -35,10 +35,8 @@ class Reader:
             if files and cached:
                 files.use(file.identity)
             while start < end:
-                number, piece = (
-                    start // BLOCK_BYTES,
-                    BLOCK_BYTES if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES,
-                )
+                number = start // BLOCK_BYTES
+                piece = BLOCK_BYTES if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES
                 if files and not (cached and number in cached.checksums):
                     cached = await files.copy_of(file)  # A copy may have begun, or moved on.
                 if files and cached and number in cached.checksums:
