@@ -1,0 +1,131 @@
+"""Ranges of a file from SSD over HTTP, beside nginx."""
+
+import random
+import select
+import socket
+import statistics
+import subprocess
+import time
+from contextlib import ExitStack
+from functools import partial
+from urllib.parse import urlsplit
+
+from xxhash import xxh3_64, xxh3_64_digest
+
+from tests.benchmarks.media import MIB, SERVER, make_film, p50_and_p99, start_web_server
+from tests.benchmarks.report import Score, table
+from tests.support.samba import program
+from tests.support.web import opened
+from warmside_cli.local.child import free_port
+
+FILE_BYTES = 512 * MIB
+TARGETS = {"4 MiB": (4 * MIB, 1.0), "64 KiB": (65536, 0.3)}
+CONNECTIONS = 4
+
+NGINX = """daemon off; master_process off; pid {folder}/nginx.pid; events {{}}
+http {{
+    access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
+    client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
+    uwsgi_temp_path {folder}; scgi_temp_path {folder};
+    server {{ listen 127.0.0.1:{port}; root {root}; }}
+}}"""
+
+RANGES = """request = function()
+    local start = math.random(0, {count} - 1) * {size}
+    return wrk.format(nil, nil, {{Range = string.format("bytes=%d-%d", start, start + {size} - 1)}})
+end
+done = function(run, latency)
+    local errors = 0
+    for _, count in pairs(run.errors) do errors = errors + count end
+    print(errors, run.requests, run.bytes, run.duration, latency:percentile(50), latency:percentile(99))
+end"""
+
+
+def run(fleet):
+    content = memoryview(make_film(fleet, FILE_BYTES))
+    cache = fleet.sidecar(fleet.server(**SERVER)).client()
+    cache.files.warm("film")
+    urls = {"Warmside": cache.files.url("film"), "nginx": start_nginx(fleet)}
+
+    rows = []
+    for label, (size, target) in TARGETS.items():
+        digests = [xxh3_64_digest(content[start : start + size]) for start in range(0, FILE_BYTES, size)]
+        loads = {"wrk": (3, partial(by_wrk, fleet, size)), "checked": (8, partial(checked, digests, size))}
+        for name, (rounds, load) in loads.items():
+            turns = [[load(url) for url in urls.values()] for _ in range(rounds)]
+            ours, theirs = (list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True))
+            ratio = ours[0] / theirs[0]
+            shown = (f"{rate / 1e6:,.0f} MB/s; {p50:.2f}, {p99:.2f} ms" for rate, p50, p99 in (ours, theirs))
+            rows.append((f"{label}, {name}", *shown, f"{ratio:.2f}"))
+            yield Score(f"SSD over HTTP against nginx, ranges of {label}, {name}", ratio, at_least=target)
+    waits = [[first_byte(url, content, start) for url in urls.values()] for start in range(0, FILE_BYTES, 2 * MIB)]
+    rows.append(("First byte", *(f"{p50_and_p99(own)} ms" for own in zip(*waits, strict=True)), ""))
+    assert cache.files.stats().bytes_from_origin == 0
+    yield table(("From SSD over HTTP: rate; p50, p99", *urls, "Ratio of rates"), rows)
+
+
+def start_nginx(fleet):
+    port, settings = free_port(), fleet.folder / "nginx.conf"
+    settings.write_text(NGINX.format(folder=fleet.folder, port=port, root=fleet.origin))
+    url = f"http://127.0.0.1:{port}/film"
+    start_web_server(fleet, "nginx", [program("nginx"), "-e", "stderr", "-c", settings], url)
+    return url
+
+
+def by_wrk(fleet, size, url):
+    """Bytes a second, p50 and p99. It checks statuses and the sum of the lengths: to see bodies, wrk copies them."""
+    script = fleet.folder / "ranges.lua"
+    script.write_text(RANGES.format(count=FILE_BYTES // size, size=size))
+    report = subprocess.check_output([program("wrk"), "-t1", f"-c{CONNECTIONS}", "-d1s", "-s", script, url], text=True)
+    errors, answers, received, microseconds, p50, p99 = map(float, report.splitlines()[-1].split())
+    assert not errors, report
+    assert answers * size < received < (answers + CONNECTIONS) * (size + 1024), report
+    return answers * size / microseconds * 1e6, p50 / 1000, p99 / 1000
+
+
+def checked(digests, size, url, seconds=0.3):
+    """The same figures, from a load that hashes every byte of every answer."""
+    parts, waits, buffer = urlsplit(url), [], memoryview(bytearray(256 * 1024))
+    head = f"GET {parts.path}?{parts.query} HTTP/1.1\r\nHost: {parts.netloc}\r\n".encode()
+    began = time.perf_counter()
+
+    def viewer(connection):
+        """Yields whenever it needs more bytes."""
+        while (asked := time.perf_counter()) < began + seconds:
+            number = random.randrange(len(digests))
+            connection.sendall(b"%bRange: bytes=%d-%d\r\n\r\n" % (head, number * size, (number + 1) * size - 1))
+            yield True
+            received = connection.recv_into(buffer)
+            body_start = buffer.obj.index(b"\r\n\r\n", 0, received) + 4
+            assert buffer[:12] == b"HTTP/1.1 206"
+            digest, missing = xxh3_64(buffer[body_start:received]), size - received + body_start
+            while missing > 0:
+                yield True
+                received = connection.recv_into(buffer)
+                assert received, "the connection broke"
+                digest.update(buffer[:received])
+                missing -= received
+            assert digest.digest() == digests[number]
+            waits.append(time.perf_counter() - asked)
+
+    with ExitStack() as stack:
+        sockets = [
+            stack.enter_context(socket.create_connection((parts.hostname, parts.port))) for _ in range(CONNECTIONS)
+        ]
+        viewers = {connection: steps for connection in sockets if next(steps := viewer(connection), False)}
+        while viewers:
+            readable = select.select(viewers, (), (), 10)[0]
+            assert readable, "no answer"
+            for connection in readable:
+                if not next(viewers[connection], False):
+                    del viewers[connection]
+    cuts = statistics.quantiles(waits, n=100, method="inclusive")
+    return len(waits) * size / (time.perf_counter() - began), 1000 * cuts[49], 1000 * cuts[98]
+
+
+def first_byte(url, content, start):
+    """Seconds from before connecting to the first byte of the body."""
+    began = time.perf_counter()
+    with opened(url, {"Range": f"bytes={start}-"}) as response:
+        assert response.read(1) == content[start : start + 1]
+        return time.perf_counter() - began
