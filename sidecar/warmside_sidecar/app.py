@@ -53,7 +53,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         http_socket = stack.enter_context(bind(settings.http, "--http"))
         table_files.withdraw(settings.run_dir)
         budget = _memory_budget(settings)
-        layout = table_files.plan(budget, settings.memory_entries)
+        layout = table_files.plan(budget, settings.memory_entries, settings.eviction)
         memory = MemoryTier(*table_files.publish(settings.run_dir, layout, settings.group), layout, settings.eviction)
         stack.callback(table_files.withdraw, settings.run_dir)
 

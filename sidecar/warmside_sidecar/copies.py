@@ -11,7 +11,7 @@ from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.memory.tier import Confirmation, MemoryTier
 
-_MOST_CONFIRMED_ON_DISK = 50_000
+_MOST_CONFIRMED_ON_DISK = 20_000
 """Older copies stay on the SSD, and cost a round trip without their bytes when they are next read."""
 
 

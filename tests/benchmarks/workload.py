@@ -20,3 +20,9 @@ def json_of(key):
 BYTES = {key: bytes_of(key) for key in KEYS}
 JSON = {key: json_of(key) for key in KEYS}
 JSON_TEXTS = {key: json.dumps(value, separators=(",", ":")) for key, value in JSON.items()}
+
+
+def hold(client, values):
+    """Put them into the client's host. A large batch is confirmed there by its first read."""
+    client.set_many(values)
+    assert client.get_many(values) == values

@@ -28,6 +28,9 @@ class Announcer:
         if now() >= term.deadline:
             term.all_heard = False
             raise OutcomeUnknown("the server lost its lease during the write")
+        if all(heard.done() and not heard.cancelled() for heard in waits):
+            self.waits.observe(0)
+            return
         began = now()
         try:
             async with asyncio.timeout(self._patience):

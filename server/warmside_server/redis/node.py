@@ -5,6 +5,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
+import hiredis
 from redis import exceptions
 from redis.asyncio import ConnectionPool
 from redis.asyncio.connection import AbstractConnection
@@ -45,7 +46,7 @@ def identity_of(info: dict[str, str]) -> str:
 
 
 async def _ask(connection: AbstractConnection, *command: Any) -> Any:
-    await connection.send_command(*command)
+    await connection.send_packed_command(hiredis.pack_command(command), check_health=False)
     return await connection.read_response()
 
 

@@ -17,7 +17,7 @@ from warmside_sidecar.disk.index import PAGE, DiskIndex, in_pages
 from warmside_sidecar.disk.worker import Disk
 
 _LARGEST_IN_INDEX = 32 * 1024
-_MOST_UNWRITTEN_BYTES = 48 * MIB
+_MOST_UNWRITTEN_BYTES = 20 * MIB
 _MOST_UNWRITTEN = 50_000
 _GATHER_SECONDS = 0.1
 _LARGEST_BATCH = 256

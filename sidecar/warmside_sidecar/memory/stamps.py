@@ -28,10 +28,6 @@ class StampsFile:
     def hit_count(self, number: int) -> int:
         return int(_sane(self._doubles[self._first + 2 * number + STAMP_COUNT]))
 
-    def stamp(self, number: int, time: float) -> None:
-        self._doubles[self._first + 2 * number + STAMP_TIME] = time
-        self._doubles[self._first + 2 * number + STAMP_COUNT] += 1.0
-
     def reset(self, number: int) -> None:
         self._doubles[self._first + 2 * number + STAMP_TIME] = 0.0
         self._doubles[self._first + 2 * number + STAMP_COUNT] = 0.0

@@ -5,6 +5,8 @@ The sidecar works from a private copy of the index, so damage to the file can ma
 
 import mmap
 import struct
+from array import array
+from itertools import chain
 
 from xxhash import xxh3_64_intdigest
 
@@ -31,7 +33,8 @@ class Table:
         self._fingerprints = zeros("Q", layout.entries)
         self._starts = zeros("I", layout.entries)
         self._lengths = zeros("I", layout.entries)
-        self._later_extents: dict[int, list[Extent]] = {}
+        self._later_extents: dict[int, array[int]] = {}
+        """Of the records in pieces: a start and a length in turn."""
         self._spare_numbers = zeros("I", 0)
         self.numbers_issued = 0
         self.largest_record = layout.arena_units * UNIT // 2
@@ -74,15 +77,16 @@ class Table:
         self._fingerprints[number] = fingerprint
         self._starts[number], self._lengths[number] = extents[0]
         if len(extents) > 1:
-            self._later_extents[number] = extents[1:]
+            self._later_extents[number] = array("I", chain.from_iterable(extents[1:]))
         self._fill(self._position(fingerprint), number + 1)
 
     def remove(self, number: int) -> None:
         self._vacate(self._position(self._fingerprints[number]))
         PIECE.pack_into(self._mapping, self._starts[number] * UNIT, 0, 0, 0)
         self._arena.release(self._starts[number], self._lengths[number])
-        for extent in self._later_extents.pop(number, ()):
-            self._arena.release(*extent)
+        if later := self._later_extents.pop(number, None):
+            for start, length in zip(later[::2], later[1::2], strict=True):
+                self._arena.release(start, length)
         self._spare_numbers.append(number)
 
     def _write(self, extents: list[Extent], record: bytes) -> None:

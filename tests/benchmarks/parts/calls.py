@@ -4,11 +4,11 @@ from functools import partial
 
 import grpc
 
-from tests.benchmarks import floor
+from tests.benchmarks import bare_relay, floor
 from tests.benchmarks.report import Score
 from tests.benchmarks.timing import Case, Timings, measure
-from tests.benchmarks.workload import BYTES, JSON, KEYS
-from warmside.v1.values_pb2 import GetManyRequest, GetRequest
+from tests.benchmarks.workload import BYTES, JSON, KEYS, hold
+from warmside.v1.values_pb2 import GetManyRequest, GetRequest, SetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 
 _CALLS = 40
@@ -17,11 +17,13 @@ _CALLS = 40
 def run(fleet):
     server = fleet.server(lease=3)
     sidecar, *holders = fleet.sidecars(server, server, server, memory="64MiB")
-    sidecar.client().set_many(BYTES)
+    hold(sidecar.client(), BYTES)
+    fleet.redis.mset(BYTES)
     stub = ValueServiceStub(sidecar.channel())
     empty = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(f"unix:{floor.start(fleet)}")))
+    bare = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(bare_relay.start(fleet))))
     batches = {key: [KEYS[at - offset] for offset in range(100)] for at, key in enumerate(KEYS)}
-    cases = nothing, hit, batch, read, _, write, *_ = [
+    cases = nothing, hit, batch, read, _, _, write, *_ = [
         Case("The floor", partial(_get, empty), lambda key: _Reply([floor.VALUE]), _CALLS, is_peer=True),
         Case("gRPC hit", partial(_get, stub), lambda key: _Reply([BYTES[key]]), _CALLS),
         Case(
@@ -32,8 +34,10 @@ def run(fleet):
         ),
         _read("Read from Redis through the sidecar", server, sidecar, "read", BYTES),
         _read("The same, JSON", server, sidecar, "read-json", JSON),
+        Case("The same, by a bare relay", partial(_get, bare), lambda key: _Reply([BYTES[key]]), _CALLS, is_peer=True),
         _write("Write while two other hosts hold the key", sidecar, holders, "write", BYTES),
         _write("The same, JSON", sidecar, holders, "write-json", JSON),
+        Case("The same, by a bare relay", partial(_set, bare), lambda key: True, _CALLS, is_peer=True),
         _write("Write that no other host holds", sidecar, [], "alone", BYTES),
     ]
     measure(cases, KEYS)
@@ -63,6 +67,10 @@ def _get(stub, key):
     return stub.Get(GetRequest(key=key), timeout=10)
 
 
+def _set(stub, key):
+    return stub.Set(SetRequest(key=key, value={"data": BYTES[key]}), timeout=10).stored
+
+
 def _read(name, server, sidecar, namespace, values):
     elsewhere = server.client(namespace)
 
@@ -76,7 +84,7 @@ def _write(name, sidecar, holders, namespace, values):
     writer, readers = sidecar.client(namespace), [holder.client(namespace) for holder in holders]
     versions, written = writer.set_many(values), []
 
-    def hold(keys):
+    def take_copies(keys):
         for reader in readers:
             assert len(reader.get_many(keys)) == len(keys)
         for reader in (writer, *readers):  # The last round's writes have replaced every copy.
@@ -90,4 +98,4 @@ def _write(name, sidecar, holders, namespace, values):
         before, versions[key] = versions[key], writer.set(key, values[key])
         return versions[key] != before
 
-    return Case(name, write, lambda key: True, _CALLS, hold)
+    return Case(name, write, lambda key: True, _CALLS, take_copies)

@@ -11,7 +11,9 @@ from tests.support.waiting import until
 from warmside import Item
 
 _SIZES = (100_000, 1_000_000)
-_BATCH, _ENTRIES_PER_TAG = 1000, 100
+_BATCH = 500
+"""Small enough for the Link, so that the sidecar's copies need no first read to confirm them."""
+_ENTRIES_PER_TAG = 100
 
 
 def _value_of(key):

@@ -13,7 +13,7 @@ import redis.asyncio
 
 from tests.benchmarks.report import Score, table
 from tests.benchmarks.timing import Case, Timings, measure, median_rates
-from tests.benchmarks.workload import BYTES, JSON, JSON_TEXTS, KEYS
+from tests.benchmarks.workload import BYTES, JSON, JSON_TEXTS, KEYS, hold
 from tests.support.waiting import until
 from warmside import AsyncClient, Client
 
@@ -42,7 +42,7 @@ def run(fleet):
 
 def _cases(fleet, sidecar, loop, namespace, values, in_redis, parse):
     ours, ours_async = sidecar.client(namespace), AsyncClient(sidecar.address, namespace)
-    ours.set_many(values)
+    hold(ours, values)
     url = fleet.new_valkey().url
     plain, plain_async = fleet.stack.enter_context(redis.Redis.from_url(url)), redis.asyncio.Redis.from_url(url)
     plain.mset(in_redis)

@@ -16,7 +16,7 @@ import uvloop
 from tests.benchmarks import floor
 from tests.benchmarks.report import Score, table
 from tests.benchmarks.timing import median_rates
-from tests.benchmarks.workload import BYTES, KEYS
+from tests.benchmarks.workload import BYTES, KEYS, hold
 from tests.support.samba import program
 from warmside import AsyncClient
 from warmside.v1.entry_pb2 import Value
@@ -50,7 +50,7 @@ class _Load:
 
 def run(fleet):
     sidecar = fleet.sidecar(fleet.server(lease=3), memory="64MiB")
-    sidecar.client().set_many(BYTES)
+    hold(sidecar.client(), BYTES)
     loop = fleet.stack.enter_context(asyncio.Runner(loop_factory=uvloop.new_event_loop)).get_loop()
     writer, pipeline = AsyncClient(sidecar.address, "writes"), PipelineServiceStub(sidecar.channel()).Pipeline
     fleet.stack.callback(lambda: loop.run_until_complete(writer.close()))

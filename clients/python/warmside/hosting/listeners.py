@@ -54,6 +54,9 @@ class GrpcListener:
 
     def __init__(self, services: Iterable[str], guard: grpc.aio.ServerInterceptor | None = None) -> None:
         self.server = grpc.aio.server(options=_OPTIONS, interceptors=[guard] if guard else None)
+        # Generated code adds each method twice: by name, and "registered". The second makes every call wait on a
+        # task for each such method.
+        self.server.add_registered_method_handlers = lambda service_name, method_handlers: None  # type: ignore[method-assign]
         self._services = tuple(services)
         self._reported: dict[str, bool] = {}
         self._health = _Health()
