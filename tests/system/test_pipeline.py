@@ -113,15 +113,20 @@ def test_a_reply_from_memory_is_the_stored_entry(site, a, namespace):
     sizes = {f"{size}": bytes(size) for size in (0, 1, 100, 127, 128, 16383, 16384, 2 * MIB + 1)}
     kinds = {"텍스트" * 100: "값", "empty": "", "json": {"a": [1]}, "json with bytes": [b"x"]}
     a.set_many(sizes | kinds)
-    a.set_items([Item("costly", "v", ttl=60, tags=["t", "u"], cost=2.5, compute_seconds=1.5)])
-    keys, stub = [*sizes, *kinds, "costly"], ValueServiceStub(site.a.channel())
+    a.set_items(
+        [Item("costly", "v", ttl=60, tags=["t", "u"], cost=2.5, compute_seconds=1.5), Item("tagged", "v", tags=["t"])]
+    )
+    keys, stub = [*sizes, *kinds, "costly", "tagged"], ValueServiceStub(site.a.channel())
     stored = {e.key: e for e in stub.GetMany(GetManyRequest(namespace=namespace, keys=keys, peek=True)).entries}
     for entry in stored.values():
         entry.source = TIER_MEMORY
     batch = stub.GetMany(GetManyRequest(namespace=namespace, keys=[*keys, "absent", "json"]))
     assert sorted(batch.entries, key=lambda entry: keys.index(entry.key)) == [stored[key] for key in keys]
     assert {key: stub.Get(GetRequest(namespace=namespace, key=key)).entry for key in keys} == stored
-    assert {key: values.decode(entry.value) for key, entry in stored.items()} == sizes | kinds | {"costly": "v"}
+    assert {key: values.decode(entry.value) for key, entry in stored.items()} == sizes | kinds | {
+        "costly": "v",
+        "tagged": "v",
+    }
     stats = a.stats()
     assert (stats.tiers["memory"].hits, stats.misses, stats.cost_saved) == (2 * len(keys), 1, 5.0)
 

@@ -1,5 +1,6 @@
 """Turns records straight into the bytes of a reply. Building messages would cost several times the hit itself."""
 
+import struct
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -7,40 +8,51 @@ from warmside.hosting.values_service import MOST_HIT_BYTES, Hits
 from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry
 from warmside.wire.fields import field_head
 from warmside.wire.finder import Find
-from warmside.wire.table import COMPUTATION, RECORD
+from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS
 
 _ENTRIES = 1
 """The field of entries, in GetResponse and GetManyResponse alike."""
+_SOURCE = Entry(source=TIER_MEMORY).SerializeToString()
+_COMPUTATION = struct.Struct("<2sBdBd")
+"""An entry's computation: its head, and two doubles with their tags."""
+_COMPUTATION_HEAD = field_head(Entry.COMPUTATION_FIELD_NUMBER, _COMPUTATION.size - 2)
+_SECONDS, _COST = (number << 3 | 1 for number in (Computation.SECONDS_FIELD_NUMBER, Computation.COST_FIELD_NUMBER))
 
 
 def encode_hits(find: Find, namespace: str, keys: Iterable[str]) -> Hits:
     """Protobuf takes a message's fields in any order, so the record's parts need only their heads."""
     parts: list[bytes] = []
     others: list[str] = []
-    computations: list[Computation] = []
+    computations: list[tuple[float, ...]] = []
     room, key_start = MOST_HIT_BYTES, RECORD.size + len(namespace) + 1
     for key in keys:
         if room <= 0 or not (record := find(key)):
             others.append(key)
             continue
-        _, _, _, value_start, name_size, kind, tag_count, computed = RECORD.unpack_from(record)
-        key_end, size = RECORD.size + name_size, len(record)
-        details = record[key_end + 4 * tag_count : value_start]
-        if computed:
-            seconds, cost = COMPUTATION.unpack(details[-COMPUTATION.size :])
-            computations.append(Computation(seconds=seconds, cost=cost))
-            details = details[: -COMPUTATION.size] + Entry(computation=computations[-1]).SerializeToString()
-        before_key, before_value = _heads(key_end - key_start, len(details), kind, size - value_start)
-        parts += before_key, record[key_start:key_end], details, before_value, record[value_start:]
+        size = len(record)
+        before_key, before_value, key_end, details_start, value_start, computed = _plan(record[SHAPE], size, key_start)
+        if key_end == details_start and not computed:
+            key_and_details = record[key_start:value_start]
+        else:
+            details_end = value_start - computed * COMPUTATION.size
+            key_and_details = record[key_start:key_end] + record[details_start:details_end]
+            if computed:
+                computations.append(figures := COMPUTATION.unpack_from(record, details_end))
+                key_and_details += _COMPUTATION.pack(_COMPUTATION_HEAD, _SECONDS, figures[0], _COST, figures[1])
+        parts += before_key, key_and_details, before_value, record[value_start:]
         room -= size
-    return Hits(b"".join(parts), len(parts) // 5, computations, others)
+    return Hits(b"".join(parts), len(parts) // 4, computations, others)
 
 
 @lru_cache(maxsize=4096)
-def _heads(key_size: int, details_size: int, kind: int, payload_size: int) -> tuple[bytes, bytes]:
+def _plan(shape: bytes, size: int, key_start: int) -> tuple[bytes, bytes, int, int, int, bool]:
+    """What is the same for all records of one shape and size: two runs of heads, and where the parts lie."""
+    *_, value_start, name_size, kind, tag_count, computed = RECORD.unpack(bytes(SHAPE.start) + shape)
+    key_end, payload_size = RECORD.size + name_size, size - value_start
+    details_start = key_end + TAG_BUCKETS[tag_count].size
+    details_size = value_start - details_start + computed * (_COMPUTATION.size - COMPUTATION.size)
     payload_head = field_head(kind, payload_size)
-    value_head = field_head(Entry.VALUE_FIELD_NUMBER, len(payload_head) + payload_size)
-    before_key = field_head(Entry.KEY_FIELD_NUMBER, key_size)
-    before_value = Entry(source=TIER_MEMORY).SerializeToString() + value_head + payload_head
-    size = len(before_key) + key_size + details_size + len(before_value) + payload_size
-    return field_head(_ENTRIES, size) + before_key, before_value
+    before_key = field_head(Entry.KEY_FIELD_NUMBER, key_end - key_start)
+    before_value = _SOURCE + field_head(Entry.VALUE_FIELD_NUMBER, len(payload_head) + payload_size) + payload_head
+    entry_size = len(before_key) + key_end - key_start + details_size + len(before_value) + payload_size
+    return field_head(_ENTRIES, entry_size) + before_key, before_value, key_end, details_start, value_start, computed

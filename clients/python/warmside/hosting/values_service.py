@@ -11,7 +11,7 @@ from warmside.hosting.rpc import add_service, seconds_left, streaming, unary
 from warmside.hosting.tally import MISS, ReadTally
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry, Item
+from warmside.v1.entry_pb2 import TIER_MEMORY, Entry, Item
 from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
@@ -40,7 +40,8 @@ class Hits(NamedTuple):
     encoded: bytes
     """A GetManyResponse with their entries. With one, it is a GetResponse as well."""
     found: int
-    computations: Sequence[Computation]
+    computations: Sequence[tuple[float, ...]]
+    """The seconds and the cost of each that records them."""
     others: Sequence[str]
 
 
@@ -238,8 +239,8 @@ class ValueService:
         began, hits = now(), self._backend.from_memory(namespace, keys)
         if hits.found:
             self._reads.count(namespace, TIER_MEMORY, hits.found)
-            for computation in hits.computations:
-                self._reads.save(namespace, 1, computation.seconds, computation.cost)
+            for seconds, cost in hits.computations:
+                self._reads.save(namespace, 1, seconds, cost)
             if not hits.others:
                 self._reads.timings[TIER_MEMORY].observe(now() - began)
         return hits

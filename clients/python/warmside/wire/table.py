@@ -31,11 +31,15 @@ ERA = 0
 PIECE = struct.Struct("<IIQ")
 """Bytes in this piece, the next piece's unit or 0, and (in the first piece) the record's checksum."""
 
+_unpack_piece = PIECE.unpack_from
+
 RECORD = struct.Struct("<dQIIHBB?")
 """Expiry, mark, entry number, where the value starts, bytes of the name, kind of value, count of tags, and
 whether a COMPUTATION comes just before the value."""
 COMPUTATION = struct.Struct("<dd")
 """Seconds and cost."""
+SHAPE = slice(20, RECORD.size)
+"""The fields from where the value starts on, which say where each part of the record is."""
 _VALUE_FIELDS = struct.Struct("<20xI2xB")
 TAG_BUCKETS = [struct.Struct(f"<{count}I") for count in range(256)]
 
@@ -118,7 +122,7 @@ def lane_name(stamps: mmap.mmap, lane: int) -> bytes:
 def read_record(table: mmap.mmap, unit: int, seed: int) -> bytes | None:
     """Copy the record that starts at `unit`, if it is whole. Raises struct.error beyond the table."""
     start = unit * UNIT + 16
-    size, following, checksum = PIECE.unpack_from(table, start - 16)
+    size, following, checksum = _unpack_piece(table, start - 16)
     record = table[start : start + size]
     if following:
         record = b"".join([record, *_later_pieces(table, following)])
