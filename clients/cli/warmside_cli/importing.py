@@ -3,7 +3,7 @@
 import gc
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _AUTHORITIES = "SSL_CERT_FILE"
 
@@ -14,6 +14,8 @@ def quickly() -> Iterator[None]:
     gc.disable()
     try:
         _import_aiohttp()
+        with suppress(ImportError):  # A recent typer loads these only at its first flag, which a standby reads late.
+            from pydantic import Field, TypeAdapter  # noqa: F401
         yield
     finally:
         gc.freeze()
