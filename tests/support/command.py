@@ -8,12 +8,13 @@ from pathlib import Path
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 ROOT = Path(__file__).parents[2]
+_SECONDS = 250 if "COVERAGE_PROCESS_START" in os.environ else 100  # Tracing slows every process.
 
 
 def run(*command, stdin=b"", env=None, cwd=None):
     environment = os.environ | {name: str(value) for name, value in (env or {}).items()}
     arguments = list(map(str, command))
-    return subprocess.run(arguments, input=stdin, capture_output=True, env=environment, cwd=cwd, timeout=100)
+    return subprocess.run(arguments, input=stdin, capture_output=True, env=environment, cwd=cwd, timeout=_SECONDS)
 
 
 def warmside(*arguments, **options):
