@@ -45,9 +45,10 @@ def run(fleet):
         return smbclient.open_file(rf"\\127.0.0.1\media\{name}", "rb", buffering=0, share_access="rwd", **login)
 
     turns = []
-    for _ in range(ROUNDS):
+    for number in range(ROUNDS):
         turns += [((reader, "cold"), open_file, unseen.pop()) for reader, open_file in {PLAIN: plain, **caches}.items()]
-        turns += [((reader, "warm"), open_file, "film") for reader, open_file in caches.items()]
+        if number % 2 == 0:
+            turns += [((reader, "warm"), open_file, "film") for reader, open_file in caches.items()]
     cache.files.warm("film")
     with opened(f"{rclone}/film") as response:
         response.read()

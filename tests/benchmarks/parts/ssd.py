@@ -50,7 +50,7 @@ def run(fleet):
     rows = []
     for label, (size, target) in TARGETS.items():
         digests = [xxh3_64_digest(content[start : start + size]) for start in range(0, FILE_BYTES, size)]
-        loads = {"wrk": (3, partial(by_wrk, fleet, size)), "checked": (8, partial(checked, digests, size))}
+        loads = {"wrk": (3, partial(by_wrk, fleet, size)), "checked": (5, partial(checked, digests, size))}
         for name, (rounds, load) in loads.items():
             turns = [[load(url) for url in urls.values()] for _ in range(rounds)]
             ours, theirs = (list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True))
