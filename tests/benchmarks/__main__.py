@@ -20,18 +20,17 @@ from tests.benchmarks.timing import Timings
 from tests.support.fleet import Fleet
 from warmside_cli.local.engines import Postgres
 
-WITH_TARGETS = (
-    *("hits", "calls", "throughput", "replay", "hit_ratio"),
-    *("ssd", "cold", "memory", "growth", "file_growth", "start"),
-)
+MAIN = ("hits", "calls", "throughput", "hit_ratio", "replay", "ssd", "cold", "memory", "start")
+GROWTH = ("growth", "file_growth")
 ON_REQUEST = ("streams", "zipf", "ledger", "scale")
 
 
 def parse_arguments():
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
-    parts = (*WITH_TARGETS, *ON_REQUEST)
+    parts = (*MAIN, *GROWTH, *ON_REQUEST)
     parser.add_argument("parts", nargs="*", help=f"run only these, and leave the docs alone: {', '.join(parts)}")
-    parser.add_argument("--trace", action="append", type=Path, help="a file of xz-compressed big-endian int32 keys")
+    parser.add_argument("--growth", action="store_true", help="run the parts that fill large caches")
+    parser.add_argument("--trace", action="append", type=Path, help="a file of big-endian int32 keys, plain or in xz")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.parts if name not in parts]:
         parser.error(f"there is no part {unknown[0]!r}; there are {', '.join(parts)}")
@@ -65,11 +64,12 @@ def main():
         f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, grpcio {grpc.__version__}"
     )
     print(machine)
+    names = arguments.parts or (GROWTH if arguments.growth else MAIN)
     with tempfile.TemporaryDirectory(prefix="warmside-") as folder:
         postgres = Postgres(Path(folder, "postgres"))
         postgres.start()
         try:
-            results = {name: run_part(name, postgres) for name in arguments.parts or WITH_TARGETS}
+            results = {name: run_part(name, postgres) for name in names}
         finally:
             postgres.stop()
     everything = [each for found in results.values() for each in found or ()]
@@ -77,9 +77,12 @@ def main():
     print(f"\n{targets}")
     if not arguments.parts:
         blocks = {name: tables_in(found) if found else "Skipped in this run." for name, found in results.items()}
-        page.write(blocks | {"targets": f"One run on {machine}.\n\n{targets}"})
-        page.CHART.write_text(chart.draw([each for each in everything if isinstance(each, Timings)]))
-        print(f"\nWritten to {page.PAGE} and {page.CHART}", file=sys.stderr)
+        page.write(
+            blocks | {"growth_targets" if arguments.growth else "targets": f"One run on {machine}.\n\n{targets}"}
+        )
+        if timings := [each for each in everything if isinstance(each, Timings)]:
+            page.CHART.write_text(chart.draw(timings))
+        print(f"\nWritten to {page.PAGE}", file=sys.stderr)
 
 
 if __name__ == "__main__":

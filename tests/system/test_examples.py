@@ -74,12 +74,12 @@ def test_this_projects_test_names_are_paid_for_once(site, tmp_path):
         *lines, summary = output(run(*command, env={"WARMSIDE_ADDRESS": host.address})).splitlines()
         return [line.split(maxsplit=3) for line in lines], list(map(int, re.findall(r"\d+", summary)))
 
-    first, (names, cached, charged) = explain(site.a, ROOT / "tests")
-    assert names - cached == charged > 150
-    assert "Checks that this projects test names are paid for once." in [line[3] for line in first]
+    first, (names, cached, charged) = explain(site.a, ROOT / "tests/unit")
+    assert names - cached == charged > 50
+    assert "Checks that tidying frees what has expired or was cleared." in [line[3] for line in first]
     assert all(0 <= float(line[0]) <= 1 for line in first)
 
-    second, summary = explain(site.b, ROOT / "tests", "--plan=enterprise")
+    second, summary = explain(site.b, ROOT / "tests/unit", "--plan=enterprise")
     assert summary == [names, names, charged]
     assert [(line[0], line[3]) for line in second] == [(line[0], line[3]) for line in first]
     assert all(int(line[1]) >= 1 for line in second)

@@ -40,7 +40,7 @@ def run(fleet):
         Case("The same, by a bare relay", partial(_set, bare), lambda key: True, _CALLS, is_peer=True),
         _write("Write that no other host holds", sidecar, [], "alone", BYTES),
     ]
-    measure(cases, KEYS)
+    measure(cases, KEYS, rounds=25)
     for namespace, tier in (("default", "memory"), ("read", "redis"), ("read-json", "redis")):
         stats = sidecar.client(namespace).stats()
         assert stats.tiers[tier].hits == stats.total_requests, f"not every read came from {tier}"
