@@ -2,6 +2,7 @@
 
 import asyncio
 import queue
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ from types import SimpleNamespace
 import grpc
 import pytest
 
+from tests.support.command import output, run
 from tests.support.fleet import freeze, thaw
 from tests.support.waiting import background, until
 from warmside import AsyncClient, InvalidArgument, Item, OutcomeUnknown
@@ -182,8 +184,18 @@ def stand_in():
 
 def test_concurrent_writes_reach_a_release_without_the_pipeline(stand_in):
     stand_in.server.start()
-    assert all_at_once("tasks", stand_in, "n", [(f"k{number}", 1) for number in range(30)]) == [7] * 30
-    assert len(stand_in.seen) == len(set(stand_in.seen)) == 31
+    script = f"""
+import asyncio, warmside
+async def main():
+    for attempt in range(5):
+        async with warmside.AsyncClient("{stand_in.address}") as cache:
+            await cache.set(f"{{attempt}}", 1)
+            writes = (cache.set(f"{{attempt}}:{{n}}", bytes(30_000)) for n in range(30))
+            assert await asyncio.gather(*writes) == [7] * 30
+asyncio.run(main())
+"""
+    output(run(sys.executable, "-c", script))  # Only between processes does the refusal race with the request.
+    assert len(stand_in.seen) == len(set(stand_in.seen)) == 5 * 31
 
 
 def test_a_shared_call_that_breaks_repeats_no_write(stand_in):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from warmside import InvalidArgument, OutcomeUnknown, keys
 from warmside._call_keys import CallKeys
+from warmside_server.redis.node import Node
 from warmside_server.redis.sharing import SharedCalls
 
 SCALARS = (
@@ -82,3 +83,8 @@ async def test_writes_share_a_call_only_if_it_is_the_same_to_each():
     assert [type(failed), type(failed_too)] == [OutcomeUnknown] * 2
     assert (len(made), made[0]) == (5, (["a", "b", "c"], 10.01))
     assert await shared.run("n", "put", ["later"], 1, 10.02) == ["LATER"]
+
+
+@pytest.mark.parametrize("option", ["timeout=5", "max_connections=5", "socket_connect_timeout=1"])
+def test_a_redis_url_may_have_the_options_of_a_pool(option):
+    assert Node(f"redis://127.0.0.1:1/0?{option}").name == "Redis at 127.0.0.1:1"

@@ -63,6 +63,7 @@ class Node:
                 retry=Retry(NoBackoff(), 0),  # A script that is sent again might run twice.
                 redis_connect_func=self._greet,
             )
+            self._pool.connection_kwargs.pop("timeout", None)  # A URL may have it, for a pool that blocks.
             self._connections: list[AbstractConnection] = [self._pool.make_connection()]
         except (TypeError, ValueError, exceptions.RedisError):
             raise InvalidArgument(URL_HELP) from None

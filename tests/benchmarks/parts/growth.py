@@ -4,6 +4,7 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+from tests.benchmarks.parts.memory import peak_bytes
 from tests.benchmarks.report import Score, table
 from tests.benchmarks.timing import Case, measure
 from tests.support.fleet import Fleet
@@ -14,6 +15,7 @@ _SIZES = (100_000, 1_000_000)
 _BATCH = 500
 """Small enough for the Link, so that the sidecar's copies need no first read to confirm them."""
 _ENTRIES_PER_TAG = 100
+_BUDGET_PER_ENTRY = 600
 
 
 def _value_of(key):
@@ -28,7 +30,7 @@ class _Site:
     def __init__(self, fleet, entries):
         self.fleet, self.entries = fleet, entries
         self.server = fleet.server(lease=3)
-        self.sidecar = fleet.sidecar(self.server, memory=600 * entries, memory_entries=entries)
+        self.sidecar = fleet.sidecar(self.server, memory=_BUDGET_PER_ENTRY * entries, memory_entries=entries)
         self.cache = self.sidecar.client(timeout=60)
         with ThreadPoolExecutor(3) as threads:
             list(threads.map(self._fill, range(0, entries, _BATCH)))
@@ -87,4 +89,6 @@ def run(fleet):
     yield table(("p50 / p99 (µs)", *(f"{entries:,} entries" for entries in _SIZES)), rows)
     for small, large in pairs:
         yield Score(f"{small.name}: time with ten times the entries", large.p50 / small.p50, at_most=1.5)
+    excess = (peak_bytes(sites[-1].sidecar) - _BUDGET_PER_ENTRY * _SIZES[-1]) / 1e6
+    yield Score("Sidecar's peak beyond `--memory`, with a million entries", excess, "MB", at_most=150)
     yield Score("Leases lost with a million entries", sum(site.leases_lost() for site in sites), "", at_most=0)

@@ -13,12 +13,12 @@ import grpc
 
 from warmside import _blocking_io as io
 from warmside.errors import OutcomeUnknown
-from warmside.v1.pipeline_pb2 import PipelineAnswer, PipelineCall, PipelineRequest
-from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
+from warmside.v1.pipeline_pb2 import PipelineAnswer, PipelineCall, PipelineRequest, PipelineResponse
 from warmside.v1.values_pb2 import SetRequest
 from warmside.wire import status
 from warmside.wire.clock import now
 
+_METHOD = "/warmside.v1.PipelineService/Pipeline"
 _MOST_ALONE = 4
 _MOST_MEMBERS = 256
 _LARGEST_BYTES = 32 * 1024
@@ -47,7 +47,8 @@ class _Convoy:
 
 class Convoys:
     def __init__(self, channel: Any, alone: Any) -> None:
-        self._pipeline = PipelineServiceStub(channel).Pipeline
+        # The same on the wire as a stream of one request, but there a failed write can hide the call's status.
+        self._pipeline = channel.unary_stream(_METHOD, PipelineRequest.SerializeToString, PipelineResponse.FromString)
         self._alone = alone
         self._lock = threading.Lock()
         self._under_way = 0
@@ -111,7 +112,7 @@ class Convoys:
     def _exchange(self, convoy: _Convoy) -> None:
         waiting = {number: member for number, member in enumerate(convoy.members) if not member.has_left}
         request = PipelineRequest(calls=(PipelineCall(id=number, set=each.request) for number, each in waiting.items()))
-        stream = self._pipeline(iter([request]), timeout=convoy.deadline - now(), wait_for_ready=True)
+        stream = self._pipeline(request, timeout=convoy.deadline - now(), wait_for_ready=True)
         while frame := io.read(stream):
             for answer in frame.answers:
                 member = waiting.pop(answer.id)

@@ -19,6 +19,7 @@ from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
 
 _MOST_UNANSWERED = 1024
+_CALLS_PER_TURN = 128
 _MOST_UNSENT_BYTES = 8 * MIB
 _FIRST_GUESS, _SMALLEST_GUESS = MIB, MIB // 16
 """A read that is under way counts as an unsent answer, about as large as the latest ones."""
@@ -70,7 +71,9 @@ class _Pipeline:
                 if len(frame.calls) > MAX_BATCH_KEYS:
                     raise InvalidArgument(f"a request has at most {MAX_BATCH_KEYS:,} calls, not {len(frame.calls):,}")
                 arrived = now()
-                for call in frame.calls:
+                for number, call in enumerate(frame.calls, 1):
+                    if not number % _CALLS_PER_TURN:
+                        await asyncio.sleep(0)  # A heartbeat may be due.
                     while self._is_full():
                         await self._until_some_are_sent()
                     self._unanswered += 1

@@ -62,8 +62,9 @@ class PipelineCall(_message.Message):
     def delete(self) -> _values_pb2.DeleteRequest: ...
     @_builtins.property
     def timeout(self) -> _duration_pb2.Duration:
-        """How long you will wait for a write's answer. It is not applied any later, and so cannot land on
-        top of your next one. Unset, the stream's deadline holds.
+        """A write is not applied any later than this, counted from when the service reads its request, which
+        a full pipeline delays. Unset, the stream's deadline holds. So before you write the key again
+        without an answer, cancel the stream and let this much time pass.
         """
 
     def __init__(
