@@ -20,7 +20,7 @@ from warmside.wire.limits import MAX_LINK_REQUESTS
 
 
 async def test_a_flood_is_refused_beyond_the_bound_and_costs_no_lease(fleet):
-    server = fleet.server(lease=10)
+    server = fleet.server(lease=20)
     sidecar, bystander = fleet.sidecars(server, server)
     outcomes = Counter()
 

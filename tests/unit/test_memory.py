@@ -58,13 +58,18 @@ def test_many_holes_merge_into_one_again(sizes):
 
 @pytest.mark.parametrize("eviction", POLICIES)
 def test_the_heap_stays_within_its_plan_when_the_table_is_full_of_holes(eviction):
-    tracemalloc.start()
-    try:
+    def full_of_holes():
         host = Host(1 << 20, eviction=eviction)
         for number in range(host.layout.entries):
             host.put(str(number), bytes(300))
         for number in range(0, host.layout.entries, 2):
             host.tier.drop("n", str(number))
+        return host
+
+    full_of_holes()  # What the interpreter, or coverage, sets up for code that first runs is not the table's.
+    tracemalloc.start()
+    try:
+        host = full_of_holes()
         used = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()

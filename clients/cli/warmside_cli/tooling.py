@@ -27,5 +27,5 @@ def completion(shell: Annotated[str, typer.Argument(metavar="bash|zsh|fish")]) -
 @app.command()
 def protos(folder: Annotated[Path, typer.Argument(metavar="FOLDER")]) -> None:
     """Copy the gRPC contract, with a buf.gen.yaml, into a new folder."""
-    # A namespace package has no path of its own, but what is in it has.
-    shutil.copytree(str(files("warmside_protos").joinpath("warmside")).removesuffix("warmside"), folder)
+    # A namespace package may be spread over several folders, but a file in it has one path.
+    shutil.copytree(Path(str(files("warmside_protos").joinpath("buf.gen.yaml"))).parent, folder)
