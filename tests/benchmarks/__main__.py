@@ -12,6 +12,7 @@ from io import StringIO
 from pathlib import Path
 
 import grpc
+import psutil
 import pytest
 
 from tests.benchmarks import chart, page
@@ -56,6 +57,12 @@ def tables_in(found):
     return "\n\n".join(str(each) for each in found if not isinstance(each, Score))
 
 
+def stolen_since(before):
+    """The share of processor time that a hypervisor withheld."""
+    spent = {name: seconds - getattr(before, name) for name, seconds in psutil.cpu_times()._asdict().items()}
+    return spent["steal"] / (sum(spent.values()) - spent["idle"] - spent["iowait"])
+
+
 def main():
     arguments = parse_arguments()
     if arguments.trace:
@@ -63,7 +70,7 @@ def main():
     machine = (
         f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, grpcio {grpc.__version__}"
     )
-    print(machine)
+    before = psutil.cpu_times()
     names = arguments.parts or (GROWTH if arguments.growth else MAIN)
     with tempfile.TemporaryDirectory(prefix="warmside-") as folder:
         postgres = Postgres(Path(folder, "postgres"))
@@ -73,13 +80,14 @@ def main():
         finally:
             postgres.stop()
     everything = [each for found in results.values() for each in found or ()]
-    targets = table_of(each for each in everything if isinstance(each, Score))
+    scores = table_of(each for each in everything if isinstance(each, Score))
+    targets = (
+        f"One run on {machine}.\nOther guests took {stolen_since(before):.0%} of the time that it wanted.\n\n{scores}"
+    )
     print(f"\n{targets}")
     if not arguments.parts:
         blocks = {name: tables_in(found) if found else "Skipped in this run." for name, found in results.items()}
-        page.write(
-            blocks | {"growth_targets" if arguments.growth else "targets": f"One run on {machine}.\n\n{targets}"}
-        )
+        page.write(blocks | {"growth_targets" if arguments.growth else "targets": targets})
         if timings := [each for each in everything if isinstance(each, Timings)]:
             page.CHART.write_text(chart.draw(timings))
         print(f"\nWritten to {page.PAGE}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The floor: an empty grpc.aio server, which answers every Get with one constant 1 KiB value."""
+"""The floor: an empty grpc.aio server, which answers every Get with one constant 1 KiB value, and GetMany with 100."""
 
 import sys
 
@@ -6,17 +6,21 @@ import grpc
 import uvloop
 
 from warmside.v1.entry_pb2 import Entry, Value
-from warmside.v1.values_pb2 import GetResponse
+from warmside.v1.values_pb2 import GetManyResponse, GetResponse
 from warmside.v1.values_pb2_grpc import ValueServiceServicer, add_ValueServiceServicer_to_server
 from warmside_cli.local.child import Child
 
 VALUE = bytes(range(256)) * 4
 _RESPONSE = GetResponse(entry=Entry(value=Value(data=VALUE)))
+_BATCH = GetManyResponse(entries=[_RESPONSE.entry] * 100)
 
 
 class Empty(ValueServiceServicer):
     async def Get(self, request, context):
         return _RESPONSE
+
+    async def GetMany(self, request, context):
+        return _BATCH
 
 
 def start(fleet):

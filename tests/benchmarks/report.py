@@ -22,7 +22,7 @@ class Score:
         return self.at_most / self.measured if self.measured > 0 else math.inf
 
     def shown(self, number):
-        return f"{float(f'{number:.3g}'):,g}{'' if len(self.unit) == 1 else ' '}{self.unit}".strip()
+        return f"{float(f'{number:.3g}'):,g}{' ' if self.unit.isalpha() else ''}{self.unit}".strip()
 
     def row(self):
         target = f"{self.shown(self.at_least)} or more" if self.at_least else f"{self.shown(self.at_most)} or less"

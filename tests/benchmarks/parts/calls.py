@@ -11,7 +11,7 @@ from tests.benchmarks.workload import BYTES, JSON, KEYS, hold
 from warmside.v1.values_pb2 import GetManyRequest, GetRequest, SetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 
-_CALLS = 40
+_CALLS = 30
 
 
 def run(fleet):
@@ -23,15 +23,15 @@ def run(fleet):
     empty = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(f"unix:{floor.start(fleet)}")))
     bare = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(bare_relay.start(fleet))))
     batches = {key: [KEYS[at - offset] for offset in range(100)] for at, key in enumerate(KEYS)}
-    cases = nothing, hit, batch, read, _, _, write, *_ = [
+
+    def many(service, key):
+        return service.GetMany(GetManyRequest(keys=batches[key]), timeout=10)
+
+    cases = nothing, hit, batch, _, read, _, _, write, *_ = [
         Case("The floor", partial(_get, empty), lambda key: _Reply([floor.VALUE]), _CALLS, is_peer=True),
         Case("gRPC hit", partial(_get, stub), lambda key: _Reply([BYTES[key]]), _CALLS),
-        Case(
-            "gRPC batch of 100 hits",
-            lambda key: stub.GetMany(GetManyRequest(keys=batches[key]), timeout=10),
-            lambda key: _Reply(map(BYTES.get, batches[key])),
-            _CALLS,
-        ),
+        Case("gRPC batch of 100 hits", partial(many, stub), lambda key: _Reply(map(BYTES.get, batches[key])), _CALLS),
+        Case("The same, constant", partial(many, empty), lambda key: _Reply([floor.VALUE] * 100), _CALLS, is_peer=True),
         _read("Read from Redis through the sidecar", server, sidecar, "read", BYTES),
         _read("The same, JSON", server, sidecar, "read-json", JSON),
         Case("The same, by a bare relay", partial(_get, bare), lambda key: _Reply([BYTES[key]]), _CALLS, is_peer=True),

@@ -13,7 +13,7 @@ from tests.benchmarks.workload import bytes_of
 from tests.support.fleet import Fleet
 
 _ENTRIES = 2000
-_WARM_UP, _TIMED, _TURN = 40_000, 2000, 100
+_WARM_UP, _TIMED, _TURN = 20_000, 2000, 100
 _value_of = cache(bytes_of)
 
 
