@@ -1,6 +1,8 @@
 """Values, records, addresses and statuses."""
 
 import json
+import os
+import tempfile
 
 import pytest
 from hypothesis import given
@@ -8,12 +10,12 @@ from hypothesis import strategies as st
 
 import warmside
 from tests.support.shared_data import public_data
-from warmside import Client, InvalidArgument, keys
+from warmside import Client, InvalidArgument, PermissionDenied, keys
 from warmside.hosting import records
 from warmside.v1.entry_pb2 import Entry, Value
 from warmside.v1.files_pb2 import ReadResponse
 from warmside.wire import pieces, status, values
-from warmside.wire.address import Address
+from warmside.wire.address import Address, default_run_dir, usual_run_dir
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text()
 scalars |= st.binary()
@@ -140,3 +142,14 @@ def test_the_home_of_an_unknown_user_is_an_ordinary_folder(monkeypatch):
     monkeypatch.chdir("/")
     assert str(Address.resolve("~/run").run_dir) == "/home/kim/run"
     assert str(Address.resolve("~no-such-user/run").run_dir) == "/~no-such-user/run"
+
+
+def test_another_users_folder_matters_only_to_one_who_would_use_it(tmp_path, monkeypatch):
+    stranger = os.geteuid() + 1
+    monkeypatch.setattr(os, "geteuid", lambda: stranger)
+    monkeypatch.setattr(os.path, "isdir", lambda path: False)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (taken := tmp_path / f"warmside-{stranger}").mkdir()
+    assert usual_run_dir() == taken
+    with pytest.raises(PermissionDenied, match="belongs to another user"):
+        default_run_dir()

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from warmside.wire.address import default_run_dir
+from warmside.wire.address import default_run_dir, usual_run_dir
 from warmside.wire.credentials import Credentials, check_token
 from warmside.wire.limits import check_key
 from warmside.wire.paths import local_path
@@ -171,7 +171,7 @@ def sidecar(
         from warmside_sidecar.settings import SidecarSettings
 
     run_dir = local_path(run_dir or default_run_dir())
-    usual_name = socket.gethostname() + ("" if run_dir == default_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
+    usual_name = socket.gethostname() + ("" if run_dir == usual_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
     own_name = hashlib.sha256(os.fsencode(run_dir)).hexdigest()[:12]
     token, token_file = secret_or_file(context, "token", token, token_file)
     metrics_token = secret_of(context, "metrics_token", metrics_token, metrics_token_file)

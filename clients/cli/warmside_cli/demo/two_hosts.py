@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from warmside import Client
-from warmside.wire.address import default_run_dir
+from warmside.wire.address import usual_run_dir
 from warmside_cli.local.engines import Postgres, Valkey
 from warmside_cli.local.service import Service
 
@@ -19,9 +19,7 @@ def two_hosts(origin: Path) -> Iterator[tuple[list[Client], str]]:
     """A client on each host, and the URL of the status page."""
     with ExitStack() as stack:
         data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-demo-")))
-        run_dirs = Path(
-            stack.enter_context(tempfile.TemporaryDirectory("", "warmside-demo-", default_run_dir().parent))
-        )
+        run_dirs = Path(stack.enter_context(tempfile.TemporaryDirectory("", "warmside-demo-", usual_run_dir().parent)))
         valkey, postgres = Valkey(data / "valkey"), Postgres(data / "postgres", scratch=True)
         for engine in (valkey, postgres):
             engine.start()

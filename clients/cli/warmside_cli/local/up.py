@@ -12,7 +12,7 @@ from typing import Any
 from warmside import Conflict, Error, InvalidArgument
 from warmside.hosting.folders import group_id, owned_folder
 from warmside.hosting.ports import bind
-from warmside.wire.address import HostPort, default_run_dir, socket_target
+from warmside.wire.address import HostPort, socket_target, usual_run_dir
 from warmside.wire.paths import local_path
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import Postgres, Valkey, check_installed
@@ -110,7 +110,7 @@ def _supervise(children: list[Child]) -> None:
 
 
 def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service) -> str:
-    usual = run_dir == default_run_dir()
+    usual = run_dir == usual_run_dir()
     export = "" if usual else f"export WARMSIDE_ADDRESS={shlex.quote(str(run_dir))}\n           "
     return f"""Warmside is ready. Ctrl-C stops it.
 

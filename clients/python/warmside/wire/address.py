@@ -78,12 +78,15 @@ def socket_target(run_dir: Path) -> str:
     return f"unix:{quote(path)}"
 
 
-def default_run_dir() -> Path:
+def usual_run_dir() -> Path:
     """The same for all of a user's processes, with or without a login session, and on tmpfs if there is one."""
     parent = Path("/dev/shm") if os.path.isdir("/dev/shm") else Path(tempfile.gettempdir())
-    if not hasattr(os, "geteuid"):
-        return parent / "warmside"
-    folder = parent / f"warmside-{os.geteuid()}"
-    if os.path.lexists(folder) and folder.lstat().st_uid != os.geteuid():
+    return parent / (f"warmside-{os.geteuid()}" if hasattr(os, "geteuid") else "warmside")
+
+
+def default_run_dir() -> Path:
+    """The usual one, for a caller who is about to use it."""
+    folder = usual_run_dir()
+    if hasattr(os, "geteuid") and os.path.lexists(folder) and folder.lstat().st_uid != os.geteuid():
         raise PermissionDenied(f"the default run folder {folder} belongs to another user; name another one")
     return folder
