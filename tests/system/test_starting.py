@@ -124,7 +124,8 @@ def test_the_demo_runs_from_a_wheel_on_the_users_own_files(tmp_path):
     for step in (
         "2 files .* cold +origin",
         "2 files .* again +disk",
-        "view 5 of .* +origin",
+        "view 4 of .* +origin",
+        "view 5 of .*",  # It starts the copy, which may overtake its own read.
         "view 6 of .* +disk",
         "position 1 +postgres",
         "has a slot +postgres",

@@ -4,13 +4,19 @@ import math
 import os
 
 if os.environ["MUTANT"] == "no-lease-check":
-    from warmside._shared_memory import MappedTable
+    from dataclasses import astuple
 
-    def with_an_endless_lease(table, *arguments, original=MappedTable.__init__):
-        original(table, *arguments)
-        table.lease = [math.inf]
+    from warmside import _shared_memory
+    from warmside.wire.table import Layout
 
-    MappedTable.__init__ = with_an_endless_lease
+    class WithAnEndlessLease(Layout):
+        def lease_of(self, table):
+            return [math.inf]
+
+    def finder(table, layout, *arguments, original=_shared_memory.finder):
+        return original(table, WithAnEndlessLease(*astuple(layout)), *arguments)
+
+    _shared_memory.finder = finder
 else:
     from warmside_server.coherence.directory import Directory
 
