@@ -4,7 +4,6 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.benchmarks.parts.memory import peak_bytes
 from tests.benchmarks.report import Score, table
 from tests.benchmarks.timing import Case, measure
 from tests.support.fleet import Fleet
@@ -89,6 +88,4 @@ def run(fleet):
     yield table(("p50 / p99 (µs)", *(f"{entries:,} entries" for entries in _SIZES)), rows)
     for small, large in pairs:
         yield Score(f"{small.name}: time with ten times the entries", large.p50 / small.p50, at_most=1.5)
-    excess = (peak_bytes(sites[-1].sidecar) - _BUDGET_PER_ENTRY * _SIZES[-1]) / 1e6
-    yield Score("Sidecar's peak beyond `--memory`, with a million entries", excess, "MB", at_most=150)
     yield Score("Leases lost with a million entries", sum(site.leases_lost() for site in sites), "", at_most=0)

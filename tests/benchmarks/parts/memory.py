@@ -24,7 +24,7 @@ def run(fleet, budget=BUDGET):
         steps = [(f"{label} values", size)] + [(f"{label}, then 256 KiB values", _LARGE)] * (size == 100)
         for work, value_size in steps:
             held = _in_memory(sidecar, cache, _fill(sidecar, cache, value_size, budget), value_size)
-            excess = (peak_bytes(sidecar) - budget) / 1e6
+            excess = (_peak_bytes(sidecar) - budget) / 1e6
             used, payload = 100 * cache.stats().used_bytes / budget, 100 * held * value_size / budget
             rows.append((work, f"{held:,}", f"{used:.1f}%", f"{payload:.1f}%", f"{excess:.0f} MB"))
             yield Score(f"Sidecar's peak beyond `--memory`: {work}", excess, "MB", at_most=_MOST_EXCESS_MB)
@@ -65,7 +65,7 @@ def _in_memory(sidecar, cache, keys, size):
     return held
 
 
-def peak_bytes(sidecar):
+def _peak_bytes(sidecar):
     """The kernel's high-water mark of the resident set, which includes the mapped table."""
     status = Path(f"/proc/{sidecar.child.process.pid}/status").read_text()
     return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])
