@@ -75,8 +75,12 @@ def test_a_waiter_is_told_its_position_and_is_pushed_its_grant(a, b):
     plain = background(b.acquire_slot, "plain", wait=60, on_queued=positions["plain"].append)
     until(lambda: positions["plain"])
     stream = background(b.files.stream, "film", "stream", wait=60, on_queued=positions["stream"].append)
+
+    def both_have_heard(position):  # Of two quick moves, a waiter may hear only the second.
+        return position in positions["stream"] and (position - 1 in positions["plain"] or plain.done())
+
     for position, leaver in ((4, "u3"), (3, "u0"), (2, "u1"), (1, "u2")):
-        until(lambda position=position: position in positions["stream"])
+        until(partial(both_have_heard, position))
         a.release_slot(leaver)
     with stream.result(3) as playing:
         assert (plain.result(3).granted, status(playing.url)) == (True, 206)

@@ -87,7 +87,7 @@ class Slots:
         return [viewer.decode() for (viewer,) in rows]
 
     async def follow(self, holder: str) -> AsyncGenerator[SlotState, None]:
-        """The holder's state at each change, until it is out of the queue."""
+        """The holder's latest state after each change, until it is out of the queue."""
         told, moved = None, self._moved
         states, counts = await self._census()
         while True:
