@@ -52,20 +52,20 @@ class Mutation:
             versions = [new_version() for _ in self._names]
             await turns.run(partial(self._make_records, versions), (item.value for item in self._request.items))
 
-    async def apply(self, fence: float) -> None:
+    async def apply(self, cutoff: float) -> None:
         store, namespace = self._store, self._namespace
         match self._request.operation:
             case pb.OPERATION_SET:
-                self._note_puts(await store.put(namespace, self._puts, fence))
+                self._note_puts(await store.put(namespace, self._puts, cutoff))
             case pb.OPERATION_DELETE:
-                self._note_versions(await store.delete(namespace, self._names, fence))
+                self._note_versions(await store.delete(namespace, self._names, cutoff))
             case pb.OPERATION_TOUCH if self._names:
                 expiry = self._expiry(self._request.items[0])
-                self._note_versions(await store.touch(namespace, self._names, expiry, fence))
+                self._note_versions(await store.touch(namespace, self._names, expiry, cutoff))
             case pb.OPERATION_INVALIDATE:
-                await store.invalidate(namespace, self._names, fence)
+                await store.invalidate(namespace, self._names, cutoff)
             case pb.OPERATION_CLEAR:
-                await store.clear(namespace, fence)
+                await store.clear(namespace, cutoff)
 
     def _make_records(self, versions: list[int]) -> None:
         for item, version in zip(self._request.items, versions, strict=True):

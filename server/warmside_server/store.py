@@ -53,7 +53,7 @@ class Stored:
 
 
 class Store(Protocol):
-    """Every write has a `fence`: a time on this process's clock, after which the store refuses it.
+    """Every write has a `cutoff`: a time on this process's clock, after which the store refuses it.
 
     So a write that stalls on its way cannot land once the fleet has stopped expecting it. A write that
     raises anything but OutcomeUnknown was not applied.
@@ -66,21 +66,21 @@ class Store(Protocol):
     ) -> list[Stored | None]:
         """A record is left out if its version is the known one, or if it would exceed `budget` bytes."""
 
-    async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
+    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
         """A put was applied if the key now has its version."""
 
-    async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
+    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
         """The versions that went, or 0."""
 
-    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, fence: float) -> list[int]:
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
         """The versions that were touched, or 0."""
 
-    async def invalidate(self, namespace: str, tags: Sequence[str], fence: float) -> None: ...
+    async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None: ...
 
-    async def clear(self, namespace: str, fence: float) -> None: ...
+    async def clear(self, namespace: str, cutoff: float) -> None: ...
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
-        """Claims need no fence: one that lands late only lapses."""
+        """Claims need no cutoff: one that lands late only lapses."""
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None

@@ -132,13 +132,13 @@ class Values:
         await mutation.prepare(self._membership.new_version, self._turns)
         term.check_lease()
         # A caller who has given up may write the key again, and this write must not land on top of that.
-        fence = min(now() + TIMEOUT_SECONDS, term.deadline, given_up)
-        if now() >= fence:
+        cutoff = min(now() + TIMEOUT_SECONDS, term.deadline, given_up)
+        if now() >= cutoff:
             raise Unavailable("the server could not begin the write before its deadline")
         try:
-            await mutation.apply(fence)
+            await mutation.apply(cutoff)
         except OutcomeUnknown:
-            term.writes.start(self._announcer.announce_unanswered(term, mutation.changes, fence))
+            term.writes.start(self._announcer.announce_unanswered(term, mutation.changes, cutoff))
             raise
         for change in mutation.changes:
             if change.kind == link.CHANGE_KIND_SET:

@@ -1,4 +1,4 @@
-"""Migrations, the fence and the sweeper, on a real Postgres."""
+"""Migrations, the cutoff and the sweeper, on a real Postgres."""
 
 import asyncio
 from datetime import timedelta
@@ -28,10 +28,10 @@ async def database(postgres):
         yield database
 
 
-async def put(database, keys, expiry=HOUR, tags=(), fence=None):
+async def put(database, keys, expiry=HOUR, tags=(), cutoff=None):
     for start in range(0, len(keys), 500):
         puts = [Put(key, 1, b"record", tags, expiry) for key in keys[start : start + 500]]
-        await PostgresStore(database).put("n", puts, fence or now() + 60)
+        await PostgresStore(database).put("n", puts, cutoff or now() + 60)
 
 
 async def keys_in(database):
@@ -50,12 +50,12 @@ async def test_migrations_apply_once_and_keep_the_data(database):
         await schema.migrate(database, schema.migrations())
 
 
-async def test_a_write_beyond_its_fence_changes_nothing(database):
+async def test_a_write_beyond_its_cutoff_changes_nothing(database):
     store = PostgresStore(database)
     await put(database, ["k"], tags=["t"])
     late = now() - 1
     for write in (
-        put(database, ["late"], fence=late),
+        put(database, ["late"], cutoff=late),
         store.delete("n", ["k"], late),
         store.invalidate("n", ["t"], late),
         store.clear("n", late),

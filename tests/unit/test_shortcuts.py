@@ -62,8 +62,8 @@ def test_a_later_call_is_refused_like_a_first_one(argument):
 async def test_writes_share_a_call_only_if_it_is_the_same_to_each():
     made = []
 
-    async def run(namespace, operation, rows, fence):
-        made.append((rows, fence))
+    async def run(namespace, operation, rows, cutoff):
+        made.append((rows, cutoff))
         if namespace == "broken":
             raise OutcomeUnknown("no answer")
         return [row.upper() for row in rows]

@@ -44,10 +44,10 @@ class Announcer:
         finally:
             self.waits.observe(now() - began)
 
-    async def announce_unanswered(self, term: Term, changes: Sequence[Change], fence: float) -> None:
-        """For a write that the store may have applied, or may yet apply until its fence."""
+    async def announce_unanswered(self, term: Term, changes: Sequence[Change], cutoff: float) -> None:
+        """For a write that the store may have applied, or may yet apply until its cutoff."""
         for change in changes:
             change.uncertain = True
         term.writes.start(self.announce(term, changes))
-        await asyncio.sleep(max(0, fence - now()))
+        await asyncio.sleep(max(0, cutoff - now()))
         await self.announce(term, changes)

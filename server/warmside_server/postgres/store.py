@@ -114,7 +114,7 @@ class PostgresStore:
         found = {row[0].decode(): Stored(*row[1:]) for row in rows}
         return [found.get(key) for key in keys]
 
-    async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
+    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
         items: list[tuple[Any, ...]] = []
         tags: list[bytes] = []
         for put in sorted(puts, key=lambda put: put.key):
@@ -125,21 +125,21 @@ class PostgresStore:
             items.append((put.key.encode(), put.version, put.record, *tag_span, *expiry, put.stale_for, *required))
         if not items:
             return []
-        rows = await self._write(_PUT, namespace, fence, *zip(*items, strict=True), tags)
+        rows = await self._write(_PUT, namespace, cutoff, *zip(*items, strict=True), tags)
         states = {row[0].decode(): Stored(*row[1:5]) if row[1] else Stored(0) for row in rows}
         return [states[put.key] for put in puts]
 
-    async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
-        return await self._set_expiry(namespace, keys, None, False, fence)
+    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
+        return await self._set_expiry(namespace, keys, None, False, cutoff)
 
-    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, fence: float) -> list[int]:
-        return await self._set_expiry(namespace, keys, expiry.milliseconds, expiry.relative, fence)
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
+        return await self._set_expiry(namespace, keys, expiry.milliseconds, expiry.relative, cutoff)
 
-    async def invalidate(self, namespace: str, tags: Sequence[str], fence: float) -> None:
-        await self._write(_VOID, namespace, fence, _encoded(tags))
+    async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None:
+        await self._write(_VOID, namespace, cutoff, _encoded(tags))
 
-    async def clear(self, namespace: str, fence: float) -> None:
-        await self._write(_VOID, namespace, fence, [b""])
+    async def clear(self, namespace: str, cutoff: float) -> None:
+        await self._write(_VOID, namespace, cutoff, [b""])
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
         wanted = zip(*sorted(zip(_encoded(request.keys), request.unwanted_versions, strict=True)), strict=True)
@@ -185,14 +185,14 @@ class PostgresStore:
         return [HitCount(key=key.decode(), hits=hits, last_hit_time=time) for key, hits, time in rows]
 
     async def _set_expiry(
-        self, namespace: str, keys: Sequence[str], milliseconds: int | None, relative: bool, fence: float
+        self, namespace: str, keys: Sequence[str], milliseconds: int | None, relative: bool, cutoff: float
     ) -> list[int]:
-        rows = await self._write(_SET_EXPIRY, namespace, fence, sorted(_encoded(keys)), milliseconds, relative)
+        rows = await self._write(_SET_EXPIRY, namespace, cutoff, sorted(_encoded(keys)), milliseconds, relative)
         versions = {row[0].decode(): row[1] for row in rows}
         return [versions[key] for key in keys]
 
-    async def _write(self, query: str, namespace: str, fence: float, *arguments: Any) -> list[Row]:
-        latest = self._database.clock.milliseconds_at(fence)
+    async def _write(self, query: str, namespace: str, cutoff: float, *arguments: Any) -> list[Row]:
+        latest = self._database.clock.milliseconds_at(cutoff)
         if not self._token:
             return await self._database.write(query, namespace, latest, *arguments)
         checked = _UNDER_TOKEN.format(write=query, token=f"${3 + len(arguments)}")

@@ -11,13 +11,13 @@ from warmside.wire.limits import MAX_BATCH_KEYS, MIB
 Row = Sequence[Any]
 """The arguments for one key. The script returns one result for each."""
 
-_ALIKE_FENCES_SECONDS = 0.1
-"""A shared call has the earliest of its fences, so an impatient caller must not share one with the others."""
+_ALIKE_CUTOFFS_SECONDS = 0.1
+"""A shared call has the earliest of its cutoffs, so an impatient caller must not share one with the others."""
 
 
 @dataclass
 class _Call:
-    fence: float
+    cutoff: float
     results: asyncio.Task[list[Any]] = field(init=False)
     rows: list[Row] = field(default_factory=list)
     size: int = 0
@@ -31,18 +31,18 @@ class SharedCalls:
         self._open: dict[Hashable, _Call] = {}
         self._tasks = Tasks()
 
-    async def run(self, namespace: str, operation: str, rows: list[Row], size: int, fence: float) -> list[Any]:
-        kind = namespace, operation, fence // _ALIKE_FENCES_SECONDS
+    async def run(self, namespace: str, operation: str, rows: list[Row], size: int, cutoff: float) -> list[Any]:
+        kind = namespace, operation, cutoff // _ALIKE_CUTOFFS_SECONDS
         call = self._open.get(kind)
         if call is None or len(call.rows) + len(rows) > MAX_BATCH_KEYS or call.size + size > MIB:
-            call = self._open[kind] = _Call(fence)
+            call = self._open[kind] = _Call(cutoff)
             call.results = self._tasks.start(self._make(kind, namespace, operation, call))
         first = len(call.rows)
         call.rows += rows
         call.size += size
-        call.fence = min(call.fence, fence)
+        call.cutoff = min(call.cutoff, cutoff)
         return (await asyncio.shield(call.results))[first : first + len(rows)]
 
     async def _make(self, kind: Hashable, namespace: str, operation: str, call: _Call) -> list[Any]:
         self._open.pop(kind, None)
-        return await self._run(namespace, operation, call.rows, call.fence)
+        return await self._run(namespace, operation, call.rows, call.cutoff)

@@ -44,21 +44,21 @@ class RedisStore:
         results = await self._run(namespace, "read", budget, int(stale), *pairs)
         return [_stored(result) if len(result) > 1 else None for result in results]
 
-    async def put(self, namespace: str, puts: Sequence[Put], fence: float) -> list[Stored]:
+    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
         rows, size = list(map(_row, puts)), sum(len(put.record) for put in puts)
-        return list(map(_stored, await self._shared.run(namespace, "put", rows, size, fence)))
+        return list(map(_stored, await self._shared.run(namespace, "put", rows, size, cutoff)))
 
-    async def delete(self, namespace: str, keys: Sequence[str], fence: float) -> list[int]:
-        return list(map(int, await self._shared.run(namespace, "delete", [[key] for key in keys], 0, fence)))
+    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
+        return list(map(int, await self._shared.run(namespace, "delete", [[key] for key in keys], 0, cutoff)))
 
-    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, fence: float) -> list[int]:
-        return list(map(int, await self._run(namespace, "touch", *_expiry(expiry), *keys, fence=fence)))
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
+        return list(map(int, await self._run(namespace, "touch", *_expiry(expiry), *keys, cutoff=cutoff)))
 
-    async def invalidate(self, namespace: str, tags: Sequence[str], fence: float) -> None:
-        await self._void(namespace, (f"t:{tag}" for tag in tags), fence)
+    async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None:
+        await self._void(namespace, (f"t:{tag}" for tag in tags), cutoff)
 
-    async def clear(self, namespace: str, fence: float) -> None:
-        await self._void(namespace, ["keys"], fence)
+    async def clear(self, namespace: str, cutoff: float) -> None:
+        await self._void(namespace, ["keys"], cutoff)
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
         terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown)
@@ -102,9 +102,9 @@ class RedisStore:
         keys = self.primary.on_each(self.prefix + "seal")
         return {await self.primary.command("GET", key) for key in keys} == {seal.encode()}
 
-    async def _void(self, namespace: str, sets: Iterable[str], fence: float) -> None:
+    async def _void(self, namespace: str, sets: Iterable[str], cutoff: float) -> None:
         moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))
-        if voided := await self._run(namespace, "void", *moves, fence=fence):
+        if voided := await self._run(namespace, "void", *moves, cutoff=cutoff):
             self._sweeps.start(self._sweep(namespace, voided))
 
     async def _sweep(self, namespace: str, voided: Iterable[bytes]) -> None:
@@ -113,14 +113,14 @@ class RedisStore:
             while await self._run(namespace, "sweep", name):
                 pass
 
-    async def _run_rows(self, namespace: str, operation: str, rows: list[Row], fence: float) -> Any:
-        return await self._run(namespace, operation, *chain.from_iterable(rows), fence=fence)
+    async def _run_rows(self, namespace: str, operation: str, rows: list[Row], cutoff: float) -> Any:
+        return await self._run(namespace, operation, *chain.from_iterable(rows), cutoff=cutoff)
 
-    async def _run(self, namespace: str, operation: str, *arguments: Any, fence: float = 0) -> Any:
+    async def _run(self, namespace: str, operation: str, *arguments: Any, cutoff: float = 0) -> Any:
         script = _GROWING if operation in ("put", "claim") else _SHRINKING
         prefix = f"{self.prefix}{{{namespace}}}:".encode()
-        latest = self.primary.clock_of(prefix).milliseconds_at(fence) if fence else 0
-        result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(fence))
+        latest = self.primary.clock_of(prefix).milliseconds_at(cutoff) if cutoff else 0
+        result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(cutoff))
         if result is None:
             raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
         return result

@@ -1,5 +1,5 @@
 -- Every operation on one namespace's volatile values. KEYS[1] is the namespace's prefix, which holds
--- its hash tag. ARGV is the operation, the fence (0 for none), and then the operation's own arguments.
+-- its hash tag. ARGV is the operation, the cutoff (0 for none), and then the operation's own arguments.
 --
 --   PREFIX e:KEY   a hash with a value (version, created, expires, stale_for, tags, record), a claim
 --                  (claim, claim_until, claim_tags), or both. A claim with a `failure` is a cooldown
