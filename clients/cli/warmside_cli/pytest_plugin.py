@@ -15,8 +15,6 @@ import pytest
 if TYPE_CHECKING:
     from warmside import Client
 
-_ANY_PORT = "127.0.0.1:0"
-
 
 @dataclass(frozen=True)
 class Stack:
@@ -29,8 +27,8 @@ class Stack:
 
 @pytest.fixture(scope="session")
 def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
-    from warmside_cli.local.engines import Postgres, Valkey, check_installed
-    from warmside_cli.local.service import Service
+    from warmside_cli.local.engines import check_installed, start_engines
+    from warmside_cli.local.service import ANY_PORT, Service
 
     try:
         check_installed()
@@ -41,7 +39,7 @@ def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
     @contextmanager
     def new_stack() -> Iterator[Stack]:
         def start(role: str, **settings: object) -> Service:
-            service = Service(role, {"http": _ANY_PORT, **settings}, folder / f"{role}.log")
+            service = Service(role, {"http": ANY_PORT, **settings}, folder / f"{role}.log")
             services.callback(service.stop)
             service.wait_until_ready()
             return service
@@ -50,7 +48,7 @@ def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
             folder = Path(services.enter_context(tempfile.TemporaryDirectory(dir=root)))
             (origin := folder / "origin").mkdir()
             stores = {"redis": valkey.url, "postgres": postgres.url(), "deployment": next(numbers) + 1}
-            server = start("server", listen=_ANY_PORT, origin=origin, version_check=0, **stores).addresses["grpc"]
+            server = start("server", listen=ANY_PORT, origin=origin, version_check=0, **stores).addresses["grpc"]
             start(
                 "sidecar", server=server, run_dir=folder / "run", disk_dir=folder / "disk", memory="64MiB", disk_floor=0
             )
@@ -58,10 +56,7 @@ def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
 
     # Not in pytest's own folder: its paths can be too long for a socket.
     with tempfile.TemporaryDirectory(prefix="warmside-") as root, ExitStack() as engines:
-        valkey, postgres = Valkey(Path(root, "valkey")), Postgres(Path(root, "postgres"), scratch=True)
-        for engine in (valkey, postgres):
-            engine.start()
-            engines.callback(engine.stop)
+        valkey, postgres = start_engines(engines, Path(root), scratch=True)
         yield new_stack
 
 

@@ -1,9 +1,11 @@
 """Tells watchers of changes, and of the changes that they have missed."""
 
-from collections.abc import AsyncGenerator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from warmside.errors import Overloaded, Unavailable
+from warmside.errors import Unavailable
+from warmside.hosting.bounds import Bound
 from warmside.hosting.outbox import Outbox
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
@@ -47,29 +49,18 @@ def _event(change: link.Change) -> pb.WatchResponse | None:
 class Watchers:
     def __init__(self) -> None:
         self._by_namespace: dict[str, set[_Watcher]] = {}
-        self._count = 0
+        self._bound = Bound(_MOST_WATCHERS, "watchers")
 
     async def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
-        if self._count >= _MOST_WATCHERS:
-            raise Overloaded(f"a server has at most {_MOST_WATCHERS:,} watchers")
-        watcher = _Watcher(request.prefix)
-        fellows = self._by_namespace.setdefault(request.namespace, set())
-        fellows.add(watcher)
-        self._count += 1
-        try:
+        with self._bound, self._registered(request) as watcher:
             yield pb.WatchResponse(kind=pb.EVENT_KIND_STARTED)
             async for events in watcher.events.frames():
                 for event in events:
                     yield event
             raise Unavailable("the server no longer hears of changes")
-        finally:
-            self._count -= 1
-            fellows.remove(watcher)
-            if not fellows:
-                del self._by_namespace[request.namespace]
 
     def publish(self, changes: Sequence[link.Change]) -> None:
-        for change in changes if self._count else ():
+        for change in changes if self._by_namespace else ():
             if event := _event(change):
                 everyone = change.kind == link.CHANGE_KIND_ANYTHING
                 for watcher in self._all() if everyone else self._by_namespace.get(change.namespace, ()):
@@ -78,6 +69,18 @@ class Watchers:
     def end_all(self) -> None:
         for watcher in self._all():
             watcher.events.close()
+
+    @contextmanager
+    def _registered(self, request: pb.WatchRequest) -> Iterator[_Watcher]:
+        watcher = _Watcher(request.prefix)
+        fellows = self._by_namespace.setdefault(request.namespace, set())
+        fellows.add(watcher)
+        try:
+            yield watcher
+        finally:
+            fellows.remove(watcher)
+            if not fellows:
+                del self._by_namespace[request.namespace]
 
     def _all(self) -> Iterable[_Watcher]:
         return (watcher for fellows in self._by_namespace.values() for watcher in fellows)

@@ -7,11 +7,10 @@ from pathlib import Path
 
 from warmside import Client
 from warmside.wire.address import usual_run_dir
-from warmside_cli.local.engines import Postgres, Valkey
-from warmside_cli.local.service import Service
+from warmside_cli.local.engines import start_engines
+from warmside_cli.local.service import ANY_PORT, Service
 
 SLOTS = 3
-_ANY_PORT = "127.0.0.1:0"
 
 
 @contextmanager
@@ -20,15 +19,12 @@ def two_hosts(origin: Path) -> Iterator[tuple[list[Client], str]]:
     with ExitStack() as stack:
         data = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-demo-")))
         run_dirs = Path(stack.enter_context(tempfile.TemporaryDirectory("", "warmside-demo-", usual_run_dir().parent)))
-        valkey, postgres = Valkey(data / "valkey"), Postgres(data / "postgres", scratch=True)
-        for engine in (valkey, postgres):
-            engine.start()
-            stack.callback(engine.stop)
+        valkey, postgres = start_engines(stack, data, scratch=True)
 
         def start_pair(role: str, settings: Callable[[str], Mapping[str, object]]) -> dict[str, Service]:
             pair = {}
             for host in "ab":
-                pair[host] = Service(role, {**settings(host), "http": _ANY_PORT}, data / f"{role}-{host}.log")
+                pair[host] = Service(role, {**settings(host), "http": ANY_PORT}, data / f"{role}-{host}.log")
                 stack.callback(pair[host].stop)
             for service in pair.values():
                 service.wait_until_ready()
@@ -41,7 +37,7 @@ def two_hosts(origin: Path) -> Iterator[tuple[list[Client], str]]:
             "max_streams": SLOTS,
             "origin_read_only": True,
         }
-        servers = start_pair("server", lambda host: {**stores, "listen": _ANY_PORT})
+        servers = start_pair("server", lambda host: {**stores, "listen": ANY_PORT})
         start_pair(
             "sidecar",
             lambda host: {

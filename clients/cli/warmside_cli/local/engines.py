@@ -184,6 +184,17 @@ class Postgres:
         (self.folder / "draft").rename(self.folder / "cluster")
 
 
+def start_engines(
+    stack: ExitStack, folder: Path, descriptors: Sequence[int] = (), *, scratch: bool = False
+) -> tuple[Valkey, Postgres]:
+    """Both, until `stack` closes."""
+    engines = Valkey(folder / "valkey", descriptors), Postgres(folder / "postgres", descriptors, scratch=scratch)
+    for engine in engines:
+        engine.start()
+        stack.callback(engine.stop)
+    return engines
+
+
 def _give(folder: Path, owner: int) -> None:
     if folder.stat().st_uid != owner:
         for path in (*folder.rglob("*"), folder):

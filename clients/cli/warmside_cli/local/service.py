@@ -12,6 +12,8 @@ from pathlib import Path
 from warmside_cli.local import standby
 from warmside_cli.local.child import Child
 
+ANY_PORT = "127.0.0.1:0"
+
 
 class Service(Child):
     def __init__(

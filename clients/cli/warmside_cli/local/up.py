@@ -15,7 +15,7 @@ from warmside.hosting.ports import bind
 from warmside.wire.address import HostPort, socket_target, usual_run_dir
 from warmside.wire.paths import local_path
 from warmside_cli.local.child import Child, interrupted_by_signals
-from warmside_cli.local.engines import Postgres, Valkey, check_installed
+from warmside_cli.local.engines import check_installed, start_engines
 from warmside_cli.local.service import Service, Standby
 from warmside_sidecar.memory.files import withdraw
 
@@ -39,10 +39,7 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
             bind(address, flag).close()
 
         the_server, the_sidecar = (_standing_by(role, data_dir, held, stack) for role in ("server", "sidecar"))
-        valkey, postgres = Valkey(data_dir / "valkey", held), Postgres(data_dir / "postgres", held)
-        for engine in (valkey, postgres):
-            engine.start()
-            stack.callback(engine.stop)
+        valkey, postgres = start_engines(stack, data_dir, held)
 
         def start(service: Standby, settings: Mapping[str, object]) -> None:
             stack.callback(service.stop)

@@ -11,7 +11,7 @@ from xxhash import xxh3_64_intdigest
 
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.hosting.remote import Remote
-from warmside.hosting.rpc import streaming, unary
+from warmside.hosting.rpc import add_service, streaming, unary
 from warmside.hosting.urls import Grant, UrlSigner
 from warmside.hosting.values_service import page_size
 from warmside.v1 import files_pb2 as pb
@@ -62,16 +62,7 @@ class FileService(FileServiceServicer):
         self._backend = backend
 
     def add_to(self, server: grpc.aio.Server) -> None:
-        """As the generated function would, but for Read, whose answers are bytes already."""
-        handlers = {}
-        for method in pb.DESCRIPTOR.services_by_name["FileService"].methods:
-            make = (
-                grpc.unary_stream_rpc_method_handler if method.server_streaming else grpc.unary_unary_rpc_method_handler
-            )
-            request, response = getattr(pb, method.input_type.name), getattr(pb, method.output_type.name)
-            serialize = None if method.name == "Read" else response.SerializeToString
-            handlers[method.name] = make(getattr(self, method.name), request.FromString, serialize)
-        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("warmside.v1.FileService", handlers)])
+        add_service(server, pb.DESCRIPTOR.services_by_name["FileService"], self, encoded=("Read",))
 
     @unary
     async def Stat(self, request: pb.StatRequest) -> pb.StatResponse:

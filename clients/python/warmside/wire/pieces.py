@@ -4,6 +4,7 @@ Protobuf would copy each block five times. These are the same bytes: the data is
 """
 
 from warmside.v1.files_pb2 import ReadResponse
+from warmside.wire.fields import field_head
 
 READ_METHOD = "/warmside.v1.FileService/Read"
 _DATA_TAG = b"\x0a"
@@ -12,11 +13,7 @@ Buffer = bytes | bytearray | memoryview
 
 
 def pack(data: Buffer, rest: ReadResponse) -> bytes:
-    size, length = len(data), bytearray()
-    while size > 0x7F:
-        length.append(size & 0x7F | 0x80)
-        size >>= 7
-    return b"".join((_DATA_TAG, length, bytes([size]), data, rest.SerializeToString()))
+    return b"".join((field_head(ReadResponse.DATA_FIELD_NUMBER, len(data)), data, rest.SerializeToString()))
 
 
 def unpack(message: bytes) -> tuple[memoryview, ReadResponse]:
