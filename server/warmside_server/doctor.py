@@ -6,7 +6,7 @@ from contextlib import aclosing
 
 from warmside.errors import Error, InvalidArgument, PermissionDenied, Unavailable
 from warmside.hosting.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port
-from warmside.hosting.tls import is_loopback
+from warmside.hosting.ports import is_loopback
 from warmside.v1.files_pb2 import ORIGIN_STATE_HEALTHY
 from warmside.wire.address import HostPort
 from warmside_server.access.door import Door

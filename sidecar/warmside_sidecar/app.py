@@ -13,9 +13,8 @@ from warmside.hosting.http import probe_app, serving_http
 from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
 from warmside.hosting.metrics import registry_of
 from warmside.hosting.pipeline_service import add_values
-from warmside.hosting.ports import bind, reachable
+from warmside.hosting.ports import bind, is_loopback, reachable
 from warmside.hosting.tasks import Tasks
-from warmside.hosting.tls import is_loopback
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.wire.address import SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB

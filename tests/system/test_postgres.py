@@ -15,6 +15,7 @@ from warmside_server.postgres.purges import Purges
 from warmside_server.postgres.register import Register
 from warmside_server.postgres.store import PostgresStore
 from warmside_server.postgres.url_keys import UrlKeys
+from warmside_server.postgres.used_origins import UsedOrigins
 from warmside_server.store import Expiry, Put
 
 HOUR, PAST = Expiry(3_600_000, relative=True), Expiry(1, relative=False)
@@ -101,7 +102,7 @@ async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):
         await schema.migrate(database, schema.migrations())
         await sweeper.sweep(database)
         assert await PostgresStore(database).list_keys("n", "", "", 10) == (["k"], "")
-        assert (await Purges(database).generation_of("gone.mp4"), await Purges(database).origin_had_files("/nas")) == (
+        assert (await Purges(database).generation_of("gone.mp4"), await UsedOrigins(database).had_files("/nas")) == (
             7,
             True,
         )

@@ -14,7 +14,8 @@ from warmside_cli.output import print_fields, print_json, print_table, progress_
 from warmside_cli.units import format_size, parse_duration
 
 app = typer.Typer()
-inquiries = typer.Typer(help="Ask about files and their copies, and store objects.", rich_markup_mode=None)
+"""The commands that stand at the top level. Those of `group` follow `warmside files`."""
+group = typer.Typer(help="Ask about files and their copies, and store objects.", rich_markup_mode=None)
 
 FilePath = Annotated[str, typer.Argument(metavar="PATH", help="Relative to the origin.")]
 Place = Annotated[str, typer.Argument(metavar="PATH", help="A file or a folder, or . for everything.")]
@@ -89,14 +90,14 @@ def evict(
     _report(cache.files.evict(path, all_hosts=not here), as_json)
 
 
-@inquiries.command()
+@group.command()
 @connected(namespace=None)
 def where(cache: Client, path: Place = ".", as_json: Json = False) -> None:
     """List what is cached on which host."""
     _report(cache.files.locate(path), as_json)
 
 
-@inquiries.command()
+@group.command()
 @connected(namespace=None)
 def ls(
     cache: Client,
@@ -120,14 +121,14 @@ def ls(
     print_table(("size", "modified", "path"), rows)
 
 
-@inquiries.command()
+@group.command()
 @connected(namespace=None)
 def stat(cache: Client, path: FilePath, as_json: Json = False) -> None:
     """Show a file's size, version and views, and whether it is hot and on this host's SSD."""
     print_fields(cache.files.stat(path), as_json)
 
 
-@inquiries.command()
+@group.command()
 @connected(namespace=None)
 def url(
     cache: Client,
@@ -140,7 +141,7 @@ def url(
     print_json({"url": signed}) if as_json else print(signed)
 
 
-@inquiries.command()
+@group.command()
 @connected(namespace=None)
 def stats(cache: Client, as_json: Json = False) -> None:
     """Show hit rates, the SSD, the slots and the state of the origin."""

@@ -59,8 +59,8 @@ def _add_client_commands(app: typer.Typer) -> None:
     for group in (status.app, doctor.app, values.app, transfer.app, files.app, events.app, tooling.app):
         app.add_typer(group)
     app.add_typer(namespaces.app, name="namespace")
-    files.inquiries.add_typer(objects.app)
-    app.add_typer(files.inquiries, name="files")
+    files.group.add_typer(objects.app)
+    app.add_typer(files.group, name="files")
     app.add_typer(locks.app, name="lock")
     app.add_typer(once.app, name="once")
     app.add_typer(counters.app, name="counter")

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.tls import is_loopback
+from warmside.hosting.ports import is_loopback
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials
 from warmside_server.access.guard import Guard

@@ -36,6 +36,7 @@ from warmside_server.postgres.database import Database
 from warmside_server.postgres.objects import ObjectIndex
 from warmside_server.postgres.purges import Purges
 from warmside_server.postgres.url_keys import UrlKeys
+from warmside_server.postgres.used_origins import UsedOrigins
 from warmside_server.settings import MediaSettings
 
 _PROBE_SECONDS = 0.1
@@ -69,7 +70,7 @@ async def serving_media(
     events = EventOutbox("", subscriptions.record, tasks)
     try:
         async with Origin(adapter, settings.origin_timeout, events.emit, read_only=settings.origin_read_only) as origin:
-            catalogue = Catalogue(origin, membership, purges, index, settings, tasks)
+            catalogue = Catalogue(origin, membership, purges, UsedOrigins(database), index, settings, tasks)
             workers = Workers(index, origin, tasks)
             keeper = Keeper(index, origin, workers, catalogue, purges, membership, announcer)
             blocks = Blocks(CheckedOrigin(origin, index), catalogue.forget, tasks)

@@ -20,6 +20,7 @@ from warmside_server.coherence.membership import Membership
 from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.objects import ObjectIndex
 from warmside_server.postgres.purges import Purges
+from warmside_server.postgres.used_origins import UsedOrigins
 from warmside_server.redis.views import Views
 from warmside_server.settings import MediaSettings
 
@@ -37,6 +38,7 @@ class Catalogue:
         origin: Origin,
         membership: Membership,
         purges: Purges,
+        used_origins: UsedOrigins,
         index: ObjectIndex,
         settings: MediaSettings,
         tasks: Tasks,
@@ -44,6 +46,7 @@ class Catalogue:
         self._origin = origin
         self._membership = membership
         self._purges = purges
+        self._used_origins = used_origins
         self._index = index
         self._settings = settings
         self._tasks = tasks
@@ -115,7 +118,7 @@ class Catalogue:
 
     async def check_mounted(self) -> None:
         """A share that is not mounted yet looks like an empty folder, and must not pass for one."""
-        if not self._has_seen_files and await self._purges.origin_had_files(self._origin.name):
+        if not self._has_seen_files and await self._used_origins.had_files(self._origin.name):
             if await self._origin.looks_unmounted():
                 raise Unavailable(
                     "the origin has been empty since this server started; is it mounted? If it is, put any file into it"
@@ -124,7 +127,7 @@ class Catalogue:
 
     async def note_files(self) -> None:
         if not self._has_seen_files:
-            await self._purges.note_origin_has_files(self._origin.name)
+            await self._used_origins.note_has_files(self._origin.name)
             self._has_seen_files = True
 
     async def _look(self, path: str) -> tuple[pb.FileInfo, float]:

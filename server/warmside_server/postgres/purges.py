@@ -1,6 +1,5 @@
-"""What the fleet must remember about files: which were deleted, and that an origin had any."""
+"""Which files were deleted, for the hosts that were away."""
 
-import os
 from datetime import timedelta
 
 from warmside.v1.media_link_pb2 import Purge
@@ -21,10 +20,6 @@ _AFTER = f"""
     WHERE generation > (SELECT CASE WHEN $1 > purges THEN 0 ELSE $1 END FROM warmside.fleet)
     ORDER BY generation LIMIT {_PAGE}
 """
-_HAD_FILES = """
-    SELECT coalesce(bool_or(fingerprint = encode(sha256($1), 'hex')), (SELECT origin_had_files FROM warmside.fleet))
-    FROM warmside.used_origins
-"""
 
 
 class Purges:
@@ -40,10 +35,3 @@ class Purges:
 
     async def after(self, generation: int) -> list[Purge]:
         return [Purge(identity=row[0], generation=row[1]) for row in await self._database.read(_AFTER, generation)]
-
-    async def origin_had_files(self, origin: str) -> bool:
-        return bool((await self._database.read(_HAD_FILES, os.fsencode(origin)))[0][0])
-
-    async def note_origin_has_files(self, origin: str) -> None:
-        query = "INSERT INTO warmside.used_origins VALUES (encode(sha256($1), 'hex')) ON CONFLICT DO NOTHING"
-        await self._database.read(query, os.fsencode(origin))

@@ -1,6 +1,7 @@
-"""Takes a TCP port, or says why not."""
+"""Takes a TCP port, or says why not, and tells who can reach it."""
 
 import errno
+import ipaddress
 import socket
 
 from warmside.errors import InvalidArgument
@@ -24,3 +25,11 @@ def bind(address: HostPort, flag: str) -> socket.socket:
 def reachable(address: HostPort) -> HostPort:
     """How others get to a listener."""
     return HostPort(socket.gethostname(), address.port) if address.host in ("0.0.0.0", "::") else address
+
+
+def is_loopback(address: HostPort) -> bool:
+    try:
+        found = socket.getaddrinfo(address.host, None)
+    except (OSError, UnicodeError):
+        return True  # Nothing can listen there, and trying gives the better message.
+    return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)

@@ -1,7 +1,5 @@
 """TLS for listeners. Each handshake uses the files as they are then."""
 
-import ipaddress
-import socket
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +8,6 @@ import grpc
 
 from warmside.errors import InvalidArgument
 from warmside.hosting.reloading import Reloading
-from warmside.wire.address import HostPort
 from warmside.wire.credentials import read_pem
 
 
@@ -56,11 +53,3 @@ class ListenerTls:
                 f"{self.cert} and {self.key} are no certificate with its unencrypted key: {error}"
             ) from None
         return context
-
-
-def is_loopback(address: HostPort) -> bool:
-    try:
-        found = socket.getaddrinfo(address.host, None)
-    except (OSError, UnicodeError):
-        return True  # Nothing can listen there, and trying gives the better message.
-    return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)
