@@ -246,7 +246,8 @@ def test_rights_that_are_taken_away_end_at_once(fleet):
     prices, watch = sidecar.client("prices"), server.client("prices", token=secret("tenant")).watch()
     until(lambda: prices.get_entry("k").source == "memory")
 
-    file.write_text("[half written")
+    with file.open("a") as end:  # A rewrite would empty it first, and an empty file is valid.
+        end.write("[half written")
     until(lambda: "stays in force" in server.child.output())
     assert server.client("prices", token=secret("tenant")).get("k") == "cached"
     for path in ("videos/free/a", "업로드/f"):

@@ -50,9 +50,8 @@ def test_one_waiter_takes_over_from_a_failure(a, b, store, ending):
 
 
 def test_a_waiter_takes_over_from_a_process_that_is_killed(site, b, namespace):
-    program = (
-        f"import warmside; warmside.Client('{site.a.address}', '{namespace}').get_or_compute('k', lambda: input('!'))"
-    )
+    client = f"warmside.Client('{site.a.address}', '{namespace}', fallback_after=10)"
+    program = f"import warmside; {client}.get_or_compute('k', lambda: input('!'))"
     with subprocess.Popen([sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert holder.stdout.read(1) == b"!"
         with waiters() as waiting:
@@ -63,7 +62,7 @@ def test_a_waiter_takes_over_from_a_process_that_is_killed(site, b, namespace):
 
 
 async def test_a_waiter_takes_over_from_a_cancelled_task(site, namespace):
-    async with AsyncClient(site.a.address, namespace) as cache:
+    async with AsyncClient(site.a.address, namespace, fallback_after=10) as cache:
         running, runs = asyncio.Event(), []
 
         async def work():

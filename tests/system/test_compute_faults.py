@@ -34,7 +34,7 @@ def test_a_computation_outlasts_its_claim_and_its_server(fleet):
 def test_a_waiter_takes_over_from_a_dead_host_and_from_a_caller_that_hangs(fleet):
     server = fleet.server()
     doomed, survivor = fleet.sidecars(server, server)
-    lost, hung, cache = Work("lost"), Work("hung"), survivor.client("durable")
+    lost, hung, cache = Work("lost"), Work("hung"), survivor.client("durable", fallback_after=10)
     lost_call = background(doomed.client().get_or_compute, "k", lost)
     hung_call = background(cache.get_or_compute_result, "k", hung, timeout=0.1)
     for work in (lost, hung):

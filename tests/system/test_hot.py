@@ -141,6 +141,7 @@ def test_warm_and_evict_report_what_is_where(site, command, a, b, put, namespace
     assert printed_json(command("files", "stat", two, "--json"))["views"] == 1
     assert fetch(output(command("files", "url", two)).strip()).body == b"2"
     assert output(command("files", "ls", namespace)).splitlines()[1].endswith(one)
+    until(lambda: a.files.stats().origin_state == "healthy", 60)  # Any test's slow call degrades it for 30 s.
     assert ["origin_state", "healthy"] in map(str.split, output(command("files", "stats")).splitlines())
 
 

@@ -103,7 +103,7 @@ def test_methods_key_on_their_object(a):
 
 @pytest.mark.parametrize("kind", ["sync", "async"])
 async def test_either_client_memoizes_either_kind_of_function(site, a, namespace, kind):
-    cache, runs = a if kind == "sync" else AsyncClient(site.a.address, namespace), []
+    cache, runs = a if kind == "sync" else AsyncClient(site.a.address, namespace, fallback_after=10), []
 
     class Painter:
         @cache.memoize(ttl=60)

@@ -308,7 +308,8 @@ def test_a_file_or_a_folder_in_the_way(files, write, namespace):
         files.put("x" * 256, b"")
 
 
-def test_a_bucket_that_is_not_there_is_an_outage(fleets, fleet):
-    files = fleet.server(origin=fleets("s3").store.url.replace("@media", "@absent")).client(timeout=1).files
+def test_a_bucket_that_is_not_there_is_an_outage(fleets, fleet, monkeypatch):
+    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+    files = fleet.server(origin=fleets("s3").store.url.replace("@media", "@absent")).client().files
     with pytest.raises(Unavailable, match=r"absent.* is unavailable"):
         files.stat("f")

@@ -174,15 +174,15 @@ def test_an_eviction_notice_ends_only_the_registration_that_it_names(site, names
 def test_a_server_that_still_reaches_the_old_primary_answers_nothing(fleet):
     behind = fleet.server()
     sidecar = fleet.sidecar(behind)
+    sidecar.client().set("k", "old")
     reader = sidecar.client(timeout=1)
-    reader.set("k", "old")
     ahead = fleet.server(redis=fleet.new_valkey().url)
     ahead.client().set("k", "new")
     assert fleet.redis.keys("*:e:k")
     with pytest.raises(Unavailable):
         reader.get("k")
     with pytest.raises(Unavailable, match="former primary"):
-        behind.client(timeout=2).get("k")
+        behind.client().get("k")
     assert not behind.is_ready()
 
     ahead.child.stop()  # With nobody left on the new primary, the old one may serve again, but from empty.

@@ -258,9 +258,10 @@ def test_health_tells_the_dependencies_apart_and_a_sidecar_with_files_stays_read
     to_postgres.refusing = True
     to_postgres.cut()
     until(lambda: health_of(server, "postgres") == health_of(stocked, "server") == down and not empty.is_ready())
-    assert (server.is_ready(), stocked.is_ready(), health_of(stocked, "disk")) == (False, True, up)
+    # Its sidecars' leases can end before its own, and it counts a lapse only at its next step.
+    until(lambda: not server.is_ready() and server.metric("warmside_lease_lapses_total") >= 1)
+    assert (stocked.is_ready(), health_of(stocked, "disk")) == (True, up)
     assert "WarmsidePostgresDown" in str(status_of(server)["alerts"])
-    assert server.metric("warmside_lease_lapses_total") >= 1
     with stocked.client().files.open("film") as file:
         assert file.read() == b"film"
     for node in (server, stocked):

@@ -4,7 +4,7 @@ import os
 import ssl
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from http.client import HTTPSConnection
 from urllib.parse import urlsplit
 
@@ -153,11 +153,9 @@ def test_no_secret_shows_anywhere(fleet):
             call(sidecar.client(timeout=1))
         shown.append(str(failure.value))
     shown += [text for node in (server, sidecar) for text in (node.child.output(), node.http("/metrics", TOKEN)[1])]
-    shown += [
-        " ".join(process.cmdline())
-        for process in psutil.Process().children(recursive=True)
-        if process.status() != "zombie"
-    ]
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):  # Postgres's backends come and go.
+            shown.append(" ".join(process.cmdline()))
     for flag in (
         "--redis=redis://:canary/slash@127.0.0.1:1",
         "--redis=redis+sentinel://:canary#hash@127.0.0.1:1/cache",
