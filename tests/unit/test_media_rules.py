@@ -94,6 +94,17 @@ def test_any_change_to_a_url_is_refused(path, data):
             verify(*arguments)
 
 
+@pytest.mark.parametrize(("url_ends", "key_ends"), [(100, 200), (200, 100)])
+def test_a_url_that_was_accepted_still_ends_with_its_time_or_its_key(monkeypatch, url_ends, key_ends):
+    signer = UrlSigner("", [UrlKey(id=1, secret=b"secret", expire_time={"seconds": key_ends})])
+    token = signer.sign(Grant("film", url_ends)).partition("token=")[2]
+    monkeypatch.setattr(time, "time", lambda: 99)
+    assert signer.verify("film", token) == Grant("film", url_ends)
+    monkeypatch.setattr(time, "time", lambda: 100)
+    with pytest.raises(PermissionDenied, match="expired"):
+        signer.verify("film", token)
+
+
 def test_the_breakers_states():
     clock = 0.0
     breaker = Breaker(lambda: clock)

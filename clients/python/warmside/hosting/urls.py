@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from urllib.parse import quote
 
 from warmside.errors import PermissionDenied, Unavailable
+from warmside.hosting.recent import Recent
 from warmside.v1.media_link_pb2 import UrlKey
 
 ROUTE = "/files/"
+_REMEMBERED_URLS = 1000
 _TOKEN = re.compile(r"(([0-9]{1,9})\.([0-9]{1,12})\.([0-9]{1,19})\.([0-9a-f]{0,64}))\.([\w-]{43})", re.ASCII)
 
 
@@ -46,6 +48,8 @@ class UrlSigner:
             raise Unavailable("this sidecar has no key for URLs: it has never reached a server, or may read no files")
         self._base = base.rstrip("/")
         self._keys = keys
+        # A player sends one URL with each of its many ranges.
+        self._genuine: Recent[tuple[str, str], tuple[UrlKey, Grant]] = Recent(_REMEMBERED_URLS)
 
     def sign(self, grant: Grant) -> str:
         if not (key := self._key_for(self._keys[0].id, grant.path)):
@@ -55,15 +59,20 @@ class UrlSigner:
         return f"{self._base}{ROUTE}{quote(grant.path)}?token={terms}.{signature}"
 
     def verify(self, path: str, token: str) -> Grant:
-        parts = _TOKEN.fullmatch(token)
-        key = self._key_for(int(parts[2]), path) if parts else None
-        if not (parts and key and _is_signed(key, parts[1], path, parts[6])):
-            raise PermissionDenied("the URL is not signed for this file")
-        grant = Grant(path, int(parts[3]), int(parts[4]), parts[5])
+        key, grant = self._genuine.get((path, token)) or self._check_signature(path, token)
         retired = key.HasField("expire_time") and time.time() >= key.expire_time.ToMilliseconds() / 1000
         if retired or (not grant.slot and time.time() >= grant.expires):
             raise PermissionDenied("the URL has expired")
         return grant
+
+    def _check_signature(self, path: str, token: str) -> tuple[UrlKey, Grant]:
+        parts = _TOKEN.fullmatch(token)
+        key = self._key_for(int(parts[2]), path) if parts else None
+        if not (parts and key and _is_signed(key, parts[1], path, parts[6])):
+            raise PermissionDenied("the URL is not signed for this file")
+        signed = key, Grant(path, int(parts[3]), int(parts[4]), parts[5])
+        self._genuine.put((path, token), signed)
+        return signed
 
     def _key_for(self, key_id: int, path: str) -> UrlKey | None:
         usable = (key for key in self._keys if key.id == key_id and covers(key, path))
