@@ -8,7 +8,7 @@ import tempfile
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import asyncpg
@@ -21,9 +21,8 @@ from tests.support.waiting import until
 from warmside import Client
 from warmside.wire.address import CHANNEL_OPTIONS, Address
 from warmside_cli.local.engines import Valkey
-from warmside_cli.local.service import Service
+from warmside_cli.local.service import ANY_PORT, Service
 
-ANY_PORT = "127.0.0.1:0"
 LEASE = 1.5
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -67,7 +66,7 @@ def kill_tree(child):
     family = psutil.Process(child.process.pid).children(recursive=True)
     child.kill()
     for process in family:
-        if is_running(process):
+        with suppress(psutil.NoSuchProcess):  # It may end by itself, without its parent.
             process.kill()
     until(lambda: not any(map(is_running, family)))
 
