@@ -56,6 +56,25 @@ def test_many_holes_merge_into_one_again(sizes):
     assert arena.allocate(arena.room) == [(3, 10_000)]
 
 
+def test_no_release_goes_through_all_the_holes_of_a_large_arena():
+    class Counting(Arena):
+        looks = 0
+
+        def _length_from(self, start):
+            self.looks += 1
+            return super()._length_from(start)
+
+    records, units = 8192, 1024
+    arena, most = Counting(1, records * units), 0
+    held = [arena.allocate(units * UNIT - PIECE.size)[0] for _ in range(records)]
+    for extent in held[::2] + random.Random(5).sample(held[1::2], records // 2):
+        arena.looks = 0
+        arena.release(*extent)
+        most = max(most, arena.looks)
+    assert most < records // 8
+    assert arena.allocate(arena.room) == [(1, records * units)]
+
+
 @pytest.mark.parametrize("eviction", POLICIES)
 def test_the_heap_stays_within_its_plan_when_the_table_is_full_of_holes(eviction):
     def full_of_holes():

@@ -20,6 +20,11 @@ _FIRST = 0x80
 _BLOCK_BITS = 6
 """No two long holes start in one block of units, and no two end in one."""
 
+# Holes are listed by kind: their length, and below it the zone of 64 MiB that they start in. A list is cleaned at
+# one go, and one for a whole large arena would cost the sidecar its lease.
+_ZONE_SHIFT = 20
+_LENGTH_SHIFT = 32 - _ZONE_SHIFT
+
 
 def units_for(size: int) -> int:
     return -(-(size + PIECE.size) // UNIT)
@@ -34,8 +39,8 @@ class Arena:
         self._long_to = self._long_from[:]
         self._counts: dict[int, int] = {}
         self._starts: dict[int, array[int]] = {}
-        """By length. Some may be of holes that have since been merged: the tags tell."""
-        self._lengths: list[int] = []
+        """By kind. Some may be of holes that have since been merged: the tags tell."""
+        self._kinds: list[int] = []
         if units:
             self._add_hole(first_unit, units)
 
@@ -49,8 +54,8 @@ class Arena:
         extents = []
         while size > 0:
             wanted = units_for(size)
-            length = self._lengths[min(bisect_left(self._lengths, wanted), len(self._lengths) - 1)]
-            start = self._starts[length].pop()
+            kind = self._kinds[min(bisect_left(self._kinds, wanted << _LENGTH_SHIFT), len(self._kinds) - 1)]
+            start, length = self._starts[kind].pop(), kind >> _LENGTH_SHIFT
             if self._length_from(start) != length:
                 continue
             self._remove_hole(start, length)
@@ -86,32 +91,34 @@ class Arena:
             self._long_from[start >> _BLOCK_BITS] = self._long_to[last >> _BLOCK_BITS] = length
         self._tags[last] = tag
         self._tags[start] = tag | _FIRST
-        if length in self._counts:
-            self._counts[length] += 1
-            self._starts[length].append(start)
+        kind = length << _LENGTH_SHIFT | start >> _ZONE_SHIFT
+        if kind in self._counts:
+            self._counts[kind] += 1
+            self._starts[kind].append(start)
         else:
-            self._counts[length] = 1
-            self._starts[length] = array("I", (start,))
-            insort(self._lengths, length)
+            self._counts[kind] = 1
+            self._starts[kind] = array("I", (start,))
+            insort(self._kinds, kind)
         self._holes += 1
         self.free_units += length
 
     def _remove_hole(self, start: int, length: int) -> None:
         self._tags[start] = self._tags[start + length - 1] = 0
-        self._counts[length] = count = self._counts[length] - 1
+        kind = length << _LENGTH_SHIFT | start >> _ZONE_SHIFT
+        self._counts[kind] = count = self._counts[kind] - 1
         if not count:
-            del self._counts[length], self._starts[length], self._lengths[bisect_left(self._lengths, length)]
-        elif len(self._starts[length]) > 2 * count + 32:
-            self._forget_merged(length)
+            del self._counts[kind], self._starts[kind], self._kinds[bisect_left(self._kinds, kind)]
+        elif len(self._starts[kind]) > 2 * count + 32:
+            self._forget_merged(kind)
         self._holes -= 1
         self.free_units -= length
 
-    def _forget_merged(self, length: int) -> None:
-        kept = array("I")
-        for start in self._starts[length]:
+    def _forget_merged(self, kind: int) -> None:
+        kept, length = array("I"), kind >> _LENGTH_SHIFT
+        for start in self._starts[kind]:
             if self._length_from(start) == length:
                 kept.append(start)
                 self._tags[start] ^= _FIRST  # For now, so that a hole that is listed twice is kept once.
         for start in kept:
             self._tags[start] ^= _FIRST
-        self._starts[length] = kept
+        self._starts[kind] = kept
