@@ -4,9 +4,11 @@ import asyncio
 import threading
 from contextlib import closing
 
+import pytest
+
 from warmside.v1.files_pb2 import FileInfo
 from warmside_sidecar.disk import shelf
-from warmside_sidecar.disk.index import DiskIndex
+from warmside_sidecar.disk.index import FILES, DiskIndex
 from warmside_sidecar.disk.worker import Disk
 
 
@@ -57,3 +59,26 @@ def test_nothing_is_evicted_for_what_cannot_fit_beside_the_pinned(tmp_path):
         assert not index.evicted
         shelf.discard(index, {"pinned": None})
         assert shelve(index, "large", 600_000)
+
+
+def test_a_file_that_cannot_be_removed_does_not_save_those_after_it(tmp_path):
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
+        broken, _, _ = (index.file_of(shelve(index, path).item) for path in "abc")
+        broken.unlink()
+        broken.mkdir()
+        with pytest.raises(IsADirectoryError):
+            shelf.discard(index, dict.fromkeys("abc"))
+        assert [shelf.load(index, path) for path in "bc"] == [None, None]
+
+
+def test_a_block_is_published_only_while_its_file_is_there(tmp_path):
+    protected = {}
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, protected)) as index:
+        item = shelve(index, "film").item
+        assert shelf.publish(index, item, 0, b"checksums")
+        protected[item] = 1
+        index.discard(item)
+        assert not index.census.may_have(FILES, "film")
+        protected.clear()
+        index.remove_discarded()
+        assert not shelf.publish(index, item, 0, b"checksums")

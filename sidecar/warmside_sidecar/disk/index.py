@@ -2,6 +2,7 @@
 
 An item is a value or a file. Small values live in the index; everything else has a file of its own, for
 which room is reserved in the index first. Nothing is synced: whatever a crash damages fails its checksum.
+No query uses RETURNING: some distributions still ship an SQLite before 3.35.
 """
 
 import json
@@ -160,8 +161,8 @@ class DiskIndex:
         self._file_bytes += size
 
     def pin(self, item: int, *, pinned: bool = True) -> None:
-        query = "UPDATE items SET pinned = ?1 WHERE id = ?2 AND pinned != ?1 RETURNING file_bytes"
-        for (file_bytes,) in self.run(query, pinned, item):
+        for (file_bytes,) in self.run("SELECT file_bytes FROM items WHERE id = ? AND pinned != ?", item, pinned):
+            self.run("UPDATE items SET pinned = ? WHERE id = ?", pinned, item)
             self._pinned_bytes += file_bytes if pinned else -file_bytes
 
     def evict(self, condition: str, *arguments: object, for_room: bool = False) -> int:
@@ -178,7 +179,10 @@ class DiskIndex:
             self.remove(item)
             return
         self.pin(item, pinned=False)
-        self.run("UPDATE items SET namespace = ?, name = ? WHERE id = ?", _DISCARDED, b"%d" % item, item)
+        [(name,)], number = self.run("SELECT name FROM items WHERE id = ?", item), b"%d" % item
+        self.run("UPDATE items SET namespace = ?, name = ? WHERE id = ?", _DISCARDED, number, item)
+        self.census.count(FILES, name, -1)
+        self.census.count(_DISCARDED, number, 1)
         self.counts.update({FILES: -1, _DISCARDED: 1})
 
     def remove_discarded(self) -> None:

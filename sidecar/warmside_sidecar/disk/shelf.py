@@ -75,8 +75,9 @@ def open_for_writing(index: DiskIndex, item: int, size: int) -> FileIO:
 
 def publish(index: DiskIndex, item: int, number: int, checksums: bytes) -> bool:
     """False if the item has gone meanwhile."""
-    query = "INSERT OR REPLACE INTO blocks SELECT id, ?, ? FROM items WHERE id = ? RETURNING 1"
-    return bool(index.run(query, number, checksums, item))
+    query = "INSERT OR REPLACE INTO blocks SELECT id, ?, ? FROM items WHERE id = ?"
+    index.run(query, number, checksums, item)
+    return bool(index.run("SELECT changes()")[0][0])
 
 
 def withdraw(index: DiskIndex, item: int, numbers: list[int]) -> None:
@@ -91,12 +92,18 @@ def use(index: DiskIndex, identity: str) -> None:
 
 
 def discard(index: DiskIndex, doomed: Mapping[str, int | None]) -> None:
-    """By identity. With a generation, only a copy from before it."""
+    """By identity. With a generation, only a copy from before it. One that fails does not save the others."""
+    failure = None
     for identity, generation in doomed.items():
         if item := index.find(FILES, identity):
             file = _info(index, item)
             if generation is None or file is None or file.generation < generation:
-                index.discard(item)
+                try:
+                    index.discard(item)
+                except OSError as error:
+                    failure = error
+    if failure:
+        raise failure
 
 
 def inventory(index: DiskIndex, identity: str, after: bytes, limit: int) -> list[tuple[bytes, Holding]]:
