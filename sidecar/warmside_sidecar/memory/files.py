@@ -21,7 +21,7 @@ _LARGEST_BUDGET = 2**32 * UNIT
 _BYTES_PER_ENTRY = 512
 _FEWEST_BYTES_PER_ENTRY = 256
 _HEAP_BYTES_PER_ENTRY = {"adaptive": 89, "s3fifo": 92, "lru": 124}
-_HEAP_ALLOWANCE = 28 * MIB
+_HEAP_ALLOWANCE = 24 * MIB
 """The sidecar's private arrays count against the budget from this size on. The process needs the rest of 150 MB."""
 
 
