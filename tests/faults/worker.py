@@ -8,6 +8,7 @@ import threading
 import time
 import traceback
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from http.client import HTTPException
 
@@ -22,18 +23,20 @@ PROBES = ("hit", "read", "write")
 _KEY_SECONDS = 10
 """Keys are given up after so long, or one write of unknown outcome would excuse everything for good."""
 _PROBE_SECONDS = 0.1
+_NAMESPACES = ("default", "durable")
+_CROWD = 10
 _SIZES = [40] * 16 + [3000] * 3 + [200_000]
 
 
 class Worker:
     def __init__(self, address, host, journal, seed):
         self.host, self.journal, self.random = host, Journal(journal, host), random.Random(seed)
-        self.caches = {name: Client(address, name, timeout=6) for name in ("default", "durable", "probes")}
+        self.caches = {name: Client(address, name, timeout=6) for name in (*_NAMESPACES, "probes")}
         self.cache = self.caches["default"]
         self.read_keys = []
 
     def run(self):
-        writes = [self.set] * 12 + [self.delete] * 2 + [self.fill] * 4 + [self.invalidate, self.keep]
+        writes = [self.set] * 12 + [self.delete] * 2 + [self.fill] * 4 + [self.invalidate, self.keep, self.crowd]
         others = [self.put, self.once, self.increment, self.read_file, *[self.play] * (self.host != "direct")]
         loops = [
             ([self.read_many], 0.01),
@@ -73,9 +76,9 @@ class Worker:
     def generation(self):
         return int(now() / _KEY_SECONDS) - (self.random.random() < 0.3)
 
-    def place(self):
+    def place(self, namespace=None):
         """A client, a key and its tag."""
-        namespace, tag = self.random.choice(("default", "durable")), f"{self.generation()}{self.random.choice('ab')}"
+        namespace, tag = namespace or self.random.choice(_NAMESPACES), f"{self.generation()}{self.random.choice('ab')}"
         return self.caches[namespace], f"{namespace}/{tag}/{self.random.randrange(2)}", tag
 
     def unique(self):
@@ -101,10 +104,19 @@ class Worker:
             if value is None:
                 return
 
-    def set(self):
-        cache, key, tag = self.place()
+    def set(self, namespace=None):
+        cache, key, tag = self.place(namespace)
         with self.attempt("set", key, name := self.unique()):
             cache.set(key, payload(name, self.random.choice(_SIZES)), 7200, [tag])
+
+    def crowd(self):
+        """So many sets at once on one client that they share calls, frames and scripts."""
+        namespace = self.random.choice(_NAMESPACES)
+        with ThreadPoolExecutor(_CROWD) as threads:
+            sets = [threads.submit(self.set, namespace) for _ in range(_CROWD)]
+        for each in sets:
+            with suppress(Error):
+                each.result()
 
     def keep(self):
         """A key that nothing removes, and that is read when the run is over."""
