@@ -8,11 +8,11 @@ import threading
 import time
 import traceback
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from http.client import HTTPException
 
 from tests.faults.history import GARBAGE, OK, REFUSED, UNKNOWN, Journal, Operation, name_in, now, payload
+from tests.support.waiting import background
 from tests.support.web import fetch
 from warmside import Client, Error, LockLost, OutcomeUnknown
 from warmside.wire.table import value_of
@@ -112,9 +112,7 @@ class Worker:
     def crowd(self):
         """So many sets at once on one client that they share calls, frames and scripts."""
         namespace = self.random.choice(_NAMESPACES)
-        with ThreadPoolExecutor(_CROWD) as threads:
-            sets = [threads.submit(self.set, namespace) for _ in range(_CROWD)]
-        for each in sets:
+        for each in [background(self.set, namespace) for _ in range(_CROWD)]:
             with suppress(Error):
                 each.result()
 
