@@ -46,9 +46,13 @@ async def examine(settings: SidecarSettings) -> AsyncIterator[Finding]:
 def examine_run_dir(folder: Path, memory: int | None) -> Iterator[Finding]:
     try:
         socket_target(folder)
+    except Error as error:
+        yield Finding(FAIL, "--run-dir", str(error), "Give a shorter --run-dir")
+        return
+    try:
         table_files.plan(memory or 0, None)
     except Error as error:
-        yield Finding(FAIL, "--run-dir", str(error), "Give a shorter --run-dir, or another --memory")
+        yield Finding(FAIL, "--memory", str(error), "Give another --memory")
         return
     yield findings.examine_folder(folder, "--run-dir")
     place = findings.nearest_existing(folder).resolve()

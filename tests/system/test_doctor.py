@@ -3,6 +3,7 @@
 import re
 import shutil
 from datetime import datetime, timedelta, timezone
+from pathlib import Path
 from unittest.mock import Mock
 
 import trustme
@@ -19,6 +20,7 @@ from warmside.wire.credentials import Credentials, Tls
 from warmside_server.doctor import examine_access
 from warmside_server.settings import AccessSettings
 from warmside_sidecar.doctor import examine as examine_sidecar
+from warmside_sidecar.doctor import examine_run_dir
 
 PORTS = f"--listen={ANY_PORT}", f"--http={ANY_PORT}"
 TOKEN = "a-token-that-is-long-enough"
@@ -65,6 +67,13 @@ def test_every_fault_of_a_server_is_told_at_once_and_no_secret(site, tmp_path):
     assert findings(result) == failed | {"--listen": "warn", "--http": "ok", "secrets": "warn"}
     assert b"canary" not in result.stdout
     assert b"refuses the password" in result.stdout
+
+
+def test_a_bad_budget_and_a_bad_run_folder_each_name_their_own_flag(tmp_path):
+    assert [(each.level, each.subject) for each in examine_run_dir(Path("/run/w"), 1024)] == [("FAIL", "--memory")]
+    assert [(each.level, each.subject) for each in examine_run_dir(tmp_path / ("w" * 200), 0)] == [
+        ("FAIL", "--run-dir")
+    ]
 
 
 def test_the_faults_of_a_sidecar(fleet, tmp_path):

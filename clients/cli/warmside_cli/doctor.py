@@ -92,7 +92,7 @@ def _as_an_app(run_dir: Any) -> Iterator["Finding"]:
     with Client(run_dir, timeout=1) as cache:
         address = Address.resolve(run_dir)
         if address.run_dir and not os.path.exists(address.run_dir / SOCKET_NAME):
-            advice = "Start it. If it runs as another user, give it --group, and join that group"
+            advice = "Fine if it is not started yet. If it runs as another user, give it --group, and join that group"
             yield Finding(WARN, "apps", f"no sidecar can be found in {address.name}", advice)
             return
         try:

@@ -124,7 +124,9 @@ class PipelineAnswer(_message.Message):
     def delete(self) -> _values_pb2.DeleteResponse: ...
     @_builtins.property
     def failure(self) -> _link_pb2.Failure:
-        """Of this call alone. Repeat a write only if `maybe_applied` is false."""
+        """Of this call alone. Repeat a write only if `maybe_applied` is false.
+        It is the only message of link.proto that an app needs.
+        """
 
     def __init__(
         self,
