@@ -13,6 +13,7 @@ import grpc
 
 from warmside.errors import InvalidArgument
 from warmside.wire.address import CHANNEL_OPTIONS
+from warmside.wire.early_status import StatusKeepingChannel
 from warmside.wire.paths import local_path
 
 SYSTEM = "system"
@@ -73,6 +74,8 @@ class Credentials:
             channel = kind.secure_channel(target, secured, CHANNEL_OPTIONS)
         else:
             channel = kind.insecure_channel(target, CHANNEL_OPTIONS)
+        if kind is grpc.aio:
+            channel = StatusKeepingChannel(channel)
         return _Bearing(channel, token) if token else channel
 
     def _token(self) -> str | None:
