@@ -2,6 +2,7 @@
 
 import os
 import queue
+import time
 
 import pytest
 
@@ -216,10 +217,11 @@ def test_a_file_is_not_read_in_the_middle_of_one_long_write(site, a, namespace):
 
 
 def test_a_write_whose_caller_gave_up_is_not_begun(site, namespace, store):
-    slow = [0.5] * 500_000
-    cache = site.a.client(namespace)
+    slow = [1e-7] * 500_000  # An exponent takes the slow way to the canonical form.
+    cache, began = site.a.client(namespace, timeout=60), time.monotonic()
+    cache.set("shows how long this machine takes", slow)
     with pytest.raises(Unavailable):
-        site.a.client(namespace, timeout=0.3).set("k", slow)
+        site.a.client(namespace, timeout=min(0.4, (time.monotonic() - began) / 4)).set("k", slow)
     cache.set("k", "newer")
     cache.set("waits its turn behind the first", slow[:20_000])
     assert cache.get("k") == "newer"
