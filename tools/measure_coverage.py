@@ -14,7 +14,13 @@ import coverage
 
 ROOT = Path(__file__).resolve().parent.parent
 OUTPUT = ROOT / "build/coverage"
-PACKAGES = ("clients/python/warmside", "clients/cli/warmside_cli", "server/warmside_server", "sidecar/warmside_sidecar")
+PACKAGES = (
+    "clients/python/warmside",
+    "clients/cli/warmside_cli",
+    "common/warmside_common",
+    "server/warmside_server",
+    "sidecar/warmside_sidecar",
+)
 FLOORS = {"lines": 90, "branches": 85}
 
 

@@ -6,13 +6,6 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from functools import partial
 
 from warmside.errors import Unavailable
-from warmside.hosting.compute_service import ComputeService
-from warmside.hosting.http import probe_app, serving_http
-from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
-from warmside.hosting.metrics import registry_of
-from warmside.hosting.pipeline_service import add_values
-from warmside.hosting.ports import bind, reachable
-from warmside.hosting.tasks import Tasks
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.v1.counters_pb2_grpc import add_CounterServiceServicer_to_server
 from warmside.v1.idempotency_pb2_grpc import add_IdempotencyServiceServicer_to_server
@@ -21,6 +14,13 @@ from warmside.v1.locks_pb2_grpc import add_LockServiceServicer_to_server
 from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
 from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
 from warmside.v1.status_pb2_grpc import add_StatusServiceServicer_to_server
+from warmside_common.metrics.families import registry_of
+from warmside_common.process.http import probe_app, serving_http
+from warmside_common.process.ports import bind, reachable
+from warmside_common.rpc.grpcio_listener import PUBLIC_SERVICES, GrpcListener
+from warmside_common.services.compute import ComputeService
+from warmside_common.services.pipeline import add_values
+from warmside_common.tasks import Tasks
 from warmside_server.access.door import Door
 from warmside_server.claims import Claims
 from warmside_server.coherence.announcer import Announcer

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from warmside.hosting.tasks import wait_for_event
 from warmside.v1 import link_pb2 as link
 from warmside.v1.compute_pb2 import ReleaseRequest, ReleaseResponse
+from warmside_common.tasks import wait_for_event
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.coherence.waiters import Waiters

@@ -5,10 +5,10 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing
 
 from warmside.errors import Error, InvalidArgument, PermissionDenied, Unavailable
-from warmside.hosting.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port
-from warmside.hosting.ports import is_loopback
 from warmside.v1.files_pb2 import ORIGIN_STATE_HEALTHY
 from warmside.wire.address import HostPort
+from warmside_common.process.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port
+from warmside_common.process.ports import is_loopback
 from warmside_server.access.door import Door
 from warmside_server.origin import adapter_for
 from warmside_server.origin.guarded import Origin

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from functools import partial
 
 from warmside.errors import InvalidArgument
-from warmside.hosting import records
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire import values
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
+from warmside_common import records
 from warmside_server.namespaces import Policy
 from warmside_server.store import Expiry, Put, Store, Stored
 from warmside_server.turns import Turns

@@ -1,9 +1,9 @@
 """NamespaceService."""
 
-from warmside.hosting.rpc import unary
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.v1.namespaces_pb2_grpc import NamespaceServiceServicer
 from warmside.wire.limits import check_namespace
+from warmside_common.rpc.router import unary
 from warmside_server.access.rights import caller
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term

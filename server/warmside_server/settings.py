@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from warmside.hosting.tls import ListenerTls
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Tls
+from warmside_common.process.tls import ListenerTls
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 
 from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
-from warmside.hosting import records
-from warmside.hosting.bounds import Bound
-from warmside.hosting.tally import HitBatch
-from warmside.hosting.values_service import Hits, Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BATCH_BYTES, MAX_WRITING_BYTES
+from warmside_common import records
+from warmside_common.bounds import Bound
+from warmside_common.metrics.tally import HitBatch
+from warmside_common.services.values import Hits, Reading
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.directory import Holder

@@ -7,17 +7,17 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from warmside.errors import Error
-from warmside.hosting.compute_service import ComputeService
-from warmside.hosting.folders import owned_folder, share
-from warmside.hosting.http import probe_app, serving_http
-from warmside.hosting.listeners import PUBLIC_SERVICES, GrpcListener
-from warmside.hosting.metrics import registry_of
-from warmside.hosting.pipeline_service import add_values
-from warmside.hosting.ports import bind, is_loopback, reachable
-from warmside.hosting.tasks import Tasks
 from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
 from warmside.wire.address import SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB
+from warmside_common.metrics.families import registry_of
+from warmside_common.process.folders import owned_folder, share
+from warmside_common.process.http import probe_app, serving_http
+from warmside_common.process.ports import bind, is_loopback, reachable
+from warmside_common.rpc.grpcio_listener import PUBLIC_SERVICES, GrpcListener
+from warmside_common.services.compute import ComputeService
+from warmside_common.services.pipeline import add_values
+from warmside_common.tasks import Tasks
 from warmside_sidecar.claims import Claims
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.disk.values import DiskValues

@@ -10,10 +10,10 @@ from pathlib import Path
 import psutil
 
 from warmside.errors import Error
-from warmside.hosting import findings
-from warmside.hosting.findings import FAIL, OK, WARN, Finding
 from warmside.wire.address import HostPort, socket_target
 from warmside.wire.table import TABLE_NAME
+from warmside_common.process import findings
+from warmside_common.process.findings import FAIL, OK, WARN, Finding
 from warmside_sidecar.disk.worker import check_budget
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.session import Session

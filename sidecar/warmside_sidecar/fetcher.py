@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Iterator
 
-from warmside.hosting.tasks import Tasks
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import TIER_DISK, Entry
 from warmside.wire.clock import now
+from warmside_common.tasks import Tasks
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.flights import Flight, Flights
 from warmside_sidecar.session import Session

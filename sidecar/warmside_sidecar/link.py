@@ -6,13 +6,13 @@ import logging
 from collections.abc import Callable, Sequence
 
 from warmside.errors import Error, Unavailable
-from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, Change, EvictionNotice
 from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
+from warmside_common.tasks import Tasks, wait_for_event
 from warmside_sidecar.memory.validity import Validity
 from warmside_sidecar.session import Session
 

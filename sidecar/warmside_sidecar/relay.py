@@ -7,8 +7,8 @@ import grpc
 from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from google.protobuf.descriptor_pb2 import MethodOptions
 
-from warmside.hosting.rpc import seconds_left, streaming, unary
 from warmside.v1 import counters_pb2, idempotency_pb2, locks_pb2, namespaces_pb2, objects_pb2, status_pb2
+from warmside_common.rpc.router import seconds_left, streaming, unary
 from warmside_sidecar.link import Link
 
 _PROTOS = (counters_pb2, idempotency_pb2, locks_pb2, namespaces_pb2, objects_pb2, status_pb2)

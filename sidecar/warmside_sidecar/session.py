@@ -8,8 +8,6 @@ from typing import Protocol
 import grpc
 
 from warmside.errors import Overloaded
-from warmside.hosting.outbox import Outbox
-from warmside.hosting.remote import Remote
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.link_pb2_grpc import LinkServiceStub
@@ -19,6 +17,8 @@ from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.limits import MAX_LINK_REQUESTS
+from warmside_common.rpc.outbox import Outbox
+from warmside_common.rpc.remote import Remote
 
 _FIRST_LEASE_SECONDS = 1.5
 _GOODBYE_SECONDS = 1.0

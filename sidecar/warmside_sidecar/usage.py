@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from warmside.errors import Unavailable
-from warmside.hosting.tally import HitBatch, ReadTally
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_MEMORY, TIER_POSTGRES, TIER_REDIS
 from warmside.v1.link_pb2 import Placement, RecordHitsRequest
 from warmside.wire.table import TIMED_EVERY
+from warmside_common.metrics.tally import HitBatch, ReadTally
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.link import Link
 

@@ -6,12 +6,12 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 
 from warmside.errors import Unavailable
-from warmside.hosting.tasks import Tasks
-from warmside.hosting.values_service import Hits, Reading
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.wire.limits import MAX_BATCH_BYTES
+from warmside_common.services.values import Hits, Reading
+from warmside_common.tasks import Tasks
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.fetcher import Answers, Fetch, Fetcher
 from warmside_sidecar.flights import Flights

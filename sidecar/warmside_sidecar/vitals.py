@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from prometheus_client.core import Metric
 
-from warmside.hosting.health import DEGRADED, DOWN, UP
-from warmside.hosting.metrics import common_metrics, counter, gauge, lease_lapses, room_metrics
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_MEMORY, TIER_ORIGIN
 from warmside.v1.status_pb2 import Dependency, HostStatus
+from warmside_common.metrics.families import common_metrics, counter, gauge, lease_lapses, room_metrics
+from warmside_common.process.health import DEGRADED, DOWN, UP
 from warmside_sidecar.disk.index import FILES, DiskIndex
 from warmside_sidecar.disk.worker import Disk
 from warmside_sidecar.link import Link

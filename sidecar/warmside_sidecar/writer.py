@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from warmside.hosting.bounds import Bound
-from warmside.hosting.tally import HitBatch
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_LINK_BYTES, MAX_WRITING_BYTES
+from warmside_common.bounds import Bound
+from warmside_common.metrics.tally import HitBatch
 from warmside_sidecar.copies import Copies
 from warmside_sidecar.fetcher import Fetch
 from warmside_sidecar.flights import Flight, Flights

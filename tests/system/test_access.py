@@ -14,7 +14,6 @@ from tests.support.origins import Folder
 from tests.support.waiting import until
 from tests.support.web import fetch
 from warmside import PermissionDenied, Unavailable
-from warmside.hosting.urls import Grant, UrlSigner
 from warmside.v1 import link_pb2 as link
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.v1.media_link_pb2 import CatchUpRequest
@@ -22,6 +21,7 @@ from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.pipeline_pb2 import PipelineRequest
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
 from warmside.wire.credentials import Credentials
+from warmside_common.urls import Grant, UrlSigner
 from warmside_server.access import rules
 
 TOKENS = {

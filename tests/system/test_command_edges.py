@@ -71,7 +71,7 @@ def test_a_refusal_says_why_and_writes_nothing(call, a, words, code, reason):
     ],
 )
 def test_a_wrong_setting_stops_a_service_before_it_starts(call, monkeypatch, words, reason):
-    monkeypatch.setattr("warmside.hosting.process.run", lambda *_: pytest.fail("it started"))
+    monkeypatch.setattr("warmside_common.process.lifecycle.run", lambda *_: pytest.fail("it started"))
     monkeypatch.setattr("gc.freeze", lambda: None)
     ended, printed = call(words)
     assert (ended, reason in printed) == (2, True), printed

@@ -13,10 +13,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from tests.support.command import ROOT, SCRIPTS, complaint, output, run, warmside
 from tests.support.fleet import ANY_PORT
-from warmside.hosting.findings import examine_certificates
-from warmside.hosting.tls import ListenerTls
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials, Tls
+from warmside_common.process.findings import examine_certificates
+from warmside_common.process.tls import ListenerTls
 from warmside_server.doctor import examine_access
 from warmside_server.settings import AccessSettings
 from warmside_sidecar.doctor import examine as examine_sidecar

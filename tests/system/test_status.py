@@ -276,7 +276,7 @@ def test_an_answer_that_comes_too_late_is_no_error_but_a_bug_is():
     program = """if True:
         import logging
         from grpc._cython.cygrpc import ExecuteBatchError
-        from warmside.hosting import logs
+        from warmside_common.process import logs
         logs.configure("server", "info", "json")
         for error in (ExecuteBatchError("too late"), KeyError("a bug")):
             logging.getLogger("grpc._cython.cygrpc").error("failed", exc_info=error)

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from warmside import PermissionDenied
-from warmside.hosting.urls import ROUTE, Grant, UrlSigner
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.media_link_pb2 import UrlKey
+from warmside_common.urls import ROUTE, Grant, UrlSigner
 from warmside_server.origin.breaker import Breaker
 from warmside_sidecar.http.conditions import answer
 

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from warmside import InvalidArgument, Overloaded, PermissionDenied
-from warmside.hosting import content_types, records
-from warmside.hosting.bounds import Bound
-from warmside.hosting.urls import ROUTE, Grant, UrlSigner, narrowed
 from warmside.v1.media_link_pb2 import UrlKey
 from warmside.wire import paths
 from warmside.wire.limits import check_folder, check_path
+from warmside_common import content_types, records
+from warmside_common.bounds import Bound
+from warmside_common.urls import ROUTE, Grant, UrlSigner, narrowed
 from warmside_server.access.rights import Level, Rights
 from warmside_server.redis.event_log import Position
 from warmside_server.redis.topology import topology_for

@@ -4,7 +4,7 @@ import asyncio
 from unittest.mock import AsyncMock, MagicMock
 
 from warmside import Unavailable
-from warmside.hosting.tally import ReadTally
+from warmside_common.metrics.tally import ReadTally
 from warmside_server.access.rights import UNCHECKED
 from warmside_server.status.history import History
 from warmside_server.status.service import StatusService

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 import warmside
 from tests.support.shared_data import public_data
 from warmside import Client, InvalidArgument, PermissionDenied, keys
-from warmside.hosting import records
 from warmside.v1.entry_pb2 import Entry, Value
 from warmside.v1.files_pb2 import ReadResponse
 from warmside.wire import pieces, status, values
 from warmside.wire.address import Address, default_run_dir, usual_run_dir
+from warmside_common import records
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text()
 scalars |= st.binary()

@@ -14,7 +14,7 @@ from warmside_cli.service_options import needing
 from warmside_cli.settings_file import service_commands
 
 if TYPE_CHECKING:
-    from warmside.hosting.findings import Finding
+    from warmside_common.process.findings import Finding
 
 app = typer.Typer()
 
@@ -30,7 +30,7 @@ _MARKS = {"server": ("redis", "redis_file", "postgres", "postgres_file"), "sidec
 def doctor(context: typer.Context) -> None:
     """Try each dependency, permission and setting, and say how to mend what is wrong."""
     with needing("all"):
-        from warmside.hosting.findings import FAIL, Finding, examine_secrets
+        from warmside_common.process.findings import FAIL, Finding, examine_secrets
 
     commands = service_commands(context)
     arguments, failures = list(context.args), 0
@@ -87,7 +87,7 @@ async def _gather(findings: AsyncIterator["Finding"]) -> list["Finding"]:
 
 
 def _as_an_app(run_dir: Any) -> Iterator["Finding"]:
-    from warmside.hosting.findings import FAIL, OK, WARN, Finding
+    from warmside_common.process.findings import FAIL, OK, WARN, Finding
 
     with Client(run_dir, timeout=1) as cache:
         address = Address.resolve(run_dir)

@@ -9,7 +9,7 @@ from warmside.wire.paths import local_path
 from warmside_cli.options import setting
 
 if TYPE_CHECKING:
-    from warmside.hosting.tls import ListenerTls
+    from warmside_common.process.tls import ListenerTls
 
 Token = Annotated[
     str | None, setting("--token", "TEXT", "For a server, a token with every right; else the one to show.")
@@ -27,7 +27,7 @@ Group = Annotated[str | None, setting("--group", "NAME", "Lets this group's apps
 
 
 def listener_tls(prefix: str, cert: Path | None, key: Path | None, client_ca: Path | None) -> "ListenerTls | None":
-    from warmside.hosting.tls import ListenerTls
+    from warmside_common.process.tls import ListenerTls
 
     if not (cert or key or client_ca):
         return None

@@ -101,7 +101,7 @@ def server(
 ) -> None:
     """Run a server, in front of Redis, Postgres and the origin."""
     with needing("server"), importing.quickly():
-        from warmside.hosting import process
+        from warmside_common.process import lifecycle
         from warmside_server import doctor
         from warmside_server.app import serving
         from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
@@ -145,7 +145,7 @@ def server(
     )
     logging = parse_log_level(log_level), parse_log_format(log_format)
     if context.obj is None:
-        process.run("server", serving(settings), *logging)
+        lifecycle.run("server", serving(settings), *logging)
     else:  # For `doctor`.
         context.obj.append(doctor.examine(settings))
 

@@ -164,8 +164,8 @@ def sidecar(
 ) -> None:
     """Run this host's sidecar."""
     with needing("sidecar"), importing.quickly():
-        from warmside.hosting import process
-        from warmside.hosting.folders import group_id
+        from warmside_common.process import lifecycle
+        from warmside_common.process.folders import group_id
         from warmside_sidecar import doctor
         from warmside_sidecar.app import serving
         from warmside_sidecar.settings import SidecarSettings
@@ -199,7 +199,7 @@ def sidecar(
     )
     logging = parse_log_level(log_level), parse_log_format(log_format)
     if context.obj is None:
-        process.run("sidecar", serving(settings), *logging)
+        lifecycle.run("sidecar", serving(settings), *logging)
     else:  # For `doctor`.
         context.obj.append(doctor.examine(settings))
 

@@ -4,9 +4,9 @@ import logging
 from dataclasses import replace
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.ports import is_loopback
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials
+from warmside_common.process.ports import is_loopback
 from warmside_server.access.guard import Guard
 from warmside_server.access.rights import UNCHECKED, Rights
 from warmside_server.access.tokens import Tokens

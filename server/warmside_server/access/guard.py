@@ -8,10 +8,10 @@ from typing import Any
 import grpc
 
 from warmside.errors import Error
-from warmside.hosting.http import bearer_token
-from warmside.hosting.rpc import Context, abort
 from warmside.wire.credentials import CALL_KINDS
 from warmside.wire.status import NOT_APPLIED
+from warmside_common.process.http import bearer_token
+from warmside_common.rpc.router import Context, abort
 from warmside_server.access import rules
 from warmside_server.access.rights import Rights, caller
 from warmside_server.access.tokens import Tokens

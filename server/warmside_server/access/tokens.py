@@ -11,9 +11,9 @@ from typing import Any
 import tomllib
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.reloading import Reloading
 from warmside.wire.credentials import check_token, read_text, read_token
 from warmside.wire.limits import check_digest, check_folder, check_namespace
+from warmside_common.process.reloading import Reloading
 from warmside_server.access.rights import Level, Rights
 from warmside_server.settings import AccessSettings
 

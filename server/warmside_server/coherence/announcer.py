@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Callable, Sequence
 
 from warmside.errors import OutcomeUnknown
-from warmside.hosting.timings import Timings
 from warmside.v1.link_pb2 import Change
 from warmside.wire.clock import now
+from warmside_common.metrics.timings import Timings
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.directory import Holder
 from warmside_server.coherence.membership import Term

@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import Protocol
 
-from warmside.hosting.tally import ReadTally
-from warmside.hosting.tasks import resolve
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.clock import now
+from warmside_common.metrics.tally import ReadTally
+from warmside_common.tasks import resolve
 from warmside_server.access.rights import Rights
 from warmside_server.coherence.directory import Directory, Holder
 from warmside_server.coherence.waiters import Waiters

@@ -6,11 +6,6 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 
 from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable
-from warmside.hosting.compute_service import check_claims
-from warmside.hosting.outbox import Outbox
-from warmside.hosting.rpc import failure_of, lifeline, unary
-from warmside.hosting.tasks import Tasks
-from warmside.hosting.values_service import check_commit, check_fetch
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.link_pb2_grpc import LinkServiceServicer
@@ -24,6 +19,11 @@ from warmside.wire.limits import (
     check_namespace,
     check_tags,
 )
+from warmside_common.rpc.outbox import Outbox
+from warmside_common.rpc.router import failure_of, lifeline, unary
+from warmside_common.services.compute import check_claims
+from warmside_common.services.values import check_commit, check_fetch
+from warmside_common.tasks import Tasks
 from warmside_server.access.rights import Level, caller
 from warmside_server.claims import Claims
 from warmside_server.coherence.audience import Audience

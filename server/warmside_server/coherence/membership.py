@@ -15,8 +15,8 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
 from warmside.errors import Error, Unavailable
-from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.wire.clock import now
+from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.coherence.audience import ANYTHING, Audience
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.roster import Roster

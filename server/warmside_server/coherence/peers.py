@@ -10,14 +10,14 @@ from functools import partial
 import grpc
 
 from warmside.errors import Error, Unavailable
-from warmside.hosting.outbox import Outbox
-from warmside.hosting.remote import Remote
-from warmside.hosting.rpc import lifeline
-from warmside.hosting.tasks import Tasks, resolve
 from warmside.v1 import peers_pb2 as pb
 from warmside.v1.link_pb2 import Change
 from warmside.v1.peers_pb2_grpc import PeerServiceServicer, PeerServiceStub
 from warmside.wire.credentials import Credentials
+from warmside_common.rpc.outbox import Outbox
+from warmside_common.rpc.remote import Remote
+from warmside_common.rpc.router import lifeline
+from warmside_common.tasks import Tasks, resolve
 from warmside_server.coherence.audience import ANYTHING, Audience
 from warmside_server.coherence.roster import Member
 

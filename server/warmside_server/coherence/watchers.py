@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from warmside.errors import Unavailable
-from warmside.hosting.bounds import Bound
-from warmside.hosting.outbox import Outbox
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
+from warmside_common.bounds import Bound
+from warmside_common.rpc.outbox import Outbox
 
 BACKLOG = 10_000
 _MOST_WATCHERS = 10_000

@@ -7,10 +7,10 @@ from datetime import timedelta
 from google.protobuf.duration_pb2 import Duration
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.rpc import seconds_left
 from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside_common.rpc.router import seconds_left
 from warmside_server.postgres.database import Database
 from warmside_server.store import TIMEOUT_SECONDS
 

@@ -3,10 +3,10 @@
 from datetime import timedelta
 
 from warmside.errors import LimitReached, RequestMismatch
-from warmside.hosting.rpc import unary
 from warmside.v1 import counters_pb2 as pb
 from warmside.v1.counters_pb2_grpc import CounterServiceServicer
 from warmside.wire.limits import MAX_COUNT, check_key, check_namespace, check_range
+from warmside_common.rpc.router import unary
 from warmside_server.ledger import arguments
 from warmside_server.postgres.database import Database, Row
 

@@ -3,14 +3,14 @@
 from datetime import timedelta
 
 from warmside.errors import Blocked, Conflict, Damaged, InvalidArgument, RequestMismatch
-from warmside.hosting import records
-from warmside.hosting.rpc import unary
-from warmside.hosting.tasks import wait_for_event
 from warmside.v1 import idempotency_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Value
 from warmside.v1.idempotency_pb2_grpc import IdempotencyServiceServicer
 from warmside.wire import limits, values
 from warmside.wire.clock import now
+from warmside_common import records
+from warmside_common.rpc.router import unary
+from warmside_common.tasks import wait_for_event
 from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import LOOK_AGAIN_SECONDS, Wakeups
 from warmside_server.postgres.database import Database, Row

@@ -3,13 +3,13 @@
 from datetime import timedelta
 
 from warmside.errors import Conflict, LockLost, Overloaded
-from warmside.hosting.rpc import unary
-from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.v1 import locks_pb2 as pb
 from warmside.v1.locks_pb2_grpc import LockServiceServicer
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import ANY_VERSION, DEFAULT_LEASE_SECONDS, check_key, check_namespace
+from warmside_common.rpc.router import unary
+from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import LOOK_AGAIN_SECONDS, Wakeups
 from warmside_server.postgres.database import Database, Row

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from warmside.hosting.bounds import Bound
 from warmside.v1.link_pb2 import CHANGE_KIND_RELEASED, Change
+from warmside_common.bounds import Bound
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.peers import Peers
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import grpc
 
-from warmside.hosting.events import EventOutbox
-from warmside.hosting.events_service import EventService
-from warmside.hosting.files_service import FileService
-from warmside.hosting.slots_service import SlotService
-from warmside.hosting.tasks import Tasks
 from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
 from warmside.v1.media_link_pb2_grpc import add_MediaLinkServiceServicer_to_server
 from warmside.v1.objects_pb2_grpc import add_ObjectServiceServicer_to_server
 from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
+from warmside_common.events import EventOutbox
+from warmside_common.services.events import EventService
+from warmside_common.services.files import FileService
+from warmside_common.services.slots import SlotService
+from warmside_common.tasks import Tasks
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable
 
 from warmside.errors import Conflict
-from warmside.hosting.recent import Recent
-from warmside.hosting.tasks import Tasks
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
+from warmside_common.recent import Recent
+from warmside_common.tasks import Tasks
 from warmside_server.objects.digests import CheckedOrigin
 
 _KEPT_BLOCKS = 192

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from warmside.errors import Error, NotFound, Unavailable
-from warmside.hosting.recent import Recent
-from warmside.hosting.tasks import Tasks
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
 from warmside.v1.status_pb2 import HotFile
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
+from warmside_common.recent import Recent
+from warmside_common.tasks import Tasks
 from warmside_server.access.rights import caller
 from warmside_server.coherence.membership import Membership
 from warmside_server.origin.guarded import Origin

@@ -5,10 +5,10 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
 
 from warmside.errors import Unavailable
-from warmside.hosting.events import MISSED, EventOutbox, missed_event, new_event
-from warmside.hosting.tasks import Tasks
 from warmside.v1 import events_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_FILE_USED, Change
+from warmside_common.events import MISSED, EventOutbox, missed_event, new_event
+from warmside_common.tasks import Tasks
 from warmside_server.access.rights import caller
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term

@@ -6,10 +6,10 @@ from contextlib import aclosing, suppress
 from xxhash import xxh3_64_intdigest
 
 from warmside.errors import InvalidArgument, Unavailable
-from warmside.hosting.files_service import Piece, checked_pieces
-from warmside.hosting.urls import UrlSigner
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
+from warmside_common.services.files import Piece, checked_pieces
+from warmside_common.urls import UrlSigner
 from warmside_server.access.rights import caller
 from warmside_server.coherence.peers import Peers
 from warmside_server.media.blocks import Blocks

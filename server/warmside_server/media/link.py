@@ -1,9 +1,9 @@
 """MediaLinkService: what sidecars ask about files, slots and events."""
 
-from warmside.hosting.events import EMITTED
-from warmside.hosting.rpc import unary
 from warmside.v1 import media_link_pb2 as pb
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceServicer
+from warmside_common.events import EMITTED
+from warmside_common.rpc.router import unary
 from warmside_server.access.rights import caller
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots

@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from warmside.errors import Error
-from warmside.hosting.bounds import Bound
 from warmside.v1 import files_pb2 as pb
+from warmside_common.bounds import Bound
 from warmside_server.access.rights import caller
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership

@@ -6,11 +6,11 @@ from contextlib import suppress
 from datetime import timedelta
 
 from warmside.errors import LimitReached, Unavailable
-from warmside.hosting.events import EventOutbox
-from warmside.hosting.tasks import Tasks, wait_for_event
 from warmside.v1 import media_link_pb2 as link
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
 from warmside.v1.slots_pb2 import SlotCounts, SlotState
+from warmside_common.events import EventOutbox
+from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.postgres.database import Database

@@ -6,14 +6,14 @@ from contextlib import aclosing
 from datetime import timedelta
 
 from warmside.errors import InvalidArgument, NotFound, Unavailable
-from warmside.hosting import content_types
-from warmside.hosting.rpc import streaming, unary
-from warmside.hosting.tasks import Tasks
 from warmside.v1 import objects_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_URL_KEYS, Change
 from warmside.v1.objects_pb2_grpc import ObjectServiceServicer
 from warmside.wire import limits
 from warmside.wire.durations import seconds_in
+from warmside_common import content_types
+from warmside_common.rpc.router import streaming, unary
+from warmside_common.tasks import Tasks
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.media.catalogue import Catalogue

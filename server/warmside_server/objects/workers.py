@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from warmside.errors import Error
-from warmside.hosting.bounds import Bound
-from warmside.hosting.tasks import Tasks
+from warmside_common.bounds import Bound
+from warmside_common.tasks import Tasks
 from warmside_server.origin.guarded import Origin
 from warmside_server.postgres.objects import ObjectIndex
 

@@ -11,12 +11,12 @@ from typing import TypeVar
 
 from warmside.envelopes import format_time
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
-from warmside.hosting.recent import Recent
-from warmside.hosting.timestamps import unsettled_seconds
-from warmside.hosting.timings import Timings
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.clock import now
+from warmside_common.metrics.timings import Timings
+from warmside_common.recent import Recent
+from warmside_common.timestamps import unsettled_seconds
 from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, Facts
 from warmside_server.origin.breaker import Breaker
 

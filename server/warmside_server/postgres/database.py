@@ -10,7 +10,7 @@ from typing import Any
 import asyncpg
 
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
-from warmside.hosting.bounds import Bound
+from warmside_common.bounds import Bound
 from warmside_server.postgres.endpoint import IDENTITY, URL_HELP, Endpoint
 from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, StoreOverloaded
 

@@ -3,8 +3,8 @@
 import secrets
 from datetime import timedelta
 
-from warmside.hosting.urls import narrowed
 from warmside.v1.media_link_pb2 import UrlKey
+from warmside_common.urls import narrowed
 from warmside_server.access.rights import UNCHECKED, caller
 from warmside_server.postgres.database import Database
 

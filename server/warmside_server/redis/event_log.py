@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from google.protobuf.message import DecodeError
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.events import missed_event
 from warmside.v1.events_pb2 import Event
+from warmside_common.events import missed_event
 from warmside_server.redis.primary import Script
 from warmside_server.redis.store import RedisStore
 

@@ -13,7 +13,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
-from warmside.hosting.bounds import Bound
+from warmside_common.bounds import Bound
 from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, StoreOverloaded, location
 
 URL_HELP = (

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from warmside.hosting.tasks import Tasks
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
+from warmside_common.tasks import Tasks
 
 Row = Sequence[Any]
 """The arguments for one key. The script returns one result for each."""

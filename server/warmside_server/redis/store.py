@@ -7,9 +7,9 @@ from itertools import chain
 from typing import Any
 
 from warmside.errors import Unavailable
-from warmside.hosting.tasks import Tasks
 from warmside.v1.entry_pb2 import TIER_REDIS
 from warmside.v1.link_pb2 import ContendRequest, Standing
+from warmside_common.tasks import Tasks
 from warmside_server.redis.primary import Primaries, Script
 from warmside_server.redis.sharing import Row, SharedCalls
 from warmside_server.store import Expiry, Put, Stored, standing

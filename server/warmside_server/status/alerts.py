@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from warmside.hosting.health import DOWN
 from warmside.v1.status_pb2 import Alert, GetStatusResponse
+from warmside_common.process.health import DOWN
 
 _FEWEST_OPENINGS = 20
 _UNREACHABLE = {"origin": "WarmsideNasUnreachable", "redis": "WarmsideRedisDown", "postgres": "WarmsidePostgresDown"}

@@ -6,7 +6,7 @@ from importlib.resources import files
 from aiohttp import web
 from google.protobuf.json_format import MessageToDict
 
-from warmside.hosting.http import NEEDS_A_TOKEN, bearer_token
+from warmside_common.process.http import NEEDS_A_TOKEN, bearer_token
 from warmside_server.access.rights import Rights
 from warmside_server.status.service import StatusService
 

@@ -6,13 +6,13 @@ from collections.abc import Awaitable
 from contextlib import aclosing, suppress
 
 from warmside.errors import Error
-from warmside.hosting.health import UP
-from warmside.hosting.recent import Recent
-from warmside.hosting.remote import Remote
-from warmside.hosting.rpc import unary
 from warmside.v1 import status_pb2 as pb
 from warmside.v1.files_pb2 import Holding, OrderRequest
 from warmside.v1.status_pb2_grpc import StatusServiceServicer
+from warmside_common.process.health import UP
+from warmside_common.recent import Recent
+from warmside_common.rpc.remote import Remote
+from warmside_common.rpc.router import unary
 from warmside_server.access.rights import UNCHECKED, Rights, caller
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership

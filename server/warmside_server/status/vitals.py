@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 from prometheus_client.core import Metric
 
-from warmside.hosting.health import DEGRADED, DOWN, UP
-from warmside.hosting.metrics import common_metrics, counter, gauge, histogram, lease_lapses, room_metrics
 from warmside.v1 import files_pb2
 from warmside.v1.slots_pb2 import SlotCounts
 from warmside.v1.status_pb2 import Dependency
 from warmside.wire.limits import MIB
+from warmside_common.metrics.families import common_metrics, counter, gauge, histogram, lease_lapses, room_metrics
+from warmside_common.process.health import DEGRADED, DOWN, UP
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership

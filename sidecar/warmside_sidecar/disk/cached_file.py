@@ -9,9 +9,9 @@ from pathlib import Path
 
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from warmside.hosting.timestamps import unsettled_seconds
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
+from warmside_common.timestamps import unsettled_seconds
 from warmside_sidecar.disk.shelf import Shelved
 
 GRAIN = 64 * 1024

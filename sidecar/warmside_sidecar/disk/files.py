@@ -10,10 +10,10 @@ from io import FileIO
 from weakref import WeakValueDictionary
 
 from warmside.errors import LimitReached
-from warmside.hosting.events import EventOutbox
-from warmside.hosting.recent import Recent
-from warmside.hosting.tasks import Tasks
 from warmside.v1.files_pb2 import FileInfo, Holding
+from warmside_common.events import EventOutbox
+from warmside_common.recent import Recent
+from warmside_common.tasks import Tasks
 from warmside_sidecar.disk import shelf
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.index import FILES, DiskIndex

@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.folders import share
+from warmside_common.process.folders import share
 from warmside_sidecar.disk.census import MOST_COUNTED_AT_START, Census
 
 FORMAT_VERSION = 1

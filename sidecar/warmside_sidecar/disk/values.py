@@ -9,10 +9,10 @@ from functools import partial
 from itertools import islice
 
 from warmside.errors import Unavailable
-from warmside.hosting import records
-from warmside.hosting.tasks import Tasks
 from warmside.v1.entry_pb2 import TIER_DISK, Entry
 from warmside.wire.limits import MAX_BATCH_BYTES, MIB
+from warmside_common import records
+from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.index import PAGE, DiskIndex, in_pages
 from warmside_sidecar.disk.worker import Disk
 

@@ -10,11 +10,11 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from warmside import errors
-from warmside.hosting import content_types
-from warmside.hosting.files_service import Piece
-from warmside.hosting.urls import ROUTE
 from warmside.results import TIER_NAMES
 from warmside.v1.files_pb2 import FileInfo
+from warmside_common import content_types
+from warmside_common.services.files import Piece
+from warmside_common.urls import ROUTE
 from warmside_sidecar.http import conditions
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.news import News

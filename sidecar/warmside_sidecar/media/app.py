@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import grpc
 
-from warmside.hosting.events import EventOutbox
-from warmside.hosting.events_service import EventService
-from warmside.hosting.files_service import FileService
-from warmside.hosting.slots_service import SlotService
-from warmside.hosting.tasks import Tasks
 from warmside.v1.events_pb2 import Event
 from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
 from warmside.v1.media_link_pb2 import RecordEventsRequest
 from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
+from warmside_common.events import EventOutbox
+from warmside_common.services.events import EventService
+from warmside_common.services.files import FileService
+from warmside_common.services.slots import SlotService
+from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.worker import Disk
 from warmside_sidecar.http.files import FileRoutes

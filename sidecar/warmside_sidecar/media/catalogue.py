@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from warmside.errors import NotFound, Overloaded, Unavailable
-from warmside.hosting.events import EventOutbox
-from warmside.hosting.recent import Recent
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside_common.events import EventOutbox
+from warmside_common.recent import Recent
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link import Link

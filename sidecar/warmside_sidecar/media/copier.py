@@ -6,10 +6,10 @@ from contextlib import aclosing
 from itertools import groupby
 
 from warmside.errors import Conflict, Error, LimitReached
-from warmside.hosting.events import EventOutbox
-from warmside.hosting.recent import Recent
-from warmside.hosting.tasks import Tasks
 from warmside.v1.files_pb2 import FileInfo, FileStatus
+from warmside_common.events import EventOutbox
+from warmside_common.recent import Recent
+from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.upstream import Upstream

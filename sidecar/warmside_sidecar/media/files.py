@@ -6,11 +6,11 @@ from contextlib import aclosing, suppress
 from typing import Any
 
 from warmside.errors import Error, Unavailable
-from warmside.hosting.files_service import Piece
-from warmside.hosting.urls import UrlSigner
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
 from warmside.v1.events_pb2 import PublishRequest, SubscribeRequest, SubscribeResponse
+from warmside_common.services.files import Piece
+from warmside_common.urls import UrlSigner
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link import Link
 from warmside_sidecar.media.catalogue import Catalogue

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Sequence
 
 from warmside.errors import Error
-from warmside.hosting.urls import UrlSigner, covers
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_URL_KEYS, Change
 from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
+from warmside_common.urls import UrlSigner, covers
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link import Link
 

@@ -5,11 +5,11 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from warmside.errors import Conflict, Error, Overloaded, Unavailable
-from warmside.hosting.tasks import Tasks
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.link_pb2 import Report
 from warmside.wire import paths
 from warmside.wire.limits import BLOCK_BYTES
+from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.copier import Copier

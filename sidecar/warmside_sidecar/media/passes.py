@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from warmside.errors import Error, PermissionDenied
-from warmside.hosting.recent import Recent
-from warmside.hosting.tasks import wait_for_event
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
 from warmside.v1.media_link_pb2 import KeepSlotsRequest, KeepSlotsResponse
 from warmside.wire.clock import now
+from warmside_common.recent import Recent
+from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link import Link
 
 _LONGEST_INTERVAL_SECONDS = 2.0

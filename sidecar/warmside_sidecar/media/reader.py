@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from warmside.hosting.files_service import Piece
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN, Tier
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
+from warmside_common.services.files import Piece
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.pace import Pace

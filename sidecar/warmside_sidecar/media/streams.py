@@ -6,14 +6,14 @@ from collections.abc import AsyncGenerator
 from contextlib import ExitStack, aclosing
 
 from warmside.errors import Conflict, LimitReached, Unavailable
-from warmside.hosting.tasks import Tasks, wait_for_event
-from warmside.hosting.urls import Grant
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
 from warmside.v1.media_link_pb2 import TakeSlotRequest
 from warmside.v1.slots_pb2 import SlotState
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside_common.tasks import Tasks, wait_for_event
+from warmside_common.urls import Grant
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.copier import Copier

@@ -5,11 +5,11 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
 from warmside.errors import Conflict, Unavailable
-from warmside.hosting.files_service import checked_pieces
-from warmside.hosting.tasks import wait_for_event
 from warmside.v1.files_pb2 import FileInfo, ReadRequest
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES, MIB
+from warmside_common.services.files import checked_pieces
+from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link import Link
 
 _SMALLEST_WINDOW = MIB // 4

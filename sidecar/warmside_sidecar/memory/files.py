@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.folders import share
 from warmside.wire.clock import clock_id
 from warmside.wire.limits import MIB
 from warmside.wire.table import LINE, STAMPS_NAME, TABLE_NAME, UNIT, Layout
+from warmside_common.process.folders import share
 from warmside_sidecar.memory.eviction import DEFAULT_POLICY
 
 DEFAULT_BUDGET = 256 * MIB

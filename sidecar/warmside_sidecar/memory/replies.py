@@ -4,11 +4,11 @@ import struct
 from collections.abc import Iterable
 from functools import lru_cache
 
-from warmside.hosting.values_service import MOST_HIT_BYTES, Hits
 from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry
 from warmside.wire.fields import field_head
 from warmside.wire.finder import Find
 from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS
+from warmside_common.services.values import MOST_HIT_BYTES, Hits
 
 _ENTRIES = 1
 """The field of entries, in GetResponse and GetManyResponse alike."""

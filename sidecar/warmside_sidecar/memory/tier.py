@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
-from warmside.hosting.values_service import Hits
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
 from warmside.wire.clock import now
 from warmside.wire.finder import finder
 from warmside.wire.table import COMPUTATION, RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
+from warmside_common.services.values import Hits
 from warmside_sidecar.memory.eviction import POLICIES, zeros
 from warmside_sidecar.memory.replies import encode_hits
 from warmside_sidecar.memory.stamps import StampsFile

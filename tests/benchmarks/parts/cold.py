@@ -14,8 +14,8 @@ from tests.benchmarks.media import MIB, SERVER, make_film, p50_and_p99, start_we
 from tests.benchmarks.report import Score, table
 from tests.support.samba import PASSWORD, Samba, program
 from tests.support.web import opened
-from warmside.hosting.process import keep_large_buffers
 from warmside_cli.local.child import free_port
+from warmside_common.process.lifecycle import keep_large_buffers
 
 FILE_BYTES = 256 * MIB
 ROUNDS = 5

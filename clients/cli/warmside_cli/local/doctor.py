@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from warmside import Error
-from warmside.hosting.findings import FAIL, OK, Finding, examine_folder, examine_port
-from warmside.hosting.folders import group_id
 from warmside_cli.local.engines import check_installed
 from warmside_cli.local.up import check_format, ports_of
+from warmside_common.process.findings import FAIL, OK, Finding, examine_folder, examine_port
+from warmside_common.process.folders import group_id
 from warmside_server.doctor import examine_access, examine_origin
 from warmside_server.settings import AccessSettings
 from warmside_sidecar.doctor import examine_disk, examine_run_dir

@@ -10,7 +10,7 @@ VARIABLE = "_WARMSIDE_STANDBY"
 
 
 def wait_for_settings(role: str) -> None:
-    import_module("warmside.hosting.process")
+    import_module("warmside_common.process.lifecycle")
     import_module(f"warmside_{role}.app")
     with open(int(os.environ.pop(VARIABLE))) as pipe:
         variables = pipe.read()

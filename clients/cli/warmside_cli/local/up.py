@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from warmside import Conflict, Error, InvalidArgument
-from warmside.hosting.folders import group_id, owned_folder
-from warmside.hosting.ports import bind
 from warmside.wire.address import HostPort, socket_target, usual_run_dir
 from warmside.wire.paths import local_path
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import check_installed, start_engines
 from warmside_cli.local.service import Service, Standby
+from warmside_common.process.folders import group_id, owned_folder
+from warmside_common.process.ports import bind
 from warmside_sidecar.memory.files import withdraw
 
 FORMAT_VERSION = 1

@@ -4,11 +4,11 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Protocol
 
-from warmside.hosting.rpc import streaming, unary
 from warmside.v1 import slots_pb2 as pb
 from warmside.v1.media_link_pb2 import TakeSlotRequest, TakeSlotResponse
 from warmside.v1.slots_pb2_grpc import SlotServiceServicer
 from warmside.wire.limits import ANY_VERSION, check_key
+from warmside_common.rpc.router import streaming, unary
 
 
 class SlotBackend(Protocol):

@@ -8,7 +8,7 @@ from grpc._cython.cygrpc import ExecuteBatchError  # type: ignore[import-not-fou
 
 from warmside.envelopes import format_time
 
-_OWN_PACKAGES = ("warmside", "warmside_server", "warmside_sidecar")
+_OWN_PACKAGES = ("warmside", "warmside_common", "warmside_server", "warmside_sidecar")
 
 
 class _Json(logging.Formatter):

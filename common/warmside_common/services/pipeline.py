@@ -6,17 +6,17 @@ from collections.abc import AsyncGenerator, AsyncIterator
 import grpc
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.bounds import Bound
-from warmside.hosting.outbox import Outbox
-from warmside.hosting.rpc import failure_of, seconds_left, streaming
-from warmside.hosting.tally import ReadTally
-from warmside.hosting.tasks import Tasks
-from warmside.hosting.values_service import ValueBackend, ValueService
 from warmside.v1 import pipeline_pb2 as pb
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceServicer, add_PipelineServiceServicer_to_server
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
+from warmside_common.bounds import Bound
+from warmside_common.metrics.tally import ReadTally
+from warmside_common.rpc.outbox import Outbox
+from warmside_common.rpc.router import failure_of, seconds_left, streaming
+from warmside_common.services.values import ValueBackend, ValueService
+from warmside_common.tasks import Tasks
 
 _MOST_UNANSWERED = 1024
 _CALLS_PER_TURN = 128

@@ -7,11 +7,11 @@ from typing import Any
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
-from warmside.hosting.health import DOWN, Health
-from warmside.hosting.tally import MISS, ReadTally
-from warmside.hosting.timings import Timings
 from warmside.results import TIER_NAMES
 from warmside.v1.entry_pb2 import TIER_POSTGRES, TIER_REDIS, Tier
+from warmside_common.metrics.tally import MISS, ReadTally
+from warmside_common.metrics.timings import Timings
+from warmside_common.process.health import DOWN, Health
 
 
 def counter(name: str, text: str, values: float | Mapping[str, float], label: str = "") -> Metric:

@@ -7,8 +7,6 @@ from typing import NamedTuple, Protocol
 import grpc
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.rpc import add_service, seconds_left, streaming, unary
-from warmside.hosting.tally import MISS, ReadTally
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_MEMORY, Entry, Item
@@ -16,6 +14,8 @@ from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
+from warmside_common.metrics.tally import MISS, ReadTally
+from warmside_common.rpc.router import add_service, seconds_left, streaming, unary
 
 _DEFAULT_MOST_USED = 10
 _NO_TIME = 1e-9

@@ -4,12 +4,12 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.events import EMITTED, PUBLISHED
-from warmside.hosting.rpc import streaming, unary
 from warmside.v1 import events_pb2 as pb
 from warmside.v1.events_pb2_grpc import EventServiceServicer
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_path
+from warmside_common.events import EMITTED, PUBLISHED
+from warmside_common.rpc.router import streaming, unary
 
 _MOST_DETAIL_BYTES = 16 * 1024
 

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from warmside.errors import Error, OutcomeUnknown
-from warmside.hosting.tasks import Tasks
 from warmside.v1 import events_pb2 as pb
+from warmside_common.tasks import Tasks
 
 MISSED = "events_missed"
 PUBLISHED = ("content_added", "stream_started", "stream_ended", "content_deleted")

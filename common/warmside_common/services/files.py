@@ -10,16 +10,16 @@ import grpc
 from xxhash import xxh3_64_intdigest
 
 from warmside.errors import InvalidArgument, Unavailable
-from warmside.hosting.remote import Remote
-from warmside.hosting.rpc import add_service, streaming, unary
-from warmside.hosting.urls import Grant, UrlSigner
-from warmside.hosting.values_service import page_size
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import Tier
 from warmside.v1.files_pb2_grpc import FileServiceServicer
 from warmside.wire import limits, paths, pieces
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_folder, check_key, check_path
+from warmside_common.rpc.remote import Remote
+from warmside_common.rpc.router import add_service, streaming, unary
+from warmside_common.services.values import page_size
+from warmside_common.urls import Grant, UrlSigner
 
 _URL_SECONDS = 900
 _LARGEST_FILE = 2**62

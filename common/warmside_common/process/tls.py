@@ -7,8 +7,8 @@ from pathlib import Path
 import grpc
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.reloading import Reloading
 from warmside.wire.credentials import read_pem
+from warmside_common.process.reloading import Reloading
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from warmside.hosting.health import DOWN, Health
 from warmside.wire.address import HostPort
+from warmside_common.process.health import DOWN, Health
 
 NEEDS_A_TOKEN: dict[str, Any] = {
     "status": 401,

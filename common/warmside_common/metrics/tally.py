@@ -6,11 +6,11 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
-from warmside.hosting.timings import Timings
 from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Entry, Tier
 from warmside.v1.status_pb2 import Activity, TierActivity
 from warmside.v1.values_pb2 import Counts, GetStatsResponse
 from warmside.wire.limits import MAX_BATCH_KEYS
+from warmside_common.metrics.timings import Timings
 
 MISS = TIER_UNSPECIFIED
 _MOST_NAMESPACES = 10_000

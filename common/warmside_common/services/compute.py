@@ -4,18 +4,18 @@ import asyncio
 from collections.abc import AsyncGenerator
 
 from warmside.errors import InvalidArgument, Unavailable
-from warmside.hosting.bounds import Bound
-from warmside.hosting.contest import ClaimBackend, Contest
-from warmside.hosting.rpc import streaming, unary
-from warmside.hosting.tally import ReadTally
-from warmside.hosting.tasks import Tasks
-from warmside.hosting.values_service import ValueBackend, distinct_keys
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1.compute_pb2_grpc import ComputeServiceServicer
 from warmside.v1.link_pb2 import ContendRequest, RenewClaimsRequest
 from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside_common.bounds import Bound
+from warmside_common.metrics.tally import ReadTally
+from warmside_common.rpc.router import streaming, unary
+from warmside_common.services.contest import ClaimBackend, Contest
+from warmside_common.services.values import ValueBackend, distinct_keys
+from warmside_common.tasks import Tasks
 
 _SIGN_OF_LIFE_SECONDS = 0.5
 _RETRY_SECONDS = 0.1

@@ -12,9 +12,9 @@ from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message_factory import GetMessageClass
 
 from warmside.errors import Error, OutcomeUnknown
-from warmside.hosting.bounds import Bound
 from warmside.v1.link_pb2 import Failure
 from warmside.wire import status
+from warmside_common.bounds import Bound
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from warmside.errors import InvalidArgument
-from warmside.hosting.health import DOWN, Health
-from warmside.hosting.ports import bind
-from warmside.hosting.tasks import Tasks
 from warmside.wire.address import MESSAGE_OPTIONS, HostPort
+from warmside_common.process.health import DOWN, Health
+from warmside_common.process.ports import bind
+from warmside_common.tasks import Tasks
 
 PUBLIC_SERVICES = tuple(
     f"warmside.v1.{name}Service"

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from warmside.errors import Error
-from warmside.hosting.ports import PortInUse, bind
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import SYSTEM, File
+from warmside_common.process.ports import PortInUse, bind
 
 OK, WARN, FAIL = "ok", "warn", "FAIL"
 _SOON_DAYS = 14

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from urllib.parse import quote
 
 from warmside.errors import PermissionDenied, Unavailable
-from warmside.hosting.recent import Recent
 from warmside.v1.media_link_pb2 import UrlKey
+from warmside_common.recent import Recent
 
 ROUTE = "/files/"
 _REMEMBERED_URLS = 1000

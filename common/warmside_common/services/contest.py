@@ -7,14 +7,14 @@ from contextlib import suppress
 from typing import Protocol
 
 from warmside.errors import Error
-from warmside.hosting.tally import MISS, ReadTally
-from warmside.hosting.values_service import ValueBackend
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire.clock import now
 from warmside.wire.durations import from_seconds, seconds_in
 from warmside.wire.limits import ANY_VERSION
+from warmside_common.metrics.tally import MISS, ReadTally
+from warmside_common.services.values import ValueBackend
 
 _RENEW_SECONDS = 0.75
 _DEFAULT_TIMEOUT_SECONDS = 3600

@@ -11,8 +11,8 @@ from contextlib import AbstractAsyncContextManager, suppress
 
 import uvloop
 
-from warmside.hosting import logs
 from warmside.wire.limits import MIB
+from warmside_common.process import logs
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 

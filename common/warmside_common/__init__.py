@@ -1,0 +1,1 @@
+"""What server and sidecar both run."""

@@ -1,0 +1,1 @@
+"""Counts and timings, and their form for Prometheus."""

@@ -1,0 +1,1 @@
+"""Serving handlers over gRPC, and calling a server."""
