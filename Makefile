@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test coverage test-deployments test-node node faults soak lint format generate bench release-protos pins
+.PHONY: demo test coverage test-deployments test-node node faults fuzz soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
@@ -31,10 +31,16 @@ node:
 
 test-node: node $(VENV)/.tools
 	cd clients/node && npm run lint
-	$(BIN)/pytest -m node $(ARGS) tests/system/test_node.py
+	$(BIN)/pytest -m node $(ARGS)
 
 faults: $(VENV)/.tools
 	$(BIN)/python -m tests.faults $(ARGS)
+
+# Ten minutes, unless ARGS has another -max_total_time.
+fuzz: $(VENV)/.tools
+	$(BIN)/pip install --quiet 'atheris>=3'
+	mkdir -p build/fuzz
+	$(BIN)/python -m tests.faults.fuzz -max_total_time=600 -max_len=600 -artifact_prefix=build/ $(ARGS) build/fuzz
 
 soak: $(VENV)/.tools
 	$(BIN)/python -m tests.faults.soak $(ARGS)

@@ -6,23 +6,29 @@ from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import Entry
 
 FORMAT_VERSION = 1
+_VERSION_BYTE = bytes([FORMAT_VERSION])
 
 
 def pack(namespace: str, entry: Entry) -> bytes:
-    content = bytes([FORMAT_VERSION]) + entry.SerializeToString()
+    content = _VERSION_BYTE + entry.SerializeToString()
     return _checksum(namespace, content) + content
 
 
 def unpack(namespace: str, key: str, record: bytes) -> Entry | None:
     """None if the record is damaged, or is another key's."""
+    entry = Entry()
+    return entry if unpack_into(entry, namespace, key, record) else None
+
+
+def unpack_into(entry: Entry, namespace: str, key: str, record: bytes) -> bool:
     content = memoryview(record)[8:]
     if not content or record[:8] != _checksum(namespace, content):
-        return None
+        return False
     if content[0] != FORMAT_VERSION:
         # It is whole, so it must not be dropped as damaged.
         raise Unavailable(f"{key!r} was stored by a newer Warmside, in record format {content[0]}")
-    entry = Entry.FromString(record[9:])
-    return entry if entry.key == key else None
+    entry.MergeFromString(record[9:])
+    return entry.key == key
 
 
 def _checksum(namespace: str, content: bytes | memoryview) -> bytes:

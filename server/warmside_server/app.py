@@ -6,20 +6,15 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from functools import partial
 
 from warmside.errors import Unavailable
-from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
-from warmside.v1.counters_pb2_grpc import add_CounterServiceServicer_to_server
-from warmside.v1.idempotency_pb2_grpc import add_IdempotencyServiceServicer_to_server
-from warmside.v1.link_pb2_grpc import add_LinkServiceServicer_to_server
-from warmside.v1.locks_pb2_grpc import add_LockServiceServicer_to_server
-from warmside.v1.namespaces_pb2_grpc import add_NamespaceServiceServicer_to_server
-from warmside.v1.peers_pb2_grpc import add_PeerServiceServicer_to_server
-from warmside.v1.status_pb2_grpc import add_StatusServiceServicer_to_server
+from warmside.v1 import counters_pb2, idempotency_pb2, link_pb2, locks_pb2, namespaces_pb2, peers_pb2, status_pb2
+from warmside_common.bounds import Bound
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.http import probe_app, serving_http
 from warmside_common.process.ports import bind, reachable
-from warmside_common.rpc.grpcio_listener import PUBLIC_SERVICES, GrpcListener
-from warmside_common.services.compute import ComputeService
-from warmside_common.services.pipeline import add_values
+from warmside_common.rpc.grpcio_listener import GrpcioListener
+from warmside_common.rpc.router import Router
+from warmside_common.services.caching import add_values
+from warmside_common.services.standard import add_standard_services
 from warmside_common.tasks import Tasks
 from warmside_server.access.door import Door
 from warmside_server.claims import Claims
@@ -51,7 +46,8 @@ from warmside_server.status.vitals import Vitals
 from warmside_server.turns import Turns
 from warmside_server.values import Values
 
-_SERVICES = (*PUBLIC_SERVICES, "warmside.v1.LinkService", "warmside.v1.MediaLinkService", "warmside.v1.PeerService")
+_MAX_LINKS = 2000
+_MAX_PEER_STREAMS = 1000
 _VALUE_CONNECTIONS = 10
 _LEASE_CONNECTIONS = 2
 _EXPIRE_SECONDS = 0.05
@@ -90,23 +86,24 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         tasks.repeat(values.hits.flush, _WRITE_HITS_SECONDS)
         tasks.repeat(partial(sweeper.sweep, database), _SWEEP_SECONDS)
 
-        listener = GrpcListener(_SERVICES, door.guard)
-        server = listener.server
-        add_values(server, values, audience.reads)
-        add_ComputeServiceServicer_to_server(ComputeService(values, claims, audience.reads, tasks), server)
-        add_NamespaceServiceServicer_to_server(NamespaceService(policies, membership, announcer), server)
-        add_LockServiceServicer_to_server(LockService(database, wakeups, tasks), server)
-        add_IdempotencyServiceServicer_to_server(IdempotencyService(database, wakeups, turns), server)
-        add_CounterServiceServicer_to_server(CounterService(database), server)
-        add_LinkServiceServicer_to_server(LinkService(membership, audience, values, claims), server)
-        add_PeerServiceServicer_to_server(PeerService(server_id, audience, policies.catch_up), server)
+        router = Router()
+        add_values(router, values, claims, audience.reads, tasks)
+        router.add(namespaces_pb2.DESCRIPTOR, NamespaceService(policies, membership, announcer))
+        router.add(locks_pb2.DESCRIPTOR, LockService(database, wakeups, tasks))
+        router.add(idempotency_pb2.DESCRIPTOR, IdempotencyService(database, wakeups, turns))
+        router.add(counters_pb2.DESCRIPTOR, CounterService(database))
+        links = LinkService(membership, audience, values, claims, router)
+        router.add(link_pb2.DESCRIPTOR, links, {"Link": Bound(_MAX_LINKS, "Links")})
+        from_peers = {"Announce": Bound(_MAX_PEER_STREAMS, "streams from other servers")}
+        router.add(peers_pb2.DESCRIPTOR, PeerService(server_id, audience, policies.catch_up), from_peers)
         media = await enter(
-            serving_media(server, settings.media, adapter, database, membership, audience, peers, announcer)
+            serving_media(router, settings.media, adapter, database, membership, audience, peers, announcer)
         )
 
         vitals = Vitals(membership, audience, announcer, redis, media)
         status = StatusService(membership, audience, peers, vitals, media)
-        add_StatusServiceServicer_to_server(status, server)
+        router.add(status_pb2.DESCRIPTOR, status)
+        add_standard_services(router, vitals)
         tasks.repeat(vitals.refresh, _VITALS_SECONDS)
         tasks.repeat(status.step, STEP_SECONDS)
         tasks.repeat(door.follow_tokens, _FOLLOW_TOKENS_SECONDS)
@@ -116,13 +113,13 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
 
         redis_identity, peer_token = await wait_for_stores(redis, database, register, settings.connect_timeout)
         peers.credentials = door.admit_peers(peer_token)
+        listener = GrpcioListener(router, door.guard)
         address = listener.listen(settings.listen, "--listen", door.grpc_tls)
-        await enter(listener.serving(vitals))
+        await enter(listener.serving())
         membership.start(str(settings.advertise or reachable(address)), redis_identity)
         stack.push_async_callback(membership.stop)
         await membership.wait_until_serving()
         await vitals.refresh()
-        await listener.report_health(vitals)
         yield {"grpc": address, "http": http}
 
 

@@ -25,10 +25,10 @@ class Claims:
     async def contend(self, request: link.ContendRequest) -> link.ContendResponse:
         # Listening starts before the look, so that no change falls in between.
         with self._waiters.listening(request.namespace, request.keys) as woken:
-            standings = await self._claim(request)
+            standings = await self.claim(request)
             if request.wait and all(standing.state == link.CLAIM_STATE_BUSY for standing in standings):
                 await wait_for_event(woken, min(standing.seconds for standing in standings))
-                standings = await self._claim(request)
+                standings = await self.claim(request)
         return link.ContendResponse(standings=standings)
 
     async def renew(self, request: link.RenewClaimsRequest) -> link.RenewClaimsResponse:
@@ -40,7 +40,7 @@ class Claims:
         term = await self._membership.term()
         return ReleaseResponse(released_keys=await term.writes.finish(self._release(term, request)))
 
-    async def _claim(self, request: link.ContendRequest) -> list[link.Standing]:
+    async def claim(self, request: link.ContendRequest) -> list[link.Standing]:
         term = await self._membership.term()
         standings = await self._store_of(term, request.namespace).claim(request, self._milliseconds)
         term.check_lease()

@@ -9,6 +9,7 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire import values
+from warmside.wire.durations import milliseconds_in, set_milliseconds
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_common import records
 from warmside_server.namespaces import Policy
@@ -25,21 +26,23 @@ _CHANGE_KINDS = {
 
 
 def stamp_times(entry: Entry, stored: Stored) -> None:
-    entry.create_time.FromMilliseconds(stored.created)
-    entry.expire_time.FromMilliseconds(stored.expires)
+    set_milliseconds(entry.create_time, stored.created)
+    set_milliseconds(entry.expire_time, stored.expires)
 
 
 class Mutation:
-    def __init__(self, request: pb.CommitRequest, policy: Policy, store: Store) -> None:
+    def __init__(self, request: pb.CommitRequest, response: pb.CommitResponse, policy: Policy, store: Store) -> None:
         if request.operation not in _CHANGE_KINDS:
             raise InvalidArgument(f"operation {request.operation} is unknown to this server")
         self._request = request
         self._namespace = request.namespace
         self._policy = policy
         self._store = store
-        self._names = [item.key for item in request.items]
+        self._items = list(request.items)
+        self._names = [item.key for item in self._items]
         self._puts: list[Put] = []
-        self.response = pb.CommitResponse(placement=policy.placement)
+        self._response = response
+        response.placement.CopyFrom(policy.placement)
         names = [""] if request.operation == pb.OPERATION_CLEAR else self._names
         kind = _CHANGE_KINDS[request.operation]
         self.changes = [pb.Change(kind=kind, namespace=request.namespace, name=name) for name in names]
@@ -47,10 +50,10 @@ class Mutation:
     async def prepare(self, new_version: Callable[[], int], turns: Turns) -> None:
         """Do the slow work that changes nothing."""
         if self._request.operation == pb.OPERATION_CLEAR:
-            self.response.cleared = await self._store.count(self._namespace)
+            self._response.cleared = await self._store.count(self._namespace)
         elif self._request.operation == pb.OPERATION_SET:
             versions = [new_version() for _ in self._names]
-            await turns.run(partial(self._make_records, versions), (item.value for item in self._request.items))
+            await turns.run(partial(self._make_records, versions), [item.value for item in self._items])
 
     async def apply(self, cutoff: float) -> None:
         store, namespace = self._store, self._namespace
@@ -60,7 +63,7 @@ class Mutation:
             case pb.OPERATION_DELETE:
                 self._note_versions(await store.delete(namespace, self._names, cutoff))
             case pb.OPERATION_TOUCH if self._names:
-                expiry = self._expiry(self._request.items[0])
+                expiry = self._expiry(self._items[0])
                 self._note_versions(await store.touch(namespace, self._names, expiry, cutoff))
             case pb.OPERATION_INVALIDATE:
                 await store.invalidate(namespace, self._names, cutoff)
@@ -68,26 +71,30 @@ class Mutation:
                 await store.clear(namespace, cutoff)
 
     def _make_records(self, versions: list[int]) -> None:
-        for item, version in zip(self._request.items, versions, strict=True):
+        for item, version in zip(self._items, versions, strict=True):
             expiry, tags = self._expiry(item), list(dict.fromkeys(item.tags))
-            entry = Entry(key=item.key, version=version, sha256=values.digest(item.value), tags=tags)
+            entry = self._response.outcomes.add().entry
+            entry.key, entry.version, entry.sha256 = item.key, version, values.digest(item.value)
+            if tags:
+                entry.tags.extend(tags)
             if expiry.relative:
-                entry.ttl.FromMilliseconds(expiry.milliseconds)
-                expiry = Expiry(max(1, round(expiry.milliseconds * (1 - item.ttl_jitter * random.random()))), True)
+                set_milliseconds(entry.ttl, expiry.milliseconds)
+                if jitter := item.ttl_jitter:
+                    expiry = Expiry(max(1, round(expiry.milliseconds * (1 - jitter * random.random()))), True)
             if item.HasField("computation"):
                 entry.computation.CopyFrom(item.computation)
-            self.response.outcomes.add(entry=entry)
             entry.value.CopyFrom(item.value)
             record = records.pack(self._namespace, entry)
+            entry.ClearField("value")
             required = _required(item)
-            self._puts.append(Put(item.key, version, record, tags, expiry, *required, item.stale_for.ToMilliseconds()))
+            self._puts.append(Put(item.key, version, record, tags, expiry, *required, milliseconds_in(item.stale_for)))
 
     def _expiry(self, item: Item) -> Expiry:
         if item.HasField("expire_time"):
             expiry = Expiry(max(0, item.expire_time.seconds * 1000 + item.expire_time.nanos // 10**6), False)
             span = expiry.milliseconds - time.time() * 1000
         else:
-            span = item.ttl.ToMilliseconds() if item.HasField("ttl") else self._policy.default_ttl_ms
+            span = milliseconds_in(item.ttl) if item.HasField("ttl") else self._policy.default_ttl_ms
             expiry = Expiry(span, True)
         most = self._policy.max_ttl_ms or MAX_TTL_SECONDS * 1000
         if span > most:
@@ -97,7 +104,7 @@ class Mutation:
         return expiry
 
     def _note_puts(self, states: list[Stored]) -> None:
-        for outcome, change, stored in zip(self.response.outcomes, self.changes, states, strict=True):
+        for outcome, change, stored in zip(self._response.outcomes, self.changes, states, strict=True):
             if stored.version == outcome.entry.version:
                 outcome.applied, outcome.lifetime, change.version = (True, stored.lifetime / 1000, stored.version)
                 stamp_times(outcome.entry, stored)
@@ -107,7 +114,7 @@ class Mutation:
 
     def _note_versions(self, versions: list[int]) -> None:
         for change, version in zip(self.changes, versions, strict=True):
-            self.response.outcomes.add(applied=bool(version), entry=Entry(version=version))
+            self._response.outcomes.add(applied=bool(version), entry=Entry(version=version))
             if not version:
                 change.kind = pb.CHANGE_KIND_UNCHANGED
             elif change.kind == pb.CHANGE_KIND_TOUCHED:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import astuple, dataclass, replace
+from functools import cached_property
 
 from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
 from warmside.v1 import namespaces_pb2 as pb
@@ -27,7 +28,7 @@ class Policy:
     durable: bool = False
     disk: bool = True
 
-    @property
+    @cached_property
     def placement(self) -> Placement:
         return Placement(durable=self.durable, disk=self.disk)
 

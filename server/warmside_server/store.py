@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from warmside.errors import Overloaded, Unavailable
 from warmside.v1.entry_pb2 import Tier
@@ -20,16 +19,14 @@ class StoreOverloaded(Overloaded, Unavailable):
     """To a caller it is overload. Within the server, whatever rides out an outage must ride this out too."""
 
 
-@dataclass(frozen=True, slots=True)
-class Expiry:
+class Expiry(NamedTuple):
     """Milliseconds on the store's clock: from the moment of the write, or else since 1970."""
 
     milliseconds: int
     relative: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Put:
+class Put(NamedTuple):
     key: str
     version: int
     record: bytes
@@ -41,8 +38,7 @@ class Put:
     stale_for: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Stored:
+class Stored(NamedTuple):
     """The state of a key. Times are milliseconds on the store's clock."""
 
     version: int

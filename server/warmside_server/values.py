@@ -1,19 +1,22 @@
 """Reads and writes of values, for sidecars and for callers that have none."""
 
 import logging
+import math
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 
 from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry
+from warmside.v1.entry_pb2 import TIER_POSTGRES
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BATCH_BYTES, MAX_WRITING_BYTES
 from warmside_common import records
 from warmside_common.bounds import Bound
 from warmside_common.metrics.tally import HitBatch
+from warmside_common.rpc.deferred import Deferred
 from warmside_common.services.values import Hits, Reading
+from warmside_common.tasks import Tasks
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.directory import Holder
@@ -21,7 +24,7 @@ from warmside_server.coherence.membership import Membership, Term
 from warmside_server.mutations import Mutation, stamp_times
 from warmside_server.namespaces import Policies
 from warmside_server.postgres.store import PostgresStore
-from warmside_server.store import TIMEOUT_SECONDS, Store, Stored
+from warmside_server.store import TIMEOUT_SECONDS, Store
 from warmside_server.turns import Turns
 
 log = logging.getLogger(__name__)
@@ -46,54 +49,84 @@ class Values:
         self._announcer = announcer
         self._turns = turns
         self._writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
+        self._callers = Tasks()
         self.hits = HitBatch(durable.add_hits)
 
     async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
-        term, namespace = await self._membership.term(), request.namespace
-        store = self.store_of(term, namespace)
-        response = link.FetchResponse(placement=self._policies.of(namespace).placement)
-        states = await store.read(namespace, request.keys, request.versions, budget, request.stale)
+        response = link.FetchResponse()
+        await self.fetch_into(response, await self._membership.term(), request, budget)
+        return response
+
+    async def fetch_into(
+        self, response: link.FetchResponse, term: Term, request: link.FetchRequest, budget: int
+    ) -> None:
+        """Builds the response where it is to be, because a copy would cost as much again."""
+        namespace, keys, versions, stale = request.namespace, list(request.keys), list(request.versions), request.stale
+        policy = self._policies.of(namespace)
+        store = self._durable if policy.durable else term.redis
+        states = await store.read(namespace, keys, versions, budget, stale)
         term.check_lease()  # Without it, this store may no longer be the one that the fleet writes to.
-        for key, known, stored in zip(request.keys, request.versions, states, strict=True):
+        response.placement.CopyFrom(policy.placement)
+        for key, known, stored in zip(keys, versions, states, strict=True):
             fetched = response.results.add()
             if stored is None:
                 continue
-            if stored.record is None and stored.version != known:
-                fetched.deferred = True
-            elif entry := await self._unpack(store, namespace, key, stored):
-                fetched.entry.CopyFrom(entry)
-                fetched.entry.source = store.tier
-                fetched.lifetime = stored.lifetime / 1000
-                fetched.entry.stale = request.stale and stored.lifetime <= 0
-                stamp_times(fetched.entry, stored)
-        return response
+            entry = fetched.entry
+            if stored.record is None:
+                if stored.version != known:
+                    fetched.deferred = True
+                    continue
+                entry.version = known
+            elif not records.unpack_into(entry, namespace, key, stored.record) or entry.version != stored.version:
+                log.error("dropping the damaged record of %r in %s", key, namespace)
+                fetched.ClearField("entry")
+                await store.discard(namespace, key, stored.version)
+                continue
+            entry.source = store.tier
+            fetched.lifetime = stored.lifetime / 1000
+            if stale:
+                entry.stale = stored.lifetime <= 0
+            stamp_times(entry, stored)
 
     def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
         return Hits(b"", 0, (), keys)  # A server keeps no copies.
 
-    async def read(self, namespace: str, keys: Sequence[str]) -> Reading:
+    def is_known_absent(self, namespace: str, key: str) -> bool:
+        return False
+
+    async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
         reading = await self.peek(namespace, keys)
         for entry in reading.entries:
             if entry.source == TIER_POSTGRES:
                 self.hits.count(namespace, entry.key)
         return reading
 
+    def read_directly(self, namespace: str, key: str) -> None:
+        return None
+
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
         return Reading.of_fetch(request, await self.fetch(request, MAX_BATCH_BYTES))
 
-    async def write(self, request: link.CommitRequest, writer: Holder | None = None) -> link.CommitResponse:
-        given_up = now() + (request.patience or float("inf"))
-        term = await self._membership.term()
-        if len(term.writes) >= _MOST_WRITES_AT_ONCE:
+    def write(self, request: link.CommitRequest) -> Deferred[link.CommitResponse]:
+        return Deferred.of(self._write(request), self._callers)
+
+    async def commit_into(
+        self,
+        response: link.CommitResponse,
+        term: Term,
+        request: link.CommitRequest,
+        writer: Holder | None,
+        arrived: float,
+    ) -> None:
+        """It must run as one of the term's writes."""
+        if len(term.writes) > _MOST_WRITES_AT_ONCE:
             raise Overloaded(f"a server works on at most {_MOST_WRITES_AT_ONCE:,} writes at a time")
-
-        async def commit() -> link.CommitResponse:
-            with self._writing.taking(request.ByteSize()):
-                return await self._commit(term, request, writer, given_up)
-
-        # A caller that goes away must not come between the commit and the invalidation.
-        return await term.writes.finish(commit())
+        self._writing.take(size := request.ByteSize())
+        try:
+            await self._commit(response, term, request, writer, arrived + (request.patience or math.inf))
+        finally:
+            self._writing.give_back(size)
 
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
         store = self.store_of(await self._membership.term(), request.namespace)
@@ -120,15 +153,27 @@ class Values:
             counts.cache_size = await store.count(namespace)
         return self._audience.reads.report(namespace, [counts])
 
+    async def _write(self, request: link.CommitRequest) -> link.CommitResponse:
+        arrived, term, response = now(), await self._membership.term(), link.CommitResponse()
+        # A caller that goes away must not come between the commit and the invalidation.
+        await term.writes.finish(self.commit_into(response, term, request, None, arrived))
+        return response
+
     async def _commit(
-        self, term: Term, request: link.CommitRequest, writer: Holder | None, given_up: float
-    ) -> link.CommitResponse:
-        policy, store = self._policies.of(request.namespace), self.store_of(term, request.namespace)
+        self,
+        response: link.CommitResponse,
+        term: Term,
+        request: link.CommitRequest,
+        writer: Holder | None,
+        given_up: float,
+    ) -> None:
+        policy = self._policies.of(request.namespace)
+        store = self._durable if policy.durable else term.redis
         if request.fencing_token:
             if not policy.durable:
                 raise InvalidArgument(f"only durable namespaces take a fencing token, and {request.namespace!r} is not")
             store = self._durable.under_token(request.fencing_token)
-        mutation = Mutation(request, policy, store)
+        mutation = Mutation(request, response, policy, store)
         await mutation.prepare(self._membership.new_version, self._turns)
         term.check_lease()
         # A caller who has given up may write the key again, and this write must not land on top of that.
@@ -144,17 +189,6 @@ class Values:
             if change.kind == link.CHANGE_KIND_SET:
                 self.hits.forget(change.namespace, change.name)
         await self._announcer.announce(term, mutation.changes, writer)
-        return mutation.response
 
     def store_of(self, term: Term, namespace: str) -> Store:
         return self._durable if self._policies.of(namespace).durable else term.redis
-
-    async def _unpack(self, store: Store, namespace: str, key: str, stored: Stored) -> Entry | None:
-        if stored.record is None:
-            return Entry(version=stored.version)
-        entry = records.unpack(namespace, key, stored.record)
-        if entry and entry.version == stored.version:
-            return entry
-        log.error("dropping the damaged record of %r in %s", key, namespace)
-        await store.discard(namespace, key, stored.version)
-        return None

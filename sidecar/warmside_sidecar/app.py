@@ -7,29 +7,30 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 
 from warmside.errors import Error
-from warmside.v1.compute_pb2_grpc import add_ComputeServiceServicer_to_server
-from warmside.wire.address import SOCKET_NAME, HostPort, socket_target
+from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.folders import owned_folder, share
 from warmside_common.process.http import probe_app, serving_http
 from warmside_common.process.ports import bind, is_loopback, reachable
-from warmside_common.rpc.grpcio_listener import PUBLIC_SERVICES, GrpcListener
-from warmside_common.services.compute import ComputeService
-from warmside_common.services.pipeline import add_values
+from warmside_common.rpc.grpcio_listener import GrpcioListener
+from warmside_common.rpc.light_listener import serving_light
+from warmside_common.rpc.router import Router
+from warmside_common.services.caching import add_values
+from warmside_common.services.standard import add_standard_services
 from warmside_common.tasks import Tasks
-from warmside_sidecar.claims import Claims
-from warmside_sidecar.copies import Copies
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.disk.worker import Disk
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.relay import add_relays
+from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.app import add_media
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.memory.tier import MemoryTier
-from warmside_sidecar.relay import add_relays
 from warmside_sidecar.settings import SidecarSettings
-from warmside_sidecar.usage import Usage
-from warmside_sidecar.values import Values
+from warmside_sidecar.values.backend import Values
+from warmside_sidecar.values.claims import Claims
+from warmside_sidecar.values.copies import Copies
+from warmside_sidecar.values.usage import Usage
 from warmside_sidecar.vitals import Vitals
 
 log = logging.getLogger(__name__)
@@ -75,27 +76,29 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
             tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
             tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
 
-        listener = GrpcListener(PUBLIC_SERVICES)
-        add_values(listener.server, values, usage.reads)
-        compute = ComputeService(values, Claims(uplink), usage.reads, tasks)
-        add_ComputeServiceServicer_to_server(compute, listener.server)
-        add_relays(listener.server, uplink)
+        router = Router()
+        add_values(router, values, Claims(uplink), usage.reads, tasks)
+        add_relays(router, uplink)
         own_address = reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))
         base_url = settings.public_url or f"{'https' if http_tls else 'http'}://{own_address}"
-        media = await add_media(listener.server, base_url, settings, uplink, disk, tasks)
+        media = await add_media(router, base_url, settings, uplink, disk, tasks)
         vitals = Vitals(uplink, memory, disk, usage, media)
         await vitals.refresh()
         tasks.repeat(vitals.refresh, _VITALS_SECONDS)
         app = probe_app(vitals, registry_of(vitals.metrics), _who_may_monitor(settings))
         media.routes.add_to(app)
-        listener.server.add_insecure_port(target)
+        add_standard_services(router, vitals)
+        # This one first, or a client that is waiting to connect would settle for the other.
+        await enter(serving_light(router, settings.run_dir / FAST_SOCKET_NAME))
+        share(settings.run_dir / FAST_SOCKET_NAME, settings.group, 0o060)
+        listener = GrpcioListener(router)
+        listener.listen_on_socket(target)
         share(settings.run_dir / SOCKET_NAME, settings.group, 0o060)
-        await enter(listener.serving(vitals))
+        await enter(listener.serving())
         http = await enter(serving_http(app, http_socket, http_tls))
         await enter(uplink)
         stack.push_async_callback(_last_hits, usage)
         stack.push_async_callback(media.streams.stop)
-        await listener.report_health(vitals)
         yield {"http": http, "run_dir": settings.run_dir}
 
 

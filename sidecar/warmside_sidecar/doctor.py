@@ -15,8 +15,8 @@ from warmside.wire.table import TABLE_NAME
 from warmside_common.process import findings
 from warmside_common.process.findings import FAIL, OK, WARN, Finding
 from warmside_sidecar.disk.worker import check_budget
+from warmside_sidecar.link.session import Session
 from warmside_sidecar.memory import files as table_files
-from warmside_sidecar.session import Session
 from warmside_sidecar.settings import SidecarSettings
 
 

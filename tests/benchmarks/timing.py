@@ -75,7 +75,12 @@ class Timings:
 
     title: str
     cases: list[Case]
+    yardstick: Case | None = None
 
     def __str__(self):
-        rows = [(case.name, f"{case.p50:,.1f}", f"{case.p99:,.1f}") for case in self.cases]
-        return table((self.title, "p50 (µs)", "p99 (µs)"), rows)
+        header = [self.title, "p50 (µs)", "p99 (µs)"]
+        rows = [[case.name, f"{case.p50:,.1f}", f"{case.p99:,.1f}"] for case in self.cases]
+        if self.yardstick:
+            header.append("p50, in GETs")
+            rows = [[*row, f"{case.p50 / self.yardstick.p50:.1f}"] for row, case in zip(rows, self.cases, strict=True)]
+        return table(header, rows)

@@ -19,9 +19,10 @@ import redis
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
 from warmside import Client
-from warmside.wire.address import CHANNEL_OPTIONS, Address
+from warmside.wire.address import FAST_SOCKET_NAME
 from warmside_cli.local.engines import Valkey
 from warmside_cli.local.service import ANY_PORT, Service
+from warmside_common.rpc.block_channel import CHANNEL_OPTIONS
 
 LEASE = 1.5
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -109,10 +110,12 @@ class Node:
     def client(self, namespace="default", **options):
         return self._fleet.stack.enter_context(Client(self.address, namespace, **options))
 
-    def channel(self):
-        return self._fleet.stack.enter_context(
-            grpc.insecure_channel(Address.resolve(self.address).target, CHANNEL_OPTIONS)
-        )
+    def target(self, socket=FAST_SOCKET_NAME):
+        return self.address if self.role == "server" else f"unix:{self.address / socket}"
+
+    def channel(self, socket=FAST_SOCKET_NAME, options=()):
+        """Of grpcio."""
+        return self._fleet.stack.enter_context(grpc.insecure_channel(self.target(socket), (*CHANNEL_OPTIONS, *options)))
 
     def http(self, path, token=None):
         address, headers = (

@@ -2,6 +2,7 @@
 
 import hashlib
 from contextlib import suppress
+from functools import partial
 
 import grpc
 import pytest
@@ -20,7 +21,6 @@ from warmside.v1.media_link_pb2 import CatchUpRequest
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.pipeline_pb2 import PipelineRequest
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
-from warmside.wire.credentials import Credentials
 from warmside_common.urls import Grant, UrlSigner
 from warmside_server.access import rules
 
@@ -64,9 +64,16 @@ def tenant(request, guarded):
 
 
 def channel_of(fleet, name):
-    channel = Credentials(token=name and secret(name)).channel(fleet.first.address, grpc)
-    fleet.stack.callback(channel.close)
-    return channel
+    return _WithToken(fleet.first.channel(), [("authorization", f"Bearer {secret(name)}")] if name else [])
+
+
+class _WithToken:
+    def __init__(self, channel, metadata):
+        self._channel, self._metadata = channel, metadata
+
+    def __getattr__(self, kind):
+        factory = getattr(self._channel, kind)
+        return lambda *arguments, **options: partial(factory(*arguments, **options), metadata=self._metadata)
 
 
 def reflected_methods(channel):

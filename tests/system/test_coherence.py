@@ -58,16 +58,17 @@ def test_a_write_waits_only_for_hosts_that_hold_the_key(fleet):
     assert find("left") is None
     cache = holding(bystander, "evicted", 1)
     assert (cache.get("missed"), cache.get("held"), cache.get("flushes the notices")) == (None, 1, None)
-    # A client that has had no answer yet reads before it writes, and a timeout there is a plain Unavailable.
     setter, deleter = server.client(timeout=0.5), server.client(timeout=0.5)
     until(lambda: setter.get("held") == deleter.get("held") == 1)
 
     freeze(bystander.child)
-    writer.set_many({"never read": 2, "evicted": 2, "missed": 2, "left": 2})
+    writer.set_many({"never read": 2, "evicted": 2, "left": 2})
     with pytest.raises(OutcomeUnknown):
         setter.set("held", 2)
     with pytest.raises(OutcomeUnknown):  # The holder has still not answered, so this one must wait too.
         deleter.delete("held")
+    with pytest.raises(OutcomeUnknown):  # It remembers that the key is absent.
+        setter.set("missed", 2)
 
 
 @pytest.mark.parametrize("fault", [freeze, lambda child: child.kill()], ids=["frozen", "killed"])

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from functools import partial
 
 import grpc
 import pytest
@@ -18,15 +19,23 @@ from warmside.v1.values_pb2_grpc import ValueServiceStub
 TEXT = Value(text="v")
 
 
-@pytest.fixture(params=["sidecar", "server"])
+class Listener:
+    """One place that serves the contract."""
+
+    def __init__(self, node, socket=None):
+        self.client, self.http, self.channel = node.client, node.http, partial(node.channel, socket)
+        # grpcurl would send the socket's path as the authority, which HTTP/2 does not allow.
+        self.grpcurl_target = ["-authority", "localhost", "-unix", node.address / socket] if socket else [node.address]
+
+
+@pytest.fixture(params=["fast.sock", "sidecar.sock", "server"])
 def node(request, site):
-    return site.a if request.param == "sidecar" else site.first
+    return Listener(site.first) if request.param == "server" else Listener(site.a, request.param)
 
 
 def grpcurl_command(node, method, request=None):
-    target = ["-unix", node.address / "sidecar.sock"] if node.role == "sidecar" else [node.address]
     data = [] if request is None else ["-d", json.dumps(request)]
-    return [SCRIPTS / "grpcurl", "-plaintext", *data, *target, method]
+    return [SCRIPTS / "grpcurl", "-plaintext", *data, *node.grpcurl_target, method]
 
 
 def grpcurl(node, method, request=None):
@@ -125,6 +134,18 @@ def test_bad_requests_name_their_fault_and_change_nothing(node, a, namespace):
         assert complaint in failure.value.details()
         assert ("warmside-outcome", "not-applied") in failure.value.trailing_metadata()
     assert a.get("k") == "kept"
+
+
+def test_a_request_that_is_not_protobuf_is_refused(node):
+    for method in ("ValueService/Get", "ValueService/Set", "CounterService/Increment", "LockService/AcquireLock"):
+        with pytest.raises(grpc.RpcError, match="malformed") as failure:
+            node.channel().unary_unary(f"/warmside.v1.{method}")(b"\xff\xff", timeout=30)
+        assert failure.value.code() == grpc.StatusCode.INTERNAL
+
+
+def test_both_sockets_offer_the_same_methods(site):
+    fast, slow = (grpcurl(Listener(site.a, socket), "describe") for socket in ("fast.sock", "sidecar.sock"))
+    assert (fast, fast.count("rpc ") > 50) == (slow, True)
 
 
 def test_empty_batches_are_fine(node, namespace, store):

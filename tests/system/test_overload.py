@@ -1,14 +1,19 @@
 """Beyond a bound there is a refusal, and leases go on."""
 
 import asyncio
+import re
 import resource
 import socket
 from collections import Counter
 
 import grpc
 import psutil
+import pytest
 
+from tests.support.command import output, run
 from tests.support.fleet import freeze, thaw
+from tests.support.frames import message
+from tests.support.samba import program
 from tests.support.waiting import until
 from tests.support.web import fetch, opened
 from warmside import AsyncClient, Overloaded
@@ -16,6 +21,7 @@ from warmside.v1 import link_pb2 as link
 from warmside.v1.events_pb2 import SubscribeRequest
 from warmside.v1.events_pb2_grpc import EventServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
+from warmside.v1.values_pb2 import GetManyRequest, GetRequest, SetRequest
 from warmside.wire.limits import MAX_LINK_REQUESTS
 
 
@@ -41,6 +47,25 @@ async def test_a_flood_is_refused_beyond_the_bound_and_costs_no_lease(fleet):
         await asyncio.gather(*calls)
     assert (outcomes["done"] >= MAX_LINK_REQUESTS, outcomes["refused"] > 0) == (True, True)
     assert "no Link" not in sidecar.child.output()
+
+
+@pytest.mark.parametrize("method", ["Get", "GetMany", "Set"])
+def test_a_flood_on_the_fast_socket_costs_no_lease(fleet, method):
+    """h2load keeps 10,000 calls under way, for longer than a lease."""
+    sidecar = fleet.sidecar(fleet.server(lease=2))
+    keys, cache = [f"key {number}" for number in range(1000)], sidecar.client()
+    cache.set_many(dict.fromkeys(keys, bytes(100)))
+    request = {
+        "Get": GetRequest(key=keys[0]),
+        "GetMany": GetManyRequest(keys=keys),
+        "Set": SetRequest(key="written", value={"data": bytes(1000)}),
+    }[method]
+    (body := fleet.folder / "request").write_bytes(message(request.SerializeToString()))
+    load = ["--duration=3", "-c20", "-m500", "-d", body, "-H", "content-type: application/grpc"]
+    url = f"http://localhost/warmside.v1.ValueService/{method}"
+    report = output(run(program("h2load"), *load, "-B", sidecar.target(), url))
+    assert int(re.search(r"(\d+) succeeded", report)[1]) > 20
+    assert (cache.get_entry(keys[0]).source, "no Link" in sidecar.child.output()) == ("memory", False)
 
 
 def test_a_sidecar_that_stops_reading_its_link_is_dropped(fleet):

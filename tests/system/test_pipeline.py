@@ -1,30 +1,21 @@
-"""Many calls at a time: the pipelined stream, replies made straight from memory, and writes that share a script."""
+"""Many calls at a time: the pipelined stream, replies made straight from memory, and concurrent writes."""
 
 import asyncio
 import queue
-import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import grpc
 import pytest
 
-from tests.support.command import output, run
 from tests.support.fleet import freeze, thaw
 from tests.support.waiting import background, until
-from warmside import AsyncClient, InvalidArgument, Item, OutcomeUnknown
+from warmside import AsyncClient, InvalidArgument, Item
 from warmside.v1.entry_pb2 import TIER_MEMORY
-from warmside.v1.pipeline_pb2 import PipelineCall, PipelineRequest, PipelineResponse
-from warmside.v1.pipeline_pb2_grpc import (
-    PipelineServiceServicer,
-    PipelineServiceStub,
-    add_PipelineServiceServicer_to_server,
-)
-from warmside.v1.values_pb2 import GetManyRequest, GetManyResponse, GetRequest, SetResponse
-from warmside.v1.values_pb2_grpc import ValueServiceServicer, ValueServiceStub, add_ValueServiceServicer_to_server
+from warmside.v1.pipeline_pb2 import PipelineCall, PipelineRequest
+from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
+from warmside.v1.values_pb2 import GetManyRequest, GetRequest
+from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire import values
-from warmside.wire.address import socket_target
 from warmside.wire.limits import MIB
 
 
@@ -83,27 +74,28 @@ def test_a_request_with_too_many_calls_is_refused(site):
         next(stream)
 
 
-def test_concurrent_writes_share_scripts_and_keep_their_own_outcomes(site, b, namespace):
-    def scripts_run():
-        return site.redis.info("commandstats")["cmdstat_evalsha"]["calls"]
+def test_concurrent_writes_share_packets_and_keep_their_own_outcomes(site, b, namespace):
+    def reads_by_redis():
+        return site.redis.info("stats")["total_reads_processed"]
 
     b.set("loads the script", 1)
-    before = scripts_run()
+    before = reads_by_redis()
     racers = [setting(f"k{number % 500}", str(number), if_absent=True) for number in range(1500)]
     answers = answers_to(site.a, namespace, *racers)
-    assert scripts_run() - before < len(racers) / 2
+    assert reads_by_redis() - before < len(racers) / 2
     winners = [answer for answer in answers if answer.set.stored]
     assert len(winners) == 500
     stored = {key: (entry.value, entry.version) for key, entry in b.get_entries(f"k{n}" for n in range(500)).items()}
     assert stored == {f"k{answer.id % 500}": (str(answer.id), answer.set.version) for answer in winners}
 
 
-def test_a_caller_that_does_not_read_is_not_served_ahead(site, a, namespace):
+@pytest.mark.parametrize("socket", ["fast.sock", "sidecar.sock"])
+def test_a_caller_that_does_not_read_is_not_served_ahead(site, a, namespace, socket):
     a.set("large", bytes(MIB))
     requests = queue.SimpleQueue()
     requests.put(PipelineRequest(calls=[{"get": {"namespace": namespace, "key": "large"}}] * 300))
     fixed_window = [("grpc.http2.bdp_probe", 0)]  # Or gRPC would read on our behalf.
-    channel = site.stack.enter_context(grpc.insecure_channel(socket_target(site.a.address), fixed_window))
+    channel = site.a.channel(socket, fixed_window)
     stream = PipelineServiceStub(channel).Pipeline(iter(requests.get, None), timeout=60)
     until(lambda: a.stats().total_requests)
     assert max(a.stats().total_requests for _ in range(20)) < 50
@@ -160,61 +152,6 @@ def test_a_clients_concurrent_writes_keep_their_own_outcomes(node, b, namespace,
             assert (entry.value, entry.version) == (number, outcome)
         else:
             assert (entry.value, type(outcome)) == ("old", InvalidArgument)
-
-
-@pytest.fixture
-def stand_in():
-    """A server of a release without the pipeline."""
-    seen = []
-
-    class Values(ValueServiceServicer):
-        def GetMany(self, request, context):
-            return GetManyResponse()
-
-        def Set(self, request, context):
-            seen.append(request.key)
-            return SetResponse(stored=True, version=7)
-
-    with ThreadPoolExecutor(8) as threads:
-        server = grpc.server(threads)
-        add_ValueServiceServicer_to_server(Values(), server)
-        yield SimpleNamespace(server=server, seen=seen, address=f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}")
-        server.stop(None).wait()
-
-
-def test_concurrent_writes_reach_a_release_without_the_pipeline(stand_in):
-    stand_in.server.start()
-    script = f"""
-import asyncio, warmside
-async def main():
-    for attempt in range(5):
-        async with warmside.AsyncClient("{stand_in.address}") as cache:
-            await cache.set(f"{{attempt}}", 1)
-            writes = (cache.set(f"{{attempt}}:{{n}}", bytes(30_000)) for n in range(30))
-            assert await asyncio.gather(*writes) == [7] * 30
-asyncio.run(main())
-"""
-    output(run(sys.executable, "-c", script))  # Only between processes does the refusal race with the request.
-    assert len(stand_in.seen) == len(set(stand_in.seen)) == 5 * 31
-
-
-def test_a_shared_call_that_breaks_repeats_no_write(stand_in):
-    class Breaking(PipelineServiceServicer):
-        def Pipeline(self, frames, context):
-            first, *_ = calls = next(frames).calls
-            stand_in.seen += [call.set.key for call in calls]
-            yield PipelineResponse(answers=[{"id": first.id, "set": {"version": 8}}])
-            context.abort(grpc.StatusCode.UNAVAILABLE, "gone")
-
-    add_PipelineServiceServicer_to_server(Breaking(), stand_in.server)
-    stand_in.server.start()
-    outcomes = all_at_once("tasks", stand_in, "n", [(f"k{number}", 1) for number in range(30)])
-    assert {type(outcome) if isinstance(outcome, Exception) else outcome for outcome in outcomes} == {
-        7,
-        8,
-        OutcomeUnknown,
-    }
-    assert len(stand_in.seen) == len(set(stand_in.seen)) == 31
 
 
 async def test_a_write_that_waits_for_a_dead_host_holds_up_no_other(fleet):

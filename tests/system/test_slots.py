@@ -16,10 +16,9 @@ import pytest
 from tests.support.fleet import Fleet, sql
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
-from warmside import Conflict, LimitReached, NotFound, OutcomeUnknown
+from warmside import Conflict, LimitReached, NotFound
 from warmside.v1.slots_pb2 import AcquireSlotRequest
 from warmside.v1.slots_pb2_grpc import SlotServiceStub
-from warmside.wire.status import from_rpc
 
 
 @pytest.fixture(scope="module")
@@ -228,4 +227,4 @@ def test_a_take_that_is_not_answered_may_have_been_applied(fleet):
     proxy.gate(b"the-stalled-viewer", "up")
     with pytest.raises(grpc.RpcError) as failure:
         SlotServiceStub(fleet.sidecar(server).channel()).AcquireSlot(AcquireSlotRequest(user="the-stalled-viewer"))
-    assert isinstance(from_rpc(failure.value, "the sidecar", writing=True), OutcomeUnknown)
+    assert (failure.value.code(), failure.value.trailing_metadata()) == (grpc.StatusCode.UNAVAILABLE, ())

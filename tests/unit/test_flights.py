@@ -2,7 +2,7 @@
 
 import pytest
 
-from warmside_sidecar.flights import Flights
+from warmside_sidecar.values.flights import Flights
 
 
 @pytest.fixture

@@ -21,8 +21,8 @@ def printed_by(program, **options):
     [
         ("import warmside; warmside.Error", {"grpc", "asyncio", "google.protobuf"}),
         ("from warmside import keys", {"grpc", "asyncio"}),
-        ("from warmside import Client", {"warmside._async", "warmside_common", "typer", "rich"}),
-        ("from warmside import AsyncClient", {"warmside._sync"}),
+        ("from warmside import Client", {"grpc", "asyncio", "ssl", "warmside._async", "warmside_common", "typer"}),
+        ("from warmside import AsyncClient", {"grpc", "warmside._sync"}),
         ("import warmside_cli.main, warmside_server.app", {"warmside._sync", "obstore", "smbprotocol", "rich"}),
     ],
 )

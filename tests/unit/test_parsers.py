@@ -94,7 +94,9 @@ def test_a_content_type_that_is_accepted_is_one_type(text):
 
 def test_a_bound_refuses_what_is_beyond_it_and_recovers():
     bound = Bound(3, "things")
-    with bound, bound.taking(2), pytest.raises(Overloaded, match="3 things"), bound:
+    bound.take(2)
+    with bound, pytest.raises(Overloaded, match="3 things"), bound:
         pass
-    with bound.taking(3):
-        assert bound.taken == 3
+    bound.give_back(2)
+    bound.take(3)
+    assert bound.taken == 3

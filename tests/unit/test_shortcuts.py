@@ -1,6 +1,5 @@
 """Each quick way gives just what the plain one does."""
 
-import asyncio
 import inspect
 
 import pytest
@@ -8,10 +7,9 @@ import rfc8785
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from warmside import InvalidArgument, OutcomeUnknown, keys
+from warmside import InvalidArgument, keys
 from warmside._call_keys import CallKeys
 from warmside_server.redis.node import Node
-from warmside_server.redis.sharing import SharedCalls
 
 SCALARS = (
     st.none()
@@ -57,32 +55,6 @@ def test_a_later_call_is_refused_like_a_first_one(argument):
     made.of((1,), {})
     with pytest.raises(InvalidArgument, match="argument x"):
         made.of((argument,), {})
-
-
-async def test_writes_share_a_call_only_if_it_is_the_same_to_each():
-    made = []
-
-    async def run(namespace, operation, rows, cutoff):
-        made.append((rows, cutoff))
-        if namespace == "broken":
-            raise OutcomeUnknown("no answer")
-        return [row.upper() for row in rows]
-
-    shared = SharedCalls(run)
-    *results, failed, failed_too = await asyncio.gather(
-        shared.run("n", "put", ["a", "b"], 1, 10.02),
-        shared.run("n", "put", ["impatient"], 1, 8.0),
-        shared.run("n", "put", ["c"], 1, 10.01),
-        shared.run("n", "delete", ["d"], 1, 10.02),
-        shared.run("n", "put", ["large"], 1 << 20, 10.02),
-        shared.run("broken", "put", ["e"], 1, 10.02),
-        shared.run("broken", "put", ["f"], 1, 10.02),
-        return_exceptions=True,
-    )
-    assert results == [["A", "B"], ["IMPATIENT"], ["C"], ["D"], ["LARGE"]]
-    assert [type(failed), type(failed_too)] == [OutcomeUnknown] * 2
-    assert (len(made), made[0]) == (5, (["a", "b", "c"], 10.01))
-    assert await shared.run("n", "put", ["later"], 1, 10.02) == ["LATER"]
 
 
 @pytest.mark.parametrize("option", ["timeout=5", "max_connections=5", "socket_connect_timeout=1"])

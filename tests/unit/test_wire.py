@@ -3,6 +3,7 @@
 import json
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -16,6 +17,7 @@ from warmside.v1.files_pb2 import ReadResponse
 from warmside.wire import pieces, status, values
 from warmside.wire.address import Address, default_run_dir, usual_run_dir
 from warmside_common import records
+from warmside_common.rpc import failures
 
 scalars = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False) | st.text()
 scalars |= st.binary()
@@ -99,7 +101,7 @@ def test_any_change_to_a_record_is_noticed(data):
 
 def test_a_record_from_a_newer_release_is_not_taken_for_damage(monkeypatch):
     with monkeypatch.context() as newer:
-        newer.setattr(records, "FORMAT_VERSION", records.FORMAT_VERSION + 1)
+        newer.setattr(records, "_VERSION_BYTE", bytes([records.FORMAT_VERSION + 1]))
         record = records.pack("n", Entry(key="k"))
     with pytest.raises(warmside.Unavailable, match="newer"):
         records.unpack("n", "k", record)
@@ -133,8 +135,9 @@ def test_every_error_survives_the_wire():
     for kind in kinds:
         if kind in (warmside.CoolingDown, warmside.NotStoredWarning):
             continue  # Only the client makes these.
-        error = status.from_failure(status.to_failure(kind("why")))
+        error = failures.error_of(failures.failure_of(kind("why")))
         assert (type(error), str(error)) == (kind, "why")
+        assert type(status.from_rpc(status.to_rpc(kind("why")), "a peer", writing=True)) is kind
 
 
 def test_the_home_of_an_unknown_user_is_an_ordinary_folder(monkeypatch):
@@ -147,7 +150,7 @@ def test_the_home_of_an_unknown_user_is_an_ordinary_folder(monkeypatch):
 def test_another_users_folder_matters_only_to_one_who_would_use_it(tmp_path, monkeypatch):
     stranger = os.geteuid() + 1
     monkeypatch.setattr(os, "geteuid", lambda: stranger)
-    monkeypatch.setattr(os.path, "isdir", lambda path: False)
+    monkeypatch.setattr(Path, "is_dir", lambda path: False)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     (taken := tmp_path / f"warmside-{stranger}").mkdir()
     assert usual_run_dir() == taken

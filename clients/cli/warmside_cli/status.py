@@ -5,6 +5,7 @@ from google.protobuf.json_format import MessageToDict
 
 from warmside import Client
 from warmside.v1 import status_pb2 as pb
+from warmside.wire.methods import status as rpc
 from warmside_cli.connection import connected
 from warmside_cli.options import Json
 from warmside_cli.output import print_json, print_table, printable
@@ -17,7 +18,7 @@ app = typer.Typer()
 @connected(namespace=None)
 def status(cache: Client, as_json: Json = False) -> None:
     """Show the fleet: alerts, servers and their stores, hosts, slots and the hottest files."""
-    fleet = cache._connection.read("status.GetStatus", pb.GetStatusRequest())
+    fleet = cache._connection.read(rpc.GET_STATUS, pb.GetStatusRequest())
     if as_json:
         print_json(MessageToDict(fleet, True, preserving_proto_field_name=True))
         return

@@ -1,6 +1,7 @@
 import { existsSync, readFileSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
 import { OutcomeUnknown, Overloaded, PermissionDenied, Unavailable, translate } from "./errors.js";
 
@@ -50,31 +51,37 @@ function usualCredentials(): grpc.ChannelCredentials {
   return grpc.credentials.createSsl(ca === "system" ? undefined : read(ca), read(key), read(cert));
 }
 
-function targetOf(address: string): string {
-  if (address.includes(":") && !address.includes("/")) return address;
-  return `unix:${resolve(address.replace(/^unix:(\/\/)?/, "").replace(/sidecar\.sock$/, ""), "sidecar.sock")}`;
+/** The best comes first. A sidecar of the first release has no `fast.sock`. */
+function targetsOf(address: string): string[] {
+  if (address.includes(":") && !address.includes("/")) return [address];
+  const folder = address.replace(/^unix:(\/\/)?/, "").replace(/(sidecar|fast)\.sock$/, "");
+  return ["fast.sock", "sidecar.sock"].map((name) => `unix:${resolve(folder, name)}`);
 }
+
+const isReady = (client: grpc.Client) =>
+  client.getChannel().getConnectivityState(false) === grpc.connectivityState.READY;
 
 export class Connection {
   readonly #address: string;
-  readonly #client: grpc.Client;
+  readonly #clients: grpc.Client[];
   readonly #metadata = new grpc.Metadata();
   readonly #timeout: number;
 
   constructor({ address, token, credentials, timeout = 10 }: ConnectionOptions) {
     this.#address = address || process.env.WARMSIDE_ADDRESS || defaultRunFolder();
     this.#timeout = timeout;
-    const target = targetOf(this.#address);
-    const isSidecar = target.startsWith("unix:"); // It has a token and certificates of its own.
+    const targets = targetsOf(this.#address);
+    const isSidecar = targets.length > 1; // It has a token and certificates of its own.
     token ??= isSidecar ? undefined : usualToken();
     credentials ??= isSidecar ? grpc.credentials.createInsecure() : usualCredentials();
     if (token) this.#metadata.set("authorization", `Bearer ${token}`);
-    this.#client = new grpc.Client(target, credentials, {
+    const options = {
       "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
       "grpc.enable_http_proxy": 0,
       "grpc.initial_reconnect_backoff_ms": RETRY_MS,
       "grpc.max_reconnect_backoff_ms": 2 * RETRY_MS,
-    });
+    };
+    this.#clients = targets.map((target) => new grpc.Client(target, credentials, options));
   }
 
   /** Tries again through a restart, but repeats a write that may have been applied only if that is harmless.
@@ -106,9 +113,9 @@ export class Connection {
     request: Request,
     { silence = this.#timeout, signal }: { silence?: number; signal?: AbortSignal } = {},
   ): AsyncGenerator<Response> {
-    await this.#connected();
+    const client = await this.#connected();
     signal?.throwIfAborted();
-    const call = this.#client.makeServerStreamRequest(
+    const call = client.makeServerStreamRequest(
       path,
       requestSerialize,
       responseDeserialize,
@@ -138,7 +145,7 @@ export class Connection {
   }
 
   close(): void {
-    this.#client.close();
+    for (const client of this.#clients) client.close();
   }
 
   async #attempt<Request, Response>(
@@ -147,10 +154,10 @@ export class Connection {
     deadline: number,
     writing: boolean,
   ): Promise<Response> {
-    await this.#connected();
+    const client = await this.#connected();
     const bytes = serialize(request instanceof Function ? request() : request); // If this fails, nothing was sent.
     return new Promise((done, fail) => {
-      this.#client.makeUnaryRequest(
+      client.makeUnaryRequest(
         path,
         () => bytes,
         parse,
@@ -162,10 +169,19 @@ export class Connection {
     });
   }
 
-  async #connected(): Promise<void> {
-    if (this.#client.getChannel().getConnectivityState(true) === grpc.connectivityState.READY) return;
-    if (await new Promise((done) => this.#client.waitForReady(Date.now() + RESTART_MS, done))) {
+  /** A later target is tried only once the one before it has had a head start. */
+  async #connected(): Promise<grpc.Client> {
+    const ready = this.#clients.find(isReady);
+    if (ready) return ready;
+    const deadline = Date.now() + RESTART_MS;
+    const attempts = this.#clients.map(async (client, rank) => {
+      if (rank) await sleep(rank * RETRY_MS, undefined, { ref: false });
+      const quicker = this.#clients.find(isReady);
+      if (!quicker) await promisify(client.waitForReady).call(client, deadline);
+      return quicker ?? client;
+    });
+    return Promise.any(attempts).catch(() => {
       throw new Unavailable(`Warmside at ${this.#address} cannot be reached`);
-    }
+    });
   }
 }

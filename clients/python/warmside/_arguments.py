@@ -8,7 +8,7 @@ from typing import Any, Protocol, cast
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from warmside import results
+import warmside
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Computation, Item
 from warmside.wire import values
@@ -106,7 +106,7 @@ def computation(cost: float | None, seconds: float | None = None) -> Computation
     )
 
 
-def encode_item(item: results.Item) -> Item:
+def encode_item(item: "warmside.Item") -> Item:
     return Item(
         key=check_key(item.key),
         value=values.encode(item.value),

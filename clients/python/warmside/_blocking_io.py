@@ -3,74 +3,30 @@
 import contextvars
 import inspect
 import io
-import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Annotated, Any, Generic, TypeVar, cast
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
 
-import grpc
-
-from warmside import _forks
+from warmside._timers import Timer as Timer
+from warmside._transport.blocking import Channel as Channel
+from warmside._transport.blocking import Stream as Stream
 from warmside.errors import InvalidArgument
-from warmside.wire.credentials import Credentials
 
 _T = TypeVar("_T")
 
 Outcome = Annotated[_T, "What a caller's function returns"]
-Channel = grpc.Channel
 Job = threading.Thread
 FileBase = io.BufferedIOBase
-Flag = threading.Event
 each = iter
-sleep = time.sleep
-gate = _forks.gate
 
 
-class Pipe(Generic[_T]):
-    """The requests of a stream."""
-
-    def __init__(self) -> None:
-        self._queue: queue.SimpleQueue[_T | None] = queue.SimpleQueue()
-        self.put = self._queue.put
-
-    def close(self) -> None:
-        self.put(None)
-
-    def messages(self) -> Iterator[_T]:
-        while (message := self._queue.get()) is not None:
-            yield message
+def sleep(seconds: float) -> None:
+    time.sleep(seconds)  # Looked up now, because gevent may have patched it since the import.
 
 
 def opener(method: _T) -> _T:
     return method
-
-
-def open_channel(target: str, credentials: Credentials) -> Channel:
-    return cast(Channel, credentials.channel(target, grpc))
-
-
-def scope() -> object:
-    """Calls in one scope share a channel. All threads are in the same one."""
-    return None
-
-
-def has_ended(scope: Any) -> bool:
-    return False
-
-
-def unary(method: Callable[..., Any], request: object, **options: Any) -> Any:
-    return method(request, **options)
-
-
-def read(stream: Any) -> Any:
-    """The stream's next message, or None at its end."""
-    return next(stream, None)
-
-
-def cancel(call: Any) -> None:
-    call.cancel()
 
 
 def outcome(returned: Any) -> Any:
@@ -84,10 +40,6 @@ def outcome(returned: Any) -> Any:
 def blocking(function: Callable[..., Any], *arguments: object) -> Any:
     """Call what may wait for a disk."""
     return outcome(function(*arguments))
-
-
-def wait(flag: Flag, seconds: float) -> bool:
-    return flag.wait(seconds)
 
 
 def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:
@@ -104,15 +56,3 @@ def is_done(job: Job) -> bool:
 def finish(job: Job) -> None:
     if job is not threading.current_thread():
         job.join()
-
-
-@contextmanager
-def alarm(seconds: float, stream: Any) -> Iterator[None]:
-    """Cancel the stream if the block takes longer than `seconds`."""
-    timer = threading.Timer(seconds, stream.cancel)
-    timer.daemon = True
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()

@@ -61,7 +61,7 @@ class Plan:
         return cls(
             converter=Converter(options.get("codec") or annotated),
             ttl=None if ttl is None else duration(ttl),
-            tags=check_tags(tags) if tags != () else [],
+            tags=check_tags(tags),
             store_if=store_if,
             cooldown=_span(options.get("cooldown"), "cooldown", MAX_CLAIM_SECONDS),
             stale_while_revalidate=_span(options.get("stale_while_revalidate"), "stale_while_revalidate"),

@@ -42,7 +42,7 @@ class ReadTally:
         return self._namespaces[namespace]
 
     def count(self, namespace: str, tier: Tier.ValueType, reads: int = 1) -> None:
-        self.of(namespace).answered[tier] += reads
+        (self._namespaces.get(namespace) or self.of(namespace)).answered[tier] += reads
         self.total.answered[tier] += reads
 
     def count_hit(self, namespace: str, entry: Entry, *, saving: bool = True) -> None:

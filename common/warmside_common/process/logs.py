@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import datetime, timezone
 
-from grpc._cython.cygrpc import ExecuteBatchError  # type: ignore[import-not-found]
+import grpc
 
 from warmside.envelopes import format_time
 
@@ -28,7 +28,7 @@ class _Json(logging.Formatter):
 def _is_worth_telling(record: logging.LogRecord) -> bool:
     """gRPC logs a traceback if a caller gives up in the very instant in which its answer is sent."""
     return not (
-        record.name.startswith("grpc") and record.exc_info and isinstance(record.exc_info[1], ExecuteBatchError)
+        record.name.startswith("grpc") and record.exc_info and isinstance(record.exc_info[1], grpc.aio.InternalError)
     )
 
 

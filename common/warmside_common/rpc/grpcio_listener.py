@@ -1,96 +1,128 @@
-"""The gRPC listener, with health checks and reflection."""
+"""Serves a router with grpcio: on a server's port, which faces the network, and on `sidecar.sock`."""
 
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+import math
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
+from functools import partial
+from typing import Any, Protocol
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
+from warmside._transport.http2 import MAX_STREAMS
 from warmside.errors import InvalidArgument
-from warmside.wire.address import MESSAGE_OPTIONS, HostPort
-from warmside_common.process.health import DOWN, Health
+from warmside.wire.address import HostPort
+from warmside.wire.clock import now
+from warmside.wire.limits import MAX_CONNECTIONS, MAX_MESSAGE_BYTES
 from warmside_common.process.ports import bind
-from warmside_common.tasks import Tasks
+from warmside_common.rpc.router import Route, Router, status_of
 
-PUBLIC_SERVICES = tuple(
-    f"warmside.v1.{name}Service"
-    for name in (
-        "Value",
-        "Pipeline",
-        "Compute",
-        "Namespace",
-        "File",
-        "Object",
-        "Slot",
-        "Event",
-        "Lock",
-        "Idempotency",
-        "Counter",
-        "Status",
-    )
-)
-_STOP_GRACE_SECONDS = 0.2
-_HEALTH_CHECK_SECONDS = 0.1
+STOP_GRACE_SECONDS = 0.2
 _OPTIONS = (
-    *MESSAGE_OPTIONS,
+    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+    ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
     ("grpc.so_reuseport", 0),  # Or a second process could share the port without a word.
     # gRPC cancels calls that no handler has seen yet from 1,000 on. Our own bounds, which say why, must come first.
     ("grpc.server.max_pending_requests", 20_000),
     ("grpc.server.max_pending_requests_hard_limit", 30_000),
-    ("grpc.max_allowed_incoming_connections", 20_000),
-    ("grpc.max_concurrent_streams", 50_000),
+    ("grpc.max_allowed_incoming_connections", MAX_CONNECTIONS),
+    ("grpc.max_concurrent_streams", MAX_STREAMS),
+    # By default, a caller that pings more often than every five minutes is cut off.
+    ("grpc.http2.min_ping_interval_without_data_ms", 500),
+    ("grpc.keepalive_permit_without_calls", 1),
 )
+_CODES = {code.value[0]: code for code in grpc.StatusCode}
+
+Context = grpc.aio.ServicerContext[Any, Any]
+Check = Callable[[Any], object]
 
 
-class _Health(health.aio.HealthServicer):
-    async def List(self, request: object, context: grpc.aio.ServicerContext[object, object]) -> object:
-        """The library leaves this one out, and logs a traceback when it is called."""
-        await context.abort(grpc.StatusCode.UNIMPLEMENTED, "ask with Check")
+class Guard(Protocol):
+    def admitting(self, path: str, authorization: str) -> AbstractContextManager[Check]:
+        """Surrounds a call, and gives the check for each of its requests. Either refuses by raising."""
 
 
-class GrpcListener:
-    """A gRPC server whose health service tells of the process, of each service, and of each dependency."""
-
-    def __init__(self, services: Iterable[str], guard: grpc.aio.ServerInterceptor | None = None) -> None:
-        self.server = grpc.aio.server(options=_OPTIONS, interceptors=[guard] if guard else None)
-        # Generated code adds each method twice: by name, and "registered". The second makes every call wait on a
-        # task for each such method.
-        self.server.add_registered_method_handlers = lambda service_name, method_handlers: None  # type: ignore[method-assign]
-        self._services = tuple(services)
-        self._reported: dict[str, bool] = {}
-        self._health = _Health()
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self.server)
-        names = (*self._services, health.SERVICE_NAME, reflection.SERVICE_NAME)
-        reflection.enable_server_reflection(names, self.server)
+class GrpcioListener:
+    def __init__(self, router: Router, guard: Guard | None = None) -> None:
+        """The router must be complete."""
+        self._guard = guard
+        self._server = grpc.aio.server(options=_OPTIONS)
+        by_service: dict[str, dict[str, Any]] = {}
+        for path, route in router.routes.items():
+            _, service, method = path.split("/")
+            by_service.setdefault(service, {})[method] = self._handler_for(path, route)
+        self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(*it) for it in by_service.items()])
 
     def listen(self, address: HostPort, flag: str, tls: grpc.ServerCredentials | None) -> HostPort:
         bind(address, flag).close()  # Its error names the cause, which gRPC's does not.
         try:
-            port = (
-                self.server.add_secure_port(str(address), tls) if tls else self.server.add_insecure_port(str(address))
-            )
+            server = self._server
+            port = server.add_secure_port(str(address), tls) if tls else server.add_insecure_port(str(address))
         except RuntimeError:
             raise InvalidArgument(f"cannot listen on {address} ({flag})") from None
         return HostPort(address.host, port)
 
+    def listen_on_socket(self, target: str) -> None:
+        self._server.add_insecure_port(target)
+
     @asynccontextmanager
-    async def serving(self, vitals: Health) -> AsyncIterator[None]:
-        tasks = Tasks()
-        await self.report_health(vitals)
-        await self.server.start()
-        tasks.repeat(lambda: self.report_health(vitals), _HEALTH_CHECK_SECONDS)
+    async def serving(self) -> AsyncIterator[None]:
+        await self._server.start()
         try:
             yield
         finally:
-            await tasks.cancel()
-            await self.server.stop(_STOP_GRACE_SECONDS)
+            await self._server.stop(STOP_GRACE_SECONDS)
 
-    async def report_health(self, vitals: Health) -> None:
-        states = health_pb2.HealthCheckResponse
-        current = dict.fromkeys(self._services, vitals.has_lease())
-        current |= dict.fromkeys(("", "warmside.v1.FileService"), vitals.is_ready())
-        current |= {each.name: each.state != DOWN for each in vitals.dependencies()}
-        for name, is_serving in current.items() - self._reported.items():
-            await self._health.set(name, states.SERVING if is_serving else states.NOT_SERVING)
-        self._reported = current
+    def _handler_for(self, path: str, route: Route) -> Any:
+        async def serve(request: Any, context: Context) -> bytes | None:
+            return await self._serve(path, route, request, context)
+
+        if route.takes_stream:
+            return grpc.stream_stream_rpc_method_handler(serve)
+        return (grpc.unary_stream_rpc_method_handler if route.gives_stream else grpc.unary_unary_rpc_method_handler)(
+            serve
+        )
+
+    async def _serve(self, path: str, route: Route, message: Any, context: Context) -> bytes | None:
+        left = context.time_remaining()
+        deadline = math.inf if left is None else now() + left
+        try:
+            with self._admitting(path, context) as check:
+                parse = partial(_checked, route, check)
+                request = _Requests(context, parse) if route.takes_stream else parse(message)
+                if not route.gives_stream:
+                    return await route.respond(request, deadline)
+                await route.stream(request, deadline, context.write)
+        except (grpc.aio.InternalError, grpc.aio.UsageError):
+            pass  # The caller went away in the middle of a write.
+        except Exception as error:
+            status = status_of(error)
+            # HTTP/2 forbids a space at either end of a value, and gRPC would send it as it is.
+            await context.abort(_CODES[status.code], status.details.strip(), tuple(status.trailers))
+        return None
+
+    def _admitting(self, path: str, context: Context) -> AbstractContextManager[Check | None]:
+        if self._guard is None:
+            return nullcontext()
+        given = next((value for name, value in context.invocation_metadata() or () if name == "authorization"), "")
+        return self._guard.admitting(path, str(given))
+
+
+def _checked(route: Route, check: Check | None, message: bytes) -> Any:
+    request = route.parse(message)
+    if check:
+        check(request)
+    return request
+
+
+class _Requests:
+    def __init__(self, context: Context, parse: Callable[[bytes], Any]) -> None:
+        self._read = context.read
+        self._parse = parse
+
+    def __aiter__(self) -> "_Requests":
+        return self
+
+    async def __anext__(self) -> Any:
+        if (message := await self._read()) is grpc.aio.EOF:
+            raise StopAsyncIteration
+        return self._parse(message)

@@ -10,7 +10,6 @@ from warmside.wire.limits import MIB
 T = TypeVar("T")
 
 _FRAME_BYTES = MIB
-_COMPANY = 256
 
 
 class Outbox(Generic[T]):
@@ -21,20 +20,18 @@ class Outbox(Generic[T]):
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[T, int]] = deque()
-        self._stirred = asyncio.Event()
+        self._stirred: asyncio.Future[None] | None = None
         self.closed = False
         self.bytes = 0
 
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def put(self, message: T, size: int = 0, *, urgent: bool = True) -> None:
-        """A message that is not urgent keeps its place, but waits for company."""
+    def put(self, message: T, size: int = 0) -> None:
         if not self.closed:
             self._waiting.append((message, size))
             self.bytes += size
-            if urgent or len(self._waiting) >= _COMPANY:
-                self._stirred.set()
+            self._stir()
 
     def clear(self) -> None:
         self._waiting.clear()
@@ -43,13 +40,13 @@ class Outbox(Generic[T]):
     def close(self) -> None:
         """End the stream after what is already waiting."""
         self.closed = True
-        self._stirred.set()
+        self._stir()
 
     async def frames(self) -> AsyncIterator[list[T]]:
         while self._waiting or not self.closed:
-            self._stirred.clear()
             if not self._waiting:
-                await self._stirred.wait()
+                self._stirred = asyncio.Future()
+                await self._stirred
                 continue
             frame, room = [], _FRAME_BYTES
             while self._waiting and room > 0:
@@ -58,3 +55,7 @@ class Outbox(Generic[T]):
                 self.bytes -= size
                 room -= size + 16
             yield frame
+
+    def _stir(self) -> None:
+        if self._stirred and not self._stirred.done():
+            self._stirred.set_result(None)

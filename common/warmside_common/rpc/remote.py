@@ -1,26 +1,24 @@
-"""Calls to a server, on a connection of their own so that they never delay a heartbeat or an invalidation."""
+"""Calls to a server, on connections of their own so that they never delay a heartbeat or an invalidation."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+import math
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+from contextlib import aclosing
 
-import grpc
-
+from warmside._transport.aio import Channel, Stream
+from warmside._transport.endpoint import Endpoint
 from warmside.errors import Error, OutcomeUnknown, Unavailable
-from warmside.v1.compute_pb2_grpc import ComputeServiceStub
-from warmside.v1.events_pb2_grpc import EventServiceStub
-from warmside.v1.files_pb2 import ReadRequest
-from warmside.v1.files_pb2_grpc import FileServiceStub
-from warmside.v1.link_pb2_grpc import LinkServiceStub
-from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
-from warmside.v1.slots_pb2_grpc import SlotServiceStub
-from warmside.v1.status_pb2_grpc import StatusServiceStub
-from warmside.v1.values_pb2_grpc import ValueServiceStub
-from warmside.wire import pieces, status
+from warmside.v1.files_pb2 import ReadRequest, ReadResponse
+from warmside.wire import status
+from warmside.wire.address import Address
+from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
+from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
+from warmside.wire.status import Code, RpcError
+from warmside_common.rpc.block_channel import BlockChannel
 
 _CALL_SECONDS = 120.0
+_CONNECT_SECONDS = 20.0
 
 
 class Remote:
@@ -29,79 +27,104 @@ class Remote:
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.name = f"the server at {address}"
         self.address = address
-        self._credentials = credentials
-        self._former_channel: Any = None
+        self.endpoint = Endpoint(Address(address, address, None), credentials)
+        self._channel = Channel(self.endpoint)
+        self._blocks = BlockChannel(address, credentials)
+        self._calls = 0
         self._is_closed = False
-        self._open()
 
-    def _open(self) -> None:
-        files, channel = self._credentials.state(), self._credentials.channel(self.address)
-        self._files_read, self.channel = files, channel
-        self.bulk = LinkServiceStub(channel)
-        self.media = MediaLinkServiceStub(channel)
-        self.values = ValueServiceStub(channel)
-        self.compute = ComputeServiceStub(channel)
-        self.files = FileServiceStub(channel)
-        self.read_file = channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
-        self.slots = SlotServiceStub(channel)
-        self.events = EventServiceStub(channel)
-        self.status = StatusServiceStub(channel)
-
-    async def hang_up(self, grace: float | None = None) -> None:
-        self._is_closed = True
-        for channel in filter(None, (self.channel, self._former_channel)):
-            await channel.close(grace)
+    async def aclose(self, grace: float = 0) -> None:
+        """`grace` is for the unary calls that are under way."""
+        self._is_closed, until = True, now() + grace
+        while self._calls and now() < until:  # noqa: ASYNC110 - it is rare, and calls should not pay for an event
+            await asyncio.sleep(0.01)
+        await self._channel.aclose()
+        await self._blocks.close()
 
     async def call(
         self,
-        method: Callable[..., Any],
-        request: object,
+        method: Unary[Request, Response],
+        request: Request,
         *,
         writing: bool = False,
         timeout: float | None = _CALL_SECONDS,
-    ) -> Any:
-        with self._translating(writing):
-            return await method(request, timeout=timeout)
-
-    async def stream(
-        self, method: Callable[..., Any], request: object, patience: float | None = None, *, writing: bool = False
-    ) -> AsyncGenerator[Any, None]:
-        """`patience` bounds the wait for each message, whatever time the consumer takes."""
-        with self._translating(writing=False):
-            call = method(request)
+    ) -> Response:
+        self._check_open()
+        self._calls += 1
         try:
-            while True:
-                with self._translating(writing):
-                    async with asyncio.timeout(patience):
-                        message = await call.read()
-                if message is grpc.aio.EOF:
-                    return
+            return await self._channel.unary(method, request, math.inf if timeout is None else now() + timeout)
+        except RpcError as error:
+            raise self._translate(error, writing) from None
+        finally:
+            self._calls -= 1
+
+    async def stream(self, method: Streaming[Request, Response], request: Request) -> AsyncGenerator[Response, None]:
+        call = await self._open(method, request)
+        try:
+            while (message := await self._result(call.read(), writing=False)) is not None:
                 yield message
         finally:
             call.cancel()
 
+    async def converse(
+        self, method: Duplex[Request, Response], requests: AsyncIterator[Request], *, writing: bool
+    ) -> AsyncGenerator[Response, None]:
+        call = await self._open(method, None)
+        sender = asyncio.create_task(_send_all(call, requests))
+        try:
+            while (message := await self._result(call.read(), writing=writing)) is not None:
+                yield message
+        except Error as error:
+            raise (sender.done() and not sender.cancelled() and sender.result()) or error from None
+        finally:
+            sender.cancel()
+            call.cancel()
+
+    async def read_file(
+        self, request: ReadRequest, patience: float
+    ) -> AsyncGenerator[tuple[memoryview, ReadResponse], None]:
+        """`patience` bounds the wait for each piece, whatever time the consumer takes."""
+        self._check_open()
+        try:
+            async with aclosing(self._blocks.read(request, patience)) as pieces:
+                async for piece in pieces:
+                    yield piece
+        except RpcError as error:
+            raise self._translate(error, writing=False) from None
+
     def lost(self, writing: bool) -> Error:
         return (OutcomeUnknown if writing else Unavailable)(f"{self.name} did not answer")
 
-    @contextmanager
-    def _translating(self, writing: bool) -> Iterator[None]:
+    async def _open(
+        self, method: Streaming[Request, Response] | Duplex[Request, Response], request: Request | None
+    ) -> Stream[Request, Response]:
+        self._check_open()
+        opening = self._channel.stream(method, request, connect_by=now() + _CONNECT_SECONDS)
+        return await self._result(opening, writing=False)
+
+    async def _result(self, step: Awaitable[Response], *, writing: bool) -> Response:
         try:
-            yield
-        except grpc.RpcError as error:
-            # A channel reconnects with the certificate that it was made with.
-            if (
-                error.code() == grpc.StatusCode.UNAVAILABLE
-                and not self._is_closed
-                and self._credentials.state() != self._files_read
-            ):
-                self._former_channel = self.channel
-                with suppress(Error):
-                    self._open()
-            raise status.from_rpc(error, self.name, writing=writing) from None
-        except (TimeoutError, grpc.aio.UsageError):
-            raise self.lost(writing=False) from None
-        except asyncio.CancelledError:
-            # Closing the channel cancels its calls, which gRPC makes look like a cancelled task.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise
-            raise self.lost(writing) from None
+            return await step
+        except RpcError as error:
+            raise self._translate(error, writing) from None
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise self.lost(writing=False)
+
+    def _translate(self, error: RpcError, writing: bool) -> Error:
+        if error.code == Code.CANCELLED:
+            return self.lost(writing and error.sent)
+        return status.from_rpc(error, self.name, writing=writing)
+
+
+async def _send_all(call: Stream[Request, Response], requests: AsyncIterator[Request]) -> Exception | None:
+    """Returns what was wrong with the requests."""
+    try:
+        async for request in requests:
+            await call.send(request)
+    except Exception as error:
+        call.cancel()
+        return error
+    call.end_requests()
+    return None

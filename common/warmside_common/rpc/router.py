@@ -1,89 +1,129 @@
-"""Turns Warmside's errors into gRPC statuses at the edge of a handler."""
+"""The table from gRPC methods to their handlers, which every listener serves.
 
-import functools
+A handler takes a request, or an async iterator of them. A streaming one is an async generator. A unary one is a
+coroutine function, or else a plain function that spares a task: it may return its response's bytes, or a Deferred.
+A response is a message or its bytes, and a failure is one of Warmside's errors.
+"""
+
 import logging
-from collections.abc import AsyncGenerator, Awaitable, Callable, Container
+import math
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import aclosing
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import Any
 
-import grpc
-from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.descriptor import FileDescriptor, MethodDescriptor
+from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 
-from warmside.errors import Error, OutcomeUnknown
-from warmside.v1.link_pb2 import Failure
+from warmside.errors import Error
 from warmside.wire import status
+from warmside.wire.clock import now
+from warmside.wire.status import NOT_APPLIED, Code, RpcError
 from warmside_common.bounds import Bound
 
 log = logging.getLogger(__name__)
 
-Context = grpc.aio.ServicerContext[Any, Any]
-
-_serving: ContextVar[Context] = ContextVar("serving")
-_calls = Bound(10_000, "calls")
-_streams = Bound(20_000, "open streams")
+_deadline: ContextVar[float] = ContextVar("deadline")
 
 
 def seconds_left() -> float | None:
     """Until the deadline of the call that is being served, if it has one."""
-    return _serving.get().time_remaining()
+    deadline = _deadline.get()
+    return None if deadline == math.inf else deadline - now()
 
 
-def add_service(server: grpc.aio.Server, service: ServiceDescriptor, servicer: object, encoded: Container[str]) -> None:
-    """As the generated function would, but the `encoded` methods answer with bytes. No method takes a stream."""
-    handlers = {}
-    for method in service.methods:
-        make = grpc.unary_stream_rpc_method_handler if method.server_streaming else grpc.unary_unary_rpc_method_handler
-        request, response = GetMessageClass(method.input_type), GetMessageClass(method.output_type)
-        serialize = None if method.name in encoded else response.SerializeToString
-        handlers[method.name] = make(getattr(servicer, method.name), request.FromString, serialize)
-    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(service.full_name, handlers)])
+@dataclass(frozen=True, slots=True)
+class Route:
+    handler: Callable[[Any], Any]
+    parse: Callable[[bytes], Any]
+    takes_stream: bool
+    gives_stream: bool
+    bound: Bound
+
+    def begin(self, request: Any, deadline: float) -> Any:
+        """Call a unary handler. Unless it has answered, the call now has one of `bound`, which must be given back."""
+        _deadline.set(deadline)
+        self.bound.check(1)
+        if type(outcome := self.handler(request)) is not bytes:
+            self.bound.take(1)
+        return outcome
+
+    async def respond(self, request: Any, deadline: float) -> bytes:
+        if type(outcome := self.begin(request, deadline)) is bytes:
+            return outcome
+        try:
+            return encoded(await outcome)
+        finally:
+            self.bound.give_back(1)
+
+    async def stream(self, request: Any, deadline: float, write: Callable[[bytes], Awaitable[None]]) -> None:
+        _deadline.set(deadline)
+        with self.bound:
+            async with aclosing(self.handler(request)) as responses:
+                async for response in responses:
+                    await write(encoded(response))
 
 
-def failure_of(error: Exception) -> Failure:
-    """For one request among the many on a stream, which not even a bug may leave unanswered."""
+def encoded(response: Any) -> bytes:
+    return response if type(response) is bytes else response.SerializeToString()
+
+
+class Router:
+    def __init__(self) -> None:
+        self.routes: dict[str, Route] = {}
+        self.services: list[str] = []
+        self._calls = Bound(10_000, "calls")
+        self._streams = Bound(20_000, "open streams")
+
+    def add(self, proto: FileDescriptor, handlers: object, bounds: Mapping[str, Bound] | None = None) -> None:
+        """Route the service of a proto file to the like-named methods of `handlers`.
+
+        A method that leases depend on has one of `bounds` to itself, which no load from apps can use up.
+        """
+        [service] = proto.services_by_name.values()
+        for method in service.methods:
+            self.add_method(method, getattr(handlers, method.name), (bounds or {}).get(method.name))
+
+    def add_method(
+        self,
+        method: MethodDescriptor,
+        handler: Callable[[Any], Any],
+        bound: Bound | None = None,
+        parse: Callable[[bytes], Any] | None = None,
+    ) -> None:
+        if (service := method.containing_service.full_name) not in self.services:
+            self.services.append(service)
+        self.routes[path_of(method)] = Route(
+            handler,
+            parse or parser_of(method),
+            method.client_streaming,
+            method.server_streaming,
+            bound or (self._streams if method.server_streaming else self._calls),
+        )
+
+
+def parser_of(method: MethodDescriptor) -> Callable[[bytes], Any]:
+    decode = GetMessageClass(method.input_type).FromString
+
+    def parse(message: bytes) -> Any:
+        try:
+            return decode(message)
+        except DecodeError as error:
+            raise RpcError(Code.INTERNAL, f"the request is malformed: {error}", [NOT_APPLIED]) from None
+
+    return parse
+
+
+def path_of(method: MethodDescriptor) -> str:
+    return f"/{method.containing_service.full_name}/{method.name}"
+
+
+def status_of(error: Exception) -> RpcError:
+    if isinstance(error, RpcError):
+        return error
     if isinstance(error, Error):
-        return status.to_failure(error)
-    log.error("a request failed", exc_info=error)
-    return status.to_failure(OutcomeUnknown("the request failed; see the service's log"))
-
-
-async def abort(context: Context, error: Error) -> NoReturn:
-    await context.abort(status.code_of(error), str(error), status.trailers_of(error))
-
-
-def unary(handler: Callable[[Any, Any], Awaitable[Any]]) -> Callable[..., Any]:
-    @functools.wraps(handler)
-    async def serve(servicer: object, request: object, context: Context) -> Any:
-        _serving.set(context)
-        try:
-            with _calls:
-                return await handler(servicer, request)
-        except Error as error:
-            await abort(context, error)
-
-    return serve
-
-
-def streaming(handler: Callable[[Any, Any], AsyncGenerator[Any, None]], bound: Bound = _streams) -> Callable[..., Any]:
-    @functools.wraps(handler)
-    async def serve(servicer: object, request: object, context: Context) -> None:
-        _serving.set(context)
-        # Writing here, not yielding, ends the handler as soon as its caller has gone.
-        try:
-            with bound:
-                async with aclosing(handler(servicer, request)) as responses:
-                    async for response in responses:
-                        await context.write(response)
-        except Error as error:
-            await abort(context, error)
-        except (grpc.aio.InternalError, grpc.aio.UsageError):
-            pass  # The caller went away in the middle of a write.
-
-    return serve
-
-
-def lifeline(most: int, what: str) -> Callable[[Callable[[Any, Any], AsyncGenerator[Any, None]]], Callable[..., Any]]:
-    """`streaming`, for what leases depend on: it has a bound of its own, which no load of apps can use up."""
-    return functools.partial(streaming, bound=Bound(most, what))
+        return status.to_rpc(error)
+    log.error("a call failed", exc_info=error)
+    return RpcError(Code.UNKNOWN, "the call failed; see the service's log")

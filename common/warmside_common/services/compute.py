@@ -5,14 +5,12 @@ from collections.abc import AsyncGenerator
 
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import compute_pb2 as pb
-from warmside.v1.compute_pb2_grpc import ComputeServiceServicer
 from warmside.v1.link_pb2 import ContendRequest, RenewClaimsRequest
 from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside_common.bounds import Bound
 from warmside_common.metrics.tally import ReadTally
-from warmside_common.rpc.router import streaming, unary
 from warmside_common.services.contest import ClaimBackend, Contest
 from warmside_common.services.values import ValueBackend, distinct_keys
 from warmside_common.tasks import Tasks
@@ -31,36 +29,45 @@ def check_claims(request: ContendRequest | RenewClaimsRequest | pb.ReleaseReques
         raise InvalidArgument("name at least one key, and the token that Claim gave")
 
 
-class ComputeService(ComputeServiceServicer):
+class ComputeService:
     def __init__(self, values: ValueBackend, claims: ClaimBackend, reads: ReadTally, tasks: Tasks) -> None:
         self._values = values
         self._claims = claims
         self._reads = reads
         self._tasks = tasks
-        self._contests = Bound(10_000, "callers who compute or wait")
+        self._bound = Bound(10_000, "callers who compute or wait")
+        self._contests: dict[int, Contest] = {}
 
-    @streaming
+    def note_stored(self, token: int, key: str) -> None:
+        """Storing a result ends its claim, which then needs no release."""
+        if contest := self._contests.get(token):
+            contest.note_stored(key)
+
     async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[pb.ClaimResponse, None]:
         _check_claim(request)
-        with self._contests:
+        with self._bound:
             contest = Contest(request, self._values, self._claims, self._reads)
-            step, upkeep = None, self._tasks.start(contest.keep_claims())
+            self._contests[contest.token] = contest
+            step = upkeep = None
             try:
                 while contest.undecided:
-                    step = self._tasks.start(_patiently(contest))
-                    while not (await asyncio.wait([step], timeout=_SIGN_OF_LIFE_SECONDS))[0]:
-                        if contest.is_waiting:
+                    if contest.is_waiting:
+                        step = self._tasks.start(_patiently(contest))
+                        while not (await asyncio.wait([step], timeout=_SIGN_OF_LIFE_SECONDS))[0]:
                             yield pb.ClaimResponse(token=contest.token)
-                    yield pb.ClaimResponse(token=contest.token, verdicts=step.result())
+                    verdicts = step.result() if step else await _patiently(contest)
+                    if contest.holds_claims and contest.undecided and not upkeep:
+                        upkeep = self._tasks.start(contest.keep_claims())
+                    yield pb.ClaimResponse(token=contest.token, verdicts=verdicts)
                 if contest.holds_claims:
-                    await upkeep
+                    await (upkeep or contest.keep_claims())
             finally:
-                upkeep.cancel()
-                if step:
-                    step.cancel()
-                self._tasks.start(contest.release())
+                del self._contests[contest.token]
+                for task in filter(None, (upkeep, step)):
+                    task.cancel()
+                if contest.needs_release:
+                    self._tasks.start(contest.release())
 
-    @unary
     async def Release(self, request: pb.ReleaseRequest) -> pb.ReleaseResponse:
         check_claims(request)
         limits.check_range(seconds_in(request.cooldown), "a cooldown", limits.MAX_CLAIM_SECONDS)

@@ -10,11 +10,12 @@ from warmside.errors import Error
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry
+from warmside.v1.values_pb2 import GetManyResponse
 from warmside.wire.clock import now
 from warmside.wire.durations import from_seconds, seconds_in
 from warmside.wire.limits import ANY_VERSION
 from warmside_common.metrics.tally import MISS, ReadTally
-from warmside_common.services.values import ValueBackend
+from warmside_common.services.values import MOST_HIT_BYTES, Reading, ValueBackend
 
 _RENEW_SECONDS = 0.75
 _DEFAULT_TIMEOUT_SECONDS = 3600
@@ -40,6 +41,8 @@ class Contest:
         self._claims = claims
         self._reads = reads
         self._readable = [] if request.refresh else list(request.keys)
+        self._standing: link.Standing | None = None
+        """Of a claim that went along with the read of a single key."""
         self._asked: set[str] = set()
         """The keys that the store may have granted, whether or not its answer came."""
         self._held_until: dict[str, float] = {}
@@ -47,6 +50,13 @@ class Contest:
     @property
     def holds_claims(self) -> bool:
         return bool(self._held_until)
+
+    @property
+    def needs_release(self) -> bool:
+        return bool(self._asked or self._held_until)
+
+    def note_stored(self, key: str) -> None:
+        self._held_until.pop(key, None)
 
     async def next_verdicts(self) -> list[pb.Verdict]:
         """Waits for others' computations, once the caller has been told so by an empty list. May be repeated."""
@@ -72,7 +82,7 @@ class Contest:
                 with suppress(Error):
                     request = link.RenewClaimsRequest(namespace=self._namespace, keys=keys, token=self.token)
                     for key in set(keys) - set((await self._claims.renew(request)).keys):
-                        del self._held_until[key]
+                        self._held_until.pop(key, None)
 
     async def release(self) -> None:
         """If this fails, the claims lapse."""
@@ -80,15 +90,30 @@ class Contest:
             await self._claims.release(pb.ReleaseRequest(namespace=self._namespace, keys=keys, token=self.token))
 
     async def _read(self) -> list[pb.Verdict]:
-        # For a refresh, this host's copy may still be the unwanted one: its invalidation could be on its way.
-        read = self._values.peek if self._request.refresh else self._values.read
         began, asked = now(), len(self._readable)
-        entries, self._readable = await read(self._namespace, self._readable)
+        # For a refresh, this host's copy may still be the unwanted one: its invalidation could be on its way.
+        read = self._values.peek if self._request.refresh else self._read_copies_too
+        entries, self._readable, self._standing = await read(self._namespace, self._readable)
         self._reads.time(entries, len(entries) + len(self._readable) < asked, now() - began)
         return [pb.Verdict(key=entry.key, kind=pb.VERDICT_KIND_HIT, entry=entry) for entry in entries]
 
-    async def _contend(self, keys: Sequence[str]) -> list[pb.Verdict]:
-        request = link.ContendRequest(
+    async def _read_copies_too(self, namespace: str, keys: list[str]) -> Reading:
+        hits = self._values.from_memory(namespace, keys)
+        found, others = list(GetManyResponse.FromString(hits.encoded).entries) if hits.found else [], list(hits.others)
+        if not others or len(hits.encoded) >= MOST_HIT_BYTES:
+            return Reading(found, others)
+        if len(self.undecided) > 1 or self.is_waiting:
+            entries, deferred, _ = await self._values.read(namespace, others)
+            return Reading(found + entries, deferred)
+        was_asked = bool(self._asked)
+        reading = await self._values.read(namespace, others, self._ask_for(others))
+        if reading.entries and not was_asked:
+            self._asked.clear()
+        return reading
+
+    def _ask_for(self, keys: Sequence[str]) -> link.ContendRequest:
+        self._asked.update(keys)
+        return link.ContendRequest(
             namespace=self._namespace,
             keys=keys,
             unwanted_versions=[self.undecided[key] for key in keys],
@@ -97,8 +122,11 @@ class Contest:
             ignore_cooldown=self._request.refresh,
             wait=self.is_waiting,
         )
-        self._asked.update(keys)
-        standings = dict(zip(keys, (await self._claims.contend(request)).standings, strict=True))
+
+    async def _contend(self, keys: Sequence[str]) -> list[pb.Verdict]:
+        known, self._standing = self._standing, None
+        answers = [known] if known else (await self._claims.contend(self._ask_for(keys))).standings
+        standings = dict(zip(keys, answers, strict=True))
         old_entries = await self._old_entries([key for key in keys if self._wants_old(standings[key])])
         verdicts = []
         for key, standing in standings.items():

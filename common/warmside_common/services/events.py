@@ -5,16 +5,14 @@ from contextlib import aclosing
 
 from warmside.errors import InvalidArgument
 from warmside.v1 import events_pb2 as pb
-from warmside.v1.events_pb2_grpc import EventServiceServicer
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_path
 from warmside_common.events import EMITTED, PUBLISHED
-from warmside_common.rpc.router import streaming, unary
 
 _MOST_DETAIL_BYTES = 16 * 1024
 
 
-class EventService(EventServiceServicer):
+class EventService:
     def __init__(
         self,
         subscribe: Callable[[pb.SubscribeRequest], AsyncGenerator[pb.SubscribeResponse, None]],
@@ -23,7 +21,6 @@ class EventService(EventServiceServicer):
         self._subscribe = subscribe
         self._publish = publish
 
-    @streaming
     async def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
         if unknown := set(request.types) - {*PUBLISHED, *EMITTED}:
             raise InvalidArgument(
@@ -33,7 +30,6 @@ class EventService(EventServiceServicer):
             async for response in responses:
                 yield response
 
-    @unary
     async def Publish(self, request: pb.PublishRequest) -> pb.PublishResponse:
         if request.type not in PUBLISHED:
             raise InvalidArgument(f"what can be published is {', '.join(PUBLISHED)}, and not {request.type!r:.80}")

@@ -6,18 +6,15 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Protocol
 
-import grpc
 from xxhash import xxh3_64_intdigest
 
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import Tier
-from warmside.v1.files_pb2_grpc import FileServiceServicer
 from warmside.wire import limits, paths, pieces
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_folder, check_key, check_path
 from warmside_common.rpc.remote import Remote
-from warmside_common.rpc.router import add_service, streaming, unary
 from warmside_common.services.values import page_size
 from warmside_common.urls import Grant, UrlSigner
 
@@ -47,7 +44,7 @@ class FileBackend(Protocol):
 async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: float) -> AsyncGenerator[memoryview, None]:
     """Exactly the range asked for, from another process."""
     position = request.offset
-    async with aclosing(remote.stream(remote.read_file, request, patience)) as received:
+    async with aclosing(remote.read_file(request, patience)) as received:
         async for data, piece in received:
             if (piece.offset, piece.checksum) != (position, xxh3_64_intdigest(data)):
                 break
@@ -57,24 +54,18 @@ async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: floa
         raise Unavailable(f"a block of {request.path!r} was damaged on its way from {remote.name}")
 
 
-class FileService(FileServiceServicer):
+class FileService:
     def __init__(self, backend: FileBackend) -> None:
         self._backend = backend
 
-    def add_to(self, server: grpc.aio.Server) -> None:
-        add_service(server, pb.DESCRIPTOR.services_by_name["FileService"], self, encoded=("Read",))
-
-    @unary
     async def Stat(self, request: pb.StatRequest) -> pb.StatResponse:
         return pb.StatResponse(status=await self._backend.stat(check_path(request.path), request.view))
 
-    @unary
     async def ListFiles(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         request.folder = check_folder(request.folder)
         request.page_size = page_size(request.page_size, limits.MAX_BATCH_KEYS)
         return await self._backend.list_files(request)
 
-    @streaming
     async def Read(self, request: pb.ReadRequest) -> AsyncGenerator[bytes, None]:
         path, stale = check_path(request.path), False
         if not request.HasField("pinned"):
@@ -93,7 +84,6 @@ class FileService(FileServiceServicer):
                 yield pieces.pack(data, pb.ReadResponse(offset=offset, source=source, checksum=checksum, stale=stale))
                 offset += len(data)
 
-    @unary
     async def SignUrl(self, request: pb.SignUrlRequest) -> pb.SignUrlResponse:
         seconds = seconds_in(request.lifetime) if request.HasField("lifetime") else _URL_SECONDS
         limits.check_ttl(seconds)
@@ -101,7 +91,6 @@ class FileService(FileServiceServicer):
         status = await self._backend.stat(check_path(request.path), pb.VIEW_OPEN)
         return pb.SignUrlResponse(url=signer.sign(Grant(request.path, math.ceil(time.time() + seconds))), status=status)
 
-    @streaming
     async def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         check_path(request.path)
         request.holder = check_key(request.holder or check_key(request.user, "user"), "holder")
@@ -110,13 +99,11 @@ class FileService(FileServiceServicer):
             async for response in responses:
                 yield response
 
-    @streaming
     async def Order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
         request.path = (check_path if request.action == pb.ACTION_WARM else check_folder)(request.path)
         async with aclosing(self._backend.order(request)) as responses:
             async for response in responses:
                 yield response
 
-    @unary
     async def GetFileStats(self, request: pb.GetFileStatsRequest) -> pb.GetFileStatsResponse:
         return await self._backend.stats()

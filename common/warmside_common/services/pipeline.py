@@ -2,20 +2,18 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
-
-import grpc
+from contextlib import suppress
 
 from warmside.errors import InvalidArgument
 from warmside.v1 import pipeline_pb2 as pb
-from warmside.v1.pipeline_pb2_grpc import PipelineServiceServicer, add_PipelineServiceServicer_to_server
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
 from warmside_common.bounds import Bound
-from warmside_common.metrics.tally import ReadTally
+from warmside_common.rpc.failures import failure_of
 from warmside_common.rpc.outbox import Outbox
-from warmside_common.rpc.router import failure_of, seconds_left, streaming
-from warmside_common.services.values import ValueBackend, ValueService
+from warmside_common.rpc.router import seconds_left
+from warmside_common.services.values import ValueService
 from warmside_common.tasks import Tasks
 
 _MOST_UNANSWERED = 1024
@@ -25,19 +23,11 @@ _FIRST_GUESS, _SMALLEST_GUESS = MIB, MIB // 16
 """A read that is under way counts as an unsent answer, about as large as the latest ones."""
 
 
-def add_values(server: grpc.aio.Server, backend: ValueBackend, reads: ReadTally) -> None:
-    """Offer the backend's values, both call by call and in a pipeline."""
-    values = ValueService(backend, reads)
-    values.add_to(server)
-    add_PipelineServiceServicer_to_server(PipelineService(values), server)
-
-
-class PipelineService(PipelineServiceServicer):
+class PipelineService:
     def __init__(self, values: ValueService) -> None:
         self._values = values
         self._under_way = Bound(10_000, "pipelined calls")
 
-    @streaming
     async def Pipeline(self, frames: AsyncIterator[pb.PipelineRequest]) -> AsyncGenerator[pb.PipelineResponse, None]:
         pipeline = _Pipeline(self._values, self._under_way)
         listener = asyncio.create_task(pipeline.listen(frames))
@@ -49,6 +39,13 @@ class PipelineService(PipelineServiceServicer):
         finally:
             listener.cancel()
             await pipeline.tasks.cancel()
+
+
+def _answer_to_get(response: bytes) -> pb.PipelineAnswer:
+    answer = pb.PipelineAnswer()
+    answer.get.SetInParent()
+    answer.get.MergeFromString(response)
+    return answer
 
 
 class _Pipeline:
@@ -92,9 +89,13 @@ class _Pipeline:
         await self._some_sent.wait()
 
     def _begin(self, call: pb.PipelineCall, arrived: float) -> None:
-        if call.HasField("get") and (hit := self._values.hit(call.get)):
-            answer = pb.PipelineAnswer(id=call.id)
-            answer.get.MergeFromString(hit)
+        hit = None
+        if call.HasField("get"):
+            with suppress(InvalidArgument):  # `get` raises it again, for this call alone.
+                hit = self._values.hit(call.get)
+        if hit is not None:
+            answer = _answer_to_get(hit)
+            answer.id = call.id
             self.outbox.put(answer, len(hit))
         else:
             self._reads += call.HasField("get")
@@ -116,7 +117,7 @@ class _Pipeline:
         patience = arrived + seconds_in(call.timeout) - now() if call.HasField("timeout") else seconds_left()
         match call.WhichOneof("kind"):
             case "get":
-                return pb.PipelineAnswer(get=await self._values.get(call.get))
+                return _answer_to_get(await self._values.get(call.get))
             case "set":
                 return pb.PipelineAnswer(set=await self._values.set(call.set, patience))
             case "delete":

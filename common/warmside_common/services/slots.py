@@ -6,9 +6,7 @@ from typing import Protocol
 
 from warmside.v1 import slots_pb2 as pb
 from warmside.v1.media_link_pb2 import TakeSlotRequest, TakeSlotResponse
-from warmside.v1.slots_pb2_grpc import SlotServiceServicer
 from warmside.wire.limits import ANY_VERSION, check_key
-from warmside_common.rpc.router import streaming, unary
 
 
 class SlotBackend(Protocol):
@@ -19,12 +17,11 @@ class SlotBackend(Protocol):
     def follow(self, holder: str) -> AsyncGenerator[pb.SlotState, None]: ...
 
 
-class SlotService(SlotServiceServicer):
+class SlotService:
     def __init__(self, backend: SlotBackend, host: str) -> None:
         self._backend = backend
         self._host = host
 
-    @unary
     async def AcquireSlot(self, request: pb.AcquireSlotRequest) -> pb.AcquireSlotResponse:
         user = check_key(request.user, "user")
         take = TakeSlotRequest(
@@ -32,17 +29,14 @@ class SlotService(SlotServiceServicer):
         )
         return pb.AcquireSlotResponse(slot=(await self._backend.take(take)).slot)
 
-    @unary
     async def RenewSlot(self, request: pb.RenewSlotRequest) -> pb.RenewSlotResponse:
         take = TakeSlotRequest(holder=check_key(request.holder, "holder"), host=self._host, only_renew=True)
         return pb.RenewSlotResponse(slot=(await self._backend.take(take)).slot)
 
-    @unary
     async def ReleaseSlot(self, request: pb.ReleaseSlotRequest) -> pb.ReleaseSlotResponse:
         released = await self._backend.release(check_key(request.holder, "holder"), min(request.hold, ANY_VERSION))
         return pb.ReleaseSlotResponse(released=released)
 
-    @streaming
     async def AwaitSlot(self, request: pb.AwaitSlotRequest) -> AsyncGenerator[pb.AwaitSlotResponse, None]:
         async with aclosing(self._backend.follow(check_key(request.holder, "holder"))) as states:
             async for state in states:

@@ -1,10 +1,9 @@
 """ValueService, as both server and sidecar offer it: checks and translation, over a backend."""
 
-from collections.abc import AsyncGenerator, Iterable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Sequence
 from contextlib import aclosing
-from typing import NamedTuple, Protocol
-
-import grpc
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as link
@@ -13,12 +12,15 @@ from warmside.v1.entry_pb2 import TIER_MEMORY, Entry, Item
 from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside.wire.fields import field_head
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
 from warmside_common.metrics.tally import MISS, ReadTally
-from warmside_common.rpc.router import add_service, seconds_left, streaming, unary
+from warmside_common.rpc.deferred import Deferred
+from warmside_common.rpc.router import seconds_left
 
 _DEFAULT_MOST_USED = 10
 _NO_TIME = 1e-9
+_ITEM_FIELDS = frozenset(Item.DESCRIPTOR.fields_by_name)
 MOST_HIT_BYTES = 8 * limits.MIB
 """With this much from memory, the other keys are deferred. Below it, a reply has room for a full batch beside it."""
 
@@ -27,6 +29,8 @@ class Reading(NamedTuple):
     entries: list[Entry]
     deferred: list[str]
     """The keys for which there was no room. Any others are misses."""
+    standing: link.Standing | None = None
+    """The outcome of the claim, if one was made."""
 
     @classmethod
     def of_fetch(cls, request: link.FetchRequest, response: link.FetchResponse) -> "Reading":
@@ -54,14 +58,21 @@ class ValueBackend(Protocol):
     """Gets only checked arguments, with their defaults filled in."""
 
     def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
-        """These keys alone are unchecked, for one that is found is sound."""
+        """Skips the check of the keys, because only valid keys are cached."""
 
-    async def read(self, namespace: str, keys: Sequence[str]) -> Reading: ...
+    def is_known_absent(self, namespace: str, key: str) -> bool:
+        """Skips it too."""
+
+    async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
+        """What `from_memory` has not found. To save a trip, it may make the `claim` for a lone missing key."""
+
+    def read_directly(self, namespace: str, key: str) -> Deferred[Entry | None] | None:
+        """Like `read`, if that is a single request which can be sent at once."""
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         """Straight from the store, leaving no copy and no count."""
 
-    async def write(self, request: link.CommitRequest) -> link.CommitResponse: ...
+    def write(self, request: link.CommitRequest) -> Deferred[link.CommitResponse]: ...
 
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse: ...
 
@@ -74,43 +85,56 @@ class ValueBackend(Protocol):
 
 def check_fetch(request: link.FetchRequest) -> None:
     request.namespace = check_namespace(request.namespace)
-    if not len(distinct_keys(request.keys)) == len(request.keys) == len(request.versions):
+    check_batch(keys := request.keys)
+    if not len(set(map(check_key, keys))) == len(keys) == len(request.versions):
         raise InvalidArgument("a fetch names each key once, with one version")
 
 
 def check_commit(request: link.CommitRequest) -> None:
     request.namespace = check_namespace(request.namespace)
-    check_batch(request.items)
-    what = "tag" if request.operation == link.OPERATION_INVALIDATE else "key"
-    if len(check_keys((item.key for item in request.items), what)) < len(request.items):
-        raise InvalidArgument("a key occurs twice in the batch")
-    total = 0
-    for item in request.items:
+    check_batch(items := request.items)
+    operation, keys, total = request.operation, set(), 0
+    for item in items:
+        keys.add(check_key(item.key, "tag" if operation == link.OPERATION_INVALIDATE else "key"))
         if item.HasField("ttl"):
             limits.check_ttl(seconds_in(item.ttl))
-        if request.operation == link.OPERATION_SET:
-            limits.check_tags(item.tags)
-            limits.check_range(seconds_in(item.stale_for), "stale_for", limits.MAX_TTL_SECONDS)
-            limits.check_range(item.ttl_jitter, "ttl_jitter", 1)
-            limits.check_range(item.computation.seconds, "a computation's time", limits.MAX_TTL_SECONDS)
-            limits.check_range(item.computation.cost, "a cost", limits.MAX_COST)
-            size = len(values.split(item.value)[1])
-            limits.check_value_size(size)
-            total += size
+        if operation == link.OPERATION_SET:
+            total += _check_stored(item)
+    if len(keys) < len(items):
+        raise InvalidArgument("a key occurs twice in the batch")
     if total > limits.MAX_BATCH_BYTES:
         raise InvalidArgument(f"a batch has at most 32 MiB of values, but this has {total:,} bytes")
 
 
-def _item(key: str, request: pb.SetRequest | pb.TouchRequest | pb.TouchManyRequest) -> Item:
-    """An item with those of the request's fields that it shares by name."""
-    fields = Item.DESCRIPTOR.fields_by_name
-    shared = {field.name: value for field, value in request.ListFields() if field.name in fields}
-    shared["key"] = key
-    return Item(**shared)
+def _check_stored(item: Item) -> int:
+    """Returns the size of its value."""
+    if tags := item.tags:
+        limits.check_tags(tags)
+    if item.HasField("stale_for"):
+        limits.check_range(seconds_in(item.stale_for), "stale_for", limits.MAX_TTL_SECONDS)
+    if jitter := item.ttl_jitter:
+        limits.check_range(jitter, "ttl_jitter", 1)
+    if item.HasField("computation"):
+        limits.check_range(item.computation.seconds, "a computation's time", limits.MAX_TTL_SECONDS)
+        limits.check_range(item.computation.cost, "a cost", limits.MAX_COST)
+    limits.check_value_size(size := len(values.split(item.value)[1]))
+    return size
 
 
-def _set_result(outcome: link.Outcome) -> pb.SetResponse:
-    return pb.SetResponse(stored=outcome.applied, version=outcome.entry.version)
+def _item_fields(request: pb.SetRequest | pb.TouchRequest | pb.TouchManyRequest) -> dict[str, Any]:
+    """Those of the request's fields that an item has by the same name."""
+    return {name: value for field, value in request.ListFields() if (name := field.name) in _ITEM_FIELDS}
+
+
+def _get_response(entry: Entry | None) -> bytes:
+    if entry is None:
+        return b""
+    encoded = entry.SerializeToString()
+    return field_head(pb.GetResponse.ENTRY_FIELD_NUMBER, len(encoded)) + encoded
+
+
+def _applied(response: link.CommitResponse) -> int:
+    return sum(outcome.applied for outcome in response.outcomes)
 
 
 def distinct_keys(keys: Sequence[str], what: str = "key") -> list[str]:
@@ -125,91 +149,92 @@ def page_size(asked: int, default: int) -> int:
 
 
 class ValueService:
-    def __init__(self, backend: ValueBackend, reads: ReadTally) -> None:
+    def __init__(self, backend: ValueBackend, reads: ReadTally, on_claim_used: Callable[[int, str], object]) -> None:
+        self._on_claim_used = on_claim_used
         self._backend = backend
         self._reads = reads
 
-    def add_to(self, server: grpc.aio.Server) -> None:
-        add_service(server, pb.DESCRIPTOR.services_by_name["ValueService"], self, encoded=("Get", "GetMany"))
+    def hit(self, request: pb.GetRequest) -> bytes | None:
+        """The GetResponse, if this host's memory has the key or knows it to be absent."""
+        began, namespace, key = now(), check_namespace(request.namespace), request.key
+        if encoded := self._hits(namespace, (key,), began).encoded:
+            return encoded
+        if not self._counts_as_absent(namespace, key):
+            return None
+        self._reads.timings[MISS].observe(now() - began)
+        return b""
 
-    def hit(self, request: pb.GetRequest) -> bytes:
-        """A GetResponse from memory, or nothing."""
-        try:
-            return self._hits(check_namespace(request.namespace), [request.key]).encoded
-        except InvalidArgument:
-            return b""
+    def get(self, request: pb.GetRequest) -> Awaitable[bytes]:
+        """The GetResponse for a key that `hit` has not answered."""
+        began, namespace, key = now(), check_namespace(request.namespace), check_key(request.key)
+        if reading := self._backend.read_directly(namespace, key):
+            return reading.then(partial(self._count_read, namespace, began)).then(_get_response)
+        return self._get_the_long_way(namespace, key)
 
-    async def get(self, request: pb.GetRequest) -> pb.GetResponse:
-        entries, _ = await self._read(check_namespace(request.namespace), [check_key(request.key)])
-        return pb.GetResponse(entry=entries[0] if entries else None)
+    def set(self, request: pb.SetRequest, patience: float | None) -> Deferred[pb.SetResponse]:
+        def result(response: link.CommitResponse) -> pb.SetResponse:
+            return self._note_set(request, response.outcomes[0])
 
-    async def set(self, request: pb.SetRequest, patience: float | None) -> pb.SetResponse:
-        response = await self._commit(request, link.OPERATION_SET, [_item(request.key, request)], patience)
-        return _set_result(response.outcomes[0])
+        return self._commit(request, link.OPERATION_SET, [_item_fields(request)], patience).then(result)
 
-    async def delete(self, request: pb.DeleteRequest, patience: float | None) -> pb.DeleteResponse:
-        response = await self._commit(request, link.OPERATION_DELETE, [Item(key=request.key)], patience)
-        return pb.DeleteResponse(deleted=response.outcomes[0].applied)
+    def delete(self, request: pb.DeleteRequest, patience: float | None) -> Deferred[pb.DeleteResponse]:
+        commit = self._commit(request, link.OPERATION_DELETE, [Item(key=request.key)], patience)
+        return commit.then(lambda response: pb.DeleteResponse(deleted=response.outcomes[0].applied))
 
-    @unary
-    async def Get(self, request: pb.GetRequest) -> bytes:
-        return self.hit(request) or (await self.get(request)).SerializeToString()
+    def Get(self, request: pb.GetRequest) -> bytes | Awaitable[bytes]:
+        response = self.hit(request)
+        return self.get(request) if response is None else response
 
-    @unary
     async def GetMany(self, request: pb.GetManyRequest) -> bytes:
         check_batch(request.keys)
         namespace, keys = check_namespace(request.namespace), list(dict.fromkeys(request.keys))
-        hits = Hits(b"", 0, (), keys) if request.peek else self._hits(namespace, keys)
+        hits = Hits(b"", 0, (), keys) if request.peek else self._hits(namespace, keys, now())
         others = check_keys(hits.others)
+        if not request.peek:
+            others = [key for key in others if not self._counts_as_absent(namespace, key)]
         if not others or len(hits.encoded) >= MOST_HIT_BYTES:
             return hits.encoded + pb.GetManyResponse(deferred_keys=others).SerializeToString()
-        entries, deferred = await (self._backend.peek if request.peek else self._read)(namespace, others)
+        entries, deferred, _ = await (self._backend.peek if request.peek else self._read)(namespace, others)
         return hits.encoded + pb.GetManyResponse(entries=entries, deferred_keys=deferred).SerializeToString()
 
-    @unary
-    async def Set(self, request: pb.SetRequest) -> pb.SetResponse:
-        return await self.set(request, seconds_left())
+    def Set(self, request: pb.SetRequest) -> Deferred[pb.SetResponse]:
+        return self.set(request, seconds_left())
 
-    @unary
-    async def SetMany(self, request: pb.SetManyRequest) -> pb.SetManyResponse:
-        response = await self._commit(request, link.OPERATION_SET, request.items, seconds_left())
-        return pb.SetManyResponse(results=map(_set_result, response.outcomes))
+    def SetMany(self, request: pb.SetManyRequest) -> Deferred[pb.SetManyResponse]:
+        def results(response: link.CommitResponse) -> pb.SetManyResponse:
+            return pb.SetManyResponse(results=map(self._note_set, request.items, response.outcomes))
 
-    @unary
-    async def Delete(self, request: pb.DeleteRequest) -> pb.DeleteResponse:
-        return await self.delete(request, seconds_left())
+        return self._commit(request, link.OPERATION_SET, request.items, seconds_left()).then(results)
 
-    @unary
-    async def DeleteMany(self, request: pb.DeleteManyRequest) -> pb.DeleteManyResponse:
+    def Delete(self, request: pb.DeleteRequest) -> Deferred[pb.DeleteResponse]:
+        return self.delete(request, seconds_left())
+
+    def DeleteMany(self, request: pb.DeleteManyRequest) -> Deferred[pb.DeleteManyResponse]:
         items = [Item(key=key) for key in distinct_keys(request.keys)]
-        response = await self._commit(request, link.OPERATION_DELETE, items, seconds_left())
-        return pb.DeleteManyResponse(deleted=sum(outcome.applied for outcome in response.outcomes))
+        commit = self._commit(request, link.OPERATION_DELETE, items, seconds_left())
+        return commit.then(lambda response: pb.DeleteManyResponse(deleted=_applied(response)))
 
-    @unary
-    async def Touch(self, request: pb.TouchRequest) -> pb.TouchResponse:
-        response = await self._commit(request, link.OPERATION_TOUCH, [_item(request.key, request)], seconds_left())
-        return pb.TouchResponse(touched=response.outcomes[0].applied)
+    def Touch(self, request: pb.TouchRequest) -> Deferred[pb.TouchResponse]:
+        commit = self._commit(request, link.OPERATION_TOUCH, [_item_fields(request)], seconds_left())
+        return commit.then(lambda response: pb.TouchResponse(touched=response.outcomes[0].applied))
 
-    @unary
-    async def TouchMany(self, request: pb.TouchManyRequest) -> pb.TouchManyResponse:
-        items = [_item(key, request) for key in distinct_keys(request.keys)]
-        response = await self._commit(request, link.OPERATION_TOUCH, items, seconds_left())
-        return pb.TouchManyResponse(touched=sum(outcome.applied for outcome in response.outcomes))
+    def TouchMany(self, request: pb.TouchManyRequest) -> Deferred[pb.TouchManyResponse]:
+        shared = _item_fields(request)
+        items = [Item(key=key, **shared) for key in distinct_keys(request.keys)]
+        commit = self._commit(request, link.OPERATION_TOUCH, items, seconds_left())
+        return commit.then(lambda response: pb.TouchManyResponse(touched=_applied(response)))
 
-    @unary
-    async def Invalidate(self, request: pb.InvalidateRequest) -> pb.InvalidateResponse:
+    def Invalidate(self, request: pb.InvalidateRequest) -> Deferred[pb.InvalidateResponse]:
         if not request.tags:
             raise InvalidArgument("name a tag to invalidate")
         items = [Item(key=tag) for tag in distinct_keys(request.tags, "tag")]
-        await self._commit(request, link.OPERATION_INVALIDATE, items, seconds_left())
-        return pb.InvalidateResponse()
+        commit = self._commit(request, link.OPERATION_INVALIDATE, items, seconds_left())
+        return commit.then(lambda response: pb.InvalidateResponse())
 
-    @unary
-    async def Clear(self, request: pb.ClearRequest) -> pb.ClearResponse:
-        response = await self._commit(request, link.OPERATION_CLEAR, [], seconds_left())
-        return pb.ClearResponse(cleared=response.cleared)
+    def Clear(self, request: pb.ClearRequest) -> Deferred[pb.ClearResponse]:
+        commit = self._commit(request, link.OPERATION_CLEAR, [], seconds_left())
+        return commit.then(lambda response: pb.ClearResponse(cleared=response.cleared))
 
-    @unary
     async def ListKeys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
         request.namespace = check_namespace(request.namespace)
         request.page_size = page_size(request.page_size, limits.MAX_BATCH_KEYS)
@@ -217,13 +242,11 @@ class ValueService:
         check_key(request.page_token, "page token", allow_empty=True)
         return await self._backend.list_keys(request)
 
-    @unary
     async def ListHits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
         request.namespace = check_namespace(request.namespace)
         request.limit = len(distinct_keys(request.keys)) or page_size(request.limit, _DEFAULT_MOST_USED)
         return await self._backend.list_hits(request)
 
-    @streaming
     async def Watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
         request.namespace = check_namespace(request.namespace)
         check_key(request.prefix, "prefix", allow_empty=True)
@@ -231,12 +254,33 @@ class ValueService:
             async for event in events:
                 yield event
 
-    @unary
     async def GetStats(self, request: pb.GetStatsRequest) -> pb.GetStatsResponse:
         return await self._backend.stats(check_namespace(request.namespace))
 
-    def _hits(self, namespace: str, keys: Sequence[str]) -> Hits:
-        began, hits = now(), self._backend.from_memory(namespace, keys)
+    def _counts_as_absent(self, namespace: str, key: str) -> bool:
+        if is_absent := self._backend.is_known_absent(namespace, key):
+            self._reads.count(namespace, MISS)
+        return is_absent
+
+    def _note_set(self, item: Item | pb.SetRequest, outcome: link.Outcome) -> pb.SetResponse:
+        if outcome.applied and (token := item.if_claimed):
+            self._on_claim_used(token, item.key)
+        return pb.SetResponse(stored=outcome.applied, version=outcome.entry.version)
+
+    def _count_read(self, namespace: str, began: float, entry: Entry | None) -> Entry | None:
+        if entry is None:
+            self._reads.count(namespace, MISS)
+        else:
+            self._reads.count_hit(namespace, entry)
+        self._reads.timings[MISS if entry is None else entry.source].observe(now() - began)
+        return entry
+
+    async def _get_the_long_way(self, namespace: str, key: str) -> bytes:
+        entries = (await self._read(namespace, [key])).entries
+        return _get_response(entries[0] if entries else None)
+
+    def _hits(self, namespace: str, keys: Sequence[str], began: float) -> Hits:
+        hits = self._backend.from_memory(namespace, keys)
         if hits.found:
             self._reads.count(namespace, TIER_MEMORY, hits.found)
             for seconds, cost in hits.computations:
@@ -254,13 +298,14 @@ class ValueService:
         self._reads.time(reading.entries, bool(misses), now() - began)
         return reading
 
-    async def _commit(
-        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Item], patience: float | None
-    ) -> link.CommitResponse:
+    def _commit(
+        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any], patience: float | None
+    ) -> Deferred[link.CommitResponse]:
+        """An item may be a dict of its fields, which saves a copy of its value."""
         request = link.CommitRequest(
             namespace=write.namespace, operation=operation, items=items, fencing_token=write.fencing_token
         )
         check_commit(request)
         if patience is not None:
             request.patience = max(patience, _NO_TIME)
-        return await self._backend.write(request)
+        return self._backend.write(request)

@@ -44,7 +44,7 @@ class Rights:
 
     def has_namespace(self, namespace: str, level: Level = Level.READ) -> bool:
         namespace = namespace or DEFAULT_NAMESPACE
-        return any(
+        return self.namespaces.get("*", 0) >= level or any(
             granted >= level and (namespace.startswith(rule[:-1]) if rule.endswith("*") else namespace == rule)
             for rule, granted in self.namespaces.items()
         )

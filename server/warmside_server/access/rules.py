@@ -14,8 +14,8 @@ Rule = Callable[[Rights, Any], object]
 
 OPEN = ("/grpc.health.v1.Health/Check",)
 """For probes, which carry no token."""
-FOR_SIDECARS = ("/warmside.v1.LinkService/", "/warmside.v1.MediaLinkService/")
-FOR_PEERS = ("/warmside.v1.PeerService/",)
+_FOR_SIDECARS = ("/warmside.v1.LinkService/", "/warmside.v1.MediaLinkService/")
+_FOR_PEERS = ("/warmside.v1.PeerService/",)
 
 
 def _any_token(rights: Rights, request: Any) -> None:
@@ -115,7 +115,6 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
     "Peer": {"Announce": _any_token},
 }
 RULES: dict[str, Rule] = {
-    "/grpc.health.v1.Health/List": _any_token,
     "/grpc.health.v1.Health/Watch": _any_token,
     "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo": _any_token,
 } | {
@@ -123,3 +122,11 @@ RULES: dict[str, Rule] = {
     for service, rules in _BY_SERVICE.items()
     for method, rule in rules.items()
 }
+
+
+def rule_for(rights: Rights, path: str) -> Rule:
+    """Raises PermissionDenied if no request to this method could pass."""
+    rights.need(path in RULES, "to call a method that has no rule")
+    rights.need(rights.sidecar or not path.startswith(_FOR_SIDECARS), "to act as a sidecar")
+    rights.need(rights.peer or not path.startswith(_FOR_PEERS), "to act as a server")
+    return RULES[path]

@@ -3,14 +3,16 @@
 import asyncio
 import itertools
 import logging
+import math
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import suppress
 
 from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
-from warmside.v1.link_pb2_grpc import LinkServiceServicer
 from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.clock import now
+from warmside.wire.fields import field_head
 from warmside.wire.limits import (
     ANY_VERSION,
     MAX_BATCH_BYTES,
@@ -19,11 +21,14 @@ from warmside.wire.limits import (
     check_namespace,
     check_tags,
 )
+from warmside.wire.status import Code, RpcError
+from warmside_common.rpc.failures import failure_of
 from warmside_common.rpc.outbox import Outbox
-from warmside_common.rpc.router import failure_of, lifeline, unary
+from warmside_common.rpc.router import Router
 from warmside_common.services.compute import check_claims
 from warmside_common.services.values import check_commit, check_fetch
 from warmside_common.tasks import Tasks
+from warmside_server.access import rules
 from warmside_server.access.rights import Level, caller
 from warmside_server.claims import Claims
 from warmside_server.coherence.audience import Audience
@@ -33,17 +38,22 @@ from warmside_server.values import Values
 
 log = logging.getLogger(__name__)
 
-_MOST_LINKS = 2000
 _MOST_UNSENT, _MOST_UNSENT_BYTES = 100_000, 2 * MAX_LINK_REQUESTS * MAX_LINK_BYTES
 """More than a sidecar that reads its Link can ever be owed."""
 _MOST_UNREAD_REPORTS = 4000
 _LARGEST_STATUS = 1024
+_MISSING = pb.Fetched()
 
 
 class _Session:
     """One sidecar's stream, within one term."""
 
-    def __init__(self, term: Term, lease: float, audience: Audience, values: Values) -> None:
+    def __init__(
+        self, term: Term, lease: float, audience: Audience, values: Values, claims: Claims, router: Router
+    ) -> None:
+        self._claims = claims
+        self._router = router
+        self._unanswered = 0
         self._term = term
         self._lease = lease
         self._audience = audience
@@ -52,7 +62,7 @@ class _Session:
         self._requests = Tasks()
         self.host = ""
         self.rights = caller.get()
-        self.outbox: Outbox[pb.Down] = Outbox()
+        self.outbox: Outbox[bytes] = Outbox()
         self._holder = Holder(
             self._send_invalidation, self._end, min(now() + lease, term.deadline), self.rights.may_hear
         )
@@ -68,7 +78,7 @@ class _Session:
         return not self.outbox.closed
 
     def dismiss(self) -> None:
-        self.outbox.put(pb.Down(dismiss=True))
+        self._send(pb.Down(dismiss=True))
 
     def status(self) -> HostStatus:
         described = HostStatus()
@@ -79,7 +89,7 @@ class _Session:
     async def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]:
         order_id = next(self._order_ids)
         self._orders[order_id] = reports = Outbox[pb.Report]()
-        self.outbox.put(pb.Down(id=order_id, order=request))
+        self._send(pb.Down(id=order_id, order=request))
         try:
             if self._holder in self._directory.holders:
                 async for frame in reports.frames():
@@ -106,6 +116,16 @@ class _Session:
 
     def _handle(self, message: pb.Up) -> None:
         match message.WhichOneof("kind"):
+            case "fetch":
+                if self._admit(message, message.fetch.namespace, message.fetch.keys, Level.READ):
+                    self._begin(message, self._fetch, self._requests)
+            case "commit":
+                commit = message.commit
+                kept = [item.key for item in commit.items] if commit.operation == pb.OPERATION_SET else []
+                if self._admit(message, commit.namespace, kept, Level.WRITE):
+                    self._begin(message, self._commit, self._term.writes)
+            case "call":
+                self._begin(message, self._call, self._requests)
             case "heartbeat":
                 self._renew(message.heartbeat)
             case "acknowledge":
@@ -123,62 +143,94 @@ class _Session:
             case "report" if message.id in self._orders:
                 reports = self._orders[message.id]
                 reports.put(message.report) if len(reports) < _MOST_UNREAD_REPORTS else reports.close()
-            case "fetch":
-                self._begin(message, message.fetch.namespace, message.fetch.keys, Level.READ, self._fetch)
-            case "commit":
-                commit = message.commit
-                kept = [item.key for item in commit.items] if commit.operation == pb.OPERATION_SET else []
-                self._begin(message, commit.namespace, kept, Level.WRITE, self._commit)
+
+    def _refuse(self, message: pb.Up, error: Exception) -> None:
+        self._send(pb.Down(id=message.id, failure=failure_of(error)))
 
     def _renew(self, heartbeat: pb.Heartbeat) -> None:
         self.host = heartbeat.host
         time = now()
         until = min(time + self._lease, self._term.deadline)
         if until > time and self._directory.renew(self._holder, until):
-            self.outbox.put(pb.Down(lease=pb.Lease(heartbeat_sent_at=heartbeat.sent_at, seconds=until - time)))
+            lease = pb.Lease(heartbeat_sent_at=heartbeat.sent_at, seconds=until - time, takes_calls=True)
+            self._send(pb.Down(lease=lease))
 
-    def _begin(
-        self,
-        message: pb.Up,
-        namespace: str,
-        keys: Sequence[str],
-        level: Level,
-        work: Callable[[pb.Up], Awaitable[pb.Down]],
-    ) -> None:
+    def _admit(self, message: pb.Up, namespace: str, keys: Sequence[str], level: Level) -> bool:
         try:
             self.rights.need_namespace(namespace, level)
-            if len(self._requests) > 2 * MAX_LINK_REQUESTS:
-                raise Overloaded(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
+            self._check_room()
             if self._directory.is_full:
                 raise Overloaded("the server's directory is full; raise --directory-entries")
         except Error as error:
-            self.outbox.put(pb.Down(id=message.id, failure=failure_of(error)))
-            return
+            self._refuse(message, error)
+            return False
         # Here, and not in the task: registrations and notices must take effect in the order sent.
         self._directory.register(self._holder, namespace, keys, message.id)
-        self._requests.start(self._answer(message, work))
+        return True
 
-    async def _answer(self, message: pb.Up, work: Callable[[pb.Up], Awaitable[pb.Down]]) -> None:
+    def _check_room(self) -> None:
+        if self._unanswered > 2 * MAX_LINK_REQUESTS:
+            raise Overloaded(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
+
+    def _begin(self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], tasks: Tasks) -> None:
+        self._unanswered += 1
+        tasks.start(self._answer(message, work, now()))
+
+    async def _answer(
+        self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], arrived: float
+    ) -> None:
+        reply = pb.Down(id=message.id)
         try:
-            if not self._term.serving:
-                raise Unavailable("the server is leaving")
-            reply = await work(message)
+            await work(message, reply, arrived)
         except Exception as error:
-            reply = pb.Down(failure=failure_of(error))
-        reply.id = message.id
-        self.outbox.put(reply, reply.ByteSize())
+            self._refuse(message, error)
+        else:
+            self._send(reply)
+        finally:
+            self._unanswered -= 1
 
-    async def _fetch(self, message: pb.Up) -> pb.Down:
-        check_fetch(message.fetch)
-        return pb.Down(fetched=await self._values.fetch(message.fetch, MAX_LINK_BYTES))
+    async def _fetch(self, message: pb.Up, reply: pb.Down, arrived: float) -> None:
+        request, response = message.fetch, reply.fetched
+        self._check_serving()
+        check_fetch(request)
+        await self._values.fetch_into(response, self._term, request, MAX_LINK_BYTES)
+        if request.HasField("claim") and list(response.results) == [_MISSING]:
+            with suppress(Error):  # The sidecar then contends by itself, and hears why.
+                claim = request.claim
+                self.rights.need_namespace(claim.namespace, Level.WRITE)
+                _check_contend(claim)
+                response.standing.CopyFrom((await self._claims.claim(claim))[0])
 
-    async def _commit(self, message: pb.Up) -> pb.Down:
+    async def _commit(self, message: pb.Up, reply: pb.Down, arrived: float) -> None:
+        self._check_serving()
         check_commit(message.commit)
-        return pb.Down(committed=await self._values.write(message.commit, self._holder))
+        await self._values.commit_into(reply.committed, self._term, message.commit, self._holder, arrived)
+
+    async def _call(self, message: pb.Up, reply: pb.Down, arrived: float) -> None:
+        self._check_room()
+        call = message.call
+        if (route := self._router.routes.get(call.method)) is None or route.gives_stream:
+            raise RpcError(Code.UNIMPLEMENTED, f"there is no unary method {call.method:.200}")
+        rules.rule_for(self.rights, call.method)(self.rights, request := route.parse(call.request))
+        response = await route.respond(request, arrived + (call.timeout or math.inf))
+        if len(response) > MAX_LINK_BYTES:
+            reply.result.too_large = True
+        else:
+            reply.result.SetInParent()
+            reply.result.response = response
+
+    def _check_serving(self) -> None:
+        if not self._term.serving:
+            raise Unavailable("the server is leaving")
+        self._term.check_lease()
 
     def _send_invalidation(self, invalidation_id: int, changes: Sequence[pb.Change]) -> None:
-        message = pb.Down(id=invalidation_id, invalidation=pb.Invalidation(changes=changes))
-        self.outbox.put(message, message.ByteSize())
+        self._send(pb.Down(id=invalidation_id, invalidation=pb.Invalidation(changes=changes)))
+
+    def _send(self, message: pb.Down) -> None:
+        """As a LinkResponse of its own. Several of those, joined, are one again."""
+        encoded = message.SerializeToString()
+        self.outbox.put(field_head(pb.LinkResponse.MESSAGES_FIELD_NUMBER, len(encoded)) + encoded, len(encoded))
 
     def _end(self) -> None:
         if self.host and not self._said_goodbye:
@@ -191,49 +243,51 @@ class _Session:
         self.outbox.close()
 
 
-class LinkService(LinkServiceServicer):
-    def __init__(self, membership: Membership, audience: Audience, values: Values, claims: Claims) -> None:
+class LinkService:
+    def __init__(
+        self, membership: Membership, audience: Audience, values: Values, claims: Claims, router: Router
+    ) -> None:
+        self._router = router
         self._claims = claims
         self._membership = membership
         self._audience = audience
         self._values = values
 
-    @lifeline(_MOST_LINKS, "Links")
-    async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[pb.LinkResponse, None]:
-        session = _Session(await self._membership.term(), self._membership.lease, self._audience, self._values)
+    async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[bytes, None]:
+        term, lease = await self._membership.term(), self._membership.lease
+        session = _Session(term, lease, self._audience, self._values, self._claims, self._router)
         listener = asyncio.create_task(session.listen(frames))
         try:
             async for messages in session.outbox.frames():
-                yield pb.LinkResponse(messages=messages)
+                yield b"".join(messages)
         finally:
             listener.cancel()
             session.outbox.close()
 
-    @unary
     async def Fetch(self, request: pb.FetchRequest) -> pb.FetchResponse:
         check_fetch(request)
         return await self._values.fetch(request, MAX_BATCH_BYTES)
 
-    @unary
     async def Commit(self, request: pb.CommitRequest) -> pb.CommitResponse:
         check_commit(request)
         return await self._values.write(request)
 
-    @unary
     async def RecordHits(self, request: pb.RecordHitsRequest) -> pb.RecordHitsResponse:
         for key, hits in request.hits.items():
             self._values.hits.count(check_namespace(request.namespace), key, hits)
         return pb.RecordHitsResponse()
 
-    @unary
     async def Contend(self, request: pb.ContendRequest) -> pb.ContendResponse:
-        check_claims(request)
-        check_tags(request.tags)
-        if len(request.unwanted_versions) != len(request.keys) or max(request.unwanted_versions) > ANY_VERSION:
-            raise InvalidArgument("each key needs one unwanted version")
+        _check_contend(request)
         return await self._claims.contend(request)
 
-    @unary
     async def RenewClaims(self, request: pb.RenewClaimsRequest) -> pb.RenewClaimsResponse:
         check_claims(request)
         return await self._claims.renew(request)
+
+
+def _check_contend(request: pb.ContendRequest) -> None:
+    check_claims(request)
+    check_tags(request.tags)
+    if len(request.unwanted_versions) != len(request.keys) or max(request.unwanted_versions) > ANY_VERSION:
+        raise InvalidArgument("each key needs one unwanted version")

@@ -4,19 +4,16 @@ import asyncio
 import itertools
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from functools import partial
-
-import grpc
 
 from warmside.errors import Error, Unavailable
 from warmside.v1 import peers_pb2 as pb
 from warmside.v1.link_pb2 import Change
-from warmside.v1.peers_pb2_grpc import PeerServiceServicer, PeerServiceStub
 from warmside.wire.credentials import Credentials
+from warmside.wire.methods import peers as rpc
 from warmside_common.rpc.outbox import Outbox
 from warmside_common.rpc.remote import Remote
-from warmside_common.rpc.router import lifeline
 from warmside_common.tasks import Tasks, resolve
 from warmside_server.coherence.audience import ANYTHING, Audience
 from warmside_server.coherence.roster import Member
@@ -58,7 +55,7 @@ class _Peer:
     def release(self) -> None:
         """The server has left the roster, so neither it nor its sidecars serve anything."""
         self._task.cancel()
-        self._tasks.start(self.remote.hang_up())
+        self._tasks.start(self.remote.aclose())
         for _, heard in self._unheard.values():
             resolve(heard, None)
         self._unheard.clear()
@@ -92,17 +89,19 @@ class _Peer:
     async def _converse(self, outbox: Outbox[pb.Announcement]) -> None:
         server_id = self._member.id
         frames = (pb.AnnounceRequest(server_id=server_id, announcements=frame) async for frame in outbox.frames())
-        with suppress(Error):
-            channel = self._credentials.channel(self._member.address)
-            try:
-                async for response in PeerServiceStub(channel).Announce(frames):
-                    for announcement_id in response.ids:
-                        if waiting := self._unheard.pop(announcement_id, None):
-                            resolve(waiting[1], None)
-            except grpc.RpcError as error:
-                self._trouble = error.details() or ""
-            finally:
-                await channel.close()
+        with suppress(Error):  # A file of the credentials is being replaced.
+            async with aclosing(Remote(self._member.address, self._credentials)) as remote:
+                try:
+                    async with aclosing(remote.converse(rpc.ANNOUNCE, frames, writing=False)) as responses:
+                        async for response in responses:
+                            self._note_heard(response.ids)
+                except Error as error:
+                    self._trouble = str(error)
+
+    def _note_heard(self, announcement_ids: Sequence[int]) -> None:
+        for announcement_id in announcement_ids:
+            if waiting := self._unheard.pop(announcement_id, None):
+                resolve(waiting[1], None)
 
 
 class Peers:
@@ -136,13 +135,12 @@ class Peers:
             peer.hint(changes)
 
 
-class PeerService(PeerServiceServicer):
+class PeerService:
     def __init__(self, server_id: str, audience: Audience, catch_up: Callable[[int], Awaitable[None]]) -> None:
         self._server_id = server_id
         self._audience = audience
         self._catch_up = catch_up
 
-    @lifeline(1000, "streams from other servers")
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
         heard: Outbox[int] = Outbox()
         listener = asyncio.create_task(self._listen(frames, heard))

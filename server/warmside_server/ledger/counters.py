@@ -4,9 +4,7 @@ from datetime import timedelta
 
 from warmside.errors import LimitReached, RequestMismatch
 from warmside.v1 import counters_pb2 as pb
-from warmside.v1.counters_pb2_grpc import CounterServiceServicer
 from warmside.wire.limits import MAX_COUNT, check_key, check_namespace, check_range
-from warmside_common.rpc.router import unary
 from warmside_server.ledger import arguments
 from warmside_server.postgres.database import Database, Row
 
@@ -21,11 +19,10 @@ _GET = f"""
 """
 
 
-class CounterService(CounterServiceServicer):
+class CounterService:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    @unary
     async def Increment(self, request: pb.IncrementRequest) -> pb.IncrementResponse:
         by, limit = _amount(request.by), min(request.limit, MAX_COUNT) if request.HasField("limit") else MAX_COUNT
         ttl = arguments.ttl_of(request.ttl) if request.HasField("ttl") else None
@@ -38,7 +35,6 @@ class CounterService(CounterServiceServicer):
             raise LimitReached(f"{message}; it resets in {seconds:,.1f} s", retry_after=seconds)
         return pb.IncrementResponse(counter=_counter(request.key, row), replayed=row["outcome"] == "replayed")
 
-    @unary
     async def Refund(self, request: pb.RefundRequest) -> pb.RefundResponse:
         if request.HasField("increment_id"):
             row = await self._count(request, 0, refunded=check_key(request.increment_id, "request id"))
@@ -46,12 +42,10 @@ class CounterService(CounterServiceServicer):
             row = await self._count(request, -_amount(request.by))
         return pb.RefundResponse(counter=_counter(request.key, row))
 
-    @unary
     async def ResetCounter(self, request: pb.ResetCounterRequest) -> pb.ResetCounterResponse:
         await self._count(request, None)
         return pb.ResetCounterResponse()
 
-    @unary
     async def GetCounter(self, request: pb.GetCounterRequest) -> pb.GetCounterResponse:
         rows = await self._database.read(_GET, check_namespace(request.namespace), check_key(request.key).encode())
         return pb.GetCounterResponse(counter=_counter(request.key, rows[0]) if rows else pb.Counter(key=request.key))

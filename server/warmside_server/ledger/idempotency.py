@@ -5,11 +5,9 @@ from datetime import timedelta
 from warmside.errors import Blocked, Conflict, Damaged, InvalidArgument, RequestMismatch
 from warmside.v1 import idempotency_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Value
-from warmside.v1.idempotency_pb2_grpc import IdempotencyServiceServicer
 from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside_common import records
-from warmside_common.rpc.router import unary
 from warmside_common.tasks import wait_for_event
 from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import LOOK_AGAIN_SECONDS, Wakeups
@@ -38,13 +36,12 @@ _LAPSED = f"""
 ByWorker = pb.RenewReservationRequest | pb.FinalizeRequest | pb.ReleaseReservationRequest
 
 
-class IdempotencyService(IdempotencyServiceServicer):
+class IdempotencyService:
     def __init__(self, database: Database, wakeups: Wakeups, turns: Turns) -> None:
         self._database = database
         self._wakeups = wakeups
         self._turns = turns
 
-    @unary
     async def Reserve(self, request: pb.ReserveRequest) -> pb.ReserveResponse:
         record_id, name = _record_id(request), request.name
         reservation = arguments.attempt_id(request.reservation, "reservation")
@@ -68,24 +65,20 @@ class IdempotencyService(IdempotencyServiceServicer):
                     raise Conflict(f"the request {name.key!r} is being worked on")
                 await wait_for_event(woken, min(row["time_left"].total_seconds(), LOOK_AGAIN_SECONDS, given_up - now()))
 
-    @unary
     async def RenewReservation(self, request: pb.RenewReservationRequest) -> pb.RenewReservationResponse:
         if not await self._settle(request, "reserved"):
             raise _superseded(request)
         return pb.RenewReservationResponse()
 
-    @unary
     async def Finalize(self, request: pb.FinalizeRequest) -> pb.FinalizeResponse:
         row = await self._settle(request, "finalized", request.response if request.HasField("response") else None)
         if not row:
             raise _superseded(request)
         return pb.FinalizeResponse(record=_record(row))
 
-    @unary
     async def ReleaseReservation(self, request: pb.ReleaseReservationRequest) -> pb.ReleaseReservationResponse:
         return pb.ReleaseReservationResponse(released=bool(await self._settle(request, "released")))
 
-    @unary
     async def Resolve(self, request: pb.ResolveRequest) -> pb.ResolveResponse:
         if not (request.release or request.HasField("response")):
             raise InvalidArgument("resolve a record with a response, or with release")
@@ -94,12 +87,10 @@ class IdempotencyService(IdempotencyServiceServicer):
             raise Conflict(f"the request {request.name.key!r} has no lapsed reservation")
         return pb.ResolveResponse()
 
-    @unary
     async def GetRecord(self, request: pb.GetRecordRequest) -> pb.GetRecordResponse:
         rows = await self._database.read(_GET, _record_id(request))
         return pb.GetRecordResponse(record=_record(rows[0]) if rows else None)
 
-    @unary
     async def ListLapsed(self, request: pb.ListLapsedRequest) -> pb.ListLapsedResponse:
         rows = await self._database.read(_LAPSED, limits.check_namespace(request.namespace))
         return pb.ListLapsedResponse(records=map(_record, rows))

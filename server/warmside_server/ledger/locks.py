@@ -4,11 +4,9 @@ from datetime import timedelta
 
 from warmside.errors import Conflict, LockLost, Overloaded
 from warmside.v1 import locks_pb2 as pb
-from warmside.v1.locks_pb2_grpc import LockServiceServicer
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import ANY_VERSION, DEFAULT_LEASE_SECONDS, check_key, check_namespace
-from warmside_common.rpc.router import unary
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import LOOK_AGAIN_SECONDS, Wakeups
@@ -26,13 +24,12 @@ _GET = "SELECT * FROM warmside.locks WHERE namespace = $1 AND key = $2 AND expir
 Name = tuple[str, bytes]
 
 
-class LockService(LockServiceServicer):
+class LockService:
     def __init__(self, database: Database, wakeups: Wakeups, tasks: Tasks) -> None:
         self._database = database
         self._wakeups = wakeups
         self._tasks = tasks
 
-    @unary
     async def AcquireLock(self, request: pb.AcquireLockRequest) -> pb.AcquireLockResponse:
         name, owner = _name(request), check_key(request.owner, "owner").encode()
         ttl = arguments.lease_of(request.ttl) if request.HasField("ttl") else timedelta(seconds=DEFAULT_LEASE_SECONDS)
@@ -58,7 +55,6 @@ class LockService(LockServiceServicer):
             if wait and not granted:
                 await self._tasks.finish(self._leave(name, attempt))
 
-    @unary
     async def RenewLock(self, request: pb.RenewLockRequest) -> pb.RenewLockResponse:
         ttl = arguments.lease_of(request.ttl) if request.HasField("ttl") else None
         query = "SELECT * FROM warmside.renew_lock($1, $2, $3, $4, $5)"
@@ -66,7 +62,6 @@ class LockService(LockServiceServicer):
             return pb.RenewLockResponse(lock=_lock(rows[0]))
         raise LockLost(f"{request.owner!r} does not hold the lock {request.key!r} with the token {request.token}")
 
-    @unary
     async def ReleaseLock(self, request: pb.ReleaseLockRequest) -> pb.ReleaseLockResponse:
         query = "SELECT * FROM warmside.release_lock($1, $2, $3, $4)"
         [(released, successor)] = await self._database.write(query, *_name(request), *_holder(request))
@@ -74,7 +69,6 @@ class LockService(LockServiceServicer):
             self._wakeups.wake(successor)
         return pb.ReleaseLockResponse(released=released)
 
-    @unary
     async def GetLock(self, request: pb.GetLockRequest) -> pb.GetLockResponse:
         rows = await self._database.read(_GET, *_name(request))
         return pb.GetLockResponse(lock=_lock(rows[0]) if rows else None)

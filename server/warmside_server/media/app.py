@@ -4,13 +4,9 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-import grpc
-
-from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
-from warmside.v1.media_link_pb2_grpc import add_MediaLinkServiceServicer_to_server
-from warmside.v1.objects_pb2_grpc import add_ObjectServiceServicer_to_server
-from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
+from warmside.v1 import events_pb2, files_pb2, media_link_pb2, objects_pb2, slots_pb2
 from warmside_common.events import EventOutbox
+from warmside_common.rpc.router import Router
 from warmside_common.services.events import EventService
 from warmside_common.services.files import FileService
 from warmside_common.services.slots import SlotService
@@ -55,7 +51,7 @@ class Media:
 
 @asynccontextmanager
 async def serving_media(
-    server: grpc.aio.Server,
+    router: Router,
     settings: MediaSettings,
     adapter: Adapter | None,
     database: Database,
@@ -86,11 +82,11 @@ async def serving_media(
             if adapter and not settings.origin_read_only:
                 tasks.repeat(keeper.sweep, _SWEEP_SECONDS)
             objects = ObjectService(keeper, workers, index, origin, catalogue, url_keys, membership, announcer, tasks)
-            FileService(files).add_to(server)
-            add_ObjectServiceServicer_to_server(objects, server)
-            add_SlotServiceServicer_to_server(SlotService(slots, host=""), server)
-            add_EventServiceServicer_to_server(EventService(subscriptions.subscribe, publisher.publish), server)
-            add_MediaLinkServiceServicer_to_server(MediaLinkService(purges, url_keys, slots, subscriptions), server)
+            router.add(files_pb2.DESCRIPTOR, FileService(files))
+            router.add(objects_pb2.DESCRIPTOR, objects)
+            router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))
+            router.add(events_pb2.DESCRIPTOR, EventService(subscriptions.subscribe, publisher.publish))
+            router.add(media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions))
             yield Media(origin, catalogue, slots, orders, subscriptions)
     finally:
         await tasks.cancel()

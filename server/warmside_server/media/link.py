@@ -1,9 +1,7 @@
 """MediaLinkService: what sidecars ask about files, slots and events."""
 
 from warmside.v1 import media_link_pb2 as pb
-from warmside.v1.media_link_pb2_grpc import MediaLinkServiceServicer
 from warmside_common.events import EMITTED
-from warmside_common.rpc.router import unary
 from warmside_server.access.rights import caller
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots
@@ -11,14 +9,13 @@ from warmside_server.postgres.purges import Purges
 from warmside_server.postgres.url_keys import UrlKeys
 
 
-class MediaLinkService(MediaLinkServiceServicer):
+class MediaLinkService:
     def __init__(self, purges: Purges, url_keys: UrlKeys, slots: Slots, subscriptions: Subscriptions) -> None:
         self._purges = purges
         self._url_keys = url_keys
         self._slots = slots
         self._subscriptions = subscriptions
 
-    @unary
     async def CatchUp(self, request: pb.CatchUpRequest) -> pb.CatchUpResponse:
         purges = await self._purges.after(request.after_generation)
         for purge in purges:
@@ -26,15 +23,12 @@ class MediaLinkService(MediaLinkServiceServicer):
                 purge.identity = ""  # Its generation still moves the host on.
         return pb.CatchUpResponse(purges=purges, url_keys=await self._url_keys.for_caller())
 
-    @unary
     async def TakeSlot(self, request: pb.TakeSlotRequest) -> pb.TakeSlotResponse:
         return await self._slots.take(request)
 
-    @unary
     async def KeepSlots(self, request: pb.KeepSlotsRequest) -> pb.KeepSlotsResponse:
         return await self._slots.keep(request)
 
-    @unary
     async def RecordEvents(self, request: pb.RecordEventsRequest) -> pb.RecordEventsResponse:
         rights = caller.get()
         own = (event for event in request.events if event.type in EMITTED)

@@ -6,6 +6,7 @@ from contextlib import aclosing
 
 from warmside.errors import Error
 from warmside.v1 import files_pb2 as pb
+from warmside.wire.methods import files as rpc
 from warmside_common.bounds import Bound
 from warmside_server.access.rights import caller
 from warmside_server.coherence.audience import Audience
@@ -40,7 +41,7 @@ class Orders:
             for sidecar in self._audience.sidecars.values()
             if sidecar.is_linked and sidecar.rights.may_look_into(request.path)
         ]
-        sources += [(f"the hosts of {remote.name}", remote.stream(remote.files.Order, request)) for remote in remotes]
+        sources += [(f"the hosts of {remote.name}", remote.stream(rpc.ORDER, request)) for remote in remotes]
         merged: asyncio.Queue[pb.OrderResponse | None] = asyncio.Queue(16)
 
         async def collect(name: str, reports: Reports) -> None:

@@ -8,11 +8,9 @@ from datetime import timedelta
 from warmside.errors import InvalidArgument, NotFound, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_URL_KEYS, Change
-from warmside.v1.objects_pb2_grpc import ObjectServiceServicer
 from warmside.wire import limits
 from warmside.wire.durations import seconds_in
 from warmside_common import content_types
-from warmside_common.rpc.router import streaming, unary
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.announcer import Announcer
 from warmside_server.coherence.membership import Membership, Term
@@ -32,7 +30,7 @@ _ETAG_DIGITS = 32
 Messages = AsyncIterator[pb.PutObjectRequest]
 
 
-class ObjectService(ObjectServiceServicer):
+class ObjectService:
     def __init__(
         self,
         keeper: Keeper,
@@ -55,7 +53,6 @@ class ObjectService(ObjectServiceServicer):
         self._announcer = announcer
         self._tasks = tasks
 
-    @streaming
     async def PutObject(self, messages: Messages) -> AsyncGenerator[pb.PutObjectResponse, None]:
         messages = aiter(messages)
         message = await _next(messages)
@@ -82,19 +79,16 @@ class ObjectService(ObjectServiceServicer):
             stored = await self._tasks.outlast(self._keeper.publish(worker, new, keep_for, digests.of_blocks))
         yield pb.PutObjectResponse(received=digests.size, object=stored)
 
-    @unary
     async def GetObject(self, request: pb.GetObjectRequest) -> pb.GetObjectResponse:
         indexed = await self._index.find(self._origin.identity(limits.check_path(request.path)))
         if not indexed or indexed.state != "stored":
             raise NotFound(f"there is no object {request.path!r}")
         return pb.GetObjectResponse(object=indexed.to_proto())
 
-    @unary
     async def DeleteObject(self, request: pb.DeleteObjectRequest) -> pb.DeleteObjectResponse:
         deleted = await self._tasks.finish(self._keeper.delete(limits.check_path(request.path)))
         return pb.DeleteObjectResponse(deleted=deleted)
 
-    @unary
     async def RotateUrlKey(self, request: pb.RotateUrlKeyRequest) -> pb.RotateUrlKeyResponse:
         grace = seconds_in(request.grace) if request.HasField("grace") else _DEFAULT_GRACE_SECONDS
         limits.check_range(grace, "a grace time", limits.MAX_TTL_SECONDS)

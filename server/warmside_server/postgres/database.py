@@ -4,7 +4,7 @@ import asyncio
 import functools
 import re
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import Any
 
 import asyncpg
@@ -12,9 +12,10 @@ import asyncpg
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside_common.bounds import Bound
 from warmside_server.postgres.endpoint import IDENTITY, URL_HELP, Endpoint
+from warmside_server.postgres.pool import Connection as Connection
+from warmside_server.postgres.pool import Pool
 from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, StoreOverloaded
 
-Connection = Any
 Row = asyncpg.Record
 
 _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
@@ -46,24 +47,17 @@ class _Connection(asyncpg.Connection):
         return super().fetchval(_in_schema(query, self.schema), *arguments, **options)
 
 
-async def _leave_as_it_is(connection: Connection) -> None:
-    """asyncpg would spend a round trip on resetting a session that we never change."""
-
-
 class Database:
     def __init__(self, endpoint: Endpoint, connections: int) -> None:
         self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
         self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}", StoreOverloaded)
-        self._pool = asyncpg.create_pool(
-            min_size=0, max_size=connections, reset=_leave_as_it_is, connect=self._connect, connection_class=_Connection
-        )
+        self._pool = Pool(self._connect, connections)
 
     async def __aenter__(self) -> "Database":
-        await self._pool
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self._pool.terminate()
+        self._pool.close()
 
     async def read(self, query: str, *arguments: Any) -> list[Row]:
         """Also for a change whose outcome nobody needs to know: a failure is never OutcomeUnknown."""
@@ -101,10 +95,10 @@ class Database:
                             self.endpoint.notice(await connection.fetchval(f"SELECT {IDENTITY}"))
                     except BaseException:
                         # Cancelling a query politely would wait for a Postgres that may be frozen.
-                        _terminate(connection)
+                        connection.terminate()
                         raise
                     finally:
-                        await self._pool.release(connection)
+                        self._pool.release(connection)
         except _BAD_SETTINGS as error:
             raise InvalidArgument(f"{self.name} refuses the connection: {error}") from None
         except _FAILURES as error:
@@ -116,20 +110,14 @@ class Database:
             unknown = writing and connection is not None and not isinstance(error, _ROLLED_BACK)
             raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
 
-    async def _connect(self, *_: object, **options: Any) -> Any:
-        return await self.endpoint.connect(**options)
+    async def _connect(self) -> Connection:
+        try:
+            return await self.endpoint.connect(connection_class=_Connection)
+        except (ValueError, OverflowError):
+            raise InvalidArgument(URL_HELP) from None
 
     async def _acquire(self) -> Connection:
-        while True:
-            try:
-                connection: Connection = await self._pool.acquire()
-            except (ValueError, OverflowError):
-                raise InvalidArgument(URL_HELP) from None
-            if connection.generation == self.endpoint.generation:
-                return connection
-            _terminate(connection)
-
-
-def _terminate(connection: Connection) -> None:
-    with suppress(asyncpg.InterfaceError):  # It was lost, and the pool has taken it back already.
-        connection.terminate()
+        while (connection := await self._pool.acquire()).generation != self.endpoint.generation:
+            connection.terminate()
+            self._pool.release(connection)
+        return connection

@@ -75,7 +75,7 @@ class EventLog:
     async def wait_beyond(self, position: Position) -> None:
         """For a second at most."""
         await self._primary.node_of(self._key).command(
-            "XREAD", "COUNT", 1, "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._key, str(position)
+            "XREAD", "COUNT", 1, "BLOCK", _BLOCK_MILLISECONDS, "STREAMS", self._key, str(position), blocks=True
         )
 
 

@@ -1,19 +1,26 @@
-"""Connections to one Redis process, each checked to lead to a primary that the epoch is bound to."""
+"""Commands to one Redis process, on connections that are checked to lead to a primary that the epoch is bound to.
+
+The commands of one turn of the event loop make a batch, which is pipelined on a connection that it has to itself.
+So they share their system calls, and none waits behind an earlier batch that is stuck. Nothing is ever sent twice,
+because a script that is sent again might run twice.
+"""
 
 import asyncio
+from collections import deque
 from collections.abc import Collection
-from contextlib import suppress
 from typing import Any
 
 import hiredis
 from redis import exceptions
 from redis.asyncio import ConnectionPool
-from redis.asyncio.connection import AbstractConnection
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
 
-from warmside.errors import InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside._transport.deadlines import Deadlines
+from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.wire.clock import now
+from warmside.wire.limits import MIB
 from warmside_common.bounds import Bound
+from warmside_common.tasks import Tasks
+from warmside_server.redis.connection import Command, Connection, connect
 from warmside_server.store import MOST_CALLS_AT_ONCE, TIMEOUT_SECONDS, StoreOverloaded, location
 
 URL_HELP = (
@@ -22,17 +29,15 @@ URL_HELP = (
 )
 INFO = ("INFO", "server", "replication")
 
-_CONNECTIONS = 32
-_CLOSE_SECONDS = 0.2
-_FAILURES = (exceptions.RedisError, OSError)
-# An ASK is not followed: a script needs all of its namespace, which during a move neither node has.
-_REFUSALS = (
-    exceptions.ReadOnlyError,
-    exceptions.BusyLoadingError,
-    exceptions.AskError,
-    exceptions.TryAgainError,
-    exceptions.ClusterDownError,
-)
+_MAX_CONNECTIONS = 32
+_MAX_BATCH_COMMANDS, _MAX_BATCH_BYTES = 256, MIB
+# A redirection is not followed: a script needs all of its namespace, which during a move neither node has.
+_REDIRECTIONS = ("ASK", "MOVED")
+_REFUSALS = (*_REDIRECTIONS, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN")
+
+
+class NoScript(Exception):
+    """Redis does not know the digest, and has run nothing."""
 
 
 def fields(info: bytes) -> dict[str, str]:
@@ -45,78 +50,132 @@ def identity_of(info: dict[str, str]) -> str:
     return f"{info['run_id']}/{info.get('master_replid')}"
 
 
-async def _ask(connection: AbstractConnection, *command: Any) -> Any:
-    await connection.send_packed_command(hiredis.pack_command(command), check_health=False)
-    return await connection.read_response()
-
-
 class Node:
     def __init__(self, url: str, identities: Collection[str] | None = None) -> None:
         """With no `identities`, whatever answers at the URL will do."""
-        self._identities = identities
         try:
             self.name = f"Redis at {location(url)}"
-            self._pool = ConnectionPool.from_url(
-                url,
-                protocol=2,
-                socket_timeout=None,
-                retry=Retry(NoBackoff(), 0),  # A script that is sent again might run twice.
-                redis_connect_func=self._greet,
-            )
-            self._pool.connection_kwargs.pop("timeout", None)  # A URL may have it, for a pool that blocks.
-            self._connections: list[AbstractConnection] = [self._pool.make_connection()]
+            pool = ConnectionPool.from_url(url, protocol=2)
+            pool.connection_kwargs.pop("timeout", None)  # A URL may have it, for a pool that blocks.
+            self._settings = pool.make_connection()
         except (TypeError, ValueError, exceptions.RedisError):
             raise InvalidArgument(URL_HELP) from None
-        # The pool's own lending costs as much as a command, so it only makes and mends connections.
-        self._idle = list(self._connections)
-        self._turns = asyncio.Semaphore(_CONNECTIONS)
+        self._identities = identities
+        self._connections: set[Connection] = set()
+        self._idle: list[Connection] = []
+        self._connecting = Tasks()
+        self._gathering: list[Command] = []
+        self._gathered_bytes = 0
+        self._batches: deque[list[Command]] = deque()
+        self._deadlines: Deadlines[Command] = Deadlines(_expire)
         self._calls = Bound(MOST_CALLS_AT_ONCE, f"calls to {self.name}", StoreOverloaded)
 
     async def close(self) -> None:
         """Later commands connect again."""
-        with suppress(*_FAILURES):
-            async with asyncio.timeout(_CLOSE_SECONDS):  # A frozen Redis never takes what is left to send.
-                await asyncio.gather(*(each.disconnect() for each in self._connections), return_exceptions=True)
+        await self._connecting.cancel()
+        for connection in list(self._connections):
+            connection.close(ConnectionAbortedError("the connection was closed"))
 
-    async def command(self, *command: Any, writing: bool = False, seconds: float = TIMEOUT_SECONDS) -> Any:
-        sent = False
+    async def command(
+        self, *arguments: Any, writing: bool = False, seconds: float = TIMEOUT_SECONDS, blocks: bool = False
+    ) -> Any:
+        """A command that `blocks` shares its connection with no other."""
+        with self._calls:
+            command = Command(arguments)
+            if self._idle and (blocks or self._calls.taken == 1):
+                self._idle.pop().send((command,))
+            elif blocks:
+                self._dispatch([command])
+            else:
+                self._gather(command)
+            self._deadlines.add(command, now() + seconds)
+            reply = await command.reply  # If this is cancelled, the deadline still frees the connection.
+            self._deadlines.discard(command)
+        if isinstance(reply, Exception):
+            raise self._translate(reply, may_be_applied=writing and command.was_sent)
+        return reply
+
+    def _gather(self, command: Command) -> None:
+        if not self._gathering:
+            asyncio.get_running_loop().call_soon(self._end_batch)
+        self._gathering.append(command)
+        self._gathered_bytes += len(command.packed)
+        if len(self._gathering) >= _MAX_BATCH_COMMANDS or self._gathered_bytes >= _MAX_BATCH_BYTES:
+            self._end_batch()
+
+    def _end_batch(self) -> None:
+        batch, self._gathering, self._gathered_bytes = self._gathering, [], 0
+        self._dispatch(batch)
+
+    def _dispatch(self, batch: list[Command]) -> None:
+        if not (batch := _still_wanted(batch)):
+            return
+        if self._idle:
+            self._idle.pop().send(batch)
+        elif len(self._connections) + len(self._connecting) < _MAX_CONNECTIONS:
+            self._connecting.start(self._connect_for(batch)).add_done_callback(self._dispatch_waiting)
+        else:
+            self._batches.append(batch)
+
+    def _dispatch_waiting(self, _: object = None) -> None:
+        while self._batches and (self._idle or len(self._connections) + len(self._connecting) < _MAX_CONNECTIONS):
+            self._dispatch(self._batches.popleft())
+
+    def _on_free(self, connection: Connection) -> None:
+        if not connection.is_closed:
+            self._idle.append(connection)
+        else:
+            self._connections.discard(connection)
+            if connection in self._idle:
+                self._idle.remove(connection)
+        if self._batches:
+            self._dispatch_waiting()
+
+    async def _connect_for(self, batch: list[Command]) -> None:
+        failure: Exception = ConnectionAbortedError("the connection was closed")
         try:
-            with self._calls:
-                async with asyncio.timeout(seconds), self._turns:
-                    connection = self._idle.pop() if self._idle else self._add_connection()
-                    try:
-                        await self._make_ready(connection)
-                        sent = True
-                        return await _ask(connection, *command)
-                    finally:
-                        self._idle.append(connection)
-        except exceptions.NoScriptError:
-            raise
-        except exceptions.AuthenticationError:
-            raise InvalidArgument(f"{self.name} refuses the password") from None
-        except exceptions.OutOfMemoryError:
-            raise LimitReached(f"{self.name} is full, and its policy evicts nothing") from None
-        except _FAILURES as error:
-            cause = "the keys are moving to another node" if isinstance(error, exceptions.AskError) else str(error)
-            unknown = writing and sent and not isinstance(error, _REFUSALS)
-            reason = f"{self.name} is unavailable: {cause or 'no answer in time'}"
-            raise (OutcomeUnknown if unknown else Unavailable)(reason) from None
+            async with asyncio.timeout(TIMEOUT_SECONDS):
+                connection = await self._checked(await connect(self._settings))
+        except (OSError, ValueError, hiredis.ReplyError) as error:
+            failure = error
+        else:
+            connection.on_free = self._on_free
+            self._connections.add(connection)
+            self._on_free(connection)
+            self._dispatch(batch)
+            batch = []
+        finally:
+            for command in batch:
+                command.finish(failure)
 
-    def _add_connection(self) -> AbstractConnection:
-        self._connections.append(self._pool.make_connection())
-        return self._connections[-1]
-
-    async def _make_ready(self, connection: AbstractConnection) -> None:
-        with suppress(*_FAILURES):
-            if connection.is_connected and not await connection.can_read():
-                return
+    async def _checked(self, connection: Connection) -> Connection:
         try:
-            await self._pool.ensure_connection(connection)
+            if self._identities is None or identity_of(fields(await connection.ask(*INFO))) in self._identities:
+                return connection
+            raise ConnectionError("it has restarted or failed over, and a new epoch is due")
         except BaseException:
-            await connection.disconnect(nowait=True)  # It may be connected, and not yet known to be the right Redis.
+            connection.close(ConnectionAbortedError())
             raise
 
-    async def _greet(self, connection: AbstractConnection) -> None:
-        await connection.on_connect()
-        if self._identities is not None and identity_of(fields(await _ask(connection, *INFO))) not in self._identities:
-            raise exceptions.ConnectionError("it has restarted or failed over, and a new epoch is due")
+    def _translate(self, error: Exception, *, may_be_applied: bool) -> Error | NoScript:
+        cause = str(error)
+        code = cause.partition(" ")[0] if isinstance(error, hiredis.ReplyError) else ""
+        if code == "NOSCRIPT":
+            return NoScript()
+        if code in ("NOAUTH", "WRONGPASS") or cause.startswith("ERR AUTH"):
+            return InvalidArgument(f"{self.name} refuses the password")
+        if code == "OOM":
+            return LimitReached(f"{self.name} is full, and its policy evicts nothing")
+        cause = "the keys are moving to another node" if code in _REDIRECTIONS else cause or "no answer in time"
+        kind = OutcomeUnknown if may_be_applied and code not in _REFUSALS else Unavailable
+        return kind(f"{self.name} is unavailable: {cause}")
+
+
+def _still_wanted(batch: list[Command]) -> list[Command]:
+    return [command for command in batch if not command.reply.done()]
+
+
+def _expire(command: Command) -> None:
+    if command.connection:
+        command.connection.close(TimeoutError())
+    command.finish(TimeoutError())

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from redis import exceptions
-
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.wire.clock import now
-from warmside_server.redis.node import INFO, URL_HELP, Node, fields, identity_of
+from warmside_server.redis.node import INFO, URL_HELP, Node, NoScript, fields, identity_of
 from warmside_server.redis.topology import Layout, topology_for
 from warmside_server.store import StoreClock, location
 
@@ -119,7 +117,7 @@ class Primaries:
         node = self.node_of(key)
         try:
             return await node.command("EVALSHA", script.sha, 1, key, *arguments, writing=writing)
-        except exceptions.NoScriptError:
+        except NoScript:
             return await node.command("EVAL", script.source, 1, key, *arguments, writing=writing)
 
     async def close(self) -> None:

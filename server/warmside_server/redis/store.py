@@ -1,4 +1,4 @@
-"""Volatile values, in one epoch's part of Redis. values.lua holds the rules."""
+"""Volatile values, in one epoch's part of Redis. scripts/entries.lua states the rules."""
 
 import secrets
 from collections.abc import Iterable, Sequence
@@ -11,17 +11,26 @@ from warmside.v1.entry_pb2 import TIER_REDIS
 from warmside.v1.link_pb2 import ContendRequest, Standing
 from warmside_common.tasks import Tasks
 from warmside_server.redis.primary import Primaries, Script
-from warmside_server.redis.sharing import Row, SharedCalls
 from warmside_server.store import Expiry, Put, Stored, standing
 
 LAYOUT_VERSION = 1
 _MARK_SECONDS = 400 * 86400
 _SWEEP_WAIT_SECONDS = 0.5
 
-# A script with this first line is refused by a replica, even if it would only read.
-_SOURCE = files("warmside_server.redis").joinpath("values.lua").read_text()
-_GROWING = Script(f"#!lua\n{_SOURCE}")
-_SHRINKING = Script(f"#!lua flags=allow-oom\n{_SOURCE}")
+_FOLDER = files("warmside_server.redis") / "scripts"
+
+
+def _script(*parts: str, may_grow: bool = False) -> Script:
+    """A script with this first line is refused by a replica, even if it would only read."""
+    sources = (_FOLDER.joinpath(f"{part}.lua").read_text() for part in ("entries", *parts))
+    return Script("\n".join(["#!lua" if may_grow else "#!lua flags=allow-oom", *sources]))
+
+
+_READ, _DELETE, _DISCARD, _VOID, _SWEEP, _COUNT, _LIST = map(
+    _script, ("read", "delete", "discard", "void", "sweep", "count", "list")
+)
+_TOUCH, _EXTEND_CLAIMS = (_script("writes", name) for name in ("touch", "extend_claims"))
+_PUT, _CLAIM = (_script("writes", name, may_grow=True) for name in ("put", "claim"))
 
 
 class RedisStore:
@@ -31,7 +40,6 @@ class RedisStore:
         self.primary = primary
         self.prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
         self._sweeps = Tasks()
-        self._shared = SharedCalls(self._run_rows)
 
     async def aclose(self) -> None:
         await self._sweeps.cancel()
@@ -40,19 +48,20 @@ class RedisStore:
     async def read(
         self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
     ) -> list[Stored | None]:
-        pairs = chain(*zip(keys, known, strict=True))
-        results = await self._run(namespace, "read", budget, int(stale), *pairs)
-        return [_stored(result) if len(result) > 1 else None for result in results]
+        pairs = chain.from_iterable(zip(keys, known, strict=True))
+        results = await self._run(namespace, _READ, budget, int(stale), *pairs)
+        return [_stored(result) if result else None for result in results]
 
     async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
-        rows, size = list(map(_row, puts)), sum(len(put.record) for put in puts)
-        return list(map(_stored, await self._shared.run(namespace, "put", rows, size, cutoff)))
+        return list(
+            map(_stored, await self._run(namespace, _PUT, *chain.from_iterable(map(_row, puts)), cutoff=cutoff))
+        )
 
     async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
-        return list(map(int, await self._shared.run(namespace, "delete", [[key] for key in keys], 0, cutoff)))
+        return list(map(int, await self._run(namespace, _DELETE, *keys, cutoff=cutoff)))
 
     async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
-        return list(map(int, await self._run(namespace, "touch", *_expiry(expiry), *keys, cutoff=cutoff)))
+        return list(map(int, await self._run(namespace, _TOUCH, *_expiry(expiry), *keys, cutoff=cutoff)))
 
     async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None:
         await self._void(namespace, (f"t:{tag}" for tag in tags), cutoff)
@@ -63,24 +72,24 @@ class RedisStore:
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
         terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown)
         pairs = chain(*zip(request.keys, request.unwanted_versions, strict=True))
-        return [standing(*row) for row in await self._run(request.namespace, "claim", *terms, *pairs)]
+        return [standing(*row) for row in await self._run(request.namespace, _CLAIM, *terms, *pairs)]
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
     ) -> list[str]:
         terms = token, milliseconds, int(failure is not None), failure or ""
-        return [key.decode() for key in await self._run(namespace, "extend_claims", *terms, *keys)]
+        return [key.decode() for key in await self._run(namespace, _EXTEND_CLAIMS, *terms, *keys)]
 
     async def discard(self, namespace: str, key: str, version: int) -> None:
-        await self._run(namespace, "discard", key, version)
+        await self._run(namespace, _DISCARD, key, version)
 
     async def count(self, namespace: str) -> int:
         await self._sweeps.drain(_SWEEP_WAIT_SECONDS)  # Until then, voided entries make it an estimate.
-        return int(await self._run(namespace, "count"))
+        return int(await self._run(namespace, _COUNT))
 
     async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
         start = f"({after}" if after and after >= prefix else f"[{prefix}"
-        keys, last = await self._run(namespace, "list", start, b"(" + prefix.encode() + b"\xff", limit)
+        keys, last = await self._run(namespace, _LIST, start, b"(" + prefix.encode() + b"\xff", limit)
         return [key.decode() for key in keys], last.decode()
 
     async def was_flushed(self) -> bool:
@@ -104,35 +113,32 @@ class RedisStore:
 
     async def _void(self, namespace: str, sets: Iterable[str], cutoff: float) -> None:
         moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))
-        if voided := await self._run(namespace, "void", *moves, cutoff=cutoff):
+        if voided := await self._run(namespace, _VOID, *moves, cutoff=cutoff):
             self._sweeps.start(self._sweep(namespace, voided))
 
     async def _sweep(self, namespace: str, voided: Iterable[bytes]) -> None:
         """Only frees room early: what an interrupted sweep leaves behind expires."""
         for name in voided:
-            while await self._run(namespace, "sweep", name):
+            while await self._run(namespace, _SWEEP, name):
                 pass
 
-    async def _run_rows(self, namespace: str, operation: str, rows: list[Row], cutoff: float) -> Any:
-        return await self._run(namespace, operation, *chain.from_iterable(rows), cutoff=cutoff)
-
-    async def _run(self, namespace: str, operation: str, *arguments: Any, cutoff: float = 0) -> Any:
-        script = _GROWING if operation in ("put", "claim") else _SHRINKING
+    async def _run(self, namespace: str, script: Script, *arguments: Any, cutoff: float = 0) -> Any:
         prefix = f"{self.prefix}{{{namespace}}}:".encode()
         latest = self.primary.clock_of(prefix).milliseconds_at(cutoff) if cutoff else 0
-        result = await self.primary.run(script, prefix, operation, latest, *arguments, writing=bool(cutoff))
+        result = await self.primary.run(script, prefix, latest, *arguments, writing=bool(cutoff))
         if result is None:
             raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
         return result
 
 
-def _row(put: Put) -> Row:
-    required = ("" if each is None else each for each in (put.required_version, put.required_claim))
-    return put.key, put.version, put.record, _joined(put.tags), *_expiry(put.expiry), put.stale_for, *required
+def _row(put: Put) -> tuple[Any, ...]:
+    key, version, record, tags, (milliseconds, relative), required_version, required_claim, stale_for = put
+    conditions = "" if required_version is None else required_version, "" if required_claim is None else required_claim
+    return key, version, record, _joined(tags), milliseconds, int(relative), stale_for, *conditions
 
 
 def _joined(tags: Iterable[str]) -> bytes:
-    return b"\xff".join(tag.encode() for tag in tags)
+    return b"\xff".join(map(str.encode, tags))
 
 
 def _expiry(expiry: Expiry) -> tuple[int, int]:

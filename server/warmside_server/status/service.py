@@ -8,11 +8,10 @@ from contextlib import aclosing, suppress
 from warmside.errors import Error
 from warmside.v1 import status_pb2 as pb
 from warmside.v1.files_pb2 import Holding, OrderRequest
-from warmside.v1.status_pb2_grpc import StatusServiceServicer
+from warmside.wire.methods import status as rpc
 from warmside_common.process.health import UP
 from warmside_common.recent import Recent
 from warmside_common.rpc.remote import Remote
-from warmside_common.rpc.router import unary
 from warmside_server.access.rights import UNCHECKED, Rights, caller
 from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership
@@ -30,7 +29,7 @@ _COPIES_KEPT_SECONDS = 4.0
 """Finding them asks every host, which an open page must not do at each refresh."""
 
 
-class StatusService(StatusServiceServicer):
+class StatusService:
     def __init__(self, membership: Membership, audience: Audience, peers: Peers, vitals: Vitals, media: Media) -> None:
         self._membership = membership
         self._audience = audience
@@ -45,7 +44,6 @@ class StatusService(StatusServiceServicer):
         self._audience.history.note(before, self._own_activity)
         self._audience.history.step()
 
-    @unary
     async def GetStatus(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
         rights = caller.get()
         return self._own_part() if request.forwarded and rights.peer else await self.of_fleet(rights)
@@ -88,7 +86,7 @@ class StatusService(StatusServiceServicer):
     async def _part_of(self, remote: Remote) -> pb.GetStatusResponse:
         try:
             request = pb.GetStatusRequest(forwarded=True)
-            part: pb.GetStatusResponse = await remote.call(remote.status.GetStatus, request, timeout=_PATIENCE_SECONDS)
+            part = await remote.call(rpc.GET_STATUS, request, timeout=_PATIENCE_SECONDS)
         except Error:
             return pb.GetStatusResponse(servers=[pb.ServerStatus(address=remote.address)])
         return part

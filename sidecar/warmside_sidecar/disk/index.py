@@ -10,9 +10,10 @@ import os
 import shutil
 import sqlite3
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,9 @@ _DISCARDED = "//"
 """That of files which are gone but for a stream that still has their path."""
 
 PAGE = 4096
+MAX_ROWS = 192
+"""Of one statement: an SQLite before 3.32 takes 999 arguments. Each statement has to win the GIL back from the event
+loop, so a batch uses as few as it can."""
 _FULL_SHARE = 0.95
 """The rest is for SQLite's journal."""
 _ROW_ALLOWANCE = 4 * PAGE
@@ -140,6 +144,21 @@ class DiskIndex:
         query = "INSERT INTO items (id, namespace, name, expires, used) VALUES (?, ?, ?, ?, ?)"
         return self._database.execute(query, (item, namespace, name.encode(), expires, self._uses)).lastrowid or 0
 
+    def add_all(self, expiries: Mapping[tuple[str, str], float]) -> range:
+        [(last,)] = self.run("SELECT coalesce(max(id), 0) FROM items")
+        items, rows = range(last + 1, last + 1 + len(expiries)), []
+        for item, ((namespace, name), expires) in zip(items, expiries.items(), strict=True):
+            self._uses += 1
+            self.counts[namespace] += 1
+            self.census.count(namespace, name.encode(), 1)
+            rows.append((item, namespace, name.encode(), expires, self._uses))
+        self.insert("items (id, namespace, name, expires, used)", rows)
+        return items
+
+    def insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+        if rows:
+            self.run(f"INSERT INTO {table} VALUES {_places(rows)}", *chain.from_iterable(rows))
+
     def use(self, item: int) -> None:
         self._uses += 1
         self.run("UPDATE items SET used = ? WHERE id = ?", self._uses, item)
@@ -200,6 +219,29 @@ class DiskIndex:
         self.run("DELETE FROM items WHERE id = ?", item)
         self._file_bytes -= file_bytes
         self._pinned_bytes -= file_bytes * pinned
+        self._count_removal(namespace, name)
+
+    def remove_all(self, names: Sequence[tuple[str, str]]) -> None:
+        """Those of the values that are here."""
+        if not names:
+            return
+        rows = [(place, namespace, name.encode()) for place, (namespace, name) in enumerate(names)]
+        query = f"""
+            SELECT json_group_array(json_array(column1, id, file_bytes))
+            FROM (VALUES {_places(rows)}) CROSS JOIN items ON namespace = column2 AND name = column3
+        """
+        in_index = []
+        for place, item, file_bytes in json.loads(self.run(query, *chain.from_iterable(rows))[0][0]):
+            if file_bytes:
+                self.remove(item)
+            else:
+                in_index.append(item)
+                self._count_removal(*rows[place][1:])
+        if in_index:
+            self.run("DELETE FROM records WHERE item IN (SELECT value FROM json_each(?))", json.dumps(in_index))
+            self.run("DELETE FROM items WHERE id IN (SELECT value FROM json_each(?))", json.dumps(in_index))
+
+    def _count_removal(self, namespace: str, name: bytes) -> None:
         self.counts[namespace] -= 1
         self.census.count(namespace, name, -1)
         if not self.counts[namespace]:
@@ -245,6 +287,10 @@ class DiskIndex:
         [totals] = self.run("SELECT total(file_bytes), total(file_bytes * pinned), coalesce(max(used), 0) FROM items")
         self._file_bytes, self._pinned_bytes, self._uses = map(int, totals)
         self.counts = Counter[str](dict(self.run("SELECT namespace, count(*) FROM items GROUP BY namespace")))
+
+
+def _places(rows: Sequence[tuple[object, ...]]) -> str:
+    return ",".join([f"({','.join('?' * len(rows[0]))})"] * len(rows))
 
 
 def is_damage(error: Exception) -> bool:

@@ -13,19 +13,19 @@ from warmside.v1.entry_pb2 import TIER_DISK, Entry
 from warmside.wire.limits import MAX_BATCH_BYTES, MIB
 from warmside_common import records
 from warmside_common.tasks import Tasks
-from warmside_sidecar.disk.index import PAGE, DiskIndex, in_pages
+from warmside_sidecar.disk.index import MAX_ROWS, PAGE, DiskIndex, in_pages
 from warmside_sidecar.disk.worker import Disk
 
 _LARGEST_IN_INDEX = 32 * 1024
 _MOST_UNWRITTEN_BYTES = 20 * MIB
 _MOST_UNWRITTEN = 50_000
 _GATHER_SECONDS = 0.1
-_LARGEST_BATCH = 256
+_LARGEST_BATCH = MAX_ROWS
 
 Name = tuple[str, str]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Unwritten:
     record: bytes
     """Empty to remove the key."""
@@ -70,11 +70,13 @@ class DiskValues:
             self._enqueue(name, _REMOVAL)
         self._tasks.start(self._clear(namespace))
 
+    def may_have(self, namespace: str, key: str) -> bool:
+        job = self._unwritten.get((namespace, key))
+        return bool(job.record) if job else self.disk.may_have(namespace, key)
+
     async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
         """Keys for which one reply has no room are left out."""
         unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
-        if not any(unwritten[key] if key in unwritten else self.disk.may_have(namespace, key) for key in keys):
-            return dict.fromkeys(keys)
         read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
         return await self.disk.run(read, dict.fromkeys(keys))
 
@@ -133,8 +135,7 @@ class DiskValues:
 def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
     small = {name: job for name, job in batch.items() if len(job.record) <= _LARGEST_IN_INDEX}
     with index.transaction():
-        for item, record in _replace(index, small):
-            index.run("INSERT INTO records VALUES (?, ?)", item, record)
+        index.insert("records", _replace(index, small))
     for name in batch.keys() - small.keys():
         with index.transaction():
             for item, record in (added := _replace(index, {name: batch[name]})):
@@ -144,15 +145,14 @@ def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
 
 
 def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> list[tuple[int, bytes]]:
-    """The new items, with their records. Room is made once for all, for that costs more than a write."""
-    for name in jobs:
-        if old := index.find(*name):
-            index.remove(old)
+    """The new items, with their records. Room is made once for all, because that costs more than a write."""
+    index.remove_all(list(jobs))
     puts = {name: job for name, job in jobs.items() if job.record}
     rows = (len(puts) - 1) * PAGE  # The index allows for one.
     if not puts or not index.make_room(rows + sum(in_pages(len(job.record)) for job in puts.values())):
         return []
-    return [(index.add(*name, job.expires), job.record) for name, job in puts.items()]
+    items = index.add_all({name: job.expires for name, job in puts.items()})
+    return [(item, job.record) for item, job in zip(items, puts.values(), strict=True)]
 
 
 def _read_all(

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import grpc
-
+from warmside.v1 import events_pb2, files_pb2, slots_pb2
 from warmside.v1.events_pb2 import Event
-from warmside.v1.events_pb2_grpc import add_EventServiceServicer_to_server
 from warmside.v1.media_link_pb2 import RecordEventsRequest
-from warmside.v1.slots_pb2_grpc import add_SlotServiceServicer_to_server
+from warmside.wire.methods import media_link as rpc
 from warmside_common.events import EventOutbox
+from warmside_common.rpc.router import Router
 from warmside_common.services.events import EventService
 from warmside_common.services.files import FileService
 from warmside_common.services.slots import SlotService
@@ -17,7 +16,7 @@ from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.worker import Disk
 from warmside_sidecar.http.files import FileRoutes
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.files import Files
@@ -43,11 +42,11 @@ class Media:
 
 
 async def add_media(
-    server: grpc.aio.Server, base_url: str, settings: SidecarSettings, uplink: Link, disk: Disk | None, tasks: Tasks
+    router: Router, base_url: str, settings: SidecarSettings, uplink: Link, disk: Disk | None, tasks: Tasks
 ) -> Media:
     async def record(events: Sequence[Event]) -> None:
         session, request = await uplink.session(), RecordEventsRequest(events=events)
-        await session.call(session.media.RecordEvents, request, writing=True)
+        await session.call(rpc.RECORD_EVENTS, request, writing=True)
 
     host = settings.host_name
     events = EventOutbox(host, record, tasks)
@@ -67,7 +66,7 @@ async def add_media(
         disk.emit = events.emit
     tasks.start(passes.keep_forever())
     tasks.repeat(news.catch_up, _CATCH_UP_SECONDS)
-    FileService(files).add_to(server)
-    add_SlotServiceServicer_to_server(SlotService(slots, host), server)
-    add_EventServiceServicer_to_server(EventService(files.subscribe, files.publish), server)
+    router.add(files_pb2.DESCRIPTOR, FileService(files))
+    router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host))
+    router.add(events_pb2.DESCRIPTOR, EventService(files.subscribe, files.publish))
     return Media(streams, catalogue, copier, reader, FileRoutes(news, passes, catalogue, reader, settings.cors_origins))

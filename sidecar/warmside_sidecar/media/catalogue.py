@@ -11,11 +11,12 @@ from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside.wire.methods import files as rpc
 from warmside_common.events import EventOutbox
 from warmside_common.recent import Recent
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.news import News
 
@@ -105,9 +106,7 @@ class Catalogue:
         try:
             async with asyncio.timeout(_PATIENCE_WITH_A_COPY_SECONDS if fallback else None):
                 session = await self._link.session()
-                status: pb.FileStatus = (
-                    await session.call(session.files.Stat, pb.StatRequest(path=path, view=view))
-                ).status
+                status: pb.FileStatus = (await session.call(rpc.STAT, pb.StatRequest(path=path, view=view))).status
         except NotFound:
             for identity in paths.identities(path):
                 if self._files and await self._files.find(identity):

@@ -3,16 +3,18 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
-from typing import Any
 
 from warmside.errors import Error, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
 from warmside.v1.events_pb2 import PublishRequest, SubscribeRequest, SubscribeResponse
+from warmside.wire.method import Request, Response, Streaming
+from warmside.wire.methods import events as events_rpc
+from warmside.wire.methods import files as files_rpc
 from warmside_common.services.files import Piece
 from warmside_common.urls import UrlSigner
 from warmside_sidecar.disk.files import DiskFiles
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.news import News
 from warmside_sidecar.media.orders import Orders
@@ -44,9 +46,9 @@ class Files:
     async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
         return await self._catalogue.stat(path, view)
 
-    async def list_files(self, request: pb.ListFilesRequest) -> Any:
+    async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         session = await self._link.session()
-        return await session.call(session.files.ListFiles, request)
+        return await session.call(files_rpc.LIST_FILES, request)
 
     def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
         return self._reader.read(request.pinned, start, end, min(request.read_ahead, request.pinned.size))
@@ -58,14 +60,14 @@ class Files:
         return self._streams.serve(request)
 
     def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
-        return self._relay("files", "Order", request) if request.all_hosts else self._orders.carry_out(request)
+        return self._relay(files_rpc.ORDER, request) if request.all_hosts else self._orders.carry_out(request)
 
     async def stats(self) -> pb.GetFileStatsResponse:
         stats = pb.GetFileStatsResponse()
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_FLEET_STATS_SECONDS):
                 session = await self._link.session()
-                stats = await session.call(session.files.GetFileStats, pb.GetFileStatsRequest())
+                stats = await session.call(files_rpc.GET_FILE_STATS, pb.GetFileStatsRequest())
         stats.hits, stats.misses = self._catalogue.hits, self._catalogue.misses
         served = self._reader.bytes_served
         stats.bytes_from_disk, stats.bytes_from_origin = served[TIER_DISK], served[TIER_ORIGIN]
@@ -75,17 +77,17 @@ class Files:
         return stats
 
     def subscribe(self, request: SubscribeRequest) -> AsyncGenerator[SubscribeResponse, None]:
-        return self._relay("events", "Subscribe", request)
+        return self._relay(events_rpc.SUBSCRIBE, request)
 
     async def publish(self, request: PublishRequest) -> None:
         session = await self._link.session()
-        await session.call(session.events.Publish, request, writing=True)
+        await session.call(events_rpc.PUBLISH, request, writing=True)
         if request.type == "stream_started":  # That view may have made the file hot, on a host that serves it.
             with suppress(Error):
                 self._catalogue.promote(await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED))
 
-    async def _relay(self, service: str, method: str, request: object) -> AsyncGenerator[Any, None]:
+    async def _relay(self, method: Streaming[Request, Response], request: Request) -> AsyncGenerator[Response, None]:
         session = await self._link.session()
-        async with aclosing(session.stream(getattr(getattr(session, service), method), request)) as responses:
+        async with aclosing(session.stream(method, request)) as responses:
             async for response in responses:
                 yield response

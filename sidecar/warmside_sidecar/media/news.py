@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from warmside.errors import Error
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_URL_KEYS, Change
 from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
+from warmside.wire.methods import media_link as rpc
 from warmside_common.urls import UrlSigner, covers
 from warmside_sidecar.disk.files import DiskFiles
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.uplink import Link
 
 _GENERATION, _URL_KEYS = "generation", "url keys"
 _DISCARDS_AT_ONCE = 100
@@ -63,7 +64,7 @@ class News:
     async def _ask(self) -> None:
         while True:
             session = await self._link.session()
-            news = await session.call(session.media.CatchUp, CatchUpRequest(after_generation=self._generation))
+            news = await session.call(rpc.CATCH_UP, CatchUpRequest(after_generation=self._generation))
             if list(news.url_keys) != list(self._keys):
                 await self._discard_forbidden(news.url_keys)
                 self._keys, self._signer = news.url_keys, None

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 
 from warmside.errors import Error, PermissionDenied
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
-from warmside.v1.media_link_pb2 import KeepSlotsRequest, KeepSlotsResponse
+from warmside.v1.media_link_pb2 import KeepSlotsRequest
 from warmside.wire.clock import now
+from warmside.wire.methods import media_link as rpc
 from warmside_common.recent import Recent
 from warmside_common.tasks import wait_for_event
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.uplink import Link
 
 _LONGEST_INTERVAL_SECONDS = 2.0
 _RENEWALS_IN_A_GRACE = 8
@@ -99,7 +100,7 @@ class Passes:
         session, holds = await self._link.session(), {known: set(known.holds) for known in held}
         sent, used_ids = now(), [known.id for known in used]
         request = KeepSlotsRequest(host=self._host, holds=set().union(*holds.values()), used_slots=used_ids)
-        response: KeepSlotsResponse = await session.call(session.media.KeepSlots, request)
+        response = await session.call(rpc.KEEP_SLOTS, request)
         self.learn_grace(response.grace_seconds)
         kept_holds, live_slots = set(response.holds), set(response.slots)
         for known, asked in holds.items():

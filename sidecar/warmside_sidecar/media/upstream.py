@@ -10,7 +10,7 @@ from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES, MIB
 from warmside_common.services.files import checked_pieces
 from warmside_common.tasks import wait_for_event
-from warmside_sidecar.link import Link
+from warmside_sidecar.link.uplink import Link
 
 _SMALLEST_WINDOW = MIB // 4
 _SHARED_WINDOW = 24 * MIB

@@ -90,7 +90,12 @@ class Table:
         self._spare_numbers.append(number)
 
     def _write(self, extents: list[Extent], record: bytes) -> None:
-        checksum, rest = xxh3_64_intdigest(record, self._layout.seed), memoryview(record)
+        checksum = xxh3_64_intdigest(record, self._layout.seed)
+        if len(extents) == 1:
+            at = extents[0][0] * UNIT
+            self._mapping[at : at + PIECE.size + len(record)] = PIECE.pack(len(record), 0, checksum) + record
+            return
+        rest = memoryview(record)
         for (start, length), (following, _) in zip(extents, [*extents[1:], (0, 0)], strict=True):
             room, at = length * UNIT - PIECE.size, start * UNIT + PIECE.size
             piece, rest = rest[:room], rest[room:]

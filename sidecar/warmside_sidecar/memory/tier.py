@@ -23,7 +23,7 @@ _TIDY_ENTRIES = 5000
 _FINDERS = 256
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Confirmation:
     """A server's word that a copy is current, and that this host will be told when it no longer is."""
 
@@ -88,28 +88,31 @@ class MemoryTier:
 
     def put(self, namespace: str, entry: Entry, confirmation: Confirmation | None, *, durable: bool) -> bool:
         """Replace the key's copy, and say whether there was room."""
-        self.drop(namespace, entry.key)
         if not self.layout.entries:
             return False
-        name, (kind, payload) = name_of(namespace, entry.key), values.split(entry.value)
-        buckets = self.validity.tag_buckets(namespace, entry.tags)
+        table, name, (kind, payload) = self._table, name_of(namespace, entry.key), values.split(entry.value)
+        fingerprint = table.fingerprint(name)
+        if (old := table.number_of(fingerprint)) is not None:
+            self._remove(old)
+        buckets = self.validity.tag_buckets(namespace, tags) if (tags := entry.tags) else ()
         middle = name + TAG_BUCKETS[len(buckets)].pack(*buckets) + _details(entry)
         if computed := entry.HasField("computation"):
             middle += COMPUTATION.pack(entry.computation.seconds, entry.computation.cost)
         size = RECORD.size + len(middle) + len(payload)
-        if size > self._table.largest_record:
+        if size > table.largest_record:
             return False
-        while not self._table.has_room(size):
+        while not table.has_room(size):
             self._evict(self._policy.victim())
             self.evictions += 1
 
-        number, fingerprint = self._table.next_number(), self._table.fingerprint(name)
+        number = table.next_number()
         confirmation = confirmation or Confirmation(0, UNCONFIRMED, float("inf"))
         fields = (confirmation.expiry, confirmation.mark, number, size - len(payload), len(name), kind, len(buckets))
         self.stamps.reset(number)
         self._policy.add(number, fingerprint, size)
-        self._table.insert(fingerprint, b"".join((RECORD.pack(*fields, computed), middle, payload)))
-        group = self._group_of[number] = self._groups.setdefault(namespace, _Group(namespace, durable))
+        table.insert(fingerprint, b"".join((RECORD.pack(*fields, computed), middle, payload)))
+        group = self._groups.get(namespace) or self._groups.setdefault(namespace, _Group(namespace, durable))
+        self._group_of[number] = group
         group.entries += 1
         self._registrations[number], self._expiries[number] = confirmation.registration, confirmation.expiry
         self._hits_reported[number] = 0

@@ -7,6 +7,7 @@ was confirmed. Giving one a new random value makes all of its copies unconfirmed
 import mmap
 import random
 from collections.abc import Collection
+from functools import lru_cache
 
 from warmside.wire.clock import now
 from warmside.wire.table import ERA, Layout
@@ -19,6 +20,7 @@ class Validity:
         self._layout = layout
         self._lease = layout.lease_of(table)
         self._generations = layout.generations_of(table)
+        self._bucket_of = lru_cache(1024)(layout.bucket)
         self._random = random.Random()
         self.doubt_everything()
 
@@ -33,7 +35,7 @@ class Validity:
         return {self._layout.bucket(namespace, tag) for tag in tags} - {self._layout.bucket(namespace)}
 
     def mark(self, namespace: str, tags: Collection[str]) -> int:
-        mark = self._generations[ERA] ^ self._generations[self._layout.bucket(namespace)]
+        mark = self._generations[ERA] ^ self._generations[self._bucket_of(namespace)]
         for bucket in self.tag_buckets(namespace, tags) if tags else ():
             mark ^= self._generations[bucket]
         return mark

@@ -1,55 +1,60 @@
-"""One call at a time, beside the floor: hits over gRPC, reads from Redis, and writes."""
+"""One call at a time, as a multiple of a redis-py GET on loopback."""
 
+import itertools
 from functools import partial
 
-import grpc
+import redis
 
-from tests.benchmarks import bare_relay, floor
 from tests.benchmarks.report import Score
 from tests.benchmarks.timing import Case, Timings, measure
 from tests.benchmarks.workload import BYTES, JSON, KEYS, hold
-from warmside.v1.values_pb2 import GetManyRequest, GetRequest, SetRequest
+from warmside._shared_memory import SharedMemory
+from warmside.v1.values_pb2 import GetManyRequest, GetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
+from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME
 
-_CALLS = 30
+_CALLS = 50
+_ROUNDS = 30
+_PLACES = {key: at for at, key in enumerate(KEYS)}
 
 
 def run(fleet):
     server = fleet.server(lease=3)
     sidecar, *holders = fleet.sidecars(server, server, server, memory="64MiB")
     hold(sidecar.client(), BYTES)
-    fleet.redis.mset(BYTES)
-    stub = ValueServiceStub(sidecar.channel())
-    empty = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(f"unix:{floor.start(fleet)}")))
-    bare = ValueServiceStub(fleet.stack.enter_context(grpc.insecure_channel(bare_relay.start(fleet))))
-    batches = {key: [KEYS[at - offset] for offset in range(100)] for at, key in enumerate(KEYS)}
+    plain = fleet.stack.enter_context(redis.Redis.from_url(fleet.valkey.url))
+    plain.mset(BYTES)
+    by_call, absent, ledger = sidecar.client(), sidecar.client("absent"), sidecar.client("ledger")
+    by_call._memory = SharedMemory(None, by_call.namespace)  # As in a container that has only the socket.
+    absent.get_many(KEYS)
+    fast, slow = (ValueServiceStub(sidecar.channel(name)) for name in (FAST_SOCKET_NAME, SOCKET_NAME))
 
-    def many(service, key):
-        return service.GetMany(GetManyRequest(keys=batches[key]), timeout=10)
-
-    cases = nothing, hit, batch, _, read, _, _, write, *_ = [
-        Case("The floor", partial(_get, empty), lambda key: _Reply([floor.VALUE]), _CALLS, is_peer=True),
-        Case("gRPC hit", partial(_get, stub), lambda key: _Reply([BYTES[key]]), _CALLS),
-        Case("gRPC batch of 100 hits", partial(many, stub), lambda key: _Reply(map(BYTES.get, batches[key])), _CALLS),
-        Case("The same, constant", partial(many, empty), lambda key: _Reply([floor.VALUE] * 100), _CALLS, is_peer=True),
-        _read("Read from Redis through the sidecar", server, sidecar, "read", BYTES),
-        _read("The same, JSON", server, sidecar, "read-json", JSON),
-        Case("The same, by a bare relay", partial(_get, bare), lambda key: _Reply([BYTES[key]]), _CALLS, is_peer=True),
-        _write("Write while two other hosts hold the key", sidecar, holders, "write", BYTES),
-        _write("The same, JSON", sidecar, holders, "write-json", JSON),
-        Case("The same, by a bare relay", partial(_set, bare), lambda key: True, _CALLS, is_peer=True),
-        _write("Write that no other host holds", sidecar, [], "alone", BYTES),
+    yardstick = Case("redis-py `GET`", plain.get, BYTES.get, 2 * _CALLS, is_peer=True)
+    targets = [
+        (Case("A hit by a call, with the shared table off", by_call.get, BYTES.get, _CALLS), 1.3),
+        (Case("An absent key, read again", absent.get, lambda key: None, _CALLS), 1.5),
+        (read := _read("Read from Redis", server, sidecar, "read", BYTES), 6),
+        (_read("The same, JSON", server, sidecar, "read-json", JSON), None),
+        (_write("Write", sidecar, [], "alone", BYTES), 8),
+        (_write("Write with two other holders", sidecar, holders, "write", BYTES), 12),
+        (_write("The same, JSON", sidecar, holders, "write-json", JSON), None),
+        (_compute("`get_or_compute` that computes and stores", sidecar.client("compute")), 16),
+        (_increment("`increment`", ledger), 10),
+        (Case("`with lock`", partial(_lock, ledger), lambda key: True, _CALLS), 20),
+        (Case("A hit by a grpcio stub, on `fast.sock`", partial(_get, fast), _one, _CALLS), None),
+        (Case("The same, on `sidecar.sock`", partial(_get, slow), _one, _CALLS), None),
+        (Case("100 hits by that stub, on `fast.sock`", partial(_get_many, fast), _hundred, _CALLS), None),
     ]
-    measure(cases, KEYS, rounds=25)
+    cases = [yardstick, *(case for case, _ in targets)]
+    measure(cases, KEYS, _ROUNDS)
     for namespace, tier in (("default", "memory"), ("read", "redis"), ("read-json", "redis")):
         stats = sidecar.client(namespace).stats()
         assert stats.tiers[tier].hits == stats.total_requests, f"not every read came from {tier}"
-    yield Timings("One call, 1 KiB a value", cases)
-    yield Score("gRPC hit: time against the floor", hit.p50 / nothing.p50, at_most=1.2)
-    yield Score("gRPC batch of 100 hits: time against the floor", batch.p50 / nothing.p50, at_most=2)
-    yield Score("Read from Redis: time against the floor", read.p50 / nothing.p50, at_most=2.5)
-    yield Score("Read from Redis: p99", read.p99 / 1000, "ms", at_most=5)
-    yield Score("Write with two holders: time against the floor", write.p50 / nothing.p50, at_most=4)
+    yield Timings("One call, 1 KiB a value", cases, yardstick)
+    for case, most in targets:
+        if most:
+            yield Score(f"{case.name}: time against GET", case.p50 / yardstick.p50, at_most=most)
+    yield Score("Read from Redis: p99 against GET's median", read.p99 / yardstick.p50, at_most=15)
 
 
 class _Reply:
@@ -67,8 +72,51 @@ def _get(stub, key):
     return stub.Get(GetRequest(key=key), timeout=10)
 
 
-def _set(stub, key):
-    return stub.Set(SetRequest(key=key, value={"data": BYTES[key]}), timeout=10).stored
+def _one(key):
+    return _Reply([BYTES[key]])
+
+
+def _batch(key):
+    return [KEYS[_PLACES[key] - offset] for offset in range(100)]
+
+
+def _get_many(stub, key):
+    return stub.GetMany(GetManyRequest(keys=_batch(key)), timeout=10)
+
+
+def _hundred(key):
+    return _Reply(map(BYTES.get, _batch(key)))
+
+
+def _lock(cache, key):
+    with cache.lock(key) as lease:
+        return lease.token > 0
+
+
+def _increment(name, cache):
+    counts = dict.fromkeys(KEYS, 0)
+
+    def expected(key):
+        counts[key] += 1
+        return counts[key]
+
+    return Case(name, cache.increment, expected, _CALLS)
+
+
+def _compute(name, cache):
+    """Each call has a key that nobody has asked for."""
+    numbers, computed = itertools.count(), {}
+
+    def compute(key):
+        computed[fresh := f"{key}:{next(numbers)}"] = BYTES[key]
+        result = cache.get_or_compute_result(fresh, lambda: BYTES[key], ttl=600)
+        return result.value, result.stored
+
+    def check_last_round(keys):
+        assert cache.get_many(computed) == computed
+        computed.clear()
+
+    return Case(name, compute, lambda key: (BYTES[key], True), _CALLS, check_last_round)
 
 
 def _read(name, server, sidecar, namespace, values):

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import redis
 
-from tests.benchmarks.report import table
+from tests.benchmarks.report import Score, table
 from tests.benchmarks.traces import traces
 from tests.benchmarks.workload import bytes_of
 from tests.support.fleet import Fleet
@@ -18,7 +18,7 @@ _value_of = cache(bytes_of)
 
 
 def run(fleet):
-    rows = []
+    rows, scores = [], []
     for delay in (0, 0.001):
         with Fleet(fleet.postgres) as own:
             url = own.valkey.url
@@ -28,11 +28,15 @@ def run(fleet):
             server, plain = own.server(redis=url, lease=3), own.stack.enter_context(redis.Redis.from_url(url))
             for number, (name, keys) in enumerate(traces().items()):
                 ours = own.sidecar(server, memory_entries=_ENTRIES).client(f"trace-{number}")
-                rows.append(
-                    (name, f"{1000 * delay:.0f} ms", *_replay([f"{number}:{key}" for key in keys], ours, plain))
+                *figures, even = _replay([f"{number}:{key}" for key in keys], ours, plain)
+                rows.append((name, f"{1000 * delay:.0f} ms", *figures, f"{even:.0f}%"))
+                place = "1 ms away" if delay else "on loopback"
+                scores.append(
+                    Score(f"Break-even hit ratio on {name}, Redis {place}", even, "%", at_most=40 if delay else 85)
                 )
     times = (f"{who}: mean / p50 / p99 (µs)" for who in ("Warmside", "redis-py"))
     yield table(("Trace", "Delay", "Memory hits", *times, "Breaks even at"), rows)
+    yield from scores
 
 
 def _replay(keys, ours, plain):
@@ -50,7 +54,7 @@ def _replay(keys, ours, plain):
     lead = [theirs - own for own, theirs in zip(our_times, their_times, strict=True)]
     gain = statistics.mean(itertools.compress(lead, is_hit))
     loss = -statistics.mean(itertools.compress(lead, (not hit for hit in is_hit)))
-    return f"{statistics.mean(is_hit):.0%}", _spread(our_times), _spread(their_times), f"{loss / (loss + gain):.0%}"
+    return f"{statistics.mean(is_hit):.0%}", _spread(our_times), _spread(their_times), 100 * loss / (loss + gain)
 
 
 def _timed(request, client, key):

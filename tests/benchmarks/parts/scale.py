@@ -1,7 +1,6 @@
 """One server under 200 simulated sidecars. Their Links are real; they keep no copies, and share one process."""
 
 import asyncio
-import itertools
 import statistics
 import time
 
@@ -14,7 +13,7 @@ from warmside.v1 import link_pb2 as link
 from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials
-from warmside_sidecar.session import Session
+from warmside_sidecar.link.session import Session
 
 HOSTS = 200
 _IDLE_SECONDS = 10
@@ -25,7 +24,7 @@ _STATUS = HostStatus(activity={"tiers": [{"tier": tier, "hits": 9, "timed": 9, "
 
 class Host:
     def __init__(self, address, number):
-        self.leased, self.heard, self._ids = asyncio.Event(), 0, itertools.count(1)
+        self.leased, self.heard = asyncio.Event(), 0
         self._report_at = time.monotonic()
         self.session = Session(HostPort.parse(address), Credentials(), f"host-{number}", self)
         self.running = asyncio.create_task(self.session.run())
@@ -44,7 +43,9 @@ class Host:
 
     async def hold(self, key):
         fetch = link.FetchRequest(namespace="default", keys=[key], versions=[0])
-        await self.session.request(link.Up(id=next(self._ids), fetch=fetch))
+        reply = asyncio.Future()
+        self.session.request(reply.set_result, 0, fetch=fetch)
+        assert (await reply).HasField("fetched")
 
 
 def run(fleet):

@@ -11,7 +11,8 @@ from tests.support.command import SCRIPTS
 from tests.support.fleet import ANY_PORT
 from warmside import Client
 
-_IMPORTS = ("import warmside", "from warmside import Client", "import grpc", "import redis")
+_FIRST_USE = "from warmside import Client; Client().memoize(name='f')(lambda: 1)"
+_IMPORTS = ("import warmside", "from warmside import Client", "import redis", _FIRST_USE)
 _IMPORT_ROUNDS = 9
 _STARTS = 3
 # An installed package has its bytecode. In a checkout the first round, which is not counted, writes it.
@@ -71,5 +72,5 @@ def run(fleet):
     yield table(("`warmside up`", "Median", "Worst"), rows)
 
     yield Score("`import warmside`", medians[0], "ms", at_most=150)
-    yield Score("`from warmside import Client`", medians[1], "ms", at_most=150)
+    yield Score("`from warmside import Client`, against `import redis`", medians[1] / medians[2], at_most=0.5)
     yield Score("A second `warmside up`, until it is ready", statistics.median(ready), "s", at_most=3)

@@ -1,6 +1,7 @@
 """Many calls at a time: hits from a native client and through the pipeline, and concurrent writes."""
 
 import asyncio
+import csv
 import itertools
 import queue
 import re
@@ -10,10 +11,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-import grpc
+import redis.asyncio
 import uvloop
 
-from tests.benchmarks import floor
 from tests.benchmarks.report import Score, table
 from tests.benchmarks.timing import median_rates
 from tests.benchmarks.workload import BYTES, KEYS, hold
@@ -24,28 +24,28 @@ from warmside.v1.pipeline_pb2 import PipelineCall, PipelineRequest
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
 from warmside.v1.values_pb2 import GetRequest, SetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
-from warmside.wire.address import SOCKET_NAME
+from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME
 
 _AT_ONCE = 64
-_REQUESTS = 2000
+_REQUESTS = 20_000
 _TURN_SECONDS = 0.4
 _ROUNDS = 7
 
 
 class _Load:
-    """A turn of `work` returns its rate, and the milliseconds that each call took."""
+    """A turn of `work` returns its rate, and the p50 and p99 of its calls in milliseconds."""
 
     def __init__(self, name, work):
-        self.name, self._work, self._milliseconds = name, work, []
+        self.name, self._work, self._percentiles = name, work, []
 
     def __call__(self):
-        rate, milliseconds = self._work()
-        self._milliseconds += milliseconds
+        rate, *percentiles = self._work()
+        self._percentiles.append(percentiles)
         return rate
 
     def row(self, rate):
-        percentiles = statistics.quantiles(self._milliseconds, n=100)
-        return self.name, f"{rate:,.0f}", f"{percentiles[49]:.2f}", f"{percentiles[98]:.2f}"
+        medians = map(statistics.median, zip(*self._percentiles, strict=True))
+        return self.name, f"{rate:,.0f}", *(f"{median:.2f}" for median in medians)
 
 
 def run(fleet):
@@ -53,46 +53,74 @@ def run(fleet):
     hold(sidecar.client(), BYTES)
     loop = fleet.stack.enter_context(asyncio.Runner(loop_factory=uvloop.new_event_loop)).get_loop()
     writer, pipeline = AsyncClient(sidecar.address, "writes"), PipelineServiceStub(sidecar.channel()).Pipeline
-    fleet.stack.callback(lambda: loop.run_until_complete(writer.close()))
+    plain = redis.asyncio.Redis.from_url(fleet.valkey.url)
+    for close in (writer.close, plain.aclose):
+        fleet.stack.callback(lambda close=close: loop.run_until_complete(close()))
     blocking = sidecar.client("writes")
     check = partial(_check_writes, blocking)
+
+    def write_to_redis():
+        written, *figures = loop.run_until_complete(_write(plain, _AT_ONCE))
+        assert fleet.redis.mget(written) == [BYTES[key] for key in written]
+        return figures
+
     loads = [
-        _Load("h2load, the empty server", _h2load(fleet, floor.start(fleet), floor.VALUE)),
-        _Load("h2load, hits", _h2load(fleet, sidecar.address / SOCKET_NAME, BYTES[KEYS[0]])),
-        _Load("Pipeline, one hit at a time", partial(_pipelined_hits, pipeline, 1)),
-        _Load("Pipeline, hits", partial(_pipelined_hits, pipeline, _AT_ONCE)),
-        _Load("`AsyncClient.set`, one writer", lambda: check(*loop.run_until_complete(_write(writer, 1)))),
+        _Load("`redis-benchmark -c 64`, GET", _redis_benchmark(fleet)),
+        _Load("h2load, hits on `fast.sock`", _h2load(fleet, sidecar, FAST_SOCKET_NAME, _REQUESTS)),
+        _Load("redis.asyncio `set`, 64 writers", write_to_redis),
         _Load("`AsyncClient.set`, 64 writers", lambda: check(*loop.run_until_complete(_write(writer, _AT_ONCE)))),
+        _Load("`AsyncClient.set`, one writer", lambda: check(*loop.run_until_complete(_write(writer, 1)))),
         _Load("`Client.set`, 64 threads", lambda: check(*_write_in_threads(blocking))),
+        _Load("h2load, hits on `sidecar.sock`", _h2load(fleet, sidecar, SOCKET_NAME, _REQUESTS // 10)),
+        _Load("Pipeline, hits", partial(_pipelined_hits, pipeline, _AT_ONCE)),
         _Load("Pipeline, writes", lambda: check(*_pipelined_writes(pipeline))),
     ]
-    rates = empty, hits, _, _, one_writer, many_writers, *_ = median_rates(loads, _ROUNDS)
+    rates = redis_gets, hits, redis_sets, sets, *_ = median_rates(loads, _ROUNDS)
     stats = sidecar.client().stats()
     assert stats.tiers["memory"].hits == stats.total_requests > _ROUNDS * _REQUESTS, "not every read was a memory hit"
     header = "64 calls at a time, 1 KiB a value", "Calls a second", "p50 (ms)", "p99 (ms)"
     yield table(header, map(_Load.row, loads, rates))
-    yield Score("gRPC hits a second from h2load, against the empty server", hits / empty, at_least=0.8)
-    yield Score("64 writers' rate, against one's", many_writers / one_writer, at_least=5)
+    yield Score("Hits a second from h2load, against `redis-benchmark`", hits / redis_gets, at_least=1)
+    yield Score("64 async writers' rate, against redis.asyncio's", sets / redis_sets, at_least=0.5)
 
 
-def _h2load(fleet, socket, value):
+def _redis_benchmark(fleet):
+    """It reports two percentiles, and not each call's time."""
+    fleet.redis.set("benchmark", BYTES[KEYS[0]])
+    command = [program("redis-benchmark"), "-p", str(fleet.valkey.port), "-a", fleet.valkey.password, "--csv"]
+    command += ["-c", str(_AT_ONCE), "-n", str(_REQUESTS), "GET", "benchmark"]
+
+    def turn():
+        before = fleet.redis.info("stats")["keyspace_hits"]
+        [row] = csv.DictReader(subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).splitlines())
+        assert fleet.redis.info("stats")["keyspace_hits"] >= before + _REQUESTS
+        return float(row["rps"]), float(row["p50_latency_ms"]), float(row["p99_latency_ms"])
+
+    return turn
+
+
+def _h2load(fleet, sidecar, socket, requests):
     """h2load cannot compare bodies. One answer is compared here, and the bytes of all must add up to its length."""
     request, body, log = GetRequest(key=KEYS[0]), fleet.folder / "request", fleet.folder / "h2load.tsv"
     body.write_bytes(request.ByteSize().to_bytes(5, "big") + request.SerializeToString())
-    with grpc.insecure_channel(f"unix:{socket}") as channel:
-        answer = ValueServiceStub(channel).Get(request)
-    assert answer.entry.value.data == value
-    command = [program("h2load"), f"-n{_REQUESTS}", "-c4", f"-m{_AT_ONCE // 4}", "-d", body, "--log-file", log]
-    command += ["-H", "content-type: application/grpc", "-H", "te: trailers", "-B", f"unix:{socket}"]
+    answer = ValueServiceStub(sidecar.channel(socket)).Get(request)
+    assert answer.entry.value.data == BYTES[KEYS[0]]
+    command = [program("h2load"), f"-n{requests}", "-c4", f"-m{_AT_ONCE // 4}", "-d", body, "--log-file", log]
+    command += ["-H", "content-type: application/grpc", "-H", "te: trailers", "-B", sidecar.target(socket)]
 
     def turn():
         log.unlink(missing_ok=True)
         report = subprocess.check_output([*command, "http://localhost/warmside.v1.ValueService/Get"], text=True)
-        assert f"({_REQUESTS * (5 + answer.ByteSize())}) data" in report, report
+        assert f"({requests * (5 + answer.ByteSize())}) data" in report, report
         milliseconds = [int(line.split()[2]) / 1000 for line in log.read_text().splitlines()]
-        return float(re.search(r"([\d.]+) req/s", report)[1]), milliseconds
+        return float(re.search(r"([\d.]+) req/s", report)[1]), *_percentiles(milliseconds)
 
     return turn
+
+
+def _percentiles(milliseconds):
+    percentiles = statistics.quantiles(milliseconds, n=100)
+    return percentiles[49], percentiles[98]
 
 
 def _pipelined(pipeline, at_once, call_for, on_answer):
@@ -114,7 +142,7 @@ def _pipelined(pipeline, at_once, call_for, on_answer):
             send(len(frame.answers))
         elif not sent:
             requests.put(None)
-    return len(milliseconds) / (time.perf_counter() - began), milliseconds
+    return len(milliseconds) / (time.perf_counter() - began), *_percentiles(milliseconds)
 
 
 def _key(number):
@@ -153,7 +181,7 @@ async def _write(cache, writers):
             milliseconds.append(1000 * (time.perf_counter() - started))
 
     await asyncio.gather(*(keep_writing(KEYS[first::writers]) for first in range(writers)))
-    return versions, len(milliseconds) / (time.perf_counter() - began), milliseconds
+    return versions, len(milliseconds) / (time.perf_counter() - began), *_percentiles(milliseconds)
 
 
 def _write_in_threads(cache):
@@ -168,7 +196,7 @@ def _write_in_threads(cache):
 
     with ThreadPoolExecutor(_AT_ONCE) as threads:
         list(threads.map(keep_writing, range(_AT_ONCE)))
-    return versions, len(milliseconds) / (time.perf_counter() - began), milliseconds
+    return versions, len(milliseconds) / (time.perf_counter() - began), *_percentiles(milliseconds)
 
 
 def _check_writes(reader, versions, *figures):

@@ -4,8 +4,6 @@ import math
 import os
 
 if os.environ["MUTANT"] == "no-lease-check":
-    from dataclasses import astuple
-
     from warmside import _shared_memory
     from warmside.wire.table import Layout
 
@@ -14,7 +12,7 @@ if os.environ["MUTANT"] == "no-lease-check":
             return [math.inf]
 
     def finder(table, layout, *arguments, original=_shared_memory.finder):
-        return original(table, WithAnEndlessLease(*astuple(layout)), *arguments)
+        return original(table, WithAnEndlessLease(*layout), *arguments)
 
     _shared_memory.finder = finder
 else:

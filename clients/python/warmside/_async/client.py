@@ -4,32 +4,30 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args, overload
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 
 from warmside import _asyncio_io as io
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
-from warmside._async.claim import BatchFunction
-from warmside._async.computations import AsyncComputations, without_cache
 from warmside._async.connection import AsyncConnection
-from warmside._async.counters import AsyncCounters
-from warmside._async.events import AsyncEvents
-from warmside._async.files import AsyncFiles
-from warmside._async.idempotency import AsyncIdempotency
 from warmside._async.ledger import AsyncLedger
-from warmside._async.locks import AsyncLocks
-from warmside._async.namespaces import AsyncNamespaces
 from warmside._async.slots import AsyncSlots
 from warmside._async.values import AsyncValues
-from warmside._codecs import return_type
-from warmside._memoize import Memoized, Tags
-from warmside._plan import Options, Plan
-from warmside.results import Result
 from warmside.wire.address import Address
 from warmside.wire.credentials import Credentials, Tls
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+    from warmside._async.claim import BatchFunction
+    from warmside._async.computations import AsyncComputations
+    from warmside._async.events import AsyncEvents
+    from warmside._async.files import AsyncFiles
+    from warmside._async.namespaces import AsyncNamespaces
+    from warmside._memoize import Memoized, Tags
+    from warmside._plan import Options, Plan
+    from warmside.results import Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -61,21 +59,41 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
     ) -> None:
         place = Address.resolve(address)
         credentials = Credentials() if place.run_dir else Credentials.from_environment(tls, token)
-        credentials.check()
         super().__init__(AsyncConnection(place, deadline_seconds(timeout, "timeout"), credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
-        self.files = AsyncFiles(self._connection)
-        self.events = AsyncEvents(self._connection)
-        self.namespaces = AsyncNamespaces(self._connection)
-        self.locks = AsyncLocks(self._connection, self.namespace)
-        self.idempotency = AsyncIdempotency(self._connection, self.namespace)
-        self.counters = AsyncCounters(self._connection, self.namespace)
-        self._computations = AsyncComputations(self._connection, self._memory, self.namespace, self.fallback_after)
+
+    # These parts are imported on first use, so that a program pays only for those that it needs.
+
+    @cached_property
+    def files(self) -> AsyncFiles:
+        from warmside._async.files import AsyncFiles
+
+        return AsyncFiles(self._connection)
+
+    @cached_property
+    def events(self) -> AsyncEvents:
+        from warmside._async.events import AsyncEvents
+
+        return AsyncEvents(self._connection)
+
+    @cached_property
+    def namespaces(self) -> AsyncNamespaces:
+        from warmside._async.namespaces import AsyncNamespaces
+
+        return AsyncNamespaces(self._connection)
+
+    @cached_property
+    def _computations(self) -> AsyncComputations:
+        from warmside._async.computations import AsyncComputations
+
+        made = AsyncComputations(self._connection, self._memory, self.namespace, self.fallback_after)
+        return cast(AsyncComputations, vars(self).setdefault("_computations", made))  # Two threads may race here.
 
     async def close(self) -> None:
         """Wait for refreshes in the background, and stop renewing locks. A later call connects again."""
-        await self._computations.close()
+        if "_computations" in vars(self):
+            await self._computations.close()
         self._memory.forget()
         await self._connection.close()
 
@@ -108,7 +126,7 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         **options: Unpack[Options],
     ) -> Result[T]:
         """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
-        return await self._compute_one(key, function, Plan.of(ttl, tags, options, return_type(function)))
+        return await self._compute_one(key, function, self._computations.plan(function, ttl, tags, options))
 
     async def get_or_compute_many(
         self,
@@ -134,10 +152,9 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         **options: Unpack[Options],
     ) -> dict[str, Result[Any]]:
         """`get_or_compute_many`, with a `Result` for each key."""
-        member_type = (Any, *get_args(return_type(function)))[-1]
-        wanted, plan = check_keys(keys), Plan.of(ttl, tags, options, member_type)
+        wanted, plan = check_keys(keys), self._computations.batch_plan(function, ttl, tags, options)
         if not self.enabled:
-            return await without_cache(wanted, function)
+            return await self._computations.without_cache(wanted, function)
         found = {key: hit for key in wanted if (hit := self._computations.hit(key, plan))}
         found |= await self._computations.resolve([key for key in wanted if key not in found], function, plan)
         return {key: found[key] for key in wanted if key in found}
@@ -172,6 +189,8 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         The key is made of its `name`, of `version`, and of all arguments but those in `ignore`. `tags` may be a
         function of the same arguments.
         """
+        from warmside._memoize import Memoized
+
         if callable(ttl):
             return Memoized(self, ttl, None, tags, name, version, ignore, options)
         return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options)
@@ -184,5 +203,5 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
             return [await io.outcome(function())]
 
         if not self.enabled:
-            return (await without_cache([check_key(key)], batch_of_one))[key]
+            return (await self._computations.without_cache([check_key(key)], batch_of_one))[key]
         return (await self._computations.resolve([check_key(key)], batch_of_one, plan))[key]

@@ -13,6 +13,7 @@ from warmside.errors import Error, InvalidArgument
 from warmside.ledger_results import Counter
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.limits import MAX_COUNT, check_key
+from warmside.wire.methods import counters as rpc
 
 _STRAGGLER_SECONDS = 600
 """How long beyond a call's deadline a copy of it is still known for a repeat."""
@@ -41,7 +42,7 @@ class AsyncCounters:
             ttl=None if ttl is None else duration(ttl),
             receipt=self._receipt(request_id),
         )
-        response = await self._connection.repeat("counters.Increment", request)
+        response = await self._connection.repeat(rpc.INCREMENT, request)
         return Counter.from_proto(response.counter, response.replayed)
 
     @asynccontextmanager
@@ -69,7 +70,7 @@ class AsyncCounters:
 
     async def get(self, key: str) -> Counter:
         request = pb.GetCounterRequest(namespace=self._namespace, key=check_key(key))
-        return Counter.from_proto((await self._connection.read("counters.GetCounter", request)).counter)
+        return Counter.from_proto((await self._connection.read(rpc.GET_COUNTER, request)).counter)
 
     async def refund(
         self, key: str, by: int | None = None, *, of: str | None = None, request_id: str | None = None
@@ -82,11 +83,11 @@ class AsyncCounters:
             request.increment_id = check_key(of, "request id")
         else:
             raise InvalidArgument("give by or of, not both")
-        return int((await self._connection.repeat("counters.Refund", request)).counter.count)
+        return (await self._connection.repeat(rpc.REFUND, request)).counter.count
 
     async def reset(self, key: str) -> None:
         request = pb.ResetCounterRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(None))
-        await self._connection.repeat("counters.ResetCounter", request)
+        await self._connection.repeat(rpc.RESET_COUNTER, request)
 
     def _receipt(self, request_id: str | None) -> pb.Receipt:
         if request_id is not None:

@@ -16,12 +16,13 @@ from warmside.media_results import MediaEvent
 from warmside.v1 import events_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_keys, check_path
+from warmside.wire.methods import events as rpc
 
 
 class AsyncSubscription:
     """Iterates over events until it is closed. After a break it resumes where it was."""
 
-    def __init__(self, started: AsyncOpenEnded) -> None:
+    def __init__(self, started: AsyncOpenEnded[pb.SubscribeRequest, pb.SubscribeResponse]) -> None:
         self._stream = started
         self._received: deque[pb.Event] = deque()
 
@@ -64,7 +65,7 @@ class AsyncEvents:
             path_prefix=check_key(prefix, "prefix", allow_empty=True),
             after=check_key(after or "", "event's id", allow_empty=True),
         )
-        stream = AsyncOpenEnded(self._connection, "events.Subscribe", request)
+        stream = AsyncOpenEnded(self._connection, rpc.SUBSCRIBE, request)
         request.after = (await stream.start()).cursor
         return AsyncSubscription(stream)
 
@@ -79,4 +80,4 @@ class AsyncEvents:
             user=check_key(user, "user", allow_empty=True),
             details=document.json,
         )
-        await self._connection.write("events.Publish", request)
+        await self._connection.write(rpc.PUBLISH, request)

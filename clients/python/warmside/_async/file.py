@@ -2,9 +2,7 @@
 
 import os
 from collections import Counter
-from typing import Any
 
-import grpc
 from xxhash import xxh3_64_intdigest
 
 from warmside import _asyncio_io as io
@@ -13,6 +11,7 @@ from warmside.errors import InvalidArgument, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES
 from warmside.v1 import files_pb2 as pb
+from warmside.wire import pieces
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 
@@ -38,7 +37,7 @@ class AsyncFile(io.FileBase):
         self._position = 0
         self._buffer = memoryview(b"")
         self._buffer_start = self._run_start = self._stream_end = 0
-        self._stream: Any = None
+        self._stream: io.Stream[pb.ReadRequest, tuple[memoryview, pb.ReadResponse]] | None = None
 
     def readable(self) -> bool:
         return True
@@ -62,11 +61,11 @@ class AsyncFile(io.FileBase):
         """`size` bytes, or all the rest. Fewer come only at the end of the file."""
         start = position = self._position
         end = self.size if size is None or size < 0 else min(self.size, start + size)
-        pieces = [await self._piece(position, end)]
-        while (position := position + len(pieces[-1])) < end:
-            pieces.append(await self._piece(position, end))
+        parts = [await self._piece(position, end)]
+        while (position := position + len(parts[-1])) < end:
+            parts.append(await self._piece(position, end))
         self._position = position
-        return b"".join(pieces)
+        return b"".join(parts)
 
     async def read1(self, size: int = -1) -> bytes:
         return await self.read(_LEAST_READ if size < 0 else size)
@@ -113,17 +112,14 @@ class AsyncFile(io.FileBase):
             self._stream_end = min(self.size, start + min(max(end - start, 2 * so_far, _LEAST_READ), _MOST_IN_ONE_CALL))
             request = pb.ReadRequest(path=self.name, offset=start, length=self._stream_end - start, pinned=self._pinned)
             request.read_ahead = so_far
-            self._stream = self._connection.stubs.read_file(request, timeout=deadline - now())
-        try:
-            data, piece = await io.read(self._stream) or (b"", pb.ReadResponse())
-        except grpc.RpcError as error:
-            raise self._connection.translate(error) from None
+            self._stream = await self._connection.open(pieces.READ, request, deadline, deadline)
+        data, piece = await self._connection.receive(self._stream) or (memoryview(b""), pb.ReadResponse())
         if not data or (piece.offset, piece.checksum) != (start, xxh3_64_intdigest(data)):
             raise Unavailable(f"a piece of {self.name!r} was lost or damaged on the way")
         if start + len(data) >= self._stream_end:
             self._hang_up()
         self.sources[TIER_NAMES[piece.source]] += len(data)
-        return memoryview(data)
+        return data
 
     def _hang_up(self) -> None:
         if self._stream is not None:

@@ -25,6 +25,8 @@ from warmside.wire.limits import (
     check_path,
     check_range,
 )
+from warmside.wire.methods import files as rpc
+from warmside.wire.methods import objects as objects_rpc
 
 _ORDER_SECONDS = 6 * 3600
 
@@ -49,7 +51,7 @@ class AsyncFiles:
         """One page of a folder's files and folders, by name."""
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
-        page = await self._connection.read("files.ListFiles", request)
+        page = await self._connection.read(rpc.LIST_FILES, request)
         return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None)
 
     async def iter_folder(self, folder: Path = "", *, recursive: bool = False) -> AsyncIterator[FolderEntry]:
@@ -72,7 +74,7 @@ class AsyncFiles:
     async def url(self, path: Path, expires: Seconds = 900) -> str:
         """A signed URL that any sidecar serves for so long, with ranges."""
         request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
-        return str((await self._connection.read("files.SignUrl", request)).url)
+        return (await self._connection.read(rpc.SIGN_URL, request)).url
 
     @io.opener
     async def stream(
@@ -91,15 +93,15 @@ class AsyncFiles:
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
         request.holder = check_key(holder or user, "holder")
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
-        call, position = AsyncOpenEnded(self._connection, "files.Stream", request), 0
+        call, position = AsyncOpenEnded(self._connection, rpc.STREAM, request), 0
         response = await call.start()
         try:
-            while response and not response.url:
+            while not response.url:
                 if on_queued and response.slot.position not in (0, position):
                     on_queued(position := response.slot.position)
-                response = await call.next(self._connection.timeout)
-            if not response:
-                raise Unavailable("the stream ended before its grant")
+                if (following := await call.next(self._connection.timeout)) is None:
+                    raise Unavailable("the stream ended before its grant")
+                response = following
         except BaseException:
             call.close()
             raise
@@ -133,19 +135,19 @@ class AsyncFiles:
     async def delete(self, path: Path) -> bool:
         """Remove an object, and say whether it was there. Other files raise `PermissionDenied`."""
         request = objects_pb2.DeleteObjectRequest(path=check_path(path))
-        return bool((await self._connection.write("objects.DeleteObject", request)).deleted)
+        return (await self._connection.write(objects_rpc.DELETE_OBJECT, request)).deleted
 
     async def describe(self, path: Path) -> ObjectInfo:
         """What the index has on an object. Other files raise `NotFound`."""
         request = objects_pb2.GetObjectRequest(path=check_path(path))
-        return ObjectInfo.from_proto((await self._connection.read("objects.GetObject", request)).object)
+        return ObjectInfo.from_proto((await self._connection.read(objects_rpc.GET_OBJECT, request)).object)
 
     async def rotate_url_key(self, grace: Seconds = 86400) -> int:
         """Sign URLs with a new key, and return its number. Older URLs work for `grace` at most."""
         request = objects_pb2.RotateUrlKeyRequest()
         seconds = check_range(seconds_of(grace, "grace time"), "a grace time", MAX_TTL_SECONDS)
         request.grace.CopyFrom(from_seconds(seconds))
-        return int((await self._connection.write("objects.RotateUrlKey", request)).key_id)
+        return (await self._connection.write(objects_rpc.ROTATE_URL_KEY, request)).key_id
 
     async def warm(
         self,
@@ -172,12 +174,10 @@ class AsyncFiles:
         )
 
     async def stats(self) -> FileStats:
-        return FileStats.from_proto(await self._connection.read("files.GetFileStats", pb.GetFileStatsRequest()))
+        return FileStats.from_proto(await self._connection.read(rpc.GET_FILE_STATS, pb.GetFileStatsRequest()))
 
     async def _stat(self, path: Path, view: pb.View.ValueType) -> pb.FileStatus:
-        response: pb.StatResponse = await self._connection.read(
-            "files.Stat", pb.StatRequest(path=check_path(path), view=view)
-        )
+        response = await self._connection.read(rpc.STAT, pb.StatRequest(path=check_path(path), view=view))
         return response.status
 
     async def _order(
@@ -191,5 +191,5 @@ class AsyncFiles:
                 if progress:
                     progress(holding)
 
-        await consume(self._connection, "files.Order", lambda: request, take, timeout)
+        await consume(self._connection, rpc.ORDER, request, take, timeout)
         return [latest[place] for place in sorted(latest)]

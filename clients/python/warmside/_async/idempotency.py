@@ -24,6 +24,8 @@ from warmside.v1.entry_pb2 import Value
 from warmside.wire import values
 from warmside.wire.clock import now
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key, check_record_name
+from warmside.wire.method import Request, Response, Unary
+from warmside.wire.methods import idempotency as rpc
 
 _RETRY_SECONDS = 0.1
 _TAKE_BACK_SECONDS = 2.0
@@ -70,7 +72,7 @@ class AsyncIdempotency:
         )
         seconds = waiting_seconds(wait)
         try:
-            answer, _ = await self._connection.wait_for("idempotency.Reserve", message, seconds)
+            answer, _ = await self._connection.wait_for(rpc.RESERVE, message, seconds)
         except BaseException as error:
             if leaves_open(error):
                 # If it was granted unheard, it would block the key although no work was begun.
@@ -78,14 +80,14 @@ class AsyncIdempotency:
                     release = pb.ReleaseReservationRequest(
                         **self._of(Reservation(key, scope, owner, message.reservation))
                     )
-                    await self._connection.once("idempotency.ReleaseReservation", release, _TAKE_BACK_SECONDS)
+                    await self._connection.once(rpc.RELEASE_RESERVATION, release, _TAKE_BACK_SECONDS)
             raise
         return Reservation(key, scope, owner, answer.reservation, answer.replayed, Record.from_proto(answer.record))
 
     async def renew(self, reservation: Reservation) -> None:
         """Start its lease again. Raises `Conflict` if it was taken over, resolved or released."""
         request = pb.RenewReservationRequest(**self._of(reservation))
-        await self._connection.repeat("idempotency.RenewReservation", request)
+        await self._connection.repeat(rpc.RENEW_RESERVATION, request)
 
     async def finalize(self, reservation: Reservation, response: Any = None) -> Record:
         """Store the response. Doing it again changes nothing. Raises `Conflict` as `renew` does."""
@@ -102,18 +104,16 @@ class AsyncIdempotency:
         if reservation.replayed:
             return False
         request = pb.ReleaseReservationRequest(**self._of(reservation))
-        return bool((await self._insist("idempotency.ReleaseReservation", request)).released)
+        return (await self._insist(rpc.RELEASE_RESERVATION, request)).released
 
     async def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
         request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
-        response = await self._connection.read("idempotency.GetRecord", request)
+        response = await self._connection.read(rpc.GET_RECORD, request)
         return Record.from_proto(response.record) if response.HasField("record") else None
 
     async def lapsed(self) -> list[Record]:
         """The 1,000 oldest records whose workers have fallen silent."""
-        response = await self._connection.read(
-            "idempotency.ListLapsed", pb.ListLapsedRequest(namespace=self._namespace)
-        )
+        response = await self._connection.read(rpc.LIST_LAPSED, pb.ListLapsedRequest(namespace=self._namespace))
         return list(map(Record.from_proto, response.records))
 
     async def resolve(
@@ -125,7 +125,7 @@ class AsyncIdempotency:
         request = pb.ResolveRequest(namespace=self._namespace, name=_name(key, scope, owner), release=True)
         if not release:
             request.response.CopyFrom(values.encode(response))
-        await self._connection.write("idempotency.Resolve", request)
+        await self._connection.write(rpc.RESOLVE, request)
 
     async def _run(
         self, reservation: Reservation, function: Callable[[], Any], converter: Converter, lease: Seconds
@@ -134,7 +134,7 @@ class AsyncIdempotency:
             return Once(_replay(record, converter), True, record)
         renewal = pb.RenewReservationRequest(**self._of(reservation))
         upkeep = AsyncUpkeep(
-            self._connection, "idempotency.RenewReservation", renewal, seconds_of(lease), since=now(), renews_late=True
+            self._connection, rpc.RENEW_RESERVATION, renewal, seconds_of(lease), since=now(), renews_late=True
         )
         try:
             try:
@@ -152,13 +152,13 @@ class AsyncIdempotency:
     async def _finalize(self, reservation: Reservation, response: Value | None) -> Record:
         request = pb.FinalizeRequest(**self._of(reservation), response=response)
         try:
-            return Record.from_proto((await self._insist("idempotency.Finalize", request)).record)
+            return Record.from_proto((await self._insist(rpc.FINALIZE, request)).record)
         except Unavailable as error:
             raise OutcomeUnknown(
                 f"the work for {reservation.key!r} is done, but may not be on record: {error}"
             ) from None
 
-    async def _insist(self, method: str, request: object) -> Any:
+    async def _insist(self, method: Unary[Request, Response], request: Request) -> Response:
         """Giving up would leave the key blocked, so this goes on for the whole timeout."""
         deadline = now() + self._connection.timeout
         with Doubt() as doubt:

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from warmside import _asyncio_io as io
 from warmside._arguments import Seconds
 from warmside._async.connection import AsyncConnection
-from warmside._async.counters import AsyncCounters
-from warmside._async.idempotency import AsyncIdempotency, Terms
-from warmside._async.locks import AsyncLease, AsyncLocks
-from warmside._codecs import Converter, return_type
-from warmside.ledger_results import Once
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+    from warmside._async.counters import AsyncCounters
+    from warmside._async.idempotency import AsyncIdempotency, Terms
+    from warmside._async.locks import AsyncLease, AsyncLocks
+    from warmside.ledger_results import Once
 
 T = TypeVar("T")
 
@@ -24,9 +25,24 @@ T = TypeVar("T")
 class AsyncLedger:
     _connection: AsyncConnection
     namespace: str
-    locks: AsyncLocks
-    idempotency: AsyncIdempotency
-    counters: AsyncCounters
+
+    @cached_property
+    def locks(self) -> AsyncLocks:
+        from warmside._async.locks import AsyncLocks
+
+        return AsyncLocks(self._connection, self.namespace)
+
+    @cached_property
+    def idempotency(self) -> AsyncIdempotency:
+        from warmside._async.idempotency import AsyncIdempotency
+
+        return AsyncIdempotency(self._connection, self.namespace)
+
+    @cached_property
+    def counters(self) -> AsyncCounters:
+        from warmside._async.counters import AsyncCounters
+
+        return AsyncCounters(self._connection, self.namespace)
 
     @io.opener
     async def lock(
@@ -42,8 +58,7 @@ class AsyncLedger:
 
         It is renewed in the background. If it is lost, `on_lost` is called, and leaving the block raises `LockLost`.
         """
-        lock, since = await self.locks._acquire(key, ttl, wait, owner)
-        return AsyncLease(self._connection, self.namespace, lock, since, on_lost)
+        return await self.locks._lease(key, ttl, wait, owner, on_lost)
 
     async def run_once(
         self,
@@ -74,6 +89,8 @@ class AsyncLedger:
         **terms: Unpack[Terms],
     ) -> Once[T]:
         """`run_once`, telling also whether the result was replayed."""
+        from warmside._codecs import Converter, return_type
+
         annotated = return_type(function)
         reservation = await self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **terms)
         lease = terms.get("lease", DEFAULT_LEASE_SECONDS)

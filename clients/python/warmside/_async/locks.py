@@ -16,6 +16,7 @@ from warmside.ledger_results import Lock
 from warmside.v1 import locks_pb2 as pb
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key
+from warmside.wire.methods import locks as rpc
 
 
 class AsyncLease:
@@ -34,7 +35,7 @@ class AsyncLease:
         self._connection = connection
         self._release = pb.ReleaseLockRequest(namespace=namespace, key=lock.key, owner=lock.owner, token=lock.token)
         renewal = pb.RenewLockRequest(namespace=namespace, key=lock.key, owner=lock.owner, token=lock.token)
-        self._upkeep = AsyncUpkeep(connection, "locks.RenewLock", renewal, lock.ttl, since=since, on_lost=on_lost)
+        self._upkeep = AsyncUpkeep(connection, rpc.RENEW_LOCK, renewal, lock.ttl, since=since, on_lost=on_lost)
         self._released = self._was_taken_away = False
 
     @property
@@ -54,9 +55,9 @@ class AsyncLease:
         self._upkeep.stop()
         with suppress(Unavailable):
             try:
-                self._was_taken_away = not (await self._connection.write("locks.ReleaseLock", self._release)).released
+                self._was_taken_away = not (await self._connection.write(rpc.RELEASE_LOCK, self._release)).released
             except OutcomeUnknown:
-                await self._connection.repeat("locks.ReleaseLock", self._release)
+                await self._connection.repeat(rpc.RELEASE_LOCK, self._release)
         if self.lost:
             self.check()
 
@@ -93,19 +94,24 @@ class AsyncLocks:
             token=token_of(token),
             ttl=None if ttl is None else lease_duration(ttl),
         )
-        return Lock.from_proto((await self._connection.repeat("locks.RenewLock", request)).lock)
+        return Lock.from_proto((await self._connection.repeat(rpc.RENEW_LOCK, request)).lock)
 
     async def release(self, key: str, owner: str, token: int) -> bool:
         """Say whether that was the holder. For anybody else it does nothing."""
         request = pb.ReleaseLockRequest(
             namespace=self._namespace, key=check_key(key), owner=check_key(owner, "owner"), token=token_of(token)
         )
-        return bool((await self._connection.write("locks.ReleaseLock", request)).released)
+        return (await self._connection.write(rpc.RELEASE_LOCK, request)).released
 
     async def get(self, key: str) -> Lock | None:
         request = pb.GetLockRequest(namespace=self._namespace, key=check_key(key))
-        response = await self._connection.read("locks.GetLock", request)
+        response = await self._connection.read(rpc.GET_LOCK, request)
         return Lock.from_proto(response.lock) if response.HasField("lock") else None
+
+    async def _lease(
+        self, key: str, ttl: Seconds, wait: Seconds, owner: str | None, on_lost: Callable[[], object] | None
+    ) -> AsyncLease:
+        return AsyncLease(self._connection, self._namespace, *await self._acquire(key, ttl, wait, owner), on_lost)
 
     async def _acquire(self, key: str, ttl: Seconds, wait: Seconds, owner: str | None) -> tuple[Lock, float]:
         """The lock, and a time on this host's clock before which its lease did not begin."""
@@ -116,5 +122,5 @@ class AsyncLocks:
             ttl=lease_duration(ttl),
             request_id=secrets.token_hex(16),
         )
-        response, sent = await self._connection.wait_for("locks.AcquireLock", request, waiting_seconds(wait))
+        response, sent = await self._connection.wait_for(rpc.ACQUIRE_LOCK, request, waiting_seconds(wait))
         return Lock.from_proto(response.lock), sent + seconds_in(response.waited)

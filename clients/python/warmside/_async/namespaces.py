@@ -8,6 +8,7 @@ from warmside.errors import InvalidArgument
 from warmside.results import Namespace
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.wire.limits import check_namespace
+from warmside.wire.methods import namespaces as rpc
 
 
 class AsyncNamespaces:
@@ -17,13 +18,13 @@ class AsyncNamespaces:
     async def get(self, name: str) -> Namespace:
         """The policy in force for a name, declared or not."""
         request = pb.GetNamespaceRequest(name=check_namespace(name))
-        response = await self._connection.read("namespaces.GetNamespace", request)
+        response = await self._connection.read(rpc.GET_NAMESPACE, request)
         return Namespace.from_proto(response.namespace)
 
     async def list(self) -> list[Namespace]:
         """The declared namespaces."""
         request = pb.ListNamespacesRequest()
-        response = await self._connection.read("namespaces.ListNamespaces", request)
+        response = await self._connection.read(rpc.LIST_NAMESPACES, request)
         return [Namespace.from_proto(policy) for policy in response.namespaces]
 
     async def update(
@@ -48,5 +49,5 @@ class AsyncNamespaces:
             durable=durable,
             disk=disk,
         )
-        response = await self._connection.write("namespaces.UpdateNamespace", request)
+        response = await self._connection.write(rpc.UPDATE_NAMESPACE, request)
         return Namespace.from_proto(response.namespace)

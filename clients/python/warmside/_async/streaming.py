@@ -1,93 +1,87 @@
 """Calls whose answers come as a stream."""
 
+import math
 from collections.abc import Callable
-from operator import attrgetter
-from typing import Any
-
-import grpc
+from typing import Generic
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import RETRY_DELAYS, AsyncConnection, pauses
 from warmside.errors import Unavailable
 from warmside.wire.clock import now
+from warmside.wire.method import Request, Response, Streaming
 
 
 async def consume(
     connection: AsyncConnection,
-    method: str,
-    request: Callable[[], object],
-    take: Callable[[Any], object],
+    method: Streaming[Request, Response],
+    request: Request,
+    take: Callable[[Response], object],
     timeout: float,
 ) -> None:
-    """Hand a stream's messages to `take`. After an outage, `request` is asked what is still wanted."""
+    """Hand a stream's messages to `take`. After an outage, the request is sent again."""
     deadline = now() + timeout
     waits = pauses(deadline)
     while True:
-        stream = attrgetter(method)(connection.stubs)(request(), timeout=deadline - now())
         try:
-            while message := await io.read(stream):
-                take(message)
-            return
-        except grpc.RpcError as error:
-            failure = connection.translate(error)
-        except Unavailable as error:
-            failure = error
-        finally:
-            stream.cancel()
-        pause = next(waits, None)
-        if pause is None or not isinstance(failure, Unavailable):
-            raise failure
+            stream = await connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
+            try:
+                while (message := await connection.receive(stream)) is not None:
+                    take(message)
+                return
+            finally:
+                stream.cancel()
+        except Unavailable:
+            if (pause := next(waits, None)) is None:
+                raise
         await io.sleep(pause)
 
 
-class AsyncOpenEnded:
+class AsyncOpenEnded(Generic[Request, Response]):
     """A stream with no deadline of its own, but one for its first message."""
 
-    def __init__(self, connection: AsyncConnection, method: str, request: Any) -> None:
+    def __init__(self, connection: AsyncConnection, method: Streaming[Request, Response], request: Request) -> None:
         self.request = request
         self.closed = False
         self._connection = connection
         self._method = method
-        self._stream: Any = None
+        self._stream: io.Stream[Request, Response] | None = None
 
-    async def start(self) -> Any:
-        """The first message, or None if it was closed meanwhile."""
+    async def start(self) -> Response:
+        """The first message. Raises Unavailable also if it was closed meanwhile."""
         deadline = now() + self._connection.timeout
         waits = pauses(deadline)
-        while not self.closed:
-            self._stream = attrgetter(self._method)(self._connection.stubs)(self.request)
+        while True:
             try:
-                return await self.next(deadline - now())
+                self._stream = await self._connection.open(self._method, self.request, deadline)
+                if (first := await self.next(deadline - now())) is None:
+                    raise Unavailable("the stream ended before its first message")
+                return first
             except Unavailable:
-                if (pause := next(waits, None)) is None:
+                if self.closed or (pause := next(waits, None)) is None:
                     raise
             except BaseException:
                 self.close()
                 raise
             await io.sleep(pause)
-        return None
 
-    async def restart(self) -> Any:
-        """Like `start`, through an outage of any length."""
+    async def restart(self) -> Response | None:
+        """Like `start`, through an outage of any length. None if it was closed."""
         while not self.closed:
             try:
                 return await self.start()
             except Unavailable:
-                await io.sleep(RETRY_DELAYS[0])
+                if not self.closed:
+                    await io.sleep(RETRY_DELAYS[0])
         return None
 
-    async def next(self, seconds: float | None = None) -> Any:
+    async def next(self, seconds: float = math.inf) -> Response | None:
         """None at the end."""
-        try:
-            if self._stream.cancelled():
-                raise Unavailable("the stream was cut short")
-            if seconds is None:
-                return await io.read(self._stream)
-            with io.alarm(seconds, self._stream):
-                return await io.read(self._stream)
-        except grpc.RpcError as error:
-            raise self._connection.translate(error) from None
+        if self.closed or self._stream is None:
+            self.close()  # It may have been closed while it was being opened.
+            raise Unavailable("the stream was cut short")
+        return await self._connection.receive(self._stream, seconds)
 
     def close(self) -> None:
         self.closed = True
-        io.cancel(self._stream)
+        if self._stream:
+            self._stream.cancel()

@@ -3,11 +3,14 @@
 import logging
 import os
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection
 from warmside.errors import Conflict, Error
 from warmside.wire.clock import now
+from warmside.wire.method import Request, Unary
 
 log = logging.getLogger("warmside")
 
@@ -19,8 +22,8 @@ class AsyncUpkeep:
     def __init__(
         self,
         connection: AsyncConnection,
-        method: str,
-        request: object,
+        method: Unary[Request, Any],
+        request: Request,
         seconds: float,
         *,
         since: float,
@@ -29,21 +32,20 @@ class AsyncUpkeep:
     ) -> None:
         """With `renews_late`, only a refusal ends it. Otherwise it is over once a lease has gone unrenewed."""
         self._connection = connection
-        self._method = method
-        self._request = request
+        self._send_renewal = partial(connection.once, method, request)
         self._seconds = seconds
         self._deadline = since + seconds
         self._on_lost = on_lost
         self._renews_late = renews_late
-        self._lost = False
-        self._stopped = io.Flag()
+        self._lost = self._stopped = False
         self._pid = os.getpid()
         self._closings = connection.closings
-        self._job = io.start(self._keep, daemon=True)  # An event loop keeps no task alive.
+        self._interval = seconds / _RENEWALS_PER_LEASE
+        self._plan_renewal()
 
     @property
     def is_lost(self) -> bool:
-        if not (self._renews_late or self._stopped.is_set()) and now() >= self._deadline:
+        if not (self._renews_late or self._stopped) and now() >= self._deadline:
             self._lost = True
         return self._lost
 
@@ -54,16 +56,24 @@ class AsyncUpkeep:
 
     def stop(self) -> None:
         self._lost = self.is_lost  # From now on the clock no longer counts.
-        self._stopped.set()
+        self._stopped = True
+        self._timer.cancel()
+
+    def _plan_renewal(self) -> None:
+        due = self._deadline - self._seconds + self._interval
+        self._timer = io.Timer(max(_RETRY_SECONDS, due - now()), self._keep)
 
     async def _keep(self) -> None:
-        interval = self._seconds / _RENEWALS_PER_LEASE
-        while not await io.wait(self._stopped, max(_RETRY_SECONDS, self._deadline - self._seconds + interval - now())):
-            if not self.is_lost:
-                await self._renew(interval)
-            if self.is_lost and not self._stopped.is_set():
-                await self._tell()
-                return
+        if self._stopped or self.is_inherited:  # Under gevent, a timer lives on in a forked child.
+            return
+        if not self.is_lost:
+            await self._renew(self._interval)
+        if self._stopped:
+            return
+        if self.is_lost:
+            await self._tell()
+        else:
+            self._plan_renewal()
 
     async def _renew(self, interval: float) -> None:
         if self._connection.closings != self._closings and not self._renews_late:
@@ -72,9 +82,9 @@ class AsyncUpkeep:
         sent = now()
         patience = interval if self._renews_late else min(interval, self._deadline - sent)
         try:
-            await self._connection.once(self._method, self._request, min(patience, self._connection.timeout))
+            await self._send_renewal(min(patience, self._connection.timeout))
         except Conflict:
-            self._lost |= not self._stopped.is_set()
+            self._lost |= not self._stopped
         except Error as error:
             log.debug("a renewal failed: %s", error)
         else:

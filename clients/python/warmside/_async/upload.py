@@ -7,8 +7,6 @@ from contextlib import aclosing, suppress
 from io import BufferedReader
 from typing import IO, Any
 
-import grpc
-
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection, pauses
 from warmside._doubt import Doubt
@@ -16,6 +14,8 @@ from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB, utf8
+from warmside.wire.methods import objects as rpc
+from warmside.wire.status import RpcError
 
 Content = bytes | bytearray | memoryview | str | os.PathLike[str] | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes]
 
@@ -47,43 +47,45 @@ class _AsyncAttempt:
     def __init__(self, connection: AsyncConnection) -> None:
         self.has_read = False
         self._connection = connection
-        self._outgoing: io.Pipe[pb.PutObjectRequest] = io.Pipe()
         self._unanswered = 0
         self._may_publish = False
-        with io.gate:
-            self._call: Any = connection.stubs.objects.PutObject(self._outgoing.messages())
 
     async def run(self, first: pb.PutObjectRequest, content: Content) -> pb.Object:
         digest, size, patience = hashlib.sha256(), 0, self._connection.timeout
+        call = await self._connection.open(rpc.PUT_OBJECT, None, now() + patience)
         try:
-            await self._send(first, 0, patience)  # Whatever is wrong with the header shows before anything is read.
+            # Whatever is wrong with the header shows before anything is read.
+            await self._send(call, first, 0, patience)
             self.has_read = True
             async with aclosing(_pieces(content)) as pieces:
                 async for piece in pieces:
                     digest.update(piece)
                     size += len(piece)
-                    await self._send(pb.PutObjectRequest(data=piece), _PIECES_UNDER_WAY, patience)
+                    await self._send(call, pb.PutObjectRequest(data=piece), _PIECES_UNDER_WAY, patience)
             last = pb.PutObjectRequest(last=True, sha256="" if first.sha256 else digest.hexdigest())
             self._may_publish = True
-            return (await self._send(last, 0, patience + size / _PUBLISHED_BYTES_PER_SECOND)).object
+            return (await self._send(call, last, 0, patience + size / _PUBLISHED_BYTES_PER_SECOND)).object
         finally:
-            self._call.cancel()
-            self._outgoing.close()
+            call.cancel()
 
-    async def _send(self, message: pb.PutObjectRequest, under_way: int, patience: float) -> pb.PutObjectResponse:
-        self._outgoing.put(message)
+    async def _send(
+        self,
+        call: io.Stream[pb.PutObjectRequest, pb.PutObjectResponse],
+        message: pb.PutObjectRequest,
+        under_way: int,
+        patience: float,
+    ) -> pb.PutObjectResponse:
+        try:
+            await call.send(message, patience)
+        except RpcError as error:
+            raise self._connection.translate(error, writing=self._may_publish) from None
         self._unanswered += 1
-        answer = pb.PutObjectResponse()
+        latest = pb.PutObjectResponse()
         while self._unanswered > under_way:
-            try:
-                with io.alarm(patience, self._call):
-                    answer = await io.read(self._call)
-            except grpc.RpcError as error:
-                raise self._connection.translate(error, writing=self._may_publish) from None
-            if answer is None:
+            if (answer := await self._connection.receive(call, patience, writing=self._may_publish)) is None:
                 raise Unavailable("the upload ended before its last piece")
-            self._unanswered -= 1
-        return answer
+            latest, self._unanswered = answer, self._unanswered - 1
+        return latest
 
 
 async def _pieces(content: Content) -> AsyncGenerator[bytes, None]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any
 
+import warmside
 from warmside import _asyncio_io as io
 from warmside import _forks
 from warmside._arguments import (
@@ -24,11 +25,11 @@ from warmside._async.streaming import AsyncOpenEnded
 from warmside._async.watch import AsyncWatch
 from warmside._shared_memory import SharedMemory
 from warmside.errors import Conflict, InvalidArgument
-from warmside.results import Entry, HitCount, Item, KeyPage, Stats
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import MAX_BATCH_KEYS, check_key, check_keys, check_namespace, check_tags
+from warmside.wire.methods import values as rpc
 from warmside.wire.table import details_of, value_of
 
 
@@ -47,13 +48,13 @@ class AsyncValues:
         entry = await self._ask(key)
         return default if entry is None else values.decode(entry.value)
 
-    async def get_entry(self, key: str) -> Entry | None:
+    async def get_entry(self, key: str) -> warmside.Entry | None:
         """The value with its version, source and more, or None on a miss."""
         record = self._memory.find(key) or self._memory.find_anew(key)
         if record:
-            return Entry.from_proto(details_of(record, key), value_of(record))
+            return warmside.Entry.from_proto(details_of(record, key), value_of(record))
         entry = await self._ask(key)
-        return None if entry is None else Entry.from_proto(entry, values.decode(entry.value))
+        return None if entry is None else warmside.Entry.from_proto(entry, values.decode(entry.value))
 
     async def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
         """The values of those keys that are there, in the order asked."""
@@ -63,12 +64,12 @@ class AsyncValues:
         found |= {entry.key: values.decode(entry.value) for entry in entries}
         return {key: found[key] for key in wanted if key in found}
 
-    async def get_entries(self, keys: Iterable[str]) -> dict[str, Entry]:
+    async def get_entries(self, keys: Iterable[str]) -> dict[str, warmside.Entry]:
         """The entries of those keys that are there, in the order asked."""
         wanted = check_keys(keys)
         records, entries = await self._find_many(wanted)
-        found = {key: Entry.from_proto(details_of(raw, key), value_of(raw)) for key, raw in records.items()}
-        found |= {entry.key: Entry.from_proto(entry, values.decode(entry.value)) for entry in entries}
+        found = {key: warmside.Entry.from_proto(details_of(raw, key), value_of(raw)) for key, raw in records.items()}
+        found |= {entry.key: warmside.Entry.from_proto(entry, values.decode(entry.value)) for entry in entries}
         return {key: found[key] for key in wanted if key in found}
 
     async def set(
@@ -146,7 +147,7 @@ class AsyncValues:
         return {key: result.stored for key, result in results.items()}
 
     async def set_items(
-        self, items: Iterable[Item], *, if_absent: bool = False, fence: Fence | None = None
+        self, items: Iterable[warmside.Item], *, if_absent: bool = False, fence: Fence | None = None
     ) -> list[bool]:
         """Store values that differ in their expiry or tags, and say of each whether it was stored."""
         encoded = [encode_item(item) for item in items]
@@ -164,7 +165,7 @@ class AsyncValues:
         """Remove keys, and say how many were there."""
         batches = key_batches(check_keys(keys))
         requests = (pb.DeleteManyRequest(**self._writing(fence), keys=batch) for batch in batches)
-        return sum(response.deleted for response in await self._connection.write_all("values.DeleteMany", requests))
+        return sum(response.deleted for response in await self._connection.write_all(rpc.DELETE_MANY, requests))
 
     async def touch(
         self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
@@ -183,7 +184,7 @@ class AsyncValues:
         """Give entries a new expiry, and say how many were there."""
         batches, until = key_batches(check_keys(keys)), expiry(ttl, expires_at)
         requests = (pb.TouchManyRequest(**self._writing(fence), keys=batch, **until) for batch in batches)
-        return sum(response.touched for response in await self._connection.write_all("values.TouchMany", requests))
+        return sum(response.touched for response in await self._connection.write_all(rpc.TOUCH_MANY, requests))
 
     async def invalidate(self, tag: str | None = None, *, tags: Iterable[str] = (), fence: Fence | None = None) -> None:
         """Remove every entry of the namespace that has the tag, or one of the tags."""
@@ -191,16 +192,16 @@ class AsyncValues:
             raise InvalidArgument("name a tag to invalidate")
         named = check_keys(tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
         requests = (pb.InvalidateRequest(**self._writing(fence), tags=batch) for batch in key_batches(named))
-        await self._connection.write_all("values.Invalidate", requests)
+        await self._connection.write_all(rpc.INVALIDATE, requests)
 
     async def clear(self, *, fence: Fence | None = None) -> int:
         """Empty the namespace, reset its statistics, and say how many entries went."""
         request = pb.ClearRequest(**self._writing(fence))
-        return int((await self._connection.write("values.Clear", request)).cleared)
+        return (await self._connection.write(rpc.CLEAR, request)).cleared
 
     async def list_keys(
         self, prefix: str = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
-    ) -> KeyPage:
+    ) -> warmside.KeyPage:
         """One page of keys, in the order of their UTF-8 bytes."""
         request = pb.ListKeysRequest(
             namespace=self.namespace,
@@ -208,8 +209,8 @@ class AsyncValues:
             page_size=whole_number(page_size, "page_size", MAX_BATCH_KEYS),
             page_token=page_token or "",
         )
-        page = await self._connection.read("values.ListKeys", request)
-        return KeyPage(list(page.keys), page.next_page_token or None)
+        page = await self._connection.read(rpc.LIST_KEYS, request)
+        return warmside.KeyPage(list(page.keys), page.next_page_token or None)
 
     async def iter_keys(self, prefix: str = "") -> AsyncIterator[str]:
         """Every key that starts with `prefix`, fetched a page at a time."""
@@ -221,50 +222,48 @@ class AsyncValues:
             if not (token := page.next_page_token):
                 return
 
-    async def iter_entries(self, prefix: str = "") -> AsyncIterator[Entry]:
+    async def iter_entries(self, prefix: str = "") -> AsyncIterator[warmside.Entry]:
         """Every entry whose key starts with `prefix`, for an export: it counts as no read, and leaves no copies."""
         token = None
         while True:
             page = await self.list_keys(prefix, page_token=token)
             async for entry in self._ask_many(page.keys, peek=True):
-                yield Entry.from_proto(entry, values.decode(entry.value))
+                yield warmside.Entry.from_proto(entry, values.decode(entry.value))
             if not (token := page.next_page_token):
                 return
 
     async def hit_count(self, key: str) -> int:
         """How often the fleet has read a durable entry since it was written. 0 if it is absent."""
         request = pb.ListHitsRequest(namespace=self.namespace, keys=[check_key(key)])
-        response = await self._connection.read("values.ListHits", request)
+        response = await self._connection.read(rpc.LIST_HITS, request)
         return sum(count.hits for count in response.counts)
 
-    async def most_used(self, limit: int = 10) -> list[HitCount]:
+    async def most_used(self, limit: int = 10) -> list[warmside.HitCount]:
         """The most read entries of a durable namespace."""
         limit = whole_number(limit, "limit", MAX_BATCH_KEYS)
         request = pb.ListHitsRequest(namespace=self.namespace, limit=limit)
-        response = await self._connection.read("values.ListHits", request)
-        return [HitCount.from_proto(count) for count in response.counts[:limit]]
+        response = await self._connection.read(rpc.LIST_HITS, request)
+        return [warmside.HitCount.from_proto(count) for count in response.counts[:limit]]
 
     @io.opener
     async def watch(self, prefix: str = "") -> AsyncWatch:
         """The changes that anyone makes in the namespace from now on."""
         prefix = check_key(prefix, "prefix", allow_empty=True)
-        stream = AsyncOpenEnded(
-            self._connection, "values.Watch", pb.WatchRequest(namespace=self.namespace, prefix=prefix)
-        )
+        stream = AsyncOpenEnded(self._connection, rpc.WATCH, pb.WatchRequest(namespace=self.namespace, prefix=prefix))
         await stream.start()
         return AsyncWatch(stream)
 
-    async def stats(self) -> Stats:
+    async def stats(self) -> warmside.Stats:
         """The namespace's reads by all processes of this host, overall and per tier."""
         request = pb.GetStatsRequest(namespace=self.namespace)
-        return Stats.from_proto(await self._connection.read("values.GetStats", request))
+        return warmside.Stats.from_proto(await self._connection.read(rpc.GET_STATS, request))
 
     def _writing(self, fence: Fence | None) -> dict[str, Any]:
         return {"namespace": self.namespace, "fencing_token": token_of(fence)}
 
     async def _ask(self, key: str) -> entry_pb2.Entry | None:
         request = pb.GetRequest(namespace=self.namespace, key=check_key(key))
-        response: pb.GetResponse = await self._connection.read("values.Get", request)
+        response = await self._connection.read(rpc.GET, request)
         return response.entry if response.HasField("entry") else None
 
     async def _find_many(self, keys: list[str]) -> tuple[dict[str, bytes], list[entry_pb2.Entry]]:
@@ -277,10 +276,10 @@ class AsyncValues:
         for batch in key_batches(keys):
             while batch:
                 request = pb.GetManyRequest(namespace=self.namespace, keys=batch, peek=peek)
-                response = await self._connection.read("values.GetMany", request)
+                response = await self._connection.read(rpc.GET_MANY, request)
                 for entry in response.entries:
                     yield entry
-                batch = response.deferred_keys
+                batch = list(response.deferred_keys)
 
     async def _set(
         self, key: str, value: Any, tags: Iterable[str], fence: Fence | None, **options: Any
@@ -288,8 +287,7 @@ class AsyncValues:
         request = pb.SetRequest(
             **self._writing(fence), key=check_key(key), value=values.encode(value), tags=check_tags(tags), **options
         )
-        response: pb.SetResponse = await self._connection.write("values.Set", request)
-        return response
+        return await self._connection.write(rpc.SET, request)
 
     async def _set_many(
         self, items: Mapping[str, Any], tags: Iterable[str], fence: Fence | None, **options: Any
@@ -304,5 +302,5 @@ class AsyncValues:
 
     async def _send(self, items: list[entry_pb2.Item], fence: Fence | None) -> list[pb.SetResponse]:
         requests = (pb.SetManyRequest(**self._writing(fence), items=batch) for batch in item_batches(items))
-        responses = await self._connection.write_all("values.SetMany", requests)
+        responses = await self._connection.write_all(rpc.SET_MANY, requests)
         return [result for response in responses for result in response.results]

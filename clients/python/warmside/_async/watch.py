@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+import warmside
 from warmside._async.streaming import AsyncOpenEnded
 from warmside.errors import Unavailable
-from warmside.results import Event
+from warmside.v1.values_pb2 import WatchRequest, WatchResponse
 
 
 class AsyncWatch:
     """Iterates over events until it is closed. After a break it connects again, and reports "missed"."""
 
-    def __init__(self, started: AsyncOpenEnded) -> None:
+    def __init__(self, started: AsyncOpenEnded[WatchRequest, WatchResponse]) -> None:
         self._stream = started
 
     def close(self) -> None:
@@ -21,12 +22,12 @@ class AsyncWatch:
     def __aiter__(self) -> AsyncWatch:
         return self
 
-    async def __anext__(self) -> Event:
+    async def __anext__(self) -> warmside.Event:
         with suppress(Unavailable):
             if event := await self._stream.next():
-                return Event.from_proto(event)
+                return warmside.Event.from_proto(event)
         if await self._stream.restart():
-            return Event("missed")
+            return warmside.Event("missed")
         raise StopAsyncIteration
 
     async def __aenter__(self) -> AsyncWatch:

@@ -11,6 +11,7 @@ from warmside._sync.connection import Connection
 from warmside.errors import Error
 from warmside.v1.values_pb2 import ListKeysRequest
 from warmside.wire.clock import now
+from warmside.wire.methods import values as rpc
 
 log = logging.getLogger("warmside")
 
@@ -58,7 +59,7 @@ class Breaker:
         while now() < min(self._open_until, self._last_asked + _IDLE_SECONDS):
             self._stay_open()
             with suppress(Error):
-                self._connection.once("values.ListKeys", request, self._patience)
+                self._connection.once(rpc.LIST_KEYS, request, self._patience)
                 log.info("the cache is back")
                 self.reset()
                 return

@@ -4,9 +4,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
-
-import grpc
+from typing import Any, TypeVar
 
 from warmside import _blocking_io as io
 from warmside._arguments import item_batches
@@ -18,12 +16,16 @@ from warmside.v1.entry_pb2 import Item
 from warmside.v1.values_pb2 import SetManyRequest
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
+from warmside.wire.method import Response, Unary
+from warmside.wire.methods import compute as rpc
+from warmside.wire.methods import values as values_rpc
 
 log = logging.getLogger("warmside")
 
 _SIGN_OF_LIFE_SECONDS = 1.0
 
 BatchFunction = Callable[[list[str]], Any]
+_Message = TypeVar("_Message", SetManyRequest, pb.ReleaseRequest)
 
 
 def call(function: BatchFunction, keys: list[str]) -> dict[str, Any]:
@@ -39,16 +41,31 @@ def call(function: BatchFunction, keys: list[str]) -> dict[str, Any]:
 class Claim:
     """The claims last until everyone who shares this has closed it."""
 
-    def __init__(self, connection: Connection, plan: Plan, request: pb.ClaimRequest, patience: float) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        plan: Plan,
+        namespace: str,
+        stream: io.Stream[pb.ClaimRequest, pb.ClaimResponse],
+        patience: float,
+        first_due: float,
+    ) -> None:
         self._connection = connection
         self._plan = plan
-        self._namespace = request.namespace
+        self._namespace = namespace
+        self._stream = stream
         self._patience = patience
+        self._first_due = first_due
         self._token = 0
         self._users = [None]  # Not a count: threads can change a list without a lock.
-        with io.gate:
-            # A sidecar that is restarting is worth a short wait, but not one that was never there.
-            self._stream = connection.stubs.compute.Claim(request, wait_for_ready=connection.stubs.has_answered)
+
+    @classmethod
+    def open(
+        cls, connection: Connection, plan: Plan, namespace: str, keys: list[str], patience: float
+    ) -> "Claim":
+        due = now() + patience
+        stream = connection.open(rpc.CLAIM, plan.claim(namespace, keys), due, may_wait=True)
+        return cls(connection, plan, namespace, stream, patience, due)
 
     def share(self) -> None:
         self._users.append(None)
@@ -59,18 +76,10 @@ class Claim:
             self._stream.cancel()
 
     def verdicts(self) -> list[pb.Verdict]:
-        stubs = self._connection.stubs
-        try:
-            with io.alarm(self._patience + (_SIGN_OF_LIFE_SECONDS if self._token else 0), self._stream):
-                response: pb.ClaimResponse | None = io.read(self._stream)
-        except grpc.RpcError as error:
-            stubs.has_answered = False
-            if error.code() == grpc.StatusCode.CANCELLED:
-                raise Unavailable(f"Warmside at {self._connection.address.name} did not answer in time") from None
-            raise self._connection.translate(error) from None
-        if response is None:
+        timeout = self._patience + _SIGN_OF_LIFE_SECONDS if self._token else self._first_due - now()
+        if (response := self._connection.receive(self._stream, timeout)) is None:
             raise Unavailable("the claim ended before its verdicts")
-        stubs.has_answered, self._token = True, response.token
+        self._token = response.token
         return list(response.verdicts)
 
     def compute(self, function: BatchFunction, keys: list[str]) -> tuple[dict[str, Any], float]:
@@ -97,7 +106,7 @@ class Claim:
         for batch in item_batches(items):
             request = SetManyRequest(namespace=self._namespace, items=batch)
             try:
-                response = self._ask("values.SetMany", request)
+                response = self._ask(values_rpc.SET_MANY, request)
             except Error as error:
                 warn_not_stored([item.key for item in batch], error)
             else:
@@ -110,11 +119,11 @@ class Claim:
             namespace=self._namespace, keys=keys, token=self._token, cooldown=self._plan.cooldown, reason=failure
         )
         try:
-            return set((self._ask("compute.Release", request)).released_keys)
+            return set((self._ask(rpc.RELEASE, request)).released_keys)
         except Error:
             return set(keys)
 
-    def _ask(self, method: str, request: Any) -> Any:
+    def _ask(self, method: Unary[_Message, Response], request: _Message) -> Response:
         """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long.
 
         A failure here trips no breaker: the write may only be waiting for a dead host.

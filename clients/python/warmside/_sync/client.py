@@ -5,32 +5,30 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_args, overload
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 
 from warmside import _blocking_io as io
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
-from warmside._sync.claim import BatchFunction
-from warmside._sync.computations import Computations, without_cache
 from warmside._sync.connection import Connection
-from warmside._sync.counters import Counters
-from warmside._sync.events import Events
-from warmside._sync.files import Files
-from warmside._sync.idempotency import Idempotency
 from warmside._sync.ledger import Ledger
-from warmside._sync.locks import Locks
-from warmside._sync.namespaces import Namespaces
 from warmside._sync.slots import Slots
 from warmside._sync.values import Values
-from warmside._codecs import return_type
-from warmside._memoize import Memoized, Tags
-from warmside._plan import Options, Plan
-from warmside.results import Result
 from warmside.wire.address import Address
 from warmside.wire.credentials import Credentials, Tls
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+    from warmside._sync.claim import BatchFunction
+    from warmside._sync.computations import Computations
+    from warmside._sync.events import Events
+    from warmside._sync.files import Files
+    from warmside._sync.namespaces import Namespaces
+    from warmside._memoize import Memoized, Tags
+    from warmside._plan import Options, Plan
+    from warmside.results import Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -62,21 +60,41 @@ class Client(Values, Slots, Ledger):
     ) -> None:
         place = Address.resolve(address)
         credentials = Credentials() if place.run_dir else Credentials.from_environment(tls, token)
-        credentials.check()
         super().__init__(Connection(place, deadline_seconds(timeout, "timeout"), credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
-        self.files = Files(self._connection)
-        self.events = Events(self._connection)
-        self.namespaces = Namespaces(self._connection)
-        self.locks = Locks(self._connection, self.namespace)
-        self.idempotency = Idempotency(self._connection, self.namespace)
-        self.counters = Counters(self._connection, self.namespace)
-        self._computations = Computations(self._connection, self._memory, self.namespace, self.fallback_after)
+
+    # These parts are imported on first use, so that a program pays only for those that it needs.
+
+    @cached_property
+    def files(self) -> Files:
+        from warmside._sync.files import Files
+
+        return Files(self._connection)
+
+    @cached_property
+    def events(self) -> Events:
+        from warmside._sync.events import Events
+
+        return Events(self._connection)
+
+    @cached_property
+    def namespaces(self) -> Namespaces:
+        from warmside._sync.namespaces import Namespaces
+
+        return Namespaces(self._connection)
+
+    @cached_property
+    def _computations(self) -> Computations:
+        from warmside._sync.computations import Computations
+
+        made = Computations(self._connection, self._memory, self.namespace, self.fallback_after)
+        return cast(Computations, vars(self).setdefault("_computations", made))  # Two threads may race here.
 
     def close(self) -> None:
         """Wait for refreshes in the background, and stop renewing locks. A later call connects again."""
-        self._computations.close()
+        if "_computations" in vars(self):
+            self._computations.close()
         self._memory.forget()
         self._connection.close()
 
@@ -109,7 +127,7 @@ class Client(Values, Slots, Ledger):
         **options: Unpack[Options],
     ) -> Result[T]:
         """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
-        return self._compute_one(key, function, Plan.of(ttl, tags, options, return_type(function)))
+        return self._compute_one(key, function, self._computations.plan(function, ttl, tags, options))
 
     def get_or_compute_many(
         self,
@@ -135,10 +153,9 @@ class Client(Values, Slots, Ledger):
         **options: Unpack[Options],
     ) -> dict[str, Result[Any]]:
         """`get_or_compute_many`, with a `Result` for each key."""
-        member_type = (Any, *get_args(return_type(function)))[-1]
-        wanted, plan = check_keys(keys), Plan.of(ttl, tags, options, member_type)
+        wanted, plan = check_keys(keys), self._computations.batch_plan(function, ttl, tags, options)
         if not self.enabled:
-            return without_cache(wanted, function)
+            return self._computations.without_cache(wanted, function)
         found = {key: hit for key in wanted if (hit := self._computations.hit(key, plan))}
         found |= self._computations.resolve([key for key in wanted if key not in found], function, plan)
         return {key: found[key] for key in wanted if key in found}
@@ -173,6 +190,8 @@ class Client(Values, Slots, Ledger):
         The key is made of its `name`, of `version`, and of all arguments but those in `ignore`. `tags` may be a
         function of the same arguments.
         """
+        from warmside._memoize import Memoized
+
         if callable(ttl):
             return Memoized(self, ttl, None, tags, name, version, ignore, options)
         return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options)
@@ -185,5 +204,5 @@ class Client(Values, Slots, Ledger):
             return [io.outcome(function())]
 
         if not self.enabled:
-            return (without_cache([check_key(key)], batch_of_one))[key]
+            return (self._computations.without_cache([check_key(key)], batch_of_one))[key]
         return (self._computations.resolve([check_key(key)], batch_of_one, plan))[key]

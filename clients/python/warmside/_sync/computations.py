@@ -3,15 +3,17 @@
 
 import dataclasses
 import logging
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, get_args
 
 from warmside import _blocking_io as io
 from warmside import _forks
-from warmside._arguments import key_batches
+from warmside._arguments import Seconds, key_batches
 from warmside._sync.breaker import Breaker
 from warmside._sync.claim import Claim, BatchFunction, call
 from warmside._sync.connection import Connection
-from warmside._plan import Plan, computing
+from warmside._codecs import return_type
+from warmside._plan import Options, Plan, computing
 from warmside._shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
@@ -63,6 +65,16 @@ class Computations:
             io.finish(job)
         self._breaker.reset()
 
+    def plan(self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: Options) -> Plan:
+        return Plan.of(ttl, tags, options, return_type(function))
+
+    def batch_plan(self, function: BatchFunction, ttl: Seconds | None, tags: Iterable[str], options: Options) -> Plan:
+        member_type = (Any, *get_args(return_type(function)))[-1]
+        return Plan.of(ttl, tags, options, member_type)
+
+    def without_cache(self, keys: list[str], function: BatchFunction) -> dict[str, Result[Any]]:
+        return {key: Result(value) for key, value in (call(function, keys)).items()} if keys else {}
+
     def hit(self, key: str, plan: Plan) -> Result[Any] | None:
         """From shared memory."""
         record = None if plan.refresh else self._memory.find(key) or self._memory.find_anew(key)
@@ -77,10 +89,11 @@ class Computations:
         work.uncached = [key for key in keys if (self._namespace, key) in computing.get()]
         for batch in key_batches([key for key in keys if key not in work.uncached]):
             self._contend(batch, work)
-        unreadable, work.unreadable, work.plan = work.unreadable, [], dataclasses.replace(plan, refresh=True)
-        for batch in key_batches(unreadable):
-            self._contend(batch, work)
-        work.results |= without_cache(work.uncached + work.unreadable, function)
+        if unreadable := work.unreadable:
+            work.unreadable, work.plan = [], dataclasses.replace(plan, refresh=True)
+            for batch in key_batches(unreadable):
+                self._contend(batch, work)
+        work.results |= self.without_cache(work.uncached + work.unreadable, function)
         if work.cooling:
             raise work.cooling
         return work.results
@@ -88,9 +101,10 @@ class Computations:
     def _contend(self, keys: list[str], work: _Call) -> None:
         undecided = dict.fromkeys(keys)
         while undecided and not self._breaker.is_open():
-            request = work.plan.claim(self._namespace, list(undecided))
             try:
-                claim = Claim(self._connection, work.plan, request, self._patience)
+                claim = Claim.open(
+                    self._connection, work.plan, self._namespace, [*undecided], self._patience
+                )
             except Unavailable as error:
                 self._breaker.trip(error)
                 break
@@ -156,10 +170,6 @@ class Computations:
         claim.share()
         self._revalidations.difference_update([job for job in list(self._revalidations) if io.is_done(job)])
         self._revalidations.add(io.start(revalidate))
-
-
-def without_cache(keys: list[str], function: BatchFunction) -> dict[str, Result[Any]]:
-    return {key: Result(value) for key, value in (call(function, keys)).items()} if keys else {}
 
 
 def _compute(

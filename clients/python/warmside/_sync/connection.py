@@ -1,64 +1,35 @@
 # Generated from _async/connection.py by `make generate`. Do not edit.
-"""Channels, deadlines and retries."""
+"""Deadlines, retries, and the translation of statuses."""
 
+import math
 import os
 import random
 from collections.abc import Iterable, Iterator
-from operator import attrgetter
-from typing import Any
+from typing import Protocol, TypeVar
 
-import grpc
+from google.protobuf.duration_pb2 import Duration
 
 from warmside import _blocking_io as io
-from warmside import _forks
-from warmside._sync.convoys import Convoys
 from warmside._doubt import Doubt
-from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Unavailable
-from warmside.v1 import (
-    compute_pb2_grpc,
-    counters_pb2_grpc,
-    events_pb2_grpc,
-    files_pb2_grpc,
-    idempotency_pb2_grpc,
-    locks_pb2_grpc,
-    namespaces_pb2_grpc,
-    objects_pb2_grpc,
-    slots_pb2_grpc,
-    status_pb2_grpc,
-    values_pb2_grpc,
-)
-from warmside.v1.files_pb2 import ReadRequest
-from warmside.v1.values_pb2 import GetManyRequest, SetRequest
-from warmside.wire import pieces, status
+from warmside._transport.endpoint import Endpoint
+from warmside.errors import Error, OutcomeUnknown, Unavailable
+from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.durations import from_seconds
+from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
+from warmside.wire.status import Code, RpcError
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 
-_inherited: list[object] = []
-"""A parent's channels. Even closing them would touch connections that the parent still uses."""
+
+class _MayWait(Protocol):
+    @property
+    def wait(self) -> Duration: ...
 
 
-class Stubs:
-    def __init__(self, target: str, credentials: Credentials) -> None:
-        self.files_read = credentials.state()
-        self.channel = io.open_channel(target, credentials)
-        self.values = values_pb2_grpc.ValueServiceStub(self.channel)
-        self.compute = compute_pb2_grpc.ComputeServiceStub(self.channel)
-        self.namespaces = namespaces_pb2_grpc.NamespaceServiceStub(self.channel)
-        self.files = files_pb2_grpc.FileServiceStub(self.channel)
-        self.read_file = self.channel.unary_stream(pieces.READ_METHOD, ReadRequest.SerializeToString, pieces.unpack)
-        self.slots = slots_pb2_grpc.SlotServiceStub(self.channel)
-        self.events = events_pb2_grpc.EventServiceStub(self.channel)
-        self.objects = objects_pb2_grpc.ObjectServiceStub(self.channel)
-        self.locks = locks_pb2_grpc.LockServiceStub(self.channel)
-        self.idempotency = idempotency_pb2_grpc.IdempotencyServiceStub(self.channel)
-        self.counters = counters_pb2_grpc.CounterServiceStub(self.channel)
-        self.status = status_pb2_grpc.StatusServiceStub(self.channel)
-        self.convoys = Convoys(self.channel, self.values.Set)
-        self.has_answered = False
+_WaitingRequest = TypeVar("_WaitingRequest", bound=_MayWait)
 
 
 def pauses(deadline: float) -> Iterator[float]:
@@ -75,73 +46,37 @@ class Connection:
         self.credentials = credentials
         self.timeout = timeout
         self.closings = 0
-        self._stubs: dict[object, Stubs] = {}
-        _forks.watch(self)
-
-    @property
-    def stubs(self) -> Stubs:
-        """Opened on first use, in each process and scope."""
-        _forks.notice_fork()
-        scope = io.scope()
-        stubs = self._stubs.get(scope)
-        if stubs is None:
-            for ended in filter(io.has_ended, list(self._stubs)):
-                self._stubs.pop(ended, None)
-            try:
-                with io.gate:
-                    stubs = self._stubs.setdefault(scope, Stubs(self.address.target, self.credentials))
-            except InvalidArgument as error:  # The files were good at the start, so one is being replaced.
-                raise Unavailable(str(error)) from None
-        return stubs
-
-    def after_fork(self) -> None:
-        _inherited.append(self._stubs)
-        self._stubs = {}
+        self.has_answered = False
+        """If so, a peer that is away may only be restarting, and is worth waiting for."""
+        self._endpoint = Endpoint(address, credentials)
+        self._channel = io.Channel(self._endpoint)
 
     def close(self) -> None:
         self.closings += 1
-        _forks.notice_fork()
-        if stubs := self._stubs.pop(io.scope(), None):
-            stubs.channel.close()
+        self.has_answered = False
+        self._channel.close()
 
-    def read(self, method: str, request: object, timeout: float | None = None) -> Any:
-        """Make a call that is harmless to repeat. `method` is like "values.Get"."""
-        return self._retry(method, request, now() + (timeout or self.timeout), writing=False)
+    def read(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
+        """Make a call that is harmless to repeat."""
+        deadline = now() + (timeout or self.timeout)
+        try:
+            return self._attempt(method, request, deadline, False)
+        except Unavailable as error:
+            failure = error
+        return self._retry(method, request, deadline, failure, writing=False)
 
-    def once(self, method: str, request: object, timeout: float, *, writing: bool = False) -> Any:
-        return self._attempt(method, request, now() + timeout, writing=writing)
-
-    def repeat(self, method: str, request: object) -> Any:
-        """Make a write that is harmless to repeat, also when its outcome is unknown."""
-        return (self.wait_for(method, request, 0))[0]
-
-    def wait_for(self, method: str, request: Any, seconds: float) -> tuple[Any, float]:
-        """Like `repeat`, for a request that may `wait` so long, through outages too. Also says when it was sent."""
-        waited_out = now() + seconds
-        deadline = waited_out + self.timeout
-        waits = pauses(deadline)
-        with Doubt() as doubt:
-            while True:
-                try:
-                    self._make_sure_of_peer(min(deadline, now() + self.timeout))
-                    sent = now()
-                    if seconds:
-                        request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
-                    return self._attempt(method, request, deadline, writing=True), sent
-                except Unavailable as error:
-                    doubt.note(error)
-                    pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
-                    if pause is None:
-                        raise
-                io.sleep(pause)
-
-    def write(self, method: str, request: object) -> Any:
+    def write(self, method: Unary[Request, Response], request: Request) -> Response:
         """Make a call that is repeated only while it is known not to have been applied."""
-        return self._retry(method, request, now() + self.timeout, writing=True)
+        deadline = now() + self.timeout
+        try:
+            return self._attempt(method, request, deadline, True)
+        except Unavailable as error:
+            failure = error
+        return self._retry(method, request, deadline, failure, writing=True)
 
-    def write_all(self, method: str, requests: Iterable[object]) -> list[Any]:
+    def write_all(self, method: Unary[Request, Response], requests: Iterable[Request]) -> list[Response]:
         """The parts of one write. Once the first is applied, no error may say that nothing was."""
-        responses: list[Any] = []
+        responses: list[Response] = []
         for request in requests:
             try:
                 responses.append(self.write(method, request))
@@ -151,59 +86,121 @@ class Connection:
                 raise OutcomeUnknown(f"only a part of the batch is known to be applied: {error}") from error
         return responses
 
-    def translate(self, error: grpc.RpcError, *, writing: bool = False) -> Error:
+    def once(
+        self, method: Unary[Request, Response], request: Request, timeout: float, *, writing: bool = False
+    ) -> Response:
+        return self._attempt(method, request, now() + timeout, writing)
+
+    def repeat(self, method: Unary[Request, Response], request: Request) -> Response:
+        """Make a write that is harmless to repeat, also when its outcome is unknown."""
+        deadline = now() + self.timeout
+        waits = pauses(deadline)
+        with Doubt() as doubt:
+            while True:
+                try:
+                    return self._attempt(method, request, deadline, True)
+                except Unavailable as error:
+                    doubt.note(error)
+                    if (pause := next(waits, None)) is None:
+                        raise
+                io.sleep(pause)
+
+    def wait_for(
+        self, method: Unary[_WaitingRequest, Response], request: _WaitingRequest, seconds: float
+    ) -> tuple[Response, float]:
+        """Like `repeat`, for a request that may `wait` so long, through outages too. Also says when it was sent."""
+        waited_out = now() + seconds
+        deadline = waited_out + self.timeout
+        waits = pauses(deadline)
+        with Doubt() as doubt:
+            while True:
+                try:
+                    self._connect(min(deadline, now() + self.timeout))  # Or its time would count as the lease's.
+                    sent = now()
+                    if seconds:
+                        request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
+                    return self._attempt(method, request, deadline, True), sent
+                except Unavailable as error:
+                    doubt.note(error)
+                    pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
+                    if pause is None:
+                        raise
+                io.sleep(pause)
+
+    def open(
+        self,
+        method: Streaming[Request, Response] | Duplex[Request, Response],
+        request: Request | None,
+        connect_by: float,
+        deadline: float = math.inf,
+        *,
+        may_wait: bool = False,
+    ) -> io.Stream[Request, Response]:
+        """Start a streaming call. With `may_wait`, a peer that is restarting has until `connect_by`."""
+        try:
+            return self._channel.stream(
+                method, request, connect_by=connect_by, deadline=deadline, wait_for_ready=may_wait and self.has_answered
+            )
+        except RpcError as error:
+            self.has_answered &= not may_wait
+            raise self.translate(error) from None
+
+    def receive(
+        self, stream: io.Stream[Request, Response], timeout: float = math.inf, *, writing: bool = False
+    ) -> Response | None:
+        """The stream's next message, or None at its end."""
+        try:
+            response = stream.read(timeout)
+        except RpcError as error:
+            raise self.translate(error, writing=writing) from None
+        self.has_answered = True
+        return response
+
+    def translate(self, error: RpcError, *, writing: bool = False) -> Error:
         failure = status.from_rpc(error, f"Warmside at {self.address.name}", writing=writing)
-        is_refused = error.code() == grpc.StatusCode.UNAUTHENTICATED
-        if (is_refused or isinstance(failure, Unavailable)) and self._follow_files() and is_refused:
+        if error.code == Code.UNAUTHENTICATED and self._token_has_changed():
             return Unavailable(f"{failure}, and its file has changed")
         run_dir = self.address.run_dir
         if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / SOCKET_NAME):
             return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
         return failure
 
-    def _follow_files(self) -> bool:
-        """A channel keeps the certificate and the token that it was made with. The old one ends with its last call."""
-        files = self.credentials.state()
-        outdated = [scope for scope, stubs in list(self._stubs.items()) if stubs.files_read != files]
-        for scope in outdated:
-            self._stubs.pop(scope, None)
-        return bool(outdated)
-
-    def _retry(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
-        waits = pauses(deadline)
-        while True:
-            try:
-                if writing:
-                    self._make_sure_of_peer(deadline)
-                return self._attempt(method, request, deadline, writing=writing)
-            except Unavailable as error:
-                pause = next(waits, None)
-                if pause is None or isinstance(error, OutcomeUnknown):
-                    raise
-            io.sleep(pause)
-
-    def _make_sure_of_peer(self, deadline: float) -> None:
-        """gRPC does not say whether a failed write was ever sent. An empty read finds out that nobody is there."""
-        if not self.stubs.has_answered:
-            self._attempt("values.GetMany", GetManyRequest(), deadline, writing=False)
-
-    def _attempt(self, method: str, request: object, deadline: float, *, writing: bool) -> Any:
-        stubs = self.stubs
+    def _token_has_changed(self) -> bool:
         try:
-            with io.gate:
-                # A write waits, unsent, for a sidecar that is restarting.
-                if isinstance(request, SetRequest):
-                    response = stubs.convoys.set(request, deadline)
-                else:
-                    call = attrgetter(method)(stubs)
-                    response = io.unary(call, request, timeout=deadline - now(), wait_for_ready=writing)
-        except grpc.RpcError as error:
+            return self._endpoint.follow_files()
+        except RpcError:  # It is half written.
+            return True
+
+    def _retry(
+        self, method: Unary[Request, Response], request: Request, deadline: float, failure: Error, *, writing: bool
+    ) -> Response:
+        for pause in pauses(deadline):
+            if isinstance(failure, OutcomeUnknown):
+                break
+            io.sleep(pause)
+            try:
+                return self._attempt(method, request, deadline, writing)
+            except Unavailable as error:
+                failure = error
+        raise failure
+
+    def _connect(self, deadline: float) -> None:
+        try:
+            self._channel.connect(deadline, wait_for_ready=self.has_answered)
+        except RpcError as error:
+            self.has_answered = False
+            raise self.translate(error) from None
+
+    def _attempt(
+        self, method: Unary[Request, Response], request: Request, deadline: float, writing: bool
+    ) -> Response:
+        # A write waits, unsent, for a sidecar that is restarting, but not for one that was never there.
+        waits = writing and self.has_answered
+        try:
+            response = self._channel.unary(method, request, deadline, wait_for_ready=waits)
+        except RpcError as error:
             failure = self.translate(error, writing=writing)
-            stubs.has_answered = not isinstance(failure, Unavailable)
+            self.has_answered = not isinstance(failure, Unavailable)
             raise failure from None
-        except ValueError:
-            if stubs in self._stubs.values():
-                raise
-            raise Unavailable("another thread closed the client just before the call") from None
-        stubs.has_answered = True
+        self.has_answered = True
         return response

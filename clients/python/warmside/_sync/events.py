@@ -17,12 +17,13 @@ from warmside.media_results import MediaEvent
 from warmside.v1 import events_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_keys, check_path
+from warmside.wire.methods import events as rpc
 
 
 class Subscription:
     """Iterates over events until it is closed. After a break it resumes where it was."""
 
-    def __init__(self, started: OpenEnded) -> None:
+    def __init__(self, started: OpenEnded[pb.SubscribeRequest, pb.SubscribeResponse]) -> None:
         self._stream = started
         self._received: deque[pb.Event] = deque()
 
@@ -65,7 +66,7 @@ class Events:
             path_prefix=check_key(prefix, "prefix", allow_empty=True),
             after=check_key(after or "", "event's id", allow_empty=True),
         )
-        stream = OpenEnded(self._connection, "events.Subscribe", request)
+        stream = OpenEnded(self._connection, rpc.SUBSCRIBE, request)
         request.after = (stream.start()).cursor
         return Subscription(stream)
 
@@ -80,4 +81,4 @@ class Events:
             user=check_key(user, "user", allow_empty=True),
             details=document.json,
         )
-        self._connection.write("events.Publish", request)
+        self._connection.write(rpc.PUBLISH, request)

@@ -26,6 +26,8 @@ from warmside.wire.limits import (
     check_path,
     check_range,
 )
+from warmside.wire.methods import files as rpc
+from warmside.wire.methods import objects as objects_rpc
 
 _ORDER_SECONDS = 6 * 3600
 
@@ -50,7 +52,7 @@ class Files:
         """One page of a folder's files and folders, by name."""
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
-        page = self._connection.read("files.ListFiles", request)
+        page = self._connection.read(rpc.LIST_FILES, request)
         return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None)
 
     def iter_folder(self, folder: Path = "", *, recursive: bool = False) -> Iterator[FolderEntry]:
@@ -73,7 +75,7 @@ class Files:
     def url(self, path: Path, expires: Seconds = 900) -> str:
         """A signed URL that any sidecar serves for so long, with ranges."""
         request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
-        return str((self._connection.read("files.SignUrl", request)).url)
+        return (self._connection.read(rpc.SIGN_URL, request)).url
 
     @io.opener
     def stream(
@@ -92,15 +94,15 @@ class Files:
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
         request.holder = check_key(holder or user, "holder")
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
-        call, position = OpenEnded(self._connection, "files.Stream", request), 0
+        call, position = OpenEnded(self._connection, rpc.STREAM, request), 0
         response = call.start()
         try:
-            while response and not response.url:
+            while not response.url:
                 if on_queued and response.slot.position not in (0, position):
                     on_queued(position := response.slot.position)
-                response = call.next(self._connection.timeout)
-            if not response:
-                raise Unavailable("the stream ended before its grant")
+                if (following := call.next(self._connection.timeout)) is None:
+                    raise Unavailable("the stream ended before its grant")
+                response = following
         except BaseException:
             call.close()
             raise
@@ -134,19 +136,19 @@ class Files:
     def delete(self, path: Path) -> bool:
         """Remove an object, and say whether it was there. Other files raise `PermissionDenied`."""
         request = objects_pb2.DeleteObjectRequest(path=check_path(path))
-        return bool((self._connection.write("objects.DeleteObject", request)).deleted)
+        return (self._connection.write(objects_rpc.DELETE_OBJECT, request)).deleted
 
     def describe(self, path: Path) -> ObjectInfo:
         """What the index has on an object. Other files raise `NotFound`."""
         request = objects_pb2.GetObjectRequest(path=check_path(path))
-        return ObjectInfo.from_proto((self._connection.read("objects.GetObject", request)).object)
+        return ObjectInfo.from_proto((self._connection.read(objects_rpc.GET_OBJECT, request)).object)
 
     def rotate_url_key(self, grace: Seconds = 86400) -> int:
         """Sign URLs with a new key, and return its number. Older URLs work for `grace` at most."""
         request = objects_pb2.RotateUrlKeyRequest()
         seconds = check_range(seconds_of(grace, "grace time"), "a grace time", MAX_TTL_SECONDS)
         request.grace.CopyFrom(from_seconds(seconds))
-        return int((self._connection.write("objects.RotateUrlKey", request)).key_id)
+        return (self._connection.write(objects_rpc.ROTATE_URL_KEY, request)).key_id
 
     def warm(
         self,
@@ -173,12 +175,10 @@ class Files:
         )
 
     def stats(self) -> FileStats:
-        return FileStats.from_proto(self._connection.read("files.GetFileStats", pb.GetFileStatsRequest()))
+        return FileStats.from_proto(self._connection.read(rpc.GET_FILE_STATS, pb.GetFileStatsRequest()))
 
     def _stat(self, path: Path, view: pb.View.ValueType) -> pb.FileStatus:
-        response: pb.StatResponse = self._connection.read(
-            "files.Stat", pb.StatRequest(path=check_path(path), view=view)
-        )
+        response = self._connection.read(rpc.STAT, pb.StatRequest(path=check_path(path), view=view))
         return response.status
 
     def _order(
@@ -192,5 +192,5 @@ class Files:
                 if progress:
                     progress(holding)
 
-        consume(self._connection, "files.Order", lambda: request, take, timeout)
+        consume(self._connection, rpc.ORDER, request, take, timeout)
         return [latest[place] for place in sorted(latest)]

@@ -25,6 +25,8 @@ from warmside.v1.entry_pb2 import Value
 from warmside.wire import values
 from warmside.wire.clock import now
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key, check_record_name
+from warmside.wire.method import Request, Response, Unary
+from warmside.wire.methods import idempotency as rpc
 
 _RETRY_SECONDS = 0.1
 _TAKE_BACK_SECONDS = 2.0
@@ -71,7 +73,7 @@ class Idempotency:
         )
         seconds = waiting_seconds(wait)
         try:
-            answer, _ = self._connection.wait_for("idempotency.Reserve", message, seconds)
+            answer, _ = self._connection.wait_for(rpc.RESERVE, message, seconds)
         except BaseException as error:
             if leaves_open(error):
                 # If it was granted unheard, it would block the key although no work was begun.
@@ -79,14 +81,14 @@ class Idempotency:
                     release = pb.ReleaseReservationRequest(
                         **self._of(Reservation(key, scope, owner, message.reservation))
                     )
-                    self._connection.once("idempotency.ReleaseReservation", release, _TAKE_BACK_SECONDS)
+                    self._connection.once(rpc.RELEASE_RESERVATION, release, _TAKE_BACK_SECONDS)
             raise
         return Reservation(key, scope, owner, answer.reservation, answer.replayed, Record.from_proto(answer.record))
 
     def renew(self, reservation: Reservation) -> None:
         """Start its lease again. Raises `Conflict` if it was taken over, resolved or released."""
         request = pb.RenewReservationRequest(**self._of(reservation))
-        self._connection.repeat("idempotency.RenewReservation", request)
+        self._connection.repeat(rpc.RENEW_RESERVATION, request)
 
     def finalize(self, reservation: Reservation, response: Any = None) -> Record:
         """Store the response. Doing it again changes nothing. Raises `Conflict` as `renew` does."""
@@ -103,18 +105,16 @@ class Idempotency:
         if reservation.replayed:
             return False
         request = pb.ReleaseReservationRequest(**self._of(reservation))
-        return bool((self._insist("idempotency.ReleaseReservation", request)).released)
+        return (self._insist(rpc.RELEASE_RESERVATION, request)).released
 
     def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
         request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
-        response = self._connection.read("idempotency.GetRecord", request)
+        response = self._connection.read(rpc.GET_RECORD, request)
         return Record.from_proto(response.record) if response.HasField("record") else None
 
     def lapsed(self) -> list[Record]:
         """The 1,000 oldest records whose workers have fallen silent."""
-        response = self._connection.read(
-            "idempotency.ListLapsed", pb.ListLapsedRequest(namespace=self._namespace)
-        )
+        response = self._connection.read(rpc.LIST_LAPSED, pb.ListLapsedRequest(namespace=self._namespace))
         return list(map(Record.from_proto, response.records))
 
     def resolve(
@@ -126,7 +126,7 @@ class Idempotency:
         request = pb.ResolveRequest(namespace=self._namespace, name=_name(key, scope, owner), release=True)
         if not release:
             request.response.CopyFrom(values.encode(response))
-        self._connection.write("idempotency.Resolve", request)
+        self._connection.write(rpc.RESOLVE, request)
 
     def _run(
         self, reservation: Reservation, function: Callable[[], Any], converter: Converter, lease: Seconds
@@ -135,7 +135,7 @@ class Idempotency:
             return Once(_replay(record, converter), True, record)
         renewal = pb.RenewReservationRequest(**self._of(reservation))
         upkeep = Upkeep(
-            self._connection, "idempotency.RenewReservation", renewal, seconds_of(lease), since=now(), renews_late=True
+            self._connection, rpc.RENEW_RESERVATION, renewal, seconds_of(lease), since=now(), renews_late=True
         )
         try:
             try:
@@ -153,13 +153,13 @@ class Idempotency:
     def _finalize(self, reservation: Reservation, response: Value | None) -> Record:
         request = pb.FinalizeRequest(**self._of(reservation), response=response)
         try:
-            return Record.from_proto((self._insist("idempotency.Finalize", request)).record)
+            return Record.from_proto((self._insist(rpc.FINALIZE, request)).record)
         except Unavailable as error:
             raise OutcomeUnknown(
                 f"the work for {reservation.key!r} is done, but may not be on record: {error}"
             ) from None
 
-    def _insist(self, method: str, request: object) -> Any:
+    def _insist(self, method: Unary[Request, Response], request: Request) -> Response:
         """Giving up would leave the key blocked, so this goes on for the whole timeout."""
         deadline = now() + self._connection.timeout
         with Doubt() as doubt:

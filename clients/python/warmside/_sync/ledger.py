@@ -4,20 +4,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from warmside import _blocking_io as io
 from warmside._arguments import Seconds
 from warmside._sync.connection import Connection
-from warmside._sync.counters import Counters
-from warmside._sync.idempotency import Idempotency, Terms
-from warmside._sync.locks import Lease, Locks
-from warmside._codecs import Converter, return_type
-from warmside.ledger_results import Once
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+    from warmside._sync.counters import Counters
+    from warmside._sync.idempotency import Idempotency, Terms
+    from warmside._sync.locks import Lease, Locks
+    from warmside.ledger_results import Once
 
 T = TypeVar("T")
 
@@ -25,9 +26,24 @@ T = TypeVar("T")
 class Ledger:
     _connection: Connection
     namespace: str
-    locks: Locks
-    idempotency: Idempotency
-    counters: Counters
+
+    @cached_property
+    def locks(self) -> Locks:
+        from warmside._sync.locks import Locks
+
+        return Locks(self._connection, self.namespace)
+
+    @cached_property
+    def idempotency(self) -> Idempotency:
+        from warmside._sync.idempotency import Idempotency
+
+        return Idempotency(self._connection, self.namespace)
+
+    @cached_property
+    def counters(self) -> Counters:
+        from warmside._sync.counters import Counters
+
+        return Counters(self._connection, self.namespace)
 
     @io.opener
     def lock(
@@ -43,8 +59,7 @@ class Ledger:
 
         It is renewed in the background. If it is lost, `on_lost` is called, and leaving the block raises `LockLost`.
         """
-        lock, since = self.locks._acquire(key, ttl, wait, owner)
-        return Lease(self._connection, self.namespace, lock, since, on_lost)
+        return self.locks._lease(key, ttl, wait, owner, on_lost)
 
     def run_once(
         self,
@@ -75,6 +90,8 @@ class Ledger:
         **terms: Unpack[Terms],
     ) -> Once[T]:
         """`run_once`, telling also whether the result was replayed."""
+        from warmside._codecs import Converter, return_type
+
         annotated = return_type(function)
         reservation = self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **terms)
         lease = terms.get("lease", DEFAULT_LEASE_SECONDS)

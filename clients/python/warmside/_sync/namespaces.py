@@ -9,6 +9,7 @@ from warmside.errors import InvalidArgument
 from warmside.results import Namespace
 from warmside.v1 import namespaces_pb2 as pb
 from warmside.wire.limits import check_namespace
+from warmside.wire.methods import namespaces as rpc
 
 
 class Namespaces:
@@ -18,13 +19,13 @@ class Namespaces:
     def get(self, name: str) -> Namespace:
         """The policy in force for a name, declared or not."""
         request = pb.GetNamespaceRequest(name=check_namespace(name))
-        response = self._connection.read("namespaces.GetNamespace", request)
+        response = self._connection.read(rpc.GET_NAMESPACE, request)
         return Namespace.from_proto(response.namespace)
 
     def list(self) -> list[Namespace]:
         """The declared namespaces."""
         request = pb.ListNamespacesRequest()
-        response = self._connection.read("namespaces.ListNamespaces", request)
+        response = self._connection.read(rpc.LIST_NAMESPACES, request)
         return [Namespace.from_proto(policy) for policy in response.namespaces]
 
     def update(
@@ -49,5 +50,5 @@ class Namespaces:
             durable=durable,
             disk=disk,
         )
-        response = self._connection.write("namespaces.UpdateNamespace", request)
+        response = self._connection.write(rpc.UPDATE_NAMESPACE, request)
         return Namespace.from_proto(response.namespace)

@@ -9,14 +9,17 @@ from warmside._sync.connection import Connection
 from warmside._sync.streaming import OpenEnded
 from warmside.errors import Conflict, Error, Unavailable
 from warmside.media_results import FileInfo
-from warmside.v1.files_pb2 import StreamResponse
+from warmside.v1.files_pb2 import StreamRequest, StreamResponse
 from warmside.v1.slots_pb2 import ReleaseSlotRequest, RenewSlotRequest
+from warmside.wire.methods import slots as rpc
 
 
 class Stream:
     """It holds its slot until it is closed, or until this process dies."""
 
-    def __init__(self, connection: Connection, call: OpenEnded, grant: StreamResponse) -> None:
+    def __init__(
+        self, connection: Connection, call: OpenEnded[StreamRequest, StreamResponse], grant: StreamResponse
+    ) -> None:
         self.url: str = grant.url
         """It serves this version of the file, on any sidecar, for as long as the slot lives."""
         self.path: str | None = grant.local_path or None
@@ -29,7 +32,7 @@ class Stream:
 
     def renew(self) -> None:
         """Reads of `url` keep the slot alive, but those of `path` cannot be seen. Raises `Conflict` if it is gone."""
-        response = self._connection.read("slots.RenewSlot", RenewSlotRequest(holder=self._holder))
+        response = self._connection.read(rpc.RENEW_SLOT, RenewSlotRequest(holder=self._holder))
         if response.slot.id != self._slot:
             raise Conflict("the stream's slot has been freed")
 
@@ -49,7 +52,7 @@ class Stream:
             # The sidecar sees to this as well, but then the caller's next step could still find the slot taken.
             with suppress(Unavailable):
                 request = ReleaseSlotRequest(holder=self._holder, hold=self._hold)
-                self._connection.once("slots.ReleaseSlot", request, self._connection.timeout)
+                self._connection.once(rpc.RELEASE_SLOT, request, self._connection.timeout)
 
     def __enter__(self) -> Stream:
         return self

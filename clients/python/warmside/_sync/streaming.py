@@ -1,94 +1,88 @@
 # Generated from _async/streaming.py by `make generate`. Do not edit.
 """Calls whose answers come as a stream."""
 
+import math
 from collections.abc import Callable
-from operator import attrgetter
-from typing import Any
-
-import grpc
+from typing import Generic
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import RETRY_DELAYS, Connection, pauses
 from warmside.errors import Unavailable
 from warmside.wire.clock import now
+from warmside.wire.method import Request, Response, Streaming
 
 
 def consume(
     connection: Connection,
-    method: str,
-    request: Callable[[], object],
-    take: Callable[[Any], object],
+    method: Streaming[Request, Response],
+    request: Request,
+    take: Callable[[Response], object],
     timeout: float,
 ) -> None:
-    """Hand a stream's messages to `take`. After an outage, `request` is asked what is still wanted."""
+    """Hand a stream's messages to `take`. After an outage, the request is sent again."""
     deadline = now() + timeout
     waits = pauses(deadline)
     while True:
-        stream = attrgetter(method)(connection.stubs)(request(), timeout=deadline - now())
         try:
-            while message := io.read(stream):
-                take(message)
-            return
-        except grpc.RpcError as error:
-            failure = connection.translate(error)
-        except Unavailable as error:
-            failure = error
-        finally:
-            stream.cancel()
-        pause = next(waits, None)
-        if pause is None or not isinstance(failure, Unavailable):
-            raise failure
+            stream = connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
+            try:
+                while (message := connection.receive(stream)) is not None:
+                    take(message)
+                return
+            finally:
+                stream.cancel()
+        except Unavailable:
+            if (pause := next(waits, None)) is None:
+                raise
         io.sleep(pause)
 
 
-class OpenEnded:
+class OpenEnded(Generic[Request, Response]):
     """A stream with no deadline of its own, but one for its first message."""
 
-    def __init__(self, connection: Connection, method: str, request: Any) -> None:
+    def __init__(self, connection: Connection, method: Streaming[Request, Response], request: Request) -> None:
         self.request = request
         self.closed = False
         self._connection = connection
         self._method = method
-        self._stream: Any = None
+        self._stream: io.Stream[Request, Response] | None = None
 
-    def start(self) -> Any:
-        """The first message, or None if it was closed meanwhile."""
+    def start(self) -> Response:
+        """The first message. Raises Unavailable also if it was closed meanwhile."""
         deadline = now() + self._connection.timeout
         waits = pauses(deadline)
-        while not self.closed:
-            self._stream = attrgetter(self._method)(self._connection.stubs)(self.request)
+        while True:
             try:
-                return self.next(deadline - now())
+                self._stream = self._connection.open(self._method, self.request, deadline)
+                if (first := self.next(deadline - now())) is None:
+                    raise Unavailable("the stream ended before its first message")
+                return first
             except Unavailable:
-                if (pause := next(waits, None)) is None:
+                if self.closed or (pause := next(waits, None)) is None:
                     raise
             except BaseException:
                 self.close()
                 raise
             io.sleep(pause)
-        return None
 
-    def restart(self) -> Any:
-        """Like `start`, through an outage of any length."""
+    def restart(self) -> Response | None:
+        """Like `start`, through an outage of any length. None if it was closed."""
         while not self.closed:
             try:
                 return self.start()
             except Unavailable:
-                io.sleep(RETRY_DELAYS[0])
+                if not self.closed:
+                    io.sleep(RETRY_DELAYS[0])
         return None
 
-    def next(self, seconds: float | None = None) -> Any:
+    def next(self, seconds: float = math.inf) -> Response | None:
         """None at the end."""
-        try:
-            if self._stream.cancelled():
-                raise Unavailable("the stream was cut short")
-            if seconds is None:
-                return io.read(self._stream)
-            with io.alarm(seconds, self._stream):
-                return io.read(self._stream)
-        except grpc.RpcError as error:
-            raise self._connection.translate(error) from None
+        if self.closed or self._stream is None:
+            self.close()  # It may have been closed while it was being opened.
+            raise Unavailable("the stream was cut short")
+        return self._connection.receive(self._stream, seconds)
 
     def close(self) -> None:
         self.closed = True
-        io.cancel(self._stream)
+        if self._stream:
+            self._stream.cancel()

@@ -6,6 +6,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Iterable, Mapping
 from typing import Any
 
+import warmside
 from warmside import _blocking_io as io
 from warmside import _forks
 from warmside._arguments import (
@@ -25,11 +26,11 @@ from warmside._sync.streaming import OpenEnded
 from warmside._sync.watch import Watch
 from warmside._shared_memory import SharedMemory
 from warmside.errors import Conflict, InvalidArgument
-from warmside.results import Entry, HitCount, Item, KeyPage, Stats
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import MAX_BATCH_KEYS, check_key, check_keys, check_namespace, check_tags
+from warmside.wire.methods import values as rpc
 from warmside.wire.table import details_of, value_of
 
 
@@ -48,13 +49,13 @@ class Values:
         entry = self._ask(key)
         return default if entry is None else values.decode(entry.value)
 
-    def get_entry(self, key: str) -> Entry | None:
+    def get_entry(self, key: str) -> warmside.Entry | None:
         """The value with its version, source and more, or None on a miss."""
         record = self._memory.find(key) or self._memory.find_anew(key)
         if record:
-            return Entry.from_proto(details_of(record, key), value_of(record))
+            return warmside.Entry.from_proto(details_of(record, key), value_of(record))
         entry = self._ask(key)
-        return None if entry is None else Entry.from_proto(entry, values.decode(entry.value))
+        return None if entry is None else warmside.Entry.from_proto(entry, values.decode(entry.value))
 
     def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
         """The values of those keys that are there, in the order asked."""
@@ -64,12 +65,12 @@ class Values:
         found |= {entry.key: values.decode(entry.value) for entry in entries}
         return {key: found[key] for key in wanted if key in found}
 
-    def get_entries(self, keys: Iterable[str]) -> dict[str, Entry]:
+    def get_entries(self, keys: Iterable[str]) -> dict[str, warmside.Entry]:
         """The entries of those keys that are there, in the order asked."""
         wanted = check_keys(keys)
         records, entries = self._find_many(wanted)
-        found = {key: Entry.from_proto(details_of(raw, key), value_of(raw)) for key, raw in records.items()}
-        found |= {entry.key: Entry.from_proto(entry, values.decode(entry.value)) for entry in entries}
+        found = {key: warmside.Entry.from_proto(details_of(raw, key), value_of(raw)) for key, raw in records.items()}
+        found |= {entry.key: warmside.Entry.from_proto(entry, values.decode(entry.value)) for entry in entries}
         return {key: found[key] for key in wanted if key in found}
 
     def set(
@@ -147,7 +148,7 @@ class Values:
         return {key: result.stored for key, result in results.items()}
 
     def set_items(
-        self, items: Iterable[Item], *, if_absent: bool = False, fence: Fence | None = None
+        self, items: Iterable[warmside.Item], *, if_absent: bool = False, fence: Fence | None = None
     ) -> list[bool]:
         """Store values that differ in their expiry or tags, and say of each whether it was stored."""
         encoded = [encode_item(item) for item in items]
@@ -165,7 +166,7 @@ class Values:
         """Remove keys, and say how many were there."""
         batches = key_batches(check_keys(keys))
         requests = (pb.DeleteManyRequest(**self._writing(fence), keys=batch) for batch in batches)
-        return sum(response.deleted for response in self._connection.write_all("values.DeleteMany", requests))
+        return sum(response.deleted for response in self._connection.write_all(rpc.DELETE_MANY, requests))
 
     def touch(
         self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
@@ -184,7 +185,7 @@ class Values:
         """Give entries a new expiry, and say how many were there."""
         batches, until = key_batches(check_keys(keys)), expiry(ttl, expires_at)
         requests = (pb.TouchManyRequest(**self._writing(fence), keys=batch, **until) for batch in batches)
-        return sum(response.touched for response in self._connection.write_all("values.TouchMany", requests))
+        return sum(response.touched for response in self._connection.write_all(rpc.TOUCH_MANY, requests))
 
     def invalidate(self, tag: str | None = None, *, tags: Iterable[str] = (), fence: Fence | None = None) -> None:
         """Remove every entry of the namespace that has the tag, or one of the tags."""
@@ -192,16 +193,16 @@ class Values:
             raise InvalidArgument("name a tag to invalidate")
         named = check_keys(tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
         requests = (pb.InvalidateRequest(**self._writing(fence), tags=batch) for batch in key_batches(named))
-        self._connection.write_all("values.Invalidate", requests)
+        self._connection.write_all(rpc.INVALIDATE, requests)
 
     def clear(self, *, fence: Fence | None = None) -> int:
         """Empty the namespace, reset its statistics, and say how many entries went."""
         request = pb.ClearRequest(**self._writing(fence))
-        return int((self._connection.write("values.Clear", request)).cleared)
+        return (self._connection.write(rpc.CLEAR, request)).cleared
 
     def list_keys(
         self, prefix: str = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
-    ) -> KeyPage:
+    ) -> warmside.KeyPage:
         """One page of keys, in the order of their UTF-8 bytes."""
         request = pb.ListKeysRequest(
             namespace=self.namespace,
@@ -209,8 +210,8 @@ class Values:
             page_size=whole_number(page_size, "page_size", MAX_BATCH_KEYS),
             page_token=page_token or "",
         )
-        page = self._connection.read("values.ListKeys", request)
-        return KeyPage(list(page.keys), page.next_page_token or None)
+        page = self._connection.read(rpc.LIST_KEYS, request)
+        return warmside.KeyPage(list(page.keys), page.next_page_token or None)
 
     def iter_keys(self, prefix: str = "") -> Iterator[str]:
         """Every key that starts with `prefix`, fetched a page at a time."""
@@ -222,50 +223,48 @@ class Values:
             if not (token := page.next_page_token):
                 return
 
-    def iter_entries(self, prefix: str = "") -> Iterator[Entry]:
+    def iter_entries(self, prefix: str = "") -> Iterator[warmside.Entry]:
         """Every entry whose key starts with `prefix`, for an export: it counts as no read, and leaves no copies."""
         token = None
         while True:
             page = self.list_keys(prefix, page_token=token)
             for entry in self._ask_many(page.keys, peek=True):
-                yield Entry.from_proto(entry, values.decode(entry.value))
+                yield warmside.Entry.from_proto(entry, values.decode(entry.value))
             if not (token := page.next_page_token):
                 return
 
     def hit_count(self, key: str) -> int:
         """How often the fleet has read a durable entry since it was written. 0 if it is absent."""
         request = pb.ListHitsRequest(namespace=self.namespace, keys=[check_key(key)])
-        response = self._connection.read("values.ListHits", request)
+        response = self._connection.read(rpc.LIST_HITS, request)
         return sum(count.hits for count in response.counts)
 
-    def most_used(self, limit: int = 10) -> list[HitCount]:
+    def most_used(self, limit: int = 10) -> list[warmside.HitCount]:
         """The most read entries of a durable namespace."""
         limit = whole_number(limit, "limit", MAX_BATCH_KEYS)
         request = pb.ListHitsRequest(namespace=self.namespace, limit=limit)
-        response = self._connection.read("values.ListHits", request)
-        return [HitCount.from_proto(count) for count in response.counts[:limit]]
+        response = self._connection.read(rpc.LIST_HITS, request)
+        return [warmside.HitCount.from_proto(count) for count in response.counts[:limit]]
 
     @io.opener
     def watch(self, prefix: str = "") -> Watch:
         """The changes that anyone makes in the namespace from now on."""
         prefix = check_key(prefix, "prefix", allow_empty=True)
-        stream = OpenEnded(
-            self._connection, "values.Watch", pb.WatchRequest(namespace=self.namespace, prefix=prefix)
-        )
+        stream = OpenEnded(self._connection, rpc.WATCH, pb.WatchRequest(namespace=self.namespace, prefix=prefix))
         stream.start()
         return Watch(stream)
 
-    def stats(self) -> Stats:
+    def stats(self) -> warmside.Stats:
         """The namespace's reads by all processes of this host, overall and per tier."""
         request = pb.GetStatsRequest(namespace=self.namespace)
-        return Stats.from_proto(self._connection.read("values.GetStats", request))
+        return warmside.Stats.from_proto(self._connection.read(rpc.GET_STATS, request))
 
     def _writing(self, fence: Fence | None) -> dict[str, Any]:
         return {"namespace": self.namespace, "fencing_token": token_of(fence)}
 
     def _ask(self, key: str) -> entry_pb2.Entry | None:
         request = pb.GetRequest(namespace=self.namespace, key=check_key(key))
-        response: pb.GetResponse = self._connection.read("values.Get", request)
+        response = self._connection.read(rpc.GET, request)
         return response.entry if response.HasField("entry") else None
 
     def _find_many(self, keys: list[str]) -> tuple[dict[str, bytes], list[entry_pb2.Entry]]:
@@ -278,10 +277,10 @@ class Values:
         for batch in key_batches(keys):
             while batch:
                 request = pb.GetManyRequest(namespace=self.namespace, keys=batch, peek=peek)
-                response = self._connection.read("values.GetMany", request)
+                response = self._connection.read(rpc.GET_MANY, request)
                 for entry in response.entries:
                     yield entry
-                batch = response.deferred_keys
+                batch = list(response.deferred_keys)
 
     def _set(
         self, key: str, value: Any, tags: Iterable[str], fence: Fence | None, **options: Any
@@ -289,8 +288,7 @@ class Values:
         request = pb.SetRequest(
             **self._writing(fence), key=check_key(key), value=values.encode(value), tags=check_tags(tags), **options
         )
-        response: pb.SetResponse = self._connection.write("values.Set", request)
-        return response
+        return self._connection.write(rpc.SET, request)
 
     def _set_many(
         self, items: Mapping[str, Any], tags: Iterable[str], fence: Fence | None, **options: Any
@@ -305,5 +303,5 @@ class Values:
 
     def _send(self, items: list[entry_pb2.Item], fence: Fence | None) -> list[pb.SetResponse]:
         requests = (pb.SetManyRequest(**self._writing(fence), items=batch) for batch in item_batches(items))
-        responses = self._connection.write_all("values.SetMany", requests)
+        responses = self._connection.write_all(rpc.SET_MANY, requests)
         return [result for response in responses for result in response.results]

@@ -5,15 +5,16 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+import warmside
 from warmside._sync.streaming import OpenEnded
 from warmside.errors import Unavailable
-from warmside.results import Event
+from warmside.v1.values_pb2 import WatchRequest, WatchResponse
 
 
 class Watch:
     """Iterates over events until it is closed. After a break it connects again, and reports "missed"."""
 
-    def __init__(self, started: OpenEnded) -> None:
+    def __init__(self, started: OpenEnded[WatchRequest, WatchResponse]) -> None:
         self._stream = started
 
     def close(self) -> None:
@@ -22,12 +23,12 @@ class Watch:
     def __iter__(self) -> Watch:
         return self
 
-    def __next__(self) -> Event:
+    def __next__(self) -> warmside.Event:
         with suppress(Unavailable):
             if event := self._stream.next():
-                return Event.from_proto(event)
+                return warmside.Event.from_proto(event)
         if self._stream.restart():
-            return Event("missed")
+            return warmside.Event("missed")
         raise StopIteration
 
     def __enter__(self) -> Watch:

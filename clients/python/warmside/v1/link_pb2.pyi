@@ -197,8 +197,9 @@ class Up(_message.Message):
     GOODBYE_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
     STATUS_FIELD_NUMBER: _builtins.int
+    CALL_FIELD_NUMBER: _builtins.int
     id: _builtins.int
-    """Numbers a fetch or a commit, for its reply. It only grows, and it names the registration that
+    """Numbers a fetch, a commit or a call, for its reply. It only grows, and it names the registration that
     the request makes for each key that it reads or sets.
     """
     acknowledge: _builtins.int
@@ -221,6 +222,10 @@ class Up(_message.Message):
     def status(self) -> _status_pb2.HostStatus:
         """For the status page, every few seconds."""
 
+    @_builtins.property
+    def call(self) -> Global___LinkCall:
+        """Only after a lease with `takes_calls`."""
+
     def __init__(
         self,
         *,
@@ -233,12 +238,13 @@ class Up(_message.Message):
         goodbye: _builtins.bool = ...,
         report: Global___Report | None = ...,
         status: _status_pb2.HostStatus | None = ...,
+        call: Global___LinkCall | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "kind", b"kind", "notice", b"notice", "report", b"report", "status", b"status"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "call", b"call", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "kind", b"kind", "notice", b"notice", "report", b"report", "status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "id", b"id", "kind", b"kind", "notice", b"notice", "report", b"report", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["acknowledge", b"acknowledge", "call", b"call", "commit", b"commit", "fetch", b"fetch", "goodbye", b"goodbye", "heartbeat", b"heartbeat", "id", b"id", "kind", b"kind", "notice", b"notice", "report", b"report", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "fetch", "commit", "acknowledge", "notice", "goodbye", "report", "status"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["heartbeat", "fetch", "commit", "acknowledge", "notice", "goodbye", "report", "status", "call"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -256,6 +262,7 @@ class Down(_message.Message):
     INVALIDATION_FIELD_NUMBER: _builtins.int
     DISMISS_FIELD_NUMBER: _builtins.int
     ORDER_FIELD_NUMBER: _builtins.int
+    RESULT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     """The id of the request that this answers, or the invalidation's own."""
     dismiss: _builtins.bool
@@ -276,6 +283,8 @@ class Down(_message.Message):
     def order(self) -> _files_pb2.OrderRequest:
         """To be answered with reports under the same id."""
 
+    @_builtins.property
+    def result(self) -> Global___LinkCallResult: ...
     def __init__(
         self,
         *,
@@ -287,16 +296,69 @@ class Down(_message.Message):
         invalidation: Global___Invalidation | None = ...,
         dismiss: _builtins.bool = ...,
         order: _files_pb2.OrderRequest | None = ...,
+        result: Global___LinkCallResult | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease", "order", b"order"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease", "order", b"order", "result", b"result"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "id", b"id", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease", "order", b"order"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["committed", b"committed", "dismiss", b"dismiss", "failure", b"failure", "fetched", b"fetched", "id", b"id", "invalidation", b"invalidation", "kind", b"kind", "lease", b"lease", "order", b"order", "result", b"result"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["lease", "fetched", "committed", "failure", "invalidation", "dismiss", "order"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["lease", "fetched", "committed", "failure", "invalidation", "dismiss", "order", "result"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
 Global___Down: _TypeAlias = Down  # noqa: Y015
+
+@_typing.final
+class LinkCall(_message.Message):
+    """A small unary call that waits for nobody. It needs the same rights as it would apart from the Link."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    METHOD_FIELD_NUMBER: _builtins.int
+    REQUEST_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
+    method: _builtins.str
+    """Like "/warmside.v1.CounterService/Increment"."""
+    request: _builtins.bytes
+    timeout: _builtins.float
+    """Seconds until the caller gives up, or 0."""
+    def __init__(
+        self,
+        *,
+        method: _builtins.str = ...,
+        request: _builtins.bytes = ...,
+        timeout: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["method", b"method", "request", b"request", "timeout", b"timeout"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LinkCall: _TypeAlias = LinkCall  # noqa: Y015
+
+@_typing.final
+class LinkCallResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESPONSE_FIELD_NUMBER: _builtins.int
+    TOO_LARGE_FIELD_NUMBER: _builtins.int
+    response: _builtins.bytes
+    too_large: _builtins.bool
+    """The response would delay the Link: repeat the call apart from it."""
+    def __init__(
+        self,
+        *,
+        response: _builtins.bytes = ...,
+        too_large: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["response", b"response", "too_large", b"too_large"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LinkCallResult: _TypeAlias = LinkCallResult  # noqa: Y015
 
 @_typing.final
 class Report(_message.Message):
@@ -353,17 +415,21 @@ class Lease(_message.Message):
 
     HEARTBEAT_SENT_AT_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
+    TAKES_CALLS_FIELD_NUMBER: _builtins.int
     heartbeat_sent_at: _builtins.float
     seconds: _builtins.float
+    takes_calls: _builtins.bool
+    """This server answers a LinkCall. An older one would ignore it."""
     def __init__(
         self,
         *,
         heartbeat_sent_at: _builtins.float = ...,
         seconds: _builtins.float = ...,
+        takes_calls: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_sent_at", b"heartbeat_sent_at", "seconds", b"seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_sent_at", b"heartbeat_sent_at", "seconds", b"seconds", "takes_calls", b"takes_calls"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -404,12 +470,15 @@ class Failure(_message.Message):
     MESSAGE_FIELD_NUMBER: _builtins.int
     MAYBE_APPLIED_FIELD_NUMBER: _builtins.int
     KIND_FIELD_NUMBER: _builtins.int
+    RETRY_AFTER_FIELD_NUMBER: _builtins.int
     code: _builtins.int
     """A gRPC status code."""
     message: _builtins.str
     maybe_applied: _builtins.bool
     kind: _builtins.str
     """As the trailer `warmside-error`."""
+    retry_after: _builtins.float
+    """As the trailer `warmside-retry-after`."""
     def __init__(
         self,
         *,
@@ -417,12 +486,15 @@ class Failure(_message.Message):
         message: _builtins.str = ...,
         maybe_applied: _builtins.bool = ...,
         kind: _builtins.str = ...,
+        retry_after: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_retry_after", b"_retry_after", "retry_after", b"retry_after"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["code", b"code", "kind", b"kind", "maybe_applied", b"maybe_applied", "message", b"message"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_retry_after", b"_retry_after", "code", b"code", "kind", b"kind", "maybe_applied", b"maybe_applied", "message", b"message", "retry_after", b"retry_after"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__retry_after: _TypeAlias = _typing.Literal["retry_after"]  # noqa: Y015
+    _WhichOneofArgType__retry_after: _TypeAlias = _typing.Literal["_retry_after", b"_retry_after"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__retry_after) -> _WhichOneofReturnType__retry_after | None: ...
 
 Global___Failure: _TypeAlias = Failure  # noqa: Y015
 
@@ -434,6 +506,7 @@ class FetchRequest(_message.Message):
     KEYS_FIELD_NUMBER: _builtins.int
     VERSIONS_FIELD_NUMBER: _builtins.int
     STALE_FIELD_NUMBER: _builtins.int
+    CLAIM_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     stale: _builtins.bool
     """Also read entries that have expired, but are kept as stale."""
@@ -443,6 +516,10 @@ class FetchRequest(_message.Message):
     def versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For each key, the version that the sidecar has, or 0."""
 
+    @_builtins.property
+    def claim(self) -> Global___ContendRequest:
+        """For a fetch of one key on the Link: contend for it if it is missing. The server is free not to."""
+
     def __init__(
         self,
         *,
@@ -450,10 +527,11 @@ class FetchRequest(_message.Message):
         keys: _abc.Iterable[_builtins.str] | None = ...,
         versions: _abc.Iterable[_builtins.int] | None = ...,
         stale: _builtins.bool = ...,
+        claim: Global___ContendRequest | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "stale", b"stale", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "keys", b"keys", "namespace", b"namespace", "stale", b"stale", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -465,21 +543,27 @@ class FetchResponse(_message.Message):
 
     RESULTS_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
+    STANDING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___Fetched]:
         """One for each key, in order."""
 
     @_builtins.property
     def placement(self) -> Global___Placement: ...
+    @_builtins.property
+    def standing(self) -> Global___Standing:
+        """Set if the server has contended as `claim` asked."""
+
     def __init__(
         self,
         *,
         results: _abc.Iterable[Global___Fetched] | None = ...,
         placement: Global___Placement | None = ...,
+        standing: Global___Standing | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "standing", b"standing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "results", b"results"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "results", b"results", "standing", b"standing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

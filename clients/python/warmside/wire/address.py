@@ -1,37 +1,21 @@
-"""Where a sidecar or a server is found, and how a channel to it is set up."""
+"""Where a sidecar or a server is found."""
 
 import os
 import re
-import tempfile
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from warmside.errors import InvalidArgument, PermissionDenied
-from warmside.wire.limits import MAX_MESSAGE_BYTES
 from warmside.wire.paths import local_path
 
 SOCKET_NAME = "sidecar.sock"
+FAST_SOCKET_NAME = "fast.sock"
 _MAX_SOCKET_PATH_BYTES = 107
 _HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]+)")
 
-MESSAGE_OPTIONS = (
-    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
-    ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
-)
-CHANNEL_OPTIONS = (
-    *MESSAGE_OPTIONS,
-    ("grpc.enable_http_proxy", 0),
-    # A channel shares no connection: not with a forked parent, nor with the Link that it must not delay.
-    ("grpc.use_local_subchannel_pool", 1),
-    # The least that gRPC takes. By default, a restarted peer could go unnoticed for two minutes.
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 200),
-)
 
-
-@dataclass(frozen=True)
-class HostPort:
+class HostPort(NamedTuple):
     host: str
     port: int
 
@@ -46,8 +30,7 @@ class HostPort:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-@dataclass(frozen=True)
-class Address:
+class Address(NamedTuple):
     """A sidecar's run folder, or the host and port of a server."""
 
     name: str
@@ -64,7 +47,7 @@ class Address:
         if isinstance(address, str) and "://" in address and not address.startswith("unix:"):
             raise InvalidArgument(f"an address is a run folder or HOST:PORT, not a URL like {address!r}")
         folder = local_path(os.fspath(address).removeprefix("unix://").removeprefix("unix:"))
-        if folder.name == SOCKET_NAME:
+        if folder.name in (SOCKET_NAME, FAST_SOCKET_NAME):
             folder = folder.parent
         return cls(str(folder), socket_target(folder), folder)
 
@@ -80,7 +63,11 @@ def socket_target(run_dir: Path) -> str:
 
 def usual_run_dir() -> Path:
     """The same for all of a user's processes, with or without a login session, and on tmpfs if there is one."""
-    parent = Path("/dev/shm") if os.path.isdir("/dev/shm") else Path(tempfile.gettempdir())
+    parent = Path("/dev/shm")
+    if not parent.is_dir():
+        import tempfile
+
+        parent = Path(tempfile.gettempdir())
     return parent / (f"warmside-{os.geteuid()}" if hasattr(os, "geteuid") else "warmside")
 
 

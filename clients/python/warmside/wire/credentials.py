@@ -6,20 +6,17 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
-
-import grpc
+from typing import TYPE_CHECKING
 
 from warmside.errors import InvalidArgument
-from warmside.wire.address import CHANNEL_OPTIONS
-from warmside.wire.early_status import StatusKeepingChannel
 from warmside.wire.paths import local_path
+
+if TYPE_CHECKING:
+    import ssl
 
 SYSTEM = "system"
 """In the place of a CA file: trust the public authorities."""
 _TOKEN = re.compile(r"[!-~]{16,1024}")
-CALL_KINDS = ("unary_unary", "unary_stream", "stream_unary", "stream_stream")
 
 File = str | os.PathLike[str]
 
@@ -43,7 +40,7 @@ class Tls:
 
 @dataclass(frozen=True)
 class Credentials:
-    """Files are read for each new channel, so that they can be replaced under a running process."""
+    """Files are read for each new connection, so that they can be replaced under a running process."""
 
     tls: Tls | None = None
     token: str | None = field(default=None, repr=False)
@@ -64,42 +61,39 @@ class Credentials:
         return state_of([*(self.tls.files if self.tls else ()), self.token_file])
 
     def check(self) -> None:
-        self._token()
-        self._channel_credentials()
+        self.current_token()
+        self.ssl_context()
 
-    def channel(self, target: str, kind: Any = grpc.aio) -> Any:
-        """`kind` is the module grpc, for a blocking channel."""
-        token, secured = self._token(), self._channel_credentials()
-        if secured:
-            channel = kind.secure_channel(target, secured, CHANNEL_OPTIONS)
-        else:
-            channel = kind.insecure_channel(target, CHANNEL_OPTIONS)
-        if kind is grpc.aio:
-            channel = StatusKeepingChannel(channel)
-        return _Bearing(channel, token) if token else channel
-
-    def _token(self) -> str | None:
+    def current_token(self) -> str | None:
         return read_token(self.token_file) if self.token_file else self.token
 
-    def _channel_credentials(self) -> grpc.ChannelCredentials | None:
-        if self.tls is None:
-            return None
-        return grpc.ssl_channel_credentials(*(read_pem(file) if file else None for file in self.tls.files))
+    def ssl_context(self) -> ssl.SSLContext | None:
+        return _ssl_context(self.tls) if self.tls else None
 
 
-class _Bearing:
-    """A channel whose calls carry a token. gRPC's own call credentials work only over TLS."""
+def _ssl_context(tls: Tls) -> ssl.SSLContext:
+    import ssl  # It is slow to import, and an app with a sidecar never needs it.
 
-    def __init__(self, channel: Any, token: str) -> None:
-        self.close = channel.close
-        for kind in CALL_KINDS:
-            setattr(
-                self, kind, partial(_with_metadata, getattr(channel, kind), (("authorization", f"Bearer {token}"),))
-            )
+    import certifi
 
-
-def _with_metadata(make: Any, metadata: object, *arguments: Any, **options: Any) -> Any:
-    return partial(make(*arguments, **options), metadata=metadata)
+    ca, key, cert = (file and local_path(file) for file in tls.files)
+    for file in filter(None, (ca, key, cert)):
+        read_pem(file)  # OpenSSL would not say which file it cannot read.
+    # Not the default context: from Python 3.13 on, that refuses many private authorities that gRPC accepts.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(["h2"])
+    try:
+        if not ca:
+            context.load_default_certs()
+        context.load_verify_locations(ca or os.environ.get("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH") or certifi.where())
+    except OSError as error:
+        raise InvalidArgument(f"{tls.ca} holds no authority's certificate: {error}") from None
+    try:
+        if cert:
+            context.load_cert_chain(cert, key, password=b"")
+    except OSError as error:
+        raise InvalidArgument(f"{cert} and {key} are no certificate with its unencrypted key: {error}") from None
+    return context
 
 
 def check_token(token: str) -> str:

@@ -1,10 +1,12 @@
 """Protobuf durations and times."""
 
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 from typing import Any
 
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
+
+_EPOCH = datetime.fromtimestamp(0, timezone.utc)
 
 
 def from_milliseconds(milliseconds: int) -> Duration:
@@ -21,8 +23,17 @@ def seconds_in(duration: Duration) -> float:
 
 
 def datetime_of(time: Timestamp) -> datetime:
-    return time.ToDatetime(timezone.utc)
+    return _EPOCH + timedelta(0, time.seconds, time.nanos // 1000)
 
 
 def optional_datetime(message: Any, field: str) -> datetime | None:
     return datetime_of(getattr(message, field)) if message.HasField(field) else None
+
+
+def milliseconds_in(duration: Duration) -> int:
+    """For one that is not negative. Like `set_milliseconds`, it is several times quicker than protobuf's own."""
+    return duration.seconds * 1000 + duration.nanos // 1_000_000
+
+
+def set_milliseconds(time: Duration | Timestamp, milliseconds: int) -> None:
+    time.seconds, time.nanos = milliseconds // 1000, milliseconds % 1000 * 1_000_000

@@ -1,8 +1,11 @@
 """The little of protobuf's encoding that is needed to send bytes which are at hand without copying them about."""
 
+from functools import lru_cache
+
 _LENGTH_DELIMITED = 2
 
 
+@lru_cache(4096)
 def field_head(number: int, size: int) -> bytes:
     """What comes before the `size` bytes of a text, bytes or message field, whose number is under 16."""
     head = bytearray([number << 3 | _LENGTH_DELIMITED])

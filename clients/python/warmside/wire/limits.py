@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sized
+from functools import lru_cache
 from pathlib import PurePath
 from typing import Any
 
@@ -27,11 +28,13 @@ BLOCK_BYTES = MIB
 MAX_LINK_BYTES = 128 * 1024
 """A request or a reply with more bytes of values travels apart from the Link."""
 MAX_LINK_REQUESTS = 2048
+MAX_CONNECTIONS = 20_000
 MAX_WRITING_BYTES = 512 * MIB
 """Of all writes that one process has under way."""
 DEFAULT_NAMESPACE = "default"
 
-_NAMESPACE = re.compile(r"[A-Za-z0-9_.:-]{1,64}")
+_MAX_NAMESPACE_CHARACTERS = 64
+_is_namespace = lru_cache(1024)(re.compile(r"[A-Za-z0-9_.:-]+").fullmatch)
 _DIGEST_DIGITS = {"SHA-256": 64, "MD5": 32}
 
 
@@ -39,7 +42,7 @@ def check_namespace(name: str) -> str:
     """Return the name that is meant: an empty one stands for the default."""
     if name == "":
         return DEFAULT_NAMESPACE
-    if not isinstance(name, str) or not _NAMESPACE.fullmatch(name):
+    if not isinstance(name, str) or len(name) > _MAX_NAMESPACE_CHARACTERS or not _is_namespace(name):
         raise InvalidArgument(f"a namespace has 1 to 64 ASCII letters, digits or _.:- but got {name!r:.80}")
     return name
 
@@ -47,7 +50,7 @@ def check_namespace(name: str) -> str:
 def check_key(key: str, what: str = "key", *, allow_empty: bool = False) -> str:
     if not isinstance(key, str):
         raise InvalidArgument(f"a {what} must be text, not {type(key).__name__}")
-    size = len(utf8(key, what))
+    size = len(key if key.isascii() else utf8(key, what))
     if size > MAX_KEY_BYTES or not (size or allow_empty):
         raise InvalidArgument(f"a {what} has 1 to {MAX_KEY_BYTES:,} bytes of UTF-8, but this has {size:,}")
     return key
@@ -61,7 +64,9 @@ def check_keys(keys: Iterable[str], what: str = "key") -> list[str]:
 
 
 def check_tags(tags: Iterable[str] | None) -> list[str]:
-    distinct = [] if tags is None else check_keys(tags, "tag")
+    if tags is None or (type(tags) is tuple and not tags):
+        return []
+    distinct = check_keys(tags, "tag")
     if len(distinct) > MAX_TAGS:
         raise InvalidArgument(f"an entry has at most {MAX_TAGS} tags, but this has {len(distinct)}")
     return distinct

@@ -3,10 +3,11 @@
 Protobuf would copy each block five times. These are the same bytes: the data is simply the first field.
 """
 
-from warmside.v1.files_pb2 import ReadResponse
+from warmside.v1.files_pb2 import ReadRequest, ReadResponse
 from warmside.wire.fields import field_head
+from warmside.wire.method import Streaming
+from warmside.wire.methods import files
 
-READ_METHOD = "/warmside.v1.FileService/Read"
 _DATA_TAG = b"\x0a"
 
 Buffer = bytes | bytearray | memoryview
@@ -23,3 +24,6 @@ def unpack(message: bytes) -> tuple[memoryview, ReadResponse]:
     start = next(at for at in range(1, len(message)) if message[at] < 0x80) + 1
     end = start + sum((digit & 0x7F) << 7 * place for place, digit in enumerate(message[1:start]))
     return memoryview(message)[start:end], ReadResponse.FromString(message[end:])
+
+
+READ: Streaming[ReadRequest, tuple[memoryview, ReadResponse]] = Streaming(files.READ.path, files.READ.encode, unpack)

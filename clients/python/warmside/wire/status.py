@@ -1,22 +1,64 @@
 """The one table from errors to gRPC statuses, and back."""
 
-import grpc
+from collections.abc import Sequence
+from enum import IntEnum
 
 from warmside import errors
-from warmside.v1.link_pb2 import Failure
 
 NOT_APPLIED = ("warmside-outcome", "not-applied")
 _KIND, _RETRY_AFTER = "warmside-error", "warmside-retry-after"
 
-_CODES: dict[type[errors.Error], grpc.StatusCode] = {
-    errors.LimitReached: grpc.StatusCode.RESOURCE_EXHAUSTED,
-    errors.Unavailable: grpc.StatusCode.UNAVAILABLE,
-    errors.InvalidArgument: grpc.StatusCode.INVALID_ARGUMENT,
-    errors.NotFound: grpc.StatusCode.NOT_FOUND,
-    errors.Conflict: grpc.StatusCode.ABORTED,
-    errors.PermissionDenied: grpc.StatusCode.PERMISSION_DENIED,
-    errors.RequestMismatch: grpc.StatusCode.FAILED_PRECONDITION,
-    errors.Damaged: grpc.StatusCode.DATA_LOSS,
+Metadata = Sequence[tuple[str, str | bytes]]
+"""The value is bytes if the name ends in -bin."""
+
+
+class Code(IntEnum):
+    OK = 0
+    CANCELLED = 1
+    UNKNOWN = 2
+    INVALID_ARGUMENT = 3
+    DEADLINE_EXCEEDED = 4
+    NOT_FOUND = 5
+    ALREADY_EXISTS = 6
+    PERMISSION_DENIED = 7
+    RESOURCE_EXHAUSTED = 8
+    FAILED_PRECONDITION = 9
+    ABORTED = 10
+    OUT_OF_RANGE = 11
+    UNIMPLEMENTED = 12
+    INTERNAL = 13
+    UNAVAILABLE = 14
+    DATA_LOSS = 15
+    UNAUTHENTICATED = 16
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Code":
+        return cls.UNKNOWN
+
+
+class RpcError(Exception):
+    """A call's status, if it is not OK. `sent` is false only if the other end cannot have begun the call."""
+
+    def __init__(self, code: Code, details: str, trailers: Metadata = (), *, sent: bool = True) -> None:
+        super().__init__(code, details)
+        self.code = code
+        self.details = details
+        self.trailers = trailers
+        self.sent = sent
+
+    def __str__(self) -> str:
+        return self.details or self.code.name
+
+
+_CODES: dict[type[errors.Error], Code] = {
+    errors.LimitReached: Code.RESOURCE_EXHAUSTED,
+    errors.Unavailable: Code.UNAVAILABLE,
+    errors.InvalidArgument: Code.INVALID_ARGUMENT,
+    errors.NotFound: Code.NOT_FOUND,
+    errors.Conflict: Code.ABORTED,
+    errors.PermissionDenied: Code.PERMISSION_DENIED,
+    errors.RequestMismatch: Code.FAILED_PRECONDITION,
+    errors.Damaged: Code.DATA_LOSS,
 }
 _KINDS: dict[type[errors.Error], str] = {
     errors.LockLost: "lock-lost",
@@ -26,54 +68,41 @@ _KINDS: dict[type[errors.Error], str] = {
 """The errors that share a status with their base."""
 _ERRORS_BY_KIND = {kind: error for error, kind in _KINDS.items()}
 _ERRORS = {code: error for error, code in _CODES.items()} | {
-    grpc.StatusCode.DEADLINE_EXCEEDED: errors.Unavailable,
-    grpc.StatusCode.CANCELLED: errors.Unavailable,
-    grpc.StatusCode.UNAUTHENTICATED: errors.PermissionDenied,
+    Code.DEADLINE_EXCEEDED: errors.Unavailable,
+    Code.CANCELLED: errors.Unavailable,
+    Code.UNAUTHENTICATED: errors.PermissionDenied,
 }
-_CODES_BY_NUMBER = {code.value[0]: code for code in grpc.StatusCode}
 
 
-def code_of(error: errors.Error) -> grpc.StatusCode:
-    return next((code for kind, code in _CODES.items() if isinstance(error, kind)), grpc.StatusCode.INTERNAL)
+def code_of(error: errors.Error) -> Code:
+    return next((code for kind, code in _CODES.items() if isinstance(error, kind)), Code.INTERNAL)
 
 
-def _kind_of(error: errors.Error) -> str:
+def kind_of(error: errors.Error) -> str:
     return next((name for kind, name in _KINDS.items() if isinstance(error, kind)), "")
 
 
-def trailers_of(error: errors.Error) -> tuple[tuple[str, str], ...]:
+def to_rpc(error: errors.Error) -> RpcError:
     trailers = [] if isinstance(error, errors.OutcomeUnknown) else [NOT_APPLIED]
-    if kind := _kind_of(error):
+    if kind := kind_of(error):
         trailers.append((_KIND, kind))
     if isinstance(error, errors.LimitReached) and error.retry_after is not None:
         trailers.append((_RETRY_AFTER, f"{error.retry_after:.3f}"))
-    return tuple(trailers)
+    return RpcError(code_of(error), str(error), trailers)
 
 
-def from_rpc(error: grpc.RpcError, peer: str, *, writing: bool = False) -> errors.Error:
+def from_rpc(error: RpcError, peer: str, *, writing: bool = False) -> errors.Error:
     """Translate a failed call. The trailer tells an answer of Warmside's from a failure on the way."""
-    message = error.details() or error.code().name
-    trailers: dict[str, str] = dict(iter(error.trailing_metadata() or ()))  # type: ignore[arg-type]
-    answered = NOT_APPLIED in trailers.items()
-    if not answered:
-        message = f"{peer}: {message}"
-    failure = _build(error.code(), trailers.get(_KIND, ""), message, maybe_applied=writing and not answered)
+    trailers, answered = dict(error.trailers), NOT_APPLIED in error.trailers
+    message = str(error) if answered else f"{peer}: {error}"
+    maybe_applied = writing and error.sent and not answered
+    failure = build(error.code, str(trailers.get(_KIND, "")), message, maybe_applied)
     if isinstance(failure, errors.LimitReached) and _RETRY_AFTER in trailers:
         failure.retry_after = float(trailers[_RETRY_AFTER])
     return failure
 
 
-def to_failure(error: errors.Error) -> Failure:
-    maybe_applied, kind = isinstance(error, errors.OutcomeUnknown), _kind_of(error)
-    return Failure(code=code_of(error).value[0], message=str(error), maybe_applied=maybe_applied, kind=kind)
-
-
-def from_failure(failure: Failure) -> errors.Error:
-    code = _CODES_BY_NUMBER.get(failure.code, grpc.StatusCode.UNKNOWN)
-    return _build(code, failure.kind, failure.message, failure.maybe_applied)
-
-
-def _build(code: grpc.StatusCode, kind: str, message: str, maybe_applied: bool) -> errors.Error:
+def build(code: Code, kind: str, message: str, maybe_applied: bool) -> errors.Error:
     error = _ERRORS_BY_KIND.get(kind) or _ERRORS.get(code, errors.Error)
     if maybe_applied and error in (errors.Unavailable, errors.Error):
         return errors.OutcomeUnknown(message)

@@ -6,8 +6,7 @@ whose room was given to another, is a miss.
 
 import mmap
 import struct
-from dataclasses import astuple, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
@@ -53,8 +52,7 @@ TIMED_EVERY = 61.0
 """A reader times one hit in so many."""
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     seed: int
     """Random and under 2**53. It seeds every hash, and pairs the table with its stamps file."""
     clock_id: int
@@ -66,7 +64,7 @@ class Layout:
     arena_units: int
 
     def pack(self) -> bytes:
-        return HEADER.pack(MAGIC, FORMAT_VERSION, *astuple(self))
+        return HEADER.pack(MAGIC, FORMAT_VERSION, *self)
 
     @classmethod
     def unpack(cls, table: mmap.mmap) -> "Layout":

@@ -1,6 +1,5 @@
 """Python values, their form on the wire, and their digest."""
 
-import hashlib
 import json
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -74,6 +73,8 @@ def fill(value: Value, kind: int, payload: bytes) -> None:
 
 def digest(value: Value) -> str:
     """An entry's SHA-256. This is also where JSON from any client is checked."""
+    import hashlib  # It loads OpenSSL, and most apps never hash a value.
+
     kind, payload = split(value)
     if kind in (DATA, TEXT):
         return hashlib.sha256(payload).hexdigest()

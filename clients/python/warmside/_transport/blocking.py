@@ -1,0 +1,329 @@
+"""The light channel on blocking sockets.
+
+A call has a connection to itself, and does its own reading and writing. So no call needs a thread, a fork
+finds no shared state in use, and gevent's patches are all that it takes to run in greenlets.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+import time
+import weakref
+from contextlib import suppress
+from typing import Any, Generic
+
+from warmside import _forks
+from warmside._transport.endpoint import (
+    RECONNECT_SECONDS,
+    Attempts,
+    Endpoint,
+    Target,
+    cancelled,
+    connection_lost,
+    timed_out,
+    unreachable,
+)
+from warmside._transport.http2 import Call
+from warmside._transport.responses import decode, only_response
+from warmside._transport.sockets import Connection, look_up
+from warmside.wire.clock import now
+from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
+from warmside.wire.status import RpcError
+
+_MAX_IDLE_CONNECTIONS = 64
+_ANSWER_PINGS_SECONDS = 2.0
+_EARLY_SECONDS = 0.1
+
+
+class Channel:
+    """A pool of connections, for any number of threads. Each method raises RpcError, and takes a time on `now`."""
+
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._connections: weakref.WeakSet[Connection] = weakref.WeakSet()
+        self.after_fork()
+        _forks.watch(self)
+
+    def after_fork(self) -> None:
+        """The child closes its copies of the sockets, or they would keep the claims of a dead parent alive."""
+        for connection in list(self._connections):
+            connection.close()
+        self._idle: list[Connection] = []
+        self._lock = threading.Lock()
+        self._pinged: weakref.WeakSet[Stream[Any, Any]] = weakref.WeakSet()
+        self._answers_pings = False
+
+    def close(self) -> None:
+        """End all calls. A later one connects again."""
+        _forks.notice_fork()
+        with self._lock:
+            connections = list(self._connections)
+        for connection in connections:
+            connection.interrupt()
+        while idle := self._take_idle():
+            idle.close()
+
+    def unary(
+        self, method: Unary[Request, Response], request: Request, deadline: float, *, wait_for_ready: bool = False
+    ) -> Response:
+        connection, call = self._start(method.path, method.encode(request), deadline, deadline, wait_for_ready)
+        try:
+            while not call.has_ended:
+                connection.receive(deadline)
+        except BaseException as error:
+            raise _abandon(connection, call, error, deadline) from None
+        self.release(connection)
+        return only_response(method, call)
+
+    def stream(
+        self,
+        method: Streaming[Request, Response] | Duplex[Request, Response],
+        request: Request | None,
+        *,
+        connect_by: float,
+        deadline: float = math.inf,
+        wait_for_ready: bool = False,
+    ) -> Stream[Request, Response]:
+        """A duplex call starts without a request."""
+        message = None if request is None else method.encode(request)
+        connection, call = self._start(method.path, message, connect_by, deadline, wait_for_ready)
+        stream = Stream(self, connection, call, method, deadline)
+        if not connection.is_light:
+            self._answer_pings_for(stream)
+        return stream
+
+    def connect(self, deadline: float, *, wait_for_ready: bool = False) -> None:
+        """Make sure that a connection is waiting for the next call."""
+        _forks.notice_fork()
+        while idle := self._take_idle():
+            if idle.is_usable(thoroughly=True):
+                break
+            idle.close()
+        self.release(idle or self._connect(deadline, wait_for_ready))
+
+    def release(self, connection: Connection) -> None:
+        if connection.http2.takes_calls and len(self._idle) < _MAX_IDLE_CONNECTIONS:
+            self._idle.append(connection)
+        else:
+            connection.close()
+
+    def _start(
+        self, path: str, message: bytes | None, connect_by: float, deadline: float, wait_for_ready: bool
+    ) -> tuple[Connection, Call]:
+        _forks.notice_fork()
+        while True:
+            idle = self._take_idle()
+            if idle and not idle.is_usable():
+                idle.close()
+                continue
+            connection, call = idle or self._connect(connect_by, wait_for_ready), Call()
+            if (seconds := deadline - now()) <= 0:
+                self.release(connection)
+                raise timed_out(sent=False)
+            try:
+                connection.http2.start(call, self._endpoint.headers_for(path, seconds), message)
+                if not call.error:
+                    connection.flush(connect_by)
+                    return connection, call
+            except ConnectionError as error:
+                call.fail(connection_lost(error, sent=False))  # The end of the request did not go out.
+            except BaseException as error:
+                raise _abandon(connection, call, error, connect_by) from None
+            connection.close()
+            if call.error and not idle:
+                raise call.error
+
+    def _take_idle(self) -> Connection | None:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return None
+
+    def _connect(self, deadline: float, wait_for_ready: bool) -> Connection:
+        while True:
+            try:
+                return self._dial(deadline)
+            except RpcError:
+                if not wait_for_ready or now() + RECONNECT_SECONDS >= deadline:
+                    raise
+            time.sleep(RECONNECT_SECONDS)
+
+    def _dial(self, deadline: float) -> Connection:
+        endpoint = self._endpoint
+        endpoint.follow_files()
+        attempts = Attempts(self._targets(deadline), deadline)
+        for target, until in attempts:
+            try:
+                connection = Connection(target)
+            except OSError as error:
+                attempts.note_failure(error)
+                continue
+            with self._lock:
+                self._connections.add(connection)
+            try:
+                connection.connect(endpoint, until)
+            except OSError as error:
+                connection.close()
+                attempts.note_failure(error)
+            else:
+                endpoint.last_target = target
+                return connection
+        raise attempts.error
+
+    def _targets(self, deadline: float) -> list[Target]:
+        if not (server := self._endpoint.server):
+            return self._endpoint.sockets
+        try:
+            return self._endpoint.targets_in(look_up(server, deadline))
+        except (OSError, UnicodeError) as error:
+            raise unreachable(error) from None
+
+    def _answer_pings_for(self, stream: Stream[Any, Any]) -> None:
+        """grpcio ends a connection that leaves a ping unanswered, and nobody reads a stream that holds a claim."""
+        with self._lock:
+            self._pinged.add(stream)
+            if not self._answers_pings:
+                threading.Thread(target=self._answer_pings, name="warmside", daemon=True).start()
+                self._answers_pings = True
+
+    def _answer_pings(self) -> None:
+        pid = os.getpid()
+        while True:
+            time.sleep(_ANSWER_PINGS_SECONDS)
+            if os.getpid() != pid:  # A greenlet lives on in a forked child.
+                return
+            with self._lock:
+                self._pinged = weakref.WeakSet(stream for stream in self._pinged if stream.poll())
+                if not self._pinged:
+                    self._answers_pings = False
+                    return
+
+
+class Stream(Generic[Request, Response]):
+    """A streaming call. One thread at a time reads and sends, and any may cancel."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        connection: Connection,
+        call: Call,
+        method: Streaming[Request, Response] | Duplex[Request, Response],
+        deadline: float,
+    ) -> None:
+        self._channel = channel
+        self._connection = connection
+        self._call = call
+        self._method = method
+        self._deadline = deadline
+        self._in_use = threading.Lock()
+        self._owned = [connection]
+        """Whoever pops the connection disposes of it. That is atomic, so a reader and a canceller never both do."""
+
+    def read(self, timeout: float = math.inf) -> Response | None:
+        """The next response, or None after the last. A timeout ends the call."""
+        call, deadline = self._call, min(self._deadline, now() + timeout)
+        self._notice_fork()
+        with self._in_use:
+            try:
+                while not (call.messages or call.has_ended):
+                    self._connection.receive(deadline)
+                was_paused = call.is_paused and self._owned
+                message = self._connection.http2.take(call) if call.messages else None
+                if was_paused:
+                    self._connection.flush(deadline)
+            except BaseException as error:
+                raise self._fail(error, deadline) from None
+            if call.has_ended and self._disown():
+                self._channel.release(self._connection)
+        if message is not None:
+            return decode(self._method, message)
+        if call.error:
+            raise call.error
+        return None
+
+    def send(self, request: Request, timeout: float = math.inf) -> None:
+        """Returns once the other end has room for it. If the call has ended, `read` tells why."""
+        call, deadline = self._call, min(self._deadline, now() + timeout)
+        self._notice_fork()
+        with self._in_use:
+            try:
+                if call.is_sending and not call.has_ended:
+                    self._connection.http2.send(call, self._method.encode(request))
+                    self._connection.flush(deadline)
+                while not call.has_ended and self._connection.http2.unsent_bytes(call):
+                    self._connection.receive(deadline)
+            except BaseException as error:
+                raise self._fail(error, deadline) from None
+
+    def end_requests(self) -> None:
+        with self._in_use:
+            if not self._call.has_ended:
+                try:
+                    self._connection.http2.end_requests(self._call)
+                    self._connection.flush(self._deadline)
+                except BaseException as error:
+                    raise self._fail(error, self._deadline) from None
+
+    def cancel(self) -> None:
+        self._notice_fork()
+        if not self._disown():
+            return
+        connection, call = self._connection, self._call
+        if not self._in_use.acquire(blocking=False):
+            connection.interrupt()
+            return
+        try:
+            call.fail(cancelled())
+            if connection.reset(call):
+                self._channel.release(connection)
+            else:
+                connection.close()
+        finally:
+            self._in_use.release()
+
+    def poll(self) -> bool:
+        """Deal with what has arrived, unless a reader does. Say whether the call is still open."""
+        if self._in_use.acquire(blocking=False):
+            try:
+                if self._owned and not self._call.has_ended:
+                    self._connection.poll()
+            except OSError as error:
+                self._fail(error, now())
+            finally:
+                self._in_use.release()
+        return bool(self._owned)
+
+    def _notice_fork(self) -> None:
+        _forks.notice_fork()
+        if self._connection.is_closed and self._disown():
+            self._in_use = threading.Lock()  # A thread of the parent may hold the old one.
+            self._call.discard()
+            self._call.fail(cancelled())
+
+    def _disown(self) -> bool:
+        with suppress(IndexError):
+            return bool(self._owned.pop())
+        return False
+
+    def _fail(self, error: BaseException, deadline: float) -> BaseException:
+        was_cancelled = not self._disown()
+        if was_cancelled and self._call.has_ended:  # The connection is back in the pool.
+            return error
+        failure = _abandon(self._connection, self._call, error, deadline)
+        if was_cancelled and isinstance(failure, RpcError):
+            failure = cancelled()
+        self._call.discard()
+        self._call.has_ended, self._call.error = True, failure if isinstance(failure, RpcError) else cancelled()
+        return failure
+
+
+def _abandon(connection: Connection, call: Call, error: BaseException, deadline: float) -> BaseException:
+    """Give up a connection whose state is no longer known, and return what to raise."""
+    connection.reset(call)  # A sidecar that was stalled finds this right behind the request, and does not begin it.
+    connection.close()
+    if isinstance(error, TimeoutError) and error.errno is None:
+        # An early one is not the socket's, but comes from the caller's own signal handler.
+        return timed_out() if now() > deadline - _EARLY_SECONDS else error
+    return connection_lost(error) if isinstance(error, OSError) else error

@@ -1,0 +1,153 @@
+"""One HTTP/2 connection on a blocking socket."""
+
+from __future__ import annotations
+
+import math
+import queue
+import socket
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from warmside._transport.endpoint import Endpoint, Target
+from warmside._transport.http2 import Call, ClientConnection
+from warmside.wire.address import HostPort
+from warmside.wire.clock import now
+
+_FIRST_BUFFER_BYTES, _MAX_BUFFER_BYTES = 16 * 1024, 256 * 1024
+_TIMEOUT_GRAIN_SECONDS = 0.005
+_RESET_SECONDS = 0.05
+
+
+class Connection:
+    """Its methods raise OSError, after which it can only be reset and closed."""
+
+    def __init__(self, target: Target) -> None:
+        self.http2: ClientConnection[Call] = ClientConnection()
+        self.is_light = target.is_light
+        self.is_closed = True
+        self._target = target
+        self._socket = socket.socket(target.family, socket.SOCK_STREAM)
+        self.is_closed = False
+        self._buffer = memoryview(bytearray(_FIRST_BUFFER_BYTES))
+        self._timeout = math.inf
+        self._is_mid_frame = False
+
+    def __del__(self) -> None:
+        self.close()
+
+    def connect(self, endpoint: Endpoint, deadline: float) -> None:
+        """Returns once the other end has spoken, so a request is never sent to a process that was dead all along."""
+        self._wait_until(deadline)
+        self._socket.connect(self._target.address)
+        if server := endpoint.server:
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if endpoint.tls:
+                self._wait_until(deadline)
+                self._socket = endpoint.tls.wrap_socket(self._socket, server_hostname=server.host)
+        self.flush(deadline)
+        while not self.http2.is_ready:
+            self.receive(deadline)
+
+    def is_usable(self, *, thoroughly: bool = False) -> bool:
+        """For one that has been idle. TCP would take a request for a peer that has gone, but a Unix socket does not."""
+        if thoroughly or not isinstance(self._target.address, str):
+            try:
+                self.poll()
+            except OSError:
+                return False
+        return self.http2.takes_calls
+
+    def flush(self, deadline: float) -> None:
+        if data := self.http2.data_to_send():
+            self._wait_until(deadline)
+            self._is_mid_frame = True
+            self._socket.sendall(data)
+            self._is_mid_frame = False
+
+    def receive(self, deadline: float) -> None:
+        """Wait for some bytes, and deal with them."""
+        self._wait_until(deadline)
+        self._handle(self._socket.recv_into(self._buffer), deadline)
+
+    def poll(self) -> None:
+        """Deal with the bytes that have arrived."""
+        while True:
+            self._set_timeout(0.0)
+            try:
+                size = self._socket.recv_into(self._buffer)
+            except OSError as error:
+                if isinstance(error, BlockingIOError) or type(error).__name__ == "SSLWantReadError":
+                    return
+                raise
+            self._handle(size, now() + _RESET_SECONDS)
+
+    def reset(self, call: Call) -> bool:
+        """Tell the other end that the call is over, and say whether that worked."""
+        if self._is_mid_frame:
+            return False
+        self.http2.reset(call)
+        try:
+            self.flush(now() + _RESET_SECONDS)
+        except OSError:
+            return False
+        return True
+
+    def interrupt(self) -> None:
+        """Wake the thread that is using it, which then closes it."""
+        self.http2.takes_calls = False
+        with suppress(OSError):
+            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)  # Not TLS's own, which is not for two threads.
+
+    def close(self) -> None:
+        if not self.is_closed:
+            self.is_closed, self.http2.takes_calls = True, False
+            self._socket.close()
+
+    def _handle(self, size: int, deadline: float) -> None:
+        if not size:
+            raise ConnectionResetError("it closed the connection")
+        http2 = self.http2
+        http2.receive(self._buffer[:size])
+        http2.changes()
+        if size == len(self._buffer) < _MAX_BUFFER_BYTES:
+            self._buffer = memoryview(bytearray(_MAX_BUFFER_BYTES))
+        try:
+            self.flush(deadline)
+        except ConnectionError:  # An answer may have come all the same. The next read finds the end.
+            http2.takes_calls = False
+
+    def _wait_until(self, deadline: float) -> None:
+        seconds = deadline - now()
+        if seconds <= 0:
+            raise TimeoutError("timed out")
+        # Setting it is a system call, and most calls have the timeout that the last one had.
+        if not self._timeout or abs(seconds - self._timeout) > _TIMEOUT_GRAIN_SECONDS:
+            self._set_timeout(seconds)
+
+    def _set_timeout(self, seconds: float) -> None:
+        self._socket.settimeout(None if seconds == math.inf else seconds)
+        self._timeout = seconds
+
+
+def look_up(server: HostPort, deadline: float) -> Sequence[tuple[Any, ...]]:
+    """The rows of getaddrinfo. It has no timeout of its own, so a name is looked up on a thread."""
+    with suppress(socket.gaierror):
+        return socket.getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+    outcome: queue.Queue[Sequence[tuple[Any, ...]] | Exception] = queue.Queue()
+
+    def work() -> None:
+        try:
+            outcome.put(socket.getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM))
+        except Exception as error:
+            outcome.put(error)
+
+    threading.Thread(target=work, name="warmside", daemon=True).start()
+    try:
+        found = outcome.get(timeout=max(0, deadline - now()))
+    except queue.Empty:
+        raise socket.gaierror(f"the name {server.host} was not resolved in time") from None
+    if isinstance(found, Exception):
+        raise found
+    return found

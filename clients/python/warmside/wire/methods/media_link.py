@@ -1,0 +1,17 @@
+"""Generated from protos/ by `make generate`."""
+
+from warmside.v1 import media_link_pb2 as pb
+from warmside.wire.method import Unary
+
+CATCH_UP: Unary[pb.CatchUpRequest, pb.CatchUpResponse] = Unary(
+    "/warmside.v1.MediaLinkService/CatchUp", pb.CatchUpRequest.SerializeToString, pb.CatchUpResponse.FromString
+)
+TAKE_SLOT: Unary[pb.TakeSlotRequest, pb.TakeSlotResponse] = Unary(
+    "/warmside.v1.MediaLinkService/TakeSlot", pb.TakeSlotRequest.SerializeToString, pb.TakeSlotResponse.FromString
+)
+KEEP_SLOTS: Unary[pb.KeepSlotsRequest, pb.KeepSlotsResponse] = Unary(
+    "/warmside.v1.MediaLinkService/KeepSlots", pb.KeepSlotsRequest.SerializeToString, pb.KeepSlotsResponse.FromString
+)
+RECORD_EVENTS: Unary[pb.RecordEventsRequest, pb.RecordEventsResponse] = Unary(
+    "/warmside.v1.MediaLinkService/RecordEvents", pb.RecordEventsRequest.SerializeToString, pb.RecordEventsResponse.FromString
+)

@@ -1,0 +1,8 @@
+"""Generated from protos/ by `make generate`."""
+
+from warmside.v1 import peers_pb2 as pb
+from warmside.wire.method import Duplex
+
+ANNOUNCE: Duplex[pb.AnnounceRequest, pb.AnnounceResponse] = Duplex(
+    "/warmside.v1.PeerService/Announce", pb.AnnounceRequest.SerializeToString, pb.AnnounceResponse.FromString
+)

@@ -1,0 +1,85 @@
+"""Reads file blocks from a server with grpcio, whose own threads do the copying and the decrypting."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from typing import Any
+
+import grpc
+
+from warmside.errors import Error
+from warmside.v1.files_pb2 import ReadRequest, ReadResponse
+from warmside.wire import pieces
+from warmside.wire.credentials import Credentials, read_pem
+from warmside.wire.limits import MAX_MESSAGE_BYTES
+from warmside.wire.status import Code, RpcError
+
+CHANNEL_OPTIONS = (
+    ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+    ("grpc.enable_http_proxy", 0),
+    # Otherwise a new channel could be given the connection, and so the certificate, of an old one.
+    ("grpc.use_local_subchannel_pool", 1),
+    # The least that gRPC takes. By default, a restarted peer could go unnoticed for two minutes.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 200),
+)
+
+
+class BlockChannel:
+    def __init__(self, address: str, credentials: Credentials) -> None:
+        self._address = address
+        self._credentials = credentials
+        self._channels: list[grpc.aio.Channel] = []
+        """The present one is the last. The one before may still have calls."""
+        self._files_read: object = None
+        self._metadata: tuple[tuple[str, str], ...] = ()
+
+    async def close(self) -> None:
+        while self._channels:
+            await self._channels.pop().close(None)
+
+    async def read(
+        self, request: ReadRequest, patience: float
+    ) -> AsyncGenerator[tuple[memoryview, ReadResponse], None]:
+        """Raises RpcError."""
+        method = self._channel().unary_stream(pieces.READ.path, pieces.READ.encode, pieces.READ.decode)
+        call: Any = method(request, metadata=self._metadata)
+        try:
+            while True:
+                try:
+                    async with asyncio.timeout(patience):
+                        message = await call.read()
+                except grpc.aio.AioRpcError as error:
+                    trailers = list(iter(error.trailing_metadata() or ()))
+                    raise RpcError(Code(error.code().value[0]), error.details() or "", trailers) from None
+                except (TimeoutError, grpc.aio.UsageError):
+                    raise RpcError(Code.CANCELLED, "") from None
+                except asyncio.CancelledError:
+                    # Closing the channel cancels its calls, which gRPC makes look like a cancelled task.
+                    if (task := asyncio.current_task()) and task.cancelling():
+                        raise
+                    raise RpcError(Code.CANCELLED, "") from None
+                if message is grpc.aio.EOF:
+                    return
+                yield message
+        finally:
+            call.cancel()
+
+    def _channel(self) -> grpc.aio.Channel:
+        """A channel reconnects with the certificate that it was made with, so one that is down follows the files."""
+        is_up = self._channels and self._channels[-1].get_state() == grpc.ChannelConnectivity.READY
+        if not is_up and (not self._channels or self._credentials.state() != self._files_read):
+            try:
+                self._open()
+            except Error as error:  # A file is being replaced.
+                raise RpcError(Code.UNAVAILABLE, str(error), sent=False) from None
+        return self._channels[-1]
+
+    def _open(self) -> None:
+        files, token, tls = self._credentials.state(), self._credentials.current_token(), self._credentials.tls
+        if tls:
+            secured = grpc.ssl_channel_credentials(*(read_pem(file) if file else None for file in tls.files))
+            channel = grpc.aio.secure_channel(self._address, secured, CHANNEL_OPTIONS)
+        else:
+            channel = grpc.aio.insecure_channel(self._address, CHANNEL_OPTIONS)
+        self._channels = [*self._channels[-1:], channel]
+        self._files_read, self._metadata = files, (("authorization", f"Bearer {token}"),) if token else ()

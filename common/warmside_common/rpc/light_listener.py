@@ -1,0 +1,55 @@
+"""Serves a router on a Unix socket, with the light transport. It is never for a network, because ngh2 is young."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from pathlib import Path
+
+from warmside.errors import InvalidArgument
+from warmside.wire.clock import now
+from warmside_common.rpc.grpcio_listener import STOP_GRACE_SECONDS
+from warmside_common.rpc.light_connection import Connection, Shared
+from warmside_common.rpc.router import Router
+
+_BACKLOG = 4096
+_LOOK_AGAIN_SECONDS = 0.005
+
+
+@asynccontextmanager
+async def serving_light(router: Router, path: Path) -> AsyncIterator[None]:
+    shared = Shared(router)
+    with _bound(path) as listening:
+        loop = asyncio.get_running_loop()
+        server = await loop.create_unix_server(lambda: Connection(shared), sock=listening, backlog=_BACKLOG)
+        try:
+            yield
+        finally:
+            server.close()
+            await _stop(shared)
+
+
+@contextmanager
+def _bound(path: Path) -> Iterator[socket.socket]:
+    """This process owns the folder, so a socket that is there already is a dead one's."""
+    with socket.socket(socket.AF_UNIX) as listening:
+        try:
+            path.unlink(missing_ok=True)
+            listening.bind(str(path.absolute()))
+        except OSError as error:
+            raise InvalidArgument(f"cannot listen on {path}: {error.strerror}") from None
+        try:
+            yield listening
+        finally:
+            path.unlink(missing_ok=True)
+
+
+async def _stop(shared: Shared) -> None:
+    for connection in list(shared.connections):
+        connection.go_away()
+    deadline = now() + STOP_GRACE_SECONDS
+    while shared.calls_at_work and now() < deadline:  # noqa: ASYNC110 - an event would cost something in each call
+        await asyncio.sleep(_LOOK_AGAIN_SECONDS)
+    for connection in list(shared.connections):
+        connection.close()
+    await shared.tasks.cancel()

@@ -1,0 +1,38 @@
+"""Shares out the event loop, so that a flood of calls cannot keep a heartbeat waiting."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+
+_CREDIT = 512
+"""One unit is about the work of a hit."""
+
+
+class Throttle:
+    """Work is paid for by lowering `credit`. When none is left, it waits for a later turn of the loop, in order."""
+
+    def __init__(self) -> None:
+        self.credit = _CREDIT
+        self._waiting: deque[Callable[[], object]] = deque()
+
+    def defer(self, work: Callable[[], object]) -> None:
+        if not self._waiting:
+            asyncio.get_running_loop().call_soon(self._next_turn)
+        self._waiting.append(work)
+
+    async def turn(self) -> None:
+        ready = asyncio.Event()
+        self.defer(ready.set)
+        await ready.wait()
+
+    def _next_turn(self) -> None:
+        self.credit = _CREDIT
+        waiting, self._waiting = self._waiting, deque()
+        while waiting and self.credit > 0:
+            self.credit -= 1
+            waiting.popleft()()
+        if waiting:
+            if not self._waiting:
+                asyncio.get_running_loop().call_soon(self._next_turn)
+            waiting += self._waiting
+            self._waiting = waiting

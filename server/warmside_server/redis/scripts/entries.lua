@@ -1,0 +1,60 @@
+-- Comes before each of the other scripts, which work on one namespace's volatile values. KEYS[1] is the
+-- namespace's prefix, which holds its hash tag. ARGV[1] is the cutoff (0 for none), and the rest is the script's own.
+--
+--   PREFIX e:KEY   a hash with a value (version, created, expires, stale_for, tags, record), a claim
+--                  (claim, claim_until, claim_tags), or both. A claim with a `failure` is a cooldown
+--   PREFIX keys    the namespace's keys, as a sorted set in the order of their bytes
+--   PREFIX t:TAG   the keys that have the tag, likewise
+--
+-- An entry counts only while it is a member of `keys` and of each of its tags. So taking one set away
+-- voids any number of entries at once, and whatever Redis evicts turns into misses, never old values.
+-- A claim counts only while its entry does, and while the key is a member of the claim's tags too.
+
+local call, tonumber = redis.call, tonumber
+local prefix = KEYS[1]
+local index, entries = prefix .. 'keys', prefix .. 'e:'
+local untagged = {index}
+
+local clock = call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+if ARGV[1] ~= '0' and now > tonumber(ARGV[1]) then return false end
+
+-- Tags are joined by the byte 255, which is never part of UTF-8.
+local function sets_of(tags)
+  if not tags or tags == '' then return untagged end
+  local sets = {index}
+  for tag in string.gmatch(tags, '[^\255]+') do
+    sets[#sets + 1] = prefix .. 't:' .. tag
+  end
+  return sets
+end
+
+local function drop(key, sets)
+  call('UNLINK', entries .. key)
+  for at = 1, #sets do call('ZREM', sets[at], key) end
+end
+
+local function is_in_all(key, sets)
+  for at = 1, #sets do
+    if not call('ZSCORE', sets[at], key) then return false end
+  end
+  return true
+end
+
+-- What counts of a key: a value that is fresh or stale, a claim, or both. What does not is removed.
+local function inspect(key)
+  local fields = redis.pcall('HMGET', entries .. key,
+    'version', 'created', 'expires', 'stale_for', 'tags', 'claim', 'claim_until', 'claim_tags', 'failure')
+  if not (fields[1] or fields[6] or fields.err) then return nil end
+  local created, expires, stale_for = tonumber(fields[2]), tonumber(fields[3]), tonumber(fields[4])
+  local has_value = tonumber(fields[1]) and created and expires and stale_for and expires + stale_for > now
+  local sets, claim = sets_of(fields[5]), nil
+  if fields[6] and tonumber(fields[7]) then
+    claim = {token = fields[6], ends = tonumber(fields[7]), sets = sets_of(fields[8]), failure = fields[9]}
+    if claim.sets ~= untagged and not is_in_all(key, claim.sets) then claim = nil end
+  end
+  if not ((has_value or claim) and is_in_all(key, sets)) then return drop(key, sets) end
+  return {version = has_value and fields[1], fresh = has_value and expires > now, created = created,
+    expires = expires, stale_for = stale_for, sets = sets, claim = claim}
+end
+

@@ -1,0 +1,130 @@
+"""Keeps the sidecar linked to one of its servers."""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Callable, Sequence
+
+from warmside.errors import Error, Unavailable
+from warmside.v1.files_pb2 import OrderRequest
+from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, Change
+from warmside.v1.status_pb2 import HostStatus
+from warmside.wire.address import HostPort
+from warmside.wire.clock import now
+from warmside.wire.credentials import Credentials
+from warmside_common.tasks import Tasks, wait_for_event
+from warmside_sidecar.link.session import Session
+from warmside_sidecar.memory.validity import Validity
+
+log = logging.getLogger(__name__)
+
+_PAUSE_BETWEEN_ROUNDS_SECONDS = 0.1
+_FAILOVER_SECONDS = 2.0
+_STOP_SECONDS = 4.0
+
+
+class Link:
+    def __init__(self, servers: Sequence[HostPort], credentials: Credentials, host: str, validity: Validity) -> None:
+        self.listeners: list[Callable[[Sequence[Change]], None]] = []
+        self.obey: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
+        self.has_lease = validity.has_lease
+        self._host = host
+        self._servers = servers
+        self._credentials = credentials
+        self._validity = validity
+        self._tasks = Tasks()
+        self._latest: Session | None = None
+        self.leased: Session | None = None
+        self._linked = asyncio.Event()
+        self._tried = asyncio.Event()
+        self._lost_at = now()
+        self._trouble = "it has not been tried yet"
+        self._stopping = False
+        self._status = HostStatus()
+        self.lapses = 0
+        self.is_refused = False
+        """A server has turned its token down, and none has taken it since. That is no outage."""
+
+    async def __aenter__(self) -> "Link":
+        """Return once linked, or once every server has been tried. Trying goes on."""
+        self._tasks.start(self._stay_linked())
+        await self._tried.wait()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._stopping = True
+        if self._latest:
+            self._latest.leave()
+        await self._tasks.drain(_STOP_SECONDS)
+        await self._tasks.cancel()
+
+    @property
+    def is_up(self) -> bool:
+        return self.leased is not None
+
+    async def session(self) -> Session:
+        """The session for a new request. A failover is waited for, but a longer outage fails at once."""
+        while self.leased is None:
+            if self._stopping or not await wait_for_event(self._linked, self._lost_at + _FAILOVER_SECONDS - now()):
+                raise Unavailable(f"the sidecar has no server: {self._trouble}")
+        return self.leased
+
+    def notify(self, namespace: str, key: str, registration: int) -> None:
+        if self.leased:
+            self.leased.notify(namespace, key, registration)
+
+    def report_status(self, status: HostStatus) -> None:
+        self._status = status
+        if self.leased:
+            self.leased.report_status(status)
+
+    def on_changes(self, changes: Sequence[Change]) -> None:
+        for listener in self.listeners:
+            listener(changes)
+
+    def on_order(self, session: Session, order_id: int, order: OrderRequest) -> None:
+        self.obey(session, order_id, order)
+
+    def on_lease(self, session: Session, deadline: float) -> None:
+        if self.leased is not session:
+            log.info("linked to %s", session.name)
+            self.leased, self.is_refused = session, False
+            session.report_status(self._status)
+            self._linked.set()
+            self._tried.set()
+        self._validity.set_lease(deadline)
+
+    def on_end(self, session: Session) -> None:
+        if self.leased is session:
+            self._validity.set_lease(0.0)
+            # The next server, even if it is the same one, will not know what this host holds.
+            self.on_changes([Change(kind=CHANGE_KIND_ANYTHING)])
+            self.leased = None
+            self._linked.clear()
+            self._lost_at = now()
+
+    async def _stay_linked(self) -> None:
+        failures = 0
+        for server in itertools.cycle(self._servers):
+            if self._stopping:
+                return
+            try:
+                self._latest = session = Session(server, self._credentials, self._host, self)
+            except Error as error:  # A file is being replaced.
+                self._trouble = str(error)
+                self._tried.set()
+                await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)
+                continue
+            try:
+                self._trouble = f"{session.name}: {await session.run()}"
+            except Exception:
+                log.exception("the Link failed")
+            self.lapses += session.has_lapsed
+            self.is_refused |= session.was_refused
+            self._tasks.start(session.aclose())
+            failures = 0 if session.lease_seconds else failures + 1
+            if not self._stopping and (session.lease_seconds or not self._tried.is_set()):
+                log.warning("no Link to %s", self._trouble)
+            if failures and failures % len(self._servers) == 0:
+                self._tried.set()
+                await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)

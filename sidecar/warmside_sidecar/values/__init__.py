@@ -1,0 +1,1 @@
+"""The path of a value through a sidecar: its copies, and the fetches and writes that keep them fresh."""
