@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test coverage test-deployments test-node node faults fuzz soak lint format generate bench release-protos pins
+.PHONY: demo test coverage test-deployments test-upgrade test-node node faults fuzz soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
 
-SUITE := --numprocesses 2 --dist loadfile -m "not deployments and not node"
+# Three processes even on two cores, because many tests wait for a lease to run out.
+SUITE := --numprocesses 3 --dist loadfile -m "not deployments and not node"
 test: $(VENV)/.tools
 	$(BIN)/pytest $(SUITE) $(ARGS)
 
@@ -24,6 +25,17 @@ test-deployments: $(VENV)/.tools
 	    tests/system/test_compute.py tests/system/test_memoize.py tests/system/test_hot.py tests/system/test_events.py \
 	    tests/system/test_slots.py tests/system/test_locks.py tests/system/test_once.py tests/system/test_objects.py; \
 	done
+
+# The last release, which must work beside the present code.
+RELEASED := b604539
+build/released/.$(RELEASED):
+	rm -rf build/released && $(PYTHON) -m venv build/released && mkdir build/released/source
+	git archive --output build/released/source.tar $(RELEASED)
+	cd build/released/source && tar xf ../source.tar && ../bin/pip install --quiet --constraint constraints.txt '.[all]'
+	@touch $@
+
+test-upgrade: $(VENV)/.tools build/released/.$(RELEASED)
+	$(BIN)/pytest $(ARGS) tests/upgrade
 
 node:
 	cd clients/node && npm ci --ignore-scripts --no-audit --no-fund && npm run build

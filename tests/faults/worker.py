@@ -110,7 +110,7 @@ class Worker:
             cache.set(key, payload(name, self.random.choice(_SIZES)), 7200, [tag])
 
     def crowd(self):
-        """So many sets at once on one client that they share calls, frames and scripts."""
+        """So many sets at once on one client that they share frames and packets."""
         namespace = self.random.choice(_NAMESPACES)
         for each in [background(self.set, namespace) for _ in range(_CROWD)]:
             with suppress(Error):
@@ -207,7 +207,7 @@ class Worker:
         if kind == "write":
             cache.invalidate("everybody")
         elif kind == "read":
-            cache.get("absent")
+            cache.get(self.unique())
         elif cache.get(self.host) is None:
             cache.set(self.host, 1, 7200)
         self.journal.note(Operation("probe", kind, start, now(), OK))

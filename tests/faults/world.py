@@ -2,7 +2,6 @@
 
 import glob
 import itertools
-import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,13 +24,13 @@ class App:
 
     def __init__(self, world, address, host, environment):
         self._world, self._address, self.host, self._environment = world, address, host, environment
-        self._runs = itertools.count()
+        self._runs, self.python = itertools.count(), world.fleet.python
         self.start()
 
     def start(self):
         world, run = self._world, next(self._runs)
         journal, seed = world.fleet.folder / f"{self.host}-{run}.journal", f"{world.seed} {self.host} {run}"
-        command = [sys.executable, "-m", "tests.faults.worker", self._address, self.host, journal, seed]
+        command = [self.python, "-m", "tests.faults.worker", self._address, self.host, journal, seed]
         self.child = Child("a worker", command, world.fleet.folder / f"{self.host}.log", environment=self._environment)
         world.fleet.stack.callback(self.child.kill)
         self.child.wait_until(lambda: journal.exists() and journal.stat().st_size)

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import secrets
 import signal
+import sys
 import tempfile
 import urllib.error
 import urllib.request
@@ -88,11 +89,11 @@ class Node:
 
     def __init__(self, fleet, role, settings, log):
         self._fleet, self.role, self.settings, self._log = fleet, role, settings, log
-        self.environment = dict(fleet.environment)
+        self.environment, self.python = dict(fleet.environment), fleet.python
 
     def launch(self, **changes):
         self.settings |= changes
-        self.child = Service(self.role, self.settings, self._log, environment=self.environment)
+        self.child = Service(self.role, self.settings, self._log, environment=self.environment, python=self.python)
         self._fleet.stack.callback(self.child.kill)
         return self
 
@@ -144,7 +145,7 @@ class Fleet:
         self.stack = ExitStack()
         self.postgres = postgres
         self.nodes = []
-        self.environment = {}
+        self.environment, self.python = {}, sys.executable
         self._numbers = itertools.count()
 
     def __enter__(self):

@@ -82,6 +82,8 @@ def test_health_reflection_and_probes(node, a):
     assert {"grpc.health.v1.Health", "warmside.v1.ValueService", "warmside.v1.FileService"} <= set(services)
     for service in ("", "warmside.v1.ValueService"):
         assert json.loads(grpcurl(node, "grpc.health.v1.Health/Check", {"service": service})) == {"status": "SERVING"}
+    listed = json.loads(grpcurl(node, "grpc.health.v1.Health/List"))["statuses"]
+    assert listed["warmside.v1.ValueService"] == {"status": "SERVING"}
     assert [node.http(path)[0] for path in ("/healthz", "/readyz")] == [200, 200]
 
     def misses():

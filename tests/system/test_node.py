@@ -3,6 +3,8 @@
 import json
 import random
 import re
+import select
+import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -138,6 +140,16 @@ def test_a_computation_that_fails_or_dies_is_handed_on(node, b):
     assert waiter.result(30) == 2
 
 
+def test_the_fast_socket_is_preferred_and_the_other_one_will_do(start, site, namespace):
+    for live, other in (("fast.sock", "sidecar.sock"), ("sidecar.sock", "fast.sock")):
+        (folder := site.folder / f"{namespace}-{live[0]}").mkdir()
+        (folder / live).symlink_to(site.a.address / live)
+        with socket.create_server(str(folder / other), family=socket.AF_UNIX) as silent:
+            assert start(folder)("await cache.set('k', 1); return cache.get('k')") == 1
+            was_tried = bool(select.select([silent], [], [], 0)[0])
+        assert was_tried or other == "sidecar.sock"
+
+
 def test_with_no_sidecar(start, tmp_path):
     node = start(tmp_path)
     assert node.error("await cache.set('k', 1)") == f"Unavailable: Warmside at {tmp_path} cannot be reached"
@@ -150,9 +162,9 @@ def failing(start):
     answers = []
 
     def fail(request, context):
-        error = answers.pop(0)
-        context.set_trailing_metadata(status.trailers_of(error))
-        context.abort(status.code_of(error), "scripted")
+        error = status.to_rpc(answers.pop(0))
+        context.set_trailing_metadata(error.trailers)
+        context.abort(grpc.StatusCode[error.code.name], "scripted")
 
     methods = dict.fromkeys(("RenewSlot", "AcquireSlot"), grpc.unary_unary_rpc_method_handler(fail))
     server = grpc.server(

@@ -30,6 +30,21 @@ def test_an_import_loads_only_what_it_needs(statement, unwanted):
     assert not unwanted & set(printed_by(f"{statement}; import sys; print(*sys.modules)").split())
 
 
+@pytest.mark.parametrize("name", ["Client", "AsyncClient"])
+def test_a_fork_leaves_nothing_for_a_call_to_import(name):
+    program = f"""
+import os, sys, warmside
+cache = warmside.{name}("/nowhere")
+os.fork() or os._exit(0)
+before = set(sys.modules)
+for part in dir(cache):
+    getattr(cache, part)
+cache.memoize(name="f")(lambda: 1), warmside.Slot, warmside.Entry
+import hashlib
+print(set(sys.modules) - before)"""
+    assert printed_by(program) == "set()\n"
+
+
 def test_type_checkers_see_the_names_that_programs_get():
     seen = {
         alias.name: getattr(import_module(node.module), alias.name)

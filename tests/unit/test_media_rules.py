@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from warmside import PermissionDenied
+from warmside import PermissionDenied, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.media_link_pb2 import UrlKey
 from warmside_common.urls import ROUTE, Grant, UrlSigner
+from warmside_server.origin import adapter_for
 from warmside_server.origin.breaker import Breaker
+from warmside_server.origin.guarded import Origin
 from warmside_sidecar.http.conditions import answer
 
 ETAG, THEN, NOW = '"v1"', "Thu, 01 Jan 1970 00:00:00 GMT", "Thu, 01 Jan 1970 00:01:40 GMT"
@@ -128,3 +130,11 @@ def test_the_breakers_states():
     assert breaker.state == pb.ORIGIN_STATE_DEGRADED
     breaker.failed("silence", timed_out=True)
     assert (breaker.state, breaker.next_probe) == (pb.ORIGIN_STATE_UNAVAILABLE, clock + 0.5)
+
+
+async def test_an_upload_that_cleans_up_after_the_server_has_stopped_meets_an_outage(tmp_path):
+    async with Origin(adapter_for(str(tmp_path), None), 5, print, read_only=False) as origin:
+        await (draft := origin.draft("upload")).append(b"a part")
+    await draft.aclose()
+    with pytest.raises(Unavailable, match="stopping"):
+        await origin.remove_draft("upload")

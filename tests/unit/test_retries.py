@@ -69,6 +69,6 @@ def test_a_write_with_an_unknown_outcome_is_not_repeated(script, code):
 
 @pytest.mark.parametrize("call", ["increment", "acquire_slot"])
 def test_a_refusal_does_not_hide_that_an_earlier_attempt_may_have_counted(script, call):
-    script.outcomes += [RpcError(Code.UNAVAILABLE, "scripted"), *[OVERLOADED] * 3]
+    script.outcomes += RpcError(Code.UNAVAILABLE, "scripted"), OVERLOADED
     with pytest.raises(OutcomeUnknown):
         getattr(script.cache, call)("k")

@@ -115,13 +115,7 @@ export class Connection {
   ): AsyncGenerator<Response> {
     const client = await this.#connected();
     signal?.throwIfAborted();
-    const call = client.makeServerStreamRequest(
-      path,
-      requestSerialize,
-      responseDeserialize,
-      request,
-      this.#metadata,
-    );
+    const call = client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, request, this.#metadata);
     const cancel = () => call.cancel();
     const alarm = () => (Number.isFinite(silence) ? setTimeout(cancel, 1000 * silence) : undefined);
     call.on("error", () => {}); // Cancelling raises one, when nobody listens any more.

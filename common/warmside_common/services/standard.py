@@ -17,12 +17,9 @@ _STATES = pb.HealthCheckResponse
 
 def add_standard_services(router: Router, vitals: Health) -> None:
     """Call it after all others have been added."""
-    health = _HealthService(list(router.services), vitals)
-    methods: Any = pb.DESCRIPTOR.services_by_name["Health"].methods_by_name
-    router.add_method(methods["Check"], health.Check)
-    router.add_method(methods["Watch"], health.Watch)
-    proto: Any = reflection_pb2.DESCRIPTOR
-    router.add(proto, _ReflectionService([*router.services, reflection.SERVICE_NAME]))
+    protos: Any = pb.DESCRIPTOR, reflection_pb2.DESCRIPTOR
+    router.add(protos[0], _HealthService(list(router.services), vitals))
+    router.add(protos[1], _ReflectionService([*router.services, reflection.SERVICE_NAME]))
 
 
 class _HealthService:
@@ -36,6 +33,11 @@ class _HealthService:
         if (state := self._state(request.service)) == _STATES.SERVICE_UNKNOWN:
             raise NotFound(f"there is no service or dependency {request.service!r:.80}")
         return pb.HealthCheckResponse(status=state)
+
+    async def List(self, request: object) -> Any:
+        names = "", *self._services, *(each.name for each in self._vitals.dependencies())
+        # By its name, because the stubs for type checkers do not have this message yet.
+        return vars(pb)["HealthListResponse"](statuses={name: {"status": self._state(name)} for name in names})
 
     async def Watch(self, request: pb.HealthCheckRequest) -> AsyncGenerator[pb.HealthCheckResponse, None]:
         told = None

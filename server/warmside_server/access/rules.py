@@ -115,6 +115,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
     "Peer": {"Announce": _any_token},
 }
 RULES: dict[str, Rule] = {
+    "/grpc.health.v1.Health/List": _any_token,
     "/grpc.health.v1.Health/Watch": _any_token,
     "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo": _any_token,
 } | {

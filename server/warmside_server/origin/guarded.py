@@ -54,6 +54,8 @@ class Origin:
         self._bytes_read = 0
         self.calls = Timings()
         self.errors = 0
+        self.is_closed = False
+        """Calls that are being cancelled may still try to clean up."""
 
     async def __aenter__(self) -> "Origin":
         """Wrong settings stop the start. An outage does not."""
@@ -63,6 +65,7 @@ class Origin:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
+        self.is_closed = True
         if self._configured:
             await self._adapter.aclose()
 
@@ -143,7 +146,7 @@ class Origin:
             raise InvalidArgument(f"the folder {DRAFTS} is Warmside's own")
 
     def draft(self, name: str) -> Draft:
-        return _GuardedDraft(self._adapter.draft(f"{DRAFTS}/{name}"), self._write, self._timeout)
+        return _GuardedDraft(self._adapter.draft(f"{DRAFTS}/{name}"), self)
 
     async def publish(self, draft: str, path: str, size: int) -> None:
         await self._write(lambda: self._adapter.publish(f"{DRAFTS}/{draft}", path, size), size)
@@ -186,6 +189,8 @@ class Origin:
             raise
 
     async def _timed(self, work: Callable[[], Awaitable[T]], seconds: float, *, starting: bool = False) -> T:
+        if self.is_closed:
+            raise Unavailable("the server is stopping")
         started = now()
         try:
             async with asyncio.timeout(seconds):
@@ -223,12 +228,10 @@ class Origin:
 
 
 class _GuardedDraft:
-    def __init__(
-        self, draft: Draft, write: Callable[[Callable[[], Awaitable[None]], int], Awaitable[None]], timeout: float
-    ) -> None:
+    def __init__(self, draft: Draft, origin: Origin) -> None:
         self._draft = draft
-        self._write = write
-        self._timeout = timeout
+        self._origin = origin
+        self._write = origin._write
         self._size = 0
 
     async def append(self, data: bytes) -> None:
@@ -239,8 +242,9 @@ class _GuardedDraft:
         await self._write(self._draft.seal, self._size)
 
     async def aclose(self) -> None:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._draft.aclose(), self._timeout)
+        if not self._origin.is_closed:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._draft.aclose(), self._origin._timeout)
 
 
 def _is_hidden(path: str) -> bool:

@@ -23,10 +23,11 @@ class Service(Child):
         log: Path,
         descriptors: Sequence[int] = (),
         environment: Mapping[str, str] | None = None,
+        python: str = sys.executable,
     ) -> None:
         super().__init__(
             f"the {role}",
-            [sys.executable, "-P", "-m", "warmside_cli", role],
+            [python, "-P", "-m", "warmside_cli", role],
             log,
             orphan_signal=signal.SIGTERM if role == "sidecar" else signal.SIGKILL,  # A sidecar frees its table.
             environment={**(environment or {}), **_variables(settings)},

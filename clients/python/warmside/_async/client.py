@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 
 from warmside import _asyncio_io as io
+from warmside import _forks
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
 from warmside._async.connection import AsyncConnection
 from warmside._async.ledger import AsyncLedger
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_LATE_PARTS = ("computations", "counters", "events", "files", "idempotency", "locks", "namespaces")
+_forks.import_before_forking("warmside._memoize", *(f"warmside._async.{part}" for part in _LATE_PARTS))
 
 
 class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):

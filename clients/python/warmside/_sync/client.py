@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
 
 from warmside import _blocking_io as io
+from warmside import _forks
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
 from warmside._sync.connection import Connection
 from warmside._sync.ledger import Ledger
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_LATE_PARTS = ("computations", "counters", "events", "files", "idempotency", "locks", "namespaces")
+_forks.import_before_forking("warmside._memoize", *(f"warmside._sync.{part}" for part in _LATE_PARTS))
 
 
 class Client(Values, Slots, Ledger):
