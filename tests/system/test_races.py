@@ -225,3 +225,36 @@ def test_a_write_whose_caller_gave_up_is_not_begun(site, namespace, store):
     cache.set("k", "newer")
     cache.set("waits its turn behind the first", slow[:20_000])
     assert cache.get("k") == "newer"
+
+
+def test_calls_that_stalled_on_the_link_are_not_begun_after_their_deadlines(fleet):
+    server = fleet.server(lease=30)
+    sidecar = fleet.sidecar(server)
+    cache, hurried = sidecar.client(), sidecar.client(timeout=0.2)
+    cache.increment("count")
+    freeze(server.child)
+    for call in (
+        lambda: hurried.counters.reset("count"),
+        lambda: hurried.locks.acquire("job"),
+        lambda: hurried.set("k", 1),
+    ):
+        with pytest.raises(OutcomeUnknown):
+            call()
+    with pytest.raises(Unavailable):  # Meanwhile, the last deadline passes on the server's clock too.
+        hurried.get("absent")
+    thaw(server.child)
+    assert (cache.increment("count"), cache.locks.get("job"), cache.get("k")) == (2, None, None)
+
+
+def test_a_claim_whose_caller_left_while_it_was_being_made_is_released(fleet):
+    proxy, url = fleet.redis_proxy()
+    server = fleet.server(redis=url, lease=30)  # The claim would lapse after a minute.
+    sidecar = fleet.sidecar(server)
+    sidecar.client().get_or_compute("loads the scripts", lambda: 1)
+    gate = proxy.gate(b"the-slow-key", "up")
+    assert not sidecar.client(fallback_after=0.2).get_or_compute_result("the-slow-key", lambda: 1).stored
+    sidecar.client().stats()  # It travels behind the release.
+    claims = fleet.redis.info("commandstats")["cmdstat_hdel"]["calls"]
+    gate.open()
+    until(lambda: fleet.redis.info("commandstats")["cmdstat_hdel"]["calls"] > claims)
+    assert background(server.client(fallback_after=10).get_or_compute, "the-slow-key", lambda: 2).result(20) == 2

@@ -99,7 +99,6 @@ from warmside import Client, Unavailable
 from warmside._shared_memory import MappedTable
 import encodings.idna, fcntl
 cache = Client(sys.argv[1], timeout=2)
-cache.files  # The other user may not be able to import from this checkout.
 os.setgroups([int(group) for group in sys.argv[3:]]), os.setgid(65534), os.setuid(65534)
 try:
     cache.set("k", "v")

@@ -31,15 +31,12 @@ def test_an_import_loads_only_what_it_needs(statement, unwanted):
 
 
 @pytest.mark.parametrize("name", ["Client", "AsyncClient"])
-def test_a_fork_leaves_nothing_for_a_call_to_import(name):
+def test_a_client_leaves_nothing_for_a_call_to_import(name):
     program = f"""
-import os, sys, warmside
+import sys, warmside
 cache = warmside.{name}("/nowhere")
-os.fork() or os._exit(0)
 before = set(sys.modules)
-for part in dir(cache):
-    getattr(cache, part)
-cache.memoize(name="f")(lambda: 1), warmside.Slot, warmside.Entry
+cache.memoize(), warmside.Slot, warmside.Entry
 import hashlib
 print(set(sys.modules) - before)"""
     assert printed_by(program) == "set()\n"

@@ -30,7 +30,7 @@ Origin = Annotated[
 OriginReadOnly = Annotated[bool, setting("--origin-read-only", "", "Never store or remove anything there.")]
 Listen = Annotated[str, setting("--listen", "HOST:PORT", "The server's gRPC address. Port 0 picks a free one.")]
 Http = Annotated[str, setting("--http", "HOST:PORT", "For probes and metrics, and the status page or files.")]
-RunDir = Annotated[Path | None, setting("--run-dir", "DIR", "For the socket and the shared table; best on tmpfs.")]
+RunDir = Annotated[Path | None, setting("--run-dir", "DIR", "For the sockets and the shared table; best on tmpfs.")]
 Memory = Annotated[str | None, setting("--memory", "SIZE", "The memory budget, or 0 for none. Default: 256MiB.")]
 MemoryEntries = Annotated[int | None, setting("--memory-entries", "N", "The most entries in memory.", min=1)]
 Eviction = Annotated[str, setting("--eviction", "POLICY", "adaptive or s3fifo, which resist scans, or lru.")]

@@ -2,7 +2,6 @@
 
 import os
 import weakref
-from importlib import import_module
 from typing import Protocol
 
 
@@ -12,21 +11,10 @@ class ForkAware(Protocol):
 
 _watchers: "weakref.WeakSet[ForkAware]" = weakref.WeakSet()
 _pid = os.getpid()
-_late_imports: list[str] = []
 
 
 def watch(watcher: ForkAware) -> None:
     _watchers.add(watcher)
-
-
-def import_before_forking(*modules: str) -> None:
-    """For modules that calls import. A child would wait for ever on an import that another thread had begun."""
-    _late_imports.extend(modules)
-
-
-def _finish_imports() -> None:
-    for module in _late_imports:
-        import_module(module)
 
 
 def notice_fork() -> None:
@@ -39,4 +27,4 @@ def notice_fork() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_finish_imports, after_in_child=notice_fork)
+    os.register_at_fork(after_in_child=notice_fork)

@@ -42,6 +42,7 @@ _MOST_UNSENT, _MOST_UNSENT_BYTES = 100_000, 2 * MAX_LINK_REQUESTS * MAX_LINK_BYT
 """More than a sidecar that reads its Link can ever be owed."""
 _MOST_UNREAD_REPORTS = 4000
 _LARGEST_STATUS = 1024
+_CLOCK_DRIFT = 0.002
 _MISSING = pb.Fetched()
 
 
@@ -54,6 +55,7 @@ class _Session:
         self._claims = claims
         self._router = router
         self._unanswered = 0
+        self._offset, self._offset_taken = math.inf, now()
         self._term = term
         self._lease = lease
         self._audience = audience
@@ -104,9 +106,10 @@ class _Session:
     async def listen(self, frames: AsyncIterator[pb.LinkRequest]) -> None:
         try:
             async for frame in frames:
+                sent = self._time_of(frame.sent_at)
                 for message in frame.messages:
                     if self._holder in self._directory.holders:
-                        self._handle(message)
+                        self._handle(message, sent)
                 if len(self.outbox) > _MOST_UNSENT or self.outbox.bytes > _MOST_UNSENT_BYTES:
                     log.warning("the sidecar %r does not read its Link", self.host)
                     self.outbox.clear()
@@ -114,18 +117,27 @@ class _Session:
         finally:
             self.outbox.close()
 
-    def _handle(self, message: pb.Up) -> None:
+    def _time_of(self, sidecars_time: float) -> float:
+        """On this server's clock. It errs late, by the time that the quickest recent frame took."""
+        time = now()
+        if not sidecars_time:
+            return time
+        allowed_drift = _CLOCK_DRIFT * (time - self._offset_taken)
+        self._offset, self._offset_taken = min(time - sidecars_time, self._offset + allowed_drift), time
+        return sidecars_time + self._offset
+
+    def _handle(self, message: pb.Up, sent: float) -> None:
         match message.WhichOneof("kind"):
             case "fetch":
                 if self._admit(message, message.fetch.namespace, message.fetch.keys, Level.READ):
-                    self._begin(message, self._fetch, self._requests)
+                    self._begin(message, self._fetch, self._requests, sent)
             case "commit":
                 commit = message.commit
                 kept = [item.key for item in commit.items] if commit.operation == pb.OPERATION_SET else []
                 if self._admit(message, commit.namespace, kept, Level.WRITE):
-                    self._begin(message, self._commit, self._term.writes)
+                    self._begin(message, self._commit, self._term.writes, sent)
             case "call":
-                self._begin(message, self._call, self._requests)
+                self._begin(message, self._call, self._requests, sent)
             case "heartbeat":
                 self._renew(message.heartbeat)
             case "acknowledge":
@@ -172,16 +184,18 @@ class _Session:
         if self._unanswered > 2 * MAX_LINK_REQUESTS:
             raise Overloaded(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
 
-    def _begin(self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], tasks: Tasks) -> None:
+    def _begin(
+        self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], tasks: Tasks, sent: float
+    ) -> None:
         self._unanswered += 1
-        tasks.start(self._answer(message, work, now()))
+        tasks.start(self._answer(message, work, sent))
 
     async def _answer(
-        self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], arrived: float
+        self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], sent: float
     ) -> None:
         reply = pb.Down(id=message.id)
         try:
-            await work(message, reply, arrived)
+            await work(message, reply, sent)
         except Exception as error:
             self._refuse(message, error)
         else:
@@ -189,7 +203,7 @@ class _Session:
         finally:
             self._unanswered -= 1
 
-    async def _fetch(self, message: pb.Up, reply: pb.Down, arrived: float) -> None:
+    async def _fetch(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         request, response = message.fetch, reply.fetched
         self._check_serving()
         check_fetch(request)
@@ -201,18 +215,20 @@ class _Session:
                 _check_contend(claim)
                 response.standing.CopyFrom((await self._claims.claim(claim))[0])
 
-    async def _commit(self, message: pb.Up, reply: pb.Down, arrived: float) -> None:
+    async def _commit(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         self._check_serving()
         check_commit(message.commit)
-        await self._values.commit_into(reply.committed, self._term, message.commit, self._holder, arrived)
+        await self._values.commit_into(reply.committed, self._term, message.commit, self._holder, sent)
 
-    async def _call(self, message: pb.Up, reply: pb.Down, arrived: float) -> None:
+    async def _call(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         self._check_room()
         call = message.call
         if (route := self._router.routes.get(call.method)) is None or route.gives_stream:
             raise RpcError(Code.UNIMPLEMENTED, f"there is no unary method {call.method:.200}")
         rules.rule_for(self.rights, call.method)(self.rights, request := route.parse(call.request))
-        response = await route.respond(request, arrived + (call.timeout or math.inf))
+        if (deadline := sent + (call.timeout or math.inf)) <= now():
+            raise Unavailable("the server could not begin the call before its deadline")
+        response = await route.respond(request, deadline)
         if len(response) > MAX_LINK_BYTES:
             reply.result.too_large = True
         else:

@@ -165,6 +165,7 @@ class Session(Remote):
         frame = self._frame
         self._is_flush_due = False
         if self._stream and frame.messages:
+            frame.sent_at = now()
             self._stream.send_nowait(frame)
         self._frame, self._frame_requests, self._frame_bytes = pb.LinkRequest(), 0, 0
 

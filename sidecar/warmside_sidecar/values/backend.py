@@ -7,6 +7,7 @@ from contextlib import aclosing
 from warmside.errors import Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
+from warmside.v1.compute_pb2 import ReleaseRequest
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside.wire.methods import link as link_rpc
@@ -16,6 +17,7 @@ from warmside_common.services.values import Reading
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.link.uplink import Link
+from warmside_sidecar.values.claims import Claims
 from warmside_sidecar.values.copies import Copies
 from warmside_sidecar.values.fetcher import Answers, Fetch, Fetcher
 from warmside_sidecar.values.flights import Flights
@@ -54,7 +56,7 @@ class Values:
                 session = self._link.leased or await self._link.session()
                 own, fetches = self._fetcher.start(session, namespace, copies, claim)
                 for fetch, wanted in fetches.items():
-                    response = await fetch.wait()
+                    response = await self._wait(fetch, claim if fetch is own else None)
                     self._take(namespace, fetch, wanted, response.placement, answers)
                     if claim and fetch is own and response.HasField("standing"):
                         standing = response.standing
@@ -132,6 +134,19 @@ class Values:
                 case _:  # Also a kind from a newer server: doubting everything is always safe.
                     self._flights.void_all()
                     self._memory.validity.doubt_everything()
+
+    async def _wait(self, fetch: Fetch, claim: link.ContendRequest | None) -> link.FetchResponse:
+        try:
+            return await fetch.wait()
+        except asyncio.CancelledError:
+            if claim:
+                self._fetcher.tasks.start(self._release_after(fetch, claim))
+            raise
+
+    async def _release_after(self, fetch: Fetch, claim: link.ContendRequest) -> None:
+        """The server claims only after it has read, so the caller's own release may have come too early."""
+        await fetch.wait()
+        await Claims(self._link).release(ReleaseRequest(namespace=claim.namespace, keys=claim.keys, token=claim.token))
 
     async def _read_disk(self, disk: DiskValues, namespace: str, copies: Answers, answers: Answers) -> Answers:
         """Add what may be served to `answers`, and return the copies that a server has to confirm."""

@@ -11,8 +11,7 @@ from tests.support.command import SCRIPTS
 from tests.support.fleet import ANY_PORT
 from warmside import Client
 
-_FIRST_USE = "from warmside import Client; Client().memoize(name='f')(lambda: 1)"
-_IMPORTS = ("import warmside", "from warmside import Client", "import redis", _FIRST_USE)
+_IMPORTS = ("import warmside", "from warmside import Client", "import redis", "from warmside import Client; Client()")
 _IMPORT_ROUNDS = 9
 _STARTS = 3
 # An installed package has its bytecode. In a checkout the first round, which is not counted, writes it.

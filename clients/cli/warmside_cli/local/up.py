@@ -114,6 +114,6 @@ def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service) -
   Shell    {export}warmside set greeting hello && warmside get greeting
   Python   from warmside import Client; cache = Client({"" if usual else repr(str(run_dir))})
   Status   http://{server.addresses["http"]}/
-  Sidecar  {run_dir}/sidecar.sock (gRPC), http://{sidecar.addresses["http"]}/metrics
+  Sidecar  {run_dir}/fast.sock (gRPC), http://{sidecar.addresses["http"]}/metrics
   Server   {server.addresses["grpc"]} (gRPC), http://{server.addresses["http"]}/metrics
   Data     {data_dir} (the logs too)"""

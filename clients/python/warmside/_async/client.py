@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
 from warmside import _asyncio_io as io
-from warmside import _forks
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
 from warmside._async.connection import AsyncConnection
 from warmside._async.ledger import AsyncLedger
@@ -22,19 +20,12 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from warmside._async.claim import BatchFunction
-    from warmside._async.computations import AsyncComputations
-    from warmside._async.events import AsyncEvents
-    from warmside._async.files import AsyncFiles
-    from warmside._async.namespaces import AsyncNamespaces
     from warmside._memoize import Memoized, Tags
     from warmside._plan import Options, Plan
     from warmside.results import Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_LATE_PARTS = ("computations", "counters", "events", "files", "idempotency", "locks", "namespaces")
-_forks.import_before_forking("warmside._memoize", *(f"warmside._async.{part}" for part in _LATE_PARTS))
 
 
 class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
@@ -66,38 +57,25 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         super().__init__(AsyncConnection(place, deadline_seconds(timeout, "timeout"), credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
+        self._add_parts()
 
-    # These parts are imported on first use, so that a program pays only for those that it needs.
+    def _add_parts(self) -> None:
+        """The first client imports them. A call must not, because a fork cannot finish another thread's import."""
+        import warmside._memoize  # noqa: F401
+        from warmside._async import computations, counters, events, files, idempotency, locks, namespaces
 
-    @cached_property
-    def files(self) -> AsyncFiles:
-        from warmside._async.files import AsyncFiles
-
-        return AsyncFiles(self._connection)
-
-    @cached_property
-    def events(self) -> AsyncEvents:
-        from warmside._async.events import AsyncEvents
-
-        return AsyncEvents(self._connection)
-
-    @cached_property
-    def namespaces(self) -> AsyncNamespaces:
-        from warmside._async.namespaces import AsyncNamespaces
-
-        return AsyncNamespaces(self._connection)
-
-    @cached_property
-    def _computations(self) -> AsyncComputations:
-        from warmside._async.computations import AsyncComputations
-
-        made = AsyncComputations(self._connection, self._memory, self.namespace, self.fallback_after)
-        return cast(AsyncComputations, vars(self).setdefault("_computations", made))  # Two threads may race here.
+        connection, namespace = self._connection, self.namespace
+        self.files = files.AsyncFiles(connection)
+        self.events = events.AsyncEvents(connection)
+        self.namespaces = namespaces.AsyncNamespaces(connection)
+        self.locks = locks.AsyncLocks(connection, namespace)
+        self.idempotency = idempotency.AsyncIdempotency(connection, namespace)
+        self.counters = counters.AsyncCounters(connection, namespace)
+        self._computations = computations.AsyncComputations(connection, self._memory, namespace, self.fallback_after)
 
     async def close(self) -> None:
         """Wait for refreshes in the background, and stop renewing locks. A later call connects again."""
-        if "_computations" in vars(self):
-            await self._computations.close()
+        await self._computations.close()
         self._memory.forget()
         await self._connection.close()
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from warmside import _asyncio_io as io
@@ -25,24 +24,9 @@ T = TypeVar("T")
 class AsyncLedger:
     _connection: AsyncConnection
     namespace: str
-
-    @cached_property
-    def locks(self) -> AsyncLocks:
-        from warmside._async.locks import AsyncLocks
-
-        return AsyncLocks(self._connection, self.namespace)
-
-    @cached_property
-    def idempotency(self) -> AsyncIdempotency:
-        from warmside._async.idempotency import AsyncIdempotency
-
-        return AsyncIdempotency(self._connection, self.namespace)
-
-    @cached_property
-    def counters(self) -> AsyncCounters:
-        from warmside._async.counters import AsyncCounters
-
-        return AsyncCounters(self._connection, self.namespace)
+    locks: AsyncLocks
+    idempotency: AsyncIdempotency
+    counters: AsyncCounters
 
     @io.opener
     async def lock(

@@ -5,11 +5,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
 from warmside import _blocking_io as io
-from warmside import _forks
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
 from warmside._sync.connection import Connection
 from warmside._sync.ledger import Ledger
@@ -23,19 +21,12 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from warmside._sync.claim import BatchFunction
-    from warmside._sync.computations import Computations
-    from warmside._sync.events import Events
-    from warmside._sync.files import Files
-    from warmside._sync.namespaces import Namespaces
     from warmside._memoize import Memoized, Tags
     from warmside._plan import Options, Plan
     from warmside.results import Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_LATE_PARTS = ("computations", "counters", "events", "files", "idempotency", "locks", "namespaces")
-_forks.import_before_forking("warmside._memoize", *(f"warmside._sync.{part}" for part in _LATE_PARTS))
 
 
 class Client(Values, Slots, Ledger):
@@ -67,38 +58,25 @@ class Client(Values, Slots, Ledger):
         super().__init__(Connection(place, deadline_seconds(timeout, "timeout"), credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
+        self._add_parts()
 
-    # These parts are imported on first use, so that a program pays only for those that it needs.
+    def _add_parts(self) -> None:
+        """The first client imports them. A call must not, because a fork cannot finish another thread's import."""
+        import warmside._memoize  # noqa: F401
+        from warmside._sync import computations, counters, events, files, idempotency, locks, namespaces
 
-    @cached_property
-    def files(self) -> Files:
-        from warmside._sync.files import Files
-
-        return Files(self._connection)
-
-    @cached_property
-    def events(self) -> Events:
-        from warmside._sync.events import Events
-
-        return Events(self._connection)
-
-    @cached_property
-    def namespaces(self) -> Namespaces:
-        from warmside._sync.namespaces import Namespaces
-
-        return Namespaces(self._connection)
-
-    @cached_property
-    def _computations(self) -> Computations:
-        from warmside._sync.computations import Computations
-
-        made = Computations(self._connection, self._memory, self.namespace, self.fallback_after)
-        return cast(Computations, vars(self).setdefault("_computations", made))  # Two threads may race here.
+        connection, namespace = self._connection, self.namespace
+        self.files = files.Files(connection)
+        self.events = events.Events(connection)
+        self.namespaces = namespaces.Namespaces(connection)
+        self.locks = locks.Locks(connection, namespace)
+        self.idempotency = idempotency.Idempotency(connection, namespace)
+        self.counters = counters.Counters(connection, namespace)
+        self._computations = computations.Computations(connection, self._memory, namespace, self.fallback_after)
 
     def close(self) -> None:
         """Wait for refreshes in the background, and stop renewing locks. A later call connects again."""
-        if "_computations" in vars(self):
-            self._computations.close()
+        self._computations.close()
         self._memory.forget()
         self._connection.close()
 

@@ -4,7 +4,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from warmside import _blocking_io as io
@@ -26,24 +25,9 @@ T = TypeVar("T")
 class Ledger:
     _connection: Connection
     namespace: str
-
-    @cached_property
-    def locks(self) -> Locks:
-        from warmside._sync.locks import Locks
-
-        return Locks(self._connection, self.namespace)
-
-    @cached_property
-    def idempotency(self) -> Idempotency:
-        from warmside._sync.idempotency import Idempotency
-
-        return Idempotency(self._connection, self.namespace)
-
-    @cached_property
-    def counters(self) -> Counters:
-        from warmside._sync.counters import Counters
-
-        return Counters(self._connection, self.namespace)
+    locks: Locks
+    idempotency: Idempotency
+    counters: Counters
 
     @io.opener
     def lock(
