@@ -91,6 +91,9 @@ class Values:
     def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
         return Hits(b"", 0, (), keys)  # A server keeps no copies.
 
+    def one_from_memory(self, namespace: str, key: str) -> None:
+        return None
+
     def is_known_absent(self, namespace: str, key: str) -> bool:
         return False
 

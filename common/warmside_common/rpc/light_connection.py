@@ -218,6 +218,8 @@ class Connection(asyncio.Protocol):
             if throttle.credit <= 0 and backlog:
                 self._defer()
                 break
+        if not backlog:
+            return
         for call in reversed(backlog):
             if call.is_watched:
                 break

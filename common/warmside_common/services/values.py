@@ -38,6 +38,10 @@ class Reading(NamedTuple):
         return cls(entries, [key for key, got in zip(request.keys, response.results, strict=True) if got.deferred])
 
 
+Hit = tuple[bytes, tuple[float, ...] | None]
+"""A GetResponse, and the seconds and the cost of its computation if it records them."""
+
+
 class Hits(NamedTuple):
     """What memory had of some keys."""
 
@@ -59,6 +63,8 @@ class ValueBackend(Protocol):
 
     def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits:
         """Skips the check of the keys, because only valid keys are cached."""
+
+    def one_from_memory(self, namespace: str, key: str) -> Hit | None: ...
 
     def is_known_absent(self, namespace: str, key: str) -> bool:
         """Skips it too."""
@@ -157,7 +163,12 @@ class ValueService:
     def hit(self, request: pb.GetRequest) -> bytes | None:
         """The GetResponse, if this host's memory has the key or knows it to be absent."""
         began, namespace, key = now(), check_namespace(request.namespace), request.key
-        if encoded := self._hits(namespace, (key,), began).encoded:
+        if hit := self._backend.one_from_memory(namespace, key):
+            encoded, computation = hit
+            self._reads.count(namespace, TIER_MEMORY)
+            if computation:
+                self._reads.save(namespace, 1, *computation)
+            self._reads.timings[TIER_MEMORY].observe(now() - began)
             return encoded
         if not self._counts_as_absent(namespace, key):
             return None

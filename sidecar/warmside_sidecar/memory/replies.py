@@ -8,7 +8,7 @@ from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry
 from warmside.wire.fields import field_head
 from warmside.wire.finder import Find
 from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS
-from warmside_common.services.values import MOST_HIT_BYTES, Hits
+from warmside_common.services.values import MOST_HIT_BYTES, Hit, Hits
 
 _ENTRIES = 1
 """The field of entries, in GetResponse and GetManyResponse alike."""
@@ -20,28 +20,37 @@ _SECONDS, _COST = (number << 3 | 1 for number in (Computation.SECONDS_FIELD_NUMB
 
 
 def encode_hits(find: Find, namespace: str, keys: Iterable[str]) -> Hits:
-    """Protobuf takes a message's fields in any order, so the record's parts need only their heads."""
     parts: list[bytes] = []
     others: list[str] = []
     computations: list[tuple[float, ...]] = []
-    room, key_start = MOST_HIT_BYTES, RECORD.size + len(namespace) + 1
+    room = MOST_HIT_BYTES
     for key in keys:
         if room <= 0 or not (record := find(key)):
             others.append(key)
             continue
-        size = len(record)
-        before_key, before_value, key_end, details_start, value_start, computed = _plan(record[SHAPE], size, key_start)
-        if key_end == details_start and not computed:
-            key_and_details = record[key_start:value_start]
-        else:
-            details_end = value_start - computed * COMPUTATION.size
-            key_and_details = record[key_start:key_end] + record[details_start:details_end]
-            if computed:
-                computations.append(figures := COMPUTATION.unpack_from(record, details_end))
-                key_and_details += _COMPUTATION.pack(_COMPUTATION_HEAD, _SECONDS, figures[0], _COST, figures[1])
-        parts += before_key, key_and_details, before_value, record[value_start:]
-        room -= size
-    return Hits(b"".join(parts), len(parts) // 4, computations, others)
+        encoded, computation = encode_hit(namespace, record)
+        parts.append(encoded)
+        if computation:
+            computations.append(computation)
+        room -= len(record)
+    return Hits(b"".join(parts), len(parts), computations, others)
+
+
+def encode_hit(namespace: str, record: bytes) -> Hit:
+    """Protobuf takes a message's fields in any order, so the record's parts need only their heads."""
+    key_start, figures = RECORD.size + len(namespace) + 1, None
+    before_key, before_value, key_end, details_start, value_start, computed = _plan(
+        record[SHAPE], len(record), key_start
+    )
+    if key_end == details_start and not computed:
+        key_and_details = record[key_start:value_start]
+    else:
+        details_end = value_start - computed * COMPUTATION.size
+        key_and_details = record[key_start:key_end] + record[details_start:details_end]
+        if computed:
+            figures = COMPUTATION.unpack_from(record, details_end)
+            key_and_details += _COMPUTATION.pack(_COMPUTATION_HEAD, _SECONDS, figures[0], _COST, figures[1])
+    return b"".join((before_key, key_and_details, before_value, record[value_start:])), figures
 
 
 @lru_cache(maxsize=4096)

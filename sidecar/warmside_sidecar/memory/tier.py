@@ -12,9 +12,9 @@ from warmside.wire import values
 from warmside.wire.clock import now
 from warmside.wire.finder import finder
 from warmside.wire.table import COMPUTATION, RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
-from warmside_common.services.values import Hits
+from warmside_common.services.values import Hit, Hits
 from warmside_sidecar.memory.eviction import POLICIES, zeros
-from warmside_sidecar.memory.replies import encode_hits
+from warmside_sidecar.memory.replies import encode_hit, encode_hits
 from warmside_sidecar.memory.stamps import StampsFile
 from warmside_sidecar.memory.table import Table
 from warmside_sidecar.memory.validity import UNCONFIRMED, Validity
@@ -72,6 +72,10 @@ class MemoryTier:
         """The entry, if it may be served now."""
         record = self._finder(namespace)(key)
         return _with_value(details_of(record, key), record) if record else None
+
+    def encoded_hit(self, namespace: str, key: str) -> Hit | None:
+        record = self._finder(namespace)(key)
+        return encode_hit(namespace, record) if record else None
 
     def hits(self, namespace: str, keys: Iterable[str]) -> Hits:
         return encode_hits(self._finder(namespace), namespace, keys)

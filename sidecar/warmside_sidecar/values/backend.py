@@ -41,6 +41,7 @@ class Values:
         self._flights: Flights[Fetch] = Flights()
         self._fetcher = Fetcher(copies, self._flights, tasks)
         self.write = Writer(uplink, copies, self._flights, usage.hits, tasks).commit
+        self.one_from_memory = self._memory.encoded_hit
         self.from_memory = self._memory.hits
         self.is_known_absent = copies.absences.has
         uplink.listeners.append(self._apply)
