@@ -17,13 +17,14 @@ coverage: $(VENV)/.tools
 
 # deploy/, failovers, and the suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
 ENGINES ?= sentinel cluster debian
+ON_EVERY_ENGINE := values/test_values values/test_tiers values/test_grpc_contract \
+  compute/test_get_or_compute compute/test_memoize ledger/test_locks ledger/test_idempotency_and_counters \
+  media/test_hot_files media/test_events media/test_slots media/test_objects
 test-deployments: $(VENV)/.tools
 	$(BIN)/pytest --numprocesses 2 -m deployments $(ARGS)
 	set -e; for engines in $(ENGINES); do \
 	  TEST_ENGINES=$$engines $(BIN)/pytest --numprocesses 2 --dist loadfile -m "not breaks_stores" $(ARGS) \
-	    tests/system/test_values.py tests/system/test_tiers.py tests/system/test_contract.py \
-	    tests/system/test_compute.py tests/system/test_memoize.py tests/system/test_hot.py tests/system/test_events.py \
-	    tests/system/test_slots.py tests/system/test_locks.py tests/system/test_once.py tests/system/test_objects.py; \
+	    $(ON_EVERY_ENGINE:%=tests/system/%.py); \
 	done
 
 # The last release, which must work beside the present code.

@@ -4,7 +4,12 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support import prefork
+
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of a thousand processes would compile the product anew.
+
+if "COVERAGE_PROCESS_START" not in os.environ:  # A fork would not count the lines that its imports ran.
+    prefork.enable()
 
 # Under nohup, children would ignore the signal too. A handler is not passed on to them.
 if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:

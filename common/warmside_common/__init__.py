@@ -1,1 +1,1 @@
-"""What server and sidecar both run."""
+"""Code that server and sidecar both run."""

@@ -1,14 +1,14 @@
-"""Bounds on what is under way. Beyond one, the answer is a refusal, and never a longer queue."""
+"""Limits on work in flight. A call beyond a limit is refused, and never queued."""
 
 from warmside.errors import Overloaded
 
 
 class Bound:
-    """`with bound:` takes one of it for the block."""
+    """`with bound:` takes one unit for the block."""
 
-    def __init__(self, most: int, what: str, refusal: type[Overloaded] = Overloaded) -> None:
+    def __init__(self, maximum: int, what: str, refusal: type[Overloaded] = Overloaded) -> None:
         self._refusal = refusal
-        self._most = most
+        self._maximum = maximum
         self._what = what
         self.taken = 0
 
@@ -19,8 +19,8 @@ class Bound:
         self.taken -= 1
 
     def check(self, amount: int) -> None:
-        if self.taken + amount > self._most:
-            raise self._refusal(f"the limit of {self._most:,} {self._what} at a time is reached")
+        if self.taken + amount > self._maximum:
+            raise self._refusal(f"the limit of {self._maximum:,} {self._what} at a time is reached")
 
     def take(self, amount: int) -> None:
         self.check(amount)

@@ -1,4 +1,4 @@
-"""An entry as Redis, Postgres and the SSD keep it: a checksum, a format version, and the message."""
+"""The stored form of an entry in Redis, Postgres and the SSD: a checksum, a format version, and the message."""
 
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
@@ -15,7 +15,7 @@ def pack(namespace: str, entry: Entry) -> bytes:
 
 
 def unpack(namespace: str, key: str, record: bytes) -> Entry | None:
-    """None if the record is damaged, or is another key's."""
+    """Returns None if the record is damaged, or belongs to another key."""
     entry = Entry()
     return entry if unpack_into(entry, namespace, key, record) else None
 
@@ -25,7 +25,7 @@ def unpack_into(entry: Entry, namespace: str, key: str, record: bytes) -> bool:
     if not content or record[:8] != _checksum(namespace, content):
         return False
     if content[0] != FORMAT_VERSION:
-        # It is whole, so it must not be dropped as damaged.
+        # The record is intact, so it must not be dropped as damaged.
         raise Unavailable(f"{key!r} was stored by a newer Warmside, in record format {content[0]}")
     entry.MergeFromString(record[9:])
     return entry.key == key

@@ -1,4 +1,4 @@
-"""Background work that is never lost track of."""
+"""Background tasks with an owner."""
 
 import asyncio
 import logging
@@ -31,8 +31,8 @@ class Tasks:
         """Wait for work that must go on to its end even if the caller goes away."""
         return await asyncio.shield(self.start(work))
 
-    async def outlast(self, work: Coroutine[Any, Any, T]) -> T:
-        """Like `finish`, but a caller that is cancelled also waits for the end, for the work uses what it holds."""
+    async def run_to_completion(self, work: Coroutine[Any, Any, T]) -> T:
+        """Like `finish`, but a cancelled caller also waits for the end, because the work uses its resources."""
         task = self.start(work)
         try:
             return await asyncio.shield(task)
@@ -41,7 +41,7 @@ class Tasks:
             raise
 
     def repeat(self, step: Callable[[], Awaitable[object] | None], seconds: float) -> None:
-        """Run `step` again and again. It rides out outages, which are reported where they are noticed."""
+        """Run `step` every `seconds`. An outage does not stop it, and is reported by the code that notices it."""
 
         async def loop() -> None:
             while True:

@@ -1,4 +1,4 @@
-"""Tries what a server with these settings would depend on."""
+"""Checks the dependencies of a server with the given settings."""
 
 import secrets
 from collections.abc import AsyncIterator, Iterator
@@ -7,33 +7,30 @@ from contextlib import aclosing
 from warmside.errors import Error, InvalidArgument, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import ORIGIN_STATE_HEALTHY
 from warmside.wire.address import HostPort
-from warmside_common.process.findings import FAIL, OK, WARN, Finding, examine_certificates, examine_port
+from warmside_common.process.diagnostics import FAIL, OK, WARN, Diagnostic, examine_certificates, examine_port
 from warmside_common.process.ports import is_loopback
-from warmside_server.access.door import Door
+from warmside_server.access.authentication import Authentication
 from warmside_server.origin import adapter_for
 from warmside_server.origin.guarded import Origin
-from warmside_server.postgres import schema
-from warmside_server.postgres.database import Database
-from warmside_server.postgres.endpoint import Endpoint
-from warmside_server.redis.primary import Redis
 from warmside_server.settings import AccessSettings, ServerSettings
+from warmside_server.stores.postgres import schema
+from warmside_server.stores.postgres.database import Database
+from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.inspection import inspect
+from warmside_server.stores.redis.primary import Redis
 
 _OLDEST_POSTGRES = 14
-_POSTGRES_FACTS = """
-    SELECT current_setting('server_version_num')::integer / 10000, to_regclass('warmside.migrations') IS NOT NULL,
-        has_database_privilege(current_database(), 'CREATE'),
-        current_setting('fsync') = 'off' OR current_setting('synchronous_commit') = 'off',
-        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = ''
-"""
 
 
-async def examine(settings: ServerSettings) -> AsyncIterator[Finding]:
+async def examine(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
     yield examine_port(settings.listen, "--listen")
     yield examine_port(settings.http, "--http")
     if settings.advertise and is_loopback(settings.listen) and not is_loopback(settings.advertise):
-        yield Finding(WARN, "--advertise", "it names the network, but --listen is loopback", "Listen on that address")
-    for finding in examine_access(settings.access, settings.listen, settings.http):
-        yield finding
+        yield Diagnostic(
+            WARN, "--advertise", "it names the network, but --listen is loopback", "Listen on that address"
+        )
+    for diagnostic in examine_access(settings.access, settings.listen, settings.http):
+        yield diagnostic
     media = settings.media
     examinations = {
         "Redis": (_redis(settings.redis), "Start Redis, or mend the host, port and password in --redis"),
@@ -46,26 +43,26 @@ async def examine(settings: ServerSettings) -> AsyncIterator[Finding]:
             "Start or mount it, or mend --origin and --origin-password-file",
         ),
     }
-    for subject, (findings, advice) in examinations.items():
+    for subject, (diagnostics, advice) in examinations.items():
         try:
-            async for finding in findings:
-                yield finding
+            async for diagnostic in diagnostics:
+                yield diagnostic
         except Error as error:
-            yield Finding(FAIL, subject, str(error), advice)
+            yield Diagnostic(FAIL, subject, str(error), advice)
 
 
-def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> Iterator[Finding]:
+def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> Iterator[Diagnostic]:
     try:
-        Door(access, listen, http)
+        Authentication(access, listen, http)
     except Error as error:
-        yield Finding(FAIL, "access", str(error), "docs/security.md has the flags and the form of the tokens file")
+        yield Diagnostic(FAIL, "access", str(error), "docs/security.md has the flags and the form of the tokens file")
         return
     if access.has_tokens and not (access.tls or is_loopback(listen)):
-        yield Finding(WARN, "access", "tokens cross the network as plain text", "Give --tls-cert and --tls-key")
+        yield Diagnostic(WARN, "access", "tokens cross the network as plain text", "Give --tls-cert and --tls-key")
     elif access.insecure:
-        yield Finding(WARN, "access", "--insecure is set", "Give --token-file, and leave --insecure out")
+        yield Diagnostic(WARN, "access", "--insecure is set", "Give --token-file, and leave --insecure out")
     else:
-        yield Finding(
+        yield Diagnostic(
             OK, "access", "callers need a token" if access.has_tokens else "loopback or client certificates only"
         )
     listeners = [tls for tls in (access.tls, access.http_tls) if tls]
@@ -73,49 +70,48 @@ def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> 
     yield from examine_certificates((tls.cert for tls in listeners), authorities)
 
 
-async def _redis(url: str) -> AsyncIterator[Finding]:
+async def _redis(url: str) -> AsyncIterator[Diagnostic]:
     async with aclosing(Redis(url)) as redis:
         await redis.identify()
         for primary in redis.layout.primaries:
             await redis.ask(primary, "EVAL", "#!lua flags=no-writes\nreturn 1", 0)
         usage = await redis.usage()
-    yield Finding(OK, "Redis", f"{redis.name} answers, and runs scripts")
+    yield Diagnostic(OK, "Redis", f"{redis.name} answers, and runs scripts")
     if not (usage.max_bytes and usage.evicts):
-        yield Finding(
+        yield Diagnostic(
             WARN, "Redis", "it will not evict when it is full", "Set maxmemory, and maxmemory-policy allkeys-lru"
         )
 
 
-async def _postgres(settings: ServerSettings) -> AsyncIterator[Finding]:
+async def _postgres(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
     async with Database(Endpoint(settings.postgres, settings.deployment), 1) as database:
-        [(major, has_schema, may_create, is_hasty, has_async_standby)] = await database.read(_POSTGRES_FACTS)
-        version = (await database.read("SELECT max(version) FROM warmside.migrations"))[0][0] if has_schema else 0
+        major, has_schema, may_create, skips_sync, has_async_standby, version = await inspect(database)
     pooled = ", behind a pooler" * bool(database.endpoint.is_pooled)
-    yield Finding(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")
+    yield Diagnostic(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")
     for is_so, level, text, advice in (
         (major < _OLDEST_POSTGRES, FAIL, "it is too old", f"Use Postgres {_OLDEST_POSTGRES} or later"),
         (version > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
         (not (has_schema or may_create), FAIL, "this user may not make the schema", "GRANT CREATE ON DATABASE to it"),
-        (is_hasty, WARN, "a crash can lose acknowledged writes", "Turn fsync and synchronous_commit on"),
+        (skips_sync, WARN, "a crash can lose acknowledged writes", "Turn fsync and synchronous_commit on"),
         (has_async_standby, WARN, "a failover can lose acknowledged writes", "Set synchronous_standby_names"),
     ):
         if is_so:
-            yield Finding(level, "Postgres", text, advice)
+            yield Diagnostic(level, "Postgres", text, advice)
 
 
 async def examine_origin(
     location: str | None, password: str | None, timeout: float, read_only: bool
-) -> AsyncIterator[Finding]:
+) -> AsyncIterator[Diagnostic]:
     if not (adapter := adapter_for(location, password)):
-        yield Finding(OK, "origin", "there is none, and so there are no files")
+        yield Diagnostic(OK, "origin", "there is none, and so there are no files")
         return
     async with Origin(adapter, timeout, lambda *_, **__: None, read_only=False) as origin:
         if (health := origin.health()).state != ORIGIN_STATE_HEALTHY and health.last_error:
             raise Unavailable(health.last_error)
         if entries := await origin.entries(""):
-            yield Finding(OK, "origin", f"{origin.name} has {len(entries):,} files and folders in its root")
+            yield Diagnostic(OK, "origin", f"{origin.name} has {len(entries):,} files and folders in its root")
         else:
-            yield Finding(WARN, "origin", f"{origin.name} is empty", "If it is a share, mount it")
+            yield Diagnostic(WARN, "origin", f"{origin.name} is empty", "If it is a share, mount it")
         if read_only:
             return
         try:
@@ -123,6 +119,6 @@ async def examine_origin(
                 await draft.seal()
             await origin.remove_draft(name)
         except (PermissionDenied, InvalidArgument) as error:
-            yield Finding(
+            yield Diagnostic(
                 WARN, "origin", f"objects cannot be stored: {error}", "Allow writing, or give --origin-read-only"
             )

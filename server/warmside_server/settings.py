@@ -1,4 +1,4 @@
-"""What a server is told at its start. docs/settings.md explains each."""
+"""A server's settings. docs/settings.md explains each."""
 
 from dataclasses import dataclass, field
 from pathlib import Path

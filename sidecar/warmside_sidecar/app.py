@@ -1,4 +1,4 @@
-"""Puts a sidecar together, and takes it apart in the reverse order."""
+"""Assembles a sidecar, and shuts it down in the reverse order."""
 
 import asyncio
 import hmac
@@ -21,25 +21,26 @@ from warmside_common.services.standard import add_standard_services
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.disk.worker import Disk
+from warmside_sidecar.http.files import FileRoutes
 from warmside_sidecar.link.relay import add_relays
 from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.app import add_media
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.memory.tier import MemoryTier
+from warmside_sidecar.monitoring import Monitoring
 from warmside_sidecar.settings import SidecarSettings
 from warmside_sidecar.values.backend import Values
 from warmside_sidecar.values.claims import Claims
 from warmside_sidecar.values.copies import Copies
 from warmside_sidecar.values.usage import Usage
-from warmside_sidecar.vitals import Vitals
 
 log = logging.getLogger(__name__)
 
-_TIDY_SECONDS = 0.1
+_SWEEP_SECONDS = 0.1
 _SEND_HITS_SECONDS = 2.0
 _EXPIRE_DISK_SECONDS = 10.0
 _FLOOR_SECONDS = 2.0
-_VITALS_SECONDS = 1.0
+_MONITORING_SECONDS = 1.0
 _LAST_HITS_SECONDS = 0.5
 
 
@@ -70,25 +71,25 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         copies = Copies(memory, disk_values, uplink.notify)
         usage = Usage(uplink, copies, budget)
         values = Values(uplink, copies, usage, tasks)
-        tasks.repeat(memory.tidy, _TIDY_SECONDS)
+        tasks.repeat(memory.sweep, _SWEEP_SECONDS)
         tasks.repeat(usage.hits.flush, _SEND_HITS_SECONDS)
         if disk_values:
             tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
             tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
 
         router = Router()
-        add_values(router, values, Claims(uplink), usage.reads, tasks)
+        add_values(router, values, Claims(uplink), usage.reads, tasks, local=values)
         add_relays(router, uplink)
         own_address = reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))
         base_url = settings.public_url or f"{'https' if http_tls else 'http'}://{own_address}"
         media = await add_media(router, base_url, settings, uplink, disk, tasks)
-        vitals = Vitals(uplink, memory, disk, usage, media)
-        await vitals.refresh()
-        tasks.repeat(vitals.refresh, _VITALS_SECONDS)
-        app = probe_app(vitals, registry_of(vitals.metrics), _who_may_monitor(settings))
-        media.routes.add_to(app)
-        add_standard_services(router, vitals)
-        # This one first, or a client that is waiting to connect would settle for the other.
+        monitoring = Monitoring(uplink, memory, disk, usage, media)
+        await monitoring.refresh()
+        tasks.repeat(monitoring.refresh, _MONITORING_SECONDS)
+        app = probe_app(monitoring, registry_of(monitoring.metrics), _who_may_monitor(settings))
+        FileRoutes(media.catch_up, media.slot_leases, media.catalogue, media.reader, settings.cors_origins).add_to(app)
+        add_standard_services(router, monitoring)
+        # This socket comes first. Otherwise a waiting client would connect to the slower one.
         await enter(serving_light(router, settings.run_dir / FAST_SOCKET_NAME))
         share(settings.run_dir / FAST_SOCKET_NAME, settings.group, 0o060)
         listener = GrpcioListener(router)
@@ -103,7 +104,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
 
 
 def _who_may_monitor(settings: SidecarSettings) -> Callable[[str], bool]:
-    """Files need a signed URL, so /metrics is all that the HTTP port could give away."""
+    """The access check for /metrics. It is the only route that needs one, because files need a signed URL."""
     if expected := settings.metrics_token:
         return lambda token: hmac.compare_digest(token.encode(errors="replace"), expected.encode())
     is_open = settings.insecure or is_loopback(settings.http) or bool(settings.http_tls and settings.http_tls.client_ca)

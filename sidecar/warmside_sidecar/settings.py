@@ -1,4 +1,4 @@
-"""What a sidecar is told at its start. docs/settings.md explains each."""
+"""A sidecar's settings. docs/settings.md explains each."""
 
 from dataclasses import dataclass, field
 from pathlib import Path

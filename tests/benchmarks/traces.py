@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tests.support.shared_data import public_data
 
-MOST_REQUESTS = 500_000
+MAX_REQUESTS = 500_000
 _KEY = struct.Struct(">i")
 
 
@@ -23,7 +23,7 @@ def traces():
 
 def keys_in(path):
     with (lzma.open if path.suffix == ".xz" else open)(path, "rb") as file:
-        data = file.read(MOST_REQUESTS * _KEY.size)
+        data = file.read(MAX_REQUESTS * _KEY.size)
     if not data or len(data) % _KEY.size:
         raise ValueError(f"{path} is not a trace of big-endian int32 keys")
     return [str(key) for (key,) in _KEY.iter_unpack(data)]

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import os
 import secrets
 import signal
 import sys
@@ -17,12 +18,14 @@ import grpc
 import psutil
 import redis
 
+from tests.support import prefork
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
 from warmside import Client
 from warmside.wire.address import FAST_SOCKET_NAME
+from warmside_cli.local.child import inherited_environment
 from warmside_cli.local.engines import Valkey
-from warmside_cli.local.service import ANY_PORT, Service
+from warmside_cli.local.service import ANY_PORT, Service, variables_for
 from warmside_common.rpc.block_channel import CHANNEL_OPTIONS
 
 LEASE = 1.5
@@ -84,6 +87,17 @@ def is_running(process):
         return False
 
 
+class ForkedService(Service):
+    def __init__(self, role, settings, log):
+        self.name, self.log, self.addresses, self._stop_signal = f"the {role}", log, {}, signal.SIGTERM
+        (ours, its), errors = prefork.pipe(), log.open("ab")
+        self._log_start = errors.tell()
+        environment = inherited_environment() | variables_for(settings)
+        with open(os.devnull, "rb") as nothing:
+            self.process = prefork.Forked([role], environment, "/", nothing, its, errors)
+        self.process.stdout = ours
+
+
 class Node:
     """A server or a sidecar, which can be started again with the same settings."""
 
@@ -93,7 +107,10 @@ class Node:
 
     def launch(self, **changes):
         self.settings |= changes
-        self.child = Service(self.role, self.settings, self._log, environment=self.environment, python=self.python)
+        if prefork.enabled and not self.environment and self.python == sys.executable:
+            self.child = ForkedService(self.role, self.settings, self._log)
+        else:
+            self.child = Service(self.role, self.settings, self._log, environment=self.environment, python=self.python)
         self._fleet.stack.callback(self.child.kill)
         return self
 

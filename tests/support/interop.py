@@ -99,7 +99,11 @@ class Handlers:
     async def Deaf(self, requests):
         with self._open():
             yield b"deaf"
-            await asyncio.Event().wait()
+            try:
+                await asyncio.Event().wait()
+            finally:
+                await asyncio.sleep(0.1)  # Like a real handler, which releases its claims when it is cancelled.
+                print("cleaned up", file=sys.stderr)
 
 
 def new_router():

@@ -19,7 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from warmside import InvalidArgument, envelopes, keys
-from warmside._codecs import Converter, return_type
+from warmside._compute.codecs import Converter, return_type
 from warmside.wire import values
 
 

@@ -7,13 +7,13 @@ from contextlib import closing
 import pytest
 
 from warmside.v1.files_pb2 import FileInfo
-from warmside_sidecar.disk import shelf
+from warmside_sidecar.disk import file_index
 from warmside_sidecar.disk.index import FILES, DiskIndex
 from warmside_sidecar.disk.worker import Disk
 
 
 async def test_a_hung_disk_is_passed_by_until_it_answers(tmp_path):
-    disk, answered, started = Disk(tmp_path, 1 << 20, patience=0.2), threading.Event(), []
+    disk, answered, started = Disk(tmp_path, 1 << 20, timeout=0.2), threading.Event(), []
     assert await disk.run(lambda index: answered.wait(30), "missed") == "missed"
     assert await disk.run(started.append, "missed") == "missed"
     answered.set()
@@ -24,23 +24,23 @@ async def test_a_hung_disk_is_passed_by_until_it_answers(tmp_path):
 
 
 def shelve(index, path, size=100_000):
-    return shelf.reserve(index, FileInfo(path=path, identity=path, size=size))
+    return file_index.reserve(index, FileInfo(path=path, identity=path, size=size))
 
 
 def test_an_inventory_goes_through_no_other_files(tmp_path):
     with closing(DiskIndex(tmp_path, 1 << 30, 0, {})) as index:
         with index.transaction():
             for path in ("a", "a.b", "a/1", "a/2", "a0", *(f"b/{number}" for number in range(300))):
-                shelf.enter(index, FileInfo(path=path, identity=path))
+                file_index.enter(index, FileInfo(path=path, identity=path))
         steps = []
         index._database.set_progress_handler(lambda: steps.append(1), 1)
         names, after = [], b""
-        while page := shelf.inventory(index, "a", after, 1):
+        while page := file_index.inventory(index, "a", after, 1):
             names += [name for name, _ in page]
             after = names[-1]
         assert names == [b"a", b"a/1", b"a/2"]
         assert len(steps) < 1000
-        assert len(shelf.inventory(index, "", b"", 500)) == 305
+        assert len(file_index.inventory(index, "", b"", 500)) == 305
 
 
 def test_nothing_is_evicted_for_what_cannot_fit_beside_the_pinned(tmp_path):
@@ -57,7 +57,7 @@ def test_nothing_is_evicted_for_what_cannot_fit_beside_the_pinned(tmp_path):
     with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
         assert not shelve(index, "large", 600_000)
         assert not index.evicted
-        shelf.discard(index, {"pinned": None})
+        file_index.discard(index, {"pinned": None})
         assert shelve(index, "large", 600_000)
 
 
@@ -67,18 +67,18 @@ def test_a_file_that_cannot_be_removed_does_not_save_those_after_it(tmp_path):
         broken.unlink()
         broken.mkdir()
         with pytest.raises(IsADirectoryError):
-            shelf.discard(index, dict.fromkeys("abc"))
-        assert [shelf.load(index, path) for path in "bc"] == [None, None]
+            file_index.discard(index, dict.fromkeys("abc"))
+        assert [file_index.load(index, path) for path in "bc"] == [None, None]
 
 
 def test_a_block_is_published_only_while_its_file_is_there(tmp_path):
     protected = {}
     with closing(DiskIndex(tmp_path, 1 << 20, 0, protected)) as index:
         item = shelve(index, "film").item
-        assert shelf.publish(index, item, 0, b"checksums")
+        assert file_index.publish(index, item, 0, b"checksums")
         protected[item] = 1
         index.discard(item)
-        assert not index.census.may_have(FILES, "film")
+        assert not index.bloom_filter.may_have(FILES, "film")
         protected.clear()
         index.remove_discarded()
-        assert not shelf.publish(index, item, 0, b"checksums")
+        assert not file_index.publish(index, item, 0, b"checksums")

@@ -65,7 +65,7 @@ def test_a_result_is_unpickled_in_a_process_that_has_imported_nothing():
 def test_a_services_quick_imports_leave_its_authorities_and_its_collector_as_they_were(before):
     program = f"""
 import gc, os
-from warmside_cli import importing
+from warmside_cli.daemons import importing
 {before}
 variables = dict(os.environ)
 with importing.quickly():

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from warmside import PermissionDenied, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.media_link_pb2 import UrlKey
-from warmside_common.urls import ROUTE, Grant, UrlSigner
+from warmside_common.media.urls import ROUTE, Grant, UrlSigner
 from warmside_server.origin import adapter_for
-from warmside_server.origin.breaker import Breaker
+from warmside_server.origin.circuit_breaker import CircuitBreaker
 from warmside_server.origin.guarded import Origin
 from warmside_sidecar.http.conditions import answer
 
@@ -109,7 +109,7 @@ def test_a_url_that_was_accepted_still_ends_with_its_time_or_its_key(monkeypatch
 
 def test_the_breakers_states():
     clock = 0.0
-    breaker = Breaker(lambda: clock)
+    breaker = CircuitBreaker(lambda: clock)
     breaker.succeeded(0.01)
     assert breaker.state == pb.ORIGIN_STATE_HEALTHY
     breaker.succeeded(1.5)

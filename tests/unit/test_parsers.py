@@ -12,13 +12,14 @@ from warmside import InvalidArgument, Overloaded, PermissionDenied
 from warmside.v1.media_link_pb2 import UrlKey
 from warmside.wire import paths
 from warmside.wire.limits import check_folder, check_path
-from warmside_common import content_types, records
+from warmside_common import records
 from warmside_common.bounds import Bound
-from warmside_common.urls import ROUTE, Grant, UrlSigner, narrowed
+from warmside_common.media import content_types
+from warmside_common.media.urls import ROUTE, Grant, UrlSigner, narrowed
 from warmside_server.access.rights import Level, Rights
-from warmside_server.redis.event_log import Position
-from warmside_server.redis.topology import topology_for
-from warmside_server.store import location
+from warmside_server.stores.base import location
+from warmside_server.stores.redis.event_log import Position
+from warmside_server.stores.redis.topology import topology_for
 
 KEY = UrlKey(id=1, secret=b"secret")
 pieces = st.sampled_from(["/", "/", ".", "..", "a", "A", "ab", "\0", "\\", "é", "e\u0301", "Σ", "\ud800", " ", "%2e"])

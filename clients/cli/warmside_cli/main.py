@@ -8,9 +8,10 @@ from typing import Annotated, NoReturn
 import typer
 
 import warmside
-from warmside_cli import importing, server_command, services
+from warmside_cli.console.extras import needing
+from warmside_cli.daemons import importing, server, sidecar, up
+from warmside_cli.demo import command as demo
 from warmside_cli.local import standby
-from warmside_cli.service_options import needing
 
 NO, BAD_INPUT, UNAVAILABLE, REFUSED, INTERRUPTED = 1, 2, 3, 4, 130
 _EXIT_CODES = {
@@ -33,17 +34,16 @@ def _commands(*, services_only: bool = False) -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     app.callback(invoke_without_command=True)(_top_level)
-    app.add_typer(services.app)
-    app.add_typer(server_command.app)
+    for group in (demo.app, up.app, sidecar.app, server.app):
+        app.add_typer(group)
     if not services_only:
         _add_client_commands(app)
     return app
 
 
 def _add_client_commands(app: typer.Typer) -> None:
-    from warmside_cli import (
+    from warmside_cli.commands import (
         counters,
-        doctor,
         events,
         files,
         locks,
@@ -55,6 +55,7 @@ def _add_client_commands(app: typer.Typer) -> None:
         transfer,
         values,
     )
+    from warmside_cli.daemons import doctor
 
     for group in (status.app, doctor.app, values.app, transfer.app, files.app, events.app, tooling.app):
         app.add_typer(group)
@@ -87,7 +88,7 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For a locale that lacks some of a key's letters.
     if "_WARMSIDE_COMPLETE" in os.environ:
-        from warmside_cli import tooling
+        from warmside_cli.commands import tooling
 
         tooling.prepare_completion()
     command = sys.argv[1] if sys.argv[1:] else ""
@@ -113,7 +114,7 @@ def main() -> NoReturn:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    from warmside_cli.output import printable
+    from warmside_cli.console.output import printable
 
     print(f"warmside: {printable(message)}", file=sys.stderr)
     sys.exit(code)

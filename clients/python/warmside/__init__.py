@@ -26,8 +26,8 @@ from warmside.errors import (
 _NAMES_BY_MODULE = {
     "_async.client": ("AsyncClient",),
     "_async.locks": ("AsyncLease",),
-    "_codecs": ("Codec",),
-    "_memoize": ("Memoized",),
+    "_compute.codecs": ("Codec",),
+    "_compute.memoize": ("Memoized",),
     "_sync.client": ("Client",),
     "_sync.locks": ("Lease",),
     "ledger_results": ("Counter", "Lock", "Once", "Record", "Reservation"),
@@ -51,8 +51,8 @@ if TYPE_CHECKING:
     from warmside import envelopes, keys
     from warmside._async.client import AsyncClient
     from warmside._async.locks import AsyncLease
-    from warmside._codecs import Codec
-    from warmside._memoize import Memoized
+    from warmside._compute.codecs import Codec
+    from warmside._compute.memoize import Memoized
     from warmside._sync.client import Client
     from warmside._sync.locks import Lease
     from warmside.ledger_results import Counter, Lock, Once, Record, Reservation

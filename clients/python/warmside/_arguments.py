@@ -116,9 +116,9 @@ def encode_item(item: "warmside.Item") -> Item:
     )
 
 
-def whole_number(number: int, what: str, most: int, *, least: int = 0) -> int:
-    if isinstance(number, bool) or not isinstance(number, int) or not least <= number <= most:
-        raise InvalidArgument(f"{what} is a whole number from {least} to {most:,}, not {number!r:.80}")
+def whole_number(number: int, what: str, maximum: int, *, minimum: int = 0) -> int:
+    if isinstance(number, bool) or not isinstance(number, int) or not minimum <= number <= maximum:
+        raise InvalidArgument(f"{what} is a whole number from {minimum} to {maximum:,}, not {number!r:.80}")
     return number
 
 
@@ -126,7 +126,7 @@ def token_of(fence: Fence | None) -> int:
     """0 for none."""
     if fence is None:
         return 0
-    return whole_number(cast(int, getattr(fence, "token", fence)), "a fencing token", ANY_VERSION, least=1)
+    return whole_number(cast(int, getattr(fence, "token", fence)), "a fencing token", ANY_VERSION, minimum=1)
 
 
 def key_batches(keys: list[str]) -> Iterator[list[str]]:

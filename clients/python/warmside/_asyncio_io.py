@@ -6,6 +6,8 @@ import inspect
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Generator
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
+import aiofiles
+
 from warmside._transport.aio import Channel as Channel
 from warmside._transport.aio import Stream as Stream
 
@@ -15,6 +17,7 @@ _T = TypeVar("_T")
 Outcome: TypeAlias = Awaitable[_T] | _T
 Job = asyncio.Task[Any]
 sleep = asyncio.sleep
+open_file = aiofiles.open
 _File = TypeVar("_File", bound="FileBase")
 
 

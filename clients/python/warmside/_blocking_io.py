@@ -8,9 +8,9 @@ import time
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from warmside._timers import Timer as Timer
 from warmside._transport.blocking import Channel as Channel
 from warmside._transport.blocking import Stream as Stream
+from warmside._transport.timers import Timer as Timer
 from warmside.errors import InvalidArgument
 
 _T = TypeVar("_T")
@@ -19,6 +19,7 @@ Outcome = Annotated[_T, "What a caller's function returns"]
 Job = threading.Thread
 FileBase = io.BufferedIOBase
 each = iter
+open_file = open
 
 
 def sleep(seconds: float) -> None:

@@ -59,21 +59,27 @@ class WarmsideCache(BaseCache):
 
     def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
         name, stored = self._key(key, version), self._dump(value)
-        if self._pickles and len(stored) > MAX_VALUE_BYTES:  # A large page is still to be served.
+        if self._is_too_large(name, stored):
             self.client.delete(name)
-            warnings.warn(f"{name!r} was not stored: it is over 16 MiB", NotStoredWarning, stacklevel=2)
         else:
             self.client.set(name, stored, **self._expiry(timeout))
 
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
-        items = {self._key(key, version): self._dump(value) for key, value in data.items()}
+        """Store the values, and return the keys of those that were too large."""
+        given = {self._key(key, version): key for key in data}
+        items = {name: self._dump(data[key]) for name, key in given.items()}
+        too_large = [name for name, stored in items.items() if self._is_too_large(name, stored)]
+        for name in too_large:
+            del items[name]
+        self.client.delete_many(too_large)
         self.client.set_many(items, **self._expiry(timeout))
-        return []
+        return [given[name] for name in too_large]
 
     def add(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
-        return self.client.add(self._key(key, version), self._dump(value), **self._expiry(timeout))
+        name, stored = self._key(key, version), self._dump(value)
+        return not self._is_too_large(name, stored) and self.client.add(name, stored, **self._expiry(timeout))
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
         return self.client.touch(self._key(key, version), **self._expiry(timeout))
@@ -105,6 +111,12 @@ class WarmsideCache(BaseCache):
 
     def clear(self) -> None:
         self.client.clear()
+
+    def _is_too_large(self, name: str, stored: Any) -> bool:
+        """Warns and does not raise, so that a large page is still served."""
+        if too_large := self._pickles and len(stored) > MAX_VALUE_BYTES:
+            warnings.warn(f"{name!r} was not stored: it is over 16 MiB", NotStoredWarning, stacklevel=3)
+        return too_large
 
     def _try_incr(self, name: str, delta: int) -> int:
         if not (entry := self.client.get_entry(name)):

@@ -8,7 +8,7 @@ from datetime import datetime, timezone
 from itertools import dropwhile
 from typing import Any
 
-from warmside._argument_forms import form_of
+from warmside._compute.argument_forms import form_of
 from warmside.errors import InvalidArgument
 from warmside.wire.canonical import canonical_json
 from warmside.wire.limits import check_digest, check_path, utf8

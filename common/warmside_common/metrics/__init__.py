@@ -1,1 +1,1 @@
-"""Counts and timings, and their form for Prometheus."""
+"""Counters and timings, and their export to Prometheus."""

@@ -1,4 +1,4 @@
-"""The metrics that server and sidecar both have, and short ways to write more. No label is ever a user's text."""
+"""The metrics that server and sidecar share, and helpers to define more. A label never holds a user's text."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from warmside.results import TIER_NAMES
 from warmside.v1.entry_pb2 import TIER_POSTGRES, TIER_REDIS, Tier
-from warmside_common.metrics.tally import MISS, ReadTally
+from warmside_common.metrics.reads import MISS, ReadStats
 from warmside_common.metrics.timings import Timings
 from warmside_common.process.health import DOWN, Health
 
@@ -36,7 +36,7 @@ def _family(kind: Any, name: str, text: str, values: Any, label: str) -> Metric:
     return family
 
 
-def common_metrics(health: Health, reads: ReadTally, local_tiers: Sequence[Tier.ValueType]) -> Iterator[Metric]:
+def common_metrics(health: Health, reads: ReadStats, local_tiers: Sequence[Tier.ValueType]) -> Iterator[Metric]:
     total, tiers = reads.total, (*local_tiers, TIER_REDIS, TIER_POSTGRES)
     passed, misses = total.answered.total(), {}
     for tier in local_tiers:
@@ -60,10 +60,10 @@ def common_metrics(health: Health, reads: ReadTally, local_tiers: Sequence[Tier.
     yield gauge("tasks", "The event loop's tasks.", len(asyncio.all_tasks()))
 
 
-def room_metrics(used: Mapping[str, int], most: Mapping[str, int], evicted: Mapping[str, int]) -> Iterator[Metric]:
-    """Each by tier."""
+def room_metrics(used: Mapping[str, int], maximum: Mapping[str, int], evicted: Mapping[str, int]) -> Iterator[Metric]:
+    """The size metrics. Each mapping is by tier."""
     yield gauge("tier_used_bytes", "Room in use.", used, "tier")
-    yield gauge("tier_max_bytes", "The budget, or 0 for none.", most, "tier")
+    yield gauge("tier_max_bytes", "The budget, or 0 for none.", maximum, "tier")
     yield counter("evictions", "What was removed for room.", evicted, "tier")
 
 

@@ -1,1 +1,1 @@
-"""What it takes to run as a daemon: folders, ports, TLS, logs, health and signals."""
+"""Process support for the daemons: folders, ports, TLS, logs, health and signals."""

@@ -22,7 +22,7 @@ def group_id(group: str) -> int:
 
 
 def share(path: Path, group: int | None, bits: int) -> None:
-    """Give the group these permission bits. A folder that is somebody else's, as a volume may be, stays as it is."""
+    """Give the group these permission bits. A path of another owner, such as a volume, is left unchanged."""
     if group is None:
         return
     status = path.stat()

@@ -1,4 +1,4 @@
-"""How a process tells what it can do, over gRPC and over HTTP alike."""
+"""The health interface behind the gRPC and HTTP probes."""
 
 from typing import Protocol
 
@@ -11,6 +11,6 @@ class Health(Protocol):
     def has_lease(self) -> bool: ...
 
     def is_ready(self) -> bool:
-        """Whether it can serve anything at all, if only files from its SSD."""
+        """Whether the process can serve anything, even if only files from its SSD."""
 
     def dependencies(self) -> list[Dependency]: ...

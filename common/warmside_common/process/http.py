@@ -25,7 +25,7 @@ NEEDS_A_TOKEN: dict[str, Any] = {
 _STOP_GRACE_SECONDS = 0.2
 _IDLE_SECONDS = 75
 _HANDSHAKE_SECONDS = 5
-_MOST_CONNECTIONS = 10_000
+_MAX_CONNECTIONS = 10_000
 _FULL = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
 
@@ -69,7 +69,7 @@ class _Refusal(asyncio.Protocol):
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """Somebody who speaks gRPC to the HTTP port has earned no traceback in the log."""
+    """Filters out the traceback of a malformed request, such as gRPC sent to the HTTP port."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
@@ -85,8 +85,8 @@ async def serving_http(
 
     def accept() -> asyncio.Protocol:
         # Half of the descriptors stay for the Link, the stores and the SSD.
-        most = min(_MOST_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
-        return _Refusal() if len(handlers.connections) >= most else handlers()
+        maximum = min(_MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
+        return _Refusal() if len(handlers.connections) >= maximum else handlers()
 
     server = await asyncio.get_running_loop().create_server(
         accept, sock=listener, ssl=tls, backlog=1024, ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None

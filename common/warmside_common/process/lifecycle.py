@@ -18,7 +18,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def keep_large_buffers() -> None:
-    """glibc gives a freed block back to the kernel, and faulting in the next one costs more than filling it."""
+    """Make glibc keep freed blocks, because faulting in new pages costs more than filling them."""
     with suppress(AttributeError):
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 16 * MIB)
@@ -32,7 +32,7 @@ def run(
     """Enter `service`, print its addresses on one line of standard output, and leave it on a signal."""
     logs.configure(role, log_level, log_format)
 
-    os.umask(0o077)  # A folder that was there already may be open to others, but what is put into it is not.
+    os.umask(0o077)  # An existing folder may be open to other users, so new files must not be.
 
     keep_large_buffers()
     with suppress(ValueError, OSError):
@@ -44,14 +44,14 @@ def run(
         assert task
 
         def stop() -> None:
-            if not task.cancelling():  # A second signal must not cut the goodbyes short.
+            if not task.cancelling():  # A second signal must not interrupt the shutdown.
                 task.cancel()
 
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop)
         with suppress(asyncio.CancelledError):
             async with service as addresses:
-                gc.freeze()  # Or each full collection walks all that was imported, and every call waits for it.
+                gc.freeze()  # Otherwise each full collection visits every imported object, and calls wait for it.
                 fields = " ".join(f"{name}={value}" for name, value in addresses.items())
                 print(f"{role} ready: {fields}", flush=True)
                 with suppress(asyncio.CancelledError):

@@ -1,4 +1,4 @@
-"""Logs, for people or as one JSON object on each line."""
+"""Configures logging, as text or as one JSON object on each line."""
 
 import json
 import logging
@@ -25,8 +25,8 @@ class _Json(logging.Formatter):
         return json.dumps(fields)
 
 
-def _is_worth_telling(record: logging.LogRecord) -> bool:
-    """gRPC logs a traceback if a caller gives up in the very instant in which its answer is sent."""
+def _is_relevant(record: logging.LogRecord) -> bool:
+    """Filters out the traceback that gRPC logs when a caller cancels just as its answer is sent."""
     return not (
         record.name.startswith("grpc") and record.exc_info and isinstance(record.exc_info[1], grpc.aio.InternalError)
     )
@@ -37,8 +37,8 @@ def configure(role: str, level: str, form: str) -> None:
     handler.setFormatter(
         _Json(role) if form == "json" else logging.Formatter(f"%(asctime)s {role} %(levelname)s %(message)s")
     )
-    handler.addFilter(_is_worth_telling)
-    # Libraries never get to log their details, which can include a password.
+    handler.addFilter(_is_relevant)
+    # Libraries log only warnings, because their debug output can include a password.
     logging.basicConfig(level="ERROR" if level == "error" else "WARNING", handlers=[handler])
     logging.captureWarnings(True)
     for package in _OWN_PACKAGES:

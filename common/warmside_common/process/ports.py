@@ -1,4 +1,4 @@
-"""Takes a TCP port, or says why not, and tells who can reach it."""
+"""Binds TCP ports, and finds out who can reach them."""
 
 import errno
 import ipaddress
@@ -23,7 +23,7 @@ def bind(address: HostPort, flag: str) -> socket.socket:
 
 
 def reachable(address: HostPort) -> HostPort:
-    """How others get to a listener."""
+    """The address at which other hosts reach a listener."""
     return HostPort(socket.gethostname(), address.port) if address.host in ("0.0.0.0", "::") else address
 
 
@@ -31,5 +31,5 @@ def is_loopback(address: HostPort) -> bool:
     try:
         found = socket.getaddrinfo(address.host, None)
     except (OSError, UnicodeError):
-        return True  # Nothing can listen there, and trying gives the better message.
+        return True  # The bind will fail, and its error is clearer.
     return all(ipaddress.ip_address(entry[4][0]).is_loopback for entry in found)

@@ -1,4 +1,4 @@
-"""What is made from files that may be replaced under a running process."""
+"""Reloads a value when the files that it was made from change."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class Reloading(Generic[T]):
-    """Bad files stop the start. Later, as in the middle of a replacement, the last good ones stay in force."""
+    """Bad files stop the start. Later, as during a replacement, the last good value stays in use."""
 
     def __init__(self, files: Sequence[File | None], load: Callable[[], T]) -> None:
         self._files = files

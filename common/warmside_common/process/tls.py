@@ -1,4 +1,4 @@
-"""TLS for listeners. Each handshake uses the files as they are then."""
+"""TLS for listeners. Each handshake uses the current files."""
 
 import ssl
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class ListenerTls:
     cert: Path
     key: Path
     client_ca: Path | None = None
-    """With it, callers must show a certificate that it has signed."""
+    """If set, callers must present a certificate that this authority has signed."""
 
     def for_grpc(self) -> grpc.ServerCredentials:
         latest = Reloading([self.cert, self.key, self.client_ca], self._grpc_configuration)
@@ -35,7 +35,7 @@ class ListenerTls:
         return first
 
     def _grpc_configuration(self) -> grpc.ServerCertificateConfiguration:
-        self._context()  # gRPC would not say what is wrong.
+        self._context()  # Validates the files, because gRPC would not say what is wrong.
         pair = read_pem(self.key), read_pem(self.cert)
         return grpc.ssl_server_certificate_configuration([pair], read_pem(self.client_ca) if self.client_ca else None)
 

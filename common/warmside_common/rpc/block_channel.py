@@ -18,7 +18,7 @@ CHANNEL_OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     # Otherwise a new channel could be given the connection, and so the certificate, of an old one.
     ("grpc.use_local_subchannel_pool", 1),
-    # The least that gRPC takes. By default, a restarted peer could go unnoticed for two minutes.
+    # gRPC's minimum. By default, a restarted peer could go unnoticed for two minutes.
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 200),
 )
@@ -29,7 +29,7 @@ class BlockChannel:
         self._address = address
         self._credentials = credentials
         self._channels: list[grpc.aio.Channel] = []
-        """The present one is the last. The one before may still have calls."""
+        """The last is the current channel. The one before it may still have calls."""
         self._files_read: object = None
         self._metadata: tuple[tuple[str, str], ...] = ()
 
@@ -37,16 +37,14 @@ class BlockChannel:
         while self._channels:
             await self._channels.pop().close(None)
 
-    async def read(
-        self, request: ReadRequest, patience: float
-    ) -> AsyncGenerator[tuple[memoryview, ReadResponse], None]:
+    async def read(self, request: ReadRequest, timeout: float) -> AsyncGenerator[tuple[memoryview, ReadResponse], None]:
         """Raises RpcError."""
         method = self._channel().unary_stream(pieces.READ.path, pieces.READ.encode, pieces.READ.decode)
         call: Any = method(request, metadata=self._metadata)
         try:
             while True:
                 try:
-                    async with asyncio.timeout(patience):
+                    async with asyncio.timeout(timeout):
                         message = await call.read()
                 except grpc.aio.AioRpcError as error:
                     trailers = list(iter(error.trailing_metadata() or ()))
@@ -65,7 +63,10 @@ class BlockChannel:
             call.cancel()
 
     def _channel(self) -> grpc.aio.Channel:
-        """A channel reconnects with the certificate that it was made with, so one that is down follows the files."""
+        """The current channel.
+
+        A disconnected one is replaced if its files have changed, because it keeps its old certificate.
+        """
         is_up = self._channels and self._channels[-1].get_state() == grpc.ChannelConnectivity.READY
         if not is_up and (not self._channels or self._credentials.state() != self._files_read):
             try:

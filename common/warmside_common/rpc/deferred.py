@@ -1,4 +1,4 @@
-"""A result that a callback gives later. Unlike a future, it hands the result on at once, with no turn of the loop."""
+"""A result that a callback delivers later. Unlike a future, it passes the result on without a loop iteration."""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Generator
@@ -13,13 +13,13 @@ U = TypeVar("U")
 
 
 class Deferred(Generic[T]):
-    """It has one receiver, which sets `receive` or awaits it, in the turn of the loop in which it was made."""
+    """It has one receiver, which sets `receive` or awaits it in the loop iteration that created it."""
 
     __slots__ = ("_steps", "_task", "receive")
 
     def __init__(self) -> None:
         self.receive: Callable[[Any], object] = _ignore
-        """Gets the result, or the exception that takes its place."""
+        """Gets the result, or the exception."""
         self._steps: list[Callable[[Any], Any]] = []
         self._task: asyncio.Task[T] | None = None
 
@@ -45,7 +45,7 @@ class Deferred(Generic[T]):
         self.receive(outcome)
 
     def cancel(self) -> None:
-        """Stops a task that works for it. A request that is already on its way goes on."""
+        """Cancel the task behind it. A request that has been sent continues."""
         if self._task:
             self._task.cancel()
 

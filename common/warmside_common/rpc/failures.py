@@ -1,4 +1,4 @@
-"""The failure of one request among the many on a stream."""
+"""Converts errors to and from Failure, which reports one request's error on a shared stream."""
 
 import logging
 
@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 
 
 def failure_of(error: Exception) -> Failure:
-    """Not even a bug may leave a request unanswered."""
+    """Converts unexpected exceptions too, so that every request gets an answer."""
     if isinstance(error, status.RpcError):
         return Failure(code=error.code, message=error.details)
     if not isinstance(error, Error):

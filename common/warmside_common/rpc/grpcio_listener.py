@@ -1,6 +1,8 @@
 """Serves a router with grpcio: on a server's port, which faces the network, and on `sidecar.sock`."""
 
+import asyncio
 import math
+import weakref
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from functools import partial
@@ -17,11 +19,12 @@ from warmside_common.process.ports import bind
 from warmside_common.rpc.router import Route, Router, status_of
 
 STOP_GRACE_SECONDS = 0.2
+_CLEAN_UP_SECONDS = 1.0
 _OPTIONS = (
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
-    ("grpc.so_reuseport", 0),  # Or a second process could share the port without a word.
-    # gRPC cancels calls that no handler has seen yet from 1,000 on. Our own bounds, which say why, must come first.
+    ("grpc.so_reuseport", 0),  # Otherwise a second process could silently share the port.
+    # By default gRPC cancels pending calls from 1,000 on. Our own limits must apply first, because they give a reason.
     ("grpc.server.max_pending_requests", 20_000),
     ("grpc.server.max_pending_requests_hard_limit", 30_000),
     ("grpc.max_allowed_incoming_connections", MAX_CONNECTIONS),
@@ -38,13 +41,14 @@ Check = Callable[[Any], object]
 
 class Guard(Protocol):
     def admitting(self, path: str, authorization: str) -> AbstractContextManager[Check]:
-        """Surrounds a call, and gives the check for each of its requests. Either refuses by raising."""
+        """Wraps a call, and yields a check for each of its requests. Both refuse by raising."""
 
 
 class GrpcioListener:
     def __init__(self, router: Router, guard: Guard | None = None) -> None:
-        """The router must be complete."""
+        """The router must already have all its routes."""
         self._guard = guard
+        self._handlers: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
         self._server = grpc.aio.server(options=_OPTIONS)
         by_service: dict[str, dict[str, Any]] = {}
         for path, route in router.routes.items():
@@ -53,7 +57,7 @@ class GrpcioListener:
         self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(*it) for it in by_service.items()])
 
     def listen(self, address: HostPort, flag: str, tls: grpc.ServerCredentials | None) -> HostPort:
-        bind(address, flag).close()  # Its error names the cause, which gRPC's does not.
+        bind(address, flag).close()  # Its error names the cause, and gRPC's does not.
         try:
             server = self._server
             port = server.add_secure_port(str(address), tls) if tls else server.add_insecure_port(str(address))
@@ -71,6 +75,9 @@ class GrpcioListener:
             yield
         finally:
             await self._server.stop(STOP_GRACE_SECONDS)
+            # grpcio does not wait for the handlers that it cancels, and logs a traceback if the loop ends first.
+            if handlers := set(self._handlers):
+                await asyncio.wait(handlers, timeout=_CLEAN_UP_SECONDS)
 
     def _handler_for(self, path: str, route: Route) -> Any:
         async def serve(request: Any, context: Context) -> bytes | None:
@@ -83,6 +90,8 @@ class GrpcioListener:
         )
 
     async def _serve(self, path: str, route: Route, message: Any, context: Context) -> bytes | None:
+        if task := asyncio.current_task():
+            self._handlers.add(task)
         left = context.time_remaining()
         deadline = math.inf if left is None else now() + left
         try:

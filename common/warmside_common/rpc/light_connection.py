@@ -1,9 +1,9 @@
 """One caller's connection to the light listener.
 
-* A handler that answers at once does so within `data_received`. Neither it nor one that defers needs a task.
-* While much is owed to a caller who does not read, none of its further calls is begun. A streaming handler waits
-  until its last message has gone out.
-* All work is paid for from one throttle, and input waits unread when that is used up.
+* A handler that answers at once does so within `data_received`. It needs no task, and neither does one that defers.
+* While a caller has many unread responses, its further calls do not start. A streaming handler waits until its last
+  message has been sent.
+* All work uses credit from one throttle. When the credit is used up, input is not read.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ class _Call(Call):
 
 
 class Shared:
-    """What the connections of one listener have in common."""
+    """The state that all connections of one listener share."""
 
     def __init__(self, router: Router) -> None:
         self.routes = {path.encode(): route for path, route in router.routes.items()}
@@ -71,7 +71,7 @@ class Shared:
         self.calls_at_work = self.unaudited_bytes = 0
 
     def audit(self) -> None:
-        """Keep the requests that are buffered within their budget, at the cost of the connection that has most."""
+        """Keep the buffered requests within their budget, by ending calls of the connection that buffers the most."""
         self.unaudited_bytes = 0
         buffered = {connection: connection.buffered_bytes for connection in self.connections}
         if (excess := sum(buffered.values()) - _MAX_BUFFERED_BYTES) > 0:
@@ -141,7 +141,7 @@ class Connection(asyncio.Protocol):
 
     def abort(self, call: _Call, status: RpcError) -> None:
         """End a call that its handler has not ended."""
-        if self._http2.unsent_bytes(call):  # The status would wait behind what the caller does not read.
+        if self._http2.unsent_bytes(call):  # The status would wait behind data that the caller is not reading.
             self._http2.reset(call)
         else:
             self._http2.finish(call, status)
@@ -224,7 +224,7 @@ class Connection(asyncio.Protocol):
             if call.is_watched:
                 break
             self._watch_deadline(call)
-        if len(backlog) > 2 * len(self._http2.calls):  # A caller who does not read may go on cancelling.
+        if len(backlog) > 2 * len(self._http2.calls):  # A caller that does not read may keep cancelling calls.
             self._backlog = deque(call for call in backlog if not call.is_finished)
 
     def _begin(self, call: _Call) -> None:
@@ -279,7 +279,7 @@ class Connection(asyncio.Protocol):
                     self._loop.call_soon(self._flush)
                 self._throttle.credit -= 1
                 yield self._take(call, route)
-        if call.is_finished:  # The requests were cut off, which must not pass for their end.
+        if call.is_finished:  # The requests were cut off, which must not look like a normal end.
             raise asyncio.CancelledError
 
     async def _write(self, call: _Call, message: bytes) -> None:
@@ -306,7 +306,7 @@ class Connection(asyncio.Protocol):
         self._finish(call)
 
     def _finish(self, call: _Call) -> None:
-        """Nothing more is to be done for the call."""
+        """Stop all work for the call."""
         call.is_finished = True
         if call.is_watched:
             self._shared.deadlines.discard((self, call))
@@ -333,7 +333,7 @@ class Connection(asyncio.Protocol):
         self._flush()
 
     def _flush_soon(self) -> None:
-        """At once if no other call could share the write."""
+        """Flush now if no other call could share the write, and otherwise in the next loop iteration."""
         if len(self._http2.calls) <= 1:
             self._flush()
         elif not self._is_flush_due:

@@ -1,4 +1,4 @@
-"""Serves a router on a Unix socket, with the light transport. It is never for a network, because ngh2 is young."""
+"""Serves a router on a Unix socket, with the light transport. It never listens on a network, because ngh2 is young."""
 
 import asyncio
 import socket
@@ -13,7 +13,7 @@ from warmside_common.rpc.light_connection import Connection, Shared
 from warmside_common.rpc.router import Router
 
 _BACKLOG = 4096
-_LOOK_AGAIN_SECONDS = 0.005
+_POLL_SECONDS = 0.005
 
 
 @asynccontextmanager
@@ -31,7 +31,7 @@ async def serving_light(router: Router, path: Path) -> AsyncIterator[None]:
 
 @contextmanager
 def _bound(path: Path) -> Iterator[socket.socket]:
-    """This process owns the folder, so a socket that is there already is a dead one's."""
+    """Replaces an existing socket. This process owns the folder, so that socket belonged to a dead one."""
     with socket.socket(socket.AF_UNIX) as listening:
         try:
             path.unlink(missing_ok=True)
@@ -49,7 +49,7 @@ async def _stop(shared: Shared) -> None:
         connection.go_away()
     deadline = now() + STOP_GRACE_SECONDS
     while shared.calls_at_work and now() < deadline:  # noqa: ASYNC110 - an event would cost something in each call
-        await asyncio.sleep(_LOOK_AGAIN_SECONDS)
+        await asyncio.sleep(_POLL_SECONDS)
     for connection in list(shared.connections):
         connection.close()
     await shared.tasks.cancel()

@@ -13,14 +13,14 @@ _FRAME_BYTES = MIB
 
 
 class Outbox(Generic[T]):
-    """Lets anyone send, in order, on a stream that allows one writer. What piles up shares a frame.
+    """An ordered queue for a stream that allows one writer. Waiting messages share a frame.
 
-    Its users bound it, by what they have in flight.
+    It has no limit of its own: its users limit what they have in flight.
     """
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[T, int]] = deque()
-        self._stirred: asyncio.Future[None] | None = None
+        self._wakeup: asyncio.Future[None] | None = None
         self.closed = False
         self.bytes = 0
 
@@ -31,22 +31,22 @@ class Outbox(Generic[T]):
         if not self.closed:
             self._waiting.append((message, size))
             self.bytes += size
-            self._stir()
+            self._wake()
 
     def clear(self) -> None:
         self._waiting.clear()
         self.bytes = 0
 
     def close(self) -> None:
-        """End the stream after what is already waiting."""
+        """End the stream after the waiting messages."""
         self.closed = True
-        self._stir()
+        self._wake()
 
     async def frames(self) -> AsyncIterator[list[T]]:
         while self._waiting or not self.closed:
             if not self._waiting:
-                self._stirred = asyncio.Future()
-                await self._stirred
+                self._wakeup = asyncio.Future()
+                await self._wakeup
                 continue
             frame, room = [], _FRAME_BYTES
             while self._waiting and room > 0:
@@ -56,6 +56,6 @@ class Outbox(Generic[T]):
                 room -= size + 16
             yield frame
 
-    def _stir(self) -> None:
-        if self._stirred and not self._stirred.done():
-            self._stirred.set_result(None)
+    def _wake(self) -> None:
+        if self._wakeup and not self._wakeup.done():
+            self._wakeup.set_result(None)

@@ -22,7 +22,7 @@ _CONNECT_SECONDS = 20.0
 
 
 class Remote:
-    """Its owner closes it when the server is taken for dead, which ends all calls."""
+    """Its owner closes it when the server is considered dead, which ends all calls."""
 
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.name = f"the server at {address}"
@@ -34,7 +34,7 @@ class Remote:
         self._is_closed = False
 
     async def aclose(self, grace: float = 0) -> None:
-        """`grace` is for the unary calls that are under way."""
+        """Waits up to `grace` seconds for unary calls in flight."""
         self._is_closed, until = True, now() + grace
         while self._calls and now() < until:  # noqa: ASYNC110 - it is rare, and calls should not pay for an event
             await asyncio.sleep(0.01)
@@ -66,7 +66,7 @@ class Remote:
         finally:
             call.cancel()
 
-    async def converse(
+    async def duplex(
         self, method: Duplex[Request, Response], requests: AsyncIterator[Request], *, writing: bool
     ) -> AsyncGenerator[Response, None]:
         call = await self._open(method, None)
@@ -81,12 +81,12 @@ class Remote:
             call.cancel()
 
     async def read_file(
-        self, request: ReadRequest, patience: float
+        self, request: ReadRequest, timeout: float
     ) -> AsyncGenerator[tuple[memoryview, ReadResponse], None]:
-        """`patience` bounds the wait for each piece, whatever time the consumer takes."""
+        """`timeout` limits the wait for each piece. The consumer's own time does not count."""
         self._check_open()
         try:
-            async with aclosing(self._blocks.read(request, patience)) as pieces:
+            async with aclosing(self._blocks.read(request, timeout)) as pieces:
                 async for piece in pieces:
                     yield piece
         except RpcError as error:
@@ -119,7 +119,7 @@ class Remote:
 
 
 async def _send_all(call: Stream[Request, Response], requests: AsyncIterator[Request]) -> Exception | None:
-    """Returns what was wrong with the requests."""
+    """Returns the exception that the iterator of requests raised, if any."""
     try:
         async for request in requests:
             await call.send(request)

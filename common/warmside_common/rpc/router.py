@@ -29,7 +29,7 @@ _deadline: ContextVar[float] = ContextVar("deadline")
 
 
 def seconds_left() -> float | None:
-    """Until the deadline of the call that is being served, if it has one."""
+    """The time until the deadline of the current call, if it has one."""
     deadline = _deadline.get()
     return None if deadline == math.inf else deadline - now()
 
@@ -43,7 +43,10 @@ class Route:
     bound: Bound
 
     def begin(self, request: Any, deadline: float) -> Any:
-        """Call a unary handler. Unless it has answered, the call now has one of `bound`, which must be given back."""
+        """Call a unary handler.
+
+        Unless it returns bytes, the call holds one unit of `bound`, which must be given back.
+        """
         _deadline.set(deadline)
         self.bound.check(1)
         if type(outcome := self.handler(request)) is not bytes:
@@ -78,9 +81,9 @@ class Router:
         self._streams = Bound(20_000, "open streams")
 
     def add(self, proto: FileDescriptor, handlers: object, bounds: Mapping[str, Bound] | None = None) -> None:
-        """Route the service of a proto file to the like-named methods of `handlers`.
+        """Route the service of a proto file to the methods of `handlers` with the same names.
 
-        A method that leases depend on has one of `bounds` to itself, which no load from apps can use up.
+        A method that leases depend on has its own entry in `bounds`, so that load from apps cannot block it.
         """
         [service] = proto.services_by_name.values()
         for method in service.methods:

@@ -1,4 +1,4 @@
-"""Shares out the event loop, so that a flood of calls cannot keep a heartbeat waiting."""
+"""Limits the work in one loop iteration, so that a flood of calls cannot starve heartbeats."""
 
 import asyncio
 from collections import deque
@@ -9,7 +9,7 @@ _CREDIT = 512
 
 
 class Throttle:
-    """Work is paid for by lowering `credit`. When none is left, it waits for a later turn of the loop, in order."""
+    """Work lowers `credit`. When none is left, work waits in order for a later loop iteration."""
 
     def __init__(self) -> None:
         self.credit = _CREDIT

@@ -1,1 +1,1 @@
-"""The handlers of the public services. They check and translate, over a backend, and know no transport."""
+"""The handlers of the public services. They validate requests and call a backend, and know no transport."""

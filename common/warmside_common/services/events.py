@@ -1,4 +1,4 @@
-"""EventService, as both server and sidecar offer it."""
+"""EventService, for server and sidecar."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
@@ -7,9 +7,9 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import events_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_path
-from warmside_common.events import EMITTED, PUBLISHED
+from warmside_common.media.events import EMITTED, PUBLISHED
 
-_MOST_DETAIL_BYTES = 16 * 1024
+_MAX_DETAIL_BYTES = 16 * 1024
 
 
 class EventService:
@@ -35,7 +35,7 @@ class EventService:
             raise InvalidArgument(f"what can be published is {', '.join(PUBLISHED)}, and not {request.type!r:.80}")
         check_path(request.path)
         check_key(request.user, "user", allow_empty=request.type != "stream_ended")
-        if len(request.details.encode()) > _MOST_DETAIL_BYTES:
+        if len(request.details.encode()) > _MAX_DETAIL_BYTES:
             raise InvalidArgument("an event's details have at most 16 KiB")
         if request.details:
             values.digest(values.join(values.JSON, request.details.encode()))

@@ -1,4 +1,4 @@
-"""FileService, as both server and sidecar offer it: checks and translation, over a backend."""
+"""FileService, for server and sidecar."""
 
 import math
 import time
@@ -14,12 +14,12 @@ from warmside.v1.entry_pb2 import Tier
 from warmside.wire import limits, paths, pieces
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_folder, check_key, check_path
+from warmside_common.media.urls import Grant, UrlSigner
 from warmside_common.rpc.remote import Remote
-from warmside_common.services.values import page_size
-from warmside_common.urls import Grant, UrlSigner
+from warmside_common.services.validation import page_size
 
 _URL_SECONDS = 900
-_LARGEST_FILE = 2**62
+_MAX_FILE_BYTES = 2**62
 
 Piece = tuple[pieces.Buffer, Tier.ValueType]
 
@@ -30,7 +30,7 @@ class FileBackend(Protocol):
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse: ...
 
     def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
-        """A range that lies within the pinned file, in pieces that cross no block's edge."""
+        """Yield a range of the pinned file, in pieces that do not cross a block boundary."""
 
     async def signer(self) -> UrlSigner: ...
 
@@ -41,10 +41,10 @@ class FileBackend(Protocol):
     async def stats(self) -> pb.GetFileStatsResponse: ...
 
 
-async def checked_pieces(remote: Remote, request: pb.ReadRequest, patience: float) -> AsyncGenerator[memoryview, None]:
-    """Exactly the range asked for, from another process."""
+async def checked_pieces(remote: Remote, request: pb.ReadRequest, timeout: float) -> AsyncGenerator[memoryview, None]:
+    """Read a range from another process, and verify the offset and checksum of each piece."""
     position = request.offset
-    async with aclosing(remote.read_file(request, patience)) as received:
+    async with aclosing(remote.read_file(request, timeout)) as received:
         async for data, piece in received:
             if (piece.offset, piece.checksum) != (position, xxh3_64_intdigest(data)):
                 break
@@ -73,7 +73,7 @@ class FileService:
             request.pinned.CopyFrom(status.file)
             stale = status.stale
         file, offset = request.pinned, request.offset
-        if file.path != path or file.identity not in paths.identities(path) or file.size > _LARGEST_FILE:
+        if file.path != path or file.identity not in paths.identities(path) or file.size > _MAX_FILE_BYTES:
             raise InvalidArgument(f"the pinned file is not what Stat returned for {path!r}")
         end = min(file.size, offset + request.length) if request.length else file.size
         if offset >= end:

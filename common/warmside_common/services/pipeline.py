@@ -16,20 +16,20 @@ from warmside_common.rpc.router import seconds_left
 from warmside_common.services.values import ValueService
 from warmside_common.tasks import Tasks
 
-_MOST_UNANSWERED = 1024
-_CALLS_PER_TURN = 128
-_MOST_UNSENT_BYTES = 8 * MIB
-_FIRST_GUESS, _SMALLEST_GUESS = MIB, MIB // 16
-"""A read that is under way counts as an unsent answer, about as large as the latest ones."""
+_MAX_UNANSWERED = 1024
+_CALLS_PER_ITERATION = 128
+_MAX_UNSENT_BYTES = 8 * MIB
+_FIRST_GUESS, _MIN_GUESS = MIB, MIB // 16
+"""A read in flight counts as an unsent answer of about the size of the latest ones."""
 
 
 class PipelineService:
     def __init__(self, values: ValueService) -> None:
         self._values = values
-        self._under_way = Bound(10_000, "pipelined calls")
+        self._in_flight = Bound(10_000, "pipelined calls")
 
     async def Pipeline(self, frames: AsyncIterator[pb.PipelineRequest]) -> AsyncGenerator[pb.PipelineResponse, None]:
-        pipeline = _Pipeline(self._values, self._under_way)
+        pipeline = _Pipeline(self._values, self._in_flight)
         listener = asyncio.create_task(pipeline.listen(frames))
         try:
             async for answers in pipeline.outbox.frames():
@@ -49,9 +49,9 @@ def _answer_to_get(response: bytes) -> pb.PipelineAnswer:
 
 
 class _Pipeline:
-    def __init__(self, values: ValueService, under_way: Bound) -> None:
+    def __init__(self, values: ValueService, in_flight: Bound) -> None:
         self._values = values
-        self._under_way = under_way
+        self._in_flight = in_flight
         self._unanswered = 0
         self._reads, self._guessed_bytes = 0, _FIRST_GUESS
         self._some_sent = asyncio.Event()
@@ -69,8 +69,8 @@ class _Pipeline:
                     raise InvalidArgument(f"a request has at most {MAX_BATCH_KEYS:,} calls, not {len(frame.calls):,}")
                 arrived = now()
                 for number, call in enumerate(frame.calls, 1):
-                    if not number % _CALLS_PER_TURN:
-                        await asyncio.sleep(0)  # A heartbeat may be due.
+                    if not number % _CALLS_PER_ITERATION:
+                        await asyncio.sleep(0)  # Lets a heartbeat through.
                     while self._is_full():
                         await self._until_some_are_sent()
                     self._unanswered += 1
@@ -82,7 +82,7 @@ class _Pipeline:
 
     def _is_full(self) -> bool:
         owed = self.outbox.bytes + self._reads * self._guessed_bytes
-        return self._unanswered >= _MOST_UNANSWERED or owed >= _MOST_UNSENT_BYTES
+        return self._unanswered >= _MAX_UNANSWERED or owed >= _MAX_UNSENT_BYTES
 
     async def _until_some_are_sent(self) -> None:
         self._some_sent.clear()
@@ -103,7 +103,7 @@ class _Pipeline:
 
     async def _answer(self, call: pb.PipelineCall, arrived: float) -> None:
         try:
-            with self._under_way:
+            with self._in_flight:
                 answer = await self._work(call, arrived)
         except Exception as error:
             answer = pb.PipelineAnswer(failure=failure_of(error))
@@ -111,15 +111,15 @@ class _Pipeline:
         self.outbox.put(answer, size := answer.ByteSize())
         if call.HasField("get"):
             self._reads -= 1
-            self._guessed_bytes = max(size, self._guessed_bytes // 2, _SMALLEST_GUESS)
+            self._guessed_bytes = max(size, self._guessed_bytes // 2, _MIN_GUESS)
 
     async def _work(self, call: pb.PipelineCall, arrived: float) -> pb.PipelineAnswer:
-        patience = arrived + seconds_in(call.timeout) - now() if call.HasField("timeout") else seconds_left()
+        timeout = arrived + seconds_in(call.timeout) - now() if call.HasField("timeout") else seconds_left()
         match call.WhichOneof("kind"):
             case "get":
                 return _answer_to_get(await self._values.get(call.get))
             case "set":
-                return pb.PipelineAnswer(set=await self._values.set(call.set, patience))
+                return pb.PipelineAnswer(set=await self._values.set(call.set, timeout))
             case "delete":
-                return pb.PipelineAnswer(delete=await self._values.delete(call.delete, patience))
+                return pb.PipelineAnswer(delete=await self._values.delete(call.delete, timeout))
         raise InvalidArgument("a call is one of get, set and delete")

@@ -1,4 +1,4 @@
-"""SlotService, as both server and sidecar offer it."""
+"""SlotService, for server and sidecar."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing

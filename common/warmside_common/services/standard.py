@@ -15,19 +15,19 @@ _WATCH_SECONDS = 0.1
 _STATES = pb.HealthCheckResponse
 
 
-def add_standard_services(router: Router, vitals: Health) -> None:
+def add_standard_services(router: Router, monitoring: Health) -> None:
     """Call it after all others have been added."""
     protos: Any = pb.DESCRIPTOR, reflection_pb2.DESCRIPTOR
-    router.add(protos[0], _HealthService(list(router.services), vitals))
+    router.add(protos[0], _HealthService(list(router.services), monitoring))
     router.add(protos[1], _ReflectionService([*router.services, reflection.SERVICE_NAME]))
 
 
 class _HealthService:
-    """Tells of the process, of each service, and of each dependency."""
+    """Reports the health of the process, of each service, and of each dependency."""
 
-    def __init__(self, services: list[str], vitals: Health) -> None:
+    def __init__(self, services: list[str], monitoring: Health) -> None:
         self._services = services
-        self._vitals = vitals
+        self._monitoring = monitoring
 
     async def Check(self, request: pb.HealthCheckRequest) -> pb.HealthCheckResponse:
         if (state := self._state(request.service)) == _STATES.SERVICE_UNKNOWN:
@@ -35,8 +35,8 @@ class _HealthService:
         return pb.HealthCheckResponse(status=state)
 
     async def List(self, request: object) -> Any:
-        names = "", *self._services, *(each.name for each in self._vitals.dependencies())
-        # By its name, because the stubs for type checkers do not have this message yet.
+        names = "", *self._services, *(each.name for each in self._monitoring.dependencies())
+        # Looked up by name, because the type stubs do not have this message yet.
         return vars(pb)["HealthListResponse"](statuses={name: {"status": self._state(name)} for name in names})
 
     async def Watch(self, request: pb.HealthCheckRequest) -> AsyncGenerator[pb.HealthCheckResponse, None]:
@@ -48,10 +48,10 @@ class _HealthService:
 
     def _state(self, name: str) -> Any:
         if name in ("", "warmside.v1.FileService"):
-            is_serving = self._vitals.is_ready()
+            is_serving = self._monitoring.is_ready()
         elif name in self._services:
-            is_serving = self._vitals.has_lease()
-        elif found := [each for each in self._vitals.dependencies() if each.name == name]:
+            is_serving = self._monitoring.has_lease()
+        elif found := [each for each in self._monitoring.dependencies() if each.name == name]:
             is_serving = found[0].state != DOWN
         else:
             return _STATES.SERVICE_UNKNOWN

@@ -1,1 +1,1 @@
-"""Who may do what. docs/security.md is the manual."""
+"""Authentication and rights. docs/security.md is the manual."""

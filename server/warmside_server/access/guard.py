@@ -1,4 +1,4 @@
-"""Stands before every gRPC method, and ends the open calls of a token whose rights have changed."""
+"""Authorizes every gRPC call, and ends the open calls of a token whose rights have changed."""
 
 import asyncio
 from collections.abc import Callable, Iterator

@@ -1,7 +1,7 @@
-"""What one token may do. No I/O.
+"""The rights of one token. No I/O.
 
-* Each level includes those below it, and the highest of all matching rules counts. No rule takes anything away.
-* A namespace's rule names it, or its beginning and a star. A path's rule names a file or a folder.
+* Each level includes those below it, and the highest matching rule counts. No rule removes a right.
+* A namespace rule is a name, or a prefix and a star. A path rule names a file or a folder.
 """
 
 import unicodedata
@@ -33,7 +33,7 @@ class Rights:
     name: str
     namespaces: Mapping[str, Level] = field(default_factory=dict)
     paths: Mapping[str, Level] = field(default_factory=dict)
-    """By composed paths with no slash at the end. The whole origin is the empty one."""
+    """Keyed by NFC paths without a trailing slash. The empty path is the whole origin."""
     sidecar: bool = False
     monitor: bool = False
     peer: bool = False
@@ -53,8 +53,8 @@ class Rights:
         path = unicodedata.normalize("NFC", path)
         return any(granted >= level and _lies_in(path, rule) for rule, granted in self.paths.items())
 
-    def may_look_into(self, folder: str) -> bool:
-        """Also if it only leads to something that may be read."""
+    def may_list(self, folder: str) -> bool:
+        """Whether the folder may be read, or contains a path that may."""
         folder = unicodedata.normalize("NFC", folder)
         return self.has_path(folder) or any(_lies_in(rule, folder) for rule in self.paths)
 
@@ -64,7 +64,7 @@ class Rights:
             return any(_lies_in(identity[1:], rule.lower()) for rule in self.paths)
         return self.has_path(identity)
 
-    def may_hear(self, change: link.Change) -> bool:
+    def may_receive(self, change: link.Change) -> bool:
         if change.kind in _ABOUT_A_NAMESPACE:
             return self.has_namespace(change.namespace)
         return change.kind not in _ABOUT_A_FILE or self.may_hold(change.name)
@@ -84,4 +84,4 @@ class Rights:
 
 UNCHECKED = Rights.to_everything("anybody", peer=True)
 caller: ContextVar[Rights] = ContextVar("caller", default=UNCHECKED)
-"""Of the call that is being served, for handlers that leave out what it may not see."""
+"""The rights of the current call, for handlers that filter their results."""

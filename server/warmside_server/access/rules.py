@@ -1,6 +1,6 @@
-"""What each method needs. One that is not listed here is refused.
+"""The right that each method needs. A method that is not listed here is refused.
 
-A rule sees each request. Listings, events, orders and the Link are narrowed further where they are made.
+A rule checks each request. The handlers of listings, events, orders and the Link filter their results as well.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ def _some_files(rights: Rights, request: Any) -> None:
 
 
 def _get_many(rights: Rights, request: Any) -> None:
-    if request.keys:  # An empty one is how a client finds out whether anybody is there.
+    if request.keys:  # Clients send an empty one to check the connection.
         rights.need_namespace(request.namespace, Level.READ)
 
 
@@ -46,14 +46,14 @@ def _pipeline(rights: Rights, request: Any) -> None:
             rights.need_namespace(getattr(call, kind).namespace, Level.READ if kind == "get" else Level.WRITE)
 
 
-def _look_into(rights: Rights, folder: str) -> None:
-    if not rights.may_look_into(folder := check_folder(folder)):
+def _check_listing(rights: Rights, folder: str) -> None:
+    if not rights.may_list(folder := check_folder(folder)):
         rights.need_path(folder, Level.READ)
 
 
 def _order(rights: Rights, request: Any) -> None:
     if request.action == ACTION_UNSPECIFIED:
-        _look_into(rights, request.path)
+        _check_listing(rights, request.path)
     else:
         rights.need_path(check_folder(request.path), Level.ADMIN)
 
@@ -93,7 +93,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
     "Counter": {"GetCounter": _READ, **dict.fromkeys(("Increment", "Refund", "ResetCounter"), _WRITE)},
     "File": {
         **dict.fromkeys(("Stat", "Read", "SignUrl", "Stream"), _path(Level.READ)),
-        "ListFiles": lambda rights, request: _look_into(rights, request.folder),
+        "ListFiles": lambda rights, request: _check_listing(rights, request.folder),
         "Order": _order,
         "GetFileStats": _some_files,
     },

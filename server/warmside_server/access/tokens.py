@@ -45,7 +45,7 @@ class Tokens:
         return [rights for digest, rights in before.items() if self._table.get(digest) != rights]
 
     def rights_of(self, token: str) -> Rights | None:
-        """Every known token is compared in full, so the time that this takes says nothing about them."""
+        """Compares every known token in full, so that the timing reveals nothing about them."""
         given = _digest(token)
         matches = [rights for digest, rights in self._table.items() if hmac.compare_digest(digest, given)]
         return matches[0] if matches and token else None

@@ -1,1 +1,1 @@
-"""Leases, holders and invalidation: what keeps a read from being stale."""
+"""Leases, holders and invalidation, which together prevent stale reads."""

@@ -1,14 +1,14 @@
-"""Which sidecar holds which key, and when a change has reached them all. No I/O.
+"""Tracks which sidecar holds which key, and when a change has reached all holders. No I/O.
 
 * A holder is registered for a key before the key is read or written for it.
-* A change is settled for a holder when it acknowledges, or when the lease that it had at the time runs
-  out. Any later renewal travels behind the invalidation, and so cannot take effect before it.
-* A registration lasts until the acknowledgement. A second write to the key must wait too.
-* A holder with an overdue acknowledgement gets no renewal, and one whose lease runs out is forgotten.
-  A broken stream changes nothing, for apps may still be reading the table of a dead sidecar.
-* When there are too many registrations, the largest holder is ordered to evict its oldest. If that
-  falls far behind, the directory is full, and takes no more.
-* A holder is not told of what it may not read.
+* A change is settled for a holder when it acknowledges, or when the lease that it had at the time expires. A later
+  renewal travels behind the invalidation, so it cannot take effect first.
+* A registration lasts until the acknowledgement, so a second write to the key waits too.
+* A holder with an overdue acknowledgement gets no renewal, and one whose lease expires is removed. A broken stream
+  changes nothing, because apps may still be reading the table of a dead sidecar.
+* When there are too many registrations, the largest holder is ordered to evict its oldest. If evictions fall far
+  behind, the directory is full, and refuses new ones.
+* A holder gets no change that it may not read.
 """
 
 from collections import deque
@@ -28,7 +28,7 @@ _FOR_EVERY_HOLDER = {
     pb.CHANGE_KIND_SLOT_ENDED,
     pb.CHANGE_KIND_URL_KEYS,
 }
-_LARGEST_ORDER = 2000
+_MAX_EVICTIONS_PER_ORDER = 2000
 _OVERDRAFT = 200_000
 
 
@@ -56,7 +56,7 @@ class Holder:
     send: Callable[[int, Sequence[pb.Change]], object]
     on_removed: Callable[[], object]
     lease_until: float
-    may_hear: Callable[[pb.Change], bool] = lambda change: True
+    may_receive: Callable[[pb.Change], bool] = lambda change: True
     overdue: bool = False
     last_id: int = 0
     registrations: dict[str, int] = field(default_factory=dict)
@@ -89,7 +89,7 @@ class Directory:
         return True
 
     def remove(self, holder: Holder) -> None:
-        """For a holder that has given up its lease, or whose lease has run out."""
+        """Remove a holder that has given up its lease, or whose lease has expired."""
         if holder in self.holders:
             self.holders.remove(holder)
             self.size -= len(holder.registrations)
@@ -113,14 +113,14 @@ class Directory:
     def invalidate(
         self, changes: Sequence[pb.Change], settled: Callable[[], object], writer: Holder | None = None
     ) -> None:
-        """Call `settled` once no holder can serve what changed. The writer of a key sees to its own copy."""
+        """Call `settled` once no holder can serve the old values. The writer of a key drops its own copy."""
         countdown = _Countdown(1, settled)
         general = [change for change in changes if change.kind in _FOR_EVERY_HOLDER]
         by_name = {_name(c.namespace, c.name): c for c in changes if c.kind not in _FOR_EVERY_HOLDER}
         for holder in self.holders:
             held = [] if holder is writer else [name for name in by_name if name in holder.registrations]
-            if told := [*filter(holder.may_hear, general), *(by_name[name] for name in held)]:
-                self._send(holder, told, held, countdown)
+            if delivered := [*filter(holder.may_receive, general), *(by_name[name] for name in held)]:
+                self._send(holder, delivered, held, countdown)
         countdown.tick()
 
     def acknowledge(self, holder: Holder, invalidation_id: int) -> None:
@@ -157,7 +157,7 @@ class Directory:
             return
         self._evicting = True
         holder = max(self.holders, key=lambda holder: len(holder.registrations))
-        count = min(_LARGEST_ORDER, self.size - self._capacity + self._capacity // 100)
+        count = min(_MAX_EVICTIONS_PER_ORDER, self.size - self._capacity + self._capacity // 100)
         names = list(islice(holder.registrations, count))
         parts = (name.partition("\0") for name in names)
         orders = [pb.Change(kind=pb.CHANGE_KIND_EVICTED, namespace=space, name=key) for space, _, key in parts]

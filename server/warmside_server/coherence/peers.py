@@ -1,4 +1,4 @@
-"""Both ends of the stream on which a server tells its writes to another."""
+"""Both ends of the stream on which one server sends its invalidations to another."""
 
 import asyncio
 import itertools
@@ -15,69 +15,69 @@ from warmside.wire.methods import peers as rpc
 from warmside_common.rpc.outbox import Outbox
 from warmside_common.rpc.remote import Remote
 from warmside_common.tasks import Tasks, resolve
-from warmside_server.coherence.audience import ANYTHING, Audience
-from warmside_server.coherence.roster import Member
+from warmside_server.coherence.subscribers import ANYTHING, Subscribers
+from warmside_server.stores.fleet import Member
 
 log = logging.getLogger(__name__)
 
 _RECONNECT_SECONDS = 0.1
-_MOST_UNSENT_HINTS = 10_000
+_MAX_UNSENT_HINTS = 10_000
 
 
 class _Peer:
-    """Delivers announcements to one server, through any number of broken streams."""
+    """Delivers announcements to one server, and reconnects as often as needed."""
 
     def __init__(self, member: Member, credentials: Credentials, tasks: Tasks) -> None:
         self._member = member
         self._credentials = credentials
         self._ids = itertools.count(1)
-        self._unheard: dict[int, tuple[pb.Announcement, asyncio.Future[None]]] = {}
+        self._unacknowledged: dict[int, tuple[pb.Announcement, asyncio.Future[None]]] = {}
         self._catch_all = 0
-        self._trouble = "it is silent"
+        self._failure = "it is silent"
         self._outbox: Outbox[pb.Announcement] = Outbox()
         self._hang_up: Callable[[], object] = lambda: None
         self._tasks = tasks
         self.remote = Remote(member.address, credentials)
         self._task = tasks.start(self._deliver())
 
-    def tell(self, changes: Sequence[Change], policy_revision: int) -> asyncio.Future[None]:
+    def notify(self, changes: Sequence[Change], policy_revision: int) -> asyncio.Future[None]:
         announcement = pb.Announcement(id=next(self._ids), changes=changes, policy_revision=policy_revision)
-        heard: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        heard.add_done_callback(partial(self._if_abandoned, announcement))
-        self._unheard[announcement.id] = announcement, heard
+        acknowledged: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        acknowledged.add_done_callback(partial(self._if_abandoned, announcement))
+        self._unacknowledged[announcement.id] = announcement, acknowledged
         self._outbox.put(announcement, announcement.ByteSize())
-        return heard
+        return acknowledged
 
     def hint(self, changes: Sequence[Change]) -> None:
-        if len(self._outbox) < _MOST_UNSENT_HINTS:
+        if len(self._outbox) < _MAX_UNSENT_HINTS:
             self._outbox.put(pb.Announcement(changes=changes))
 
     def release(self) -> None:
         """The server has left the roster, so neither it nor its sidecars serve anything."""
         self._task.cancel()
         self._tasks.start(self.remote.aclose())
-        for _, heard in self._unheard.values():
-            resolve(heard, None)
-        self._unheard.clear()
+        for _, acknowledged in self._unacknowledged.values():
+            resolve(acknowledged, None)
+        self._unacknowledged.clear()
 
-    def _if_abandoned(self, announcement: pb.Announcement, heard: asyncio.Future[None]) -> None:
-        """A write gave up, but its change must still arrive. One catch-all stands for any number of them."""
-        if heard.cancelled() and announcement.id in self._unheard:
-            del self._unheard[announcement.id]
-            if not self._unheard.pop(self._catch_all, None):
+    def _if_abandoned(self, announcement: pb.Announcement, acknowledged: asyncio.Future[None]) -> None:
+        """Replace the announcement of a write that timed out. One ANYTHING covers any number of such writes."""
+        if acknowledged.cancelled() and announcement.id in self._unacknowledged:
+            del self._unacknowledged[announcement.id]
+            if not self._unacknowledged.pop(self._catch_all, None):
                 log.warning(
-                    "the server at %s holds a lease but does not answer: %s", self._member.address, self._trouble
+                    "the server at %s holds a lease but does not answer: %s", self._member.address, self._failure
                 )
-            self.tell([ANYTHING], announcement.policy_revision)
-            self._catch_all = next(reversed(self._unheard))
+            self.notify([ANYTHING], announcement.policy_revision)
+            self._catch_all = next(reversed(self._unacknowledged))
             self._hang_up()
 
     async def _deliver(self) -> None:
         while True:
             self._outbox = outbox = Outbox[pb.Announcement]()
-            for announcement, _ in self._unheard.values():
+            for announcement, _ in self._unacknowledged.values():
                 outbox.put(announcement, announcement.ByteSize())
-            listener = asyncio.create_task(self._converse(outbox))
+            listener = asyncio.create_task(self._duplex(outbox))
             self._hang_up = listener.cancel
             try:
                 await asyncio.wait([listener])
@@ -86,21 +86,21 @@ class _Peer:
                 outbox.close()
             await asyncio.sleep(_RECONNECT_SECONDS)
 
-    async def _converse(self, outbox: Outbox[pb.Announcement]) -> None:
+    async def _duplex(self, outbox: Outbox[pb.Announcement]) -> None:
         server_id = self._member.id
         frames = (pb.AnnounceRequest(server_id=server_id, announcements=frame) async for frame in outbox.frames())
-        with suppress(Error):  # A file of the credentials is being replaced.
+        with suppress(Error):  # A credentials file is being replaced.
             async with aclosing(Remote(self._member.address, self._credentials)) as remote:
                 try:
-                    async with aclosing(remote.converse(rpc.ANNOUNCE, frames, writing=False)) as responses:
+                    async with aclosing(remote.duplex(rpc.ANNOUNCE, frames, writing=False)) as responses:
                         async for response in responses:
-                            self._note_heard(response.ids)
+                            self._on_acknowledged(response.ids)
                 except Error as error:
-                    self._trouble = str(error)
+                    self._failure = str(error)
 
-    def _note_heard(self, announcement_ids: Sequence[int]) -> None:
+    def _on_acknowledged(self, announcement_ids: Sequence[int]) -> None:
         for announcement_id in announcement_ids:
-            if waiting := self._unheard.pop(announcement_id, None):
+            if waiting := self._unacknowledged.pop(announcement_id, None):
                 resolve(waiting[1], None)
 
 
@@ -126,34 +126,34 @@ class Peers:
             if member.id not in self._peers:
                 self._peers[member.id] = _Peer(member, self.credentials, self._tasks)
 
-    def tell(self, changes: Sequence[Change], policy_revision: int) -> list[asyncio.Future[None]]:
-        return [peer.tell(changes, policy_revision) for peer in self._peers.values()]
+    def notify(self, changes: Sequence[Change], policy_revision: int) -> list[asyncio.Future[None]]:
+        return [peer.notify(changes, policy_revision) for peer in self._peers.values()]
 
     def hint(self, changes: Sequence[Change]) -> None:
-        """For news that only saves time. Nobody waits for it, and it may be lost."""
+        """Send changes that only save time. They are not acknowledged, and may be lost."""
         for peer in self._peers.values():
             peer.hint(changes)
 
 
 class PeerService:
-    def __init__(self, server_id: str, audience: Audience, catch_up: Callable[[int], Awaitable[None]]) -> None:
+    def __init__(self, server_id: str, subscribers: Subscribers, catch_up: Callable[[int], Awaitable[None]]) -> None:
         self._server_id = server_id
-        self._audience = audience
+        self._subscribers = subscribers
         self._catch_up = catch_up
 
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
-        heard: Outbox[int] = Outbox()
-        listener = asyncio.create_task(self._listen(frames, heard))
+        acknowledged: Outbox[int] = Outbox()
+        listener = asyncio.create_task(self._listen(frames, acknowledged))
         try:
-            async for ids in heard.frames():
+            async for ids in acknowledged.frames():
                 yield pb.AnnounceResponse(ids=ids)
             await listener
         finally:
             listener.cancel()
 
-    async def _listen(self, frames: AsyncIterator[pb.AnnounceRequest], heard: Outbox[int]) -> None:
+    async def _listen(self, frames: AsyncIterator[pb.AnnounceRequest], acknowledged: Outbox[int]) -> None:
         def acknowledge(announcement_id: int, _: object) -> None:
-            heard.put(announcement_id)
+            acknowledged.put(announcement_id)
 
         try:
             async for frame in frames:
@@ -161,7 +161,7 @@ class PeerService:
                     raise Unavailable("that server is no longer at this address")
                 for announcement in frame.announcements:
                     await self._catch_up(announcement.policy_revision)
-                    told = self._audience.tell(announcement.changes)
-                    told.add_done_callback(partial(acknowledge, announcement.id))
+                    delivered = self._subscribers.notify(announcement.changes)
+                    delivered.add_done_callback(partial(acknowledge, announcement.id))
         finally:
-            heard.close()
+            acknowledged.close()

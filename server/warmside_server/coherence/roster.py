@@ -1,23 +1,13 @@
-"""What one server knows of the others. No I/O.
+"""One server's view of the other servers. No I/O.
 
-* A server counts its lease from when it sent its renewal, and another sees the new beat only later.
-  So once a beat has been seen to stand still for a whole lease, its server has stopped serving, and
-  so have that server's sidecars. No wall clock is involved.
-* A joining server may serve once every other one has reported that it has seen the new term.
+* A server counts its lease from when it sent its renewal, and others see the new beat only later. So when a beat has
+  not changed for a whole lease, that server and its sidecars have stopped serving. No wall clock is involved.
+* A joining server may serve once every other server has reported that it has seen the new term.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
-
-@dataclass(frozen=True)
-class Member:
-    id: str
-    address: str
-    lease: float
-    term: int
-    beat: int
-    seen: int
+from warmside_server.stores.fleet import Member
 
 
 class Roster:

@@ -1,4 +1,4 @@
-"""Wakes those who wait for somebody else's computation."""
+"""Wakes the callers that wait for another caller's computation."""
 
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,11 +12,11 @@ _ABOUT_ANY_KEY = (pb.CHANGE_KIND_TAG, pb.CHANGE_KIND_CLEARED, pb.CHANGE_KIND_MOV
 class Waiters:
     def __init__(self) -> None:
         self._by_name: dict[tuple[str, str | None], set[asyncio.Event]] = {}
-        """By namespace and key. Each is also under the key None."""
+        """By namespace and key. Each event is also listed under the key None."""
 
     @contextmanager
     def listening(self, namespace: str, keys: Sequence[str]) -> Iterator[asyncio.Event]:
-        """An event that is set by anything that may have filled one of the keys, or ended its claim."""
+        """Yields an event that is set when one of the keys may have been filled, or its claim has ended."""
         woken = asyncio.Event()
         names = [(namespace, key) for key in {None, *keys}]
         for name in names:

@@ -1,4 +1,4 @@
-"""Tells watchers of changes, and of the changes that they have missed."""
+"""Sends changes to watchers, and reports when they have missed some."""
 
 from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from warmside_common.bounds import Bound
 from warmside_common.rpc.outbox import Outbox
 
 BACKLOG = 10_000
-_MOST_WATCHERS = 10_000
+_MAX_WATCHERS = 10_000
 _MISSED = pb.WatchResponse(kind=pb.EVENT_KIND_MISSED)
 _KEY_EVENTS = {
     link.CHANGE_KIND_SET: pb.EVENT_KIND_SET,
@@ -25,7 +25,7 @@ class _Watcher:
     prefix: str
     events: Outbox[pb.WatchResponse] = field(default_factory=Outbox)
 
-    def tell(self, event: pb.WatchResponse) -> None:
+    def notify(self, event: pb.WatchResponse) -> None:
         if event.key and not event.key.startswith(self.prefix):
             return
         if len(self.events) >= BACKLOG:
@@ -49,7 +49,7 @@ def _event(change: link.Change) -> pb.WatchResponse | None:
 class Watchers:
     def __init__(self) -> None:
         self._by_namespace: dict[str, set[_Watcher]] = {}
-        self._bound = Bound(_MOST_WATCHERS, "watchers")
+        self._bound = Bound(_MAX_WATCHERS, "watchers")
 
     async def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
         with self._bound, self._registered(request) as watcher:
@@ -64,7 +64,7 @@ class Watchers:
             if event := _event(change):
                 everyone = change.kind == link.CHANGE_KIND_ANYTHING
                 for watcher in self._all() if everyone else self._by_namespace.get(change.namespace, ()):
-                    watcher.tell(event)
+                    watcher.notify(event)
 
     def end_all(self) -> None:
         for watcher in self._all():

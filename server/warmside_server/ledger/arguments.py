@@ -1,6 +1,5 @@
-"""Turns the fields that these requests share into the arguments of their statements."""
+"""Validates the fields that the ledger's requests share."""
 
-import hashlib
 import secrets
 from datetime import timedelta
 
@@ -11,8 +10,7 @@ from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside_common.rpc.router import seconds_left
-from warmside_server.postgres.database import Database
-from warmside_server.store import TIMEOUT_SECONDS
+from warmside_server.stores.base import TIMEOUT_SECONDS
 
 
 def lease_of(duration: Duration) -> timedelta:
@@ -29,17 +27,13 @@ def wait_of(duration: Duration) -> float:
 
 
 def attempt_id(given: str, what: str) -> str:
-    """The caller's name for all its attempts, or else a new one."""
+    """The id that the caller uses for all its attempts, or a new one."""
     if not limits.check_key(given, what, allow_empty=True).isprintable():
         raise InvalidArgument(f"a {what} has only printable characters")
     return given or secrets.token_hex(16)
 
 
-def row_id(*parts: str) -> bytes:
-    return hashlib.sha256(b"\xff".join(part.encode() for part in parts)).digest()
-
-
-def deadline(database: Database) -> int:
-    """For warmside.within: a change that has stalled must not land after its caller has given up."""
+def cutoff() -> float:
+    """The time after which Postgres refuses a change, so that a stalled one cannot land after its caller gave up."""
     left = seconds_left()
-    return database.clock.milliseconds_at(now() + min(TIMEOUT_SECONDS, TIMEOUT_SECONDS if left is None else left))
+    return now() + min(TIMEOUT_SECONDS, TIMEOUT_SECONDS if left is None else left)

@@ -1,1 +1,1 @@
-"""Files, views, slots, events and orders, as a server sees to them."""
+"""The server's part of files, views, slots, events and orders."""

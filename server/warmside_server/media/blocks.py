@@ -1,20 +1,22 @@
-"""Blocks from the origin, read ahead in large runs and kept for a moment, so that hosts share each read."""
+"""Reads blocks from the origin ahead of viewers, and caches them briefly, so that hosts share each read."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
 
+from cachetools import TTLCache
+
 from warmside.errors import Conflict
 from warmside.v1.files_pb2 import FileInfo
+from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES
-from warmside_common.recent import Recent
 from warmside_common.tasks import Tasks
-from warmside_server.objects.digests import CheckedOrigin
+from warmside_server.media.checked_origin import CheckedOrigin
 
 _KEPT_BLOCKS = 192
 _KEPT_SECONDS = 10.0
 _RUN_BLOCKS = 8
 _AHEAD_BLOCKS = 16
-_MOST_RUNS_FOR_READ_AHEAD = 6
+_MAX_RUNS_FOR_READ_AHEAD = 6
 
 Name = tuple[str, str, str, int, int]
 Run = asyncio.Task[dict[int, memoryview]]
@@ -29,11 +31,11 @@ class Blocks:
         self._origin = origin
         self._on_changed = on_changed
         self._tasks = tasks
-        self._kept: Recent[Name, memoryview] = Recent(_KEPT_BLOCKS, _KEPT_SECONDS)
+        self._kept: TTLCache[Name, memoryview] = TTLCache(_KEPT_BLOCKS, _KEPT_SECONDS, now)
         self._coming: dict[Name, Run] = {}
         self._runs = 0
-        self._background_turn = asyncio.Lock()
-        tasks.repeat(self._kept.drop_expired, _KEPT_SECONDS)
+        self._background_lock = asyncio.Lock()
+        tasks.repeat(self._free_expired, _KEPT_SECONDS)
 
     async def read(
         self, file: FileInfo, start: int, end: int, read_ahead: int, *, background: bool
@@ -42,7 +44,7 @@ class Blocks:
         while start < end:
             number, within = divmod(start, BLOCK_BYTES)
             if background:
-                async with self._background_turn:  # All copies together take one of the origin's turns at most.
+                async with self._background_lock:  # All background copies together use one origin read at a time.
                     block = await self._block(file, number, horizon, ahead=False)
             else:
                 block = await self._block(file, number, horizon, ahead=True)
@@ -55,15 +57,18 @@ class Blocks:
         source = self._kept.get(name) or self._coming.get(name) or self._start_run(file, number, horizon)
         for later in range(number + 1, min(horizon, number + _AHEAD_BLOCKS + 1) if ahead and not file.changing else 0):
             # Under load, reading ahead would only push out blocks before they are read.
-            if self._runs < _MOST_RUNS_FOR_READ_AHEAD and self._is_missing(file, later):
+            if self._runs < _MAX_RUNS_FOR_READ_AHEAD and self._is_missing(file, later):
                 self._start_run(file, later, horizon)
         return source if isinstance(source, memoryview) else (await asyncio.shield(source))[number]
+
+    def _free_expired(self) -> None:
+        self._kept.expire()
 
     def _is_missing(self, file: FileInfo, number: int) -> bool:
         return _name(file, number) not in self._coming and self._kept.get(_name(file, number)) is None
 
     def _start_run(self, file: FileInfo, first: int, horizon: int) -> Run:
-        longest = _RUN_BLOCKS if self._runs < _MOST_RUNS_FOR_READ_AHEAD and not file.changing else 1
+        longest = _RUN_BLOCKS if self._runs < _MAX_RUNS_FOR_READ_AHEAD and not file.changing else 1
         last = first + 1
         while last < min(horizon, first + longest) and self._is_missing(file, last):
             last += 1
@@ -84,5 +89,5 @@ class Blocks:
                 del self._coming[_name(file, number)]
         blocks = {number: data[place * BLOCK_BYTES :][:BLOCK_BYTES] for place, number in enumerate(numbers)}
         for number, block in blocks.items() if not file.changing else ():
-            self._kept.put(_name(file, number), block)
+            self._kept[_name(file, number)] = block
         return blocks

@@ -1,4 +1,4 @@
-"""Subscriptions to the fleet's events, and the effects of those that other services publish."""
+"""Subscriptions to the fleet's events, and the effects of published events."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
@@ -7,16 +7,16 @@ from contextlib import suppress
 from warmside.errors import Unavailable
 from warmside.v1 import events_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_FILE_USED, Change
-from warmside_common.events import MISSED, EventOutbox, missed_event, new_event
+from warmside_common.media.events import MISSED, EventOutbox, missed_event, new_event
 from warmside_common.tasks import Tasks
 from warmside_server.access.rights import caller
-from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.slots import Slots
 from warmside_server.origin.guarded import Origin
-from warmside_server.postgres.purges import Purges
-from warmside_server.redis.event_log import EventLog, Position
+from warmside_server.stores.postgres.purges import Purges
+from warmside_server.stores.redis.event_log import EventLog, Position
 
 
 class Subscriptions:
@@ -31,7 +31,7 @@ class Subscriptions:
         await (await self._log()).append(events)
 
     async def latest(self) -> list[pb.Event]:
-        """The newest first."""
+        """The latest events, newest first."""
         return await (await self._log()).latest()
 
     async def subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
@@ -60,7 +60,7 @@ class Subscriptions:
                 end = await log.end()
 
     async def _wait_beyond(self, log: EventLog, position: Position) -> None:
-        """All who have caught up share one connection to Redis, even with made-up positions."""
+        """Subscribers that have caught up share one Redis connection, even if their positions are made up."""
         if position not in self._waits:
             self._waits[position] = self._tasks.start(log.wait_beyond(position))
             self._waits[position].add_done_callback(lambda _: self._waits.pop(position))
@@ -78,7 +78,7 @@ def _missed(position: Position) -> pb.Event:
 
 def _is_wanted(event: pb.Event, request: pb.SubscribeRequest) -> bool:
     matches = (not request.types or event.type in request.types) and event.path.startswith(request.path_prefix)
-    # One with no path can still name files in its details, and so needs the whole origin.
+    # An event with no path can still name files in its details, so it needs the right to the whole origin.
     return (matches and caller.get().has_path(event.path)) or event.type == MISSED
 
 
@@ -86,7 +86,7 @@ class Publisher:
     def __init__(
         self,
         membership: Membership,
-        announcer: Announcer,
+        broadcaster: Broadcaster,
         origin: Origin,
         catalogue: Catalogue,
         purges: Purges,
@@ -94,7 +94,7 @@ class Publisher:
         events: EventOutbox,
     ) -> None:
         self._membership = membership
-        self._announcer = announcer
+        self._broadcaster = broadcaster
         self._origin = origin
         self._catalogue = catalogue
         self._purges = purges
@@ -121,5 +121,5 @@ class Publisher:
             case "stream_started":
                 await views.look(identity, count_view=True)
         if request.type != "stream_started":
-            await self._announcer.announce(term, [change])
+            await self._broadcaster.broadcast(term, [change])
         self._events.put(new_event(request.type, "", request.path, request.user, request.details or "{}"))

@@ -1,4 +1,4 @@
-"""FileService on a server: straight from the origin."""
+"""The server's file backend, which reads from the origin."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
@@ -8,16 +8,17 @@ from xxhash import xxh3_64_intdigest
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
+from warmside_common.media.urls import UrlSigner
 from warmside_common.services.files import Piece, checked_pieces
-from warmside_common.urls import UrlSigner
 from warmside_server.access.rights import caller
+from warmside_server.access.url_keys import keys_for_caller
 from warmside_server.coherence.peers import Peers
 from warmside_server.media.blocks import Blocks
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.orders import Orders
 from warmside_server.media.slots import Slots
 from warmside_server.origin.guarded import Origin
-from warmside_server.postgres.url_keys import UrlKeys
+from warmside_server.stores.postgres.url_keys import UrlKeys
 
 _PEER_SECONDS = 3.0
 
@@ -57,7 +58,7 @@ class Files:
     async def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
         file = request.pinned
         file.identity = self._origin.identity(file.path)
-        # All servers pick the same one for a file, so that hosts share reads wherever they are linked.
+        # All servers pick the same reader for a file, so that all hosts share its reads.
         reader = max(
             [self._server_id, *self._peers.ids], key=lambda id: xxh3_64_intdigest(f"{id}{file.identity}".encode())
         )
@@ -77,7 +78,7 @@ class Files:
     async def signer(self) -> UrlSigner:
         if self._public_url is None:
             raise InvalidArgument("this server has no --public-url, and serves no files itself: ask a sidecar")
-        return UrlSigner(self._public_url, await self._url_keys.for_caller())
+        return UrlSigner(self._public_url, keys_for_caller(await self._url_keys.current()))
 
     def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         raise InvalidArgument("only a sidecar can hold a stream; a server has plain slots")

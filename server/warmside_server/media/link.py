@@ -1,12 +1,13 @@
-"""MediaLinkService: what sidecars ask about files, slots and events."""
+"""MediaLinkService: the sidecars' calls about files, slots and events."""
 
 from warmside.v1 import media_link_pb2 as pb
-from warmside_common.events import EMITTED
+from warmside_common.media.events import EMITTED
 from warmside_server.access.rights import caller
+from warmside_server.access.url_keys import keys_for_caller
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots
-from warmside_server.postgres.purges import Purges
-from warmside_server.postgres.url_keys import UrlKeys
+from warmside_server.stores.postgres.purges import Purges
+from warmside_server.stores.postgres.url_keys import UrlKeys
 
 
 class MediaLinkService:
@@ -20,8 +21,8 @@ class MediaLinkService:
         purges = await self._purges.after(request.after_generation)
         for purge in purges:
             if not caller.get().may_hold(purge.identity):
-                purge.identity = ""  # Its generation still moves the host on.
-        return pb.CatchUpResponse(purges=purges, url_keys=await self._url_keys.for_caller())
+                purge.identity = ""  # The host still needs the generation, to resume after it.
+        return pb.CatchUpResponse(purges=purges, url_keys=keys_for_caller(await self._url_keys.current()))
 
     async def TakeSlot(self, request: pb.TakeSlotRequest) -> pb.TakeSlotResponse:
         return await self._slots.take(request)

@@ -9,28 +9,26 @@ from warmside.v1 import files_pb2 as pb
 from warmside.wire.methods import files as rpc
 from warmside_common.bounds import Bound
 from warmside_server.access.rights import caller
-from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers
+from warmside_server.coherence.subscribers import Subscribers
 
 Reports = AsyncGenerator[pb.OrderResponse, None]
 
 
 class Orders:
-    def __init__(self, membership: Membership, audience: Audience, peers: Peers) -> None:
+    def __init__(self, membership: Membership, subscribers: Subscribers, peers: Peers) -> None:
         self._membership = membership
-        self._audience = audience
+        self._subscribers = subscribers
         self._peers = peers
-        self._under_way = Bound(256, "orders")
+        self._in_flight = Bound(256, "orders")
 
     async def carry_out(self, request: pb.OrderRequest) -> Reports:
         rights = caller.get()
-        with self._under_way:
+        with self._in_flight:
             async with aclosing(self._merged(request)) as reports:
                 async for report in reports:
-                    yield pb.OrderResponse(
-                        holdings=[held for held in report.holdings if rights.may_look_into(held.path)]
-                    )
+                    yield pb.OrderResponse(holdings=[held for held in report.holdings if rights.may_list(held.path)])
 
     async def _merged(self, request: pb.OrderRequest) -> Reports:
         await self._membership.term()
@@ -38,8 +36,8 @@ class Orders:
         request.forwarded = True
         sources = [
             (sidecar.host, sidecar.order(request))
-            for sidecar in self._audience.sidecars.values()
-            if sidecar.is_linked and sidecar.rights.may_look_into(request.path)
+            for sidecar in self._subscribers.sidecars.values()
+            if sidecar.is_linked and sidecar.rights.may_list(request.path)
         ]
         sources += [(f"the hosts of {remote.name}", remote.stream(rpc.ORDER, request)) for remote in remotes]
         merged: asyncio.Queue[pb.OrderResponse | None] = asyncio.Queue(16)

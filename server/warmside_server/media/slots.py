@@ -1,4 +1,4 @@
-"""Stream slots. Postgres arbitrates, under one lock; 0002_media.sql holds the rules."""
+"""Stream slots: grants them through Postgres, and tells the fleet when one ends."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
@@ -9,50 +9,53 @@ from warmside.errors import LimitReached, Unavailable
 from warmside.v1 import media_link_pb2 as link
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
 from warmside.v1.slots_pb2 import SlotCounts, SlotState
-from warmside_common.events import EventOutbox
+from warmside_common.media.events import EventOutbox
 from warmside_common.tasks import Tasks, wait_for_event
-from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership, Term
-from warmside_server.postgres.database import Database
 from warmside_server.settings import MediaSettings
+from warmside_server.stores.postgres.slots import SlotRules, SlotStore
 
 _MARGIN_SECONDS = 1.0
-"""A slot is granted again only so long after a cut-off host was due to stop its streams."""
-_LOOK_AGAIN_SECONDS = 5.0
+"""A slot is granted again this long after a disconnected host must have stopped its streams."""
+_POLL_SECONDS = 5.0
 _STREAMS_STOP_SECONDS = 1.5
 
-Census = tuple[dict[bytes, SlotState], SlotCounts]
+Snapshot = tuple[dict[bytes, SlotState], SlotCounts]
+
+
+def slot_rules(settings: MediaSettings) -> SlotRules:
+    return SlotRules(
+        settings.max_streams,
+        settings.max_streams_per_host,
+        settings.max_streams_per_user,
+        settings.max_queue,
+        idle=timedelta(seconds=settings.slot_idle),
+        grace=timedelta(seconds=settings.slot_grace + _MARGIN_SECONDS),
+    )
 
 
 class Slots:
     def __init__(
         self,
-        database: Database,
+        store: SlotStore,
         membership: Membership,
-        announcer: Announcer,
+        broadcaster: Broadcaster,
         events: EventOutbox,
         settings: MediaSettings,
         tasks: Tasks,
     ) -> None:
-        self._database = database
+        self._store = store
         self._membership = membership
-        self._announcer = announcer
+        self._broadcaster = broadcaster
         self._events = events
         self._settings = settings
         self._tasks = tasks
         self.refused = 0
         self._moved = asyncio.Event()
-        self._shared_census: tuple[asyncio.Event, asyncio.Task[Census]] | None = None
-        self._rules = (
-            settings.max_streams,
-            settings.max_streams_per_host,
-            settings.max_streams_per_user,
-            settings.max_queue,
-            timedelta(seconds=settings.slot_idle),
-            timedelta(seconds=settings.slot_grace + _MARGIN_SECONDS),
-        )
+        self._shared_snapshot: tuple[asyncio.Event, asyncio.Task[Snapshot]] | None = None
 
-    def hear(self, changes: Sequence[Change]) -> None:
+    def on_changes(self, changes: Sequence[Change]) -> None:
         if any(change.kind in (CHANGE_KIND_SLOT_ENDED, CHANGE_KIND_ANYTHING) for change in changes):
             self._moved.set()
             self._moved = asyncio.Event()
@@ -66,50 +69,41 @@ class Slots:
         return await term.writes.finish(self._release(term, holder, hold, path))
 
     async def keep(self, request: link.KeepSlotsRequest) -> link.KeepSlotsResponse:
-        query = "SELECT * FROM warmside.keep_slots($1, $2, $3, $4)"
-        [(holds, slots)] = await self._database.read(
-            query, self._rules, request.host, request.holds, request.used_slots
-        )
+        holds, slots = await self._store.keep(request)
         return link.KeepSlotsResponse(holds=holds, slots=slots, grace_seconds=self._settings.slot_grace)
 
     async def settle(self) -> None:
         term = await self._membership.term()
-        [(ended,)] = await self._database.read("SELECT warmside.settle_slots($1)", self._rules)
-        self._tell_soon(term, ended)
+        self._broadcast_soon(term, await self._store.settle())
 
     async def counts(self) -> SlotCounts:
-        return (await self._census())[1]
+        return (await self._snapshot())[1]
 
-    async def front_of_queue(self, most: int) -> list[str]:
-        rows = await self._database.read(
-            "SELECT viewer FROM warmside.slots WHERE NOT granted ORDER BY id LIMIT $1", most
-        )
-        return [viewer.decode() for (viewer,) in rows]
+    async def front_of_queue(self, maximum: int) -> list[str]:
+        return await self._store.front_of_queue(maximum)
 
     async def follow(self, holder: str) -> AsyncGenerator[SlotState, None]:
-        """The holder's latest state after each change, until it is out of the queue."""
-        told, moved = None, self._moved
-        states, counts = await self._census()
+        """Yield the holder's state after each change, until it leaves the queue."""
+        delivered, moved = None, self._moved
+        states, counts = await self._snapshot()
         while True:
             state = states.get(holder.encode()) or SlotState(counts=counts)
-            if told != (told := state.position):
+            if delivered != (delivered := state.position):
                 yield state
             if not state.position:
                 return
-            woken = await wait_for_event(moved, _LOOK_AGAIN_SECONDS)  # A server may have died before it could tell.
+            # It also polls, because a server may have died before it sent the change.
+            woken = await wait_for_event(moved, _POLL_SECONDS)
             moved = self._moved
-            if not (woken and self._shared_census and self._shared_census[0] is moved):  # One for all who were woken.
-                self._shared_census = moved, self._tasks.start(self._census())
-            states, counts = await asyncio.shield(self._shared_census[1])
+            if not (
+                woken and self._shared_snapshot and self._shared_snapshot[0] is moved
+            ):  # All woken waiters share one snapshot.
+                self._shared_snapshot = moved, self._tasks.start(self._snapshot())
+            states, counts = await asyncio.shield(self._shared_snapshot[1])
 
     async def _take(self, term: Term, request: link.TakeSlotRequest) -> link.TakeSlotResponse:
-        run = self._database.read if request.only_renew else self._database.write
-        [(ended, slot_id, is_new, place, refused, active, queued)] = await run(
-            "SELECT * FROM warmside.take_slot($1, $2, $3, $4, $5, $6, $7, $8)",
-            *(self._rules, request.holder.encode(), request.user.encode(), request.host, request.hold),
-            *(request.identity, request.may_queue, request.only_renew),
-        )
-        self._tell_soon(term, ended)
+        ended, slot_id, is_new, place, refused, active, queued = await self._store.take(request)
+        self._broadcast_soon(term, ended)
         limit = self._settings.max_streams
         if place and is_new:
             details = {"active_streams": active, "limit": limit, "queue_length": queued, "queued": not refused}
@@ -123,31 +117,30 @@ class Slots:
         return link.TakeSlotResponse(slot=state, grace_seconds=self._settings.slot_grace)
 
     async def _release(self, term: Term, holder: str, hold: int, path: str | None) -> bool:
-        query = "SELECT * FROM warmside.release_slot($1, $2, $3, $4)"
-        [(ended, freed)] = await self._database.write(query, self._rules, holder.encode(), hold or None, path)
+        ended, freed = await self._store.release(holder, hold, path)
         if ended:
-            await self._announcer.announce(term, _endings(ended))
+            await self._broadcaster.broadcast(term, _endings(ended))
         if freed and not hold:
             await self._wait_until_gone(freed)
         return bool(freed)
 
     async def _wait_until_gone(self, slot_ids: list[int]) -> None:
-        """A host that is in reach stops its streams at once, and the caller expects to find their slots free."""
+        """Wait briefly for hosts to stop their streams, because the caller expects the slots to be free."""
         with suppress(TimeoutError, Unavailable):
             async with asyncio.timeout(_STREAMS_STOP_SECONDS):
                 moved = self._moved
-                while await self._database.read("SELECT 1 FROM warmside.slots WHERE id = ANY ($1)", slot_ids):
+                while await self._store.any_exists(slot_ids):
                     await moved.wait()
                     moved = self._moved
 
-    def _tell_soon(self, term: Term, ended: list[int]) -> None:
+    def _broadcast_soon(self, term: Term, ended: list[int]) -> None:
         if ended:
-            term.writes.start(self._announcer.announce(term, _endings(ended)))
+            term.writes.start(self._broadcaster.broadcast(term, _endings(ended)))
 
-    async def _census(self) -> Census:
+    async def _snapshot(self) -> Snapshot:
         if not self._membership.is_serving():
             raise Unavailable("the server has no lease")
-        rows = await self._database.read("SELECT holder, id, granted FROM warmside.slots ORDER BY granted, id")
+        rows = await self._store.all()
         queued = sum(not granted for _, _, granted in rows)
         counts = SlotCounts(active=len(rows) - queued, queued=queued, limit=self._settings.max_streams)
         states = {

@@ -1,4 +1,4 @@
-"""ObjectService."""
+"""ObjectService: uploads, deletions, and the rotation of URL keys."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
@@ -10,17 +10,17 @@ from warmside.v1 import objects_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_URL_KEYS, Change
 from warmside.wire import limits
 from warmside.wire.durations import seconds_in
-from warmside_common import content_types
+from warmside_common.media import content_types
 from warmside_common.tasks import Tasks
-from warmside_server.coherence.announcer import Announcer
+from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.objects.digests import Digests
-from warmside_server.objects.keeper import Keeper
+from warmside_server.objects.lifecycle import Lifecycle
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
-from warmside_server.postgres.objects import ObjectIndex
-from warmside_server.postgres.url_keys import UrlKeys
+from warmside_server.stores.postgres.objects import ObjectIndex
+from warmside_server.stores.postgres.url_keys import UrlKeys
 
 _DEFAULT_RETENTION = timedelta(days=90)
 _DEFAULT_GRACE_SECONDS = 86400
@@ -33,24 +33,24 @@ Messages = AsyncIterator[pb.PutObjectRequest]
 class ObjectService:
     def __init__(
         self,
-        keeper: Keeper,
+        lifecycle: Lifecycle,
         workers: Workers,
         index: ObjectIndex,
         origin: Origin,
         catalogue: Catalogue,
         url_keys: UrlKeys,
         membership: Membership,
-        announcer: Announcer,
+        broadcaster: Broadcaster,
         tasks: Tasks,
     ) -> None:
-        self._keeper = keeper
+        self._lifecycle = lifecycle
         self._workers = workers
         self._index = index
         self._origin = origin
         self._catalogue = catalogue
         self._url_keys = url_keys
         self._membership = membership
-        self._announcer = announcer
+        self._broadcaster = broadcaster
         self._tasks = tasks
 
     async def PutObject(self, messages: Messages) -> AsyncGenerator[pb.PutObjectResponse, None]:
@@ -76,7 +76,9 @@ class ObjectService:
             await draft.seal()
             new = pb.Object(path=path, sha256=digests.sha256, size=digests.size, content_type=content_type)
             new.etag = new.sha256[:_ETAG_DIGITS]
-            stored = await self._tasks.outlast(self._keeper.publish(worker, new, keep_for, digests.of_blocks))
+            stored = await self._tasks.run_to_completion(
+                self._lifecycle.publish(worker, new, keep_for, digests.of_blocks)
+            )
         yield pb.PutObjectResponse(received=digests.size, object=stored)
 
     async def GetObject(self, request: pb.GetObjectRequest) -> pb.GetObjectResponse:
@@ -86,7 +88,7 @@ class ObjectService:
         return pb.GetObjectResponse(object=indexed.to_proto())
 
     async def DeleteObject(self, request: pb.DeleteObjectRequest) -> pb.DeleteObjectResponse:
-        deleted = await self._tasks.finish(self._keeper.delete(limits.check_path(request.path)))
+        deleted = await self._tasks.finish(self._lifecycle.delete(limits.check_path(request.path)))
         return pb.DeleteObjectResponse(deleted=deleted)
 
     async def RotateUrlKey(self, request: pb.RotateUrlKeyRequest) -> pb.RotateUrlKeyResponse:
@@ -99,13 +101,13 @@ class ObjectService:
         try:
             return await self._url_keys.rotate(timedelta(seconds=grace))
         finally:
-            await self._announcer.announce(term, [Change(kind=CHANGE_KIND_URL_KEYS)])
+            await self._broadcaster.broadcast(term, [Change(kind=CHANGE_KIND_URL_KEYS)])
 
     def _check_size(self, piece: int, before: int) -> None:
         if piece > limits.MAX_UPLOAD_PIECE_BYTES:
             raise InvalidArgument(f"a message of an upload has at most 4 MiB, but this has {piece:,} bytes")
-        if before + piece > (most := self._origin.largest_object):
-            raise InvalidArgument(f"an object has at most {most >> 30} GiB on this origin")
+        if before + piece > (maximum := self._origin.max_object_bytes):
+            raise InvalidArgument(f"an object has at most {maximum >> 30} GiB on this origin")
 
 
 async def _next(messages: Messages) -> pb.PutObjectRequest:

@@ -1,4 +1,4 @@
-"""Uploads and removals that are under way, on record so that another server can clean up after this one."""
+"""Records the uploads and removals in flight, so that another server can clean up if this one dies."""
 
 import secrets
 from collections.abc import AsyncIterator
@@ -8,7 +8,7 @@ from warmside.errors import Error
 from warmside_common.bounds import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.origin.guarded import Origin
-from warmside_server.postgres.objects import ObjectIndex
+from warmside_server.stores.postgres.objects import ObjectIndex
 
 _RENEW_SECONDS = 5.0
 
@@ -19,19 +19,19 @@ class Workers:
         self._origin = origin
         self._tasks = tasks
         self._names: set[str] = set()
-        self._under_way = Bound(64, "uploads and removals of objects")
+        self._in_flight = Bound(64, "uploads and removals of objects")
         tasks.repeat(lambda: index.renew_workers(self._names) if self._names else None, _RENEW_SECONDS)
 
     @asynccontextmanager
     async def working(self, *, with_draft: bool) -> AsyncIterator[str]:
-        with self._under_way:
+        with self._in_flight:
             self._names.add(name := secrets.token_hex(16))
             try:
                 await self._index.add_worker(name)
                 yield name
             finally:
                 self._names.remove(name)
-                with suppress(Error):  # It then lapses, and is swept.
+                with suppress(Error):  # The worker then expires, and is swept.
                     await self._tasks.finish(self._end(name, with_draft=with_draft))
 
     async def sweep(self) -> None:

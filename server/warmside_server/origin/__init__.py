@@ -1,4 +1,4 @@
-"""Where files live."""
+"""The origins where files live: a folder, SMB or S3."""
 
 from warmside.errors import InvalidArgument
 from warmside_server.origin.adapter import Adapter
@@ -11,7 +11,7 @@ def adapter_for(location: str | None, password: str | None) -> Adapter | None:
     scheme, is_url, _ = location.partition("://")
     if not is_url:
         return FolderAdapter(location)
-    # Their libraries take a while to import.
+    # Imported late, because their libraries are slow to import.
     if scheme == "smb":
         from warmside_server.origin.smb import SmbAdapter
 

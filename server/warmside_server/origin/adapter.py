@@ -1,4 +1,4 @@
-"""What each kind of origin provides. tests/system/test_origins.py is the contract."""
+"""The interface of an origin. tests/system/media/test_origins.py is its contract."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from warmside.v1.files_pb2 import FolderEntry
 Buffer = bytes | memoryview
 
 DRAFTS = ".warmside-uploads"
-"""The folder in the root that holds uploads until they are whole. Nobody gets to see it."""
-LARGEST_OBJECT = 256 << 30
-_LONGEST_NAME_BYTES = 255
+"""The hidden folder in the root that holds incomplete uploads."""
+MAX_OBJECT_BYTES = 256 << 30
+_MAX_NAME_BYTES = 255
 
 
 @dataclass(frozen=True)
-class Facts:
+class FileStat:
     size: int
     modified_ns: int
     changed_ns: int
@@ -33,14 +33,14 @@ class Draft(Protocol):
     async def append(self, data: bytes) -> None: ...
 
     async def seal(self) -> None:
-        """Return once all of it is safely stored."""
+        """Return once all data is durably stored."""
 
     async def aclose(self) -> None:
-        """Stop writing. Whatever file it has left stays."""
+        """Stop writing. A partial file is not removed."""
 
 
 class FileDraft:
-    """For origins that write a file at an offset, and need nothing kept open."""
+    """A draft for origins that can write at an offset, with no handle kept open."""
 
     def __init__(self, write_at: Callable[[int, bytes, bool], Awaitable[None]]) -> None:
         self._write_at = write_at
@@ -59,22 +59,22 @@ class FileDraft:
 
 
 class Adapter(Protocol):
-    """Only what is certainly absent is NotFound. Any doubt is Unavailable. Calls may be cancelled."""
+    """Raises NotFound only if the file is certainly absent, and otherwise Unavailable. Calls may be cancelled."""
 
     name: str
-    """Tells it from other origins, and has no secret in it."""
+    """Identifies the origin, and contains no secret."""
     ignores_case: bool
     may_be_unmounted: bool
-    largest_object: int
+    max_object_bytes: int
 
-    async def stat(self, path: str) -> Facts:
-        """Of a regular file."""
+    async def stat(self, path: str) -> FileStat:
+        """The stat of a regular file."""
 
-    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
-        """As much of the range as there is, and the facts as they were *after* the read."""
+    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
+        """Return the part of the range that exists, and the file's stat from *after* the read."""
 
     async def list(self, folder: str) -> list[FolderEntry]:
-        """In any order. The root is ""."""
+        """The folder's entries, in any order. The root is ""."""
 
     async def probe(self) -> None:
         """Check that the root is there."""
@@ -88,14 +88,14 @@ class Adapter(Protocol):
         """Make a sealed draft appear at `path` in one step, or raise Conflict if something is in the way."""
 
     async def remove(self, path: str) -> None:
-        """A file that is not there is fine."""
+        """Remove a file. A missing file is not an error."""
 
     async def aclose(self) -> None: ...
 
 
 def check_name_lengths(path: str) -> None:
-    if any(len(name.encode()) > _LONGEST_NAME_BYTES for name in path.split("/")):
-        raise InvalidArgument(f"each part of a path has at most {_LONGEST_NAME_BYTES} bytes on this origin")
+    if any(len(name.encode()) > _MAX_NAME_BYTES for name in path.split("/")):
+        raise InvalidArgument(f"each part of a path has at most {_MAX_NAME_BYTES} bytes on this origin")
 
 
 def folder_entry(folder: str, name: str, *, is_folder: bool, size: int, modified_ns: int) -> FolderEntry:

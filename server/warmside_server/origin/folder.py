@@ -15,24 +15,24 @@ from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotF
 from warmside.v1.files_pb2 import FolderEntry
 from warmside.wire.paths import local_path
 from warmside_server.origin import folder_writes
-from warmside_server.origin.adapter import LARGEST_OBJECT, Facts, FileDraft, check_name_lengths, folder_entry
+from warmside_server.origin.adapter import MAX_OBJECT_BYTES, FileDraft, FileStat, check_name_lengths, folder_entry
 
 T = TypeVar("T")
 
 _THREADS = 8
 _MISSING = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
-_AWAY = "the origin's folder is gone, or not mounted"
+_NOT_MOUNTED = "the origin's folder is gone, or not mounted"
 
 
-def _facts(descriptor: int) -> Facts:
+def _file_stat(descriptor: int) -> FileStat:
     status = os.fstat(descriptor)
-    return Facts(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+    return FileStat(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
 
 class FolderAdapter:
     ignores_case = False
     may_be_unmounted = True
-    largest_object = LARGEST_OBJECT
+    max_object_bytes = MAX_OBJECT_BYTES
 
     def __init__(self, folder: str) -> None:
         self._root = local_path(folder).resolve()
@@ -46,15 +46,15 @@ class FolderAdapter:
     async def aclose(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    async def stat(self, path: str) -> Facts:
+    async def stat(self, path: str) -> FileStat:
         return await self._run(self._stat, path)
 
-    async def read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+    async def read(self, path: str, start: int, end: int) -> tuple[bytes, FileStat]:
         return await self._run(self._read, path, start, end)
 
     async def probe(self) -> None:
-        if await self._run(self._is_away):
-            raise Unavailable(_AWAY)
+        if await self._run(self._is_unmounted):
+            raise Unavailable(_NOT_MOUNTED)
 
     def check_name(self, path: str) -> None:
         check_name_lengths(path)
@@ -85,9 +85,9 @@ class FolderAdapter:
 
     @contextmanager
     def _place_for(self, path: str) -> Iterator[tuple[int, str]]:
-        """The folder that is to hold a file, made if need be, and the file's name."""
-        if self._is_away():
-            raise Unavailable(_AWAY)
+        """Yield the parent folder's descriptor and the file's name. Missing folders are created."""
+        if self._is_unmounted():
+            raise Unavailable(_NOT_MOUNTED)
         *folders, name = path.split("/")
         with self._open("", want_folder=True) as descriptor, self._changing(path), ExitStack() as opened:
             for folder in folders:
@@ -109,13 +109,14 @@ class FolderAdapter:
                 raise PermissionDenied(f"the server cannot write {path!r} at the origin: {error.strerror}") from None
             raise self._classify(path, error) from None
 
-    def _stat(self, path: str) -> Facts:
+    def _stat(self, path: str) -> FileStat:
         with self._open(path) as descriptor:
-            return _facts(descriptor)
+            return _file_stat(descriptor)
 
-    def _read(self, path: str, start: int, end: int) -> tuple[bytes, Facts]:
+    def _read(self, path: str, start: int, end: int) -> tuple[bytes, FileStat]:
         with self._open(path) as descriptor:
-            # A write sets the timestamps first, and may then copy for long. Seeking data waits for its lock.
+            # A write sets the timestamps first, and may then copy for a long time. SEEK_DATA waits for the write's
+            # lock.
             with suppress(OSError):
                 os.lseek(descriptor, start, os.SEEK_DATA)
             data = b""
@@ -123,17 +124,17 @@ class FolderAdapter:
                 more := os.pread(descriptor, end - start - len(data), start + len(data))
             ):
                 data += more
-            return data, _facts(descriptor)
+            return data, _file_stat(descriptor)
 
     def _list(self, folder: str) -> list[FolderEntry]:
         with self._open(folder, want_folder=True) as descriptor, os.scandir(descriptor) as found:
             entries = [entry for child in found if (entry := self._describe(folder, child))]
-        if not entries and self._is_away():
-            raise Unavailable(_AWAY)
+        if not entries and self._is_unmounted():
+            raise Unavailable(_NOT_MOUNTED)
         return entries
 
     def _describe(self, folder: str, child: os.DirEntry[str]) -> FolderEntry | None:
-        """None for what cannot be read through Warmside. A linked folder is left out too, for it may be a loop."""
+        """Returns None for an entry that Warmside cannot read, and for a linked folder, because it may be a loop."""
         with suppress(OSError, ValueError, PermissionDenied):
             status, is_folder = child.stat(), child.is_dir(follow_symlinks=False)
             if child.is_symlink():
@@ -151,7 +152,7 @@ class FolderAdapter:
             self._confine(path, os.path.realpath(self._root / path))
             descriptor = os.open(self._root / path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
             try:
-                # Once more for what was really opened: a link may have been swapped in between.
+                # Checks the opened file too, because a link may have been swapped in between.
                 self._confine(path, os.readlink(f"/proc/self/fd/{descriptor}"))
                 if not (stat.S_ISDIR if want_folder else stat.S_ISREG)(os.fstat(descriptor).st_mode):
                     raise NotFound(f"{path!r} is not a {'folder' if want_folder else 'regular file'}")
@@ -170,9 +171,9 @@ class FolderAdapter:
             return PermissionDenied(f"the server may not read {path!r}")
         if error.errno not in _MISSING:
             return Unavailable(f"the origin failed on {path!r}: {error.strerror}")
-        return Unavailable(_AWAY) if self._is_away() else NotFound(f"there is no file {path!r}")
+        return Unavailable(_NOT_MOUNTED) if self._is_unmounted() else NotFound(f"there is no file {path!r}")
 
-    def _is_away(self) -> bool:
+    def _is_unmounted(self) -> bool:
         """An unmounted share looks like an empty folder, on another device."""
         try:
             return self._root.stat().st_dev != self._device and not any(self._root.iterdir())

@@ -1,4 +1,4 @@
-"""The system calls that put a file into a folder, so that it is on the disk and replaces nothing."""
+"""The system calls that put a file into a folder durably, without replacing another."""
 
 import ctypes
 import errno
@@ -10,7 +10,7 @@ _libc = ctypes.CDLL(None, use_errno=True)
 
 
 def enter_folder(parent: int, name: str) -> int:
-    """Open a folder, and make it first if need be, with the permissions of its parent."""
+    """Open a folder. A missing one is created with the permissions of its parent."""
     with suppress(FileExistsError):
         os.mkdir(name, dir_fd=parent)
         with suppress(OSError):  # Some shares have no permissions.
@@ -20,7 +20,7 @@ def enter_folder(parent: int, name: str) -> int:
 
 
 def write_at(folder: int, name: str, offset: int, data: bytes, *, sync: bool) -> None:
-    """The file is made only at offset 0, so that one which was swept away meanwhile is missed."""
+    """Creates the file only at offset 0, so that a write fails if the sweeper has removed the draft."""
     descriptor = os.open(name, os.O_WRONLY | os.O_NOFOLLOW | (0 if offset else os.O_CREAT), 0o600, dir_fd=folder)
     with open(descriptor, "wb") as file:
         file.seek(offset)
@@ -50,5 +50,5 @@ def sync_folder(folder: int) -> None:
     try:
         os.fsync(folder)
     except OSError as error:
-        if error.errno != errno.EINVAL:  # A mounted share sees to its folders by itself.
+        if error.errno != errno.EINVAL:  # Network file systems may not support fsync on a folder.
             raise

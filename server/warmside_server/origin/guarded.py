@@ -1,4 +1,4 @@
-"""Any origin, with deadlines, a circuit breaker, versions that can be trusted, and either spelling of a name."""
+"""Wraps an origin with deadlines, a circuit breaker, reliable versions, and both Unicode forms of a name."""
 
 import asyncio
 import logging
@@ -9,28 +9,29 @@ from contextlib import suppress
 from datetime import datetime, timezone
 from typing import TypeVar
 
+from cachetools import LRUCache
+
 from warmside.envelopes import format_time
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.clock import now
+from warmside_common.media.timestamps import unsettled_seconds
 from warmside_common.metrics.timings import Timings
-from warmside_common.recent import Recent
-from warmside_common.timestamps import unsettled_seconds
-from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, Facts
-from warmside_server.origin.breaker import Breaker
+from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat
+from warmside_server.origin.circuit_breaker import CircuitBreaker
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_READS_AT_ONCE = 4
-_OTHER_CALLS_AT_ONCE = 4
-_LISTING_PATIENCE = 6
-"""A listing may take so many times as long as another call."""
-_WRITES_AT_ONCE = 3
-_WRITING_PATIENCE = 6
+_MAX_CONCURRENT_READS = 4
+_MAX_CONCURRENT_OTHER_CALLS = 4
+_LISTING_TIMEOUT_FACTOR = 6
+"""A listing may take this many times the usual timeout."""
+_MAX_CONCURRENT_WRITES = 3
+_WRITE_TIMEOUT_FACTOR = 6
 _SLOWEST_BYTES_PER_SECOND = 10e6
-"""For the calls that go through a whole object."""
+"""Extends the timeout of calls that process a whole object."""
 
 
 def _wall_time(time_on_our_clock: float) -> datetime:
@@ -45,12 +46,12 @@ class Origin:
         self._configured = adapter
         self._timeout = timeout
         self._emit = emit
-        self._breaker = Breaker(now)
-        # Waiting for a turn is no part of a call's deadline, and a stat never waits behind reads.
-        self._read_turns = asyncio.Semaphore(_READS_AT_ONCE)
-        self._other_turns = asyncio.Semaphore(_OTHER_CALLS_AT_ONCE)
-        self._write_turns = asyncio.Semaphore(_WRITES_AT_ONCE)
-        self._spellings: Recent[str, str] = Recent(10_000)
+        self._breaker = CircuitBreaker(now)
+        # Waiting for a permit does not count towards a call's deadline, and a stat never waits behind reads.
+        self._read_permits = asyncio.Semaphore(_MAX_CONCURRENT_READS)
+        self._other_permits = asyncio.Semaphore(_MAX_CONCURRENT_OTHER_CALLS)
+        self._write_permits = asyncio.Semaphore(_MAX_CONCURRENT_WRITES)
+        self._spellings: LRUCache[str, str] = LRUCache(10_000)
         self._bytes_read = 0
         self.calls = Timings()
         self.errors = 0
@@ -80,8 +81,8 @@ class Origin:
         return self._adapter.name
 
     @property
-    def largest_object(self) -> int:
-        return self._adapter.largest_object
+    def max_object_bytes(self) -> int:
+        return self._adapter.max_object_bytes
 
     def identity(self, path: str) -> str:
         return paths.identity(path, ignore_case=bool(self._configured and self._configured.ignores_case))
@@ -101,41 +102,43 @@ class Origin:
 
     async def looks_unmounted(self) -> bool:
         return self._adapter.may_be_unmounted and not await self._call(
-            "", self._adapter.list, patience=_LISTING_PATIENCE
+            "", self._adapter.list, timeout_factor=_LISTING_TIMEOUT_FACTOR
         )
 
-    async def facts(self, path: str) -> Facts:
+    async def file_stat(self, path: str) -> FileStat:
         return await self._call(path, self._adapter.stat)
 
     async def stat(self, path: str) -> pb.FileInfo:
-        facts = first = await self.facts(path)
+        file_stat = first = await self.file_stat(path)
         if (wait := unsettled_seconds(first.changed_ns)) > 0:
             await asyncio.sleep(wait)
-            facts = await self.facts(path)
-        file = pb.FileInfo(path=path, size=facts.size, version=facts.version, identity=self.identity(path))
-        file.changing = facts != first
-        file.modify_time.FromNanoseconds(facts.modified_ns)
+            file_stat = await self.file_stat(path)
+        file = pb.FileInfo(path=path, size=file_stat.size, version=file_stat.version, identity=self.identity(path))
+        file.changing = file_stat != first
+        file.modify_time.FromNanoseconds(file_stat.modified_ns)
         return file
 
     async def read(self, file: pb.FileInfo, start: int, end: int) -> Buffer:
-        """The whole range, at that version, or else Conflict."""
+        """Read the whole range at the file's version, or raise Conflict."""
         try:
-            data, facts = await self.read_any(file.path, start, end)
+            data, file_stat = await self.read_any(file.path, start, end)
         except NotFound:
             raise Conflict(f"{file.path!r} was removed from the origin while it was being read") from None
         # A version may have a generation at its end.
-        if not file.version.startswith(facts.version) or (facts.size, len(data)) != (file.size, end - start):
+        if not file.version.startswith(file_stat.version) or (file_stat.size, len(data)) != (file.size, end - start):
             raise Conflict(f"{file.path!r} changed at the origin while it was being read")
         return data
 
-    async def read_any(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
-        """As much of the range as the file has now."""
-        data, facts = await self._call(path, lambda spelling: self._adapter.read(spelling, start, end), reading=True)
+    async def read_any(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
+        """Read the part of the range that exists now, at any version."""
+        data, file_stat = await self._call(
+            path, lambda spelling: self._adapter.read(spelling, start, end), reading=True
+        )
         self._bytes_read += len(data)
-        return data, facts
+        return data, file_stat
 
     async def entries(self, folder: str) -> list[pb.FolderEntry]:
-        found = await self._call(folder, self._adapter.list, patience=_LISTING_PATIENCE)
+        found = await self._call(folder, self._adapter.list, timeout_factor=_LISTING_TIMEOUT_FACTOR)
         return sorted((entry for entry in found if not _is_hidden(entry.path)), key=lambda entry: entry.path)
 
     def check_writable(self, path: str = "") -> None:
@@ -158,21 +161,21 @@ class Origin:
         await self._write(lambda: self._adapter.remove(path), 0)
 
     async def _write(self, work: Callable[[], Awaitable[None]], size: int) -> None:
-        async with self._write_turns:
+        async with self._write_permits:
             if self._breaker.is_open:
                 raise Unavailable(self._breaker.last_error)
-            await self._timed(work, self._timeout * _WRITING_PATIENCE + size / _SLOWEST_BYTES_PER_SECOND)
+            await self._timed(work, self._timeout * _WRITE_TIMEOUT_FACTOR + size / _SLOWEST_BYTES_PER_SECOND)
 
     async def _call(
-        self, path: str, work: Callable[[str], Awaitable[T]], *, reading: bool = False, patience: float = 1
+        self, path: str, work: Callable[[str], Awaitable[T]], *, reading: bool = False, timeout_factor: float = 1
     ) -> T:
-        """Names saved from macOS are often decomposed, while apps ask for composed ones."""
+        """Tries other Unicode forms on NotFound, because macOS often saves names in NFD, and apps ask in NFC."""
 
         async def attempt(spelling: str) -> T:
-            async with self._read_turns if reading else self._other_turns:
+            async with self._read_permits if reading else self._other_permits:
                 if self._breaker.is_open:
                     raise Unavailable(self._breaker.last_error)
-                return await self._timed(lambda: work(spelling), self._timeout * patience)
+                return await self._timed(lambda: work(spelling), self._timeout * timeout_factor)
 
         if _is_hidden(path):
             raise NotFound(f"there is no file {path!r}")
@@ -184,7 +187,7 @@ class Origin:
                 with suppress(NotFound):
                     if spelling != likely:
                         result = await attempt(spelling)
-                        self._spellings.put(path, spelling)
+                        self._spellings[path] = spelling
                         return result
             raise
 
@@ -252,7 +255,7 @@ def _is_hidden(path: str) -> bool:
 
 
 def _spellings_of(path: str) -> list[str]:
-    """Folders in one form down to some depth, and the rest in the other: as when a Mac adds to an older tree."""
+    """The spellings with one form down to some depth and the other form below, as when a Mac adds to an older tree."""
     composed, decomposed = (unicodedata.normalize(form, path).split("/") for form in ("NFC", "NFD"))
     orders = ((composed, decomposed), (decomposed, composed))
     mixed = ("/".join(upper[:depth] + lower[depth:]) for depth in range(len(composed)) for upper, lower in orders)

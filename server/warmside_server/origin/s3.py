@@ -14,7 +14,7 @@ from xxhash import xxh3_64_intdigest
 from warmside.errors import Conflict, InvalidArgument, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
 from warmside.wire.limits import MAX_KEY_BYTES, MIB
-from warmside_server.origin.adapter import DRAFTS, Buffer, Facts, folder_entry
+from warmside_server.origin.adapter import DRAFTS, Buffer, FileStat, folder_entry
 
 if TYPE_CHECKING:
     from obstore import ObjectMeta
@@ -27,8 +27,8 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 class S3Adapter:
     ignores_case = False
     may_be_unmounted = False
-    largest_object = 5 << 30
-    """The most that S3 copies in one part."""
+    max_object_bytes = 5 << 30
+    """The largest object that S3 copies in one part."""
 
     def __init__(self, url: str, password: str | None) -> None:
         try:
@@ -59,24 +59,24 @@ class S3Adapter:
         if not self._can_name(path):
             raise InvalidArgument(f"an S3 key has no control characters, and {MAX_KEY_BYTES:,} bytes with its prefix")
 
-    async def stat(self, path: str) -> Facts:
+    async def stat(self, path: str) -> FileStat:
         try:
             with self._translating(path):
-                return _facts(await self._store.head_async(path))
+                return _file_stat(await self._store.head_async(path))
         except NotFound:
             await self.probe()  # A bucket that has gone must not look like deleted files.
             raise
 
-    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
+    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         try:
             with self._translating(path):
                 result = await self._store.get_async(path, options={"range": (start, end)})
-                facts = _facts(result.meta)
-                return memoryview(await result.bytes_async()), facts
+                file_stat = _file_stat(result.meta)
+                return memoryview(await result.bytes_async()), file_stat
         except (NotFound, Unavailable):
-            if (facts := await self.stat(path)).size > start:
+            if (file_stat := await self.stat(path)).size > start:
                 raise
-            return b"", facts
+            return b"", file_stat
 
     async def probe(self) -> None:
         try:
@@ -120,7 +120,7 @@ class S3Adapter:
         except (exceptions.PermissionDeniedError, exceptions.UnauthenticatedError):
             raise PermissionDenied(f"the server may not use {path!r}") from None
         except (exceptions.BaseError, OSError) as error:
-            # Only the code: the rest of S3's answer can quote the request, with its session token.
+            # Keeps only the code, because the rest of S3's answer can quote the request and its session token.
             code = re.search(r"<Code>(\w+)</Code>|status code: (\d+ [\w ]+): *$", str(error), re.MULTILINE)
             raise Unavailable(f"{self.name} is unavailable: {code[1] or code[2] if code else 'no answer'}") from None
 
@@ -131,7 +131,7 @@ class S3Adapter:
             raise NotFound(f"there is no folder {folder!r}")
         folders = [folder_entry("", name, is_folder=True, size=0, modified_ns=0) for name in found["common_prefixes"]]
         return folders + [
-            folder_entry("", meta["path"], is_folder=False, size=meta["size"], modified_ns=_facts(meta).modified_ns)
+            folder_entry("", meta["path"], is_folder=False, size=meta["size"], modified_ns=_file_stat(meta).modified_ns)
             for meta in found["objects"]
             if meta["path"] != folder  # The marker that consoles make for an empty folder.
         ]
@@ -178,13 +178,13 @@ class _Draft:
 
 
 def _credentials(key_id: str | None, secret: str) -> dict[str, Any]:
-    """With none, the usual AWS_* variables or the machine's role are used."""
+    """Without a key, obstore uses the AWS_* variables or the machine's role."""
     if bool(key_id) != bool(secret):
         raise InvalidArgument("give both s3://KEY_ID@bucket and --origin-password-file with its secret, or neither")
     return {"access_key_id": unquote(key_id), "secret_access_key": secret} if key_id else {}
 
 
-def _facts(meta: "ObjectMeta") -> Facts:
-    """The ETag tells any two contents apart, so there is no time of change to wait out."""
+def _file_stat(meta: "ObjectMeta") -> FileStat:
+    """The ETag changes with the content, so no change time is needed."""
     modified_ns = int(meta["last_modified"].timestamp()) * 10**9
-    return Facts(meta["size"], modified_ns, 0, xxh3_64_intdigest((meta["e_tag"] or "").encode()))
+    return FileStat(meta["size"], modified_ns, 0, xxh3_64_intdigest((meta["e_tag"] or "").encode()))

@@ -1,4 +1,4 @@
-"""A NAS as the origin, over SMB 3: a few threads, each call with a connection of its own."""
+"""A NAS as the origin, over SMB 3. Calls run on a few threads, each with its own connection."""
 
 import asyncio
 import logging
@@ -16,7 +16,14 @@ from smbprotocol.header import NtStatus
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
 from warmside.v1.files_pb2 import FolderEntry
 from warmside_server.origin import smb_writes
-from warmside_server.origin.adapter import LARGEST_OBJECT, Buffer, Facts, FileDraft, check_name_lengths, folder_entry
+from warmside_server.origin.adapter import (
+    MAX_OBJECT_BYTES,
+    Buffer,
+    FileDraft,
+    FileStat,
+    check_name_lengths,
+    folder_entry,
+)
 from warmside_server.origin.smb_session import Share, SmbSession
 
 T = TypeVar("T")
@@ -38,7 +45,7 @@ _FORBIDDEN = {
     0xC00000A2,  # STATUS_MEDIA_WRITE_PROTECTED.
 }
 _FULL = {0xC000007F, 0xC0000044}  # STATUS_DISK_FULL and STATUS_QUOTA_EXCEEDED.
-_NO_NAME = re.compile(r'[\x00-\x1f\\:*?"<>|]|[. ](/|$)')
+_INVALID_NAME = re.compile(r'[\x00-\x1f\\:*?"<>|]|[. ](/|$)')
 _LOCKED = {NtStatus.STATUS_SHARING_VIOLATION, 0xC0000054}  # The second is STATUS_FILE_LOCK_CONFLICT.
 _WRONG_SETTINGS = {
     NtStatus.STATUS_LOGON_FAILURE: "refuses the user or the password",
@@ -68,14 +75,14 @@ def parse_share(url: str, password: str | None) -> Share:
 class SmbAdapter:
     ignores_case = True
     may_be_unmounted = True
-    largest_object = LARGEST_OBJECT
+    max_object_bytes = MAX_OBJECT_BYTES
 
     def __init__(self, url: str, password: str | None) -> None:
         self._share = parse_share(url, password)
         self.name = f"smb://{self._share.host}/{self._share.name}/{self._share.root}"
         self._name = f"the NAS at {self._share.host}:{self._share.port}"
         self._threads = ThreadPoolExecutor(_CONNECTIONS, "smb")
-        self._turns = asyncio.Semaphore(_CONNECTIONS)
+        self._permits = asyncio.Semaphore(_CONNECTIONS)
         self._idle: list[SmbSession] = []
         logging.getLogger("smbprotocol").setLevel(logging.CRITICAL)  # It reports every request, and each failure twice.
 
@@ -84,10 +91,10 @@ class SmbAdapter:
             self._idle.pop().close()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    async def stat(self, path: str) -> Facts:
+    async def stat(self, path: str) -> FileStat:
         return (await self.read(path, 0, 0))[1]
 
-    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
+    async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         return await self._run(path, lambda session: session.read(path, start, end))
 
     async def probe(self) -> None:
@@ -95,7 +102,7 @@ class SmbAdapter:
 
     def check_name(self, path: str) -> None:
         check_name_lengths(path)
-        if _NO_NAME.search(path):
+        if _INVALID_NAME.search(path):
             raise InvalidArgument(f'an SMB name has none of \\:*?"<>|, and ends in no dot or space, but got {path!r}')
 
     def draft(self, path: str) -> FileDraft:
@@ -115,14 +122,14 @@ class SmbAdapter:
             await self._run(path, partial(smb_writes.remove, path=path))
 
     async def _run(self, path: str, work: Callable[[SmbSession], T]) -> T:
-        if "\\" in path or ":" in path:  # The one separates folders there, and the other names a hidden stream.
+        if "\\" in path or ":" in path:  # In SMB, a backslash separates folders, and a colon names a hidden stream.
             raise NotFound(f"there is no file {path!r}: SMB has no names with \\ or :")
-        async with self._turns:
+        async with self._permits:
             if self._idle:
                 try:
                     return await self._attempt(self._idle.pop(), path, work)
                 except Unavailable:
-                    pass  # An old connection may have died long ago, and a new one may well work.
+                    pass  # An idle connection may have died long ago, so try a new one.
             return await self._attempt(SmbSession(self._share), path, work)
 
     async def _attempt(self, session: SmbSession, path: str, work: Callable[[SmbSession], T]) -> T:

@@ -1,4 +1,4 @@
-"""smbprotocol's connection, fit for a busy server: with any descriptor, and with few copies of what it reads."""
+"""Adapts smbprotocol's connection to a busy server: it takes any descriptor, and copies less."""
 
 import hmac
 import socket
@@ -17,7 +17,7 @@ _LARGE_FRAME_BYTES = 65536
 
 
 class _BlockingTcp(Tcp):  # type: ignore[misc]
-    """smbprotocol's own waits in select(), which fails on descriptors above 1,023."""
+    """smbprotocol's transport waits in select(), which fails on descriptors above 1,023."""
 
     def _recv(self, length: int, timeout: float) -> tuple[bytes | memoryview | None, float]:
         data = b""
@@ -25,7 +25,7 @@ class _BlockingTcp(Tcp):  # type: ignore[misc]
             while len(data) < length and (more := self._sock.recv(length - len(data), socket.MSG_WAITALL)):
                 data += more
         if len(data) == length:
-            # A view is cut into its answers without a copy.
+            # A view can be sliced into responses without a copy.
             return memoryview(data) if length > _LARGE_FRAME_BYTES else data, timeout
         self.connected = False
         return None, timeout
@@ -33,12 +33,12 @@ class _BlockingTcp(Tcp):  # type: ignore[misc]
 
 class SmbConnection(Connection):  # type: ignore[misc]
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "transport" and value:  # `connect` offers no other way in.
+        if name == "transport" and value:  # `connect` has no hook for the transport.
             value = _BlockingTcp(value.server, value.port, value.timeout)
         super().__setattr__(name, value)
 
     def verify_signature(self, header: Any, session_id: int, force: bool = False) -> None:
-        """smbprotocol copies a file's bytes three times to check them, and passes those that claim no signature."""
+        """Replaces smbprotocol's check of a read, which copies the data three times and accepts unsigned responses."""
         if (header["command"].get_value(), header["status"].get_value()) != (
             Commands.SMB2_READ,
             NtStatus.STATUS_SUCCESS,
@@ -54,7 +54,10 @@ class SmbConnection(Connection):  # type: ignore[misc]
             raise SMBException("the signature of a read is wrong")
 
     def _signature_of(self, parts: tuple[bytes, bytes], key: bytes, message_id: int) -> bytes:
-        """Only GMAC, which SMB 3.1.1 prefers, is so fast that copies matter."""
+        """Avoids copies only for GMAC, which SMB 3.1.1 prefers.
+
+        The other algorithms are too slow for copies to matter.
+        """
         if self.signing_algorithm_id == SigningAlgorithms.AES_GMAC:
             gmac = Cipher(algorithms.AES(key), modes.GCM(_NONCE_OF_AN_ANSWER.pack(message_id, 1))).encryptor()
             for part in parts:

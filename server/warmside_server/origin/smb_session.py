@@ -21,7 +21,7 @@ from smbprotocol.session import Session
 from smbprotocol.tree import TreeConnect
 
 from warmside.errors import InvalidArgument, PermissionDenied
-from warmside_server.origin.adapter import Buffer, Facts
+from warmside_server.origin.adapter import Buffer, FileStat
 from warmside_server.origin.smb_connection import SmbConnection
 
 _CONNECT_SECONDS = 5
@@ -31,9 +31,9 @@ _SPARE_CREDITS = 8
 _SHARE_ALL = smb.ShareAccess.FILE_SHARE_READ | smb.ShareAccess.FILE_SHARE_WRITE | smb.ShareAccess.FILE_SHARE_DELETE
 _READ_ONLY = smb.FilePipePrinterAccessMask.FILE_READ_DATA | smb.FilePipePrinterAccessMask.FILE_READ_ATTRIBUTES
 _ALL_INFORMATION = struct.Struct("<16xqq16xq8xQ24xI")
-"""Of FileAllInformation: the times of the last write and change, the size, the file's id, and its name's length."""
+"""FileAllInformation: the times of the last write and change, the size, the file's id, and its name's length."""
 _DIRECTORY_INFORMATION = struct.Struct("<I20xq8xq8xII")
-"""Of FileDirectoryInformation: where the next is, the last write, the size, the attributes, and the name's length."""
+"""FileDirectoryInformation: the next offset, the last write, the size, the attributes, and the name's length."""
 _TICKS_BEFORE_1970 = 116_444_736 * 10**9
 
 
@@ -43,7 +43,7 @@ class Share:
     port: int
     name: str
     root: str
-    """Within the share, with backslashes."""
+    """The root folder within the share, with backslashes."""
     user: str
     password: str = field(repr=False)
     encrypt: bool = False
@@ -65,11 +65,11 @@ class SmbSession:
         return self._tree is not None
 
     @property
-    def largest_write(self) -> int:
+    def max_write_bytes(self) -> int:
         return int(self._connection.max_write_size)
 
-    def largest_transfer(self) -> int:
-        """What the connection has credits for."""
+    def max_transfer_bytes(self) -> int:
+        """The bytes that the connection has credits for."""
         window = self._connection.sequence_window
         return int(max(1, window["high"] - window["low"] - _SPARE_CREDITS) * _CREDIT_BYTES)
 
@@ -92,7 +92,7 @@ class SmbSession:
         self._tree = tree
 
     def abort(self) -> None:
-        """From any thread. It wakes the one that waits for an answer, which nothing else would."""
+        """Shut the socket down, from any thread. Nothing else wakes a thread that waits for a response."""
         self._aborted = True
         with suppress(OSError, AttributeError):
             self._connection.transport._sock.shutdown(socket.SHUT_RDWR)
@@ -103,27 +103,27 @@ class SmbSession:
             self._connection._t_worker.join()
             self._connection.transport._sock.close()
 
-    def read(self, path: str, start: int, end: int) -> tuple[Buffer, Facts]:
-        """With an empty range, only the facts."""
-        most = min(self._connection.max_read_size, self.largest_transfer())
-        data, facts = self._read_once(path, start, min(end - start, most))
-        while len(data) < min(end, facts.size) - start:  # Reads can be short.
-            more, latest = self._read_once(path, start + len(data), min(end - start - len(data), most))
-            if not more or latest != facts:
+    def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
+        """Read a range and the file's stat. An empty range reads only the stat."""
+        maximum = min(self._connection.max_read_size, self.max_transfer_bytes())
+        data, file_stat = self._read_once(path, start, min(end - start, maximum))
+        while len(data) < min(end, file_stat.size) - start:  # Reads can be short.
+            more, latest = self._read_once(path, start + len(data), min(end - start - len(data), maximum))
+            if not more or latest != file_stat:
                 return data, latest
             data = b"".join((data, more))
-        return data, facts
+        return data, file_stat
 
     def check_root(self) -> None:
         folder, create = self.opening("", is_folder=True)
         self.exchange([create, query_request(folder), close_request(folder)])
 
     def children(self, path: str) -> list[tuple[str, bool, int, int]]:
-        """Of each: its name, whether it is a folder, its size, and when it was written."""
+        """For each child: its name, whether it is a folder, its size, and its modification time."""
         folder, create = self.opening(path, is_folder=True)
         folder.file_id = self.exchange([create])[0][64:80]
         try:
-            self.facts(path, self.exchange([query_request(folder)])[0])
+            self.file_stat(path, self.exchange([query_request(folder)])[0])
             children: list[tuple[str, bool, int, int]] = []
             query = folder.query_directory("*", FileInformationClass.FILE_DIRECTORY_INFORMATION, send=False)[0]
             while page := self.exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]:
@@ -135,12 +135,12 @@ class SmbSession:
         return children
 
     def _confine_child(self, path: str, name: str, is_folder: bool) -> None:
-        """Samba calls a link by its own name, but the folders above a name by their real ones."""
+        """Checks a child, because Samba reports a link by its own name, but parent folders by their real names."""
         child, create = self.opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder)
         with suppress(SMBResponseException):
-            self.facts(path, self.exchange([create, query_request(child), close_request(child)])[1])
+            self.file_stat(path, self.exchange([create, query_request(child), close_request(child)])[1])
 
-    def _read_once(self, path: str, start: int, length: int) -> tuple[Buffer, Facts]:
+    def _read_once(self, path: str, start: int, length: int) -> tuple[Buffer, FileStat]:
         file, create = self.opening(path, is_folder=False)
         reads = [file.read(start, length, send=False)[0]] if length else []
         *bodies, information, _ = self.exchange(
@@ -150,7 +150,7 @@ class SmbSession:
         if reads and (body := bodies[1]):
             offset, size = struct.unpack_from("<2xBxI", body)
             data = memoryview(body)[offset - 64 : offset - 64 + size]
-        return data, self.facts(path, information)
+        return data, self.file_stat(path, information)
 
     def opening(
         self,
@@ -166,7 +166,7 @@ class SmbSession:
         return handle, handle.create(smb.ImpersonationLevel.Impersonation, *terms, send=False)[0]
 
     def exchange(self, messages: list[Any], harmless: int | None = None) -> list[bytes]:
-        """The bodies of the answers to one compound request. That of a `harmless` failure is empty."""
+        """Send one compound request, and return the bodies of its responses. A `harmless` failure has an empty body."""
         requests = self._connection.send_compound(
             messages, self._session.session_id, self._tree.tree_connect_id, related=True
         )
@@ -181,13 +181,13 @@ class SmbSession:
             raise failures[0]
         return bodies
 
-    def facts(self, path: str, body: bytes) -> Facts:
+    def file_stat(self, path: str, body: bytes) -> FileStat:
         written, changed, size, file_id, name_bytes = _ALL_INFORMATION.unpack_from(body, 8)
         real_name = body[8 + _ALL_INFORMATION.size :][:name_bytes].decode("utf-16-le", "replace").strip("\\")
         root = self._share.root.lower()
         if real_name and root and not f"{real_name.lower()}\\".startswith(f"{root}\\"):
             raise PermissionDenied(f"{path!r} leads out of the origin")
-        return Facts(size, _nanoseconds(written), _nanoseconds(changed), file_id)
+        return FileStat(size, _nanoseconds(written), _nanoseconds(changed), file_id)
 
 
 def query_request(handle: Any) -> Any:

@@ -17,10 +17,10 @@ _RENAME = struct.Struct("<?7xQI")
 
 
 def write_at(session: SmbSession, path: str, offset: int, data: bytes, *, sync: bool) -> None:
-    """The file is made only at offset 0, so that one which was swept away meanwhile is missed."""
+    """Creates the file only at offset 0, so that a write fails if the sweeper has removed the draft."""
     if not offset:
         make_folders(session, path)
-    step = min(session.largest_transfer(), session.largest_write)
+    step = min(session.max_transfer_bytes(), session.max_write_bytes)
     for start in range(0, len(data) or 1, step):
         disposition = smb.CreateDisposition.FILE_OPEN if offset + start else smb.CreateDisposition.FILE_OPEN_IF
         file, create = session.opening(path, access=_ACCESS.FILE_WRITE_DATA, disposition=disposition)
@@ -39,7 +39,7 @@ def move(session: SmbSession, source: str, target: str) -> None:
 
 
 def remove(session: SmbSession, path: str) -> None:
-    _visit(session, path)  # Refuses what lies outside the root.
+    _visit(session, path)  # Refuses a path outside the root.
     file, create = session.opening(path, access=_ACCESS.DELETE)
     session.exchange(
         [create, _set(file, FileInformationClass.FILE_DISPOSITION_INFORMATION, b"\1"), close_request(file)]
@@ -59,17 +59,17 @@ def make_folders(session: SmbSession, path: str) -> None:
 
 
 def _confine(session: SmbSession, folder: str) -> None:
-    """Samba calls a link by its own name, so only a file in it shows where a folder really is."""
+    """Creates a probe file, because Samba reveals a linked folder's real path only in the names of its children."""
     if folder:
         name, access = f"{folder}/.warmside-{secrets.token_hex(8)}", _ACCESS.DELETE | _ACCESS.FILE_READ_ATTRIBUTES
         probe, create = session.opening(name, access=access, disposition=smb.CreateDisposition.FILE_CREATE)
         create["create_options"].set_flag(smb.CreateOptions.FILE_DELETE_ON_CLOSE)
-        session.facts(folder, session.exchange([create, query_request(probe), close_request(probe)])[1])
+        session.file_stat(folder, session.exchange([create, query_request(probe), close_request(probe)])[1])
 
 
 def _visit(session: SmbSession, path: str, **terms: Any) -> None:
     handle, create = session.opening(path, **terms)
-    session.facts(path, session.exchange([create, query_request(handle), close_request(handle)])[1])
+    session.file_stat(path, session.exchange([create, query_request(handle), close_request(handle)])[1])
 
 
 def _rename(session: SmbSession, source: str, target: str) -> None:

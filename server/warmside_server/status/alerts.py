@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from warmside.v1.status_pb2 import Alert, GetStatusResponse
 from warmside_common.process.health import DOWN
 
-_FEWEST_OPENINGS = 20
+_MIN_OPENINGS = 20
 _UNREACHABLE = {"origin": "WarmsideNasUnreachable", "redis": "WarmsideRedisDown", "postgres": "WarmsidePostgresDown"}
 
 
 def alerts_of(status: GetStatusResponse) -> Iterator[Alert]:
-    """The gravest first."""
+    """Yield the alerts, the most severe first."""
     for server in status.servers:
         for dependency in server.dependencies:
             if dependency.state == DOWN:
@@ -23,7 +23,7 @@ def alerts_of(status: GetStatusResponse) -> Iterator[Alert]:
             )
     hits = sum(step.file_hits for step in status.history)
     openings = hits + sum(step.file_misses for step in status.history)
-    if openings >= _FEWEST_OPENINGS and hits < 0.7 * openings:
+    if openings >= _MIN_OPENINGS and hits < 0.7 * openings:
         text = f"{hits / openings:.0%} of the files opened in the last 10 minutes were on an SSD"
         yield Alert(name="WarmsideSsdHitRateLow", severity="warning", text=text)
     slots = status.slots

@@ -14,7 +14,7 @@ _TIERS = frozenset(Tier.values())
 
 
 def add(total: Activity, more: Activity, sign: int = 1) -> None:
-    """Whatever a host reports, the result has only known tiers, and finite numbers from 0."""
+    """Add `more` to `total`. Unknown tiers and non-finite numbers are ignored, because any host can report them."""
     tiers = {each.tier: each for each in total.tiers}
     known = {each.tier: each for each in more.tiers if each.tier in _TIERS}
     pairs = [(total, more), *((tiers.get(tier) or total.tiers.add(tier=tier), each) for tier, each in known.items())]
@@ -32,7 +32,7 @@ def summed(activities: Iterable[Activity]) -> Activity:
 
 
 def merged(histories: Sequence[Sequence[Activity]]) -> list[Activity]:
-    """They all end now, and may begin at different times."""
+    """Sum histories that all end now, but may begin at different times."""
     return [summed(step) for step in zip_longest(*map(reversed, histories), fillvalue=Activity())][::-1]
 
 

@@ -1,8 +1,9 @@
-"""Serves the status page. Its files hold nothing of the fleet, and so need no token; its data does."""
+"""Serves the status page. Its data needs a token, but its static files do not."""
 
 from collections.abc import Callable
-from importlib.resources import files
+from pathlib import Path
 
+import aiofiles
 from aiohttp import web
 from google.protobuf.json_format import MessageToDict
 
@@ -10,6 +11,7 @@ from warmside_common.process.http import NEEDS_A_TOKEN, bearer_token
 from warmside_server.access.rights import Rights
 from warmside_server.status.service import StatusService
 
+_PAGE_FOLDER = Path(__file__).with_name("page")
 _FILES = {
     "": ("index.html", "text/html"),
     "status.css": ("status.css", "text/css"),
@@ -27,7 +29,8 @@ _HEADERS = {
 def add_status_page(app: web.Application, service: StatusService, monitor: Callable[[str], Rights | None]) -> None:
     async def serve_file(request: web.Request) -> web.Response:
         name, kind = _FILES[request.path.lstrip("/")]
-        content = files("warmside_server.status").joinpath("page", name).read_bytes()
+        async with aiofiles.open(_PAGE_FOLDER / name, "rb") as file:
+            content = await file.read()
         return web.Response(body=content, content_type=kind, charset="utf-8", headers=_HEADERS)
 
     async def serve_status(request: web.Request) -> web.Response:

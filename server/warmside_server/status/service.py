@@ -1,55 +1,70 @@
-"""StatusService: this server's part of the fleet's status, and the others' put together."""
+"""StatusService: merges this server's status with that of the other servers."""
 
 import asyncio
 import socket
 from collections.abc import Awaitable
 from contextlib import aclosing, suppress
 
+from cachetools import TTLCache
+
 from warmside.errors import Error
 from warmside.v1 import status_pb2 as pb
 from warmside.v1.files_pb2 import Holding, OrderRequest
+from warmside.wire.clock import now
 from warmside.wire.methods import status as rpc
+from warmside_common.metrics.reads import ReadStats
 from warmside_common.process.health import UP
-from warmside_common.recent import Recent
 from warmside_common.rpc.remote import Remote
 from warmside_server.access.rights import UNCHECKED, Rights, caller
-from warmside_server.coherence.audience import Audience
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers
+from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.media.app import Media
 from warmside_server.status import history
 from warmside_server.status.alerts import alerts_of
-from warmside_server.status.vitals import Vitals
+from warmside_server.status.monitoring import Monitoring
 
-_PATIENCE_SECONDS = 1.0
+_TIMEOUT_SECONDS = 1.0
 _HOT_FILES, _CANDIDATES, _QUEUED_USERS, _EVENTS = 8, 100, 8, 12
-_MOST_ROUTINE_EVENTS = 4
+_MAX_ROUTINE_EVENTS = 4
 _ROUTINE_EVENTS = ("cache_hit", "cache_miss")
 _COPIES_KEPT_SECONDS = 4.0
-"""Finding them asks every host, which an open page must not do at each refresh."""
+"""Finding copies asks every host, which is too costly for each refresh of the page."""
 
 
 class StatusService:
-    def __init__(self, membership: Membership, audience: Audience, peers: Peers, vitals: Vitals, media: Media) -> None:
+    def __init__(
+        self,
+        membership: Membership,
+        subscribers: Subscribers,
+        peers: Peers,
+        monitoring: Monitoring,
+        media: Media,
+        reads: ReadStats,
+        activity: history.History,
+    ) -> None:
         self._membership = membership
-        self._audience = audience
+        self._subscribers = subscribers
         self._peers = peers
-        self._vitals = vitals
+        self._monitoring = monitoring
         self._media = media
+        self._reads = reads
+        self._history = activity
         self._own_activity = pb.Activity()
-        self._copies: Recent[str, asyncio.Task[list[Holding]]] = Recent(_CANDIDATES, _COPIES_KEPT_SECONDS)
+        self._copies: TTLCache[str, asyncio.Task[list[Holding]]] = TTLCache(_CANDIDATES, _COPIES_KEPT_SECONDS, now)
 
     def step(self) -> None:
-        before, self._own_activity = self._own_activity, self._audience.reads.activity()
-        self._audience.history.note(before, self._own_activity)
-        self._audience.history.step()
+        before, self._own_activity = self._own_activity, self._reads.activity()
+        self._history.note(before, self._own_activity)
+        self._history.step()
 
     async def GetStatus(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
         rights = caller.get()
         return self._own_part() if request.forwarded and rights.peer else await self.of_fleet(rights)
 
     async def of_fleet(self, rights: Rights) -> pb.GetStatusResponse:
-        remotes = list(map(self._peers.remote, self._peers.ids))  # Now, for one may have left before its task begins.
+        # Collected now, because a server may leave before its task starts.
+        remotes = list(map(self._peers.remote, self._peers.ids))
         parts = [self._own_part(), *await asyncio.gather(*map(self._part_of, remotes))]
         files = sorted((file for part in parts for file in part.hot_files), key=lambda file: file.views)
         hottest = [*{file.path: file for file in files if rights.has_path(file.path)}.values()]
@@ -71,22 +86,22 @@ class StatusService:
 
     def _own_part(self) -> pb.GetStatusResponse:
         address = self._membership.address or socket.gethostname()
-        hosts = [sidecar.status() for sidecar in self._audience.sidecars.values()]
+        hosts = [sidecar.status() for sidecar in self._subscribers.sidecars.values()]
         for host in hosts:
             host.server = address
             host.activity.CopyFrom(history.summed([host.activity]))
         return pb.GetStatusResponse(
-            total=history.summed([self._audience.reads.activity(), *(host.activity for host in hosts)]),
-            history=self._audience.history.steps,
+            total=history.summed([self._reads.activity(), *(host.activity for host in hosts)]),
+            history=self._history.steps,
             hosts=hosts,
-            servers=[pb.ServerStatus(address=address, dependencies=self._vitals.dependencies())],
+            servers=[pb.ServerStatus(address=address, dependencies=self._monitoring.dependencies())],
             hot_files=self._media.catalogue.most_viewed(_CANDIDATES),
         )
 
     async def _part_of(self, remote: Remote) -> pb.GetStatusResponse:
         try:
             request = pb.GetStatusRequest(forwarded=True)
-            part = await remote.call(rpc.GET_STATUS, request, timeout=_PATIENCE_SECONDS)
+            part = await remote.call(rpc.GET_STATUS, request, timeout=_TIMEOUT_SECONDS)
         except Error:
             return pb.GetStatusResponse(servers=[pb.ServerStatus(address=remote.address)])
         return part
@@ -101,17 +116,17 @@ class StatusService:
         for event in await self._media.subscriptions.latest():
             if rights.has_path(event.path) and len(status.events) < _EVENTS:
                 routine += event.type in _ROUTINE_EVENTS
-                if event.type not in _ROUTINE_EVENTS or routine <= _MOST_ROUTINE_EVENTS:
+                if event.type not in _ROUTINE_EVENTS or routine <= _MAX_ROUTINE_EVENTS:
                     status.events.append(event)
 
     async def _add_copies(self, file: pb.HotFile) -> None:
         if not (search := self._copies.get(file.path)):
-            self._copies.put(file.path, search := asyncio.create_task(self._find_copies(file.path)))
+            self._copies[file.path] = search = asyncio.create_task(self._find_copies(file.path))
         file.copies.extend(await asyncio.shield(search))
 
     async def _find_copies(self, path: str) -> list[Holding]:
-        """Those of the hosts that answer in time."""
-        caller.set(UNCHECKED)  # In this task alone. The file was chosen by the caller's rights.
+        """The copies on the hosts that answer in time."""
+        caller.set(UNCHECKED)  # Applies to this task only. The file was already chosen by the caller's rights.
         copies: list[Holding] = []
 
         async def ask() -> None:
@@ -125,5 +140,5 @@ class StatusService:
 
 async def _if_in_time(work: Awaitable[None]) -> None:
     with suppress(Error, TimeoutError):
-        async with asyncio.timeout(_PATIENCE_SECONDS):
+        async with asyncio.timeout(_TIMEOUT_SECONDS):
             await work

@@ -11,25 +11,25 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire.limits import BLOCK_BYTES
-from warmside_common.timestamps import unsettled_seconds
-from warmside_sidecar.disk.shelf import Shelved
+from warmside_common.media.timestamps import unsettled_seconds
+from warmside_sidecar.disk.file_index import IndexedFile
 
 GRAIN = 64 * 1024
-"""Each so many bytes have a checksum, so that a small read need not check a whole block."""
+"""The bytes that one checksum covers, so that a small read need not check a whole block."""
 _READ_SECONDS = 3.0
 
 
 class CachedFile:
-    def __init__(self, shelved: Shelved, path: Path, threads: Executor) -> None:
-        self.item = shelved.item
-        self.file = shelved.file
-        self.pinned = shelved.pinned
-        self.checksums = shelved.checksums
+    def __init__(self, indexed: IndexedFile, path: Path, threads: Executor) -> None:
+        self.item = indexed.item
+        self.file = indexed.file
+        self.pinned = indexed.pinned
+        self.checksums = indexed.checksums
         self.path = path
         self.blocks = -(-self.file.size // BLOCK_BYTES)
         self.verifying = asyncio.Lock()
         self._threads = threads
-        # Checksums are seeded with where the bytes belong, so that not even a damaged index can mix files up.
+        # Checksums are seeded with the file and the offset, so that even a damaged index cannot mix files up.
         self._seed = xxh3_64_intdigest(f"{self.file.identity}\0{self.file.version}".encode())
         self._descriptor = -1
 
@@ -45,11 +45,11 @@ class CachedFile:
         return number * BLOCK_BYTES, min(self.file.size, (number + 1) * BLOCK_BYTES)
 
     async def read(self, start: int, end: int) -> memoryview | None:
-        """A range within one block. None if that is not here, is damaged, or cannot be read."""
+        """Read a range within one block. Returns None if it is missing, damaged or unreadable."""
         first, last = start // GRAIN * GRAIN, min(self.file.size, -(-end // GRAIN) * GRAIN)
         buffer, expected, size = bytearray(last - first), self.checksums.get(start // BLOCK_BYTES, b""), 0
         with suppress(OSError):
-            # What the kernel has in memory is read at once. A trip to a thread would cost more than the read.
+            # Reads from the page cache directly, because a trip to a thread would cost more than the read.
             size = os.preadv(self._descriptor, [buffer], first, os.RWF_NOWAIT)
         if size < len(buffer):
             with suppress(OSError):
@@ -69,17 +69,20 @@ class CachedFile:
         )
 
     def damaged_blocks(self, numbers: list[int]) -> list[int]:
-        """Of those given, as a program that opened the path now would find them. For a thread."""
+        """Reopen the file by its path, and return the given blocks that are damaged.
+
+        It blocks, so run it on a thread.
+        """
         try:
             with open(self.path, "rb", buffering=0) as content:
                 if os.fstat(content.fileno()).st_size > self.file.size:
                     return numbers
-                return [number for number in numbers if not self._is_sound(content.fileno(), number)]
+                return [number for number in numbers if not self._is_intact(content.fileno(), number)]
         except OSError:
             return numbers
 
     def settled_state(self) -> object | None:
-        """What any later write would change. None if the last one is too recent to tell from it. For a thread."""
+        """A value that any later write changes, or None if the last write is too recent. Run it on a thread."""
         with suppress(OSError):
             status = self.path.stat()
             if unsettled_seconds(status.st_ctime_ns) < 0:
@@ -87,10 +90,13 @@ class CachedFile:
         return None
 
     def reopen(self) -> None:
-        """The file may have been made anew. Readers that are under way keep their descriptor."""
+        """Open the file again at the next read, because it may have been recreated.
+
+        Current readers keep their descriptor.
+        """
         self._descriptor = -1
 
-    def _is_sound(self, descriptor: int, number: int) -> bool:
+    def _is_intact(self, descriptor: int, number: int) -> bool:
         start, end = self.span(number)
         data = os.pread(descriptor, end - start, start)
         return len(data) == end - start and self.digest(start, memoryview(data)) == self.checksums.get(number)

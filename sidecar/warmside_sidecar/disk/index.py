@@ -1,8 +1,8 @@
-"""The SQLite index of the disk folder, and the budget that it keeps. For one thread.
+"""The SQLite index of the disk folder, which also enforces the budget. Only one thread may use it.
 
-An item is a value or a file. Small values live in the index; everything else has a file of its own, for
-which room is reserved in the index first. Nothing is synced: whatever a crash damages fails its checksum.
-No query uses RETURNING: some distributions still ship an SQLite before 3.35.
+An item is a value or a file. Small values live in the index. Other items have their own file, whose space is reserved
+in the index first. Nothing is synced, because data that a crash damages fails its checksum. No query uses RETURNING,
+because some distributions still ship an SQLite before 3.35.
 """
 
 import json
@@ -21,18 +21,20 @@ import psutil
 
 from warmside.errors import InvalidArgument
 from warmside_common.process.folders import share
-from warmside_sidecar.disk.census import MOST_COUNTED_AT_START, Census
+from warmside_sidecar.disk.bloom_filter import MAX_COUNTED_AT_START, CountingBloomFilter
 
 FORMAT_VERSION = 1
 FILES = "/"
 """The namespace of files. No namespace of values can have this name."""
 _DISCARDED = "//"
-"""That of files which are gone but for a stream that still has their path."""
+"""The namespace of removed files whose path a stream still uses."""
 
 PAGE = 4096
 MAX_ROWS = 192
-"""Of one statement: an SQLite before 3.32 takes 999 arguments. Each statement has to win the GIL back from the event
-loop, so a batch uses as few as it can."""
+"""The rows in one statement. An SQLite before 3.32 takes only 999 arguments.
+
+A batch uses few statements, because each must win the GIL back from the event loop.
+"""
 _FULL_SHARE = 0.95
 """The rest is for SQLite's journal."""
 _ROW_ALLOWANCE = 4 * PAGE
@@ -78,7 +80,7 @@ class DiskIndex:
     def __init__(
         self, folder: Path, budget: int, floor: int, protected: Mapping[int, int], group: int | None = None
     ) -> None:
-        """`floor` is what must stay free on the real disk. `protected` is another thread's, and has items' ids."""
+        """`floor` bytes must stay free on the real disk. `protected` has item ids, and another thread changes it."""
         self.folder = folder
         self._path = folder / "warmside-index.sqlite"
         self._items = folder / "warmside-items"
@@ -86,9 +88,9 @@ class DiskIndex:
         self._floor = floor
         self._group = group
         self._protected = protected
-        self.largest_item = self._limit - self._limit // 1024 - 24 * PAGE
+        self.max_item_bytes = self._limit - self._limit // 1024 - 24 * PAGE
         self.evicted: deque[Eviction] = deque()
-        """What was removed unasked, for the owner to collect."""
+        """The evicted items, for the owner to collect."""
         self._database = sqlite3.connect(":memory:")
         try:
             self._open()
@@ -140,7 +142,7 @@ class DiskIndex:
     def add(self, namespace: str, name: str, expires: float | None, item: int | None = None) -> int:
         self._uses += 1
         self.counts[namespace] += 1
-        self.census.count(namespace, name.encode(), 1)
+        self.bloom_filter.count(namespace, name.encode(), 1)
         query = "INSERT INTO items (id, namespace, name, expires, used) VALUES (?, ?, ?, ?, ?)"
         return self._database.execute(query, (item, namespace, name.encode(), expires, self._uses)).lastrowid or 0
 
@@ -150,7 +152,7 @@ class DiskIndex:
         for item, ((namespace, name), expires) in zip(items, expiries.items(), strict=True):
             self._uses += 1
             self.counts[namespace] += 1
-            self.census.count(namespace, name.encode(), 1)
+            self.bloom_filter.count(namespace, name.encode(), 1)
             rows.append((item, namespace, name.encode(), expires, self._uses))
         self.insert("items (id, namespace, name, expires, used)", rows)
         return items
@@ -164,7 +166,7 @@ class DiskIndex:
         self.run("UPDATE items SET used = ? WHERE id = ?", self._uses, item)
 
     def make_room(self, size: int) -> bool:
-        """Evict whole items, least recently used first, until `size` more bytes fit. If they never would, none."""
+        """Evict least recently used items until `size` more bytes fit. If they cannot fit, evict nothing."""
         needed = size + _ROW_ALLOWANCE
         if size and (short := self._shortfall(needed)) > 0:
             query = f"SELECT total(file_bytes) FROM items WHERE {_IS_PROTECTED} AND NOT pinned"
@@ -200,8 +202,8 @@ class DiskIndex:
         self.pin(item, pinned=False)
         [(name,)], number = self.run("SELECT name FROM items WHERE id = ?", item), b"%d" % item
         self.run("UPDATE items SET namespace = ?, name = ? WHERE id = ?", _DISCARDED, number, item)
-        self.census.count(FILES, name, -1)
-        self.census.count(_DISCARDED, number, 1)
+        self.bloom_filter.count(FILES, name, -1)
+        self.bloom_filter.count(_DISCARDED, number, 1)
         self.counts.update({FILES: -1, _DISCARDED: 1})
 
     def remove_discarded(self) -> None:
@@ -212,7 +214,7 @@ class DiskIndex:
         [(namespace, name, file_bytes, pinned)] = self.run(query, item)
         if file_bytes:  # The file goes first, so that a crash leaves no bytes that the index has forgotten.
             with suppress(FileNotFoundError):
-                os.truncate(self.file_of(item), 0)  # Or its readers would keep the room taken.
+                os.truncate(self.file_of(item), 0)  # Otherwise open readers would keep the space in use.
                 self.file_of(item).unlink()
             self.run("DELETE FROM blocks WHERE item = ?", item)
         self.run("DELETE FROM records WHERE item = ?", item)
@@ -222,7 +224,7 @@ class DiskIndex:
         self._count_removal(namespace, name)
 
     def remove_all(self, names: Sequence[tuple[str, str]]) -> None:
-        """Those of the values that are here."""
+        """Remove those of the named values that exist."""
         if not names:
             return
         rows = [(place, namespace, name.encode()) for place, (namespace, name) in enumerate(names)]
@@ -243,12 +245,12 @@ class DiskIndex:
 
     def _count_removal(self, namespace: str, name: bytes) -> None:
         self.counts[namespace] -= 1
-        self.census.count(namespace, name, -1)
+        self.bloom_filter.count(namespace, name, -1)
         if not self.counts[namespace]:
             del self.counts[namespace]
 
     def _shortfall(self, size: int) -> int:
-        [(free_pages,)] = self.run("PRAGMA freelist_count")  # They are given back with the commit.
+        [(free_pages,)] = self.run("PRAGMA freelist_count")  # The commit releases them.
         free = psutil.disk_usage(str(self.folder)).free + free_pages * PAGE
         return int(size - min(self._limit - self.used_bytes, free - self._floor))
 
@@ -270,18 +272,18 @@ class DiskIndex:
         self._items.chmod(0o700)
         share(self._items, self._group, 0o010)
         self._load_totals()
-        self._take_census()
+        self._build_bloom_filter()
         with self.transaction():
             self.remove_discarded()
             self.make_room(0)  # The budget may be smaller than last time.
         self.evicted.clear()
 
-    def _take_census(self) -> None:
-        self.census = Census()
-        if self.counts.total() <= MOST_COUNTED_AT_START:
+    def _build_bloom_filter(self) -> None:
+        self.bloom_filter = CountingBloomFilter()
+        if self.counts.total() <= MAX_COUNTED_AT_START:
             for namespace, name in self._database.execute("SELECT namespace, name FROM items"):
-                self.census.count(namespace, name, 1)
-            self.census.is_complete = True
+                self.bloom_filter.count(namespace, name, 1)
+            self.bloom_filter.is_complete = True
 
     def _load_totals(self) -> None:
         [totals] = self.run("SELECT total(file_bytes), total(file_bytes * pinned), coalesce(max(used), 0) FROM items")
@@ -294,6 +296,6 @@ def _places(rows: Sequence[tuple[object, ...]]) -> str:
 
 
 def is_damage(error: Exception) -> bool:
-    """As opposed to a disk that is full, failing or read-only, which a new index would not mend."""
+    """Whether the index is corrupt. A new index would not fix a disk that is full, failing or read-only."""
     troubles = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
     return getattr(error, "sqlite_errorcode", 0) & 0xFF not in troubles

@@ -16,11 +16,11 @@ from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.index import MAX_ROWS, PAGE, DiskIndex, in_pages
 from warmside_sidecar.disk.worker import Disk
 
-_LARGEST_IN_INDEX = 32 * 1024
-_MOST_UNWRITTEN_BYTES = 20 * MIB
-_MOST_UNWRITTEN = 50_000
+_MAX_INLINE_BYTES = 32 * 1024
+_MAX_UNWRITTEN_BYTES = 20 * MIB
+_MAX_UNWRITTEN = 50_000
 _GATHER_SECONDS = 0.1
-_LARGEST_BATCH = MAX_ROWS
+_MAX_BATCH = MAX_ROWS
 
 Name = tuple[str, str]
 
@@ -44,7 +44,7 @@ class DiskValues:
         self._tasks = Tasks()
         self._write_planned = False
         # A transaction's journal must fit in what the budget leaves for it.
-        self._batch = max(1, min(_LARGEST_BATCH, disk.budget // MIB))
+        self._batch = max(1, min(_MAX_BATCH, disk.budget // MIB))
 
     async def aclose(self) -> None:
         await self._write_all()
@@ -54,9 +54,9 @@ class DiskValues:
         return (namespace, key) in self._unwritten
 
     def put(self, namespace: str, entry: Entry, lifetime: float) -> bool:
-        """False if the value is too large, or the disk too far behind."""
+        """Queue a write. Returns False if the value is too large, or the queue is full."""
         record = records.pack(namespace, entry)
-        if len(record) > min(self.disk.largest_item, _MOST_UNWRITTEN_BYTES - self._unwritten_bytes):
+        if len(record) > min(self.disk.max_item_bytes, _MAX_UNWRITTEN_BYTES - self._unwritten_bytes):
             self.drop(namespace, entry.key)
             return False
         return self._enqueue((namespace, entry.key), _Unwritten(record, time.time() + lifetime))
@@ -75,13 +75,13 @@ class DiskValues:
         return bool(job.record) if job else self.disk.may_have(namespace, key)
 
     async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
-        """Keys for which one reply has no room are left out."""
+        """Read the keys' entries. Keys that do not fit in one reply are left out."""
         unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
         read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
         return await self.disk.run(read, dict.fromkeys(keys))
 
     async def sizes(self, namespace: str) -> tuple[int, int]:
-        """The namespace's entries, and the bytes of everything."""
+        """The number of the namespace's entries, and the bytes that the whole tier uses."""
         await self._write_all()
         return await self.disk.run(lambda index: (index.counts[namespace], index.used_bytes), (0, 0))
 
@@ -89,8 +89,8 @@ class DiskValues:
         await self._evict_all("expires < ?", time.time())
 
     def _enqueue(self, name: Name, job: _Unwritten) -> bool:
-        if name not in self._unwritten and len(self._unwritten) >= _MOST_UNWRITTEN:
-            return False  # Even a removal may be skipped: what stays is never confirmed.
+        if name not in self._unwritten and len(self._unwritten) >= _MAX_UNWRITTEN:
+            return False  # Even a removal may be skipped, because the old value is never confirmed.
         self._unwritten_bytes += len(job.record) - len(self._unwritten.get(name, _REMOVAL).record)
         self._unwritten[name] = job
         if not self._write_planned:
@@ -120,7 +120,7 @@ class DiskValues:
                         self._unwritten[name] = newest
 
     async def _clear(self, namespace: str) -> None:
-        async with self._writing:  # Later writes to the namespace wait, or they would go too.
+        async with self._writing:  # Later writes to the namespace wait, or they would be removed too.
             await self._evict_all("namespace = ?", namespace)
 
     async def _evict_all(self, condition: str, argument: object) -> None:
@@ -133,7 +133,7 @@ class DiskValues:
 
 
 def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
-    small = {name: job for name, job in batch.items() if len(job.record) <= _LARGEST_IN_INDEX}
+    small = {name: job for name, job in batch.items() if len(job.record) <= _MAX_INLINE_BYTES}
     with index.transaction():
         index.insert("records", _replace(index, small))
     for name in batch.keys() - small.keys():
@@ -145,10 +145,13 @@ def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
 
 
 def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> list[tuple[int, bytes]]:
-    """The new items, with their records. Room is made once for all, because that costs more than a write."""
+    """Return the new items with their records.
+
+    It makes room once for the batch, because that costs more than a write.
+    """
     index.remove_all(list(jobs))
     puts = {name: job for name, job in jobs.items() if job.record}
-    rows = (len(puts) - 1) * PAGE  # The index allows for one.
+    rows = (len(puts) - 1) * PAGE  # `make_room` already allows for one row.
     if not puts or not index.make_room(rows + sum(in_pages(len(job.record)) for job in puts.values())):
         return []
     items = index.add_all({name: job.expires for name, job in puts.items()})

@@ -1,4 +1,4 @@
-"""What a request's Range and If-* headers ask for, by RFC 9110, sections 13 and 14. No I/O."""
+"""Evaluates a request's Range and If-* headers, by RFC 9110, sections 13 and 14. No I/O."""
 
 import re
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from http import HTTPStatus
 
 _ENTITY_TAG = re.compile(r'(W/)?("[^"]*")')
 _RANGE = re.compile(r"bytes=[ \t,]*([0-9]*)-([0-9]*)[ \t,]*", re.IGNORECASE | re.ASCII)
-_MOST_DIGITS = 19
+_MAX_DIGITS = 19
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def answer(method: str, headers: Mapping[str, str], etag: str, modified: int, si
 
 
 def _ranged(header: str, size: int) -> Answer:
-    """What is not one well-formed range is ignored, as the RFC allows."""
+    """Ignores anything except one well-formed range, as the RFC allows."""
     match = _RANGE.fullmatch(header.strip())
     first, last = (_number(digits) for digits in match.groups()) if match else (None, None)
     if first is not None and (last is None or last >= first):
@@ -55,8 +55,8 @@ def _ranged(header: str, size: int) -> Answer:
 
 
 def _number(digits: str) -> int | None:
-    if len(significant := digits.lstrip("0")) > _MOST_DIGITS:
-        return int(10**_MOST_DIGITS)
+    if len(significant := digits.lstrip("0")) > _MAX_DIGITS:
+        return int(10**_MAX_DIGITS)
     return int(significant or 0) if digits else None
 
 

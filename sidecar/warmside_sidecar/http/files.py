@@ -12,14 +12,14 @@ from aiohttp import web
 from warmside import errors
 from warmside.results import TIER_NAMES
 from warmside.v1.files_pb2 import FileInfo
-from warmside_common import content_types
+from warmside_common.media import content_types
+from warmside_common.media.urls import ROUTE
 from warmside_common.services.files import Piece
-from warmside_common.urls import ROUTE
 from warmside_sidecar.http import conditions
 from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.news import News
-from warmside_sidecar.media.passes import Pass, Passes
+from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.reader import Reader
+from warmside_sidecar.media.slot_leases import SlotLease, SlotLeases
 
 _STATUSES = {
     errors.PermissionDenied: HTTPStatus.FORBIDDEN,
@@ -44,17 +44,18 @@ def _describe(path: str, version: str, modified: int, content_type: str, sha256:
     }
     if sha256:
         headers["X-Signature-SHA256"] = sha256
-    if not content_types.is_inert(headers["Content-Type"]):  # Whoever can store a file must not get to run a script.
+    # A user who can store a file must not be able to run a script.
+    if not content_types.is_inert(headers["Content-Type"]):
         headers["Content-Security-Policy"] = "sandbox"
     return headers
 
 
 class FileRoutes:
     def __init__(
-        self, news: News, passes: Passes, catalogue: Catalogue, reader: Reader, origins: Collection[str]
+        self, catch_up: CatchUp, slot_leases: SlotLeases, catalogue: Catalogue, reader: Reader, origins: Collection[str]
     ) -> None:
-        self._news = news
-        self._passes = passes
+        self._catch_up = catch_up
+        self._slot_leases = slot_leases
         self._catalogue = catalogue
         self._reader = reader
         self._origins = origins
@@ -74,13 +75,13 @@ class FileRoutes:
             status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
             if status != HTTPStatus.SERVICE_UNAVAILABLE:
                 return web.Response(status=status, text=f"{error}\n", headers=self._cors(request))
-            # The cause names hosts, which are no business of a viewer's.
+            # The cause names internal hosts, which a viewer must not see.
             return web.Response(status=status, text="try again\n", headers=self._cors(request) | {"Retry-After": "1"})
 
     async def _answer(self, request: web.Request) -> web.StreamResponse:
         path = unquote(request.rel_url.raw_path.removeprefix(ROUTE))
-        grant = (await self._news.signer()).verify(path, request.query.get("token", ""))
-        slot = await self._passes.admit(grant.slot) if grant.slot else None
+        grant = (await self._catch_up.signer()).verify(path, request.query.get("token", ""))
+        slot = await self._slot_leases.admit(grant.slot) if grant.slot else None
         status = await self._catalogue.current(path)
         file = status.file
         if grant.version and grant.version != file.version:
@@ -108,10 +109,11 @@ class FileRoutes:
         file: FileInfo,
         answer: conditions.Answer,
         headers: dict[str, str],
-        slot: Pass | None,
+        slot: SlotLease | None,
     ) -> web.StreamResponse:
         async with aclosing(self._reader.read(file, answer.start, answer.end)) as pieces:
-            data, source = await anext(pieces)  # Until the head is sent, a failure can still have its status.
+            # Reads before the headers are sent, so that a failure can still set the status.
+            data, source = await anext(pieces)
             headers["X-Warmside-Source"] = TIER_NAMES[source]
             if len(data) == answer.end - answer.start:
                 return web.Response(status=answer.status, headers=headers, body=bytes(data))
@@ -121,16 +123,16 @@ class FileRoutes:
                 await response.write(data)
                 await self._send_rest(response, pieces, slot)
                 return response
-        if request.transport:  # Only a broken connection tells a player that the body is not whole.
+        if request.transport:  # Only a broken connection tells a player that the body is incomplete.
             request.transport.abort()
         return response
 
     async def _send_rest(
-        self, response: web.StreamResponse, pieces: AsyncGenerator[Piece, None], slot: Pass | None
+        self, response: web.StreamResponse, pieces: AsyncGenerator[Piece, None], slot: SlotLease | None
     ) -> None:
         async for data, _ in pieces:
             if slot:
-                slot = await self._passes.admit(slot.id)
+                slot = await self._slot_leases.admit(slot.id)
             await response.write(data)
 
     def _cors(self, request: web.Request) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The services that a sidecar has no part in: it passes their calls to its server."""
+"""Relays the calls of the services that only a server implements."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
 from contextlib import aclosing
@@ -17,7 +17,7 @@ _OTHERS = (namespaces_pb2, objects_pb2, status_pb2)
 
 
 class _Relay:
-    """Messages stay the bytes that they are, so fields that only a newer server knows get through."""
+    """Relays messages as bytes, so that fields which only a newer server knows get through."""
 
     def __init__(self, uplink: Link, method: MethodDescriptor) -> None:
         self._link = uplink
@@ -29,19 +29,19 @@ class _Relay:
         self._parse = parser_of(method)
 
     def call(self, request: bytes) -> Awaitable[bytes]:
-        # A caller who waits must be seen to go away, which only a call of its own can show.
+        # A waiting caller needs its own call, because only that lets the server see a cancellation.
         is_quick = self._is_ledger and not (self._may_wait and seconds_in(self._parse(request).wait))
         if is_quick and (session := self._link.leased):
-            return session.call_quickly(self._unary, request, writing=self._writing, timeout=seconds_left())
-        return self._call_apart(request)
+            return session.call_on_link(self._unary, request, writing=self._writing, timeout=seconds_left())
+        return self._call_off_link(request)
 
-    async def _call_apart(self, request: bytes) -> bytes:
+    async def _call_off_link(self, request: bytes) -> bytes:
         session = await self._link.session()
         return await session.call(self._unary, request, writing=self._writing, timeout=seconds_left())
 
-    async def converse(self, requests: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]:
+    async def duplex(self, requests: AsyncIterator[bytes]) -> AsyncGenerator[bytes, None]:
         session = await self._link.session()
-        async with aclosing(session.converse(self._duplex, requests, writing=self._writing)) as responses:
+        async with aclosing(session.duplex(self._duplex, requests, writing=self._writing)) as responses:
             async for response in responses:
                 yield response
 
@@ -51,4 +51,4 @@ def add_relays(router: Router, uplink: Link) -> None:
         for service in proto.DESCRIPTOR.services_by_name.values():
             for method in service.methods:
                 relay = _Relay(uplink, method)
-                router.add_method(method, relay.converse if method.client_streaming else relay.call, parse=bytes)
+                router.add_method(method, relay.duplex if method.client_streaming else relay.call, parse=bytes)

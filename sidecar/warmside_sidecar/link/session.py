@@ -31,12 +31,12 @@ _MAX_FRAME_REQUESTS = 16
 """The server can then work on one frame while the sidecar fills the next."""
 _MAX_WAITING_MESSAGES = 256
 _MAX_REQUESTS_BESIDE_A_CALL = MAX_LINK_REQUESTS // 4
-"""Beyond this, calls travel apart, so that a slow Postgres cannot use up the Link."""
-_NO_TIME = 1e-9
+"""Beyond this, calls go off the Link, so that a slow Postgres cannot fill it."""
+_EPSILON_SECONDS = 1e-9
 _REPLIES = frozenset(("fetched", "committed", "result", "failure"))
 
 _request_ids = itertools.count(1)
-"""They name registrations, which are compared across sessions."""
+"""Request ids also name registrations, which are compared across sessions."""
 
 OnReply = Callable[[pb.Down | Error], object]
 
@@ -64,7 +64,7 @@ class Session(Remote):
         self._frame, self._is_flush_due = pb.LinkRequest(), False
         self._frame_requests = self._frame_bytes = 0
         self._pending: dict[int, tuple[OnReply, bool]] = {}
-        self._calls_apart = Tasks()
+        self._calls_off_link = Tasks()
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
         self._heartbeat: asyncio.TimerHandle | None = None
         self._takes_calls = self._leaving = False
@@ -74,7 +74,7 @@ class Session(Remote):
         return bool(self.lease_seconds) and self._watchdog.expired()
 
     async def run(self) -> str:
-        """Converse until the Link ends, and say why it did."""
+        """Run the Link until it ends, and return the reason."""
         async with aclosing(Channel(self.endpoint)) as channel:
             try:
                 async with self._watchdog:
@@ -102,7 +102,7 @@ class Session(Remote):
             self._say_goodbye_when_idle()
 
     def notify(self, namespace: str, key: str, registration: int) -> None:
-        """End a registration. The notice keeps its place, but waits for the next frame."""
+        """Queue an eviction notice, which ends a registration. It goes out in order, with the next frame."""
         notice = self._frame.messages.add().notice
         notice.namespace, notice.key, notice.registration = namespace, key, registration
         if len(self._frame.messages) >= _MAX_WAITING_MESSAGES:
@@ -126,10 +126,13 @@ class Session(Remote):
         self._send(size)
         return request_id
 
-    def call_quickly(
+    def call_on_link(
         self, method: Unary[Request, Response], request: Request, *, writing: bool = False, timeout: float | None = None
     ) -> Awaitable[Response]:
-        """Like `call`, but in the Link's frames if it can be. Only for a call that waits for nobody."""
+        """Like `call`, but in the Link's frames if there is room.
+
+        Use it only for calls that do not wait for another caller.
+        """
         message = method.encode(request)
         has_room = len(self._pending) < _MAX_REQUESTS_BESIDE_A_CALL and len(message) <= MAX_LINK_BYTES
         if self._leaving or not (self._takes_calls and has_room):
@@ -142,16 +145,20 @@ class Session(Remote):
             elif reply.result.too_large:
                 raw = Unary(method.path, bytes, bytes)
                 again = self.call(raw, message, writing=writing, timeout=timeout)
-                Deferred.of(again, self._calls_apart).receive = response.settle
+                Deferred.of(again, self._calls_off_link).receive = response.settle
             else:
                 response.settle(reply.result.response)
 
-        call = {"method": method.path, "request": message, "timeout": 0 if timeout is None else max(timeout, _NO_TIME)}
+        call = {
+            "method": method.path,
+            "request": message,
+            "timeout": 0 if timeout is None else max(timeout, _EPSILON_SECONDS),
+        }
         self.request(on_reply, len(message), writing=writing, call=call)
         return response.then(method.decode)
 
     def _send(self, size: int) -> None:
-        """A lone request goes at once. Otherwise all that this turn of the loop brings shares a frame."""
+        """A single request is sent at once. Otherwise the requests of one loop iteration share a frame."""
         self._frame_bytes += size
         self._frame_requests += 1
         is_full = self._frame_requests >= _MAX_FRAME_REQUESTS or self._frame_bytes >= _MAX_FRAME_BYTES
@@ -186,7 +193,7 @@ class Session(Remote):
             elif kind == "dismiss":
                 self.leave()
         if applied:
-            self._frame.messages.add(acknowledge=applied)  # It stands for all before it.
+            self._frame.messages.add(acknowledge=applied)  # It also acknowledges all earlier ones.
             self._flush()
         self._say_goodbye_when_idle()
 

@@ -26,7 +26,7 @@ _STOP_SECONDS = 4.0
 class Link:
     def __init__(self, servers: Sequence[HostPort], credentials: Credentials, host: str, validity: Validity) -> None:
         self.listeners: list[Callable[[Sequence[Change]], None]] = []
-        self.obey: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
+        self.order_handler: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
         self.has_lease = validity.has_lease
         self._host = host
         self._servers = servers
@@ -38,15 +38,15 @@ class Link:
         self._linked = asyncio.Event()
         self._tried = asyncio.Event()
         self._lost_at = now()
-        self._trouble = "it has not been tried yet"
+        self._failure = "it has not been tried yet"
         self._stopping = False
         self._status = HostStatus()
         self.lapses = 0
         self.is_refused = False
-        """A server has turned its token down, and none has taken it since. That is no outage."""
+        """A server has refused the token, and none has accepted it since. This does not count as an outage."""
 
     async def __aenter__(self) -> "Link":
-        """Return once linked, or once every server has been tried. Trying goes on."""
+        """Return once linked, or once every server has been tried. Further attempts continue in the background."""
         self._tasks.start(self._stay_linked())
         await self._tried.wait()
         return self
@@ -63,10 +63,10 @@ class Link:
         return self.leased is not None
 
     async def session(self) -> Session:
-        """The session for a new request. A failover is waited for, but a longer outage fails at once."""
+        """The session for a new request. It waits through a failover, but fails at once in a longer outage."""
         while self.leased is None:
             if self._stopping or not await wait_for_event(self._linked, self._lost_at + _FAILOVER_SECONDS - now()):
-                raise Unavailable(f"the sidecar has no server: {self._trouble}")
+                raise Unavailable(f"the sidecar has no server: {self._failure}")
         return self.leased
 
     def notify(self, namespace: str, key: str, registration: int) -> None:
@@ -83,7 +83,7 @@ class Link:
             listener(changes)
 
     def on_order(self, session: Session, order_id: int, order: OrderRequest) -> None:
-        self.obey(session, order_id, order)
+        self.order_handler(session, order_id, order)
 
     def on_lease(self, session: Session, deadline: float) -> None:
         if self.leased is not session:
@@ -111,12 +111,12 @@ class Link:
             try:
                 self._latest = session = Session(server, self._credentials, self._host, self)
             except Error as error:  # A file is being replaced.
-                self._trouble = str(error)
+                self._failure = str(error)
                 self._tried.set()
                 await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)
                 continue
             try:
-                self._trouble = f"{session.name}: {await session.run()}"
+                self._failure = f"{session.name}: {await session.run()}"
             except Exception:
                 log.exception("the Link failed")
             self.lapses += session.has_lapsed
@@ -124,7 +124,7 @@ class Link:
             self._tasks.start(session.aclose())
             failures = 0 if session.lease_seconds else failures + 1
             if not self._stopping and (session.lease_seconds or not self._tried.is_set()):
-                log.warning("no Link to %s", self._trouble)
+                log.warning("no Link to %s", self._failure)
             if failures and failures % len(self._servers) == 0:
                 self._tried.set()
                 await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)

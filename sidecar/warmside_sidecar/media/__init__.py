@@ -1,1 +1,1 @@
-"""Files, streams and orders, as a sidecar sees to them."""
+"""The sidecar's part of files, streams and orders."""

@@ -1,4 +1,4 @@
-"""Puts a sidecar's part in files, slots and events together."""
+"""Assembles a sidecar's services for files, slots and events."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from warmside.v1 import events_pb2, files_pb2, slots_pb2
 from warmside.v1.events_pb2 import Event
 from warmside.v1.media_link_pb2 import RecordEventsRequest
 from warmside.wire.methods import media_link as rpc
-from warmside_common.events import EventOutbox
+from warmside_common.media.events import EventOutbox
 from warmside_common.rpc.router import Router
 from warmside_common.services.events import EventService
 from warmside_common.services.files import FileService
@@ -15,15 +15,14 @@ from warmside_common.services.slots import SlotService
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.worker import Disk
-from warmside_sidecar.http.files import FileRoutes
 from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catalogue import Catalogue
+from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.files import Files
-from warmside_sidecar.media.news import News
 from warmside_sidecar.media.orders import Orders
-from warmside_sidecar.media.passes import Passes
 from warmside_sidecar.media.reader import Reader
+from warmside_sidecar.media.slot_leases import SlotLeases
 from warmside_sidecar.media.slots import Slots
 from warmside_sidecar.media.streams import Streams
 from warmside_sidecar.media.upstream import Upstream
@@ -38,7 +37,8 @@ class Media:
     catalogue: Catalogue
     copier: Copier
     reader: Reader
-    routes: FileRoutes
+    catch_up: CatchUp
+    slot_leases: SlotLeases
 
 
 async def add_media(
@@ -51,22 +51,22 @@ async def add_media(
     host = settings.host_name
     events = EventOutbox(host, record, tasks)
     on_disk = DiskFiles(disk, events, tasks) if disk else None
-    news, upstream, passes = News(uplink, on_disk, base_url), Upstream(uplink), Passes(uplink, host)
-    await news.recall()
-    copier, slots = Copier(on_disk, upstream, events, tasks), Slots(uplink, passes)
-    catalogue = Catalogue(uplink, news, on_disk, copier, events, serve_stale=settings.stale_files)
+    catch_up, upstream, slot_leases = CatchUp(uplink, on_disk, base_url), Upstream(uplink), SlotLeases(uplink, host)
+    await catch_up.load()
+    copier, slots = Copier(on_disk, upstream, events, tasks), Slots(uplink, slot_leases)
+    catalogue = Catalogue(uplink, catch_up, on_disk, copier, events, serve_stale=settings.stale_files)
     reader, orders = Reader(on_disk, upstream, copier), Orders(host, catalogue, copier, on_disk, tasks)
-    streams = Streams(host, slots, passes, catalogue, news, on_disk, copier, tasks)
-    files = Files(uplink, catalogue, reader, news, streams, orders, on_disk)
+    streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, tasks)
+    files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk)
 
     upstream.on_changed = catalogue.forget
-    uplink.listeners += [catalogue.hear, news.hear, passes.hear]
-    uplink.obey = orders.hear
+    uplink.listeners += [catalogue.on_changes, catch_up.on_changes, slot_leases.on_changes]
+    uplink.order_handler = orders.on_order
     if disk:
         disk.emit = events.emit
-    tasks.start(passes.keep_forever())
-    tasks.repeat(news.catch_up, _CATCH_UP_SECONDS)
+    tasks.start(slot_leases.keep_forever())
+    tasks.repeat(catch_up.run, _CATCH_UP_SECONDS)
     router.add(files_pb2.DESCRIPTOR, FileService(files))
     router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host))
     router.add(events_pb2.DESCRIPTOR, EventService(files.subscribe, files.publish))
-    return Media(streams, catalogue, copier, reader, FileRoutes(news, passes, catalogue, reader, settings.cors_origins))
+    return Media(streams, catalogue, copier, reader, catch_up, slot_leases)

@@ -1,8 +1,10 @@
-"""Which version of a file is the current one: as the server says or, through an outage, as the SSD has it."""
+"""Finds a file's current version: from the server or, during an outage, from the SSD."""
 
 import asyncio
 from collections.abc import Sequence
 from typing import Any
+
+from cachetools import LRUCache
 
 from warmside.errors import NotFound, Overloaded, Unavailable
 from warmside.v1 import files_pb2 as pb
@@ -12,16 +14,15 @@ from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.methods import files as rpc
-from warmside_common.events import EventOutbox
-from warmside_common.recent import Recent
+from warmside_common.media.events import EventOutbox
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link.uplink import Link
+from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.news import News
 
 _KEPT_FILES = 10_000
-_PATIENCE_WITH_A_COPY_SECONDS = 2.0
+_TIMEOUT_WITH_COPY_SECONDS = 2.0
 _STALE_SECONDS = 1.0
 
 
@@ -29,7 +30,7 @@ class Catalogue:
     def __init__(
         self,
         uplink: Link,
-        news: News,
+        catch_up: CatchUp,
         files: DiskFiles | None,
         copier: Copier,
         events: EventOutbox,
@@ -37,20 +38,21 @@ class Catalogue:
         serve_stale: bool,
     ) -> None:
         self._link = uplink
-        self._news = news
+        self._catch_up = catch_up
         self._files = files
         self._copier = copier
         self._events = events
         self._serve_stale = serve_stale
-        self._known: Recent[str, pb.FileStatus] = Recent(_KEPT_FILES)
-        self._changes_heard = 0
+        self._known: LRUCache[str, tuple[float, pb.FileStatus]] = LRUCache(_KEPT_FILES)
+        """Each status, with the time until which it is fresh."""
+        self._changes_seen = 0
         self.hits = self.misses = 0
 
     @property
     def may_serve_stale(self) -> bool:
         return self._serve_stale and not self._link.is_refused
 
-    def hear(self, changes: Sequence[link.Change]) -> None:
+    def on_changes(self, changes: Sequence[link.Change]) -> None:
         for change in changes:
             if change.kind in (link.CHANGE_KIND_FILE_CHANGED, link.CHANGE_KIND_ANYTHING):
                 self.forget()
@@ -60,17 +62,17 @@ class Catalogue:
                 self._files.use(change.name)
 
     def forget(self) -> None:
-        """Everything, for a file may be known under many spellings, and asking again is cheap."""
+        """Forget all statuses, because a file may be known under many spellings, and asking again is cheap."""
         self._known.clear()
-        self._changes_heard += 1
+        self._changes_seen += 1
 
     async def current(self, path: str) -> pb.FileStatus:
-        """For the many range requests of one view, which do not each ask the server."""
-        status = self._known.get(path)
-        if status and (status.stale or self._link.has_lease()):
+        """A cached status, so that the many range requests of one view do not each ask the server."""
+        fresh_until, status = self._known.get(path, (0.0, None))
+        if status and now() < fresh_until and (status.stale or self._link.has_lease()):
             return status
         status = await self._ask(path, pb.VIEW_UNSPECIFIED)
-        # Or two files that do not fit together would push each other out for as long as both are playing.
+        # Otherwise two playing files that do not fit together would keep evicting each other.
         self.promote(status, again=False)
         return status
 
@@ -94,17 +96,17 @@ class Catalogue:
             self._events.emit("cache_miss", path=status.file.path, user=user, fallback_tier="origin", **details)
 
     def promote(self, status: pb.FileStatus, *, again: bool = True) -> None:
-        """This host serves the file, and so keeps it if it is hot."""
+        """Record that this host serves the file, and copy it to the SSD if it is hot."""
         if self._files:
             self._files.use(status.file.identity)
             if status.hot and status.tier != TIER_DISK:
                 self._copier.promote(status, again=again)
 
     async def _ask(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
-        sent, changes_heard = now(), self._changes_heard
+        sent, changes_seen = now(), self._changes_seen
         fallback = self._serve_stale and await self._whole_copy(path)
         try:
-            async with asyncio.timeout(_PATIENCE_WITH_A_COPY_SECONDS if fallback else None):
+            async with asyncio.timeout(_TIMEOUT_WITH_COPY_SECONDS if fallback else None):
                 session = await self._link.session()
                 status: pb.FileStatus = (await session.call(rpc.STAT, pb.StatRequest(path=path, view=view))).status
         except NotFound:
@@ -121,17 +123,17 @@ class Catalogue:
                 status.tier = TIER_DISK
             elif cached.pinned:
                 self._copier.resume(cached.file)
-        if changes_heard == self._changes_heard:
-            self._known.put(path, status, sent + seconds_in(status.fresh_for) - now())
+        if changes_seen == self._changes_seen:
+            self._known[path] = sent + seconds_in(status.fresh_for), status
         return status
 
     async def _stale(self, path: str, error: Exception) -> pb.FileStatus:
-        await self._news.catch_up()  # It may have been deleted while this host was away.
+        await self._catch_up.run()  # The file may have been deleted while this host was disconnected.
         if not (self.may_serve_stale and (cached := await self._whole_copy(path))):
             raise Unavailable(str(error) or "the server did not answer in time")
         status = pb.FileStatus(file=cached.file, stale=True, tier=TIER_DISK)
         status.file.path = path
-        self._known.put(path, status, _STALE_SECONDS)
+        self._known[path] = now() + _STALE_SECONDS, status
         return status
 
     async def _whole_copy(self, path: str) -> CachedFile | None:
@@ -141,7 +143,7 @@ class Catalogue:
         return None
 
     def _replace(self, outdated: CachedFile, status: pb.FileStatus) -> None:
-        """A pin is on the file, and so passes to its new version."""
+        """Discard an outdated copy. Its pin passes to the new version."""
         if status.file.changing:
             return
         self._discard(outdated.file.identity, None)

@@ -1,14 +1,16 @@
-"""Copies files to the SSD in the background, each one once, however many ask for it."""
+"""Copies files to the SSD in the background. Concurrent requests for one file share a copy."""
 
 import asyncio
 import logging
 from contextlib import aclosing
 from itertools import groupby
 
+from cachetools import LRUCache, TTLCache
+
 from warmside.errors import Conflict, Error, LimitReached
 from warmside.v1.files_pb2 import FileInfo, FileStatus
-from warmside_common.events import EventOutbox
-from warmside_common.recent import Recent
+from warmside.wire.clock import now
+from warmside_common.media.events import EventOutbox
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
@@ -16,8 +18,8 @@ from warmside_sidecar.media.upstream import Upstream
 
 log = logging.getLogger(__name__)
 
-_COPIES_AT_ONCE = 3
-_MOST_WAITING = 1000
+_MAX_CONCURRENT_COPIES = 3
+_MAX_WAITING = 1000
 _TRY_AGAIN_SECONDS = 5.0
 
 
@@ -36,27 +38,27 @@ class Copier:
         self._events = events
         self._tasks = tasks
         self._copies: dict[str, Copy] = {}
-        self._unread: Recent[str, bool] = Recent(100_000)
+        self._unread: LRUCache[str, bool] = LRUCache(100_000)
         self.promotions = self.promotions_read_again = 0
-        self._turns = asyncio.Semaphore(_COPIES_AT_ONCE)
-        self._refused: Recent[str, bool] = Recent(10_000, _TRY_AGAIN_SECONDS)
-        self._announced: Recent[tuple[str, str], bool] = Recent(10_000)
+        self._permits = asyncio.Semaphore(_MAX_CONCURRENT_COPIES)
+        self._refused: TTLCache[str, bool] = TTLCache(10_000, _TRY_AGAIN_SECONDS, now)
+        self._announced: LRUCache[tuple[str, str], bool] = LRUCache(10_000)
 
     @property
     def is_full(self) -> bool:
-        return len(self._copies) >= _MOST_WAITING
+        return len(self._copies) >= _MAX_WAITING
 
     def check(self, file: FileInfo) -> DiskFiles:
         if self._files is None:
             raise LimitReached("this sidecar has no SSD: it was started with --disk 0")
-        if file.size > (most := self._files.disk.largest_item):
-            raise LimitReached(f"{file.path!r} has {file.size:,} bytes, but {most:,} fit the SSD")
+        if file.size > (maximum := self._files.disk.max_item_bytes):
+            raise LimitReached(f"{file.path!r} has {file.size:,} bytes, but {maximum:,} fit the SSD")
         if file.changing:
             raise Conflict(f"{file.path!r} is still being written at the origin")
         return self._files
 
     def promote(self, status: FileStatus, *, again: bool) -> None:
-        """For a hot file that is not whole on the SSD. `again` allows it for one that has had its turn before."""
+        """Start copying a hot file. Without `again`, skip a version that was promoted before."""
         file = status.file
         if not again and self._announced.get((file.identity, file.version)):
             return
@@ -80,7 +82,7 @@ class Copier:
         return copy
 
     def note_hit(self, identity: str) -> None:
-        self.promotions_read_again += bool(self._unread.pop(identity))
+        self.promotions_read_again += bool(self._unread.pop(identity, None))
 
     def resume(self, file: FileInfo) -> None:
         if not self._refused.get(file.identity):
@@ -94,22 +96,22 @@ class Copier:
         file = copy.file
         try:
             files = self.check(file)
-            async with self._turns:
+            async with self._permits:
                 copy.cached = cached = await files.reserve(file)
                 with files.protecting(cached):
                     if promotion:
                         self._announce(promotion, None)
-                    if copy.pin:  # Already now, so that the pin outlives a copy that fails.
+                    if copy.pin:  # Pins before the copy, so that the pin survives a failure.
                         await files.pin(cached)
                     await self._fill(files, cached)
                     files.use(file.identity)
                     if promotion:
                         self.promotions += 1
-                        self._unread.put(file.identity, True)
+                        self._unread[file.identity] = True
                     if copy.pin and not cached.pinned:
                         await files.pin(cached)
         except Error as error:
-            self._refused.put(file.identity, True)
+            self._refused[file.identity] = True
             if copy.cached:
                 log.warning("copying %r to the SSD failed: %s", file.path, error)
                 self._events.emit("cache_error", path=file.path, tier="disk", error=str(error))
@@ -121,7 +123,7 @@ class Copier:
                 del self._copies[file.identity]
 
     async def _fill(self, files: DiskFiles, cached: CachedFile) -> None:
-        await files.verify(cached)  # What an earlier attempt left may not have survived its crash.
+        await files.verify(cached)  # Blocks from an earlier attempt may not have survived a crash.
         write = await files.writer(cached)
         missing = [number for number in range(cached.blocks) if number not in cached.checksums]
         for _, run in groupby(enumerate(missing), key=lambda pair: pair[1] - pair[0]):
@@ -133,11 +135,11 @@ class Copier:
                 await anext(blocks, None)
 
     def _announce(self, status: FileStatus, refusal: Error | None) -> None:
-        """Each copy that begins, and the first time that one cannot."""
+        """Emit an event for each copy that starts, and for the first refusal of a version."""
         file = status.file
         if refusal and self._announced.get((file.identity, file.version)):
             return
-        self._announced.put((file.identity, file.version), True)
+        self._announced[file.identity, file.version] = True
         self._events.emit(
             "hot_content_detected",
             path=file.path,

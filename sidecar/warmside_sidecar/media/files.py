@@ -11,12 +11,12 @@ from warmside.v1.events_pb2 import PublishRequest, SubscribeRequest, SubscribeRe
 from warmside.wire.method import Request, Response, Streaming
 from warmside.wire.methods import events as events_rpc
 from warmside.wire.methods import files as files_rpc
+from warmside_common.media.urls import UrlSigner
 from warmside_common.services.files import Piece
-from warmside_common.urls import UrlSigner
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.news import News
+from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.orders import Orders
 from warmside_sidecar.media.reader import Reader
 from warmside_sidecar.media.streams import Streams
@@ -30,7 +30,7 @@ class Files:
         uplink: Link,
         catalogue: Catalogue,
         reader: Reader,
-        news: News,
+        catch_up: CatchUp,
         streams: Streams,
         orders: Orders,
         on_disk: DiskFiles | None,
@@ -38,7 +38,7 @@ class Files:
         self._link = uplink
         self._catalogue = catalogue
         self._reader = reader
-        self._news = news
+        self._catch_up = catch_up
         self._streams = streams
         self._orders = orders
         self._on_disk = on_disk
@@ -54,7 +54,7 @@ class Files:
         return self._reader.read(request.pinned, start, end, min(request.read_ahead, request.pinned.size))
 
     async def signer(self) -> UrlSigner:
-        return await self._news.signer()
+        return await self._catch_up.signer()
 
     def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         return self._streams.serve(request)

@@ -26,7 +26,7 @@ class Orders:
         self._files = files
         self._tasks = tasks
 
-    def hear(self, session: Session, order_id: int, request: pb.OrderRequest) -> None:
+    def on_order(self, session: Session, order_id: int, request: pb.OrderRequest) -> None:
         self._tasks.start(self._report(session, order_id, request))
 
     def carry_out(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:

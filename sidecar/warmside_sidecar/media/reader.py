@@ -1,4 +1,4 @@
-"""Reads a range: from the SSD where its blocks are, and otherwise past it."""
+"""Reads a range of a file: cached blocks from the SSD, and the others from the server."""
 
 from collections import Counter
 from collections.abc import AsyncGenerator
@@ -10,7 +10,7 @@ from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.services.files import Piece
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.pace import Pace
+from warmside_sidecar.media.throttle import ReadThrottle
 from warmside_sidecar.media.upstream import Upstream
 
 _FEW_READERS = 8
@@ -23,11 +23,11 @@ class Reader:
         self._upstream = upstream
         self._copier = copier
         self._readers = 0
-        self._pace = Pace()
+        self._throttle = ReadThrottle()
         self.bytes_served: Counter[Tier.ValueType] = Counter()
 
     async def read(self, file: FileInfo, start: int, end: int, ahead: int = 0) -> AsyncGenerator[Piece, None]:
-        """`ahead` is what the caller is likely to ask for next. Many readers get smaller pieces."""
+        """`ahead` is how many bytes the caller is likely to read next. With many readers, pieces are smaller."""
         files, first = self._files, start
         self._readers += 1
         try:
@@ -38,9 +38,9 @@ class Reader:
                 number = start // BLOCK_BYTES
                 piece = BLOCK_BYTES if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES
                 if files and not (cached and number in cached.checksums):
-                    cached = await files.copy_of(file)  # A copy may have begun, or moved on.
+                    cached = await files.copy_of(file)  # A copy may have started, or made progress.
                 if files and cached and number in cached.checksums:
-                    await self._pace.spend(min(piece, end - start))
+                    await self._throttle.spend(min(piece, end - start))
                     if data := await files.read(cached, start, min(end, (start // piece + 1) * piece), number):
                         start += len(data)
                         self.bytes_served[TIER_DISK] += len(data)

@@ -1,4 +1,4 @@
-"""A stream: a slot, held for as long as its caller stays, and a file that may be played under it."""
+"""Streams: each holds a slot while its caller is connected, and may play one file."""
 
 import asyncio
 import secrets
@@ -12,16 +12,16 @@ from warmside.v1.media_link_pb2 import TakeSlotRequest
 from warmside.v1.slots_pb2 import SlotState
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside_common.media.urls import Grant
 from warmside_common.tasks import Tasks, wait_for_event
-from warmside_common.urls import Grant
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.catalogue import Catalogue
+from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.news import News
-from warmside_sidecar.media.passes import Pass, Passes
+from warmside_sidecar.media.slot_leases import SlotLease, SlotLeases
 from warmside_sidecar.media.slots import Slots
 
-_SIGN_OF_LIFE_SECONDS = 0.5
+_KEEPALIVE_SECONDS = 0.5
 _RELEASE_ATTEMPTS = 5
 _STOP_SECONDS = 1.0
 
@@ -41,18 +41,18 @@ class Streams:
         self,
         host: str,
         slots: Slots,
-        passes: Passes,
+        slot_leases: SlotLeases,
         catalogue: Catalogue,
-        news: News,
+        catch_up: CatchUp,
         files: DiskFiles | None,
         copier: Copier,
         tasks: Tasks,
     ) -> None:
         self._host = host
         self._slots = slots
-        self._passes = passes
+        self._slot_leases = slot_leases
         self._catalogue = catalogue
-        self._news = news
+        self._catch_up = catch_up
         self._files = files
         self._copier = copier
         self._tasks = tasks
@@ -60,7 +60,7 @@ class Streams:
         self._open_streams: set[_Stream] = set()
 
     async def stop(self) -> None:
-        """Give the slots back while there is still a Link, so that nobody waits out the grace time for them."""
+        """Release the slots while there is still a Link, so that waiters do not wait for the grace time."""
         for stream in list(self._open_streams):
             self._close(stream)
         await self._releases.drain(_STOP_SECONDS)
@@ -73,7 +73,7 @@ class Streams:
         opening.add_done_callback(lambda _: stream.moved.set())
         try:
             while not opening.done():
-                await wait_for_event(stream.moved, _SIGN_OF_LIFE_SECONDS)
+                await wait_for_event(stream.moved, _KEEPALIVE_SECONDS)
                 stream.moved.clear()
                 if stream.slot.id and not opening.done():
                     yield pb.StreamResponse(slot=stream.slot)
@@ -93,9 +93,9 @@ class Streams:
             self._open_streams.remove(stream)
             self._releases.start(self._release(stream))
 
-    async def _open(self, stream: _Stream) -> tuple[pb.StreamResponse, Pass]:
+    async def _open(self, stream: _Stream) -> tuple[pb.StreamResponse, SlotLease]:
         request = stream.request
-        # A file that is not there is no reason to stand in the queue.
+        # Checks the file first, so that nobody queues for a missing one.
         file = (await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED)).file
         take = TakeSlotRequest(user=request.user, holder=request.holder, host=self._host, hold=stream.hold)
         take.path, take.identity, take.may_queue = file.path, file.identity, seconds_in(request.wait) > 0
@@ -103,7 +103,9 @@ class Streams:
         stream.taking = taking = self._tasks.start(self._slots.take(take))
         taken = await asyncio.shield(taking)
         stream.slot = taken.slot
-        held = stream.keeping.enter_context(self._passes.holding(taken.slot.id, stream.hold, sent, taken.grace_seconds))
+        held = stream.keeping.enter_context(
+            self._slot_leases.holding(taken.slot.id, stream.hold, sent, taken.grace_seconds)
+        )
         if not taken.slot.granted:
             await self._wait_for_grant(stream)
 
@@ -111,7 +113,7 @@ class Streams:
         status = await self._catalogue.stat(request.path, pb.VIEW_RECORD)
         local_path = await self._local_path(stream, status)
         self._catalogue.note_opening(status, started, request.user)
-        url = (await self._news.signer()).sign(Grant(request.path, slot=held.id, version=status.file.version))
+        url = (await self._catch_up.signer()).sign(Grant(request.path, slot=held.id, version=status.file.version))
         return pb.StreamResponse(
             slot=stream.slot, status=status, url=url, local_path=local_path, hold=stream.hold
         ), held
@@ -125,7 +127,8 @@ class Streams:
                     stream.slot = state
                     stream.moved.set()
         except TimeoutError:
-            await self._slots.release(stream.request.holder, stream.hold)  # So that nobody is left queued by the error.
+            # The caller must not stay queued after the error.
+            await self._slots.release(stream.request.holder, stream.hold)
             raise LimitReached(
                 f"no slot came free within {seconds:g} s; the position was {stream.slot.position}"
             ) from None
@@ -145,7 +148,7 @@ class Streams:
         return ""
 
     async def _release(self, stream: _Stream) -> None:
-        """If this fails, the hold is no longer kept, and lapses."""
+        """If this fails, the hold is no longer renewed, and expires."""
         if stream.taking is None:
             return
         await asyncio.wait([stream.taking])

@@ -1,4 +1,4 @@
-"""Bytes from the origin, by way of the server, in windows that all viewers together can afford."""
+"""Reads the origin through the server, in windows that share one memory budget."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
@@ -12,9 +12,9 @@ from warmside_common.services.files import checked_pieces
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link.uplink import Link
 
-_SMALLEST_WINDOW = MIB // 4
+_MIN_WINDOW = MIB // 4
 _SHARED_WINDOW = 24 * MIB
-"""What may be on its way beyond each reader's smallest window. A viewer who pauses leaves it lying here."""
+"""The bytes in flight beyond each reader's minimum window. A paused viewer keeps its share in memory."""
 _COPY_WINDOW = 4 * MIB
 _BLOCK_SECONDS = 30.0
 _RESUME_SECONDS = 5.0
@@ -31,15 +31,18 @@ class Upstream:
         self._no_viewer_waits.set()
         self.on_changed: Callable[[], object] = lambda: None
         self.bytes_per_second = 50e6
-        """Of recent copies."""
+        """The average rate of recent copies."""
 
     async def for_viewer(
         self, file: FileInfo, start: int, end: int, ahead: int, so_far: int
     ) -> AsyncGenerator[memoryview, None]:
-        """The first window of a range. Windows grow with what was read `so_far`, for players hang up at each seek."""
-        extra = max(0, min(end - start, 2 * so_far, self._spare_window // 2) - _SMALLEST_WINDOW)
-        grain = BLOCK_BYTES if extra >= BLOCK_BYTES else _SMALLEST_WINDOW
-        stop = min(end, (start + _SMALLEST_WINDOW + extra) // grain * grain)
+        """Read the first window of a range.
+
+        Windows grow with the bytes read `so_far`, because players hang up at each seek.
+        """
+        extra = max(0, min(end - start, 2 * so_far, self._spare_window // 2) - _MIN_WINDOW)
+        grain = BLOCK_BYTES if extra >= BLOCK_BYTES else _MIN_WINDOW
+        stop = min(end, (start + _MIN_WINDOW + extra) // grain * grain)
         request = ReadRequest(
             path=file.path, pinned=file, read_ahead=min(end - stop + ahead, 2 * (so_far + stop - start))
         )
@@ -52,7 +55,7 @@ class Upstream:
             self._spare_window += extra
 
     async def for_copy(self, file: FileInfo, start: int, end: int) -> AsyncGenerator[memoryview, None]:
-        """Whole blocks. While viewers wait for the origin, it pauses between its windows."""
+        """Read whole blocks for a copy. It pauses between windows while viewers wait for the origin."""
         for first in range(start, end, _COPY_WINDOW):
             began, stop = now(), min(end, first + _COPY_WINDOW)
             if self._viewers_waiting:
@@ -77,7 +80,7 @@ class Upstream:
     async def _fetch(
         self, request: ReadRequest, start: int, end: int, *, may_resume: bool
     ) -> AsyncGenerator[memoryview, None]:
-        """In the middle of a file, a failover or a restart of the NAS is sat out."""
+        """Once a file has started, it waits through a failover or a restart of the NAS."""
         give_up_at = None
         while start < end:
             request.offset, request.length = start, end - start

@@ -1,1 +1,1 @@
-"""The memory tier: the shared table, and what decides its contents."""
+"""The memory tier: the shared table and its eviction policies."""

@@ -1,9 +1,9 @@
-"""Finds room for records. No I/O.
+"""Allocates space for records. No I/O.
 
-A record gets the smallest hole that holds it. If none does, it is spread over the largest ones. So every
-free byte is usable, whatever the mix of sizes: nothing is ever moved, or evicted out of its turn.
+A record gets the smallest hole that fits it. If none does, it is split over the largest holes. So every free byte is
+usable with any mix of sizes, and no record is ever moved or evicted early.
 
-Holes are kept in arrays. Expiry can leave one beside each record, and Python objects for them would break the budget.
+Holes are kept in arrays. Expiry can leave one beside each record, and Python objects for them would exceed the budget.
 """
 
 from array import array
@@ -12,16 +12,16 @@ from bisect import bisect_left, insort
 from warmside.wire.table import PIECE, UNIT
 
 Extent = tuple[int, int]
-"""The first unit, and how many."""
+"""The first unit, and the number of units."""
 
-# A hole has a tag on its first unit and on its last: its length, or _LONG if that is kept apart.
+# A hole has a tag on its first and last unit: its length, or _LONG if the length is stored separately.
 _LONG = 0x7F
 _FIRST = 0x80
 _BLOCK_BITS = 6
 """No two long holes start in one block of units, and no two end in one."""
 
-# Holes are listed by kind: their length, and below it the zone of 64 MiB that they start in. A list is cleaned at
-# one go, and one for a whole large arena would cost the sidecar its lease.
+# Holes are listed by kind: their length, and the 64 MiB zone in which they start. A list is cleaned in one step, and
+# cleaning a list for a whole large arena would take longer than the lease.
 _ZONE_SHIFT = 20
 _LENGTH_SHIFT = 32 - _ZONE_SHIFT
 
@@ -39,7 +39,7 @@ class Arena:
         self._long_to = self._long_from[:]
         self._counts: dict[int, int] = {}
         self._starts: dict[int, array[int]] = {}
-        """By kind. Some may be of holes that have since been merged: the tags tell."""
+        """Hole starts by kind. Some may belong to holes that have since been merged, which the tags reveal."""
         self._kinds: list[int] = []
         if units:
             self._add_hole(first_unit, units)
@@ -50,7 +50,7 @@ class Arena:
         return self.free_units * UNIT - self._holes * PIECE.size
 
     def allocate(self, size: int) -> list[Extent]:
-        """Extents in rising order, for `size` bytes and a header in each. `size` must not exceed `room`."""
+        """Return extents in ascending order, for `size` bytes and a header in each. `size` must not exceed `room`."""
         extents = []
         while size > 0:
             wanted = units_for(size)
@@ -80,7 +80,7 @@ class Arena:
         self._add_hole(start, length)
 
     def _length_from(self, start: int) -> int:
-        """Not above 0 if no hole starts there."""
+        """The length of the hole at `start`. It is not positive if there is none."""
         length = self._tags[start] - _FIRST
         return self._long_from[start >> _BLOCK_BITS] if length == _LONG else length
 
@@ -118,7 +118,7 @@ class Arena:
         for start in self._starts[kind]:
             if self._length_from(start) == length:
                 kept.append(start)
-                self._tags[start] ^= _FIRST  # For now, so that a hole that is listed twice is kept once.
+                self._tags[start] ^= _FIRST  # Temporarily, so that a hole that is listed twice is kept once.
         for start in kept:
             self._tags[start] ^= _FIRST
         self._starts[kind] = kept

@@ -1,10 +1,10 @@
-"""Which entry leaves memory next. No I/O.
+"""Eviction policies, which choose the entry that leaves memory next. No I/O.
 
-Hits happen in other processes, which only leave a stamp: the time of an entry's last hit, and a count.
-A policy reads a stamp when it is about to evict that entry, and so decides as if it had seen each hit.
-Stamps may be garbage. That can spoil a choice, and nothing else.
+Hits happen in other processes, which only leave a stamp: the time of an entry's last hit, and a count. A policy reads
+the stamp when it is about to evict that entry, so it decides as if it had seen each hit. A corrupt stamp can only cause
+a poor choice.
 
-Entries are small numbers, and their state is in arrays, so that a million of them need no Python objects.
+Entries are small integers, and their state is in arrays, so that a million of them need no Python objects.
 """
 
 from array import array
@@ -12,9 +12,9 @@ from collections.abc import Callable
 from heapq import heapify, heappop, heappush, heapreplace
 from typing import Protocol
 
-from warmside_sidecar.memory.ghosts import MAIN, MOST_USES, REPLACED, SMALL, Ghosts, History
+from warmside_sidecar.memory.ghosts import MAIN, MAX_USES, REPLACED, SMALL, Ghosts, History
 
-_MOST_ROUNDS = 3
+_MAX_ROUNDS = 3
 
 
 class Stamps(Protocol):
@@ -36,8 +36,8 @@ def zeros(typecode: str, count: int) -> "array[int]":
     return array(typecode, [0]) * count
 
 
-class _Reprieves:
-    """How many entries may be spared. Sparing all of a large table at one go would cost the sidecar its lease."""
+class _ReinsertionBudget:
+    """Limits reinsertions, because reinserting a whole large table in one step would take longer than the lease."""
 
     _AT_ONCE = 20_000
     _EACH_SECOND = 100_000
@@ -64,12 +64,12 @@ class _Reprieves:
 
 
 class Lru:
-    """A heap by time of last known use. An entry that turns out to have been used since is filed again."""
+    """A heap by last known use. An entry that has been used since then is reinserted."""
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         self._stamps = stamps
         self._now = now
-        self._reprieves = _Reprieves(now)
+        self._reinsertions = _ReinsertionBudget(now)
         self._used = zeros("Q", capacity)
         self._filed = bytearray(capacity)  # A number is in the heap once at most, which bounds its memory.
         self._heap: list[int] = []
@@ -79,7 +79,7 @@ class Lru:
     def add(self, number: int, fingerprint: int, size: int) -> None:
         self._used[number] = self._latest = max(self._latest + 1, int(self._now() * 1e9))
         self._count += 1
-        self._reprieves.earn()
+        self._reinsertions.earn()
         if not self._filed[number]:
             self._filed[number] = True
             heappush(self._heap, self._latest << 32 | number)
@@ -105,7 +105,7 @@ class Lru:
                 continue
             if 0 < (hit := self._stamps.last_hit(number)) <= now:
                 used = max(used, int(hit * 1e9))
-            if used <= filed_at or not self._reprieves.take():
+            if used <= filed_at or not self._reinsertions.take():
                 return number
             self._used[number] = used
             heapreplace(self._heap, used << 32 | number)
@@ -116,7 +116,7 @@ class _TwoQueues:
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         self._stamps = stamps
-        self._reprieves = _Reprieves(now)
+        self._reinsertions = _ReinsertionBudget(now)
         self._capacity = capacity
         self._small, self._main = capacity, capacity + 1  # The heads of two rings.
         self._older = array("I", range(capacity + 2))
@@ -135,7 +135,7 @@ class _TwoQueues:
         self._rounds[number] = self._hits_seen[number] = 0
         self._count += 1
         self._bytes += size
-        self._reprieves.earn()
+        self._reinsertions.earn()
         self._enqueue(number, in_main=in_main)
 
     def _leave(self, number: int) -> None:
@@ -144,7 +144,9 @@ class _TwoQueues:
         self._bytes -= self._sizes[number]
 
     def _small_is_full(self) -> bool:
-        """By what is short. If that is entries, large newcomers must not evict each other while bytes are free."""
+        """Measured in entries if those are the limit, so that large new entries do not evict each other while bytes are
+        free.
+        """
         if self._count == self._capacity:
             return self._small_count >= self._small_share * self._count
         return self._small_bytes >= self._small_share * self._bytes
@@ -191,7 +193,7 @@ class S3Fifo(_TwoQueues):
         self._enter(number, fingerprint, size, in_main=self._ghosts.take(fingerprint, within=self._count + 1))
 
     def remove(self, number: int) -> None:
-        # Also when it is replaced or invalidated: its next version deserves the place that it had earned.
+        # A replaced or invalidated entry leaves a ghost too, so that its next version returns to the main queue.
         if self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
             self._ghosts.add(self._fingerprints[number])
         self._leave(number)
@@ -200,8 +202,8 @@ class S3Fifo(_TwoQueues):
         while True:
             from_small = self._small_is_full()
             number = self._newer[self._small if from_small else self._main]
-            rounds = min(_MOST_ROUNDS, self._rounds[number] + self._new_hits(number))
-            if not rounds or not self._reprieves.take():
+            rounds = min(_MAX_ROUNDS, self._rounds[number] + self._new_hits(number))
+            if not rounds or not self._reinsertions.take():
                 if from_small:
                     self._ghosts.add(self._fingerprints[number])
                 return number
@@ -217,14 +219,14 @@ class Adaptive(_TwoQueues):
     still takes the place of the main queue's victim, if it has been used clearly more often.
     """
 
-    _LEAST_SHARE, _MOST_SHARE = 0.02, 0.8
+    _MIN_SHARE, _MAX_SHARE = 0.02, 0.8
     _STEP = 0.5
-    """The entries by which a queue grows."""
+    """The number of entries by which a queue grows."""
     _JUST_NOW, _RECENTLY, _FORGOTTEN = 1 / 16, 0.9, 1.25
-    """Ages of ghosts, in turnovers. Older counts would keep what is no longer popular."""
+    """Ghost ages, in turnovers. Older counts would keep entries that are no longer popular."""
     _LEAD = 2
-    _MOST_BURST = 3
-    """A burst of hits on a newcomer says little about later, so only this many count."""
+    _MAX_BURST = 3
+    """Only this many hits on a new entry count, because a burst does not predict later use."""
 
     def __init__(self, capacity: int, stamps: Stamps, now: Callable[[], float]) -> None:
         super().__init__(capacity, stamps, now)
@@ -237,11 +239,11 @@ class Adaptive(_TwoQueues):
         self._uses[number], in_main = 1, False
         if (ghost := self._history.take(fingerprint)) and ghost[2] < self._FORGOTTEN:
             left, uses, age = ghost
-            self._uses[number] = min(MOST_USES, uses + 1)
+            self._uses[number] = min(MAX_USES, uses + 1)
             in_main = left != MAIN and age < self._RECENTLY
             if left != REPLACED and age < self._JUST_NOW:
                 share = self._small_share + (self._STEP if left == SMALL else -self._STEP) / (self._count + 1)
-                self._small_share = min(self._MOST_SHARE, max(self._LEAST_SHARE, share))
+                self._small_share = min(self._MAX_SHARE, max(self._MIN_SHARE, share))
         self._enter(number, fingerprint, size, in_main=in_main)
 
     def remove(self, number: int) -> None:
@@ -250,17 +252,17 @@ class Adaptive(_TwoQueues):
             left = MAIN if self._in_main[number] else SMALL
             self._history.add(self._fingerprints[number], left, self._uses[number], self._count)
         elif self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
-            # Replaced or invalidated: its next version deserves the place that it had earned.
+            # Replaced or invalidated: its next version returns to the main queue.
             self._history.add(self._fingerprints[number], REPLACED, self._uses[number], self._count)
         self._leave(number)
 
     def victim(self) -> int:
         while self._small_is_full():
             number = self._newer[self._small]
-            if not (hits := self._new_hits(number)) or not self._reprieves.take():
+            if not (hits := self._new_hits(number)) or not self._reinsertions.take():
                 self._victim = self._loser(number) if self._uses[number] > self._LEAD else number
                 return self._victim
-            self._uses[number] = min(MOST_USES, self._uses[number] + min(hits, self._MOST_BURST))
+            self._uses[number] = min(MAX_USES, self._uses[number] + min(hits, self._MAX_BURST))
             self._send_round(number)
         self._victim = self._oldest_unused()
         return self._victim
@@ -270,7 +272,7 @@ class Adaptive(_TwoQueues):
             return newcomer
         resident = self._oldest_unused()
         admitted = self._uses[newcomer] >= self._uses[resident] + self._LEAD
-        # A resident that wins goes round too, or one high count would bar every newcomer.
+        # A resident that wins is reinserted too. Otherwise one high count would block every new entry.
         self._send_round(newcomer if admitted else resident)
         return resident if admitted else newcomer
 
@@ -279,9 +281,9 @@ class Adaptive(_TwoQueues):
             number = self._newer[self._main]
             rounds = self._rounds[number]
             if hits := self._new_hits(number):
-                self._uses[number] = min(MOST_USES, self._uses[number] + hits)
-                rounds = min(_MOST_ROUNDS, rounds + hits)
-            if not rounds or not self._reprieves.take():
+                self._uses[number] = min(MAX_USES, self._uses[number] + hits)
+                rounds = min(_MAX_ROUNDS, rounds + hits)
+            if not rounds or not self._reinsertions.take():
                 return number
             self._rounds[number] = rounds - 1
             self._send_round(number)

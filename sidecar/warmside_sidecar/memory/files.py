@@ -1,4 +1,4 @@
-"""The two files of the shared table: how a budget is divided over them, and how they come and go."""
+"""Creates and removes the two files of the shared table, and divides the budget between them."""
 
 import mmap
 import os
@@ -16,13 +16,13 @@ from warmside_common.process.folders import share
 from warmside_sidecar.memory.eviction import DEFAULT_POLICY
 
 DEFAULT_BUDGET = 256 * MIB
-_SMALLEST_BUDGET = 64 * 1024
-_LARGEST_BUDGET = 2**32 * UNIT
+_MIN_BUDGET = 64 * 1024
+_MAX_BUDGET = 2**32 * UNIT
 _BYTES_PER_ENTRY = 512
-_FEWEST_BYTES_PER_ENTRY = 256
+_MIN_BYTES_PER_ENTRY = 256
 _HEAP_BYTES_PER_ENTRY = {"adaptive": 89, "s3fifo": 92, "lru": 124}
 _HEAP_ALLOWANCE = 24 * MIB
-"""The sidecar's private arrays count against the budget from this size on. The process needs the rest of 150 MB."""
+"""The sidecar's private arrays count against the budget beyond this size. The process needs the rest of 150 MB."""
 
 
 def default_budget(run_dir: Path) -> int:
@@ -37,9 +37,9 @@ def heap_bytes(budget: int, entries: int, slots: int, eviction: str) -> int:
 
 def plan(budget: int, most_entries: int | None, eviction: str = DEFAULT_POLICY) -> Layout:
     """Divide a budget. With a budget of 0, only the lease and the generations are left."""
-    if budget and not _SMALLEST_BUDGET <= budget <= _LARGEST_BUDGET:
+    if budget and not _MIN_BUDGET <= budget <= _MAX_BUDGET:
         raise InvalidArgument(f"--memory is 0, or from 64KiB to 256GiB, but this is {budget:,} bytes")
-    entries = min(most_entries, budget // _FEWEST_BYTES_PER_ENTRY) if most_entries else budget // _BYTES_PER_ENTRY
+    entries = min(most_entries, budget // _MIN_BYTES_PER_ENTRY) if most_entries else budget // _BYTES_PER_ENTRY
     slots = 1 << (entries * 3 // 2).bit_length()
     generations = max(256, min(65536, budget // 512)) if budget else 65536
     lanes = min(4096, max(32, budget // 16384))
@@ -50,7 +50,7 @@ def plan(budget: int, most_entries: int | None, eviction: str = DEFAULT_POLICY) 
 
 
 def publish(run_dir: Path, layout: Layout, group: int | None = None) -> tuple[mmap.mmap, mmap.mmap]:
-    """Make the table and its stamps. With no room for entries, nobody else gets to see them."""
+    """Create the table and its stamps. A table with no room for entries stays private."""
     if not layout.entries:
         return mmap.mmap(-1, layout.table_bytes), mmap.mmap(-1, layout.stamps_bytes)
     try:
@@ -64,7 +64,7 @@ def publish(run_dir: Path, layout: Layout, group: int | None = None) -> tuple[mm
 
 
 def withdraw(run_dir: Path) -> None:
-    """Remove a table, our own or a dead sidecar's. Apps that still map it find no lease, and pin no memory."""
+    """Remove this or a dead sidecar's table. Apps that still map it find no lease, and pin no memory."""
     with suppress(OSError, ValueError, struct.error), open(run_dir / TABLE_NAME, "r+b") as file:
         table = mmap.mmap(file.fileno(), 0)
         Layout.unpack(table).lease_of(table)[0] = 0.0
@@ -77,7 +77,7 @@ def withdraw(run_dir: Path) -> None:
 def _create(path: Path, size: int, header: bytes, group: int | None, bits: int) -> mmap.mmap:
     draft = Path(f"{path}.new")
     with open(draft, "x+b") as file:
-        # All of it now: touching a hole in a full tmpfs would kill the process.
+        # Allocates now, because touching a hole in a full tmpfs would kill the process.
         os.posix_fallocate(file.fileno(), 0, size)
         mapping = mmap.mmap(file.fileno(), size)
     mapping[: len(header)] = header

@@ -1,10 +1,10 @@
-"""What a policy remembers of entries that have left. No I/O. A false or a lost memory only spoils a choice."""
+"""Ghost entries: a policy's record of evicted keys. No I/O. A false or lost ghost only causes a poor choice."""
 
 from array import array
 
 SMALL, MAIN, REPLACED = range(3)
 """How an entry left: evicted from one of the two queues, or removed while it was in use."""
-MOST_USES = 15
+MAX_USES = 15
 
 # A ghost in History is one word. From the top: 13 bits of fingerprint, 13 of time, 4 of uses, 2 for how it left.
 _TAG = 0xFFF80000
@@ -31,7 +31,7 @@ class Ghosts:
     def take(self, fingerprint: int, within: int) -> bool:
         for place in self._places(fingerprint):
             if self._fingerprints[place] == fingerprint and self._age(place) < within:
-                self._serials[place] ^= 1 << 31  # Now it is as old as can be.
+                self._serials[place] ^= 1 << 31  # Makes the ghost as old as possible.
                 return True
         return False
 
@@ -62,7 +62,7 @@ class History:
         ghosts[place] = fingerprint & _TAG | int(time) << 6 | uses << 2 | left
 
     def take(self, fingerprint: int) -> tuple[int, int, float] | None:
-        """How it left, its uses, and how many turnovers ago."""
+        """Remove a ghost, and return how its entry left, its uses, and its age in turnovers."""
         ghosts, place = self._ghosts, fingerprint % self._buckets * 2
         if (ghosts[place] ^ fingerprint) & _TAG:
             place += 1
@@ -70,4 +70,4 @@ class History:
         if (ghost ^ fingerprint) & _TAG or not ghost:
             return None
         ghosts[place], left = 0, ghost & 3
-        return left, ghost >> 2 & MOST_USES, (int(self._clocks[left]) - (ghost >> 6) & _TIME) / _TICKS
+        return left, ghost >> 2 & MAX_USES, (int(self._clocks[left]) - (ghost >> 6) & _TIME) / _TICKS

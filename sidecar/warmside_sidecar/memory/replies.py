@@ -6,15 +6,15 @@ from functools import lru_cache
 
 from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry
 from warmside.wire.fields import field_head
-from warmside.wire.finder import Find
 from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS
-from warmside_common.services.values import MOST_HIT_BYTES, Hit, Hits
+from warmside.wire.table_reader import Find
+from warmside_common.services.value_backend import MAX_HIT_BYTES, Hit, Hits
 
 _ENTRIES = 1
 """The field of entries, in GetResponse and GetManyResponse alike."""
 _SOURCE = Entry(source=TIER_MEMORY).SerializeToString()
 _COMPUTATION = struct.Struct("<2sBdBd")
-"""An entry's computation: its head, and two doubles with their tags."""
+"""An entry's computation: its field header, and two doubles with their tags."""
 _COMPUTATION_HEAD = field_head(Entry.COMPUTATION_FIELD_NUMBER, _COMPUTATION.size - 2)
 _SECONDS, _COST = (number << 3 | 1 for number in (Computation.SECONDS_FIELD_NUMBER, Computation.COST_FIELD_NUMBER))
 
@@ -23,7 +23,7 @@ def encode_hits(find: Find, namespace: str, keys: Iterable[str]) -> Hits:
     parts: list[bytes] = []
     others: list[str] = []
     computations: list[tuple[float, ...]] = []
-    room = MOST_HIT_BYTES
+    room = MAX_HIT_BYTES
     for key in keys:
         if room <= 0 or not (record := find(key)):
             others.append(key)
@@ -37,7 +37,7 @@ def encode_hits(find: Find, namespace: str, keys: Iterable[str]) -> Hits:
 
 
 def encode_hit(namespace: str, record: bytes) -> Hit:
-    """Protobuf takes a message's fields in any order, so the record's parts need only their heads."""
+    """Protobuf accepts fields in any order, so each part of the record needs only a field header."""
     key_start, figures = RECORD.size + len(namespace) + 1, None
     before_key, before_value, key_end, details_start, value_start, computed = _plan(
         record[SHAPE], len(record), key_start
@@ -55,7 +55,7 @@ def encode_hit(namespace: str, record: bytes) -> Hit:
 
 @lru_cache(maxsize=4096)
 def _plan(shape: bytes, size: int, key_start: int) -> tuple[bytes, bytes, int, int, int, bool]:
-    """What is the same for all records of one shape and size: two runs of heads, and where the parts lie."""
+    """The field headers and offsets, which are the same for all records of one shape and size."""
     *_, value_start, name_size, kind, tag_count, computed = RECORD.unpack(bytes(SHAPE.start) + shape)
     key_end, payload_size = RECORD.size + name_size, size - value_start
     details_start = key_end + TAG_BUCKETS[tag_count].size

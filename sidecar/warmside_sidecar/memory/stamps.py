@@ -1,4 +1,4 @@
-"""The file in which readers record their hits. Nothing in it is trusted."""
+"""The file in which readers record their hits. Its content is not trusted."""
 
 import mmap
 from collections.abc import Iterator
@@ -8,11 +8,11 @@ from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_namespace
 from warmside.wire.table import LANE_HIT_SECONDS, LANE_HITS, LINE, STAMP_COUNT, STAMP_TIME, Layout, lane_name
 
-_LARGEST_COUNT = 2.0**52
+_MAX_COUNT = 2.0**52
 
 
 def _sane(number: float) -> float:
-    return number if 0 <= number < _LARGEST_COUNT else 0
+    return number if 0 <= number < _MAX_COUNT else 0
 
 
 class StampsFile:
@@ -33,7 +33,7 @@ class StampsFile:
         self._doubles[self._first + 2 * number + STAMP_COUNT] = 0.0
 
     def new_hits(self) -> Iterator[tuple[str, list[float]]]:
-        """Each lane's namespace, and what each of its counters has gained since the last call."""
+        """Yield each lane's namespace, and the growth of its counters since the last call."""
         for lane in range(LINE, self._first, LINE):
             name = lane_name(self._mapping, lane)
             if not name:

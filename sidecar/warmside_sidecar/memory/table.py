@@ -19,7 +19,7 @@ _SLACK = 1 / 32
 
 
 class Table:
-    """Records by a 64-bit fingerprint of their name. Each has a number while it is there."""
+    """Records by a 64-bit fingerprint of their name. Each stored record has an entry number."""
 
     def __init__(self, mapping: mmap.mmap, layout: Layout) -> None:
         self._mapping = mapping
@@ -34,10 +34,10 @@ class Table:
         self._starts = zeros("I", layout.entries)
         self._lengths = zeros("I", layout.entries)
         self._later_extents: dict[int, array[int]] = {}
-        """Of the records in pieces: a start and a length in turn."""
+        """For records in several pieces: alternating starts and lengths."""
         self._spare_numbers = zeros("I", 0)
         self.numbers_issued = 0
-        self.largest_record = layout.arena_units * UNIT // 2
+        self.max_record_bytes = layout.arena_units * UNIT // 2
 
     def __len__(self) -> int:
         return self.numbers_issued - len(self._spare_numbers)
@@ -103,7 +103,7 @@ class Table:
             self._mapping[at : at + len(piece)] = piece
 
     def _position(self, fingerprint: int) -> int:
-        """The slot that has the fingerprint, or else the empty one where it would go."""
+        """The slot that has the fingerprint, or the empty slot where it would go."""
         position = fingerprint & self._mask
         while (held := self._numbers[position]) and self._fingerprints[held - 1] != fingerprint:
             position = (position + 1) & self._mask

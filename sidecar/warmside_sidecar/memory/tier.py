@@ -10,22 +10,22 @@ from functools import lru_cache, partial
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
 from warmside.wire.clock import now
-from warmside.wire.finder import finder
 from warmside.wire.table import COMPUTATION, RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
-from warmside_common.services.values import Hit, Hits
+from warmside.wire.table_reader import table_reader
+from warmside_common.services.value_backend import Hit, Hits
 from warmside_sidecar.memory.eviction import POLICIES, zeros
 from warmside_sidecar.memory.replies import encode_hit, encode_hits
 from warmside_sidecar.memory.stamps import StampsFile
 from warmside_sidecar.memory.table import Table
 from warmside_sidecar.memory.validity import UNCONFIRMED, Validity
 
-_TIDY_ENTRIES = 5000
-_FINDERS = 256
+_SWEEP_ENTRIES = 5000
+_CACHED_READERS = 256
 
 
 @dataclass(slots=True)
 class Confirmation:
-    """A server's word that a copy is current, and that this host will be told when it no longer is."""
+    """The server's promise that a copy is current, and that this host will get its invalidation."""
 
     registration: int
     mark: int
@@ -50,14 +50,16 @@ class MemoryTier:
         self.on_evicted: Callable[[str, str, int], object] = lambda namespace, key, registration: None
         self.on_durable_hits: Callable[[str, str, int], object] = lambda namespace, key, hits: None
         self._table = Table(table, layout)
-        self._finder = lru_cache(_FINDERS)(partial(finder, table, layout, memoryview(stamps).cast("d"), lane=None))
+        self._table_reader = lru_cache(_CACHED_READERS)(
+            partial(table_reader, table, layout, memoryview(stamps).cast("d"), lane=None)
+        )
         self._policy = POLICIES[eviction](layout.entries, self.stamps, now)
         self._groups: dict[str, _Group] = {}
         self._group_of: list[_Group | None] = [None] * layout.entries
         self._registrations = zeros("Q", layout.entries)
         self._hits_reported = zeros("Q", layout.entries)
         self._expiries = array("d", [0]) * layout.entries
-        self._tidied = 0
+        self._swept = 0
         self.evictions = 0
 
     @property
@@ -70,15 +72,15 @@ class MemoryTier:
 
     def hit(self, namespace: str, key: str) -> Entry | None:
         """The entry, if it may be served now."""
-        record = self._finder(namespace)(key)
+        record = self._table_reader(namespace)(key)
         return _with_value(details_of(record, key), record) if record else None
 
     def encoded_hit(self, namespace: str, key: str) -> Hit | None:
-        record = self._finder(namespace)(key)
+        record = self._table_reader(namespace)(key)
         return encode_hit(namespace, record) if record else None
 
     def hits(self, namespace: str, keys: Iterable[str]) -> Hits:
-        return encode_hits(self._finder(namespace), namespace, keys)
+        return encode_hits(self._table_reader(namespace), namespace, keys)
 
     def recall(self, namespace: str, key: str) -> Entry | None:
         """The entry, confirmed or not."""
@@ -103,7 +105,7 @@ class MemoryTier:
         if computed := entry.HasField("computation"):
             middle += COMPUTATION.pack(entry.computation.seconds, entry.computation.cost)
         size = RECORD.size + len(middle) + len(payload)
-        if size > table.largest_record:
+        if size > table.max_record_bytes:
             return False
         while not table.has_room(size):
             self._evict(self._policy.victim())
@@ -127,28 +129,28 @@ class MemoryTier:
             self._remove(number)
 
     def clear(self, namespace: str) -> None:
-        """Takes effect at once. `tidy` frees the room."""
-        self.validity.doubt(namespace)
+        """Takes effect at once. `sweep` frees the room."""
+        self.validity.bump_generation(namespace)
         if group := self._groups.pop(namespace, None):
             group.cleared = True
 
-    def tidy(self) -> None:
-        """Visit the next few entries: free the expired and the cleared, and report the hits of the others."""
-        if self._tidied >= self._table.numbers_issued:
-            self._tidied = 0
-        start, self._tidied = self._tidied, self._tidied + _TIDY_ENTRIES
+    def sweep(self) -> None:
+        """Visit the next entries: free those that are expired or cleared, and report the hits of the others."""
+        if self._swept >= self._table.numbers_issued:
+            self._swept = 0
+        start, self._swept = self._swept, self._swept + _SWEEP_ENTRIES
         time, expiries = now(), self._expiries
-        for number, group in enumerate(self._group_of[start : min(self._tidied, self._table.numbers_issued)], start):
+        for number, group in enumerate(self._group_of[start : min(self._swept, self._table.numbers_issued)], start):
             if group and (group.cleared or time >= expiries[number]):
                 self._evict(number)
             elif group and group.durable:
                 self._report_hits(number)
 
     async def report_hits(self) -> None:
-        """Report now what `tidy` would report soon."""
+        """Report all hits now, without waiting for `sweep`."""
         if any(group.durable for group in self._groups.values()):
-            for _ in range(0, self._table.numbers_issued + _TIDY_ENTRIES, _TIDY_ENTRIES):
-                self.tidy()
+            for _ in range(0, self._table.numbers_issued + _SWEEP_ENTRIES, _SWEEP_ENTRIES):
+                self.sweep()
                 await asyncio.sleep(0)
 
     def _number_of(self, namespace: str, key: str) -> int | None:
@@ -198,7 +200,7 @@ class MemoryTier:
 
 
 def _details(entry: Entry) -> bytes:
-    """All of an entry that the record does not hold in another form."""
+    """The entry's fields that the record does not hold in another form."""
     details = Entry()
     details.CopyFrom(entry)
     for field in ("key", "value", "source", "computation"):

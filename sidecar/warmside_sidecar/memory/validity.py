@@ -1,7 +1,7 @@
-"""What lets a copy be served, in memory or on SSD: the lease, and the generations that it depends on.
+"""The conditions for serving a copy from memory or SSD: the lease, and the generations that it depends on.
 
-A copy depends on the era, its namespace and its tags. Its mark is the XOR of those generations when it
-was confirmed. Giving one a new random value makes all of its copies unconfirmed in a single step.
+A copy depends on the era, its namespace and its tags. Its mark is the XOR of those generations when it was confirmed.
+Bumping a generation to a new random value makes all its copies unconfirmed in one step.
 """
 
 import mmap
@@ -22,7 +22,7 @@ class Validity:
         self._generations = layout.generations_of(table)
         self._bucket_of = lru_cache(1024)(layout.bucket)
         self._random = random.Random()
-        self.doubt_everything()
+        self.bump_all_generations()
 
     def has_lease(self) -> bool:
         return now() < self._lease[0]
@@ -31,7 +31,7 @@ class Validity:
         self._lease[0] = deadline
 
     def tag_buckets(self, namespace: str, tags: Collection[str]) -> set[int]:
-        """Each bucket once, and never the namespace's own: in an XOR, two alike would cancel out."""
+        """Distinct buckets, without the namespace's own, because equal values would cancel out in the XOR."""
         return {self._layout.bucket(namespace, tag) for tag in tags} - {self._layout.bucket(namespace)}
 
     def mark(self, namespace: str, tags: Collection[str]) -> int:
@@ -40,9 +40,9 @@ class Validity:
             mark ^= self._generations[bucket]
         return mark
 
-    def doubt_everything(self) -> None:
+    def bump_all_generations(self) -> None:
         self._generations[ERA] = self._random.getrandbits(64)
 
-    def doubt(self, namespace: str, tag: str = "") -> None:
-        """The copies that have the tag or, with no tag, all of the namespace."""
+    def bump_generation(self, namespace: str, tag: str = "") -> None:
+        """Make the copies with the tag unconfirmed or, with no tag, all copies of the namespace."""
         self._generations[self._layout.bucket(namespace, tag)] = self._random.getrandbits(64)

@@ -1,6 +1,6 @@
-"""The keys that this host knows to be missing from the store. No I/O.
+"""The negative cache: keys that this host knows to be missing from the store. No I/O.
 
-Such knowledge is a copy like any other: it has a registration, so that a write to the key ends it, and a mark.
+An absence is a copy like any other. It has a mark, and a registration, so a write to the key invalidates it.
 """
 
 from collections import OrderedDict
@@ -10,7 +10,7 @@ from warmside_sidecar.memory.validity import Validity
 
 _MAX_BYTES = 4 << 20
 _BYTES_PER_ENTRY = 350
-"""Beside the key's own."""
+"""In addition to the key's own bytes."""
 
 
 class Absences:

@@ -13,7 +13,7 @@ from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside.wire.methods import link as link_rpc
 from warmside.wire.methods import values as values_rpc
 from warmside_common.rpc.deferred import Deferred
-from warmside_common.services.values import Reading
+from warmside_common.services.value_backend import Reading
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.link.uplink import Link
@@ -48,8 +48,8 @@ class Values:
 
     async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
         answers: Answers = {}
-        standing = None
-        while keys and not answers:  # A shared fetch may have had no room for even one of them.
+        claim_state = None
+        while keys and not answers:  # A shared fetch may not have had room for any of the keys.
             copies = self._copies.recall_from_memory(namespace, keys)
             if (disk := self._copies.disk) and any(disk.may_have(namespace, key) for key in copies if not copies[key]):
                 copies = await self._read_disk(disk, namespace, copies, answers)
@@ -60,8 +60,8 @@ class Values:
                     response = await self._wait(fetch, claim if fetch is own else None)
                     self._take(namespace, fetch, wanted, response.placement, answers)
                     if claim and fetch is own and response.HasField("standing"):
-                        standing = response.standing
-        return _reply(keys, answers, standing)
+                        claim_state = response.standing
+        return _reply(keys, answers, claim_state)
 
     def read_directly(self, namespace: str, key: str) -> Deferred[Entry | None] | None:
         session, copy, disk = self._link.leased, self._memory.recall(namespace, key), self._copies.disk
@@ -78,7 +78,7 @@ class Values:
                 self._usage.count_hit(namespace, key, response.placement)
             return entry
 
-        return fetch.landing().then(answer)
+        return fetch.on_completion().then(answer)
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         session = await self._link.session()
@@ -111,7 +111,7 @@ class Values:
         return await self._usage.stats(namespace)
 
     def _apply(self, changes: Sequence[link.Change]) -> None:
-        """Once this returns, nothing that the changes replaced can be served, or kept from a reply."""
+        """Apply invalidations. Afterwards, no old value can be served, or kept from a reply in flight."""
         for change in changes:
             namespace, name = change.namespace, change.name
             match change.kind:
@@ -124,7 +124,7 @@ class Values:
                     self._copies.give_up(namespace, name)
                 case link.CHANGE_KIND_TAG:
                     self._flights.void_tag(namespace, name)
-                    self._memory.validity.doubt(namespace, name)
+                    self._memory.validity.bump_generation(namespace, name)
                 case link.CHANGE_KIND_CLEARED | link.CHANGE_KIND_MOVED:
                     self._flights.void_all(namespace)
                     self._copies.clear(namespace)
@@ -132,9 +132,9 @@ class Values:
                         self._usage.reset(namespace)
                 case kind if kind in _NOT_ABOUT_VALUES:
                     pass
-                case _:  # Also a kind from a newer server: doubting everything is always safe.
+                case _:  # Also a kind from a newer server, because revalidating everything is always safe.
                     self._flights.void_all()
-                    self._memory.validity.doubt_everything()
+                    self._memory.validity.bump_all_generations()
 
     async def _wait(self, fetch: Fetch, claim: link.ContendRequest | None) -> link.FetchResponse:
         try:
@@ -150,12 +150,12 @@ class Values:
         await Claims(self._link).release(ReleaseRequest(namespace=claim.namespace, keys=claim.keys, token=claim.token))
 
     async def _read_disk(self, disk: DiskValues, namespace: str, copies: Answers, answers: Answers) -> Answers:
-        """Add what may be served to `answers`, and return the copies that a server has to confirm."""
+        """Add the confirmed copies to `answers`, and return the copies that a server must confirm."""
         unconfirmed: Answers = {key: copy for key, copy in copies.items() if copy}
         for key, copy in (await disk.recall(namespace, [key for key in copies if key not in unconfirmed])).items():
             if entry := self._memory.hit(namespace, key):  # Another reader was quicker.
                 answers[key] = entry
-            elif copy and (placement := self._copies.revive(namespace, copy)):
+            elif copy and (placement := self._copies.promote_from_disk(namespace, copy)):
                 answers[key] = copy
                 self._usage.count_hit(namespace, key, placement)
             else:
@@ -170,8 +170,8 @@ class Values:
                     self._usage.count_hit(namespace, key, placement)
 
 
-def _reply(keys: Sequence[str], answers: Answers, standing: link.Standing | None) -> Reading:
-    reading, room = Reading([], [], standing), MAX_BATCH_BYTES
+def _reply(keys: Sequence[str], answers: Answers, claim_state: link.Standing | None) -> Reading:
+    reading, room = Reading([], [], claim_state), MAX_BATCH_BYTES
     for key in keys:
         if key not in answers or room <= 0:
             reading.deferred.append(key)

@@ -1,4 +1,4 @@
-"""Claims on a sidecar: it asks whichever server it is linked to."""
+"""The sidecar's claim backend, which calls the linked server."""
 
 from warmside.v1 import link_pb2 as link
 from warmside.v1.compute_pb2 import ReleaseRequest, ReleaseResponse
@@ -13,10 +13,10 @@ class Claims:
 
     async def contend(self, request: link.ContendRequest) -> link.ContendResponse:
         session = await self._link.session()
-        return await (session.call if request.wait else session.call_quickly)(link_rpc.CONTEND, request)
+        return await (session.call if request.wait else session.call_on_link)(link_rpc.CONTEND, request)
 
     async def renew(self, request: link.RenewClaimsRequest) -> link.RenewClaimsResponse:
-        return await (await self._link.session()).call_quickly(link_rpc.RENEW_CLAIMS, request)
+        return await (await self._link.session()).call_on_link(link_rpc.RENEW_CLAIMS, request)
 
     async def release(self, request: ReleaseRequest) -> ReleaseResponse:
-        return await (await self._link.session()).call_quickly(compute_rpc.RELEASE, request)
+        return await (await self._link.session()).call_on_link(compute_rpc.RELEASE, request)

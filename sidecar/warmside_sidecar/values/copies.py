@@ -12,8 +12,8 @@ from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.memory.tier import Confirmation, MemoryTier
 from warmside_sidecar.values.absences import Absences
 
-_MOST_CONFIRMED_ON_DISK = 20_000
-"""Older copies stay on the SSD, and cost a round trip without their bytes when they are next read."""
+_MAX_CONFIRMED_ON_DISK = 20_000
+"""Older copies stay on the SSD. Their next read needs a round trip, which carries only the version."""
 
 
 @dataclass(slots=True)
@@ -36,7 +36,7 @@ class Copies:
             disk.disk.on_evicted.append(self._left_disk)
 
     def recall_from_memory(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
-        """What memory has of the keys, confirmed or not. Those that one reply has no room for are left out."""
+        """The copies in memory, confirmed or not. Keys that do not fit in one reply are left out."""
         copies: dict[str, Entry | None] = {}
         room = MAX_BATCH_BYTES
         for key in keys:
@@ -45,7 +45,7 @@ class Copies:
                 break
         return copies
 
-    def revive(self, namespace: str, entry: Entry) -> Placement | None:
+    def promote_from_disk(self, namespace: str, entry: Entry) -> Placement | None:
         """If a copy that was read from the SSD may be served now, move it up to memory as well."""
         known = self._on_disk.get((namespace, entry.key))
         if not (known and known.version == entry.version and self._validity.has_lease()):
@@ -60,19 +60,19 @@ class Copies:
     def keep(
         self, namespace: str, entry: Entry, placement: Placement, registration: int, expiry: float, *, on_disk: bool
     ) -> bool:
-        """Keep a confirmed copy, and say whether a tier took it. `on_disk` says that the SSD has it already."""
+        """Keep a confirmed copy, and return whether a tier took it. `on_disk` means that the SSD already has it."""
         confirmation = Confirmation(registration, self._validity.mark(namespace, entry.tags), expiry)
         name, durable = (namespace, entry.key), placement.durable
         self._on_disk.pop(name, None)
         self.absences.drop(*name)
         if self.disk and placement.disk and (on_disk or self.disk.put(namespace, entry, expiry - now())):
             self._on_disk[name] = _OnDisk(entry.version, confirmation, durable)
-            if len(self._on_disk) > _MOST_CONFIRMED_ON_DISK:
+            if len(self._on_disk) > _MAX_CONFIRMED_ON_DISK:
                 self._forget_on_disk(*next(iter(self._on_disk)))
         return self.memory.put(namespace, entry, confirmation, durable=durable) or name in self._on_disk
 
     def keep_absence(self, namespace: str, key: str, registration: int, *, had_copy: bool) -> bool:
-        """Remember that the store lacks the key. A host with no memory tier keeps nothing, and says so."""
+        """Remember that the store lacks the key. Returns False on a host with no memory tier."""
         (self.drop if had_copy else self.give_up)(namespace, key)
         if self.memory.layout.entries:
             self.absences.put(namespace, key, registration)
@@ -86,7 +86,10 @@ class Copies:
                 self.disk.put(namespace, entry, lifetime)
 
     def release(self, namespace: str, key: str, registration: int) -> None:
-        """End the registration of a request that left no copy. It has replaced that of any older copy."""
+        """End the registration of a request that left no copy.
+
+        An older copy goes too, because its registration was replaced.
+        """
         if 0 < self.registration(namespace, key) < registration:
             self.give_up(namespace, key)
         self._notify(namespace, key, registration)

@@ -1,4 +1,4 @@
-"""Asks the server for what this host cannot vouch for, and keeps the answers that may be kept."""
+"""Fetches missing and unconfirmed keys from the server, and keeps the answers that are still valid."""
 
 import asyncio
 from typing import Any
@@ -15,13 +15,13 @@ from warmside_sidecar.values.copies import Copies
 from warmside_sidecar.values.flights import Flights
 
 Answers = dict[str, Entry | None]
-"""None is a miss. A key for which there was no room is left out."""
+"""None is a miss. A key that did not fit in the reply is left out."""
 
 _BYTES_PER_KEY = 256
 
 
 class Fetch:
-    """One request to the server. It goes on to its end, whatever becomes of the readers who wait for it."""
+    """One request to the server. It completes even if all its readers are cancelled."""
 
     def __init__(
         self, owner: "Fetcher", session: Session, namespace: str, copies: Answers, claim: link.ContendRequest | None
@@ -39,15 +39,15 @@ class Fetch:
         self._flight = owner.flights.begin(namespace, request["keys"])
         self._flight.result = self
 
-    def landing(self) -> Deferred[link.FetchResponse]:
-        """For a fetch that has not landed yet."""
+    def on_completion(self) -> Deferred[link.FetchResponse]:
+        """A result that is delivered with the reply. The fetch must still be in flight."""
         self._readers.append(Deferred())
         return self._readers[-1]
 
     async def wait(self) -> link.FetchResponse:
         if isinstance(self._outcome, Error):
             raise self._outcome
-        return await self.landing() if self._outcome is None else self._outcome
+        return await self.on_completion() if self._outcome is None else self._outcome
 
     def _on_reply(self, reply: link.Down | Error) -> None:
         if isinstance(reply, Error):
@@ -56,11 +56,11 @@ class Fetch:
         response = reply.fetched
         results = dict(zip(self._copies, response.results, strict=True))
         if large := {key: self._copies[key] for key, fetched in results.items() if fetched.deferred}:
-            self._owner.tasks.start(self._fetch_apart(large, results))
+            self._owner.tasks.start(self._fetch_off_link(large, results))
         else:
-            self._land(response, results)
+            self._complete(response, results)
 
-    async def _fetch_apart(self, large: Answers, results: dict[str, link.Fetched]) -> None:
+    async def _fetch_off_link(self, large: Answers, results: dict[str, link.Fetched]) -> None:
         """The Link has registered these keys, so an invalidation still reaches this flight."""
         try:
             request = link.FetchRequest(**_fetch_request(self._namespace, large, None))
@@ -68,9 +68,9 @@ class Fetch:
         except Error as error:
             self._fail(error)
         else:
-            self._land(response, results | dict(zip(large, response.results, strict=True)))
+            self._complete(response, results | dict(zip(large, response.results, strict=True)))
 
-    def _land(self, response: link.FetchResponse, results: dict[str, link.Fetched]) -> None:
+    def _complete(self, response: link.FetchResponse, results: dict[str, link.Fetched]) -> None:
         on_disk = set()
         for key, fetched in results.items():
             if fetched.HasField("entry"):
@@ -132,11 +132,14 @@ class Fetcher:
     def start(
         self, session: Session, namespace: str, copies: Answers, claim: link.ContendRequest | None
     ) -> tuple[Fetch | None, dict[Fetch, list[str]]]:
-        """This reader's own fetch, and all that will answer for its keys. `copies` has what this host holds of each."""
+        """Return this reader's own fetch, and every fetch that covers its keys.
+
+        `copies` has this host's copy of each key.
+        """
         fetches: dict[Fetch, list[str]] = {}
         own: Answers = {}
         for key, copy in copies.items():
-            # Without a lease, a write may have stopped waiting for us, its invalidation still unread.
+            # Without a lease, a write may have returned before this host read its invalidation.
             if (shared := self.flights.shareable(namespace, key)) and self.copies.memory.validity.has_lease():
                 fetches.setdefault(shared, []).append(key)
             else:
@@ -148,6 +151,6 @@ class Fetcher:
 
 
 def _fetch_request(namespace: str, copies: Answers, claim: link.ContendRequest | None) -> dict[str, Any]:
-    """As a dict, from which the message is built in its frame, with no copy."""
+    """Returns a dict, so that the message is built in its frame without a copy."""
     versions = [copy.version if copy else 0 for copy in copies.values()]
     return {"namespace": namespace, "keys": list(copies), "versions": versions, "claim": claim}

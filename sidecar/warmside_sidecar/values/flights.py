@@ -1,10 +1,10 @@
-"""Requests that are on their way, and whether their replies can still be trusted. No I/O.
+"""Tracks requests in flight, and whether their replies are still valid. No I/O.
 
 * A reply is kept only if nothing has invalidated its key or its tags since the request was sent.
-* Only the newest request for a key may keep it, for its registration replaces the older ones.
+* Only the newest request for a key may keep it, because its registration replaces the older ones.
 * A later reader may share a fetch only while its reply is sure to be kept.
-* A fetch that overlaps a write from this host may read either value. The server does not tell a writer
-  of its own write, so such a reply is neither kept nor shared.
+* A fetch that overlaps a write from this host may read either value. The server sends a writer no invalidation for its
+  own write, so such a reply is neither kept nor shared.
 """
 
 from collections.abc import Iterable, Sequence

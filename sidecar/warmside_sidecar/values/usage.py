@@ -1,4 +1,4 @@
-"""How this host's cache is used: statistics for its apps, and durable entries' hits for the server."""
+"""Collects this host's statistics for its apps, and the hits on durable entries for the server."""
 
 import asyncio
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from warmside.v1.link_pb2 import Placement, RecordHitsRequest
 from warmside.wire.methods import link as link_rpc
 from warmside.wire.methods import values as values_rpc
 from warmside.wire.table import TIMED_EVERY
-from warmside_common.metrics.tally import HitBatch, ReadTally
+from warmside_common.metrics.reads import HitBatch, ReadStats
 from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.values.copies import Copies
 
@@ -24,17 +24,17 @@ class Usage:
         self._memory = copies.memory
         self._disk = copies.disk
         self.memory_budget = memory_budget
-        self.reads = ReadTally()
+        self.reads = ReadStats()
         self.hits = HitBatch(self._send_hits)
         self._memory.on_durable_hits = self.hits.count
 
     def count_hit(self, namespace: str, key: str, placement: Placement) -> None:
-        """For a hit from beyond memory. Those in memory are counted by their stamps."""
+        """Count a hit from the SSD or a store. Hits in memory are counted by their stamps."""
         if placement.durable:
             self.hits.count(namespace, key)
 
-    def all_reads(self) -> ReadTally:
-        """The tally, with the hits that apps have read from shared memory."""
+    def all_reads(self) -> ReadStats:
+        """The read statistics, including the hits that apps read from shared memory."""
         for namespace, (hits, computations, seconds, cost, timed, hit_seconds) in self._memory.stamps.new_hits():
             self.reads.count(namespace, TIER_MEMORY, int(hits))
             self.reads.save(namespace, int(computations), seconds, cost)

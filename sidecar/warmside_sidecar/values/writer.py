@@ -1,4 +1,4 @@
-"""Sends writes to the server, and keeps what was set, so that this host's next read is a hit."""
+"""Sends writes to the server, and keeps the written values, so that this host's next read is a hit."""
 
 import asyncio
 
@@ -9,7 +9,7 @@ from warmside.wire.clock import now
 from warmside.wire.limits import MAX_LINK_BYTES, MAX_WRITING_BYTES
 from warmside.wire.methods import link as rpc
 from warmside_common.bounds import Bound
-from warmside_common.metrics.tally import HitBatch
+from warmside_common.metrics.reads import HitBatch
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.tasks import Tasks
 from warmside_sidecar.link.session import Session
@@ -44,7 +44,7 @@ class Writer:
 
 
 class _Write:
-    """One commit. Its reply is dealt with even if the caller has gone."""
+    """One commit. Its reply is processed even if the caller has gone."""
 
     def __init__(self, owner: Writer, session: Session, request: link.CommitRequest) -> None:
         self.outcome: Deferred[link.CommitResponse] = Deferred()
@@ -55,7 +55,7 @@ class _Write:
         self._registration = 0
         owner.writing.take(size)
         if size > MAX_LINK_BYTES:
-            owner.tasks.start(self._commit_apart(session))
+            owner.tasks.start(self._commit_off_link(session))
         else:
             try:
                 request_id = session.request(self._on_reply, size, writing=True, commit=request)
@@ -66,21 +66,21 @@ class _Write:
         namespace, copies = request.namespace, owner.copies
         keys = [item.key for item in request.items] if request.operation in _KEY_OPERATIONS else []
         self._flight = owner.flights.begin(namespace, keys, writing=True)
-        # The server sends a writer no invalidation, so its copies go now.
+        # The server sends a writer no invalidation, so the writer drops its copies now.
         self._to_release = {key: self._registration or copies.registration(namespace, key) for key in keys}
         for key in keys:
             copies.give_up(namespace, key)
 
-    async def _commit_apart(self, session: Session) -> None:
+    async def _commit_off_link(self, session: Session) -> None:
         try:
-            self._land(await session.call(rpc.COMMIT, self._request, writing=True))
+            self._complete(await session.call(rpc.COMMIT, self._request, writing=True))
         except Error as error:
-            self._land(error)
+            self._complete(error)
 
     def _on_reply(self, reply: link.Down | Error) -> None:
-        self._land(reply if isinstance(reply, Error) else reply.committed)
+        self._complete(reply if isinstance(reply, Error) else reply.committed)
 
-    def _land(self, outcome: link.CommitResponse | Error) -> None:
+    def _complete(self, outcome: link.CommitResponse | Error) -> None:
         """The caller's answer goes out first. The flight is open until `_end`, so no invalidation slips in between."""
         self.outcome.settle(outcome)
         self._owner.loop.call_soon(self._end, None if isinstance(outcome, Error) else outcome)
@@ -100,7 +100,7 @@ class _Write:
                     owner.copies.release(request.namespace, key, ended)
 
     def _replace(self, item: Item, outcome: link.Outcome, placement: link.Placement) -> bool:
-        """Put what was written in the place of the old copy. Say whether it needs the registration."""
+        """Replace the old copy with the written value. Returns whether the new copy uses the registration."""
         copies, namespace, key, lifetime = self._owner.copies, self._flight.namespace, item.key, outcome.lifetime
         self._owner.hits.forget(namespace, key)
         if lifetime <= 0:

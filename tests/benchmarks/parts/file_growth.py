@@ -10,8 +10,8 @@ from tests.benchmarks.media import SERVER, leases_lost, p50_and_p99
 from tests.benchmarks.report import Score, table
 from tests.support.fleet import Fleet
 from warmside.v1.files_pb2 import FileInfo
-from warmside_server.origin.adapter import Facts
-from warmside_sidecar.disk import shelf
+from warmside_server.origin.adapter import FileStat
+from warmside_sidecar.disk import file_index
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.index import DiskIndex
 
@@ -95,18 +95,18 @@ def fill_ssd(folder, origin, count):
             for number in range(count):
                 file, content = originals[number % len(CONTENTS)], content_of(number)
                 file.path = file.identity = path_of(number)
-                shelved = shelf.enter(index, file)
-                cached = CachedFile(shelved, index.file_of(shelved.item), None)
+                indexed = file_index.enter(index, file)
+                cached = CachedFile(indexed, index.file_of(indexed.item), None)
                 copy = os.open(cached.path, os.O_WRONLY | os.O_CREAT, 0o600)
                 os.write(copy, content)
                 os.close(copy)
-                shelf.publish(index, cached.item, 0, cached.digest(0, content))
+                file_index.publish(index, cached.item, 0, cached.digest(0, content))
         return int(index.used_bytes / 0.95) + 32768
 
 
 def describe(path):
     status = path.stat()
-    facts = Facts(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+    facts = FileStat(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
     file = FileInfo(size=facts.size, version=facts.version)
     file.modify_time.FromNanoseconds(facts.modified_ns)
     return file

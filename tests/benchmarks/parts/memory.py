@@ -5,14 +5,14 @@ import re
 from pathlib import Path
 
 from tests.benchmarks.report import Score, table
-from warmside._shared_memory import MappedTable
+from warmside._transport.shared_memory import MappedTable
 from warmside.wire.table import value_of
 
 MIB = 1 << 20
 BUDGET = 32 * MIB
 _LARGE = 256 * 1024
-_MOST_EXCESS_MB = 150
-_LEAST_USED = 85
+_MAX_EXCESS_MB = 150
+_MIN_USED = 85
 """The index and the stamps take some of the budget, and a thirty-second of the rest is kept free."""
 
 
@@ -27,9 +27,9 @@ def run(fleet, budget=BUDGET):
             excess = (_peak_bytes(sidecar) - budget) / 1e6
             used, payload = 100 * cache.stats().used_bytes / budget, 100 * held * value_size / budget
             rows.append((work, f"{held:,}", f"{used:.1f}%", f"{payload:.1f}%", f"{excess:.0f} MB"))
-            yield Score(f"Sidecar's peak beyond `--memory`: {work}", excess, "MB", at_most=_MOST_EXCESS_MB)
+            yield Score(f"Sidecar's peak beyond `--memory`: {work}", excess, "MB", at_most=_MAX_EXCESS_MB)
             if value_size == _LARGE:
-                yield Score("Budget that holds 256 KiB values after small ones", payload, "%", at_least=_LEAST_USED)
+                yield Score("Budget that holds 256 KiB values after small ones", payload, "%", at_least=_MIN_USED)
         sidecar.child.stop()
     header = f"A full sidecar of {budget // MIB} MiB", "Held", "Budget in records", "In these values", "Peak beyond it"
     yield table(header, rows)

@@ -4,17 +4,17 @@ import math
 import os
 
 if os.environ["MUTANT"] == "no-lease-check":
-    from warmside import _shared_memory
+    from warmside._transport import shared_memory
     from warmside.wire.table import Layout
 
     class WithAnEndlessLease(Layout):
         def lease_of(self, table):
             return [math.inf]
 
-    def finder(table, layout, *arguments, original=_shared_memory.finder):
+    def table_reader(table, layout, *arguments, original=shared_memory.table_reader):
         return original(table, WithAnEndlessLease(*layout), *arguments)
 
-    _shared_memory.finder = finder
+    shared_memory.table_reader = table_reader
 else:
     from warmside_server.coherence.directory import Directory
 

@@ -212,6 +212,15 @@ def test_a_listener_that_stops_lets_calls_end_and_its_callers_come_back(own_peer
         assert caller.call(rpc.ECHO, b"again", **options) == b"again"
 
 
+@pytest.mark.parametrize("listener", ["light", "grpcio"])
+def test_a_listener_that_stops_waits_for_cancelled_handlers_and_logs_no_error(own_peer, listener):
+    with closing(Blocking(own_peer, listener)) as caller:
+        stream = caller.open(rpc.DEAF)
+        assert stream.read() == b"deaf"
+        own_peer.child.stop()
+    assert own_peer.child.output() == "cleaned up\n"
+
+
 def test_a_caller_that_pings_can_hold_a_quiet_stream(peer):
     """gRPC's own limit cuts a caller off at its third ping, however far apart they are within five minutes."""
     pings = [("grpc.keepalive_time_ms", 1000), ("grpc.http2.max_pings_without_data", 0)]

@@ -1,1 +1,1 @@
-"""`warmside demo`."""
+"""The demo: two hosts on this machine."""

@@ -11,15 +11,15 @@ from pathlib import Path
 
 from warmside import Client, Error, FileInfo, InvalidArgument
 from warmside.wire.limits import MIB, check_path
+from warmside_cli.console.output import printable
+from warmside_cli.console.units import format_size
 from warmside_cli.demo.steps import step, timed
 from warmside_cli.demo.two_hosts import SLOTS
-from warmside_cli.output import printable
-from warmside_cli.units import format_size
 
-_MOST_FILES = 200
-_MOST_BYTES = 256 * MIB
-_LARGEST_FILE = 2048 * MIB
-_MOST_BYTES_OF_A_FILE = 64 * MIB
+_MAX_FILES = 200
+_MAX_BYTES = 256 * MIB
+_MAX_FILE_BYTES = 2048 * MIB
+_MAX_READ_BYTES = 64 * MIB
 _COLD_SECONDS = 3
 _SKIPPED_FOLDERS = ("__pycache__", "site-packages", ".git")
 _COPY_SECONDS = 20
@@ -29,18 +29,18 @@ def choose_files(origin: Path) -> list[str]:
     if not origin.is_dir():
         raise InvalidArgument(f"{origin} is not a folder")
     paths: list[str] = []
-    room = _MOST_BYTES
+    room = _MAX_BYTES
     for path in _walk(origin):
         with suppress(InvalidArgument, OSError):
             if (
                 path.is_file()
                 and not path.is_symlink()
                 and os.access(path, os.R_OK)
-                and 0 < path.stat().st_size <= _LARGEST_FILE
+                and 0 < path.stat().st_size <= _MAX_FILE_BYTES
             ):
                 paths.append(check_path(path.relative_to(origin).as_posix()))
                 room -= path.stat().st_size
-        if len(paths) == _MOST_FILES or room <= 0:
+        if len(paths) == _MAX_FILES or room <= 0:
             break
     if not paths:
         raise InvalidArgument(f"{origin} holds no readable file of 1 byte to 2 GiB")
@@ -59,7 +59,7 @@ def show_files(host: Client, origin: Path, paths: list[str]) -> None:
     warm = _read_files(host, "again", list(cold), float("inf"))
     for path, digest in cold.items():
         with open(origin / path, "rb") as file:
-            if not digest == warm[path] == hashlib.sha256(file.read(_MOST_BYTES_OF_A_FILE)).digest():
+            if not digest == warm[path] == hashlib.sha256(file.read(_MAX_READ_BYTES)).digest():
                 raise Error(f"{path!r} differs from the original; was it changed during the demo?")
     print("  Both reads of every file have the SHA-256 of the original.")
 
@@ -71,7 +71,7 @@ def _read_files(host: Client, how: str, paths: list[str], most_seconds: float) -
     for path in paths:
         started = time.perf_counter()
         with host.files.open(path) as file:
-            data = file.read(_MOST_BYTES_OF_A_FILE)
+            data = file.read(_MAX_READ_BYTES)
         seconds += time.perf_counter() - started
         digests[path], size = hashlib.sha256(data).digest(), size + len(data)
         sources += file.sources

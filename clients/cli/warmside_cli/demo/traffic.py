@@ -16,9 +16,9 @@ _TICK_SECONDS = 0.05
 _TICKS_FOR_A_VIEWER = 40
 
 
-def _favourite(most: int) -> int:
+def _favourite(maximum: int) -> int:
     """A few are chosen far more often than the rest."""
-    return int(most ** (random.random() ** 1.6)) - 1
+    return int(maximum ** (random.random() ** 1.6)) - 1
 
 
 def _answer(number: int) -> str:

@@ -8,9 +8,9 @@ from typing import Any
 
 from warmside import InvalidArgument, Item, envelopes
 from warmside._arguments import encode_item, seconds_of
+from warmside_cli.console.units import format_duration, parse_time
 from warmside_cli.loading.rows import Fault, Row, Skipped
 from warmside_cli.loading.templates import Template, column
-from warmside_cli.units import format_duration, parse_time
 
 
 @dataclass(frozen=True)

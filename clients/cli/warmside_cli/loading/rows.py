@@ -17,7 +17,7 @@ from warmside_cli.loading.templates import folded, listed
 
 _DELIMITERS = ",;\t|"
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ \t]*(?=[\r\n])', re.IGNORECASE)
-_MOST_ROWS_ABOVE_THE_HEADER = 20
+_MAX_ROWS_ABOVE_THE_HEADER = 20
 _END_OF_FILE_MARKS = "\x1a\0"
 
 
@@ -105,7 +105,7 @@ def _find_header(text: str, needed: Sequence[str], delimiters: str) -> tuple[int
     candidates, first_rows = [], []
     for delimiter in delimiters:
         records = (record for record in _records(text, delimiter) if not isinstance(record, Fault))
-        for place, (line, cells) in enumerate(islice(records, _MOST_ROWS_ABOVE_THE_HEADER if wanted else 1)):
+        for place, (line, cells) in enumerate(islice(records, _MAX_ROWS_ABOVE_THE_HEADER if wanted else 1)):
             if place == 0:
                 first_rows.append(_names(cells))
             if wanted <= set(map(folded, cells)):

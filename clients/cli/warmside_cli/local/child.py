@@ -16,7 +16,7 @@ from warmside_cli.local import launcher
 
 _START_SECONDS = 120.0
 _STOP_SECONDS = 30.0
-_LARGEST_OLD_LOG = 10_000_000
+_MAX_OLD_LOG_BYTES = 10_000_000
 _OWN_ERROR = "warmside: "
 _ERRORS = {2: InvalidArgument, 3: Unavailable}
 
@@ -24,6 +24,11 @@ _ERRORS = {2: InvalidArgument, 3: Unavailable}
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return int(listener.getsockname()[1])
+
+
+def inherited_environment() -> dict[str, str]:
+    """Without this process's own settings, which would override the child's defaults."""
+    return {name: value for name, value in os.environ.items() if not name.startswith(("WARMSIDE_", "PG"))}
 
 
 @contextmanager
@@ -66,10 +71,9 @@ class Child:
         self.name = name
         self.log = log
         self._stop_signal = stop_signal
-        inherited = {key: value for key, value in os.environ.items() if not key.startswith(("WARMSIDE_", "PG"))}
         prefix = [sys.executable, "-I", "-S", launcher.__file__, os.getpid(), int(orphan_signal), identity]
         log.parent.mkdir(parents=True, exist_ok=True)
-        with open(log, "wb" if log.exists() and log.stat().st_size > _LARGEST_OLD_LOG else "ab") as output:
+        with open(log, "wb" if log.exists() and log.stat().st_size > _MAX_OLD_LOG_BYTES else "ab") as output:
             self._log_start = output.tell()
             self.process = subprocess.Popen(
                 [str(part) for part in (*prefix, *command)],
@@ -77,7 +81,7 @@ class Child:
                 stdout=subprocess.PIPE if announces else output,
                 stderr=output,
                 cwd="/",
-                env=inherited | dict(environment or {}),
+                env=inherited_environment() | dict(environment or {}),
                 pass_fds=descriptors,
                 start_new_session=True,  # Ctrl-C is for the parent, which stops its children in order.
             )

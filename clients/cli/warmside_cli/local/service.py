@@ -30,7 +30,7 @@ class Service(Child):
             [python, "-P", "-m", "warmside_cli", role],
             log,
             orphan_signal=signal.SIGTERM if role == "sidecar" else signal.SIGKILL,  # A sidecar frees its table.
-            environment={**(environment or {}), **_variables(settings)},
+            environment={**(environment or {}), **variables_for(settings)},
             descriptors=descriptors,
             announces=True,
         )
@@ -54,13 +54,13 @@ class Standby(Service):
 
     def proceed(self, settings: Mapping[str, object]) -> None:
         with suppress(BrokenPipeError), self._pipe:  # If it has died, waiting for it says why.
-            json.dump(_variables(settings), self._pipe)
+            json.dump(variables_for(settings), self._pipe)
 
     def kill(self) -> None:
         self._pipe.close()
         super().kill()
 
 
-def _variables(settings: Mapping[str, object]) -> dict[str, str]:
+def variables_for(settings: Mapping[str, object]) -> dict[str, str]:
     """Not flags, because any user can read a process's arguments."""
     return {f"WARMSIDE_{name.upper()}": str(value) for name, value in settings.items() if value is not None}

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, get_args
 
 from warmside import _asyncio_io as io
-from warmside import _forks
 from warmside._arguments import Seconds, key_batches
-from warmside._async.breaker import AsyncBreaker
+from warmside._async.circuit_breaker import AsyncCircuitBreaker
 from warmside._async.claim import AsyncClaim, BatchFunction, call
 from warmside._async.connection import AsyncConnection
-from warmside._codecs import return_type
-from warmside._plan import Options, Plan, computing
-from warmside._shared_memory import SharedMemory
+from warmside._compute.codecs import return_type
+from warmside._compute.plan import ComputeOptions, Plan, computing
+from warmside._transport import forks
+from warmside._transport.shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
@@ -47,14 +47,14 @@ class _Call:
 
 
 class AsyncComputations:
-    def __init__(self, connection: AsyncConnection, memory: SharedMemory, namespace: str, patience: float) -> None:
+    def __init__(self, connection: AsyncConnection, memory: SharedMemory, namespace: str, timeout: float) -> None:
         self._connection = connection
         self._memory = memory
         self._namespace = namespace
-        self._patience = patience
-        self._breaker = AsyncBreaker(connection, namespace, patience)
+        self._timeout = timeout
+        self._breaker = AsyncCircuitBreaker(connection, namespace, timeout)
         self.after_fork()
-        _forks.watch(self)
+        forks.watch(self)
 
     def after_fork(self) -> None:
         self._revalidations: set[io.Job] = set()
@@ -64,10 +64,14 @@ class AsyncComputations:
             await io.finish(job)
         self._breaker.reset()
 
-    def plan(self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: Options) -> Plan:
+    def plan(
+        self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
+    ) -> Plan:
         return Plan.of(ttl, tags, options, return_type(function))
 
-    def batch_plan(self, function: BatchFunction, ttl: Seconds | None, tags: Iterable[str], options: Options) -> Plan:
+    def batch_plan(
+        self, function: BatchFunction, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
+    ) -> Plan:
         member_type = (Any, *get_args(return_type(function)))[-1]
         return Plan.of(ttl, tags, options, member_type)
 
@@ -76,7 +80,7 @@ class AsyncComputations:
 
     def hit(self, key: str, plan: Plan) -> Result[Any] | None:
         """From shared memory."""
-        record = None if plan.refresh else self._memory.find(key) or self._memory.find_anew(key)
+        record = None if plan.refresh else self._memory.find(key) or self._memory.find_in_new_table(key)
         try:
             return Result(plan.converter.load(value_of(record)), "memory") if record else None
         except Exception:
@@ -101,9 +105,7 @@ class AsyncComputations:
         undecided = dict.fromkeys(keys)
         while undecided and not self._breaker.is_open():
             try:
-                claim = await AsyncClaim.open(
-                    self._connection, work.plan, self._namespace, [*undecided], self._patience
-                )
+                claim = await AsyncClaim.open(self._connection, work.plan, self._namespace, [*undecided], self._timeout)
             except Unavailable as error:
                 self._breaker.trip(error)
                 break
@@ -151,12 +153,12 @@ class AsyncComputations:
             work.results |= await _compute(to_compute, claim, work.function)
 
     def _revalidate(self, keys: list[str], claim: AsyncClaim, work: _Call) -> None:
-        function, still_meant = work.function, work.plan.still_meant
+        function, arguments_unchanged = work.function, work.plan.arguments_unchanged
 
         async def unless_changed(keys: list[str]) -> dict[str, Any]:
             """The caller has its answer by now, and may have gone on to change the arguments."""
-            results = await call(function, keys) if still_meant() else {}
-            return results if still_meant() else {}
+            results = await call(function, keys) if arguments_unchanged() else {}
+            return results if arguments_unchanged() else {}
 
         async def revalidate() -> None:
             try:

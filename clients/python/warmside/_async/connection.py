@@ -9,8 +9,8 @@ from typing import Protocol, TypeVar
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _asyncio_io as io
-from warmside._doubt import Doubt
 from warmside._transport.endpoint import Endpoint
+from warmside._transport.unknown_outcome import OutcomeTracker
 from warmside.errors import Error, OutcomeUnknown, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
@@ -94,12 +94,12 @@ class AsyncConnection:
         """Make a write that is harmless to repeat, also when its outcome is unknown."""
         deadline = now() + self.timeout
         waits = pauses(deadline)
-        with Doubt() as doubt:
+        with OutcomeTracker() as outcome:
             while True:
                 try:
                     return await self._attempt(method, request, deadline, True)
                 except Unavailable as error:
-                    doubt.note(error)
+                    outcome.note(error)
                     if (pause := next(waits, None)) is None:
                         raise
                 await io.sleep(pause)
@@ -111,7 +111,7 @@ class AsyncConnection:
         waited_out = now() + seconds
         deadline = waited_out + self.timeout
         waits = pauses(deadline)
-        with Doubt() as doubt:
+        with OutcomeTracker() as outcome:
             while True:
                 try:
                     await self._connect(min(deadline, now() + self.timeout))  # Or its time would count as the lease's.
@@ -120,7 +120,7 @@ class AsyncConnection:
                         request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
                     return await self._attempt(method, request, deadline, True), sent
                 except Unavailable as error:
-                    doubt.note(error)
+                    outcome.note(error)
                     pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
                     if pause is None:
                         raise

@@ -15,8 +15,8 @@ from warmside.wire import pieces
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 
-_LEAST_READ = 64 * 1024
-_MOST_IN_ONE_CALL = 64 * MIB
+_MIN_READ_BYTES = 64 * 1024
+_MAX_CALL_BYTES = 64 * MIB
 
 
 class AsyncFile(io.FileBase):
@@ -68,7 +68,7 @@ class AsyncFile(io.FileBase):
         return b"".join(parts)
 
     async def read1(self, size: int = -1) -> bytes:
-        return await self.read(_LEAST_READ if size < 0 else size)
+        return await self.read(_MIN_READ_BYTES if size < 0 else size)
 
     async def peek(self, size: int = 0) -> bytes:
         return bytes(await self._piece(self._position, min(self.size, self._position + max(size, 512))))
@@ -109,7 +109,9 @@ class AsyncFile(io.FileBase):
         if self._stream is None:
             # It asks for more and more while the reader goes straight on, and starts over after a seek.
             so_far = max(0, start - self._run_start)
-            self._stream_end = min(self.size, start + min(max(end - start, 2 * so_far, _LEAST_READ), _MOST_IN_ONE_CALL))
+            self._stream_end = min(
+                self.size, start + min(max(end - start, 2 * so_far, _MIN_READ_BYTES), _MAX_CALL_BYTES)
+            )
             request = pb.ReadRequest(path=self.name, offset=start, length=self._stream_end - start, pinned=self._pinned)
             request.read_ahead = so_far
             self._stream = await self._connection.open(pieces.READ, request, deadline, deadline)

@@ -8,7 +8,7 @@ from warmside import _asyncio_io as io
 from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._async.connection import AsyncConnection
 from warmside._async.file import AsyncFile
-from warmside._async.playing import AsyncStream
+from warmside._async.stream_handle import AsyncStream
 from warmside._async.streaming import AsyncOpenEnded, consume
 from warmside._async.upload import Content, upload
 from warmside.errors import Unavailable

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from warmside._async.counters import AsyncCounters
-    from warmside._async.idempotency import AsyncIdempotency, Terms
+    from warmside._async.idempotency import AsyncIdempotency, OnceOptions
     from warmside._async.locks import AsyncLease, AsyncLocks
     from warmside.ledger_results import Once
 
@@ -53,13 +53,13 @@ class AsyncLedger:
         request: Any = None,
         *,
         codec: Any = None,
-        **terms: Unpack[Terms],
+        **options: Unpack[OnceOptions],
     ) -> T:
         """The function's result or, if some caller has run it under this name before, that one's.
 
         Raises `Conflict` while another caller runs it, and `RequestMismatch` if the name had another request.
         """
-        return (await self.run_once_result(key, function, scope, owner, request, codec=codec, **terms)).value
+        return (await self.run_once_result(key, function, scope, owner, request, codec=codec, **options)).value
 
     async def run_once_result(
         self,
@@ -70,14 +70,14 @@ class AsyncLedger:
         request: Any = None,
         *,
         codec: Any = None,
-        **terms: Unpack[Terms],
+        **options: Unpack[OnceOptions],
     ) -> Once[T]:
         """`run_once`, telling also whether the result was replayed."""
-        from warmside._codecs import Converter, return_type
+        from warmside._compute.codecs import Converter, return_type
 
         annotated = return_type(function)
-        reservation = await self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **terms)
-        lease = terms.get("lease", DEFAULT_LEASE_SECONDS)
+        reservation = await self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **options)
+        lease = options.get("lease", DEFAULT_LEASE_SECONDS)
         return await self.idempotency._run(reservation, function, Converter(codec or annotated), lease)
 
     async def increment(

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection, pauses
-from warmside._doubt import Doubt
+from warmside._transport.unknown_outcome import OutcomeTracker
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
@@ -20,7 +20,7 @@ from warmside.wire.status import RpcError
 Content = bytes | bytearray | memoryview | str | os.PathLike[str] | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes]
 
 _PIECE_BYTES = MIB
-_PIECES_UNDER_WAY = 4
+_MAX_PIECES_IN_FLIGHT = 4
 _GATHER_SECONDS = 1.0
 _PUBLISHED_BYTES_PER_SECOND = 5e6
 """The last answer may take longer, for the origin may have to sync, copy or compare the whole file."""
@@ -31,13 +31,13 @@ async def upload(connection: AsyncConnection, first: pb.PutObjectRequest, conten
     if not (isinstance(content, (*_REPEATABLE, Iterable, AsyncIterable)) or hasattr(content, "read")):
         raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
     waits = pauses(now() + connection.timeout)
-    with Doubt() as doubt:
+    with OutcomeTracker() as outcome:
         while True:
             attempt = _AsyncAttempt(connection)
             try:
                 return await attempt.run(first, content)
             except Unavailable as error:
-                doubt.note(error)
+                outcome.note(error)
                 if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
                     raise
             await io.sleep(pause)
@@ -51,20 +51,20 @@ class _AsyncAttempt:
         self._may_publish = False
 
     async def run(self, first: pb.PutObjectRequest, content: Content) -> pb.Object:
-        digest, size, patience = hashlib.sha256(), 0, self._connection.timeout
-        call = await self._connection.open(rpc.PUT_OBJECT, None, now() + patience)
+        digest, size, timeout = hashlib.sha256(), 0, self._connection.timeout
+        call = await self._connection.open(rpc.PUT_OBJECT, None, now() + timeout)
         try:
             # Whatever is wrong with the header shows before anything is read.
-            await self._send(call, first, 0, patience)
+            await self._send(call, first, 0, timeout)
             self.has_read = True
             async with aclosing(_pieces(content)) as pieces:
                 async for piece in pieces:
                     digest.update(piece)
                     size += len(piece)
-                    await self._send(call, pb.PutObjectRequest(data=piece), _PIECES_UNDER_WAY, patience)
+                    await self._send(call, pb.PutObjectRequest(data=piece), _MAX_PIECES_IN_FLIGHT, timeout)
             last = pb.PutObjectRequest(last=True, sha256="" if first.sha256 else digest.hexdigest())
             self._may_publish = True
-            return (await self._send(call, last, 0, patience + size / _PUBLISHED_BYTES_PER_SECOND)).object
+            return (await self._send(call, last, 0, timeout + size / _PUBLISHED_BYTES_PER_SECOND)).object
         finally:
             call.cancel()
 
@@ -72,17 +72,17 @@ class _AsyncAttempt:
         self,
         call: io.Stream[pb.PutObjectRequest, pb.PutObjectResponse],
         message: pb.PutObjectRequest,
-        under_way: int,
-        patience: float,
+        in_flight: int,
+        timeout: float,
     ) -> pb.PutObjectResponse:
         try:
-            await call.send(message, patience)
+            await call.send(message, timeout)
         except RpcError as error:
             raise self._connection.translate(error, writing=self._may_publish) from None
         self._unanswered += 1
         latest = pb.PutObjectResponse()
-        while self._unanswered > under_way:
-            if (answer := await self._connection.receive(call, patience, writing=self._may_publish)) is None:
+        while self._unanswered > in_flight:
+            if (answer := await self._connection.receive(call, timeout, writing=self._may_publish)) is None:
                 raise Unavailable("the upload ended before its last piece")
             latest, self._unanswered = answer, self._unanswered - 1
         return latest
@@ -110,8 +110,8 @@ async def _chunks(content: Any) -> AsyncGenerator[object, None]:
     if isinstance(content, (bytes, bytearray, memoryview, str)):
         yield utf8(content, "text") if isinstance(content, str) else content
     elif isinstance(content, os.PathLike):
-        with await io.blocking(open, content, "rb") as file:
-            while chunk := await io.blocking(file.read, _PIECE_BYTES):
+        async with io.open_file(content, "rb") as file:
+            while chunk := await file.read(_PIECE_BYTES):
                 yield chunk
     elif hasattr(content, "read"):
         read = content.read1 if isinstance(content, BufferedReader) else content.read

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from warmside import _blocking_io as io
 from warmside._arguments import item_batches
 from warmside._sync.connection import Connection
-from warmside._plan import Plan, computing
+from warmside._compute.plan import Plan, computing
 from warmside.errors import Error, InvalidArgument, NotStoredWarning, Unavailable
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1.entry_pb2 import Item
@@ -22,7 +22,7 @@ from warmside.wire.methods import values as values_rpc
 
 log = logging.getLogger("warmside")
 
-_SIGN_OF_LIFE_SECONDS = 1.0
+_KEEPALIVE_SECONDS = 1.0
 
 BatchFunction = Callable[[list[str]], Any]
 _Message = TypeVar("_Message", SetManyRequest, pb.ReleaseRequest)
@@ -47,25 +47,25 @@ class Claim:
         plan: Plan,
         namespace: str,
         stream: io.Stream[pb.ClaimRequest, pb.ClaimResponse],
-        patience: float,
+        timeout: float,
         first_due: float,
     ) -> None:
         self._connection = connection
         self._plan = plan
         self._namespace = namespace
         self._stream = stream
-        self._patience = patience
+        self._timeout = timeout
         self._first_due = first_due
         self._token = 0
         self._users = [None]  # Not a count: threads can change a list without a lock.
 
     @classmethod
     def open(
-        cls, connection: Connection, plan: Plan, namespace: str, keys: list[str], patience: float
+        cls, connection: Connection, plan: Plan, namespace: str, keys: list[str], timeout: float
     ) -> "Claim":
-        due = now() + patience
+        due = now() + timeout
         stream = connection.open(rpc.CLAIM, plan.claim(namespace, keys), due, may_wait=True)
-        return cls(connection, plan, namespace, stream, patience, due)
+        return cls(connection, plan, namespace, stream, timeout, due)
 
     def share(self) -> None:
         self._users.append(None)
@@ -76,7 +76,7 @@ class Claim:
             self._stream.cancel()
 
     def verdicts(self) -> list[pb.Verdict]:
-        timeout = self._patience + _SIGN_OF_LIFE_SECONDS if self._token else self._first_due - now()
+        timeout = self._timeout + _KEEPALIVE_SECONDS if self._token else self._first_due - now()
         if (response := self._connection.receive(self._stream, timeout)) is None:
             raise Unavailable("the claim ended before its verdicts")
         self._token = response.token
@@ -128,7 +128,7 @@ class Claim:
 
         A failure here trips no breaker: the write may only be waiting for a dead host.
         """
-        return self._connection.read(method, request, self._patience + request.ByteSize() / MIB)
+        return self._connection.read(method, request, self._timeout + request.ByteSize() / MIB)
 
 
 def warn_not_stored(keys: list[str], error: Exception) -> None:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from warmside._sync.claim import BatchFunction
-    from warmside._memoize import Memoized, Tags
-    from warmside._plan import Options, Plan
+    from warmside._compute.memoize import Memoized, Tags
+    from warmside._compute.plan import ComputeOptions, Plan
     from warmside.results import Result
 
 P = ParamSpec("P")
@@ -62,7 +62,7 @@ class Client(Values, Slots, Ledger):
 
     def _add_parts(self) -> None:
         """The first client imports them. A call must not, because a fork cannot finish another thread's import."""
-        import warmside._memoize  # noqa: F401
+        import warmside._compute.memoize  # noqa: F401
         from warmside._sync import computations, counters, events, files, idempotency, locks, namespaces
 
         connection, namespace = self._connection, self.namespace
@@ -92,7 +92,7 @@ class Client(Values, Slots, Ledger):
         function: Callable[[], io.Outcome[T]],
         ttl: Seconds | None = None,
         tags: Iterable[str] = (),
-        **options: Unpack[Options],
+        **options: Unpack[ComputeOptions],
     ) -> T:
         """The key's value. If it has none, one caller in the fleet runs its function, and the others get that result.
 
@@ -106,7 +106,7 @@ class Client(Values, Slots, Ledger):
         function: Callable[[], io.Outcome[T]],
         ttl: Seconds | None = None,
         tags: Iterable[str] = (),
-        **options: Unpack[Options],
+        **options: Unpack[ComputeOptions],
     ) -> Result[T]:
         """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
         return self._compute_one(key, function, self._computations.plan(function, ttl, tags, options))
@@ -117,7 +117,7 @@ class Client(Values, Slots, Ledger):
         function: BatchFunction,
         ttl: Seconds | None = None,
         tags: Iterable[str] = (),
-        **options: Unpack[Options],
+        **options: Unpack[ComputeOptions],
     ) -> dict[str, Any]:
         """The keys' values. `function` gets a list of missing keys, and returns a mapping, or a list in their order.
 
@@ -132,7 +132,7 @@ class Client(Values, Slots, Ledger):
         function: BatchFunction,
         ttl: Seconds | None = None,
         tags: Iterable[str] = (),
-        **options: Unpack[Options],
+        **options: Unpack[ComputeOptions],
     ) -> dict[str, Result[Any]]:
         """`get_or_compute_many`, with a `Result` for each key."""
         wanted, plan = check_keys(keys), self._computations.batch_plan(function, ttl, tags, options)
@@ -154,7 +154,7 @@ class Client(Values, Slots, Ledger):
         name: str | None = None,
         version: int | str = 1,
         ignore: Iterable[str] = (),
-        **options: Unpack[Options],
+        **options: Unpack[ComputeOptions],
     ) -> Callable[[Callable[P, T]], Memoized[P, T]]: ...
 
     def memoize(
@@ -165,14 +165,14 @@ class Client(Values, Slots, Ledger):
         name: str | None = None,
         version: int | str = 1,
         ignore: Iterable[str] = (),
-        **options: Unpack[Options],
+        **options: Unpack[ComputeOptions],
     ) -> Any:
         """Decorate a function or a method, sync or not, with `get_or_compute`.
 
         The key is made of its `name`, of `version`, and of all arguments but those in `ignore`. `tags` may be a
         function of the same arguments.
         """
-        from warmside._memoize import Memoized
+        from warmside._compute.memoize import Memoized
 
         if callable(ttl):
             return Memoized(self, ttl, None, tags, name, version, ignore, options)

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, get_args
 
 from warmside import _blocking_io as io
-from warmside import _forks
 from warmside._arguments import Seconds, key_batches
-from warmside._sync.breaker import Breaker
+from warmside._sync.circuit_breaker import CircuitBreaker
 from warmside._sync.claim import Claim, BatchFunction, call
 from warmside._sync.connection import Connection
-from warmside._codecs import return_type
-from warmside._plan import Options, Plan, computing
-from warmside._shared_memory import SharedMemory
+from warmside._compute.codecs import return_type
+from warmside._compute.plan import ComputeOptions, Plan, computing
+from warmside._transport import forks
+from warmside._transport.shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
@@ -48,14 +48,14 @@ class _Call:
 
 
 class Computations:
-    def __init__(self, connection: Connection, memory: SharedMemory, namespace: str, patience: float) -> None:
+    def __init__(self, connection: Connection, memory: SharedMemory, namespace: str, timeout: float) -> None:
         self._connection = connection
         self._memory = memory
         self._namespace = namespace
-        self._patience = patience
-        self._breaker = Breaker(connection, namespace, patience)
+        self._timeout = timeout
+        self._breaker = CircuitBreaker(connection, namespace, timeout)
         self.after_fork()
-        _forks.watch(self)
+        forks.watch(self)
 
     def after_fork(self) -> None:
         self._revalidations: set[io.Job] = set()
@@ -65,10 +65,14 @@ class Computations:
             io.finish(job)
         self._breaker.reset()
 
-    def plan(self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: Options) -> Plan:
+    def plan(
+        self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
+    ) -> Plan:
         return Plan.of(ttl, tags, options, return_type(function))
 
-    def batch_plan(self, function: BatchFunction, ttl: Seconds | None, tags: Iterable[str], options: Options) -> Plan:
+    def batch_plan(
+        self, function: BatchFunction, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
+    ) -> Plan:
         member_type = (Any, *get_args(return_type(function)))[-1]
         return Plan.of(ttl, tags, options, member_type)
 
@@ -77,7 +81,7 @@ class Computations:
 
     def hit(self, key: str, plan: Plan) -> Result[Any] | None:
         """From shared memory."""
-        record = None if plan.refresh else self._memory.find(key) or self._memory.find_anew(key)
+        record = None if plan.refresh else self._memory.find(key) or self._memory.find_in_new_table(key)
         try:
             return Result(plan.converter.load(value_of(record)), "memory") if record else None
         except Exception:
@@ -102,9 +106,7 @@ class Computations:
         undecided = dict.fromkeys(keys)
         while undecided and not self._breaker.is_open():
             try:
-                claim = Claim.open(
-                    self._connection, work.plan, self._namespace, [*undecided], self._patience
-                )
+                claim = Claim.open(self._connection, work.plan, self._namespace, [*undecided], self._timeout)
             except Unavailable as error:
                 self._breaker.trip(error)
                 break
@@ -152,12 +154,12 @@ class Computations:
             work.results |= _compute(to_compute, claim, work.function)
 
     def _revalidate(self, keys: list[str], claim: Claim, work: _Call) -> None:
-        function, still_meant = work.function, work.plan.still_meant
+        function, arguments_unchanged = work.function, work.plan.arguments_unchanged
 
         def unless_changed(keys: list[str]) -> dict[str, Any]:
             """The caller has its answer by now, and may have gone on to change the arguments."""
-            results = call(function, keys) if still_meant() else {}
-            return results if still_meant() else {}
+            results = call(function, keys) if arguments_unchanged() else {}
+            return results if arguments_unchanged() else {}
 
         def revalidate() -> None:
             try:

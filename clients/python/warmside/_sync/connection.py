@@ -10,8 +10,8 @@ from typing import Protocol, TypeVar
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _blocking_io as io
-from warmside._doubt import Doubt
 from warmside._transport.endpoint import Endpoint
+from warmside._transport.unknown_outcome import OutcomeTracker
 from warmside.errors import Error, OutcomeUnknown, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
@@ -95,12 +95,12 @@ class Connection:
         """Make a write that is harmless to repeat, also when its outcome is unknown."""
         deadline = now() + self.timeout
         waits = pauses(deadline)
-        with Doubt() as doubt:
+        with OutcomeTracker() as outcome:
             while True:
                 try:
                     return self._attempt(method, request, deadline, True)
                 except Unavailable as error:
-                    doubt.note(error)
+                    outcome.note(error)
                     if (pause := next(waits, None)) is None:
                         raise
                 io.sleep(pause)
@@ -112,7 +112,7 @@ class Connection:
         waited_out = now() + seconds
         deadline = waited_out + self.timeout
         waits = pauses(deadline)
-        with Doubt() as doubt:
+        with OutcomeTracker() as outcome:
             while True:
                 try:
                     self._connect(min(deadline, now() + self.timeout))  # Or its time would count as the lease's.
@@ -121,7 +121,7 @@ class Connection:
                         request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
                     return self._attempt(method, request, deadline, True), sent
                 except Unavailable as error:
-                    doubt.note(error)
+                    outcome.note(error)
                     pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
                     if pause is None:
                         raise

@@ -9,14 +9,14 @@ from contextlib import contextmanager, suppress
 
 from warmside._arguments import Seconds, duration, whole_number
 from warmside._sync.connection import Connection
-from warmside._doubt import leaves_open
+from warmside._transport.unknown_outcome import may_have_applied
 from warmside.errors import Error, InvalidArgument
 from warmside.ledger_results import Counter
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.limits import MAX_COUNT, check_key
 from warmside.wire.methods import counters as rpc
 
-_STRAGGLER_SECONDS = 600
+_RECEIPT_MARGIN_SECONDS = 600
 """How long beyond a call's deadline a copy of it is still known for a repeat."""
 
 
@@ -38,7 +38,7 @@ class Counters:
         request = pb.IncrementRequest(
             namespace=self._namespace,
             key=check_key(key),
-            by=whole_number(by, "by", MAX_COUNT, least=1),
+            by=whole_number(by, "by", MAX_COUNT, minimum=1),
             limit=None if limit is None else whole_number(limit, "a limit", MAX_COUNT),
             ttl=None if ttl is None else duration(ttl),
             receipt=self._receipt(request_id),
@@ -64,7 +64,7 @@ class Counters:
             counted = is_ours or not counter.replayed
             yield counter.count
         except BaseException as error:
-            if counted or (is_ours and leaves_open(error)):
+            if counted or (is_ours and may_have_applied(error)):
                 with suppress(Error):  # In an outage the charge stays.
                     self.refund(key, of=own_id)
             raise
@@ -79,7 +79,7 @@ class Counters:
         """Take back 1, or `by`, or what the increment with the request id `of` added. Returns the new count."""
         request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
         if of is None:
-            request.by = 1 if by is None else whole_number(by, "by", MAX_COUNT, least=1)
+            request.by = 1 if by is None else whole_number(by, "by", MAX_COUNT, minimum=1)
         elif by is None:
             request.increment_id = check_key(of, "request id")
         else:
@@ -93,5 +93,5 @@ class Counters:
     def _receipt(self, request_id: str | None) -> pb.Receipt:
         if request_id is not None:
             return pb.Receipt(request_id=check_key(request_id, "request id"))
-        kept = duration(self._connection.timeout + _STRAGGLER_SECONDS)
+        kept = duration(self._connection.timeout + _RECEIPT_MARGIN_SECONDS)
         return pb.Receipt(request_id=secrets.token_hex(16), keep_for=kept)

@@ -16,8 +16,8 @@ from warmside.wire import pieces
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 
-_LEAST_READ = 64 * 1024
-_MOST_IN_ONE_CALL = 64 * MIB
+_MIN_READ_BYTES = 64 * 1024
+_MAX_CALL_BYTES = 64 * MIB
 
 
 class File(io.FileBase):
@@ -69,7 +69,7 @@ class File(io.FileBase):
         return b"".join(parts)
 
     def read1(self, size: int = -1) -> bytes:
-        return self.read(_LEAST_READ if size < 0 else size)
+        return self.read(_MIN_READ_BYTES if size < 0 else size)
 
     def peek(self, size: int = 0) -> bytes:
         return bytes(self._piece(self._position, min(self.size, self._position + max(size, 512))))
@@ -110,7 +110,9 @@ class File(io.FileBase):
         if self._stream is None:
             # It asks for more and more while the reader goes straight on, and starts over after a seek.
             so_far = max(0, start - self._run_start)
-            self._stream_end = min(self.size, start + min(max(end - start, 2 * so_far, _LEAST_READ), _MOST_IN_ONE_CALL))
+            self._stream_end = min(
+                self.size, start + min(max(end - start, 2 * so_far, _MIN_READ_BYTES), _MAX_CALL_BYTES)
+            )
             request = pb.ReadRequest(path=self.name, offset=start, length=self._stream_end - start, pinned=self._pinned)
             request.read_ahead = so_far
             self._stream = self._connection.open(pieces.READ, request, deadline, deadline)

@@ -9,7 +9,7 @@ from warmside import _blocking_io as io
 from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._sync.connection import Connection
 from warmside._sync.file import File
-from warmside._sync.playing import Stream
+from warmside._sync.stream_handle import Stream
 from warmside._sync.streaming import OpenEnded, consume
 from warmside._sync.upload import Content, upload
 from warmside.errors import Unavailable

@@ -11,13 +11,13 @@ from typing import Any, Literal, TypedDict
 
 from warmside import _blocking_io as io
 from warmside import keys
-from warmside._argument_forms import form_of
 from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
 from warmside._sync.claim import warn_not_stored
 from warmside._sync.connection import Connection
-from warmside._sync.upkeep import Upkeep
-from warmside._codecs import Converter
-from warmside._doubt import Doubt, leaves_open
+from warmside._sync.renewal import Renewal
+from warmside._compute.argument_forms import form_of
+from warmside._compute.codecs import Converter
+from warmside._transport.unknown_outcome import OutcomeTracker, may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -33,7 +33,7 @@ _TAKE_BACK_SECONDS = 2.0
 _NO_RESPONSE: Any = object()
 
 
-class Terms(TypedDict, total=False):
+class OnceOptions(TypedDict, total=False):
     """What `run_once` and `reserve` take beside the record's name and the request. docs/once.md explains each."""
 
     ttl: Seconds | None
@@ -75,7 +75,7 @@ class Idempotency:
         try:
             answer, _ = self._connection.wait_for(rpc.RESERVE, message, seconds)
         except BaseException as error:
-            if leaves_open(error):
+            if may_have_applied(error):
                 # If it was granted unheard, it would block the key although no work was begun.
                 with suppress(Error):
                     release = pb.ReleaseReservationRequest(
@@ -105,7 +105,7 @@ class Idempotency:
         if reservation.replayed:
             return False
         request = pb.ReleaseReservationRequest(**self._of(reservation))
-        return (self._insist(rpc.RELEASE_RESERVATION, request)).released
+        return (self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)).released
 
     def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
         request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
@@ -134,40 +134,40 @@ class Idempotency:
         if reservation.replayed and (record := reservation.record):
             return Once(_replay(record, converter), True, record)
         renewal = pb.RenewReservationRequest(**self._of(reservation))
-        upkeep = Upkeep(
+        renewer = Renewal(
             self._connection, rpc.RENEW_RESERVATION, renewal, seconds_of(lease), since=now(), renews_late=True
         )
         try:
             try:
                 result = io.outcome(function())
             except BaseException:
-                if not upkeep.is_inherited:
+                if not renewer.is_inherited:
                     with suppress(Error):  # It then lapses.
                         self.release(reservation)
                 raise
             record = self._finalize(reservation, _storable(reservation.key, result, converter))
         finally:
-            upkeep.stop()
+            renewer.stop()
         return Once(result, False, replace(record, response=result))
 
     def _finalize(self, reservation: Reservation, response: Value | None) -> Record:
         request = pb.FinalizeRequest(**self._of(reservation), response=response)
         try:
-            return Record.from_proto((self._insist(rpc.FINALIZE, request)).record)
+            return Record.from_proto((self._retry_until_timeout(rpc.FINALIZE, request)).record)
         except Unavailable as error:
             raise OutcomeUnknown(
                 f"the work for {reservation.key!r} is done, but may not be on record: {error}"
             ) from None
 
-    def _insist(self, method: Unary[Request, Response], request: Request) -> Response:
+    def _retry_until_timeout(self, method: Unary[Request, Response], request: Request) -> Response:
         """Giving up would leave the key blocked, so this goes on for the whole timeout."""
         deadline = now() + self._connection.timeout
-        with Doubt() as doubt:
+        with OutcomeTracker() as outcome:
             while True:
                 try:
                     return self._connection.once(method, request, deadline - now(), writing=True)
                 except Unavailable as error:
-                    doubt.note(error)
+                    outcome.note(error)
                     if now() + 2 * _RETRY_SECONDS >= deadline:
                         raise
                 io.sleep(_RETRY_SECONDS)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from warmside._sync.counters import Counters
-    from warmside._sync.idempotency import Idempotency, Terms
+    from warmside._sync.idempotency import Idempotency, OnceOptions
     from warmside._sync.locks import Lease, Locks
     from warmside.ledger_results import Once
 
@@ -54,13 +54,13 @@ class Ledger:
         request: Any = None,
         *,
         codec: Any = None,
-        **terms: Unpack[Terms],
+        **options: Unpack[OnceOptions],
     ) -> T:
         """The function's result or, if some caller has run it under this name before, that one's.
 
         Raises `Conflict` while another caller runs it, and `RequestMismatch` if the name had another request.
         """
-        return (self.run_once_result(key, function, scope, owner, request, codec=codec, **terms)).value
+        return (self.run_once_result(key, function, scope, owner, request, codec=codec, **options)).value
 
     def run_once_result(
         self,
@@ -71,14 +71,14 @@ class Ledger:
         request: Any = None,
         *,
         codec: Any = None,
-        **terms: Unpack[Terms],
+        **options: Unpack[OnceOptions],
     ) -> Once[T]:
         """`run_once`, telling also whether the result was replayed."""
-        from warmside._codecs import Converter, return_type
+        from warmside._compute.codecs import Converter, return_type
 
         annotated = return_type(function)
-        reservation = self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **terms)
-        lease = terms.get("lease", DEFAULT_LEASE_SECONDS)
+        reservation = self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **options)
+        lease = options.get("lease", DEFAULT_LEASE_SECONDS)
         return self.idempotency._run(reservation, function, Converter(codec or annotated), lease)
 
     def increment(

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from warmside._arguments import Seconds, lease_duration, token_of, waiting_seconds
 from warmside._sync.connection import Connection
-from warmside._sync.upkeep import Upkeep
+from warmside._sync.renewal import Renewal
 from warmside.errors import LockLost, OutcomeUnknown, Unavailable
 from warmside.ledger_results import Lock
 from warmside.v1 import locks_pb2 as pb
@@ -36,13 +36,13 @@ class Lease:
         self._connection = connection
         self._release = pb.ReleaseLockRequest(namespace=namespace, key=lock.key, owner=lock.owner, token=lock.token)
         renewal = pb.RenewLockRequest(namespace=namespace, key=lock.key, owner=lock.owner, token=lock.token)
-        self._upkeep = Upkeep(connection, rpc.RENEW_LOCK, renewal, lock.ttl, since=since, on_lost=on_lost)
+        self._renewer = Renewal(connection, rpc.RENEW_LOCK, renewal, lock.ttl, since=since, on_lost=on_lost)
         self._released = self._was_taken_away = False
 
     @property
     def lost(self) -> bool:
         """True from the moment at which somebody else could have the lock, even if no server has said so."""
-        return self._was_taken_away or self._upkeep.is_lost
+        return self._was_taken_away or self._renewer.is_lost
 
     def check(self) -> None:
         if self.lost or self._released:
@@ -50,10 +50,10 @@ class Lease:
 
     def release(self) -> None:
         """Raises `LockLost` if the lock was not held all the time. In an outage, it is left to run out."""
-        if self._released or self._upkeep.is_inherited:
+        if self._released or self._renewer.is_inherited:
             return
         self._released = True
-        self._upkeep.stop()
+        self._renewer.stop()
         with suppress(Unavailable):
             try:
                 self._was_taken_away = not (self._connection.write(rpc.RELEASE_LOCK, self._release)).released

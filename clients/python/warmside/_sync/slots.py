@@ -38,9 +38,9 @@ class Slots:
         seconds = waiting_seconds(wait)
         slot = warmside.Slot.from_proto((self._connection.repeat(rpc.ACQUIRE_SLOT, request)).slot)
 
-        def take(news: pb.AwaitSlotResponse) -> None:
+        def take(response: pb.AwaitSlotResponse) -> None:
             nonlocal slot
-            slot = warmside.Slot.from_proto(news.slot)
+            slot = warmside.Slot.from_proto(response.slot)
             if slot.position and on_queued:
                 on_queued(slot.position)
 

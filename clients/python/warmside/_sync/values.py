@@ -8,7 +8,6 @@ from typing import Any
 
 import warmside
 from warmside import _blocking_io as io
-from warmside import _forks
 from warmside._arguments import (
     Fence,
     Moment,
@@ -24,7 +23,8 @@ from warmside._arguments import (
 from warmside._sync.connection import Connection
 from warmside._sync.streaming import OpenEnded
 from warmside._sync.watch import Watch
-from warmside._shared_memory import SharedMemory
+from warmside._transport import forks
+from warmside._transport.shared_memory import SharedMemory
 from warmside.errors import Conflict, InvalidArgument
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
@@ -39,11 +39,11 @@ class Values:
         self.namespace = check_namespace(namespace)
         self._connection = connection
         self._memory = SharedMemory(connection.address.run_dir, self.namespace)
-        _forks.watch(self._memory)
+        forks.watch(self._memory)
 
     def get(self, key: str, default: Any = None) -> Any:
         """The value, or `default` on a miss."""
-        record = self._memory.find(key) or self._memory.find_anew(key)
+        record = self._memory.find(key) or self._memory.find_in_new_table(key)
         if record:
             return value_of(record)
         entry = self._ask(key)
@@ -51,7 +51,7 @@ class Values:
 
     def get_entry(self, key: str) -> warmside.Entry | None:
         """The value with its version, source and more, or None on a miss."""
-        record = self._memory.find(key) or self._memory.find_anew(key)
+        record = self._memory.find(key) or self._memory.find_in_new_table(key)
         if record:
             return warmside.Entry.from_proto(details_of(record, key), value_of(record))
         entry = self._ask(key)
@@ -187,11 +187,13 @@ class Values:
         requests = (pb.TouchManyRequest(**self._writing(fence), keys=batch, **until) for batch in batches)
         return sum(response.touched for response in self._connection.write_all(rpc.TOUCH_MANY, requests))
 
-    def invalidate(self, tag: str | None = None, *, tags: Iterable[str] = (), fence: Fence | None = None) -> None:
+    def invalidate(
+        self, tag: str | None = None, *, tags: Iterable[str] | None = None, fence: Fence | None = None
+    ) -> None:
         """Remove every entry of the namespace that has the tag, or one of the tags."""
-        if tag is None and tags == ():
+        if tag is None and tags is None:
             raise InvalidArgument("name a tag to invalidate")
-        named = check_keys(tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
+        named = check_keys(() if tags is None else tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
         requests = (pb.InvalidateRequest(**self._writing(fence), tags=batch) for batch in key_batches(named))
         self._connection.write_all(rpc.INVALIDATE, requests)
 

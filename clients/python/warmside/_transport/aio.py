@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from typing import Generic
 
-from warmside import _forks
+from warmside._transport import forks
 from warmside._transport.endpoint import RECONNECT_SECONDS, Endpoint, cancelled, timed_out
 from warmside._transport.protocol import AsyncCall, Connection, dial
 from warmside._transport.responses import decode, only_response
@@ -47,7 +47,7 @@ class Channel:
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
         self._loops: dict[asyncio.AbstractEventLoop, _LoopState] = {}
-        _forks.watch(self)
+        forks.watch(self)
 
     def after_fork(self) -> None:
         for state in self._loops.values():
@@ -58,7 +58,7 @@ class Channel:
 
     async def aclose(self) -> None:
         """End this event loop's calls. A later one connects again."""
-        _forks.notice_fork()
+        forks.notice_fork()
         if state := self._loops.pop(asyncio.get_running_loop(), None):
             if state.dialling:
                 state.dialling.cancel()
@@ -118,7 +118,7 @@ class Channel:
         return connection
 
     def _ready(self) -> Connection | None:
-        _forks.notice_fork()
+        forks.notice_fork()
         state = self._loops.get(asyncio.get_running_loop())
         return state.current if state and state.current and state.current.http2.takes_calls else None
 
@@ -198,7 +198,7 @@ class Stream(Generic[Request, Response]):
 
     def cancel(self) -> None:
         """From any thread."""
-        _forks.notice_fork()
+        forks.notice_fork()
         with suppress(RuntimeError):
             if asyncio.get_running_loop() is self._connection.loop:
                 self._connection.cancel(self._call, cancelled())

@@ -14,7 +14,7 @@ import weakref
 from contextlib import suppress
 from typing import Any, Generic
 
-from warmside import _forks
+from warmside._transport import forks
 from warmside._transport.endpoint import (
     RECONNECT_SECONDS,
     Attempts,
@@ -44,7 +44,7 @@ class Channel:
         self._endpoint = endpoint
         self._connections: weakref.WeakSet[Connection] = weakref.WeakSet()
         self.after_fork()
-        _forks.watch(self)
+        forks.watch(self)
 
     def after_fork(self) -> None:
         """The child closes its copies of the sockets, or they would keep the claims of a dead parent alive."""
@@ -57,7 +57,7 @@ class Channel:
 
     def close(self) -> None:
         """End all calls. A later one connects again."""
-        _forks.notice_fork()
+        forks.notice_fork()
         with self._lock:
             connections = list(self._connections)
         for connection in connections:
@@ -96,7 +96,7 @@ class Channel:
 
     def connect(self, deadline: float, *, wait_for_ready: bool = False) -> None:
         """Make sure that a connection is waiting for the next call."""
-        _forks.notice_fork()
+        forks.notice_fork()
         while idle := self._take_idle():
             if idle.is_usable(thoroughly=True):
                 break
@@ -112,7 +112,7 @@ class Channel:
     def _start(
         self, path: str, message: bytes | None, connect_by: float, deadline: float, wait_for_ready: bool
     ) -> tuple[Connection, Call]:
-        _forks.notice_fork()
+        forks.notice_fork()
         while True:
             idle = self._take_idle()
             if idle and not idle.is_usable():
@@ -296,7 +296,7 @@ class Stream(Generic[Request, Response]):
         return bool(self._owned)
 
     def _notice_fork(self) -> None:
-        _forks.notice_fork()
+        forks.notice_fork()
         if self._connection.is_closed and self._disown():
             self._in_use = threading.Lock()  # A thread of the parent may hold the old one.
             self._call.discard()

@@ -17,7 +17,7 @@ OK = ((b"grpc-status", b"0"),)
 
 _SECONDS_BY_UNIT = {b"H": 3600.0, b"M": 60.0, b"S": 1.0, b"m": 1e-3, b"u": 1e-6, b"n": 1e-9}
 _MAX_TIMEOUT_DIGITS = 8
-_LARGEST_TIMEOUT = 10**_MAX_TIMEOUT_DIGITS - 1
+_MAX_TIMEOUT = 10**_MAX_TIMEOUT_DIGITS - 1
 _MAX_DETAIL_BYTES = 2400
 """Escaped, this is under the 8 KiB of trailers that gRPC clients take."""
 _UNESCAPED = bytes(range(0x20, 0x7F)).replace(b"%", b"")
@@ -42,9 +42,9 @@ def of_request(scheme: str, authority: str, path: str, metadata: Metadata) -> tu
 
 def of_timeout(seconds: float) -> Header:
     """Rounds down, so that the other end does not go on after this one has given up."""
-    if seconds < _LARGEST_TIMEOUT / 1000:
+    if seconds < _MAX_TIMEOUT / 1000:
         return b"grpc-timeout", b"%dm" % (seconds * 1000) if seconds >= 0.001 else b"1n"
-    return b"grpc-timeout", b"%dS" % min(seconds, _LARGEST_TIMEOUT)
+    return b"grpc-timeout", b"%dS" % min(seconds, _MAX_TIMEOUT)
 
 
 @lru_cache(64)

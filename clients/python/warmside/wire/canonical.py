@@ -10,7 +10,7 @@ import rfc8785
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape
 
-LARGEST_EXACT_INTEGER = 2**53 - 1
+MAX_EXACT_INTEGER = 2**53 - 1
 
 _write_sorted = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), sort_keys=True, check_circular=False).encode
 
@@ -34,7 +34,7 @@ def _is_ordinary(members: Any, levels_left: int) -> bool:
         if kind is str or kind is bool or member is None:
             continue
         if kind is int:
-            fits = abs(member) <= LARGEST_EXACT_INTEGER
+            fits = abs(member) <= MAX_EXACT_INTEGER
         elif kind is float:  # The two differ in when they use an exponent, and in the ".0" of a whole number.
             fits = 1e-4 <= abs(member) < 1e16 and not member.is_integer()
         elif kind is dict:  # Beyond ASCII, they may sort names differently.

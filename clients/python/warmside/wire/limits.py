@@ -97,10 +97,10 @@ def check_lease(seconds: float) -> float:
 
 def check_record_name(key: str, scope: str, owner: str) -> None:
     for what, text in (("key", key), ("scope", scope), ("owner", owner)):
-        least = int(what == "key")
-        if isinstance(text, str) and not least <= len(text) <= MAX_RECORD_NAME_CHARACTERS:
+        minimum = int(what == "key")
+        if isinstance(text, str) and not minimum <= len(text) <= MAX_RECORD_NAME_CHARACTERS:
             raise InvalidArgument(
-                f"an idempotency {what} has {least} to {MAX_RECORD_NAME_CHARACTERS} characters, not {len(text):,}"
+                f"an idempotency {what} has {minimum} to {MAX_RECORD_NAME_CHARACTERS} characters, not {len(text):,}"
             )
         check_key(text, what, allow_empty=what != "key")
 
@@ -113,9 +113,9 @@ def check_digest(digest: str, algorithm: str) -> str:
     return digest.lower()
 
 
-def check_range(number: float, what: str, most: float) -> float:
-    if isinstance(number, bool) or not isinstance(number, (int, float)) or not 0 <= number <= most:
-        raise InvalidArgument(f"{what} is a number from 0 to {most:,.12g}, not {number!r:.80}")
+def check_range(number: float, what: str, maximum: float) -> float:
+    if isinstance(number, bool) or not isinstance(number, (int, float)) or not 0 <= number <= maximum:
+        raise InvalidArgument(f"{what} is a number from 0 to {maximum:,.12g}, not {number!r:.80}")
     return number
 
 

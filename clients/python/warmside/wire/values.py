@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Value
-from warmside.wire.canonical import LARGEST_EXACT_INTEGER, canonical_json, embed_bytes, extract_bytes
+from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json, embed_bytes, extract_bytes
 from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape, check_value_size, utf8
 
 # A kind is the number of its field in Value. The shared table stores it.
@@ -112,7 +112,7 @@ def parse_json(document: str, parse_int: Callable[[str], object] = int) -> Any:
 def _as_double_reads(digits: str) -> int | float:
     """RFC 8785 reads every number as a double, so that is what the digest sees of a larger integer."""
     number = float(digits)
-    return int(digits) if abs(number) <= LARGEST_EXACT_INTEGER else number
+    return int(digits) if abs(number) <= MAX_EXACT_INTEGER else number
 
 
 def _without_repeats(members: list[tuple[str, Any]]) -> dict[str, Any]:

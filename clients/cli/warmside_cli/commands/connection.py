@@ -1,0 +1,47 @@
+"""How a command gets its client."""
+
+import functools
+import signal
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
+from typing import Annotated, Any
+
+from warmside import Client
+from warmside.wire.limits import DEFAULT_NAMESPACE
+from warmside_cli.console.options import setting
+from warmside_cli.console.units import parse_duration
+
+_Address = Annotated[
+    str | None, setting("--address", "WHERE", "A run folder, or a server's HOST:PORT. Default: that of `up`.", "-a")
+]
+_Namespace = Annotated[str, setting("--namespace", "NAME", "The namespace.", "-n")]
+_Timeout = Annotated[str, setting("--timeout", "TIME", "The deadline of each call.")]
+_Command = Callable[..., None]
+
+
+def connected(namespace: str | None = DEFAULT_NAMESPACE) -> Callable[[_Command], _Command]:
+    """Gives a command a client as its first argument, and the options that it is made from.
+
+    `namespace` is the default of --namespace, or None for a command that has none.
+    """
+    options = [] if namespace is None else [_option("namespace", _Namespace, namespace)]
+    options += [_option("address", _Address, None), _option("timeout", _Timeout, "10s")]
+
+    def decorate(command: _Command) -> _Command:
+        @functools.wraps(command)
+        def run(address: str | None, timeout: str, namespace: str = DEFAULT_NAMESPACE, **arguments: Any) -> None:
+            if hasattr(signal, "SIGPIPE"):  # End quietly before `| head`, as other commands do.
+                signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+            command(Client(address, namespace, timeout=parse_duration(timeout, "--timeout")), **arguments)
+
+        # Typer makes the flags from these two.
+        _, *parameters = *signature(command).parameters.values(), *options
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _option(name: str, annotation: object, default: object) -> Parameter:
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)

@@ -1,0 +1,160 @@
+"""The commands that fill a namespace from a file, and write one to a file."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, BinaryIO
+
+import typer
+
+from warmside import Client, Error, InvalidArgument, Item
+from warmside.wire.limits import MAX_BATCH_KEYS, check_ttl
+from warmside_cli.commands.connection import connected
+from warmside_cli.console import text
+from warmside_cli.console.options import Json
+from warmside_cli.console.output import print_json, printable, progress_bar
+from warmside_cli.console.units import optional_duration
+from warmside_cli.loading import items, rows
+from warmside_cli.loading.templates import Template
+
+app = typer.Typer()
+
+_MAX_FAULTS_SHOWN = 20
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_CSV_SUFFIXES = (".csv", ".tsv")
+
+
+@app.command()
+@connected()
+def load(
+    cache: Client,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON Lines, or - for standard input.")],
+    key: Annotated[
+        str | None, typer.Option(metavar="TEMPLATE", help="Like calendar:{year}. Not for what `dump` wrote.")
+    ] = None,
+    value: Annotated[str | None, typer.Option(metavar="COLUMN", help="Store this, and not the whole row.")] = None,
+    group: Annotated[bool, typer.Option("--group", help="Store the rows of each key as a list.")] = False,
+    tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TEMPLATE", help="May be repeated.")] = None,
+    ttl: Annotated[str | None, typer.Option(metavar="TIME", help="Default: the namespace's, or a dump's own.")] = None,
+    if_absent: Annotated[bool, typer.Option("--if-absent", help="Leave keys that have a value alone.")] = False,
+    only_check: Annotated[bool, typer.Option("--check", help="Check the file, and write nothing.")] = False,
+    kind: Annotated[str | None, typer.Option("--format", metavar="csv|jsonl", help="Default: detected.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: Unicode or CP949, detected.")] = None,
+    delimiter: Annotated[str | None, typer.Option(metavar="CHARACTER", help="Default: detected.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Fill a namespace from a file. If any line is at fault, nothing is written."""
+    seconds = optional_duration(ttl, "--ttl")
+    if seconds is not None:
+        check_ttl(seconds)
+    if key is None and (value or group):
+        raise InvalidArgument("--value and --group need --key")
+    source = None if str(file) == "-" else file
+    name = source or "standard input"
+    content = text.decode(text.read_bytes(source), name, encoding, ", or give --encoding")
+    recipe = items.Recipe(
+        key=None if key is None else Template(key, "--key"),
+        value_column=value,
+        tags=[Template(tag, "--tag") for tag in tags or ()],
+        ttl=seconds,
+        group=group,
+        max_ttl=cache.namespaces.get(cache.namespace).max_ttl,
+    )
+    checked = items.check(_rows(content, kind or _guess_format(file, content), recipe, delimiter), recipe)
+    for line in checked.skipped[:_MAX_FAULTS_SHOWN]:
+        print(printable(f"{name}, line {line}: skipped, as a title or a second header"), file=sys.stderr)
+    for fault in checked.faults[:_MAX_FAULTS_SHOWN]:
+        print(printable(f"{name}, line {fault.line}: {fault.cause}"), file=sys.stderr)
+    if count := len(checked.faults):
+        raise InvalidArgument(f"nothing was written, because {count:,} line{'s are' if count > 1 else ' is'} at fault")
+
+    stored = 0 if only_check else _write(cache, checked.items, if_absent)
+    kept = 0 if only_check else len(checked.items) - stored
+    if as_json:
+        print_json({"checked": len(checked.items), "loaded": stored, "kept": kept, "expired": checked.expired})
+        return
+    print(f"checked: {len(checked.items):,}" if only_check else f"loaded: {stored:,}")
+    if kept:
+        print(f"left as they were: {kept:,}")
+    if checked.expired:
+        print(f"expired since the dump, and skipped: {checked.expired:,} (--ttl loads them)")
+
+
+@app.command()
+@connected()
+def dump(
+    cache: Client,
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="Default: standard output.")] = None,
+    prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only keys that start so.")] = "",
+    as_json: Annotated[bool, typer.Option("--json", help="With a FILE, print the count as JSON.")] = False,
+) -> None:
+    """Write a namespace as JSON Lines, an envelope for each entry, which `load` reads."""
+    target, count = None if str(file) == "-" else file, 0
+    with _replacing(target) as output:
+        for entry in cache.iter_entries(prefix):
+            output.write(json.dumps(entry.to_envelope(), ensure_ascii=False).encode() + b"\n")
+            count += 1
+    if target:
+        print_json({"dumped": count}) if as_json else print(f"dumped: {count:,}")
+
+
+def _guess_format(file: Path, content: str) -> str:
+    suffix = file.suffix.lower()
+    looks_like_json = suffix not in _CSV_SUFFIXES and content.lstrip()[:1] in "{["
+    return "jsonl" if suffix in _JSON_SUFFIXES or looks_like_json else "csv"
+
+
+def _rows(
+    content: str, kind: str, recipe: items.Recipe, delimiter: str | None
+) -> Iterator[rows.Row | rows.Fault | rows.Skipped]:
+    if kind not in ("csv", "jsonl"):
+        raise InvalidArgument(f"--format is csv or jsonl, not {kind!r}")
+    if kind == "jsonl":
+        if content.lstrip().startswith("["):
+            raise InvalidArgument("this is a JSON array, but JSON Lines has one object on each line (jq -c '.[]')")
+        return rows.json_lines(content)
+    if recipe.key is None:
+        raise InvalidArgument("a CSV file needs --key, with its columns in braces, like --key 'calendar:{year}'")
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n '):
+        raise InvalidArgument(f"--delimiter is one character, or the word tab, not {delimiter!r}")
+    return rows.csv_rows(content, recipe.columns, delimiter)
+
+
+def _write(cache: Client, checked: list[Item], if_absent: bool) -> int:
+    stored = 0
+    with progress_bar("Loading", len(checked)) as show:
+        for start in range(0, len(checked), MAX_BATCH_KEYS):
+            batch = checked[start : start + MAX_BATCH_KEYS]
+            try:
+                stored += sum(cache.set_items(batch, if_absent=if_absent))
+            except Error as error:
+                raise type(error)(f"stopped after {start:,} of {len(checked):,} entries: {error}") from None
+            show(start + len(batch))
+    return stored
+
+
+@contextmanager
+def _replacing(path: Path | None) -> Iterator[BinaryIO]:
+    """A dump that fails leaves the last one as it was."""
+    if path is None:
+        yield sys.stdout.buffer
+    elif path.exists() and not path.is_file():
+        with open(path, "wb") as device:
+            yield device
+    else:
+        path = path.resolve()
+        draft = path.with_name(f".{path.name}.{os.getpid()}")
+        try:
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as output:
+                yield output
+                output.flush()
+                os.fsync(output.fileno())
+            draft.replace(path)
+        except OSError as error:
+            raise InvalidArgument(f"cannot write {path}: {error.strerror}") from None
+        finally:
+            draft.unlink(missing_ok=True)

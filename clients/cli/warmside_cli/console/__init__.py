@@ -1,0 +1,1 @@
+"""Input and output for all subcommands: options, units, text files and tables."""

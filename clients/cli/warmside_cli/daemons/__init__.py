@@ -1,0 +1,1 @@
+"""The subcommands `up`, `server`, `sidecar` and `doctor`, and their settings."""

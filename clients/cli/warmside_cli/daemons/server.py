@@ -1,0 +1,164 @@
+"""`warmside server`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from warmside import InvalidArgument
+from warmside_cli.console.extras import needing
+from warmside_cli.console.options import setting
+from warmside_cli.console.units import format_duration, parse_duration
+from warmside_cli.daemons import importing
+from warmside_cli.daemons import security_options as security
+from warmside_cli.daemons.options import (
+    LISTEN,
+    SERVER_HTTP,
+    Config,
+    HotViews,
+    Http,
+    Listen,
+    LogFormat,
+    LogLevel,
+    MaxStreams,
+    Origin,
+    OriginReadOnly,
+    PublicUrl,
+    parse_address,
+    parse_log_format,
+    parse_log_level,
+    parse_public_url,
+    secret_of,
+    secret_or_file,
+)
+
+app = typer.Typer()
+
+_YEAR = 365 * 86400
+_MAX_COUNT = 1_000_000
+
+
+@app.command()
+def server(
+    context: typer.Context,
+    redis: Annotated[
+        str | None,
+        setting("--redis", "URL", "Like redis://:password@host:6379/0, redis+sentinel:// or redis+cluster://."),
+    ] = None,
+    postgres: Annotated[str | None, setting("--postgres", "URL", "Like postgresql://user@host/database.")] = None,
+    redis_file: Annotated[Path | None, setting("--redis-file", "FILE", "Holds the Redis URL.")] = None,
+    postgres_file: Annotated[Path | None, setting("--postgres-file", "FILE", "Holds the Postgres URL.")] = None,
+    deployment: Annotated[
+        str | None, setting("--deployment", "NAME", "Keeps it apart from others in one database.")
+    ] = None,
+    origin: Origin = None,
+    origin_read_only: OriginReadOnly = False,
+    listen: Listen = LISTEN,
+    http: Http = SERVER_HTTP,
+    advertise: Annotated[
+        str | None, setting("--advertise", "HOST:PORT", "How other servers reach this one. Default: --listen.")
+    ] = None,
+    lease: Annotated[str, setting("--lease", "TIME", "How long a dead host can delay a write.")] = "3s",
+    directory_entries: Annotated[
+        int, setting("--directory-entries", "N", "The most copies on sidecars to keep track of.", min=1)
+    ] = 2_000_000,
+    connect_timeout: Annotated[
+        str | None, setting("--connect-timeout", "TIME", "Give up on Redis and Postgres at the start. Default: never.")
+    ] = None,
+    origin_password: Annotated[
+        str | None, setting("--origin-password", "TEXT", "The NAS's password, or S3's secret.")
+    ] = None,
+    origin_password_file: Annotated[Path | None, setting("--origin-password-file", "FILE", "Holds it.")] = None,
+    origin_timeout: Annotated[str, setting("--origin-timeout", "TIME", "The deadline of a call to the origin.")] = "5s",
+    version_check: Annotated[str, setting("--version-check", "TIME", "How long a file's version is trusted.")] = "10s",
+    hot_views: HotViews = 5,
+    hot_window: Annotated[str, setting("--hot-window", "TIME", "How long a view counts.")] = "7d",
+    max_streams: MaxStreams = 100,
+    max_streams_per_host: Annotated[
+        int | None, setting("--max-streams-per-host", "N", "Default: no limit.", min=1, max=_MAX_COUNT)
+    ] = None,
+    max_streams_per_user: Annotated[
+        int | None, setting("--max-streams-per-user", "N", "Default: no limit.", min=1, max=_MAX_COUNT)
+    ] = None,
+    max_queue: Annotated[
+        int, setting("--max-queue", "N", "The most who wait for a slot.", min=0, max=_MAX_COUNT)
+    ] = 1000,
+    slot_idle: Annotated[str, setting("--slot-idle", "TIME", "A slot ends after so long with no use.")] = "60m",
+    slot_grace: Annotated[str, setting("--slot-grace", "TIME", "How long a cut-off host goes on streaming.")] = "60s",
+    public_url: PublicUrl = None,
+    token: security.Token = None,
+    token_file: security.TokenFile = None,
+    tokens_file: security.TokensFile = None,
+    tls_cert: security.TlsCert = None,
+    tls_key: security.TlsKey = None,
+    tls_ca: security.TlsCa = None,
+    tls_client_ca: Annotated[Path | None, setting("--tls-client-ca", "FILE", "Turns on mutual TLS for gRPC.")] = None,
+    http_tls_cert: security.HttpTlsCert = None,
+    http_tls_key: security.HttpTlsKey = None,
+    http_tls_client_ca: security.HttpTlsClientCa = None,
+    insecure: security.Insecure = False,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
+    config: Config = None,
+) -> None:
+    """Run a server, in front of Redis, Postgres and the origin."""
+    with needing("server"), importing.quickly():
+        from warmside_common.process import lifecycle
+        from warmside_server import doctor
+        from warmside_server.app import serving
+        from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
+
+    if tls_ca and not tls_cert:
+        raise InvalidArgument("a server with --tls-ca needs --tls-cert and --tls-key too")
+    settings = ServerSettings(
+        redis=_required(secret_of(context, "redis", redis, redis_file), "--redis"),
+        postgres=_required(secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
+        deployment=deployment,
+        access=AccessSettings(
+            *secret_or_file(context, "token", token, token_file),
+            tokens_file=tokens_file,
+            tls=security.listener_tls("--tls", tls_cert, tls_key, tls_client_ca),
+            peer_tls=security.calling_tls(tls_ca or tls_client_ca, tls_cert, tls_key),
+            http_tls=security.listener_tls("--http-tls", http_tls_cert, http_tls_key, http_tls_client_ca),
+            insecure=insecure,
+        ),
+        media=MediaSettings(
+            origin=origin,
+            origin_read_only=origin_read_only,
+            origin_password=secret_of(context, "origin_password", origin_password, origin_password_file),
+            origin_timeout=_duration(origin_timeout, "--origin-timeout", 0.1, 30),
+            version_check=_duration(version_check, "--version-check", 0, 600),
+            hot_views=hot_views,
+            hot_window=_duration(hot_window, "--hot-window", 0.1, _YEAR),
+            max_streams=max_streams,
+            max_streams_per_host=max_streams_per_host,
+            max_streams_per_user=max_streams_per_user,
+            max_queue=max_queue,
+            slot_idle=_duration(slot_idle, "--slot-idle", 0.5, _YEAR),
+            slot_grace=_duration(slot_grace, "--slot-grace", 0.5, 86400),
+            public_url=parse_public_url(public_url),
+        ),
+        listen=parse_address(listen, "--listen"),
+        http=parse_address(http, "--http"),
+        advertise=parse_address(advertise, "--advertise") if advertise else None,
+        lease=_duration(lease, "--lease", 0.5, 30),
+        directory_entries=directory_entries,
+        connect_timeout=parse_duration(connect_timeout, "--connect-timeout") if connect_timeout else None,
+    )
+    logging = parse_log_level(log_level), parse_log_format(log_format)
+    if context.obj is None:
+        lifecycle.run("server", serving(settings), *logging)
+    else:  # For `doctor`.
+        context.obj.append(doctor.examine(settings))
+
+
+def _required(url: str | None, flag: str) -> str:
+    if not url:
+        raise InvalidArgument(f"a server needs {flag} URL or {flag}-file; `warmside up` brings its own")
+    return url
+
+
+def _duration(given: str, flag: str, minimum: float, maximum: float) -> float:
+    if not minimum <= (seconds := parse_duration(given, flag)) <= maximum:
+        raise InvalidArgument(f"{flag} is from {format_duration(minimum)} to {format_duration(maximum)}, not {given}")
+    return seconds

@@ -1,0 +1,120 @@
+"""`warmside sidecar`."""
+
+import hashlib
+import os
+import socket
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from warmside.wire.address import default_run_dir, usual_run_dir
+from warmside.wire.credentials import Credentials, check_token
+from warmside.wire.limits import check_key
+from warmside.wire.paths import local_path
+from warmside_cli.console.extras import needing
+from warmside_cli.console.options import one_of, setting
+from warmside_cli.console.units import parse_size
+from warmside_cli.daemons import importing
+from warmside_cli.daemons import security_options as security
+from warmside_cli.daemons.options import (
+    DISK,
+    LISTEN,
+    SIDECAR_HTTP,
+    Config,
+    Disk,
+    Eviction,
+    Http,
+    LogFormat,
+    LogLevel,
+    Memory,
+    MemoryEntries,
+    PublicUrl,
+    RunDir,
+    parse_address,
+    parse_eviction,
+    parse_log_format,
+    parse_log_level,
+    parse_public_url,
+    secret_of,
+    secret_or_file,
+    user_folder,
+)
+
+app = typer.Typer()
+
+
+@app.command()
+def sidecar(
+    context: typer.Context,
+    servers: Annotated[str, setting("--server", "HOST:PORT,...", "Servers, tried in this order.")] = LISTEN,
+    run_dir: RunDir = None,
+    disk_dir: Annotated[Path | None, setting("--disk-dir", "DIR", "The folder of the SSD tier.")] = None,
+    http: Http = SIDECAR_HTTP,
+    memory: Memory = None,
+    memory_entries: MemoryEntries = None,
+    eviction: Eviction = "adaptive",
+    disk: Disk = DISK,
+    disk_floor: Annotated[str, setting("--disk-floor", "SIZE", "What must stay free on the real disk.")] = "256MiB",
+    host_name: Annotated[str | None, setting("--host-name", "NAME", "Names it in reports and for slots.")] = None,
+    public_url: PublicUrl = None,
+    cors_origins: Annotated[
+        str, setting("--cors-origins", "URL,...", "Pages whose scripts may read files, or *.")
+    ] = "",
+    stale_files: Annotated[str, setting("--stale-files", "serve|refuse", "Files on SSD, through an outage.")] = "serve",
+    token: security.Token = None,
+    token_file: security.TokenFile = None,
+    tls_cert: security.TlsCert = None,
+    tls_key: security.TlsKey = None,
+    tls_ca: security.TlsCa = None,
+    http_tls_cert: security.HttpTlsCert = None,
+    http_tls_key: security.HttpTlsKey = None,
+    http_tls_client_ca: security.HttpTlsClientCa = None,
+    insecure: security.Insecure = False,
+    metrics_token: Annotated[str | None, setting("--metrics-token", "TEXT", "What /metrics is to ask for.")] = None,
+    metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
+    group: security.Group = None,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
+    config: Config = None,
+) -> None:
+    """Run this host's sidecar."""
+    with needing("sidecar"), importing.quickly():
+        from warmside_common.process import lifecycle
+        from warmside_common.process.folders import group_id
+        from warmside_sidecar import doctor
+        from warmside_sidecar.app import serving
+        from warmside_sidecar.settings import SidecarSettings
+
+    run_dir = local_path(run_dir or default_run_dir())
+    usual_name = socket.gethostname() + ("" if run_dir == usual_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
+    own_name = hashlib.sha256(os.fsencode(run_dir)).hexdigest()[:12]
+    token, token_file = secret_or_file(context, "token", token, token_file)
+    metrics_token = secret_of(context, "metrics_token", metrics_token, metrics_token_file)
+    settings = SidecarSettings(
+        servers=[parse_address(address, "--server") for address in servers.split(",")],
+        run_dir=run_dir,
+        disk_dir=local_path(disk_dir or user_folder("XDG_CACHE_HOME", ".cache") / own_name),
+        http=parse_address(http, "--http"),
+        memory=None if memory is None else parse_size(memory, "--memory"),
+        memory_entries=memory_entries,
+        eviction=parse_eviction(eviction),
+        disk=parse_size(disk, "--disk"),
+        disk_floor=parse_size(disk_floor, "--disk-floor"),
+        host_name=check_key(host_name or usual_name, "host name"),
+        public_url=parse_public_url(public_url),
+        cors_origins=frozenset(filter(None, (origin.strip().rstrip("/") for origin in cors_origins.split(",")))),
+        stale_files=one_of(stale_files, ("serve", "refuse"), "--stale-files") == "serve",
+        credentials=Credentials(
+            security.calling_tls(tls_ca, tls_cert, tls_key), token and check_token(token), token_file
+        ),
+        http_tls=security.listener_tls("--http-tls", http_tls_cert, http_tls_key, http_tls_client_ca),
+        metrics_token=None if metrics_token is None else check_token(metrics_token),
+        insecure=insecure,
+        group=group_id(group) if group else None,
+    )
+    logging = parse_log_level(log_level), parse_log_format(log_format)
+    if context.obj is None:
+        lifecycle.run("sidecar", serving(settings), *logging)
+    else:  # For `doctor`.
+        context.obj.append(doctor.examine(settings))

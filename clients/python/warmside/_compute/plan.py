@@ -1,0 +1,109 @@
+"""The options of a computation: checked once, and turned into requests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+from google.protobuf.duration_pb2 import Duration
+
+from warmside._arguments import Seconds, duration, seconds_of
+from warmside._compute.codecs import Converter
+from warmside.errors import InvalidArgument
+from warmside.v1.compute_pb2 import ClaimRequest
+from warmside.v1.entry_pb2 import Computation, Item
+from warmside.wire.durations import from_seconds
+from warmside.wire.limits import MAX_CLAIM_SECONDS, MAX_COST, MAX_TTL_SECONDS, check_range, check_tags
+
+computing: ContextVar[frozenset[tuple[str, str]]] = ContextVar("computing", default=frozenset())
+"""The namespaces and keys that the running code has claimed, and is computing."""
+
+
+class ComputeOptions(TypedDict, total=False):
+    """What `get_or_compute` and `memoize` take beside `ttl` and `tags`. docs/compute.md explains each."""
+
+    store_if: Callable[[Any], object] | None
+    cooldown: Seconds | None
+    stale_while_revalidate: Seconds | None
+    stale_if_error: Seconds | None
+    jitter: float
+    refresh: bool
+    cost: float | Callable[[Any], float]
+    codec: Any
+    timeout: Seconds | None
+
+
+@dataclass(slots=True)
+class Plan:
+    converter: Converter
+    ttl: Duration | None
+    tags: list[str]
+    store_if: Callable[[Any], object] | None
+    cooldown: Duration | None
+    stale_while_revalidate: Duration | None
+    stale_if_error: Duration | None
+    jitter: float
+    refresh: bool
+    cost: float | Callable[[Any], float]
+    timeout: Duration | None
+    arguments_unchanged: Callable[[], bool] = lambda: True
+    """Whether the function would still compute the value of its key, and not of arguments changed since."""
+
+    @classmethod
+    def of(cls, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
+        if unknown := options.keys() - ComputeOptions.__annotations__.keys():
+            raise InvalidArgument(
+                f"{min(unknown)!r} is not an option; there are {', '.join(ComputeOptions.__annotations__)}"
+            )
+        cost, store_if = options.get("cost", 0.0), options.get("store_if")
+        if not (store_if is None or callable(store_if)):
+            raise InvalidArgument("store_if is a function that takes the result")
+        return cls(
+            converter=Converter(options.get("codec") or annotated),
+            ttl=None if ttl is None else duration(ttl),
+            tags=check_tags(tags),
+            store_if=store_if,
+            cooldown=_span(options.get("cooldown"), "cooldown", MAX_CLAIM_SECONDS),
+            stale_while_revalidate=_span(options.get("stale_while_revalidate"), "stale_while_revalidate"),
+            stale_if_error=_span(options.get("stale_if_error"), "stale_if_error"),
+            jitter=check_range(options.get("jitter", 0), "jitter", 1),
+            refresh=bool(options.get("refresh")),
+            cost=cost if callable(cost) else check_range(cost, "a cost", MAX_COST),
+            timeout=_span(options.get("timeout"), "timeout", MAX_CLAIM_SECONDS),
+        )
+
+    def claim(self, namespace: str, keys: list[str]) -> ClaimRequest:
+        return ClaimRequest(
+            namespace=namespace,
+            keys=keys,
+            tags=self.tags,
+            refresh=self.refresh,
+            stale_while_revalidate=self.stale_while_revalidate,
+            stale_if_error=self.stale_if_error,
+            timeout=self.timeout,
+        )
+
+    def item(self, key: str, result: Any, token: int, seconds: float) -> Item | None:
+        """None if `store_if` refuses the result. Runs the caller's functions, and so may raise anything."""
+        if self.store_if and not self.store_if(result):
+            return None
+        cost = check_range(float(self.cost(result)), "a cost", MAX_COST) if callable(self.cost) else self.cost
+        windows = filter(None, (self.stale_while_revalidate, self.stale_if_error))
+        return Item(
+            key=key,
+            value=self.converter.store(result),
+            ttl=self.ttl,
+            tags=self.tags,
+            if_claimed=token,
+            computation=Computation(seconds=seconds, cost=cost),
+            stale_for=max(windows, key=Duration.ToMilliseconds, default=None),
+            ttl_jitter=self.jitter,
+        )
+
+
+def _span(span: Seconds | None, name: str, maximum: float = MAX_TTL_SECONDS) -> Duration | None:
+    if not span:
+        return None
+    return from_seconds(max(0.001, check_range(seconds_of(span, name), name, maximum)))

@@ -1,0 +1,66 @@
+# Generated from _async/circuit_breaker.py by `make generate`. Do not edit.
+"""Keeps computations from waiting, again and again, for a cache that is down."""
+
+import logging
+import threading
+from contextlib import suppress
+
+from warmside import _blocking_io as io
+from warmside._sync.connection import Connection
+from warmside._transport import forks
+from warmside.errors import Error
+from warmside.v1.values_pb2 import ListKeysRequest
+from warmside.wire.clock import now
+from warmside.wire.methods import values as rpc
+
+log = logging.getLogger("warmside")
+
+_PROBE_SECONDS = 0.25
+_IDLE_SECONDS = 600
+
+
+class CircuitBreaker:
+    """While it is open, a probe in the background looks for the end of the outage, so that no caller has to."""
+
+    def __init__(self, connection: Connection, namespace: str, timeout: float) -> None:
+        self._connection = connection
+        self._namespace = namespace
+        self._timeout = timeout
+        self._last_asked = 0.0
+        self.after_fork()
+        forks.watch(self)
+
+    def after_fork(self) -> None:
+        self._lock = threading.Lock()
+        self._open_until = 0.0
+        """The probe keeps moving this on. If it dies, with its event loop say, the breaker closes."""
+        self._probe: io.Job | None = None
+
+    def is_open(self) -> bool:
+        self._last_asked = now()
+        return self._last_asked < self._open_until
+
+    def trip(self, error: Error) -> None:
+        with self._lock:
+            if not self.is_open():
+                log.warning("computing without the cache until it is back: %s", error)
+                self._stay_open()
+                self._probe = io.start(self._probe_until_back, daemon=True)
+
+    def reset(self) -> None:
+        self._open_until = 0.0
+
+    def _stay_open(self) -> None:
+        self._open_until = now() + self._timeout + 8 * _PROBE_SECONDS
+
+    def _probe_until_back(self) -> None:
+        # A listing goes all the way to the store, and counts in no statistics.
+        request = ListKeysRequest(namespace=self._namespace, page_size=1)
+        while now() < min(self._open_until, self._last_asked + _IDLE_SECONDS):
+            self._stay_open()
+            with suppress(Error):
+                self._connection.once(rpc.LIST_KEYS, request, self._timeout)
+                log.info("the cache is back")
+                self.reset()
+                return
+            io.sleep(_PROBE_SECONDS)

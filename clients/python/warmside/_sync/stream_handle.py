@@ -1,0 +1,61 @@
+# Generated from _async/stream_handle.py by `make generate`. Do not edit.
+"""A file that is being played, under one of the fleet's slots."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from warmside._sync.connection import Connection
+from warmside._sync.streaming import OpenEnded
+from warmside.errors import Conflict, Error, Unavailable
+from warmside.media_results import FileInfo
+from warmside.v1.files_pb2 import StreamRequest, StreamResponse
+from warmside.v1.slots_pb2 import ReleaseSlotRequest, RenewSlotRequest
+from warmside.wire.methods import slots as rpc
+
+
+class Stream:
+    """It holds its slot until it is closed, or until this process dies."""
+
+    def __init__(
+        self, connection: Connection, call: OpenEnded[StreamRequest, StreamResponse], grant: StreamResponse
+    ) -> None:
+        self.url: str = grant.url
+        """It serves this version of the file, on any sidecar, for as long as the slot lives."""
+        self.path: str | None = grant.local_path or None
+        """The verified copy on this host's SSD, if all of the file is there. It stays until the stream is closed."""
+        self.info = FileInfo.from_proto(grant.status)
+        self._connection = connection
+        self._call = call
+        self._holder = call.request.holder
+        self._slot, self._hold = grant.slot.id, grant.hold
+
+    def renew(self) -> None:
+        """Reads of `url` keep the slot alive, but those of `path` cannot be seen. Raises `Conflict` if it is gone."""
+        response = self._connection.read(rpc.RENEW_SLOT, RenewSlotRequest(holder=self._holder))
+        if response.slot.id != self._slot:
+            raise Conflict("the stream's slot has been freed")
+
+    def wait_until_ended(self) -> str:
+        """Block until the slot is freed, this host is cut off or the stream is closed, and say which it was."""
+        try:
+            while self._call.next():
+                pass
+        except Error as error:
+            if not self._call.closed:
+                return str(error)
+        return "the stream was closed"
+
+    def close(self) -> None:
+        if not self._call.closed:
+            self._call.close()
+            # The sidecar sees to this as well, but then the caller's next step could still find the slot taken.
+            with suppress(Unavailable):
+                request = ReleaseSlotRequest(holder=self._holder, hold=self._hold)
+                self._connection.once(rpc.RELEASE_SLOT, request, self._connection.timeout)
+
+    def __enter__(self) -> Stream:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""The parts of files and events that server and sidecar share."""

@@ -1,0 +1,136 @@
+"""Counts reads, for statistics and for the hit counts of durable entries."""
+
+import asyncio
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Entry, Tier
+from warmside.v1.status_pb2 import Activity, TierActivity
+from warmside.v1.values_pb2 import Counts, GetStatsResponse
+from warmside.wire.limits import MAX_BATCH_KEYS
+from warmside_common.metrics.timings import Timings
+
+MISS = TIER_UNSPECIFIED
+_MAX_NAMESPACES = 10_000
+_MAX_UNREPORTED_KEYS = 200_000
+
+
+@dataclass
+class NamespaceStats:
+    answered: Counter[Tier.ValueType] = field(default_factory=Counter)
+    """Reads by the tier that answered them. Misses count under MISS."""
+    computations: int = 0
+    computations_saved: int = 0
+    seconds_saved: float = 0.0
+    cost_saved: float = 0.0
+
+
+class ReadStats:
+    def __init__(self) -> None:
+        self._namespaces: dict[str, NamespaceStats] = {}
+        self.total = NamespaceStats()
+        """The sum over all namespaces. It is never reset, because Prometheus counters must only grow."""
+        self.timings: defaultdict[Tier.ValueType, Timings] = defaultdict(Timings)
+
+    def of(self, namespace: str) -> NamespaceStats:
+        if namespace not in self._namespaces:
+            if len(self._namespaces) == _MAX_NAMESPACES:
+                del self._namespaces[next(iter(self._namespaces))]
+            self._namespaces[namespace] = NamespaceStats()
+        return self._namespaces[namespace]
+
+    def count(self, namespace: str, tier: Tier.ValueType, reads: int = 1) -> None:
+        (self._namespaces.get(namespace) or self.of(namespace)).answered[tier] += reads
+        self.total.answered[tier] += reads
+
+    def count_hit(self, namespace: str, entry: Entry, *, saving: bool = True) -> None:
+        self.count(namespace, entry.source)
+        if saving and entry.HasField("computation"):
+            self.save(namespace, 1, entry.computation.seconds, entry.computation.cost)
+
+    def count_computation(self, namespace: str) -> None:
+        for counts in (self.of(namespace), self.total):
+            counts.computations += 1
+
+    def save(self, namespace: str, computations: int, seconds: float, cost: float) -> None:
+        for counts in (self.of(namespace), self.total):
+            counts.computations_saved += computations
+            counts.seconds_saved += seconds
+            counts.cost_saved += cost
+
+    def time(self, entries: Sequence[Entry], missed: bool, seconds: float) -> None:
+        """Record a read's duration. A batch counts once, for the farthest tier that it needed."""
+        self.timings[MISS if missed or not entries else max(entry.source for entry in entries)].observe(seconds)
+
+    def activity(self) -> Activity:
+        total = self.total
+        return Activity(
+            tiers=[
+                TierActivity(tier=tier, hits=hits, timed=self.timings[tier].count, seconds=self.timings[tier].seconds)
+                for tier, hits in total.answered.items()
+                if tier != MISS
+            ],
+            misses=total.answered[MISS],
+            computations=total.computations,
+            computations_saved=total.computations_saved,
+            seconds_saved=total.seconds_saved,
+            cost_saved=total.cost_saved,
+        )
+
+    def reset(self, namespace: str) -> None:
+        self._namespaces.pop(namespace, None)
+
+    def report(self, namespace: str, tiers: Sequence[Counts]) -> GetStatsResponse:
+        """Add hits and misses to `tiers`, which have their sizes and come nearest first."""
+        own = self.of(namespace)
+        total = reached = own.answered.total()
+        for counts in tiers:
+            _fill(counts, own.answered[counts.tier], reached)
+            reached = counts.misses
+        stats = GetStatsResponse(
+            overall=tiers[0],
+            tiers=tiers,
+            computations=own.computations,
+            computations_saved=own.computations_saved,
+            seconds_saved=round(own.seconds_saved, 6),
+            cost_saved=round(own.cost_saved, 9),
+        )
+        stats.overall.ClearField("tier")
+        _fill(stats.overall, total - own.answered[MISS], total)
+        return stats
+
+
+def _fill(counts: Counts, hits: int, total: int) -> None:
+    counts.hits, counts.misses, counts.total_requests = hits, total - hits, total
+    counts.hit_rate_percent = round(100 * hits / total, 2) if total else 0.0
+
+
+class HitBatch:
+    """Collects the hits on durable entries, so that they are written together. An outage may lose some."""
+
+    def __init__(self, write: Callable[[str, Mapping[str, int]], Awaitable[object]]) -> None:
+        self._write = write
+        self._hits: dict[str, Counter[str]] = {}
+        self._keys = 0
+        self._flushing = asyncio.Lock()
+
+    def count(self, namespace: str, key: str, hits: int = 1) -> None:
+        if self._keys < _MAX_UNREPORTED_KEYS:
+            counts = self._hits.setdefault(namespace, Counter())
+            self._keys += key not in counts
+            counts[key] += hits
+
+    def forget(self, namespace: str, key: str) -> None:
+        """Drop the hits of a replaced entry, because the new one starts from zero."""
+        if counts := self._hits.get(namespace):
+            counts.pop(key, None)
+
+    async def flush(self) -> None:
+        async with self._flushing:
+            gathered, self._hits, self._keys = self._hits, {}, 0
+            for namespace, counts in gathered.items():
+                pairs = iter(counts.items())
+                while batch := dict(islice(pairs, MAX_BATCH_KEYS)):
+                    await self._write(namespace, batch)

@@ -1,0 +1,69 @@
+"""The sidecars, watchers and waiters on this server that must be notified of a change."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Sequence
+from typing import Protocol
+
+from warmside.v1 import link_pb2 as pb
+from warmside.v1.files_pb2 import OrderRequest, OrderResponse
+from warmside.v1.status_pb2 import HostStatus
+from warmside.wire.clock import now
+from warmside_common.tasks import resolve
+from warmside_server.access.rights import Rights
+from warmside_server.coherence.directory import Directory, Holder
+from warmside_server.coherence.waiters import Waiters
+from warmside_server.coherence.watchers import Watchers
+
+ANYTHING = pb.Change(kind=pb.CHANGE_KIND_ANYTHING)
+
+
+class Sidecar(Protocol):
+    host: str
+    rights: Rights
+
+    @property
+    def is_linked(self) -> bool: ...
+
+    def dismiss(self) -> None:
+        """Ask the sidecar to give up its lease."""
+
+    def status(self) -> HostStatus: ...
+
+    def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]: ...
+
+
+class Subscribers:
+    def __init__(self, directory_entries: int) -> None:
+        self.directory = Directory(directory_entries, now)
+        self.watchers = Watchers()
+        self.waiters = Waiters()
+        self.sidecars: dict[Holder, Sidecar] = {}
+        self.listeners: list[Callable[[Sequence[pb.Change]], None]] = []
+        """Parts of this server with state of their own. They are notified first, before any sidecar can ask again."""
+
+    def notify(self, changes: Sequence[pb.Change], writer: Holder | None = None) -> asyncio.Future[None]:
+        """The future is done once no sidecar of this server can serve the old values."""
+        acknowledged: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        def settled() -> None:
+            # These come last, so that a watcher that reads the key at once finds the new value.
+            self.waiters.wake(changes)
+            self.watchers.publish(changes)
+            resolve(acknowledged, None)
+
+        for listener in self.listeners:
+            listener(changes)
+        for_holders = [change for change in changes if change.kind != pb.CHANGE_KIND_RELEASED]
+        self.directory.invalidate(for_holders, settled, writer)
+        return acknowledged
+
+    async def dismiss(self) -> None:
+        """Return once no sidecar has a lease from this server."""
+        self.watchers.end_all()
+        self.waiters.wake([ANYTHING])
+        for listener in self.listeners:
+            listener([ANYTHING])
+        for sidecar in list(self.sidecars.values()):
+            sidecar.dismiss()
+        while self.directory.holders:  # noqa: ASYNC110 - a lease runs out with no event to wait for
+            await asyncio.sleep(0.005)

@@ -1,0 +1,1 @@
+"""The server's end of the Link: one session for each sidecar."""

@@ -1,0 +1,66 @@
+"""LinkService: opens a session for each Link, and serves the calls that travel beside it."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+
+from warmside.v1 import link_pb2 as pb
+from warmside.v1.status_pb2 import Activity
+from warmside.wire.limits import MAX_BATCH_BYTES, check_namespace
+from warmside_common.rpc.router import Router
+from warmside_common.services.validation import check_claims, check_commit, check_contend, check_fetch
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.subscribers import Subscribers
+from warmside_server.link.session import Session, SessionContext
+from warmside_server.values.backend import Values
+from warmside_server.values.claims import Claims
+
+
+class LinkService:
+    def __init__(
+        self,
+        membership: Membership,
+        subscribers: Subscribers,
+        values: Values,
+        claims: Claims,
+        router: Router,
+        on_activity: Callable[[Activity, Activity], object],
+    ) -> None:
+        self._membership = membership
+        self._values = values
+        self._claims = claims
+        self._context = SessionContext(subscribers, values, claims, router, on_activity, self._count_lapse)
+        self.lapses = 0
+
+    async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[bytes, None]:
+        session = Session(await self._membership.term(), self._membership.lease, self._context)
+        listener = asyncio.create_task(session.listen(frames))
+        try:
+            async for messages in session.outbox.frames():
+                yield b"".join(messages)
+        finally:
+            listener.cancel()
+            session.outbox.close()
+
+    async def Fetch(self, request: pb.FetchRequest) -> pb.FetchResponse:
+        check_fetch(request)
+        return await self._values.fetch(request, MAX_BATCH_BYTES)
+
+    async def Commit(self, request: pb.CommitRequest) -> pb.CommitResponse:
+        check_commit(request)
+        return await self._values.write(request)
+
+    async def RecordHits(self, request: pb.RecordHitsRequest) -> pb.RecordHitsResponse:
+        for key, hits in request.hits.items():
+            self._values.hits.count(check_namespace(request.namespace), key, hits)
+        return pb.RecordHitsResponse()
+
+    async def Contend(self, request: pb.ContendRequest) -> pb.ContendResponse:
+        check_contend(request)
+        return await self._claims.contend(request)
+
+    async def RenewClaims(self, request: pb.RenewClaimsRequest) -> pb.RenewClaimsResponse:
+        check_claims(request)
+        return await self._claims.renew(request)
+
+    def _count_lapse(self) -> None:
+        self.lapses += 1

@@ -1,0 +1,170 @@
+"""Publishes and removes objects, so that a crash at any step leaves only what the sweeper can finish."""
+
+import asyncio
+import hashlib
+import logging
+from contextlib import suppress
+from datetime import timedelta
+from enum import Enum, auto
+
+from warmside.errors import Conflict, Error, LimitReached, NotFound, OutcomeUnknown, PermissionDenied, Unavailable
+from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
+from warmside.v1.objects_pb2 import Object
+from warmside.wire.limits import BLOCK_BYTES
+from warmside_server.coherence.broadcaster import Broadcaster
+from warmside_server.coherence.membership import Membership
+from warmside_server.media.catalogue import Catalogue
+from warmside_server.objects.workers import Workers
+from warmside_server.origin.guarded import Origin
+from warmside_server.stores.postgres.objects import Indexed, ObjectIndex
+from warmside_server.stores.postgres.purges import Purges
+
+log = logging.getLogger(__name__)
+
+_READ_BYTES = 8 * BLOCK_BYTES
+_PURGE_KEPT = timedelta(days=90)
+
+
+class _Found(Enum):
+    NOTHING = auto()
+    THE_SAME = auto()
+    SOMETHING_ELSE = auto()
+
+
+class Lifecycle:
+    def __init__(
+        self,
+        index: ObjectIndex,
+        origin: Origin,
+        workers: Workers,
+        catalogue: Catalogue,
+        purges: Purges,
+        membership: Membership,
+        broadcaster: Broadcaster,
+    ) -> None:
+        self._index = index
+        self._origin = origin
+        self._workers = workers
+        self._catalogue = catalogue
+        self._purges = purges
+        self._membership = membership
+        self._broadcaster = broadcaster
+
+    async def publish(self, worker: str, new: Object, keep_for: timedelta | None, digests: bytes) -> Object:
+        """Turn the worker's draft into an object."""
+        identity = self._origin.identity(new.path)
+        await self._catalogue.note_files()
+        found = await self._inspect(await self._index.find(identity) or new)
+        if found is _Found.SOMETHING_ELSE:
+            raise _other_bytes(new)
+        # Reads the index again, because a concurrent upload adds its row before it publishes its file.
+        if found is _Found.THE_SAME and not await self._index.find(identity):
+            file = await self._origin.stat(new.path)
+            new.etag = file.version
+            new.create_time.CopyFrom(file.modify_time)
+            return new
+        if not await self._index.begin_publishing(worker, identity, new, keep_for, digests):
+            raise _other_bytes(new)
+        version = await self._move_into_place(worker, identity, await self._index.find(identity) or new)
+        if not (stored := await self._index.mark_stored(worker, identity, version)):
+            raise OutcomeUnknown(f"storing {new.path!r} was interrupted for too long")
+        await self._broadcast(identity)
+        return stored.to_proto()
+
+    async def delete(self, path: str) -> bool:
+        self._origin.check_writable()
+        identity = self._origin.identity(path)
+        if indexed := await self._index.find(identity):
+            if indexed.state == "removing" and indexed.left_alone_until:
+                return False
+            if await self._remove(indexed) is _Found.SOMETHING_ELSE:
+                raise PermissionDenied(
+                    f"somebody has replaced {path!r} at the origin: it is out of the index, but stays"
+                )
+            return True
+        with suppress(NotFound):
+            await self._origin.file_stat(path)
+            raise PermissionDenied(f"Warmside did not store {path!r}, and so will not remove it")
+        await self._broadcast(identity)  # An earlier attempt may have removed it without a broadcast.
+        return False
+
+    async def sweep(self) -> None:
+        await self._workers.sweep()
+        while True:
+            removed = 0
+            for indexed in await self._index.due():
+                with suppress(Error):
+                    await self._remove(indexed)
+                    removed += 1
+            if not removed:
+                return
+
+    async def _move_into_place(self, worker: str, identity: str, wanted: Indexed | Object) -> str:
+        """Returns the file's version at the origin."""
+        try:
+            if await self._inspect(wanted) is not _Found.THE_SAME:
+                await self._origin.publish(worker, wanted.path, wanted.size)
+        except (Conflict, LimitReached, NotFound, PermissionDenied) as refusal:
+            found = await self._inspect(wanted)
+            if found is not _Found.THE_SAME:
+                await self._index.withdraw(worker, identity)
+                raise (refusal if found is _Found.NOTHING else _other_bytes(wanted)) from None
+        return (await self._origin.file_stat(wanted.path)).version
+
+    async def _remove(self, indexed: Indexed) -> _Found:
+        try:
+            found = await self._inspect(indexed)
+            async with self._workers.working(with_draft=False) as worker:
+                if not await self._index.begin_removing(worker, indexed):
+                    raise Conflict(f"{indexed.path!r} is being stored or removed by somebody else")
+                await self._finish_removing(indexed, found)
+        except PermissionDenied as error:
+            log.warning("%s", error)
+            await self._index.leave_alone(indexed)
+            raise
+        return found
+
+    async def _finish_removing(self, indexed: Indexed, found: _Found) -> None:
+        try:
+            if found is _Found.THE_SAME:
+                await self._origin.remove(indexed.path)
+            generation = await self._purges.record(indexed.identity, _PURGE_KEPT)
+            # An earlier attempt got no answer. If it arrived after the path was reused, it would remove the new file.
+            may_land_late = indexed.state == "removing" and not indexed.left_alone_until
+            await (self._index.leave_alone if may_land_late else self._index.drop)(indexed)
+            await self._broadcast(indexed.identity, generation)
+        except (Conflict, Unavailable) as error:
+            raise OutcomeUnknown(f"the removal of {indexed.path!r} has begun, and will be finished: {error}") from None
+        with suppress(Error):
+            await (await self._catalogue.views()).forget(indexed.identity)
+
+    async def _inspect(self, expected: Indexed | Object) -> _Found:
+        """Compare the file at the origin with the expected one.
+
+        It reads the content only if the version cannot decide.
+        """
+        try:
+            file_stat = await self._origin.file_stat(expected.path)
+            if isinstance(expected, Indexed) and file_stat.version == expected.origin_version:
+                return _Found.THE_SAME
+            digest = hashlib.sha256()
+            for start in range(0, file_stat.size if file_stat.size == expected.size else 0, _READ_BYTES):
+                data, _ = await self._origin.read_any(expected.path, start, min(file_stat.size, start + _READ_BYTES))
+                await asyncio.to_thread(digest.update, data)
+        except NotFound:
+            await self._catalogue.check_mounted()
+            return _Found.NOTHING
+        same = (file_stat.size, digest.hexdigest()) == (expected.size, expected.sha256)
+        return _Found.THE_SAME if same else _Found.SOMETHING_ELSE
+
+    async def _broadcast(self, identity: str, generation: int = 0) -> None:
+        change = Change(kind=CHANGE_KIND_FILE_CHANGED, name=identity, version=generation)
+        try:
+            term = await self._membership.term()
+        except Unavailable as error:
+            raise OutcomeUnknown(f"the origin has the change, but the hosts could not be told: {error}") from None
+        await term.writes.finish(self._broadcaster.broadcast(term, [change]))
+
+
+def _other_bytes(wanted: Indexed | Object) -> Conflict:
+    return Conflict(f"{wanted.path!r} has other bytes, or is being removed; an object is never overwritten")

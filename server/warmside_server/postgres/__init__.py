@@ -1,1 +1,0 @@
-"""The store of durable values, namespace policies and server leases."""

@@ -1,0 +1,104 @@
+"""One server's health and metrics."""
+
+import asyncio
+from collections.abc import Iterator
+
+from prometheus_client.core import Metric
+
+from warmside.v1 import files_pb2
+from warmside.v1.slots_pb2 import SlotCounts
+from warmside.v1.status_pb2 import Dependency
+from warmside.wire.limits import MIB
+from warmside_common.metrics.families import common_metrics, counter, gauge, histogram, lease_lapses, room_metrics
+from warmside_common.metrics.reads import ReadStats
+from warmside_common.process.health import DEGRADED, DOWN, UP
+from warmside_server.coherence.broadcaster import Broadcaster
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.subscribers import Subscribers
+from warmside_server.link.service import LinkService
+from warmside_server.media.app import Media
+from warmside_server.stores.redis.primary import Redis, RedisUsage
+
+_WAITING = "the server is waiting for it"
+_ORIGIN_STATES = {
+    files_pb2.ORIGIN_STATE_HEALTHY: UP,
+    files_pb2.ORIGIN_STATE_DEGRADED: DEGRADED,
+    files_pb2.ORIGIN_STATE_UNAVAILABLE: DOWN,
+}
+
+
+class Monitoring:
+    def __init__(
+        self,
+        membership: Membership,
+        subscribers: Subscribers,
+        broadcaster: Broadcaster,
+        redis: Redis,
+        media: Media,
+        reads: ReadStats,
+        links: LinkService,
+    ) -> None:
+        self.has_lease = self.is_ready = membership.is_serving
+        self._membership = membership
+        self._subscribers = subscribers
+        self._broadcaster = broadcaster
+        self._redis = redis
+        self._media = media
+        self._reads = reads
+        self._links = links
+        self._redis_usage: RedisUsage | None = None
+        self._slots: SlotCounts | None = None
+
+    async def refresh(self) -> None:
+        """Fetch the figures that need a call, so that a scrape never waits for a store."""
+        usage, slots = await asyncio.gather(self._redis.usage(), self._media.slots.counts(), return_exceptions=True)
+        self._redis_usage = usage if isinstance(usage, RedisUsage) else None
+        self._slots = slots if isinstance(slots, SlotCounts) else None
+
+    def dependencies(self) -> list[Dependency]:
+        usage, origin = self._redis_usage, self._media.origin
+        figures = {
+            "redis": f"{usage.used_bytes / MIB:,.1f} MiB used, {usage.evictions:,} evicted" if usage else "",
+            "postgres": f"lease renewed in {1000 * self._membership.renewal_seconds:.1f} ms",
+        }
+        errors = self._membership.store_errors()
+        if not self._membership.address:  # The server has not started to watch the stores.
+            errors = {"redis": _WAITING * (not usage), "postgres": _WAITING * (not self._slots)}
+        found = [
+            Dependency(name=name, state=DOWN if error else UP, detail=error or figures[name])
+            for name, error in errors.items()
+        ]
+        if state := _ORIGIN_STATES.get((health := origin.health()).state):
+            figure = f"{1000 * origin.calls.seconds / max(1, origin.calls.count):.1f} ms a call"
+            found.append(
+                Dependency(name="origin", state=state, detail=figure if state == UP else health.last_error or "slow")
+            )
+        return found
+
+    def metrics(self) -> Iterator[Metric]:
+        subscribers, origin = self._subscribers, self._media.origin
+        yield from common_metrics(self, self._reads, ())
+        yield histogram(
+            "invalidation_wait_seconds", "From a write's commit until all have heard.", self._broadcaster.waits
+        )
+        yield lease_lapses({"sidecar": self._links.lapses, **self._membership.lapses})
+        yield gauge("sidecars", "Those that hold a lease from this server.", len(subscribers.sidecars))
+        yield gauge("directory_entries", "The copies on them that it keeps track of.", subscribers.directory.size)
+        yield counter(
+            "streams_refused", "Those that found no slot, and no place in the queue.", self._media.slots.refused
+        )
+        if self._slots:
+            streams = {"active": self._slots.active, "queued": self._slots.queued}
+            yield gauge("streams", "Of the whole fleet.", streams, "state")
+            yield gauge("stream_limit", "The fleet's slots.", self._slots.limit)
+        if state := _ORIGIN_STATES.get((health := origin.health()).state):
+            states = {name: float(name == state) for name in _ORIGIN_STATES.values()}
+            yield gauge("origin_state", "1 for the state that the origin is in.", states, "state")
+        yield histogram("origin_call_seconds", "Calls that the origin answered.", origin.calls)
+        yield counter("origin_errors", "Calls that it did not.", origin.errors)
+        yield counter("origin_read_bytes", "What was read from it.", health.bytes_read)
+        yield gauge(
+            "hot_files", "Of the last 10,000 files viewed through this server.", self._media.catalogue.count_hot()
+        )
+        if usage := self._redis_usage:
+            yield from room_metrics({"redis": usage.used_bytes}, {"redis": usage.max_bytes}, {"redis": usage.evictions})

@@ -1,0 +1,1 @@
+"""Redis and Postgres. Every Lua script and SQL statement is in this package."""

@@ -1,0 +1,1 @@
+"""Postgres: durable values, the ledger, slots, the object index, namespace policies and server leases."""

@@ -1,0 +1,39 @@
+"""The declared namespaces, and the revision that counts their changes."""
+
+from dataclasses import astuple
+
+from warmside.errors import LimitReached
+from warmside.v1 import namespaces_pb2 as pb
+from warmside_server.stores.policy import Policy
+from warmside_server.stores.postgres.database import Database
+
+_MAX_DECLARED = 10_000
+_COLUMNS = "default_ttl_ms, max_ttl_ms, durable, disk"
+_LOAD = f"SELECT policy_revision, ARRAY(SELECT (name, {_COLUMNS}) FROM warmside.namespaces) FROM warmside.fleet"
+_SAVE = f"""
+    INSERT INTO warmside.namespaces (name, {_COLUMNS}) VALUES ($1, $2, $3, $4, $5)
+    ON CONFLICT (name) DO UPDATE SET ({_COLUMNS}) = ($2, $3, $4, $5)
+"""
+
+
+class NamespaceStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    async def load(self) -> tuple[int, dict[str, Policy]]:
+        """The revision, and the policies by name."""
+        [(revision, rows)] = await self._database.read(_LOAD)
+        return revision, {name: Policy(*fields) for name, *fields in rows}
+
+    async def update(self, request: pb.UpdateNamespaceRequest, known: int) -> tuple[int, Policy]:
+        """Returns the new revision and policy. The `known` namespaces may stay, even if they exceed the limit."""
+        async with self._database.transaction(writing=True) as connection:
+            revision = await connection.fetchval(
+                "UPDATE warmside.fleet SET policy_revision = policy_revision + 1 RETURNING policy_revision"
+            )
+            query = f"SELECT {_COLUMNS} FROM warmside.namespaces WHERE name = $1"
+            policy = Policy(*await connection.fetchrow(query, request.name) or ()).updated(request)
+            await connection.execute(_SAVE, request.name, *astuple(policy))
+            if await connection.fetchval("SELECT count(*) FROM warmside.namespaces") > max(_MAX_DECLARED, known):
+                raise LimitReached(f"at most {_MAX_DECLARED:,} namespaces can be declared")
+        return revision, policy

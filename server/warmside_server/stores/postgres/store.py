@@ -1,0 +1,204 @@
+"""Durable values. The migrations hold the rules."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from warmside.errors import Unavailable
+from warmside.v1.entry_pb2 import TIER_POSTGRES
+from warmside.v1.link_pb2 import ContendRequest, Standing
+from warmside.v1.values_pb2 import HitCount
+from warmside.wire.limits import ANY_VERSION
+from warmside_server.stores.base import Expiry, Put, Stored, claim_state
+from warmside_server.stores.postgres.database import Database, Row
+
+_EXACT_COUNT_SECONDS = 1.0
+
+_READ = """
+    SELECT key, version, warmside.milliseconds(created_at), warmside.milliseconds(expires_at),
+        warmside.milliseconds(expires_at) - warmside.milliseconds(clock_timestamp()) - 1,
+        CASE WHEN version <> known
+            AND sum(octet_length(record)) FILTER (WHERE version <> known) OVER (ORDER BY place) <= $4
+        THEN record END
+    FROM unnest($2::bytea[], $3::bigint[]) WITH ORDINALITY AS wanted (key, known, place)
+    JOIN warmside.entries USING (key)
+    WHERE namespace = $1 AND warmside.is_live(CASE WHEN $5 THEN stale_until ELSE expires_at END, stamps)
+"""
+
+# Batches lock their rows in the order of the keys, so that they do not deadlock.
+_PUT = """
+    SELECT key, stored_version, warmside.milliseconds(created), warmside.milliseconds(expires),
+        warmside.milliseconds(expires) - warmside.milliseconds(clock_timestamp()) - 1, warmside.within($2)
+    FROM unnest(
+        $3::bytea[], $4::bigint[], $5::bytea[], $6::int[], $7::int[], $8::bigint[], $9::bool[],
+        $10::bigint[], $11::bigint[], $12::bigint[]
+    ) AS item (key, version, record, first_tag, last_tag, expiry, relative, stale_for, required, token),
+    warmside.put(
+        $1, key, version, record, ($13::bytea[])[first_tag:last_tag], warmside.expiry(expiry, relative),
+        stale_for, required, token
+    )
+"""
+
+_SET_EXPIRY = """
+    SELECT key, warmside.set_expiry($1, key, warmside.expiry($4, $5)), warmside.within($2)
+    FROM unnest($3::bytea[]) AS key
+"""
+
+_CLAIM = """
+    SELECT key, standing.* FROM unnest($2::bytea[], $3::bigint[]) AS wanted (key, unwanted),
+    warmside.claim($1, key, unwanted, $4, $5, $6, $7) AS standing
+"""
+
+_EXTEND_CLAIMS = """
+    UPDATE warmside.entries
+    SET claim = CASE WHEN $4::bigint > 0 THEN claim END, claim_until = warmside.expiry($4, true), failure = $5
+    WHERE namespace = $1 AND key = ANY (ARRAY(
+        SELECT key FROM warmside.entries
+        WHERE namespace = $1 AND key = ANY ($2::bytea[]) AND claim = $3 AND failure IS NULL
+            AND warmside.claim_stands(stamps, claim_stamps)
+        ORDER BY key FOR UPDATE
+    )) RETURNING key
+"""
+
+_VOID = """
+    UPDATE warmside.stamps SET voided = true
+    WHERE namespace = $1 AND tag = ANY ($3::bytea[]) AND NOT voided
+    RETURNING warmside.within($2)
+"""
+
+# The join makes the check run even if the write has no rows.
+_UNDER_TOKEN = "WITH written AS ({write}) SELECT written.* FROM warmside.check_token({token}) LEFT JOIN written ON true"
+_COUNT = """
+    SELECT count(*) FROM warmside.entries
+    WHERE namespace = $1 AND expires_at > now()
+        AND NOT stamps && ARRAY(SELECT id FROM warmside.stamps WHERE namespace = $1 AND voided)
+"""
+
+_LIST = """
+    SELECT key, warmside.is_live(expires_at, stamps) FROM warmside.entries
+    WHERE namespace = $1 AND key >= $2 AND key < $3 AND key > $4 ORDER BY key LIMIT $5
+"""
+
+_ADD_HITS = """
+    UPDATE warmside.entries AS entry SET hits = entry.hits + locked.hits, last_hit_at = now()
+    FROM (
+        SELECT key, batch.hits FROM unnest($2::bytea[], $3::bigint[]) AS batch (key, hits)
+        JOIN warmside.entries USING (key) WHERE namespace = $1 ORDER BY key FOR UPDATE OF entries
+    ) AS locked
+    WHERE entry.namespace = $1 AND entry.key = locked.key
+"""
+
+_HITS = """
+    SELECT key, hits, last_hit_at FROM (
+        SELECT key, hits, last_hit_at, expires_at, stamps FROM warmside.entries
+        WHERE namespace = $1 {only} ORDER BY hits DESC, key OFFSET 0
+    ) AS ranked WHERE warmside.is_live(expires_at, stamps) LIMIT $2
+"""
+
+
+class PostgresStore:
+    tier = TIER_POSTGRES
+
+    def __init__(self, database: Database, token: int = 0) -> None:
+        self._database = database
+        self._token = token
+
+    def under_token(self, token: int) -> "PostgresStore":
+        """The same store, but its writes raise LockLost unless the token holds its lock."""
+        return PostgresStore(self._database, min(token, ANY_VERSION))
+
+    async def read(
+        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
+    ) -> list[Stored | None]:
+        rows = await self._database.read(_READ, namespace, _encoded(keys), known, budget, stale)
+        found = {row[0].decode(): Stored(*row[1:]) for row in rows}
+        return [found.get(key) for key in keys]
+
+    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
+        items: list[tuple[Any, ...]] = []
+        tags: list[bytes] = []
+        for put in sorted(puts, key=lambda put: put.key):
+            tag_span = len(tags) + 1, len(tags) + len(put.tags)
+            tags += sorted(_encoded(put.tags))
+            expiry = put.expiry.milliseconds, put.expiry.relative
+            required = put.required_version, put.required_claim
+            items.append((put.key.encode(), put.version, put.record, *tag_span, *expiry, put.stale_for, *required))
+        if not items:
+            return []
+        rows = await self._write(_PUT, namespace, cutoff, *zip(*items, strict=True), tags)
+        states = {row[0].decode(): Stored(*row[1:5]) if row[1] else Stored(0) for row in rows}
+        return [states[put.key] for put in puts]
+
+    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
+        return await self._set_expiry(namespace, keys, None, False, cutoff)
+
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
+        return await self._set_expiry(namespace, keys, expiry.milliseconds, expiry.relative, cutoff)
+
+    async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None:
+        await self._write(_VOID, namespace, cutoff, _encoded(tags))
+
+    async def clear(self, namespace: str, cutoff: float) -> None:
+        await self._write(_VOID, namespace, cutoff, [b""])
+
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+        wanted = zip(*sorted(zip(_encoded(request.keys), request.unwanted_versions, strict=True)), strict=True)
+        terms = request.token, milliseconds, sorted(_encoded(request.tags)), request.ignore_cooldown
+        rows = await self._database.read(_CLAIM, request.namespace, *wanted, *terms)
+        claim_states = {row[0].decode(): claim_state(*row[1:]) for row in rows}
+        return [claim_states[key] for key in request.keys]
+
+    async def extend_claims(
+        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+    ) -> list[str]:
+        reason = None if failure is None else failure.encode()
+        rows = await self._database.read(_EXTEND_CLAIMS, namespace, _encoded(keys), token, milliseconds, reason)
+        return [row[0].decode() for row in rows]
+
+    async def discard(self, namespace: str, key: str, version: int) -> None:
+        query = "DELETE FROM warmside.entries WHERE namespace = $1 AND key = $2 AND version = $3"
+        await self._database.read(query, namespace, key.encode(), version)
+
+    async def count(self, namespace: str) -> int:
+        """An exact count or, if that takes over a second, the planner's estimate."""
+        try:
+            async with self._database.transaction(_EXACT_COUNT_SECONDS) as connection:
+                return int(await connection.fetchval(_COUNT, namespace))
+        except Unavailable:
+            query = "EXPLAIN (FORMAT JSON) SELECT FROM warmside.entries WHERE namespace = $1"
+            [row] = await self._database.read(query, namespace)
+            return int(json.loads(row[0])[0]["Plan"]["Plan Rows"])
+
+    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
+        start = prefix.encode()
+        rows = await self._database.read(_LIST, namespace, start, start + b"\xff", after.encode(), limit + 1)
+        last = rows[limit - 1][0].decode() if len(rows) > limit else ""
+        return [key.decode() for key, live in rows[:limit] if live], last
+
+    async def add_hits(self, namespace: str, hits: Mapping[str, int]) -> None:
+        await self._database.write(_ADD_HITS, namespace, _encoded(list(hits)), list(hits.values()))
+
+    async def hits(self, namespace: str, keys: Sequence[str], limit: int) -> list[HitCount]:
+        """The hit counts of the given keys or, with no keys, of the most used entries."""
+        only, arguments = ("AND key = ANY ($3::bytea[])", [_encoded(keys)]) if keys else ("", [])
+        rows = await self._database.read(_HITS.format(only=only), namespace, limit, *arguments)
+        return [HitCount(key=key.decode(), hits=hits, last_hit_time=time) for key, hits, time in rows]
+
+    async def _set_expiry(
+        self, namespace: str, keys: Sequence[str], milliseconds: int | None, relative: bool, cutoff: float
+    ) -> list[int]:
+        rows = await self._write(_SET_EXPIRY, namespace, cutoff, sorted(_encoded(keys)), milliseconds, relative)
+        versions = {row[0].decode(): row[1] for row in rows}
+        return [versions[key] for key in keys]
+
+    async def _write(self, query: str, namespace: str, cutoff: float, *arguments: Any) -> list[Row]:
+        latest = self._database.clock.milliseconds_at(cutoff)
+        if not self._token:
+            return await self._database.write(query, namespace, latest, *arguments)
+        checked = _UNDER_TOKEN.format(write=query, token=f"${3 + len(arguments)}")
+        rows = await self._database.write(checked, namespace, latest, *arguments, self._token)
+        return [row for row in rows if row[0] is not None]
+
+
+def _encoded(texts: Sequence[str]) -> list[bytes]:
+    return [text.encode() for text in texts]

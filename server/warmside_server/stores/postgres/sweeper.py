@@ -1,0 +1,53 @@
+"""Removes the rows that have expired or been voided."""
+
+import zlib
+
+from warmside_server.stores.postgres.database import Connection, Database
+
+BATCH_ROWS = 5000
+_LOCK = 0x7761726D_00000002
+_BATCH_SECONDS = 30.0
+# An expired claim may still store its result for an hour, unless another caller takes over.
+_OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
+
+_EXPIRING = ("locks", "lock_waiters", "requests", "counters", "receipts", "purges", "url_keys")
+# SKIP LOCKED skips a row that is being written, because the write is about to make it live again.
+_DELETE = """
+    WITH gone AS (
+        DELETE FROM warmside.{table} WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM warmside.{table} WHERE {condition} LIMIT $1 FOR UPDATE SKIP LOCKED
+        )) RETURNING 1
+    ) SELECT count(*) FROM gone
+"""
+
+
+def lock_of(database: Database) -> int:
+    """Each deployment has its own lock, so that those in one database do not wait for each other."""
+    return _LOCK ^ zlib.crc32(database.endpoint.schema.removeprefix("warmside").encode())
+
+
+async def sweep(database: Database) -> None:
+    while await sweep_batch(database):
+        pass
+
+
+async def sweep_batch(database: Database) -> int:
+    """Remove at most 5,000 rows, and return their number. Removes none while another server is sweeping."""
+    async with database.transaction(_BATCH_SECONDS) as connection:
+        if not await connection.fetchval("SELECT pg_try_advisory_xact_lock($1)", lock_of(database)):
+            return 0
+        if removed := await _delete(connection, "entries", _OVER):
+            return removed
+        for table in _EXPIRING:
+            if removed := await _delete(connection, table, "expires_at < now()"):
+                return removed
+        voided = await connection.fetchval("SELECT ARRAY(SELECT id FROM warmside.stamps WHERE voided LIMIT 100)")
+        if voided:
+            removed = await _delete(connection, "entries", "stamps && $2::bigint[]", voided)
+            return removed or await _delete(connection, "stamps", "id = ANY ($2::bigint[])", voided)
+        return await _delete(connection, "stamps", "keep_until < now() - interval '1 hour'")
+
+
+async def _delete(connection: Connection, table: str, condition: str, *arguments: object) -> int:
+    query = _DELETE.format(table=table, condition=condition)
+    return int(await connection.fetchval(query, BATCH_ROWS, *arguments))

@@ -1,0 +1,1 @@
+"""Redis: volatile values, views and events."""

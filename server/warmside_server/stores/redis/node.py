@@ -1,0 +1,181 @@
+"""Sends commands to one Redis process. Each connection is checked to lead to a primary of the current epoch.
+
+The commands of one loop iteration form a batch, which is pipelined on a connection of its own. So they share system
+calls, and none waits behind an earlier batch that is stuck. Nothing is ever sent twice, because a script that is sent
+again might run twice.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Collection
+from typing import Any
+
+import hiredis
+from redis import exceptions
+from redis.asyncio import ConnectionPool
+
+from warmside._transport.deadlines import Deadlines
+from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
+from warmside.wire.clock import now
+from warmside.wire.limits import MIB
+from warmside_common.bounds import Bound
+from warmside_common.tasks import Tasks
+from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, StoreOverloaded, location
+from warmside_server.stores.redis.connection import Command, Connection, connect
+
+URL_HELP = (
+    "--redis takes a URL like redis://:password@host:6379/0, redis+sentinel://:password@host:26379,host:26379/NAME or "
+    "redis+cluster://:password@host:6379,host:6379, with redis-py's options only, and percent-encoded passwords"
+)
+INFO = ("INFO", "server", "replication")
+
+_MAX_CONNECTIONS = 32
+_MAX_BATCH_COMMANDS, _MAX_BATCH_BYTES = 256, MIB
+# Redirections are not followed. A script needs its whole namespace, and during a move neither node has that.
+_REDIRECTIONS = ("ASK", "MOVED")
+_REFUSALS = (*_REDIRECTIONS, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN")
+
+
+class NoScript(Exception):
+    """Redis does not know the digest, and has run nothing."""
+
+
+def fields(info: bytes) -> dict[str, str]:
+    lines = (line.partition(":") for line in info.decode(errors="replace").splitlines())
+    return {name: value for name, _, value in lines}
+
+
+def identity_of(info: dict[str, str]) -> str:
+    """Identifies this run of this primary. Any other run may lack acknowledged writes."""
+    return f"{info['run_id']}/{info.get('master_replid')}"
+
+
+class Node:
+    def __init__(self, url: str, identities: Collection[str] | None = None) -> None:
+        """With no `identities`, any Redis at the URL is accepted."""
+        try:
+            self.name = f"Redis at {location(url)}"
+            pool = ConnectionPool.from_url(url, protocol=2)
+            pool.connection_kwargs.pop("timeout", None)  # A URL may have this option, which only a blocking pool takes.
+            self._settings = pool.make_connection()
+        except (TypeError, ValueError, exceptions.RedisError):
+            raise InvalidArgument(URL_HELP) from None
+        self._identities = identities
+        self._connections: set[Connection] = set()
+        self._idle: list[Connection] = []
+        self._connecting = Tasks()
+        self._gathering: list[Command] = []
+        self._gathered_bytes = 0
+        self._batches: deque[list[Command]] = deque()
+        self._deadlines: Deadlines[Command] = Deadlines(_expire)
+        self._calls = Bound(MAX_CONCURRENT_CALLS, f"calls to {self.name}", StoreOverloaded)
+
+    async def close(self) -> None:
+        """Later commands connect again."""
+        await self._connecting.cancel()
+        for connection in list(self._connections):
+            connection.close(ConnectionAbortedError("the connection was closed"))
+
+    async def command(
+        self, *arguments: Any, writing: bool = False, seconds: float = TIMEOUT_SECONDS, blocks: bool = False
+    ) -> Any:
+        """A command that `blocks` shares its connection with no other."""
+        with self._calls:
+            command = Command(arguments)
+            if self._idle and (blocks or self._calls.taken == 1):
+                self._idle.pop().send((command,))
+            elif blocks:
+                self._dispatch([command])
+            else:
+                self._gather(command)
+            self._deadlines.add(command, now() + seconds)
+            reply = await command.reply  # If this is cancelled, the deadline still frees the connection.
+            self._deadlines.discard(command)
+        if isinstance(reply, Exception):
+            raise self._translate(reply, may_be_applied=writing and command.was_sent)
+        return reply
+
+    def _gather(self, command: Command) -> None:
+        if not self._gathering:
+            asyncio.get_running_loop().call_soon(self._end_batch)
+        self._gathering.append(command)
+        self._gathered_bytes += len(command.packed)
+        if len(self._gathering) >= _MAX_BATCH_COMMANDS or self._gathered_bytes >= _MAX_BATCH_BYTES:
+            self._end_batch()
+
+    def _end_batch(self) -> None:
+        batch, self._gathering, self._gathered_bytes = self._gathering, [], 0
+        self._dispatch(batch)
+
+    def _dispatch(self, batch: list[Command]) -> None:
+        if not (batch := _still_wanted(batch)):
+            return
+        if self._idle:
+            self._idle.pop().send(batch)
+        elif len(self._connections) + len(self._connecting) < _MAX_CONNECTIONS:
+            self._connecting.start(self._connect_for(batch)).add_done_callback(self._dispatch_waiting)
+        else:
+            self._batches.append(batch)
+
+    def _dispatch_waiting(self, _: object = None) -> None:
+        while self._batches and (self._idle or len(self._connections) + len(self._connecting) < _MAX_CONNECTIONS):
+            self._dispatch(self._batches.popleft())
+
+    def _on_free(self, connection: Connection) -> None:
+        if not connection.is_closed:
+            self._idle.append(connection)
+        else:
+            self._connections.discard(connection)
+            if connection in self._idle:
+                self._idle.remove(connection)
+        if self._batches:
+            self._dispatch_waiting()
+
+    async def _connect_for(self, batch: list[Command]) -> None:
+        failure: Exception = ConnectionAbortedError("the connection was closed")
+        try:
+            async with asyncio.timeout(TIMEOUT_SECONDS):
+                connection = await self._checked(await connect(self._settings))
+        except (OSError, ValueError, hiredis.ReplyError) as error:
+            failure = error
+        else:
+            connection.on_free = self._on_free
+            self._connections.add(connection)
+            self._on_free(connection)
+            self._dispatch(batch)
+            batch = []
+        finally:
+            for command in batch:
+                command.finish(failure)
+
+    async def _checked(self, connection: Connection) -> Connection:
+        try:
+            if self._identities is None or identity_of(fields(await connection.ask(*INFO))) in self._identities:
+                return connection
+            raise ConnectionError("it has restarted or failed over, and a new epoch is due")
+        except BaseException:
+            connection.close(ConnectionAbortedError())
+            raise
+
+    def _translate(self, error: Exception, *, may_be_applied: bool) -> Error | NoScript:
+        cause = str(error)
+        code = cause.partition(" ")[0] if isinstance(error, hiredis.ReplyError) else ""
+        if code == "NOSCRIPT":
+            return NoScript()
+        if code in ("NOAUTH", "WRONGPASS") or cause.startswith("ERR AUTH"):
+            return InvalidArgument(f"{self.name} refuses the password")
+        if code == "OOM":
+            return LimitReached(f"{self.name} is full, and its policy evicts nothing")
+        cause = "the keys are moving to another node" if code in _REDIRECTIONS else cause or "no answer in time"
+        kind = OutcomeUnknown if may_be_applied and code not in _REFUSALS else Unavailable
+        return kind(f"{self.name} is unavailable: {cause}")
+
+
+def _still_wanted(batch: list[Command]) -> list[Command]:
+    return [command for command in batch if not command.reply.done()]
+
+
+def _expire(command: Command) -> None:
+    if command.connection:
+        command.connection.close(TimeoutError())
+    command.finish(TimeoutError())

@@ -1,0 +1,124 @@
+"""Tracks the current Redis primaries, and binds an epoch to them."""
+
+import asyncio
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from warmside.errors import InvalidArgument, Unavailable
+from warmside.wire.clock import now
+from warmside_server.stores.base import StoreClock, location
+from warmside_server.stores.redis.node import INFO, URL_HELP, Node, NoScript, fields, identity_of
+from warmside_server.stores.redis.topology import Layout, topology_for
+
+_OLDEST_MAJOR_VERSION = 7
+_USAGE_FIELDS = ("used_memory", "maxmemory", "evicted_keys")
+_SCHEMES = {"standalone": "redis://", "sentinel": "redis+sentinel://", "cluster": "redis+cluster://"}
+
+
+@dataclass(frozen=True)
+class Script:
+    source: str
+
+    @cached_property
+    def sha(self) -> str:
+        return hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+@dataclass(frozen=True)
+class RedisUsage:
+    used_bytes: int
+    max_bytes: int
+    evictions: int
+    evicts: bool
+
+
+class Redis:
+    """The Redis deployment that is behind the URL now."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            self.name = f"Redis at {location(url)}"
+        except ValueError:
+            raise InvalidArgument(URL_HELP) from None
+        self._topology = topology_for(url, self.ask)
+        self._nodes: dict[str, Node] = {}
+        self._layout: Layout | None = None
+        self.clocks: dict[str, StoreClock] = {}
+
+    @property
+    def layout(self) -> Layout:
+        if self._layout is None:
+            raise Unavailable(f"{self.name} has not answered yet")
+        return self._layout
+
+    async def identify(self) -> str:
+        """Return an identity for the current runs of all primaries."""
+        layout = await self._topology.discover()
+        self.clocks = {url: self.clocks.get(url) or StoreClock() for url in layout.primaries}
+        self._layout = layout
+        return ",".join(sorted(await asyncio.gather(*(self._identify(*each) for each in self.clocks.items()))))
+
+    async def usage(self) -> RedisUsage:
+        """The sum over all primaries."""
+        infos = [fields(await self.ask(url, "INFO", "memory", "stats")) for url in self.layout.primaries]
+        used, maximum, evictions = (sum(int(info.get(name, 0)) for info in infos) for name in _USAGE_FIELDS)
+        return RedisUsage(used, maximum, evictions, all(info.get("maxmemory_policy") != "noeviction" for info in infos))
+
+    async def ask(self, url: str, *command: Any, **options: Any) -> Any:
+        node = self._nodes.get(url) or self._nodes.setdefault(url, Node(url))
+        try:
+            return await node.command(*command, **options)
+        except Unavailable:
+            await self._nodes.pop(url, node).close()
+            raise
+
+    async def aclose(self) -> None:
+        await asyncio.gather(*(node.close() for node in self._nodes.values()))
+
+    async def _identify(self, url: str, clock: StoreClock) -> str:
+        sent, name = now(), f"Redis at {location(url)}"
+        info = fields(await self.ask(url, *INFO))
+        if "server_time_usec" not in info or int(info["redis_version"].split(".")[0]) < _OLDEST_MAJOR_VERSION:
+            raise InvalidArgument(f"{name} is too old: Warmside needs Redis 7.0 or later, or Valkey")
+        if (mode := info.get("redis_mode") or info.get("server_mode", "standalone")) != self._topology.mode:
+            raise InvalidArgument(f"{name} runs in {mode} mode, so its URL starts with {_SCHEMES.get(mode)}")
+        if info["role"] != "master":
+            raise Unavailable(f"{name} is a replica, not a primary")
+        clock.observe(int(info["server_time_usec"]) / 1e6, sent, now())
+        return identity_of(info)
+
+
+class Primaries:
+    """Sends each command to its key's primary, if that is still the run which `identity` names."""
+
+    def __init__(self, redis: Redis, identity: str) -> None:
+        self.name = redis.name
+        self._redis = redis
+        self._identities = frozenset(identity.split(","))
+        self._nodes: dict[str, Node] = {}
+
+    def on_each(self, key: str) -> list[bytes]:
+        """Variants of the key, one for each primary."""
+        return [f"{key}{suffix}".encode() for suffix in self._redis.layout.suffixes]
+
+    def clock_of(self, key: bytes) -> StoreClock:
+        return self._redis.clocks[self._redis.layout.url_of(key)]
+
+    def node_of(self, key: bytes) -> Node:
+        url = self._redis.layout.url_of(key)
+        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._identities))
+
+    async def command(self, name: str, key: bytes, *arguments: Any) -> Any:
+        return await self.node_of(key).command(name, key, *arguments)
+
+    async def run(self, script: Script, key: bytes, *arguments: Any, writing: bool = False) -> Any:
+        node = self.node_of(key)
+        try:
+            return await node.command("EVALSHA", script.sha, 1, key, *arguments, writing=writing)
+        except NoScript:
+            return await node.command("EVAL", script.source, 1, key, *arguments, writing=writing)
+
+    async def close(self) -> None:
+        await asyncio.gather(*(node.close() for node in self._nodes.values()))

@@ -1,0 +1,149 @@
+"""Volatile values, in one epoch's part of Redis. scripts/entries.lua states the rules."""
+
+import secrets
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from itertools import chain
+from typing import Any
+
+from warmside.errors import Unavailable
+from warmside.v1.entry_pb2 import TIER_REDIS
+from warmside.v1.link_pb2 import ContendRequest, Standing
+from warmside_common.tasks import Tasks
+from warmside_server.stores.base import Expiry, Put, Stored, claim_state
+from warmside_server.stores.redis.primary import Primaries, Script
+
+LAYOUT_VERSION = 1
+_MARK_SECONDS = 400 * 86400
+_SWEEP_WAIT_SECONDS = 0.5
+
+_FOLDER = files("warmside_server.stores.redis") / "scripts"
+
+
+def _script(*parts: str, may_grow: bool = False) -> Script:
+    """A replica refuses a script that starts with `#!lua`, even if it only reads."""
+    sources = (_FOLDER.joinpath(f"{part}.lua").read_text() for part in ("entries", *parts))
+    return Script("\n".join(["#!lua" if may_grow else "#!lua flags=allow-oom", *sources]))
+
+
+_READ, _DELETE, _DISCARD, _VOID, _SWEEP, _COUNT, _LIST = map(
+    _script, ("read", "delete", "discard", "void", "sweep", "count", "list")
+)
+_TOUCH, _EXTEND_CLAIMS = (_script("writes", name) for name in ("touch", "extend_claims"))
+_PUT, _CLAIM = (_script("writes", name, may_grow=True) for name in ("put", "claim"))
+
+
+class RedisStore:
+    tier = TIER_REDIS
+
+    def __init__(self, primary: Primaries, keyspace: str) -> None:
+        self.primary = primary
+        self.prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
+        self._sweeps = Tasks()
+
+    async def aclose(self) -> None:
+        await self._sweeps.cancel()
+        await self.primary.close()
+
+    async def read(
+        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
+    ) -> list[Stored | None]:
+        pairs = chain.from_iterable(zip(keys, known, strict=True))
+        results = await self._run(namespace, _READ, budget, int(stale), *pairs)
+        return [_stored(result) if result else None for result in results]
+
+    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
+        return list(
+            map(_stored, await self._run(namespace, _PUT, *chain.from_iterable(map(_row, puts)), cutoff=cutoff))
+        )
+
+    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
+        return list(map(int, await self._run(namespace, _DELETE, *keys, cutoff=cutoff)))
+
+    async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
+        return list(map(int, await self._run(namespace, _TOUCH, *_expiry(expiry), *keys, cutoff=cutoff)))
+
+    async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None:
+        await self._void(namespace, (f"t:{tag}" for tag in tags), cutoff)
+
+    async def clear(self, namespace: str, cutoff: float) -> None:
+        await self._void(namespace, ["keys"], cutoff)
+
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+        terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown)
+        pairs = chain(*zip(request.keys, request.unwanted_versions, strict=True))
+        return [claim_state(*row) for row in await self._run(request.namespace, _CLAIM, *terms, *pairs)]
+
+    async def extend_claims(
+        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+    ) -> list[str]:
+        terms = token, milliseconds, int(failure is not None), failure or ""
+        return [key.decode() for key in await self._run(namespace, _EXTEND_CLAIMS, *terms, *keys)]
+
+    async def discard(self, namespace: str, key: str, version: int) -> None:
+        await self._run(namespace, _DISCARD, key, version)
+
+    async def count(self, namespace: str) -> int:
+        await self._sweeps.drain(_SWEEP_WAIT_SECONDS)  # The count includes voided entries until they are swept.
+        return int(await self._run(namespace, _COUNT))
+
+    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
+        start = f"({after}" if after and after >= prefix else f"[{prefix}"
+        keys, last = await self._run(namespace, _LIST, start, b"(" + prefix.encode() + b"\xff", limit)
+        return [key.decode() for key in keys], last.decode()
+
+    async def was_flushed(self) -> bool:
+        """Whether the marker key on any primary has disappeared. Only one server gets True."""
+        flushed = False
+        for marker in self.primary.on_each(self.prefix + "marker"):
+            if not await self.primary.command("EXPIRE", marker, _MARK_SECONDS):
+                flushed |= bool(await self.primary.command("SET", marker, 1, "NX", "EX", _MARK_SECONDS))
+        return flushed
+
+    async def seal(self) -> str:
+        """Mark the end of all writes. A snapshot that holds this seal lacks none of them."""
+        seal = secrets.token_hex(16)
+        for key in self.primary.on_each(self.prefix + "seal"):
+            await self.primary.command("SET", key, seal, "EX", _MARK_SECONDS)
+        return seal
+
+    async def has_seal(self, seal: str) -> bool:
+        keys = self.primary.on_each(self.prefix + "seal")
+        return {await self.primary.command("GET", key) for key in keys} == {seal.encode()}
+
+    async def _void(self, namespace: str, sets: Iterable[str], cutoff: float) -> None:
+        moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))
+        if voided := await self._run(namespace, _VOID, *moves, cutoff=cutoff):
+            self._sweeps.start(self._sweep(namespace, voided))
+
+    async def _sweep(self, namespace: str, voided: Iterable[bytes]) -> None:
+        """Frees memory early. If it is interrupted, the remaining keys expire."""
+        for name in voided:
+            while await self._run(namespace, _SWEEP, name):
+                pass
+
+    async def _run(self, namespace: str, script: Script, *arguments: Any, cutoff: float = 0) -> Any:
+        prefix = f"{self.prefix}{{{namespace}}}:".encode()
+        latest = self.primary.clock_of(prefix).milliseconds_at(cutoff) if cutoff else 0
+        result = await self.primary.run(script, prefix, latest, *arguments, writing=bool(cutoff))
+        if result is None:
+            raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
+        return result
+
+
+def _row(put: Put) -> tuple[Any, ...]:
+    key, version, record, tags, (milliseconds, relative), required_version, required_claim, stale_for = put
+    conditions = "" if required_version is None else required_version, "" if required_claim is None else required_claim
+    return key, version, record, _joined(tags), milliseconds, int(relative), stale_for, *conditions
+
+
+def _joined(tags: Iterable[str]) -> bytes:
+    return b"\xff".join(map(str.encode, tags))
+
+
+def _expiry(expiry: Expiry) -> tuple[int, int]:
+    return expiry.milliseconds, int(expiry.relative)
+
+
+def _stored(result: list[Any]) -> Stored:
+    return Stored(int(float(result[0])), *result[1:])

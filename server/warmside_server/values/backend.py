@@ -1,0 +1,192 @@
+"""Reads and writes values in the stores, for sidecars and for direct callers."""
+
+import logging
+import math
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing, suppress
+
+from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
+from warmside.v1 import link_pb2 as link
+from warmside.v1 import values_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_POSTGRES
+from warmside.wire.clock import now
+from warmside.wire.limits import MAX_BATCH_BYTES, MAX_WRITING_BYTES
+from warmside_common import records
+from warmside_common.bounds import Bound
+from warmside_common.metrics.reads import HitBatch, ReadStats
+from warmside_common.rpc.deferred import Deferred
+from warmside_common.services.value_backend import Reading
+from warmside_common.tasks import Tasks
+from warmside_server.coherence.broadcaster import Broadcaster
+from warmside_server.coherence.directory import Holder
+from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.subscribers import Subscribers
+from warmside_server.offload import Offloader
+from warmside_server.stores.base import TIMEOUT_SECONDS, Store
+from warmside_server.stores.postgres.store import PostgresStore
+from warmside_server.values.mutations import Mutation, stamp_times
+from warmside_server.values.policies import Policies
+
+log = logging.getLogger(__name__)
+
+_MAX_CONCURRENT_WRITES = 8192
+
+
+class Values:
+    def __init__(
+        self,
+        membership: Membership,
+        policies: Policies,
+        durable: PostgresStore,
+        subscribers: Subscribers,
+        broadcaster: Broadcaster,
+        offloader: Offloader,
+    ) -> None:
+        self._membership = membership
+        self._policies = policies
+        self._durable = durable
+        self._subscribers = subscribers
+        self._broadcaster = broadcaster
+        self._offloader = offloader
+        self._writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
+        self._callers = Tasks()
+        self.hits = HitBatch(durable.add_hits)
+        self.reads = ReadStats()
+        subscribers.listeners.append(self._reset_cleared)
+
+    async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
+        response = link.FetchResponse()
+        await self.fetch_into(response, await self._membership.term(), request, budget)
+        return response
+
+    async def fetch_into(
+        self, response: link.FetchResponse, term: Term, request: link.FetchRequest, budget: int
+    ) -> None:
+        """Builds the response in place, because copying it would double the cost."""
+        namespace, keys, versions, stale = request.namespace, list(request.keys), list(request.versions), request.stale
+        policy = self._policies.of(namespace)
+        store = self._durable if policy.durable else term.redis
+        states = await store.read(namespace, keys, versions, budget, stale)
+        term.check_lease()  # Without a lease, the fleet may have moved to another store.
+        response.placement.CopyFrom(policy.placement)
+        for key, known, stored in zip(keys, versions, states, strict=True):
+            fetched = response.results.add()
+            if stored is None:
+                continue
+            entry = fetched.entry
+            if stored.record is None:
+                if stored.version != known:
+                    fetched.deferred = True
+                    continue
+                entry.version = known
+            elif not records.unpack_into(entry, namespace, key, stored.record) or entry.version != stored.version:
+                log.error("dropping the damaged record of %r in %s", key, namespace)
+                fetched.ClearField("entry")
+                await store.discard(namespace, key, stored.version)
+                continue
+            entry.source = store.tier
+            fetched.lifetime = stored.lifetime / 1000
+            if stale:
+                entry.stale = stored.lifetime <= 0
+            stamp_times(entry, stored)
+
+    async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
+        reading = await self.peek(namespace, keys)
+        for entry in reading.entries:
+            if entry.source == TIER_POSTGRES:
+                self.hits.count(namespace, entry.key)
+        return reading
+
+    async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
+        request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
+        return Reading.of_fetch(request, await self.fetch(request, MAX_BATCH_BYTES))
+
+    def write(self, request: link.CommitRequest) -> Deferred[link.CommitResponse]:
+        return Deferred.of(self._write(request), self._callers)
+
+    async def commit_into(
+        self,
+        response: link.CommitResponse,
+        term: Term,
+        request: link.CommitRequest,
+        writer: Holder | None,
+        arrived: float,
+    ) -> None:
+        """It must run as one of the term's writes."""
+        if len(term.writes) > _MAX_CONCURRENT_WRITES:
+            raise Overloaded(f"a server works on at most {_MAX_CONCURRENT_WRITES:,} writes at a time")
+        self._writing.take(size := request.ByteSize())
+        try:
+            await self._commit(response, term, request, writer, arrived + (request.patience or math.inf))
+        finally:
+            self._writing.give_back(size)
+
+    async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
+        store = self.store_of(await self._membership.term(), request.namespace)
+        keys, last = await store.list_keys(request.namespace, request.prefix, request.page_token, request.page_size)
+        return pb.ListKeysResponse(keys=keys, next_page_token=last)
+
+    async def list_hits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
+        await self._membership.term()
+        if not self._policies.of(request.namespace).durable:
+            raise InvalidArgument(f"only durable namespaces keep hit counts, and {request.namespace!r} is volatile")
+        await self.hits.flush()
+        return pb.ListHitsResponse(counts=await self._durable.hits(request.namespace, request.keys, request.limit))
+
+    async def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
+        await self._membership.term()
+        async with aclosing(self._subscribers.watchers.watch(request)) as events:
+            async for event in events:
+                yield event
+
+    async def stats(self, namespace: str) -> pb.GetStatsResponse:
+        store = self.store_of(await self._membership.term(), namespace)
+        counts = pb.Counts(tier=store.tier)
+        with suppress(Unavailable):
+            counts.cache_size = await store.count(namespace)
+        return self.reads.report(namespace, [counts])
+
+    def _reset_cleared(self, changes: Sequence[link.Change]) -> None:
+        for change in changes:
+            if change.kind == link.CHANGE_KIND_CLEARED:
+                self.reads.reset(change.namespace)
+
+    async def _write(self, request: link.CommitRequest) -> link.CommitResponse:
+        arrived, term, response = now(), await self._membership.term(), link.CommitResponse()
+        # A caller that goes away must not come between the commit and the invalidation.
+        await term.writes.finish(self.commit_into(response, term, request, None, arrived))
+        return response
+
+    async def _commit(
+        self,
+        response: link.CommitResponse,
+        term: Term,
+        request: link.CommitRequest,
+        writer: Holder | None,
+        deadline: float,
+    ) -> None:
+        policy = self._policies.of(request.namespace)
+        store = self._durable if policy.durable else term.redis
+        if request.fencing_token:
+            if not policy.durable:
+                raise InvalidArgument(f"only durable namespaces take a fencing token, and {request.namespace!r} is not")
+            store = self._durable.under_token(request.fencing_token)
+        mutation = Mutation(request, response, policy, store)
+        await mutation.prepare(self._membership.new_version, self._offloader)
+        term.check_lease()
+        # A caller that has timed out may write the key again, and this write must not overwrite that one.
+        cutoff = min(now() + TIMEOUT_SECONDS, term.deadline, deadline)
+        if now() >= cutoff:
+            raise Unavailable("the server could not begin the write before its deadline")
+        try:
+            await mutation.apply(cutoff)
+        except OutcomeUnknown:
+            term.writes.start(self._broadcaster.broadcast_unknown_outcome(term, mutation.changes, cutoff))
+            raise
+        for change in mutation.changes:
+            if change.kind == link.CHANGE_KIND_SET:
+                self.hits.forget(change.namespace, change.name)
+        await self._broadcaster.broadcast(term, mutation.changes, writer)
+
+    def store_of(self, term: Term, namespace: str) -> Store:
+        return self._durable if self._policies.of(namespace).durable else term.redis

@@ -1,0 +1,55 @@
+"""Claims on computing a value. They are stored beside the value, so that any write to it voids them."""
+
+from collections.abc import Callable
+
+from warmside.v1 import link_pb2 as link
+from warmside.v1.compute_pb2 import ReleaseRequest, ReleaseResponse
+from warmside_common.tasks import wait_for_event
+from warmside_server.coherence.broadcaster import Broadcaster
+from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.waiters import Waiters
+from warmside_server.stores.base import Store
+
+
+class Claims:
+    def __init__(
+        self, membership: Membership, store_of: Callable[[Term, str], Store], waiters: Waiters, broadcaster: Broadcaster
+    ) -> None:
+        self._membership = membership
+        self._store_of = store_of
+        self._waiters = waiters
+        self._broadcaster = broadcaster
+        # Long enough for a sidecar to give up on a frozen server, and renew through another.
+        self._milliseconds = int(1000 * (2 * membership.lease + 2))
+
+    async def contend(self, request: link.ContendRequest) -> link.ContendResponse:
+        # Listens before it claims, so that no change is missed in between.
+        with self._waiters.listening(request.namespace, request.keys) as woken:
+            claim_states = await self.claim(request)
+            if request.wait and all(claim_state.state == link.CLAIM_STATE_BUSY for claim_state in claim_states):
+                await wait_for_event(woken, min(claim_state.seconds for claim_state in claim_states))
+                claim_states = await self.claim(request)
+        return link.ContendResponse(standings=claim_states)
+
+    async def renew(self, request: link.RenewClaimsRequest) -> link.RenewClaimsResponse:
+        store = self._store_of(await self._membership.term(), request.namespace)
+        held = await store.extend_claims(request.namespace, request.keys, request.token, self._milliseconds)
+        return link.RenewClaimsResponse(keys=held)
+
+    async def release(self, request: ReleaseRequest) -> ReleaseResponse:
+        term = await self._membership.term()
+        return ReleaseResponse(released_keys=await term.writes.finish(self._release(term, request)))
+
+    async def claim(self, request: link.ContendRequest) -> list[link.Standing]:
+        term = await self._membership.term()
+        claim_states = await self._store_of(term, request.namespace).claim(request, self._milliseconds)
+        term.check_lease()
+        return claim_states
+
+    async def _release(self, term: Term, request: ReleaseRequest) -> list[str]:
+        namespace, cooldown = request.namespace, request.cooldown.ToMilliseconds()
+        store, failure = self._store_of(term, namespace), request.reason if cooldown else None
+        released = await store.extend_claims(namespace, request.keys, request.token, cooldown, failure)
+        if changes := [link.Change(kind=link.CHANGE_KIND_RELEASED, namespace=namespace, name=key) for key in released]:
+            term.writes.start(self._broadcaster.broadcast(term, changes))
+        return released

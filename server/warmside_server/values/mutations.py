@@ -1,0 +1,130 @@
+"""One write: builds the store's call from the request, and outcomes and changes from the store's answer."""
+
+import random
+import time
+from collections.abc import Callable
+from functools import partial
+
+from warmside.errors import InvalidArgument
+from warmside.v1 import link_pb2 as pb
+from warmside.v1.entry_pb2 import Entry, Item
+from warmside.wire import values
+from warmside.wire.durations import milliseconds_in, set_milliseconds
+from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
+from warmside_common import records
+from warmside_server.offload import Offloader
+from warmside_server.stores.base import Expiry, Put, Store, Stored
+from warmside_server.stores.policy import Policy
+
+_CHANGE_KINDS = {
+    pb.OPERATION_SET: pb.CHANGE_KIND_SET,
+    pb.OPERATION_DELETE: pb.CHANGE_KIND_DELETED,
+    pb.OPERATION_TOUCH: pb.CHANGE_KIND_TOUCHED,
+    pb.OPERATION_INVALIDATE: pb.CHANGE_KIND_TAG,
+    pb.OPERATION_CLEAR: pb.CHANGE_KIND_CLEARED,
+}
+
+
+def stamp_times(entry: Entry, stored: Stored) -> None:
+    set_milliseconds(entry.create_time, stored.created)
+    set_milliseconds(entry.expire_time, stored.expires)
+
+
+class Mutation:
+    def __init__(self, request: pb.CommitRequest, response: pb.CommitResponse, policy: Policy, store: Store) -> None:
+        if request.operation not in _CHANGE_KINDS:
+            raise InvalidArgument(f"operation {request.operation} is unknown to this server")
+        self._request = request
+        self._namespace = request.namespace
+        self._policy = policy
+        self._store = store
+        self._items = list(request.items)
+        self._names = [item.key for item in self._items]
+        self._puts: list[Put] = []
+        self._response = response
+        response.placement.CopyFrom(policy.placement)
+        names = [""] if request.operation == pb.OPERATION_CLEAR else self._names
+        kind = _CHANGE_KINDS[request.operation]
+        self.changes = [pb.Change(kind=kind, namespace=request.namespace, name=name) for name in names]
+
+    async def prepare(self, new_version: Callable[[], int], offloader: Offloader) -> None:
+        """Do the slow work that has no side effects."""
+        if self._request.operation == pb.OPERATION_CLEAR:
+            self._response.cleared = await self._store.count(self._namespace)
+        elif self._request.operation == pb.OPERATION_SET:
+            versions = [new_version() for _ in self._names]
+            await offloader.run(partial(self._make_records, versions), [item.value for item in self._items])
+
+    async def apply(self, cutoff: float) -> None:
+        store, namespace = self._store, self._namespace
+        match self._request.operation:
+            case pb.OPERATION_SET:
+                self._note_puts(await store.put(namespace, self._puts, cutoff))
+            case pb.OPERATION_DELETE:
+                self._note_versions(await store.delete(namespace, self._names, cutoff))
+            case pb.OPERATION_TOUCH if self._names:
+                expiry = self._expiry(self._items[0])
+                self._note_versions(await store.touch(namespace, self._names, expiry, cutoff))
+            case pb.OPERATION_INVALIDATE:
+                await store.invalidate(namespace, self._names, cutoff)
+            case pb.OPERATION_CLEAR:
+                await store.clear(namespace, cutoff)
+
+    def _make_records(self, versions: list[int]) -> None:
+        for item, version in zip(self._items, versions, strict=True):
+            expiry, tags = self._expiry(item), list(dict.fromkeys(item.tags))
+            entry = self._response.outcomes.add().entry
+            entry.key, entry.version, entry.sha256 = item.key, version, values.digest(item.value)
+            if tags:
+                entry.tags.extend(tags)
+            if expiry.relative:
+                set_milliseconds(entry.ttl, expiry.milliseconds)
+                if jitter := item.ttl_jitter:
+                    expiry = Expiry(max(1, round(expiry.milliseconds * (1 - jitter * random.random()))), True)
+            if item.HasField("computation"):
+                entry.computation.CopyFrom(item.computation)
+            entry.value.CopyFrom(item.value)
+            record = records.pack(self._namespace, entry)
+            entry.ClearField("value")
+            required = _required(item)
+            self._puts.append(Put(item.key, version, record, tags, expiry, *required, milliseconds_in(item.stale_for)))
+
+    def _expiry(self, item: Item) -> Expiry:
+        if item.HasField("expire_time"):
+            expiry = Expiry(max(0, item.expire_time.seconds * 1000 + item.expire_time.nanos // 10**6), False)
+            span = expiry.milliseconds - time.time() * 1000
+        else:
+            span = milliseconds_in(item.ttl) if item.HasField("ttl") else self._policy.default_ttl_ms
+            expiry = Expiry(span, True)
+        maximum = self._policy.max_ttl_ms or MAX_TTL_SECONDS * 1000
+        if span > maximum:
+            raise InvalidArgument(
+                f"a TTL in {self._namespace!r} is at most {maximum / 1000:,.10g} s, but this is {span / 1000:,.10g} s"
+            )
+        return expiry
+
+    def _note_puts(self, states: list[Stored]) -> None:
+        for outcome, change, stored in zip(self._response.outcomes, self.changes, states, strict=True):
+            if stored.version == outcome.entry.version:
+                outcome.applied, outcome.lifetime, change.version = (True, stored.lifetime / 1000, stored.version)
+                stamp_times(outcome.entry, stored)
+            else:
+                outcome.entry.CopyFrom(Entry(version=stored.version))
+                change.kind = pb.CHANGE_KIND_UNCHANGED
+
+    def _note_versions(self, versions: list[int]) -> None:
+        for change, version in zip(self.changes, versions, strict=True):
+            self._response.outcomes.add(applied=bool(version), entry=Entry(version=version))
+            if not version:
+                change.kind = pb.CHANGE_KIND_UNCHANGED
+            elif change.kind == pb.CHANGE_KIND_TOUCHED:
+                change.version = version
+
+
+def _required(item: Item) -> tuple[int | None, int | None]:
+    """The version and the claim that a put depends on. Neither is ever as large as ANY_VERSION."""
+    if item.HasField("if_version"):
+        return min(item.if_version, ANY_VERSION), None
+    if item.HasField("if_claimed"):
+        return None, min(item.if_claimed, ANY_VERSION)
+    return 0 if item.if_absent else None, None

@@ -1,0 +1,89 @@
+"""Catches up on the deletions and URL keys that this host may have missed."""
+
+import asyncio
+from collections.abc import Sequence
+
+from warmside.errors import Error
+from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_URL_KEYS, Change
+from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
+from warmside.wire.methods import media_link as rpc
+from warmside_common.media.urls import UrlSigner, covers
+from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.link.uplink import Link
+
+_GENERATION, _URL_KEYS = "generation", "url keys"
+_DISCARD_BATCH = 100
+"""A batch is small enough that the disk does not appear to hang, even if every file in it is cached."""
+
+
+class CatchUp:
+    def __init__(self, uplink: Link, files: DiskFiles | None, base_url: str) -> None:
+        self._link = uplink
+        self._files = files
+        self._generation = 0
+        self._keys: Sequence[UrlKey] = ()
+        self._signer: UrlSigner | None = None
+        self._behind = True
+        self._keys_changed = False
+        self._asking = asyncio.Lock()
+        self._base_url = base_url
+
+    async def load(self) -> None:
+        """Load the saved state, so that URLs work even if the sidecar restarts during an outage."""
+        if self._files:
+            self._generation = int.from_bytes(await self._files.disk.note(_GENERATION), "big")
+            self._keys = CatchUpResponse.FromString(await self._files.disk.note(_URL_KEYS)).url_keys
+
+    def on_changes(self, changes: Sequence[Change]) -> None:
+        for change in changes:
+            self._behind |= change.kind == CHANGE_KIND_ANYTHING
+            self._behind |= change.kind == CHANGE_KIND_FILE_CHANGED and change.version > 0
+            if change.kind == CHANGE_KIND_URL_KEYS:
+                self._behind, self._keys_changed = True, True
+
+    async def signer(self) -> UrlSigner:
+        if self._signer is None or self._keys_changed:
+            await self.run()
+            self._keys_changed &= self._behind
+            self._signer = UrlSigner(self._base_url, self._keys)
+        return self._signer
+
+    async def run(self) -> None:
+        """Catch up if a server can be reached. Otherwise the next run tries again."""
+        async with self._asking:
+            if self._behind and self._link.is_up:
+                self._behind = False
+                try:
+                    await self._ask()
+                except Error:
+                    self._behind = True
+                except asyncio.CancelledError:
+                    self._behind = True
+                    raise
+
+    async def _ask(self) -> None:
+        while True:
+            session = await self._link.session()
+            response = await session.call(rpc.CATCH_UP, CatchUpRequest(after_generation=self._generation))
+            if list(response.url_keys) != list(self._keys):
+                await self._discard_forbidden(response.url_keys)
+                self._keys, self._signer = response.url_keys, None
+                if self._files:
+                    await self._files.disk.keep_note(
+                        _URL_KEYS, CatchUpResponse(url_keys=self._keys).SerializeToString()
+                    )
+            if not (response.purges and self._files):
+                return
+            generations = [(purge.identity, purge.generation) for purge in response.purges if purge.identity]
+            for at in range(0, len(generations), _DISCARD_BATCH):
+                await self._files.discard(dict(generations[at : at + _DISCARD_BATCH]))
+            self._generation = response.purges[-1].generation
+            await self._files.disk.keep_note(_GENERATION, self._generation.to_bytes(8, "big"))
+
+    async def _discard_forbidden(self, keys: Sequence[UrlKey]) -> None:
+        """Remove the files that the keys do not cover, because this host's rights may have shrunk."""
+        if self._files and all(key.folder for key in keys):
+            async for page in self._files.inventory(""):
+                for identity, holding in page:
+                    if not any(covers(key, holding.path) for key in keys):
+                        await self._files.discard({identity: None})
