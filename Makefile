@@ -29,10 +29,13 @@ test-deployments: $(VENV)/.tools
 
 # The last release, which must work beside the present code.
 RELEASED := b604539
-build/released/.$(RELEASED):
-	rm -rf build/released && $(PYTHON) -m venv build/released && mkdir build/released/source
-	git archive --output build/released/source.tar $(RELEASED)
-	cd build/released/source && tar xf ../source.tar && ../bin/pip install --quiet --constraint constraints.txt '.[all]'
+RELEASED_SOURCE := build/source-$(RELEASED)
+$(RELEASED_SOURCE):
+	mkdir -p build && git archive --prefix $(@F)/ --output $@.tar $(RELEASED) && tar xf $@.tar -C build
+
+build/released/.$(RELEASED): | $(RELEASED_SOURCE)
+	rm -rf build/released && $(PYTHON) -m venv build/released
+	cd $(RELEASED_SOURCE) && ../released/bin/pip install --quiet --constraint constraints.txt '.[all]'
 	@touch $@
 
 test-upgrade: $(VENV)/.tools build/released/.$(RELEASED)
@@ -58,7 +61,7 @@ fuzz: $(VENV)/.tools
 soak: $(VENV)/.tools
 	$(BIN)/python -m tests.faults.soak $(ARGS)
 
-lint: $(VENV)/.tools
+lint: $(VENV)/.tools $(RELEASED_SOURCE)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -66,7 +69,9 @@ lint: $(VENV)/.tools
 	$(BIN)/buf lint
 	$(BIN)/buf breaking --against tools/released-protos.binpb
 	$(BIN)/buf format --diff --exit-code
+	$(BIN)/python tools/check_api.py $(RELEASED_SOURCE)/clients/python
 	$(BIN)/python tools/generate.py --check
+	$(BIN)/python tools/reference.py --check
 
 format: $(VENV)/.tools
 	$(BIN)/ruff format .
@@ -75,6 +80,7 @@ format: $(VENV)/.tools
 
 generate: $(VENV)/.tools
 	$(BIN)/python tools/generate.py
+	$(BIN)/python tools/reference.py
 
 bench: $(VENV)/.tools
 	$(BIN)/python -m tests.benchmarks $(ARGS)

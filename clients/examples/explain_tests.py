@@ -1,4 +1,4 @@
-"""Turns test names into sentences. Each is paid for once, by whoever asks first. The model is a stand-in.
+"""Turns test names into sentences. Each is paid for once, by the first caller. The model is a stand-in.
 
 python explain_tests.py FOLDER [--language ko] [--plan pro] [--user NAME]
 """

@@ -26,7 +26,7 @@ STATUSES = {
 
 # Nothing connects until its first use, and each forked worker then makes a connection of its own.
 cache = warmside.AsyncClient(namespace="shop")
-products = warmside.AsyncClient(namespace="durable")  # In the place of your database.
+products = warmside.AsyncClient(namespace="durable")  # Stands in for your database.
 
 
 @asynccontextmanager

@@ -118,7 +118,7 @@ async def book(user: str, entry: str, credits: int) -> None:
             raise web.HTTPPaymentRequired(text="not enough credits")
         await store.set(f"account:{user}", entries, ttl=timedelta(days=3650), fence=lease)
     finally:
-        with suppress(warmside.LockLost):  # The fence has had the last word on that.
+        with suppress(warmside.LockLost):  # The fenced write has already shown whether the lock was held.
             await lease.release()
         with suppress(warmside.Unavailable):  # Then the balance that is shown may be up to 60 s old.
             await store.delete(f"balance:{user}")
@@ -150,7 +150,7 @@ async def reward(request: web.Request) -> dict:
                 unknown = error
         raise unknown  # The credits may be there, so the charges stay for the retry.
 
-    # Each step of `grant` is harmless to repeat under one key, so a dead worker's request may be taken over.
+    # Each step of `grant` is safe to retry under one key, so a dead worker's request may be taken over.
     once = await store.run_once_result(key, grant, scope="reward", owner=user, request=body, on_lapse="retry")
     return {"granted": once.value, "replayed": once.replayed}
 

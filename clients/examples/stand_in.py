@@ -47,7 +47,7 @@ def answer(prompt: str, context: str) -> str:
 
 
 def was_watched(proof: str) -> bool:
-    """In the place of asking an ad network."""
+    """Stands in for a call to an ad network."""
     return proof == "watched"
 
 

@@ -47,7 +47,7 @@ async def catalogue(request: web.Request) -> web.Response:
 @routes.get("/watch")
 async def watch(request: web.Request) -> web.Response:
     response = page(PLAYER)
-    response.set_cookie("viewer", request.cookies.get("viewer") or secrets.token_hex(8))  # In the place of a login.
+    response.set_cookie("viewer", request.cookies.get("viewer") or secrets.token_hex(8))  # Stands in for a login.
     return response
 
 

@@ -33,14 +33,14 @@ async def examine(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
         yield diagnostic
     media = settings.media
     examinations = {
-        "Redis": (_redis(settings.redis), "Start Redis, or mend the host, port and password in --redis"),
+        "Redis": (_redis(settings.redis), "Start Redis, or correct the host, port and password in --redis"),
         "Postgres": (
             _postgres(settings),
-            "Start Postgres, or mend the host, user, password and database in --postgres",
+            "Start Postgres, or correct the host, user, password and database in --postgres",
         ),
         "origin": (
             examine_origin(media.origin, media.origin_password, media.origin_timeout, media.origin_read_only),
-            "Start or mount it, or mend --origin and --origin-password-file",
+            "Start or mount it, or correct --origin and --origin-password-file",
         ),
     }
     for subject, (diagnostics, advice) in examinations.items():
@@ -103,7 +103,7 @@ async def examine_origin(
     location: str | None, password: str | None, timeout: float, read_only: bool
 ) -> AsyncIterator[Diagnostic]:
     if not (adapter := adapter_for(location, password)):
-        yield Diagnostic(OK, "origin", "there is none, and so there are no files")
+        yield Diagnostic(OK, "origin", "none is set, so there are no files")
         return
     async with Origin(adapter, timeout, lambda *_, **__: None, read_only=False) as origin:
         if (health := origin.health()).state != ORIGIN_STATE_HEALTHY and health.last_error:

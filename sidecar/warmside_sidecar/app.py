@@ -110,7 +110,7 @@ def _who_may_monitor(settings: SidecarSettings) -> Callable[[str], bool]:
     is_open = settings.insecure or is_loopback(settings.http) or bool(settings.http_tls and settings.http_tls.client_ca)
     if not is_open:
         log.warning(
-            "/metrics is closed, for %s is not loopback: give --metrics-token-file or --insecure", settings.http
+            "/metrics is closed, because %s is not loopback: give --metrics-token-file or --insecure", settings.http
         )
     return lambda token: is_open
 

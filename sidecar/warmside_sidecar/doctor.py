@@ -31,7 +31,7 @@ async def examine(settings: SidecarSettings) -> AsyncIterator[Diagnostic]:
         if listener:
             listener.for_http()
     except Error as error:
-        yield Diagnostic(FAIL, "access", str(error), "Mend the --token-file or --tls flag that names this file")
+        yield Diagnostic(FAIL, "access", str(error), "Correct the --token-file or --tls flag that names this file")
         return
     own = (tls.cert for tls in (credentials.tls, listener) if tls)
     authorities = credentials.tls.ca if credentials.tls else None, listener.client_ca if listener else None

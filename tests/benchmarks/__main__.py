@@ -81,13 +81,11 @@ def main():
             postgres.stop()
     everything = [each for found in results.values() for each in found or ()]
     scores = table_of(each for each in everything if isinstance(each, Score))
-    targets = (
-        f"One run on {machine}.\nOther guests took {stolen_since(before):.0%} of the time that it wanted.\n\n{scores}"
-    )
-    print(f"\n{targets}")
+    run = f"One run on {machine}. Other guests took {stolen_since(before):.0%} of its processor time."
+    print(f"\n{run}\n\n{scores}")
     if not arguments.parts:
         blocks = {name: tables_in(found) if found else "Skipped in this run." for name, found in results.items()}
-        page.write(blocks | {"growth_targets" if arguments.growth else "targets": targets})
+        page.write(blocks | {"growth_run" if arguments.growth else "run": run})
         if timings := [each for each in everything if isinstance(each, Timings)]:
             page.CHART.write_text(chart.draw(timings))
         print(f"\nWritten to {page.PAGE}", file=sys.stderr)

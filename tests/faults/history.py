@@ -26,7 +26,7 @@ class Operation:
 
 
 class Journal:
-    """One worker's lines. What may have an effect is on disk before it begins, for the worker may be killed."""
+    """One worker's lines. A write is logged before it begins, because the worker may be killed."""
 
     def __init__(self, path, host):
         self._file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)

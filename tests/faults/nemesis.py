@@ -1,4 +1,4 @@
-"""The faults. Each is a generator: it breaks something, yields for as long as that lasts, and mends it."""
+"""The faults. Each is a generator: it breaks something, yields for as long as that lasts, and repairs it."""
 
 import errno
 import os
@@ -62,21 +62,21 @@ def _cut(kind, world, random):
     link.refusing = True
     link.cut()
     yield
-    link.mend()
+    link.heal()
 
 
 def _black_holed(kind, world, random):
     link = _busy_link(world, random, kind)
     link.flowing[random.choice(("up", "down"))].clear()
     yield
-    link.mend()  # What was sent meanwhile arrives now, late.
+    link.heal()  # What was sent meanwhile arrives now, late.
 
 
 def _delayed(kind, world, random):
     link = _busy_link(world, random, kind)
     link.delay = random.uniform(0.05, 0.3)
     yield
-    link.mend()
+    link.heal()
 
 
 def _flushed(world, random):

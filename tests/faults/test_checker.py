@@ -50,7 +50,7 @@ HISTORIES = {
     "two responses": ([did(kind, 0, 1, name) for kind in ("run", "once") for name in "ab"], checker.TWO_RESPONSES),
     "a count too high": ([did("increment", 0, 1, 2)], checker.COUNTED_TWICE),
     "a count again": ([did("increment", 0, 1, 1), did("increment", 2, 3, 1)], checker.COUNTED_TWICE),
-    "a full house": ([did("play", 0, 2), did("play", 1, 4), did("play", 3, 5)], None),
+    "all slots taken": ([did("play", 0, 2), did("play", 1, 4), did("play", 3, 5)], None),
     "one more": ([did("play", 0, 4), did("play", 1, 4), did("play", 3, 5)], checker.TOO_MANY),
 }
 

@@ -21,7 +21,7 @@ FILMS = {f"film-{number}": payload(f"film-{number}", 1_500_000) for number in ra
 OBJECTS = "durable/objects/"
 PROBES = ("hit", "read", "write")
 _KEY_SECONDS = 10
-"""Keys are given up after so long, or one write of unknown outcome would excuse everything for good."""
+"""Keys are retired after this long, because one write of unknown outcome would excuse every later read."""
 _PROBE_SECONDS = 0.1
 _NAMESPACES = ("default", "durable")
 _CROWD = 10

@@ -28,7 +28,7 @@ class Proxy:
         self.flowing = {"up": threading.Event(), "down": threading.Event()}
         """While one is cleared, that direction is a black hole: nothing arrives, and nobody is told."""
         self._recording = recording
-        self.mend()
+        self.heal()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
@@ -44,7 +44,7 @@ class Proxy:
     def is_in_use(self):
         return bool(self._sockets)
 
-    def mend(self):
+    def heal(self):
         self.refusing, self.delay = False, 0
         for direction in self.flowing.values():
             direction.set()
@@ -58,7 +58,7 @@ class Proxy:
         with suppress(OSError):
             self._listener.shutdown(socket.SHUT_RDWR)
         self.cut()
-        self.mend()
+        self.heal()
         for gate in self._gates:
             gate.opened.set()
         for connection in (self._listener, *self._sockets):

@@ -17,7 +17,7 @@ export interface ComputeOptions {
   cost?: number;
 }
 
-/** A sidecar speaks every second while its caller waits. */
+/** A sidecar sends a message every second while its caller waits. */
 const SILENCE_SECONDS = 3;
 
 export async function getOrCompute<T>(
@@ -43,7 +43,7 @@ export async function getOrCompute<T>(
       const set = SetRequest.create({ ...write, value: encode(result), ifClaimed: token, computation });
       await connection.call(ValueServiceService.set, set, { effect: "repeatable write" });
     } catch (error) {
-      // The result is paid for, so its caller gets it all the same.
+      // The result is paid for, so its caller still gets it.
       process.emitWarning(`the result for ${JSON.stringify(key)} was not stored: ${error}`, "NotStoredWarning");
     }
     return result;
@@ -52,7 +52,7 @@ export async function getOrCompute<T>(
   }
 }
 
-/** Nothing, if the cache is away. The stream is left open, for that is what holds the claim. */
+/** Returns nothing if the cache is down. The stream stays open, because it holds the claim. */
 async function firstVerdict(claim: AsyncGenerator<ClaimResponse>) {
   try {
     for (let next = await claim.next(); !next.done; next = await claim.next()) {

@@ -8,7 +8,7 @@ import { OutcomeUnknown, Overloaded, PermissionDenied, Unavailable, translate } 
 export interface ConnectionOptions {
   /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
   address?: string;
-  /** For a server that wants one. Default: $WARMSIDE_TOKEN, or what is in $WARMSIDE_TOKEN_FILE. */
+  /** For a server that needs one. Default: $WARMSIDE_TOKEN, or what is in $WARMSIDE_TOKEN_FILE. */
   token?: string;
   /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. Default: from $WARMSIDE_TLS_*. */
   credentials?: grpc.ChannelCredentials;
@@ -84,7 +84,7 @@ export class Connection {
     this.#clients = targets.map((target) => new grpc.Client(target, credentials, options));
   }
 
-  /** Tries again through a restart, but repeats a write that may have been applied only if that is harmless.
+  /** Tries again through a restart, but retries a write that may have been applied only if that is safe.
    * A function is asked for the request just before each attempt. */
   async call<Request, Response>(
     method: Method<Request, Response>,
@@ -97,7 +97,7 @@ export class Connection {
       try {
         return await this.#attempt(method, request, deadline, effect !== "read");
       } catch (error) {
-        // These refusals say nothing of an earlier attempt.
+        // These refusals do not show whether an earlier attempt was applied.
         if (error instanceof Overloaded || error instanceof PermissionDenied) throw doubt ?? error;
         if (!(error instanceof Unavailable)) throw error;
         if (error instanceof OutcomeUnknown) doubt = error;

@@ -32,7 +32,7 @@ const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
   [status.UNAUTHENTICATED]: PermissionDenied,
 };
 
-/** Those that share a status with their base. */
+/** The errors that share a status with their base. */
 const BY_TRAILER = { "lock-lost": LockLost, blocked: Blocked, overloaded: Overloaded };
 
 export function translate(error: ServiceError, writing: boolean): WarmsideError {

@@ -93,7 +93,7 @@ export class Client {
     await this.connection.call(values.invalidate, request);
   }
 
-  /** One caller in the fleet computes, and the others wait for its result. If the cache is away, each computes. */
+  /** One caller in the fleet computes, and the others wait for its result. If the cache is down, each computes. */
   async getOrCompute<T>(key: string, compute: () => T | Promise<T>, options: ComputeOptions = {}): Promise<T> {
     return getOrCompute(this.connection, this.#name(key), compute, options);
   }

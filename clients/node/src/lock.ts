@@ -15,9 +15,9 @@ export interface LockOptions {
 }
 
 export interface Lock {
-  /** Larger than that of every earlier holder. Give it to whatever the lock protects. */
+  /** Larger than that of every earlier holder. Pass it to the resource that the lock protects. */
   token: bigint;
-  /** Aborted once somebody else could have the lock. */
+  /** Aborted once another caller could have the lock. */
   signal: AbortSignal;
 }
 
@@ -82,7 +82,7 @@ export async function withLock<T>(
     try {
       if (!(await connection.call(locks.releaseLock, held)).released) lose();
     } catch (error) {
-      // A repeat cannot tell whether the lock was held. If that fails too, it is left to run out.
+      // A retry cannot tell whether the lock was held. If the retry fails too, the lock expires.
       if (error instanceof OutcomeUnknown) await connection.call(locks.releaseLock, held).catch(() => {});
     }
     isOver = true;

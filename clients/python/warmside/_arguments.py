@@ -1,4 +1,4 @@
-"""Turns the client's arguments into messages, refusing what the contract would refuse."""
+"""Validates the client's arguments, and turns them into messages."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -88,7 +88,7 @@ def expiry(ttl: Seconds | None, expires_at: Moment | None) -> dict[str, Any]:
         raise InvalidArgument("give ttl or expires_at, not both")
     if isinstance(expires_at, datetime):
         if expires_at.utcoffset() is None:
-            raise InvalidArgument("expires_at needs a time zone, for hosts may differ in theirs")
+            raise InvalidArgument("expires_at needs a time zone, because hosts may be in different ones")
         expires_at = expires_at.timestamp()
     if not isinstance(expires_at, (int, float)) or not 0 <= expires_at <= _LAST_UNIX_SECOND:
         raise InvalidArgument(f"expires_at is a datetime or Unix time in seconds, not {expires_at!r:.80}")
@@ -123,7 +123,7 @@ def whole_number(number: int, what: str, maximum: int, *, minimum: int = 0) -> i
 
 
 def token_of(fence: Fence | None) -> int:
-    """0 for none."""
+    """The fencing token, or 0 for none."""
     if fence is None:
         return 0
     return whole_number(cast(int, getattr(fence, "token", fence)), "a fencing token", ANY_VERSION, minimum=1)

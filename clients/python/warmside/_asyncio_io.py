@@ -1,4 +1,4 @@
-"""All that the async client does differently from the sync one. Its twin is `_blocking_io`."""
+"""The I/O of the async client. `_blocking_io` has the same functions for the sync client."""
 
 import asyncio
 import functools
@@ -35,18 +35,18 @@ class FileBase:
 
 
 class Timer:
-    """Runs `work` in the background after so many seconds, unless it is cancelled before."""
+    """Runs `work` in the background after a delay, unless it is cancelled first."""
 
     def __init__(self, seconds: float, work: Callable[[], Any]) -> None:
         self._job: Job | None = None
         self.cancel = asyncio.get_running_loop().call_later(seconds, self._fire, work).cancel
 
     def _fire(self, work: Callable[[], Any]) -> None:
-        self._job = start(work)  # An event loop keeps no task alive.
+        self._job = start(work)  # An event loop holds only weak references to its tasks.
 
 
 class Opening(Generic[_T]):
-    """Something that is being opened, for `await` or straight for `async with`."""
+    """The result of a call that opens something. Use it with `await`, or directly with `async with`."""
 
     def __init__(self, work: Awaitable[Any]) -> None:
         self._work = work
@@ -67,12 +67,12 @@ def opener(method: Callable[_P, Awaitable[_T]]) -> Callable[_P, Opening[_T]]:
 
 
 async def outcome(returned: Any) -> Any:
-    """What a caller's function has come to."""
+    """The result of a caller's function, awaited if necessary."""
     return await returned if inspect.isawaitable(returned) else returned
 
 
 async def blocking(function: Callable[..., Any], *arguments: object) -> Any:
-    """Call what may wait for a disk."""
+    """Call a function that may wait for a disk."""
     return await outcome(await asyncio.to_thread(function, *arguments))
 
 

@@ -1,4 +1,4 @@
-"""All that the sync client does differently from the async one. Its twin is `_asyncio_io`."""
+"""The I/O of the sync client. `_asyncio_io` has the same functions for the async client."""
 
 import contextvars
 import inspect
@@ -31,7 +31,7 @@ def opener(method: _T) -> _T:
 
 
 def outcome(returned: Any) -> Any:
-    """What a caller's function has come to."""
+    """The result of a caller's function."""
     if inspect.iscoroutine(returned):
         returned.close()
         raise InvalidArgument("an async function needs AsyncClient")
@@ -39,7 +39,7 @@ def outcome(returned: Any) -> Any:
 
 
 def blocking(function: Callable[..., Any], *arguments: object) -> Any:
-    """Call what may wait for a disk."""
+    """Call a function that may wait for a disk."""
     return outcome(function(*arguments))
 
 

@@ -27,12 +27,14 @@ _client_for = functools.cache(Client)
 
 
 class WarmsideCache(BaseCache):
+    """Django's cache interface on one namespace. Its methods are those of Django's `BaseCache`."""
+
     def __init__(self, location: str, params: dict[str, Any]) -> None:
         super().__init__(params)
         options: dict[str, Any] = _OPTIONS | params.get("OPTIONS", {})
         if unknown := options.keys() - _OPTIONS.keys():
             raise ImproperlyConfigured(
-                f"{min(unknown)!r} is no option of WarmsideCache; there are {', '.join(_OPTIONS)}"
+                f"{min(unknown)!r} is not an option of WarmsideCache; there are {', '.join(_OPTIONS)}"
             )
         self._pickles = options.pop("pickle")
         if not isinstance(self._pickles, bool):
@@ -43,7 +45,7 @@ class WarmsideCache(BaseCache):
 
     @property
     def client(self) -> Client:
-        """It follows $WARMSIDE_ADDRESS, which changes from one test to the next."""
+        """The `Client` behind it. Without a LOCATION it follows `$WARMSIDE_ADDRESS`, which tests change."""
         return _client_for(self._location or os.environ.get("WARMSIDE_ADDRESS"), **self._options)
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
@@ -89,7 +91,7 @@ class WarmsideCache(BaseCache):
         name = self._key(key, version)
         with suppress(Conflict):
             return self._try_incr(name, delta)
-        # Rivals take turns, for racing again would cost each of them a round for every other.
+        # After a conflict, callers take a lock, because n racing callers would need n rounds each.
         turn = self.client.locks.acquire(name, wait=self._options["timeout"])
         try:
             while True:
@@ -100,7 +102,7 @@ class WarmsideCache(BaseCache):
                 self.client.locks.release(name, turn.owner, turn.token)
 
     async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
-        """Django's own would read and then write, which is not atomic."""
+        """Atomic, unlike Django's default, which reads and then writes."""
         return await sync_to_async(self.incr)(key, delta, version)
 
     def delete(self, key: Any, version: int | None = None) -> bool:

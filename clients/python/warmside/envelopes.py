@@ -1,6 +1,6 @@
 """JSON responses that carry the SHA-256 of their payload.
 
-The digest is that of entries. It has no secret in it: it shows damage and mix-ups, and not forgery.
+The digest is the same as that of entries. It uses no secret, so it detects damage but not forgery.
 """
 
 import base64
@@ -16,7 +16,18 @@ _BASE64, _JSON_WITH_BYTES = "base64", "json_with_bytes"
 
 
 def sign(payload: Any, **fields: Any) -> dict[str, Any]:
-    """Wrap anything that can be cached as JSON data, with `fields` beside it. The digest covers only the payload."""
+    """Wrap a value with its digest.
+
+    Args:
+        payload: Bytes, text or JSON data.
+        **fields: More members of the envelope. The digest does not cover them.
+
+    Returns:
+        The envelope, as JSON data.
+
+    Raises:
+        InvalidArgument: The payload cannot be cached.
+    """
     value = values.encode(payload)
     envelope = {**fields, "payload": payload}
     if value.HasField("data"):
@@ -27,7 +38,14 @@ def sign(payload: Any, **fields: Any) -> dict[str, Any]:
 
 
 def verify(envelope: Any) -> bool:
-    """Whether this is an envelope, and its payload has its digest."""
+    """Check an envelope.
+
+    Args:
+        envelope: Any data.
+
+    Returns:
+        Whether it is an envelope, and its payload has its digest.
+    """
     try:
         payload_of(envelope)
     except InvalidArgument:
@@ -36,7 +54,17 @@ def verify(envelope: Any) -> bool:
 
 
 def payload_of(envelope: Any) -> Any:
-    """The payload as it was before `sign`. Raises InvalidArgument unless it has the envelope's digest."""
+    """Check an envelope, and unwrap it.
+
+    Args:
+        envelope: Any data.
+
+    Returns:
+        The payload as it was before `sign`.
+
+    Raises:
+        InvalidArgument: It is not an envelope, or the payload does not have its digest.
+    """
     signatures = envelope.get("signatures") if isinstance(envelope, Mapping) else None
     if not isinstance(signatures, Mapping) or "payload" not in envelope:
         raise InvalidArgument("an envelope has a payload and signatures")
@@ -56,4 +84,12 @@ def payload_of(envelope: Any) -> Any:
 
 
 def format_time(time: datetime) -> str:
+    """Write a time as envelopes do.
+
+    Args:
+        time: A time in UTC.
+
+    Returns:
+        ISO 8601 with milliseconds, ending in `Z`.
+    """
     return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")

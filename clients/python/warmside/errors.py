@@ -6,15 +6,15 @@ class Error(Exception):
 
 
 class Unavailable(Error):
-    """A part of the system is away or too slow. Trying again later may work."""
+    """A part of the system is down or too slow. A write was not applied, unless this is an `OutcomeUnknown`."""
 
 
 class OutcomeUnknown(Unavailable):
-    """A write got no answer. It may have been applied, so it was not repeated."""
+    """A write got no answer. It may have been applied, so it was not retried. Read the key, or write again."""
 
 
 class InvalidArgument(Error, ValueError):
-    """The call is wrong, and will be wrong again."""
+    """An argument is invalid. The message names it, and any limit."""
 
 
 class NotFound(Error):
@@ -22,15 +22,15 @@ class NotFound(Error):
 
 
 class Conflict(Error):
-    """Somebody else changed the thing first."""
+    """Another caller changed it first, or holds it."""
 
 
 class LockLost(Conflict):
-    """The lease has run out or was released, so somebody else may hold the lock."""
+    """The lease has expired or was released, so another caller may hold the lock."""
 
 
 class Blocked(Conflict):
-    """The worker on an idempotency key fell silent, and nobody knows whether it did its work."""
+    """The worker on an idempotency key stopped renewing it, and may or may not have done the work."""
 
 
 class RequestMismatch(Error):
@@ -38,7 +38,7 @@ class RequestMismatch(Error):
 
 
 class Damaged(Error):
-    """The only copy of something no longer has its digest."""
+    """An object or a stored response no longer has its digest."""
 
 
 class LimitReached(Error):
@@ -50,11 +50,11 @@ class LimitReached(Error):
 
 
 class Overloaded(LimitReached):
-    """A sidecar or a server has as much under way as it takes. Nothing was done."""
+    """A sidecar or a server has too many calls in flight. The call was not begun."""
 
 
 class CoolingDown(LimitReached):
-    """A computation failed a moment ago, and is not tried again for `retry_after` seconds."""
+    """A computation failed recently, and is not tried again for `retry_after` seconds."""
 
     retry_after: float
 
@@ -67,7 +67,7 @@ class CoolingDown(LimitReached):
 
 
 class PermissionDenied(Error):
-    """The caller may not do this."""
+    """The token lacks the right, or the origin refuses."""
 
 
 class NotStoredWarning(RuntimeWarning):

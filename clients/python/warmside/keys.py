@@ -1,4 +1,4 @@
-"""Cache keys that every language can work out alike. docs/keys.md has the rules, with vectors."""
+"""Cache keys that are the same in every language. docs/keys.md has the rules, with vectors."""
 
 import hashlib
 import string
@@ -8,7 +8,7 @@ from datetime import datetime, timezone
 from itertools import dropwhile
 from typing import Any
 
-from warmside._compute.argument_forms import form_of
+from warmside._compute.call_keys import call_key
 from warmside.errors import InvalidArgument
 from warmside.wire.canonical import canonical_json
 from warmside.wire.limits import check_digest, check_path, utf8
@@ -20,25 +20,57 @@ _TEST_PREFIXES = ("test", "it", "describe", "should")
 
 
 def of(data: Any) -> str:
-    """The SHA-256 of `canonical_json(data)`, in hex."""
+    """Hash JSON data.
+
+    Args:
+        data: JSON data.
+
+    Returns:
+        The SHA-256 of `canonical_json(data)`, in hex.
+
+    Raises:
+        InvalidArgument: The data has no canonical form.
+    """
     return hashlib.sha256(canonical_json(data)).hexdigest()
 
 
 def for_call(function: str, arguments: Mapping[str, Any], version: int | str = 1) -> str:
-    """The key under which `memoize` keeps a call, given all its arguments by name."""
-    forms = {name: form_of(value, name) for name, value in arguments.items()}
-    return f"{function}:{of({'function': function, 'version': version, 'arguments': forms})}"
+    """Make the key under which `memoize` stores a call.
+
+    Args:
+        function: The function's module and name.
+        arguments: All its arguments by name, with the defaults.
+        version: The `version` of `memoize`.
+
+    Returns:
+        The function's name, a colon, and a SHA-256.
+
+    Raises:
+        InvalidArgument: An argument has no stable form.
+    """
+    return call_key(function, arguments, version)
 
 
 def for_object(
     template: str, content: bytes | None = None, /, *, sha256: str = "", at: datetime | None = None, **fields: object
 ) -> str:
-    """A path like `reports/{id}/{yyyy}/{mm}/r_{timestamp}_{sha8}.json`, for the content or its SHA-256.
+    """Make the path of an object from a template.
 
-    The time is `at`, or now, in UTC. There are also `{dd}` and `{sha256}`. No field can add a folder.
+    Args:
+        template: Like `reports/{id}/{yyyy}/{mm}/r_{timestamp}_{sha8}.json`. There are also `{dd}` and `{sha256}`.
+        content: The object's bytes.
+        sha256: Their SHA-256, instead of `content`.
+        at: The time, with a zone. The default is now. It is written in UTC, as in `20270131T090000Z`.
+        **fields: The template's other fields.
+
+    Returns:
+        The path.
+
+    Raises:
+        InvalidArgument: A field is missing, is empty, or would add a folder.
     """
     if at is not None and at.utcoffset() is None:
-        raise InvalidArgument("at needs a time zone, for hosts may differ in theirs")
+        raise InvalidArgument("at needs a time zone, because hosts may be in different ones")
     time = (at or datetime.now(timezone.utc)).astimezone(timezone.utc)
     known = {name: time.strftime(form) for name, form in _TIME_FIELDS.items()}
     if digest := check_digest(sha256, "SHA-256") if content is None else hashlib.sha256(content).hexdigest():
@@ -57,18 +89,52 @@ def for_object(
 
 
 def for_prompt(prompt: str, style: str = "", aspect_ratio: str = "16:9") -> str:
-    """One key for prompts that differ only in case, in white space at their ends, or in Unicode form."""
+    """Make one key for prompts that differ only in case, Unicode form, or white space at their ends.
+
+    Args:
+        prompt: The prompt.
+        style: The image's style.
+        aspect_ratio: The image's shape.
+
+    Returns:
+        A SHA-256, in hex.
+
+    Raises:
+        InvalidArgument: A part is not text.
+    """
     parts = (_nfc(_nfc(part).strip().lower()) for part in (prompt, style, aspect_ratio))
     return _sha256("|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts))
 
 
 def for_test_name(name: str, *, drop_digits: bool = False) -> str:
-    """One key for test names that say the same in different frameworks' styles."""
+    """Make one key for test names that say the same in different frameworks' styles.
+
+    Args:
+        name: The test's name.
+        drop_digits: Treat digits as separators.
+
+    Returns:
+        The SHA-256 of `normalize_test_name(name)`, in hex.
+
+    Raises:
+        InvalidArgument: The name is not text.
+    """
     return _sha256(normalize_test_name(name, drop_digits=drop_digits))
 
 
 def normalize_test_name(name: str, *, drop_digits: bool = False) -> str:
-    """The text that `for_test_name` hashes."""
+    """Reduce a test's name to its words.
+
+    Args:
+        name: The test's name.
+        drop_digits: Treat digits as separators.
+
+    Returns:
+        The text that `for_test_name` hashes.
+
+    Raises:
+        InvalidArgument: The name is not text.
+    """
     words = _nfc("".join(_spaced(_nfc(name), drop_digits)).lower()).split()
     return " ".join(word for word in dropwhile(_TEST_PREFIXES.__contains__, words) if word != "to") or name
 

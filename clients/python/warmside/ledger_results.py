@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True)
 class Lock:
+    """A held lock."""
+
     key: str
     owner: str
     token: int
@@ -37,7 +39,7 @@ class Record:
     scope: str
     owner: str
     state: str
-    """"reserved", "finalized", or "lapsed" if its worker has fallen silent."""
+    """"reserved", "finalized", or "lapsed" if its worker has stopped renewing it."""
     request_sha256: str | None
     first_seen_at: datetime
     last_used_at: datetime
@@ -64,7 +66,7 @@ class Record:
 
 @dataclass(frozen=True, slots=True)
 class Reservation:
-    """The right to do a request's work or, if it is `replayed`, the record of that having been done."""
+    """The right to do a request's work or, if it is `replayed`, the record of that work."""
 
     key: str
     scope: str
@@ -75,11 +77,14 @@ class Reservation:
 
     @property
     def response(self) -> Any:
+        """The recorded response, for a replay."""
         return self.record and self.record.response
 
 
 @dataclass(frozen=True, slots=True)
 class Once(Generic[T]):
+    """The result of `run_once_result`."""
+
     value: T
     replayed: bool
     """False only if this call ran the function."""
@@ -88,12 +93,14 @@ class Once(Generic[T]):
 
 @dataclass(frozen=True, slots=True)
 class Counter:
+    """A counter. `resets_at` and `resets_in` are None if its window has no end."""
+
     key: str
     count: int
     resets_at: datetime | None
     resets_in: float | None
     replayed: bool = False
-    """An increment with this request id had been counted before."""
+    """An increment with this request id was already counted."""
 
     @classmethod
     def from_proto(cls, counter: counters_pb2.Counter, replayed: bool = False) -> Counter:

@@ -14,6 +14,8 @@ from warmside.wire.durations import datetime_of, optional_datetime
 
 @dataclass(frozen=True, slots=True)
 class FileInfo:
+    """A file's metadata."""
+
     path: str
     size: int
     version: str
@@ -21,13 +23,13 @@ class FileInfo:
     source: str
     """"disk" if all of it is on this host's SSD, and otherwise "origin"."""
     stale: bool
-    """The origin could not be asked, so this describes the copy on the SSD."""
+    """The origin was unreachable, so this describes the copy on the SSD."""
     views: int
     hot: bool
     attributes: dict[str, Any]
     """From a content_added event of the last 10 minutes."""
     sha256: str | None = None
-    """This and the next are known only of an object."""
+    """This and `content_type` are set only for an object."""
     content_type: str | None = None
 
     @classmethod
@@ -50,6 +52,8 @@ class FileInfo:
 
 @dataclass(frozen=True, slots=True)
 class ObjectInfo:
+    """An object's entry in the index."""
+
     path: str
     sha256: str
     size: int
@@ -58,7 +62,7 @@ class ObjectInfo:
     created_at: datetime
     expires_at: datetime | None
     indexed: bool
-    """False if somebody else had put these very bytes there. They stay theirs."""
+    """False if another program had already put the same bytes there. Warmside then never removes the file."""
 
     @classmethod
     def from_proto(cls, stored: objects_pb2.Object) -> ObjectInfo:
@@ -68,6 +72,8 @@ class ObjectInfo:
 
 @dataclass(frozen=True, slots=True)
 class FolderEntry:
+    """A file or a folder in a listing."""
+
     path: str
     is_folder: bool
     size: int
@@ -80,6 +86,8 @@ class FolderEntry:
 
 @dataclass(frozen=True, slots=True)
 class FolderPage:
+    """One page of `list_folder`."""
+
     entries: list[FolderEntry]
     next_page_token: str | None
 
@@ -103,11 +111,11 @@ class Holding:
 
 @dataclass(frozen=True, slots=True)
 class Slot:
-    """How a holder stands. With neither `granted` nor a `position`, it has nothing."""
+    """A holder's state, and the fleet's counts. With neither `granted` nor a `position`, the holder has nothing."""
 
     granted: bool
     position: int
-    """In the queue, from 1. Otherwise 0."""
+    """The position in the queue, from 1. Otherwise 0."""
     active: int
     queued: int
     limit: int
@@ -132,7 +140,7 @@ class FileStats:
     disk_max_bytes: int
     files_on_disk: int
     active_streams: int | None
-    """This and the next two are None if no server can be reached."""
+    """This, `queued_streams` and `max_streams` are None if no server can be reached."""
     queued_streams: int | None
     max_streams: int | None
     origin_state: str
@@ -165,8 +173,10 @@ class FileStats:
 
 @dataclass(frozen=True, slots=True)
 class MediaEvent:
+    """An event of `events.subscribe`."""
+
     id: str
-    """To resume after it."""
+    """Pass it as `after` to resume."""
     type: str
     time: datetime
     host: str | None

@@ -25,12 +25,12 @@ def _seconds(duration: Duration) -> float | None:
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """A cached value, and what is known about it."""
+    """A cached value and its metadata."""
 
     key: str
     value: Any
     version: int
-    """Names this write. Never reused, and not ordered."""
+    """Identifies this write. Versions are never reused, and are not ordered."""
     source: str
     """"memory", "disk", "redis" or "postgres"."""
     sha256: str
@@ -41,11 +41,15 @@ class Entry:
     tags: tuple[str, ...]
     stale: bool = False
     cost: float | None = None
-    """What the value cost to make, if its writer said."""
+    """What the value cost to make, if the write recorded it."""
     compute_seconds: float | None = None
 
     def to_envelope(self) -> dict[str, Any]:
-        """The entry as JSON data, which `envelopes.verify` checks and `warmside load` reads."""
+        """Convert it to JSON data, which `envelopes.verify` checks and `warmside load` reads.
+
+        Returns:
+            The envelope.
+        """
         return envelopes.sign(
             self.value,
             cache_key=self.key,
@@ -91,7 +95,7 @@ class Item:
 
 @dataclass(slots=True)
 class Result(Generic[T]):
-    """A value from `get_or_compute`, and how it came about."""
+    """A value from `get_or_compute`, and where it came from."""
 
     value: T
     source: str = "computed"
@@ -108,6 +112,8 @@ class Result(Generic[T]):
 
 @dataclass(frozen=True, slots=True)
 class KeyPage:
+    """One page of `list_keys`."""
+
     keys: list[str]
     next_page_token: str | None
     """None on the last page."""
@@ -115,6 +121,8 @@ class KeyPage:
 
 @dataclass(frozen=True, slots=True)
 class HitCount:
+    """The fleet's reads of one durable entry."""
+
     key: str
     hits: int
     last_hit_at: datetime | None
@@ -171,7 +179,7 @@ class Stats(Counts):
 
     tiers: dict[str, Counts]
     computations: int
-    """Those that ran on this host."""
+    """The computations that ran on this host."""
     computations_saved: int
     seconds_saved: float
     cost_saved: float
@@ -191,6 +199,8 @@ class Stats(Counts):
 
 @dataclass(frozen=True, slots=True)
 class Namespace:
+    """A namespace's policy. The TTLs are in seconds."""
+
     name: str
     default_ttl: float
     max_ttl: float | None

@@ -46,14 +46,14 @@ def common_metrics(health: Health, reads: ReadStats, local_tiers: Sequence[Tier.
         "hits", "Reads that found a value.", {TIER_NAMES[tier]: total.answered[tier] for tier in tiers}, "tier"
     )
     yield counter("misses", "Reads that found nothing in any tier.", total.answered[MISS])
-    yield counter("tier_misses", "Reads that went past a tier.", misses | {"store": total.answered[MISS]}, "tier")
+    yield counter("tier_misses", "Reads that missed a tier.", misses | {"store": total.answered[MISS]}, "tier")
     yield histogram(
         "read_seconds", "Reads, by the farthest tier that they needed. Memory's are a sample.", timings, "tier"
     )
     yield counter("computations", "Computations that ran.", total.computations)
     yield counter("computations_saved", "Hits on values that were computed.", total.computations_saved)
-    yield counter("saved_seconds", "What those would have taken.", total.seconds_saved)
-    yield counter("saved_cost", "What those would have cost.", total.cost_saved)
+    yield counter("saved_seconds", "The computing time that hits saved.", total.seconds_saved)
+    yield counter("saved_cost", "The cost that hits saved.", total.cost_saved)
     states = {each.name: float(each.state != DOWN) for each in health.dependencies()}
     yield gauge("dependency_up", "0 while it is down.", states, "dependency")
     yield gauge("ready", "1 while this process holds a lease.", health.has_lease())
@@ -64,11 +64,11 @@ def room_metrics(used: Mapping[str, int], maximum: Mapping[str, int], evicted: M
     """The size metrics. Each mapping is by tier."""
     yield gauge("tier_used_bytes", "Room in use.", used, "tier")
     yield gauge("tier_max_bytes", "The budget, or 0 for none.", maximum, "tier")
-    yield counter("evictions", "What was removed for room.", evicted, "tier")
+    yield counter("evictions", "Items evicted to make room.", evicted, "tier")
 
 
 def lease_lapses(by_holder: Mapping[str, int]) -> Metric:
-    return counter("lease_lapses", "Leases that ran out, by whose they were.", by_holder, "of")
+    return counter("lease_lapses", "Leases that expired, by holder.", by_holder, "of")
 
 
 class _Collector:

@@ -27,7 +27,7 @@ class Reloading(Generic[T]):
             try:
                 self._value = self._load()
             except Error as error:
-                log.warning("%s; what was read before stays in force", error)
+                log.warning("%s; the previous contents stay in use", error)
             else:
                 log.info("read %s again", ", ".join(str(file) for file in self._files if file))
         return self._value

@@ -50,6 +50,6 @@ class ListenerTls:
                 context.verify_mode = ssl.CERT_REQUIRED
         except OSError as error:
             raise InvalidArgument(
-                f"{self.cert} and {self.key} are no certificate with its unencrypted key: {error}"
+                f"{self.cert} and {self.key} are not a certificate and its unencrypted key: {error}"
             ) from None
         return context

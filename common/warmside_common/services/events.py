@@ -24,7 +24,7 @@ class EventService:
     async def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
         if unknown := set(request.types) - {*PUBLISHED, *EMITTED}:
             raise InvalidArgument(
-                f"{min(unknown)!r:.80} is no type of event; there are {', '.join(EMITTED + PUBLISHED)}"
+                f"{min(unknown)!r:.80} is not an event type; there are {', '.join(EMITTED + PUBLISHED)}"
             )
         async with aclosing(self._subscribe(request)) as responses:
             async for response in responses:
@@ -32,7 +32,7 @@ class EventService:
 
     async def Publish(self, request: pb.PublishRequest) -> pb.PublishResponse:
         if request.type not in PUBLISHED:
-            raise InvalidArgument(f"what can be published is {', '.join(PUBLISHED)}, and not {request.type!r:.80}")
+            raise InvalidArgument(f"you can publish {', '.join(PUBLISHED)}, but not {request.type!r:.80}")
         check_path(request.path)
         check_key(request.user, "user", allow_empty=request.type != "stream_ended")
         if len(request.details.encode()) > _MAX_DETAIL_BYTES:

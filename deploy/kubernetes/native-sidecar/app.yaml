@@ -37,7 +37,7 @@ spec:
             - {name: WARMSIDE_METRICS_TOKEN_FILE, value: "/etc/warmside/token/token"}
           ports:
             - {name: warmside, containerPort: 7402}
-          # Nothing asks /readyz, which would hold the app back whenever the cache is away. An app that cannot
+          # Nothing asks /readyz, which would hold the app back whenever the cache is down. An app that cannot
           # start without the cache should have that path in this startup probe.
           startupProbe:
             httpGet: {path: /healthz, port: warmside}

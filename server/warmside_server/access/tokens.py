@@ -110,5 +110,5 @@ def _namespace(rule: str) -> str:
 def _path(rule: str) -> str:
     folder = "" if rule == "*" else check_folder(rule.removesuffix("/*"))
     if "*" in folder:
-        raise InvalidArgument(f"a path's rule names a folder or a file, and is no pattern like {rule!r}")
+        raise InvalidArgument(f"a path's rule names a folder or a file, and not a pattern like {rule!r}")
     return unicodedata.normalize("NFC", folder)

@@ -57,7 +57,7 @@ class Watchers:
             async for events in watcher.events.frames():
                 for event in events:
                     yield event
-            raise Unavailable("the server no longer hears of changes")
+            raise Unavailable("the server no longer receives changes")
 
     def publish(self, changes: Sequence[link.Change]) -> None:
         for change in changes if self._by_namespace else ():

@@ -106,7 +106,9 @@ def _answer(record: StoredRecord, reservation: str, digest: str) -> pb.ReserveRe
     if record.reservation == reservation:
         return pb.ReserveResponse(record=record.to_proto(), reservation=reservation)
     if record.lapsed:
-        raise Blocked(f"the worker on {key!r} has fallen silent, and may have done its work; resolve the record")
+        raise Blocked(
+            f"the worker on {key!r} stopped renewing its lease, and may have done its work; resolve the record"
+        )
     return None
 
 

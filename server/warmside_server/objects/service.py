@@ -115,7 +115,7 @@ async def _next(messages: Messages) -> pb.PutObjectRequest:
         async with asyncio.timeout(_SILENCE_SECONDS):
             return await anext(messages)
     except TimeoutError:
-        raise Unavailable(f"the upload was silent for {_SILENCE_SECONDS} s; nothing was stored") from None
+        raise Unavailable(f"the upload was idle for {_SILENCE_SECONDS} s; nothing was stored") from None
     except StopAsyncIteration:
         raise InvalidArgument("the upload ended without `last`; nothing was stored") from None
 

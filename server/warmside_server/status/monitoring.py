@@ -79,7 +79,9 @@ class Monitoring:
         subscribers, origin = self._subscribers, self._media.origin
         yield from common_metrics(self, self._reads, ())
         yield histogram(
-            "invalidation_wait_seconds", "From a write's commit until all have heard.", self._broadcaster.waits
+            "invalidation_wait_seconds",
+            "From a write's commit until every holder has acknowledged it.",
+            self._broadcaster.waits,
         )
         yield lease_lapses({"sidecar": self._links.lapses, **self._membership.lapses})
         yield gauge("sidecars", "Those that hold a lease from this server.", len(subscribers.sidecars))
@@ -96,7 +98,7 @@ class Monitoring:
             yield gauge("origin_state", "1 for the state that the origin is in.", states, "state")
         yield histogram("origin_call_seconds", "Calls that the origin answered.", origin.calls)
         yield counter("origin_errors", "Calls that it did not.", origin.errors)
-        yield counter("origin_read_bytes", "What was read from it.", health.bytes_read)
+        yield counter("origin_read_bytes", "Bytes read from the origin.", health.bytes_read)
         yield gauge(
             "hot_files", "Of the last 10,000 files viewed through this server.", self._media.catalogue.count_hot()
         )

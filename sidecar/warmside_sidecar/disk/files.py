@@ -62,7 +62,7 @@ class DiskFiles:
             self._known[file.identity] = making = self._tasks.start(self._reserve(file))
             if not (cached := await asyncio.shield(making)):
                 raise LimitReached(
-                    f"{file.path!r} does not fit the SSD beside what is pinned or open, or the disk is full"
+                    f"{file.path!r} does not fit the SSD beside the pinned and open files, or the disk is full"
                 )
         return cached
 

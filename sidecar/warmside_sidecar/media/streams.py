@@ -81,7 +81,7 @@ class Streams:
             yield grant
             while not await wait_for_event(held.ended, held.held_until - now()):
                 if now() >= held.held_until:
-                    raise Unavailable("this host has been cut off for too long, and has stopped its streams")
+                    raise Unavailable("this host has been disconnected for too long, and has stopped its streams")
             raise Conflict("the stream's slot has been freed")
         finally:
             opening.cancel()
@@ -133,7 +133,7 @@ class Streams:
                 f"no slot came free within {seconds:g} s; the position was {stream.slot.position}"
             ) from None
         if not (stream.slot.granted and stream.slot.id == place):
-            raise Conflict("the stream's place in the queue has been given up")
+            raise Conflict("the stream's place in the queue was released")
 
     async def _local_path(self, stream: _Stream, status: pb.FileStatus) -> str:
         if not (self._files and status.tier == TIER_DISK and (cached := await self._files.copy_of(status.file))):

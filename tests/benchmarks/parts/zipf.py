@@ -32,5 +32,5 @@ def run(fleet):
         rates = (f"{100 * statistics.mean(part):.1f}%" for part in (hits, hits[VIEWS // 2 :]))
         rows.append((str(exponent), *rates, p50_and_p99(waits)))
         sidecar.child.stop()
-    columns = "SSD hit rate from a cold start", "In the second half (target: above 80%)", "A view: p50, p99 (ms)"
+    columns = "SSD hit rate from a cold start", "In the second half", "A view: p50, p99 (ms)"
     yield table(("Zipf exponent", *columns), rows)

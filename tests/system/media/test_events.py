@@ -96,10 +96,10 @@ def test_a_subscriber_that_falls_behind_slows_nobody_and_is_told(site, a, b, nam
 
 def test_bad_events_are_refused(a):
     for attempt, cause in (
-        (lambda: a.events.publish("cache_hit", "f"), "what can be published"),
+        (lambda: a.events.publish("cache_hit", "f"), "you can publish"),
         (lambda: a.events.publish("stream_ended", "f"), "user"),
         (lambda: a.events.publish("content_added", "f", title="x" * 20_000), "16 KiB"),
-        (lambda: a.events.subscribe(["cache_hti"]), "no type of event"),
+        (lambda: a.events.subscribe(["cache_hti"]), "not an event type"),
         (lambda: a.events.subscribe(after="yesterday"), "not the id"),
     ):
         with pytest.raises(InvalidArgument, match=cause):

@@ -1,4 +1,4 @@
-"""The docs, held against the product."""
+"""The docs match the product."""
 
 import re
 import sys
@@ -29,7 +29,7 @@ def test_the_readmes_snippets(environment, tmp_path):
     (tmp_path / "app.py").write_text(program)
     for _ in range(2):
         printed = output(run(sys.executable, tmp_path / "app.py", env=environment))
-        assert printed.splitlines() == ["{'name': 'Ada'}", "memory", "a costly answer to why?", "10"]
+        assert printed.splitlines() == ["a costly answer to why?", "{'name': 'Ada'}", "memory", "10"]
 
 
 def test_the_grpcurl_commands_print_what_their_comments_say(site, environment):
@@ -63,6 +63,11 @@ def test_the_settings_page_has_every_flag_with_its_default(name):
 def test_every_command_is_documented():
     text = (ROOT / "docs/command.md").read_text()
     assert [name for name in COMMANDS if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_readme_lists_every_page():
+    index = (ROOT / "README.md").read_text()
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in index] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -179,9 +179,9 @@ def test_processes_start_in_any_order(fleet):
     server = fleet.launch_server(redis=redis_url, postgres=fleet.postgres_url_through(to_postgres), **ports)
     until(lambda: "waiting: Postgres" in server.child.output())
     assert [node.http(path)[0] for node in (server, sidecar) for path in ("/healthz", "/readyz")] == [200, 503] * 2
-    to_postgres.mend()
+    to_postgres.heal()
     until(lambda: sidecar.client("durable").set("k", "with no Redis"))
-    to_redis.mend()
+    to_redis.heal()
     until(lambda: sidecar.client().set("k", "with Redis"))
 
 

@@ -17,7 +17,7 @@ def test_a_server_waits_for_postgres(fleet):
     proxy.refusing = True
     server = fleet.launch_server(postgres=fleet.postgres_url_through(proxy))
     until(lambda: "waiting: " in server.child.output())
-    proxy.mend()
+    proxy.heal()
     assert server.ready().client().set("k", "v")
 
 

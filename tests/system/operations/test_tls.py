@@ -73,7 +73,7 @@ def test_a_sidecar_checks_the_name_in_its_servers_certificate(fleet):
     assert "verification" in sidecar.child.output().lower()
     stores = f"--redis={fleet.valkey.url}", f"--postgres={fleet.postgres_url}"
     other_key = authority.issue("other")[1]
-    assert "no certificate with its" in complaint(
+    assert "not a certificate and its" in complaint(
         warmside("server", *stores, "--tls-cert", cert, "--tls-key", other_key), 2
     )
 

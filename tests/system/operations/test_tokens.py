@@ -245,7 +245,7 @@ def test_rights_that_are_taken_away_end_at_once(fleet):
 
     with file.open("a") as end:  # A rewrite would empty it first, and an empty file is valid.
         end.write("[half written")
-    until(lambda: "stays in force" in server.child.output())
+    until(lambda: "stay in use" in server.child.output())
     assert server.client("prices", token=secret("tenant")).get("k") == "cached"
     for path in ("videos/free/a", "업로드/f"):
         Folder(fleet.origin).write(path, b"film")
@@ -288,7 +288,7 @@ def test_a_client_follows_its_token_file(fleet, monkeypatch):
         ('[a]\nsecret = "s3cr3t"', "16 to 1,024"),
         ('[a]\nsha256 = "s3cr3t-in-the-wrong-place"', "64 hex digits"),
         ('[a]\nsecret = "s3cr3t-of-16-letters"\nnamespace = {}', "'namespace' is none of"),
-        ('[a]\nsecret = "s3cr3t-of-16-letters"\npaths = {"a*" = "read"}', "no pattern"),
+        ('[a]\nsecret = "s3cr3t-of-16-letters"\npaths = {"a*" = "read"}', "not a pattern"),
         ('[a]\nsecret = "s3cr3t-of-16-letters"\npaths = {a = "all"}', "read, write or admin"),
     ],
 )

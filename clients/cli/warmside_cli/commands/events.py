@@ -24,7 +24,9 @@ def events(
     types: Annotated[list[str] | None, typer.Option("--type", metavar="TYPE", help="May be repeated.")] = None,
     prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only paths that start so.")] = "",
     after: Annotated[str | None, typer.Option(metavar="ID", help="Resume after this event; 0 for the oldest.")] = None,
-    count: Annotated[int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="Stop after so many.")] = None,
+    count: Annotated[
+        int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="Stop after this many.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Print the fleet's events about files and streams as they happen, one on a line."""

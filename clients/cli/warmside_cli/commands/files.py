@@ -27,7 +27,7 @@ def cat(
     cache: Client,
     path: FilePath,
     offset: Annotated[int, typer.Option(min=0, metavar="N", help="The first byte.")] = 0,
-    length: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most so many bytes.")] = None,
+    length: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most this many bytes.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print facts about the file, and not its bytes.")] = False,
 ) -> None:
     """Write a file from the origin to standard output."""
@@ -71,7 +71,7 @@ def warm(
                 holdings = [Holding("this host", file, size, 0, False, str(error))]
             failures += [holding for holding in holdings if holding.error]
             show(done := done + size)
-    # Asked afresh, for later files may have pushed earlier ones out.
+    # Ask again, because later files may have evicted earlier ones.
     holdings = cache.files.locate(path, all_hosts=all_hosts)
     _report([*holdings, *failures], as_json)
     if len({holding.path for holding in holdings}) < len(sizes):

@@ -37,7 +37,7 @@ def set_policy(
     ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The default TTL.")] = None,
     max_ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The longest TTL, or 0 for none.")] = None,
     durable: Annotated[
-        bool, typer.Option("--durable", help="Keep values in Postgres, for good. It starts empty.")
+        bool, typer.Option("--durable", help="Keep values in Postgres. It starts empty, and stays durable.")
     ] = False,
     disk: Annotated[bool | None, typer.Option("--disk/--no-disk", help="Keep copies on SSD.")] = None,
     as_json: Json = False,

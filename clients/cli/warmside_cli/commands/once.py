@@ -24,9 +24,9 @@ Scope = Annotated[str, typer.Option(metavar="TEXT", help="Part of the record's n
 Owner = Annotated[str, typer.Option(metavar="TEXT", help="Part of the record's name.", show_default=False)]
 Ttl = Annotated[str, typer.Option(metavar="TIME", help="How long the record is kept.")]
 Lease = Annotated[str, typer.Option(metavar="TIME", help="How long the reservation lasts with no renewal.")]
-Retry = Annotated[bool, typer.Option("--retry-lapsed", help="Take over from a worker that has fallen silent.")]
+Retry = Annotated[bool, typer.Option("--retry-lapsed", help="Take over from a worker whose lease has expired.")]
 ReservationId = Annotated[str, typer.Option("--reservation", metavar="ID", help="As reserve printed it.")]
-Response = Annotated[str | None, typer.Option(metavar="JSON", help="What repeats are to get.")]
+Response = Annotated[str | None, typer.Option(metavar="JSON", help="The response that retries get.")]
 
 
 @app.command()
@@ -72,7 +72,7 @@ def reserve(
     key: Key,
     scope: Scope = "",
     owner: Owner = "",
-    request: Annotated[str | None, typer.Option(metavar="JSON", help="What the key stands for.")] = None,
+    request: Annotated[str | None, typer.Option(metavar="JSON", help="The request that the key is for.")] = None,
     ttl: Ttl = "2d",
     wait: Wait = "0",
     lease: Lease = "15s",
@@ -118,7 +118,7 @@ def get(cache: Client, key: Key, scope: Scope = "", owner: Owner = "", as_json: 
 @app.command()
 @connected()
 def lapsed(cache: Client, as_json: Json = False) -> None:
-    """List the records whose workers have fallen silent."""
+    """List the records whose workers have stopped renewing them."""
     records = cache.idempotency.lapsed()
     if as_json:
         print_json(records)
@@ -137,7 +137,7 @@ def resolve(
     scope: Scope = "",
     owner: Owner = "",
 ) -> None:
-    """Settle a record whose worker has fallen silent."""
+    """Settle a record whose worker has stopped renewing it."""
     if free == (response is not None):
         raise InvalidArgument("give --response if the work was done, or --release if it was not")
     outcome: dict[str, Any] = {"release": True} if response is None else {"response": parse_json(response)}

@@ -1,4 +1,4 @@
-"""Runs the user's command, which must not go on after this process has stopped vouching for it."""
+"""Runs the user's command, and ends it when this process loses its lock or reservation."""
 
 import os
 import signal
@@ -20,7 +20,7 @@ _GRACE_SECONDS = 5
 
 @contextmanager
 def started(command: Sequence[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
-    """In a session of its own, so that whatever it starts can be ended with it."""
+    """Start it in its own session, so that its children can be ended with it."""
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda number, _: sys.exit(128 + number))
@@ -48,6 +48,6 @@ def end(process: subprocess.Popen[bytes]) -> None:
 
 
 def exit_code(process: subprocess.Popen[bytes]) -> int:
-    """As a shell reports it."""
+    """The exit code as a shell reports it."""
     code = process.wait()
     return 128 - code if code < 0 else code

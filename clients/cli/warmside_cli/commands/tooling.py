@@ -1,4 +1,4 @@
-"""What helps other tools: completion for shells, and the protos for code generators."""
+"""Commands for other tools: shell completion, and the protos for code generators."""
 
 import shutil
 from importlib.resources import files

@@ -33,7 +33,7 @@ def load(
     cache: Client,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON Lines, or - for standard input.")],
     key: Annotated[
-        str | None, typer.Option(metavar="TEMPLATE", help="Like calendar:{year}. Not for what `dump` wrote.")
+        str | None, typer.Option(metavar="TEMPLATE", help="Like calendar:{year}. Not for a file from `dump`.")
     ] = None,
     value: Annotated[str | None, typer.Option(metavar="COLUMN", help="Store this, and not the whole row.")] = None,
     group: Annotated[bool, typer.Option("--group", help="Store the rows of each key as a list.")] = False,
@@ -46,7 +46,7 @@ def load(
     delimiter: Annotated[str | None, typer.Option(metavar="CHARACTER", help="Default: detected.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Fill a namespace from a file. If any line is at fault, nothing is written."""
+    """Fill a namespace from a file. If any line is invalid, nothing is written."""
     seconds = optional_duration(ttl, "--ttl")
     if seconds is not None:
         check_ttl(seconds)
@@ -69,7 +69,7 @@ def load(
     for fault in checked.faults[:_MAX_FAULTS_SHOWN]:
         print(printable(f"{name}, line {fault.line}: {fault.cause}"), file=sys.stderr)
     if count := len(checked.faults):
-        raise InvalidArgument(f"nothing was written, because {count:,} line{'s are' if count > 1 else ' is'} at fault")
+        raise InvalidArgument(f"nothing was written, because {count:,} line{'s are' if count > 1 else ' is'} invalid")
 
     stored = 0 if only_check else _write(cache, checked.items, if_absent)
     kept = 0 if only_check else len(checked.items) - stored
@@ -139,7 +139,7 @@ def _write(cache: Client, checked: list[Item], if_absent: bool) -> int:
 
 @contextmanager
 def _replacing(path: Path | None) -> Iterator[BinaryIO]:
-    """A dump that fails leaves the last one as it was."""
+    """Replace the file only on success, so that a failed dump leaves the previous one."""
     if path is None:
         yield sys.stdout.buffer
     elif path.exists() and not path.is_file():

@@ -85,7 +85,7 @@ def delete(
     fence: Fence = None,
     as_json: Json = False,
 ) -> None:
-    """Remove keys. One that is absent already is no failure."""
+    """Remove keys. A key that is already absent is not an error."""
     print_count("deleted", cache.delete_many(keys, fence=fence), as_json)
 
 
@@ -94,7 +94,7 @@ def delete(
 def ls(
     cache: Client,
     prefix: Prefix = "",
-    limit: Annotated[int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="At most so many.")] = None,
+    limit: Annotated[int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="At most this many.")] = None,
     as_json: Json = False,
 ) -> None:
     """List keys."""
@@ -186,7 +186,7 @@ def _content(value: str | None, file: Path | None, kind: str | None) -> Any:
     if value is not None and value != "-":
         content = value.encode(errors="surrogateescape") if kind == "bytes" else value
     else:
-        # Text may shrink to a quarter when it is decoded. More than that is refused unread.
+        # Text may shrink to a quarter when it is decoded. A larger file is refused without reading it.
         data = text.read_bytes(file, 4 * MAX_VALUE_BYTES)
         content = text.decode(data, file or "standard input") if kind in ("text", "json") else data
     return parse_json(content) if kind == "json" and isinstance(content, str) else content

@@ -15,6 +15,6 @@ def needing(extra: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise InvalidArgument(
-            f"this command needs the extra warmside[{extra}], for {error.name} is missing; "
+            f"this command needs the extra warmside[{extra}], because {error.name} is missing; "
             f"in a checkout: pip install '.[{extra}]'"
         ) from None

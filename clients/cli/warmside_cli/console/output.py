@@ -1,4 +1,4 @@
-"""Prints for people and for programs. Users' text never reaches a terminal as control codes."""
+"""Prints for people and for programs. Control codes in users' text are escaped."""
 
 import dataclasses
 import json

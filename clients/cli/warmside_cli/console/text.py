@@ -30,7 +30,7 @@ def read_bytes(path: Path | None, maximum: int | None = None) -> bytes:
 
 
 def read_setting(path: Path) -> str:
-    """No shell has expanded a ~ in a variable or a settings file."""
+    """Read a file that a setting names. No shell has expanded a ~ in a variable or a settings file."""
     return decode(read_bytes(local_path(path)), path)
 
 
@@ -64,7 +64,7 @@ def _guess(data: bytes) -> str:
 
 
 def _is_korean(data: bytes) -> bool:
-    """Much in other code pages is valid CP949 too, but comes out as Hanja or as rare syllables."""
+    """Text in other code pages is often valid CP949 too, but decodes to Hanja or rare syllables."""
     try:
         letters = [letter for letter in data.decode("cp949") if not letter.isascii() and letter.isalpha()]
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""`warmside doctor`. It reads the settings through the real commands, which then examine and do not run."""
+"""`warmside doctor`. It reads the settings through the real commands, which then check them instead of running."""
 
 import asyncio
 import os
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _MARKS = {"server": ("redis", "redis_file", "postgres", "postgres_file"), "sidecar": ("servers",)}
-"""The settings which say that a command is meant."""
+"""The settings that show which command the user means."""
 
 
 @app.command(
@@ -28,7 +28,7 @@ _MARKS = {"server": ("redis", "redis_file", "postgres", "postgres_file"), "sidec
     epilog="With no command, it examines those that there are flags, variables or --config for, or else up.",
 )
 def doctor(context: typer.Context) -> None:
-    """Try each dependency, permission and setting, and say how to mend what is wrong."""
+    """Check each dependency, permission and setting, and say how to fix what is wrong."""
     with needing("all"):
         from warmside_common.process.diagnostics import FAIL, Diagnostic, examine_secrets
 
@@ -52,7 +52,7 @@ def doctor(context: typer.Context) -> None:
             if diagnostic.advice:
                 print(f"{'':24}-> {printable(diagnostic.advice)}")
         failures += sum(diagnostic.level == FAIL for diagnostic in results)
-    print(f"\n{failures} to mend." if failures else "\nNothing has to be mended.")
+    print(f"\n{failures} to fix." if failures else "\nNothing needs fixing.")
     raise typer.Exit(bool(failures))
 
 
@@ -66,7 +66,7 @@ def _split_arguments(arguments: list[str], commands: dict[str, Any]) -> dict[str
             takers = [name for name, command in commands.items() if any(flag in each.opts for each in command.params)]
         if not takers:
             shown = flag if argument.startswith("--") else "the first argument"  # It may hold a password.
-            raise InvalidArgument(f"{shown} is no flag of server, sidecar or up")
+            raise InvalidArgument(f"{shown} is not a flag of server, sidecar or up")
         for name in takers:
             shares[name].append(argument)
     return shares

@@ -10,7 +10,7 @@ _AUTHORITIES = "SSL_CERT_FILE"
 
 @contextmanager
 def quickly() -> Iterator[None]:
-    """What is imported stays for good, so no collection needs to look through it, now or later."""
+    """Pause the garbage collector, because imported objects live as long as the process."""
     gc.disable()
     try:
         _import_aiohttp()
@@ -23,7 +23,7 @@ def quickly() -> Iterator[None]:
 
 
 def _import_aiohttp() -> None:
-    """It would parse every public authority twice, for an HTTP client that neither role uses."""
+    """Import it without CA certificates. It would parse them twice, for an HTTP client that neither role uses."""
     before = os.environ.get(_AUTHORITIES)
     os.environ[_AUTHORITIES] = os.devnull
     try:

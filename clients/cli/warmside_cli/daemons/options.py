@@ -34,7 +34,7 @@ Memory = Annotated[str | None, setting("--memory", "SIZE", "The memory budget, o
 MemoryEntries = Annotated[int | None, setting("--memory-entries", "N", "The most entries in memory.", min=1)]
 Eviction = Annotated[str, setting("--eviction", "POLICY", "adaptive or s3fifo, which resist scans, or lru.")]
 Disk = Annotated[str, setting("--disk", "SIZE", "The SSD budget, or 0 for none.")]
-HotViews = Annotated[int, setting("--hot-views", "N", "So many views make a file hot.", min=1)]
+HotViews = Annotated[int, setting("--hot-views", "N", "This many views make a file hot.", min=1)]
 MaxStreams = Annotated[int, setting("--max-streams", "N", "The fleet's slots.", min=1, max=1_000_000)]
 PublicUrl = Annotated[str | None, setting("--public-url", "URL", "How viewers reach the sidecars' HTTP ports.")]
 
@@ -58,7 +58,7 @@ def secret_of(context: typer.Context, name: str, given: str | None, file: Path |
 def secret_or_file(
     context: typer.Context, name: str, given: str | None, file: Path | None
 ) -> tuple[str | None, Path | None]:
-    """At most one of them: the one from the stronger source."""
+    """Return at most one of them. A flag overrides a variable, and a variable overrides the file."""
     flag = f"--{name.replace('_', '-')}"
     if given and file:
         sources = (context.get_parameter_source(parameter) for parameter in (name, f"{name}_file"))

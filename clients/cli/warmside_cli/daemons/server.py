@@ -83,7 +83,7 @@ def server(
     max_queue: Annotated[
         int, setting("--max-queue", "N", "The most who wait for a slot.", min=0, max=_MAX_COUNT)
     ] = 1000,
-    slot_idle: Annotated[str, setting("--slot-idle", "TIME", "A slot ends after so long with no use.")] = "60m",
+    slot_idle: Annotated[str, setting("--slot-idle", "TIME", "A slot ends after this long without use.")] = "60m",
     slot_grace: Annotated[str, setting("--slot-grace", "TIME", "How long a cut-off host goes on streaming.")] = "60s",
     public_url: PublicUrl = None,
     token: security.Token = None,

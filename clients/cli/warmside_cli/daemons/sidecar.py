@@ -55,7 +55,9 @@ def sidecar(
     memory_entries: MemoryEntries = None,
     eviction: Eviction = "adaptive",
     disk: Disk = DISK,
-    disk_floor: Annotated[str, setting("--disk-floor", "SIZE", "What must stay free on the real disk.")] = "256MiB",
+    disk_floor: Annotated[
+        str, setting("--disk-floor", "SIZE", "The space that must stay free on the real disk.")
+    ] = "256MiB",
     host_name: Annotated[str | None, setting("--host-name", "NAME", "Names it in reports and for slots.")] = None,
     public_url: PublicUrl = None,
     cors_origins: Annotated[
@@ -71,7 +73,9 @@ def sidecar(
     http_tls_key: security.HttpTlsKey = None,
     http_tls_client_ca: security.HttpTlsClientCa = None,
     insecure: security.Insecure = False,
-    metrics_token: Annotated[str | None, setting("--metrics-token", "TEXT", "What /metrics is to ask for.")] = None,
+    metrics_token: Annotated[
+        str | None, setting("--metrics-token", "TEXT", "The bearer token that /metrics requires.")
+    ] = None,
     metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
     group: security.Group = None,
     log_level: LogLevel = "info",

@@ -1,4 +1,4 @@
-"""Something to look at on the status page: readers, payers and viewers whose numbers come and go."""
+"""Traffic for the status page: reads, computations and streams at changing rates."""
 
 import math
 import random
@@ -27,7 +27,7 @@ def _answer(number: int) -> str:
 
 
 def run(hosts: list[Client], paths: list[str]) -> None:
-    """Until it is interrupted."""
+    """Send traffic until it is interrupted."""
     with ExitStack() as stack:
         durable = [
             stack.enter_context(Client(host._connection.address.name, "durable", enabled=True)) for host in hosts

@@ -1,4 +1,4 @@
-"""Rows as items to store. All that could go wrong in a write is found here, before the first."""
+"""Turns rows into items. Every item is validated here, before the first write."""
 
 import time
 from collections.abc import Iterable, Sequence

@@ -29,7 +29,7 @@ class Fault:
 
 @dataclass(frozen=True)
 class Skipped:
-    """A title, or the header once more."""
+    """A title row, or a repeated header."""
 
     line: int
 
@@ -38,9 +38,9 @@ Row = tuple[int, dict[str, Any]]
 
 
 def json_lines(text: str) -> Iterator[Row | Fault]:
-    # Not splitlines(): JSON text may hold the other characters at which that splits.
+    # Not splitlines(), because it also splits at characters that JSON strings may contain.
     for number, line in enumerate(re.split(r"\r\n|\n|\r", text.rstrip(_END_OF_FILE_MARKS)), start=1):
-        if line := line.strip().removeprefix("\ufeff"):  # Files that were joined have a mark in each part.
+        if line := line.strip().removeprefix("\ufeff"):  # Concatenated files have a BOM in each part.
             try:
                 row = parse_json(line)
             except InvalidArgument as error:
@@ -81,7 +81,7 @@ def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterato
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]] | Fault]:
-    """Those with anything in them, without the white space around their cells. A quoted cell may span lines."""
+    """The non-empty records, with their cells stripped. A quoted cell may span lines."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
     while True:
         line = reader.line_num + 1
@@ -113,7 +113,7 @@ def _find_header(text: str, needed: Sequence[str], delimiters: str) -> tuple[int
             if sum(map(bool, cells)) > 1 and wanted <= set(map(folded, cells)):
                 break
     with suppress(ValueError):
-        # The widest, so that neither a title nor another delimiter's single column is taken for it.
+        # Choose the widest row, so that a title or a wrong delimiter's single column is not taken for the header.
         return min(candidates, key=lambda candidate: (-sum(map(bool, candidate[1])), candidate[0]))
     first = max(first_rows, key=len, default=[])
     raise InvalidArgument(f"no row names the columns {listed(needed)}; the first has {listed(first)}")

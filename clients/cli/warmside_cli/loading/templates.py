@@ -20,7 +20,7 @@ def column(row: Mapping[str, Any], name: str) -> str:
     """The row's own spelling of a column's name."""
     found = name if name in row else next((own for own in row if folded(own) == folded(name)), None)
     if found is None:
-        raise InvalidArgument(f"there is no {name!r}, but only {listed(row)}")
+        raise InvalidArgument(f"there is no {name!r}; there are only {listed(row)}")
     return found
 
 
@@ -29,7 +29,7 @@ def listed(names: Iterable[str]) -> str:
 
 
 class Template:
-    """Not str.format, under which a dot or a bracket in a column's name would mean something."""
+    """Unlike str.format, it allows dots and brackets in a column's name."""
 
     def __init__(self, text: str, flag: str) -> None:
         self._text = text

@@ -33,7 +33,7 @@ def inherited_environment() -> dict[str, str]:
 
 @contextmanager
 def interrupted_by_signals() -> Iterator[None]:
-    """Make the first request to stop a KeyboardInterrupt. Later ones must not cut the clean-up short."""
+    """Turn the first stop signal into a KeyboardInterrupt. Later ones must not interrupt the clean-up."""
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
     before = {number: signal.getsignal(number) for number in numbers}
 
@@ -43,7 +43,7 @@ def interrupted_by_signals() -> Iterator[None]:
         raise KeyboardInterrupt
 
     for number in numbers:
-        if number != signal.SIGHUP or before[number] != signal.SIG_IGN:  # nohup means what it says.
+        if number != signal.SIGHUP or before[number] != signal.SIG_IGN:  # Respect nohup.
             signal.signal(number, interrupt)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Tries what `warmside up` would depend on."""
+"""Checks what `warmside up` depends on."""
 
 from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
@@ -44,4 +44,4 @@ async def examine(
         async for diagnostic in examine_origin(server["origin"], None, _ORIGIN_SECONDS, server["origin_read_only"]):
             yield diagnostic
     except Error as error:
-        yield Diagnostic(FAIL, "origin", str(error), "Start or mount it, or mend --origin")
+        yield Diagnostic(FAIL, "origin", str(error), "Start or mount it, or correct --origin")

@@ -112,7 +112,7 @@ class Postgres:
             if (major := (cluster / "PG_VERSION").read_text().strip()) != self.major:
                 raise InvalidArgument(f"{cluster} is from Postgres {major}, but this one is {self.major}")
             pid_file = cluster / "postmaster.pid"
-            pid_file.unlink(missing_ok=True)  # After a crash, its number may be some other process's.
+            pid_file.unlink(missing_ok=True)  # After a crash, the process id in it may belong to another process.
             command = [binaries / "postgres", "-D", folder / "cluster", "-h", "127.0.0.1", "-p", self.port, "-k", ""]
             self.child = self._run("Postgres", command + ["-F"] * self._scratch, descriptors)
             cleanup.callback(self.child.stop)
@@ -154,7 +154,7 @@ class Postgres:
             _give(self.folder, NOBODY if self._identity == "nobody" else 0)
         if self._identity != "nobody":
             return package / _POSTGRES_FOLDER / "bin", self.folder, self._descriptors
-        # Both may lie where only root can enter. So the binaries are copied, and the data is opened for it.
+        # Both may be in folders that only root can enter. So copy the binaries, and open the data folder for Postgres.
         copy = Path(tempfile.mkdtemp(prefix="warmside-postgres-"))
         (self.folder.parent / "postgres-copy").symlink_to(copy)
         cleanup.callback(self._remove_copy)
@@ -187,7 +187,7 @@ class Postgres:
 def start_engines(
     stack: ExitStack, folder: Path, descriptors: Sequence[int] = (), *, scratch: bool = False
 ) -> tuple[Valkey, Postgres]:
-    """Both, until `stack` closes."""
+    """Start Valkey and Postgres. They stop when `stack` closes."""
     engines = Valkey(folder / "valkey", descriptors), Postgres(folder / "postgres", descriptors, scratch=scratch)
     for engine in engines:
         engine.start()

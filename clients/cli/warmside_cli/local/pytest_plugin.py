@@ -25,7 +25,7 @@ def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
     try:
         check_installed()
     except ModuleNotFoundError as error:
-        pytest.fail(f"Warmside's fixtures need the extra warmside[all], for {error.name} is missing", pytrace=False)
+        pytest.fail(f"Warmside's fixtures need the extra warmside[all], because {error.name} is missing", pytrace=False)
     numbers = itertools.count()
 
     @contextmanager

@@ -53,7 +53,7 @@ class Standby(Service):
             super().__init__(role, {}, log, [*descriptors, theirs], variables)
 
     def proceed(self, settings: Mapping[str, object]) -> None:
-        with suppress(BrokenPipeError), self._pipe:  # If it has died, waiting for it says why.
+        with suppress(BrokenPipeError), self._pipe:  # If it has died, `wait_until_ready` reports why.
             json.dump(variables_for(settings), self._pipe)
 
     def kill(self) -> None:
@@ -62,5 +62,5 @@ class Standby(Service):
 
 
 def variables_for(settings: Mapping[str, object]) -> dict[str, str]:
-    """Not flags, because any user can read a process's arguments."""
+    """Settings travel as variables, because any user can read a process's arguments."""
     return {f"WARMSIDE_{name.upper()}": str(value) for name, value in settings.items() if value is not None}

@@ -76,7 +76,7 @@ def check_format(data_dir: Path) -> None:
 
 @contextmanager
 def _children_lock(data_dir: Path) -> Iterator[int]:
-    """Every child inherits this lock. So taking it waits out the children of an `up` that was killed."""
+    """Every child inherits this lock, so taking it waits for the children of a killed `up` to end."""
     lock = os.open(data_dir / "children.lock", os.O_RDWR | os.O_CREAT, 0o600)
     try:
         deadline = time.monotonic() + _LEFTOVER_SECONDS
@@ -93,7 +93,7 @@ def _children_lock(data_dir: Path) -> Iterator[int]:
 
 
 def _free_table(run_dir: Path) -> None:
-    """A sidecar that was killed has left it in memory."""
+    """Remove the table that a killed sidecar left in memory."""
     with suppress(Error), owned_folder(run_dir, "run"):
         withdraw(run_dir)
 

@@ -10,8 +10,9 @@ from warmside import _asyncio_io as io
 from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
 from warmside._async.connection import AsyncConnection
 from warmside._async.ledger import AsyncLedger
+from warmside._async.reads import AsyncReads
 from warmside._async.slots import AsyncSlots
-from warmside._async.values import AsyncValues
+from warmside._async.writes import AsyncWrites
 from warmside.wire.address import Address
 from warmside.wire.credentials import Credentials, Tls
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
@@ -20,6 +21,9 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
     from warmside._async.claim import BatchFunction
+    from warmside._async.events import AsyncEvents
+    from warmside._async.files import AsyncFiles
+    from warmside._async.namespaces import AsyncNamespaces
     from warmside._compute.memoize import Memoized, Tags
     from warmside._compute.plan import ComputeOptions, Plan
     from warmside.results import Result
@@ -28,18 +32,37 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
-    """One namespace of the cache. Share it freely between threads, and keep it across a fork.
+class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
+    """A client for one namespace. It is safe in threads and across a fork, and connects on first use.
 
-    `address` is a sidecar's run folder or a server's HOST:PORT. It defaults to $WARMSIDE_ADDRESS, and
-    then to the run folder of `warmside up`. Nothing connects until first use.
+    Besides the errors that a method lists, every call can raise `InvalidArgument`, `PermissionDenied`, `Overloaded`
+    and `Unavailable`. The constructor raises only `InvalidArgument`.
 
-    `timeout` is each call's deadline, retries included; a write may have to wait one lease (3 s) for a dead
-    host. `fallback_after` is how long `get_or_compute` and `memoize` wait for a silent cache before they
-    compute without it. They always do if `enabled`, or else $WARMSIDE_ENABLED, is false.
+    Args:
+        address: A sidecar's run folder, or a server's `HOST:PORT`. The default is `$WARMSIDE_ADDRESS`, and then the run
+            folder of `warmside up`.
+        namespace: The namespace of its values, locks, records and counters.
+        timeout: The deadline of each call, with its retries. Keep it above the lease (3 s), because a write may have to
+            wait that long for a dead host.
+        fallback_after: How long `get_or_compute` and `memoize` wait for an unreachable cache before they compute
+            without it.
+        enabled: If false, `get_or_compute` and `memoize` always compute. The default is `$WARMSIDE_ENABLED`.
+        token: The bearer token for a server. The default is `$WARMSIDE_TOKEN`, or the file that `$WARMSIDE_TOKEN_FILE`
+            names.
+        tls: The certificates for a server. The default is from the `$WARMSIDE_TLS_*` variables.
 
-    `token` and `tls` are for a server, and have variables too (docs/security.md). A sidecar shows its own.
+    Attributes:
+        files: Files and objects.
+        events: Events about files and streams.
+        namespaces: Namespace policies.
+        locks: The single steps of locks.
+        idempotency: The single steps of `run_once`.
+        counters: Counters and quotas.
     """
+
+    files: AsyncFiles
+    events: AsyncEvents
+    namespaces: AsyncNamespaces
 
     def __init__(
         self,
@@ -60,7 +83,7 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         self._add_parts()
 
     def _add_parts(self) -> None:
-        """The first client imports them. A call must not, because a fork cannot finish another thread's import."""
+        """Import the parts now and not in a call, because a forked child cannot finish another thread's import."""
         import warmside._compute.memoize  # noqa: F401
         from warmside._async import computations, counters, events, files, idempotency, locks, namespaces
 
@@ -74,7 +97,7 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         self._computations = computations.AsyncComputations(connection, self._memory, namespace, self.fallback_after)
 
     async def close(self) -> None:
-        """Wait for refreshes in the background, and stop renewing locks. A later call connects again."""
+        """Wait for background refreshes, stop renewing locks, and disconnect. A later call connects again."""
         await self._computations.close()
         self._memory.forget()
         await self._connection.close()
@@ -93,9 +116,23 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> T:
-        """The key's value. If it has none, one caller in the fleet runs its function, and the others get that result.
+        """Read a value, or compute it once for the whole fleet.
 
-        If the cache is down, the function's result is returned all the same.
+        One caller runs its function, and concurrent callers on any host get that result, so there is no stampede. If
+        the cache is down, the function runs without it. Its exceptions reach its own caller, and are not cached.
+
+        Args:
+            key: The key.
+            function: Computes the value. It takes no arguments.
+            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            tags: Tags by which `invalidate` can remove the entry.
+            **options: Any of `ComputeOptions`.
+
+        Returns:
+            The cached or the computed value.
+
+        Raises:
+            CoolingDown: The computation failed within the last `cooldown`.
         """
         return (await self.get_or_compute_result(key, function, ttl, tags, **options)).value
 
@@ -107,7 +144,21 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> Result[T]:
-        """`get_or_compute`, telling also whether the value came from the cache, and whether it is stale."""
+        """Like `get_or_compute`, and also tell where the value came from.
+
+        Args:
+            key: The key.
+            function: Computes the value. It takes no arguments.
+            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            tags: Tags by which `invalidate` can remove the entry.
+            **options: Any of `ComputeOptions`.
+
+        Returns:
+            The value, with its source and whether it is stale.
+
+        Raises:
+            CoolingDown: The computation failed within the last `cooldown`.
+        """
         return await self._compute_one(key, function, self._computations.plan(function, ttl, tags, options))
 
     async def get_or_compute_many(
@@ -118,9 +169,21 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> dict[str, Any]:
-        """The keys' values. `function` gets a list of missing keys, and returns a mapping, or a list in their order.
+        """Like `get_or_compute`, for many keys and one function that computes a batch.
 
-        It is called again if it has to take over keys from another caller. Keys that it leaves out are left out.
+        Args:
+            keys: The keys, in any number.
+            function: Gets a list of missing keys, and returns a mapping, or a list in their order. It is called again
+                if this caller takes over keys from another.
+            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            tags: Tags by which `invalidate` can remove the entry.
+            **options: Any of `ComputeOptions`.
+
+        Returns:
+            The values by key, without the keys that `function` left out.
+
+        Raises:
+            CoolingDown: The computation failed within the last `cooldown`.
         """
         results = await self.get_or_compute_results(keys, function, ttl, tags, **options)
         return {key: result.value for key, result in results.items()}
@@ -133,7 +196,21 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> dict[str, Result[Any]]:
-        """`get_or_compute_many`, with a `Result` for each key."""
+        """Like `get_or_compute_many`, and also tell where each value came from.
+
+        Args:
+            keys: The keys, in any number.
+            function: As for `get_or_compute_many`.
+            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            tags: Tags by which `invalidate` can remove the entry.
+            **options: Any of `ComputeOptions`.
+
+        Returns:
+            A `Result` for each key.
+
+        Raises:
+            CoolingDown: The computation failed within the last `cooldown`.
+        """
         wanted, plan = check_keys(keys), self._computations.batch_plan(function, ttl, tags, options)
         if not self.enabled:
             return await self._computations.without_cache(wanted, function)
@@ -166,10 +243,23 @@ class AsyncClient(AsyncValues, AsyncSlots, AsyncLedger):
         ignore: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> Any:
-        """Decorate a function or a method, sync or not, with `get_or_compute`.
+        """Cache the results of a function or a method, sync or async, with `get_or_compute`.
 
-        The key is made of its `name`, of `version`, and of all arguments but those in `ignore`. `tags` may be a
-        function of the same arguments.
+        The key is made of `name`, `version` and the arguments. `@cache.memoize` also works without parentheses.
+
+        Args:
+            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            tags: The tags, or a function that makes them from the call's arguments.
+            name: The function's name in the key. The default is its module and qualified name.
+            version: Change it when the function's logic changes.
+            ignore: The parameters to leave out of the key.
+            **options: Any of `ComputeOptions`.
+
+        Returns:
+            A decorator that returns a `Memoized`.
+
+        Raises:
+            InvalidArgument: The function is a generator or has no name, or an option is wrong.
         """
         from warmside._compute.memoize import Memoized
 

@@ -26,7 +26,7 @@ log = logging.getLogger("warmside")
 
 @dataclasses.dataclass
 class _Call:
-    """One caller's keys, on their way to results."""
+    """One caller's keys, and their results so far."""
 
     function: BatchFunction
     plan: Plan
@@ -79,12 +79,12 @@ class AsyncComputations:
         return {key: Result(value) for key, value in (await call(function, keys)).items()} if keys else {}
 
     def hit(self, key: str, plan: Plan) -> Result[Any] | None:
-        """From shared memory."""
+        """The result from shared memory, if it is there."""
         record = None if plan.refresh else self._memory.find(key) or self._memory.find_in_new_table(key)
         try:
             return Result(plan.converter.load(value_of(record)), "memory") if record else None
         except Exception:
-            return None  # The long way deals with a value that does not fit its type.
+            return None  # The slow path handles a value that does not fit its type.
 
     async def resolve(self, keys: list[str], function: BatchFunction, plan: Plan) -> dict[str, Result[Any]]:
         work = _Call(function, plan)
@@ -123,7 +123,7 @@ class AsyncComputations:
         work.uncached += undecided
 
     async def _verdicts(self, claim: AsyncClaim) -> list[pb.Verdict] | None:
-        """None if the cache is down."""
+        """The claim's verdicts, or None if the cache is down."""
         try:
             return await claim.verdicts()
         except InvalidArgument:
@@ -156,7 +156,7 @@ class AsyncComputations:
         function, arguments_unchanged = work.function, work.plan.arguments_unchanged
 
         async def unless_changed(keys: list[str]) -> dict[str, Any]:
-            """The caller has its answer by now, and may have gone on to change the arguments."""
+            """The caller already has its answer, and may have changed the arguments since."""
             results = await call(function, keys) if arguments_unchanged() else {}
             return results if arguments_unchanged() else {}
 
@@ -176,12 +176,12 @@ class AsyncComputations:
 async def _compute(
     fallbacks: dict[str, Result[Any] | None], claim: AsyncClaim, function: BatchFunction
 ) -> dict[str, Result[Any]]:
-    """Compute the keys of `fallbacks`, which has the old result of each that may stand in for a failure."""
+    """Compute the keys of `fallbacks`, which maps each key to a stale result to use if the function fails."""
     keys = list(fallbacks)
     try:
         computed, seconds = await claim.compute(function, keys)
     except Exception as error:
-        # Only the class: the message may hold what other callers are not meant to see.
+        # Send only the class, because the message may contain data that other callers must not see.
         unchanged = await claim.release(keys, f"it raised {type(error).__name__}")
         usable = {key: old for key, old in fallbacks.items() if old and key in unchanged}
         if len(usable) < len(keys):

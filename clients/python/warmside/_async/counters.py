@@ -20,6 +20,8 @@ _RECEIPT_MARGIN_SECONDS = 600
 
 
 class AsyncCounters:
+    """Counters and quotas in Postgres: `cache.counters`."""
+
     def __init__(self, connection: AsyncConnection, namespace: str) -> None:
         self._connection = connection
         self._namespace = namespace
@@ -33,7 +35,22 @@ class AsyncCounters:
         *,
         request_id: str | None = None,
     ) -> Counter:
-        """The client's `increment`, telling also when the counter resets."""
+        """Like the client's `increment`, and also tell when the counter resets.
+
+        Args:
+            key: The counter's name.
+            by: The amount to add.
+            limit: The highest count that is allowed.
+            ttl: The length of the window, which starts with the first increment.
+            request_id: Calls with the same id count once, for a day.
+
+        Returns:
+            The counter.
+
+        Raises:
+            LimitReached: The count would exceed `limit`.
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = pb.IncrementRequest(
             namespace=self._namespace,
             key=check_key(key),
@@ -55,7 +72,22 @@ class AsyncCounters:
         *,
         request_id: str | None = None,
     ) -> AsyncIterator[int]:
-        """Increment, and take just that back if the block raises. A replayed `request_id` stays counted."""
+        """A context manager that increments, and refunds that increment if its block raises.
+
+        Args:
+            key: The counter's name.
+            by: The amount to add.
+            limit: The highest count that is allowed.
+            ttl: The length of the window, which starts with the first increment.
+            request_id: Calls with the same id count once, for a day. A replayed increment is not refunded.
+
+        Yields:
+            The new count.
+
+        Raises:
+            LimitReached: The count would exceed `limit`.
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         own_id, is_ours = secrets.token_hex(16) if request_id is None else request_id, request_id is None
         counted = False
         try:
@@ -69,13 +101,37 @@ class AsyncCounters:
             raise
 
     async def get(self, key: str) -> Counter:
+        """Read a counter.
+
+        Args:
+            key: The counter's name.
+
+        Returns:
+            The counter. One that was never used is at 0.
+
+        Raises:
+            Unavailable: Postgres could not be reached in time.
+        """
         request = pb.GetCounterRequest(namespace=self._namespace, key=check_key(key))
         return Counter.from_proto((await self._connection.read(rpc.GET_COUNTER, request)).counter)
 
     async def refund(
         self, key: str, by: int | None = None, *, of: str | None = None, request_id: str | None = None
     ) -> int:
-        """Take back 1, or `by`, or what the increment with the request id `of` added. Returns the new count."""
+        """Subtract from a counter, but never below 0.
+
+        Args:
+            key: The counter's name.
+            by: The amount. The default is 1.
+            of: Instead of `by`, the request id of the increment to undo.
+            request_id: Calls with the same id count once, for a day.
+
+        Returns:
+            The new count.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
         if of is None:
             request.by = 1 if by is None else whole_number(by, "by", MAX_COUNT, minimum=1)
@@ -86,6 +142,14 @@ class AsyncCounters:
         return (await self._connection.repeat(rpc.REFUND, request)).counter.count
 
     async def reset(self, key: str) -> None:
+        """Set a counter to 0, and end its window.
+
+        Args:
+            key: The counter's name.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = pb.ResetCounterRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(None))
         await self._connection.repeat(rpc.RESET_COUNTER, request)
 

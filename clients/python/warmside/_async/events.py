@@ -20,13 +20,14 @@ from warmside.wire.methods import events as rpc
 
 
 class AsyncSubscription:
-    """Iterates over events until it is closed. After a break it resumes where it was."""
+    """An iterator of `MediaEvent`, and a context manager. After an outage it resumes where it was."""
 
     def __init__(self, started: AsyncOpenEnded[pb.SubscribeRequest, pb.SubscribeResponse]) -> None:
         self._stream = started
         self._received: deque[pb.Event] = deque()
 
     def close(self) -> None:
+        """End the iteration."""
         self._stream.close()
         self._received.clear()
 
@@ -52,6 +53,8 @@ class AsyncSubscription:
 
 
 class AsyncEvents:
+    """The fleet's events about files and streams: `cache.events`."""
+
     def __init__(self, connection: AsyncConnection) -> None:
         self._connection = connection
 
@@ -59,7 +62,19 @@ class AsyncEvents:
     async def subscribe(
         self, types: Iterable[str] = (), *, prefix: str = "", after: str | None = None
     ) -> AsyncSubscription:
-        """Events of these types, or of all, about paths with that prefix: from now on, or after an event's id."""
+        """Follow the fleet's events.
+
+        Args:
+            types: The event types. The default is all.
+            prefix: Only events whose path starts with this text.
+            after: Start after the event with this id, or with `"0"` at the oldest. The default is now.
+
+        Returns:
+            The subscription.
+
+        Raises:
+            Unavailable: The cache could not be reached in time.
+        """
         request = pb.SubscribeRequest(
             types=check_keys([types] if isinstance(types, str) else types, "type"),
             path_prefix=check_key(prefix, "prefix", allow_empty=True),
@@ -70,7 +85,17 @@ class AsyncEvents:
         return AsyncSubscription(stream)
 
     async def publish(self, type: str, /, path: str | PurePath, user: str = "", **details: Any) -> None:
-        """Publish content_added, stream_started, stream_ended or content_deleted, and wait for its effect."""
+        """Publish an event, and wait until it has taken effect on every host.
+
+        Args:
+            type: `content_added`, `stream_started`, `stream_ended` or `content_deleted`.
+            path: The file's path, relative to the origin.
+            user: The viewer. `stream_ended` needs it.
+            **details: JSON data, up to 16 KiB.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         document = values.encode(details)
         if not document.HasField("json"):
             raise InvalidArgument("an event's details are JSON data, without bytes")

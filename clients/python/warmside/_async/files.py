@@ -34,27 +34,77 @@ Path = str | PurePath
 
 
 class AsyncFiles:
+    """Files at the origin, and their copies on the hosts' SSDs: `cache.files`."""
+
     def __init__(self, connection: AsyncConnection) -> None:
         self._connection = connection
 
     async def stat(self, path: Path) -> FileInfo:
-        """Size, version, views and more. It is no view itself."""
+        """Get a file's size, version and views. This does not count as a view.
+
+        Args:
+            path: The file's path, relative to the origin.
+
+        Returns:
+            The file's metadata.
+
+        Raises:
+            NotFound: There is no such file.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         return FileInfo.from_proto(await self._stat(path, pb.VIEW_UNSPECIFIED))
 
     async def record_view(self, path: Path) -> FileInfo:
-        """Count a view, as `open`, `url` and `stream` do."""
+        """Count a view, as `open`, `url` and `stream` do.
+
+        Args:
+            path: The file's path, relative to the origin.
+
+        Returns:
+            The file's metadata.
+
+        Raises:
+            NotFound: There is no such file.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         return FileInfo.from_proto(await self._stat(path, pb.VIEW_RECORD))
 
     async def list_folder(
         self, folder: Path = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
     ) -> FolderPage:
-        """One page of a folder's files and folders, by name."""
+        """List one page of a folder, by name.
+
+        Args:
+            folder: The folder's path. The default is the origin's root.
+            page_size: The most items on a page, up to 1,000.
+            page_token: The `next_page_token` of the previous page.
+
+        Returns:
+            The page.
+
+        Raises:
+            NotFound: There is no such folder.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
         page = await self._connection.read(rpc.LIST_FILES, request)
         return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None)
 
     async def iter_folder(self, folder: Path = "", *, recursive: bool = False) -> AsyncIterator[FolderEntry]:
+        """Iterate over a folder, and fetch it a page at a time.
+
+        Args:
+            folder: The folder's path. The default is the origin's root.
+            recursive: Also list the folders in it.
+
+        Yields:
+            Each file and folder.
+
+        Raises:
+            NotFound: There is no such folder.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         token = None
         while True:
             page = await self.list_folder(folder, page_token=token)
@@ -68,11 +118,34 @@ class AsyncFiles:
 
     @io.opener
     async def open(self, path: Path) -> AsyncFile:
-        """A seekable binary file."""
+        """Open a file for reading, and count a view.
+
+        Args:
+            path: The file's path, relative to the origin.
+
+        Returns:
+            A seekable binary file.
+
+        Raises:
+            NotFound: There is no such file.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         return AsyncFile(self._connection, await self._stat(path, pb.VIEW_OPEN))
 
     async def url(self, path: Path, expires: Seconds = 900) -> str:
-        """A signed URL that any sidecar serves for so long, with ranges."""
+        """Make a signed URL for a player, and count a view.
+
+        Args:
+            path: The file's path, relative to the origin.
+            expires: How long the URL works.
+
+        Returns:
+            A URL that any sidecar serves, with ranges.
+
+        Raises:
+            NotFound: There is no such file.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
         return (await self._connection.read(rpc.SIGN_URL, request)).url
 
@@ -86,9 +159,22 @@ class AsyncFiles:
         holder: str | None = None,
         on_queued: Callable[[int], object] | None = None,
     ) -> AsyncStream:
-        """Take a slot for playing a file, or raise `LimitReached` if none comes free within `wait`.
+        """Take one of the fleet's slots for playing a file, and count a view.
 
-        Streams with one holder, by default the user, share a slot. `on_queued` gets each new position in the queue.
+        Args:
+            path: The file's path, relative to the origin.
+            user: The viewer.
+            wait: How long to wait in the queue for a slot.
+            holder: Streams with the same holder share a slot. The default is `user`.
+            on_queued: Called with each new position in the queue.
+
+        Returns:
+            The stream, which holds the slot until it is closed.
+
+        Raises:
+            LimitReached: No slot became free within `wait`.
+            NotFound: There is no such file.
+            Unavailable: The origin or the cache could not be reached in time.
         """
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
         request.holder = check_key(holder or user, "holder")
@@ -117,9 +203,23 @@ class AsyncFiles:
         sha256: str | None = None,
         md5: str | None = None,
     ) -> ObjectInfo:
-        """Store an immutable object, for 90 days unless `retention` says otherwise.
+        """Store an immutable object at the origin.
 
-        `data` is bytes, text, a local `Path`, a binary file, or pieces of bytes. Other bytes there raise `Conflict`.
+        Args:
+            path: The file's path, relative to the origin.
+            data: Bytes, text, a local `Path`, a binary file, or an iterable of bytes.
+            content_type: The default follows from the path's extension.
+            retention: How long to keep it, or `"forever"`. The default is 90 days.
+            sha256: The expected SHA-256, in hex.
+            md5: The expected MD5, in hex.
+
+        Returns:
+            The stored object.
+
+        Raises:
+            Conflict: The path already has other bytes.
+            InvalidArgument: The data does not have the expected digest.
+            OutcomeUnknown: The write got no answer, and may have been applied.
         """
         first = objects_pb2.PutObjectRequest(
             sha256=check_digest(sha256 or "", "SHA-256"), md5=check_digest(md5 or "", "MD5")
@@ -133,17 +233,49 @@ class AsyncFiles:
         return ObjectInfo.from_proto(await upload(self._connection, first, data))
 
     async def delete(self, path: Path) -> bool:
-        """Remove an object, and say whether it was there. Other files raise `PermissionDenied`."""
+        """Remove an object, and every host's copy.
+
+        Args:
+            path: The file's path, relative to the origin.
+
+        Returns:
+            Whether it existed.
+
+        Raises:
+            PermissionDenied: Warmside did not store this file.
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = objects_pb2.DeleteObjectRequest(path=check_path(path))
         return (await self._connection.write(objects_rpc.DELETE_OBJECT, request)).deleted
 
     async def describe(self, path: Path) -> ObjectInfo:
-        """What the index has on an object. Other files raise `NotFound`."""
+        """Read an object's entry in the index.
+
+        Args:
+            path: The file's path, relative to the origin.
+
+        Returns:
+            The object.
+
+        Raises:
+            NotFound: There is no such object.
+            Unavailable: Postgres could not be reached in time.
+        """
         request = objects_pb2.GetObjectRequest(path=check_path(path))
         return ObjectInfo.from_proto((await self._connection.read(objects_rpc.GET_OBJECT, request)).object)
 
     async def rotate_url_key(self, grace: Seconds = 86400) -> int:
-        """Sign URLs with a new key, and return its number. Older URLs work for `grace` at most."""
+        """Make a new signing key for the fleet's URLs.
+
+        Args:
+            grace: The longest time that older URLs keep working.
+
+        Returns:
+            The new key's number.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = objects_pb2.RotateUrlKeyRequest()
         seconds = check_range(seconds_of(grace, "grace time"), "a grace time", MAX_TTL_SECONDS)
         request.grace.CopyFrom(from_seconds(seconds))
@@ -158,22 +290,69 @@ class AsyncFiles:
         progress: Callable[[Holding], object] | None = None,
         timeout: float = _ORDER_SECONDS,
     ) -> list[Holding]:
-        """Return once the whole file is on this host's SSD, or each host has it or has given an `error`."""
+        """Copy a whole file to the SSD, and wait until it is there.
+
+        Args:
+            path: The file's path, relative to the origin.
+            pin: Never evict it to make room.
+            all_hosts: Copy it to every host, and not only to this one.
+            progress: Called as each copy grows.
+            timeout: The deadline, in seconds.
+
+        Returns:
+            The copies. With `all_hosts`, a host that failed has an `error`.
+
+        Raises:
+            LimitReached: The file does not fit on this host's SSD.
+            NotFound: There is no such file.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         request = pb.OrderRequest(action=pb.ACTION_WARM, path=check_path(path), pin=pin, all_hosts=all_hosts)
         return await self._order(request, timeout, progress)
 
     async def evict(self, path: Path, *, all_hosts: bool = True, timeout: float = _ORDER_SECONDS) -> list[Holding]:
-        """Remove the copies of a file, or of all in a folder, and return what they were."""
+        """Remove copies from the SSDs, even pinned ones. The originals stay.
+
+        Args:
+            path: A file or a folder.
+            all_hosts: If false, only this host.
+            timeout: The deadline, in seconds.
+
+        Returns:
+            The copies that were removed.
+
+        Raises:
+            Unavailable: The cache could not be reached in time.
+        """
         request = pb.OrderRequest(action=pb.ACTION_EVICT, path=check_folder(path), all_hosts=all_hosts)
         return await self._order(request, timeout)
 
     async def locate(self, path: Path = "", *, all_hosts: bool = True) -> list[Holding]:
-        """The copies of a file, or of all in a folder."""
+        """List the copies on the SSDs.
+
+        Args:
+            path: A file or a folder. The default is everything.
+            all_hosts: If false, only this host.
+
+        Returns:
+            The copies, by path and host.
+
+        Raises:
+            Unavailable: The cache could not be reached in time.
+        """
         return await self._order(
             pb.OrderRequest(path=check_folder(path), all_hosts=all_hosts), self._connection.timeout
         )
 
     async def stats(self) -> FileStats:
+        """Get this host's file statistics, the fleet's slots, and the origin's state.
+
+        Returns:
+            The statistics.
+
+        Raises:
+            Unavailable: The cache could not be reached in time.
+        """
         return FileStats.from_proto(await self._connection.read(rpc.GET_FILE_STATS, pb.GetFileStatsRequest()))
 
     async def _stat(self, path: Path, view: pb.View.ValueType) -> pb.FileStatus:

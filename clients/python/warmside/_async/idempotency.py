@@ -33,7 +33,14 @@ _NO_RESPONSE: Any = object()
 
 
 class OnceOptions(TypedDict, total=False):
-    """What `run_once` and `reserve` take beside the record's name and the request. docs/once.md explains each."""
+    """The options of `run_once` and `Idempotency.reserve`.
+
+    Attributes:
+        ttl: How long a finalized record is kept. The default is 2 days.
+        wait: How long to wait for another caller's result. The default is 0.
+        lease: How long the reservation lasts without a renewal. The default is 15 s.
+        on_lapse: What to do about a worker whose lease has expired: `"block"`, the default, or `"retry"`.
+    """
 
     ttl: Seconds | None
     wait: Seconds
@@ -42,6 +49,8 @@ class OnceOptions(TypedDict, total=False):
 
 
 class AsyncIdempotency:
+    """The single steps of `run_once`, for work that spans several requests: `cache.idempotency`."""
+
     def __init__(self, connection: AsyncConnection, namespace: str) -> None:
         self._connection = connection
         self._namespace = namespace
@@ -58,7 +67,26 @@ class AsyncIdempotency:
         lease: Seconds = DEFAULT_LEASE_SECONDS,
         on_lapse: Literal["block", "retry"] = "block",
     ) -> Reservation:
-        """Reserve a key, or replay it. Nothing renews the reservation: choose a `lease` that outlasts the work."""
+        """Reserve a key, or replay its record. Nothing renews the reservation.
+
+        Args:
+            key: The idempotency key.
+            scope: The kind of operation, as part of the record's name.
+            owner: The user, as part of the record's name.
+            request: The request's data. A retry must have the same.
+            ttl: How long the finalized record is kept. The default is 2 days.
+            wait: How long to wait for another caller's result.
+            lease: How long the reservation lasts. Choose more than the work takes.
+            on_lapse: `"retry"` takes over from a worker whose lease has expired.
+
+        Returns:
+            The reservation. If it is `replayed`, use its `response`, and do no work.
+
+        Raises:
+            Conflict: Another caller has the key.
+            Blocked: An earlier worker died, and may have done the work.
+            RequestMismatch: The key was used for another request.
+        """
         if on_lapse not in ("block", "retry"):
             raise InvalidArgument(f'on_lapse is "block" or "retry", not {on_lapse!r:.80}')
         message = pb.ReserveRequest(
@@ -75,7 +103,7 @@ class AsyncIdempotency:
             answer, _ = await self._connection.wait_for(rpc.RESERVE, message, seconds)
         except BaseException as error:
             if may_have_applied(error):
-                # If it was granted unheard, it would block the key although no work was begun.
+                # It may have been granted, and would then block the key although no work was begun.
                 with suppress(Error):
                     release = pb.ReleaseReservationRequest(
                         **self._of(Reservation(key, scope, owner, message.reservation))
@@ -85,12 +113,31 @@ class AsyncIdempotency:
         return Reservation(key, scope, owner, answer.reservation, answer.replayed, Record.from_proto(answer.record))
 
     async def renew(self, reservation: Reservation) -> None:
-        """Start its lease again. Raises `Conflict` if it was taken over, resolved or released."""
+        """Restart a reservation's lease.
+
+        Args:
+            reservation: The result of `reserve`.
+
+        Raises:
+            Conflict: The reservation was taken over, resolved or released.
+        """
         request = pb.RenewReservationRequest(**self._of(reservation))
         await self._connection.repeat(rpc.RENEW_RESERVATION, request)
 
     async def finalize(self, reservation: Reservation, response: Any = None) -> Record:
-        """Store the response. Doing it again changes nothing. Raises `Conflict` as `renew` does."""
+        """Store the response. A second call changes nothing.
+
+        Args:
+            reservation: The result of `reserve`.
+            response: Bytes, text or JSON data, for retries to get.
+
+        Returns:
+            The record, with the first response that was stored.
+
+        Raises:
+            Conflict: The reservation was taken over, resolved or released.
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         if reservation.replayed and reservation.record:
             return reservation.record
         value = values.encode(response)
@@ -100,26 +147,68 @@ class AsyncIdempotency:
         return await self.get(record.key, scope=record.scope, owner=record.owner) or record
 
     async def release(self, reservation: Reservation) -> bool:
-        """Free the key, and say whether it was this reservation's. A finalized record stays."""
+        """Free the key, for work that has had no effect. A finalized record stays.
+
+        Args:
+            reservation: The result of `reserve`.
+
+        Returns:
+            Whether this reservation still had the key.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         if reservation.replayed:
             return False
         request = pb.ReleaseReservationRequest(**self._of(reservation))
         return (await self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)).released
 
     async def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
+        """Read a record.
+
+        Args:
+            key: The idempotency key.
+            scope: The kind of operation, as part of the record's name.
+            owner: The user, as part of the record's name.
+
+        Returns:
+            The record, or None if the key is free.
+
+        Raises:
+            Unavailable: Postgres could not be reached in time.
+        """
         request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
         response = await self._connection.read(rpc.GET_RECORD, request)
         return Record.from_proto(response.record) if response.HasField("record") else None
 
     async def lapsed(self) -> list[Record]:
-        """The 1,000 oldest records whose workers have fallen silent."""
+        """List the records whose workers have stopped renewing them.
+
+        Returns:
+            The oldest 1,000.
+
+        Raises:
+            Unavailable: Postgres could not be reached in time.
+        """
         response = await self._connection.read(rpc.LIST_LAPSED, pb.ListLapsedRequest(namespace=self._namespace))
         return list(map(Record.from_proto, response.records))
 
     async def resolve(
         self, key: str, *, scope: str = "", owner: str = "", response: Any = _NO_RESPONSE, release: bool = False
     ) -> None:
-        """Settle a lapsed record: with the `response` of work that was done, or with `release=True`."""
+        """Settle a lapsed record. Give either `response` or `release`.
+
+        Args:
+            key: The idempotency key.
+            scope: The kind of operation, as part of the record's name.
+            owner: The user, as part of the record's name.
+            response: The response, if the work was done.
+            release: True if it was not done, to free the key.
+
+        Raises:
+            Conflict: The record is not lapsed.
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         if bool(release) == (response is not _NO_RESPONSE):
             raise InvalidArgument("resolve a record with a response, or with release=True")
         request = pb.ResolveRequest(namespace=self._namespace, name=_name(key, scope, owner), release=True)
@@ -159,7 +248,7 @@ class AsyncIdempotency:
             ) from None
 
     async def _retry_until_timeout(self, method: Unary[Request, Response], request: Request) -> Response:
-        """Giving up would leave the key blocked, so this goes on for the whole timeout."""
+        """Retry for the whole timeout, because giving up would leave the key blocked."""
         deadline = now() + self._connection.timeout
         with OutcomeTracker() as outcome:
             while True:

@@ -1,4 +1,4 @@
-"""The client's calls that must never happen twice. None of them falls back: without Postgres they raise."""
+"""The client's calls for locks, idempotency and counters. None of them falls back: without Postgres they raise."""
 
 from __future__ import annotations
 
@@ -38,9 +38,21 @@ class AsyncLedger:
         owner: str | None = None,
         on_lost: Callable[[], object] | None = None,
     ) -> AsyncLease:
-        """Take a lock, or raise `Conflict` if it is not this caller's turn within `wait`.
+        """Take a lock, and renew it in the background until it is released.
 
-        It is renewed in the background. If it is lost, `on_lost` is called, and leaving the block raises `LockLost`.
+        Args:
+            key: The lock's name.
+            ttl: How long the lock outlives a dead holder, from 1 s to a day.
+            wait: How long to wait for it. Waiters are served in order.
+            owner: The name that others see. The default is the host and the process id.
+            on_lost: Called if the lock is lost.
+
+        Returns:
+            The lease. As a context manager, it releases the lock, and raises `LockLost` if that was lost.
+
+        Raises:
+            Conflict: The lock did not become free within `wait`.
+            Unavailable: Postgres could not be reached in time.
         """
         return await self.locks._lease(key, ttl, wait, owner, on_lost)
 
@@ -55,9 +67,25 @@ class AsyncLedger:
         codec: Any = None,
         **options: Unpack[OnceOptions],
     ) -> T:
-        """The function's result or, if some caller has run it under this name before, that one's.
+        """Run a function once for an idempotency key, and replay its result for retries.
 
-        Raises `Conflict` while another caller runs it, and `RequestMismatch` if the name had another request.
+        Args:
+            key: The idempotency key.
+            function: Does the work. If it raises, the key is free again.
+            scope: The kind of operation, as part of the record's name.
+            owner: The user, as part of the record's name.
+            request: The request's data. A retry must have the same.
+            codec: A type or a `Codec` for the result. The default is the return annotation.
+            **options: Any of `OnceOptions`.
+
+        Returns:
+            The function's result, from this call or from the first.
+
+        Raises:
+            Conflict: Another caller is running it, or its result could not be stored.
+            Blocked: An earlier worker died, and may have done the work.
+            RequestMismatch: The key was used for another request.
+            OutcomeUnknown: The function has run, but its result may not be recorded.
         """
         return (await self.run_once_result(key, function, scope, owner, request, codec=codec, **options)).value
 
@@ -72,7 +100,23 @@ class AsyncLedger:
         codec: Any = None,
         **options: Unpack[OnceOptions],
     ) -> Once[T]:
-        """`run_once`, telling also whether the result was replayed."""
+        """Like `run_once`, and also tell whether the result was replayed.
+
+        Args:
+            key: The idempotency key.
+            function: Does the work. If it raises, the key is free again.
+            scope: The kind of operation, as part of the record's name.
+            owner: The user, as part of the record's name.
+            request: The request's data. A retry must have the same.
+            codec: A type or a `Codec` for the result. The default is the return annotation.
+            **options: Any of `OnceOptions`.
+
+        Returns:
+            The result, with its record.
+
+        Raises:
+            Error: As for `run_once`.
+        """
         from warmside._compute.codecs import Converter, return_type
 
         annotated = return_type(function)
@@ -89,8 +133,20 @@ class AsyncLedger:
         *,
         request_id: str | None = None,
     ) -> int:
-        """Add to a counter, and return the new count, or raise `LimitReached` with `retry_after`.
+        """Add to a counter in Postgres.
 
-        The TTL starts with the first increment. Calls with one `request_id` count once, for a day.
+        Args:
+            key: The counter's name.
+            by: The amount to add.
+            limit: The highest count that is allowed.
+            ttl: The length of the window, which starts with the first increment. By default it has no end.
+            request_id: Calls with the same id count once, for a day.
+
+        Returns:
+            The new count.
+
+        Raises:
+            LimitReached: The count would exceed `limit`, so nothing was added. It has `retry_after`.
+            OutcomeUnknown: The write got no answer, and may have been applied.
         """
         return (await self.counters.increment(key, by, limit, ttl, request_id=request_id)).count

@@ -12,17 +12,36 @@ from warmside.wire.methods import namespaces as rpc
 
 
 class AsyncNamespaces:
+    """Namespace policies: `cache.namespaces`."""
+
     def __init__(self, connection: AsyncConnection) -> None:
         self._connection = connection
 
     async def get(self, name: str) -> Namespace:
-        """The policy in force for a name, declared or not."""
+        """Read a namespace's policy.
+
+        Args:
+            name: The namespace.
+
+        Returns:
+            The policy, which is the default one if the name is not declared.
+
+        Raises:
+            Unavailable: The cache could not be reached in time.
+        """
         request = pb.GetNamespaceRequest(name=check_namespace(name))
         response = await self._connection.read(rpc.GET_NAMESPACE, request)
         return Namespace.from_proto(response.namespace)
 
     async def list(self) -> list[Namespace]:
-        """The declared namespaces."""
+        """List the declared namespaces.
+
+        Returns:
+            Their policies, by name.
+
+        Raises:
+            Unavailable: The cache could not be reached in time.
+        """
         request = pb.ListNamespacesRequest()
         response = await self._connection.read(rpc.LIST_NAMESPACES, request)
         return [Namespace.from_proto(policy) for policy in response.namespaces]
@@ -38,7 +57,19 @@ class AsyncNamespaces:
     ) -> Namespace:
         """Declare a namespace, or change the given parts of its policy.
 
-        `max_ttl=0` removes the maximum. A namespace that becomes durable starts empty, and stays durable.
+        Args:
+            name: The namespace.
+            default_ttl: The TTL of a write that gives none.
+            max_ttl: The longest TTL that a write may give. 0 removes the maximum.
+            durable: Keep the values in Postgres. The namespace then starts empty, and stays durable.
+            disk: Whether sidecars keep copies on their SSDs.
+
+        Returns:
+            The new policy.
+
+        Raises:
+            InvalidArgument: A durable namespace cannot become volatile.
+            OutcomeUnknown: The write got no answer, and may have been applied.
         """
         if not all(isinstance(flag, bool | None) for flag in (durable, disk)):
             raise InvalidArgument("durable and disk are True or False")

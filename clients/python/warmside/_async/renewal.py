@@ -1,4 +1,4 @@
-"""Renews a lease in the background, and knows by its own clock when that has not worked."""
+"""Renews a lease in the background, and detects its loss by the local clock."""
 
 import logging
 import os
@@ -30,7 +30,7 @@ class AsyncRenewal:
         on_lost: Callable[[], object] | None = None,
         renews_late: bool = False,
     ) -> None:
-        """With `renews_late`, only a refusal ends it. Otherwise it is over once a lease has gone unrenewed."""
+        """With `renews_late`, only a refusal ends it. Otherwise it also ends after one lease without a renewal."""
         self._connection = connection
         self._send_renewal = partial(connection.once, method, request)
         self._seconds = seconds
@@ -55,7 +55,7 @@ class AsyncRenewal:
         return self._pid != os.getpid()
 
     def stop(self) -> None:
-        self._lost = self.is_lost  # From now on the clock no longer counts.
+        self._lost = self.is_lost  # A stopped lease cannot be lost by the clock.
         self._stopped = True
         self._timer.cancel()
 

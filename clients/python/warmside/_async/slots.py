@@ -28,10 +28,20 @@ class AsyncSlots:
         wait: Seconds = 0,
         on_queued: Callable[[int], object] | None = None,
     ) -> warmside.Slot:
-        """Take one of the fleet's slots, or else a place in the queue, which becomes a slot when its turn comes.
+        """Take one of the fleet's slots, or else a place in the queue, which later becomes a slot.
 
-        A holder, by default the user, never gets two. With `wait`, it returns as soon as the grant is pushed, or
-        else when the time is up, still queued; `on_queued` gets each new position.
+        Args:
+            user: The viewer.
+            holder: A holder never has two slots. The default is `user`.
+            wait: How long to wait for the grant. After that, it returns still queued.
+            on_queued: Called with each new position in the queue.
+
+        Returns:
+            The holder's state: `granted`, or a `position`.
+
+        Raises:
+            LimitReached: The queue is full.
+            Unavailable: Postgres could not be reached in time.
         """
         request = pb.AcquireSlotRequest(user=check_key(user, "user"), holder=check_key(holder or user, "holder"))
         seconds = waiting_seconds(wait)
@@ -53,11 +63,31 @@ class AsyncSlots:
         return slot
 
     async def renew_slot(self, holder: str) -> warmside.Slot:
-        """Keep a slot or a place from ending for want of use, and tell how the holder stands."""
+        """Keep an idle slot or place from expiring.
+
+        Args:
+            holder: The holder of `acquire_slot`.
+
+        Returns:
+            The holder's state, which shows whether a place has become a slot.
+
+        Raises:
+            Unavailable: Postgres could not be reached in time.
+        """
         request = pb.RenewSlotRequest(holder=check_key(holder, "holder"))
         return warmside.Slot.from_proto((await self._connection.read(rpc.RENEW_SLOT, request)).slot)
 
     async def release_slot(self, holder: str) -> bool:
-        """Give up a slot or a place, and say whether the holder had one."""
+        """Release a slot or a place in the queue.
+
+        Args:
+            holder: The holder of `acquire_slot`.
+
+        Returns:
+            Whether the holder had one.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = pb.ReleaseSlotRequest(holder=check_key(holder, "holder"))
         return (await self._connection.write(rpc.RELEASE_SLOT, request)).released

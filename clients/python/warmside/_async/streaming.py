@@ -18,7 +18,7 @@ async def consume(
     take: Callable[[Response], object],
     timeout: float,
 ) -> None:
-    """Hand a stream's messages to `take`. After an outage, the request is sent again."""
+    """Pass a stream's messages to `take`. After an outage, the request is sent again."""
     deadline = now() + timeout
     waits = pauses(deadline)
     while True:
@@ -37,7 +37,7 @@ async def consume(
 
 
 class AsyncOpenEnded(Generic[Request, Response]):
-    """A stream with no deadline of its own, but one for its first message."""
+    """A stream whose deadline applies only to its first message."""
 
     def __init__(self, connection: AsyncConnection, method: Streaming[Request, Response], request: Request) -> None:
         self.request = request
@@ -47,7 +47,7 @@ class AsyncOpenEnded(Generic[Request, Response]):
         self._stream: io.Stream[Request, Response] | None = None
 
     async def start(self) -> Response:
-        """The first message. Raises Unavailable also if it was closed meanwhile."""
+        """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
         deadline = now() + self._connection.timeout
         waits = pauses(deadline)
         while True:
@@ -65,7 +65,7 @@ class AsyncOpenEnded(Generic[Request, Response]):
             await io.sleep(pause)
 
     async def restart(self) -> Response | None:
-        """Like `start`, through an outage of any length. None if it was closed."""
+        """Like `start`, but waits through an outage of any length. Returns None if the stream was closed."""
         while not self.closed:
             try:
                 return await self.start()
@@ -75,7 +75,7 @@ class AsyncOpenEnded(Generic[Request, Response]):
         return None
 
     async def next(self, seconds: float = math.inf) -> Response | None:
-        """None at the end."""
+        """The next message, or None at the end."""
         if self.closed or self._stream is None:
             self.close()  # It may have been closed while it was being opened.
             raise Unavailable("the stream was cut short")

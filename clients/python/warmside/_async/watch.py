@@ -11,12 +11,13 @@ from warmside.v1.values_pb2 import WatchRequest, WatchResponse
 
 
 class AsyncWatch:
-    """Iterates over events until it is closed. After a break it connects again, and reports "missed"."""
+    """An iterator of `Event`, and a context manager. After an outage it reconnects, and reports `missed`."""
 
     def __init__(self, started: AsyncOpenEnded[WatchRequest, WatchResponse]) -> None:
         self._stream = started
 
     def close(self) -> None:
+        """End the iteration."""
         self._stream.close()
 
     def __aiter__(self) -> AsyncWatch:

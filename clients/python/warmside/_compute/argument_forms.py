@@ -19,7 +19,8 @@ from warmside.wire.limits import MAX_JSON_DEPTH, utf8
 
 def full_name(function_or_class: Any) -> str:
     module = function_or_class.__module__
-    if module in ("__main__", "__mp_main__"):  # Or all programs would share the results of their `report`.
+    # Otherwise all scripts with a function of one name would share its results.
+    if module in ("__main__", "__mp_main__"):
         main = sys.modules[module]
         script = Path(getattr(main, "__file__", module)).resolve()
         module = getattr(main.__spec__, "name", None) or f"{script.parent.name}/{script.stem}"

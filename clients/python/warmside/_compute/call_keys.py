@@ -1,17 +1,22 @@
-"""The keys of one function's calls: those of `keys.for_call`, made quickly enough for a hit."""
+"""The keys of memoized calls. `call_key` defines them, and `CallKeys` makes the same keys faster."""
 
 import hashlib
 import inspect
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from json.encoder import encode_basestring
 from typing import Any, NamedTuple
 
-from warmside import keys
 from warmside._compute.argument_forms import form_of
 from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json
 
 _MAX_SHAPES = 64
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
+def call_key(function: str, arguments: Mapping[str, Any], version: int | str) -> str:
+    forms = {name: form_of(value, name) for name, value in arguments.items()}
+    document = canonical_json({"function": function, "version": version, "arguments": forms})
+    return f"{function}:{hashlib.sha256(document).hexdigest()}"
 
 
 class _Template(NamedTuple):
@@ -51,7 +56,7 @@ class CallKeys:
                     texts.append(canonical_json(form_of(value, name)).decode())
             return f"{self._name}:{hashlib.sha256((template.text % tuple(texts)).encode()).hexdigest()}"
         arguments = self.bind(args, kwargs).arguments
-        key = keys.for_call(self._name, {name: arguments[name] for name in self._keyed}, self._version)
+        key = call_key(self._name, {name: arguments[name] for name in self._keyed}, self._version)
         if not self._is_variadic and len(self._templates) < _MAX_SHAPES:
             self._templates[shape] = self._template(len(args), list(kwargs))
         return key

@@ -33,14 +33,31 @@ _field_types = functools.lru_cache(maxsize=1024)(typing.get_type_hints)
 
 
 class Codec(Protocol):
-    def encode(self, result: Any, /) -> Any:
-        """Bytes, text, or JSON data, which may hold bytes."""
+    """Converts results of a type that Warmside does not know. Pass one as `codec=`."""
 
-    def decode(self, value: Any, /) -> Any: ...
+    def encode(self, result: Any, /) -> Any:
+        """Convert a result for storing. If this raises, the result is returned but not stored.
+
+        Args:
+            result: The function's result.
+
+        Returns:
+            Bytes, text, or JSON data, which may hold bytes.
+        """
+
+    def decode(self, value: Any, /) -> Any:
+        """Rebuild a result. If this raises, the value is computed again.
+
+        Args:
+            value: What `encode` returned.
+
+        Returns:
+            The result.
+        """
 
 
 class Converter:
-    """Works from an explicit codec, or else from a type. With `Any`, only what needs no converting is stored."""
+    """Converts with an explicit codec, or else by a type. With `Any`, it stores only plain data."""
 
     def __init__(self, codec: Any) -> None:
         is_codec = hasattr(codec, "encode") and hasattr(codec, "decode")
@@ -52,7 +69,7 @@ class Converter:
         if self._codec:
             return values.encode(self._codec.encode(result))
         value = values.encode(plain(result))
-        # The one check that makes the promise hold, whatever the annotation says.
+        # This check guarantees that a hit equals the miss, even if the annotation is wrong.
         if not _alike(self.load(values.decode(value)), result):
             raise InvalidArgument(
                 f"this {type(result).__name__} would not come back as it is; annotate the return type, or pass codec="
@@ -66,7 +83,7 @@ class Converter:
 
 
 def return_type(function: Callable[..., Any]) -> Any:
-    """What a function is annotated to return, or Any."""
+    """A function's return annotation, or Any."""
     if not callable(function):
         raise InvalidArgument(f"pass the function itself, and not a {type(function).__name__}")
     while isinstance(function, functools.partial):
@@ -83,7 +100,7 @@ def return_type(function: Callable[..., Any]) -> Any:
 
 
 def _resolve(annotation: Any, function: Any) -> Any:
-    """The return annotation alone, for a parameter's may name what is imported only for type checkers."""
+    """Resolve only the return annotation, because a parameter's may name a type that is not imported at run time."""
     with suppress(NameError, AttributeError, TypeError, ValueError):
         captured = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
         names = {name: cell.cell_contents for name, cell in captured}
@@ -103,7 +120,7 @@ def fields_of(instance: Any) -> dict[str, Any]:
 
 
 def state_of(instance: Any) -> dict[str, Any]:
-    """A dataclass's fields and other attributes, but not what a cached_property has happened to fill in."""
+    """A dataclass's fields and other attributes, except the values of its cached properties."""
     attributes, kind = getattr(instance, "__dict__", {}).items(), type(instance)
     own = {
         name: value for name, value in attributes if not isinstance(getattr(kind, name, 0), functools.cached_property)
@@ -123,7 +140,7 @@ def as_text(value: Any) -> str:
 
 
 def plain(value: Any, otherwise: Callable[[Any], Any] | None = None) -> Any:
-    """JSON data that may hold bytes. Within a pydantic model, `otherwise` writes what that model must parse."""
+    """Convert to JSON data that may hold bytes. Inside a pydantic model, `otherwise` converts the other types."""
     if type(value) in SCALARS:
         return value
     if isinstance(value, Enum):

@@ -28,7 +28,10 @@ _counterparts: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 
 class Memoized(Generic[P, R]):
-    """A function whose results are cached. For an async one, all but `key` are awaited."""
+    """A function whose results are cached. For an async function, await every method except `key`.
+
+    A call raises `InvalidArgument` if an argument has no stable form for the key.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,7 @@ class Memoized(Generic[P, R]):
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise InvalidArgument("a generator cannot be memoized; return a list")
         functools.update_wrapper(self, function, updated=())
-        # With these, frameworks see a function, and whether it is async.
+        # With these attributes, frameworks see a function, and can tell whether it is async.
         for attribute in ("__code__", "__defaults__", "__kwdefaults__"):
             setattr(self, attribute, getattr(function, attribute, None))
         self._bound: tuple[Any, ...] = ()
@@ -81,33 +84,78 @@ class Memoized(Generic[P, R]):
         return method
 
     def __reduce__(self) -> Any:
-        """By name, as functions are, so that a process pool can take it."""
+        """Pickle by name, like a function, so that a process pool can run it."""
         return (getattr, (*self._bound, self._function.__name__)) if self._bound else self._function.__qualname__
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         return cast(R, self._value(self._run(args, kwargs)))
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
-        """Call it, and get a `Result`, which tells whether the value came from the cache."""
+        """Call the function through the cache, and also tell where the value came from.
+
+        Args:
+            *args: The function's positional arguments.
+            **kwargs: The function's keyword arguments.
+
+        Returns:
+            A `Result`.
+
+        Raises:
+            CoolingDown: The computation failed within the last `cooldown`.
+        """
         return self._run(args, kwargs)
 
     def refresh(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        """Call it even if it has a cached result, and store the new one."""
+        """Run the function even if it has a cached result, and store the new one.
+
+        Args:
+            *args: The function's positional arguments.
+            **kwargs: The function's keyword arguments.
+
+        Returns:
+            The new result.
+
+        Raises:
+            Exception: Any that the function raises.
+        """
         return cast(R, self._value(self._run(args, kwargs, refresh=True)))
 
     def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> Any:
-        """Forget the result of this one call, and say whether there was one."""
+        """Remove the cached result of one call.
+
+        Args:
+            *args: The function's positional arguments.
+            **kwargs: The function's keyword arguments.
+
+        Returns:
+            Whether there was one.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         return self._client.delete(self.key(*args, **kwargs))
 
     def key(self, *args: P.args, **kwargs: P.kwargs) -> str:
-        """The cache key of this call."""
+        """Make the cache key of one call.
+
+        Args:
+            *args: The function's positional arguments.
+            **kwargs: The function's keyword arguments.
+
+        Returns:
+            The key.
+
+        Raises:
+            InvalidArgument: An argument has no stable form.
+        """
         return self._keys.of(self._bound + args, kwargs)
 
     def _value(self, outcome: Any) -> Any:
         return _value_of(outcome) if self._is_async else outcome.value
 
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, refresh: bool = False) -> Any:
-        if self._needs_type[0]:  # Not sooner: the annotation may name a class that is defined further down.
+        # Resolved at the first call, because the annotation may name a class that is defined later.
+        if self._needs_type[0]:
             self._plan.converter, self._needs_type[0] = Converter(return_type(self._function)), False
         args, plan = self._bound + args, self._plan
         key = self._keys.of(args, kwargs)
@@ -122,7 +170,7 @@ class Memoized(Generic[P, R]):
 
 
 def _matching_client(client: Any, is_async: bool) -> Any:
-    """The client itself, or its twin of the other kind, which is made once."""
+    """The client itself, or a cached client of the other kind with the same settings."""
     if inspect.iscoroutinefunction(client.get) == is_async:
         return client
     if client not in _counterparts:

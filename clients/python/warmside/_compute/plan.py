@@ -22,7 +22,24 @@ computing: ContextVar[frozenset[tuple[str, str]]] = ContextVar("computing", defa
 
 
 class ComputeOptions(TypedDict, total=False):
-    """What `get_or_compute` and `memoize` take beside `ttl` and `tags`. docs/compute.md explains each."""
+    """The options of `get_or_compute` and `memoize`.
+
+    Attributes:
+        store_if: A test of the result. A result that fails it is returned, but not stored.
+        cooldown: After an exception or a refused result, calls for the key raise `CoolingDown` for this long. A set, a
+            delete or an invalidation ends it. A batch computes its other keys first.
+        stale_while_revalidate: For this long after expiry, return the old value at once, and compute a new one in the
+            background.
+        stale_if_error: For this long after expiry, return the old value if the function raises, is refused or is
+            cooling down.
+        jitter: Shorten each TTL by a random share of at most this, from 0 to 1.
+        refresh: Compute even if there is a value or a cooldown. Other callers still get the old value. If a computation
+            is already running, wait for it.
+        cost: What each hit saves, or a function of the result that returns it.
+        codec: A type or a `Codec` for the result. The default is the return annotation.
+        timeout: After this long, a waiter takes over from a function that hangs. The default is an hour, and the
+            maximum a day.
+    """
 
     store_if: Callable[[Any], object] | None
     cooldown: Seconds | None
@@ -49,7 +66,7 @@ class Plan:
     cost: float | Callable[[Any], float]
     timeout: Duration | None
     arguments_unchanged: Callable[[], bool] = lambda: True
-    """Whether the function would still compute the value of its key, and not of arguments changed since."""
+    """Whether the arguments still match the key. The caller may have changed them since the call."""
 
     @classmethod
     def of(cls, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
@@ -86,7 +103,9 @@ class Plan:
         )
 
     def item(self, key: str, result: Any, token: int, seconds: float) -> Item | None:
-        """None if `store_if` refuses the result. Runs the caller's functions, and so may raise anything."""
+        """The item to store, or None if `store_if` refuses it. It runs the caller's functions, so it may raise
+        anything.
+        """
         if self.store_if and not self.store_if(result):
             return None
         cost = check_range(float(self.cost(result)), "a cost", MAX_COST) if callable(self.cost) else self.cost

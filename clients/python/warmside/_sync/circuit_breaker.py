@@ -1,5 +1,5 @@
 # Generated from _async/circuit_breaker.py by `make generate`. Do not edit.
-"""Keeps computations from waiting, again and again, for a cache that is down."""
+"""Stops computations from waiting repeatedly for a cache that is down."""
 
 import logging
 import threading
@@ -20,7 +20,7 @@ _IDLE_SECONDS = 600
 
 
 class CircuitBreaker:
-    """While it is open, a probe in the background looks for the end of the outage, so that no caller has to."""
+    """While it is open, a background probe checks for the end of the outage, so that callers do not have to."""
 
     def __init__(self, connection: Connection, namespace: str, timeout: float) -> None:
         self._connection = connection
@@ -33,7 +33,7 @@ class CircuitBreaker:
     def after_fork(self) -> None:
         self._lock = threading.Lock()
         self._open_until = 0.0
-        """The probe keeps moving this on. If it dies, with its event loop say, the breaker closes."""
+        """The probe keeps extending this. If the probe dies, for example with its event loop, the breaker closes."""
         self._probe: io.Job | None = None
 
     def is_open(self) -> bool:
@@ -54,7 +54,7 @@ class CircuitBreaker:
         self._open_until = now() + self._timeout + 8 * _PROBE_SECONDS
 
     def _probe_until_back(self) -> None:
-        # A listing goes all the way to the store, and counts in no statistics.
+        # A listing reaches the store, and does not change the statistics.
         request = ListKeysRequest(namespace=self._namespace, page_size=1)
         while now() < min(self._open_until, self._last_asked + _IDLE_SECONDS):
             self._stay_open()

@@ -1,5 +1,5 @@
 # Generated from _async/claim.py by `make generate`. Do not edit.
-"""One Claim stream, and what its holder does with the keys that it wins."""
+"""One Claim stream: computes, stores and releases the keys that it wins."""
 
 import logging
 import warnings
@@ -57,7 +57,7 @@ class Claim:
         self._timeout = timeout
         self._first_due = first_due
         self._token = 0
-        self._users = [None]  # Not a count: threads can change a list without a lock.
+        self._users = [None]  # A list and not a count, because threads can change a list without a lock.
 
     @classmethod
     def open(
@@ -114,7 +114,7 @@ class Claim:
         return stored, refused
 
     def release(self, keys: list[str], failure: str) -> set[str]:
-        """Hand failed keys on, after any cooldown. Return those that are not known to have been invalidated."""
+        """Pass failed keys to the next waiter, after any cooldown. Return those not known to be invalidated."""
         request = pb.ReleaseRequest(
             namespace=self._namespace, keys=keys, token=self._token, cooldown=self._plan.cooldown, reason=failure
         )
@@ -124,9 +124,9 @@ class Claim:
             return set(keys)
 
     def _ask(self, method: Unary[_Message, Response], request: _Message) -> Response:
-        """A claim makes its writes harmless to repeat, but the caller is not kept waiting for long.
+        """Write with a short timeout. The claim makes the write safe to retry.
 
-        A failure here trips no breaker: the write may only be waiting for a dead host.
+        A failure does not open the breaker, because the write may only be waiting for a dead host.
         """
         return self._connection.read(method, request, self._timeout + request.ByteSize() / MIB)
 
@@ -137,5 +137,5 @@ def warn_not_stored(keys: list[str], error: Exception) -> None:
     message = f"the result for {keys[0]!r}{others} {fate} stored: {error}"
     try:
         warnings.warn(message, NotStoredWarning, stacklevel=1)
-    except NotStoredWarning:  # A filter has made it an error, which must not cost the caller the result.
+    except NotStoredWarning:  # A filter has turned the warning into an error, but the caller must still get the result.
         log.warning("%s", message)

@@ -47,7 +47,7 @@ class Connection:
         self.timeout = timeout
         self.closings = 0
         self.has_answered = False
-        """If so, a peer that is away may only be restarting, and is worth waiting for."""
+        """If so, an unreachable peer may only be restarting, and is worth waiting for."""
         self._endpoint = Endpoint(address, credentials)
         self._channel = io.Channel(self._endpoint)
 
@@ -57,7 +57,7 @@ class Connection:
         self._channel.close()
 
     def read(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
-        """Make a call that is harmless to repeat."""
+        """Make a call that is safe to retry."""
         deadline = now() + (timeout or self.timeout)
         try:
             return self._attempt(method, request, deadline, False)
@@ -66,7 +66,7 @@ class Connection:
         return self._retry(method, request, deadline, failure, writing=False)
 
     def write(self, method: Unary[Request, Response], request: Request) -> Response:
-        """Make a call that is repeated only while it is known not to have been applied."""
+        """Make a call that is retried only while it is known not to have been applied."""
         deadline = now() + self.timeout
         try:
             return self._attempt(method, request, deadline, True)
@@ -75,7 +75,7 @@ class Connection:
         return self._retry(method, request, deadline, failure, writing=True)
 
     def write_all(self, method: Unary[Request, Response], requests: Iterable[Request]) -> list[Response]:
-        """The parts of one write. Once the first is applied, no error may say that nothing was."""
+        """Send the parts of one write. After the first part is applied, an error is an `OutcomeUnknown`."""
         responses: list[Response] = []
         for request in requests:
             try:
@@ -92,7 +92,7 @@ class Connection:
         return self._attempt(method, request, now() + timeout, writing)
 
     def repeat(self, method: Unary[Request, Response], request: Request) -> Response:
-        """Make a write that is harmless to repeat, also when its outcome is unknown."""
+        """Make a write that is safe to retry, even when its outcome is unknown."""
         deadline = now() + self.timeout
         waits = pauses(deadline)
         with OutcomeTracker() as outcome:
@@ -108,14 +108,15 @@ class Connection:
     def wait_for(
         self, method: Unary[_WaitingRequest, Response], request: _WaitingRequest, seconds: float
     ) -> tuple[Response, float]:
-        """Like `repeat`, for a request that may `wait` so long, through outages too. Also says when it was sent."""
+        """Like `repeat`, for a request that may wait, even through outages. Also returns when it was sent."""
         waited_out = now() + seconds
         deadline = waited_out + self.timeout
         waits = pauses(deadline)
         with OutcomeTracker() as outcome:
             while True:
                 try:
-                    self._connect(min(deadline, now() + self.timeout))  # Or its time would count as the lease's.
+                    # Otherwise the time to connect would count against the lease.
+                    self._connect(min(deadline, now() + self.timeout))
                     sent = now()
                     if seconds:
                         request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
@@ -168,7 +169,7 @@ class Connection:
     def _token_has_changed(self) -> bool:
         try:
             return self._endpoint.follow_files()
-        except RpcError:  # It is half written.
+        except RpcError:  # The request is half written.
             return True
 
     def _retry(

@@ -21,7 +21,15 @@ _MAX_CALL_BYTES = 64 * MIB
 
 
 class File(io.FileBase):
-    """One version of a file. If the origin's copy changes, a read raises `Conflict` rather than mix two."""
+    """One version of a file, like the result of `open(path, "rb")`.
+
+    Attributes:
+        info: The file's `FileInfo` when it was opened.
+        name: Its path.
+        size: Its size in bytes.
+        stale: The origin was unreachable, so this is the copy on the SSD.
+        sources: The bytes fetched so far, by tier: `disk` or `origin`.
+    """
 
     mode = "rb"
 
@@ -32,7 +40,6 @@ class File(io.FileBase):
         self.name = pinned.path
         self.size = pinned.size
         self.sources: Counter[str] = Counter()
-        """The bytes fetched so far, by tier: "disk" or "origin"."""
         self._connection = connection
         self._pinned = pinned
         self._position = 0
@@ -41,15 +48,30 @@ class File(io.FileBase):
         self._stream: io.Stream[pb.ReadRequest, tuple[memoryview, pb.ReadResponse]] | None = None
 
     def readable(self) -> bool:
+        """Return True."""
         return True
 
     def seekable(self) -> bool:
+        """Return True."""
         return True
 
     def tell(self) -> int:
+        """Return the position."""
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move to a position, without a call.
+
+        Args:
+            offset: Bytes from the place that `whence` names.
+            whence: `os.SEEK_SET`, `os.SEEK_CUR` or `os.SEEK_END`.
+
+        Returns:
+            The new position.
+
+        Raises:
+            OSError: The position is before the start.
+        """
         base = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}.get(whence)
         if base is None:
             raise InvalidArgument(f"whence is SEEK_SET, SEEK_CUR or SEEK_END, not {whence}")
@@ -59,7 +81,19 @@ class File(io.FileBase):
         return self._position
 
     def read(self, size: int | None = -1) -> bytes:
-        """`size` bytes, or all the rest. Fewer come only at the end of the file."""
+        """Read from the position.
+
+        Args:
+            size: The number of bytes. The default is all the rest.
+
+        Returns:
+            The bytes. There are fewer than `size` only at the end of the file.
+
+        Raises:
+            Conflict: The file has changed at the origin. Two versions are never mixed.
+            Damaged: An object no longer has its digest.
+            Unavailable: The origin or the cache could not be reached in time.
+        """
         start = position = self._position
         end = self.size if size is None or size < 0 else min(self.size, start + size)
         parts = [self._piece(position, end)]
@@ -69,17 +103,40 @@ class File(io.FileBase):
         return b"".join(parts)
 
     def read1(self, size: int = -1) -> bytes:
+        """Like `read`, for `io.TextIOWrapper` and similar readers.
+
+        Args:
+            size: The number of bytes. The default is 64 KiB.
+
+        Returns:
+            The bytes.
+
+        Raises:
+            Error: As for `read`.
+        """
         return self.read(_MIN_READ_BYTES if size < 0 else size)
 
     def peek(self, size: int = 0) -> bytes:
+        """Like `read`, but the position does not move.
+
+        Args:
+            size: A hint for the number of bytes.
+
+        Returns:
+            Some bytes, or none at the end of the file.
+
+        Raises:
+            Error: As for `read`.
+        """
         return bytes(self._piece(self._position, min(self.size, self._position + max(size, 512))))
 
     def close(self) -> None:
+        """Close the file."""
         self._hang_up()
         super().close()
 
     def _piece(self, start: int, end: int) -> memoryview:
-        """As much of a range as one message gives."""
+        """The first part of a range, as far as one message has it."""
         if self.closed:
             raise ValueError("the file is closed")
         if start >= end:
@@ -101,14 +158,14 @@ class File(io.FileBase):
                 return self._next_message(start, end, deadline)
             except BaseException as error:
                 self._hang_up()
-                # A stream that was left open may simply have outlived its deadline, while the reader paused.
+                # An open stream may only have passed its deadline while the reader paused.
                 if not isinstance(error, Unavailable) or (pause := 0 if was_open else next(waits, None)) is None:
                     raise
             io.sleep(pause)
 
     def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
         if self._stream is None:
-            # It asks for more and more while the reader goes straight on, and starts over after a seek.
+            # The window grows while reads are sequential, and starts over after a seek.
             so_far = max(0, start - self._run_start)
             self._stream_end = min(
                 self.size, start + min(max(end - start, 2 * so_far, _MIN_READ_BYTES), _MAX_CALL_BYTES)

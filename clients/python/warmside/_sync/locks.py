@@ -21,7 +21,15 @@ from warmside.wire.methods import locks as rpc
 
 
 class Lease:
-    """A lock that is renewed in the background until it is released."""
+    """A held lock, which is renewed in the background. As a context manager, it is released at the end.
+
+    Attributes:
+        key: The lock's name.
+        owner: The holder's name.
+        token: The fencing token, which is larger than that of every earlier holder.
+        ttl: The seconds that the lock outlives a dead holder.
+        acquired_at: When it was taken.
+    """
 
     def __init__(
         self,
@@ -41,15 +49,24 @@ class Lease:
 
     @property
     def lost(self) -> bool:
-        """True from the moment at which somebody else could have the lock, even if no server has said so."""
+        """True as soon as another caller could have the lock, even if no server can be reached."""
         return self._was_taken_away or self._renewer.is_lost
 
     def check(self) -> None:
+        """Check, without a call, that the lock is still held.
+
+        Raises:
+            LockLost: It was lost or released.
+        """
         if self.lost or self._released:
             raise LockLost(f"the lock {self.key!r} {'has been lost' if self.lost else 'was released'}")
 
     def release(self) -> None:
-        """Raises `LockLost` if the lock was not held all the time. In an outage, it is left to run out."""
+        """Release the lock. In an outage, it is left to expire.
+
+        Raises:
+            LockLost: It was not held all the time.
+        """
         if self._released or self._renewer.is_inherited:
             return
         self._released = True
@@ -74,7 +91,7 @@ class Lease:
 
 
 class Locks:
-    """The single steps, for holders that keep no process: nothing is renewed for them."""
+    """The single steps of a lock, with no background renewal: `cache.locks`."""
 
     def __init__(self, connection: Connection, namespace: str) -> None:
         self._connection = connection
@@ -83,11 +100,39 @@ class Locks:
     def acquire(
         self, key: str, ttl: Seconds = DEFAULT_LEASE_SECONDS, wait: Seconds = 0, *, owner: str | None = None
     ) -> Lock:
-        """Take a lock, or raise `Conflict` if it is not this caller's turn within `wait`."""
+        """Take a lock.
+
+        Args:
+            key: The lock's name.
+            ttl: How long it lasts, from 1 s to a day.
+            wait: How long to wait for it.
+            owner: The name that others see. The default is the host and the process id.
+
+        Returns:
+            The lock, with its owner and token.
+
+        Raises:
+            Conflict: The lock did not become free within `wait`.
+            Unavailable: Postgres could not be reached in time.
+        """
         return (self._acquire(key, ttl, wait, owner))[0]
 
     def renew(self, key: str, owner: str, token: int, ttl: Seconds | None = None) -> Lock:
-        """Start the TTL again, or raise `LockLost`."""
+        """Restart a lock's TTL.
+
+        Args:
+            key: The lock's name.
+            owner: The owner that `acquire` returned.
+            token: The token that `acquire` returned.
+            ttl: A new TTL. The default is the current one.
+
+        Returns:
+            The lock.
+
+        Raises:
+            LockLost: It has expired or was released.
+            Unavailable: Postgres could not be reached in time.
+        """
         request = pb.RenewLockRequest(
             namespace=self._namespace,
             key=check_key(key),
@@ -98,13 +143,36 @@ class Locks:
         return Lock.from_proto((self._connection.repeat(rpc.RENEW_LOCK, request)).lock)
 
     def release(self, key: str, owner: str, token: int) -> bool:
-        """Say whether that was the holder. For anybody else it does nothing."""
+        """Release a lock.
+
+        Args:
+            key: The lock's name.
+            owner: The owner that `acquire` returned.
+            token: The token that `acquire` returned.
+
+        Returns:
+            Whether this owner and token held it. If not, nothing changes.
+
+        Raises:
+            OutcomeUnknown: The write got no answer, and may have been applied.
+        """
         request = pb.ReleaseLockRequest(
             namespace=self._namespace, key=check_key(key), owner=check_key(owner, "owner"), token=token_of(token)
         )
         return (self._connection.write(rpc.RELEASE_LOCK, request)).released
 
     def get(self, key: str) -> Lock | None:
+        """Find out who holds a lock.
+
+        Args:
+            key: The lock's name.
+
+        Returns:
+            The lock, or None if it is free.
+
+        Raises:
+            Unavailable: Postgres could not be reached in time.
+        """
         request = pb.GetLockRequest(namespace=self._namespace, key=check_key(key))
         response = self._connection.read(rpc.GET_LOCK, request)
         return Lock.from_proto(response.lock) if response.HasField("lock") else None

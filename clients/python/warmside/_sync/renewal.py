@@ -1,5 +1,5 @@
 # Generated from _async/renewal.py by `make generate`. Do not edit.
-"""Renews a lease in the background, and knows by its own clock when that has not worked."""
+"""Renews a lease in the background, and detects its loss by the local clock."""
 
 import logging
 import os
@@ -31,7 +31,7 @@ class Renewal:
         on_lost: Callable[[], object] | None = None,
         renews_late: bool = False,
     ) -> None:
-        """With `renews_late`, only a refusal ends it. Otherwise it is over once a lease has gone unrenewed."""
+        """With `renews_late`, only a refusal ends it. Otherwise it also ends after one lease without a renewal."""
         self._connection = connection
         self._send_renewal = partial(connection.once, method, request)
         self._seconds = seconds
@@ -56,7 +56,7 @@ class Renewal:
         return self._pid != os.getpid()
 
     def stop(self) -> None:
-        self._lost = self.is_lost  # From now on the clock no longer counts.
+        self._lost = self.is_lost  # A stopped lease cannot be lost by the clock.
         self._stopped = True
         self._timer.cancel()
 

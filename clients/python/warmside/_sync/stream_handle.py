@@ -15,15 +15,20 @@ from warmside.wire.methods import slots as rpc
 
 
 class Stream:
-    """It holds its slot until it is closed, or until this process dies."""
+    """A file that is being played. It holds a slot until it is closed, or until this process dies.
+
+    Attributes:
+        url: Serves this version of the file on any sidecar, for as long as the slot lives.
+        path: The verified copy on this host's SSD, or None if the file is not all there. It stays until the stream is
+            closed.
+        info: The file's `FileInfo`.
+    """
 
     def __init__(
         self, connection: Connection, call: OpenEnded[StreamRequest, StreamResponse], grant: StreamResponse
     ) -> None:
         self.url: str = grant.url
-        """It serves this version of the file, on any sidecar, for as long as the slot lives."""
         self.path: str | None = grant.local_path or None
-        """The verified copy on this host's SSD, if all of the file is there. It stays until the stream is closed."""
         self.info = FileInfo.from_proto(grant.status)
         self._connection = connection
         self._call = call
@@ -31,13 +36,22 @@ class Stream:
         self._slot, self._hold = grant.slot.id, grant.hold
 
     def renew(self) -> None:
-        """Reads of `url` keep the slot alive, but those of `path` cannot be seen. Raises `Conflict` if it is gone."""
+        """Keep the slot alive while you read `path`. Reads of `url` do that themselves.
+
+        Raises:
+            Conflict: The slot has been freed.
+            Unavailable: The cache could not be reached in time.
+        """
         response = self._connection.read(rpc.RENEW_SLOT, RenewSlotRequest(holder=self._holder))
         if response.slot.id != self._slot:
             raise Conflict("the stream's slot has been freed")
 
     def wait_until_ended(self) -> str:
-        """Block until the slot is freed, this host is cut off or the stream is closed, and say which it was."""
+        """Wait until the slot is freed, this host is disconnected, or the stream is closed.
+
+        Returns:
+            The reason, as a sentence.
+        """
         try:
             while self._call.next():
                 pass
@@ -47,9 +61,10 @@ class Stream:
         return "the stream was closed"
 
     def close(self) -> None:
+        """Release the slot."""
         if not self._call.closed:
             self._call.close()
-            # The sidecar sees to this as well, but then the caller's next step could still find the slot taken.
+            # The sidecar also releases it, but later, so the caller's next step could find the slot taken.
             with suppress(Unavailable):
                 request = ReleaseSlotRequest(holder=self._holder, hold=self._hold)
                 self._connection.once(rpc.RELEASE_SLOT, request, self._connection.timeout)

@@ -19,7 +19,7 @@ def consume(
     take: Callable[[Response], object],
     timeout: float,
 ) -> None:
-    """Hand a stream's messages to `take`. After an outage, the request is sent again."""
+    """Pass a stream's messages to `take`. After an outage, the request is sent again."""
     deadline = now() + timeout
     waits = pauses(deadline)
     while True:
@@ -38,7 +38,7 @@ def consume(
 
 
 class OpenEnded(Generic[Request, Response]):
-    """A stream with no deadline of its own, but one for its first message."""
+    """A stream whose deadline applies only to its first message."""
 
     def __init__(self, connection: Connection, method: Streaming[Request, Response], request: Request) -> None:
         self.request = request
@@ -48,7 +48,7 @@ class OpenEnded(Generic[Request, Response]):
         self._stream: io.Stream[Request, Response] | None = None
 
     def start(self) -> Response:
-        """The first message. Raises Unavailable also if it was closed meanwhile."""
+        """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
         deadline = now() + self._connection.timeout
         waits = pauses(deadline)
         while True:
@@ -66,7 +66,7 @@ class OpenEnded(Generic[Request, Response]):
             io.sleep(pause)
 
     def restart(self) -> Response | None:
-        """Like `start`, through an outage of any length. None if it was closed."""
+        """Like `start`, but waits through an outage of any length. Returns None if the stream was closed."""
         while not self.closed:
             try:
                 return self.start()
@@ -76,7 +76,7 @@ class OpenEnded(Generic[Request, Response]):
         return None
 
     def next(self, seconds: float = math.inf) -> Response | None:
-        """None at the end."""
+        """The next message, or None at the end."""
         if self.closed or self._stream is None:
             self.close()  # It may have been closed while it was being opened.
             raise Unavailable("the stream was cut short")

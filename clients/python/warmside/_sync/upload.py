@@ -1,5 +1,5 @@
 # Generated from _async/upload.py by `make generate`. Do not edit.
-"""One upload, with a few pieces on their way at a time."""
+"""One upload, with a few pieces in flight at a time."""
 
 import hashlib
 import os
@@ -24,7 +24,7 @@ _PIECE_BYTES = MIB
 _MAX_PIECES_IN_FLIGHT = 4
 _GATHER_SECONDS = 1.0
 _PUBLISHED_BYTES_PER_SECOND = 5e6
-"""The last answer may take longer, for the origin may have to sync, copy or compare the whole file."""
+"""The last answer may take longer, because the origin may have to sync, copy or compare the whole file."""
 _REPEATABLE = (bytes, bytearray, memoryview, str, os.PathLike)
 
 
@@ -55,7 +55,7 @@ class _AsyncAttempt:
         digest, size, timeout = hashlib.sha256(), 0, self._connection.timeout
         call = self._connection.open(rpc.PUT_OBJECT, None, now() + timeout)
         try:
-            # Whatever is wrong with the header shows before anything is read.
+            # Send the header first, so that its errors show before the source is read.
             self._send(call, first, 0, timeout)
             self.has_read = True
             with closing(_pieces(content)) as pieces:
@@ -90,7 +90,7 @@ class _AsyncAttempt:
 
 
 def _pieces(content: Content) -> Generator[bytes, None, None]:
-    """Of one size, however the source cuts them. A slow source's are smaller, for a server gives up on silence."""
+    """Cut the source into equal pieces. A slow source gets smaller ones, because the server drops an idle upload."""
     gathered, due = bytearray(), now() + _GATHER_SECONDS
     with closing(_chunks(content)) as chunks:
         for chunk in chunks:

@@ -17,16 +17,16 @@ from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import RpcError
 
 _inherited: list[object] = []
-"""A parent's connections. Even closing them would change the selector that the parent still uses."""
+"""The parent's connections, in a forked child. Closing them would change the selector that the parent uses."""
 
 
 class _LoopState:
-    """What a channel has in one event loop."""
+    """A channel's connections in one event loop."""
 
     def __init__(self) -> None:
         self.current: Connection | None = None
         self.connections: set[Connection] = set()
-        """The current one, and those that were told to go away but still have calls."""
+        """The current connection, and those that got GOAWAY but still have calls."""
         self.dialling: asyncio.Task[Connection | RpcError] | None = None
         self.dialling_until = 0.0
         self.closer = _close_with_loop(self.connections)
@@ -42,7 +42,7 @@ async def _close_with_loop(connections: set[Connection]) -> AsyncGenerator[None,
 
 
 class Channel:
-    """For any number of event loops. Each method raises RpcError, and takes a time on `now`."""
+    """Works in any number of event loops. Methods raise RpcError, and take deadlines on the clock of `now`."""
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
@@ -80,7 +80,7 @@ class Channel:
                 raise
             if is_new or not call.error or call.error.sent or connection.http2.takes_calls:
                 return only_response(method, call)
-            connection = None  # It had ended while it was idle.
+            connection = None  # The connection had closed while it was idle.
 
     async def stream(
         self,
@@ -98,7 +98,7 @@ class Channel:
         return Stream(connection, call, method)
 
     async def connect(self, deadline: float, *, wait_for_ready: bool = False) -> Connection:
-        """Make sure that there is a connection. Callers who come together share one attempt."""
+        """Make sure that there is a connection. Concurrent callers share one attempt."""
         while not (connection := self._ready()):
             state = await self._state()
             if state.dialling is None or state.dialling.done():
@@ -111,7 +111,7 @@ class Channel:
                 raise cancelled(sent=False)
             if isinstance(outcome := attempt.result(), Connection):
                 return outcome
-            was_cut_short = now() >= until  # By the deadline of another caller.
+            was_cut_short = now() >= until  # The attempt ended at another caller's deadline.
             if not (wait_for_ready or was_cut_short) or now() + RECONNECT_SECONDS >= deadline:
                 raise RpcError(outcome.code, outcome.details, sent=False)
             await asyncio.sleep(RECONNECT_SECONDS)
@@ -132,7 +132,7 @@ class Channel:
         return state
 
     async def _dial(self, state: _LoopState, deadline: float) -> Connection | RpcError:
-        """The error is returned, because every caller may have gone by then."""
+        """Returns the error and does not raise it, because all callers may have gone by then."""
         try:
             state.current = await dial(self._endpoint, deadline, state.connections)
         except RpcError as error:
@@ -141,7 +141,7 @@ class Channel:
 
 
 class Stream(Generic[Request, Response]):
-    """A streaming call. It ends with `cancel`, or when nothing refers to it, and not with a cancelled `read`."""
+    """A streaming call. It ends with `cancel` or when it is garbage collected, but not with a cancelled `read`."""
 
     def __init__(
         self, connection: Connection, call: AsyncCall, method: Streaming[Request, Response] | Duplex[Request, Response]
@@ -166,7 +166,7 @@ class Stream(Generic[Request, Response]):
         return None
 
     async def deliver(self, receive: Callable[[Response], object]) -> None:
-        """Until the call ends, hand each response over in the very callback in which it arrives."""
+        """Until the call ends, pass each response to the receiver from the callback that reads it."""
         call, method = self._call, self._method
         call.receiver = lambda message: receive(decode(method, message))
         try:
@@ -186,7 +186,7 @@ class Stream(Generic[Request, Response]):
             await self._connection.wait(call, deadline)
 
     def send_nowait(self, request: Request) -> None:
-        """For a sender that bounds what it has under way by itself."""
+        """Send without back pressure. The caller must bound its messages in flight."""
         if self._call.is_sending:
             self._connection.http2.send(self._call, self._method.encode(request))
             self._connection.flush()
@@ -197,7 +197,7 @@ class Stream(Generic[Request, Response]):
             self._connection.flush()
 
     def cancel(self) -> None:
-        """From any thread."""
+        """End the call. It is safe from any thread."""
         forks.notice_fork()
         with suppress(RuntimeError):
             if asyncio.get_running_loop() is self._connection.loop:

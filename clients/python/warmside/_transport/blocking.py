@@ -1,7 +1,7 @@
 """The light channel on blocking sockets.
 
-A call has a connection to itself, and does its own reading and writing. So no call needs a thread, a fork
-finds no shared state in use, and gevent's patches are all that it takes to run in greenlets.
+Each call has its own connection, and does its own reading and writing. So a call needs no thread, a fork finds no
+shared state in use, and gevent's patches are enough to run it in greenlets.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ _EARLY_SECONDS = 0.1
 
 
 class Channel:
-    """A pool of connections, for any number of threads. Each method raises RpcError, and takes a time on `now`."""
+    """A thread-safe pool of connections. Methods raise RpcError, and take deadlines on the clock of `now`."""
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
@@ -219,7 +219,7 @@ class Stream(Generic[Request, Response]):
         self._deadline = deadline
         self._in_use = threading.Lock()
         self._owned = [connection]
-        """Whoever pops the connection disposes of it. That is atomic, so a reader and a canceller never both do."""
+        """The thread that pops the connection disposes of it. A pop is atomic, so only one thread does."""
 
     def read(self, timeout: float = math.inf) -> Response | None:
         """The next response, or None after the last. A timeout ends the call."""
@@ -284,7 +284,7 @@ class Stream(Generic[Request, Response]):
             self._in_use.release()
 
     def poll(self) -> bool:
-        """Deal with what has arrived, unless a reader does. Say whether the call is still open."""
+        """Process the received bytes, unless a reader does. Return whether the call is still open."""
         if self._in_use.acquire(blocking=False):
             try:
                 if self._owned and not self._call.has_ended:
@@ -320,10 +320,10 @@ class Stream(Generic[Request, Response]):
 
 
 def _abandon(connection: Connection, call: Call, error: BaseException, deadline: float) -> BaseException:
-    """Give up a connection whose state is no longer known, and return what to raise."""
-    connection.reset(call)  # A sidecar that was stalled finds this right behind the request, and does not begin it.
+    """Close a connection whose state is unknown, and return the error to raise."""
+    connection.reset(call)  # A stalled sidecar reads this reset right after the request, and does not begin the call.
     connection.close()
     if isinstance(error, TimeoutError) and error.errno is None:
-        # An early one is not the socket's, but comes from the caller's own signal handler.
+        # An early timeout comes from the caller's own signal handler, and not from the socket.
         return timed_out() if now() > deadline - _EARLY_SECONDS else error
     return connection_lost(error) if isinstance(error, OSError) else error

@@ -15,7 +15,7 @@ _SECOND_CHANCE_SECONDS = 0.5
 
 
 class Deadlines(Generic[T]):
-    """Calls `expire` with each item that is still here at its deadline, a time on the clock of `now`."""
+    """Calls `expire` with each item that reaches its deadline, which is on the clock of `now`."""
 
     def __init__(self, expire: Callable[[T], object]) -> None:
         self._expire = expire
@@ -40,7 +40,7 @@ class Deadlines(Generic[T]):
     def _ring(self, may_wait: bool) -> None:
         time = now()
         if may_wait and (late := time - self._rings_at) > _LATE_SECONDS:
-            # It was this loop that stood still. The answers may well be there, unread.
+            # This loop was stalled, so the answers may have arrived and be unread.
             self._set_timer(time + min(late, _SECOND_CHANCE_SECONDS), may_wait=False)
             return
         self._timer, self._rings_at = None, math.inf

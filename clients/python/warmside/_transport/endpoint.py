@@ -56,17 +56,17 @@ class Endpoint:
         return fixed if seconds == math.inf else (*fixed, headers.of_timeout(seconds))
 
     def follow_files(self) -> bool:
-        """Read the token and the certificates again if they have changed. Say whether they did, just now."""
+        """Reload the token and the certificates if they have changed, and return whether they had."""
         if self._credentials.state() != self._files_read:
             try:
                 self._load()
-            except InvalidArgument as error:  # They were good at the start, so one is being replaced.
+            except InvalidArgument as error:  # The files were valid at the start, so one is being replaced.
                 raise RpcError(Code.UNAVAILABLE, str(error), sent=False) from None
             self._reloaded_at = now()
         return now() < self._reloaded_at + _RECENT_SECONDS
 
     def targets_in(self, found: Sequence[tuple[Any, ...]]) -> list[Target]:
-        """From the rows of getaddrinfo. The address that worked last time comes first."""
+        """The targets in getaddrinfo's rows. The address that worked last time comes first."""
         targets = dict.fromkeys(Target(row[0], row[4]) for row in found)
         return sorted(targets, key=lambda target: target != self.last_target)
 
@@ -78,7 +78,7 @@ class Endpoint:
 
 
 class Attempts:
-    """Gives each target with its deadline. A silent address makes way for the next, and later gets a longer turn."""
+    """Yields each target with its deadline. After a timeout it tries the next one, and later retries with more time."""
 
     def __init__(self, targets: Sequence[Target], deadline: float) -> None:
         self._waiting = deque((target, _FIRST_ATTEMPT_SECONDS) for target in targets)

@@ -28,20 +28,20 @@ class _Compressed(bytes):
 
 
 class MessageReader:
-    """Takes a stream's bytes, however they are split, and gives its messages. Raises RpcError for a bad one."""
+    """Takes a stream's bytes, however they are split, and returns its messages. Raises RpcError for a bad one."""
 
     __slots__ = ("_is_compressed", "_pieces", "_size", "headers", "messages", "partial_bytes", "unread_bytes")
 
     def __init__(self) -> None:
         self.headers: Sequence[tuple[bytes, bytes]] = ()
-        """Those that came before the messages. They name any compression."""
+        """The headers before the messages. They name any compression."""
         self.messages: deque[bytes] = deque()
         self.unread_bytes = 0
-        """Of the whole messages that have not been taken."""
+        """The size of the complete messages that have not been taken."""
         self.partial_bytes = 0
         self._pieces: list[bytes] = []
         self._size: int | None = None
-        """Of the message that is arriving. None until its prefix is whole."""
+        """The length of the arriving message, or None until its prefix is complete."""
         self._is_compressed = False
 
     @property

@@ -19,7 +19,7 @@ _SECONDS_BY_UNIT = {b"H": 3600.0, b"M": 60.0, b"S": 1.0, b"m": 1e-3, b"u": 1e-6,
 _MAX_TIMEOUT_DIGITS = 8
 _MAX_TIMEOUT = 10**_MAX_TIMEOUT_DIGITS - 1
 _MAX_DETAIL_BYTES = 2400
-"""Escaped, this is under the 8 KiB of trailers that gRPC clients take."""
+"""When it is escaped, this is under the 8 KiB of trailers that gRPC clients accept."""
 _UNESCAPED = bytes(range(0x20, 0x7F)).replace(b"%", b"")
 _NOT_METADATA = (b":", b"grpc-", b"content-type")
 _CODES_BY_HTTP_STATUS = {

@@ -43,7 +43,7 @@ class ProtocolError(ConnectionError):
 
 
 class Call(MessageReader):
-    """What has arrived of one call."""
+    """The received parts of one call."""
 
     __slots__ = ("error", "has_ended", "id", "is_closed", "is_paused", "is_sending")
 
@@ -70,7 +70,7 @@ class _Connection(Generic[C]):
     def __init__(self, role: ngh2.Role, window: int, settings: dict[int, int]) -> None:
         self.calls: dict[int, C] = {}
         self.is_over = False
-        """The driver is to close the connection, once it has written what there is."""
+        """The driver must close the connection after it has written the pending data."""
         self._window = window
         self._h2 = ngh2.Connection(role, _CONFIGURATION)
         self._h2.initiate_connection({ngh2.Setting.INITIAL_WINDOW_SIZE: window, **settings})
@@ -101,7 +101,7 @@ class _Connection(Generic[C]):
         return message
 
     def send(self, call: C, message: bytes) -> None:
-        """Like all that sends, it does nothing if the call is over. `changes` tells of that."""
+        """Send a message. Like all methods that send, it does nothing if the call is over, which `changes` reports."""
         try:
             self._h2.send_data(call.id, prefix_of(message))
             self._h2.send_data(call.id, message)
@@ -133,7 +133,7 @@ class _Connection(Generic[C]):
 
     def _pause(self, call: C, is_paused: bool) -> None:
         call.is_paused = is_paused
-        with suppress(ngh2.NGH2Error):  # What was granted before may still arrive.
+        with suppress(ngh2.NGH2Error):  # Data within the window that was already granted may still arrive.
             self._h2.set_local_window_size(0 if is_paused else self._window, stream_id=call.id)
 
 
@@ -145,7 +145,7 @@ class ClientConnection(_Connection[C]):
         self.takes_calls = True
 
     def start(self, call: C, request_headers: Sequence[Header], message: bytes | None) -> None:
-        """With a message, that is the only one. Without, `send` sends them."""
+        """Start a call. With a message, that is its only request. Otherwise use `send`."""
         h2 = self._h2
         try:
             call.id = stream = h2.send_request(request_headers)
@@ -166,7 +166,7 @@ class ClientConnection(_Connection[C]):
             self._h2.end_stream(call.id)
 
     def changes(self) -> list[C]:
-        """A call may be listed more than once."""
+        """The calls that have changed. A call may be listed more than once."""
         calls, changed, answered = self.calls, [], []
         for event in self._h2.events():
             if type(event) is DataReceived:
@@ -206,7 +206,7 @@ class ClientConnection(_Connection[C]):
         return changed
 
     def _stop_sending(self, call: C) -> None:
-        """The answer has come before the request's end. Its messages stay."""
+        """The answer has arrived before the request's end. Its messages are kept."""
         call.is_sending, call.is_closed = False, True
         del self.calls[call.id]
         with suppress(ngh2.NGH2Error):
@@ -237,7 +237,7 @@ class ServerConnection(_Connection[C]):
         self._new_call = new_call
 
     def changes(self) -> dict[C, None]:
-        """In the order of their arrival. A call that its caller has reset is closed, even if all of it came."""
+        """The calls that have changed, in order. A call that its caller has reset is closed, even if it is complete."""
         calls = self.calls
         changed: dict[C, None] = {}
         for event in self._h2.events():
@@ -280,7 +280,7 @@ class ServerConnection(_Connection[C]):
         super().send(call, message)
 
     def finish(self, call: C, error: RpcError | None) -> None:
-        """Send the status. Whatever else the caller sends is dropped."""
+        """Send the status. Later data from the caller is dropped."""
         trailers = headers.of_error(error) if error else headers.OK
         with suppress(ngh2.NGH2Error):
             if call.is_sending:
@@ -293,13 +293,13 @@ class ServerConnection(_Connection[C]):
             self._pause(call, False)
 
     def refuse_content(self, call: C) -> None:
-        """For a request that is not gRPC's, whose sender would take the status 200 for success."""
+        """Refuse a request that is not gRPC. Its sender would take the status 200 for success."""
         call.discard()
         call.has_ended = True
         with suppress(ngh2.NGH2Error):
             self._h2.send_response(call.id, [(b":status", b"415")], end_stream=True)
 
     def go_away(self) -> None:
-        """Take no further calls, and tell the other end which is the last that may have begun."""
+        """Accept no more calls, and tell the other end the last one that may have begun."""
         with suppress(ngh2.NGH2Error):
             self._h2.send_goaway()

@@ -29,7 +29,7 @@ class AsyncCall(Call):
         self.waiters: list[asyncio.Future[None]] = []
         self.receiver: Callable[[bytes], object] | None = None
         self.failure: Exception | None = None
-        """What the receiver raised."""
+        """The exception that the receiver raised."""
 
 
 class Connection(asyncio.Protocol):
@@ -93,7 +93,7 @@ class Connection(asyncio.Protocol):
         self.flush()
 
     async def wait(self, call: AsyncCall, deadline: float) -> None:
-        """Until the call has news. At the deadline it ends."""
+        """Wait until the call changes. At the deadline, the call ends."""
         call.waiters.append(woken := self.loop.create_future())
         if is_sooner := deadline < call.deadline:
             self._deadlines.add(call, deadline)
@@ -112,7 +112,7 @@ class Connection(asyncio.Protocol):
         return message
 
     def is_backed_up(self, call: AsyncCall) -> bool:
-        """If it is, the call has news when that may have changed."""
+        """Whether the sender must wait. If so, `wait` returns when that may have changed."""
         if self.http2.unsent_bytes(call):
             self._senders.add(call)
             return True
@@ -169,7 +169,7 @@ class Connection(asyncio.Protocol):
                 self._transport.abort()
 
     def leave_to_parent(self) -> None:
-        """In a forked child. Its copy of the socket would keep the claims of a dead parent alive."""
+        """Close a forked child's copy of the socket, which would keep the claims of a dead parent alive."""
         self.is_closed, self.http2.takes_calls = True, False
         for call in self.http2.calls.values():
             call.fail(cancelled())
@@ -206,7 +206,7 @@ class Connection(asyncio.Protocol):
 
 
 async def dial(endpoint: Endpoint, deadline: float, fellows: set[Connection]) -> Connection:
-    """Returns once the other end has spoken, so a request is never sent to a process that was dead all along."""
+    """Returns after the other end has sent its settings, so a request never goes to a process that was already dead."""
     endpoint.follow_files()
     attempts = Attempts(await _targets(endpoint, deadline), deadline)
     for target, until in attempts:
@@ -254,6 +254,6 @@ async def _connect(endpoint: Endpoint, target: Target, fellows: set[Connection])
             raise error
     except BaseException:
         connection.close()
-        loop.call_soon(raw.close)  # Behind any transport, which must first take it out of the selector.
+        loop.call_soon(raw.close)  # Close it later, because a transport must first remove it from the selector.
         raise
     return connection

@@ -1,4 +1,4 @@
-"""Turns what has arrived of a call into its response, or its error. No I/O."""
+"""Turns the received parts of a call into its response or its error. No I/O."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ def decode(method: Method[Any, Response], message: bytes) -> Response:
 
 
 def only_response(method: Method[Any, Response], call: Call) -> Response:
-    """Of a unary call that has ended."""
+    """The response of a unary call that has ended."""
     if call.error:
         raise call.error
     if len(call.messages) != 1:

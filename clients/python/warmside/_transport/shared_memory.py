@@ -1,4 +1,4 @@
-"""Hits from the sidecar's shared table, with no call at all. Whatever is amiss here is just a miss."""
+"""Hits from the sidecar's shared table, without a call. Any problem here is treated as a miss."""
 
 import mmap
 import os
@@ -67,7 +67,7 @@ class SharedMemory:
         self.forget()
 
     def forget(self) -> None:
-        """Let go of the table. It is unmapped once no thread reads it any more."""
+        """Drop the table. It is unmapped when no thread reads it any more."""
         self.find: Find = _nothing
         self._table: MappedTable | None = None
         self._next_check = 0.0
@@ -81,7 +81,7 @@ class SharedMemory:
         return self.find(key) if self.refresh() else None
 
     def refresh(self) -> bool:
-        """Look for a new table, unless the present one is alive. Say whether one was found."""
+        """Look for a new table, unless the current one has a lease. Return whether one was found."""
         table, time = self._table, now()
         if self._run_dir is None or time < self._next_check or (table and time < table.lease[0]):
             return False

@@ -38,7 +38,9 @@ class Connection:
         self.close()
 
     def connect(self, endpoint: Endpoint, deadline: float) -> None:
-        """Returns once the other end has spoken, so a request is never sent to a process that was dead all along."""
+        """Returns after the other end has sent its settings, so a request never goes to a process that was already
+        dead.
+        """
         self._wait_until(deadline)
         self._socket.connect(self._target.address)
         if server := endpoint.server:
@@ -51,7 +53,7 @@ class Connection:
             self.receive(deadline)
 
     def is_usable(self, *, thoroughly: bool = False) -> bool:
-        """For one that has been idle. TCP would take a request for a peer that has gone, but a Unix socket does not."""
+        """Check an idle connection. TCP would accept a request for a dead peer, but a Unix socket does not."""
         if thoroughly or not isinstance(self._target.address, str):
             try:
                 self.poll()
@@ -67,12 +69,12 @@ class Connection:
             self._is_mid_frame = False
 
     def receive(self, deadline: float) -> None:
-        """Wait for some bytes, and deal with them."""
+        """Wait for bytes, and process them."""
         self._wait_until(deadline)
         self._handle(self._socket.recv_into(self._buffer), deadline)
 
     def poll(self) -> None:
-        """Deal with the bytes that have arrived."""
+        """Process the bytes that have arrived."""
         while True:
             self._set_timeout(0.0)
             try:
@@ -84,7 +86,7 @@ class Connection:
             self._handle(size, now() + _RESET_SECONDS)
 
     def reset(self, call: Call) -> bool:
-        """Tell the other end that the call is over, and say whether that worked."""
+        """Tell the other end that the call is over, and return whether that worked."""
         if self._is_mid_frame:
             return False
         self.http2.reset(call)
@@ -98,7 +100,8 @@ class Connection:
         """Wake the thread that is using it, which then closes it."""
         self.http2.takes_calls = False
         with suppress(OSError):
-            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)  # Not TLS's own, which is not for two threads.
+            # Not the TLS socket's own method, which is not thread-safe.
+            socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
 
     def close(self) -> None:
         if not self.is_closed:
@@ -115,7 +118,7 @@ class Connection:
             self._buffer = memoryview(bytearray(_MAX_BUFFER_BYTES))
         try:
             self.flush(deadline)
-        except ConnectionError:  # An answer may have come all the same. The next read finds the end.
+        except ConnectionError:  # An answer may still have arrived. The next read finds the end.
             http2.takes_calls = False
 
     def _wait_until(self, deadline: float) -> None:

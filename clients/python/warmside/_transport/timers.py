@@ -1,6 +1,6 @@
-"""Work that is due later, for the sync client.
+"""Timers for the sync client.
 
-One thread waits for all of it. Most is cancelled before it is due, and a thread for each would cost as much as a call.
+One thread waits for all of them. Most are cancelled early, and a thread for each would cost as much as a call.
 """
 
 import contextvars
@@ -63,5 +63,5 @@ class _Waiting:
 
 @functools.lru_cache(maxsize=1)
 def _waiting_in(pid: int) -> _Waiting:
-    """A forked child starts afresh. It is made late, because gevent may patch `threading` after the import."""
+    """The timers of one process. Made on first use, because gevent may patch `threading` after the import."""
     return _Waiting()

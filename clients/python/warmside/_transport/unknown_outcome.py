@@ -1,4 +1,4 @@
-"""What the attempts at one write have left open."""
+"""Tracks whether a retried write may have been applied."""
 
 from warmside.errors import Error, OutcomeUnknown, Overloaded, PermissionDenied, Unavailable
 
@@ -6,12 +6,12 @@ _IMPLY_NOT_APPLIED = (Unavailable, Overloaded, PermissionDenied)
 
 
 def may_have_applied(error: BaseException) -> bool:
-    """Whether the write that ended with this may have been applied. A cancelled or interrupted one may."""
+    """Whether a write that ended with this error may have been applied. A cancelled or interrupted one may."""
     return isinstance(error, OutcomeUnknown) or not isinstance(error, Error)
 
 
 class OutcomeTracker:
-    """Once an attempt may have been applied, no later error may say that nothing was."""
+    """Turns later errors into `OutcomeUnknown`, once an attempt may have been applied."""
 
     def __init__(self) -> None:
         self._may_be_applied = False

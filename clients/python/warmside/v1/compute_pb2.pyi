@@ -33,12 +33,12 @@ class _VerdictKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_VerdictKi
     VERDICT_KIND_COMPUTE: _VerdictKind.ValueType  # 2
     """Compute it. `entry`, if set, is for `stale_if_error`."""
     VERDICT_KIND_REVALIDATE: _VerdictKind.ValueType  # 3
-    """Use the stale `entry`, and compute its successor in the background."""
+    """Use the stale `entry`, and compute a new value in the background."""
     VERDICT_KIND_COOLING_DOWN: _VerdictKind.ValueType  # 4
-    """It failed a moment ago: do not try yet. `entry`, if set, is for `stale_if_error`."""
+    """The computation failed recently: do not try yet. `entry`, if set, is for `stale_if_error`."""
 
 class VerdictKind(_VerdictKind, metaclass=_VerdictKindEnumTypeWrapper):
-    """What the caller is to do about a key."""
+    """What the caller must do about a key."""
 
 VERDICT_KIND_UNSPECIFIED: VerdictKind.ValueType  # 0
 VERDICT_KIND_HIT: VerdictKind.ValueType  # 1
@@ -46,9 +46,9 @@ VERDICT_KIND_HIT: VerdictKind.ValueType  # 1
 VERDICT_KIND_COMPUTE: VerdictKind.ValueType  # 2
 """Compute it. `entry`, if set, is for `stale_if_error`."""
 VERDICT_KIND_REVALIDATE: VerdictKind.ValueType  # 3
-"""Use the stale `entry`, and compute its successor in the background."""
+"""Use the stale `entry`, and compute a new value in the background."""
 VERDICT_KIND_COOLING_DOWN: VerdictKind.ValueType  # 4
-"""It failed a moment ago: do not try yet. `entry`, if set, is for `stale_if_error`."""
+"""The computation failed recently: do not try yet. `entry`, if set, is for `stale_if_error`."""
 Global___VerdictKind: _TypeAlias = VerdictKind  # noqa: Y015
 
 @_typing.final
@@ -64,8 +64,8 @@ class ClaimRequest(_message.Message):
     TIMEOUT_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     refresh: _builtins.bool
-    """Treat the present values as missing, and ignore a cooldown. Other readers keep getting them
-    meanwhile. A computation that is running already is joined.
+    """Treat the current values as missing, and ignore a cooldown. Other readers still get the current values. If a
+    computation is already running, wait for it.
     """
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
@@ -75,18 +75,18 @@ class ClaimRequest(_message.Message):
 
     @_builtins.property
     def stale_while_revalidate(self) -> _duration_pb2.Duration:
-        """Take a value that expired at most this long ago, rather than wait for a new one. It must have
-        been stored with a `stale_for` that long.
+        """Accept a value that expired at most this long ago, instead of waiting for a new one. It must have been stored with
+        a `stale_for` that long.
         """
 
     @_builtins.property
     def stale_if_error(self) -> _duration_pb2.Duration:
-        """Send along a value that expired at most this long ago, for use if the computation fails."""
+        """Also return a value that expired at most this long ago, for use if the computation fails."""
 
     @_builtins.property
     def timeout(self) -> _duration_pb2.Duration:
-        """For how long a claim is kept up, so that a caller who hangs does not block a key for good. One hour
-        if unset, and a day at most. A later result is still stored if nobody has taken over.
+        """How long a claim is renewed, so that a caller that hangs cannot block a key forever. One hour if unset, and a day
+        at most. A later result is still stored if nobody has taken over.
         """
 
     def __init__(
@@ -150,7 +150,7 @@ class Verdict(_message.Message):
     def entry(self) -> _entry_pb2.Entry: ...
     @_builtins.property
     def retry_after(self) -> _duration_pb2.Duration:
-        """For COOLING_DOWN: what is left of the cooldown, and the reason that was given."""
+        """For COOLING_DOWN: the rest of the cooldown, and the reason that was given."""
 
     def __init__(
         self,

@@ -32,14 +32,14 @@ class ComputeServiceStub:
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
     Or, if the work failed, call Release.
-    4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+    4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
     Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
-    waiters get only what is stored, it reaches nobody but its own caller.
+    waiters get only what is stored, only its own caller gets it.
 
     The first message comes without waiting for anyone, and then one at least every second until all
-    verdicts are in. If the stream fails or falls silent, compute without the cache.
+    verdicts are in. If the stream fails or sends nothing, compute without the cache.
     """
 
     def __init__(self, channel):
@@ -67,25 +67,25 @@ class ComputeServiceServicer:
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
     Or, if the work failed, call Release.
-    4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+    4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
     Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
-    waiters get only what is stored, it reaches nobody but its own caller.
+    waiters get only what is stored, only its own caller gets it.
 
     The first message comes without waiting for anyone, and then one at least every second until all
-    verdicts are in. If the stream fails or falls silent, compute without the cache.
+    verdicts are in. If the stream fails or sends nothing, compute without the cache.
     """
 
     def Claim(self, request, context):
-        """Reads keys, and claims or waits for those that are missing.
+        """Reads keys, and claims or waits for the missing ones.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Release(self, request, context):
-        """Gives up claims, at once and optionally with a cooldown. It is harmless to repeat.
+        """Releases claims at once, optionally with a cooldown. It is safe to retry.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -119,14 +119,14 @@ class ComputeService:
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
     Or, if the work failed, call Release.
-    4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+    4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
     Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
-    waiters get only what is stored, it reaches nobody but its own caller.
+    waiters get only what is stored, only its own caller gets it.
 
     The first message comes without waiting for anyone, and then one at least every second until all
-    verdicts are in. If the stream fails or falls silent, compute without the cache.
+    verdicts are in. If the stream fails or sends nothing, compute without the cache.
     """
 
     @staticmethod

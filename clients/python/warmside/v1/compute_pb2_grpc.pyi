@@ -33,14 +33,14 @@ class ComputeServiceStub:
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
          Or, if the work failed, call Release.
-      4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+      4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
          Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
-    waiters get only what is stored, it reaches nobody but its own caller.
+    waiters get only what is stored, only its own caller gets it.
 
     The first message comes without waiting for anyone, and then one at least every second until all
-    verdicts are in. If the stream fails or falls silent, compute without the cache.
+    verdicts are in. If the stream fails or sends nothing, compute without the cache.
     """
 
     @_typing.overload
@@ -48,9 +48,9 @@ class ComputeServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ComputeServiceAsyncStub: ...
     Claim: _grpc.UnaryStreamMultiCallable[_compute_pb2.ClaimRequest, _compute_pb2.ClaimResponse]
-    """Reads keys, and claims or waits for those that are missing."""
+    """Reads keys, and claims or waits for the missing ones."""
     Release: _grpc.UnaryUnaryMultiCallable[_compute_pb2.ReleaseRequest, _compute_pb2.ReleaseResponse]
-    """Gives up claims, at once and optionally with a cooldown. It is harmless to repeat."""
+    """Releases claims at once, optionally with a cooldown. It is safe to retry."""
 
 @_typing.type_check_only
 class ComputeServiceAsyncStub(ComputeServiceStub):
@@ -60,21 +60,21 @@ class ComputeServiceAsyncStub(ComputeServiceStub):
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
          Or, if the work failed, call Release.
-      4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+      4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
          Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
-    waiters get only what is stored, it reaches nobody but its own caller.
+    waiters get only what is stored, only its own caller gets it.
 
     The first message comes without waiting for anyone, and then one at least every second until all
-    verdicts are in. If the stream fails or falls silent, compute without the cache.
+    verdicts are in. If the stream fails or sends nothing, compute without the cache.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Claim: _aio.UnaryStreamMultiCallable[_compute_pb2.ClaimRequest, _compute_pb2.ClaimResponse]  # type: ignore[assignment]
-    """Reads keys, and claims or waits for those that are missing."""
+    """Reads keys, and claims or waits for the missing ones."""
     Release: _aio.UnaryUnaryMultiCallable[_compute_pb2.ReleaseRequest, _compute_pb2.ReleaseResponse]  # type: ignore[assignment]
-    """Gives up claims, at once and optionally with a cooldown. It is harmless to repeat."""
+    """Releases claims at once, optionally with a cooldown. It is safe to retry."""
 
 class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
     """Lets one caller in the fleet compute a missing value, while the others wait for it.
@@ -83,14 +83,14 @@ class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
          Or, if the work failed, call Release.
-      4. Cancel the stream. Doing so earlier, or dying, hands the key to one of the waiters.
+      4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
          Keys of a batch that have had no verdict by now need another Claim.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
-    waiters get only what is stored, it reaches nobody but its own caller.
+    waiters get only what is stored, only its own caller gets it.
 
     The first message comes without waiting for anyone, and then one at least every second until all
-    verdicts are in. If the stream fails or falls silent, compute without the cache.
+    verdicts are in. If the stream fails or sends nothing, compute without the cache.
     """
 
     @_abc_1.abstractmethod
@@ -99,7 +99,7 @@ class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _compute_pb2.ClaimRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_compute_pb2.ClaimResponse], _abc.AsyncIterator[_compute_pb2.ClaimResponse]]:
-        """Reads keys, and claims or waits for those that are missing."""
+        """Reads keys, and claims or waits for the missing ones."""
 
     @_abc_1.abstractmethod
     def Release(
@@ -107,6 +107,6 @@ class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _compute_pb2.ReleaseRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_compute_pb2.ReleaseResponse, _abc.Awaitable[_compute_pb2.ReleaseResponse]]:
-        """Gives up claims, at once and optionally with a cooldown. It is harmless to repeat."""
+        """Releases claims at once, optionally with a cooldown. It is safe to retry."""
 
 def add_ComputeServiceServicer_to_server(servicer: ComputeServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -30,7 +30,7 @@ class Counter(_message.Message):
     count: _builtins.int
     @_builtins.property
     def reset_time(self) -> _timestamp_pb2.Timestamp:
-        """These two are unset if the window has no end."""
+        """`reset_time` and `resets_in` are unset if the window has no end."""
 
     @_builtins.property
     def resets_in(self) -> _duration_pb2.Duration: ...
@@ -52,8 +52,8 @@ Global___Counter: _TypeAlias = Counter  # noqa: Y015
 
 @_typing.final
 class Receipt(_message.Message):
-    """Makes a call harmless to repeat: a repeat changes nothing, and gets the first count. A refused call is
-    not remembered. The same id for another change of that counter is FAILED_PRECONDITION.
+    """Makes a call safe to retry: a retry changes nothing, and gets the first count. A refused call is not remembered.
+    Using the same id for another change of that counter is FAILED_PRECONDITION.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -98,7 +98,7 @@ class IncrementRequest(_message.Message):
     """The highest count that is allowed."""
     @_builtins.property
     def ttl(self) -> _duration_pb2.Duration:
-        """Counts only if this increment begins a window. If unset, that has no end."""
+        """Applies only if this increment begins a window. If unset, the window has no end."""
 
     @_builtins.property
     def receipt(self) -> Global___Receipt: ...
@@ -129,7 +129,7 @@ class IncrementResponse(_message.Message):
     COUNTER_FIELD_NUMBER: _builtins.int
     REPLAYED_FIELD_NUMBER: _builtins.int
     replayed: _builtins.bool
-    """It had been counted before."""
+    """True if this request id was already counted."""
     @_builtins.property
     def counter(self) -> Global___Counter: ...
     def __init__(
@@ -159,8 +159,8 @@ class RefundRequest(_message.Message):
     key: _builtins.str
     by: _builtins.int
     increment_id: _builtins.str
-    """The request id of an increment: take back just what that added, unless its window is over or it
-    never counted. The id can then count again.
+    """The request id of an increment: refund exactly what it added, unless its window is over or it was never counted.
+    The id can then be counted again.
     """
     @_builtins.property
     def receipt(self) -> Global___Receipt: ...

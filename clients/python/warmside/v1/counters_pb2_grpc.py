@@ -28,8 +28,8 @@ if _version_not_supported:
 class CounterServiceStub:
     """Quotas and cooldowns, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or
-    when refunds bring the count back to 0. Counts go up to 2^53 - 1.
+    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or when refunds
+    bring the count back to 0. Counts go up to 2^53 - 1.
     """
 
     def __init__(self, channel):
@@ -63,13 +63,13 @@ class CounterServiceStub:
 class CounterServiceServicer:
     """Quotas and cooldowns, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or
-    when refunds bring the count back to 0. Counts go up to 2^53 - 1.
+    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or when refunds
+    bring the count back to 0. Counts go up to 2^53 - 1.
     """
 
     def Increment(self, request, context):
-        """Adds to a counter. If that would exceed the limit, nothing is added, and the status is
-        RESOURCE_EXHAUSTED, with the seconds until the window's end in the trailer `warmside-retry-after`.
+        """Adds to a counter. If that would exceed the limit, nothing is added, and the status is RESOURCE_EXHAUSTED, with the
+        seconds until the window's end in the trailer `warmside-retry-after`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -130,8 +130,8 @@ def add_CounterServiceServicer_to_server(servicer, server):
 class CounterService:
     """Quotas and cooldowns, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or
-    when refunds bring the count back to 0. Counts go up to 2^53 - 1.
+    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or when refunds
+    bring the count back to 0. Counts go up to 2^53 - 1.
     """
 
     @staticmethod

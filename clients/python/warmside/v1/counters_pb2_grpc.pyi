@@ -29,8 +29,8 @@ GRPC_VERSION: str
 class CounterServiceStub:
     """Quotas and cooldowns, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or
-    when refunds bring the count back to 0. Counts go up to 2^53 - 1.
+    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or when refunds
+    bring the count back to 0. Counts go up to 2^53 - 1.
     """
 
     @_typing.overload
@@ -38,8 +38,8 @@ class CounterServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> CounterServiceAsyncStub: ...
     Increment: _grpc.UnaryUnaryMultiCallable[_counters_pb2.IncrementRequest, _counters_pb2.IncrementResponse]
-    """Adds to a counter. If that would exceed the limit, nothing is added, and the status is
-    RESOURCE_EXHAUSTED, with the seconds until the window's end in the trailer `warmside-retry-after`.
+    """Adds to a counter. If that would exceed the limit, nothing is added, and the status is RESOURCE_EXHAUSTED, with the
+    seconds until the window's end in the trailer `warmside-retry-after`.
     """
     Refund: _grpc.UnaryUnaryMultiCallable[_counters_pb2.RefundRequest, _counters_pb2.RefundResponse]
     """Takes some of the count back, but never below 0."""
@@ -52,14 +52,14 @@ class CounterServiceStub:
 class CounterServiceAsyncStub(CounterServiceStub):
     """Quotas and cooldowns, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or
-    when refunds bring the count back to 0. Counts go up to 2^53 - 1.
+    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or when refunds
+    bring the count back to 0. Counts go up to 2^53 - 1.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Increment: _aio.UnaryUnaryMultiCallable[_counters_pb2.IncrementRequest, _counters_pb2.IncrementResponse]  # type: ignore[assignment]
-    """Adds to a counter. If that would exceed the limit, nothing is added, and the status is
-    RESOURCE_EXHAUSTED, with the seconds until the window's end in the trailer `warmside-retry-after`.
+    """Adds to a counter. If that would exceed the limit, nothing is added, and the status is RESOURCE_EXHAUSTED, with the
+    seconds until the window's end in the trailer `warmside-retry-after`.
     """
     Refund: _aio.UnaryUnaryMultiCallable[_counters_pb2.RefundRequest, _counters_pb2.RefundResponse]  # type: ignore[assignment]
     """Takes some of the count back, but never below 0."""
@@ -71,8 +71,8 @@ class CounterServiceAsyncStub(CounterServiceStub):
 class CounterServiceServicer(metaclass=_abc_1.ABCMeta):
     """Quotas and cooldowns, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or
-    when refunds bring the count back to 0. Counts go up to 2^53 - 1.
+    A counter's window begins with its first increment. It ends with that increment's TTL, with a reset, or when refunds
+    bring the count back to 0. Counts go up to 2^53 - 1.
     """
 
     @_abc_1.abstractmethod
@@ -81,8 +81,8 @@ class CounterServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _counters_pb2.IncrementRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_counters_pb2.IncrementResponse, _abc.Awaitable[_counters_pb2.IncrementResponse]]:
-        """Adds to a counter. If that would exceed the limit, nothing is added, and the status is
-        RESOURCE_EXHAUSTED, with the seconds until the window's end in the trailer `warmside-retry-after`.
+        """Adds to a counter. If that would exceed the limit, nothing is added, and the status is RESOURCE_EXHAUSTED, with the
+        seconds until the window's end in the trailer `warmside-retry-after`.
         """
 
     @_abc_1.abstractmethod

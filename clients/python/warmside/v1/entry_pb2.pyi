@@ -10,12 +10,12 @@ Conventions of the whole package:
   * A key has 1 to 1,024 bytes of UTF-8, a value at most 16 MiB, and a batch at most 1,000 keys.
     Raise your channel's receive limit to 64 MiB to read the largest replies.
   * INVALID_ARGUMENT names what is wrong, with the limit. UNAVAILABLE means that a part of the
-    system is away. RESOURCE_EXHAUSTED means that a budget is used up, or (`overloaded`) that
-    the process has too much under way.
-  * A server with tokens wants the metadata `authorization: Bearer TOKEN`. Without a known one, a
+    system is down. RESOURCE_EXHAUSTED means that a budget is used up, or (`overloaded`) that
+    the process has too many calls in flight.
+  * A server with tokens needs the metadata `authorization: Bearer TOKEN`. Without a known one, a
     call is UNAUTHENTICATED, and without the right PERMISSION_DENIED. A sidecar uses its own.
-  * A read is always safe to repeat. A write that failed may have been applied, unless the failure
-    carries the trailer `warmside-outcome: not-applied`. Repeat only those: otherwise the first
+  * A read is always safe to retry. A write that failed may have been applied, unless the failure
+    carries the trailer `warmside-outcome: not-applied`. Retry only those: otherwise the first
     attempt could land after the second, and after somebody's newer write.
   * The trailer `warmside-error` tells failures of one status apart. Each is named where it occurs.
   * A write can wait one lease (3 s by default) for a dead host, so give it a longer deadline.
@@ -75,7 +75,7 @@ Global___Tier: _TypeAlias = Tier  # noqa: Y015
 
 @_typing.final
 class Value(_message.Message):
-    """What is cached. It comes back in the form in which it was written. Empty values are values."""
+    """A cached value. It comes back in the form in which it was written. An empty value is a hit."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -88,12 +88,12 @@ class Value(_message.Message):
     text: _builtins.str
     """Text."""
     json: _builtins.str
-    """One JSON document, nested at most 200 deep, with no repeated member names. It is kept as
-    written, so that member order and 64-bit integers survive.
+    """One JSON document, nested at most 200 deep, with no repeated member names. It is kept as written, so that member
+    order and 64-bit integers survive.
     """
     json_with_bytes: _builtins.str
-    """JSON data that holds bytes. They are written as {"$bytes": "BASE64"}, and every other member
-    name that starts with `$` has one more `$` put before it.
+    """JSON data that holds bytes. They are written as {"$bytes": "BASE64"}, and every other member name that starts
+    with `$` has one more `$` put before it.
     """
     def __init__(
         self,
@@ -137,7 +137,7 @@ class Entry(_message.Message):
     sha256: _builtins.str
     """In hex: of the bytes, of the text's UTF-8, or of the JSON's RFC 8785 form."""
     stale: _builtins.bool
-    """It has expired. Only a caller who asked for stale values gets one."""
+    """The entry has expired. Only a caller that asked for stale values gets one."""
     @_builtins.property
     def value(self) -> Global___Value: ...
     @_builtins.property
@@ -152,7 +152,7 @@ class Entry(_message.Message):
 
     @_builtins.property
     def computation(self) -> Global___Computation:
-        """Unset if the write did not say."""
+        """Unset if the write did not record one."""
 
     def __init__(
         self,
@@ -179,7 +179,7 @@ Global___Entry: _TypeAlias = Entry  # noqa: Y015
 
 @_typing.final
 class Computation(_message.Message):
-    """What it took to make a value. Each hit on the value counts this as saved."""
+    """The time and cost of computing a value. Each hit on the value counts this as saved."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

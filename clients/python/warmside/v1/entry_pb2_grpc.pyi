@@ -10,12 +10,12 @@ Conventions of the whole package:
   * A key has 1 to 1,024 bytes of UTF-8, a value at most 16 MiB, and a batch at most 1,000 keys.
     Raise your channel's receive limit to 64 MiB to read the largest replies.
   * INVALID_ARGUMENT names what is wrong, with the limit. UNAVAILABLE means that a part of the
-    system is away. RESOURCE_EXHAUSTED means that a budget is used up, or (`overloaded`) that
-    the process has too much under way.
-  * A server with tokens wants the metadata `authorization: Bearer TOKEN`. Without a known one, a
+    system is down. RESOURCE_EXHAUSTED means that a budget is used up, or (`overloaded`) that
+    the process has too many calls in flight.
+  * A server with tokens needs the metadata `authorization: Bearer TOKEN`. Without a known one, a
     call is UNAUTHENTICATED, and without the right PERMISSION_DENIED. A sidecar uses its own.
-  * A read is always safe to repeat. A write that failed may have been applied, unless the failure
-    carries the trailer `warmside-outcome: not-applied`. Repeat only those: otherwise the first
+  * A read is always safe to retry. A write that failed may have been applied, unless the failure
+    carries the trailer `warmside-outcome: not-applied`. Retry only those: otherwise the first
     attempt could land after the second, and after somebody's newer write.
   * The trailer `warmside-error` tells failures of one status apart. Each is named where it occurs.
   * A write can wait one lease (3 s by default) for a dead host, so give it a longer deadline.

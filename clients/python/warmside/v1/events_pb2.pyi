@@ -68,7 +68,7 @@ class SubscribeRequest(_message.Message):
     PATH_PREFIX_FIELD_NUMBER: _builtins.int
     AFTER_FIELD_NUMBER: _builtins.int
     path_prefix: _builtins.str
-    """Only events whose path starts so."""
+    """Only events whose path has this prefix."""
     after: _builtins.str
     """An event's id, or a cursor. Empty starts now, and "0" with the oldest that is kept."""
     @_builtins.property

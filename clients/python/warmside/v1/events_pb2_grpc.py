@@ -26,8 +26,8 @@ if _version_not_supported:
 
 
 class EventServiceStub:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has
-    the types and their details.
+    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
+    their details.
     """
 
     def __init__(self, channel):
@@ -49,21 +49,21 @@ class EventServiceStub:
 
 
 class EventServiceServicer:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has
-    the types and their details.
+    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
+    their details.
     """
 
     def Subscribe(self, request, context):
-        """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or
-        that resumes too late, gets an event of the type `events_missed`, and holds up nobody.
+        """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or that resumes too
+        late, gets an event of the type `events_missed`. It never delays a publisher.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Publish(self, request, context):
-        """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the
-        event has had its effect on every host.
+        """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the event has taken
+        effect on every host.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -91,8 +91,8 @@ def add_EventServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class EventService:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has
-    the types and their details.
+    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
+    their details.
     """
 
     @staticmethod

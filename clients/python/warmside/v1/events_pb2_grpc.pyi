@@ -27,8 +27,8 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class EventServiceStub:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has
-    the types and their details.
+    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
+    their details.
     """
 
     @_typing.overload
@@ -36,33 +36,33 @@ class EventServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> EventServiceAsyncStub: ...
     Subscribe: _grpc.UnaryStreamMultiCallable[_events_pb2.SubscribeRequest, _events_pb2.SubscribeResponse]
-    """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or
-    that resumes too late, gets an event of the type `events_missed`, and holds up nobody.
+    """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or that resumes too
+    late, gets an event of the type `events_missed`. It never delays a publisher.
     """
     Publish: _grpc.UnaryUnaryMultiCallable[_events_pb2.PublishRequest, _events_pb2.PublishResponse]
-    """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the
-    event has had its effect on every host.
+    """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the event has taken
+    effect on every host.
     """
 
 @_typing.type_check_only
 class EventServiceAsyncStub(EventServiceStub):
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has
-    the types and their details.
+    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
+    their details.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Subscribe: _aio.UnaryStreamMultiCallable[_events_pb2.SubscribeRequest, _events_pb2.SubscribeResponse]  # type: ignore[assignment]
-    """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or
-    that resumes too late, gets an event of the type `events_missed`, and holds up nobody.
+    """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or that resumes too
+    late, gets an event of the type `events_missed`. It never delays a publisher.
     """
     Publish: _aio.UnaryUnaryMultiCallable[_events_pb2.PublishRequest, _events_pb2.PublishResponse]  # type: ignore[assignment]
-    """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the
-    event has had its effect on every host.
+    """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the event has taken
+    effect on every host.
     """
 
 class EventServiceServicer(metaclass=_abc_1.ABCMeta):
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has
-    the types and their details.
+    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
+    their details.
     """
 
     @_abc_1.abstractmethod
@@ -71,8 +71,8 @@ class EventServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _events_pb2.SubscribeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_events_pb2.SubscribeResponse], _abc.AsyncIterator[_events_pb2.SubscribeResponse]]:
-        """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or
-        that resumes too late, gets an event of the type `events_missed`, and holds up nobody.
+        """Streams events, oldest first. The first message comes at once. A subscriber that is too slow, or that resumes too
+        late, gets an event of the type `events_missed`. It never delays a publisher.
         """
 
     @_abc_1.abstractmethod
@@ -81,8 +81,8 @@ class EventServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _events_pb2.PublishRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_events_pb2.PublishResponse, _abc.Awaitable[_events_pb2.PublishResponse]]:
-        """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the
-        event has had its effect on every host.
+        """Publishes content_added, stream_started, stream_ended or content_deleted, and returns once the event has taken
+        effect on every host.
         """
 
 def add_EventServiceServicer_to_server(servicer: EventServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

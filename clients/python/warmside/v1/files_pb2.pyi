@@ -30,21 +30,21 @@ class _View:
 class _ViewEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_View.ValueType], _builtins.type):
     DESCRIPTOR: _descriptor.EnumDescriptor
     VIEW_UNSPECIFIED: _View.ValueType  # 0
-    """It does not."""
+    """No view."""
     VIEW_OPEN: _View.ValueType  # 1
-    """It does, and the caller is about to read: it is also a cache_hit or a cache_miss."""
+    """A view by a caller that is about to read. It also publishes a cache_hit or a cache_miss."""
     VIEW_RECORD: _View.ValueType  # 2
-    """It does, and that is all."""
+    """Only a view."""
 
 class View(_View, metaclass=_ViewEnumTypeWrapper):
     """Whether a Stat counts as a view."""
 
 VIEW_UNSPECIFIED: View.ValueType  # 0
-"""It does not."""
+"""No view."""
 VIEW_OPEN: View.ValueType  # 1
-"""It does, and the caller is about to read: it is also a cache_hit or a cache_miss."""
+"""A view by a caller that is about to read. It also publishes a cache_hit or a cache_miss."""
 VIEW_RECORD: View.ValueType  # 2
-"""It does, and that is all."""
+"""Only a view."""
 Global___View: _TypeAlias = View  # noqa: Y015
 
 class _Action:
@@ -61,7 +61,7 @@ class _ActionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Action.ValueTy
     """Remove their copies, pinned or not. A hot file comes back with its next view."""
 
 class Action(_Action, metaclass=_ActionEnumTypeWrapper):
-    """What hosts are ordered to do."""
+    """What the hosts must do."""
 
 ACTION_UNSPECIFIED: Action.ValueType  # 0
 """Only report their copies."""
@@ -81,7 +81,7 @@ class _OriginStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_OriginSta
     """There is no origin, or no server to ask."""
     ORIGIN_STATE_HEALTHY: _OriginState.ValueType  # 1
     ORIGIN_STATE_DEGRADED: _OriginState.ValueType  # 2
-    """It has lately been slow, or had errors."""
+    """It has recently been slow, or had errors."""
     ORIGIN_STATE_UNAVAILABLE: _OriginState.ValueType  # 3
     """Calls fail at once, until a probe succeeds."""
 
@@ -92,7 +92,7 @@ ORIGIN_STATE_UNSPECIFIED: OriginState.ValueType  # 0
 """There is no origin, or no server to ask."""
 ORIGIN_STATE_HEALTHY: OriginState.ValueType  # 1
 ORIGIN_STATE_DEGRADED: OriginState.ValueType  # 2
-"""It has lately been slow, or had errors."""
+"""It has recently been slow, or had errors."""
 ORIGIN_STATE_UNAVAILABLE: OriginState.ValueType  # 3
 """Calls fail at once, until a probe succeeds."""
 Global___OriginState: _TypeAlias = OriginState  # noqa: Y015
@@ -117,11 +117,11 @@ class FileInfo(_message.Message):
     version: _builtins.str
     """Changes whenever the content does. All hosts agree on it, and it is the ETag."""
     changing: _builtins.bool
-    """The file is being written, so that its version cannot be trusted yet. It is not cached."""
+    """The file is being written, so its version cannot be trusted yet. It is not cached."""
     identity: _builtins.str
     """The same for all spellings of the path that name this file."""
     generation: _builtins.int
-    """Grows with each content_deleted for the file, which ends the copies of earlier generations."""
+    """Grows with each content_deleted for the file, which invalidates the copies of earlier generations."""
     sha256: _builtins.str
     """These two are set only for an object, and come from its index."""
     content_type: _builtins.str
@@ -160,11 +160,11 @@ class FileStatus(_message.Message):
     ATTRIBUTES_FIELD_NUMBER: _builtins.int
     FRESH_FOR_FIELD_NUMBER: _builtins.int
     stale: _builtins.bool
-    """The origin could not be asked, so this is what the copy on this host's SSD was made from."""
+    """The origin was unreachable, so `file` describes the copy on this host's SSD."""
     tier: _entry_pb2.Tier.ValueType
     """DISK if all of it is on this host's SSD, and otherwise ORIGIN."""
     views: _builtins.int
-    """In the sliding window, 7 days by default. 0 while Redis is away."""
+    """In the sliding window, 7 days by default. 0 while Redis is down."""
     hot: _builtins.bool
     attributes: _builtins.str
     """The JSON object of a content_added event of the last 10 minutes, or empty."""
@@ -336,9 +336,9 @@ class ReadRequest(_message.Message):
     read_ahead: _builtins.int
     """How many bytes after the range are likely to be asked for next. Some are fetched ahead."""
     background: _builtins.bool
-    """Nobody is watching: let other reads go first."""
+    """No viewer is waiting, so other reads go first."""
     forwarded: _builtins.bool
-    """Set by a server that asks the one whose turn this file is, so that it is not passed on again."""
+    """Set by a server that forwards the read to the file's server, so that it is not forwarded again."""
     @_builtins.property
     def pinned(self) -> Global___FileInfo:
         """The file as Stat returned it, to pin that version. If unset, the current version is read."""
@@ -459,7 +459,7 @@ class StreamRequest(_message.Message):
     """Streams and acquires with one holder share one slot. The user if empty."""
     @_builtins.property
     def wait(self) -> _duration_pb2.Duration:
-        """How long to stand in the queue. If unset, a full house is refused, and nobody is queued."""
+        """How long to wait in the queue. If unset, the call fails when all slots are taken, and does not queue."""
 
     def __init__(
         self,
@@ -479,7 +479,7 @@ Global___StreamRequest: _TypeAlias = StreamRequest  # noqa: Y015
 
 @_typing.final
 class StreamResponse(_message.Message):
-    """Until the grant, one comes at least every second. The grant is the last."""
+    """Until the grant, a message comes at least every second. The grant is the last message."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -493,12 +493,12 @@ class StreamResponse(_message.Message):
     local_path: _builtins.str
     """If all of the file is on this host's SSD: its verified copy, which stays while this stream is open."""
     hold: _builtins.int
-    """For SlotService.ReleaseSlot, to know that the slot is free before going on."""
+    """For SlotService.ReleaseSlot, which returns once the slot is free."""
     @_builtins.property
     def slot(self) -> _slots_pb2.SlotState: ...
     @_builtins.property
     def status(self) -> Global___FileStatus:
-        """The rest is set only in the grant."""
+        """This and the following fields are set only in the grant."""
 
     def __init__(
         self,
@@ -534,7 +534,7 @@ class OrderRequest(_message.Message):
     all_hosts: _builtins.bool
     """Every linked host, and not just this one. A server always means all."""
     forwarded: _builtins.bool
-    """Set by a server that asks another for the reports of that one's own hosts."""
+    """Set by a server that asks another server for the reports of its own hosts."""
     def __init__(
         self,
         *,
@@ -574,7 +574,7 @@ Global___OrderResponse: _TypeAlias = OrderResponse  # noqa: Y015
 
 @_typing.final
 class Holding(_message.Message):
-    """A copy on one host. WARM reports it several times as it grows, and EVICT as it was."""
+    """A copy on one host. WARM reports it several times as it grows, and EVICT reports its last state."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -641,7 +641,7 @@ class GetFileStatsResponse(_message.Message):
     """Files opened on this host that were whole on its SSD, and those that were not."""
     misses: _builtins.int
     bytes_from_disk: _builtins.int
-    """What this host has served, by where it came from."""
+    """The bytes that this host has served, by their source."""
     bytes_from_origin: _builtins.int
     disk_used_bytes: _builtins.int
     """Of values and files together."""
@@ -676,7 +676,7 @@ Global___GetFileStatsResponse: _TypeAlias = GetFileStatsResponse  # noqa: Y015
 
 @_typing.final
 class OriginHealth(_message.Message):
-    """As one server sees it."""
+    """The origin's health, as one server sees it."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

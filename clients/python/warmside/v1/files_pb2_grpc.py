@@ -26,12 +26,12 @@ if _version_not_supported:
 
 
 class FileServiceStub:
-    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
-    viewed often becomes hot, and is copied to the SSD of each host that serves it.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is viewed often
+    becomes hot, and is copied to the SSD of each host that serves it.
 
-    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
-    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
-    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
+    most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
+    out of the root is PERMISSION_DENIED.
     """
 
     def __init__(self, channel):
@@ -78,17 +78,17 @@ class FileServiceStub:
 
 
 class FileServiceServicer:
-    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
-    viewed often becomes hot, and is copied to the SSD of each host that serves it.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is viewed often
+    becomes hot, and is copied to the SSD of each host that serves it.
 
-    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
-    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
-    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
+    most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
+    out of the root is PERMISSION_DENIED.
     """
 
     def Stat(self, request, context):
-        """Tells a file's size, version and more, and can count a view. A change at the origin shows within
-        the server's version check, 10 s by default.
+        """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
+        version check, 10 s by default.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -102,8 +102,8 @@ class FileServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Read(self, request, context):
-        """Streams a range of one version of a file. If that version is gone, before or during the read,
-        the stream ends with ABORTED. To resume a broken stream, ask for the rest at the same version.
+        """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
+        ABORTED. To resume a broken stream, ask for the rest at the same version.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -117,16 +117,16 @@ class FileServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Stream(self, request, context):
-        """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view.
-        RESOURCE_EXHAUSTED if none comes free in time. After the grant, the stream ends with ABORTED if the
-        slot is freed, and with UNAVAILABLE if this host is cut off. Only sidecars offer it.
+        """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
+        no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
+        UNAVAILABLE if this host is disconnected. Only sidecars offer it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Order(self, request, context):
-        """Has hosts copy, evict or just report files. It ends when all of them are done.
+        """Makes hosts copy, evict or report files. It ends when all of them are done.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -186,12 +186,12 @@ def add_FileServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class FileService:
-    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
-    viewed often becomes hot, and is copied to the SSD of each host that serves it.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is viewed often
+    becomes hot, and is copied to the SSD of each host that serves it.
 
-    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
-    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
-    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
+    most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
+    out of the root is PERMISSION_DENIED.
     """
 
     @staticmethod

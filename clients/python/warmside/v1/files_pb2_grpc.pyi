@@ -27,12 +27,12 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class FileServiceStub:
-    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
-    viewed often becomes hot, and is copied to the SSD of each host that serves it.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is viewed often
+    becomes hot, and is copied to the SSD of each host that serves it.
 
-    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
-    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
-    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
+    most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
+    out of the root is PERMISSION_DENIED.
     """
 
     @_typing.overload
@@ -40,67 +40,67 @@ class FileServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> FileServiceAsyncStub: ...
     Stat: _grpc.UnaryUnaryMultiCallable[_files_pb2.StatRequest, _files_pb2.StatResponse]
-    """Tells a file's size, version and more, and can count a view. A change at the origin shows within
-    the server's version check, 10 s by default.
+    """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
+    version check, 10 s by default.
     """
     ListFiles: _grpc.UnaryUnaryMultiCallable[_files_pb2.ListFilesRequest, _files_pb2.ListFilesResponse]
     """Lists one folder by name, a page at a time."""
     Read: _grpc.UnaryStreamMultiCallable[_files_pb2.ReadRequest, _files_pb2.ReadResponse]
-    """Streams a range of one version of a file. If that version is gone, before or during the read,
-    the stream ends with ABORTED. To resume a broken stream, ask for the rest at the same version.
+    """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
+    ABORTED. To resume a broken stream, ask for the rest at the same version.
     """
     SignUrl: _grpc.UnaryUnaryMultiCallable[_files_pb2.SignUrlRequest, _files_pb2.SignUrlResponse]
     """Makes a signed URL that any sidecar serves, with ranges. It counts as a view."""
     Stream: _grpc.UnaryStreamMultiCallable[_files_pb2.StreamRequest, _files_pb2.StreamResponse]
-    """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view.
-    RESOURCE_EXHAUSTED if none comes free in time. After the grant, the stream ends with ABORTED if the
-    slot is freed, and with UNAVAILABLE if this host is cut off. Only sidecars offer it.
+    """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
+    no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
+    UNAVAILABLE if this host is disconnected. Only sidecars offer it.
     """
     Order: _grpc.UnaryStreamMultiCallable[_files_pb2.OrderRequest, _files_pb2.OrderResponse]
-    """Has hosts copy, evict or just report files. It ends when all of them are done."""
+    """Makes hosts copy, evict or report files. It ends when all of them are done."""
     GetFileStats: _grpc.UnaryUnaryMultiCallable[_files_pb2.GetFileStatsRequest, _files_pb2.GetFileStatsResponse]
     """This host's hit rates and SSD, the fleet's slots, and the state of the origin."""
 
 @_typing.type_check_only
 class FileServiceAsyncStub(FileServiceStub):
-    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
-    viewed often becomes hot, and is copied to the SSD of each host that serves it.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is viewed often
+    becomes hot, and is copied to the SSD of each host that serves it.
 
-    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
-    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
-    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
+    most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
+    out of the root is PERMISSION_DENIED.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Stat: _aio.UnaryUnaryMultiCallable[_files_pb2.StatRequest, _files_pb2.StatResponse]  # type: ignore[assignment]
-    """Tells a file's size, version and more, and can count a view. A change at the origin shows within
-    the server's version check, 10 s by default.
+    """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
+    version check, 10 s by default.
     """
     ListFiles: _aio.UnaryUnaryMultiCallable[_files_pb2.ListFilesRequest, _files_pb2.ListFilesResponse]  # type: ignore[assignment]
     """Lists one folder by name, a page at a time."""
     Read: _aio.UnaryStreamMultiCallable[_files_pb2.ReadRequest, _files_pb2.ReadResponse]  # type: ignore[assignment]
-    """Streams a range of one version of a file. If that version is gone, before or during the read,
-    the stream ends with ABORTED. To resume a broken stream, ask for the rest at the same version.
+    """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
+    ABORTED. To resume a broken stream, ask for the rest at the same version.
     """
     SignUrl: _aio.UnaryUnaryMultiCallable[_files_pb2.SignUrlRequest, _files_pb2.SignUrlResponse]  # type: ignore[assignment]
     """Makes a signed URL that any sidecar serves, with ranges. It counts as a view."""
     Stream: _aio.UnaryStreamMultiCallable[_files_pb2.StreamRequest, _files_pb2.StreamResponse]  # type: ignore[assignment]
-    """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view.
-    RESOURCE_EXHAUSTED if none comes free in time. After the grant, the stream ends with ABORTED if the
-    slot is freed, and with UNAVAILABLE if this host is cut off. Only sidecars offer it.
+    """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
+    no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
+    UNAVAILABLE if this host is disconnected. Only sidecars offer it.
     """
     Order: _aio.UnaryStreamMultiCallable[_files_pb2.OrderRequest, _files_pb2.OrderResponse]  # type: ignore[assignment]
-    """Has hosts copy, evict or just report files. It ends when all of them are done."""
+    """Makes hosts copy, evict or report files. It ends when all of them are done."""
     GetFileStats: _aio.UnaryUnaryMultiCallable[_files_pb2.GetFileStatsRequest, _files_pb2.GetFileStatsResponse]  # type: ignore[assignment]
     """This host's hit rates and SSD, the fleet's slots, and the state of the origin."""
 
 class FileServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is
-    viewed often becomes hot, and is copied to the SSD of each host that serves it.
+    """Reads files: from this host's SSD if they are there, and otherwise from the origin. A file that is viewed often
+    becomes hot, and is copied to the SSD of each host that serves it.
 
-    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or
-    `..`, and has at most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an origin that is away is
-    UNAVAILABLE, and a link that leads out of the root is PERMISSION_DENIED.
+    A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
+    most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
+    out of the root is PERMISSION_DENIED.
     """
 
     @_abc_1.abstractmethod
@@ -109,8 +109,8 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _files_pb2.StatRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_files_pb2.StatResponse, _abc.Awaitable[_files_pb2.StatResponse]]:
-        """Tells a file's size, version and more, and can count a view. A change at the origin shows within
-        the server's version check, 10 s by default.
+        """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
+        version check, 10 s by default.
         """
 
     @_abc_1.abstractmethod
@@ -127,8 +127,8 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _files_pb2.ReadRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_files_pb2.ReadResponse], _abc.AsyncIterator[_files_pb2.ReadResponse]]:
-        """Streams a range of one version of a file. If that version is gone, before or during the read,
-        the stream ends with ABORTED. To resume a broken stream, ask for the rest at the same version.
+        """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
+        ABORTED. To resume a broken stream, ask for the rest at the same version.
         """
 
     @_abc_1.abstractmethod
@@ -145,9 +145,9 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _files_pb2.StreamRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_files_pb2.StreamResponse], _abc.AsyncIterator[_files_pb2.StreamResponse]]:
-        """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view.
-        RESOURCE_EXHAUSTED if none comes free in time. After the grant, the stream ends with ABORTED if the
-        slot is freed, and with UNAVAILABLE if this host is cut off. Only sidecars offer it.
+        """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
+        no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
+        UNAVAILABLE if this host is disconnected. Only sidecars offer it.
         """
 
     @_abc_1.abstractmethod
@@ -156,7 +156,7 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _files_pb2.OrderRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_files_pb2.OrderResponse], _abc.AsyncIterator[_files_pb2.OrderResponse]]:
-        """Has hosts copy, evict or just report files. It ends when all of them are done."""
+        """Makes hosts copy, evict or report files. It ends when all of them are done."""
 
     @_abc_1.abstractmethod
     def GetFileStats(

@@ -32,21 +32,21 @@ class _RecordStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RecordSta
     RECORD_STATE_RESERVED: _RecordState.ValueType  # 1
     RECORD_STATE_FINALIZED: _RecordState.ValueType  # 2
     RECORD_STATE_LAPSED: _RecordState.ValueType  # 3
-    """It is reserved, but its worker has fallen silent. The work may or may not have been done."""
+    """It is reserved, but its worker has stopped renewing it. The work may or may not have been done."""
 
 class RecordState(_RecordState, metaclass=_RecordStateEnumTypeWrapper):
-    """How far a request has come."""
+    """The progress of a request."""
 
 RECORD_STATE_UNSPECIFIED: RecordState.ValueType  # 0
 RECORD_STATE_RESERVED: RecordState.ValueType  # 1
 RECORD_STATE_FINALIZED: RecordState.ValueType  # 2
 RECORD_STATE_LAPSED: RecordState.ValueType  # 3
-"""It is reserved, but its worker has fallen silent. The work may or may not have been done."""
+"""It is reserved, but its worker has stopped renewing it. The work may or may not have been done."""
 Global___RecordState: _TypeAlias = RecordState  # noqa: Y015
 
 @_typing.final
 class RecordName(_message.Message):
-    """Names a record within a namespace. Each part has at most 255 characters, and only `key` is needed."""
+    """Names a record within a namespace. Each part has at most 255 characters, and only `key` is required."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -95,7 +95,7 @@ class Record(_message.Message):
     def last_used_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
     def expire_time(self) -> _timestamp_pb2.Timestamp:
-        """Unset while it is kept until somebody settles it."""
+        """Unset if the record is kept until somebody resolves it."""
 
     @_builtins.property
     def response(self) -> _entry_pb2.Value:
@@ -139,7 +139,7 @@ class ReserveRequest(_message.Message):
     retry_lapsed: _builtins.bool
     """Take over a lapsed reservation. Without it, this reservation also outlasts `ttl` if it lapses."""
     reservation: _builtins.str
-    """Random, and the same in each attempt, so that a repeat gets the same reservation. Made up if empty."""
+    """A random id, the same in each attempt, so that a retry gets the same reservation. Generated if empty."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     @_builtins.property
@@ -351,12 +351,12 @@ class ResolveRequest(_message.Message):
     RELEASE_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     release: _builtins.bool
-    """It was not: free the key."""
+    """The work was not done: free the key."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     @_builtins.property
     def response(self) -> _entry_pb2.Value:
-        """The work was done: replay this."""
+        """The work was done: replay this response."""
 
     def __init__(
         self,

@@ -26,8 +26,8 @@ if _version_not_supported:
 
 
 class IdempotencyServiceStub:
-    """Lets one of many repeats of a request do its work, and gives the others its response. The records are
-    in Postgres, and without it every call is UNAVAILABLE.
+    """Lets one of many retries of a request do the work, and gives the others its response. The records are in Postgres.
+    Without Postgres every call is UNAVAILABLE.
 
     1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
     2. Do the work, and call RenewReservation a few times in each lease.
@@ -78,8 +78,8 @@ class IdempotencyServiceStub:
 
 
 class IdempotencyServiceServicer:
-    """Lets one of many repeats of a request do its work, and gives the others its response. The records are
-    in Postgres, and without it every call is UNAVAILABLE.
+    """Lets one of many retries of a request do the work, and gives the others its response. The records are in Postgres.
+    Without Postgres every call is UNAVAILABLE.
 
     1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
     2. Do the work, and call RenewReservation a few times in each lease.
@@ -87,22 +87,22 @@ class IdempotencyServiceServicer:
     """
 
     def Reserve(self, request, context):
-        """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that
-        worker's lease has run out. FAILED_PRECONDITION if the key was used for another request.
+        """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
+        has run out. FAILED_PRECONDITION if the key was used for another request.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RenewReservation(self, request, context):
-        """Starts the lease again, even late. ABORTED if the reservation was taken over, resolved or released.
+        """Renews the lease, even after it has expired. ABORTED if the reservation was taken over, resolved or released.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def Finalize(self, request, context):
-        """Stores the response. A repeat changes nothing. ABORTED as for RenewReservation.
+        """Stores the response. A retry changes nothing. ABORTED as for RenewReservation.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -116,14 +116,14 @@ class IdempotencyServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Resolve(self, request, context):
-        """Settles a lapsed reservation in its worker's place. ABORTED if the record is in another state.
+        """Settles a lapsed reservation for its worker. ABORTED if the record is in another state.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetRecord(self, request, context):
-        """Reads a record, which is no use of it.
+        """Reads a record, without changing its `last_used_time`.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -183,8 +183,8 @@ def add_IdempotencyServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class IdempotencyService:
-    """Lets one of many repeats of a request do its work, and gives the others its response. The records are
-    in Postgres, and without it every call is UNAVAILABLE.
+    """Lets one of many retries of a request do the work, and gives the others its response. The records are in Postgres.
+    Without Postgres every call is UNAVAILABLE.
 
     1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
     2. Do the work, and call RenewReservation a few times in each lease.

@@ -27,8 +27,8 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class IdempotencyServiceStub:
-    """Lets one of many repeats of a request do its work, and gives the others its response. The records are
-    in Postgres, and without it every call is UNAVAILABLE.
+    """Lets one of many retries of a request do the work, and gives the others its response. The records are in Postgres.
+    Without Postgres every call is UNAVAILABLE.
 
       1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
       2. Do the work, and call RenewReservation a few times in each lease.
@@ -40,26 +40,26 @@ class IdempotencyServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> IdempotencyServiceAsyncStub: ...
     Reserve: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.ReserveRequest, _idempotency_pb2.ReserveResponse]
-    """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that
-    worker's lease has run out. FAILED_PRECONDITION if the key was used for another request.
+    """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
+    has run out. FAILED_PRECONDITION if the key was used for another request.
     """
     RenewReservation: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.RenewReservationRequest, _idempotency_pb2.RenewReservationResponse]
-    """Starts the lease again, even late. ABORTED if the reservation was taken over, resolved or released."""
+    """Renews the lease, even after it has expired. ABORTED if the reservation was taken over, resolved or released."""
     Finalize: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.FinalizeRequest, _idempotency_pb2.FinalizeResponse]
-    """Stores the response. A repeat changes nothing. ABORTED as for RenewReservation."""
+    """Stores the response. A retry changes nothing. ABORTED as for RenewReservation."""
     ReleaseReservation: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.ReleaseReservationRequest, _idempotency_pb2.ReleaseReservationResponse]
     """Frees the key for any request. It does nothing to a finalized record, or to a successor's reservation."""
     Resolve: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.ResolveRequest, _idempotency_pb2.ResolveResponse]
-    """Settles a lapsed reservation in its worker's place. ABORTED if the record is in another state."""
+    """Settles a lapsed reservation for its worker. ABORTED if the record is in another state."""
     GetRecord: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.GetRecordRequest, _idempotency_pb2.GetRecordResponse]
-    """Reads a record, which is no use of it."""
+    """Reads a record, without changing its `last_used_time`."""
     ListLapsed: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.ListLapsedRequest, _idempotency_pb2.ListLapsedResponse]
     """Lists the 1,000 oldest lapsed reservations."""
 
 @_typing.type_check_only
 class IdempotencyServiceAsyncStub(IdempotencyServiceStub):
-    """Lets one of many repeats of a request do its work, and gives the others its response. The records are
-    in Postgres, and without it every call is UNAVAILABLE.
+    """Lets one of many retries of a request do the work, and gives the others its response. The records are in Postgres.
+    Without Postgres every call is UNAVAILABLE.
 
       1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
       2. Do the work, and call RenewReservation a few times in each lease.
@@ -68,25 +68,25 @@ class IdempotencyServiceAsyncStub(IdempotencyServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Reserve: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.ReserveRequest, _idempotency_pb2.ReserveResponse]  # type: ignore[assignment]
-    """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that
-    worker's lease has run out. FAILED_PRECONDITION if the key was used for another request.
+    """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
+    has run out. FAILED_PRECONDITION if the key was used for another request.
     """
     RenewReservation: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.RenewReservationRequest, _idempotency_pb2.RenewReservationResponse]  # type: ignore[assignment]
-    """Starts the lease again, even late. ABORTED if the reservation was taken over, resolved or released."""
+    """Renews the lease, even after it has expired. ABORTED if the reservation was taken over, resolved or released."""
     Finalize: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.FinalizeRequest, _idempotency_pb2.FinalizeResponse]  # type: ignore[assignment]
-    """Stores the response. A repeat changes nothing. ABORTED as for RenewReservation."""
+    """Stores the response. A retry changes nothing. ABORTED as for RenewReservation."""
     ReleaseReservation: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.ReleaseReservationRequest, _idempotency_pb2.ReleaseReservationResponse]  # type: ignore[assignment]
     """Frees the key for any request. It does nothing to a finalized record, or to a successor's reservation."""
     Resolve: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.ResolveRequest, _idempotency_pb2.ResolveResponse]  # type: ignore[assignment]
-    """Settles a lapsed reservation in its worker's place. ABORTED if the record is in another state."""
+    """Settles a lapsed reservation for its worker. ABORTED if the record is in another state."""
     GetRecord: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.GetRecordRequest, _idempotency_pb2.GetRecordResponse]  # type: ignore[assignment]
-    """Reads a record, which is no use of it."""
+    """Reads a record, without changing its `last_used_time`."""
     ListLapsed: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.ListLapsedRequest, _idempotency_pb2.ListLapsedResponse]  # type: ignore[assignment]
     """Lists the 1,000 oldest lapsed reservations."""
 
 class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Lets one of many repeats of a request do its work, and gives the others its response. The records are
-    in Postgres, and without it every call is UNAVAILABLE.
+    """Lets one of many retries of a request do the work, and gives the others its response. The records are in Postgres.
+    Without Postgres every call is UNAVAILABLE.
 
       1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
       2. Do the work, and call RenewReservation a few times in each lease.
@@ -99,8 +99,8 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _idempotency_pb2.ReserveRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_idempotency_pb2.ReserveResponse, _abc.Awaitable[_idempotency_pb2.ReserveResponse]]:
-        """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that
-        worker's lease has run out. FAILED_PRECONDITION if the key was used for another request.
+        """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
+        has run out. FAILED_PRECONDITION if the key was used for another request.
         """
 
     @_abc_1.abstractmethod
@@ -109,7 +109,7 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _idempotency_pb2.RenewReservationRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_idempotency_pb2.RenewReservationResponse, _abc.Awaitable[_idempotency_pb2.RenewReservationResponse]]:
-        """Starts the lease again, even late. ABORTED if the reservation was taken over, resolved or released."""
+        """Renews the lease, even after it has expired. ABORTED if the reservation was taken over, resolved or released."""
 
     @_abc_1.abstractmethod
     def Finalize(
@@ -117,7 +117,7 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _idempotency_pb2.FinalizeRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_idempotency_pb2.FinalizeResponse, _abc.Awaitable[_idempotency_pb2.FinalizeResponse]]:
-        """Stores the response. A repeat changes nothing. ABORTED as for RenewReservation."""
+        """Stores the response. A retry changes nothing. ABORTED as for RenewReservation."""
 
     @_abc_1.abstractmethod
     def ReleaseReservation(
@@ -133,7 +133,7 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _idempotency_pb2.ResolveRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_idempotency_pb2.ResolveResponse, _abc.Awaitable[_idempotency_pb2.ResolveResponse]]:
-        """Settles a lapsed reservation in its worker's place. ABORTED if the record is in another state."""
+        """Settles a lapsed reservation for its worker. ABORTED if the record is in another state."""
 
     @_abc_1.abstractmethod
     def GetRecord(
@@ -141,7 +141,7 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _idempotency_pb2.GetRecordRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_idempotency_pb2.GetRecordResponse, _abc.Awaitable[_idempotency_pb2.GetRecordResponse]]:
-        """Reads a record, which is no use of it."""
+        """Reads a record, without changing its `last_used_time`."""
 
     @_abc_1.abstractmethod
     def ListLapsed(

@@ -65,7 +65,7 @@ class _ChangeKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ChangeKind
     CHANGE_KIND_DELETED: _ChangeKind.ValueType  # 2
     CHANGE_KIND_TOUCHED: _ChangeKind.ValueType  # 3
     CHANGE_KIND_UNCHANGED: _ChangeKind.ValueType  # 4
-    """A write changed nothing. An earlier attempt may have, unheard, so copies go all the same."""
+    """A write changed nothing. An earlier attempt may have been applied, so copies are still dropped."""
     CHANGE_KIND_EVICTED: _ChangeKind.ValueType  # 5
     """An eviction order: the server's directory is full."""
     CHANGE_KIND_TAG: _ChangeKind.ValueType  # 6
@@ -76,11 +76,11 @@ class _ChangeKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ChangeKind
     CHANGE_KIND_ANYTHING: _ChangeKind.ValueType  # 9
     """Anything may have changed, in any namespace: every copy must be confirmed."""
     CHANGE_KIND_RELEASED: _ChangeKind.ValueType  # 10
-    """A claim was given up. It concerns waiters, and goes to no sidecar."""
+    """A claim was released. It is for waiters, and goes to no sidecar."""
     CHANGE_KIND_FILE_CHANGED: _ChangeKind.ValueType  # 11
-    """What is known of the file whose identity is `name` is out of date. A `version` is its new generation."""
+    """The metadata of the file whose identity is `name` is out of date. A `version` is its new generation."""
     CHANGE_KIND_FILE_USED: _ChangeKind.ValueType  # 12
-    """That file was used, as far as eviction is concerned."""
+    """That file counts as used, for eviction."""
     CHANGE_KIND_SLOT_ENDED: _ChangeKind.ValueType  # 13
     """The slot whose id is `version` has ended."""
     CHANGE_KIND_URL_KEYS: _ChangeKind.ValueType  # 14
@@ -94,7 +94,7 @@ CHANGE_KIND_SET: ChangeKind.ValueType  # 1
 CHANGE_KIND_DELETED: ChangeKind.ValueType  # 2
 CHANGE_KIND_TOUCHED: ChangeKind.ValueType  # 3
 CHANGE_KIND_UNCHANGED: ChangeKind.ValueType  # 4
-"""A write changed nothing. An earlier attempt may have, unheard, so copies go all the same."""
+"""A write changed nothing. An earlier attempt may have been applied, so copies are still dropped."""
 CHANGE_KIND_EVICTED: ChangeKind.ValueType  # 5
 """An eviction order: the server's directory is full."""
 CHANGE_KIND_TAG: ChangeKind.ValueType  # 6
@@ -105,11 +105,11 @@ CHANGE_KIND_MOVED: ChangeKind.ValueType  # 8
 CHANGE_KIND_ANYTHING: ChangeKind.ValueType  # 9
 """Anything may have changed, in any namespace: every copy must be confirmed."""
 CHANGE_KIND_RELEASED: ChangeKind.ValueType  # 10
-"""A claim was given up. It concerns waiters, and goes to no sidecar."""
+"""A claim was released. It is for waiters, and goes to no sidecar."""
 CHANGE_KIND_FILE_CHANGED: ChangeKind.ValueType  # 11
-"""What is known of the file whose identity is `name` is out of date. A `version` is its new generation."""
+"""The metadata of the file whose identity is `name` is out of date. A `version` is its new generation."""
 CHANGE_KIND_FILE_USED: ChangeKind.ValueType  # 12
-"""That file was used, as far as eviction is concerned."""
+"""That file counts as used, for eviction."""
 CHANGE_KIND_SLOT_ENDED: ChangeKind.ValueType  # 13
 """The slot whose id is `version` has ended."""
 CHANGE_KIND_URL_KEYS: ChangeKind.ValueType  # 14
@@ -130,7 +130,7 @@ class _ClaimStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ClaimState
     CLAIM_STATE_COOLING: _ClaimState.ValueType  # 4
 
 class ClaimState(_ClaimState, metaclass=_ClaimStateEnumTypeWrapper):
-    """How a key stands for a contender."""
+    """The state of a key, for a caller that wants to claim it."""
 
 CLAIM_STATE_UNSPECIFIED: ClaimState.ValueType  # 0
 CLAIM_STATE_PRESENT: ClaimState.ValueType  # 1
@@ -142,15 +142,15 @@ Global___ClaimState: _TypeAlias = ClaimState  # noqa: Y015
 
 @_typing.final
 class LinkRequest(_message.Message):
-    """A frame: all that was waiting to go up."""
+    """A frame: all messages that were waiting to go to the server."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     MESSAGES_FIELD_NUMBER: _builtins.int
     SENT_AT_FIELD_NUMBER: _builtins.int
     sent_at: _builtins.float
-    """On the clock of the heartbeats. The patience and the timeouts in this frame count from then, so a request that
-    stalled on its way is not begun after its caller has given up. With 0, they count from the frame's arrival.
+    """On the clock of the heartbeats. `patience` and the timeouts in this frame count from then, so a delayed request is
+    not begun after its caller has given up. With 0, they count from the frame's arrival.
     """
     @_builtins.property
     def messages(self) -> _containers.RepeatedCompositeFieldContainer[Global___Up]: ...
@@ -170,7 +170,7 @@ Global___LinkRequest: _TypeAlias = LinkRequest  # noqa: Y015
 
 @_typing.final
 class LinkResponse(_message.Message):
-    """A frame: all that was waiting to go down."""
+    """A frame: all messages that were waiting to go to the sidecar."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -205,13 +205,13 @@ class Up(_message.Message):
     STATUS_FIELD_NUMBER: _builtins.int
     CALL_FIELD_NUMBER: _builtins.int
     id: _builtins.int
-    """Numbers a fetch, a commit or a call, for its reply. It only grows, and it names the registration that
-    the request makes for each key that it reads or sets.
+    """Numbers a fetch, a commit or a call, for its reply. It only grows, and it names the registration that the request
+    makes for each key that it reads or sets.
     """
     acknowledge: _builtins.int
     """The invalidations up to this id are applied."""
     goodbye: _builtins.bool
-    """The sidecar has given up its lease, so that nobody need wait for it."""
+    """The sidecar has given up its lease, so writes need not wait for it."""
     @_builtins.property
     def heartbeat(self) -> Global___Heartbeat: ...
     @_builtins.property
@@ -272,7 +272,7 @@ class Down(_message.Message):
     id: _builtins.int
     """The id of the request that this answers, or the invalidation's own."""
     dismiss: _builtins.bool
-    """The server is leaving: say goodbye, and link again."""
+    """The server is stopping: send `goodbye`, and link again."""
     @_builtins.property
     def lease(self) -> Global___Lease: ...
     @_builtins.property
@@ -316,7 +316,7 @@ Global___Down: _TypeAlias = Down  # noqa: Y015
 
 @_typing.final
 class LinkCall(_message.Message):
-    """A small unary call that waits for nobody. It needs the same rights as it would apart from the Link."""
+    """A small unary call that does not wait for other callers. It needs the same rights as outside the Link."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -351,7 +351,7 @@ class LinkCallResult(_message.Message):
     TOO_LARGE_FIELD_NUMBER: _builtins.int
     response: _builtins.bytes
     too_large: _builtins.bool
-    """The response would delay the Link: repeat the call apart from it."""
+    """The response would delay the Link: repeat the call outside it."""
     def __init__(
         self,
         *,
@@ -524,7 +524,7 @@ class FetchRequest(_message.Message):
 
     @_builtins.property
     def claim(self) -> Global___ContendRequest:
-        """For a fetch of one key on the Link: contend for it if it is missing. The server is free not to."""
+        """For a fetch of one key on the Link: claim the key if it is missing. The server may ignore this."""
 
     def __init__(
         self,
@@ -558,7 +558,7 @@ class FetchResponse(_message.Message):
     def placement(self) -> Global___Placement: ...
     @_builtins.property
     def standing(self) -> Global___Standing:
-        """Set if the server has contended as `claim` asked."""
+        """Set if the server tried the claim that the request asked for."""
 
     def __init__(
         self,
@@ -577,7 +577,7 @@ Global___FetchResponse: _TypeAlias = FetchResponse  # noqa: Y015
 
 @_typing.final
 class Placement(_message.Message):
-    """What a namespace's policy means to a sidecar."""
+    """The parts of a namespace's policy that a sidecar needs."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -609,7 +609,7 @@ class Fetched(_message.Message):
     lifetime: _builtins.float
     """Seconds until expiry. Counted from when the request was sent, it needs no common clock."""
     deferred: _builtins.bool
-    """There is an entry, but the reply had no room for it."""
+    """There is an entry, but it did not fit in the reply."""
     @_builtins.property
     def entry(self) -> _entry_pb2.Entry:
         """Unset on a miss. If the sidecar has this version, only `version` and `expire_time` are set."""
@@ -755,7 +755,7 @@ class Change(_message.Message):
     """A key or a tag."""
     version: _builtins.int
     uncertain: _builtins.bool
-    """The store never said whether the write happened."""
+    """The store did not answer, so the write may or may not have been applied."""
     def __init__(
         self,
         *,
@@ -851,7 +851,7 @@ class ContendRequest(_message.Message):
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def unwanted_versions(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """For each key, a version that is to count as missing. 2^63 - 1 stands for any."""
+        """For each key, a version to treat as missing. 2^63 - 1 means any version."""
 
     @_builtins.property
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
@@ -907,9 +907,9 @@ class Standing(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     state: Global___ClaimState.ValueType
     version: _builtins.int
-    """Of the value that is there, fresh or stale, or 0."""
+    """The version of the current value, fresh or stale, or 0."""
     stale_seconds: _builtins.float
-    """Since that value expired. Negative while it is fresh."""
+    """Seconds since that value expired. Negative while it is fresh."""
     seconds: _builtins.float
     """Until the claim lapses or the cooldown ends."""
     reason: _builtins.str
@@ -963,7 +963,7 @@ class RenewClaimsResponse(_message.Message):
     KEYS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Those that the token still holds."""
+        """The keys that the token still holds."""
 
     def __init__(
         self,

@@ -72,8 +72,8 @@ class LinkServiceServicer:
     """
 
     def Link(self, request_iterator, context):
-        """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and
-        the server knows only of the copies that were fetched or written on this very stream.
+        """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and the server knows only
+        of the copies that were fetched or written on this very stream.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -101,14 +101,14 @@ class LinkServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Contend(self, request, context):
-        """Claims the keys that have no value and no claim. It is harmless to repeat with the same token.
+        """Claims the keys that have no value and no claim. It is safe to retry with the same token.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RenewClaims(self, request, context):
-        """Keeps claims from lapsing. They live in the store, so any server will do.
+        """Renews claims. They live in the store, so any server can renew them.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

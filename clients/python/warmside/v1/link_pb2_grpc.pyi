@@ -34,8 +34,8 @@ class LinkServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> LinkServiceAsyncStub: ...
     Link: _grpc.StreamStreamMultiCallable[_link_pb2.LinkRequest, _link_pb2.LinkResponse]
-    """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and
-    the server knows only of the copies that were fetched or written on this very stream.
+    """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and the server knows only
+    of the copies that were fetched or written on this very stream.
     """
     Fetch: _grpc.UnaryUnaryMultiCallable[_link_pb2.FetchRequest, _link_pb2.FetchResponse]
     """Reads values that are too large for the Link. It registers no holder."""
@@ -44,9 +44,9 @@ class LinkServiceStub:
     RecordHits: _grpc.UnaryUnaryMultiCallable[_link_pb2.RecordHitsRequest, _link_pb2.RecordHitsResponse]
     """Adds to the hit counts of durable entries."""
     Contend: _grpc.UnaryUnaryMultiCallable[_link_pb2.ContendRequest, _link_pb2.ContendResponse]
-    """Claims the keys that have no value and no claim. It is harmless to repeat with the same token."""
+    """Claims the keys that have no value and no claim. It is safe to retry with the same token."""
     RenewClaims: _grpc.UnaryUnaryMultiCallable[_link_pb2.RenewClaimsRequest, _link_pb2.RenewClaimsResponse]
-    """Keeps claims from lapsing. They live in the store, so any server will do."""
+    """Renews claims. They live in the store, so any server can renew them."""
 
 @_typing.type_check_only
 class LinkServiceAsyncStub(LinkServiceStub):
@@ -54,8 +54,8 @@ class LinkServiceAsyncStub(LinkServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Link: _aio.StreamStreamMultiCallable[_link_pb2.LinkRequest, _link_pb2.LinkResponse]  # type: ignore[assignment]
-    """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and
-    the server knows only of the copies that were fetched or written on this very stream.
+    """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and the server knows only
+    of the copies that were fetched or written on this very stream.
     """
     Fetch: _aio.UnaryUnaryMultiCallable[_link_pb2.FetchRequest, _link_pb2.FetchResponse]  # type: ignore[assignment]
     """Reads values that are too large for the Link. It registers no holder."""
@@ -64,9 +64,9 @@ class LinkServiceAsyncStub(LinkServiceStub):
     RecordHits: _aio.UnaryUnaryMultiCallable[_link_pb2.RecordHitsRequest, _link_pb2.RecordHitsResponse]  # type: ignore[assignment]
     """Adds to the hit counts of durable entries."""
     Contend: _aio.UnaryUnaryMultiCallable[_link_pb2.ContendRequest, _link_pb2.ContendResponse]  # type: ignore[assignment]
-    """Claims the keys that have no value and no claim. It is harmless to repeat with the same token."""
+    """Claims the keys that have no value and no claim. It is safe to retry with the same token."""
     RenewClaims: _aio.UnaryUnaryMultiCallable[_link_pb2.RenewClaimsRequest, _link_pb2.RenewClaimsResponse]  # type: ignore[assignment]
-    """Keeps claims from lapsing. They live in the store, so any server will do."""
+    """Renews claims. They live in the store, so any server can renew them."""
 
 class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
     """Keeps a sidecar's copies coherent."""
@@ -77,8 +77,8 @@ class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_link_pb2.LinkRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_link_pb2.LinkResponse], _abc.AsyncIterator[_link_pb2.LinkResponse]]:
-        """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and
-        the server knows only of the copies that were fetched or written on this very stream.
+        """The sidecar's one stream. It begins with a heartbeat. Both ends handle messages in order, and the server knows only
+        of the copies that were fetched or written on this very stream.
         """
 
     @_abc_1.abstractmethod
@@ -111,7 +111,7 @@ class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _link_pb2.ContendRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_link_pb2.ContendResponse, _abc.Awaitable[_link_pb2.ContendResponse]]:
-        """Claims the keys that have no value and no claim. It is harmless to repeat with the same token."""
+        """Claims the keys that have no value and no claim. It is safe to retry with the same token."""
 
     @_abc_1.abstractmethod
     def RenewClaims(
@@ -119,6 +119,6 @@ class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _link_pb2.RenewClaimsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_link_pb2.RenewClaimsResponse, _abc.Awaitable[_link_pb2.RenewClaimsResponse]]:
-        """Keeps claims from lapsing. They live in the store, so any server will do."""
+        """Renews claims. They live in the store, so any server can renew them."""
 
 def add_LinkServiceServicer_to_server(servicer: LinkServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

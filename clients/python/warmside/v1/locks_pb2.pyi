@@ -69,9 +69,9 @@ class AcquireLockRequest(_message.Message):
     namespace: _builtins.str
     key: _builtins.str
     owner: _builtins.str
-    """1 to 1,024 bytes that tell others who has it. An owner who asks again is refused like anybody else."""
+    """1 to 1,024 bytes that identify the holder. Locks are not reentrant: the same owner is refused too."""
     request_id: _builtins.str
-    """Random, and the same in each attempt: a repeat then gets the same lease, or keeps its place."""
+    """A random id, the same in each attempt, so that a retry gets the same lease or keeps its place."""
     @_builtins.property
     def ttl(self) -> _duration_pb2.Duration:
         """From 1 s to a day; 15 s if unset."""

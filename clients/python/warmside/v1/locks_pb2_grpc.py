@@ -28,8 +28,8 @@ if _version_not_supported:
 class LockServiceStub:
     """Leases on names, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A holder can be paused for longer than its lease. So give the token to whatever the lock protects, and
-    have that refuse old ones, as the `fencing_token` of ValueService does.
+    A holder can be paused for longer than its lease. So pass the token to the resource that the lock protects, and make
+    it refuse old tokens, as ValueService does with `fencing_token`.
     """
 
     def __init__(self, channel):
@@ -63,20 +63,20 @@ class LockServiceStub:
 class LockServiceServicer:
     """Leases on names, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A holder can be paused for longer than its lease. So give the token to whatever the lock protects, and
-    have that refuse old ones, as the `fencing_token` of ValueService does.
+    A holder can be paused for longer than its lease. So pass the token to the resource that the lock protects, and make
+    it refuse old tokens, as ValueService does with `fencing_token`.
     """
 
     def AcquireLock(self, request, context):
-        """Takes a lock. ABORTED if somebody holds it or waits for it, and `wait` is over. Waiters are served
-        in the order in which they came. RESOURCE_EXHAUSTED if 1,000 are waiting already.
+        """Takes a lock. ABORTED if others still hold it or wait for it after `wait`. Waiters are served in order of arrival.
+        RESOURCE_EXHAUSTED if 1,000 are already waiting.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RenewLock(self, request, context):
-        """Starts the TTL again. ABORTED (`lock-lost`) if the lease has run out or was released.
+        """Restarts the TTL. ABORTED (`lock-lost`) if the lease has expired or was released.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -90,7 +90,7 @@ class LockServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetLock(self, request, context):
-        """Tells who holds a lock.
+        """Returns the holder of a lock.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -130,8 +130,8 @@ def add_LockServiceServicer_to_server(servicer, server):
 class LockService:
     """Leases on names, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A holder can be paused for longer than its lease. So give the token to whatever the lock protects, and
-    have that refuse old ones, as the `fencing_token` of ValueService does.
+    A holder can be paused for longer than its lease. So pass the token to the resource that the lock protects, and make
+    it refuse old tokens, as ValueService does with `fencing_token`.
     """
 
     @staticmethod

@@ -29,8 +29,8 @@ GRPC_VERSION: str
 class LockServiceStub:
     """Leases on names, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A holder can be paused for longer than its lease. So give the token to whatever the lock protects, and
-    have that refuse old ones, as the `fencing_token` of ValueService does.
+    A holder can be paused for longer than its lease. So pass the token to the resource that the lock protects, and make
+    it refuse old tokens, as ValueService does with `fencing_token`.
     """
 
     @_typing.overload
@@ -38,41 +38,41 @@ class LockServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> LockServiceAsyncStub: ...
     AcquireLock: _grpc.UnaryUnaryMultiCallable[_locks_pb2.AcquireLockRequest, _locks_pb2.AcquireLockResponse]
-    """Takes a lock. ABORTED if somebody holds it or waits for it, and `wait` is over. Waiters are served
-    in the order in which they came. RESOURCE_EXHAUSTED if 1,000 are waiting already.
+    """Takes a lock. ABORTED if others still hold it or wait for it after `wait`. Waiters are served in order of arrival.
+    RESOURCE_EXHAUSTED if 1,000 are already waiting.
     """
     RenewLock: _grpc.UnaryUnaryMultiCallable[_locks_pb2.RenewLockRequest, _locks_pb2.RenewLockResponse]
-    """Starts the TTL again. ABORTED (`lock-lost`) if the lease has run out or was released."""
+    """Restarts the TTL. ABORTED (`lock-lost`) if the lease has expired or was released."""
     ReleaseLock: _grpc.UnaryUnaryMultiCallable[_locks_pb2.ReleaseLockRequest, _locks_pb2.ReleaseLockResponse]
     """Frees the lock, if this owner holds it under this token."""
     GetLock: _grpc.UnaryUnaryMultiCallable[_locks_pb2.GetLockRequest, _locks_pb2.GetLockResponse]
-    """Tells who holds a lock."""
+    """Returns the holder of a lock."""
 
 @_typing.type_check_only
 class LockServiceAsyncStub(LockServiceStub):
     """Leases on names, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A holder can be paused for longer than its lease. So give the token to whatever the lock protects, and
-    have that refuse old ones, as the `fencing_token` of ValueService does.
+    A holder can be paused for longer than its lease. So pass the token to the resource that the lock protects, and make
+    it refuse old tokens, as ValueService does with `fencing_token`.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     AcquireLock: _aio.UnaryUnaryMultiCallable[_locks_pb2.AcquireLockRequest, _locks_pb2.AcquireLockResponse]  # type: ignore[assignment]
-    """Takes a lock. ABORTED if somebody holds it or waits for it, and `wait` is over. Waiters are served
-    in the order in which they came. RESOURCE_EXHAUSTED if 1,000 are waiting already.
+    """Takes a lock. ABORTED if others still hold it or wait for it after `wait`. Waiters are served in order of arrival.
+    RESOURCE_EXHAUSTED if 1,000 are already waiting.
     """
     RenewLock: _aio.UnaryUnaryMultiCallable[_locks_pb2.RenewLockRequest, _locks_pb2.RenewLockResponse]  # type: ignore[assignment]
-    """Starts the TTL again. ABORTED (`lock-lost`) if the lease has run out or was released."""
+    """Restarts the TTL. ABORTED (`lock-lost`) if the lease has expired or was released."""
     ReleaseLock: _aio.UnaryUnaryMultiCallable[_locks_pb2.ReleaseLockRequest, _locks_pb2.ReleaseLockResponse]  # type: ignore[assignment]
     """Frees the lock, if this owner holds it under this token."""
     GetLock: _aio.UnaryUnaryMultiCallable[_locks_pb2.GetLockRequest, _locks_pb2.GetLockResponse]  # type: ignore[assignment]
-    """Tells who holds a lock."""
+    """Returns the holder of a lock."""
 
 class LockServiceServicer(metaclass=_abc_1.ABCMeta):
     """Leases on names, kept in Postgres and timed by its clock. Without Postgres every call is UNAVAILABLE.
 
-    A holder can be paused for longer than its lease. So give the token to whatever the lock protects, and
-    have that refuse old ones, as the `fencing_token` of ValueService does.
+    A holder can be paused for longer than its lease. So pass the token to the resource that the lock protects, and make
+    it refuse old tokens, as ValueService does with `fencing_token`.
     """
 
     @_abc_1.abstractmethod
@@ -81,8 +81,8 @@ class LockServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _locks_pb2.AcquireLockRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_locks_pb2.AcquireLockResponse, _abc.Awaitable[_locks_pb2.AcquireLockResponse]]:
-        """Takes a lock. ABORTED if somebody holds it or waits for it, and `wait` is over. Waiters are served
-        in the order in which they came. RESOURCE_EXHAUSTED if 1,000 are waiting already.
+        """Takes a lock. ABORTED if others still hold it or wait for it after `wait`. Waiters are served in order of arrival.
+        RESOURCE_EXHAUSTED if 1,000 are already waiting.
         """
 
     @_abc_1.abstractmethod
@@ -91,7 +91,7 @@ class LockServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _locks_pb2.RenewLockRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_locks_pb2.RenewLockResponse, _abc.Awaitable[_locks_pb2.RenewLockResponse]]:
-        """Starts the TTL again. ABORTED (`lock-lost`) if the lease has run out or was released."""
+        """Restarts the TTL. ABORTED (`lock-lost`) if the lease has expired or was released."""
 
     @_abc_1.abstractmethod
     def ReleaseLock(
@@ -107,6 +107,6 @@ class LockServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _locks_pb2.GetLockRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_locks_pb2.GetLockResponse, _abc.Awaitable[_locks_pb2.GetLockResponse]]:
-        """Tells who holds a lock."""
+        """Returns the holder of a lock."""
 
 def add_LockServiceServicer_to_server(servicer: LockServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -27,7 +27,7 @@ class CatchUpRequest(_message.Message):
 
     AFTER_GENERATION_FIELD_NUMBER: _builtins.int
     after_generation: _builtins.int
-    """The newest generation that the host has dealt with."""
+    """The newest generation that the host has applied."""
     def __init__(
         self,
         *,
@@ -53,7 +53,7 @@ class CatchUpResponse(_message.Message):
 
     @_builtins.property
     def url_keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___UrlKey]:
-        """The newest first, and that one signs."""
+        """The newest key comes first, and signs new URLs."""
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ Global___CatchUpResponse: _TypeAlias = CatchUpResponse  # noqa: Y015
 
 @_typing.final
 class Purge(_message.Message):
-    """Copies of this file from before this generation must go."""
+    """Copies of this file from before this generation must be removed."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -104,12 +104,12 @@ class UrlKey(_message.Message):
     id: _builtins.int
     secret: _builtins.bytes
     folder: _builtins.str
-    """Set by a server with tokens: the secret is that of this folder or file, and signs only for what is in it.
-    A child's secret is the HMAC-SHA256 of its composed name under its parent's.
+    """Set by a server with tokens: the secret is that of this folder or file, and signs only for what is in it. A child's
+    secret is the HMAC-SHA256 of its composed name under its parent's.
     """
     @_builtins.property
     def expire_time(self) -> _timestamp_pb2.Timestamp:
-        """Set once it has a successor."""
+        """Set once there is a newer key."""
 
     def __init__(
         self,
@@ -144,15 +144,15 @@ class TakeSlotRequest(_message.Message):
     user: _builtins.str
     holder: _builtins.str
     host: _builtins.str
-    """Empty for a caller with no sidecar, whose hold needs no keeping."""
+    """Empty for a caller with no sidecar, whose hold needs no renewal."""
     hold: _builtins.int
     """Random for a stream, and 0 for a plain acquire."""
     path: _builtins.str
     may_queue: _builtins.bool
     only_renew: _builtins.bool
-    """Renew what the holder has, and make nothing."""
+    """Renew the holder's slot or place, and create none."""
     identity: _builtins.str
-    """Of the file at `path`."""
+    """The identity of the file at `path`."""
     def __init__(
         self,
         *,
@@ -180,7 +180,7 @@ class TakeSlotResponse(_message.Message):
     SLOT_FIELD_NUMBER: _builtins.int
     GRACE_SECONDS_FIELD_NUMBER: _builtins.int
     grace_seconds: _builtins.float
-    """How long the host may go on streaming, from when it sent this, without being heard again."""
+    """How long the host may keep streaming without another renewal, from when it sent this request."""
     @_builtins.property
     def slot(self) -> _slots_pb2.SlotState: ...
     def __init__(
@@ -205,14 +205,14 @@ class KeepSlotsRequest(_message.Message):
     HOLDS_FIELD_NUMBER: _builtins.int
     USED_SLOTS_FIELD_NUMBER: _builtins.int
     host: _builtins.str
-    """All plain holds of this host are kept."""
+    """All plain holds of this host are renewed."""
     @_builtins.property
     def holds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The streams that are open on it."""
 
     @_builtins.property
     def used_slots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The slots whose URLs it has served since it last said so."""
+        """The slots whose URLs it has served since its last request."""
 
     def __init__(
         self,
@@ -239,7 +239,7 @@ class KeepSlotsResponse(_message.Message):
     grace_seconds: _builtins.float
     @_builtins.property
     def holds(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Of those named, the ones that still live."""
+        """The requested holds that still exist."""
 
     @_builtins.property
     def slots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...

@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class MediaLinkServiceStub:
-    """These calls travel beside the Link. All but RecordEvents are harmless to repeat.
+    """These calls travel beside the Link. All except RecordEvents are safe to retry.
     """
 
     def __init__(self, channel):
@@ -58,26 +58,26 @@ class MediaLinkServiceStub:
 
 
 class MediaLinkServiceServicer:
-    """These calls travel beside the Link. All but RecordEvents are harmless to repeat.
+    """These calls travel beside the Link. All except RecordEvents are safe to retry.
     """
 
     def CatchUp(self, request, context):
-        """What a host must know after it has been away.
+        """Returns the deletions and URL keys that a host may have missed.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def TakeSlot(self, request, context):
-        """Adds a hold to the holder's slot, or place in the queue, and makes that if there is none. A slot lasts
-        while it has a hold.
+        """Adds a hold to the holder's slot or place in the queue, which it creates if necessary. A slot lasts while it has a
+        hold.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def KeepSlots(self, request, context):
-        """Keeps a host's holds from lapsing.
+        """Renews a host's holds.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -122,7 +122,7 @@ def add_MediaLinkServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class MediaLinkService:
-    """These calls travel beside the Link. All but RecordEvents are harmless to repeat.
+    """These calls travel beside the Link. All except RecordEvents are safe to retry.
     """
 
     @staticmethod

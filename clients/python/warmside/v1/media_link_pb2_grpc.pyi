@@ -27,41 +27,41 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class MediaLinkServiceStub:
-    """These calls travel beside the Link. All but RecordEvents are harmless to repeat."""
+    """These calls travel beside the Link. All except RecordEvents are safe to retry."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> MediaLinkServiceAsyncStub: ...
     CatchUp: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.CatchUpRequest, _media_link_pb2.CatchUpResponse]
-    """What a host must know after it has been away."""
+    """Returns the deletions and URL keys that a host may have missed."""
     TakeSlot: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.TakeSlotRequest, _media_link_pb2.TakeSlotResponse]
-    """Adds a hold to the holder's slot, or place in the queue, and makes that if there is none. A slot lasts
-    while it has a hold.
+    """Adds a hold to the holder's slot or place in the queue, which it creates if necessary. A slot lasts while it has a
+    hold.
     """
     KeepSlots: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.KeepSlotsRequest, _media_link_pb2.KeepSlotsResponse]
-    """Keeps a host's holds from lapsing."""
+    """Renews a host's holds."""
     RecordEvents: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.RecordEventsRequest, _media_link_pb2.RecordEventsResponse]
     """Adds to the fleet's log."""
 
 @_typing.type_check_only
 class MediaLinkServiceAsyncStub(MediaLinkServiceStub):
-    """These calls travel beside the Link. All but RecordEvents are harmless to repeat."""
+    """These calls travel beside the Link. All except RecordEvents are safe to retry."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     CatchUp: _aio.UnaryUnaryMultiCallable[_media_link_pb2.CatchUpRequest, _media_link_pb2.CatchUpResponse]  # type: ignore[assignment]
-    """What a host must know after it has been away."""
+    """Returns the deletions and URL keys that a host may have missed."""
     TakeSlot: _aio.UnaryUnaryMultiCallable[_media_link_pb2.TakeSlotRequest, _media_link_pb2.TakeSlotResponse]  # type: ignore[assignment]
-    """Adds a hold to the holder's slot, or place in the queue, and makes that if there is none. A slot lasts
-    while it has a hold.
+    """Adds a hold to the holder's slot or place in the queue, which it creates if necessary. A slot lasts while it has a
+    hold.
     """
     KeepSlots: _aio.UnaryUnaryMultiCallable[_media_link_pb2.KeepSlotsRequest, _media_link_pb2.KeepSlotsResponse]  # type: ignore[assignment]
-    """Keeps a host's holds from lapsing."""
+    """Renews a host's holds."""
     RecordEvents: _aio.UnaryUnaryMultiCallable[_media_link_pb2.RecordEventsRequest, _media_link_pb2.RecordEventsResponse]  # type: ignore[assignment]
     """Adds to the fleet's log."""
 
 class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
-    """These calls travel beside the Link. All but RecordEvents are harmless to repeat."""
+    """These calls travel beside the Link. All except RecordEvents are safe to retry."""
 
     @_abc_1.abstractmethod
     def CatchUp(
@@ -69,7 +69,7 @@ class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _media_link_pb2.CatchUpRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_media_link_pb2.CatchUpResponse, _abc.Awaitable[_media_link_pb2.CatchUpResponse]]:
-        """What a host must know after it has been away."""
+        """Returns the deletions and URL keys that a host may have missed."""
 
     @_abc_1.abstractmethod
     def TakeSlot(
@@ -77,8 +77,8 @@ class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _media_link_pb2.TakeSlotRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_media_link_pb2.TakeSlotResponse, _abc.Awaitable[_media_link_pb2.TakeSlotResponse]]:
-        """Adds a hold to the holder's slot, or place in the queue, and makes that if there is none. A slot lasts
-        while it has a hold.
+        """Adds a hold to the holder's slot or place in the queue, which it creates if necessary. A slot lasts while it has a
+        hold.
         """
 
     @_abc_1.abstractmethod
@@ -87,7 +87,7 @@ class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _media_link_pb2.KeepSlotsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_media_link_pb2.KeepSlotsResponse, _abc.Awaitable[_media_link_pb2.KeepSlotsResponse]]:
-        """Keeps a host's holds from lapsing."""
+        """Renews a host's holds."""
 
     @_abc_1.abstractmethod
     def RecordEvents(

@@ -143,9 +143,7 @@ class UpdateNamespaceRequest(_message.Message):
     DISK_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     durable: _builtins.bool
-    """A namespace that becomes durable starts empty. The way back would lose data, and is
-    INVALID_ARGUMENT.
-    """
+    """A namespace that becomes durable starts empty. Making it volatile again would lose data, and is INVALID_ARGUMENT."""
     disk: _builtins.bool
     @_builtins.property
     def default_ttl(self) -> _duration_pb2.Duration: ...

@@ -26,8 +26,8 @@ if _version_not_supported:
 
 
 class NamespaceServiceStub:
-    """A namespace needs no declaring: an unknown name is volatile, has a TTL of 10 minutes and uses the
-    SSD. "default" (just so) and "durable" (durable, 30 days) are declared from the start.
+    """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
+    (with that policy) and "durable" (durable, 30 days) are declared from the start.
     """
 
     def __init__(self, channel):
@@ -54,8 +54,8 @@ class NamespaceServiceStub:
 
 
 class NamespaceServiceServicer:
-    """A namespace needs no declaring: an unknown name is volatile, has a TTL of 10 minutes and uses the
-    SSD. "default" (just so) and "durable" (durable, 30 days) are declared from the start.
+    """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
+    (with that policy) and "durable" (durable, 30 days) are declared from the start.
     """
 
     def GetNamespace(self, request, context):
@@ -106,8 +106,8 @@ def add_NamespaceServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class NamespaceService:
-    """A namespace needs no declaring: an unknown name is volatile, has a TTL of 10 minutes and uses the
-    SSD. "default" (just so) and "durable" (durable, 30 days) are declared from the start.
+    """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
+    (with that policy) and "durable" (durable, 30 days) are declared from the start.
     """
 
     @staticmethod

@@ -27,8 +27,8 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class NamespaceServiceStub:
-    """A namespace needs no declaring: an unknown name is volatile, has a TTL of 10 minutes and uses the
-    SSD. "default" (just so) and "durable" (durable, 30 days) are declared from the start.
+    """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
+    (with that policy) and "durable" (durable, 30 days) are declared from the start.
     """
 
     @_typing.overload
@@ -44,8 +44,8 @@ class NamespaceServiceStub:
 
 @_typing.type_check_only
 class NamespaceServiceAsyncStub(NamespaceServiceStub):
-    """A namespace needs no declaring: an unknown name is volatile, has a TTL of 10 minutes and uses the
-    SSD. "default" (just so) and "durable" (durable, 30 days) are declared from the start.
+    """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
+    (with that policy) and "durable" (durable, 30 days) are declared from the start.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -57,8 +57,8 @@ class NamespaceServiceAsyncStub(NamespaceServiceStub):
     """Declares a namespace or changes its policy, and returns once every server follows it."""
 
 class NamespaceServiceServicer(metaclass=_abc_1.ABCMeta):
-    """A namespace needs no declaring: an unknown name is volatile, has a TTL of 10 minutes and uses the
-    SSD. "default" (just so) and "durable" (durable, 30 days) are declared from the start.
+    """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
+    (with that policy) and "durable" (durable, 30 days) are declared from the start.
     """
 
     @_abc_1.abstractmethod

@@ -38,12 +38,12 @@ class Object(_message.Message):
     etag: _builtins.str
     """As HTTP sends it, without the quotes. It is also the file's version."""
     indexed: _builtins.bool
-    """False if somebody else had put these very bytes there. They stay theirs, and out of the index."""
+    """False if another program had already put the same bytes there. The file is then not in the index."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
     def expire_time(self) -> _timestamp_pb2.Timestamp:
-        """Unset if it is kept for ever."""
+        """Unset if it is kept forever."""
 
     def __init__(
         self,

@@ -26,9 +26,9 @@ if _version_not_supported:
 
 
 class ObjectServiceStub:
-    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService
-    reads it like any other file, but checks each block against the index: DATA_LOSS if it has changed.
-    On a read-only origin, writes are PERMISSION_DENIED.
+    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService reads it like any
+    other file, but checks each block against the index: DATA_LOSS if it has changed. On a read-only origin, writes are
+    PERMISSION_DENIED.
     """
 
     def __init__(self, channel):
@@ -60,14 +60,14 @@ class ObjectServiceStub:
 
 
 class ObjectServiceServicer:
-    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService
-    reads it like any other file, but checks each block against the index: DATA_LOSS if it has changed.
-    On a read-only origin, writes are PERMISSION_DENIED.
+    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService reads it like any
+    other file, but checks each block against the index: DATA_LOSS if it has changed. On a read-only origin, writes are
+    PERMISSION_DENIED.
     """
 
     def PutObject(self, request_iterator, context):
-        """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream
-        ends sooner, or is silent for a minute, nothing is stored. Each message gets one answer.
+        """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream ends sooner,
+        or is idle for a minute, nothing is stored. Each message gets one answer.
 
         Storing the same bytes again is OK, and can only lengthen the retention. Other bytes are ABORTED.
         """
@@ -128,9 +128,9 @@ def add_ObjectServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ObjectService:
-    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService
-    reads it like any other file, but checks each block against the index: DATA_LOSS if it has changed.
-    On a read-only origin, writes are PERMISSION_DENIED.
+    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService reads it like any
+    other file, but checks each block against the index: DATA_LOSS if it has changed. On a read-only origin, writes are
+    PERMISSION_DENIED.
     """
 
     @staticmethod

@@ -27,9 +27,9 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ObjectServiceStub:
-    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService
-    reads it like any other file, but checks each block against the index: DATA_LOSS if it has changed.
-    On a read-only origin, writes are PERMISSION_DENIED.
+    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService reads it like any
+    other file, but checks each block against the index: DATA_LOSS if it has changed. On a read-only origin, writes are
+    PERMISSION_DENIED.
     """
 
     @_typing.overload
@@ -37,8 +37,8 @@ class ObjectServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ObjectServiceAsyncStub: ...
     PutObject: _grpc.StreamStreamMultiCallable[_objects_pb2.PutObjectRequest, _objects_pb2.PutObjectResponse]
-    """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream
-    ends sooner, or is silent for a minute, nothing is stored. Each message gets one answer.
+    """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream ends sooner,
+    or is idle for a minute, nothing is stored. Each message gets one answer.
 
     Storing the same bytes again is OK, and can only lengthen the retention. Other bytes are ABORTED.
     """
@@ -51,15 +51,15 @@ class ObjectServiceStub:
 
 @_typing.type_check_only
 class ObjectServiceAsyncStub(ObjectServiceStub):
-    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService
-    reads it like any other file, but checks each block against the index: DATA_LOSS if it has changed.
-    On a read-only origin, writes are PERMISSION_DENIED.
+    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService reads it like any
+    other file, but checks each block against the index: DATA_LOSS if it has changed. On a read-only origin, writes are
+    PERMISSION_DENIED.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     PutObject: _aio.StreamStreamMultiCallable[_objects_pb2.PutObjectRequest, _objects_pb2.PutObjectResponse]  # type: ignore[assignment]
-    """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream
-    ends sooner, or is silent for a minute, nothing is stored. Each message gets one answer.
+    """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream ends sooner,
+    or is idle for a minute, nothing is stored. Each message gets one answer.
 
     Storing the same bytes again is OK, and can only lengthen the retention. Other bytes are ABORTED.
     """
@@ -71,9 +71,9 @@ class ObjectServiceAsyncStub(ObjectServiceStub):
     """Makes a new key for signed URLs, and returns once every linked host uses it."""
 
 class ObjectServiceServicer(metaclass=_abc_1.ABCMeta):
-    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService
-    reads it like any other file, but checks each block against the index: DATA_LOSS if it has changed.
-    On a read-only origin, writes are PERMISSION_DENIED.
+    """An object is an immutable file at the origin, with its digest in an index in Postgres. FileService reads it like any
+    other file, but checks each block against the index: DATA_LOSS if it has changed. On a read-only origin, writes are
+    PERMISSION_DENIED.
     """
 
     @_abc_1.abstractmethod
@@ -82,8 +82,8 @@ class ObjectServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_objects_pb2.PutObjectRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_objects_pb2.PutObjectResponse], _abc.AsyncIterator[_objects_pb2.PutObjectResponse]]:
-        """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream
-        ends sooner, or is silent for a minute, nothing is stored. Each message gets one answer.
+        """Uploads an object. The first message has the header, and one with `last` publishes it. If the stream ends sooner,
+        or is idle for a minute, nothing is stored. Each message gets one answer.
 
         Storing the same bytes again is OK, and can only lengthen the retention. Other bytes are ABORTED.
         """

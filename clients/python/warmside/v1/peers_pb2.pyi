@@ -26,8 +26,8 @@ class AnnounceRequest(_message.Message):
     ANNOUNCEMENTS_FIELD_NUMBER: _builtins.int
     SERVER_ID_FIELD_NUMBER: _builtins.int
     server_id: _builtins.str
-    """The process that is meant. Its successor at the same address answers UNAVAILABLE, for it cannot
-    speak for the sidecars of the dead.
+    """The intended server. A newer process at the same address answers UNAVAILABLE, because it cannot acknowledge for the
+    dead server's sidecars.
     """
     @_builtins.property
     def announcements(self) -> _containers.RepeatedCompositeFieldContainer[Global___Announcement]: ...

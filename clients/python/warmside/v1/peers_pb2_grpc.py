@@ -47,8 +47,8 @@ class PeerServiceServicer:
     """
 
     def Announce(self, request_iterator, context):
-        """An announcement is acknowledged once no sidecar of the receiver can serve what it replaced.
-        Acknowledgements come in any order. Announcing something twice is harmless.
+        """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
+        any order. Announcing a change twice is harmless.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

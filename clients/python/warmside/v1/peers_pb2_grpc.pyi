@@ -34,8 +34,8 @@ class PeerServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> PeerServiceAsyncStub: ...
     Announce: _grpc.StreamStreamMultiCallable[_peers_pb2.AnnounceRequest, _peers_pb2.AnnounceResponse]
-    """An announcement is acknowledged once no sidecar of the receiver can serve what it replaced.
-    Acknowledgements come in any order. Announcing something twice is harmless.
+    """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
+    any order. Announcing a change twice is harmless.
     """
 
 @_typing.type_check_only
@@ -44,8 +44,8 @@ class PeerServiceAsyncStub(PeerServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Announce: _aio.StreamStreamMultiCallable[_peers_pb2.AnnounceRequest, _peers_pb2.AnnounceResponse]  # type: ignore[assignment]
-    """An announcement is acknowledged once no sidecar of the receiver can serve what it replaced.
-    Acknowledgements come in any order. Announcing something twice is harmless.
+    """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
+    any order. Announcing a change twice is harmless.
     """
 
 class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -57,8 +57,8 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_peers_pb2.AnnounceRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_peers_pb2.AnnounceResponse], _abc.AsyncIterator[_peers_pb2.AnnounceResponse]]:
-        """An announcement is acknowledged once no sidecar of the receiver can serve what it replaced.
-        Acknowledgements come in any order. Announcing something twice is harmless.
+        """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
+        any order. Announcing a change twice is harmless.
         """
 
 def add_PeerServiceServicer_to_server(servicer: PeerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -28,7 +28,7 @@ class PipelineRequest(_message.Message):
     CALLS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def calls(self) -> _containers.RepeatedCompositeFieldContainer[Global___PipelineCall]:
-        """At most 1,000. Put in whatever is waiting."""
+        """At most 1,000. Send all calls that are waiting."""
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class PipelineCall(_message.Message):
     DELETE_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
     id: _builtins.int
-    """Yours to choose. It comes back with the answer."""
+    """Any number. It comes back with the answer."""
     @_builtins.property
     def get(self) -> _values_pb2.GetRequest: ...
     @_builtins.property
@@ -62,9 +62,9 @@ class PipelineCall(_message.Message):
     def delete(self) -> _values_pb2.DeleteRequest: ...
     @_builtins.property
     def timeout(self) -> _duration_pb2.Duration:
-        """A write is not applied any later than this, counted from when the service reads its request, which
-        a full pipeline delays. Unset, the stream's deadline holds. So before you write the key again
-        without an answer, cancel the stream and let this much time pass.
+        """A write is not applied any later than this, counted from when the service reads its request, which a full pipeline
+        delays. Unset, the stream's deadline holds. So before you write the key again without an answer, cancel the stream
+        and let this much time pass.
         """
 
     def __init__(
@@ -124,8 +124,8 @@ class PipelineAnswer(_message.Message):
     def delete(self) -> _values_pb2.DeleteResponse: ...
     @_builtins.property
     def failure(self) -> _link_pb2.Failure:
-        """Of this call alone. Repeat a write only if `maybe_applied` is false.
-        It is the only message of link.proto that an app needs.
+        """The failure of this call alone. Retry a write only if `maybe_applied` is false. This is the only message of
+        link.proto that an app needs.
         """
 
     def __init__(

@@ -47,14 +47,14 @@ class PipelineServiceServicer:
     """
 
     def Pipeline(self, request_iterator, context):
-        """Calls run side by side, as separate RPCs would, and are answered in any order. So wait for a
-        write's answer before you send a call that must see it.
+        """Calls run concurrently, as separate RPCs would, and are answered in any order. So wait for a write's answer before
+        you send a call that must see it.
 
-        Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun.
-        After your last request, the stream ends with the last answer.
+        Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun. After your last
+        request, the stream ends with the last answer.
 
-        If the stream fails, each unanswered write may have been applied, whatever the trailers say. On a
-        server, a call that the token has no right to fails the stream.
+        If the stream fails, each unanswered write may have been applied, regardless of the trailers. On a server, a call
+        that the token has no right to fails the stream.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -34,14 +34,14 @@ class PipelineServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> PipelineServiceAsyncStub: ...
     Pipeline: _grpc.StreamStreamMultiCallable[_pipeline_pb2.PipelineRequest, _pipeline_pb2.PipelineResponse]
-    """Calls run side by side, as separate RPCs would, and are answered in any order. So wait for a
-    write's answer before you send a call that must see it.
+    """Calls run concurrently, as separate RPCs would, and are answered in any order. So wait for a write's answer before
+    you send a call that must see it.
 
-    Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun.
-    After your last request, the stream ends with the last answer.
+    Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun. After your last
+    request, the stream ends with the last answer.
 
-    If the stream fails, each unanswered write may have been applied, whatever the trailers say. On a
-    server, a call that the token has no right to fails the stream.
+    If the stream fails, each unanswered write may have been applied, regardless of the trailers. On a server, a call
+    that the token has no right to fails the stream.
     """
 
 @_typing.type_check_only
@@ -50,14 +50,14 @@ class PipelineServiceAsyncStub(PipelineServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Pipeline: _aio.StreamStreamMultiCallable[_pipeline_pb2.PipelineRequest, _pipeline_pb2.PipelineResponse]  # type: ignore[assignment]
-    """Calls run side by side, as separate RPCs would, and are answered in any order. So wait for a
-    write's answer before you send a call that must see it.
+    """Calls run concurrently, as separate RPCs would, and are answered in any order. So wait for a write's answer before
+    you send a call that must see it.
 
-    Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun.
-    After your last request, the stream ends with the last answer.
+    Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun. After your last
+    request, the stream ends with the last answer.
 
-    If the stream fails, each unanswered write may have been applied, whatever the trailers say. On a
-    server, a call that the token has no right to fails the stream.
+    If the stream fails, each unanswered write may have been applied, regardless of the trailers. On a server, a call
+    that the token has no right to fails the stream.
     """
 
 class PipelineServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -69,14 +69,14 @@ class PipelineServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_pipeline_pb2.PipelineRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_pipeline_pb2.PipelineResponse], _abc.AsyncIterator[_pipeline_pb2.PipelineResponse]]:
-        """Calls run side by side, as separate RPCs would, and are answered in any order. So wait for a
-        write's answer before you send a call that must see it.
+        """Calls run concurrently, as separate RPCs would, and are answered in any order. So wait for a write's answer before
+        you send a call that must see it.
 
-        Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun.
-        After your last request, the stream ends with the last answer.
+        Keep reading: with 1,024 calls unanswered, or about 8 MiB of answers due, no further call is begun. After your last
+        request, the stream ends with the last answer.
 
-        If the stream fails, each unanswered write may have been applied, whatever the trailers say. On a
-        server, a call that the token has no right to fails the stream.
+        If the stream fails, each unanswered write may have been applied, regardless of the trailers. On a server, a call
+        that the token has no right to fails the stream.
         """
 
 def add_PipelineServiceServicer_to_server(servicer: PipelineServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -165,7 +165,7 @@ class ReleaseSlotRequest(_message.Message):
     HOLD_FIELD_NUMBER: _builtins.int
     holder: _builtins.str
     hold: _builtins.int
-    """From a StreamResponse: end only that stream's share, so that the slot stays if it has others."""
+    """From a StreamResponse: end only that stream's hold, so that the slot stays if it has others."""
     def __init__(
         self,
         *,
@@ -186,8 +186,8 @@ class ReleaseSlotResponse(_message.Message):
 
     RELEASED_FIELD_NUMBER: _builtins.int
     released: _builtins.bool
-    """Whether a slot or a place was freed. Once this has returned, no sidecar serves its URLs, but
-    one that is cut off. Such a slot goes to somebody else only after the grace time.
+    """Whether a slot or a place was freed. After this returns, only a disconnected sidecar can still serve its URLs. Such
+    a slot is granted again only after the grace time.
     """
     def __init__(
         self,

@@ -26,12 +26,11 @@ if _version_not_supported:
 
 
 class SlotServiceStub:
-    """Bounds the streams of the whole fleet, for callers that keep no connection open: FileService.Stream
-    takes its slots from the same stock. The queue is first come, first served, except that a waiter who
-    is held back by the limit for a user or a host is passed by.
+    """Limits the streams of the whole fleet, for callers that keep no connection open. FileService.Stream takes its slots
+    from the same pool. The queue is first come, first served, but skips a waiter whose user or host is at its limit.
 
-    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal,
-    or when the sidecar that last acquired or renewed it has been cut off for the grace time.
+    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal, or when the
+    sidecar that last acquired or renewed it has been disconnected for the grace time.
     """
 
     def __init__(self, channel):
@@ -63,38 +62,37 @@ class SlotServiceStub:
 
 
 class SlotServiceServicer:
-    """Bounds the streams of the whole fleet, for callers that keep no connection open: FileService.Stream
-    takes its slots from the same stock. The queue is first come, first served, except that a waiter who
-    is held back by the limit for a user or a host is passed by.
+    """Limits the streams of the whole fleet, for callers that keep no connection open. FileService.Stream takes its slots
+    from the same pool. The queue is first come, first served, but skips a waiter whose user or host is at its limit.
 
-    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal,
-    or when the sidecar that last acquired or renewed it has been cut off for the grace time.
+    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal, or when the
+    sidecar that last acquired or renewed it has been disconnected for the grace time.
     """
 
     def AcquireSlot(self, request, context):
-        """Takes a slot, or else a place in the queue, and returns at once. It is harmless to repeat: a holder
-        never has two. RESOURCE_EXHAUSTED if the queue is full.
+        """Takes a slot, or else a place in the queue, and returns at once. It is safe to retry, because a holder never has
+        two. RESOURCE_EXHAUSTED if the queue is full.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def RenewSlot(self, request, context):
-        """Starts the 60 minutes again, and tells how the holder stands.
+        """Restarts the 60 minutes, and returns the holder's state.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ReleaseSlot(self, request, context):
-        """Gives up the holder's slot or place. For anybody else it does nothing.
+        """Releases the holder's slot or place, if it has one.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def AwaitSlot(self, request, context):
-        """Tells how the holder stands, now and at each change, until it is no longer in the queue.
+        """Streams the holder's state, now and at each change, until it is no longer in the queue.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -132,12 +130,11 @@ def add_SlotServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class SlotService:
-    """Bounds the streams of the whole fleet, for callers that keep no connection open: FileService.Stream
-    takes its slots from the same stock. The queue is first come, first served, except that a waiter who
-    is held back by the limit for a user or a host is passed by.
+    """Limits the streams of the whole fleet, for callers that keep no connection open. FileService.Stream takes its slots
+    from the same pool. The queue is first come, first served, but skips a waiter whose user or host is at its limit.
 
-    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal,
-    or when the sidecar that last acquired or renewed it has been cut off for the grace time.
+    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal, or when the
+    sidecar that last acquired or renewed it has been disconnected for the grace time.
     """
 
     @staticmethod

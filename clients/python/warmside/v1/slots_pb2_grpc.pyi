@@ -27,12 +27,11 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class SlotServiceStub:
-    """Bounds the streams of the whole fleet, for callers that keep no connection open: FileService.Stream
-    takes its slots from the same stock. The queue is first come, first served, except that a waiter who
-    is held back by the limit for a user or a host is passed by.
+    """Limits the streams of the whole fleet, for callers that keep no connection open. FileService.Stream takes its slots
+    from the same pool. The queue is first come, first served, but skips a waiter whose user or host is at its limit.
 
-    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal,
-    or when the sidecar that last acquired or renewed it has been cut off for the grace time.
+    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal, or when the
+    sidecar that last acquired or renewed it has been disconnected for the grace time.
     """
 
     @_typing.overload
@@ -40,45 +39,43 @@ class SlotServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> SlotServiceAsyncStub: ...
     AcquireSlot: _grpc.UnaryUnaryMultiCallable[_slots_pb2.AcquireSlotRequest, _slots_pb2.AcquireSlotResponse]
-    """Takes a slot, or else a place in the queue, and returns at once. It is harmless to repeat: a holder
-    never has two. RESOURCE_EXHAUSTED if the queue is full.
+    """Takes a slot, or else a place in the queue, and returns at once. It is safe to retry, because a holder never has
+    two. RESOURCE_EXHAUSTED if the queue is full.
     """
     RenewSlot: _grpc.UnaryUnaryMultiCallable[_slots_pb2.RenewSlotRequest, _slots_pb2.RenewSlotResponse]
-    """Starts the 60 minutes again, and tells how the holder stands."""
+    """Restarts the 60 minutes, and returns the holder's state."""
     ReleaseSlot: _grpc.UnaryUnaryMultiCallable[_slots_pb2.ReleaseSlotRequest, _slots_pb2.ReleaseSlotResponse]
-    """Gives up the holder's slot or place. For anybody else it does nothing."""
+    """Releases the holder's slot or place, if it has one."""
     AwaitSlot: _grpc.UnaryStreamMultiCallable[_slots_pb2.AwaitSlotRequest, _slots_pb2.AwaitSlotResponse]
-    """Tells how the holder stands, now and at each change, until it is no longer in the queue."""
+    """Streams the holder's state, now and at each change, until it is no longer in the queue."""
 
 @_typing.type_check_only
 class SlotServiceAsyncStub(SlotServiceStub):
-    """Bounds the streams of the whole fleet, for callers that keep no connection open: FileService.Stream
-    takes its slots from the same stock. The queue is first come, first served, except that a waiter who
-    is held back by the limit for a user or a host is passed by.
+    """Limits the streams of the whole fleet, for callers that keep no connection open. FileService.Stream takes its slots
+    from the same pool. The queue is first come, first served, but skips a waiter whose user or host is at its limit.
 
-    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal,
-    or when the sidecar that last acquired or renewed it has been cut off for the grace time.
+    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal, or when the
+    sidecar that last acquired or renewed it has been disconnected for the grace time.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     AcquireSlot: _aio.UnaryUnaryMultiCallable[_slots_pb2.AcquireSlotRequest, _slots_pb2.AcquireSlotResponse]  # type: ignore[assignment]
-    """Takes a slot, or else a place in the queue, and returns at once. It is harmless to repeat: a holder
-    never has two. RESOURCE_EXHAUSTED if the queue is full.
+    """Takes a slot, or else a place in the queue, and returns at once. It is safe to retry, because a holder never has
+    two. RESOURCE_EXHAUSTED if the queue is full.
     """
     RenewSlot: _aio.UnaryUnaryMultiCallable[_slots_pb2.RenewSlotRequest, _slots_pb2.RenewSlotResponse]  # type: ignore[assignment]
-    """Starts the 60 minutes again, and tells how the holder stands."""
+    """Restarts the 60 minutes, and returns the holder's state."""
     ReleaseSlot: _aio.UnaryUnaryMultiCallable[_slots_pb2.ReleaseSlotRequest, _slots_pb2.ReleaseSlotResponse]  # type: ignore[assignment]
-    """Gives up the holder's slot or place. For anybody else it does nothing."""
+    """Releases the holder's slot or place, if it has one."""
     AwaitSlot: _aio.UnaryStreamMultiCallable[_slots_pb2.AwaitSlotRequest, _slots_pb2.AwaitSlotResponse]  # type: ignore[assignment]
-    """Tells how the holder stands, now and at each change, until it is no longer in the queue."""
+    """Streams the holder's state, now and at each change, until it is no longer in the queue."""
 
 class SlotServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Bounds the streams of the whole fleet, for callers that keep no connection open: FileService.Stream
-    takes its slots from the same stock. The queue is first come, first served, except that a waiter who
-    is held back by the limit for a user or a host is passed by.
+    """Limits the streams of the whole fleet, for callers that keep no connection open. FileService.Stream takes its slots
+    from the same pool. The queue is first come, first served, but skips a waiter whose user or host is at its limit.
 
-    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal,
-    or when the sidecar that last acquired or renewed it has been cut off for the grace time.
+    A slot, or a place in the queue, ends when it is released, after 60 minutes with no read or renewal, or when the
+    sidecar that last acquired or renewed it has been disconnected for the grace time.
     """
 
     @_abc_1.abstractmethod
@@ -87,8 +84,8 @@ class SlotServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _slots_pb2.AcquireSlotRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_slots_pb2.AcquireSlotResponse, _abc.Awaitable[_slots_pb2.AcquireSlotResponse]]:
-        """Takes a slot, or else a place in the queue, and returns at once. It is harmless to repeat: a holder
-        never has two. RESOURCE_EXHAUSTED if the queue is full.
+        """Takes a slot, or else a place in the queue, and returns at once. It is safe to retry, because a holder never has
+        two. RESOURCE_EXHAUSTED if the queue is full.
         """
 
     @_abc_1.abstractmethod
@@ -97,7 +94,7 @@ class SlotServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _slots_pb2.RenewSlotRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_slots_pb2.RenewSlotResponse, _abc.Awaitable[_slots_pb2.RenewSlotResponse]]:
-        """Starts the 60 minutes again, and tells how the holder stands."""
+        """Restarts the 60 minutes, and returns the holder's state."""
 
     @_abc_1.abstractmethod
     def ReleaseSlot(
@@ -105,7 +102,7 @@ class SlotServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _slots_pb2.ReleaseSlotRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_slots_pb2.ReleaseSlotResponse, _abc.Awaitable[_slots_pb2.ReleaseSlotResponse]]:
-        """Gives up the holder's slot or place. For anybody else it does nothing."""
+        """Releases the holder's slot or place, if it has one."""
 
     @_abc_1.abstractmethod
     def AwaitSlot(
@@ -113,6 +110,6 @@ class SlotServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _slots_pb2.AwaitSlotRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_slots_pb2.AwaitSlotResponse], _abc.AsyncIterator[_slots_pb2.AwaitSlotResponse]]:
-        """Tells how the holder stands, now and at each change, until it is no longer in the queue."""
+        """Streams the holder's state, now and at each change, until it is no longer in the queue."""
 
 def add_SlotServiceServicer_to_server(servicer: SlotServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -28,7 +28,7 @@ class GetStatusRequest(_message.Message):
 
     FORWARDED_FIELD_NUMBER: _builtins.int
     forwarded: _builtins.bool
-    """Set by a server that asks another for that one's own part."""
+    """Set by a server that asks another server for its own part."""
     def __init__(
         self,
         *,
@@ -61,7 +61,7 @@ class GetStatusResponse(_message.Message):
     def alerts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Alert]: ...
     @_builtins.property
     def total(self) -> Global___Activity:
-        """Of the hosts and servers that are there now, since each of them started."""
+        """The sums over the running hosts and servers, since each of them started."""
 
     @_builtins.property
     def history(self) -> _containers.RepeatedCompositeFieldContainer[Global___Activity]:
@@ -189,7 +189,7 @@ class TierActivity(_message.Message):
     tier: _entry_pb2.Tier.ValueType
     hits: _builtins.int
     timed: _builtins.int
-    """The reads that were timed, and what they took together."""
+    """The number of reads that were timed, and their total time."""
     seconds: _builtins.float
     def __init__(
         self,
@@ -224,7 +224,7 @@ class HostStatus(_message.Message):
     name: _builtins.str
     server: _builtins.str
     lease_seconds: _builtins.float
-    """What is left of it."""
+    """The rest of its lease."""
     memory_used_bytes: _builtins.int
     memory_max_bytes: _builtins.int
     disk_used_bytes: _builtins.int
@@ -295,7 +295,7 @@ class Dependency(_message.Message):
     state: _builtins.str
     """"up", "degraded" or "down"."""
     detail: _builtins.str
-    """A figure while it is up, and otherwise what is wrong."""
+    """A measurement while it is up, and otherwise the error."""
     def __init__(
         self,
         *,

@@ -47,7 +47,7 @@ class StatusServiceServicer:
     """
 
     def GetStatus(self, request, context):
-        """Asks every server. It answers in an outage too, with whatever it can find out within two seconds.
+        """Asks every server. It also answers in an outage, with the data that it can get within two seconds.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -34,7 +34,7 @@ class StatusServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> StatusServiceAsyncStub: ...
     GetStatus: _grpc.UnaryUnaryMultiCallable[_status_pb2.GetStatusRequest, _status_pb2.GetStatusResponse]
-    """Asks every server. It answers in an outage too, with whatever it can find out within two seconds."""
+    """Asks every server. It also answers in an outage, with the data that it can get within two seconds."""
 
 @_typing.type_check_only
 class StatusServiceAsyncStub(StatusServiceStub):
@@ -42,7 +42,7 @@ class StatusServiceAsyncStub(StatusServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     GetStatus: _aio.UnaryUnaryMultiCallable[_status_pb2.GetStatusRequest, _status_pb2.GetStatusResponse]  # type: ignore[assignment]
-    """Asks every server. It answers in an outage too, with whatever it can find out within two seconds."""
+    """Asks every server. It also answers in an outage, with the data that it can get within two seconds."""
 
 class StatusServiceServicer(metaclass=_abc_1.ABCMeta):
     """What the status page shows. A token needs `monitor`, and sees only the files and events that it may read."""
@@ -53,6 +53,6 @@ class StatusServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _status_pb2.GetStatusRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_status_pb2.GetStatusResponse, _abc.Awaitable[_status_pb2.GetStatusResponse]]:
-        """Asks every server. It answers in an outage too, with whatever it can find out within two seconds."""
+        """Asks every server. It also answers in an outage, with the data that it can get within two seconds."""
 
 def add_StatusServiceServicer_to_server(servicer: StatusServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

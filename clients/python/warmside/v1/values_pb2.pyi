@@ -40,7 +40,7 @@ class _EventKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_EventKind.V
     EVENT_KIND_CLEARED: _EventKind.ValueType  # 7
 
 class EventKind(_EventKind, metaclass=_EventKindEnumTypeWrapper):
-    """What a watcher is told."""
+    """The kinds of event that a watcher gets."""
 
 EVENT_KIND_UNSPECIFIED: EventKind.ValueType  # 0
 EVENT_KIND_STARTED: EventKind.ValueType  # 1
@@ -181,8 +181,8 @@ class SetRequest(_message.Message):
     ttl_jitter: _builtins.float
     """From 0 to 1: shorten the TTL by a random share of at most this, so that entries expire apart."""
     fencing_token: _builtins.int
-    """A token of LockService, or 0. Unless it still holds its lock when the write commits, the write is
-    ABORTED (`lock-lost`). Only durable namespaces take one.
+    """A token of LockService, or 0. Unless it still holds its lock when the write commits, the write is ABORTED
+    (`lock-lost`). Only durable namespaces take one.
     """
     @_builtins.property
     def value(self) -> _entry_pb2.Value: ...
@@ -245,7 +245,7 @@ class SetResponse(_message.Message):
     stored: _builtins.bool
     """False if the condition did not hold."""
     version: _builtins.int
-    """The new entry's version, or else that of the entry in the way, or else 0."""
+    """The new entry's version. If the condition failed, the existing entry's version, or 0."""
     def __init__(
         self,
         *,
@@ -588,7 +588,7 @@ class ClearResponse(_message.Message):
 
     CLEARED_FIELD_NUMBER: _builtins.int
     cleared: _builtins.int
-    """How many entries went: exact on a quiet cache, an estimate under expiry and eviction."""
+    """The number of entries removed: exact on a quiet cache, an estimate under expiry and eviction."""
     def __init__(
         self,
         *,
@@ -827,7 +827,7 @@ class GetStatsResponse(_message.Message):
     computations: _builtins.int
     """The claims that were granted."""
     computations_saved: _builtins.int
-    """The hits on entries that record a computation, and the sums of what those took."""
+    """The hits on entries that record a computation, and the sums of their seconds and costs."""
     seconds_saved: _builtins.float
     cost_saved: _builtins.float
     @_builtins.property

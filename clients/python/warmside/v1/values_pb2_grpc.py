@@ -26,8 +26,7 @@ if _version_not_supported:
 
 
 class ValueServiceStub:
-    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host,
-    returns what it replaced.
+    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host, returns the old value.
     """
 
     def __init__(self, channel):
@@ -109,8 +108,7 @@ class ValueServiceStub:
 
 
 class ValueServiceServicer:
-    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host,
-    returns what it replaced.
+    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host, returns the old value.
     """
 
     def Get(self, request, context):
@@ -121,7 +119,7 @@ class ValueServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetMany(self, request, context):
-        """Reads many keys. It is no snapshot: each key is read on its own.
+        """Reads many keys. It is not a snapshot: each key is read separately.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -135,7 +133,7 @@ class ValueServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def SetMany(self, request, context):
-        """Writes many keys, with at most 32 MiB of values. Each item's condition is judged on its own.
+        """Writes many keys, with at most 32 MiB of values. Each item's condition is checked separately.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -198,8 +196,8 @@ class ValueServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Watch(self, request, context):
-        """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event
-        is STARTED. If the stream fails, open another, and treat its STARTED as MISSED.
+        """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event is STARTED. If the
+        stream fails, open another, and treat its STARTED as MISSED.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -294,8 +292,7 @@ def add_ValueServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class ValueService:
-    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host,
-    returns what it replaced.
+    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host, returns the old value.
     """
 
     @staticmethod

@@ -27,9 +27,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class ValueServiceStub:
-    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host,
-    returns what it replaced.
-    """
+    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host, returns the old value."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -38,11 +36,11 @@ class ValueServiceStub:
     Get: _grpc.UnaryUnaryMultiCallable[_values_pb2.GetRequest, _values_pb2.GetResponse]
     """Reads one key. A miss is OK, with no entry."""
     GetMany: _grpc.UnaryUnaryMultiCallable[_values_pb2.GetManyRequest, _values_pb2.GetManyResponse]
-    """Reads many keys. It is no snapshot: each key is read on its own."""
+    """Reads many keys. It is not a snapshot: each key is read separately."""
     Set: _grpc.UnaryUnaryMultiCallable[_values_pb2.SetRequest, _values_pb2.SetResponse]
     """Writes one key: always, only if it is absent (add), or only at a version (compare-and-set)."""
     SetMany: _grpc.UnaryUnaryMultiCallable[_values_pb2.SetManyRequest, _values_pb2.SetManyResponse]
-    """Writes many keys, with at most 32 MiB of values. Each item's condition is judged on its own."""
+    """Writes many keys, with at most 32 MiB of values. Each item's condition is checked separately."""
     Delete: _grpc.UnaryUnaryMultiCallable[_values_pb2.DeleteRequest, _values_pb2.DeleteResponse]
     """Removes one key. Removing an absent key is OK."""
     DeleteMany: _grpc.UnaryUnaryMultiCallable[_values_pb2.DeleteManyRequest, _values_pb2.DeleteManyResponse]
@@ -60,27 +58,25 @@ class ValueServiceStub:
     ListHits: _grpc.UnaryUnaryMultiCallable[_values_pb2.ListHitsRequest, _values_pb2.ListHitsResponse]
     """Reads the fleet's hit counts. Only durable namespaces keep them; others give INVALID_ARGUMENT."""
     Watch: _grpc.UnaryStreamMultiCallable[_values_pb2.WatchRequest, _values_pb2.WatchResponse]
-    """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event
-    is STARTED. If the stream fails, open another, and treat its STARTED as MISSED.
+    """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event is STARTED. If the
+    stream fails, open another, and treat its STARTED as MISSED.
     """
     GetStats: _grpc.UnaryUnaryMultiCallable[_values_pb2.GetStatsRequest, _values_pb2.GetStatsResponse]
     """Counts the reads that this sidecar, or this server, answered for a namespace."""
 
 @_typing.type_check_only
 class ValueServiceAsyncStub(ValueServiceStub):
-    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host,
-    returns what it replaced.
-    """
+    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host, returns the old value."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Get: _aio.UnaryUnaryMultiCallable[_values_pb2.GetRequest, _values_pb2.GetResponse]  # type: ignore[assignment]
     """Reads one key. A miss is OK, with no entry."""
     GetMany: _aio.UnaryUnaryMultiCallable[_values_pb2.GetManyRequest, _values_pb2.GetManyResponse]  # type: ignore[assignment]
-    """Reads many keys. It is no snapshot: each key is read on its own."""
+    """Reads many keys. It is not a snapshot: each key is read separately."""
     Set: _aio.UnaryUnaryMultiCallable[_values_pb2.SetRequest, _values_pb2.SetResponse]  # type: ignore[assignment]
     """Writes one key: always, only if it is absent (add), or only at a version (compare-and-set)."""
     SetMany: _aio.UnaryUnaryMultiCallable[_values_pb2.SetManyRequest, _values_pb2.SetManyResponse]  # type: ignore[assignment]
-    """Writes many keys, with at most 32 MiB of values. Each item's condition is judged on its own."""
+    """Writes many keys, with at most 32 MiB of values. Each item's condition is checked separately."""
     Delete: _aio.UnaryUnaryMultiCallable[_values_pb2.DeleteRequest, _values_pb2.DeleteResponse]  # type: ignore[assignment]
     """Removes one key. Removing an absent key is OK."""
     DeleteMany: _aio.UnaryUnaryMultiCallable[_values_pb2.DeleteManyRequest, _values_pb2.DeleteManyResponse]  # type: ignore[assignment]
@@ -98,16 +94,14 @@ class ValueServiceAsyncStub(ValueServiceStub):
     ListHits: _aio.UnaryUnaryMultiCallable[_values_pb2.ListHitsRequest, _values_pb2.ListHitsResponse]  # type: ignore[assignment]
     """Reads the fleet's hit counts. Only durable namespaces keep them; others give INVALID_ARGUMENT."""
     Watch: _aio.UnaryStreamMultiCallable[_values_pb2.WatchRequest, _values_pb2.WatchResponse]  # type: ignore[assignment]
-    """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event
-    is STARTED. If the stream fails, open another, and treat its STARTED as MISSED.
+    """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event is STARTED. If the
+    stream fails, open another, and treat its STARTED as MISSED.
     """
     GetStats: _aio.UnaryUnaryMultiCallable[_values_pb2.GetStatsRequest, _values_pb2.GetStatsResponse]  # type: ignore[assignment]
     """Counts the reads that this sidecar, or this server, answered for a namespace."""
 
 class ValueServiceServicer(metaclass=_abc_1.ABCMeta):
-    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host,
-    returns what it replaced.
-    """
+    """Reads and writes values. Once a write has returned OK, no read that starts later, on any host, returns the old value."""
 
     @_abc_1.abstractmethod
     def Get(
@@ -123,7 +117,7 @@ class ValueServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _values_pb2.GetManyRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_values_pb2.GetManyResponse, _abc.Awaitable[_values_pb2.GetManyResponse]]:
-        """Reads many keys. It is no snapshot: each key is read on its own."""
+        """Reads many keys. It is not a snapshot: each key is read separately."""
 
     @_abc_1.abstractmethod
     def Set(
@@ -139,7 +133,7 @@ class ValueServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _values_pb2.SetManyRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_values_pb2.SetManyResponse, _abc.Awaitable[_values_pb2.SetManyResponse]]:
-        """Writes many keys, with at most 32 MiB of values. Each item's condition is judged on its own."""
+        """Writes many keys, with at most 32 MiB of values. Each item's condition is checked separately."""
 
     @_abc_1.abstractmethod
     def Delete(
@@ -211,8 +205,8 @@ class ValueServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _values_pb2.WatchRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_values_pb2.WatchResponse], _abc.AsyncIterator[_values_pb2.WatchResponse]]:
-        """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event
-        is STARTED. If the stream fails, open another, and treat its STARTED as MISSED.
+        """Reports changes made anywhere in the fleet. Expiry and eviction are not changes. The first event is STARTED. If the
+        stream fails, open another, and treat its STARTED as MISSED.
         """
 
     @_abc_1.abstractmethod

@@ -62,7 +62,7 @@ def socket_target(run_dir: Path) -> str:
 
 
 def usual_run_dir() -> Path:
-    """The same for all of a user's processes, with or without a login session, and on tmpfs if there is one."""
+    """The default run folder. It is the same with or without a login session, and on tmpfs if there is one."""
     parent = Path("/dev/shm")
     if not parent.is_dir():
         import tempfile
@@ -72,7 +72,7 @@ def usual_run_dir() -> Path:
 
 
 def default_run_dir() -> Path:
-    """The usual one, for a caller who is about to use it."""
+    """`usual_run_dir`, checked before use."""
     folder = usual_run_dir()
     if hasattr(os, "geteuid") and os.path.lexists(folder) and folder.lstat().st_uid != os.geteuid():
         raise PermissionDenied(f"the default run folder {folder} belongs to another user; name another one")

@@ -16,7 +16,17 @@ _write_sorted = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), sort
 
 
 def canonical_json(data: Any) -> bytes:
-    """The RFC 8785 form of JSON data. NaN, infinities and integers beyond 2**53 have none."""
+    """Write JSON data in its RFC 8785 form.
+
+    Args:
+        data: JSON data.
+
+    Returns:
+        UTF-8 bytes.
+
+    Raises:
+        InvalidArgument: The data is not JSON, or holds NaN, an infinity, or an integer beyond 2**53.
+    """
     if _is_ordinary([data], MAX_JSON_DEPTH):
         with suppress(UnicodeEncodeError):
             return _write_sorted(data).encode()
@@ -28,7 +38,7 @@ def canonical_json(data: Any) -> bytes:
 
 
 def _is_ordinary(members: Any, levels_left: int) -> bool:
-    """Whether `json`, which is many times faster, writes these just as RFC 8785 does."""
+    """Whether `json`, which is much faster, writes these exactly as RFC 8785 does."""
     for member in members:
         kind = type(member)
         if kind is str or kind is bool or member is None:
@@ -48,7 +58,7 @@ def _is_ordinary(members: Any, levels_left: int) -> bool:
 
 
 def escape_name(name: str) -> str:
-    """Names with a single `$` are ours."""
+    """Escape a leading `$`, because names with a single `$` are reserved."""
     return f"${name}" if name.startswith("$") else name
 
 

@@ -1,4 +1,4 @@
-"""The clock that leases and local expiry are counted on."""
+"""The clock for leases and local expiry."""
 
 import sys
 import time
@@ -10,7 +10,7 @@ from xxhash import xxh3_64_intdigest
 
 now: Callable[[], float]
 if sys.platform == "linux":
-    # Unlike time.monotonic(), it runs on through a suspend, as the other hosts' clocks do.
+    # Unlike time.monotonic(), it keeps running during a suspend, as the other hosts' clocks do.
     now = partial(time.clock_gettime, time.CLOCK_BOOTTIME)
 else:
     now = time.monotonic

@@ -23,7 +23,13 @@ File = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Tls:
-    """PEM files: the authority that signed the server's certificate and, for mutual TLS, the caller's own."""
+    """The PEM files for a TLS connection to a server.
+
+    Attributes:
+        ca: The authority that signed the server's certificate, or `"system"` for the public ones.
+        cert: The caller's certificate, for mutual TLS.
+        key: That certificate's unencrypted key.
+    """
 
     ca: File = SYSTEM
     cert: File | None = None
@@ -35,6 +41,7 @@ class Tls:
 
     @property
     def files(self) -> list[File | None]:
+        """The paths of the authority, the key and the certificate. None stands for a missing one."""
         return [None if self.ca == SYSTEM else self.ca, self.key, self.cert]
 
 
@@ -57,7 +64,7 @@ class Credentials:
         return cls(tls, token and check_token(token), None if token else file)
 
     def state(self) -> object:
-        """It changes when one of the files does."""
+        """A value that changes when one of the files does."""
         return state_of([*(self.tls.files if self.tls else ()), self.token_file])
 
     def check(self) -> None:
@@ -92,7 +99,7 @@ def _ssl_context(tls: Tls) -> ssl.SSLContext:
         if cert:
             context.load_cert_chain(cert, key, password=b"")
     except OSError as error:
-        raise InvalidArgument(f"{cert} and {key} are no certificate with its unencrypted key: {error}") from None
+        raise InvalidArgument(f"{cert} and {key} are not a certificate and its unencrypted key: {error}") from None
     return context
 
 
@@ -107,7 +114,7 @@ def read_token(file: File) -> str:
 
 
 def read_text(file: File) -> str:
-    """Also as Windows saves it."""
+    """Read a text file, also with a BOM or in UTF-16."""
     content = _read(file)
     try:
         return content.decode("utf-16" if b"\0" in content else "utf-8-sig")

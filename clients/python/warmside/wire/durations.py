@@ -14,7 +14,7 @@ def from_milliseconds(milliseconds: int) -> Duration:
 
 
 def from_seconds(seconds: float) -> Duration:
-    """To the nearest millisecond, which is what the stores count in."""
+    """Round to the nearest millisecond, which is the unit of the stores."""
     return from_milliseconds(round(seconds * 1000))
 
 
@@ -31,7 +31,7 @@ def optional_datetime(message: Any, field: str) -> datetime | None:
 
 
 def milliseconds_in(duration: Duration) -> int:
-    """For one that is not negative. Like `set_milliseconds`, it is several times quicker than protobuf's own."""
+    """The milliseconds in a duration that is not negative. It is several times faster than protobuf's own method."""
     return duration.seconds * 1000 + duration.nanos // 1_000_000
 
 

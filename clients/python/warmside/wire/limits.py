@@ -26,11 +26,11 @@ MAX_UPLOAD_PIECE_BYTES = 4 * MIB
 ANY_VERSION = 2**63 - 1
 BLOCK_BYTES = MIB
 MAX_LINK_BYTES = 128 * 1024
-"""A request or a reply with more bytes of values travels apart from the Link."""
+"""A request or a reply with more bytes of values does not travel on the Link."""
 MAX_LINK_REQUESTS = 2048
 MAX_CONNECTIONS = 20_000
 MAX_WRITING_BYTES = 512 * MIB
-"""Of all writes that one process has under way."""
+"""The total size of the writes that one process has in flight."""
 DEFAULT_NAMESPACE = "default"
 
 _MAX_NAMESPACE_CHARACTERS = 64
@@ -39,7 +39,7 @@ _DIGEST_DIGITS = {"SHA-256": 64, "MD5": 32}
 
 
 def check_namespace(name: str) -> str:
-    """Return the name that is meant: an empty one stands for the default."""
+    """Return the name, or the default for an empty one."""
     if name == "":
         return DEFAULT_NAMESPACE
     if not isinstance(name, str) or len(name) > _MAX_NAMESPACE_CHARACTERS or not _is_namespace(name):

@@ -11,11 +11,11 @@ def local_path(path: str | os.PathLike[str]) -> Path:
 
 
 def identity(path: str, *, ignore_case: bool) -> str:
-    """No path starts with a slash, so that marks the identities of origins that ignore case."""
+    """A file's name in the cache. No path starts with a slash, so a slash marks an origin that ignores case."""
     composed = unicodedata.normalize("NFC", path)
     return f"/{composed.lower()}" if ignore_case else composed
 
 
 def identities(path: str) -> tuple[str, str]:
-    """What the path's identity is under either kind of origin, for one who cannot ask."""
+    """The path's identities under both kinds of origin, for a caller that cannot ask the origin."""
     return identity(path, ignore_case=False), identity(path, ignore_case=True)

@@ -92,7 +92,7 @@ def to_rpc(error: errors.Error) -> RpcError:
 
 
 def from_rpc(error: RpcError, peer: str, *, writing: bool = False) -> errors.Error:
-    """Translate a failed call. The trailer tells an answer of Warmside's from a failure on the way."""
+    """Translate a failed call. A trailer distinguishes Warmside's own errors from transport failures."""
     trailers, answered = dict(error.trailers), NOT_APPLIED in error.trailers
     message = str(error) if answered else f"{peer}: {error}"
     maybe_applied = writing and error.sent and not answered

@@ -36,7 +36,7 @@ RECORD = struct.Struct("<dQIIHBB?")
 """Expiry, mark, entry number, where the value starts, bytes of the name, kind of value, count of tags, and
 whether a COMPUTATION comes just before the value."""
 COMPUTATION = struct.Struct("<dd")
-"""Seconds and cost."""
+"""The computation's seconds and cost."""
 SHAPE = slice(20, RECORD.size)
 """The fields from where the value starts on, which say where each part of the record is."""
 _VALUE_FIELDS = struct.Struct("<20xI2xB")
@@ -49,7 +49,7 @@ LANE_NAME_BYTES = 64
 LANE_HITS, LANE_COMPUTATIONS, LANE_SECONDS, LANE_COST, LANE_TIMED_HITS, LANE_HIT_SECONDS = range(8, 14)
 STAMP_TIME, STAMP_COUNT = 0, 1
 TIMED_EVERY = 61.0
-"""A reader times one hit in so many."""
+"""A reader times one in this many hits."""
 
 
 class Layout(NamedTuple):

@@ -41,7 +41,7 @@ def table_reader(
     unpack_record, name_start = RECORD.unpack_from, RECORD.size
 
     def find(key: str) -> bytes | None:
-        # The lease comes first: the sidecar applies what it must before it extends it.
+        # Check the lease first, because the sidecar applies invalidations before it extends the lease.
         time = now()
         if not time < lease[0]:
             return None

@@ -88,7 +88,7 @@ def digest(value: Value) -> str:
 
 
 class _HoldsBytes(Exception):
-    """Ends the first attempt at writing JSON, which spares data without bytes a second walk."""
+    """Ends the first attempt at writing JSON, so that data without bytes needs only one pass."""
 
 
 def _refuse(thing: object) -> NoReturn:

@@ -62,7 +62,7 @@ class Connection(asyncio.Protocol):
         if self._waiting or self.is_closed:
             return
         if self._reader.has_data():
-            self.close(ConnectionError("it has sent what nobody asked for"))
+            self.close(ConnectionError("it sent a reply without a request"))
         else:
             self.on_free(self)
 

@@ -1,14 +1,14 @@
--- Comes before each of the other scripts, which work on one namespace's volatile values. KEYS[1] is the
--- namespace's prefix, which holds its hash tag. ARGV[1] is the cutoff (0 for none), and the rest is the script's own.
+-- Prepended to each of the other scripts, which work on one namespace's volatile values. KEYS[1] is the namespace's
+-- prefix, which holds its hash tag. ARGV[1] is the cutoff (0 for none), and the rest is the script's own.
 --
 --   PREFIX e:KEY   a hash with a value (version, created, expires, stale_for, tags, record), a claim
 --                  (claim, claim_until, claim_tags), or both. A claim with a `failure` is a cooldown
 --   PREFIX keys    the namespace's keys, as a sorted set in the order of their bytes
 --   PREFIX t:TAG   the keys that have the tag, likewise
 --
--- An entry counts only while it is a member of `keys` and of each of its tags. So taking one set away
--- voids any number of entries at once, and whatever Redis evicts turns into misses, never old values.
--- A claim counts only while its entry does, and while the key is a member of the claim's tags too.
+-- An entry is valid only while it is a member of `keys` and of each of its tags. So removing one set invalidates any
+-- number of entries at once, and an eviction by Redis causes misses, never old values. A claim is valid only while its
+-- entry is, and while the key is also a member of the claim's tags.
 
 local call, tonumber = redis.call, tonumber
 local prefix = KEYS[1]
@@ -41,7 +41,7 @@ local function is_in_all(key, sets)
   return true
 end
 
--- What counts of a key: a value that is fresh or stale, a claim, or both. What does not is removed.
+-- Returns the valid parts of a key: a fresh or stale value, a claim, or both. Removes the invalid parts.
 local function inspect(key)
   local fields = redis.pcall('HMGET', entries .. key,
     'version', 'created', 'expires', 'stale_for', 'tags', 'claim', 'claim_until', 'claim_tags', 'failure')

@@ -1,4 +1,4 @@
--- token, milliseconds, whether it failed, why, key... Returns the keys that the token held.
+-- Arguments: token, milliseconds, whether it failed, why, key... Returns the keys that the token held.
 local held = {}
 for at = 6, #ARGV do
   local key = ARGV[at]

@@ -1,4 +1,4 @@
--- from, to, limit. Returns the keys, and the last one looked at if there may be more.
+-- Arguments: from, to, limit. Returns the keys and, if there may be more, the last one that it examined.
 local limit, keys = tonumber(ARGV[4]), {}
 local members = call('ZRANGE', index, ARGV[2], ARGV[3], 'BYLEX', 'LIMIT', 0, limit + 1)
 for at = 1, math.min(#members, limit) do

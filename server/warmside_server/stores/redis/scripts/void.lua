@@ -1,4 +1,4 @@
--- (set, name to move it to)... Returns the new names of the sets that were there.
+-- Arguments: (set, name to move it to)... Returns the new names of the sets that existed.
 local moved = {}
 for at = 2, #ARGV, 2 do
   if call('EXISTS', prefix .. ARGV[at]) == 1 then

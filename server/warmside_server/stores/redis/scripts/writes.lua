@@ -1,4 +1,4 @@
--- Comes after entries.lua in the scripts that change entries.
+-- Follows entries.lua in the scripts that change entries.
 
 local LAPSED_CLAIM_KEPT = 3600000 -- Its result is welcome for this long, unless somebody takes over.
 
@@ -19,7 +19,7 @@ local function keep_until(sets, last, last_digits)
   end
 end
 
--- Lets Redis remove the key once nothing in it counts any more, and its sets no sooner.
+-- Sets the key's expiry to the end of its last valid part, and keeps its sets at least as long.
 local function schedule(key, entry)
   local last, claim = entry.version and entry.expires + entry.stale_for or 1, entry.claim
   if claim then last = math.max(last, claim.ends + (claim.failure and 0 or LAPSED_CLAIM_KEPT)) end
@@ -30,7 +30,7 @@ local function schedule(key, entry)
   if claim and claim.sets ~= entry.sets then keep_until(claim.sets, last, last_digits) end
 end
 
--- Expiry and eviction leave members behind. Checking two for each one added keeps them under half.
+-- Expiry and eviction leave dead members behind. Checking two for each new one keeps them under half.
 local function enrol(key, sets)
   for at = 1, #sets do
     if call('ZADD', sets[at], '0', key) == 1 then
