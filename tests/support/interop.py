@@ -36,7 +36,7 @@ TRAILERS = (("x-text", "some text"), ("x-data-bin", b"\xab\x00\xff"))
 ECHO, FAIL, CRASH, SLEEP, TIME_LEFT, COUNTS = (
     Unary(f"/interop.Test/{name}", bytes, bytes) for name in ("Echo", "Fail", "Crash", "Sleep", "TimeLeft", "Counts")
 )
-SIZES, ENDLESS = (Streaming(f"/interop.Test/{name}", bytes, bytes) for name in ("Sizes", "Endless"))
+SIZES, ENDLESS, LINGER = (Streaming(f"/interop.Test/{name}", bytes, bytes) for name in ("Sizes", "Endless", "Linger"))
 TOTAL, PING_PONG, DEAF = (Duplex(f"/interop.Test/{name}", bytes, bytes) for name in ("Total", "PingPong", "Deaf"))
 
 
@@ -99,16 +99,21 @@ class Handlers:
     async def Deaf(self, requests):
         with self._open():
             yield b"deaf"
-            try:
-                await asyncio.Event().wait()
-            finally:
-                await asyncio.sleep(0.1)  # Like a real handler, which releases its claims when it is cancelled.
-                print("cleaned up", file=sys.stderr)
+            await asyncio.Event().wait()
+
+    async def Linger(self, request):
+        """Needs time after it is cancelled, like a real handler that releases its claims."""
+        try:
+            yield b"begun"
+            await asyncio.Event().wait()
+        finally:
+            await asyncio.sleep(0.1)
+            print("cleaned up", file=sys.stderr)
 
 
 def new_router():
     router, handlers, bound = Router(), Handlers(), Bound(50_000, "calls")
-    for method in (ECHO, FAIL, CRASH, SLEEP, TIME_LEFT, COUNTS, SIZES, ENDLESS, TOTAL, PING_PONG, DEAF):
+    for method in (ECHO, FAIL, CRASH, SLEEP, TIME_LEFT, COUNTS, SIZES, ENDLESS, LINGER, TOTAL, PING_PONG, DEAF):
         handler = getattr(handlers, method.path.rpartition("/")[2])
         router.routes[method.path] = Route(handler, bytes, type(method) is Duplex, type(method) is not Unary, bound)
     return router

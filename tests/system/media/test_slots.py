@@ -199,7 +199,7 @@ def test_idle_slots_a_limit_for_each_host_and_a_host_that_is_cut_off(fleet):
 
     until(next_is_granted)
     assert time.monotonic() > cut_at + 3
-    assert "cut off" in stream.wait_until_ended()
+    assert "disconnected" in stream.wait_until_ended()
 
 
 @pytest.mark.breaks_stores

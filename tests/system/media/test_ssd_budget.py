@@ -51,7 +51,7 @@ def test_the_least_recently_used_goes_and_the_pinned_stay(site, host, put, names
     cache.files.warm(paths["e"])
     assert held(cache, namespace) == list("cdep")
 
-    with pytest.raises(LimitReached, match="pinned or open"):
+    with pytest.raises(LimitReached, match="pinned and open"):
         cache.files.warm(put("large", bytes(8 * MIB)))
     assert held(cache, namespace) == list("cdep")
     put("p", b"its next version")

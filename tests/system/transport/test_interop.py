@@ -215,8 +215,8 @@ def test_a_listener_that_stops_lets_calls_end_and_its_callers_come_back(own_peer
 @pytest.mark.parametrize("listener", ["light", "grpcio"])
 def test_a_listener_that_stops_waits_for_cancelled_handlers_and_logs_no_error(own_peer, listener):
     with closing(Blocking(own_peer, listener)) as caller:
-        stream = caller.open(rpc.DEAF)
-        assert stream.read() == b"deaf"
+        stream = caller.open(rpc.LINGER, b"")
+        assert stream.read() == b"begun"
         own_peer.child.stop()
     assert own_peer.child.output() == "cleaned up\n"
 
