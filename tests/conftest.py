@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -19,6 +20,10 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise every full collection visits all that the tests have imported.
 
 
 @pytest.fixture(autouse=True)

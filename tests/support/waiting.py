@@ -9,7 +9,7 @@ import warmside
 
 def until(condition, seconds=30):
     """Return the condition's first true result. An outage counts as not yet."""
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.01
     while True:
         try:
             if result := condition():
@@ -17,7 +17,8 @@ def until(condition, seconds=30):
         except warmside.Unavailable as error:
             result = error
         assert time.monotonic() < deadline, f"still {result!r} after {seconds} s"
-        time.sleep(0.01)
+        time.sleep(pause)
+        pause = min(1.2 * pause, 0.05)  # Many conditions are a request or a query, and take processor time.
 
 
 def background(work, *arguments, **options):
