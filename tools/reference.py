@@ -16,7 +16,7 @@ INTRODUCTION = """\
 <!-- Generated from the docstrings by `make generate`. Do not edit. -->
 # Python reference
 
-Every name here is imported from `warmside`. `Seconds` is a number or a `timedelta`.
+Import each class and module from `warmside`. In types, `Seconds` stands for a number or a `timedelta`.
 
 `AsyncClient` has the same methods as `Client`, to be awaited. It returns `AsyncFile`, `AsyncLease` and so on, which
 match the classes here. A call that opens something returns an `Opening`, for `await` or `async with`.

@@ -56,26 +56,26 @@ async def seat(request: web.Request) -> web.StreamResponse:
     """The slot is held for as long as the page keeps this response open."""
     response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
     await response.prepare(request)
-    news: asyncio.Queue[tuple[str, object]] = asyncio.Queue()
+    updates: asyncio.Queue[tuple[str, object]] = asyncio.Queue()
 
     async def play() -> None:
         path, viewer = request.query.get("path", ""), request.cookies.get("viewer", "")
         try:
             async with cache.files.stream(
-                path, viewer, wait=600, on_queued=lambda n: news.put_nowait(("queued", n))
+                path, viewer, wait=600, on_queued=lambda n: updates.put_nowait(("queued", n))
             ) as stream:
-                news.put_nowait(("play", stream.url))
-                news.put_nowait(("ended", await stream.wait_until_ended()))
+                updates.put_nowait(("play", stream.url))
+                updates.put_nowait(("ended", await stream.wait_until_ended()))
         except Error as error:
-            news.put_nowait(("ended", error))
+            updates.put_nowait(("ended", error))
 
-    playing, kind = asyncio.create_task(play()), ""
+    player, kind = asyncio.create_task(play()), ""
     try:
         while kind != "ended":
-            kind, data = await news.get()
+            kind, data = await updates.get()
             await response.write(f"event: {kind}\ndata: {data}\n\n".encode())
     finally:
-        playing.cancel()
+        player.cancel()
     return response
 
 

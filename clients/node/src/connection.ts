@@ -92,17 +92,17 @@ export class Connection {
     { effect = "write", seconds = this.#timeout, wait = 0 }: CallOptions = {},
   ): Promise<Response> {
     const deadline = Date.now() + 1000 * (seconds + wait);
-    let doubt: OutcomeUnknown | undefined;
+    let unknown: OutcomeUnknown | undefined;
     for (const lastTry = performance.now() + Math.max(RESTART_MS, 1000 * wait); ; await sleep(RETRY_MS)) {
       try {
         return await this.#attempt(method, request, deadline, effect !== "read");
       } catch (error) {
         // These refusals do not show whether an earlier attempt was applied.
-        if (error instanceof Overloaded || error instanceof PermissionDenied) throw doubt ?? error;
+        if (error instanceof Overloaded || error instanceof PermissionDenied) throw unknown ?? error;
         if (!(error instanceof Unavailable)) throw error;
-        if (error instanceof OutcomeUnknown) doubt = error;
+        if (error instanceof OutcomeUnknown) unknown = error;
         const timeIsUp = performance.now() > lastTry || Date.now() + RETRY_MS >= deadline;
-        if (timeIsUp || (doubt && effect === "write")) throw doubt ?? error;
+        if (timeIsUp || (unknown && effect === "write")) throw unknown ?? error;
       }
     }
   }

@@ -58,9 +58,9 @@ export function decode({ data, text, json, jsonWithBytes }: Value = {}): Data {
   });
 }
 
-export function checkUint64(number: bigint | undefined, least: bigint, what: string): bigint | undefined {
-  if (number === undefined || (typeof number === "bigint" && number >= least && number < 1n << 64n)) return number;
-  throw new InvalidArgument(`${what} is a bigint from ${least}, but this is ${number}`);
+export function checkUint64(number: bigint | undefined, minimum: bigint, what: string): bigint | undefined {
+  if (number === undefined || (typeof number === "bigint" && number >= minimum && number < 1n << 64n)) return number;
+  throw new InvalidArgument(`${what} is a bigint from ${minimum}, but this is ${number}`);
 }
 
 /** What a write of a value shares with a computation. */
@@ -68,7 +68,7 @@ export function expiryAndTags(options: { ttl?: number; tags?: string[] }): { ttl
   if (!isPlainObject(options)) throw new InvalidArgument("options are an object, such as { ttl: 60 }");
   const { ttl, tags = [] } = options;
   if (!Array.isArray(tags)) throw new InvalidArgument("tags are an array of texts");
-  if (ttl !== undefined && ttl < 0.001) throw new InvalidArgument(`a TTL is at least 1 ms, but this is ${ttl} s`);
+  if (ttl !== undefined && ttl < 0.001) throw new InvalidArgument(`a TTL is at minimum 1 ms, but this is ${ttl} s`);
   return { ttl: duration(ttl), tags: tags.map(checkText) };
 }
 

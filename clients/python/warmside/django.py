@@ -72,9 +72,11 @@ class WarmsideCache(BaseCache):
         """Store the values, and return the keys of those that were too large."""
         given = {self._key(key, version): key for key in data}
         items = {name: self._dump(data[key]) for name, key in given.items()}
-        too_large = [name for name, stored in items.items() if self._is_too_large(name, stored)]
-        for name in too_large:
-            del items[name]
+        too_large = []
+        for name in given:
+            if self._is_too_large(name, items[name]):
+                too_large.append(name)
+                del items[name]
         self.client.delete_many(too_large)
         self.client.set_many(items, **self._expiry(timeout))
         return [given[name] for name in too_large]

@@ -1,4 +1,4 @@
-"""What the client's calls about locks, idempotency and counters return. Times are on Postgres's clock."""
+"""The result types of locks, idempotency and counters. Times are on Postgres's clock."""
 
 from __future__ import annotations
 

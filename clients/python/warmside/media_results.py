@@ -1,4 +1,4 @@
-"""What the client's calls about files, slots and events return."""
+"""The result types of files, slots and events."""
 
 from __future__ import annotations
 

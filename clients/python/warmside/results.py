@@ -1,4 +1,4 @@
-"""What the client's calls take and return."""
+"""The types that the calls for values take and return."""
 
 from __future__ import annotations
 

@@ -36,8 +36,8 @@ def run(
 
     keep_large_buffers()
     with suppress(ValueError, OSError):
-        _, most_descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_descriptors, most_descriptors))
+        _, max_descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max_descriptors, max_descriptors))
 
     async def main() -> None:
         task = asyncio.current_task()

@@ -24,7 +24,7 @@ class Broadcaster:
         self.waits = Timings()
 
     async def broadcast(self, term: Term, changes: Sequence[Change], writer: Holder | None = None) -> None:
-        """Return once no host can serve what a committed write replaced."""
+        """Return once no host can serve the old values of a committed write."""
         waits = [self._subscribers.notify(changes, writer), *self._peers.notify(changes, self._policy_revision())]
         # The roster is complete only while the lease holds.
         if now() >= term.deadline:

@@ -1,4 +1,4 @@
-"""Publishes and removes objects, so that a crash at any step leaves only what the sweeper can finish."""
+"""Publishes and removes objects, so that the sweeper can finish the work after a crash at any step."""
 
 import asyncio
 import hashlib

@@ -24,7 +24,7 @@ from warmside_server.stores.postgres.url_keys import UrlKeys
 
 _DEFAULT_RETENTION = timedelta(days=90)
 _DEFAULT_GRACE_SECONDS = 86400
-_SILENCE_SECONDS = 60
+_IDLE_SECONDS = 60
 _ETAG_DIGITS = 32
 
 Messages = AsyncIterator[pb.PutObjectRequest]
@@ -112,10 +112,10 @@ class ObjectService:
 
 async def _next(messages: Messages) -> pb.PutObjectRequest:
     try:
-        async with asyncio.timeout(_SILENCE_SECONDS):
+        async with asyncio.timeout(_IDLE_SECONDS):
             return await anext(messages)
     except TimeoutError:
-        raise Unavailable(f"the upload was idle for {_SILENCE_SECONDS} s; nothing was stored") from None
+        raise Unavailable(f"the upload was idle for {_IDLE_SECONDS} s; nothing was stored") from None
     except StopAsyncIteration:
         raise InvalidArgument("the upload ended without `last`; nothing was stored") from None
 

@@ -63,8 +63,8 @@ def parse_share(url: str, password: str | None) -> Share:
         raise InvalidArgument(_URL_HELP) from None
     names = [unquote(name) for name in parts.path.split("/") if name]
     encrypt = options.pop("encrypt", "false")
-    sound = parts.hostname and parts.username and names and not (options or parts.fragment or ".." in names)
-    if not sound or encrypt not in ("true", "false"):
+    is_valid = parts.hostname and parts.username and names and not (options or parts.fragment or ".." in names)
+    if not is_valid or encrypt not in ("true", "false"):
         raise InvalidArgument(_URL_HELP)
     if not (password := password or unquote(parts.password or "")):
         raise InvalidArgument("the NAS needs a password: give --origin-password-file, or put it into the URL")

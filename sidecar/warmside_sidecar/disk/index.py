@@ -297,5 +297,5 @@ def _places(rows: Sequence[tuple[object, ...]]) -> str:
 
 def is_damage(error: Exception) -> bool:
     """Whether the index is corrupt. A new index would not fix a disk that is full, failing or read-only."""
-    troubles = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF not in troubles
+    io_errors = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF not in io_errors

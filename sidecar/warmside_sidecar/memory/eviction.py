@@ -39,24 +39,24 @@ def zeros(typecode: str, count: int) -> "array[int]":
 class _ReinsertionBudget:
     """Limits reinsertions, because reinserting a whole large table in one step would take longer than the lease."""
 
-    _AT_ONCE = 20_000
+    _MAX_BURST = 20_000
     _EACH_SECOND = 100_000
     _EACH_NEWCOMER = 4
     """More than steady eviction needs, so that a fast machine chooses as well as a slow one."""
 
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
-        self._left = float(self._AT_ONCE)
+        self._left = float(self._MAX_BURST)
         self._refilled = now()
 
     def earn(self) -> None:
-        if self._left <= self._AT_ONCE - self._EACH_NEWCOMER:
+        if self._left <= self._MAX_BURST - self._EACH_NEWCOMER:
             self._left += self._EACH_NEWCOMER
 
     def take(self) -> bool:
         if self._left < 1:
             self._refilled, before = self._now(), self._refilled
-            self._left = min(self._AT_ONCE, self._left + (self._refilled - before) * self._EACH_SECOND)
+            self._left = min(self._MAX_BURST, self._left + (self._refilled - before) * self._EACH_SECOND)
         if self._left < 1:
             return False
         self._left -= 1

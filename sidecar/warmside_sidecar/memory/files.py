@@ -35,11 +35,11 @@ def heap_bytes(budget: int, entries: int, slots: int, eviction: str) -> int:
     return entries * _HEAP_BYTES_PER_ENTRY[eviction] + 4 * slots + budget // UNIT * 9 // 8
 
 
-def plan(budget: int, most_entries: int | None, eviction: str = DEFAULT_POLICY) -> Layout:
+def plan(budget: int, max_entries: int | None, eviction: str = DEFAULT_POLICY) -> Layout:
     """Divide a budget. With a budget of 0, only the lease and the generations are left."""
     if budget and not _MIN_BUDGET <= budget <= _MAX_BUDGET:
         raise InvalidArgument(f"--memory is 0, or from 64KiB to 256GiB, but this is {budget:,} bytes")
-    entries = min(most_entries, budget // _MIN_BYTES_PER_ENTRY) if most_entries else budget // _BYTES_PER_ENTRY
+    entries = min(max_entries, budget // _MIN_BYTES_PER_ENTRY) if max_entries else budget // _BYTES_PER_ENTRY
     slots = 1 << (entries * 3 // 2).bit_length()
     generations = max(256, min(65536, budget // 512)) if budget else 65536
     lanes = min(4096, max(32, budget // 16384))

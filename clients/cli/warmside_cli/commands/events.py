@@ -22,7 +22,7 @@ app = typer.Typer()
 def events(
     cache: Client,
     types: Annotated[list[str] | None, typer.Option("--type", metavar="TYPE", help="May be repeated.")] = None,
-    prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only paths that start so.")] = "",
+    prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only paths with this prefix.")] = "",
     after: Annotated[str | None, typer.Option(metavar="ID", help="Resume after this event; 0 for the oldest.")] = None,
     count: Annotated[
         int | None, typer.Option(min=0, max=sys.maxsize, metavar="N", help="Stop after this many.")

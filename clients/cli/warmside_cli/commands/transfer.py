@@ -88,7 +88,7 @@ def load(
 def dump(
     cache: Client,
     file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="Default: standard output.")] = None,
-    prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only keys that start so.")] = "",
+    prefix: Annotated[str, typer.Option(metavar="TEXT", help="Only keys with this prefix.")] = "",
     as_json: Annotated[bool, typer.Option("--json", help="With a FILE, print the count as JSON.")] = False,
 ) -> None:
     """Write a namespace as JSON Lines, an envelope for each entry, which `load` reads."""

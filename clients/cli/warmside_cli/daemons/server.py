@@ -81,10 +81,12 @@ def server(
         int | None, setting("--max-streams-per-user", "N", "Default: no limit.", min=1, max=_MAX_COUNT)
     ] = None,
     max_queue: Annotated[
-        int, setting("--max-queue", "N", "The most who wait for a slot.", min=0, max=_MAX_COUNT)
+        int, setting("--max-queue", "N", "The longest queue for slots.", min=0, max=_MAX_COUNT)
     ] = 1000,
     slot_idle: Annotated[str, setting("--slot-idle", "TIME", "A slot ends after this long without use.")] = "60m",
-    slot_grace: Annotated[str, setting("--slot-grace", "TIME", "How long a cut-off host goes on streaming.")] = "60s",
+    slot_grace: Annotated[
+        str, setting("--slot-grace", "TIME", "How long a disconnected host keeps streaming.")
+    ] = "60s",
     public_url: PublicUrl = None,
     token: security.Token = None,
     token_file: security.TokenFile = None,

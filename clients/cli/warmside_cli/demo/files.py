@@ -64,7 +64,7 @@ def show_files(host: Client, origin: Path, paths: list[str]) -> None:
     print("  Both reads of every file have the SHA-256 of the original.")
 
 
-def _read_files(host: Client, how: str, paths: list[str], most_seconds: float) -> dict[str, bytes]:
+def _read_files(host: Client, how: str, paths: list[str], max_seconds: float) -> dict[str, bytes]:
     digests: dict[str, bytes] = {}
     sources: Counter[str] = Counter()
     seconds, size = 0.0, 0
@@ -75,7 +75,7 @@ def _read_files(host: Client, how: str, paths: list[str], most_seconds: float) -
         seconds += time.perf_counter() - started
         digests[path], size = hashlib.sha256(data).digest(), size + len(data)
         sources += file.sources
-        if seconds > most_seconds:
+        if seconds > max_seconds:
             break
     count = f"{len(digests)} file{'s' * (len(digests) != 1)}"
     step(f"A reads {count} ({format_size(size)}) {how}", "+".join(sorted(sources)), seconds)

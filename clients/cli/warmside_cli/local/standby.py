@@ -1,4 +1,4 @@
-"""Lets a server or a sidecar load its code while what it depends on is still starting."""
+"""Lets a server or a sidecar load its code while its dependencies are still starting."""
 
 import json
 import os

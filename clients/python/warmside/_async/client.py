@@ -206,7 +206,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
             **options: Any of `ComputeOptions`.
 
         Returns:
-            A `Result` for each key.
+            A `Result` for each key, except those that `function` left out.
 
         Raises:
             CoolingDown: The computation failed within the last `cooldown`.
@@ -250,7 +250,8 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         Args:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: The tags, or a function that makes them from the call's arguments.
-            name: The function's name in the key. The default is its module and qualified name.
+            name: The function's name in the key. The default is its module and qualified name. In a script, the
+                module is `FOLDER/FILE`.
             version: Change it when the function's logic changes.
             ignore: The parameters to leave out of the key.
             **options: Any of `ComputeOptions`.

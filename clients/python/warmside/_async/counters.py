@@ -16,7 +16,7 @@ from warmside.wire.limits import MAX_COUNT, check_key
 from warmside.wire.methods import counters as rpc
 
 _RECEIPT_MARGIN_SECONDS = 600
-"""How long beyond a call's deadline a copy of it is still known for a repeat."""
+"""How long after a call's deadline the server still recognises a retry."""
 
 
 class AsyncCounters:
@@ -50,6 +50,7 @@ class AsyncCounters:
         Raises:
             LimitReached: The count would exceed `limit`.
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         request = pb.IncrementRequest(
             namespace=self._namespace,
@@ -87,6 +88,7 @@ class AsyncCounters:
         Raises:
             LimitReached: The count would exceed `limit`.
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         own_id, is_ours = secrets.token_hex(16) if request_id is None else request_id, request_id is None
         counted = False
@@ -131,6 +133,7 @@ class AsyncCounters:
 
         Raises:
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
         if of is None:

@@ -59,7 +59,7 @@ class AsyncFile(io.FileBase):
         return self._position
 
     async def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        """Move to a position, without a call.
+        """Move to a position, without contacting the sidecar.
 
         Args:
             offset: Bytes from the place that `whence` names.

@@ -145,6 +145,7 @@ class AsyncFiles:
         Raises:
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
+            InvalidArgument: The client is connected to a server that has no `--public-url`.
         """
         request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
         return (await self._connection.read(rpc.SIGN_URL, request)).url
@@ -175,6 +176,7 @@ class AsyncFiles:
             LimitReached: No slot became free within `wait`.
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
+            InvalidArgument: The client is connected to a server, and not to a sidecar.
         """
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
         request.holder = check_key(holder or user, "holder")
@@ -306,6 +308,7 @@ class AsyncFiles:
             LimitReached: The file does not fit on this host's SSD.
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
+            Conflict: The file was changed or evicted during the copy.
         """
         request = pb.OrderRequest(action=pb.ACTION_WARM, path=check_path(path), pin=pin, all_hosts=all_hosts)
         return await self._order(request, timeout, progress)

@@ -28,7 +28,7 @@ from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import idempotency as rpc
 
 _RETRY_SECONDS = 0.1
-_TAKE_BACK_SECONDS = 2.0
+_RELEASE_TIMEOUT_SECONDS = 2.0
 _NO_RESPONSE: Any = object()
 
 
@@ -86,6 +86,7 @@ class AsyncIdempotency:
             Conflict: Another caller has the key.
             Blocked: An earlier worker died, and may have done the work.
             RequestMismatch: The key was used for another request.
+            Damaged: The stored response no longer has its digest.
         """
         if on_lapse not in ("block", "retry"):
             raise InvalidArgument(f'on_lapse is "block" or "retry", not {on_lapse!r:.80}')
@@ -108,7 +109,7 @@ class AsyncIdempotency:
                     release = pb.ReleaseReservationRequest(
                         **self._of(Reservation(key, scope, owner, message.reservation))
                     )
-                    await self._connection.once(rpc.RELEASE_RESERVATION, release, _TAKE_BACK_SECONDS)
+                    await self._connection.once(rpc.RELEASE_RESERVATION, release, _RELEASE_TIMEOUT_SECONDS)
             raise
         return Reservation(key, scope, owner, answer.reservation, answer.replayed, Record.from_proto(answer.record))
 
@@ -176,6 +177,7 @@ class AsyncIdempotency:
 
         Raises:
             Unavailable: Postgres could not be reached in time.
+            Damaged: The stored response no longer has its digest.
         """
         request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
         response = await self._connection.read(rpc.GET_RECORD, request)

@@ -86,6 +86,7 @@ class AsyncLedger:
             Blocked: An earlier worker died, and may have done the work.
             RequestMismatch: The key was used for another request.
             OutcomeUnknown: The function has run, but its result may not be recorded.
+            Damaged: The stored response no longer has its digest.
         """
         return (await self.run_once_result(key, function, scope, owner, request, codec=codec, **options)).value
 
@@ -146,7 +147,9 @@ class AsyncLedger:
             The new count.
 
         Raises:
-            LimitReached: The count would exceed `limit`, so nothing was added. It has `retry_after`.
+            LimitReached: The count would exceed `limit`, so nothing was added. Its `retry_after` is the rest of the
+                window, or None if there is no window or it has no end.
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         return (await self.counters.increment(key, by, limit, ttl, request_id=request_id)).count

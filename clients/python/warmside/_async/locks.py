@@ -52,7 +52,7 @@ class AsyncLease:
         return self._was_taken_away or self._renewer.is_lost
 
     def check(self) -> None:
-        """Check, without a call, that the lock is still held.
+        """Check, without contacting the sidecar, that the lock is still held.
 
         Raises:
             LockLost: It was lost or released.

@@ -220,7 +220,7 @@ class AsyncReads:
         return AsyncWatch(stream)
 
     async def stats(self) -> warmside.Stats:
-        """Get the statistics of the namespace, for all processes of this host.
+        """Get the statistics of the namespace, for all processes of this host. A server gives its own.
 
         Returns:
             The counts, overall and for each tier.

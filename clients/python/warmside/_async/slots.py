@@ -69,7 +69,7 @@ class AsyncSlots:
             holder: The holder of `acquire_slot`.
 
         Returns:
-            The holder's state, which shows whether a place has become a slot.
+            The holder's state. With neither `granted` nor a `position`, it has no slot and no place.
 
         Raises:
             Unavailable: Postgres could not be reached in time.

@@ -50,7 +50,7 @@ class AsyncWrites:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
             cost: What the value cost to make. Each hit counts this as saved.
 
         Returns:
@@ -82,7 +82,7 @@ class AsyncWrites:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             Whether this call stored it. Of many racing callers, exactly one gets True.
@@ -104,7 +104,7 @@ class AsyncWrites:
         expires_at: Moment | None = None,
         fence: Fence | None = None,
     ) -> int:
-        """Replace an entry only if it still has a version.
+        """Replace an entry only if its version is still `version`.
 
         Args:
             key: The key.
@@ -113,7 +113,7 @@ class AsyncWrites:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The new entry's version.
@@ -146,7 +146,7 @@ class AsyncWrites:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The new versions by key.
@@ -174,7 +174,7 @@ class AsyncWrites:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             For each key, whether this call stored it.
@@ -194,7 +194,7 @@ class AsyncWrites:
         Args:
             items: The items. No key may occur twice.
             if_absent: Store only the keys that are absent.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             For each item, whether it was stored.
@@ -215,7 +215,7 @@ class AsyncWrites:
 
         Args:
             key: The key.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             Whether the key existed.
@@ -231,7 +231,7 @@ class AsyncWrites:
 
         Args:
             keys: The keys, in any number.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The number of keys that existed.
@@ -253,7 +253,7 @@ class AsyncWrites:
             key: The key.
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             Whether the key existed.
@@ -278,7 +278,7 @@ class AsyncWrites:
             keys: The keys, in any number.
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The number of keys that existed.
@@ -299,7 +299,7 @@ class AsyncWrites:
         Args:
             tag: One tag.
             tags: Several tags. An empty collection removes nothing.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Raises:
             InvalidArgument: Neither `tag` nor `tags` was given.
@@ -316,7 +316,7 @@ class AsyncWrites:
         """Remove every entry of the namespace, and reset its statistics.
 
         Args:
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The number of entries removed. It is an estimate while entries expire or are evicted.

@@ -17,7 +17,7 @@ from warmside.wire.limits import MAX_COUNT, check_key
 from warmside.wire.methods import counters as rpc
 
 _RECEIPT_MARGIN_SECONDS = 600
-"""How long beyond a call's deadline a copy of it is still known for a repeat."""
+"""How long after a call's deadline the server still recognises a retry."""
 
 
 class Counters:
@@ -51,6 +51,7 @@ class Counters:
         Raises:
             LimitReached: The count would exceed `limit`.
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         request = pb.IncrementRequest(
             namespace=self._namespace,
@@ -88,6 +89,7 @@ class Counters:
         Raises:
             LimitReached: The count would exceed `limit`.
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         own_id, is_ours = secrets.token_hex(16) if request_id is None else request_id, request_id is None
         counted = False
@@ -132,6 +134,7 @@ class Counters:
 
         Raises:
             OutcomeUnknown: The write got no answer, and may have been applied.
+            RequestMismatch: `request_id` was used for another change.
         """
         request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
         if of is None:

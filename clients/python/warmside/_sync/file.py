@@ -60,7 +60,7 @@ class File(io.FileBase):
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        """Move to a position, without a call.
+        """Move to a position, without contacting the sidecar.
 
         Args:
             offset: Bytes from the place that `whence` names.

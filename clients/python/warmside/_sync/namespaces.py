@@ -61,7 +61,7 @@ class Namespaces:
         Args:
             name: The namespace.
             default_ttl: The TTL of a write that gives none.
-            max_ttl: The longest TTL that a write may give. 0 removes the maximum.
+            max_ttl: The longest TTL that a write may give, at least `default_ttl`. 0 removes the maximum.
             durable: Keep the values in Postgres. The namespace then starts empty, and stays durable.
             disk: Whether sidecars keep copies on their SSDs.
 

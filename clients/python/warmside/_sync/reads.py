@@ -221,7 +221,7 @@ class Reads:
         return Watch(stream)
 
     def stats(self) -> warmside.Stats:
-        """Get the statistics of the namespace, for all processes of this host.
+        """Get the statistics of the namespace, for all processes of this host. A server gives its own.
 
         Returns:
             The counts, overall and for each tier.

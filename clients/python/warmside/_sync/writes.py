@@ -51,7 +51,7 @@ class Writes:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
             cost: What the value cost to make. Each hit counts this as saved.
 
         Returns:
@@ -83,7 +83,7 @@ class Writes:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             Whether this call stored it. Of many racing callers, exactly one gets True.
@@ -105,7 +105,7 @@ class Writes:
         expires_at: Moment | None = None,
         fence: Fence | None = None,
     ) -> int:
-        """Replace an entry only if it still has a version.
+        """Replace an entry only if its version is still `version`.
 
         Args:
             key: The key.
@@ -114,7 +114,7 @@ class Writes:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The new entry's version.
@@ -147,7 +147,7 @@ class Writes:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The new versions by key.
@@ -175,7 +175,7 @@ class Writes:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             For each key, whether this call stored it.
@@ -195,7 +195,7 @@ class Writes:
         Args:
             items: The items. No key may occur twice.
             if_absent: Store only the keys that are absent.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             For each item, whether it was stored.
@@ -216,7 +216,7 @@ class Writes:
 
         Args:
             key: The key.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             Whether the key existed.
@@ -232,7 +232,7 @@ class Writes:
 
         Args:
             keys: The keys, in any number.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The number of keys that existed.
@@ -254,7 +254,7 @@ class Writes:
             key: The key.
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             Whether the key existed.
@@ -279,7 +279,7 @@ class Writes:
             keys: The keys, in any number.
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The number of keys that existed.
@@ -300,7 +300,7 @@ class Writes:
         Args:
             tag: One tag.
             tags: Several tags. An empty collection removes nothing.
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Raises:
             InvalidArgument: Neither `tag` nor `tags` was given.
@@ -317,7 +317,7 @@ class Writes:
         """Remove every entry of the namespace, and reset its statistics.
 
         Args:
-            fence: A lease or its token. The write then commits only while that lock is held.
+            fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Returns:
             The number of entries removed. It is an estimate while entries expire or are evicted.

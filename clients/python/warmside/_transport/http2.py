@@ -1,7 +1,7 @@
 """gRPC calls on one HTTP/2 connection, at either end. No I/O. This is the only module that touches ngh2.
 
 A driver gives `receive` what it reads, writes what `data_to_send` gives, and after either asks `changes` for the
-calls that have news.
+calls that have changed.
 
 * A call whose messages are not taken stops granting window, so its sender has to wait. Other calls go on.
 * A bad message ends its own call, and no other.

@@ -1,1 +1,1 @@
-"""What both ends of a connection must agree on."""
+"""The formats and limits that both ends of a connection share."""

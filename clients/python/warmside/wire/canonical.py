@@ -25,7 +25,7 @@ def canonical_json(data: Any) -> bytes:
         UTF-8 bytes.
 
     Raises:
-        InvalidArgument: The data is not JSON, or holds NaN, an infinity, or an integer beyond 2**53.
+        InvalidArgument: The data is not JSON, or holds NaN, an infinity, or an integer beyond ±(2⁵³ - 1).
     """
     if _is_ordinary([data], MAX_JSON_DEPTH):
         with suppress(UnicodeEncodeError):

@@ -70,8 +70,8 @@ class Layout(NamedTuple):
     def unpack(cls, table: mmap.mmap) -> "Layout":
         magic, version, *fields = HEADER.unpack_from(table)
         layout = cls(*fields)
-        sound = layout.generations > 1 and layout.slots > 0 and layout.table_bytes == len(table)
-        if (magic, version) != (MAGIC, FORMAT_VERSION) or not sound:
+        is_valid = layout.generations > 1 and layout.slots > 0 and layout.table_bytes == len(table)
+        if (magic, version) != (MAGIC, FORMAT_VERSION) or not is_valid:
             raise ValueError("not a shared table of a known layout")
         return layout
 

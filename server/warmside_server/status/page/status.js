@@ -24,7 +24,7 @@ function bar(share, tone) {
   return element("div", `bar ${tone}`, filled);
 }
 
-const meter = (used, most, tone) => (+most ? element("div", "", bytes(+used), faint(` of ${bytes(+most)}`), bar(used / most, tone)) : faint("none"));
+const meter = (used, max, tone) => (+max ? element("div", "", bytes(+used), faint(` of ${bytes(+max)}`), bar(used / max, tone)) : faint("none"));
 
 function table(id, headings, rows, ifEmpty) {
   const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
