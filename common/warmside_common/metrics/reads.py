@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
+from warmside.errors import OutcomeUnknown, Overloaded, Unavailable
 from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Entry, Tier
 from warmside.v1.status_pb2 import Activity, TierActivity
 from warmside.v1.values_pb2 import Counts, GetStatsResponse
@@ -125,12 +126,25 @@ class HitBatch:
     def forget(self, namespace: str, key: str) -> None:
         """Drop the hits of a replaced entry, because the new one starts from zero."""
         if counts := self._hits.get(namespace):
-            counts.pop(key, None)
+            self._keys -= counts.pop(key, None) is not None
 
     async def flush(self) -> None:
+        """Write the hits. After a failure, all that are known not to have been written wait for the next flush."""
         async with self._flushing:
-            gathered, self._hits, self._keys = self._hits, {}, 0
-            for namespace, counts in gathered.items():
-                pairs = iter(counts.items())
-                while batch := dict(islice(pairs, MAX_BATCH_KEYS)):
-                    await self._write(namespace, batch)
+            for namespace in list(self._hits):
+                counts = self._hits[namespace]
+                for _ in range(0, len(counts), MAX_BATCH_KEYS):
+                    if batch := {key: counts.pop(key) for key in list(islice(counts, MAX_BATCH_KEYS))}:
+                        self._keys -= len(batch)
+                        await self._write_or_keep(namespace, batch)
+                if not counts:
+                    del self._hits[namespace]
+
+    async def _write_or_keep(self, namespace: str, batch: Mapping[str, int]) -> None:
+        try:
+            await self._write(namespace, batch)
+        except (Unavailable, Overloaded) as error:
+            if not isinstance(error, OutcomeUnknown):
+                for key, hits in batch.items():
+                    self.count(namespace, key, hits)
+            raise

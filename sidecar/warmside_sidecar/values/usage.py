@@ -79,4 +79,4 @@ class Usage:
 
     async def _send_hits(self, namespace: str, hits: Mapping[str, int]) -> None:
         session = await self._link.session()
-        await session.call(link_rpc.RECORD_HITS, RecordHitsRequest(namespace=namespace, hits=hits))
+        await session.call(link_rpc.RECORD_HITS, RecordHitsRequest(namespace=namespace, hits=hits), writing=True)

@@ -212,10 +212,12 @@ def test_durable_hits_are_counted_from_every_tier_and_host(a, b, site, namespace
     a.namespaces.update(namespace, durable=True)
     a.set_many({"hot": 1, "warm": 2, "cold": 3})
     for cache, key, times in ((a, "hot", 5), (b, "hot", 4), (site.second.client(namespace), "hot", 1), (a, "warm", 2)):
-        for _ in range(times):
-            cache.get(key)
+        assert all(cache.get(key) for _ in range(times))
     assert a.hit_count("warm") == 2
-    until(lambda: a.hit_count("hot") == 10)
+    try:
+        until(lambda: a.hit_count("hot") == 10)
+    finally:
+        print(a.most_used(), a.stats(), b.stats())
     assert [(count.key, count.hits) for count in b.most_used(2)] == [("hot", 10), ("warm", 2)]
     a.set("hot", "new")
     assert (a.hit_count("hot"), a.hit_count("absent")) == (0, 0)
