@@ -22,6 +22,7 @@ from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import error_of
 from warmside_common.rpc.remote import Remote
 from warmside_common.tasks import Tasks
+from warmside_sidecar.link.window import SendWindow
 
 _FIRST_LEASE_SECONDS = 1.5
 _GOODBYE_SECONDS = 1.0
@@ -63,6 +64,7 @@ class Session(Remote):
         self._stream: Stream[pb.LinkRequest, pb.LinkResponse] | None = None
         self._frame, self._is_flush_due = pb.LinkRequest(), False
         self._frame_requests = self._frame_bytes = 0
+        self._window = SendWindow()
         self._pending: dict[int, tuple[OnReply, bool]] = {}
         self._calls_off_link = Tasks()
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
@@ -173,8 +175,22 @@ class Session(Remote):
         self._is_flush_due = False
         if self._stream and frame.messages:
             frame.sent_at = now()
-            self._stream.send_nowait(frame)
+            self._window.held.append((frame, self._frame_requests))
+            self._send_held()
         self._frame, self._frame_requests, self._frame_bytes = pb.LinkRequest(), 0, 0
+
+    def _send_held(self) -> None:
+        if self._stream:
+            for frame in self._window.sendable(len(self._pending)):
+                self._stream.send_nowait(frame)
+            if self._window.needs_heartbeat:
+                self._send_heartbeat()
+
+    def _send_heartbeat(self) -> None:
+        if self._stream:
+            heartbeat = pb.Heartbeat(sent_at=now(), host=self._host)
+            self._window.note_heartbeat(heartbeat.sent_at)
+            self._stream.send_nowait(pb.LinkRequest(messages=[pb.Up(heartbeat=heartbeat)], sent_at=heartbeat.sent_at))
 
     def _handle_frame(self, frame: pb.LinkResponse) -> None:
         applied = 0
@@ -186,12 +202,16 @@ class Session(Remote):
             elif kind == "invalidation":
                 self._listener.on_changes(message.invalidation.changes)
                 applied = message.id
-            elif kind == "lease" and not self._leaving:
-                self._extend_lease(message.lease)
+            elif kind == "lease":
+                self._window.note_lease(message.lease.heartbeat_sent_at)
+                if not self._leaving:
+                    self._extend_lease(message.lease)
             elif kind == "order":
                 self._listener.on_order(self, message.id, message.order)
             elif kind == "dismiss":
                 self.leave()
+        if self._window.held:
+            self._send_held()
         if applied:
             self._frame.messages.add(acknowledge=applied)  # It also acknowledges all earlier ones.
             self._flush()
@@ -205,7 +225,7 @@ class Session(Remote):
             self._listener.on_lease(self, deadline)
 
     def _beat(self) -> None:
-        self._frame.messages.add(heartbeat=pb.Heartbeat(sent_at=now(), host=self._host))
+        self._send_heartbeat()
         self._flush()
         interval = (self.lease_seconds or _FIRST_LEASE_SECONDS / 2) / _HEARTBEATS_PER_LEASE
         self._heartbeat = self._loop.call_later(interval, self._beat)
@@ -220,6 +240,7 @@ class Session(Remote):
     def _end(self) -> None:
         self._listener.on_end(self)
         self._stream, self._takes_calls = None, False
+        self._window.held.clear()
         if self._heartbeat:
             self._heartbeat.cancel()
         pending, self._pending = self._pending, {}
