@@ -107,13 +107,14 @@ async def balance(request: web.Request) -> dict:
 
 
 async def book(user: str, entry: str, credits: int) -> None:
-    """Set one entry of an account, under a name, so that booking it again changes nothing.
+    """Add an entry to an account, under a name, so that booking it again changes nothing. 0 cancels it for good.
 
     Unless it raises OutcomeUnknown, an error means that nothing was booked.
     """
     lease = await store.lock(f"account:{user}", wait=10)
     try:
-        entries = await store.get(f"account:{user}", {}) | {entry: credits}
+        entries = await store.get(f"account:{user}", {})
+        entries[entry] = credits and entries.get(entry, credits)
         if sum(entries.values()) < 0:
             raise web.HTTPPaymentRequired(text="not enough credits")
         await store.set(f"account:{user}", entries, ttl=timedelta(days=3650), fence=lease)
@@ -161,17 +162,27 @@ async def reserve(request: web.Request) -> dict:
     user, credits = body["user"], body["credits"]
     if not isinstance(credits, int) or credits < 1:
         raise web.HTTPBadRequest(text="credits is a whole number above 0")
-    reserved = await store.idempotency.reserve(
-        idempotency_key(body), scope="spend", owner=user, request=credits, lease=timedelta(minutes=10)
-    )
+    try:
+        # A client that has lost the answer asks again, and gets the same reservation.
+        reserved = await store.idempotency.reserve(
+            idempotency_key(body), scope="spend", owner=user, request=credits, lease=timedelta(minutes=10), resume=True
+        )
+    except warmside.Released:
+        return {"state": "released"}
     if not reserved.replayed:
         try:
             await book(user, f"spend:{reserved.id}", -credits)
-        except Exception as error:
-            if not isinstance(error, warmside.OutcomeUnknown):  # That one is left to lapse, for a person to resolve.
-                await store.idempotency.release(reserved)
+        except web.HTTPPaymentRequired:  # The same key may be tried again with more credits.
+            await cancel(reserved, remember=False)
             raise
-    return {"reservation": reserved.id, "replayed": reserved.replayed, "receipt": reserved.response}
+    state = "finalized" if reserved.replayed else "reserved"
+    return {"state": state, "reservation": reserved.id, "replayed": reserved.replayed, "receipt": reserved.response}
+
+
+async def cancel(reserved: Reservation, *, remember: bool) -> bool:
+    if released := await store.idempotency.release(reserved, remember=remember):
+        await book(reserved.owner, f"spend:{reserved.id}", 0)
+    return released
 
 
 @routes.post("/spend/{step:finalize|release}")
@@ -180,9 +191,7 @@ async def settle(request: web.Request) -> dict:
     reserved = Reservation(body["key"], "spend", body["user"], body["reservation"])
     if request.match_info["step"] == "finalize":
         return {"receipt": (await store.idempotency.finalize(reserved, body.get("receipt"))).response}
-    if released := await store.idempotency.release(reserved):
-        await book(reserved.owner, f"spend:{reserved.id}", 0)
-    return {"released": released}
+    return {"released": await cancel(reserved, remember=True)}  # A late duplicate must not spend again.
 
 
 async def serve(changeovers: list[date], listener: socket.socket) -> web.Application:

@@ -85,12 +85,12 @@ async def _redis(url: str) -> AsyncIterator[Diagnostic]:
 
 async def _postgres(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
     async with Database(Endpoint(settings.postgres, settings.deployment), 1) as database:
-        major, has_schema, may_create, skips_sync, has_async_standby, version = await inspect(database)
+        major, has_schema, may_create, skips_sync, has_async_standby, required, version = await inspect(database)
     pooled = ", behind a pooler" * bool(database.endpoint.is_pooled)
     yield Diagnostic(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")
     for is_so, level, text, advice in (
         (major < _OLDEST_POSTGRES, FAIL, "it is too old", f"Use Postgres {_OLDEST_POSTGRES} or later"),
-        (version > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
+        (required > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
         (not (has_schema or may_create), FAIL, "this user may not make the schema", "GRANT CREATE ON DATABASE to it"),
         (skips_sync, WARN, "a crash can lose acknowledged writes", "Turn fsync and synchronous_commit on"),
         (has_async_standby, WARN, "a failover can lose acknowledged writes", "Set synchronous_standby_names"),

@@ -1,6 +1,8 @@
 """A hit has the type of a miss, or else the result is not stored."""
 
 import json
+import math
+import sys
 from collections import Counter, OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,17 +11,19 @@ from decimal import Decimal
 from enum import IntEnum
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, Literal, NamedTuple, TypedDict, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Self, TypedDict, TypeVar
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
+import numpy
 import pydantic
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from warmside import InvalidArgument, envelopes, keys
-from warmside._compute.codecs import Converter, return_type
+from warmside._compute.results.annotations import return_type
+from warmside._compute.results.converter import Converter
 from warmside.wire import values
 
 
@@ -112,7 +116,6 @@ def test_what_comes_back(result, annotation):
     ("result", "annotation"),
     [
         (Tree("oak"), Any),
-        (IMAGE, Any),
         (Sapling("oak"), Tree),
         ({"name": "oak", "children": [], "notes": {}}, Tree),
         ([(1, 2)], list),
@@ -122,12 +125,106 @@ def test_what_comes_back(result, annotation):
         (bytearray(b"x"), Any),
         (NOON, Any),
         (with_attribute(Tree("oak"), "extra"), Tree),
-        (with_attribute(Secretive(), "_raw"), Secretive),
+        (numpy.array([object()]), Any),
+        (numpy.ma.array([1]), Any),
+        (pydantic.create_model("Local")(), Any),
     ],
 )
 def test_what_would_come_back_as_another_type_is_refused(result, annotation):
     with pytest.raises(InvalidArgument):
         Converter(annotation).store(result)
+
+
+class Scored(pydantic.BaseModel, arbitrary_types_allowed=True):
+    vector: numpy.ndarray
+    level: Level = Level.HIGH
+    note: str | None = None
+
+    @pydantic.field_validator("note")
+    @classmethod
+    def add_a_mark(cls, note):
+        return f"{note}!"
+
+
+def round_trip(result, annotation=Any, reader=None):
+    return Converter(reader or annotation).load(values.decode(Converter(annotation).store(result)))
+
+
+@pytest.mark.parametrize(
+    ("result", "annotation"),
+    [
+        ({"score": math.nan, "best": -math.inf}, dict[str, float]),
+        (["a\udc81", "\ud83d\ude00", {"\udc81": 1}], Any),
+        (timedelta(days=-1, microseconds=1), timedelta),
+        (numpy.arange(3).mean(), float),
+        (
+            [numpy.bool_(True), numpy.int8(1), numpy.str_("a"), numpy.datetime64("2030-01-01"), numpy.float32("nan")],
+            Any,
+        ),
+        ((numpy.eye(3, dtype=">f2").T[::2], numpy.array(1), numpy.empty((0, 2)), numpy.array(["ab", "값"])), Any),
+        (numpy.array([(1, [2.0, 3.0])], [("a", "i1"), ("b", "f8", 2)]), numpy.ndarray),
+        (numpy.array([[1, None], ["a", [2]]], object), numpy.typing.NDArray),
+        (Page(Pair(math.nan, date(2030, 1, 1)), [Level.HIGH]), Page[Pair | Level]),
+        (Scored(vector=numpy.ones(2), note="once"), Any),
+        (IMAGE, Any),
+        (with_attribute(Secretive(), "_raw"), Secretive),
+        (values.SNAPSHOT_MAGIC + b"only looks like one", bytes),
+    ],
+)
+def test_what_json_cannot_carry_comes_back_exactly(result, annotation):
+    hit = round_trip(result, annotation)
+    assert (type(hit), ascii(hit)) == (type(result), ascii(result))
+
+
+def test_unset_fields_stay_unset_and_a_hit_can_be_changed():
+    class Message(pydantic.BaseModel):
+        text: str
+        refusal: str | None = None
+
+    for message in (Message(text="t"), Message(text="t", refusal=None)):
+        assert values.decode(Converter(Message).store(message)) == message.model_dump(exclude_unset=True)
+        assert round_trip(message, Message).model_fields_set == message.model_fields_set
+    hit = round_trip(numpy.zeros(2))
+    hit += 1
+    assert hit.tolist() == [1, 1]
+
+
+def test_a_snapshot_fits_a_class_only_while_its_stored_fields_do():
+    def version(**fields):
+        return pydantic.create_model("Answer", **{"score": (float, ...)} | fields)
+
+    first = version()
+    stored = first(score=math.nan)
+    assert round_trip(stored, first, version(note=(str, "new"))).note == "new"
+    for changed in (version(score=(str, ...)), version(note=(str, ...)), Image):
+        with pytest.raises(TypeError):
+            round_trip(stored, first, changed)
+
+
+@pytest.mark.parametrize("named", [b'"this","Tree"', b'"subprocess","Popen"', b'"pstats","FunctionProfile"'])
+def test_a_snapshot_cannot_name_a_class_that_its_reader_has_not(named):
+    document = b'["",[[[' + named + b'],{}]],{"dataclass":[0,{}]}]'
+    with pytest.raises(InvalidArgument, match="annotation"):
+        Converter(Any).load(values.SNAPSHOT_MAGIC + b"\1" + len(document).to_bytes(4, "little") + document)
+    assert "this" not in sys.modules
+
+
+def test_a_return_type_may_depend_on_the_arguments():
+    def one(prompt, schema: type[T] = Tree) -> T: ...
+    def many(schema: "type[T] | None") -> "list[T] | None": ...
+    def same(value: T) -> dict[str, T]: ...
+
+    class Node:
+        def children(self) -> list[Self]: ...
+        @classmethod
+        def load(cls) -> "Self": ...
+
+    class Leaf(Node):
+        pass
+
+    calls = partial(one, "p"), partial(one, "p", schema=Pair), partial(many, Pair), partial(same, NOON)
+    assert list(map(return_type, calls)) == [Tree, Pair, list[Pair] | None, dict[str, datetime]]
+    assert (return_type(Leaf().children), return_type(Leaf.load)) == (list[Leaf], Leaf)
 
 
 def test_return_annotations_are_found():
@@ -167,6 +264,7 @@ def test_an_envelope_survives_json(payload):
 def test_a_signature_is_the_digest_of_the_canonical_payload():
     payload = {"b": 1.0, "a": "é"}
     assert envelopes.sign(payload) == {"payload": payload, "signatures": {"sha256": keys.of(payload)}}
+    assert envelopes.verify({"payload": payload, "signatures": {"sha256": keys.of(payload).upper()}})
     for broken in (
         None,
         [],

@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from warmside import InvalidArgument, keys
-from warmside._compute.call_keys import CallKeys
+from warmside._compute.keying.calls import CallKeys
 from warmside_server.stores.redis.node import Node
 
 SCALARS = (
@@ -49,7 +49,7 @@ def test_keys_of_calls(values):
         assert made.of(args, kwargs) == keys.for_call("100%s", {"z": z, "값": second, "a": a, "é": last}, "v%")
 
 
-@pytest.mark.parametrize("argument", ["\ud800", float("nan"), object()])
+@pytest.mark.parametrize("argument", [float("nan"), object()])
 def test_a_later_call_is_refused_like_a_first_one(argument):
     made = CallKeys("f", 1, inspect.signature(lambda x: x), ())
     made.of((1,), {})

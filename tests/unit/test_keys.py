@@ -41,6 +41,7 @@ def test_prompts():
     expected = sha256("a beautiful sunset|cyberpunk|16:9")
     assert keys.for_prompt("A Beautiful Sunset ", " CYBERPUNK", "16:9") == expected
     assert keys.for_prompt("a beautiful sunset", "cyberpunk") == expected
+    assert keys.for_prompt("a", None) == keys.for_prompt("a")
     assert keys.for_prompt(unicodedata.normalize("NFD", "노을"), "수채화") == sha256("노을|수채화|16:9")
 
 
@@ -64,6 +65,21 @@ def test_different_prompts_never_collide(inputs):
         ("TEST_ALL_CAPS", "all caps"),
         ("testing_items_that_it_should_total", "testing items that it should total"),
         ("Test_It", "Test_It"),
+        ("returns -1", "returns -1"),
+        ("test_returns_\N{MINUS SIGN}1", "returns -1"),
+        ("test_abs[-1--.5-+2]", "abs -1 - 5 +2"),
+        ("is -Infinity", "is - infinity"),
+        ("x<0", "x < 0"),
+        ("when x > 0 and y ≤ 1", "when x > 0 and y <= 1"),
+        ("a != b", "a != b"),
+        ("a === b", "a === b"),
+        ("x<y and y>z", "x < y and y > z"),
+        ("x <-1", "x < -1"),
+        ("adds 1 + 2", "adds 1 + 2"),
+        ("is n - 1", "is n - 1"),
+        ("reads utf-8 on 2030-01-01 - again", "reads utf 8 on 2030 01 01 again"),
+        ("parses Map<K, List<V>> and <Button disabled />", "parses map k list v and button disabled"),
+        ("a -> b => c++11 -v page=2", "a b c 11 v page 2"),
         ("", ""),
     ],
 )

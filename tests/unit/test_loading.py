@@ -59,7 +59,47 @@ def test_no_row_of_data_is_taken_for_a_header():
         "all": [{"name": "ann", "tags": "x"}, {"name": "bob", "tags": "a|b|c"}]
     }
     assert list(loaded("word\napple\nword\n", key="{word}")) == ["apple", "word"]
-    assert check("Title\nyear,name\n1,a\nyear,name\n").skipped == [1, 4]
+    assert [row.line for row in check("Title\nyear,name\n1,a\nyear,name\n").skipped] == [1, 4]
+
+
+@pytest.mark.parametrize(
+    ("text", "skipped"),
+    [
+        ("id,price\n1,100\n2,200\n합계,300\n", [4]),
+        ("id,price\n1,100\n2,200\n총 합 계,299\n", [4]),
+        ('id,price\napple,"1,000.50"\npear,200\nTotal:,"$1,200.50"\n', [4]),
+        ("id;price\napple;1.000,5\npear;2\nSumme;1.002,5\n", [4]),
+        ("id,name,price\n1,a,100\n2,b,200\n,,300\n", [4]),
+        ("id,name,price\n1,a,100\n2,b,200\nAll,,300\n", [4]),
+        ("id,n\na,1\nb,2\nNorth total,3\nc,4\n소계,4\nGrand Total,7\nAverage,2.33\n", [4, 6, 7, 8]),
+        ("id,name\n번호,이름\n1,입춘\n", [2]),
+        ("id,name\nIdentifier,Full name\n1,Ann\n", [2]),
+        ("id,name\n코드,이름\nkr,한국\n", [2]),
+        ("id,weight,area\n,kg,m2\n1,70,3\n", [2]),
+        ("id,price\n-,(원)\napple,100\n", [2]),
+        ("id,price\n번호,가격\n,원\n1,100\n계,100\n", [2, 3, 5]),
+        ("id,staff\nShell,90\nBP,60\nTotal,100\n", []),
+        ("id,meaning\nsum,합계\ntotal,전체\n", []),
+        ("id,n\na,1\nb,2\nc,3\n", []),
+        ("id,n\n1,1\n2,2\n3,3\n", []),
+        ("id,price\nwater,free\ntea,3\n", []),
+        ("id,price,stock\nwater,N/A,unknown\ntea,3,5\n", []),
+        ("id,name\nadmin,Root\n1,Ann\n", []),
+        ("id,size\nshirt,M\nhat,L\n", []),
+    ],
+)
+def test_totals_and_further_headers_are_left_out_but_data_is_not(text, skipped):
+    checked = check(text, key="{id}")
+    assert ([row.line for row in checked.skipped], checked.faults) == (skipped, [])
+    assert len(checked.items) == text.count("\n") - 1 - len(skipped)
+
+
+def test_a_json_array_names_the_lines_of_its_members():
+    text = '[\r\n {"a": "]"},\r\n {\r\n"a": 2}, 3,\r\n{"a": 1, "a": 2}\r\n]\r\n'
+    first, second, *faults = rows.json_array(text)
+    assert (first, second, [fault.line for fault in faults]) == ((2, {"a": "]"}), (3, {"a": 2}), [4, 5])
+    assert list(rows.json_array(" [ ] ")) == []
+    assert [fault.line for fault in rows.json_array('[{"a": 1},\n{"a": ]')] == [2]
 
 
 def test_faults_name_their_lines():

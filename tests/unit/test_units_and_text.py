@@ -40,7 +40,24 @@ def test_text_in_any_usual_encoding(encoding, capsys):
     assert ("read as Korean" in capsys.readouterr().err) == (encoding == "cp949")
 
 
-@pytest.mark.parametrize(("content", "encoding"), [("a\nZürich", "cp1252"), ("a\nこんにちは世界", "shift_jis")])
+@pytest.mark.parametrize(
+    "content", ["입춘,立春\n경칩,驚蟄", "大韓民國의 歷史와 文化", "홍길동(洪吉童)", "떡볶이,김밥,냉면"]
+)
+def test_korean_may_have_hanja(content):
+    assert text.decode(content.encode("cp949"), "file") == content
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding"),
+    [
+        ("a\nZürich", "cp1252"),
+        ("a\nこんにちは世界", "shift_jis"),
+        ("a\n東京の天気", "euc_jp"),
+        ("a\n北京,广东,大连", "gbk"),
+        ("a\n苹果,香蕉,价格,电脑", "gbk"),
+        ("a\n台北,高雄", "big5"),
+    ],
+)
 def test_another_code_page_is_never_guessed(content, encoding):
     with pytest.raises(InvalidArgument, match="file, line 2"):
         text.decode(content.encode(encoding), "file")

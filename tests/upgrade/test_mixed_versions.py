@@ -103,3 +103,26 @@ def test_a_data_folder_and_an_ssd_of_the_release_open_whole(released):
                 assert (Path(stream.path).read_bytes() == film, file.read() == picture) == (True, True)
             assert (volatile.run_once("reward", lambda: 0), volatile.increment("credits")) == (7, 8)
             assert volatile.locks.get("job") == lock
+
+
+def test_old_and_new_apps_share_results_and_records_and_an_old_server_still_starts(fleet, released):
+    fleet.server(lease=10)
+    fleet.python = released
+    old_server = fleet.server(lease=10)
+    fleet.python = sys.executable
+    sidecar = fleet.sidecar(old_server)
+    new_sidecar = fleet.sidecar(fleet.server(lease=10))
+
+    def app(python, node, *keys):
+        return output(run(python, Path(__file__).with_name("memoizing_app.py"), node.address, *keys)).splitlines()
+
+    results = "Row(cells=(1, 2)) nan nan"
+    assert app(released, sidecar, "old", "guarded") == [results, "old", "guarded", "ordinary score score old guarded"]
+    assert app(sys.executable, sidecar, "old", "guarded") == [results, "old", "guarded", "score"]
+    assert app(sys.executable, new_sidecar, "old", "new", "nan") == [results, "old", "new", "nan", "new nan"]
+    # The old app cannot read a snapshot, so it computes, and does not take the snapshot's bytes for the result.
+    assert app(released, new_sidecar, "new", "nan") == [results, "new", "not stored", "score score"]
+
+    steps = new_sidecar.client().idempotency
+    steps.release(steps.reserve("cancelled", request={"a": 1}), remember=True)
+    assert app(released, old_server, "cancelled")[1] == "not stored"

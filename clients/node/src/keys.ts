@@ -27,7 +27,7 @@ function strip(text: string): string {
   return text.slice(start, end);
 }
 
-export function forPrompt(prompt: string, style = "", aspectRatio = "16:9"): string {
+export function forPrompt(prompt: string, style: string | null = "", aspectRatio = "16:9"): string {
   const tidy = (part: string) => strip(checkText(part).normalize()).toLowerCase().normalize();
-  return sha256([prompt, style, aspectRatio].map((part) => tidy(part).replace(/[\\|]/g, "\\$&")).join("|"));
+  return sha256([prompt, style ?? "", aspectRatio].map((part) => tidy(part).replace(/[\\|]/g, "\\$&")).join("|"));
 }

@@ -19,6 +19,7 @@ from warmside.errors import (
     OutcomeUnknown,
     Overloaded,
     PermissionDenied,
+    Released,
     RequestMismatch,
     Unavailable,
 )
@@ -35,7 +36,7 @@ _NAMES_BY_MODULE = {
     "_async.stream_handle": ("AsyncStream",),
     "_async.watch": ("AsyncWatch",),
     "_asyncio_io": ("Opening",),
-    "_compute.codecs": ("Codec",),
+    "_compute.results.converter": ("Codec",),
     "_compute.memoize": ("Memoized",),
     "_compute.plan": ("ComputeOptions",),
     "_sync.client": ("Client",),
@@ -78,9 +79,9 @@ if TYPE_CHECKING:
     from warmside._async.stream_handle import AsyncStream
     from warmside._async.watch import AsyncWatch
     from warmside._asyncio_io import Opening
-    from warmside._compute.codecs import Codec
     from warmside._compute.memoize import Memoized
     from warmside._compute.plan import ComputeOptions
+    from warmside._compute.results.converter import Codec
     from warmside._sync.client import Client
     from warmside._sync.counters import Counters
     from warmside._sync.events import Events, Subscription
@@ -176,6 +177,7 @@ __all__ = [
     "Overloaded",
     "PermissionDenied",
     "Record",
+    "Released",
     "RequestMismatch",
     "Reservation",
     "Result",

@@ -1,9 +1,13 @@
 """The I/O of the async client. `_blocking_io` has the same functions for the sync client."""
 
 import asyncio
+import contextvars
 import functools
+import importlib
 import inspect
+import threading
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Generator
+from contextlib import suppress
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import aiofiles
@@ -13,9 +17,10 @@ from warmside._transport.aio import Stream as Stream
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_THREAD_NAME = "warmside-refresh"
 
 Outcome: TypeAlias = Awaitable[_T] | _T
-Job = asyncio.Task[Any]
+Job = asyncio.Task[Any] | threading.Thread
 sleep = asyncio.sleep
 open_file = aiofiles.open
 _File = TypeVar("_File", bound="FileBase")
@@ -90,10 +95,50 @@ def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:
     return asyncio.create_task(work(), name="warmside")
 
 
+def start_in_thread(work: Callable[[], Any]) -> Job:
+    """Run in an event loop of its own. The process waits for it before it exits."""
+    _wait_for_threads_at_exit()
+    job = threading.Thread(target=contextvars.copy_context().run, args=[lambda: asyncio.run(work())], name=_THREAD_NAME)
+    job.start()
+    return job
+
+
+@functools.cache
+def _wait_for_threads_at_exit() -> None:
+    """Wait before the thread pools shut down, because a loop needs one to look up a host."""
+
+    def wait() -> None:
+        for thread in threading.enumerate():
+            if thread.name == _THREAD_NAME:
+                thread.join()
+
+    importlib.import_module("concurrent.futures.thread")  # The hooks run in reverse order, so its own must come first.
+    with suppress(AttributeError, RuntimeError):
+        threading._register_atexit(wait)  # type: ignore[attr-defined]
+
+
+async def let_loop_end() -> None:
+    """Wait long enough for a loop that was made for a single call to end."""
+    await asyncio.sleep(0.02)
+
+
+def when_done(job: Job, callback: Callable[[], object]) -> None:
+    if isinstance(job, asyncio.Task):
+        job.add_done_callback(lambda _: callback())
+
+
 def is_done(job: Job) -> bool:
-    return job.done()
+    return job.done() if isinstance(job, asyncio.Task) else not job.is_alive()
+
+
+def was_interrupted(job: Job) -> bool:
+    """Whether its event loop has ended before it."""
+    return isinstance(job, asyncio.Task) and (job.cancelled() or (job.get_loop().is_closed() and not job.done()))
 
 
 async def finish(job: Job) -> None:
-    if job.get_loop() is asyncio.get_running_loop() and job is not asyncio.current_task():
+    if not isinstance(job, asyncio.Task):
+        if job is not threading.current_thread():
+            await asyncio.to_thread(job.join)
+    elif job.get_loop() is asyncio.get_running_loop() and job is not asyncio.current_task():
         await asyncio.wait([job])

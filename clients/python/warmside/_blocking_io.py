@@ -50,6 +50,21 @@ def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:
     return job
 
 
+start_in_thread = start
+
+
+def let_loop_end() -> None:
+    pass
+
+
+def when_done(job: Job, callback: Callable[[], object]) -> None:
+    pass
+
+
+def was_interrupted(job: Job) -> bool:
+    return False
+
+
 def is_done(job: Job) -> bool:
     return not job.is_alive()
 

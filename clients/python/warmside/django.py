@@ -5,7 +5,7 @@ import hashlib
 import os
 import pickle
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -17,7 +17,16 @@ from warmside import Client, Conflict, InvalidArgument, NotStoredWarning, Unavai
 from warmside.wire import values
 from warmside.wire.limits import MAX_KEY_BYTES, MAX_TTL_SECONDS, MAX_VALUE_BYTES
 
-_OPTIONS = {"namespace": "django", "pickle": False, "timeout": 10.0, "token": None, "tls": None}
+_OPTIONS = {
+    "namespace": "django",
+    "pickle": False,
+    "miss_on_outage": False,
+    "timeout": 10.0,
+    "token": None,
+    "tls": None,
+}
+_IGNORED_OPTIONS = ("MAX_ENTRIES", "CULL_FREQUENCY")
+_KEYS_OF_PAGES = ("views.decorators.cache.", "template.cache.")
 _FOREVER_SECONDS = MAX_TTL_SECONDS - 86400
 _LONG_AGO = 0
 _MISSING = object()
@@ -31,14 +40,17 @@ class WarmsideCache(BaseCache):
 
     def __init__(self, location: str, params: dict[str, Any]) -> None:
         super().__init__(params)
-        options: dict[str, Any] = _OPTIONS | params.get("OPTIONS", {})
+        given = {name: value for name, value in params.get("OPTIONS", {}).items() if name not in _IGNORED_OPTIONS}
+        options: dict[str, Any] = _OPTIONS | given
         if unknown := options.keys() - _OPTIONS.keys():
             raise ImproperlyConfigured(
                 f"{min(unknown)!r} is not an option of WarmsideCache; there are {', '.join(_OPTIONS)}"
             )
-        self._pickles = options.pop("pickle")
-        if not isinstance(self._pickles, bool):
-            raise ImproperlyConfigured(f'the option "pickle" is True or False, not {self._pickles!r}')
+        for name in ("pickle", "miss_on_outage"):
+            if not isinstance(options[name], bool):
+                raise ImproperlyConfigured(f'the option "{name}" is True or False, not {options[name]!r}')
+        self._pickles: bool = options.pop("pickle")
+        self._misses_on_outage: bool = options.pop("miss_on_outage")
         if not isinstance(location, (str, os.PathLike)):
             raise ImproperlyConfigured("LOCATION is one run folder or HOST:PORT, and not a list")
         self._location, self._options = location, options
@@ -49,22 +61,39 @@ class WarmsideCache(BaseCache):
         return _client_for(self._location or os.environ.get("WARMSIDE_ADDRESS"), **self._options)
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
-        value = self.client.get(self._key(key, version), _MISSING)
+        value = self._unless_down(_MISSING, self.client.get, self._key(key, version), _MISSING)
         return default if value is _MISSING else self._load(value)
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         given = {self._key(key, version): key for key in keys}
-        return {given[key]: self._load(value) for key, value in self.client.get_many(given).items()}
+        return {
+            given[key]: self._load(value) for key, value in self._unless_down({}, self.client.get_many, given).items()
+        }
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
-        return self.client.get_entry(self._key(key, version)) is not None
+        return self._unless_down(None, self.client.get_entry, self._key(key, version)) is not None
 
     def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
         name, stored = self._key(key, version), self._dump(value)
         if self._is_too_large(name, stored):
             self.client.delete(name)
+        elif str(key).startswith(_KEYS_OF_PAGES):
+            self._unless_down(None, functools.partial(self.client.set, name, stored, **self._expiry(timeout)))
         else:
             self.client.set(name, stored, **self._expiry(timeout))
+            self._end_outage()
+
+    def get_or_set(self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> Any:
+        if (value := self.get(key, _MISSING, version)) is not _MISSING:
+            return value
+        value = default() if callable(default) else default
+        self._unless_down(None, self.add, key, value, timeout, version)
+        return self.get(key, value, version)
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        return await sync_to_async(self.get_or_set)(key, default, timeout, version)
 
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
@@ -79,6 +108,7 @@ class WarmsideCache(BaseCache):
                 del items[name]
         self.client.delete_many(too_large)
         self.client.set_many(items, **self._expiry(timeout))
+        self._end_outage()
         return [given[name] for name in too_large]
 
     def add(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
@@ -115,6 +145,15 @@ class WarmsideCache(BaseCache):
 
     def clear(self) -> None:
         self.client.clear()
+
+    def _unless_down(self, miss: Any, call: Callable[..., Any], *arguments: Any) -> Any:
+        """Make a call that an outage may skip: a read, or a write that only fills the cache after a miss."""
+        if not self._misses_on_outage:
+            return call(*arguments)
+        return self.client._computations.breaker.call(functools.partial(call, *arguments), miss)
+
+    def _end_outage(self) -> None:
+        self.client._computations.breaker.reset()
 
     def _is_too_large(self, name: str, stored: Any) -> bool:
         """Warns and does not raise, so that a large page is still served."""

@@ -78,7 +78,7 @@ def payload_of(envelope: Any) -> Any:
             raise ValueError(f"{encoding!r} is not an encoding")
     except (TypeError, ValueError) as error:
         raise InvalidArgument(f"the payload cannot be decoded: {error}") from None
-    if values.digest(values.encode(payload)) != signatures.get("sha256"):
+    if values.digest(values.encode(payload)) != str(signatures.get("sha256")).lower():
         raise InvalidArgument("the payload does not have its SHA-256")
     return payload
 

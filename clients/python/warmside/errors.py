@@ -33,6 +33,10 @@ class Blocked(Conflict):
     """The worker on an idempotency key stopped renewing it, and may or may not have done the work."""
 
 
+class Released(Conflict):
+    """An idempotency key was released with `remember=True`, so its request is not done again."""
+
+
 class RequestMismatch(Error):
     """An idempotency key was used before, for another request."""
 

@@ -1,6 +1,7 @@
 """Cache keys that are the same in every language. docs/keys.md has the rules, with vectors."""
 
 import hashlib
+import re
 import string
 import unicodedata
 from collections.abc import Iterator, Mapping
@@ -8,7 +9,7 @@ from datetime import datetime, timezone
 from itertools import dropwhile
 from typing import Any
 
-from warmside._compute.call_keys import call_key
+from warmside._compute.keying.calls import call_key
 from warmside.errors import InvalidArgument
 from warmside.wire.canonical import canonical_json
 from warmside.wire.limits import check_digest, check_path, utf8
@@ -17,6 +18,15 @@ __all__ = ["canonical_json", "for_call", "for_object", "for_prompt", "for_test_n
 
 _TIME_FIELDS = {"yyyy": "%Y", "mm": "%m", "dd": "%d", "timestamp": "%Y%m%dT%H%M%SZ"}
 _TEST_PREFIXES = ("test", "it", "describe", "should")
+# `List<User>`, `<Button />` and arrows look like comparisons, but are not.
+_BRACKETS = re.compile(r"<(/?[^\W\d](?:[\w.?\[\]-]|, *)* */?)>|(?<!\w)<([^\W\d][^<>]*[^\s<>=-])>(?![\w=])")
+_ARROWS = re.compile(r"<?[-=]+>|<-+(?![\d.])")
+_SYMBOLS = str.maketrans({"\N{MINUS SIGN}": "-", "≤": "<=", "≥": ">=", "≠": "!="})
+_SIGN_OR_OPERATOR = re.compile(
+    r"""(?P<sign> (?<![^\W_])(?<![)\]+]) [-+±] (?=\.?\d|[Ii]nf(?:inity)?(?![^\W_])) )
+    | [<>]=? | [=!]==? | (?<=\d)\+(?=\d) | (?:(?<=\d\ )|(?<=\b\w\ )) [-+] (?=\ \d)""",
+    re.VERBOSE,
+)
 
 
 def of(data: Any) -> str:
@@ -88,12 +98,12 @@ def for_object(
     return check_path(template.format_map(known))
 
 
-def for_prompt(prompt: str, style: str = "", aspect_ratio: str = "16:9") -> str:
+def for_prompt(prompt: str, style: str | None = "", aspect_ratio: str = "16:9") -> str:
     """Make one key for prompts that differ only in case, Unicode form, or white space at their ends.
 
     Args:
         prompt: The prompt.
-        style: The image's style.
+        style: The image's style. None is the same as no style.
         aspect_ratio: The image's shape.
 
     Returns:
@@ -102,7 +112,7 @@ def for_prompt(prompt: str, style: str = "", aspect_ratio: str = "16:9") -> str:
     Raises:
         InvalidArgument: A part is not text.
     """
-    parts = (_nfc(_nfc(part).strip().lower()) for part in (prompt, style, aspect_ratio))
+    parts = (_nfc(_nfc(part).strip().lower()) for part in (prompt, "" if style is None else style, aspect_ratio))
     return _sha256("|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts))
 
 
@@ -123,7 +133,7 @@ def for_test_name(name: str, *, drop_digits: bool = False) -> str:
 
 
 def normalize_test_name(name: str, *, drop_digits: bool = False) -> str:
-    """Reduce a test's name to its words.
+    """Reduce a test's name to its words, signs and comparisons.
 
     Args:
         name: The test's name.
@@ -135,8 +145,20 @@ def normalize_test_name(name: str, *, drop_digits: bool = False) -> str:
     Raises:
         InvalidArgument: The name is not text.
     """
-    words = _nfc("".join(_spaced(_nfc(name), drop_digits)).lower()).split()
+    text, spaced, start = _without_false_comparisons(_nfc(name).translate(_SYMBOLS)), "", 0
+    for found in _SIGN_OR_OPERATOR.finditer(text):
+        spaced += (
+            f"{''.join(_spaced(text[start : found.start()], drop_digits))} {found[0]}{'' if found['sign'] else ' '}"
+        )
+        start = found.end()
+    words = _nfc((spaced + "".join(_spaced(text[start:], drop_digits))).lower()).split()
     return " ".join(word for word in dropwhile(_TEST_PREFIXES.__contains__, words) if word != "to") or name
+
+
+def _without_false_comparisons(name: str) -> str:
+    while (shorter := _BRACKETS.sub(r"[\1\2]", name)) != name:
+        name = shorter
+    return _ARROWS.sub(" ", name)
 
 
 def _spaced(name: str, drop_digits: bool) -> Iterator[str]:

@@ -39,7 +39,7 @@ class Record:
     scope: str
     owner: str
     state: str
-    """"reserved", "finalized", or "lapsed" if its worker has stopped renewing it."""
+    """"reserved", "finalized", "lapsed" if its worker has stopped renewing it, or "released" if that is remembered."""
     request_sha256: str | None
     first_seen_at: datetime
     last_used_at: datetime
@@ -74,6 +74,8 @@ class Reservation:
     id: str
     replayed: bool = False
     record: Record | None = None
+    resumed: bool = False
+    """An earlier `reserve` made this reservation, and its caller may still be working on it."""
 
     @property
     def response(self) -> Any:

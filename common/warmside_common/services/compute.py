@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator
 
-from warmside.errors import Unavailable
+from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import compute_pb2 as pb
 from warmside.wire import limits
 from warmside.wire.clock import now
@@ -75,6 +75,8 @@ def _check_claim(request: pb.ClaimRequest) -> None:
     request.namespace = limits.check_namespace(request.namespace)
     request.keys[:] = distinct_keys(request.keys)
     request.tags[:] = limits.check_tags(request.tags)
+    if any(version >= limits.ANY_VERSION for version in request.rejected_versions.values()):
+        raise InvalidArgument("a rejected version is one that a read has returned")
     limits.check_range(seconds_in(request.timeout), "a computation's timeout", limits.MAX_CLAIM_SECONDS)
     for name in ("stale_while_revalidate", "stale_if_error"):
         limits.check_range(seconds_in(getattr(request, name)), name, limits.MAX_TTL_SECONDS)

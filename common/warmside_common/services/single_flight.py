@@ -14,6 +14,7 @@ from warmside.v1.values_pb2 import GetManyResponse
 from warmside.wire.clock import now
 from warmside.wire.durations import from_seconds, seconds_in
 from warmside.wire.limits import ANY_VERSION
+from warmside.wire.values import is_snapshot
 from warmside_common.metrics.reads import MISS, ReadStats
 from warmside_common.services.value_backend import MAX_HIT_BYTES, LocalCache, Reading, ValueBackend
 
@@ -39,7 +40,8 @@ class SingleFlight:
         reads: ReadStats,
     ) -> None:
         self.token = 1 + secrets.randbelow(2**53 - 1)
-        self.undecided = dict.fromkeys(request.keys, ANY_VERSION if request.refresh else 0)
+        self._rejected = dict(request.rejected_versions)
+        self.undecided = {key: ANY_VERSION if request.refresh else self._rejected.get(key, 0) for key in request.keys}
         """For each key, the version that counts as missing."""
         self.is_waiting = False
         self._request = request
@@ -48,7 +50,7 @@ class SingleFlight:
         self._local = local
         self._claims = claims
         self._reads = reads
-        self._readable = [] if request.refresh else list(request.keys)
+        self._readable = [key for key, unwanted in self.undecided.items() if not unwanted]
         self._claim_state: link.Standing | None = None
         """The outcome of a claim that was sent with the read of a single key."""
         self._asked: set[str] = set()
@@ -99,11 +101,21 @@ class SingleFlight:
 
     async def _read(self) -> list[pb.Verdict]:
         began, asked = now(), len(self._readable)
-        # A refresh skips this host's copy, because its invalidation may not have arrived yet.
-        read = self._values.peek if self._request.refresh else self._read_copies_too
+        # This host's copy may be the unwanted version, because its invalidation may not have arrived yet.
+        read = self._values.peek if self._request.refresh or self._rejected else self._read_copies_too
         entries, self._readable, self._claim_state = await read(self._namespace, self._readable)
         self._reads.time(entries, len(entries) + len(self._readable) < asked, now() - began)
-        return [pb.Verdict(key=entry.key, kind=pb.VERDICT_KIND_HIT, entry=entry) for entry in entries]
+        verdicts = []
+        for entry in entries:
+            if self._can_use(entry):
+                verdicts.append(pb.Verdict(key=entry.key, kind=pb.VERDICT_KIND_HIT, entry=entry))
+            else:
+                self.undecided[entry.key] = self._rejected[entry.key] = entry.version
+        return verdicts
+
+    def _can_use(self, entry: Entry) -> bool:
+        is_readable = self._request.reads_snapshots or not is_snapshot(entry.value.data)
+        return is_readable and entry.version != self._rejected.get(entry.key)
 
     async def _read_copies_too(self, namespace: str, keys: list[str]) -> Reading:
         found: list[Entry] = []
@@ -166,7 +178,7 @@ class SingleFlight:
     async def _old_entries(self, keys: list[str]) -> dict[str, Entry]:
         """Read stale entries. Those that do not fit in one reply count as missing."""
         entries = (await self._values.peek(self._namespace, keys, stale=True)).entries if keys else []
-        return {entry.key: entry for entry in entries}
+        return {entry.key: entry for entry in entries if self._can_use(entry)}
 
     def _verdict(self, key: str, claim_state: link.Standing, old: Entry | None) -> pb.Verdict | None:
         verdict, granted = pb.Verdict(key=key, entry=old), claim_state.state == link.CLAIM_STATE_GRANTED

@@ -140,6 +140,12 @@ class ValueService:
         commit = self._commit(request, link.OPERATION_INVALIDATE, items, seconds_left())
         return commit.then(lambda response: pb.InvalidateResponse())
 
+    async def InvalidatePrefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
+        request.namespace = check_namespace(request.namespace)
+        check_key(request.prefix, "prefix")
+        check_key(request.page_token, "page token", allow_empty=True)
+        return await self._backend.invalidate_prefix(request)
+
     def Clear(self, request: pb.ClearRequest) -> Deferred[pb.ClearResponse]:
         commit = self._commit(request, link.OPERATION_CLEAR, [], seconds_left())
         return commit.then(lambda response: pb.ClearResponse(cleared=response.cleared))

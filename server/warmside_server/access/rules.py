@@ -75,6 +75,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         **dict.fromkeys(
             ("Set", "SetMany", "Delete", "DeleteMany", "Touch", "TouchMany", "Invalidate", "Clear"), _WRITE
         ),
+        "InvalidatePrefix": _WRITE,
         "GetMany": _get_many,
     },
     "Pipeline": {"Pipeline": _pipeline},

@@ -37,7 +37,7 @@ class _Watcher:
 def _event(change: link.Change) -> pb.WatchResponse | None:
     if change.uncertain or change.kind in (link.CHANGE_KIND_ANYTHING, link.CHANGE_KIND_MOVED):
         return _MISSED
-    if change.kind == link.CHANGE_KIND_TAG:
+    if change.kind == link.CHANGE_KIND_TAG and change.name:
         return pb.WatchResponse(kind=pb.EVENT_KIND_TAG_INVALIDATED, tag=change.name)
     if change.kind == link.CHANGE_KIND_CLEARED:
         return pb.WatchResponse(kind=pb.EVENT_KIND_CLEARED)

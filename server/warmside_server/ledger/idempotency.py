@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from warmside.errors import Blocked, Conflict, InvalidArgument, RequestMismatch
+from warmside.errors import Blocked, Conflict, InvalidArgument, Released, RequestMismatch
 from warmside.v1 import idempotency_pb2 as pb
 from warmside.v1.entry_pb2 import Value
 from warmside.wire import limits, values
@@ -29,6 +29,7 @@ class IdempotencyService:
         id = _record_id(request)
         request.reservation = arguments.attempt_id(request.reservation, "reservation")
         request.request_sha256 = limits.check_digest(request.request_sha256, "SHA-256")
+        request.legacy_request_sha256 = limits.check_digest(request.legacy_request_sha256, "SHA-256")
         ttl = arguments.ttl_of(request.ttl) if request.HasField("ttl") else _DEFAULT_TTL
         lease = arguments.lease_of(request.lease) if request.HasField("lease") else _DEFAULT_LEASE
         deadline = now() + arguments.wait_of(request.wait)
@@ -37,7 +38,7 @@ class IdempotencyService:
                 woken.clear()
                 waiting = now() < deadline
                 record = await self._store.reserve(request, ttl, lease, waiting=waiting, cutoff=arguments.cutoff())
-                if answer := _answer(record, request.reservation, request.request_sha256):
+                if answer := _answer(record, request):
                     return answer
                 if not waiting:
                     raise Conflict(f"the request {request.name.key!r} is being worked on")
@@ -55,7 +56,13 @@ class IdempotencyService:
         return pb.FinalizeResponse(record=record.to_proto())
 
     async def ReleaseReservation(self, request: pb.ReleaseReservationRequest) -> pb.ReleaseReservationResponse:
-        return pb.ReleaseReservationResponse(released=bool(await self._settle(request, "released")))
+        if request.remember:
+            id = _record_id(request)
+            record = await self._store.release_and_remember(request.namespace, id, _reservation_of(request))
+            self._wake_waiters(record)
+        else:
+            record = await self._settle(request, "released")
+        return pb.ReleaseReservationResponse(released=bool(record), remembered=bool(record and record.remembered))
 
     async def Resolve(self, request: pb.ResolveRequest) -> pb.ResolveResponse:
         if not (request.release or request.HasField("response")):
@@ -67,7 +74,9 @@ class IdempotencyService:
 
     async def GetRecord(self, request: pb.GetRecordRequest) -> pb.GetRecordResponse:
         record = await self._store.get(_record_id(request))
-        return pb.GetRecordResponse(record=record.to_proto() if record else None)
+        if not record or (record.remembered and not request.show_released):
+            return pb.GetRecordResponse()
+        return pb.GetRecordResponse(record=record.to_proto())
 
     async def ListLapsed(self, request: pb.ListLapsedRequest) -> pb.ListLapsedResponse:
         lapsed = await self._store.lapsed(limits.check_namespace(request.namespace))
@@ -76,16 +85,22 @@ class IdempotencyService:
     async def _settle(
         self, request: ByWorker | pb.ResolveRequest, state: State, response: Value | None = None
     ) -> StoredRecord | None:
-        id, reservation, digest = _record_id(request), None, ""
-        if not isinstance(request, pb.ResolveRequest):
-            reservation = arguments.attempt_id(limits.check_key(request.reservation, "reservation"), "reservation")
+        id, digest = _record_id(request), ""
+        reservation = None if isinstance(request, pb.ResolveRequest) else _reservation_of(request)
         if response is not None:
             limits.check_value_size(len(values.split(response)[1]))
             digest = await self._offloader.run(lambda: values.digest(response), [response])
         record = await self._store.settle(request.namespace, id, reservation, state, response, digest)
-        if record and record.awaited and state != "reserved":
-            self._wakeups.wake(id.hex())
+        self._wake_waiters(record)
         return record
+
+    def _wake_waiters(self, record: StoredRecord | None) -> None:
+        if record and record.awaited and record.state != "reserved":
+            self._wakeups.wake(record.id.hex())
+
+
+def _reservation_of(request: ByWorker) -> str:
+    return arguments.attempt_id(limits.check_key(request.reservation, "reservation"), "reservation")
 
 
 def _record_id(request: ByWorker | pb.ReserveRequest | pb.ResolveRequest | pb.GetRecordRequest) -> bytes:
@@ -94,17 +109,23 @@ def _record_id(request: ByWorker | pb.ReserveRequest | pb.ResolveRequest | pb.Ge
     return record_id(request.namespace, name)
 
 
-def _answer(record: StoredRecord, reservation: str, digest: str) -> pb.ReserveResponse | None:
+def _answer(record: StoredRecord, request: pb.ReserveRequest) -> pb.ReserveResponse | None:
     """Returns None while another worker has the record."""
     key = record.key.decode()
-    if record.state == "released":
+    if record.state == "released" and not record.remembered:
         raise Conflict(f"this reservation of {key!r} has been released; make a new one")
-    if record.request_sha256 != digest:
+    if record.request_sha256 != request.request_sha256:
         raise RequestMismatch(f"the key {key!r} was used for another request")
+    if record.remembered:
+        raise Released(f"the request {key!r} has been released, and is not done again")
     if record.state == "finalized":
-        return pb.ReserveResponse(record=record.to_proto(), replayed=True)
-    if record.reservation == reservation:
-        return pb.ReserveResponse(record=record.to_proto(), reservation=reservation)
+        replay = pb.ReserveResponse(record=record.to_proto(), replayed=True)
+        if not request.reads_snapshots and values.is_snapshot(replay.record.response.data):
+            replay.record.ClearField("response")
+            replay.record.ClearField("response_sha256")
+        return replay
+    if record.reservation == request.reservation or (request.resume and not record.lapsed):
+        return pb.ReserveResponse(record=record.to_proto(), reservation=record.reservation)
     if record.lapsed:
         raise Blocked(
             f"the worker on {key!r} stopped renewing its lease, and may have done its work; resolve the record"

@@ -92,8 +92,13 @@ class Store(Protocol):
 
     async def count(self, namespace: str) -> int: ...
 
-    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
-        """Returns a page of keys, and the key to continue after, which is empty on the last page."""
+    async def list_keys(
+        self, namespace: str, prefix: str, after: str, limit: int, *, fresh_only: bool = True
+    ) -> tuple[list[str], str]:
+        """Returns a page of keys, and the key to continue after, which is empty on the last page.
+
+        Without `fresh_only`, it also lists the keys that have only a stale value or a claim.
+        """
 
 
 class StoreClock:

@@ -8,13 +8,14 @@ from contextlib import aclosing, suppress
 from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import TIER_POSTGRES
+from warmside.v1.entry_pb2 import TIER_POSTGRES, Item
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_BATCH_BYTES, MAX_WRITING_BYTES
+from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS, MAX_WRITING_BYTES
 from warmside_common import records
 from warmside_common.bounds import Bound
 from warmside_common.metrics.reads import HitBatch, ReadStats
 from warmside_common.rpc.deferred import Deferred
+from warmside_common.rpc.router import seconds_left
 from warmside_common.services.value_backend import Reading
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.broadcaster import Broadcaster
@@ -120,6 +121,25 @@ class Values:
             await self._commit(response, term, request, writer, arrived + (request.patience or math.inf))
         finally:
             self._writing.give_back(size)
+
+    async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
+        namespace, arrived, timeout = request.namespace, now(), seconds_left()
+        term = await self._membership.term()
+        keys, last = await self.store_of(term, namespace).list_keys(
+            namespace, request.prefix, request.page_token, MAX_BATCH_KEYS, fresh_only=False
+        )
+        commit = link.CommitRequest(
+            namespace=namespace,
+            operation=link.OPERATION_DELETE,
+            items=[Item(key=key) for key in keys],
+            fencing_token=request.fencing_token,
+            patience=timeout or 0,
+        )
+        await term.writes.finish(self.commit_into(link.CommitResponse(), term, commit, None, arrived))
+        if not last:  # A host may hold a copy of a key that Redis has evicted, and so has not listed.
+            revalidate = link.Change(kind=link.CHANGE_KIND_TAG, namespace=namespace)
+            await term.writes.finish(self._broadcaster.broadcast(term, [revalidate]))
+        return pb.InvalidatePrefixResponse(next_page_token=last)
 
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
         store = self.store_of(await self._membership.term(), request.namespace)

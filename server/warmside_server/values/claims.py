@@ -1,5 +1,6 @@
 """Claims on computing a value. They are stored beside the value, so that any write to it voids them."""
 
+import asyncio
 from collections.abc import Callable
 
 from warmside.v1 import link_pb2 as link
@@ -9,6 +10,8 @@ from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership, Term
 from warmside_server.coherence.waiters import Waiters
 from warmside_server.stores.base import Store
+
+_LAPSE_SECONDS = 0.002
 
 
 class Claims:
@@ -49,7 +52,11 @@ class Claims:
     async def _release(self, term: Term, request: ReleaseRequest) -> list[str]:
         namespace, cooldown = request.namespace, request.cooldown.ToMilliseconds()
         store, failure = self._store_of(term, namespace), request.reason if cooldown else None
-        released = await store.extend_claims(namespace, request.keys, request.token, cooldown, failure)
+        if request.only_to_waiter:  # The claim lapses, so a waiter can take it before its next renewal.
+            released = await store.extend_claims(namespace, request.keys, request.token, 1)
+            await asyncio.sleep(_LAPSE_SECONDS)
+        else:
+            released = await store.extend_claims(namespace, request.keys, request.token, cooldown, failure)
         if changes := [link.Change(kind=link.CHANGE_KIND_RELEASED, namespace=namespace, name=key) for key in released]:
             term.writes.start(self._broadcaster.broadcast(term, changes))
         return released

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry
 from warmside.wire.fields import field_head
-from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS
+from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS, field_of
 from warmside.wire.table_reader import Find
 from warmside_common.services.value_backend import MAX_HIT_BYTES, Hit, Hits
 
@@ -60,7 +60,7 @@ def _plan(shape: bytes, size: int, key_start: int) -> tuple[bytes, bytes, int, i
     key_end, payload_size = RECORD.size + name_size, size - value_start
     details_start = key_end + TAG_BUCKETS[tag_count].size
     details_size = value_start - details_start + computed * (_COMPUTATION.size - COMPUTATION.size)
-    payload_head = field_head(kind, payload_size)
+    payload_head = field_head(field_of(kind), payload_size)
     before_key = field_head(Entry.KEY_FIELD_NUMBER, key_end - key_start)
     before_value = _SOURCE + field_head(Entry.VALUE_FIELD_NUMBER, len(payload_head) + payload_size) + payload_head
     entry_size = len(before_key) + key_end - key_start + details_size + len(before_value) + payload_size

@@ -10,7 +10,17 @@ from functools import lru_cache, partial
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
 from warmside.wire.clock import now
-from warmside.wire.table import COMPUTATION, RECORD, TAG_BUCKETS, Layout, details_of, name_in, name_of, payload_of
+from warmside.wire.table import (
+    COMPUTATION,
+    RECORD,
+    TAG_BUCKETS,
+    Layout,
+    details_of,
+    kind_in_table,
+    name_in,
+    name_of,
+    payload_of,
+)
 from warmside.wire.table_reader import table_reader
 from warmside_common.services.value_backend import Hit, Hits
 from warmside_sidecar.memory.eviction import POLICIES, zeros
@@ -96,8 +106,8 @@ class MemoryTier:
         """Replace the key's copy, and say whether there was room."""
         if not self.layout.entries:
             return False
-        table, name, (kind, payload) = self._table, name_of(namespace, entry.key), values.split(entry.value)
-        fingerprint = table.fingerprint(name)
+        table, name, (field, payload) = self._table, name_of(namespace, entry.key), values.split(entry.value)
+        fingerprint, kind = table.fingerprint(name), kind_in_table(field, payload)
         if (old := table.number_of(fingerprint)) is not None:
             self._remove(old)
         buckets = self.validity.tag_buckets(namespace, tags) if (tags := entry.tags) else ()

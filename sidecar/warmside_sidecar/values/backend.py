@@ -13,6 +13,7 @@ from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside.wire.methods import link as link_rpc
 from warmside.wire.methods import values as values_rpc
 from warmside_common.rpc.deferred import Deferred
+from warmside_common.rpc.router import seconds_left
 from warmside_common.services.value_backend import Reading
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.values import DiskValues
@@ -85,6 +86,10 @@ class Values:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
         return Reading.of_fetch(request, await session.call(link_rpc.FETCH, request))
 
+    async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
+        session = await self._link.session()
+        return await session.call(values_rpc.INVALIDATE_PREFIX, request, writing=True, timeout=seconds_left())
+
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
         session = await self._link.session()
         return await session.call(values_rpc.LIST_KEYS, request)
@@ -122,6 +127,9 @@ class Values:
                 case link.CHANGE_KIND_TOUCHED | link.CHANGE_KIND_UNCHANGED | link.CHANGE_KIND_EVICTED:
                     self._flights.void_key(namespace, name)
                     self._copies.give_up(namespace, name)
+                case link.CHANGE_KIND_TAG if not name:
+                    self._flights.void_all(namespace)
+                    self._memory.validity.bump_generation(namespace)
                 case link.CHANGE_KIND_TAG:
                     self._flights.void_tag(namespace, name)
                     self._memory.validity.bump_generation(namespace, name)

@@ -36,7 +36,7 @@ def run(fleet):
         yield Score(f"{kind} hit: speed against redis-py", from_redis.p50 / hit.p50, at_least=20)
         yield Score(f"{kind} hit: speed against DiskCache", from_disk.p50 / hit.p50, at_least=2)
         yield Score(f"{kind} hit: speed against cashews", from_cashews.p50 / hit.p50, at_least=1)
-    yield Score("`memoize` hit: speed against redis-py", from_redis.p50 / memoized.p50, at_least=4)
+    yield Score("`memoize` hit: speed against redis-py", from_redis.p50 / memoized.p50, at_least=8)
     yield from _two_processes(sidecar.address)
 
 

@@ -4,12 +4,14 @@ import asyncio
 import inspect
 import threading
 from dataclasses import dataclass
+from typing import Self, TypeVar
 
 import pydantic
 import pytest
 
+from tests.support.waiting import together
 from tests.support.work import never, wait_for_expiry
-from warmside import AsyncClient, InvalidArgument
+from warmside import AsyncClient, InvalidArgument, NotStoredWarning
 
 
 @dataclass
@@ -190,16 +192,86 @@ def test_a_value_that_no_longer_fits_its_class_is_computed_again(a):
     assert a.get_or_compute("k", never, codec=Picture).png == b"new"
 
 
+def test_the_class_that_a_call_passes_is_the_class_of_its_hit(a, b):
+    T = TypeVar("T")
+
+    @dataclass
+    class Shape:
+        side: int
+
+        @classmethod
+        @a.memoize
+        def unit(cls) -> Self:
+            return cls(1)
+
+    class Square(Shape):
+        pass
+
+    def typed(schema: type[T]) -> list[T]:
+        return [schema(side=1)]
+
+    def untyped(schema):
+        return [schema(side=1)]
+
+    schemas = [pydantic.create_model("Answer", side=(kind, ...)) for kind in (int, float)]
+    for cache, cached in ((a, False), (b, True)):
+        for function, schema in [(typed, Shape), (typed, Square), *((untyped, schema) for schema in schemas)]:
+            result = cache.memoize(function).result(schema)
+            assert (result.value, type(result.value[0]), result.cached) == ([schema(side=1)], schema, cached)
+        assert [(each.value, each.cached) for each in (Shape.unit.result(), Square.unit.result())] == [
+            (Shape(1), cached),
+            (Square(1), cached),
+        ]
+
+
+def test_closures_share_results_only_with_their_equals_and_a_counter_causes_no_stampede(a, b):
+    runs = []
+
+    def asker(cache, model):
+        @cache.memoize
+        def ask(question):
+            runs.append(model)
+            return model
+
+        return lambda: ask("q")
+
+    calls = [asker(cache, model) for cache in (a, b) for model in ("small", "large")] * 5
+    assert (together(calls), sorted(runs)) == (["small", "large"] * 10, ["large", "small"])
+
+
+def test_a_suspect_call_that_cannot_be_keyed_runs_without_the_cache(a):
+    class Guarded(dict):
+        def __init__(self, **members):
+            super().__init__(members, lock=0)
+            self.lock = threading.Lock()
+
+    history = []
+
+    @a.memoize
+    def first(request):
+        return request["id"]
+
+    @a.memoize
+    def chat(message):
+        history.append(message)
+        return " ".join(history)
+
+    with pytest.warns(NotStoredWarning, match=r"request is a Guarded.*__cache_key__"):
+        assert [first(Guarded(id=id)) for id in (1, 2)] == [1, 2]
+    with pytest.warns(NotStoredWarning, match=r"changed while it ran.*ignore="):
+        assert [chat("hi"), chat("hi")] == ["hi", "hi hi"]
+    assert (first.invalidate(Guarded(id=1)), list(a.iter_keys())) == (False, [])
+    with pytest.raises(InvalidArgument, match="Guarded"):
+        a.run_once("order", never, request=Guarded(id=1))
+
+
 def test_what_cannot_be_memoized_is_refused_at_once(a):
     async def coroutine():
         pass
 
-    def generator():
-        yield
-
     for attempt, cause in (
         (lambda: a.memoize(lambda: 1), "name="),
-        (lambda: a.memoize(generator), "generator"),
+        (lambda: a.memoize(validate=True)(never), "validate"),
         (lambda: a.memoize(ignore=["typo"])(never), "typo"),
         (lambda: a.memoize(cooldwn=1)(never), "cooldwn"),
         (lambda: a.memoize(jitter=10)(never), "jitter"),

@@ -2,16 +2,20 @@
 
 import asyncio
 import hashlib
+import math
 import multiprocessing
 import os
 import signal
 import subprocess
+from collections import OrderedDict
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 
 import psutil
+import pydantic
 import pytest
+from django.utils.datastructures import MultiValueDict
 
 from tests.support.command import SCRIPTS, complaint, output, printed_json
 from tests.support.fleet import is_running
@@ -26,6 +30,7 @@ from warmside import (
     InvalidArgument,
     LimitReached,
     NotStoredWarning,
+    Released,
     RequestMismatch,
     keys,
 )
@@ -277,3 +282,51 @@ def test_the_counter_commands(command):
     assert output(command("counter", "refund", "n")) == "2\n"
     output(command("counter", "reset", "n"))
     assert printed_json(command("counter", "get", "n", "--json"))["count"] == 0
+
+
+def test_a_repeated_reserve_can_resume_the_open_reservation(a, b):
+    answers = together([partial(each.idempotency.reserve, "k", request=25, resume=True) for each in (a, b) * 4])
+    assert (len({each.id for each in answers}), sum(not each.resumed for each in answers)) == (1, 1)
+    with pytest.raises(RequestMismatch):
+        b.idempotency.reserve("k", request=26, resume=True)
+    with pytest.raises(Conflict):
+        b.idempotency.reserve("k", request=25)
+    with pytest.raises(InvalidArgument, match="twice"):
+        b.run_once("k", never, request=25, resume=True)
+    b.idempotency.finalize(next(each for each in answers if each.resumed), "paid")
+    assert a.idempotency.reserve("k", request=25, resume=True).response == "paid"
+
+
+def test_a_lapsed_reservation_is_not_resumed(site, a, namespace):
+    a.idempotency.reserve("k")
+    site.sql("UPDATE warmside.requests SET lapses_at = now() WHERE namespace = $1", namespace)
+    with pytest.raises(Blocked):
+        a.idempotency.reserve("k", resume=True)
+
+
+def test_a_remembered_release_refuses_duplicates_until_the_record_expires(site, a, b, namespace):
+    reserved = a.idempotency.reserve("k", request=25, ttl=7200)
+    waiter = background(b.idempotency.reserve, "k", request=25, wait=30)
+    assert [a.idempotency.release(reserved, remember=remember) for remember in (True, True, False)] == [True] * 3
+    for duplicate in (partial(waiter.result, 30), partial(b.run_once, "k", never, request=25)):
+        with pytest.raises(Released, match="released"):
+            duplicate()
+    with pytest.raises(RequestMismatch):
+        b.idempotency.reserve("k", request=26)
+    with pytest.raises(Conflict):
+        a.idempotency.finalize(reserved)
+    record = b.idempotency.get("k")
+    assert (record.state, round((record.expires_at - record.first_seen_at).total_seconds() / 3600)) == ("released", 2)
+    site.sql("UPDATE warmside.requests SET expires_at = now() WHERE namespace = $1", namespace)
+    assert b.run_once("k", lambda: "free again") == "free again"
+
+
+def test_requests_that_the_first_release_confused_are_told_apart(a):
+    class Patch(pydantic.BaseModel):
+        email: str | None = None
+
+    pairs = [(MultiValueDict({"id": [1, 9]}), MultiValueDict({"id": [2, 9]})), ({"a": 1}, OrderedDict(a=1))]
+    for number, (one, other) in enumerate([*pairs, (Patch(), Patch(email=None))]):
+        assert a.run_once(str(number), lambda: math.inf, request=one) == a.run_once(str(number), never, request=one)
+        with pytest.raises(RequestMismatch):
+            a.run_once(str(number), never, request=other)

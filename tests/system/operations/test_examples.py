@@ -200,7 +200,10 @@ def test_the_report_service_keeps_its_credits_straight(site, shops):
     order = {"user": "kim", "key": "an order of 16 +"}
     assert here("/spend/reserve", **order, credits=31)["status"] == 402
     held = {"reservation": here("/spend/reserve", **order, credits=25)["reservation"]}
+    assert there("/spend/reserve", **order, credits=25)["reservation"] == held["reservation"]
     assert (credits(), there("/spend/release", **order, **held)["released"], credits()) == (5, True, 30)
+    assert (here("/spend/reserve", **order, credits=25)["state"], credits()) == ("released", 30)
+    order["key"] = "the next order, at last"
     held = {"reservation": there("/spend/reserve", **order, credits=25)["reservation"]}
     assert here("/spend/finalize", **order, **held, receipt="paid")["receipt"] == "paid"
     assert not here("/spend/release", **order, **held)["released"]

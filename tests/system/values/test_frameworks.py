@@ -22,7 +22,7 @@ from django.views.decorators.cache import cache_page
 from tests.support.command import ROOT, SCRIPTS, output, run
 from tests.support.waiting import together, until
 from tests.support.web import fetch
-from warmside import InvalidArgument, NotStoredWarning
+from warmside import InvalidArgument, NotStoredWarning, Unavailable
 from warmside.django import WarmsideCache
 
 
@@ -37,6 +37,12 @@ def backend(site, namespace):
 @pytest.fixture(params=["plain", "pickle"])
 def cache(request, backend):
     return backend(pickle=request.param == "pickle")
+
+
+def set_up_django():
+    if not settings.configured:
+        settings.configure(ALLOWED_HOSTS=["*"])
+        django.setup()
 
 
 def test_djangos_values(cache):
@@ -101,6 +107,27 @@ async def test_djangos_versions_prefixes_and_counters(cache, backend, site):
         assert (cache.add("긴" * 500, 1), cache.get("긴" * 500), cache.get("긴" * 501)) == (True, 1, None)
 
 
+async def test_an_outage_can_be_a_miss_but_never_a_lost_write(host, namespace):
+    sidecar = host()
+    options = {"namespace": namespace, "pickle": True, "timeout": 0.3}
+    config = {"BACKEND": "warmside.django.WarmsideCache", "LOCATION": str(sidecar.address)}
+    set_up_django()
+    with override_settings(CACHES={"default": config | {"OPTIONS": options | {"miss_on_outage": True}}}):
+        cache, view = caches["default"], cache_page(60)(lambda request: HttpResponse("page"))
+        cache.set("k", 1)
+        sidecar.child.stop()
+        assert (cache.get("k", "miss"), cache.get_many(["k"]), "k" in cache) == ("miss", {}, False)
+        assert (cache.get_or_set("k", 2), await cache.aget_or_set("k", 3), await cache.aget("k")) == (2, 3, None)
+        assert view(RequestFactory().get("/")).content == b"page"
+        strict = WarmsideCache(str(sidecar.address), {"OPTIONS": options})
+        for call in (cache.delete, cache.incr, strict.get, partial(cache.set, value=2), partial(cache.add, value=2)):
+            with pytest.raises(Unavailable):
+                call("k")
+        sidecar.start()
+        cache.set("other", 4)
+        assert cache.get_many(["k", "other"]) == {"k": 1, "other": 4}
+
+
 def test_pickle_is_a_choice_and_pages_need_it(backend, site, namespace):
     with pytest.raises(InvalidArgument, match='"pickle": True'):
         backend().set("k", date(2030, 1, 1))
@@ -122,12 +149,12 @@ def test_pickle_is_a_choice_and_pages_need_it(backend, site, namespace):
         with pytest.raises(ImproperlyConfigured):
             WarmsideCache(location, {"OPTIONS": options})
 
+    WarmsideCache("", {"OPTIONS": {"MAX_ENTRIES": 1000, "CULL_FREQUENCY": 2}})
+
     documented = {}
     exec(re.search(r"```python\n(CACHES.*?)```", (ROOT / "docs/frameworks.md").read_text(), re.DOTALL)[1], documented)
     documented["CACHES"]["default"]["LOCATION"] = str(site.a.address)
-    if not settings.configured:
-        settings.configure(ALLOWED_HOSTS=["*"])
-        django.setup()
+    set_up_django()
     with override_settings(CACHES=documented["CACHES"]):
         visits = iter(range(10))
         view, request = (

@@ -91,3 +91,13 @@ def test_get_prints_an_envelope(command, a):
     envelope = printed_json(command("get", "bytes", "--json"))
     assert (envelope["encoding"], envelope["signatures"]["sha256"]) == ("base64", hashlib.sha256(b"\xff").hexdigest())
     assert envelopes.payload_of(envelope) == b"\xff"
+
+
+def test_a_report_and_a_json_array(command, a):
+    report = "id,price\n,원\n1,100\n2,200\n합계,300\n".encode("cp949")
+    loaded = command("load", "-", "--key={id}", "--value=price", stdin=report)
+    assert (output(loaded), a.get_many(a.iter_keys())) == ("loaded: 2\n", {"1": "100", "2": "200"})
+    assert b"line 5: skipped, as a total" in loaded.stderr
+    output(command("load", "-", "--key={id}", "--value=n", "--all-rows", stdin="id,n\n1,1\nTotal,1\n".encode("utf-16")))
+    output(command("load", "-", "--key={id}", "--value=n", stdin=b'\xef\xbb\xbf[\r\n{"id": 1,\r\n"n": [5]}]'))
+    assert a.get_many(["1", "Total"]) == {"1": [5], "Total": "1"}

@@ -77,12 +77,13 @@ def reserve(
     wait: Wait = "0",
     lease: Lease = "15s",
     retry_lapsed: Retry = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Return the same request's open reservation.")] = False,
     as_json: Json = False,
 ) -> None:
     """Reserve a key, or replay it."""
     terms = _terms(ttl, wait, lease, retry_lapsed)
     terms["request"] = None if request is None else parse_json(request)
-    reserved = cache.idempotency.reserve(key, scope=scope, owner=owner, **terms)
+    reserved = cache.idempotency.reserve(key, scope=scope, owner=owner, resume=resume, **terms)
     assert reserved.record
     print_fields(
         {"replayed": reserved.replayed, "reservation": reserved.id or None} | _fields(reserved.record), as_json
@@ -100,9 +101,16 @@ def finalize(
 
 @app.command()
 @connected()
-def release(cache: Client, key: Key, reservation: ReservationId, scope: Scope = "", owner: Owner = "") -> None:
+def release(
+    cache: Client,
+    key: Key,
+    reservation: ReservationId,
+    scope: Scope = "",
+    owner: Owner = "",
+    remember: Annotated[bool, typer.Option("--remember", help="Refuse late duplicates of the request.")] = False,
+) -> None:
     """Free a key whose work has had no effect."""
-    if not cache.idempotency.release(Reservation(key, scope, owner, reservation)):
+    if not cache.idempotency.release(Reservation(key, scope, owner, reservation), remember=remember):
         raise NotFound(f"{key!r} has no such reservation")
 
 

@@ -31,7 +31,7 @@ _CSV_SUFFIXES = (".csv", ".tsv")
 @connected()
 def load(
     cache: Client,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON Lines, or - for standard input.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="CSV, JSON Lines or JSON, or - for standard input.")],
     key: Annotated[
         str | None, typer.Option(metavar="TEMPLATE", help="Like calendar:{year}. Not for a file from `dump`.")
     ] = None,
@@ -41,9 +41,10 @@ def load(
     ttl: Annotated[str | None, typer.Option(metavar="TIME", help="Default: the namespace's, or a dump's own.")] = None,
     if_absent: Annotated[bool, typer.Option("--if-absent", help="Leave keys that have a value alone.")] = False,
     only_check: Annotated[bool, typer.Option("--check", help="Check the file, and write nothing.")] = False,
-    kind: Annotated[str | None, typer.Option("--format", metavar="csv|jsonl", help="Default: detected.")] = None,
+    kind: Annotated[str | None, typer.Option("--format", metavar="csv|json", help="Default: detected.")] = None,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: Unicode or CP949, detected.")] = None,
     delimiter: Annotated[str | None, typer.Option(metavar="CHARACTER", help="Default: detected.")] = None,
+    all_rows: Annotated[bool, typer.Option("--all-rows", help="Also load totals and rows of units.")] = False,
     as_json: Json = False,
 ) -> None:
     """Fill a namespace from a file. If any line is invalid, nothing is written."""
@@ -63,9 +64,11 @@ def load(
         group=group,
         max_ttl=cache.namespaces.get(cache.namespace).max_ttl,
     )
-    checked = items.check(_rows(content, kind or _guess_format(file, content), recipe, delimiter), recipe)
-    for line in checked.skipped[:_MAX_FAULTS_SHOWN]:
-        print(printable(f"{name}, line {line}: skipped, as a title or a second header"), file=sys.stderr)
+    checked = items.check(_rows(content, kind or _guess_format(file, content), recipe, delimiter, all_rows), recipe)
+    for row in checked.skipped[:_MAX_FAULTS_SHOWN]:
+        print(printable(f"{name}, line {row.line}: skipped, as {row.what}"), file=sys.stderr)
+    if len(checked.skipped) > _MAX_FAULTS_SHOWN:
+        print(printable(f"{name}: {len(checked.skipped):,} lines were skipped in all"), file=sys.stderr)
     for fault in checked.faults[:_MAX_FAULTS_SHOWN]:
         print(printable(f"{name}, line {fault.line}: {fault.cause}"), file=sys.stderr)
     if count := len(checked.faults):
@@ -104,24 +107,22 @@ def dump(
 def _guess_format(file: Path, content: str) -> str:
     suffix = file.suffix.lower()
     looks_like_json = suffix not in _CSV_SUFFIXES and content.lstrip()[:1] in "{["
-    return "jsonl" if suffix in _JSON_SUFFIXES or looks_like_json else "csv"
+    return "json" if suffix in _JSON_SUFFIXES or looks_like_json else "csv"
 
 
 def _rows(
-    content: str, kind: str, recipe: items.Recipe, delimiter: str | None
+    content: str, kind: str, recipe: items.Recipe, delimiter: str | None, all_rows: bool
 ) -> Iterator[rows.Row | rows.Fault | rows.Skipped]:
-    if kind not in ("csv", "jsonl"):
-        raise InvalidArgument(f"--format is csv or jsonl, not {kind!r}")
-    if kind == "jsonl":
-        if content.lstrip().startswith("["):
-            raise InvalidArgument("this is a JSON array, but JSON Lines has one object on each line (jq -c '.[]')")
-        return rows.json_lines(content)
+    if kind not in ("csv", "json", "jsonl"):
+        raise InvalidArgument(f"--format is csv, json or jsonl, not {kind!r}")
+    if kind != "csv":
+        return rows.json_array(content) if content.lstrip().startswith("[") else rows.json_lines(content)
     if recipe.key is None:
         raise InvalidArgument("a CSV file needs --key, with its columns in braces, like --key 'calendar:{year}'")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n '):
         raise InvalidArgument(f"--delimiter is one character, or the word tab, not {delimiter!r}")
-    return rows.csv_rows(content, recipe.columns, delimiter)
+    return rows.csv_rows(content, recipe.columns, delimiter, all_rows=all_rows)
 
 
 def _write(cache: Client, checked: list[Item], if_absent: bool) -> int:

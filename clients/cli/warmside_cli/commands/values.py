@@ -112,15 +112,16 @@ def invalidate(
     cache: Client,
     tags: Annotated[list[str] | None, typer.Argument(metavar="TAG...")] = None,
     more_tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="The same, as in set.")] = None,
+    prefix: Annotated[str | None, typer.Option(metavar="TEXT", help="The keys that start with this.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Remove every entry that has one of the tags."""
+    """Remove every entry that has one of the tags, or the prefix."""
     named = (*(tags or ()), *(more_tags or ()))
-    if not named:
-        raise InvalidArgument("name a tag to invalidate")
-    cache.invalidate(tags=named)
+    if not named and prefix is None:
+        raise InvalidArgument("name a tag to invalidate, or give --prefix")
+    cache.invalidate(tags=named, prefix=prefix)
     if as_json:
-        print_json({"invalidated": named})
+        print_json({"invalidated": named} | ({"prefix": prefix} if prefix else {}))
 
 
 @app.command()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from warmside import InvalidArgument
 from warmside.wire.paths import local_path
+from warmside_cli.console.korean import is_korean
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -58,16 +59,6 @@ def _guess(data: bytes) -> str:
     try:
         data.decode()
     except UnicodeDecodeError:
-        if _is_korean(data):
+        if is_korean(data):
             return "cp949"
     return "utf-8"
-
-
-def _is_korean(data: bytes) -> bool:
-    """Text in other code pages is often valid CP949 too, but decodes to Hanja or rare syllables."""
-    try:
-        letters = [letter for letter in data.decode("cp949") if not letter.isascii() and letter.isalpha()]
-    except UnicodeDecodeError:
-        return False
-    common = sum("가" <= letter <= "힣" and len(letter.encode("euc-kr")) == 2 for letter in letters)
-    return common > 0 and common >= 0.9 * len(letters)

@@ -34,7 +34,7 @@ class Recipe:
 class Checked:
     items: list[Item] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
-    skipped: list[int] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
     expired: int = 0
 
 
@@ -46,7 +46,7 @@ def check(rows: Iterable[Row | Fault | Skipped], recipe: Recipe) -> Checked:
             checked.faults.append(row)
             continue
         if isinstance(row, Skipped):
-            checked.skipped.append(row.line)
+            checked.skipped.append(row)
             continue
         line, cells = row
         try:

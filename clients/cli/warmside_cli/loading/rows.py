@@ -1,7 +1,8 @@
-"""The rows of a CSV or a JSON Lines file, with the lines on which they start."""
+"""The rows of a CSV, a JSON Lines or a JSON file, with the lines on which they start."""
 
 import csv
 import io
+import json
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -13,11 +14,13 @@ from typing import Any
 from warmside import InvalidArgument
 from warmside.wire.limits import MAX_VALUE_BYTES
 from warmside.wire.values import parse_json
+from warmside_cli.loading.furniture import find_furniture
 from warmside_cli.loading.templates import folded, listed
 
 _DELIMITERS = ",;\t|"
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ \t]*(?=[\r\n])', re.IGNORECASE)
 _MAX_ROWS_ABOVE_THE_HEADER = 20
+_START_OF_A_MEMBER = re.compile(r"[^\s,]")
 _END_OF_FILE_MARKS = "\x1a\0"
 
 
@@ -29,9 +32,10 @@ class Fault:
 
 @dataclass(frozen=True)
 class Skipped:
-    """A title row, or a repeated header."""
+    """A row that is not data."""
 
     line: int
+    what: str
 
 
 Row = tuple[int, dict[str, Any]]
@@ -41,15 +45,36 @@ def json_lines(text: str) -> Iterator[Row | Fault]:
     # Not splitlines(), because it also splits at characters that JSON strings may contain.
     for number, line in enumerate(re.split(r"\r\n|\n|\r", text.rstrip(_END_OF_FILE_MARKS)), start=1):
         if line := line.strip().removeprefix("\ufeff"):  # Concatenated files have a BOM in each part.
-            try:
-                row = parse_json(line)
-            except InvalidArgument as error:
-                yield Fault(number, re.sub(r"^the value |line 1 (?=column)| \(char \d+\)", "", str(error)))
-            else:
-                yield (number, row) if isinstance(row, dict) else Fault(number, "is not a JSON object")
+            yield _json_row(number, line)
 
 
-def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterator[Row | Fault | Skipped]:
+def json_array(text: str) -> Iterator[Row | Fault]:
+    text = re.sub(r"\r\n?", "\n", text.rstrip(_END_OF_FILE_MARKS))
+    decoder, line, counted = json.JSONDecoder(parse_int=len), 1, 0  # It only finds where each member ends.
+    try:
+        members = decoder.decode(text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        yield Fault(getattr(error, "lineno", 1), f"is not valid JSON: {getattr(error, 'msg', 'it is nested too deep')}")
+        return
+    end = text.index("[") + 1
+    for _ in members:
+        start = next(_START_OF_A_MEMBER.finditer(text, end)).start()
+        end = decoder.raw_decode(text, start)[1]
+        line, counted = line + text.count("\n", counted, start), start
+        yield _json_row(line, text[start:end])
+
+
+def _json_row(line: int, document: str) -> Row | Fault:
+    try:
+        row = parse_json(document)
+    except InvalidArgument as error:
+        return Fault(line, re.sub(r"^the value |line 1 (?=column)| \(char \d+\)", "", str(error)))
+    return (line, row) if isinstance(row, dict) else Fault(line, "is not a JSON object")
+
+
+def csv_rows(
+    text: str, needed: Sequence[str], delimiter: str | None, *, all_rows: bool = False
+) -> Iterator[Row | Fault | Skipped]:
     """Cells stay text. The header is the first row that has all the `needed` columns."""
     csv.field_size_limit(MAX_VALUE_BYTES)
     text = text.rstrip(_END_OF_FILE_MARKS)
@@ -61,7 +86,13 @@ def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterato
         yield Fault(header_line, f"the header has {repeated[0]!r} twice")
         return
     width = max(place for place, name in enumerate(header, start=1) if name)
-    for record in _records(text, delimiter):
+    records = list(_records(text, delimiter))
+    body = [
+        each for each in records if not isinstance(each, Fault) and each[0] > header_line and _names(each[1]) != header
+    ]
+    key_columns = {place for place, name in enumerate(header) if folded(name) in map(folded, needed)}
+    furniture = {} if all_rows else find_furniture(body, key_columns)
+    for record in records:
         if isinstance(record, Fault):
             yield record
             continue
@@ -69,7 +100,10 @@ def csv_rows(text: str, needed: Sequence[str], delimiter: str | None) -> Iterato
         if line == header_line:
             continue
         if line < header_line or (len(names) > 1 and _names(cells) == header):  # Joined files repeat the header.
-            yield Skipped(line)
+            yield Skipped(line, "a title or a second header")
+            continue
+        if line in furniture:
+            yield Skipped(line, f"{furniture[line]} (--all-rows loads it)")
             continue
         unnamed = [cell for name, cell in zip([*header, *[""] * len(cells)], cells, strict=False) if cell and not name]
         if len(cells) < width or (unnamed and len(cells) > width):

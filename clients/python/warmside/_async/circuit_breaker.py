@@ -1,13 +1,15 @@
-"""Stops computations from waiting repeatedly for a cache that is down."""
+"""Stops callers from waiting repeatedly for a cache that is down, if they can do without it."""
 
 import logging
 import threading
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection
 from warmside._transport import forks
-from warmside.errors import Error
+from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1.values_pb2 import ListKeysRequest
 from warmside.wire.clock import now
 from warmside.wire.methods import values as rpc
@@ -38,6 +40,16 @@ class AsyncCircuitBreaker:
     def is_open(self) -> bool:
         self._last_asked = now()
         return self._last_asked < self._open_until
+
+    async def call(self, work: Callable[[], Any], otherwise: Any) -> Any:
+        """The result of a call to the cache, or `otherwise` if the cache is down."""
+        if self.is_open():
+            return otherwise
+        try:
+            return await work()
+        except (Unavailable, Overloaded) as error:
+            self.trip(error)
+            return otherwise
 
     def trip(self, error: Error) -> None:
         with self._lock:

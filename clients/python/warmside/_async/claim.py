@@ -1,15 +1,14 @@
 """One Claim stream: computes, stores and releases the keys that it wins."""
 
-import logging
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from warmside import _asyncio_io as io
 from warmside._arguments import item_batches
 from warmside._async.connection import AsyncConnection
-from warmside._compute.plan import Plan, computing
-from warmside.errors import Error, InvalidArgument, NotStoredWarning, Unavailable
+from warmside._compute.plan import Plan, warn_not_stored
+from warmside._compute.reentry import Computation
+from warmside.errors import Error, InvalidArgument, Unavailable
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1.entry_pb2 import Item
 from warmside.v1.values_pb2 import SetManyRequest
@@ -18,8 +17,6 @@ from warmside.wire.limits import MIB
 from warmside.wire.method import Response, Unary
 from warmside.wire.methods import compute as rpc
 from warmside.wire.methods import values as values_rpc
-
-log = logging.getLogger("warmside")
 
 _KEEPALIVE_SECONDS = 1.0
 
@@ -60,10 +57,16 @@ class AsyncClaim:
 
     @classmethod
     async def open(
-        cls, connection: AsyncConnection, plan: Plan, namespace: str, keys: list[str], timeout: float
+        cls,
+        connection: AsyncConnection,
+        plan: Plan,
+        namespace: str,
+        keys: list[str],
+        rejected: dict[str, int],
+        timeout: float,
     ) -> "AsyncClaim":
         due = now() + timeout
-        stream = await connection.open(rpc.CLAIM, plan.claim(namespace, keys), due, may_wait=True)
+        stream = await connection.open(rpc.CLAIM, plan.claim(namespace, keys, rejected), due, may_wait=True)
         return cls(connection, plan, namespace, stream, timeout, due)
 
     def share(self) -> None:
@@ -83,12 +86,9 @@ class AsyncClaim:
 
     async def compute(self, function: BatchFunction, keys: list[str]) -> tuple[dict[str, Any], float]:
         """The results, and the seconds that each took."""
-        mine = computing.set(computing.get() | {(self._namespace, key) for key in keys})
-        try:
+        with Computation(self._namespace, keys):
             started = now()
             return await call(function, keys), (now() - started) / len(keys)
-        finally:
-            computing.reset(mine)
 
     async def store(self, results: dict[str, Any], seconds: float) -> tuple[set[str], list[str]]:
         """Return the keys that were stored, and those that `store_if` refused. It raises nothing."""
@@ -114,9 +114,17 @@ class AsyncClaim:
 
     async def release(self, keys: list[str], failure: str) -> set[str]:
         """Pass failed keys to the next waiter, after any cooldown. Return those not known to be invalidated."""
-        request = pb.ReleaseRequest(
-            namespace=self._namespace, keys=keys, token=self._token, cooldown=self._plan.cooldown, reason=failure
-        )
+        return await self._release(keys, cooldown=self._plan.cooldown, reason=failure)
+
+    async def give_up(self, keys: list[str]) -> None:
+        await self._release(keys)
+
+    async def offer(self, keys: list[str]) -> set[str]:
+        """Pass the keys to a waiter, if there is one. Return those that this claim may still have had."""
+        return await self._release(keys, only_to_waiter=True)
+
+    async def _release(self, keys: list[str], **terms: Any) -> set[str]:
+        request = pb.ReleaseRequest(namespace=self._namespace, keys=keys, token=self._token, **terms)
         try:
             return set((await self._ask(rpc.RELEASE, request)).released_keys)
         except Error:
@@ -128,13 +136,3 @@ class AsyncClaim:
         A failure does not open the breaker, because the write may only be waiting for a dead host.
         """
         return await self._connection.read(method, request, self._timeout + request.ByteSize() / MIB)
-
-
-def warn_not_stored(keys: list[str], error: Exception) -> None:
-    others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
-    fate = "may not have been" if isinstance(error, Unavailable) else "was not"
-    message = f"the result for {keys[0]!r}{others} {fate} stored: {error}"
-    try:
-        warnings.warn(message, NotStoredWarning, stacklevel=1)
-    except NotStoredWarning:  # A filter has turned the warning into an error, but the caller must still get the result.
-        log.warning("%s", message)

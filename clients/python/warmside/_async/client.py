@@ -13,6 +13,7 @@ from warmside._async.ledger import AsyncLedger
 from warmside._async.reads import AsyncReads
 from warmside._async.slots import AsyncSlots
 from warmside._async.writes import AsyncWrites
+from warmside.results import Result
 from warmside.wire.address import Address
 from warmside.wire.credentials import Credentials, Tls
 from warmside.wire.limits import DEFAULT_NAMESPACE, check_key, check_keys
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from warmside._async.namespaces import AsyncNamespaces
     from warmside._compute.memoize import Memoized, Tags
     from warmside._compute.plan import ComputeOptions, Plan
-    from warmside.results import Result
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -159,7 +159,8 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         Raises:
             CoolingDown: The computation failed within the last `cooldown`.
         """
-        return await self._compute_one(key, function, self._computations.plan(function, ttl, tags, options))
+        plan = self._computations.plan(function, ttl, tags, options)
+        return await self._compute_one(check_key(key), function, plan)
 
     async def get_or_compute_many(
         self,
@@ -214,7 +215,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         wanted, plan = check_keys(keys), self._computations.batch_plan(function, ttl, tags, options)
         if not self.enabled:
             return await self._computations.without_cache(wanted, function)
-        found = {key: hit for key in wanted if (hit := self._computations.hit(key, plan))}
+        found = {key: hit for key in wanted if (hit := await self._computations.hit(key, plan))}
         found |= await self._computations.resolve([key for key in wanted if key not in found], function, plan)
         return {key: found[key] for key in wanted if key in found}
 
@@ -230,6 +231,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         name: str | None = None,
         version: int | str = 1,
         ignore: Iterable[str] = (),
+        key: Callable[..., str] | None = None,
         **options: Unpack[ComputeOptions],
     ) -> Callable[[Callable[P, T]], Memoized[P, T]]: ...
 
@@ -241,40 +243,55 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         name: str | None = None,
         version: int | str = 1,
         ignore: Iterable[str] = (),
+        key: Callable[..., str] | None = None,
         **options: Unpack[ComputeOptions],
     ) -> Any:
-        """Cache the results of a function or a method, sync or async, with `get_or_compute`.
+        """Cache the results of a function, a method or a generator, sync or async, with `get_or_compute`.
 
-        The key is made of `name`, `version` and the arguments. `@cache.memoize` also works without parentheses.
+        The key is made of `name`, `version`, the arguments, and the variables that a nested function captures.
+        `@cache.memoize` also works without parentheses.
 
         Args:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: The tags, or a function that makes them from the call's arguments.
             name: The function's name in the key. The default is its module and qualified name. In a script, the
-                module is `FOLDER/FILE`.
+                module is `FOLDER/FILE`. If you give one, captured variables are not in the key.
             version: Change it when the function's logic changes.
-            ignore: The parameters to leave out of the key.
+            ignore: The parameters and the captured variables to leave out of the key.
+            key: A function that makes the whole key from the call's arguments. `NAME:` and `vVERSION:` go before it
+                only if you give them.
             **options: Any of `ComputeOptions`.
 
         Returns:
             A decorator that returns a `Memoized`.
 
         Raises:
-            InvalidArgument: The function is a generator or has no name, or an option is wrong.
+            InvalidArgument: The function has no name, `key` does not take its arguments, or an option is wrong.
         """
         from warmside._compute.memoize import Memoized
 
         if callable(ttl):
-            return Memoized(self, ttl, None, tags, name, version, ignore, options)
-        return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options)
+            return Memoized(self, ttl, None, tags, name, version, ignore, options, key)
+        return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options, key)
 
-    async def _compute_one(self, key: str, function: Callable[[], Any], plan: Plan) -> Result[Any]:
-        if self.enabled and (hit := self._computations.hit(key, plan)):
+    async def _compute_one(
+        self, key: str | None, function: Callable[[], Any], plan: Plan, for_miss: Callable[[], Plan] | None = None
+    ) -> Result[Any]:
+        """With no key, it only runs the function. `for_miss` completes the plan with parts that a hit does not need."""
+        if key is None or not self.enabled:
+            return Result(await io.outcome(function()))
+        if hit := await self._computations.hit(key, plan):
             return hit
 
         async def batch_of_one(keys: list[str]) -> list[Any]:
             return [await io.outcome(function())]
 
-        if not self.enabled:
-            return (await self._computations.without_cache([check_key(key)], batch_of_one))[key]
-        return (await self._computations.resolve([check_key(key)], batch_of_one, plan))[key]
+        return (await self._computations.resolve([check_key(key)], batch_of_one, for_miss() if for_miss else plan))[key]
+
+    async def _stream_one(
+        self, key: str | None, function: Callable[[], Any], plan: Plan, for_miss: Callable[[], Plan]
+    ) -> Result[Any]:
+        """Like `_compute_one`, for a generator. The result's value is an iterator."""
+        if key is None or not self.enabled:
+            return Result(function())
+        return await self._computations.resolve_stream(check_key(key), function, for_miss())

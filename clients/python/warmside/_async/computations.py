@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, get_args
 
 from warmside import _asyncio_io as io
@@ -10,18 +11,24 @@ from warmside._arguments import Seconds, key_batches
 from warmside._async.circuit_breaker import AsyncCircuitBreaker
 from warmside._async.claim import AsyncClaim, BatchFunction, call
 from warmside._async.connection import AsyncConnection
-from warmside._compute.codecs import return_type
-from warmside._compute.plan import ComputeOptions, Plan, computing
-from warmside._transport import forks
+from warmside._async.recording import AsyncRecording, Chunks, collect, replay
+from warmside._async.revalidations import AsyncRevalidations, Refresh
+from warmside._compute import reentry
+from warmside._compute.plan import ComputeOptions, Plan
+from warmside._compute.results.annotations import return_type
 from warmside._transport.shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
 from warmside.wire import values
+from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.table import value_of
 
 log = logging.getLogger("warmside")
+
+_MAX_REJECTIONS = 3
+_DEADLOCK_CHECK_AFTER_SECONDS = 3.0
 
 
 @dataclasses.dataclass
@@ -30,20 +37,38 @@ class _Call:
 
     function: BatchFunction
     plan: Plan
+    open_stream: Callable[[], Chunks] | None = None
     results: dict[str, Result[Any]] = dataclasses.field(default_factory=dict)
-    unreadable: list[str] = dataclasses.field(default_factory=list)
+    rejected: dict[str, int] = dataclasses.field(default_factory=dict)
+    """The versions of the values that do not fit their type, or fail `validate`."""
+    to_retry: list[str] = dataclasses.field(default_factory=list)
     uncached: list[str] = dataclasses.field(default_factory=list)
     cooling: CoolingDown | None = None
 
-    def load(self, verdict: pb.Verdict) -> Result[Any] | None:
+    async def load(self, verdict: pb.Verdict) -> Result[Any] | None:
         entry = verdict.entry
         if not verdict.HasField("entry"):
             return None
         try:
-            return Result(self.plan.converter.load(values.decode(entry.value)), TIER_NAMES[entry.source], entry.stale)
+            value = self.plan.converter.load(values.decode(entry.value))
         except Exception as error:
             log.info("the value of %r does not fit its type, and is computed again: %r", entry.key, error)
             return None
+        return Result(value, TIER_NAMES[entry.source], entry.stale) if await is_valid(value, self.plan) else None
+
+    def reject(self, key: str, version: int) -> None:
+        if self.rejected.get(key) == version:  # An older sidecar or server knows only how to refresh.
+            self.plan = dataclasses.replace(self.plan, refresh=True)
+        self.rejected[key] = version
+        self.to_retry.append(key)
+
+
+async def is_valid(value: Any, plan: Plan) -> bool:
+    try:
+        return plan.validate is None or bool(await io.outcome(plan.validate(value)))
+    except Exception:
+        log.warning("validate raised, so the value is computed again", exc_info=True)
+        return False
 
 
 class AsyncComputations:
@@ -52,17 +77,12 @@ class AsyncComputations:
         self._memory = memory
         self._namespace = namespace
         self._timeout = timeout
-        self._breaker = AsyncCircuitBreaker(connection, namespace, timeout)
-        self.after_fork()
-        forks.watch(self)
-
-    def after_fork(self) -> None:
-        self._revalidations: set[io.Job] = set()
+        self.breaker = AsyncCircuitBreaker(connection, namespace, timeout)
+        self._revalidations = AsyncRevalidations()
 
     async def close(self) -> None:
-        for job in list(self._revalidations):
-            await io.finish(job)
-        self._breaker.reset()
+        await self._revalidations.finish()
+        self.breaker.reset()
 
     def plan(
         self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
@@ -78,49 +98,90 @@ class AsyncComputations:
     async def without_cache(self, keys: list[str], function: BatchFunction) -> dict[str, Result[Any]]:
         return {key: Result(value) for key, value in (await call(function, keys)).items()} if keys else {}
 
-    def hit(self, key: str, plan: Plan) -> Result[Any] | None:
+    async def hit(self, key: str, plan: Plan) -> Result[Any] | None:
         """The result from shared memory, if it is there."""
         record = None if plan.refresh else self._memory.find(key) or self._memory.find_in_new_table(key)
+        if not record:
+            return None
         try:
-            return Result(plan.converter.load(value_of(record)), "memory") if record else None
+            value = plan.converter.load(value_of(record))
         except Exception:
             return None  # The slow path handles a value that does not fit its type.
+        return Result(value, "memory") if plan.validate is None or await is_valid(value, plan) else None
 
     async def resolve(self, keys: list[str], function: BatchFunction, plan: Plan) -> dict[str, Result[Any]]:
         work = _Call(function, plan)
-        # A function that asks for its own key would wait for itself.
-        work.uncached = [key for key in keys if (self._namespace, key) in computing.get()]
-        for batch in key_batches([key for key in keys if key not in work.uncached]):
-            await self._contend(batch, work)
-        if unreadable := work.unreadable:
-            work.unreadable, work.plan = [], dataclasses.replace(plan, refresh=True)
-            for batch in key_batches(unreadable):
-                await self._contend(batch, work)
-        work.results |= await self.without_cache(work.uncached + work.unreadable, function)
+        await self._decide(keys, work)
+        work.results |= await self.without_cache(work.uncached, function)
         if work.cooling:
             raise work.cooling
         return work.results
 
+    async def resolve_stream(self, key: str, function: Callable[[], Chunks], plan: Plan) -> Result[Any]:
+        """The result's value is an iterator over the chunks."""
+
+        async def whole(keys: list[str]) -> list[Any]:
+            return [await collect(function)]
+
+        work = _Call(whole, plan, function)
+        if not (hit := await self.hit(key, plan)):
+            await self._decide([key], work)
+        if work.cooling:
+            raise work.cooling
+        result = hit or work.results.get(key) or Result(function())
+        return dataclasses.replace(result, value=replay(result.value)) if result.cached else result
+
+    async def _decide(self, keys: list[str], work: _Call) -> None:
+        self._revalidations.tidy()
+        work.uncached = [key for key in keys if reentry.is_computing((self._namespace, key))]
+        work.to_retry = [key for key in keys if key not in work.uncached]
+        for _ in range(1 + _MAX_REJECTIONS):
+            keys, work.to_retry = work.to_retry, []
+            for batch in key_batches(keys):
+                await self._contend(batch, work)
+            if not work.to_retry:
+                return
+        work.uncached += work.to_retry
+
     async def _contend(self, keys: list[str], work: _Call) -> None:
         undecided = dict.fromkeys(keys)
-        while undecided and not self._breaker.is_open():
+        while undecided and not self.breaker.is_open():
+            rejected = {key: version for key, version in work.rejected.items() if key in undecided}
             try:
-                claim = await AsyncClaim.open(self._connection, work.plan, self._namespace, [*undecided], self._timeout)
+                claim = await AsyncClaim.open(
+                    self._connection, work.plan, self._namespace, [*undecided], rejected, self._timeout
+                )
             except Unavailable as error:
-                self._breaker.trip(error)
+                self.breaker.trip(error)
                 break
             try:
-                while undecided and (verdicts := await self._verdicts(claim)) is not None:
-                    for verdict in verdicts:
-                        del undecided[verdict.key]
-                    await self._follow(verdicts, claim, work)
-                    if any(verdict.kind == pb.VERDICT_KIND_COMPUTE for verdict in verdicts):
-                        break
-                else:
+                if not await self._read_verdicts(claim, undecided, work):
                     break
             finally:
                 claim.close()
         work.uncached += undecided
+
+    async def _read_verdicts(self, claim: AsyncClaim, undecided: dict[str, None], work: _Call) -> bool:
+        """Follow the verdicts until a new claim is needed. Returns False if the cache is down."""
+        began = now()
+        while undecided:
+            if (verdicts := await self._verdicts(claim)) is None:
+                return False
+            for verdict in verdicts:
+                del undecided[verdict.key]
+            await self._follow(verdicts, claim, work)
+            if any(verdict.kind == pb.VERDICT_KIND_COMPUTE for verdict in verdicts):
+                break
+            if now() > began + _DEADLOCK_CHECK_AFTER_SECONDS and self._break_deadlock(undecided, work):
+                break
+        return True
+
+    def _break_deadlock(self, undecided: dict[str, None], work: _Call) -> bool:
+        stuck = [key for key in undecided if reentry.is_awaited_by((self._namespace, key))]
+        for key in stuck:
+            del undecided[key]
+        work.uncached += stuck
+        return bool(stuck)
 
     async def _verdicts(self, claim: AsyncClaim) -> list[pb.Verdict] | None:
         """The claim's verdicts, or None if the cache is down."""
@@ -129,15 +190,17 @@ class AsyncComputations:
         except InvalidArgument:
             raise
         except Error as error:
-            self._breaker.trip(error)
+            self.breaker.trip(error)
             return None
 
     async def _follow(self, verdicts: list[pb.Verdict], claim: AsyncClaim, work: _Call) -> None:
         to_compute: dict[str, Result[Any] | None] = {}
         to_revalidate: list[str] = []
         for verdict in verdicts:
-            key, kind, offered = verdict.key, verdict.kind, work.load(verdict)
-            if kind == pb.VERDICT_KIND_COMPUTE or (kind == pb.VERDICT_KIND_REVALIDATE and not offered):
+            key, kind, offered = verdict.key, verdict.kind, await work.load(verdict)
+            if kind == pb.VERDICT_KIND_REVALIDATE and (not offered or self._revalidations.is_left_to_caller(key)):
+                kind = pb.VERDICT_KIND_COMPUTE
+            if kind == pb.VERDICT_KIND_COMPUTE:
                 to_compute[key] = offered
             elif offered:
                 work.results[key] = offered
@@ -146,10 +209,14 @@ class AsyncComputations:
             elif kind == pb.VERDICT_KIND_COOLING_DOWN:
                 work.cooling = CoolingDown(key, seconds_in(verdict.retry_after), verdict.reason)
             else:
-                work.unreadable.append(key)
+                work.reject(key, verdict.entry.version)
         if to_revalidate:
             self._revalidate(to_revalidate, claim, work)
-        if to_compute:
+        if to_compute and work.open_stream:
+            [(key, fallback)] = to_compute.items()
+            computation = reentry.Computation(self._namespace, [key])
+            work.results[key] = Result(AsyncRecording(claim, computation, key, work.open_stream(), fallback))
+        elif to_compute:
             work.results |= await _compute(to_compute, claim, work.function)
 
     def _revalidate(self, keys: list[str], claim: AsyncClaim, work: _Call) -> None:
@@ -160,17 +227,9 @@ class AsyncComputations:
             results = await call(function, keys) if arguments_unchanged() else {}
             return results if arguments_unchanged() else {}
 
-        async def revalidate() -> None:
-            try:
-                await _compute(dict.fromkeys(keys), claim, unless_changed)
-            except Exception:
-                log.warning("refreshing %r in the background failed", keys[0], exc_info=True)
-            finally:
-                claim.close()
-
-        claim.share()
-        self._revalidations.difference_update([job for job in list(self._revalidations) if io.is_done(job)])
-        self._revalidations.add(io.start(revalidate))
+        again = _Call(unless_changed, dataclasses.replace(work.plan, stale_while_revalidate=None, stale_if_error=None))
+        under_claim = partial(_compute, dict.fromkeys(keys), claim, unless_changed)
+        self._revalidations.start(Refresh(keys, claim, under_claim, partial(self._contend, keys, again)))
 
 
 async def _compute(

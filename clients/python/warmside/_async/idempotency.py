@@ -11,13 +11,15 @@ from typing import Any, Literal, TypedDict
 from warmside import _asyncio_io as io
 from warmside import keys
 from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
-from warmside._async.claim import warn_not_stored
 from warmside._async.connection import AsyncConnection
 from warmside._async.renewal import AsyncRenewal
-from warmside._compute.argument_forms import form_of
-from warmside._compute.codecs import Converter
+from warmside._compute.keying.arguments import form_of
+from warmside._compute.keying.forms import Unkeyable
+from warmside._compute.keying.legacy import legacy_form_of
+from warmside._compute.plan import warn_not_stored
+from warmside._compute.results.converter import Converter
 from warmside._transport.unknown_outcome import OutcomeTracker, may_have_applied
-from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, Unavailable
+from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, RequestMismatch, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
 from warmside.v1.entry_pb2 import Value
@@ -66,6 +68,7 @@ class AsyncIdempotency:
         wait: Seconds = 0,
         lease: Seconds = DEFAULT_LEASE_SECONDS,
         on_lapse: Literal["block", "retry"] = "block",
+        resume: bool = False,
     ) -> Reservation:
         """Reserve a key, or replay its record. Nothing renews the reservation.
 
@@ -78,6 +81,8 @@ class AsyncIdempotency:
             wait: How long to wait for another caller's result.
             lease: How long the reservation lasts. Choose more than the work takes.
             on_lapse: `"retry"` takes over from a worker whose lease has expired.
+            resume: If the same request has a reservation whose lease is running, return that one, marked as
+                `resumed`. Its lease is not renewed.
 
         Returns:
             The reservation. If it is `replayed`, use its `response`, and do no work.
@@ -85,6 +90,7 @@ class AsyncIdempotency:
         Raises:
             Conflict: Another caller has the key.
             Blocked: An earlier worker died, and may have done the work.
+            Released: The key was released with `remember=True`.
             RequestMismatch: The key was used for another request.
             Damaged: The stored response no longer has its digest.
         """
@@ -93,25 +99,24 @@ class AsyncIdempotency:
         message = pb.ReserveRequest(
             namespace=self._namespace,
             name=_name(key, scope, owner),
-            request_sha256="" if request is None else keys.of(form_of(request, "request")),
+            legacy_request_sha256=_legacy_digest(request),
             ttl=None if ttl is None else duration(ttl),
             lease=lease_duration(lease),
             retry_lapsed=on_lapse == "retry",
             reservation=secrets.token_hex(16),
+            resume=resume,
+            reads_snapshots=True,
         )
         seconds = waiting_seconds(wait)
         try:
-            answer, _ = await self._connection.wait_for(rpc.RESERVE, message, seconds)
-        except BaseException as error:
-            if may_have_applied(error):
-                # It may have been granted, and would then block the key although no work was begun.
-                with suppress(Error):
-                    release = pb.ReleaseReservationRequest(
-                        **self._of(Reservation(key, scope, owner, message.reservation))
-                    )
-                    await self._connection.once(rpc.RELEASE_RESERVATION, release, _RELEASE_TIMEOUT_SECONDS)
-            raise
-        return Reservation(key, scope, owner, answer.reservation, answer.replayed, Record.from_proto(answer.record))
+            message.request_sha256 = "" if request is None else keys.of(form_of(request, "request"))
+            message.legacy_request_sha256 = message.legacy_request_sha256 or message.request_sha256
+            return await self._reserve(message, seconds)
+        except (Unkeyable, RequestMismatch):
+            if not await self._has_legacy_record(message):
+                raise
+        message.request_sha256, message.legacy_request_sha256 = message.legacy_request_sha256, ""
+        return await self._reserve(message, seconds)
 
     async def renew(self, reservation: Reservation) -> None:
         """Restart a reservation's lease.
@@ -147,11 +152,12 @@ class AsyncIdempotency:
             return replace(record, response=response)
         return await self.get(record.key, scope=record.scope, owner=record.owner) or record
 
-    async def release(self, reservation: Reservation) -> bool:
+    async def release(self, reservation: Reservation, *, remember: bool = False) -> bool:
         """Free the key, for work that has had no effect. A finalized record stays.
 
         Args:
             reservation: The result of `reserve`.
+            remember: Keep the key for the record's `ttl`, so that a late duplicate gets `Released`.
 
         Returns:
             Whether this reservation still had the key.
@@ -161,8 +167,11 @@ class AsyncIdempotency:
         """
         if reservation.replayed:
             return False
-        request = pb.ReleaseReservationRequest(**self._of(reservation))
-        return (await self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)).released
+        request = pb.ReleaseReservationRequest(**self._of(reservation), remember=remember)
+        response = await self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)
+        if remember and response.released and not response.remembered:
+            raise Error(f"{reservation.key!r} is released, but the server is too old to remember that; upgrade it")
+        return response.released
 
     async def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
         """Read a record.
@@ -179,8 +188,7 @@ class AsyncIdempotency:
             Unavailable: Postgres could not be reached in time.
             Damaged: The stored response no longer has its digest.
         """
-        request = pb.GetRecordRequest(namespace=self._namespace, name=_name(key, scope, owner))
-        response = await self._connection.read(rpc.GET_RECORD, request)
+        response = await self._get(_name(key, scope, owner))
         return Record.from_proto(response.record) if response.HasField("record") else None
 
     async def lapsed(self) -> list[Record]:
@@ -217,6 +225,34 @@ class AsyncIdempotency:
         if not release:
             request.response.CopyFrom(values.encode(response))
         await self._connection.write(rpc.RESOLVE, request)
+
+    async def _has_legacy_record(self, message: pb.ReserveRequest) -> bool:
+        """Whether an older client has reserved this request, under the digest that it gave it."""
+        if message.legacy_request_sha256 in ("", message.request_sha256):
+            return False
+        record = (await self._get(message.name)).record
+        return not record.legacy_request_sha256 and record.request_sha256 == message.legacy_request_sha256
+
+    async def _reserve(self, message: pb.ReserveRequest, seconds: float) -> Reservation:
+        key, scope, owner = message.name.key, message.name.scope, message.name.owner
+        try:
+            answer, _ = await self._connection.wait_for(rpc.RESERVE, message, seconds)
+        except BaseException as error:
+            if may_have_applied(error):
+                # It may have been granted, and would then block the key although no work was begun.
+                with suppress(Error):
+                    release = pb.ReleaseReservationRequest(
+                        **self._of(Reservation(key, scope, owner, message.reservation))
+                    )
+                    await self._connection.once(rpc.RELEASE_RESERVATION, release, _RELEASE_TIMEOUT_SECONDS)
+            raise
+        resumed = answer.reservation not in ("", message.reservation)
+        record = Record.from_proto(answer.record)
+        return Reservation(key, scope, owner, answer.reservation, answer.replayed, record, resumed)
+
+    async def _get(self, name: pb.RecordName) -> pb.GetRecordResponse:
+        request = pb.GetRecordRequest(namespace=self._namespace, name=name, show_released=True)
+        return await self._connection.read(rpc.GET_RECORD, request)
 
     async def _run(
         self, reservation: Reservation, function: Callable[[], Any], converter: Converter, lease: Seconds
@@ -270,6 +306,12 @@ class AsyncIdempotency:
 def _name(key: str, scope: str, owner: str) -> pb.RecordName:
     check_record_name(key, scope, owner)
     return pb.RecordName(key=key, scope=scope, owner=owner)
+
+
+def _legacy_digest(request: Any) -> str:
+    with suppress(Exception):  # Then no older client can have reserved it.
+        return "" if request is None else keys.of(legacy_form_of(request))
+    return ""
 
 
 def _storable(key: str, result: Any, converter: Converter) -> Value | None:

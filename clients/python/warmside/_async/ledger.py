@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from warmside import _asyncio_io as io
 from warmside._arguments import Seconds
 from warmside._async.connection import AsyncConnection
+from warmside.errors import InvalidArgument
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS
 
 if TYPE_CHECKING:
@@ -84,7 +85,9 @@ class AsyncLedger:
         Raises:
             Conflict: Another caller is running it, or its result could not be stored.
             Blocked: An earlier worker died, and may have done the work.
+            Released: The key was released with `remember=True`.
             RequestMismatch: The key was used for another request.
+            InvalidArgument: The request has no stable form.
             OutcomeUnknown: The function has run, but its result may not be recorded.
             Damaged: The stored response no longer has its digest.
         """
@@ -118,8 +121,11 @@ class AsyncLedger:
         Raises:
             Error: As for `run_once`.
         """
-        from warmside._compute.codecs import Converter, return_type
+        from warmside._compute.results.annotations import return_type
+        from warmside._compute.results.converter import Converter
 
+        if "resume" in options:
+            raise InvalidArgument("run_once cannot resume a reservation, because the function would run twice")
         annotated = return_type(function)
         reservation = await self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **options)
         lease = options.get("lease", DEFAULT_LEASE_SECONDS)

@@ -19,7 +19,7 @@ from warmside._arguments import (
     whole_number,
 )
 from warmside._async.connection import AsyncConnection
-from warmside.errors import Conflict, InvalidArgument
+from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
 from warmside.wire import values
@@ -292,23 +292,32 @@ class AsyncWrites:
         return sum(response.touched for response in await self._connection.write_all(rpc.TOUCH_MANY, requests))
 
     async def invalidate(
-        self, tag: str | None = None, *, tags: Iterable[str] | None = None, fence: Fence | None = None
+        self,
+        tag: str | None = None,
+        *,
+        tags: Iterable[str] | None = None,
+        prefix: str | None = None,
+        fence: Fence | None = None,
     ) -> None:
-        """Remove every entry of the namespace that has one of the tags, on every host.
+        """Remove every entry of the namespace that has one of the tags, or the prefix, on every host.
 
         Args:
-            tag: One tag.
+            tag: One tag. It costs one write, for any number of entries.
             tags: Several tags. An empty collection removes nothing.
+            prefix: The start of the keys. It costs one write for each 1,000 entries, and is not atomic. Afterwards
+                each host asks a server once about each of its other copies of the namespace.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
         Raises:
-            InvalidArgument: Neither `tag` nor `tags` was given.
+            InvalidArgument: None of `tag`, `tags` and `prefix` was given, or the prefix is empty.
             LockLost: `fence` no longer holds its lock.
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
-        if tag is None and tags is None:
-            raise InvalidArgument("name a tag to invalidate")
+        if tag is None and tags is None and prefix is None:
+            raise InvalidArgument("name a tag or a prefix to invalidate")
         named = check_keys(() if tags is None else tags, "tag") + ([] if tag is None else [check_key(tag, "tag")])
+        if prefix is not None:
+            await self._invalidate_prefix(check_key(prefix, "prefix"), fence)
         requests = (pb.InvalidateRequest(**self._writing(fence), tags=batch) for batch in key_batches(named))
         await self._connection.write_all(rpc.INVALIDATE, requests)
 
@@ -330,6 +339,19 @@ class AsyncWrites:
 
     def _writing(self, fence: Fence | None) -> dict[str, Any]:
         return {"namespace": self.namespace, "fencing_token": token_of(fence)}
+
+    async def _invalidate_prefix(self, prefix: str, fence: Fence | None) -> None:
+        request = pb.InvalidatePrefixRequest(**self._writing(fence), prefix=prefix)
+        while True:
+            try:
+                page = await self._connection.write(rpc.INVALIDATE_PREFIX, request)
+            except Error as error:
+                if not request.page_token:
+                    raise
+                raise OutcomeUnknown(f"only a part of the entries is known to be removed: {error}") from error
+            if not page.next_page_token:
+                return
+            request.page_token = page.next_page_token
 
     async def _set(
         self, key: str, value: Any, tags: Iterable[str], fence: Fence | None, **options: Any

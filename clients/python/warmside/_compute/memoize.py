@@ -11,12 +11,13 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 
 import warmside
 from warmside._arguments import Seconds
-from warmside._compute.argument_forms import full_name
-from warmside._compute.call_keys import CallKeys
-from warmside._compute.codecs import Converter, return_type
-from warmside._compute.plan import ComputeOptions, Plan
+from warmside._compute import generators
+from warmside._compute.keying.forms import Unkeyable
+from warmside._compute.keying.function_keys import FunctionKeys
+from warmside._compute.plan import ComputeOptions, Plan, warn_not_stored
+from warmside._compute.results.per_call import Converters
 from warmside.errors import InvalidArgument
-from warmside.wire.limits import check_key, check_tags
+from warmside.wire.limits import check_tags
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -29,6 +30,8 @@ _counterparts: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
 class Memoized(Generic[P, R]):
     """A function whose results are cached. For an async function, await every method except `key`.
+
+    For a generator, a call and `refresh` return a generator, and the value of `result` is an iterator.
 
     A call raises `InvalidArgument` if an argument has no stable form for the key.
     """
@@ -43,11 +46,10 @@ class Memoized(Generic[P, R]):
         version: int | str,
         ignore: Iterable[str],
         options: ComputeOptions,
+        key: Callable[..., str] | None = None,
     ) -> None:
         if not callable(function) or isinstance(function, (staticmethod, classmethod)):
             raise InvalidArgument("memoize takes a function: put it below @staticmethod and @classmethod")
-        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-            raise InvalidArgument("a generator cannot be memoized; return a list")
         functools.update_wrapper(self, function, updated=())
         # With these attributes, frameworks see a function, and can tell whether it is async.
         for attribute in ("__code__", "__defaults__", "__kwdefaults__"):
@@ -56,16 +58,19 @@ class Memoized(Generic[P, R]):
         if inspect.ismethod(function):  # Its object is an argument like any other.
             self._bound, function = (function.__self__,), function.__func__
         self._function: Callable[..., Any] = function
-        self._is_async = inspect.iscoroutinefunction(inspect.unwrap(function, stop=inspect.iscoroutinefunction))
-        self._client = _matching_client(client, self._is_async)
-        signature, name = inspect.signature(function), check_key(name or _name_of(function), "name")
-        ignored = {ignore} if isinstance(ignore, str) else set(ignore)
-        if unknown := ignored - signature.parameters.keys():
-            raise InvalidArgument(f"{name} has no parameter {min(unknown)!r} to ignore")
-        self._keys = CallKeys(name, version, signature, ignored)
+        self._is_stream = inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function)
+        self._is_async = (
+            inspect.isasyncgenfunction(function)
+            if self._is_stream
+            else inspect.iscoroutinefunction(inspect.unwrap(function, stop=inspect.iscoroutinefunction))
+        )
+        self._client = matching_client(client, is_async=self._is_async)
+        self._keys = FunctionKeys(function, client.namespace, name=name, version=version, ignore=ignore, key=key)
         self._tags = tags if callable(tags) else None
         self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
-        self._needs_type = [not options.get("codec")]
+        self._codec = options.get("codec")
+        self._converters: list[Converters] = []
+        """Filled at the first call. It is a list, so that the copies that `__get__` makes share it."""
 
     @overload
     def __get__(self, instance: None, owner: type) -> Memoized[P, R]: ...
@@ -88,7 +93,7 @@ class Memoized(Generic[P, R]):
         return (getattr, (*self._bound, self._function.__name__)) if self._bound else self._function.__qualname__
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return cast(R, self._value(self._run(args, kwargs)))
+        return cast(R, self._value(args, kwargs, False))
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Call the function through the cache, and also tell where the value came from.
@@ -103,7 +108,7 @@ class Memoized(Generic[P, R]):
         Raises:
             CoolingDown: The computation failed within the last `cooldown`.
         """
-        return self._run(args, kwargs)
+        return self._run(args, kwargs, False)
 
     def refresh(self, *args: P.args, **kwargs: P.kwargs) -> R:
         """Run the function even if it has a cached result, and store the new one.
@@ -118,7 +123,7 @@ class Memoized(Generic[P, R]):
         Raises:
             Exception: Any that the function raises.
         """
-        return cast(R, self._value(self._run(args, kwargs, refresh=True)))
+        return cast(R, self._value(args, kwargs, True))
 
     def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Remove the cached result of one call.
@@ -133,7 +138,11 @@ class Memoized(Generic[P, R]):
         Raises:
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
-        return self._client.delete(self.key(*args, **kwargs))
+        try:
+            key = self.key(*args, **kwargs)
+        except Unkeyable:  # Such a call has never been stored.
+            return _at_once(False) if self._is_async else False
+        return self._client.delete(key)
 
     def key(self, *args: P.args, **kwargs: P.kwargs) -> str:
         """Make the cache key of one call.
@@ -148,28 +157,63 @@ class Memoized(Generic[P, R]):
         Raises:
             InvalidArgument: An argument has no stable form.
         """
-        return self._keys.of(self._bound + args, kwargs)
+        return self._keys.of(self._bound + args, kwargs)[0]
 
-    def _value(self, outcome: Any) -> Any:
+    def _value(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
+        if self._is_stream:
+            start = functools.partial(self._run, args, kwargs, refresh)
+            return generators.async_chunks(start) if self._is_async else generators.chunks(start)
+        outcome = self._run(args, kwargs, refresh)
         return _value_of(outcome) if self._is_async else outcome.value
 
-    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], *, refresh: bool = False) -> Any:
-        # Resolved at the first call, because the annotation may name a class that is defined later.
-        if self._needs_type[0]:
-            self._plan.converter, self._needs_type[0] = Converter(return_type(self._function)), False
-        args, plan = self._bound + args, self._plan
-        key = self._keys.of(args, kwargs)
-        if plan.stale_while_revalidate:
-            plan = dataclasses.replace(plan, arguments_unchanged=lambda: self._keys.of(args, kwargs) == key)
-        if self._tags or refresh:
-            call = self._keys.bind(args, kwargs)
-            tags = check_tags(self._tags(*call.args, **call.kwargs)) if self._tags else plan.tags
-            plan = dataclasses.replace(plan, tags=tags, refresh=refresh or plan.refresh)
-        work = functools.partial(self._function, *args, **kwargs)
-        return self._client._compute_one(key, work, plan)
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
+        args = self._bound + args
+        key: str | None
+        try:
+            key, identity = self._keys.of(args, kwargs)
+        except Unkeyable as error:
+            key, identity = None, ""
+            warn_not_stored([self._keys.name], error)
+        plan = self._plan_of(args, kwargs, refresh)
+        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, identity)
+        run = self._client._stream_one if self._is_stream else self._client._compute_one
+        return run(key, functools.partial(self._function, *args, **kwargs), plan, for_miss)
+
+    def _plan_of(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Plan:
+        plan = self._plan
+        if not self._converters:
+            converters = Converters(self._function, self._codec, is_stream=self._is_stream)
+            plan.converter = converters.usual
+            self._converters.append(converters)
+        converters = self._converters[0]
+        if converters.may_vary and (converter := converters.of_call(args, kwargs)) is not converters.usual:
+            plan = dataclasses.replace(plan, converter=converter)
+        return dataclasses.replace(plan, refresh=True) if refresh else plan
+
+    def _plan_for_miss(
+        self, plan: Plan, args: tuple[Any, ...], kwargs: dict[str, Any], key: str | None, identity: str
+    ) -> Plan:
+        def check_captures() -> None:
+            if self._keys.identity() != identity:
+                raise InvalidArgument(
+                    "a variable that the function captures changed while it ran; "
+                    "name it in ignore= if it does not affect the result"
+                )
+
+        tags = plan.tags
+        if self._tags:
+            call = self._keys.signature.bind(*args, **kwargs)
+            call.apply_defaults()
+            tags = check_tags(self._tags(*call.args, **call.kwargs))
+        return dataclasses.replace(
+            plan,
+            tags=tags,
+            arguments_unchanged=lambda: self._keys.of(args, kwargs)[0] == key,
+            check_captures=check_captures,
+        )
 
 
-def _matching_client(client: Any, is_async: bool) -> Any:
+def matching_client(client: Any, *, is_async: bool) -> Any:
     """The client itself, or a cached client of the other kind with the same settings."""
     if inspect.iscoroutinefunction(client.get) == is_async:
         return client
@@ -191,7 +235,5 @@ async def _value_of(outcome: Any) -> Any:
     return (await outcome).value
 
 
-def _name_of(function: Callable[..., Any]) -> str:
-    if getattr(function, "__qualname__", "<lambda>").endswith("<lambda>"):
-        raise InvalidArgument("this function has no name of its own to key on; pass name=")
-    return full_name(function)
+async def _at_once(value: Any) -> Any:
+    return value

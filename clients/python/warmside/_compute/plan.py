@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
+import logging
+import warnings
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
 from google.protobuf.duration_pb2 import Duration
 
 from warmside._arguments import Seconds, duration, seconds_of
-from warmside._compute.codecs import Converter
-from warmside.errors import InvalidArgument
+from warmside._compute.results.converter import Converter
+from warmside.errors import InvalidArgument, NotStoredWarning, Unavailable
 from warmside.v1.compute_pb2 import ClaimRequest
 from warmside.v1.entry_pb2 import Computation, Item
 from warmside.wire.durations import from_seconds
 from warmside.wire.limits import MAX_CLAIM_SECONDS, MAX_COST, MAX_TTL_SECONDS, check_range, check_tags
 
-computing: ContextVar[frozenset[tuple[str, str]]] = ContextVar("computing", default=frozenset())
-"""The namespaces and keys that the running code has claimed, and is computing."""
+log = logging.getLogger("warmside")
 
 
 class ComputeOptions(TypedDict, total=False):
@@ -26,6 +26,8 @@ class ComputeOptions(TypedDict, total=False):
 
     Attributes:
         store_if: A test of the result. A result that fails it is returned, but not stored.
+        validate: A test of each cached value. One that fails it, or makes it raise, is computed again, once for the
+            fleet. With an async function, the test may be async too.
         cooldown: After an exception or a refused result, calls for the key raise `CoolingDown` for this long. A set, a
             delete or an invalidation ends it. A batch computes its other keys first.
         stale_while_revalidate: For this long after expiry, return the old value at once, and compute a new one in the
@@ -42,6 +44,7 @@ class ComputeOptions(TypedDict, total=False):
     """
 
     store_if: Callable[[Any], object] | None
+    validate: Callable[[Any], object] | None
     cooldown: Seconds | None
     stale_while_revalidate: Seconds | None
     stale_if_error: Seconds | None
@@ -58,15 +61,19 @@ class Plan:
     ttl: Duration | None
     tags: list[str]
     store_if: Callable[[Any], object] | None
+    validate: Callable[[Any], object] | None
     cooldown: Duration | None
     stale_while_revalidate: Duration | None
     stale_if_error: Duration | None
+    stale_for: Duration | None
     jitter: float
     refresh: bool
     cost: float | Callable[[Any], float]
     timeout: Duration | None
     arguments_unchanged: Callable[[], bool] = lambda: True
     """Whether the arguments still match the key. The caller may have changed them since the call."""
+    check_captures: Callable[[], None] = lambda: None
+    """Raises if the function's captured variables no longer match the key."""
 
     @classmethod
     def of(cls, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
@@ -74,24 +81,29 @@ class Plan:
             raise InvalidArgument(
                 f"{min(unknown)!r} is not an option; there are {', '.join(ComputeOptions.__annotations__)}"
             )
-        cost, store_if = options.get("cost", 0.0), options.get("store_if")
-        if not (store_if is None or callable(store_if)):
-            raise InvalidArgument("store_if is a function that takes the result")
+        cost, store_if, validate = options.get("cost", 0.0), options.get("store_if"), options.get("validate")
+        for name, test in (("store_if", store_if), ("validate", validate)):
+            if not (test is None or callable(test)):
+                raise InvalidArgument(f"{name} is a function that takes the result")
+        while_revalidating = _span(options.get("stale_while_revalidate"), "stale_while_revalidate")
+        if_error = _span(options.get("stale_if_error"), "stale_if_error")
         return cls(
             converter=Converter(options.get("codec") or annotated),
             ttl=None if ttl is None else duration(ttl),
             tags=check_tags(tags),
             store_if=store_if,
+            validate=validate,
             cooldown=_span(options.get("cooldown"), "cooldown", MAX_CLAIM_SECONDS),
-            stale_while_revalidate=_span(options.get("stale_while_revalidate"), "stale_while_revalidate"),
-            stale_if_error=_span(options.get("stale_if_error"), "stale_if_error"),
+            stale_while_revalidate=while_revalidating,
+            stale_if_error=if_error,
+            stale_for=max(filter(None, (while_revalidating, if_error)), key=Duration.ToMilliseconds, default=None),
             jitter=check_range(options.get("jitter", 0), "jitter", 1),
             refresh=bool(options.get("refresh")),
             cost=cost if callable(cost) else check_range(cost, "a cost", MAX_COST),
             timeout=_span(options.get("timeout"), "timeout", MAX_CLAIM_SECONDS),
         )
 
-    def claim(self, namespace: str, keys: list[str]) -> ClaimRequest:
+    def claim(self, namespace: str, keys: list[str], rejected: dict[str, int]) -> ClaimRequest:
         return ClaimRequest(
             namespace=namespace,
             keys=keys,
@@ -100,6 +112,8 @@ class Plan:
             stale_while_revalidate=self.stale_while_revalidate,
             stale_if_error=self.stale_if_error,
             timeout=self.timeout,
+            rejected_versions=rejected,
+            reads_snapshots=True,
         )
 
     def item(self, key: str, result: Any, token: int, seconds: float) -> Item | None:
@@ -109,7 +123,7 @@ class Plan:
         if self.store_if and not self.store_if(result):
             return None
         cost = check_range(float(self.cost(result)), "a cost", MAX_COST) if callable(self.cost) else self.cost
-        windows = filter(None, (self.stale_while_revalidate, self.stale_if_error))
+        self.check_captures()
         return Item(
             key=key,
             value=self.converter.store(result),
@@ -117,9 +131,19 @@ class Plan:
             tags=self.tags,
             if_claimed=token,
             computation=Computation(seconds=seconds, cost=cost),
-            stale_for=max(windows, key=Duration.ToMilliseconds, default=None),
+            stale_for=self.stale_for,
             ttl_jitter=self.jitter,
         )
+
+
+def warn_not_stored(keys: list[str], error: Exception) -> None:
+    others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
+    fate = "may not have been" if isinstance(error, Unavailable) else "was not"
+    message = f"the result for {keys[0]!r}{others} {fate} stored: {error}"
+    try:
+        warnings.warn(message, NotStoredWarning, stacklevel=1)
+    except NotStoredWarning:  # A filter has turned the warning into an error, but the caller must still get the result.
+        log.warning("%s", message)
 
 
 def _span(span: Seconds | None, name: str, maximum: float = MAX_TTL_SECONDS) -> Duration | None:

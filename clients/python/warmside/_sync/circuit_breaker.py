@@ -1,14 +1,16 @@
 # Generated from _async/circuit_breaker.py by `make generate`. Do not edit.
-"""Stops computations from waiting repeatedly for a cache that is down."""
+"""Stops callers from waiting repeatedly for a cache that is down, if they can do without it."""
 
 import logging
 import threading
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection
 from warmside._transport import forks
-from warmside.errors import Error
+from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1.values_pb2 import ListKeysRequest
 from warmside.wire.clock import now
 from warmside.wire.methods import values as rpc
@@ -39,6 +41,16 @@ class CircuitBreaker:
     def is_open(self) -> bool:
         self._last_asked = now()
         return self._last_asked < self._open_until
+
+    def call(self, work: Callable[[], Any], otherwise: Any) -> Any:
+        """The result of a call to the cache, or `otherwise` if the cache is down."""
+        if self.is_open():
+            return otherwise
+        try:
+            return work()
+        except (Unavailable, Overloaded) as error:
+            self.trip(error)
+            return otherwise
 
     def trip(self, error: Error) -> None:
         with self._lock:

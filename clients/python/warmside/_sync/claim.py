@@ -1,16 +1,15 @@
 # Generated from _async/claim.py by `make generate`. Do not edit.
 """One Claim stream: computes, stores and releases the keys that it wins."""
 
-import logging
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from warmside import _blocking_io as io
 from warmside._arguments import item_batches
 from warmside._sync.connection import Connection
-from warmside._compute.plan import Plan, computing
-from warmside.errors import Error, InvalidArgument, NotStoredWarning, Unavailable
+from warmside._compute.plan import Plan, warn_not_stored
+from warmside._compute.reentry import Computation
+from warmside.errors import Error, InvalidArgument, Unavailable
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1.entry_pb2 import Item
 from warmside.v1.values_pb2 import SetManyRequest
@@ -19,8 +18,6 @@ from warmside.wire.limits import MIB
 from warmside.wire.method import Response, Unary
 from warmside.wire.methods import compute as rpc
 from warmside.wire.methods import values as values_rpc
-
-log = logging.getLogger("warmside")
 
 _KEEPALIVE_SECONDS = 1.0
 
@@ -61,10 +58,16 @@ class Claim:
 
     @classmethod
     def open(
-        cls, connection: Connection, plan: Plan, namespace: str, keys: list[str], timeout: float
+        cls,
+        connection: Connection,
+        plan: Plan,
+        namespace: str,
+        keys: list[str],
+        rejected: dict[str, int],
+        timeout: float,
     ) -> "Claim":
         due = now() + timeout
-        stream = connection.open(rpc.CLAIM, plan.claim(namespace, keys), due, may_wait=True)
+        stream = connection.open(rpc.CLAIM, plan.claim(namespace, keys, rejected), due, may_wait=True)
         return cls(connection, plan, namespace, stream, timeout, due)
 
     def share(self) -> None:
@@ -84,12 +87,9 @@ class Claim:
 
     def compute(self, function: BatchFunction, keys: list[str]) -> tuple[dict[str, Any], float]:
         """The results, and the seconds that each took."""
-        mine = computing.set(computing.get() | {(self._namespace, key) for key in keys})
-        try:
+        with Computation(self._namespace, keys):
             started = now()
             return call(function, keys), (now() - started) / len(keys)
-        finally:
-            computing.reset(mine)
 
     def store(self, results: dict[str, Any], seconds: float) -> tuple[set[str], list[str]]:
         """Return the keys that were stored, and those that `store_if` refused. It raises nothing."""
@@ -115,9 +115,17 @@ class Claim:
 
     def release(self, keys: list[str], failure: str) -> set[str]:
         """Pass failed keys to the next waiter, after any cooldown. Return those not known to be invalidated."""
-        request = pb.ReleaseRequest(
-            namespace=self._namespace, keys=keys, token=self._token, cooldown=self._plan.cooldown, reason=failure
-        )
+        return self._release(keys, cooldown=self._plan.cooldown, reason=failure)
+
+    def give_up(self, keys: list[str]) -> None:
+        self._release(keys)
+
+    def offer(self, keys: list[str]) -> set[str]:
+        """Pass the keys to a waiter, if there is one. Return those that this claim may still have had."""
+        return self._release(keys, only_to_waiter=True)
+
+    def _release(self, keys: list[str], **terms: Any) -> set[str]:
+        request = pb.ReleaseRequest(namespace=self._namespace, keys=keys, token=self._token, **terms)
         try:
             return set((self._ask(rpc.RELEASE, request)).released_keys)
         except Error:
@@ -129,13 +137,3 @@ class Claim:
         A failure does not open the breaker, because the write may only be waiting for a dead host.
         """
         return self._connection.read(method, request, self._timeout + request.ByteSize() / MIB)
-
-
-def warn_not_stored(keys: list[str], error: Exception) -> None:
-    others = f" and {len(keys) - 1} more" if len(keys) > 1 else ""
-    fate = "may not have been" if isinstance(error, Unavailable) else "was not"
-    message = f"the result for {keys[0]!r}{others} {fate} stored: {error}"
-    try:
-        warnings.warn(message, NotStoredWarning, stacklevel=1)
-    except NotStoredWarning:  # A filter has turned the warning into an error, but the caller must still get the result.
-        log.warning("%s", message)

@@ -55,6 +55,26 @@ Global___VerdictKind: _TypeAlias = VerdictKind  # noqa: Y015
 class ClaimRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class RejectedVersionsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     NAMESPACE_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
     TAGS_FIELD_NUMBER: _builtins.int
@@ -62,11 +82,15 @@ class ClaimRequest(_message.Message):
     STALE_WHILE_REVALIDATE_FIELD_NUMBER: _builtins.int
     STALE_IF_ERROR_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
+    REJECTED_VERSIONS_FIELD_NUMBER: _builtins.int
+    READS_SNAPSHOTS_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     refresh: _builtins.bool
     """Treat the current values as missing, and ignore a cooldown. Other readers still get the current values. If a
     computation is already running, wait for it.
     """
+    reads_snapshots: _builtins.bool
+    """The caller can read the Python client's snapshots (docs/formats.md). For other callers, they count as missing."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -89,6 +113,12 @@ class ClaimRequest(_message.Message):
         at most. A later result is still stored if nobody has taken over.
         """
 
+    @_builtins.property
+    def rejected_versions(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """For a key, a version that the caller has read and cannot use. It counts as missing, so one such caller computes,
+        and the others wait for that. Other readers still get it.
+        """
+
     def __init__(
         self,
         *,
@@ -99,10 +129,12 @@ class ClaimRequest(_message.Message):
         stale_while_revalidate: _duration_pb2.Duration | None = ...,
         stale_if_error: _duration_pb2.Duration | None = ...,
         timeout: _duration_pb2.Duration | None = ...,
+        rejected_versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        reads_snapshots: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "refresh", b"refresh", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -178,10 +210,13 @@ class ReleaseRequest(_message.Message):
     TOKEN_FIELD_NUMBER: _builtins.int
     COOLDOWN_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    ONLY_TO_WAITER_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     token: _builtins.int
     reason: _builtins.str
     """At most 1,024 bytes."""
+    only_to_waiter: _builtins.bool
+    """Let a waiter take over, but keep the claim if there is none. For a computation that has stalled."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -196,10 +231,11 @@ class ReleaseRequest(_message.Message):
         token: _builtins.int = ...,
         cooldown: _duration_pb2.Duration | None = ...,
         reason: _builtins.str = ...,
+        only_to_waiter: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cooldown", b"cooldown"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cooldown", b"cooldown", "keys", b"keys", "namespace", b"namespace", "reason", b"reason", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cooldown", b"cooldown", "keys", b"keys", "namespace", b"namespace", "only_to_waiter", b"only_to_waiter", "reason", b"reason", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -33,6 +33,8 @@ class _RecordStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_RecordSta
     RECORD_STATE_FINALIZED: _RecordState.ValueType  # 2
     RECORD_STATE_LAPSED: _RecordState.ValueType  # 3
     """It is reserved, but its worker has stopped renewing it. The work may or may not have been done."""
+    RECORD_STATE_RELEASED: _RecordState.ValueType  # 4
+    """It was released with `remember`."""
 
 class RecordState(_RecordState, metaclass=_RecordStateEnumTypeWrapper):
     """The progress of a request."""
@@ -42,6 +44,8 @@ RECORD_STATE_RESERVED: RecordState.ValueType  # 1
 RECORD_STATE_FINALIZED: RecordState.ValueType  # 2
 RECORD_STATE_LAPSED: RecordState.ValueType  # 3
 """It is reserved, but its worker has stopped renewing it. The work may or may not have been done."""
+RECORD_STATE_RELEASED: RecordState.ValueType  # 4
+"""It was released with `remember`."""
 Global___RecordState: _TypeAlias = RecordState  # noqa: Y015
 
 @_typing.final
@@ -83,10 +87,13 @@ class Record(_message.Message):
     EXPIRE_TIME_FIELD_NUMBER: _builtins.int
     RESPONSE_FIELD_NUMBER: _builtins.int
     RESPONSE_SHA256_FIELD_NUMBER: _builtins.int
+    LEGACY_REQUEST_SHA256_FIELD_NUMBER: _builtins.int
     state: Global___RecordState.ValueType
     request_sha256: _builtins.str
     response_sha256: _builtins.str
     """As in Entry."""
+    legacy_request_sha256: _builtins.str
+    """As in ReserveRequest."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     @_builtins.property
@@ -112,10 +119,11 @@ class Record(_message.Message):
         expire_time: _timestamp_pb2.Timestamp | None = ...,
         response: _entry_pb2.Value | None = ...,
         response_sha256: _builtins.str = ...,
+        legacy_request_sha256: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "first_seen_time", b"first_seen_time", "last_used_time", b"last_used_time", "name", b"name", "response", b"response"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "first_seen_time", b"first_seen_time", "last_used_time", b"last_used_time", "name", b"name", "request_sha256", b"request_sha256", "response", b"response", "response_sha256", b"response_sha256", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["expire_time", b"expire_time", "first_seen_time", b"first_seen_time", "last_used_time", b"last_used_time", "legacy_request_sha256", b"legacy_request_sha256", "name", b"name", "request_sha256", b"request_sha256", "response", b"response", "response_sha256", b"response_sha256", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -133,6 +141,9 @@ class ReserveRequest(_message.Message):
     WAIT_FIELD_NUMBER: _builtins.int
     RETRY_LAPSED_FIELD_NUMBER: _builtins.int
     RESERVATION_FIELD_NUMBER: _builtins.int
+    RESUME_FIELD_NUMBER: _builtins.int
+    LEGACY_REQUEST_SHA256_FIELD_NUMBER: _builtins.int
+    READS_SNAPSHOTS_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     request_sha256: _builtins.str
     """64 hex digits, or empty. For JSON, hash its RFC 8785 form, as the Python client does."""
@@ -140,6 +151,16 @@ class ReserveRequest(_message.Message):
     """Take over a lapsed reservation. Without it, this reservation also outlasts `ttl` if it lapses."""
     reservation: _builtins.str
     """A random id, the same in each attempt, so that a retry gets the same reservation. Generated if empty."""
+    resume: _builtins.bool
+    """If the same request has a reservation whose lease is running, return that one, and do not wait or fail. Several
+    callers may then have it at once.
+    """
+    legacy_request_sha256: _builtins.str
+    """For a client that has changed how it hashes requests: the digest by its earlier rule. A caller that does not set
+    this field matches the record with either digest.
+    """
+    reads_snapshots: _builtins.bool
+    """As in ClaimRequest. For other callers, a replay of a snapshot has no response."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     @_builtins.property
@@ -165,10 +186,13 @@ class ReserveRequest(_message.Message):
         wait: _duration_pb2.Duration | None = ...,
         retry_lapsed: _builtins.bool = ...,
         reservation: _builtins.str = ...,
+        resume: _builtins.bool = ...,
+        legacy_request_sha256: _builtins.str = ...,
+        reads_snapshots: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["lease", b"lease", "name", b"name", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lease", b"lease", "name", b"name", "namespace", b"namespace", "request_sha256", b"request_sha256", "reservation", b"reservation", "retry_lapsed", b"retry_lapsed", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["lease", b"lease", "legacy_request_sha256", b"legacy_request_sha256", "name", b"name", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "request_sha256", b"request_sha256", "reservation", b"reservation", "resume", b"resume", "retry_lapsed", b"retry_lapsed", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -303,8 +327,11 @@ class ReleaseReservationRequest(_message.Message):
     NAMESPACE_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
     RESERVATION_FIELD_NUMBER: _builtins.int
+    REMEMBER_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     reservation: _builtins.str
+    remember: _builtins.bool
+    """Keep the key for the record's `ttl`, so that a late duplicate of the request cannot reserve it."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     def __init__(
@@ -313,10 +340,11 @@ class ReleaseReservationRequest(_message.Message):
         namespace: _builtins.str = ...,
         name: Global___RecordName | None = ...,
         reservation: _builtins.str = ...,
+        remember: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace", "reservation", b"reservation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace", "remember", b"remember", "reservation", b"reservation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -327,15 +355,18 @@ class ReleaseReservationResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     RELEASED_FIELD_NUMBER: _builtins.int
+    REMEMBERED_FIELD_NUMBER: _builtins.int
     released: _builtins.bool
+    remembered: _builtins.bool
     def __init__(
         self,
         *,
         released: _builtins.bool = ...,
+        remembered: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["released", b"released"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["released", b"released", "remembered", b"remembered"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -397,7 +428,10 @@ class GetRecordRequest(_message.Message):
 
     NAMESPACE_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
+    SHOW_RELEASED_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
+    show_released: _builtins.bool
+    """Also return a record in the state RELEASED."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     def __init__(
@@ -405,10 +439,11 @@ class GetRecordRequest(_message.Message):
         *,
         namespace: _builtins.str = ...,
         name: Global___RecordName | None = ...,
+        show_released: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace", "show_released", b"show_released"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

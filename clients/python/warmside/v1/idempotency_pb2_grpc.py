@@ -88,7 +88,8 @@ class IdempotencyServiceServicer:
 
     def Reserve(self, request, context):
         """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
-        has run out. FAILED_PRECONDITION if the key was used for another request.
+        has run out. ABORTED (`released`) after a release that is remembered. FAILED_PRECONDITION if the key was used for
+        another request.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -41,7 +41,8 @@ class IdempotencyServiceStub:
     def __new__(cls, channel: _aio.Channel) -> IdempotencyServiceAsyncStub: ...
     Reserve: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.ReserveRequest, _idempotency_pb2.ReserveResponse]
     """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
-    has run out. FAILED_PRECONDITION if the key was used for another request.
+    has run out. ABORTED (`released`) after a release that is remembered. FAILED_PRECONDITION if the key was used for
+    another request.
     """
     RenewReservation: _grpc.UnaryUnaryMultiCallable[_idempotency_pb2.RenewReservationRequest, _idempotency_pb2.RenewReservationResponse]
     """Renews the lease, even after it has expired. ABORTED if the reservation was taken over, resolved or released."""
@@ -69,7 +70,8 @@ class IdempotencyServiceAsyncStub(IdempotencyServiceStub):
     def __init__(self, channel: _aio.Channel) -> None: ...
     Reserve: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.ReserveRequest, _idempotency_pb2.ReserveResponse]  # type: ignore[assignment]
     """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
-    has run out. FAILED_PRECONDITION if the key was used for another request.
+    has run out. ABORTED (`released`) after a release that is remembered. FAILED_PRECONDITION if the key was used for
+    another request.
     """
     RenewReservation: _aio.UnaryUnaryMultiCallable[_idempotency_pb2.RenewReservationRequest, _idempotency_pb2.RenewReservationResponse]  # type: ignore[assignment]
     """Renews the lease, even after it has expired. ABORTED if the reservation was taken over, resolved or released."""
@@ -100,7 +102,8 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_idempotency_pb2.ReserveResponse, _abc.Awaitable[_idempotency_pb2.ReserveResponse]]:
         """Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
-        has run out. FAILED_PRECONDITION if the key was used for another request.
+        has run out. ABORTED (`released`) after a release that is remembered. FAILED_PRECONDITION if the key was used for
+        another request.
         """
 
     @_abc_1.abstractmethod

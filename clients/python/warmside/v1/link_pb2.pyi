@@ -69,7 +69,7 @@ class _ChangeKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ChangeKind
     CHANGE_KIND_EVICTED: _ChangeKind.ValueType  # 5
     """An eviction order: the server's directory is full."""
     CHANGE_KIND_TAG: _ChangeKind.ValueType  # 6
-    """`name` is a tag."""
+    """`name` is a tag. With no name, every copy of the namespace must be confirmed."""
     CHANGE_KIND_CLEARED: _ChangeKind.ValueType  # 7
     CHANGE_KIND_MOVED: _ChangeKind.ValueType  # 8
     """The namespace's values moved to Postgres, or may no longer be on SSD."""
@@ -98,7 +98,7 @@ CHANGE_KIND_UNCHANGED: ChangeKind.ValueType  # 4
 CHANGE_KIND_EVICTED: ChangeKind.ValueType  # 5
 """An eviction order: the server's directory is full."""
 CHANGE_KIND_TAG: ChangeKind.ValueType  # 6
-"""`name` is a tag."""
+"""`name` is a tag. With no name, every copy of the namespace must be confirmed."""
 CHANGE_KIND_CLEARED: ChangeKind.ValueType  # 7
 CHANGE_KIND_MOVED: ChangeKind.ValueType  # 8
 """The namespace's values moved to Postgres, or may no longer be on SSD."""

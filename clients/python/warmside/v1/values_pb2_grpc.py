@@ -80,6 +80,11 @@ class ValueServiceStub:
                 request_serializer=warmside_dot_v1_dot_values__pb2.InvalidateRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_values__pb2.InvalidateResponse.FromString,
                 _registered_method=True)
+        self.InvalidatePrefix = channel.unary_unary(
+                '/warmside.v1.ValueService/InvalidatePrefix',
+                request_serializer=warmside_dot_v1_dot_values__pb2.InvalidatePrefixRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_values__pb2.InvalidatePrefixResponse.FromString,
+                _registered_method=True)
         self.Clear = channel.unary_unary(
                 '/warmside.v1.ValueService/Clear',
                 request_serializer=warmside_dot_v1_dot_values__pb2.ClearRequest.SerializeToString,
@@ -174,6 +179,15 @@ class ValueServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def InvalidatePrefix(self, request, context):
+        """Removes the entries whose keys start with a prefix, 1,000 in each call. It also removes their stale values, claims
+        and cooldowns. Call it until there is no `next_page_token`: only then does no host serve an old value. The last
+        call makes every host revalidate its copies of the namespace. It is safe to retry.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Clear(self, request, context):
         """Removes every entry of the namespace, and resets its statistics on every host.
         """
@@ -257,6 +271,11 @@ def add_ValueServiceServicer_to_server(servicer, server):
                     servicer.Invalidate,
                     request_deserializer=warmside_dot_v1_dot_values__pb2.InvalidateRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_values__pb2.InvalidateResponse.SerializeToString,
+            ),
+            'InvalidatePrefix': grpc.unary_unary_rpc_method_handler(
+                    servicer.InvalidatePrefix,
+                    request_deserializer=warmside_dot_v1_dot_values__pb2.InvalidatePrefixRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_values__pb2.InvalidatePrefixResponse.SerializeToString,
             ),
             'Clear': grpc.unary_unary_rpc_method_handler(
                     servicer.Clear,
@@ -528,6 +547,33 @@ class ValueService:
             '/warmside.v1.ValueService/Invalidate',
             warmside_dot_v1_dot_values__pb2.InvalidateRequest.SerializeToString,
             warmside_dot_v1_dot_values__pb2.InvalidateResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def InvalidatePrefix(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.ValueService/InvalidatePrefix',
+            warmside_dot_v1_dot_values__pb2.InvalidatePrefixRequest.SerializeToString,
+            warmside_dot_v1_dot_values__pb2.InvalidatePrefixResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -51,6 +51,11 @@ class ValueServiceStub:
     """Gives many entries one new expiry."""
     Invalidate: _grpc.UnaryUnaryMultiCallable[_values_pb2.InvalidateRequest, _values_pb2.InvalidateResponse]
     """Removes every entry of the namespace that has one of the tags, in constant time."""
+    InvalidatePrefix: _grpc.UnaryUnaryMultiCallable[_values_pb2.InvalidatePrefixRequest, _values_pb2.InvalidatePrefixResponse]
+    """Removes the entries whose keys start with a prefix, 1,000 in each call. It also removes their stale values, claims
+    and cooldowns. Call it until there is no `next_page_token`: only then does no host serve an old value. The last
+    call makes every host revalidate its copies of the namespace. It is safe to retry.
+    """
     Clear: _grpc.UnaryUnaryMultiCallable[_values_pb2.ClearRequest, _values_pb2.ClearResponse]
     """Removes every entry of the namespace, and resets its statistics on every host."""
     ListKeys: _grpc.UnaryUnaryMultiCallable[_values_pb2.ListKeysRequest, _values_pb2.ListKeysResponse]
@@ -87,6 +92,11 @@ class ValueServiceAsyncStub(ValueServiceStub):
     """Gives many entries one new expiry."""
     Invalidate: _aio.UnaryUnaryMultiCallable[_values_pb2.InvalidateRequest, _values_pb2.InvalidateResponse]  # type: ignore[assignment]
     """Removes every entry of the namespace that has one of the tags, in constant time."""
+    InvalidatePrefix: _aio.UnaryUnaryMultiCallable[_values_pb2.InvalidatePrefixRequest, _values_pb2.InvalidatePrefixResponse]  # type: ignore[assignment]
+    """Removes the entries whose keys start with a prefix, 1,000 in each call. It also removes their stale values, claims
+    and cooldowns. Call it until there is no `next_page_token`: only then does no host serve an old value. The last
+    call makes every host revalidate its copies of the namespace. It is safe to retry.
+    """
     Clear: _aio.UnaryUnaryMultiCallable[_values_pb2.ClearRequest, _values_pb2.ClearResponse]  # type: ignore[assignment]
     """Removes every entry of the namespace, and resets its statistics on every host."""
     ListKeys: _aio.UnaryUnaryMultiCallable[_values_pb2.ListKeysRequest, _values_pb2.ListKeysResponse]  # type: ignore[assignment]
@@ -174,6 +184,17 @@ class ValueServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_values_pb2.InvalidateResponse, _abc.Awaitable[_values_pb2.InvalidateResponse]]:
         """Removes every entry of the namespace that has one of the tags, in constant time."""
+
+    @_abc_1.abstractmethod
+    def InvalidatePrefix(
+        self,
+        request: _values_pb2.InvalidatePrefixRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_values_pb2.InvalidatePrefixResponse, _abc.Awaitable[_values_pb2.InvalidatePrefixResponse]]:
+        """Removes the entries whose keys start with a prefix, 1,000 in each call. It also removes their stale values, claims
+        and cooldowns. Call it until there is no `next_page_token`: only then does no host serve an old value. The last
+        call makes every host revalidate its copies of the namespace. It is safe to retry.
+        """
 
     @_abc_1.abstractmethod
     def Clear(

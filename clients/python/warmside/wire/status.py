@@ -63,6 +63,7 @@ _CODES: dict[type[errors.Error], Code] = {
 _KINDS: dict[type[errors.Error], str] = {
     errors.LockLost: "lock-lost",
     errors.Blocked: "blocked",
+    errors.Released: "released",
     errors.Overloaded: "overloaded",
 }
 """The errors that share a status with their base."""

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from warmside.v1.entry_pb2 import TIER_MEMORY, Entry
-from warmside.wire.values import DATA, decode_payload
+from warmside.wire.values import DATA, decode_payload, is_snapshot
+
+_SNAPSHOT = 128
 
 TABLE_NAME = "warmside.table"
 STAMPS_NAME = "warmside.stamps"
@@ -137,14 +139,23 @@ def _later_pieces(table: mmap.mmap, unit: int) -> list[bytes]:
     return pieces
 
 
+def kind_in_table(field: int, payload: bytes) -> int:
+    """A snapshot has its own kind, so that a reader that does not know snapshots fails, and asks the sidecar."""
+    return _SNAPSHOT if field == DATA and is_snapshot(payload) else field
+
+
+def field_of(kind: int) -> int:
+    return DATA if kind == _SNAPSHOT else kind
+
+
 def payload_of(record: bytes) -> tuple[int, bytes]:
     start, kind = _VALUE_FIELDS.unpack_from(record)
-    return kind, record[start:]
+    return field_of(kind), record[start:]
 
 
 def value_of(record: bytes) -> Any:
     start, kind = _VALUE_FIELDS.unpack_from(record)
-    return record[start:] if kind == DATA else decode_payload(kind, record[start:])
+    return record[start:] if kind == DATA else decode_payload(field_of(kind), record[start:])
 
 
 def name_in(record: bytes) -> bytes:

@@ -13,6 +13,7 @@ from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape, check_value_s
 DATA, TEXT, JSON, JSON_WITH_BYTES = 1, 2, 3, 4
 _FIELDS = {DATA: "data", TEXT: "text", JSON: "json", JSON_WITH_BYTES: "json_with_bytes"}
 _KINDS = {field: kind for kind, field in _FIELDS.items()}
+SNAPSHOT_MAGIC = b"\xffwarmside-snapshot"
 _DIGITS_ALIKE = bytes.maketrans(b"123456789", b"0" * 9)
 _BEYOND_A_DOUBLE = b"0" * 309
 
@@ -50,6 +51,11 @@ def decode_payload(kind: int, payload: bytes) -> Any:
     if kind == JSON_WITH_BYTES:
         return json.loads(payload.decode(), object_hook=extract_bytes)
     return payload.decode() if kind == TEXT else json.loads(payload.decode())
+
+
+def is_snapshot(payload: Any) -> bool:
+    """Whether these bytes stand for a Python object. A client that does not know snapshots must not get them."""
+    return isinstance(payload, bytes) and payload.startswith(SNAPSHOT_MAGIC)
 
 
 def split(value: Value) -> tuple[int, bytes]:

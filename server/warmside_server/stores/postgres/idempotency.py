@@ -1,4 +1,4 @@
-"""Idempotency records. 0003_ledger.sql has the rules."""
+"""Idempotency records. Migrations 3 and 6 have the rules."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -14,14 +14,16 @@ from warmside_server.stores.postgres.database import Database
 
 _COLUMNS = """
     id, namespace, scope, owner, key, state, reservation, request_sha256, first_seen_at, last_used_at, expires_at,
-    awaited, response_sha256, lapses_at <= now() AS lapsed, lapses_at - clock_timestamp() AS time_left
+    awaited, response_sha256, remembered, legacy_request_sha256,
+    lapses_at <= now() AS lapsed, lapses_at - clock_timestamp() AS time_left
 """
 _RESERVE = f"""
-    SELECT {_COLUMNS}, response, warmside.within($12)
-    FROM warmside.reserve($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+    SELECT {_COLUMNS}, response, warmside.within($13)
+    FROM warmside.reserve($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
 """
 _SETTLE = f"SELECT {_COLUMNS} FROM warmside.settle_request($1, $2, $3, $4, $5, $6)"
-_LIVE = "state <> 'released' AND (expires_at IS NULL OR expires_at > clock_timestamp())"
+_REMEMBER = f"SELECT {_COLUMNS} FROM warmside.release_and_remember($1, $2, $3)"
+_LIVE = "(state <> 'released' OR remembered) AND (expires_at IS NULL OR expires_at > clock_timestamp())"
 _GET = f"SELECT {_COLUMNS}, response FROM warmside.requests WHERE id = $1 AND {_LIVE}"
 _LAPSED = f"""
     SELECT {_COLUMNS} FROM warmside.requests
@@ -30,6 +32,7 @@ _LAPSED = f"""
 """
 
 State = Literal["reserved", "finalized", "released"]
+_SETTLED_STATES = {"finalized": pb.RECORD_STATE_FINALIZED, "released": pb.RECORD_STATE_RELEASED}
 
 
 @dataclass(slots=True)
@@ -49,6 +52,8 @@ class StoredRecord:
     expires_at: datetime | None
     awaited: bool
     response_sha256: str
+    remembered: bool
+    legacy_request_sha256: str
     lapsed: bool
     time_left: timedelta
     response: bytes | None = None
@@ -57,7 +62,8 @@ class StoredRecord:
         reserved = pb.RECORD_STATE_LAPSED if self.lapsed else pb.RECORD_STATE_RESERVED
         record = pb.Record(
             name=pb.RecordName(scope=self.scope.decode(), owner=self.owner.decode(), key=self.key.decode()),
-            state=pb.RECORD_STATE_FINALIZED if self.state == "finalized" else reserved,
+            state=_SETTLED_STATES.get(self.state, reserved),
+            legacy_request_sha256=self.legacy_request_sha256,
             request_sha256=self.request_sha256,
             response_sha256=self.response_sha256,
         )
@@ -89,7 +95,7 @@ class IdempotencyStore:
             _RESERVE,
             *(record_id(namespace, name), namespace, name.scope.encode(), name.owner.encode(), name.key.encode()),
             *(request.reservation, request.request_sha256, ttl, lease, request.retry_lapsed, waiting),
-            self._database.clock.milliseconds_at(cutoff),
+            *(request.legacy_request_sha256, self._database.clock.milliseconds_at(cutoff)),
         )
         return StoredRecord(*row[:-1])
 
@@ -99,6 +105,10 @@ class IdempotencyStore:
         """Renew, finalize or release a reservation. With no `reservation`, settle a lapsed one. None if refused."""
         stored = None if response is None else records.pack(namespace, Entry(key=id.hex(), value=response))
         rows = await self._database.write(_SETTLE, id, namespace, reservation, state, stored, digest)
+        return StoredRecord(*rows[0]) if rows else None
+
+    async def release_and_remember(self, namespace: str, id: bytes, reservation: str) -> StoredRecord | None:
+        rows = await self._database.write(_REMEMBER, id, namespace, reservation)
         return StoredRecord(*rows[0]) if rows else None
 
     async def get(self, id: bytes) -> StoredRecord | None:

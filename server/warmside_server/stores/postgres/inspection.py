@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 
 _FACTS = """
@@ -18,10 +19,12 @@ class Inspection(NamedTuple):
     may_create: bool
     skips_sync: bool
     has_async_standby: bool
+    required_version: int
     schema_version: int
 
 
 async def inspect(database: Database) -> Inspection:
     [(major, has_schema, may_create, skips_sync, has_async_standby)] = await database.read(_FACTS)
-    version = (await database.read("SELECT max(version) FROM warmside.migrations"))[0][0] if has_schema else 0
-    return Inspection(major, has_schema, may_create, skips_sync, has_async_standby, version)
+    async with database.connection() as connection:
+        versions = await schema.versions(connection)
+    return Inspection(major, has_schema, may_create, skips_sync, has_async_standby, *versions)

@@ -1,12 +1,17 @@
-"""Brings the schema up to date. A migration that has been released is never edited."""
+"""Brings the schema up to date. A migration that has been released is never edited.
+
+A server refuses a schema whose version in `migrations` it does not know. A migration that older servers can ignore says
+so in its first line, and is recorded in `compatible_migrations` instead. So they can still start after it.
+"""
 
 from importlib.resources import files
 
 from warmside.errors import InvalidArgument
-from warmside_server.stores.postgres.database import Database
+from warmside_server.stores.postgres.database import Connection, Database
 
 _LOCK = 0x7761726D_00000001
 _MAX_MIGRATION_SECONDS = 600
+_COMPATIBLE = "-- Compatible with older servers."
 
 
 def migrations() -> list[str]:
@@ -26,11 +31,25 @@ async def migrate(database: Database, steps: list[str]) -> None:
                     version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now()
                 )"""
             )
-        current = await connection.fetchval("SELECT coalesce(max(version), 0) FROM warmside.migrations")
-        if current > len(steps):
+        if await connection.fetchval("SELECT to_regclass('warmside.compatible_migrations')") is None:
+            await connection.execute(
+                "CREATE TABLE warmside.compatible_migrations (LIKE warmside.migrations INCLUDING ALL)"
+            )
+        required, current = await versions(connection)
+        if required > len(steps):
             raise InvalidArgument(
-                f"{database.name} has schema version {current}, but this Warmside knows only {len(steps)}: upgrade it"
+                f"{database.name} has schema version {required}, but this Warmside knows only {len(steps)}: upgrade it"
             )
         for version, step in enumerate(steps[current:], start=current + 1):
             await connection.execute(step)
-            await connection.execute("INSERT INTO warmside.migrations (version) VALUES ($1)", version)
+            table = "compatible_migrations" if step.startswith(_COMPATIBLE) else "migrations"
+            await connection.execute(f"INSERT INTO warmside.{table} (version) VALUES ($1)", version)
+
+
+async def versions(connection: Connection) -> tuple[int, int]:
+    """The latest version that a server must know, and the latest that has been applied."""
+    latest = []
+    for table in ("migrations", "compatible_migrations"):
+        exists = await connection.fetchval(f"SELECT to_regclass('warmside.{table}')")
+        latest.append((exists and await connection.fetchval(f"SELECT max(version) FROM warmside.{table}")) or 0)
+    return latest[0], max(latest)

@@ -169,11 +169,13 @@ class PostgresStore:
             [row] = await self._database.read(query, namespace)
             return int(json.loads(row[0])[0]["Plan"]["Plan Rows"])
 
-    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
+    async def list_keys(
+        self, namespace: str, prefix: str, after: str, limit: int, *, fresh_only: bool = True
+    ) -> tuple[list[str], str]:
         start = prefix.encode()
         rows = await self._database.read(_LIST, namespace, start, start + b"\xff", after.encode(), limit + 1)
         last = rows[limit - 1][0].decode() if len(rows) > limit else ""
-        return [key.decode() for key, live in rows[:limit] if live], last
+        return [key.decode() for key, live in rows[:limit] if live or not fresh_only], last
 
     async def add_hits(self, namespace: str, hits: Mapping[str, int]) -> None:
         await self._database.write(_ADD_HITS, namespace, _encoded(list(hits)), list(hits.values()))

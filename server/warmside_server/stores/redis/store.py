@@ -87,9 +87,11 @@ class RedisStore:
         await self._sweeps.drain(_SWEEP_WAIT_SECONDS)  # The count includes voided entries until they are swept.
         return int(await self._run(namespace, _COUNT))
 
-    async def list_keys(self, namespace: str, prefix: str, after: str, limit: int) -> tuple[list[str], str]:
+    async def list_keys(
+        self, namespace: str, prefix: str, after: str, limit: int, *, fresh_only: bool = True
+    ) -> tuple[list[str], str]:
         start = f"({after}" if after and after >= prefix else f"[{prefix}"
-        keys, last = await self._run(namespace, _LIST, start, b"(" + prefix.encode() + b"\xff", limit)
+        keys, last = await self._run(namespace, _LIST, start, b"(" + prefix.encode() + b"\xff", limit, int(fresh_only))
         return [key.decode() for key in keys], last.decode()
 
     async def was_flushed(self) -> bool:

@@ -30,6 +30,9 @@ TOUCH_MANY: Unary[pb.TouchManyRequest, pb.TouchManyResponse] = Unary(
 INVALIDATE: Unary[pb.InvalidateRequest, pb.InvalidateResponse] = Unary(
     "/warmside.v1.ValueService/Invalidate", pb.InvalidateRequest.SerializeToString, pb.InvalidateResponse.FromString
 )
+INVALIDATE_PREFIX: Unary[pb.InvalidatePrefixRequest, pb.InvalidatePrefixResponse] = Unary(
+    "/warmside.v1.ValueService/InvalidatePrefix", pb.InvalidatePrefixRequest.SerializeToString, pb.InvalidatePrefixResponse.FromString
+)
 CLEAR: Unary[pb.ClearRequest, pb.ClearResponse] = Unary(
     "/warmside.v1.ValueService/Clear", pb.ClearRequest.SerializeToString, pb.ClearResponse.FromString
 )

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from json.encoder import encode_basestring
 from typing import Any, NamedTuple
 
-from warmside._compute.argument_forms import form_of
+from warmside._compute.keying.arguments import form_of
 from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json
 
 _MAX_SHAPES = 64
@@ -17,6 +17,12 @@ def call_key(function: str, arguments: Mapping[str, Any], version: int | str) ->
     forms = {name: form_of(value, name) for name, value in arguments.items()}
     document = canonical_json({"function": function, "version": version, "arguments": forms})
     return f"{function}:{hashlib.sha256(document).hexdigest()}"
+
+
+def with_identity(key: str, identity: str) -> str:
+    """The key for a function whose name does not say which function it is."""
+    name, _, digest = key.rpartition(":")
+    return f"{name}:{hashlib.sha256(f'{digest}:{identity}'.encode()).hexdigest()}"
 
 
 class _Template(NamedTuple):
@@ -37,11 +43,6 @@ class CallKeys:
         self._is_variadic = any(parameter.kind in _VARIADIC for parameter in signature.parameters.values())
         self._templates: dict[tuple[object, ...], _Template] = {}
 
-    def bind(self, args: Sequence[Any], kwargs: dict[str, Any]) -> inspect.BoundArguments:
-        call = self._signature.bind(*args, **kwargs)
-        call.apply_defaults()
-        return call
-
     def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
         shape = len(args), *kwargs
         if template := self._templates.get(shape):
@@ -55,8 +56,9 @@ class CallKeys:
                 else:
                     texts.append(canonical_json(form_of(value, name)).decode())
             return f"{self._name}:{hashlib.sha256((template.text % tuple(texts)).encode()).hexdigest()}"
-        arguments = self.bind(args, kwargs).arguments
-        key = call_key(self._name, {name: arguments[name] for name in self._keyed}, self._version)
+        call = self._signature.bind(*args, **kwargs)
+        call.apply_defaults()
+        key = call_key(self._name, {name: call.arguments[name] for name in self._keyed}, self._version)
         if not self._is_variadic and len(self._templates) < _MAX_SHAPES:
             self._templates[shape] = self._template(len(args), list(kwargs))
         return key

@@ -1,0 +1,139 @@
+"""A memoized generator's first run, which passes each chunk on and stores the whole at the end."""
+
+import copy
+import logging
+import sys
+import weakref
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing
+from functools import partial
+from typing import Any
+
+from warmside import _asyncio_io as io
+from warmside._async.claim import AsyncClaim
+from warmside._compute.plan import warn_not_stored
+from warmside._compute.reentry import Computation
+from warmside.errors import InvalidArgument
+from warmside.results import Result
+from warmside.wire.clock import now
+from warmside.wire.limits import MAX_VALUE_BYTES
+
+log = logging.getLogger("warmside")
+
+MAX_PAUSE_SECONDS = 5.0
+"""A reader that has not asked for a chunk in this time counts as gone, if another caller is waiting."""
+_CHECK_SECONDS = 1.0
+_MAX_CHUNKS = 250_000
+_MAX_BYTES_IN_MEMORY = 3 * MAX_VALUE_BYTES
+
+Chunks = AsyncGenerator[Any, None]
+
+
+async def replay(chunks: list[Any]) -> Chunks:
+    for chunk in chunks:
+        yield chunk
+
+
+async def collect(function: Callable[[], Chunks]) -> list[Any]:
+    async with aclosing(function()) as chunks:
+        return [copy.deepcopy(chunk) async for chunk in chunks]
+
+
+class AsyncRecording:
+    """An iterator, and not a generator, because it must end its claim even if it is closed before its first chunk."""
+
+    def __init__(
+        self, claim: AsyncClaim, computation: Computation, key: str, source: Chunks, fallback: Result[Any] | None
+    ) -> None:
+        claim.share()
+        self._claim = claim
+        self._computation = computation
+        self._key = key
+        self._source = source
+        self._fallback = fallback
+        self._chunks: list[Any] = []
+        self._bytes = 0
+        self._seconds = 0.0
+        self._paused_at: float | None = now()
+        self._end_claim = weakref.finalize(self, claim.close)
+        self._end_claim.atexit = False
+        self._watch()
+
+    def __aiter__(self) -> AsyncIterator[Any]:
+        return self
+
+    async def __anext__(self) -> Any:
+        if not self._end_claim.alive:
+            return await anext(self._source)
+        self._paused_at, began = None, now()
+        try:
+            with self._computation:
+                chunk = await anext(self._source)
+        except StopAsyncIteration as end:
+            await self._store(self._seconds + now() - began, getattr(end, "value", None))
+            raise
+        except Exception as error:
+            if not await self._fall_back(error):
+                raise
+            return await anext(self._source)
+        except BaseException:
+            self._end()
+            raise
+        self._paused_at = now()
+        self._seconds += self._paused_at - began
+        self._keep(chunk)
+        return chunk
+
+    async def aclose(self) -> None:
+        self._end()
+        await self._source.aclose()
+
+    def _keep(self, chunk: Any) -> None:
+        try:
+            self._chunks.append(copy.deepcopy(chunk))  # The reader or the generator may change it.
+            self._bytes += sys.getsizeof(chunk)
+            if self._bytes > _MAX_BYTES_IN_MEMORY or len(self._chunks) > _MAX_CHUNKS:
+                raise InvalidArgument(f"a stream has at most 16 MiB, in at most {_MAX_CHUNKS:,} chunks")
+        except Exception as error:
+            self._end()
+            warn_not_stored([self._key], error)
+
+    async def _store(self, seconds: float, returned: Any) -> None:
+        try:
+            if returned is not None:
+                warn_not_stored([self._key], InvalidArgument("a generator's return value cannot be replayed; yield it"))
+                return
+            _, refused = await self._claim.store({self._key: self._chunks}, seconds)
+            if refused:
+                await self._claim.release(refused, "store_if refused its result")
+        finally:
+            self._end()
+
+    async def _fall_back(self, error: Exception) -> bool:
+        """Go on with the old chunks, if there are any, and if the reader has had no new one."""
+        try:
+            unchanged = await self._claim.release([self._key], f"it raised {type(error).__name__}")
+            if not (unchanged and self._fallback) or self._chunks:
+                return False
+        finally:
+            self._end()
+        log.warning("computing %r failed, so its old value is used", self._key, exc_info=error)
+        self._source = replay(self._fallback.value)
+        return True
+
+    def _end(self) -> None:
+        self._timer.cancel()
+        self._end_claim()
+        self._chunks = []
+
+    def _watch(self) -> None:
+        # A weak reference, so that a recording that its reader has dropped ends at once.
+        self._timer = io.Timer(_CHECK_SECONDS, partial(AsyncRecording._check_reader, weakref.ref(self)))
+
+    @staticmethod
+    async def _check_reader(reference: "weakref.ref[AsyncRecording]") -> None:
+        if (self := reference()) is None or not self._end_claim.alive:
+            return
+        paused_at = self._paused_at
+        if paused_at is None or now() - paused_at < MAX_PAUSE_SECONDS or await self._claim.offer([self._key]):
+            self._watch()
