@@ -145,7 +145,7 @@ def all_keys():
         "decorated": decorated.key(1),
         "wrapped later": cache.memoize(overloaded).key(1),
         "method": Model().ask.key("p"),
-        "classmethod": Model.default.key("p"),
+        "classmethod": vars(Model)["default"].__func__.key(Model, "p"),
         **nested(),
     }
 

@@ -199,8 +199,8 @@ def test_the_class_that_a_call_passes_is_the_class_of_its_hit(a, b):
     class Shape:
         side: int
 
-        @classmethod
         @a.memoize
+        @classmethod
         def unit(cls) -> Self:
             return cls(1)
 

@@ -48,8 +48,10 @@ class Memoized(Generic[P, R]):
         options: ComputeOptions,
         key: Callable[..., str] | None = None,
     ) -> None:
-        if not callable(function) or isinstance(function, (staticmethod, classmethod)):
-            raise InvalidArgument("memoize takes a function: put it below @staticmethod and @classmethod")
+        self._binding: Any = type(function)
+        function = getattr(function, "__func__") if self._binding in (staticmethod, classmethod) else function  # noqa: B009
+        if not callable(function):
+            raise InvalidArgument(f"memoize takes a function, and not a {type(function).__name__}")
         functools.update_wrapper(self, function, updated=())
         # With these attributes, frameworks see a function, and can tell whether it is async.
         for attribute in ("__code__", "__defaults__", "__kwdefaults__"):
@@ -79,7 +81,9 @@ class Memoized(Generic[P, R]):
     def __get__(self: Memoized[Concatenate[Any, Q], R], instance: object, owner: type) -> Memoized[Q, R]: ...
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        if instance is None or self._bound:
+        if self._binding is classmethod:
+            instance = owner or type(instance)
+        if instance is None or self._bound or self._binding is staticmethod:
             return self
         method = object.__new__(Memoized)
         method.__dict__ = self.__dict__ | {
