@@ -270,7 +270,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         """
         from warmside._compute.memoize import Memoized
 
-        if callable(ttl):
+        if callable(ttl) or isinstance(ttl, classmethod):
             return Memoized(self, ttl, None, tags, name, version, ignore, options, key)
         return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options, key)
 

@@ -12,12 +12,14 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 import warmside
 from warmside._arguments import Seconds
 from warmside._compute import generators
+from warmside._compute.keying.calls import with_identity
 from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.function_keys import FunctionKeys
 from warmside._compute.plan import ComputeOptions, Plan, warn_not_stored
 from warmside._compute.results.per_call import Converters
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_tags
+from warmside.wire.table import value_of
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -70,6 +72,7 @@ class Memoized(Generic[P, R]):
         self._keys = FunctionKeys(function, client.namespace, name=name, version=version, ignore=ignore, key=key)
         self._tags = tags if callable(tags) else None
         self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
+        self._is_plain = not (self._is_stream or self._is_async or self._plan.validate or self._plan.refresh)
         self._codec = options.get("codec")
         self._converters: list[Converters] = []
         """Filled at the first call. It is a list, so that the copies that `__get__` makes share it."""
@@ -97,7 +100,27 @@ class Memoized(Generic[P, R]):
         return (getattr, (*self._bound, self._function.__name__)) if self._bound else self._function.__qualname__
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return cast(R, self._value(args, kwargs, False))
+        if not self._is_plain:
+            return cast(R, self._value(args, kwargs, False))
+        # This is `_run`, with a hit in shared memory inlined, because each call in between costs a tenth of it.
+        args, client, plan = self._bound + args, self._client, self._plan  # type: ignore[assignment]
+        try:
+            key, identity = self._keys.of_arguments(args, kwargs), self._keys.identity()
+        except Unkeyable as error:
+            return cast(R, self._run_without_key(args, kwargs, error).value)
+        if identity:
+            key = with_identity(key, identity)
+        converters = self._converters
+        if not converters or (converters[0].may_vary and converters[0].varies_with(args, kwargs)):
+            plan = self._plan_of(args, kwargs, False)
+        if client.enabled and (record := client._memory.find(key)):
+            try:
+                value: R = plan.converter.load(value_of(record))
+            except Exception:
+                pass  # The slow path handles a value that does not fit its type.
+            else:
+                return value
+        return cast(R, self._run_with_key(args, kwargs, plan, key, identity).value)
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Call the function through the cache, and also tell where the value came from.
@@ -172,13 +195,19 @@ class Memoized(Generic[P, R]):
 
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
         args = self._bound + args
-        key: str | None
         try:
             key, identity = self._keys.of(args, kwargs)
         except Unkeyable as error:
-            key, identity = None, ""
-            warn_not_stored([self._keys.name], error)
-        plan = self._plan_of(args, kwargs, refresh)
+            return self._run_without_key(args, kwargs, error)
+        return self._run_with_key(args, kwargs, self._plan_of(args, kwargs, refresh), key, identity)
+
+    def _run_without_key(self, args: tuple[Any, ...], kwargs: dict[str, Any], error: Unkeyable) -> Any:
+        warn_not_stored([self._keys.name], error)
+        return self._run_with_key(args, kwargs, self._plan, None, "")
+
+    def _run_with_key(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], plan: Plan, key: str | None, identity: str
+    ) -> Any:
         for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, identity)
         run = self._client._stream_one if self._is_stream else self._client._compute_one
         return run(key, functools.partial(self._function, *args, **kwargs), plan, for_miss)
@@ -190,8 +219,8 @@ class Memoized(Generic[P, R]):
             plan.converter = converters.usual
             self._converters.append(converters)
         converters = self._converters[0]
-        if converters.may_vary and (converter := converters.of_call(args, kwargs)) is not converters.usual:
-            plan = dataclasses.replace(plan, converter=converter)
+        if converters.may_vary and converters.varies_with(args, kwargs):
+            plan = dataclasses.replace(plan, converter=converters.of_call(args, kwargs))
         return dataclasses.replace(plan, refresh=True) if refresh else plan
 
     def _plan_for_miss(

@@ -271,7 +271,7 @@ class Client(Reads, Writes, Slots, Ledger):
         """
         from warmside._compute.memoize import Memoized
 
-        if callable(ttl):
+        if callable(ttl) or isinstance(ttl, classmethod):
             return Memoized(self, ttl, None, tags, name, version, ignore, options, key)
         return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options, key)
 

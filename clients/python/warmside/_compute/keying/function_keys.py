@@ -28,26 +28,24 @@ class FunctionKeys:
         ignored = {ignore} if isinstance(ignore, str) else set(ignore)
         if unknown := ignored - self.signature.parameters.keys() - captured_names(function):
             raise InvalidArgument(f"{self.name} has no parameter or captured variable {min(unknown)!r} to ignore")
-        self._of_arguments: Callable[[Sequence[Any], dict[str, Any]], str]
+        self.of_arguments: Callable[[Sequence[Any], dict[str, Any]], str]
         if key is None:
-            self._of_arguments = CallKeys(self.name, version, self.signature, ignored).of
+            self.of_arguments = CallKeys(self.name, version, self.signature, ignored).of
         else:
             prefix = (f"{name}:" if name else "") + ("" if version == 1 else f"v{version}:")
-            self._of_arguments = ChosenKeys(key, prefix, self.signature, ignored).of
-        self._identity: Identity | None = None
-        self._make_identity = None if name or key else lambda: Identity(function, ignored, namespace)
+            self.of_arguments = ChosenKeys(key, prefix, self.signature, ignored).of
+        self.identity: Callable[[], str] = str if name or key else self._first_identity
+        """The digest that says which function this is. It is empty if the name is enough."""
+        self._subject = function, ignored, namespace
 
     def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, str]:
-        """The call's key, and the `identity` that is a part of it."""
-        key, identity = self._of_arguments(args, kwargs), self.identity()
+        """The call's key, and the identity that is a part of it."""
+        key, identity = self.of_arguments(args, kwargs), self.identity()
         return with_identity(key, identity) if identity else key, identity
 
-    def identity(self) -> str:
-        if self._identity is None:
-            if self._make_identity is None:
-                return ""
-            self._identity = self._make_identity()
-        return self._identity.digest()
+    def _first_identity(self) -> str:
+        self.identity = Identity(*self._subject).digest
+        return self.identity()
 
 
 def _name_of(function: Callable[..., Any], *, is_needed: bool) -> str:

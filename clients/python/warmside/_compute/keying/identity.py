@@ -1,8 +1,7 @@
 """The part of a key that says which function this is, when its name does not."""
 
-import operator
 from collections.abc import Collection
-from types import FunctionType
+from types import CellType, FunctionType
 from typing import Any
 
 from warmside._compute.introspection import SCALARS, full_name
@@ -30,14 +29,22 @@ class Identity:
             innermost is not None and not variables_of(innermost) and _is_only_replaced(layers)
         )
         self._is_closure = not is_named and function is innermost
-        self.is_constant = is_named or (self._is_closure and not (variables_of(function) or function.__closure__))
-        self._settled: tuple[list[Any], str] | None = None
-        """Captured values that cannot change the digest, and that digest."""
+        self._settled: tuple[list[tuple[CellType, Any]], str] | None = None
+        """The closure's cells with their values, if none of those can change the digest, and that digest."""
+        if is_named:
+            self._settled = [], self._code
 
     def digest(self) -> str:
         """Empty if the name is enough."""
-        if self.is_constant:
-            return self._code
+        if settled := self._settled:
+            try:
+                for cell, value in settled[0]:
+                    if cell.cell_contents is not value:
+                        break
+                else:
+                    return settled[1]
+            except ValueError:  # The variable was deleted.
+                pass
         try:
             if self._is_closure:
                 return self._of_closure()
@@ -49,22 +56,20 @@ class Identity:
             ) from None
 
     def _of_closure(self) -> str:
-        variables = variables_of(self._function)
-        values, settled = list(variables.values()), self._settled
-        if settled and len(values) == len(settled[0]) and all(map(operator.is_, values, settled[0])):
-            return settled[1]
+        variables, cells = variables_of(self._function), self._function.__closure__ or ()
         forms = CapturedForms(self._ignored, self._namespace)
         captured = forms.of_variables(self._function)
         digest = digest_of([self._code, captured]) if captured else self._code
         code = self._function.__code__
-        if all(
+        has_only_cells = tuple(variables) == code.co_freevars
+        if has_only_cells and all(
             type(value) in SCALARS
             or name in self._ignored
             or forms.is_left_out(value)
             or uses_of(code, name).is_counter(WHOLE, value)
             for name, value in variables.items()
         ):
-            self._settled = values, digest
+            self._settled = list(zip(cells, variables.values(), strict=True)), digest
         return digest
 
 

@@ -21,10 +21,14 @@ class Converters:
         self.usual = self._make(self._returns.annotation, ())
         self.may_vary = not codec and (self._returns.is_generic or self._returns.annotation is Any)
 
+    def varies_with(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        for argument in (*args, *kwargs.values()) if kwargs else args:
+            if isinstance(argument, type):
+                return True
+        return self._returns.is_generic
+
     def of_call(self, args: Sequence[Any], kwargs: dict[str, Any]) -> Converter:
         passed = [argument for argument in (*args, *kwargs.values()) if isinstance(argument, type)]
-        if not (passed or self._returns.is_generic):
-            return self.usual
         try:
             return self._converter(self._returns.of_call(args, kwargs), tuple(passed))
         except TypeError:  # What stands for a type cannot be hashed.
