@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections import ChainMap, Counter, OrderedDict, UserDict, defaultdict, namedtuple
+from collections import ChainMap, Counter, OrderedDict, UserDict, defaultdict, deque, namedtuple
 from collections.abc import Mapping
 from dataclasses import dataclass, field, make_dataclass
 from datetime import datetime, timedelta, timezone, tzinfo
@@ -126,6 +126,16 @@ def groups():
     yield [make_dataclass("Row", [("a", int, field(default=default))]) for default in (1, 2)]
     yield [TypedDict("Row", {"a": kind}, total=total) for kind in (int, str) for total in (True, False)]
     yield [each for names in ("a b", "b a") for each in (Enum("Choice", names), Enum("Choice", names)(1))]
+    yield [
+        list[described("a")],
+        list[described("b")],
+        list[int],
+        int | None,
+        range(1),
+        range(2),
+        deque("a"),
+        deque("a", 1),
+    ]
     yield [local_class("small"), local_class("large"), *(type("Asker", (), {"model": name}) for name in "ab")]
     zones = (None, timezone.utc, timezone(timedelta(0), "GMT"))
     yield [datetime(2030, 1, 1, fold=fold, tzinfo=zone) for fold in (0, 1) for zone in zones]

@@ -2,14 +2,19 @@
 
 import functools
 import hashlib
+import html
+import io
 import itertools
 import logging
 import re
 import sqlite3
 import sys
 import threading
+import zipfile
 from collections import Counter, defaultdict
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from decimal import Decimal
 from types import SimpleNamespace
 from unittest import mock
 
@@ -57,6 +62,21 @@ class FakeService:
         self.calls.append(question)
 
 
+class Closable:
+    def __init__(self, **options):
+        self._defaults = options
+
+    def close(self):
+        pass
+
+
+class Slotted:
+    __slots__ = ("n",)
+
+    def bump(self):
+        self.n = getattr(self, "n", 0) + 1
+
+
 class Settings(pydantic.BaseModel):
     model: str
     secret: pydantic.SecretStr = pydantic.SecretStr("a")
@@ -76,6 +96,8 @@ def captured_pairs():
     yield Model("small"), Model("large")
     yield Model("small", 100), Model("small", 200)
     yield Model("small").answer, Model("large").answer
+    yield Closable(temperature=0), Closable(temperature=1)
+    yield [zipfile.ZipFile(io.BytesIO(b"PK\5\6" + bytes(16) + b"\1\0" + comment)) for comment in (b"a", b"b")]
     yield FakeService("small"), FakeService("large")
     yield Settings(model="a"), Settings(model="a", secret="b")
     yield SimpleNamespace(model="a"), SimpleNamespace(model="b")
@@ -158,6 +180,81 @@ def test_two_definitions_of_one_name_differ():
     assert differ(executed("def apply(x): return 1"), executed("def apply(x): return 2"))
 
 
+def test_inputs_that_look_like_bookkeeping_are_in_the_key():
+    def with_or(rate):
+        return lambda n: rate * (n or 1)
+
+    def stored(tools):
+        def ask(name):
+            body = {}
+            body[name] = tools
+            return body
+
+        return ask
+
+    def seeded(seed):
+        def ask(question):
+            nonlocal seed
+            seed += 1
+            return seed
+
+        return ask
+
+    def budgeted(limit):
+        options = {"limit": limit}
+
+        def ask(question):
+            options["limit"] = options["limit"] - len(question)
+            return options["limit"]
+
+        return ask
+
+    def with_attribute(model):
+        def ask(question):
+            return ask.model
+
+        ask.model = model
+        return ask
+
+    def escaping(escape):
+        return lambda text: escape(text)
+
+    def drawing(items):
+        return lambda question: next(items)
+
+    for factory, *arguments in (
+        (with_or, 2, 3),
+        (stored, ["a"], ["b"]),
+        (seeded, 1, 100),
+        (budgeted, 10, 1000),
+        (with_attribute, "a", "b"),
+        (escaping, re.escape, html.escape),
+        (drawing, iter("a"), iter("b")),
+    ):
+        assert differ(*(capturing(factory(argument)) for argument in arguments)), factory
+
+
+def test_wrappers_from_a_loop_differ(tmp_path):
+    (tmp_path / "app.py").write_text("""
+import functools, warmside
+def with_model(model):
+    return lambda function: functools.wraps(function)(lambda question: function(question) + model)
+for model in "ab":
+    @warmside.Client("/nowhere").memoize
+    @with_model(model)
+    def ask(question): ...
+    print(ask.key("q"))""")
+    assert len(set(output(run(sys.executable, tmp_path / "app.py")).split())) == 2
+
+
+def test_a_database_is_known_by_its_file_or_else_only_as_itself(tmp_path):
+    names = [tmp_path / "a", tmp_path / "a", tmp_path / "b", ":memory:", ":memory:"]
+    with ExitStack() as stack:
+        functions = [memoize(capturing(stack.enter_context(closing(sqlite3.connect(name))))) for name in names]
+        found = [function.key("q") for function in functions * 2]
+    assert (found[0] == found[1], found[:5] == found[5:], len(set(found))) == (True, True, 4)
+
+
 def test_captured_data_is_read_at_each_call():
     model, options, settings, history = "small", {"calls": 0, "seed": 1}, Model("small"), []
 
@@ -179,12 +276,21 @@ def test_captured_data_is_read_at_each_call():
         seen.append(ask.key("q"))
     assert len(set(seen)) == 5
 
+    @memoize
+    def call(question):
+        return settings.answer(question)
+
+    before, settings.tokens = call.key("q"), 3
+    assert call.key("q") != before
+
 
 def test_clients_loggers_and_counters_do_not_change_the_key():
     total, other, last, cell, counts, by_key = 0, 0, None, [0], {}, defaultdict(int)
     runs, seen, ids, tally, state = [], set(), itertools.count(), Counter(), SimpleNamespace(n=0, calls=[])
     model, service, paid, log, gate = Model("m"), FakeService(), mock.Mock(), logging.getLogger(), threading.Event()
     database, answers = sqlite3.connect(":memory:"), iter(range(9))
+
+    spent, listed, grouped, slotted = Decimal(0), [], defaultdict(list), Slotted()
 
     class Calls:
         n = 0
@@ -194,7 +300,11 @@ def test_clients_loggers_and_counters_do_not_change_the_key():
         return len(runs)
 
     def ask(question):
-        nonlocal total, other, last
+        nonlocal total, other, last, spent, listed
+        spent += Decimal("0.04")
+        listed += [question]
+        grouped[question].append(slotted.bump())
+        by_key[question.lower(), 1] += 1
         total += 1
         other = other + 1
         last = question

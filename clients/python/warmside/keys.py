@@ -18,13 +18,13 @@ __all__ = ["canonical_json", "for_call", "for_object", "for_prompt", "for_test_n
 
 _TIME_FIELDS = {"yyyy": "%Y", "mm": "%m", "dd": "%d", "timestamp": "%Y%m%dT%H%M%SZ"}
 _TEST_PREFIXES = ("test", "it", "describe", "should")
-# `List<User>`, `<Button />` and arrows look like comparisons, but are not.
-_BRACKETS = re.compile(r"<(/?[^\W\d](?:[\w.?\[\]-]|, *)* */?)>|(?<!\w)<([^\W\d][^<>]*[^\s<>=-])>(?![\w=])")
-_ARROWS = re.compile(r"<?[-=]+>|<-+(?![\d.])")
-_SYMBOLS = str.maketrans({"\N{MINUS SIGN}": "-", "≤": "<=", "≥": ">=", "≠": "!="})
+# `List<User>`, `<Button />`, arrows and `Suite > adds an item` look like comparisons, but are not.
+_BRACKETS = re.compile(r"(?:<(/?[^\W\d](?:[\w.?\[\]-]|, *)* */?)>|(?<!\w)<([^\W\d][^<>]*[^\s<>=-])>)(?![^\W_]|=)")
+_SEPARATORS = re.compile(r"<?[-=]+>|<-+(?![\d.])| > (?=(?:should|[a-z]{2,}s) [^\W\d])")
+_SYMBOLS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "≤": "<=", "≥": ">=", "≠": "!="})
 _SIGN_OR_OPERATOR = re.compile(
-    r"""(?P<sign> (?<![^\W_])(?<![)\]+]) [-+±] (?=\.?\d|[Ii]nf(?:inity)?(?![^\W_])) )
-    | [<>]=? | [=!]==? | (?<=\d)\+(?=\d) | (?:(?<=\d\ )|(?<=\b\w\ )) [-+] (?=\ \d)""",
+    r"""(?P<sign> (?<![^\W_])(?<![)\]+]) [-+±] (?=[$€£¥₩.]?\d|(?:[Ii]nf(?:inity)?|[a-z])(?![^\W_])) )
+    | [<>]=? | [=!]==? | (?<=[^\W_])\+(?=\d) | (?<=\ )\+(?=\ )""",
     re.VERBOSE,
 )
 
@@ -158,7 +158,7 @@ def normalize_test_name(name: str, *, drop_digits: bool = False) -> str:
 def _without_false_comparisons(name: str) -> str:
     while (shorter := _BRACKETS.sub(r"[\1\2]", name)) != name:
         name = shorter
-    return _ARROWS.sub(" ", name)
+    return _SEPARATORS.sub(" ", name)
 
 
 def _spaced(name: str, drop_digits: bool) -> Iterator[str]:

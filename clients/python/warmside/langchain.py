@@ -72,11 +72,7 @@ class WarmsideCache(BaseCache):
         await self._async.invalidate(_TAG)
 
     def _dump(self, generations: Sequence[Generation]) -> Any:
-        # A chat generation's text is of a subclass of str, which only keeps old code working.
-        copies = [each.model_copy() for each in generations]
-        for each in copies:
-            vars(each)["text"] = str.__str__(each.text)
-        return values.decode(self._converter.store(copies))
+        return values.decode(self._converter.store(list(generations)))
 
     def _load(self, stored: Any) -> list[Generation] | None:
         try:

@@ -5,6 +5,7 @@ import queue
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.pool import ThreadPool
 
 import pytest
 from asgiref.sync import async_to_sync, sync_to_async
@@ -116,7 +117,7 @@ def pool(monkeypatch):
         yield pool
 
 
-@pytest.mark.parametrize("way", ["join", "queue", "submit", "map", "run_in_executor"])
+@pytest.mark.parametrize("way", ["join", "queue", "submit", "map", "run_in_executor", "apply", "two threads", "tasks"])
 def test_a_helper_thread_does_not_wait_for_the_function_that_waits_for_it(a, pool, way):
     def inner():
         return a.get_or_compute("k", lambda: 1)
@@ -125,7 +126,20 @@ def test_a_helper_thread_does_not_wait_for_the_function_that_waits_for_it(a, poo
     async def awaiting():
         return 1 + await asyncio.get_running_loop().run_in_executor(pool, inner)
 
+    async def subtask():
+        return await asyncio.get_running_loop().run_in_executor(pool, inner)
+
+    async def tasks():
+        return 1 + sum(await asyncio.wait_for(asyncio.gather(subtask()), 60))
+
+    def by_apply():
+        with ThreadPool(1) as threads:
+            return 1 + threads.apply(inner)
+
     outer = {
+        "apply": by_apply,
+        "two threads": lambda: 1 + pool.submit(by_join, inner).result(),
+        "tasks": lambda: asyncio.run(tasks()),
         "join": lambda: 1 + by_join(inner),
         "queue": lambda: 1 + by_queue(inner),
         "submit": lambda: 1 + pool.submit(inner).result(),

@@ -4,6 +4,7 @@ import pydantic
 import pytest
 from langchain_core.language_models import FakeListLLM, GenericFakeChatModel
 from langchain_core.messages import AIMessage
+from langchain_core.output_parsers import StrOutputParser
 from langchain_tests.integration_tests.cache import AsyncCacheTestSuite, SyncCacheTestSuite
 
 from warmside import Client, NotStoredWarning
@@ -40,6 +41,12 @@ async def test_a_chat_model_is_paid_once_on_two_hosts(a, b):
     a.set("other", "kept")
     here.cache.clear()
     assert (there.invoke("where?").text, a.get("other")) == ("after clear", "kept")
+
+
+def test_the_text_of_a_chain_can_be_memoized(a):
+    ask = a.memoize(name="ask")(lambda q: (GenericFakeChatModel(messages=iter(["x"])) | StrOutputParser()).invoke(q))
+    miss, hit = ask.result("q"), ask.result("q")
+    assert (hit.cached, hit.value, type(hit.value)) == (True, "x", type(miss.value))
 
 
 async def test_a_model_answers_when_its_answer_cannot_be_cached(a, tmp_path):

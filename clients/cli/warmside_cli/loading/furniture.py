@@ -14,13 +14,14 @@ Record = tuple[int, list[str]]
 _MAX_EXTRA_HEADERS = 3
 _NUMBER = re.compile(r"[^\w.,(-]*([-(]?)[^\w.,]*(\d[\d.,' \u00a0]*)\D{0,4}")
 _ONLY_A_TOTAL = re.compile(
-    r"(총|전체)?(합계|총계|소계|누계|총합)|(grand|sub)-?totals?|[合总總小][计計]|(gesamt|zwischen)summe|sous-total|итого"
+    r"(총|전체)?(합계|총계|소계|누계|총합)|grand-?totals?|[合总總小][计計]|(gesamt|zwischen)summe|sous-total|итого"
 )
 _PERHAPS_A_TOTAL = re.compile(
-    rf"(.*\W)?({_ONLY_A_TOTAL.pattern}|totals?|totale|totaal|sum|summe|gesamt|average|avg|mean|계|전체|총액|평균|平均)(\W.*)?"
+    rf"(.*\W)?({_ONLY_A_TOTAL.pattern}|(sub-?)?totals?|totale|totaal|sum|summe|gesamt|average|avg|mean|계|전체|총액|평균|平均)(\W.*)?"
 )
+_FOOTNOTE = re.compile(r"(sources?|notes?|출처|자료|주\d?) ?[:)]|※")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|(단위|units?|in)\b.*|[%$€£¥₩°].?|[kmcµn]?(m[23²³]?|g|l|s|w|wh|hz|pa|v)(/\w+)?|[kmgt]i?b|min|hrs?|h|lbs?|oz|"
+    r"[(\[].*[)\]]|(단위|units?|in)\b.*|[%$€£¥₩°].?|[kmcµn]?(m[23²³]?|mol|bar|g|l|s|w|wh|hz|pa|v)(/\w+)?|[kmgt]i?b|min|hrs?|h|lbs?|oz|"
     r"usd|eur|krw|jpy|gbp|cny|pcs|ea|days?|years?|seconds?|[천만억]?원|백만원|달러|개|명|건|회|세|톤"
 )
 _HEADING = re.compile(
@@ -55,7 +56,7 @@ def _is_heading(cells: list[str], below: list[list[str]], key_columns: Collectio
         is_key_and_more = len(filled) > 1 and any(
             place in key_columns and not filled[place].isascii() for place in out_of_place
         )
-        return bool(known & out_of_place) or lacks_its_key or is_key_and_more or (len(out_of_place) > 1 and bool(known))
+        return known == filled.keys() or lacks_its_key or is_key_and_more or (len(out_of_place) > 1 and bool(known))
     return len(filled) > 1 and all(_HEADING.fullmatch(cell) and not cell.isascii() for cell in filled.values())
 
 
@@ -63,9 +64,14 @@ def _totals(body: list[Record]) -> dict[int, str]:
     found: dict[int, str] = {}
     data: list[list[str]] = []
     section = 0
+    last_line = max((line for line, cells in body if any(cells[1:])), default=0)
     for line, cells in body:
-        if data and _is_total(cells, data, section, is_last=line == body[-1][0]):
+        if data and _FOOTNOTE.match(folded(cells[0])) and not any(cells[1:]) and len(data[0]) > 1:
+            found[line] = "a footnote"
+        elif data and _is_total(cells, data, section, is_last=line == last_line):
             found[line], section = "a total", len(data)
+        elif not data and len(body) > 2 and _is_total(cells, [each for _, each in body[1:]], 0, is_last=False):
+            found[line] = "a total"
         else:
             data.append(cells)
     return found
@@ -79,6 +85,8 @@ def _is_total(cells: list[str], above: list[list[str]], section: int, *, is_last
     if not (is_named or is_last):
         return False
     numbers = {column: number for column, cell in enumerate(cells) if (number := _number(cell)) is not None}
+    if is_named and any(cell.startswith("=") for cell in cells):
+        return True
     if not numbers:
         return False
     # It has a word, or nothing, where every row above has its number.
@@ -86,14 +94,16 @@ def _is_total(cells: list[str], above: list[list[str]], section: int, *, is_last
     if is_named and (_ONLY_A_TOTAL.fullmatch(label) or breaks_the_order):
         return True
     sums_up = any(
-        _sums_up(rows, column, number) for rows in (above, above[section:]) for column, number in numbers.items()
+        _sums_up(rows, column, number, or_mean=is_last)
+        for rows in (above, above[section:])
+        for column, number in numbers.items()
     )
     return sums_up and (bool(is_named) or (breaks_the_order and len(above) > 1))
 
 
-def _sums_up(rows: list[list[str]], column: int, total: float) -> bool:
+def _sums_up(rows: list[list[str]], column: int, total: float, *, or_mean: bool) -> bool:
     numbers = [number for row in rows if column < len(row) and (number := _number(row[column])) is not None]
-    results = (sum(numbers), sum(numbers) / len(numbers)) if len(numbers) > 1 else numbers
+    results = (sum(numbers), sum(numbers) / len(numbers)) if len(numbers) > 1 and or_mean else [sum(numbers)]
     return total != 0 and any(math.isclose(result, total, rel_tol=0.002) for result in results)
 
 

@@ -1,6 +1,7 @@
 """Get-or-compute: a hit if there is one, else one computation for the fleet, else one without the cache."""
 
 import dataclasses
+import inspect
 import logging
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -64,9 +65,13 @@ class _Call:
 
 
 async def is_valid(value: Any, plan: Plan) -> bool:
+    verdict = None
     try:
-        return plan.validate is None or bool(await io.outcome(plan.validate(value)))
-    except Exception:
+        verdict = plan.validate is None or plan.validate(value)
+        return bool(await io.outcome(verdict))
+    except Exception as error:
+        if isinstance(error, InvalidArgument) and inspect.iscoroutine(verdict):  # The sync client cannot run it.
+            raise
         log.warning("validate raised, so the value is computed again", exc_info=True)
         return False
 

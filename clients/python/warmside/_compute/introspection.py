@@ -53,8 +53,8 @@ def is_found_by_name(kind: type) -> bool:
 
 
 def is_model(kind: Any) -> bool:
-    pydantic = sys.modules.get("pydantic.main")
-    return pydantic is not None and isinstance(kind, type) and issubclass(kind, pydantic.BaseModel)
+    base = getattr(sys.modules.get("pydantic.main"), "BaseModel", None)  # Another thread may be importing it.
+    return base is not None and isinstance(kind, type) and issubclass(kind, base)
 
 
 def is_numpy(value: Any) -> bool:

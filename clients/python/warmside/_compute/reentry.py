@@ -17,6 +17,7 @@ Name = tuple[str, str]
 """A namespace and a key."""
 
 _MAX_ITEMS_EXAMINED = 10_000
+_MODULES_THAT_WAIT = ("threading", "queue", "concurrent.futures._base")
 _MEANS_OF_WAITING = ("Event", "Queue", "SimpleQueue", "Future")
 
 _entered: ContextVar[tuple["Computation", ...]] = ContextVar("computations", default=())
@@ -31,29 +32,22 @@ class Computation:
 
     def __enter__(self) -> None:
         self._frame: FrameType | None = sys._getframe(1)
-        self._thread = threading.get_ident()
-        self._task = _current("asyncio", "current_task")
+        self.thread = threading.get_ident()
+        self.task = _current("asyncio", "current_task")
         self._greenlet = _current("greenlet", "getcurrent")
         self._token = _entered.set((*_entered.get(), self))
         _running.add(self)
 
     def __exit__(self, *exception: object) -> None:
         _running.discard(self)
-        self._frame = self._task = self._greenlet = None
+        self._frame = self.task = self._greenlet = None
         with suppress(ValueError):  # A coroutine that was never finished is closed in another context.
             _entered.reset(self._token)
 
-    def holdings(self) -> set[int]:
-        """The ids of the objects that the function's stack refers to."""
-        held = [value for frame in self._frames() for value in _variables_of(frame)]
-        if awaited := getattr(self._task, "_fut_waiter", None):
-            held += [awaited, getattr(awaited, "_children", ())]
-        collections = [value for value in held if type(value) in (list, tuple, set, dict)]
-        return set(map(id, held)).union(*(map(id, islice(each, _MAX_ITEMS_EXAMINED)) for each in collections))
-
-    def _frames(self) -> list[FrameType]:
-        stacks = [_stack(sys._current_frames().get(self._thread)), _stack(getattr(self._greenlet, "gr_frame", None))]
-        stacks.append(list(_awaited_frames(self._task.get_coro()))[::-1] if self._task else [])
+    def frames(self) -> list[FrameType]:
+        """The stack of the caller's function."""
+        stacks = [_stack(sys._current_frames().get(self.thread)), _stack(getattr(self._greenlet, "gr_frame", None))]
+        stacks.append(list(_awaited_frames(self.task.get_coro()))[::-1] if self.task else [])
         return next((stack[: stack.index(self._frame)] for stack in stacks if self._frame in stack), [])
 
 
@@ -63,27 +57,69 @@ def is_computing(name: Name) -> bool:
 
 
 def is_awaited_by(name: Name) -> bool:
-    """Whether this key's computation holds this thread, its future, or a queue or an event that it has."""
+    """Whether this key's computation waits for this thread, perhaps through other threads and tasks."""
     if threading.current_thread() is threading.main_thread():
         return False
-    with suppress(RuntimeError):  # The other thread has moved on meanwhile.
+    with suppress(RuntimeError, ValueError):  # The other thread has moved on meanwhile.
         for computation in list(_running):
-            if name in computation.names and computation._thread != threading.get_ident():
-                return not computation.holdings().isdisjoint(map(id, _ways_to_wait_for_this_thread()))
+            if name in computation.names and computation.thread != threading.get_ident():
+                return threading.get_ident() in _awaited_threads(computation)
     return False
 
 
-def _ways_to_wait_for_this_thread() -> Iterator[Any]:
-    yield threading.current_thread()
-    for frame in _stack(sys._getframe()):
-        for value in _variables_of(frame):
-            if type(value).__name__ in _MEANS_OF_WAITING:
-                yield value
-            elif type(value).__name__ == "_WorkItem":  # A task of a thread pool.
-                yield value.future
-                for callback in value.future._done_callbacks:  # `run_in_executor` ties its own future to that one.
+def _awaited_threads(computation: Computation) -> set[int]:
+    tops = sys._current_frames()
+    others = {
+        thread: _stack(tops.get(thread.ident or 0))
+        for thread in threading.enumerate()
+        if thread is not threading.main_thread()
+    }
+    held = _holdings(computation.frames(), getattr(computation.task, "_fut_waiter", None))
+    awaited: set[int] = set()
+    while found := [thread for thread, stack in others.items() if not held.isdisjoint(_handles_of(thread, stack))]:
+        for thread in found:
+            awaited.add(thread.ident or 0)
+            stack = others.pop(thread)
+            held |= _holdings(
+                [frame for frame in stack if frame.f_globals.get("__name__") in _MODULES_THAT_WAIT][:3], None
+            )
+    return awaited
+
+
+def _holdings(frames: list[FrameType], awaited: Any) -> set[object]:
+    """The ids of the objects that a stack refers to, with those behind its collections, futures and tasks."""
+    held: set[object] = set()
+    pending = [awaited, *(value for frame in frames for value in _variables_of(frame))]
+    while pending and len(held) < _MAX_ITEMS_EXAMINED:
+        if id(value := pending.pop()) in held:
+            continue
+        held.add(id(value))
+        kind = type(value)
+        if kind in (list, tuple, set, dict):
+            pending += [item for item in islice(value, _MAX_ITEMS_EXAMINED) if type(item).__module__ != "builtins"]
+        elif kind.__name__ in ("ApplyResult", "MapResult", "IMapIterator"):  # Of `multiprocessing`'s thread pool.
+            held.add(("job", value._job))
+        elif hasattr(kind, "get_loop"):
+            pending += [getattr(value, "_fut_waiter", None), getattr(value, "_children", None)]
+            coroutine = value.get_coro() if hasattr(kind, "get_coro") else None
+            pending += [each for frame in _awaited_frames(coroutine) for each in _variables_of(frame)]
+    return held
+
+
+def _handles_of(thread: threading.Thread, stack: list[FrameType]) -> Iterator[object]:
+    """The ids of the things through which another thread can wait for this one."""
+    yield id(thread)
+    for frame in stack:
+        if frame.f_globals.get("__name__") == "multiprocessing.pool":
+            yield "job", frame.f_locals.get("job")
+        elif frame.f_globals.get("__name__") == "concurrent.futures.thread":
+            if future := getattr(frame.f_locals.get("self"), "future", None):
+                yield id(future)
+                for callback in future._done_callbacks:  # `run_in_executor` ties its own future to that one.
                     cells = getattr(callback, "__closure__", None) or ()
-                    yield from (cell.cell_contents for cell in cells if hasattr(cell.cell_contents, "get_loop"))
+                    yield from (id(cell.cell_contents) for cell in cells if hasattr(cell.cell_contents, "get_loop"))
+        elif thread is threading.current_thread() and frame.f_globals.get("__name__") != "threading":
+            yield from (id(value) for value in _variables_of(frame) if type(value).__name__ in _MEANS_OF_WAITING)
 
 
 def _variables_of(frame: FrameType) -> list[Any]:

@@ -1,6 +1,8 @@
 """The form of an argument. It must be data: nothing is guessed about it."""
 
 import inspect
+import typing
+from collections import deque
 from typing import Any
 
 from warmside._compute.introspection import attributes_of, is_native
@@ -9,6 +11,7 @@ from warmside._compute.keying.forms import Forms, Unkeyable
 from warmside.errors import InvalidArgument
 
 _HOW_TO_MEND = "leave it out with ignore=, or give its class a __cache_key__ method"
+_SENTINELS_OF_SDKS = ("NotGiven", "Omit")
 _CAPTURED = CapturedForms()
 
 
@@ -31,9 +34,16 @@ class _ArgumentForms(Forms):
             ) from None
 
     def of_other(self, value: Any, where: str, depth: int) -> Any:
+        kind = type(value)
+        if typing.get_origin(value):  # A schema like `list[City]`.
+            return CapturedForms().of(value, where, depth)
+        if kind.__name__ in _SENTINELS_OF_SDKS or hasattr(kind, "__attrs_attrs__") or kind in (deque, range):
+            return self.of_suspect(value, where, depth)
+        if kind.__module__ == "pydantic.networks":
+            return self.typed(value, str(value))
         if where != "self":
             raise InvalidArgument(f"the argument {_no_form(value, where)} to key on; {_HOW_TO_MEND}")
-        if any(is_native(kind) for kind in type(value).__mro__[:-1]):
+        if any(map(is_native, kind.__mro__[:-1])):
             return self.of_suspect(value, where, depth)
         return self.typed(value, self.of_attributes(attributes_of(value), where, depth))
 

@@ -1,16 +1,15 @@
 """The form of a function or a class that its name does not identify, with everything that it captures.
 
 * Data is read at each call.
-* Loggers, locks and counters are left out.
+* Loggers, locks and counters are left out. If the function reads a counter, its first value counts.
 * Any other object is described once, when it is first seen, because its later changes are most often bookkeeping. The
-  attributes that the function reads by name are read at each call too.
-* A client, which is an object that holds a connection or the like, is described by its settings alone.
+  attributes that its own methods do not change are read at each call too, if they are simple, or are read by name.
+* A library's client is described by its settings alone.
 """
 
 import functools
 import inspect
-import itertools
-import logging
+import secrets
 import types
 import typing
 import weakref
@@ -19,6 +18,7 @@ from contextlib import suppress
 from typing import Any
 
 from warmside._compute.introspection import (
+    SCALARS,
     attributes_of,
     cached_by_class,
     full_name,
@@ -26,25 +26,17 @@ from warmside._compute.introspection import (
     is_model,
     is_native,
 )
-from warmside._compute.keying import definitions
+from warmside._compute.keying import clients, definitions, first_sights
 from warmside._compute.keying.forms import Forms, cache_key_method, digest_of, is_data, native_state
-from warmside._compute.keying.uses import WHOLE, Use, Uses, globals_of, uses_of
+from warmside._compute.keying.uses import WHOLE, Use, Uses, changed_by_methods, globals_of, uses_of
 from warmside.errors import InvalidArgument
 
 LEFT_OUT: Any = {"$left_out": True}
 
-_MODULES_WITHOUT_INPUTS = (
-    *("threading", "_thread", "queue", "_queue", "asyncio.locks", "asyncio.queues", "gevent.", "multiprocessing."),
-    *("concurrent.futures.thread", "concurrent.futures.process", "unittest.mock"),
-    *("structlog.", "loguru.", "prometheus_client.", "opentelemetry."),
-)
-_METHODS_OF_A_CLIENT = ("close", "aclose", "dispose", "shutdown", "__enter__", "__aenter__")
 _SPECIAL_METHODS_WITH_LOGIC = ("__init__", "__post_init__", "__call__")
 _GENERATED_ATTRIBUTES = ("_abc_impl", "model_fields", "model_computed_fields", "model_post_init")
 
 _class_forms: "weakref.WeakKeyDictionary[type, dict[str, Any]]" = weakref.WeakKeyDictionary()
-_descriptions: dict[int, tuple[weakref.ref[Any], Any]] = {}
-"""By the object's id, for as long as it lives."""
 
 
 class CapturedForms(Forms):
@@ -84,7 +76,7 @@ class CapturedForms(Forms):
             return {"$generic": repr(value)}
         if parts := _parts_of_callable(value):
             return {"$callable": self.of(parts, where, depth)}
-        if isinstance(value, types.FunctionType) and not definitions.is_named(value):
+        if isinstance(value, types.FunctionType) and not definitions.is_identified_by_name(value):
             return LEFT_OUT if self._has_entered(value) else self._inside(value, self._unnamed_function)
         if inspect.isroutine(value) and hasattr(value, "__qualname__"):
             return {"$function": full_name(value)}
@@ -94,15 +86,15 @@ class CapturedForms(Forms):
         kind = type(value)
         if kind.__module__.startswith("warmside.") and getattr(value, "namespace", 0) == self._namespace:
             return True
-        is_plumbing = kind.__module__.startswith(_MODULES_WITHOUT_INPUTS) and kind.__name__ not in ("local", "_local")
-        return is_plumbing or issubclass(kind, (logging.Logger, logging.LoggerAdapter, itertools.count))
+        return clients.is_plumbing(kind)
 
     def of_variables(self, function: types.FunctionType) -> dict[str, Any]:
         """The forms of the variables that the function captures, without those that are left out."""
+        cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
         self._entered.append(function)
         try:
             forms = {
-                name: self._of_variable(name, value, uses_of(function.__code__, name))
+                name: self._of_variable(name, value, uses_of(function.__code__, name), cells.get(name, function))
                 for name, value in variables_of(function).items()
                 if name not in self._ignored
             }
@@ -110,38 +102,65 @@ class CapturedForms(Forms):
             self._entered.pop()
         return {name: form for name, form in forms.items() if form is not LEFT_OUT}
 
-    def _of_variable(self, name: str, value: Any, uses: Uses) -> Any:
-        if uses.is_counter(WHOLE, value) or self.is_left_out(value) or _is_only_imported(name, value):
+    def _of_variable(self, name: str, value: Any, uses: Uses, cell: Any) -> Any:
+        if self.is_left_out(value) or (inspect.ismodule(value) and value.__name__ == name):
             return LEFT_OUT
-        if type(value) in (dict, list) and uses.changes_members:
-            items = value.items() if type(value) is dict else enumerate(value)
-            inputs = {member: item for member, item in items if not uses.is_counter(member, item)}
-            return self.of(inputs, name) if inputs else LEFT_OUT
+        if uses.is_counter(WHOLE, value):
+            return self._start_of_counter(cell, name, value) if uses.is_looked_at(WHOLE) else LEFT_OUT
+        if isinstance(value, (dict, list)) and uses.changes_members:
+            items = dict(value.items() if isinstance(value, dict) else enumerate(value))
+            if not items or any(uses.is_counter(member, item) for member, item in items.items()):
+                forms = self._of_members(name, value, items, uses)
+                return sorted([ascii(member), form] for member, form in forms.items()) or LEFT_OUT
         if is_data(value) and not (_is_record(value) or isinstance(value, type)):
             return self.of(value, name)
         if inspect.isroutine(value) or inspect.ismodule(value) or _is_memoized(value):
-            is_itself = any(map(self._has_entered, definitions.layers_of(value)[1:]))
-            return LEFT_OUT if is_itself else self.of(value, name)
+            own = {} if inspect.ismodule(value) else getattr(value, "__dict__", {})
+            named = self._of_members(name, value, {each: own[each] for each in uses.by_member if each in own}, uses)
+            is_itself = any(map(self._has_entered, definitions.layers_of(value)))
+            form = LEFT_OUT if is_itself else self.of(value, name)
+            return [form, named] if named else form
         return self._of_used_object(name, value, uses)
+
+    def _of_members(self, name: str, owner: Any, members: dict[Any, Any], uses: Uses) -> dict[Any, Any]:
+        for member, use in uses.by_member.items():
+            if use & Use.INCREMENTED and member not in members:  # It will start from nothing.
+                first_sights.remember(owner, member, LEFT_OUT)
+        forms = {}
+        for member, value in members.items():
+            if not uses.is_counter(member, value):
+                forms[member] = self.of(value, f"{name}.{member}")
+            elif uses.is_looked_at(member) and (start := self._start_of_counter(owner, member, value)) is not LEFT_OUT:
+                forms[member] = start
+        return forms
+
+    def _start_of_counter(self, owner: Any, member: Any, value: Any) -> Any:
+        if known := first_sights.recall(owner, member):
+            return known
+        return first_sights.remember(owner, member, [self.of(value, str(member))] if value else LEFT_OUT)
 
     def _of_used_object(self, name: str, value: Any, uses: Uses) -> Any:
         named: dict[str, Any] = {}
-        is_used_whole = WHOLE in uses.by_member or not uses.by_member
+        is_passed, is_called = WHOLE in uses.by_member or not uses.by_member, False
         for member, use in uses.by_member.items():
             try:
                 attribute = getattr(value, member)
             except Exception:  # It is an item, or an attribute that the function has yet to set.
-                is_used_whole |= not use & Use.ASSIGNED
+                is_passed |= not use & Use.ASSIGNED
                 continue
             if inspect.ismethod(attribute) or inspect.isbuiltin(attribute):
-                is_used_whole = True
-            elif not uses.is_counter(member, attribute):
+                is_called = True
+            else:
                 named[member] = attribute
-        if not is_used_whole:
-            return self.of_attributes(named, name, 1) or LEFT_OUT
-        # Its methods may keep count in these.
-        inputs = {m: each for m, each in named.items() if type(each) is not int and uses.by_member[m] & Use.READ}
-        return [self.of(value, name), self.of_attributes(inputs, name, 1)]
+        if not (is_passed or is_called):
+            return self._of_members(name, value, named, uses) or LEFT_OUT
+        named = {member: each for member, each in named.items() if uses.by_member[member] & Use.READ}
+        if not (clients.is_client(type(value)) or isinstance(value, type)):
+            # Another function that gets the object may keep count in it.
+            simple = SCALARS if is_called else (type(None), bool, str)
+            named |= {member: each for member, each in _state_of(value).items() if type(each) in simple}
+        inputs = {member: each for member, each in named.items() if member not in changed_by_methods(type(value))}
+        return [self.of(value, name), self._of_members(name, value, inputs, uses)]
 
     def _unnamed_function(self, function: types.FunctionType) -> Any:
         defaults = self.of([function.__defaults__, function.__kwdefaults__], f"a default of {function.__name__}")
@@ -163,14 +182,12 @@ class CapturedForms(Forms):
         return [self.of([parts, kind.__bases__], kind.__name__), self.of_attributes(members, kind.__name__, 1)]
 
     def _of_object(self, value: Any, where: str, depth: int) -> Any:
-        if known := _descriptions.get(id(value)):
-            return known[1]
+        if known := first_sights.recall(value):
+            return known
         if visit := self._visited.get(id(value)):
             self._revisits += 1
             return {"$visited": visit[0]}
-        try:
-            reference = weakref.ref(value, functools.partial(_descriptions.pop, id(value)))
-        except TypeError:  # Nothing can be remembered about it, so it is read at each call.
+        if not (type(value).__weakrefoffset__ or changed_by_methods(type(value))):  # Remembering would keep it alive.
             return LEFT_OUT if self._has_entered(value) else self._inside(value, self._describe, where, depth)
         is_outermost, revisits = not self._visited, self._revisits
         self._visited[id(value)] = len(self._visited), value
@@ -179,38 +196,34 @@ class CapturedForms(Forms):
         finally:
             if is_outermost:
                 self._visited = {}
-        if is_outermost or revisits == self._revisits:  # Otherwise a part of it was described elsewhere.
-            description = _descriptions.setdefault(id(value), (reference, description))[1]
-        return description
+        is_whole = is_outermost or revisits == self._revisits  # Otherwise a part of it was described elsewhere.
+        return first_sights.remember(value, None, description) if is_whole else description
 
     def _describe(self, value: Any, where: str, depth: int) -> Any:
         kind = type(value)
         if value.__class__ is not kind:
             raise InvalidArgument(f"{where} is a proxy, which has no stable form")
-        is_client = any(hasattr(kind, method) for method in _METHODS_OF_A_CLIENT)
         describes_itself = getattr(kind, "__getstate__", None) is not getattr(object, "__getstate__", None)
         state = None
         with suppress(InvalidArgument, TypeError, RuntimeError):
             if describes_itself and not is_model(kind):
                 state = self.of([value.__getstate__(), native_state(value)], where, depth)
-            elif not is_client:
-                state = [self.of_attributes(_state_of(value), where, depth), self.of(native_state(value), where, depth)]
-        if state is None and is_native(kind) and not is_client:
+            elif not (is_native(kind) and clients.is_client(kind)):
+                state = [self.of(native_state(value), where, depth), self._of_state(value, where, depth)]
+        if state is None and is_native(kind) and not clients.is_client(kind):
             raise InvalidArgument(f"{where} is a {kind.__name__}, which has no stable form")
-        return {"$object": self.of_class(kind), "digest": digest_of(state or self._settings(value, where, depth))}
+        if state := state or self._of_state(value, where, depth):
+            return {"$object": self.of_class(kind), "digest": digest_of(state)}
+        return _only_itself(value)
 
-    def _settings(self, client: Any, where: str, depth: int) -> dict[str, Any]:
-        """The attributes that are text, or whose names end in a parameter of its constructor."""
-        endings, settings = tuple(f"_{parameter}" for parameter in _parameters_of(type(client))), {}
-        attributes = _state_of(client)
-        if is_native(type(client)):  # A file, or a connection to a database.
-            attributes |= {name: getattr(client, name, None) for name in ("name", "dsn")}
-        for name, attribute in attributes.items():
-            is_own_id = name.startswith("_") and name.endswith("_id")  # Most often it is random.
-            if (type(attribute) is str and not is_own_id) or f"_{name}".endswith(endings):
-                with suppress(InvalidArgument):
-                    settings[name] = self.of(attribute, f"{where}.{name}", depth)
-        return settings
+    def _of_state(self, value: Any, where: str, depth: int) -> dict[str, Any]:
+        is_client, attributes, forms = clients.is_client(type(value)), _state_of(value), {}
+        for name, attribute in (clients.settings_of(value, attributes) if is_client else attributes).items():
+            try:
+                forms[str(name)] = self.of(attribute, f"{where}.{name}", depth)
+            except InvalidArgument:
+                forms[str(name)] = LEFT_OUT if is_client else _only_itself(attribute)
+        return forms
 
     def _has_entered(self, value: Any) -> bool:
         return any(value is entered for entered in self._entered)
@@ -253,11 +266,9 @@ def _parts_of_callable(value: Any) -> list[Any] | None:
     return None if owner is None or inspect.ismodule(owner) else [value.__name__, owner]
 
 
-def _is_only_imported(name: str, value: Any) -> bool:
-    """Whether the variable holds the module, or the function of a module, that has its name."""
-    if inspect.ismodule(value):
-        return value.__name__.rpartition(".")[2] == name
-    return callable(value) and getattr(value, "__qualname__", None) == name and definitions.is_named(value)
+def _only_itself(value: Any) -> Any:
+    """A form for an object that cannot be described. Its results are cached, but no other object shares them."""
+    return first_sights.recall(value) or first_sights.remember(value, None, {"$only": secrets.token_hex(16)})
 
 
 def _was_written_by_hand(name: str, member: Any) -> bool:
@@ -295,12 +306,3 @@ def _state_of(value: Any) -> dict[str, Any]:
     if is_model(type(value)):
         return attributes_of(value) | (value.__pydantic_extra__ or {}) | (value.__pydantic_private__ or {})
     return attributes_of(value)
-
-
-@cached_by_class
-def _parameters_of(kind: type) -> set[str]:
-    names = set(getattr(kind, "model_fields", ()) if is_model(kind) else ())
-    for owner in kind.__mro__:
-        with suppress(KeyError, TypeError, ValueError):
-            names.update(inspect.signature(vars(owner)["__init__"]).parameters)
-    return names

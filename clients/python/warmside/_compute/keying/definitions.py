@@ -42,6 +42,12 @@ def is_named(function: Any) -> bool:
     return any(layer is function for layer in layers_of(found))
 
 
+def is_identified_by_name(function: Any) -> bool:
+    """Like `is_named`, but not if the name has several definitions, each perhaps with other decorators."""
+    innermost = layers_of(function)[-1]
+    return is_named(function) and not (isinstance(innermost, FunctionType) and may_share_its_name(innermost))
+
+
 def is_outside_modules(function: FunctionType) -> bool:
     """Whether its globals are not those of the module that it names, as after `exec`."""
     module = sys.modules.get(function.__globals__.get("__name__", ""))
@@ -52,7 +58,7 @@ def is_outside_modules(function: FunctionType) -> bool:
 
 
 def may_share_its_name(function: FunctionType) -> bool:
-    """Whether other code may have the same name: in a notebook, from `exec`, or in the other branch of an `if`."""
+    """Whether other code may have the same name: in a notebook, from `exec`, in a loop, or in another branch."""
     file = function.__code__.co_filename
     is_interactive = "__file__" not in function.__globals__ and file not in ("<string>", "<stdin>")
     return is_interactive or is_outside_modules(function) or _definitions_in(file)[function.__qualname__] > 1
@@ -71,6 +77,8 @@ def _defined_names(scope: ast.AST, prefix: str) -> Iterator[str]:
             if not any(ast.unparse(each).endswith(("overload", ".setter", ".deleter")) for each in node.decorator_list):
                 yield prefix + node.name
             yield from _defined_names(node, f"{prefix}{node.name}.<locals>.")
+        elif isinstance(node, (ast.For, ast.While)) and "<locals>" not in prefix:
+            yield from 2 * list(_defined_names(node, prefix))
         elif not isinstance(node, ast.expr):
             yield from _defined_names(node, f"{prefix}{node.name}." if isinstance(node, ast.ClassDef) else prefix)
 

@@ -28,6 +28,8 @@ class Identity:
         is_named = definitions.is_named(function) or (
             innermost is not None and not variables_of(innermost) and _is_only_replaced(layers)
         )
+        if self._code and function is not innermost:  # Each definition of the name may have other decorators.
+            is_named = False
         self._is_closure = not is_named and function is innermost
         self._settled: tuple[list[tuple[CellType, Any]], str] | None = None
         """The closure's cells with their values, if none of those can change the digest, and that digest."""

@@ -1,7 +1,7 @@
 """The classes that a snapshot may name. Nothing is imported for them.
 
-They are the pydantic models that the process has loaded, the classes in the caller's annotation and arguments, and
-the classes of all their fields.
+They are the pydantic models and the subclasses of `str` that the process has loaded, the classes in the caller's
+annotation and arguments, and the classes of all their fields.
 """
 
 import dataclasses
@@ -46,7 +46,7 @@ class Classes:
     def _search(self, name: tuple[str, ...]) -> Any:
         if found := next((kind for kind in self._roots if _has_name(kind, name)), None):
             return found
-        if is_model(found := find_by_name(*name)):
+        if is_model(found := find_by_name(*name)) or (isinstance(found, type) and issubclass(found, str)):
             return found
         if found := next(
             (kind for kind in _reachable([*self._roots, *self._found.values()]) if _has_name(kind, name)), None

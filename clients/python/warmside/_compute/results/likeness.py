@@ -23,6 +23,8 @@ def alike(one: Any, other: Any) -> bool:
     if isinstance(one, dict):
         return alike(list(one.items()), list(other.items()))
     if isinstance(one, (list, tuple, deque)):
+        if getattr(one, "maxlen", None) != getattr(other, "maxlen", None):
+            return False
         return len(one) == len(other) and all(map(alike, one, other))
     if is_numpy(one):
         return (one.dtype, one.shape) == (other.dtype, other.shape) and alike(_content_of(one), _content_of(other))

@@ -124,6 +124,9 @@ class _Writer:
             return "dataclass", [self._number(kind, attributes), self._members(attributes, depth)]
         if isinstance(value, tuple) and hasattr(kind, "_fields") and not attributes_of(value):
             return "namedtuple", [self._number(kind, kind._fields), self.node(list(value), depth)]
+        if isinstance(value, str) and not attributes_of(value):  # As LangChain's parsers and Django's templates return.
+            self.is_needed = True
+            return "text", [self._number(kind, ()), str.__str__(value)]
         if _is_pydantic_type(kind):
             return "validated", [self._number(kind, ()), sys.modules["pydantic_core"].to_jsonable_python(value)]
         if hasattr(kind, "__next__") or hasattr(kind, "__anext__"):
@@ -190,6 +193,8 @@ class _Reader:
             return self._model(kind, content, *more)
         if tag == "enum" and issubclass(kind, Enum):
             return kind(self.value(content))
+        if tag == "text" and issubclass(kind, str):
+            return str.__new__(kind, content)
         if tag == "namedtuple" and len(content) == len(kind._fields):
             return tuple.__new__(kind, self.value(content))
         if tag == "validated" and _is_pydantic_type(kind):
