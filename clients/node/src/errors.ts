@@ -11,6 +11,7 @@ export class NotFound extends WarmsideError {}
 export class Conflict extends WarmsideError {}
 export class LockLost extends Conflict {}
 export class Blocked extends Conflict {}
+export class Released extends Conflict {}
 export class RequestMismatch extends WarmsideError {}
 export class Damaged extends WarmsideError {}
 export class LimitReached extends WarmsideError {}
@@ -33,7 +34,7 @@ const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
 };
 
 /** The errors that share a status with their base. */
-const BY_TRAILER = { "lock-lost": LockLost, blocked: Blocked, overloaded: Overloaded };
+const BY_TRAILER = { "lock-lost": LockLost, blocked: Blocked, released: Released, overloaded: Overloaded };
 
 export function translate(error: ServiceError, writing: boolean): WarmsideError {
   const has = (trailer: string, value: string) => error.metadata?.get(trailer).includes(value);
