@@ -14,6 +14,10 @@ INTERNAL = ("hosting", "wire", "v1")  # `buf breaking` guards v1.
 COMPATIBLE_CHANGES = {
     # The default () became None, so that an explicit () can mean "no tags".
     ("invalidate", "tags", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
+    # The default is still 10 s, except for the calls that wait for the origin.
+    ("__init__", "timeout", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
+    # The default is still 15 minutes, except for a folder's link.
+    ("url", "expires", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
     # `**terms` became `**options`, and no caller can use that name.
     ("run_once", "terms", griffe.BreakageKind.PARAMETER_REMOVED),
     ("run_once_result", "terms", griffe.BreakageKind.PARAMETER_REMOVED),

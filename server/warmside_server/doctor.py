@@ -12,7 +12,7 @@ from warmside_common.process.ports import is_loopback
 from warmside_server.access.authentication import Authentication
 from warmside_server.origin import adapter_for
 from warmside_server.origin.guarded import Origin
-from warmside_server.settings import AccessSettings, ServerSettings
+from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.endpoint import Endpoint
@@ -31,17 +31,13 @@ async def examine(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
         )
     for diagnostic in examine_access(settings.access, settings.listen, settings.http):
         yield diagnostic
-    media = settings.media
     examinations = {
         "Redis": (_redis(settings.redis), "Start Redis, or correct the host, port and password in --redis"),
         "Postgres": (
             _postgres(settings),
             "Start Postgres, or correct the host, user, password and database in --postgres",
         ),
-        "origin": (
-            examine_origin(media.origin, media.origin_password, media.origin_timeout, media.origin_read_only),
-            "Start or mount it, or correct --origin and --origin-password-file",
-        ),
+        "origin": (examine_origin(settings.media), "Start or mount it, or correct --origin and --origin-password-file"),
     }
     for subject, (diagnostics, advice) in examinations.items():
         try:
@@ -99,20 +95,18 @@ async def _postgres(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
             yield Diagnostic(level, "Postgres", text, advice)
 
 
-async def examine_origin(
-    location: str | None, password: str | None, timeout: float, read_only: bool
-) -> AsyncIterator[Diagnostic]:
-    if not (adapter := adapter_for(location, password)):
+async def examine_origin(media: MediaSettings) -> AsyncIterator[Diagnostic]:
+    if not (adapter := adapter_for(media.origin, media.origin_password)):
         yield Diagnostic(OK, "origin", "none is set, so there are no files")
         return
-    async with Origin(adapter, timeout, lambda *_, **__: None, read_only=False) as origin:
+    async with Origin(adapter, media.origin_timeout, lambda *_, **__: None, read_only=False) as origin:
         if (health := origin.health()).state != ORIGIN_STATE_HEALTHY and health.last_error:
             raise Unavailable(health.last_error)
         if entries := await origin.entries(""):
             yield Diagnostic(OK, "origin", f"{origin.name} has {len(entries):,} files and folders in its root")
         else:
             yield Diagnostic(WARN, "origin", f"{origin.name} is empty", "If it is a share, mount it")
-        if read_only:
+        if media.origin_read_only:
             return
         try:
             async with aclosing(origin.draft(name := secrets.token_hex(16))) as draft:

@@ -14,6 +14,8 @@ class MediaSettings:
     origin_password: str | None = field(repr=False)
     origin_timeout: float
     origin_read_only: bool
+    watch_origin: bool
+    check_rate: int
     version_check: float
     hot_views: int
     hot_window: float

@@ -87,7 +87,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         await monitoring.refresh()
         tasks.repeat(monitoring.refresh, _MONITORING_SECONDS)
         app = probe_app(monitoring, registry_of(monitoring.metrics), _who_may_monitor(settings))
-        FileRoutes(media.catch_up, media.slot_leases, media.catalogue, media.reader, settings.cors_origins).add_to(app)
+        FileRoutes(media, settings.cors_origins).add_to(app)
         add_standard_services(router, monitoring)
         # This socket comes first. Otherwise a waiting client would connect to the slower one.
         await enter(serving_light(router, settings.run_dir / FAST_SOCKET_NAME))

@@ -42,6 +42,7 @@ class Bucket:
         self.child = Child("moto", command, fleet.folder / "moto.txt")
         fleet.stack.callback(self.child.kill)
         self.child.wait_until(lambda: _answers(endpoint))
+        self.port = port
         self.url = f"s3://tester:{secret}@media/the%20root?region=us-east-1&endpoint={endpoint}"
         self.client = boto3.client(
             "s3",

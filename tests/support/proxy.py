@@ -25,6 +25,9 @@ class Proxy:
     def __init__(self, port, *, recording=True):
         self.target = port
         self.delay = 0
+        self.idle_limit = None
+        """Like a firewall, silently forget a connection that has been idle for this many seconds."""
+        self._last_used = {}
         self.flowing = {"up": threading.Event(), "down": threading.Event()}
         """While one is cleared, that direction is a black hole: nothing arrives, and nobody is told."""
         self._recording = recording
@@ -80,9 +83,19 @@ class Proxy:
                     sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=(source, sink, direction), daemon=True).start()
 
+    def _is_forgotten(self, *ends):
+        if self.idle_limit is None:
+            return False
+        if time.monotonic() > self._last_used.setdefault(frozenset(ends), time.monotonic()) + self.idle_limit:
+            return True
+        self._last_used[frozenset(ends)] = time.monotonic()
+        return False
+
     def _pump(self, source, sink, direction):
         with suppress(OSError):
             while chunk := source.recv(1 << 20):
+                if self._is_forgotten(source, sink):
+                    continue
                 if self._recording:
                     self.seen[direction] += chunk
                 self.flowing[direction].wait()

@@ -1,10 +1,12 @@
 """The last release and the present code, side by side and one after the other."""
 
+import os
 import random
 import signal
 import subprocess
 import sys
 import tempfile
+import unicodedata
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,7 +17,8 @@ from tests.faults.world import STREAM_LIMIT, World
 from tests.support.command import output, run
 from tests.support.fleet import ANY_PORT
 from tests.support.waiting import until
-from warmside import Client
+from tests.support.web import fetch
+from warmside import Client, Error
 from warmside.wire.address import FAST_SOCKET_NAME
 
 pytestmark = pytest.mark.timeout(300)
@@ -126,3 +129,22 @@ def test_old_and_new_apps_share_results_and_records_and_an_old_server_still_star
     steps = new_sidecar.client().idempotency
     steps.release(steps.reserve("cancelled", request={"a": 1}), remember=True)
     assert app(released, old_server, "cancelled")[1] == "not stored"
+
+
+def test_twins_copies_and_folder_links_across_versions(fleet, released):
+    for name in ("봄", unicodedata.normalize("NFD", "봄")):
+        (fleet.origin / name).write_text(name)
+    new_server = fleet.server(lease=10)
+    fleet.python = released
+    old_server = fleet.server(lease=10)
+    old_host = fleet.sidecar(new_server).client().files
+    fleet.python = sys.executable
+    new_host = fleet.sidecar(old_server).client().files
+    for host in (old_host, new_host):
+        for name in os.listdir(fleet.origin):
+            assert host.open(name).read() == name.encode()
+            host.warm(name)
+            assert (host.open(name).read(), host.stat(name).source) == (name.encode(), "disk")
+    assert fetch(new_host.url("봄", folder=True)).body == "봄".encode()
+    with pytest.raises(Error, match="too old"):
+        old_host.url("봄", folder=True)

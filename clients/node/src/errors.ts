@@ -6,6 +6,7 @@ export class WarmsideError extends Error {
 }
 export class Unavailable extends WarmsideError {}
 export class OutcomeUnknown extends Unavailable {}
+export class PathUnavailable extends Unavailable {}
 export class InvalidArgument extends WarmsideError {}
 export class NotFound extends WarmsideError {}
 export class Conflict extends WarmsideError {}
@@ -34,7 +35,13 @@ const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
 };
 
 /** The errors that share a status with their base. */
-const BY_TRAILER = { "lock-lost": LockLost, blocked: Blocked, released: Released, overloaded: Overloaded };
+const BY_TRAILER = {
+  "lock-lost": LockLost,
+  blocked: Blocked,
+  released: Released,
+  overloaded: Overloaded,
+  "path-unavailable": PathUnavailable,
+};
 
 export function translate(error: ServiceError, writing: boolean): WarmsideError {
   const has = (trailer: string, value: string) => error.metadata?.get(trailer).includes(value);

@@ -13,6 +13,10 @@ class OutcomeUnknown(Unavailable):
     """A write got no answer. It may have been applied, so it was not retried. Read the key, or write again."""
 
 
+class PathUnavailable(Unavailable):
+    """One file or folder cannot be read, although the origin answers for others."""
+
+
 class InvalidArgument(Error, ValueError):
     """An argument is invalid. The message names it, and any limit."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -59,15 +59,27 @@ class ObjectInfo:
     size: int
     content_type: str
     etag: str
+    """As HTTP sends it. It is not an MD5."""
     created_at: datetime
     expires_at: datetime | None
     indexed: bool
     """False if another program had already put the same bytes there. Warmside then never removes the file."""
+    md5: str | None = None
+    """In hex. None if an older server stored the object."""
 
     @classmethod
     def from_proto(cls, stored: objects_pb2.Object) -> ObjectInfo:
         times = datetime_of(stored.create_time), optional_datetime(stored, "expire_time")
-        return cls(stored.path, stored.sha256, stored.size, stored.content_type, stored.etag, *times, stored.indexed)
+        return cls(
+            stored.path,
+            stored.sha256,
+            stored.size,
+            stored.content_type,
+            stored.etag,
+            *times,
+            stored.indexed,
+            stored.md5 or None,
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,11 +97,20 @@ class FolderEntry:
 
 
 @dataclass(frozen=True, slots=True)
+class SkippedEntry:
+    """A name that a listing left out: a recycle bin, or something that cannot be read."""
+
+    path: str
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
 class FolderPage:
     """One page of `list_folder`."""
 
     entries: list[FolderEntry]
     next_page_token: str | None
+    skipped: list[SkippedEntry] = field(default_factory=list)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,9 @@
 """FileService, for server and sidecar."""
 
 import math
+import re
 import time
+import unicodedata
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Protocol
@@ -19,13 +21,16 @@ from warmside_common.rpc.remote import Remote
 from warmside_common.services.validation import page_size
 
 _URL_SECONDS = 900
+_FOLDER_URL_SECONDS = 6 * 3600
+_UNSAFE_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f/\\]")
+_MAX_NAME_BYTES = 255
 _MAX_FILE_BYTES = 2**62
 
 Piece = tuple[pieces.Buffer, Tier.ValueType]
 
 
 class FileBackend(Protocol):
-    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus: ...
+    async def stat(self, request: pb.StatRequest) -> pb.FileStatus: ...
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse: ...
 
@@ -59,7 +64,8 @@ class FileService:
         self._backend = backend
 
     async def Stat(self, request: pb.StatRequest) -> pb.StatResponse:
-        return pb.StatResponse(status=await self._backend.stat(check_path(request.path), request.view))
+        check_path(request.path)
+        return pb.StatResponse(status=await self._backend.stat(request))
 
     async def ListFiles(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         request.folder = check_folder(request.folder)
@@ -69,11 +75,12 @@ class FileService:
     async def Read(self, request: pb.ReadRequest) -> AsyncGenerator[bytes, None]:
         path, stale = check_path(request.path), False
         if not request.HasField("pinned"):
-            status = await self._backend.stat(path, pb.VIEW_UNSPECIFIED)
+            status = await self._backend.stat(pb.StatRequest(path=path))
             request.pinned.CopyFrom(status.file)
             stale = status.stale
         file, offset = request.pinned, request.offset
-        if file.path != path or file.identity not in paths.identities(path) or file.size > _MAX_FILE_BYTES:
+        is_that_file = file.path == path and paths.shared_identity(file.identity) in paths.identities(path)
+        if not is_that_file or file.size > _MAX_FILE_BYTES:
             raise InvalidArgument(f"the pinned file is not what Stat returned for {path!r}")
         end = min(file.size, offset + request.length) if request.length else file.size
         if offset >= end:
@@ -85,11 +92,14 @@ class FileService:
                 offset += len(data)
 
     async def SignUrl(self, request: pb.SignUrlRequest) -> pb.SignUrlResponse:
-        seconds = seconds_in(request.lifetime) if request.HasField("lifetime") else _URL_SECONDS
+        default_seconds = _FOLDER_URL_SECONDS if request.folder else _URL_SECONDS
+        seconds = seconds_in(request.lifetime) if request.HasField("lifetime") else default_seconds
         limits.check_ttl(seconds)
-        signer = await self._backend.signer()
-        status = await self._backend.stat(check_path(request.path), pb.VIEW_OPEN)
-        return pb.SignUrlResponse(url=signer.sign(Grant(request.path, math.ceil(time.time() + seconds))), status=status)
+        path, download_as, signer = check_path(request.path), _download_name(request), await self._backend.signer()
+        view = pb.VIEW_UNSPECIFIED if request.skip_view else pb.VIEW_OPEN
+        status = await self._backend.stat(pb.StatRequest(path=path, view=view))
+        grant = Grant(path, math.ceil(time.time() + seconds), download_as=download_as, folder=request.folder)
+        return pb.SignUrlResponse(url=signer.sign(grant), status=status)
 
     async def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         check_path(request.path)
@@ -107,3 +117,15 @@ class FileService:
 
     async def GetFileStats(self, request: pb.GetFileStatsRequest) -> pb.GetFileStatsResponse:
         return await self._backend.stats()
+
+
+def _download_name(request: pb.SignUrlRequest) -> str:
+    """Composed, because Windows shows decomposed Korean as single letters."""
+    name = unicodedata.normalize("NFC", request.download_as)
+    if name and request.folder:
+        raise InvalidArgument("a link to a folder cannot ask for a download")
+    if _UNSAFE_IN_A_NAME.search(name) or len(name.encode()) > _MAX_NAME_BYTES:
+        raise InvalidArgument(
+            f"a download's name has at most {_MAX_NAME_BYTES} bytes, and no slash or control character: {name!r:.80}"
+        )
+    return name

@@ -67,7 +67,7 @@ class Rights:
     def may_receive(self, change: link.Change) -> bool:
         if change.kind in _ABOUT_A_NAMESPACE:
             return self.has_namespace(change.namespace)
-        return change.kind not in _ABOUT_A_FILE or self.may_hold(change.name)
+        return change.kind not in _ABOUT_A_FILE or not change.name or self.may_hold(change.name)
 
     def need(self, allowed: object, what: str) -> None:
         if not allowed:

@@ -64,6 +64,14 @@ def _put_object(rights: Rights, request: Any) -> None:
         rights.need_path(request.header.path, Level.WRITE)
 
 
+def _copy(rights: Rights, request: Any) -> None:
+    rights.need_path(request.file.path, Level.READ)
+
+
+def _link(rights: Rights, request: Any) -> None:
+    rights.need_path(request.path.rpartition("/")[0] if request.folder else request.path, Level.READ)
+
+
 def _take_slot(rights: Rights, request: Any) -> None:
     (_path(Level.READ) if request.path else _some_files)(rights, request)
 
@@ -93,7 +101,8 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
     },
     "Counter": {"GetCounter": _READ, **dict.fromkeys(("Increment", "Refund", "ResetCounter"), _WRITE)},
     "File": {
-        **dict.fromkeys(("Stat", "Read", "SignUrl", "Stream"), _path(Level.READ)),
+        **dict.fromkeys(("Stat", "Read"), _path(Level.READ)),
+        **dict.fromkeys(("SignUrl", "Stream"), _link),
         "ListFiles": lambda rights, request: _check_listing(rights, request.folder),
         "Order": _order,
         "GetFileStats": _some_files,
@@ -111,7 +120,12 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         **dict.fromkeys(("Fetch", "RecordHits"), _READ),
         **dict.fromkeys(("Commit", "Contend", "RenewClaims"), _WRITE),
     },
-    "MediaLink": {"CatchUp": _any_token, "TakeSlot": _take_slot, "KeepSlots": _some_files, "RecordEvents": _any_token},
+    "MediaLink": {
+        **dict.fromkeys(("CatchUp", "RecordEvents"), _any_token),
+        **dict.fromkeys(("ConfirmCopy", "CheckBlock"), _copy),
+        "TakeSlot": _take_slot,
+        "KeepSlots": _some_files,
+    },
     "Status": {"GetStatus": lambda rights, request: rights.need(rights.monitor, "to monitor")},
     "Peer": {"Announce": _any_token},
 }

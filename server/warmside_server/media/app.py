@@ -18,17 +18,23 @@ from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.media.blocks import Blocks
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.checked_origin import CheckedOrigin
+from warmside_server.media.copy_checks import CopyChecks
 from warmside_server.media.events import Publisher, Subscriptions
 from warmside_server.media.files import Files
+from warmside_server.media.identities import Identities
 from warmside_server.media.link import MediaLinkService
+from warmside_server.media.listings import Listings
+from warmside_server.media.notices import Notices
 from warmside_server.media.orders import Orders
 from warmside_server.media.slots import Slots, slot_rules
+from warmside_server.media.versions import Versions
 from warmside_server.origin.adapter import Adapter
 from warmside_server.origin.guarded import Origin
 from warmside_server.settings import MediaSettings
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.objects import ObjectIndex
 from warmside_server.stores.postgres.purges import Purges
+from warmside_server.stores.postgres.revisions import Revisions
 from warmside_server.stores.postgres.slots import SlotStore
 from warmside_server.stores.postgres.url_keys import UrlKeys
 from warmside_server.stores.postgres.used_origins import UsedOrigins
@@ -41,6 +47,7 @@ _SETTLE_SECONDS = 0.5
 class Media:
     origin: Origin
     catalogue: Catalogue
+    identities: Identities
     slots: Slots
     orders: Orders
     subscriptions: Subscriptions
@@ -63,26 +70,48 @@ async def serving_media(
     broadcaster: Broadcaster,
 ) -> AsyncIterator[Media]:
     tasks = Tasks()
-    subscriptions, purges = Subscriptions(membership, tasks), Purges(database)
+    subscriptions = Subscriptions(membership, tasks, ignores_case=bool(adapter and adapter.ignores_case))
+    purges = Purges(database)
     index, url_keys = ObjectIndex(database, adapter.name if adapter else ""), UrlKeys(database)
     events = EventOutbox("", subscriptions.record, tasks)
     try:
         async with Origin(adapter, settings.origin_timeout, events.emit, read_only=settings.origin_read_only) as origin:
-            catalogue = Catalogue(origin, membership, purges, UsedOrigins(database), index, settings, tasks)
+            identities, versions = (
+                Identities(origin, index),
+                Versions(origin, Revisions(database), membership, broadcaster),
+            )
+            catalogue = Catalogue(
+                origin, identities, versions, membership, purges, UsedOrigins(database), settings, tasks
+            )
+            listings = Listings(origin, catalogue.changes, settings.version_check)
+            checks = CopyChecks(origin, versions, settings.check_rate)
             blocks = Blocks(CheckedOrigin(origin, index), catalogue.forget, tasks)
             slots = Slots(SlotStore(database, slot_rules(settings)), membership, broadcaster, events, settings, tasks)
             orders = Orders(membership, subscribers, peers)
             files = Files(
-                membership.server_id, origin, catalogue, blocks, peers, orders, slots, url_keys, settings.public_url
+                membership.server_id,
+                origin,
+                catalogue,
+                listings,
+                versions,
+                blocks,
+                peers,
+                orders,
+                slots,
+                url_keys,
+                settings.public_url,
             )
             publisher = Publisher(membership, broadcaster, origin, catalogue, purges, slots, events)
-            subscribers.listeners += [catalogue.on_changes, slots.on_changes]
-            tasks.repeat(origin.probe_if_due, _PROBE_SECONDS)
+            subscribers.listeners += [catalogue.on_changes, versions.on_changes, blocks.on_changes, slots.on_changes]
+            if adapter:
+                tasks.repeat(origin.bulkhead.probe_if_due, _PROBE_SECONDS)
+            if adapter and not adapter.versions_follow_content:
+                Notices(adapter, origin, versions, catalogue, subscribers).start(tasks, watch=settings.watch_origin)
             tasks.repeat(slots.settle, _SETTLE_SECONDS)
             router.add(files_pb2.DESCRIPTOR, FileService(files))
             router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))
             router.add(events_pb2.DESCRIPTOR, EventService(subscriptions.subscribe, publisher.publish))
-            router.add(media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions))
-            yield Media(origin, catalogue, slots, orders, subscriptions, index, purges, url_keys, tasks)
+            router.add(media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions, checks))
+            yield Media(origin, catalogue, identities, slots, orders, subscriptions, index, purges, url_keys, tasks)
     finally:
         await tasks.cancel()

@@ -1,19 +1,22 @@
 """Reads blocks from the origin ahead of viewers, and caches them briefly, so that hosts share each read."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 
 from cachetools import TTLCache
 
 from warmside.errors import Conflict
 from warmside.v1.files_pb2 import FileInfo
+from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
+from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.tasks import Tasks
 from warmside_server.media.checked_origin import CheckedOrigin
 
 _KEPT_BLOCKS = 192
-_KEPT_SECONDS = 10.0
+_KEPT_SECONDS = 30.0
+"""Long enough for a player to reach the segments that were fetched ahead."""
 _RUN_BLOCKS = 8
 _AHEAD_BLOCKS = 16
 _MAX_RUNS_FOR_READ_AHEAD = 6
@@ -23,7 +26,7 @@ Run = asyncio.Task[dict[int, memoryview]]
 
 
 def _name(file: FileInfo, number: int) -> Name:
-    return file.identity, file.version, file.sha256, file.size, number
+    return paths.shared_identity(file.identity), file.version, file.sha256, file.size, number
 
 
 class Blocks:
@@ -36,6 +39,13 @@ class Blocks:
         self._runs = 0
         self._background_lock = asyncio.Lock()
         tasks.repeat(self._free_expired, _KEPT_SECONDS)
+
+    def on_changes(self, changes: Sequence[Change]) -> None:
+        """After a notice, the same version may have other bytes."""
+        noticed = {change.name for change in changes if change.kind == CHANGE_KIND_FILE_CHANGED and change.noticed}
+        for blocks in (self._kept, self._coming) if noticed else ():
+            for name in [name for name in blocks if name[0] in noticed]:
+                blocks.pop(name, None)
 
     async def read(
         self, file: FileInfo, start: int, end: int, read_ahead: int, *, background: bool
@@ -85,9 +95,10 @@ class Blocks:
             raise
         finally:
             self._runs -= 1
-            for number in numbers:
+            own = [number for number in numbers if self._coming.get(_name(file, number)) is asyncio.current_task()]
+            for number in own:
                 del self._coming[_name(file, number)]
         blocks = {number: data[place * BLOCK_BYTES :][:BLOCK_BYTES] for place, number in enumerate(numbers)}
-        for number, block in blocks.items() if not file.changing else ():
-            self._kept[_name(file, number)] = block
+        for number in own if not file.changing else ():
+            self._kept[_name(file, number)] = blocks[number]
         return blocks

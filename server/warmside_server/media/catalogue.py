@@ -2,9 +2,9 @@
 
 import asyncio
 import heapq
-from bisect import bisect_right
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from cachetools import FIFOCache, TTLCache
 
@@ -13,66 +13,73 @@ from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
 from warmside.v1.status_pb2 import HotFile
+from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
+from warmside_common.media.recent_changes import RecentChanges
 from warmside_common.tasks import Tasks
-from warmside_server.access.rights import caller
 from warmside_server.coherence.membership import Membership
+from warmside_server.media.identities import Identities
+from warmside_server.media.versions import Versions
 from warmside_server.origin.guarded import Origin
 from warmside_server.settings import MediaSettings
-from warmside_server.stores.postgres.objects import ObjectIndex
 from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.postgres.used_origins import UsedOrigins
-from warmside_server.stores.redis.views import Views
+from warmside_server.stores.redis.views import View, Views
 
 _VIEWS_SECONDS = 0.5
-_LISTING_SECONDS = 600
+_IDENTITY_SECONDS = 2.0
 _SWEEP_SECONDS = 10.0
-_KEPT_FILES, _KEPT_LISTINGS, _KEPT_VIEW_COUNTS = 100_000, 16, 10_000
+_KEPT_FILES, _KEPT_VIEW_COUNTS = 100_000, 10_000
 
-Lookup = asyncio.Task[tuple[pb.FileInfo, float]]
+
+class _Lookup(NamedTuple):
+    task: asyncio.Task[pb.FileInfo]
+    started: float
+    changes_seen: int
 
 
 class Catalogue:
     def __init__(
         self,
         origin: Origin,
+        identities: Identities,
+        versions: Versions,
         membership: Membership,
         purges: Purges,
         used_origins: UsedOrigins,
-        index: ObjectIndex,
         settings: MediaSettings,
         tasks: Tasks,
     ) -> None:
         self._origin = origin
+        self._identities = identities
+        self._versions = versions
         self._membership = membership
         self._purges = purges
         self._used_origins = used_origins
-        self._index = index
         self._settings = settings
         self._tasks = tasks
         self._has_seen_files = False
         self._viewed: FIFOCache[str, tuple[float, int, str]] = FIFOCache(_KEPT_VIEW_COUNTS)
         """Expiry, views and path. Not a TTLCache, because each scrape would reorder all of it."""
-        self._lookups: TTLCache[str, tuple[str, Lookup]] = TTLCache(_KEPT_FILES, settings.version_check, now)
-        self._listings: TTLCache[str, tuple[float, list[pb.FolderEntry]]] = TTLCache(
-            _KEPT_LISTINGS, _LISTING_SECONDS, now
-        )
+        self._lookups: TTLCache[str, _Lookup] = TTLCache(_KEPT_FILES, settings.version_check, now)
+        self.changes = RecentChanges()
+        self.lookups = 0
         tasks.repeat(self._free_expired, _SWEEP_SECONDS)
 
     def on_changes(self, changes: Sequence[Change]) -> None:
         for change in changes:
-            if change.kind == CHANGE_KIND_FILE_CHANGED:
+            # This server forgot a file when its own notice came.
+            if change.kind == CHANGE_KIND_FILE_CHANGED and not change.noticed:
                 self.forget(change.name)
                 if change.version:
                     self._viewed.pop(change.name, None)
             elif change.kind == CHANGE_KIND_ANYTHING:
-                self._lookups.clear()
-                self._listings.clear()
+                self.forget("")
 
     def forget(self, identity: str) -> None:
-        self._lookups.pop(identity, None)
-        self._listings.clear()
+        """With no identity, forget all files."""
+        self.changes.note(identity)
 
     def most_viewed(self, maximum: int) -> list[HotFile]:
         """The most viewed files, with their counts at their last view through this server."""
@@ -85,41 +92,34 @@ class Catalogue:
     async def views(self) -> Views:
         return Views((await self._membership.term()).redis, self._settings.hot_window)
 
-    async def stat(self, path: str, *, count_view: bool) -> pb.FileStatus:
-        views, identity = await self.views(), self._origin.identity(path)
-        spelling, look = self._lookups.get(identity) or (None, None)
-        if look is None or spelling != path:  # Samba can have two files whose names differ only in case.
-            look = self._tasks.start(self._look_up(path))
-            self._lookups[identity] = path, look
-        try:
-            file, fresh_until = await asyncio.shield(look)
-        except Error:
-            self._lookups.pop(identity, None)
-            raise
-        if file.changing:
-            self._lookups.pop(identity, None)
+    async def count_view(self, identity: str, path: str, view: View) -> bool:
+        """Returns whether this view made the file hot."""
+        views, was_counted, _ = await (await self.views()).look(identity, view)
+        self._note_views(identity, path, views)
+        return was_counted and views == self._settings.hot_views
+
+    async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
+        views = await self.views()
+        file, fresh_until = await self._current(request.path, may_wait=not request.has_copy)
         status = pb.FileStatus(file=file, tier=TIER_ORIGIN)
+        view = View("stream" if request.viewer else "plain", request.viewer) if request.view else None
         with suppress(Error, TimeoutError):  # Files must play without Redis.
             async with asyncio.timeout(_VIEWS_SECONDS):
-                status.views, status.attributes = await views.look(identity, count_view=count_view)
-        if count_view and status.views:
-            self._viewed[identity] = now() + self._settings.hot_window, status.views, path
+                status.views, _, status.attributes = await views.look(file.identity, view)
+        if view and status.views:
+            self._note_views(file.identity, request.path, status.views)
         status.hot = status.views >= self._settings.hot_views
         status.fresh_for.CopyFrom(from_milliseconds(0 if file.changing else max(0, int(1000 * (fresh_until - now())))))
+        if not request.tell_twins_apart:
+            status.file.identity = paths.shared_identity(file.identity)
         return status
 
-    async def page(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
-        """Later pages reuse the first page's listing, so that a large folder is not read again for each page."""
-        made, entries = self._listings.get(request.folder) or (-float("inf"), [])
-        if now() - made >= (_LISTING_SECONDS if request.page_token else self._settings.version_check):
-            made, entries = now(), await self._origin.entries(request.folder)
-            self._listings[request.folder] = made, entries
-        if not (rights := caller.get()).has_path(request.folder):
-            entries = [entry for entry in entries if rights.may_list(entry.path)]
-        start = bisect_right(entries, request.page_token, key=lambda entry: entry.path.rpartition("/")[2])
-        page = entries[start : start + request.page_size]
-        more = start + request.page_size < len(entries)
-        return pb.ListFilesResponse(entries=page, next_page_token=page[-1].path.rpartition("/")[2] if more else "")
+    async def identity_of(self, path: str) -> str:
+        """The file may be gone, or the origin down. It is then taken to have no twin."""
+        with suppress(Error, TimeoutError):
+            async with asyncio.timeout(_IDENTITY_SECONDS):
+                return (await self._identities.of(path, await self._origin.stat(path)))[0]
+        return self._origin.identity(path)
 
     async def check_mounted(self) -> None:
         """Raise Unavailable if the origin is empty but had files before, because an unmounted share looks like that."""
@@ -139,26 +139,50 @@ class Catalogue:
         """Otherwise every garbage collection has to visit the expired lookups."""
         self._lookups.expire()
 
+    def _note_views(self, identity: str, path: str, views: int) -> None:
+        self._viewed[identity] = now() + self._settings.hot_window, views, path
+
     def _view_counts(self) -> list[tuple[int, str]]:
         time = now()
         return [(views, path) for expiry, views, path in self._viewed.values() if time < expiry]
 
-    async def _look_up(self, path: str) -> tuple[pb.FileInfo, float]:
-        fresh_until = now() + self._settings.version_check
+    async def _current(self, path: str, *, may_wait: bool) -> tuple[pb.FileInfo, float]:
+        """The file, and the time until which it is fresh."""
+        lookup = self._lookups.get(path)
+        if lookup and self.changes.affect(path, lookup.changes_seen):
+            lookup = None
+        if not may_wait and self._origin.bulkhead.is_asleep and not (lookup and lookup.task.done()):
+            raise Unavailable("the origin has not answered yet")
+        if lookup is None:
+            self.lookups += 1
+            self._lookups[path] = lookup = _Lookup(self._tasks.start(self._look_up(path)), now(), self.changes.count)
+        return await asyncio.shield(lookup.task), lookup.started + self._settings.version_check
+
+    async def _look_up(self, path: str) -> pb.FileInfo:
         try:
-            file = await self._origin.stat(path)
-        except NotFound:
-            await self.check_mounted()
+            file = await self._describe(path)
+        except Error as error:
+            self._lookups.pop(path, None)
+            if isinstance(error, NotFound):
+                await self.check_mounted()
             raise
+        if file.changing:
+            self._lookups.pop(path, None)
+        return file
+
+    async def _describe(self, path: str) -> pb.FileInfo:
+        found, changing = await self._origin.settled_stat(path)
         await self.note_files()
-        file.generation = await self._purges.generation_of(file.identity)
-        if indexed := await self._index.find(file.identity):
-            if indexed.state != "stored":
-                raise NotFound(f"there is no file {path!r}")
-            file.size, file.version, file.changing = indexed.size, indexed.etag, False
+        identity, indexed = await self._identities.of(path, found)
+        file = pb.FileInfo(path=path, identity=identity, generation=await self._purges.generation_of(identity))
+        if indexed is None:
+            file.size, file.version, file.changing = found.size, found.version, changing
+            file.modify_time.FromNanoseconds(found.modified_ns)
+            await self._versions.complete(file)
+        elif indexed.state == "stored":
+            file.size, file.version = indexed.size, indexed.etag
             file.sha256, file.content_type = indexed.sha256, indexed.content_type
             file.modify_time.FromDatetime(indexed.created_at)
-        elif file.generation:
-            # A deleted file may return with the same timestamps, and must get a new version.
-            file.version += f"{file.generation:x}"
-        return file, fresh_until
+        else:
+            raise NotFound(f"there is no file {path!r}")
+        return file

@@ -23,7 +23,7 @@ class CheckedOrigin:
         if not file.sha256:
             return await self._origin.read(file, start, end)
         try:
-            data, _ = await self._origin.read_any(file.path, start, end)
+            data = await self._origin.read_any(file.path, start, end)
         except NotFound:
             data = b""
         expected = await self._index.digests(file, blocks)

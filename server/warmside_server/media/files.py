@@ -8,6 +8,7 @@ from xxhash import xxh3_64_intdigest
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
+from warmside.wire import paths
 from warmside_common.media.urls import UrlSigner
 from warmside_common.services.files import Piece, checked_pieces
 from warmside_server.access.rights import caller
@@ -15,8 +16,10 @@ from warmside_server.access.url_keys import keys_for_caller
 from warmside_server.coherence.peers import Peers
 from warmside_server.media.blocks import Blocks
 from warmside_server.media.catalogue import Catalogue
+from warmside_server.media.listings import Listings
 from warmside_server.media.orders import Orders
 from warmside_server.media.slots import Slots
+from warmside_server.media.versions import Versions
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.url_keys import UrlKeys
 
@@ -29,6 +32,8 @@ class Files:
         server_id: str,
         origin: Origin,
         catalogue: Catalogue,
+        listings: Listings,
+        versions: Versions,
         blocks: Blocks,
         peers: Peers,
         orders: Orders,
@@ -39,6 +44,8 @@ class Files:
         self._server_id = server_id
         self._origin = origin
         self._catalogue = catalogue
+        self._listings = listings
+        self._versions = versions
         self._blocks = blocks
         self._peers = peers
         self._slots = slots
@@ -47,21 +54,21 @@ class Files:
         self._orders = orders
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
-        return await self._catalogue.page(request)
+        return await self._listings.page(request)
 
     def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
         return self._orders.carry_out(request)
 
-    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
-        return await self._catalogue.stat(path, count_view=bool(view))
+    async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
+        return await self._catalogue.stat(request)
 
     async def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
-        file = request.pinned
-        file.identity = self._origin.identity(file.path)
+        file, shared = request.pinned, self._origin.identity(request.path)
+        if paths.shared_identity(file.identity) != shared:
+            file.identity = shared
+        self._versions.check_current(file)
         # All servers pick the same reader for a file, so that all hosts share its reads.
-        reader = max(
-            [self._server_id, *self._peers.ids], key=lambda id: xxh3_64_intdigest(f"{id}{file.identity}".encode())
-        )
+        reader = max([self._server_id, *self._peers.ids], key=lambda id: xxh3_64_intdigest(f"{id}{shared}".encode()))
         if reader != self._server_id and not request.forwarded:
             request.offset, request.length, request.forwarded = start, end - start, True
             with suppress(Unavailable):
@@ -73,6 +80,7 @@ class Files:
             self._blocks.read(file, start, end, request.read_ahead, background=request.background)
         ) as own:
             async for block in own:
+                self._versions.check_current(file)
                 yield block, TIER_ORIGIN
 
     async def signer(self) -> UrlSigner:

@@ -4,6 +4,7 @@ from warmside.v1 import media_link_pb2 as pb
 from warmside_common.media.events import EMITTED
 from warmside_server.access.rights import caller
 from warmside_server.access.url_keys import keys_for_caller
+from warmside_server.media.copy_checks import CopyChecks
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots
 from warmside_server.stores.postgres.purges import Purges
@@ -11,7 +12,10 @@ from warmside_server.stores.postgres.url_keys import UrlKeys
 
 
 class MediaLinkService:
-    def __init__(self, purges: Purges, url_keys: UrlKeys, slots: Slots, subscriptions: Subscriptions) -> None:
+    def __init__(
+        self, purges: Purges, url_keys: UrlKeys, slots: Slots, subscriptions: Subscriptions, checks: CopyChecks
+    ) -> None:
+        self._checks = checks
         self._purges = purges
         self._url_keys = url_keys
         self._slots = slots
@@ -35,3 +39,9 @@ class MediaLinkService:
         own = (event for event in request.events if event.type in EMITTED)
         await self._subscriptions.record([event for event in own if not event.path or rights.has_path(event.path)])
         return pb.RecordEventsResponse()
+
+    async def ConfirmCopy(self, request: pb.ConfirmCopyRequest) -> pb.ConfirmCopyResponse:
+        return await self._checks.confirm(request)
+
+    async def CheckBlock(self, request: pb.CheckBlockRequest) -> pb.CheckBlockResponse:
+        return pb.CheckBlockResponse(comparison=await self._checks.check_block(request))

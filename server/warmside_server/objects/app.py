@@ -17,10 +17,8 @@ def add_objects(
 ) -> None:
     index, origin, catalogue, tasks = media.index, media.origin, media.catalogue, media.tasks
     workers = Workers(index, origin, tasks)
-    lifecycle = Lifecycle(index, origin, workers, catalogue, media.purges, membership, broadcaster)
+    lifecycle = Lifecycle(index, origin, workers, catalogue, media.identities, media.purges, membership, broadcaster)
     if sweeps:
         tasks.repeat(lifecycle.sweep, _SWEEP_SECONDS)
-    service = ObjectService(
-        lifecycle, workers, index, origin, catalogue, media.url_keys, membership, broadcaster, tasks
-    )
+    service = ObjectService(lifecycle, workers, origin, catalogue, media.url_keys, membership, broadcaster, tasks)
     router.add(objects_pb2.DESCRIPTOR, service)

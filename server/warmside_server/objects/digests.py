@@ -19,6 +19,10 @@ class Digests:
         return self._whole["SHA-256"].hexdigest()
 
     @property
+    def md5(self) -> str:
+        return self._whole["MD5"].hexdigest()
+
+    @property
     def of_blocks(self) -> bytes:
         return bytes(self._blocks) + (self._block.digest() if self.size % BLOCK_BYTES else b"")
 

@@ -8,12 +8,14 @@ from datetime import timedelta
 from enum import Enum, auto
 
 from warmside.errors import Conflict, Error, LimitReached, NotFound, OutcomeUnknown, PermissionDenied, Unavailable
+from warmside.v1.files_pb2 import StatRequest
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
 from warmside.v1.objects_pb2 import Object
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.media.catalogue import Catalogue
+from warmside_server.media.identities import Identities
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.objects import Indexed, ObjectIndex
@@ -38,6 +40,7 @@ class Lifecycle:
         origin: Origin,
         workers: Workers,
         catalogue: Catalogue,
+        identities: Identities,
         purges: Purges,
         membership: Membership,
         broadcaster: Broadcaster,
@@ -46,6 +49,7 @@ class Lifecycle:
         self._origin = origin
         self._workers = workers
         self._catalogue = catalogue
+        self._identities = identities
         self._purges = purges
         self._membership = membership
         self._broadcaster = broadcaster
@@ -55,26 +59,31 @@ class Lifecycle:
         identity = self._origin.identity(new.path)
         await self._catalogue.note_files()
         found = await self._inspect(await self._index.find(identity) or new)
-        if found is _Found.SOMETHING_ELSE:
+        if found is _Found.SOMETHING_ELSE or await self._identities.is_twin_of_object(new.path):
             raise _other_bytes(new)
         # Reads the index again, because a concurrent upload adds its row before it publishes its file.
         if found is _Found.THE_SAME and not await self._index.find(identity):
-            file = await self._origin.stat(new.path)
+            self._catalogue.forget(identity)
+            file = (await self._catalogue.stat(StatRequest(path=new.path))).file
             new.etag = file.version
             new.create_time.CopyFrom(file.modify_time)
             return new
         if not await self._index.begin_publishing(worker, identity, new, keep_for, digests):
             raise _other_bytes(new)
         version = await self._move_into_place(worker, identity, await self._index.find(identity) or new)
-        if not (stored := await self._index.mark_stored(worker, identity, version)):
+        if not (stored := await self._index.mark_stored(worker, identity, version, new.md5)):
             raise OutcomeUnknown(f"storing {new.path!r} was interrupted for too long")
         await self._broadcast(identity)
         return stored.to_proto()
 
+    async def find(self, path: str) -> Indexed | None:
+        is_twin = await self._identities.is_twin_of_object(path)
+        return None if is_twin else await self._index.find(self._origin.identity(path))
+
     async def delete(self, path: str) -> bool:
         self._origin.check_writable()
         identity = self._origin.identity(path)
-        if indexed := await self._index.find(identity):
+        if indexed := await self.find(path):
             if indexed.state == "removing" and indexed.left_alone_until:
                 return False
             if await self._remove(indexed) is _Found.SOMETHING_ELSE:
@@ -83,7 +92,7 @@ class Lifecycle:
                 )
             return True
         with suppress(NotFound):
-            await self._origin.file_stat(path)
+            await self._origin.stat(path)
             raise PermissionDenied(f"Warmside did not store {path!r}, and so will not remove it")
         await self._broadcast(identity)  # An earlier attempt may have removed it without a broadcast.
         return False
@@ -109,7 +118,7 @@ class Lifecycle:
             if found is not _Found.THE_SAME:
                 await self._index.withdraw(worker, identity)
                 raise (refusal if found is _Found.NOTHING else _other_bytes(wanted)) from None
-        return (await self._origin.file_stat(wanted.path)).version
+        return (await self._origin.stat(wanted.path)).version
 
     async def _remove(self, indexed: Indexed) -> _Found:
         try:
@@ -144,12 +153,12 @@ class Lifecycle:
         It reads the content only if the version cannot decide.
         """
         try:
-            file_stat = await self._origin.file_stat(expected.path)
+            file_stat = await self._origin.stat(expected.path)
             if isinstance(expected, Indexed) and file_stat.version == expected.origin_version:
                 return _Found.THE_SAME
             digest = hashlib.sha256()
             for start in range(0, file_stat.size if file_stat.size == expected.size else 0, _READ_BYTES):
-                data, _ = await self._origin.read_any(expected.path, start, min(file_stat.size, start + _READ_BYTES))
+                data = await self._origin.read_any(expected.path, start, min(file_stat.size, start + _READ_BYTES))
                 await asyncio.to_thread(digest.update, data)
         except NotFound:
             await self._catalogue.check_mounted()

@@ -19,7 +19,6 @@ from warmside_server.objects.digests import Digests
 from warmside_server.objects.lifecycle import Lifecycle
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
-from warmside_server.stores.postgres.objects import ObjectIndex
 from warmside_server.stores.postgres.url_keys import UrlKeys
 
 _DEFAULT_RETENTION = timedelta(days=90)
@@ -35,7 +34,6 @@ class ObjectService:
         self,
         lifecycle: Lifecycle,
         workers: Workers,
-        index: ObjectIndex,
         origin: Origin,
         catalogue: Catalogue,
         url_keys: UrlKeys,
@@ -45,7 +43,6 @@ class ObjectService:
     ) -> None:
         self._lifecycle = lifecycle
         self._workers = workers
-        self._index = index
         self._origin = origin
         self._catalogue = catalogue
         self._url_keys = url_keys
@@ -75,14 +72,14 @@ class ObjectService:
                 digests.check(algorithm, expected)
             await draft.seal()
             new = pb.Object(path=path, sha256=digests.sha256, size=digests.size, content_type=content_type)
-            new.etag = new.sha256[:_ETAG_DIGITS]
+            new.etag, new.md5 = new.sha256[:_ETAG_DIGITS], digests.md5
             stored = await self._tasks.run_to_completion(
                 self._lifecycle.publish(worker, new, keep_for, digests.of_blocks)
             )
         yield pb.PutObjectResponse(received=digests.size, object=stored)
 
     async def GetObject(self, request: pb.GetObjectRequest) -> pb.GetObjectResponse:
-        indexed = await self._index.find(self._origin.identity(limits.check_path(request.path)))
+        indexed = await self._lifecycle.find(limits.check_path(request.path))
         if not indexed or indexed.state != "stored":
             raise NotFound(f"there is no object {request.path!r}")
         return pb.GetObjectResponse(object=indexed.to_proto())

@@ -1,19 +1,28 @@
 """The interface of an origin. tests/system/media/test_origins.py is its contract."""
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from xxhash import xxh3_128_hexdigest
 
-from warmside.errors import InvalidArgument
-from warmside.v1.files_pb2 import FolderEntry
+from warmside.errors import Conflict, InvalidArgument, LimitReached, NotFound, PathUnavailable, PermissionDenied
+from warmside.v1.files_pb2 import FolderEntry, SkippedEntry
 
 Buffer = bytes | memoryview
+Listing = list[FolderEntry | SkippedEntry]
+Notices = AsyncGenerator[list[str], None]
 
 DRAFTS = ".warmside-uploads"
 """The hidden folder in the root that holds incomplete uploads."""
+ANSWERS = (NotFound, PermissionDenied, Conflict, LimitReached, PathUnavailable)
+"""The errors that show that the origin works."""
+MISSED = ""
+"""In the place of a path in a notice: any file may have changed."""
 MAX_OBJECT_BYTES = 256 << 30
+MAX_STALLED_CALLS = 24
+MAX_CALLS = MAX_STALLED_CALLS + 16
+"""The most calls that an adapter gets at a time."""
 _MAX_NAME_BYTES = 255
 
 
@@ -23,6 +32,8 @@ class FileStat:
     modified_ns: int
     changed_ns: int
     file_id: int
+    path: str = field(default="", compare=False)
+    """As the origin spells it, if that is known."""
 
     @property
     def version(self) -> str:
@@ -66,6 +77,12 @@ class Adapter(Protocol):
     ignores_case: bool
     may_be_unmounted: bool
     max_object_bytes: int
+    versions_follow_content: bool
+    """If so, it needs neither notices nor checks."""
+
+    @property
+    def misses_notices(self) -> bool:
+        """Whether it knows that `notices` does not report every change."""
 
     async def stat(self, path: str) -> FileStat:
         """The stat of a regular file."""
@@ -73,8 +90,14 @@ class Adapter(Protocol):
     async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         """Return the part of the range that exists, and the file's stat from *after* the read."""
 
-    async def list(self, folder: str) -> list[FolderEntry]:
+    async def list(self, folder: str) -> Listing:
         """The folder's entries, in any order. The root is ""."""
+
+    async def has_writer(self, path: str) -> bool:
+        """Whether another program has the file open for writing. False if the origin cannot tell."""
+
+    def notices(self) -> Notices:
+        """Yield the paths that change, after a first MISSED. Raises Error or TimeoutError if it cannot go on."""
 
     async def probe(self) -> None:
         """Check that the root is there."""
@@ -98,7 +121,11 @@ def check_name_lengths(path: str) -> None:
         raise InvalidArgument(f"each part of a path has at most {_MAX_NAME_BYTES} bytes on this origin")
 
 
+def child_path(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder else name
+
+
 def folder_entry(folder: str, name: str, *, is_folder: bool, size: int, modified_ns: int) -> FolderEntry:
-    entry = FolderEntry(path=f"{folder}/{name}" if folder else name, is_folder=is_folder, size=0 if is_folder else size)
+    entry = FolderEntry(path=child_path(folder, name), is_folder=is_folder, size=0 if is_folder else size)
     entry.modify_time.FromNanoseconds(modified_ns)
     return entry

@@ -12,16 +12,30 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
-from warmside.v1.files_pb2 import FolderEntry
+from warmside.v1.files_pb2 import FolderEntry, SkippedEntry
 from warmside.wire.paths import local_path
-from warmside_server.origin import folder_writes
-from warmside_server.origin.adapter import MAX_OBJECT_BYTES, FileDraft, FileStat, check_name_lengths, folder_entry
+from warmside_server.origin import folder_watch, folder_writes
+from warmside_server.origin.adapter import (
+    MAX_CALLS,
+    MAX_OBJECT_BYTES,
+    FileDraft,
+    FileStat,
+    Listing,
+    Notices,
+    check_name_lengths,
+    child_path,
+    folder_entry,
+)
 
 T = TypeVar("T")
 
-_THREADS = 8
+_RETRY_SECONDS = 0.05
 _MISSING = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 _NOT_MOUNTED = "the origin's folder is gone, or not mounted"
+
+
+class _Leased(Exception):
+    """Another program has a lease on the file, as Samba does for an oplock, and has been asked to give it up."""
 
 
 def _file_stat(descriptor: int) -> FileStat:
@@ -33,6 +47,7 @@ class FolderAdapter:
     ignores_case = False
     may_be_unmounted = True
     max_object_bytes = MAX_OBJECT_BYTES
+    versions_follow_content = False
 
     def __init__(self, folder: str) -> None:
         self._root = local_path(folder).resolve()
@@ -41,7 +56,14 @@ class FolderAdapter:
             raise InvalidArgument(f"the origin {shown} is not a folder")
         self.name = str(self._root)
         self._device = self._root.stat().st_dev
-        self._threads = ThreadPoolExecutor(_THREADS, "origin")
+        self._threads = ThreadPoolExecutor(MAX_CALLS, "origin")
+        self._abandoned: set[str] = set()
+        self._watch = folder_watch.FolderWatch(self._root)
+        self._is_share = False
+
+    @property
+    def misses_notices(self) -> bool:
+        return self._is_share or self._watch.is_incomplete
 
     async def aclose(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
@@ -52,8 +74,14 @@ class FolderAdapter:
     async def read(self, path: str, start: int, end: int) -> tuple[bytes, FileStat]:
         return await self._run(self._read, path, start, end)
 
+    async def has_writer(self, path: str) -> bool:
+        return await self._run(self._has_writer, path)
+
+    def notices(self) -> Notices:
+        return self._watch.notices()
+
     async def probe(self) -> None:
-        if await self._run(self._is_unmounted):
+        if await self._run(lambda _: self._is_unmounted(), ""):
             raise Unavailable(_NOT_MOUNTED)
 
     def check_name(self, path: str) -> None:
@@ -111,7 +139,12 @@ class FolderAdapter:
 
     def _stat(self, path: str) -> FileStat:
         with self._open(path) as descriptor:
+            self._is_share = self._is_share or not folder_watch.is_local(descriptor)
             return _file_stat(descriptor)
+
+    def _has_writer(self, path: str) -> bool:
+        with self._open(path) as descriptor:
+            return folder_watch.has_writer(descriptor)
 
     def _read(self, path: str, start: int, end: int) -> tuple[bytes, FileStat]:
         with self._open(path) as descriptor:
@@ -126,16 +159,18 @@ class FolderAdapter:
                 data += more
             return data, _file_stat(descriptor)
 
-    def _list(self, folder: str) -> list[FolderEntry]:
+    def _list(self, folder: str) -> Listing:
         with self._open(folder, want_folder=True) as descriptor, os.scandir(descriptor) as found:
             entries = [entry for child in found if (entry := self._describe(folder, child))]
         if not entries and self._is_unmounted():
             raise Unavailable(_NOT_MOUNTED)
         return entries
 
-    def _describe(self, folder: str, child: os.DirEntry[str]) -> FolderEntry | None:
-        """Returns None for an entry that Warmside cannot read, and for a linked folder, because it may be a loop."""
-        with suppress(OSError, ValueError, PermissionDenied):
+    def _describe(self, folder: str, child: os.DirEntry[str]) -> FolderEntry | SkippedEntry | None:
+        """Returns None for anything except a file or a folder, and for a linked folder, because it may be a loop."""
+        if (name := os.fsencode(child.name).decode(errors="backslashreplace")) != child.name:
+            return SkippedEntry(path=child_path(folder, name), reason="its name is not UTF-8")
+        try:
             status, is_folder = child.stat(), child.is_dir(follow_symlinks=False)
             if child.is_symlink():
                 self._confine(child.name, os.path.realpath(self._root / folder / child.name))
@@ -144,6 +179,11 @@ class FolderAdapter:
                 return folder_entry(
                     folder, child.name, is_folder=is_folder, size=status.st_size, modified_ns=modified_ns
                 )
+        except OSError as error:
+            if error.errno not in _MISSING:
+                return SkippedEntry(path=child_path(folder, name), reason=str(error.strerror))
+        except PermissionDenied:
+            return SkippedEntry(path=child_path(folder, name), reason="it leads out of the origin")
         return None
 
     @contextmanager
@@ -156,9 +196,12 @@ class FolderAdapter:
                 self._confine(path, os.readlink(f"/proc/self/fd/{descriptor}"))
                 if not (stat.S_ISDIR if want_folder else stat.S_ISREG)(os.fstat(descriptor).st_mode):
                     raise NotFound(f"{path!r} is not a {'folder' if want_folder else 'regular file'}")
+                self._watch.cover(path if want_folder else path.rpartition("/")[0])
                 yield descriptor
             finally:
                 os.close(descriptor)
+        except BlockingIOError:
+            raise _Leased from None
         except OSError as error:
             raise self._classify(path, error) from None
 
@@ -180,8 +223,20 @@ class FolderAdapter:
         except OSError:
             return True
 
-    async def _run(self, work: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+    async def _run(self, work: Callable[..., T], path: str, *arguments: Any) -> T:
+        # A thread that hangs in the kernel cannot be stopped, so one path must not get more and more of them.
+        while path in self._abandoned:  # noqa: ASYNC110 - it is rare, and the end comes on another thread
+            await asyncio.sleep(_RETRY_SECONDS)
+        while True:
+            running = self._threads.submit(work, path, *arguments)
+            try:
+                return await asyncio.wrap_future(running)
+            except _Leased:
+                await asyncio.sleep(_RETRY_SECONDS)
+            except asyncio.CancelledError:
+                self._abandoned.add(path)
+                running.add_done_callback(lambda _: self._abandoned.discard(path))
+                raise
 
-    async def list(self, folder: str) -> list[FolderEntry]:
+    async def list(self, folder: str) -> Listing:
         return await self._run(self._list, folder)

@@ -1,41 +1,27 @@
-"""Wraps an origin with deadlines, a circuit breaker, reliable versions, and both Unicode forms of a name."""
+"""The origin as the server uses it: with deadlines, reliable versions, and every spelling of a name."""
 
 import asyncio
-import logging
-import time
-import unicodedata
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from datetime import datetime, timezone
+from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from cachetools import LRUCache
 
-from warmside.envelopes import format_time
-from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
+from warmside.errors import Conflict, InvalidArgument, NotFound, PermissionDenied
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
-from warmside.wire.clock import now
+from warmside.wire.limits import check_path
 from warmside_common.media.timestamps import unsettled_seconds
-from warmside_common.metrics.timings import Timings
-from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat
-from warmside_server.origin.circuit_breaker import CircuitBreaker
+from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat, Listing
+from warmside_server.origin.bulkhead import Bulkhead, Lane
+from warmside_server.origin.spellings import Spellings, has_forms
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_MAX_CONCURRENT_READS = 4
-_MAX_CONCURRENT_OTHER_CALLS = 4
-_LISTING_TIMEOUT_FACTOR = 6
-"""A listing may take this many times the usual timeout."""
-_MAX_CONCURRENT_WRITES = 3
-_WRITE_TIMEOUT_FACTOR = 6
 _SLOWEST_BYTES_PER_SECOND = 10e6
 """Extends the timeout of calls that process a whole object."""
-
-
-def _wall_time(time_on_our_clock: float) -> datetime:
-    return datetime.fromtimestamp(time.time() + time_on_our_clock - now(), timezone.utc)
 
 
 class Origin:
@@ -45,28 +31,22 @@ class Origin:
         self._read_only = read_only
         self._configured = adapter
         self._timeout = timeout
-        self._emit = emit
-        self._breaker = CircuitBreaker(now)
-        # Waiting for a permit does not count towards a call's deadline, and a stat never waits behind reads.
-        self._read_permits = asyncio.Semaphore(_MAX_CONCURRENT_READS)
-        self._other_permits = asyncio.Semaphore(_MAX_CONCURRENT_OTHER_CALLS)
-        self._write_permits = asyncio.Semaphore(_MAX_CONCURRENT_WRITES)
-        self._spellings: LRUCache[str, str] = LRUCache(10_000)
+        self.bulkhead = Bulkhead(lambda: self._adapter.probe(), timeout, emit)
+        long_timeout = timeout + min(5 * timeout, 30)
+        # Each kind of call has its own permits, so that a stat never waits behind reads.
+        self._stats, self._reads = Lane(4, timeout), Lane(4, timeout)
+        self._listings, self._writes = Lane(3, long_timeout), Lane(3, long_timeout)
+        self._spellings = Spellings(self._list, ignores_case=bool(adapter and adapter.ignores_case))
+        self._spelling_by_version: LRUCache[tuple[str, str], str] = LRUCache(10_000)
         self._bytes_read = 0
-        self.calls = Timings()
-        self.errors = 0
-        self.is_closed = False
-        """Calls that are being cancelled may still try to clean up."""
 
     async def __aenter__(self) -> "Origin":
-        """Wrong settings stop the start. An outage does not."""
         if self._configured:
-            with suppress(Unavailable):
-                await self._timed(self._adapter.probe, self._timeout, starting=True)
+            await self.bulkhead.start()
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self.is_closed = True
+        await self.bulkhead.aclose()
         if self._configured:
             await self._adapter.aclose()
 
@@ -84,157 +64,126 @@ class Origin:
     def max_object_bytes(self) -> int:
         return self._adapter.max_object_bytes
 
+    @property
+    def versions_follow_content(self) -> bool:
+        return self._adapter.versions_follow_content
+
     def identity(self, path: str) -> str:
+        """The identity that the path shares with any twins."""
         return paths.identity(path, ignore_case=bool(self._configured and self._configured.ignores_case))
 
     def health(self) -> pb.OriginHealth:
         if self._configured is None:
             return pb.OriginHealth()
-        breaker = self._breaker
-        health = pb.OriginHealth(state=breaker.state, last_error=breaker.last_error, bytes_read=self._bytes_read)
-        if breaker.last_success is not None:
-            health.last_success_time.FromDatetime(_wall_time(breaker.last_success))
+        health = self.bulkhead.health()
+        health.bytes_read = self._bytes_read
         return health
 
-    async def probe_if_due(self) -> None:
-        if self._configured and now() >= self._breaker.next_probe:
-            await self._timed(self._adapter.probe, self._timeout)
-
     async def looks_unmounted(self) -> bool:
-        return self._adapter.may_be_unmounted and not await self._call(
-            "", self._adapter.list, timeout_factor=_LISTING_TIMEOUT_FACTOR
-        )
+        return self._adapter.may_be_unmounted and not await self._list("")
 
-    async def file_stat(self, path: str) -> FileStat:
-        return await self._call(path, self._adapter.stat)
+    async def stat(self, path: str) -> FileStat:
+        async def stat_at(spelling: str) -> FileStat:
+            found = await self._adapter.stat(spelling)
+            # Samba gives the real path, which is another one if it leads through a link.
+            return found if paths.folded(found.path) == paths.folded(path) else replace(found, path=spelling)
 
-    async def stat(self, path: str) -> pb.FileInfo:
-        file_stat = first = await self.file_stat(path)
+        return await self._call(self._stats, path, stat_at)
+
+    async def settled_stat(self, path: str) -> tuple[FileStat, bool]:
+        """Wait until any further write must change the timestamps. Also returns whether they changed meanwhile."""
+        found = first = await self.stat(path)
         if (wait := unsettled_seconds(first.changed_ns)) > 0:
             await asyncio.sleep(wait)
-            file_stat = await self.file_stat(path)
-        file = pb.FileInfo(path=path, size=file_stat.size, version=file_stat.version, identity=self.identity(path))
-        file.changing = file_stat != first
-        file.modify_time.FromNanoseconds(file_stat.modified_ns)
-        return file
+            found = await self.stat(path)
+        return found, found != first
 
-    async def read(self, file: pb.FileInfo, start: int, end: int) -> Buffer:
+    async def has_writer(self, path: str) -> bool:
+        return not self.versions_follow_content and await self._call(self._stats, path, self._adapter.has_writer)
+
+    async def twins(self, path: str) -> list[str]:
+        return await self._spellings.twins(path)
+
+    async def read(self, file: pb.FileInfo, start: int, end: int, *, counted: bool = True) -> Buffer:
         """Read the whole range at the file's version, or raise Conflict."""
+
+        async def read_at(spelling: str) -> tuple[Buffer, FileStat]:
+            result = await self._adapter.read(spelling, start, end)
+            if spelling != file.path:
+                self._spelling_by_version[file.path, file.version] = spelling
+            return result
+
         try:
-            data, file_stat = await self.read_any(file.path, start, end)
+            likely = self._spelling_by_version.get((file.path, file.version), file.path)
+            data, found = await self._call(self._reads, likely, read_at)
         except NotFound:
             raise Conflict(f"{file.path!r} was removed from the origin while it was being read") from None
-        # A version may have a generation at its end.
-        if not file.version.startswith(file_stat.version) or (file_stat.size, len(data)) != (file.size, end - start):
+        self._bytes_read += len(data) * counted
+        # A version may have a generation and a revision at its end.
+        if not file.version.startswith(found.version) or (found.size, len(data)) != (file.size, end - start):
             raise Conflict(f"{file.path!r} changed at the origin while it was being read")
         return data
 
-    async def read_any(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
+    async def read_any(self, path: str, start: int, end: int) -> Buffer:
         """Read the part of the range that exists now, at any version."""
-        data, file_stat = await self._call(
-            path, lambda spelling: self._adapter.read(spelling, start, end), reading=True
-        )
+        data, _ = await self._call(self._reads, path, lambda spelling: self._adapter.read(spelling, start, end))
         self._bytes_read += len(data)
-        return data, file_stat
+        return data
 
-    async def entries(self, folder: str) -> list[pb.FolderEntry]:
-        found = await self._call(folder, self._adapter.list, timeout_factor=_LISTING_TIMEOUT_FACTOR)
-        return sorted((entry for entry in found if not _is_hidden(entry.path)), key=lambda entry: entry.path)
+    async def entries(self, folder: str) -> Listing:
+        found = await self._call(self._listings, folder, self._adapter.list)
+        return [_usable(entry) for entry in found if not is_own(entry.path)]
 
     def check_writable(self, path: str = "") -> None:
         self._adapter.check_name(path)
         if self._read_only:
             raise PermissionDenied("the origin is read-only: the server has --origin-read-only")
-        if _is_hidden(path):
+        if is_own(path):
             raise InvalidArgument(f"the folder {DRAFTS} is Warmside's own")
 
     def draft(self, name: str) -> Draft:
-        return _GuardedDraft(self._adapter.draft(f"{DRAFTS}/{name}"), self)
+        path = f"{DRAFTS}/{name}"
+        return _GuardedDraft(self._adapter.draft(path), partial(self._write, path), self.bulkhead, self._timeout)
 
     async def publish(self, draft: str, path: str, size: int) -> None:
-        await self._write(lambda: self._adapter.publish(f"{DRAFTS}/{draft}", path, size), size)
+        target = await self._spellings.for_new_file(path)
+        await self._write(path, lambda: self._adapter.publish(f"{DRAFTS}/{draft}", target, size), size)
 
     async def remove_draft(self, name: str) -> None:
         await self.remove(f"{DRAFTS}/{name}")
 
     async def remove(self, path: str) -> None:
-        await self._write(lambda: self._adapter.remove(path), 0)
+        with suppress(NotFound):
+            target = (await self.stat(path)).path if has_forms(path) else path
+            await self._write(path, lambda: self._adapter.remove(target), 0)
 
-    async def _write(self, work: Callable[[], Awaitable[None]], size: int) -> None:
-        async with self._write_permits:
-            if self._breaker.is_open:
-                raise Unavailable(self._breaker.last_error)
-            await self._timed(work, self._timeout * _WRITE_TIMEOUT_FACTOR + size / _SLOWEST_BYTES_PER_SECOND)
+    async def _list(self, folder: str) -> Listing:
+        return await self.bulkhead.call(self._listings, folder, partial(self._adapter.list, folder))
 
-    async def _call(
-        self, path: str, work: Callable[[str], Awaitable[T]], *, reading: bool = False, timeout_factor: float = 1
-    ) -> T:
-        """Tries other Unicode forms on NotFound, because macOS often saves names in NFD, and apps ask in NFC."""
+    async def _write(self, path: str, work: Callable[[], Awaitable[None]], size: int) -> None:
+        await self.bulkhead.call(self._writes, path, work, size / _SLOWEST_BYTES_PER_SECOND)
 
-        async def attempt(spelling: str) -> T:
-            async with self._read_permits if reading else self._other_permits:
-                if self._breaker.is_open:
-                    raise Unavailable(self._breaker.last_error)
-                return await self._timed(lambda: work(spelling), self._timeout * timeout_factor)
-
-        if _is_hidden(path):
+    async def _call(self, lane: Lane, path: str, work: Callable[[str], Awaitable[T]]) -> T:
+        _ = self._adapter  # A server with no origin says so, and does not report an outage.
+        if is_own(path):
             raise NotFound(f"there is no file {path!r}")
-        likely = self._spellings.get(path) or path
-        try:
-            return await attempt(likely)
-        except NotFound:
-            for spelling in _spellings_of(path):
-                with suppress(NotFound):
-                    if spelling != likely:
-                        result = await attempt(spelling)
-                        self._spellings[path] = spelling
-                        return result
-            raise
-
-    async def _timed(self, work: Callable[[], Awaitable[T]], seconds: float, *, starting: bool = False) -> T:
-        if self.is_closed:
-            raise Unavailable("the server is stopping")
-        started = now()
-        try:
-            async with asyncio.timeout(seconds):
-                result = await work()
-        except (NotFound, PermissionDenied, Conflict, LimitReached):
-            self._succeeded(now() - started)
-            raise
-        except TimeoutError:
-            raise self._failed(f"the origin did not answer within {seconds:g} s", timed_out=True) from None
-        except Error as error:
-            if starting and isinstance(error, InvalidArgument):
-                raise
-            raise self._failed(str(error)) from None
-        self._succeeded(now() - started)
-        return result
-
-    def _succeeded(self, seconds: float) -> None:
-        if self._breaker.is_open:
-            log.info("the origin is back")
-            last_success = self._breaker.last_success
-            self._emit("nas_recovered", down_seconds=last_success and round(now() - last_success, 1))
-        self._breaker.succeeded(seconds)
-        self.calls.observe(seconds)
-
-    def _failed(self, error: str, *, timed_out: bool = False) -> Unavailable:
-        breaker, was_open = self._breaker, self._breaker.is_open
-        self.errors += 1
-        breaker.failed(error, timed_out=timed_out)
-        if breaker.is_open and not was_open:
-            log.warning("%s", error)
-            last_success = None if breaker.last_success is None else format_time(_wall_time(breaker.last_success))
-            next_retry = format_time(_wall_time(breaker.next_probe))
-            self._emit("nas_unavailable", error=error, last_success=last_success, next_retry=next_retry)
-        return Unavailable(error)
+        return await self._spellings.attempt(
+            path, lambda spelling: self.bulkhead.call(lane, spelling, partial(work, spelling))
+        )
 
 
 class _GuardedDraft:
-    def __init__(self, draft: Draft, origin: Origin) -> None:
+    def __init__(
+        self,
+        draft: Draft,
+        write: Callable[[Callable[[], Awaitable[None]], int], Awaitable[None]],
+        bulkhead: Bulkhead,
+        timeout: float,
+    ) -> None:
         self._draft = draft
-        self._origin = origin
-        self._write = origin._write
+        self._write = write
+        self._bulkhead = bulkhead
+        self._timeout = timeout
         self._size = 0
 
     async def append(self, data: bytes) -> None:
@@ -245,18 +194,19 @@ class _GuardedDraft:
         await self._write(self._draft.seal, self._size)
 
     async def aclose(self) -> None:
-        if not self._origin.is_closed:
+        if not self._bulkhead.is_closed:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._draft.aclose(), self._origin._timeout)
+                await asyncio.wait_for(self._draft.aclose(), self._timeout)
 
 
-def _is_hidden(path: str) -> bool:
+def is_own(path: str) -> bool:
     return path.partition("/")[0].lower() == DRAFTS
 
 
-def _spellings_of(path: str) -> list[str]:
-    """The spellings with one form down to some depth and the other form below, as when a Mac adds to an older tree."""
-    composed, decomposed = (unicodedata.normalize(form, path).split("/") for form in ("NFC", "NFD"))
-    orders = ((composed, decomposed), (decomposed, composed))
-    mixed = ("/".join(upper[:depth] + lower[depth:]) for depth in range(len(composed)) for upper, lower in orders)
-    return list(dict.fromkeys([path, *mixed]))[:16]
+def _usable(entry: pb.FolderEntry | pb.SkippedEntry) -> pb.FolderEntry | pb.SkippedEntry:
+    try:
+        if isinstance(entry, pb.FolderEntry):
+            check_path(entry.path)
+    except InvalidArgument as error:
+        return pb.SkippedEntry(path=entry.path, reason=str(error))
+    return entry

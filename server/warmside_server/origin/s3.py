@@ -12,9 +12,9 @@ from obstore.store import S3Store
 from xxhash import xxh3_64_intdigest
 
 from warmside.errors import Conflict, InvalidArgument, NotFound, PermissionDenied, Unavailable
-from warmside.v1.files_pb2 import FolderEntry
 from warmside.wire.limits import MAX_KEY_BYTES, MIB
-from warmside_server.origin.adapter import DRAFTS, Buffer, FileStat, folder_entry
+from warmside_server.origin.adapter import DRAFTS, Buffer, FileStat, Listing, Notices, folder_entry
+from warmside_server.origin.s3_listing import list_plainly
 
 if TYPE_CHECKING:
     from obstore import ObjectMeta
@@ -29,6 +29,8 @@ class S3Adapter:
     may_be_unmounted = False
     max_object_bytes = 5 << 30
     """The largest object that S3 copies in one part."""
+    versions_follow_content = True
+    misses_notices = True
 
     def __init__(self, url: str, password: str | None) -> None:
         try:
@@ -41,7 +43,12 @@ class S3Adapter:
                 parts.hostname,
                 prefix=self._prefix or None,
                 copy_if_not_exists="multipart",
-                client_options={"allow_http": True, "timeout": "15 minutes"},
+                client_options={
+                    "allow_http": True,
+                    "timeout": "15 minutes",
+                    "connect_timeout": "15 minutes",  # The caller has the real deadline.
+                    "pool_idle_timeout": "2 seconds",  # A firewall may drop an idle connection without a word.
+                },
                 retry_config={"max_retries": 1},
                 **options,
                 **_credentials(parts.username, password or unquote(parts.password or "")),
@@ -78,6 +85,12 @@ class S3Adapter:
                 raise
             return b"", file_stat
 
+    async def has_writer(self, path: str) -> bool:
+        return False
+
+    def notices(self) -> Notices:
+        raise Unavailable("S3 reports no changes")
+
     async def probe(self) -> None:
         try:
             with self._translating(DRAFTS):
@@ -110,7 +123,9 @@ class S3Adapter:
     @contextmanager
     def _translating(self, path: str) -> Iterator[None]:
         if not self._can_name(path):
-            raise NotFound(f"there is no file {path!r}")
+            raise NotFound(
+                f"there is no file {path!r}: Warmside reads no S3 key that is so long or has such characters"
+            )
         try:
             yield
         except FileNotFoundError:
@@ -124,17 +139,21 @@ class S3Adapter:
             code = re.search(r"<Code>(\w+)</Code>|status code: (\d+ [\w ]+): *$", str(error), re.MULTILINE)
             raise Unavailable(f"{self.name} is unavailable: {code[1] or code[2] if code else 'no answer'}") from None
 
-    async def list(self, folder: str) -> list[FolderEntry]:
+    async def list(self, folder: str) -> Listing:
         with self._translating(folder):
-            found = await self._store.list_with_delimiter_async(folder or None)
+            try:
+                found = await self._store.list_with_delimiter_async(folder or None)
+            except exceptions.InvalidPathError:
+                return await asyncio.to_thread(list_plainly, self._store.config, self._prefix, folder)
         if folder and not (found["common_prefixes"] or found["objects"]):
             raise NotFound(f"there is no folder {folder!r}")
         folders = [folder_entry("", name, is_folder=True, size=0, modified_ns=0) for name in found["common_prefixes"]]
-        return folders + [
+        files = [
             folder_entry("", meta["path"], is_folder=False, size=meta["size"], modified_ns=_file_stat(meta).modified_ns)
             for meta in found["objects"]
             if meta["path"] != folder  # The marker that consoles make for an empty folder.
         ]
+        return [*folders, *files]
 
 
 class _Draft:

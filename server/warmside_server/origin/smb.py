@@ -1,10 +1,9 @@
-"""A NAS as the origin, over SMB 3. Calls run on a few threads, each with its own connection."""
+"""A NAS as the origin, over SMB 3."""
 
 import asyncio
 import logging
 import re
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -13,22 +12,34 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from smbprotocol.exceptions import SMBAuthenticationError, SMBResponseException
 from smbprotocol.header import NtStatus
 
-from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
-from warmside.v1.files_pb2 import FolderEntry
+from warmside.errors import (
+    Conflict,
+    Error,
+    InvalidArgument,
+    LimitReached,
+    NotFound,
+    PathUnavailable,
+    PermissionDenied,
+    Unavailable,
+)
 from warmside_server.origin import smb_writes
 from warmside_server.origin.adapter import (
     MAX_OBJECT_BYTES,
     Buffer,
     FileDraft,
     FileStat,
+    Listing,
+    Notices,
     check_name_lengths,
     folder_entry,
 )
+from warmside_server.origin.smb_pool import SmbPool
 from warmside_server.origin.smb_session import Share, SmbSession
 
 T = TypeVar("T")
 
-_CONNECTIONS = 8
+_KEEPALIVE_SECONDS = 5.0
+_SILENCE_SECONDS = 20.0
 _MISSING = {
     NtStatus.STATUS_OBJECT_NAME_NOT_FOUND,
     NtStatus.STATUS_OBJECT_PATH_NOT_FOUND,
@@ -52,7 +63,7 @@ _WRONG_SETTINGS = {
     NtStatus.STATUS_BAD_NETWORK_NAME: "has no such share",
     NtStatus.STATUS_ACCESS_DENIED: "refuses this user, or wants ?encrypt=true",
 }
-_URL_HELP = "--origin takes a URL like smb://user@host:445/share/folder, perhaps with ?encrypt=true"
+_URL_HELP = "--origin takes a URL like smb://user@host:445/share/folder, perhaps with ?encrypt=true or ?guest=true"
 
 
 def parse_share(url: str, password: str | None) -> Share:
@@ -62,40 +73,60 @@ def parse_share(url: str, password: str | None) -> Share:
     except ValueError:
         raise InvalidArgument(_URL_HELP) from None
     names = [unquote(name) for name in parts.path.split("/") if name]
-    encrypt = options.pop("encrypt", "false")
-    is_valid = parts.hostname and parts.username and names and not (options or parts.fragment or ".." in names)
-    if not is_valid or encrypt not in ("true", "false"):
+    switches = [options.pop(name, "false") for name in ("encrypt", "guest")]
+    if not (parts.hostname and names) or options or parts.fragment or ".." in names or {*switches} - {"true", "false"}:
         raise InvalidArgument(_URL_HELP)
-    if not (password := password or unquote(parts.password or "")):
-        raise InvalidArgument("the NAS needs a password: give --origin-password-file, or put it into the URL")
-    user = unquote(parts.username or "").replace(";", "\\")
-    return Share(parts.hostname or "", port, names[0], "\\".join(names[1:]), user, password, encrypt == "true")
+    encrypt, guest = (switch == "true" for switch in switches)
+    user, password = unquote(parts.username or "").replace(";", "\\"), password or unquote(parts.password or "")
+    if guest and (password or encrypt):
+        raise InvalidArgument("with ?guest=true there is no password and no encryption")
+    if not (guest or (user and password)):
+        raise InvalidArgument(
+            "the NAS needs a user and a password: give smb://user@host and --origin-password-file, or add ?guest=true"
+        )
+    return Share(parts.hostname, port, names[0], "\\".join(names[1:]), user or "guest", password, encrypt, guest)
 
 
 class SmbAdapter:
     ignores_case = True
     may_be_unmounted = True
     max_object_bytes = MAX_OBJECT_BYTES
+    versions_follow_content = False
+    misses_notices = False
 
     def __init__(self, url: str, password: str | None) -> None:
         self._share = parse_share(url, password)
         self.name = f"smb://{self._share.host}/{self._share.name}/{self._share.root}"
         self._name = f"the NAS at {self._share.host}:{self._share.port}"
-        self._threads = ThreadPoolExecutor(_CONNECTIONS, "smb")
-        self._permits = asyncio.Semaphore(_CONNECTIONS)
-        self._idle: list[SmbSession] = []
+        self._pool = SmbPool(self._share)
         logging.getLogger("smbprotocol").setLevel(logging.CRITICAL)  # It reports every request, and each failure twice.
 
     async def aclose(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
-        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._pool.close()
 
     async def stat(self, path: str) -> FileStat:
         return (await self.read(path, 0, 0))[1]
 
     async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         return await self._run(path, lambda session: session.read(path, start, end))
+
+    async def has_writer(self, path: str) -> bool:
+        return await self._run(path, lambda session: session.has_writer(path))
+
+    async def notices(self) -> Notices:
+        async with self._pool.dedicated() as run:
+            async with asyncio.timeout(_SILENCE_SECONDS):
+                changes = await run(partial(self._guarded, "", SmbSession.changes))
+            while True:
+                coming = run(partial(self._guarded, "", lambda _: next(changes)))
+                try:
+                    while not (await asyncio.wait([coming], timeout=_KEEPALIVE_SECONDS))[0]:
+                        async with asyncio.timeout(_SILENCE_SECONDS):
+                            await run(partial(self._guarded, "", SmbSession.echo))
+                finally:
+                    if not coming.cancel():
+                        coming.exception()  # Otherwise asyncio logs it, if the echo failed first.
+                yield coming.result()
 
     async def probe(self) -> None:
         await self._run("", SmbSession.check_root)
@@ -124,29 +155,9 @@ class SmbAdapter:
     async def _run(self, path: str, work: Callable[[SmbSession], T]) -> T:
         if "\\" in path or ":" in path:  # In SMB, a backslash separates folders, and a colon names a hidden stream.
             raise NotFound(f"there is no file {path!r}: SMB has no names with \\ or :")
-        async with self._permits:
-            if self._idle:
-                try:
-                    return await self._attempt(self._idle.pop(), path, work)
-                except Unavailable:
-                    pass  # An idle connection may have died long ago, so try a new one.
-            return await self._attempt(SmbSession(self._share), path, work)
+        return await self._pool.run(partial(self._guarded, path, work))
 
-    async def _attempt(self, session: SmbSession, path: str, work: Callable[[SmbSession], T]) -> T:
-        running = self._threads.submit(self._guarded, session, path, work)
-        try:
-            result = await asyncio.wrap_future(running)
-        except (NotFound, PermissionDenied, Conflict, LimitReached):
-            self._idle.append(session)
-            raise
-        except BaseException:
-            session.abort()
-            running.add_done_callback(lambda _: session.close())
-            raise
-        self._idle.append(session)
-        return result
-
-    def _guarded(self, session: SmbSession, path: str, work: Callable[[SmbSession], T]) -> T:
+    def _guarded(self, path: str, work: Callable[[SmbSession], T], session: SmbSession) -> T:
         try:
             if not session.is_connected:
                 session.connect()
@@ -173,6 +184,8 @@ class SmbAdapter:
             return Conflict(f"a file or a folder is in the way of {path!r}")
         if error.status in _LOCKED:
             return Conflict(f"{path!r} is locked by another program")
+        if error.status == NtStatus.STATUS_PATH_NOT_COVERED:
+            return PathUnavailable(f"{path!r} is behind a DFS link, which Warmside does not follow")
         if error.status in _MISSING:
             try:
                 session.check_root()  # A volume that is not mounted must not look like deleted files.
@@ -181,8 +194,8 @@ class SmbAdapter:
             return NotFound(f"there is no file {path!r}")
         return failure
 
-    async def list(self, folder: str) -> list[FolderEntry]:
-        def describe(session: SmbSession) -> list[FolderEntry]:
+    async def list(self, folder: str) -> Listing:
+        def describe(session: SmbSession) -> Listing:
             return [
                 folder_entry(folder, name, is_folder=is_folder, size=size, modified_ns=modified_ns)
                 for name, is_folder, size, modified_ns in session.children(folder)

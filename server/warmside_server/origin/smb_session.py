@@ -4,27 +4,27 @@ Each read opens, reads, checks and closes its file in a single round trip. So no
 connection, hides a replaced file, or stands in the way of the NAS's other users.
 """
 
-import socket
 import struct
-import uuid
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from smbprotocol import open as smb
+from smbprotocol.change_notify import ChangeNotifyFlags, CompletionFilter, SMB2ChangeNotifyRequest
 from smbprotocol.connection import Dialects
-from smbprotocol.exceptions import SMBResponseException
+from smbprotocol.exceptions import SMBException, SMBResponseException
 from smbprotocol.file_info import FileAttributes, FileInformationClass, InfoType
 from smbprotocol.header import NtStatus
 from smbprotocol.session import Session
 from smbprotocol.tree import TreeConnect
 
 from warmside.errors import InvalidArgument, PermissionDenied
-from warmside_server.origin.adapter import Buffer, FileStat
+from warmside_server.origin.adapter import MISSED, Buffer, FileStat
 from warmside_server.origin.smb_connection import SmbConnection
 
-_CONNECT_SECONDS = 5
+_FOREVER_SECONDS = 3600
+"""smbprotocol needs a timeout. The real deadline is the caller's, who aborts the session."""
 _CREDIT_BYTES = 65536
 _CREDITS = 256
 _SPARE_CREDITS = 8
@@ -34,6 +34,15 @@ _ALL_INFORMATION = struct.Struct("<16xqq16xq8xQ24xI")
 """FileAllInformation: the times of the last write and change, the size, the file's id, and its name's length."""
 _DIRECTORY_INFORMATION = struct.Struct("<I20xq8xq8xII")
 """FileDirectoryInformation: the next offset, the last write, the size, the attributes, and the name's length."""
+_NOTIFY_INFORMATION = struct.Struct("<I4xI")
+"""FileNotifyInformation: the next offset, and the name's length."""
+_WATCHED = (
+    CompletionFilter.FILE_NOTIFY_CHANGE_FILE_NAME
+    | CompletionFilter.FILE_NOTIFY_CHANGE_DIR_NAME
+    | CompletionFilter.FILE_NOTIFY_CHANGE_SIZE
+    | CompletionFilter.FILE_NOTIFY_CHANGE_LAST_WRITE
+)
+_FIRST_ERROR_STATUS = 0xC0000000
 _TICKS_BEFORE_1970 = 116_444_736 * 10**9
 
 
@@ -47,6 +56,8 @@ class Share:
     user: str
     password: str = field(repr=False)
     encrypt: bool = False
+    guest: bool = False
+    """A guest has no key, so nothing is signed."""
 
 
 def _nanoseconds(ticks: int) -> int:
@@ -56,9 +67,8 @@ def _nanoseconds(ticks: int) -> int:
 class SmbSession:
     def __init__(self, share: Share) -> None:
         self._share = share
-        self._connection = SmbConnection(uuid.uuid4(), share.host, share.port, require_signing=True)
+        self._connection = SmbConnection(share.host, share.port, signed=not share.guest)
         self._tree: Any = None
-        self._aborted = False
 
     @property
     def is_connected(self) -> bool:
@@ -78,30 +88,30 @@ class SmbSession:
 
     def connect(self) -> None:
         share, connection = self._share, self._connection
-        connection.connect(timeout=_CONNECT_SECONDS)
-        if self._aborted:
-            raise TimeoutError
-        connection.transport._sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.connect(timeout=_FOREVER_SECONDS)
         if connection.dialect < Dialects.SMB_3_0_0:
             raise InvalidArgument(f"the NAS at {share.host} does not speak SMB 3")
+        if share.guest and connection.require_signing:
+            raise InvalidArgument(f"the NAS at {share.host} requires signing, which a guest cannot do: give a user")
         self._session = Session(connection, share.user, share.password, require_encryption=share.encrypt)
-        self._session.connect()
-        connection.echo(self._session.session_id, credit_request=_CREDITS)
+        try:
+            self._session.connect()
+        except SMBException:
+            if self._session.session_id is None:  # smbprotocol's mark of a login that was turned into a guest's.
+                raise InvalidArgument(
+                    f"the NAS at {share.host} does not know the user or the password, and offers only ?guest=true"
+                ) from None
+            raise
+        connection.echo(self._session.session_id, _FOREVER_SECONDS, _CREDITS)
         tree = TreeConnect(self._session, rf"\\{share.host}\{share.name}")
-        tree.connect()
+        tree.connect(require_secure_negotiate=not share.guest)
         self._tree = tree
 
     def abort(self) -> None:
-        """Shut the socket down, from any thread. Nothing else wakes a thread that waits for a response."""
-        self._aborted = True
-        with suppress(OSError, AttributeError):
-            self._connection.transport._sock.shutdown(socket.SHUT_RDWR)
+        self._connection.abort()
 
     def close(self) -> None:
-        self.abort()
-        with suppress(OSError, AttributeError):
-            self._connection._t_worker.join()
-            self._connection.transport._sock.close()
+        self._connection.release()
 
     def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         """Read a range and the file's stat. An empty range reads only the stat."""
@@ -117,6 +127,46 @@ class SmbSession:
     def check_root(self) -> None:
         folder, create = self.opening("", is_folder=True)
         self.exchange([create, query_request(folder), close_request(folder)])
+
+    def echo(self) -> None:
+        self._connection.echo(self._session.session_id, _FOREVER_SECONDS)
+
+    def has_writer(self, path: str) -> bool:
+        """Only an open that refuses writers can tell. That could fail a writer's own open, so it is the last resort."""
+        file, create = self.opening(path)
+        create["requested_oplock_level"] = smb.RequestedOplockLevel.SMB2_OPLOCK_LEVEL_BATCH
+        if self.exchange([create, close_request(file)])[0][2] == smb.RequestedOplockLevel.SMB2_OPLOCK_LEVEL_BATCH:
+            return False  # Nobody else has it open.
+        file, create = self.opening(path)
+        create["share_access"] = _SHARE_ALL & ~smb.ShareAccess.FILE_SHARE_WRITE
+        try:
+            self.exchange([create, close_request(file)])
+        except SMBResponseException as error:
+            if error.status != NtStatus.STATUS_SHARING_VIOLATION:
+                raise
+            return True
+        return False
+
+    def changes(self) -> Iterator[list[str]]:
+        """Watch the whole tree. Each step blocks until something changes, except the first, which yields MISSED."""
+        watch = SMB2ChangeNotifyRequest()
+        watch["flags"], watch["completion_filter"] = ChangeNotifyFlags.SMB2_WATCH_TREE, _WATCHED
+        watch["output_buffer_length"] = _CREDIT_BYTES
+        watch["file_id"] = self.exchange([self.opening("", is_folder=True)[1]])[0][64:80]
+        changed = [MISSED]
+        while True:
+            request = self._connection.send(watch, self._session.session_id, self._tree.tree_connect_id)
+            if changed == [MISSED]:  # A NAS that will not watch must fail now, and not count as watching.
+                self.echo()
+                if request.response and request.response["status"].get_value() >= _FIRST_ERROR_STATUS:
+                    raise SMBResponseException(request.response)
+            yield changed
+            try:
+                changed = list(_changed_paths(self._connection.receive(request)["data"].get_value()))
+            except SMBResponseException as error:
+                if error.status != NtStatus.STATUS_NOTIFY_ENUM_DIR:
+                    raise
+                changed = [MISSED]
 
     def children(self, path: str) -> list[tuple[str, bool, int, int]]:
         """For each child: its name, whether it is a folder, its size, and its modification time."""
@@ -136,7 +186,8 @@ class SmbSession:
 
     def _confine_child(self, path: str, name: str, is_folder: bool) -> None:
         """Checks a child, because Samba reports a link by its own name, but parent folders by their real names."""
-        child, create = self.opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder)
+        attributes_only = smb.FilePipePrinterAccessMask.FILE_READ_ATTRIBUTES  # It does not wait for an oplock.
+        child, create = self.opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder, access=attributes_only)
         with suppress(SMBResponseException):
             self.file_stat(path, self.exchange([create, query_request(child), close_request(child)])[1])
 
@@ -187,7 +238,8 @@ class SmbSession:
         root = self._share.root.lower()
         if real_name and root and not f"{real_name.lower()}\\".startswith(f"{root}\\"):
             raise PermissionDenied(f"{path!r} leads out of the origin")
-        return FileStat(size, _nanoseconds(written), _nanoseconds(changed), file_id)
+        real_path = real_name[len(root) :].strip("\\").replace("\\", "/")
+        return FileStat(size, _nanoseconds(written), _nanoseconds(changed), file_id, real_path)
 
 
 def query_request(handle: Any) -> Any:
@@ -201,6 +253,18 @@ def query_request(handle: Any) -> Any:
 
 def close_request(handle: Any) -> Any:
     return handle.close(send=False)[0]
+
+
+def _changed_paths(body: bytes) -> Iterator[str]:
+    offset, size = struct.unpack_from("<2xHI", body)
+    if not size:  # There were too many.
+        yield MISSED
+    at, following = offset - 64, size
+    while following:
+        following, name_bytes = _NOTIFY_INFORMATION.unpack_from(body, at)
+        start = at + _NOTIFY_INFORMATION.size
+        yield body[start : start + name_bytes].decode("utf-16-le", "replace").replace("\\", "/")
+        at += following
 
 
 def _children(page: bytes) -> Iterator[tuple[str, bool, int, int]]:

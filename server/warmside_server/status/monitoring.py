@@ -69,7 +69,7 @@ class Monitoring:
             for name, error in errors.items()
         ]
         if state := _ORIGIN_STATES.get((health := origin.health()).state):
-            figure = f"{1000 * origin.calls.seconds / max(1, origin.calls.count):.1f} ms a call"
+            figure = f"{1000 * origin.bulkhead.calls.seconds / max(1, origin.bulkhead.calls.count):.1f} ms a call"
             found.append(
                 Dependency(name="origin", state=state, detail=figure if state == UP else health.last_error or "slow")
             )
@@ -96,8 +96,8 @@ class Monitoring:
         if state := _ORIGIN_STATES.get((health := origin.health()).state):
             states = {name: float(name == state) for name in _ORIGIN_STATES.values()}
             yield gauge("origin_state", "1 for the state that the origin is in.", states, "state")
-        yield histogram("origin_call_seconds", "Calls that the origin answered.", origin.calls)
-        yield counter("origin_errors", "Calls that it did not.", origin.errors)
+        yield histogram("origin_call_seconds", "Calls that the origin answered.", origin.bulkhead.calls)
+        yield counter("origin_errors", "Calls that it did not.", origin.bulkhead.errors)
         yield counter("origin_read_bytes", "Bytes read from the origin.", health.bytes_read)
         yield gauge(
             "hot_files", "Of the last 10,000 files viewed through this server.", self._media.catalogue.count_hot()

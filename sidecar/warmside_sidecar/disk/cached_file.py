@@ -1,6 +1,7 @@
 """One file on the SSD. Every byte that is read from it is checked."""
 
 import asyncio
+import math
 import os
 import weakref
 from concurrent.futures import Executor
@@ -28,6 +29,9 @@ class CachedFile:
         self.path = path
         self.blocks = -(-self.file.size // BLOCK_BYTES)
         self.verifying = asyncio.Lock()
+        self.last_served = -math.inf
+        self.is_withdrawn = False
+        """It was deleted or evicted on purpose, so even its present readers must stop."""
         self._threads = threads
         # Checksums are seeded with the file and the offset, so that even a damaged index cannot mix files up.
         self._seed = xxh3_64_intdigest(f"{self.file.identity}\0{self.file.version}".encode())
@@ -36,6 +40,9 @@ class CachedFile:
     @property
     def is_whole(self) -> bool:
         return len(self.checksums) >= self.blocks
+
+    def serves(self, block: int) -> bool:
+        return block in self.checksums and not self.is_withdrawn
 
     def is_copy_of(self, file: FileInfo) -> bool:
         own = self.file

@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from io import FileIO
 from weakref import WeakValueDictionary
@@ -19,6 +19,7 @@ from warmside_common.tasks import Tasks
 from warmside_sidecar.disk import file_index
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.index import FILES, DiskIndex
+from warmside_sidecar.disk.retired import RetiredCopies
 from warmside_sidecar.disk.worker import Disk
 
 _THREADS = 8
@@ -27,6 +28,7 @@ _PAGE = 500
 _VERIFY_BATCH_BLOCKS = 64
 _USE_SECONDS = 1.0
 _VERIFIED_SECONDS = 10.0
+_RELEASE_SECONDS = 1.0
 
 Lookup = asyncio.Task[CachedFile | None]
 
@@ -43,6 +45,8 @@ class DiskFiles:
         )  # Only repeats of the most recent use are skipped.
         self._verified: TTLCache[int, object] = TTLCache(_OPEN_FILES, _VERIFIED_SECONDS, now)
         self._in_use: WeakValueDictionary[int, CachedFile] = WeakValueDictionary()
+        self.retired = RetiredCopies()
+        tasks.repeat(self.retired.release_unwanted, _RELEASE_SECONDS)
         disk.on_evicted.append(self._evicted)
         disk.on_failure = self._known.clear
 
@@ -55,6 +59,14 @@ class DiskFiles:
     async def copy_of(self, file: FileInfo) -> CachedFile | None:
         cached = await self.find(file.identity)
         return cached if cached and cached.is_copy_of(file) else None
+
+    async def readable_copy_of(self, file: FileInfo) -> CachedFile | None:
+        """Like `copy_of`, but it may be a retired one."""
+        retired = (cached for cached in self.retired.of(file.identity) if cached.is_copy_of(file))
+        return await self.copy_of(file) or next(retired, None)
+
+    def may_have(self, identity: str) -> bool:
+        return self.disk.may_have(FILES, identity)
 
     async def reserve(self, file: FileInfo) -> CachedFile:
         """Return the copy of this version, or reserve space for it. Any other version is replaced."""
@@ -76,11 +88,20 @@ class DiskFiles:
 
         A stream that has the path keeps the bytes until it ends.
         """
-        for identity in generations:
-            self._known.pop(identity, None)
-        return self._tasks.start(
-            self.disk.run(partial(file_index.discard, generations=generations), None, essential=True)
-        )
+        for cached in list(self._in_use.values()):
+            if (file := cached.file).identity in generations:
+                before = generations[file.identity]
+                cached.is_withdrawn |= before is None or file.generation < before
+        self.retired.release_unwanted()
+        return self._remove(generations)
+
+    def retire(self, cached: CachedFile) -> None:
+        """Remove an outdated copy. If it is whole, its present viewers may finish."""
+        if cached.is_whole and self.retired.is_wanted(cached):
+            protection = ExitStack()
+            protection.enter_context(self.protecting(cached))
+            self.retired.add(cached, protection)
+        self._remove({cached.file.identity: None})
 
     async def pin(self, cached: CachedFile) -> None:
         await self.disk.run(lambda index: index.pin(cached.item), None)
@@ -140,6 +161,13 @@ class DiskFiles:
     async def sizes(self) -> tuple[int, int]:
         """The number of files, and the bytes that files and values use."""
         return await self.disk.run(lambda index: (index.counts[FILES], index.used_bytes), (0, 0))
+
+    def _remove(self, generations: Mapping[str, int | None]) -> asyncio.Task[None]:
+        for identity in generations:
+            self._known.pop(identity, None)
+        return self._tasks.start(
+            self.disk.run(partial(file_index.discard, generations=generations), None, essential=True)
+        )
 
     async def _write(self, cached: CachedFile, target: FileIO, number: int, data: memoryview) -> None:
         start, _ = cached.span(number)

@@ -1,25 +1,21 @@
 """Serves signed URLs."""
 
-import functools
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
-from email.utils import formatdate
 from http import HTTPStatus
-from urllib.parse import unquote
 
 from aiohttp import web
 
 from warmside import errors
 from warmside.results import TIER_NAMES
-from warmside.v1.files_pb2 import FileInfo
-from warmside_common.media import content_types
-from warmside_common.media.urls import ROUTE
+from warmside.v1.entry_pb2 import TIER_DISK
+from warmside.v1.files_pb2 import FileStatus
+from warmside_common.media.urls import ROUTE, Grant
 from warmside_common.services.files import Piece
 from warmside_sidecar.http import conditions
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.catch_up import CatchUp
-from warmside_sidecar.media.reader import Reader
-from warmside_sidecar.media.slot_leases import SlotLease, SlotLeases
+from warmside_sidecar.http.headers import FileHeaders, attachment
+from warmside_sidecar.media.app import Media
+from warmside_sidecar.media.slot_leases import SlotLease
 
 _STATUSES = {
     errors.PermissionDenied: HTTPStatus.FORBIDDEN,
@@ -28,36 +24,20 @@ _STATUSES = {
     errors.Damaged: HTTPStatus.BAD_GATEWAY,
     errors.Error: HTTPStatus.SERVICE_UNAVAILABLE,
 }
-_EXPOSED = "Accept-Ranges, Content-Range, ETag, X-Signature-SHA256, X-Warmside-Source, X-Warmside-Stale"
+_EXPOSED = (
+    "Accept-Ranges, Content-Disposition, Content-Range, ETag, X-Signature-SHA256, X-Warmside-Source, X-Warmside-Stale"
+)
 _ALLOWED = "Range, If-Range, If-Match, If-None-Match, If-Modified-Since, If-Unmodified-Since"
 
 
-@functools.lru_cache(maxsize=1024)
-def _describe(path: str, version: str, modified: int, content_type: str, sha256: str) -> dict[str, str]:
-    headers = {
-        "Accept-Ranges": "bytes",
-        "Cache-Control": "private, no-cache",
-        "Content-Type": content_type or content_types.guess(path),
-        "ETag": f'"{version}"',
-        "Last-Modified": formatdate(modified, usegmt=True),
-        "X-Content-Type-Options": "nosniff",
-    }
-    if sha256:
-        headers["X-Signature-SHA256"] = sha256
-    # A user who can store a file must not be able to run a script.
-    if not content_types.is_inert(headers["Content-Type"]):
-        headers["Content-Security-Policy"] = "sandbox"
-    return headers
-
-
 class FileRoutes:
-    def __init__(
-        self, catch_up: CatchUp, slot_leases: SlotLeases, catalogue: Catalogue, reader: Reader, origins: Collection[str]
-    ) -> None:
-        self._catch_up = catch_up
-        self._slot_leases = slot_leases
-        self._catalogue = catalogue
-        self._reader = reader
+    def __init__(self, media: Media, origins: Collection[str]) -> None:
+        self._catch_up = media.catch_up
+        self._slot_leases = media.slot_leases
+        self._catalogue = media.catalogue
+        self._reader = media.reader
+        self._titles = media.titles
+        self._headers = FileHeaders(media.reader)
         self._origins = origins
 
     def add_to(self, app: web.Application) -> None:
@@ -76,18 +56,20 @@ class FileRoutes:
             if status != HTTPStatus.SERVICE_UNAVAILABLE:
                 return web.Response(status=status, text=f"{error}\n", headers=self._cors(request))
             # The cause names internal hosts, which a viewer must not see.
-            return web.Response(status=status, text="try again\n", headers=self._cors(request) | {"Retry-After": "1"})
+            text = "the origin cannot give this file\n" if isinstance(error, errors.PathUnavailable) else "try again\n"
+            return web.Response(status=status, text=text, headers=self._cors(request) | {"Retry-After": "1"})
 
     async def _answer(self, request: web.Request) -> web.StreamResponse:
-        path = unquote(request.rel_url.raw_path.removeprefix(ROUTE))
-        grant = (await self._catch_up.signer()).verify(path, request.query.get("token", ""))
+        query, signer = request.query, await self._catch_up.signer()
+        path, grant = signer.admit(request.rel_url.raw_path, query.get("token", ""), query.get("download", ""))
         slot = await self._slot_leases.admit(grant.slot) if grant.slot else None
-        status = await self._catalogue.current(path)
+        status = await (self._status_in_stream(path, grant) if slot else self._catalogue.current(path))
         file = status.file
-        if grant.version and grant.version != file.version:
-            raise errors.Conflict("the file has changed since the stream began")
-        headers = _describe(path, file.version, file.modify_time.seconds, file.content_type, file.sha256)
-        headers = headers | self._cors(request)
+        if grant.folder and request.method == "GET":
+            self._titles.on_request(grant.path, status)
+        headers = await self._headers.of(file) | self._cors(request)
+        if grant.download_as:
+            headers["Content-Disposition"] = attachment(grant.download_as)
         if status.stale:
             headers["X-Warmside-Stale"] = "true"
         answer = conditions.answer(
@@ -101,28 +83,48 @@ class FileRoutes:
             headers["Content-Length"] = str(answer.end - answer.start)
         if request.method == "HEAD" or answer.start == answer.end:
             return web.Response(status=answer.status, headers=headers)
-        return await self._send(request, file, answer, headers, slot)
+        # A title may be one file, whose segments are ranges.
+        ahead = 2 * (answer.end - answer.start) if grant.folder else 0
+        async with aclosing(self._reader.read(file, answer.start, answer.end, ahead)) as pieces:
+            return await self._send(request, pieces, answer, headers, slot)
+
+    async def _status_in_stream(self, path: str, grant: Grant) -> FileStatus:
+        """A stream finishes from a whole copy, whatever happens at the origin. Only content_deleted ends it."""
+        if grant.folder and self._catch_up.was_deleted(grant.path, grant.generation):
+            raise errors.NotFound("the title has been deleted")
+        copies = self._catalogue.local_copies
+        if not (cached := grant.version and await copies.for_stream(path, grant.version)):
+            try:
+                status = await self._catalogue.current(path)
+                if grant.version and grant.version != status.file.version:
+                    raise errors.Conflict("the file has changed since the stream began")
+                return status
+            except errors.Error:
+                if not (cached := await copies.for_stream(path, grant.version)):
+                    raise
+        status = FileStatus(file=cached.file, tier=TIER_DISK)
+        status.file.path = path
+        return status
 
     async def _send(
         self,
         request: web.Request,
-        file: FileInfo,
+        pieces: AsyncGenerator[Piece, None],
         answer: conditions.Answer,
         headers: dict[str, str],
         slot: SlotLease | None,
     ) -> web.StreamResponse:
-        async with aclosing(self._reader.read(file, answer.start, answer.end)) as pieces:
-            # Reads before the headers are sent, so that a failure can still set the status.
-            data, source = await anext(pieces)
-            headers["X-Warmside-Source"] = TIER_NAMES[source]
-            if len(data) == answer.end - answer.start:
-                return web.Response(status=answer.status, headers=headers, body=bytes(data))
-            response = web.StreamResponse(status=answer.status, headers=headers)
-            with suppress(errors.Error, ConnectionError):
-                await response.prepare(request)
-                await response.write(data)
-                await self._send_rest(response, pieces, slot)
-                return response
+        # Reads before the headers are sent, so that a failure can still set the status.
+        data, source = await anext(pieces)
+        headers["X-Warmside-Source"] = TIER_NAMES[source]
+        if len(data) == answer.end - answer.start:
+            return web.Response(status=answer.status, headers=headers, body=bytes(data))
+        response = web.StreamResponse(status=answer.status, headers=headers)
+        with suppress(errors.Error, ConnectionError):
+            await response.prepare(request)
+            await response.write(data)
+            await self._send_rest(response, pieces, slot)
+            return response
         if request.transport:  # Only a broken connection tells a player that the body is incomplete.
             request.transport.abort()
         return response

@@ -22,9 +22,11 @@ from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.files import Files
 from warmside_sidecar.media.orders import Orders
 from warmside_sidecar.media.reader import Reader
+from warmside_sidecar.media.scrubber import Scrubber
 from warmside_sidecar.media.slot_leases import SlotLeases
 from warmside_sidecar.media.slots import Slots
 from warmside_sidecar.media.streams import Streams
+from warmside_sidecar.media.titles import Titles
 from warmside_sidecar.media.upstream import Upstream
 from warmside_sidecar.settings import SidecarSettings
 
@@ -39,6 +41,7 @@ class Media:
     reader: Reader
     catch_up: CatchUp
     slot_leases: SlotLeases
+    titles: Titles
 
 
 async def add_media(
@@ -54,19 +57,24 @@ async def add_media(
     catch_up, upstream, slot_leases = CatchUp(uplink, on_disk, base_url), Upstream(uplink), SlotLeases(uplink, host)
     await catch_up.load()
     copier, slots = Copier(on_disk, upstream, events, tasks), Slots(uplink, slot_leases)
-    catalogue = Catalogue(uplink, catch_up, on_disk, copier, events, serve_stale=settings.stale_files)
-    reader, orders = Reader(on_disk, upstream, copier), Orders(host, catalogue, copier, on_disk, tasks)
+    catalogue = Catalogue(uplink, catch_up, on_disk, copier, events, tasks, serve_stale=settings.stale_files)
+    scrubber = Scrubber(uplink, on_disk, catalogue.confirmed) if on_disk else None
+    reader, orders = Reader(on_disk, upstream, copier, scrubber), Orders(host, catalogue, copier, on_disk, tasks)
+    titles = Titles(uplink, catalogue, reader, upstream, copier, on_disk, tasks)
     streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, tasks)
     files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk)
 
-    upstream.on_changed = catalogue.forget
+    upstream.on_changed, catalogue.on_hot = catalogue.forget, titles.on_hot
     uplink.listeners += [catalogue.on_changes, catch_up.on_changes, slot_leases.on_changes]
     uplink.order_handler = orders.on_order
     if disk:
         disk.emit = events.emit
+    if scrubber:
+        uplink.listeners.append(scrubber.on_changes)
+        tasks.start(scrubber.run_forever())
     tasks.start(slot_leases.keep_forever())
     tasks.repeat(catch_up.run, _CATCH_UP_SECONDS)
     router.add(files_pb2.DESCRIPTOR, FileService(files))
     router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host))
     router.add(events_pb2.DESCRIPTOR, EventService(files.subscribe, files.publish))
-    return Media(streams, catalogue, copier, reader, catch_up, slot_leases)
+    return Media(streams, catalogue, copier, reader, catch_up, slot_leases, titles)

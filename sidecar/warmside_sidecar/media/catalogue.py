@@ -1,29 +1,40 @@
-"""Finds a file's current version: from the server or, during an outage, from the SSD."""
+"""Finds a file's current version: from the server or, while the origin cannot be asked, from the SSD."""
 
 import asyncio
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from cachetools import LRUCache
 
-from warmside.errors import NotFound, Overloaded, Unavailable
+from warmside.errors import Conflict, Error, NotFound, Overloaded, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import TIER_DISK
-from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.methods import files as rpc
 from warmside_common.media.events import EventOutbox
+from warmside_common.media.recent_changes import RecentChanges
+from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.local_copies import LocalCopies
 
 _KEPT_FILES = 10_000
-_TIMEOUT_WITH_COPY_SECONDS = 2.0
 _STALE_SECONDS = 1.0
+# How long a file that is whole on the SSD waits for the server's answer.
+_PLAYER_WAIT_SECONDS = 0.5
+_OPEN_WAIT_SECONDS = 1.0
+_WAIT_AFTER_A_CHANGE_SECONDS = 2.5
+
+
+class _Known(NamedTuple):
+    status: pb.FileStatus
+    fresh_until: float
+    changes_seen: int
 
 
 class Catalogue:
@@ -34,6 +45,7 @@ class Catalogue:
         files: DiskFiles | None,
         copier: Copier,
         events: EventOutbox,
+        tasks: Tasks,
         *,
         serve_stale: bool,
     ) -> None:
@@ -42,10 +54,14 @@ class Catalogue:
         self._files = files
         self._copier = copier
         self._events = events
+        self._tasks = tasks
         self._serve_stale = serve_stale
-        self._known: LRUCache[str, tuple[float, pb.FileStatus]] = LRUCache(_KEPT_FILES)
-        """Each status, with the time until which it is fresh."""
-        self._changes_seen = 0
+        self._known: LRUCache[str, _Known] = LRUCache(_KEPT_FILES)
+        self._changes = RecentChanges()
+        self._overdue: set[str] = set()
+        """The paths whose callers have stopped waiting for an answer that is still to come."""
+        self.local_copies = LocalCopies(files)
+        self.on_hot: Callable[[pb.FileStatus, bool], object] = lambda status, again: None
         self.hits = self.misses = 0
 
     @property
@@ -54,36 +70,50 @@ class Catalogue:
 
     def on_changes(self, changes: Sequence[link.Change]) -> None:
         for change in changes:
-            if change.kind in (link.CHANGE_KIND_FILE_CHANGED, link.CHANGE_KIND_ANYTHING):
-                self.forget()
-            if self._files and change.kind == link.CHANGE_KIND_FILE_CHANGED and change.version:
-                self._discard(change.name, change.version)
-            elif self._files and change.kind == link.CHANGE_KIND_FILE_USED:
+            if change.kind == link.CHANGE_KIND_ANYTHING:
+                self.forget("")
+            elif change.kind == link.CHANGE_KIND_FILE_CHANGED:
+                self.forget(change.name)
+                if self._files and change.version:
+                    self._copier.cancel(change.name)
+                    self._files.discard({change.name: change.version})
+            elif change.kind == link.CHANGE_KIND_FILE_USED and change.hot_path:
+                self._tasks.start(self.promote_if_hot(change.hot_path))
+            elif change.kind == link.CHANGE_KIND_FILE_USED and self._files:
                 self._files.use(change.name)
 
-    def forget(self) -> None:
-        """Forget all statuses, because a file may be known under many spellings, and asking again is cheap."""
-        self._known.clear()
-        self._changes_seen += 1
+    def forget(self, identity: str) -> None:
+        """With no identity, forget all files."""
+        self._changes.note(identity)
 
     async def current(self, path: str) -> pb.FileStatus:
         """A cached status, so that the many range requests of one view do not each ask the server."""
-        fresh_until, status = self._known.get(path, (0.0, None))
-        if status and now() < fresh_until and (status.stale or self._link.has_lease()):
-            return status
-        status = await self._ask(path, pb.VIEW_UNSPECIFIED)
+        known = self._known.get(path)
+        if known and now() < known.fresh_until and (known.status.stale or self._link.has_lease()):
+            if known.changes_seen == self._changes.count:
+                return known.status
+            if not self._changes.affect(path, known.changes_seen):
+                self._known[path] = known._replace(changes_seen=self._changes.count)
+                return known.status
+        status = await self._ask(pb.StatRequest(path=path), _PLAYER_WAIT_SECONDS)
         # Otherwise two playing files that do not fit together would keep evicting each other.
         self.promote(status, again=False)
         return status
 
-    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
+    async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         started = now()
-        status = await self._ask(path, view)
-        if view:
+        status = await self._ask(request, _OPEN_WAIT_SECONDS)
+        if request.view:
             self.promote(status)
-        if view == pb.VIEW_OPEN:
+        if request.view == pb.VIEW_OPEN:
             self.note_opening(status, started)
+            if self._files and status.tier == TIER_DISK and (cached := await self._files.copy_of(status.file)):
+                cached.last_served = now()
         return status
+
+    async def confirmed(self, path: str) -> pb.FileStatus:
+        """A status that is never stale."""
+        return await self._fetch(pb.StatRequest(path=path))
 
     def note_opening(self, status: pb.FileStatus, started: float, user: str = "") -> None:
         details: dict[str, Any] = {"tier": "disk", "latency_ms": round(1000 * (now() - started), 3)}
@@ -99,23 +129,51 @@ class Catalogue:
         """Record that this host serves the file, and copy it to the SSD if it is hot."""
         if self._files:
             self._files.use(status.file.identity)
+            if status.hot:
+                self.on_hot(status, again)
             if status.hot and status.tier != TIER_DISK:
                 self._copier.promote(status, again=again)
 
-    async def _ask(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
-        sent, changes_seen = now(), self._changes_seen
-        fallback = self._serve_stale and await self._whole_copy(path)
+    async def promote_if_hot(self, path: str) -> None:
+        self.promote(await self.stat(pb.StatRequest(path=path)))
+
+    async def _ask(self, request: pb.StatRequest, seconds: float) -> pb.FileStatus:
         try:
-            async with asyncio.timeout(_TIMEOUT_WITH_COPY_SECONDS if fallback else None):
-                session = await self._link.session()
-                status: pb.FileStatus = (await session.call(rpc.STAT, pb.StatRequest(path=path, view=view))).status
+            if self._serve_stale and await self._whole_copy(request.path, thorough=False):
+                return await self._fetch_soon(request, seconds)
+            return await self._fetch(request)
+        except (Unavailable, Overloaded, Conflict) as error:  # A Conflict means that another program has locked it.
+            return await self._stale(request.path, error)
+
+    async def _fetch_soon(self, request: pb.StatRequest, seconds: float) -> pb.FileStatus:
+        """Like `_fetch`, but does not wait for a sleeping origin. The call goes on, and its answer is kept."""
+        path, request.has_copy = request.path, True
+        if path not in self._overdue or self._has_changed(path):
+            fetching = self._tasks.start(self._fetch(request))
+            await asyncio.wait([fetching], timeout=seconds)
+            if not fetching.done() and self._has_changed(path):
+                await asyncio.wait([fetching], timeout=_WAIT_AFTER_A_CHANGE_SECONDS - seconds)
+            if fetching.done():
+                return fetching.result()
+            self._overdue.add(path)
+            fetching.add_done_callback(lambda _: self._overdue.discard(path))
+        raise Unavailable("the server did not answer in time")
+
+    def _has_changed(self, path: str) -> bool:
+        known = self._known.get(path)
+        return bool(known and self._link.is_up and self._changes.affect(path, known.changes_seen))
+
+    async def _fetch(self, request: pb.StatRequest) -> pb.FileStatus:
+        path, sent, changes_seen = request.path, now(), self._changes.count
+        request.tell_twins_apart = True
+        try:
+            session = await self._link.session()
+            status: pb.FileStatus = (await session.call(rpc.STAT, request)).status
         except NotFound:
-            for identity in paths.identities(path):
-                if self._files and await self._files.find(identity):
-                    self._discard(identity, None)
+            if gone := await self.local_copies.at(path, self._last_identity(path)):
+                self._retire(gone)
+            self._known.pop(path, None)
             raise
-        except (Unavailable, Overloaded, TimeoutError) as error:
-            return await self._stale(path, error)
         if self._files and (cached := await self._files.find(status.file.identity)):
             if not cached.is_copy_of(status.file):
                 self._replace(cached, status)
@@ -123,34 +181,39 @@ class Catalogue:
                 status.tier = TIER_DISK
             elif cached.pinned:
                 self._copier.resume(cached.file)
-        if changes_seen == self._changes_seen:
-            self._known[path] = sent + seconds_in(status.fresh_for), status
+        self._known[path] = _Known(status, sent + seconds_in(status.fresh_for), changes_seen)
         return status
 
-    async def _stale(self, path: str, error: Exception) -> pb.FileStatus:
+    async def _stale(self, path: str, error: Error) -> pb.FileStatus:
         await self._catch_up.run()  # The file may have been deleted while this host was disconnected.
-        if not (self.may_serve_stale and (cached := await self._whole_copy(path))):
-            raise Unavailable(str(error) or "the server did not answer in time")
+        if not (self.may_serve_stale and (cached := await self._whole_copy(path, thorough=True))):
+            raise Unavailable(str(error)) if isinstance(error, Overloaded) else error
         status = pb.FileStatus(file=cached.file, stale=True, tier=TIER_DISK)
         status.file.path = path
-        self._known[path] = now() + _STALE_SECONDS, status
+        self._known[path] = _Known(status, now() + _STALE_SECONDS, self._changes.count)
         return status
 
-    async def _whole_copy(self, path: str) -> CachedFile | None:
-        for identity in paths.identities(path):
-            if self._files and (cached := await self._files.find(identity)) and cached.is_whole:
-                return cached
-        return None
+    async def _whole_copy(self, path: str, *, thorough: bool) -> CachedFile | None:
+        cached = await self.local_copies.at(path, self._last_identity(path), thorough=thorough)
+        return cached if cached and cached.is_whole else None
+
+    def _last_identity(self, path: str) -> str:
+        known = self._known.get(path)
+        return known.status.file.identity if known else ""
 
     def _replace(self, outdated: CachedFile, status: pb.FileStatus) -> None:
         """Discard an outdated copy. Its pin passes to the new version."""
         if status.file.changing:
             return
-        self._discard(outdated.file.identity, None)
-        if outdated.pinned and outdated.file.generation == status.file.generation:
-            self._copier.start(status.file, pin=True)
+        if outdated.file.generation == status.file.generation:
+            self._retire(outdated)
+            if outdated.pinned:
+                self._copier.start(status.file, pin=True)
+        elif self._files:
+            self._copier.cancel(outdated.file.identity)
+            self._files.discard({outdated.file.identity: None})
 
-    def _discard(self, identity: str, before_generation: int | None) -> None:
+    def _retire(self, outdated: CachedFile) -> None:
         assert self._files
-        self._copier.cancel(identity)
-        self._files.discard({identity: before_generation})
+        self._copier.cancel(outdated.file.identity)
+        self._files.retire(outdated)

@@ -3,9 +3,12 @@
 import asyncio
 from collections.abc import Sequence
 
+from cachetools import LRUCache
+
 from warmside.errors import Error
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_URL_KEYS, Change
 from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
+from warmside.wire import paths
 from warmside.wire.methods import media_link as rpc
 from warmside_common.media.urls import UrlSigner, covers
 from warmside_sidecar.disk.files import DiskFiles
@@ -27,6 +30,7 @@ class CatchUp:
         self._keys_changed = False
         self._asking = asyncio.Lock()
         self._base_url = base_url
+        self._generations: LRUCache[str, int] = LRUCache(10_000)
 
     async def load(self) -> None:
         """Load the saved state, so that URLs work even if the sidecar restarts during an outage."""
@@ -37,9 +41,14 @@ class CatchUp:
     def on_changes(self, changes: Sequence[Change]) -> None:
         for change in changes:
             self._behind |= change.kind == CHANGE_KIND_ANYTHING
-            self._behind |= change.kind == CHANGE_KIND_FILE_CHANGED and change.version > 0
+            if change.kind == CHANGE_KIND_FILE_CHANGED and change.version:
+                self._behind, self._generations[change.name] = True, change.version
             if change.kind == CHANGE_KIND_URL_KEYS:
                 self._behind, self._keys_changed = True, True
+
+    def was_deleted(self, path: str, since_generation: int) -> bool:
+        """It knows only of the deletions that this process has heard of."""
+        return any(self._generations.get(identity, 0) > since_generation for identity in paths.identities(path))
 
     async def signer(self) -> UrlSigner:
         if self._signer is None or self._keys_changed:
@@ -75,6 +84,7 @@ class CatchUp:
             if not (response.purges and self._files):
                 return
             generations = [(purge.identity, purge.generation) for purge in response.purges if purge.identity]
+            self._generations.update(generations)
             for at in range(0, len(generations), _DISCARD_BATCH):
                 await self._files.discard(dict(generations[at : at + _DISCARD_BATCH]))
             self._generation = response.purges[-1].generation

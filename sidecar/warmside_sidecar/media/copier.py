@@ -71,6 +71,12 @@ class Copier:
         else:
             self.start(file, promotion=status)
 
+    def follow(self, file: FileInfo) -> Copy | None:
+        """Copy a part of a hot title. It emits no event of its own."""
+        if self._refused.get(file.identity) or self.is_full:
+            return None
+        return self.start(file)
+
     def start(self, file: FileInfo, *, pin: bool = False, promotion: FileStatus | None = None) -> Copy:
         copy = self._copies.get(file.identity)
         if copy is None or (copy.file.version, copy.file.generation) != (file.version, file.generation):
@@ -97,7 +103,7 @@ class Copier:
         try:
             files = self.check(file)
             async with self._permits:
-                copy.cached = cached = await files.reserve(file)
+                copy.cached = cached = await files.copy_of(file) or await files.reserve(await self._confirmed(file))
                 with files.protecting(cached):
                     if promotion:
                         self._announce(promotion, None)
@@ -122,6 +128,13 @@ class Copier:
             if self._copies.get(file.identity) is copy:
                 del self._copies[file.identity]
 
+    async def _confirmed(self, file: FileInfo) -> FileInfo:
+        """The file as its copy records it."""
+        record = FileInfo()
+        record.CopyFrom(file)
+        record.has_no_twin = await self._upstream.confirm_copy(file, look_for_twins=True)
+        return record
+
     async def _fill(self, files: DiskFiles, cached: CachedFile) -> None:
         await files.verify(cached)  # Blocks from an earlier attempt may not have survived a crash.
         write = await files.writer(cached)
@@ -131,7 +144,10 @@ class Copier:
             start, end = cached.span(numbers[0])[0], cached.span(numbers[-1])[1]
             async with aclosing(self._upstream.for_copy(cached.file, start, end)) as blocks:
                 for number in numbers:
-                    await asyncio.shield(write(number, await anext(blocks)))
+                    block = await anext(blocks)
+                    if number == missing[-1]:  # A writer may have come since the start.
+                        await self._upstream.confirm_copy(cached.file, look_for_twins=False)
+                    await asyncio.shield(write(number, block))
                 await anext(blocks, None)
 
     def _announce(self, status: FileStatus, refusal: Error | None) -> None:

@@ -43,8 +43,8 @@ class Files:
         self._orders = orders
         self._on_disk = on_disk
 
-    async def stat(self, path: str, view: pb.View.ValueType) -> pb.FileStatus:
-        return await self._catalogue.stat(path, view)
+    async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
+        return await self._catalogue.stat(request)
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         session = await self._link.session()
@@ -80,11 +80,11 @@ class Files:
         return self._relay(events_rpc.SUBSCRIBE, request)
 
     async def publish(self, request: PublishRequest) -> None:
-        session = await self._link.session()
+        session, request.sender_copies = await self._link.session(), bool(self._on_disk)
         await session.call(events_rpc.PUBLISH, request, writing=True)
         if request.type == "stream_started":  # That view may have made the file hot, on a host that serves it.
             with suppress(Error):
-                self._catalogue.promote(await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED))
+                await self._catalogue.promote_if_hot(request.path)
 
     async def _relay(self, method: Streaming[Request, Response], request: Request) -> AsyncGenerator[Response, None]:
         session = await self._link.session()

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from warmside.errors import Conflict, Error, Overloaded, Unavailable
+from warmside.errors import Conflict, Error, Overloaded
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.link_pb2 import Report
 from warmside.wire import paths
@@ -44,10 +44,7 @@ class Orders:
             session.report(order_id, last)
 
     async def _warm(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
-        status = await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED)
-        if status.stale:
-            raise Unavailable(f"the origin cannot be asked whether the copy of {request.path!r} is current")
-        self._copier.check(file := status.file)
+        self._copier.check(file := (await self._catalogue.confirmed(request.path)).file)
         if self._copier.is_full:
             raise Overloaded("too many files are waiting to be copied to this host's SSD")
         copy = self._copier.start(file, pin=request.pin)
@@ -68,10 +65,18 @@ class Orders:
         if self._files is None:
             return
         for wanted in paths.identities(request.path) if request.path else [""]:
-            async for page in self._files.inventory(wanted):
+            async for found in self._files.inventory(wanted):
+                page = _without_twins(found, wanted, request.path)
                 for identity, holding in page:
                     holding.host = self._host
                     if request.action == pb.ACTION_EVICT:
                         self._copier.cancel(identity)
                         await self._files.discard({identity: None})
                 yield pb.OrderResponse(holdings=[holding for _, holding in page])
+
+
+def _without_twins(page: list[tuple[str, pb.Holding]], shared: str, path: str) -> list[tuple[str, pb.Holding]]:
+    """If a copy has exactly this path, the others with its name are other files."""
+    if all(holding.path != path for _, holding in page):
+        return page
+    return [(name, holding) for name, holding in page if holding.path == path or paths.shared_identity(name) != shared]

@@ -6,10 +6,12 @@ from contextlib import aclosing
 
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN, Tier
 from warmside.v1.files_pb2 import FileInfo
+from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.services.files import Piece
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.media.copier import Copier
+from warmside_sidecar.media.scrubber import Scrubber
 from warmside_sidecar.media.throttle import ReadThrottle
 from warmside_sidecar.media.upstream import Upstream
 
@@ -18,7 +20,8 @@ _SMALL_PIECE_BYTES = BLOCK_BYTES // 4
 
 
 class Reader:
-    def __init__(self, files: DiskFiles | None, upstream: Upstream, copier: Copier) -> None:
+    def __init__(self, files: DiskFiles | None, upstream: Upstream, copier: Copier, scrubber: Scrubber | None) -> None:
+        self._scrubber = scrubber
         self._files = files
         self._upstream = upstream
         self._copier = copier
@@ -26,20 +29,25 @@ class Reader:
         self._throttle = ReadThrottle()
         self.bytes_served: Counter[Tier.ValueType] = Counter()
 
+    async def read_start(self, file: FileInfo, size: int) -> bytes:
+        return b"".join([data async for data, _ in self.read(file, 0, min(size, file.size))])
+
     async def read(self, file: FileInfo, start: int, end: int, ahead: int = 0) -> AsyncGenerator[Piece, None]:
         """`ahead` is how many bytes the caller is likely to read next. With many readers, pieces are smaller."""
         files, first = self._files, start
         self._readers += 1
         try:
-            cached = files and await files.copy_of(file)
-            if files and cached:
+            cached = files and await files.readable_copy_of(file)
+            if files and cached and self._scrubber:
                 files.use(file.identity)
+                self._scrubber.note_use(file.identity)
             while start < end:
                 number = start // BLOCK_BYTES
                 piece = BLOCK_BYTES if self._readers <= _FEW_READERS else _SMALL_PIECE_BYTES
-                if files and not (cached and number in cached.checksums):
-                    cached = await files.copy_of(file)  # A copy may have started, or made progress.
-                if files and cached and number in cached.checksums:
+                if files and not (cached and cached.serves(number)):
+                    cached = await files.readable_copy_of(file)  # A copy may have started, or made progress.
+                if files and cached and cached.serves(number):
+                    cached.last_served = now()
                     await self._throttle.spend(min(piece, end - start))
                     if data := await files.read(cached, start, min(end, (start // piece + 1) * piece), number):
                         start += len(data)
@@ -49,7 +57,7 @@ class Reader:
                         self._copier.start(cached.file)
                     continue
                 later = range(number + 1, min(number + 17, -(-end // BLOCK_BYTES)))
-                gap_end = next((block * BLOCK_BYTES for block in later if cached and block in cached.checksums), end)
+                gap_end = next((block * BLOCK_BYTES for block in later if cached and cached.serves(block)), end)
                 async with aclosing(
                     self._upstream.for_viewer(file, start, gap_end, ahead, ahead + start - first)
                 ) as pieces:

@@ -96,7 +96,7 @@ class Streams:
     async def _open(self, stream: _Stream) -> tuple[pb.StreamResponse, SlotLease]:
         request = stream.request
         # Checks the file first, so that nobody queues for a missing one.
-        file = (await self._catalogue.stat(request.path, pb.VIEW_UNSPECIFIED)).file
+        file = (await self._catalogue.stat(pb.StatRequest(path=request.path))).file
         take = TakeSlotRequest(user=request.user, holder=request.holder, host=self._host, hold=stream.hold)
         take.path, take.identity, take.may_queue = file.path, file.identity, seconds_in(request.wait) > 0
         sent = now()
@@ -110,10 +110,17 @@ class Streams:
             await self._wait_for_grant(stream)
 
         started = now()
-        status = await self._catalogue.stat(request.path, pb.VIEW_RECORD)
-        local_path = await self._local_path(stream, status)
+        status = await self._catalogue.stat(pb.StatRequest(path=request.path, view=pb.VIEW_RECORD, viewer=request.user))
+        if request.folder:
+            grant = Grant(request.path, slot=held.id, folder=True, generation=status.file.generation)
+        else:
+            grant = Grant(request.path, slot=held.id, version=status.file.version)
+        if self._files:
+            in_play = self._files.retired.playing(grant.version or grant.scope, is_folder=request.folder)
+            stream.keeping.enter_context(in_play)
+        local_path = "" if request.folder else await self._local_path(stream, status)
         self._catalogue.note_opening(status, started, request.user)
-        url = (await self._catch_up.signer()).sign(Grant(request.path, slot=held.id, version=status.file.version))
+        url = (await self._catch_up.signer()).sign(grant)
         return pb.StreamResponse(
             slot=stream.slot, status=status, url=url, local_path=local_path, hold=stream.hold
         ), held

@@ -4,10 +4,12 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
-from warmside.errors import Conflict, Unavailable
+from warmside.errors import Conflict, Error, Unavailable
 from warmside.v1.files_pb2 import FileInfo, ReadRequest
+from warmside.v1.media_link_pb2 import ConfirmCopyRequest
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES, MIB
+from warmside.wire.methods import media_link as rpc
 from warmside_common.services.files import checked_pieces
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link.uplink import Link
@@ -16,7 +18,9 @@ _MIN_WINDOW = MIB // 4
 _SHARED_WINDOW = 24 * MIB
 """The bytes in flight beyond each reader's minimum window. A paused viewer keeps its share in memory."""
 _COPY_WINDOW = 4 * MIB
-_BLOCK_SECONDS = 30.0
+_PREFETCH_BYTES = 8 * MIB
+_BLOCK_SECONDS = 150.0
+"""Longer than any --origin-timeout. A dead server is noticed sooner, by the Link."""
 _RESUME_SECONDS = 5.0
 _RETRY_SECONDS = 0.2
 _COPY_YIELDS_SECONDS = 0.1
@@ -29,7 +33,7 @@ class Upstream:
         self._viewers_waiting = 0
         self._no_viewer_waits = asyncio.Event()
         self._no_viewer_waits.set()
-        self.on_changed: Callable[[], object] = lambda: None
+        self.on_changed: Callable[[str], object] = lambda identity: None
         self.bytes_per_second = 50e6
         """The average rate of recent copies."""
 
@@ -67,6 +71,29 @@ class Upstream:
             if stop - first == _COPY_WINDOW:
                 self.bytes_per_second += (_COPY_WINDOW / (now() - began) - self.bytes_per_second) / 8
 
+    async def prefetch(self, file: FileInfo) -> None:
+        """Make the server read the start of a file into its memory. Only one byte is sent here."""
+        request = ReadRequest(path=file.path, pinned=file, read_ahead=_PREFETCH_BYTES)
+        async with aclosing(self._fetch(request, 0, min(1, file.size), may_resume=False)) as pieces:
+            async for _ in pieces:
+                pass
+
+    async def confirm_copy(self, file: FileInfo, *, look_for_twins: bool) -> bool:
+        """Raise Conflict if the file is being written. Returns whether it is known to have no twin."""
+        request, give_up_at = ConfirmCopyRequest(file=file, look_for_twins=look_for_twins), now() + _RESUME_SECONDS
+        while True:
+            try:
+                return bool((await (await self._link.session()).call(rpc.CONFIRM_COPY, request)).has_no_twin)
+            except Conflict:
+                self.on_changed(file.identity)
+                raise
+            except Error as error:
+                if type(error) is Error:  # An older server does not have the method, and tells no twins apart.
+                    return True
+                if not isinstance(error, Unavailable) or now() >= give_up_at:
+                    raise
+            await asyncio.sleep(_RETRY_SECONDS)
+
     async def _awaited_by_viewer(self, pieces: AsyncGenerator[memoryview, None]) -> memoryview | None:
         self._viewers_waiting += 1
         self._no_viewer_waits.clear()
@@ -90,7 +117,7 @@ class Upstream:
                         start, give_up_at, may_resume = start + len(data), None, True
                         yield data
             except Conflict:
-                self.on_changed()
+                self.on_changed(request.pinned.identity)
                 raise
             except Unavailable:
                 give_up_at = give_up_at or now() + _RESUME_SECONDS

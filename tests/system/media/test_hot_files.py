@@ -49,7 +49,11 @@ def test_five_views_make_a_file_hot_on_the_hosts_that_serve_it(site, a, b, put, 
 
 def test_views_age_out_and_a_version_is_trusted_for_a_while(fleet):
     (fleet.origin / "f").write_text("old")
-    files = fleet.sidecar(fleet.server(hot_views=2, hot_window=5, version_check=2), disk=0).client().files
+    files = (
+        fleet.sidecar(fleet.server(hot_views=2, hot_window=5, version_check=2, origin_notices="ignore"), disk=0)
+        .client()
+        .files
+    )
     began = time.monotonic()
     url, version = files.url("f"), files.stat("f").version
     assert fetch(url).body == b"old"
@@ -152,3 +156,37 @@ def test_a_host_that_cannot_follow_an_order_says_so(site, host, a, put):
     assert list(errors.values()) == [None, None]
     with pytest.raises(LimitReached, match="fit the SSD"):
         small.client().files.warm(path)
+
+
+def test_links_that_are_not_views_and_plays_that_are_reported_twice(site, a, put, namespace):
+    path = put("f", b"content")
+    for _ in range(5):
+        assert fetch(a.files.url(path, count_view=False)).body == a.files.open(path, count_view=False).read()
+    assert a.files.stat(path).views == 0
+
+    def play():
+        a.files.stream(path, user=namespace).close()
+
+    def report(user=namespace):
+        site.second.client().events.publish("stream_started", path, user=user)
+
+    for steps, views in (((play, report), 1), ((report, play), 2), ((play, partial(report, "")), 3)):
+        for step in steps:
+            step()
+        assert a.files.stat(path).views == views
+    play()
+    report("another viewer")
+    assert a.files.stat(path).views == 5
+
+
+@pytest.mark.parametrize("publisher", ["sidecar", "server"])
+def test_a_file_that_events_make_hot_is_announced_and_copied(site, a, put, publisher):
+    path, hosts = put("f", b"content"), [site.a] if publisher == "sidecar" else [site.a, site.b]
+    with a.events.subscribe("hot_content_detected", prefix=path) as events:
+        for number in range(5):
+            (a if publisher == "sidecar" else site.second.client()).events.publish(
+                "stream_started", path, user=str(number)
+            )
+        assert (next(events).details["views"], a.files.stat(path).views) == (5, 5)
+    expected = {(host.settings["host_name"], 7) for host in hosts}
+    until(lambda: {(held.host, held.cached_bytes) for held in a.files.locate(path)} == expected)

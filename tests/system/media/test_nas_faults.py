@@ -1,5 +1,6 @@
 """A real Samba that is slow, breaks its connections, dies and returns."""
 
+import getpass
 import os
 import resource
 import socket
@@ -8,11 +9,10 @@ from functools import partial
 from http.client import IncompleteRead
 
 import pytest
-import smbclient
 
 from tests.support.command import complaint, warmside
 from tests.support.fleet import ANY_PORT
-from tests.support.samba import PASSWORD, Samba
+from tests.support.samba import PASSWORD, share_origin
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
 from warmside import Conflict, NotFound, PermissionDenied, Unavailable
@@ -23,9 +23,16 @@ MIB = 1 << 20
 
 @pytest.fixture
 def samba(fleet):
-    samba = Samba(fleet.folder / "samba", fleet.origin).start()
-    fleet.stack.callback(samba.stop)
-    return samba
+    return share_origin(fleet)
+
+
+def store_flags(fleet):
+    return (
+        f"--redis={fleet.valkey.url}",
+        f"--postgres={fleet.postgres_url}",
+        f"--listen={ANY_PORT}",
+        f"--http={ANY_PORT}",
+    )
 
 
 def test_through_an_outage_of_the_nas_and_of_every_server(fleet, samba):
@@ -118,13 +125,10 @@ def test_twin_names_a_locked_file_and_an_overwrite_that_leaves_no_trace(fleet, s
     cache = fleet.sidecar(fleet.server(origin=samba.url(), version_check=10)).client()
     assert [cache.files.open(name).read() for name in ("Clip", "clip")] == [b"Clip", b"clip"]
 
-    with smbclient.open_file(
-        r"\\127.0.0.1\media\upload", "wb", username=samba.user, password=PASSWORD, port=samba.port
-    ):
+    with samba.opened("upload", "wb", share_access=None):
         for _ in range(5):
             with pytest.raises(Conflict, match="locked"):
                 cache.files.stat("upload")
-    smbclient.reset_connection_cache()
     assert cache.files.stats().origin_error is None
 
     for content in (b"old" * MIB, b"new" * MIB):
@@ -154,8 +158,7 @@ async def test_the_setting_that_closes_the_one_link_which_samba_hides(fleet):
     for name in ("beside", "root/inside"):
         (fleet.origin / name).write_text(name)
     (fleet.origin / "root/link").symlink_to("../beside")
-    samba = Samba(fleet.folder / "samba", fleet.origin, follow_symlinks="no").start()
-    fleet.stack.callback(samba.stop)
+    samba = share_origin(fleet, follow_symlinks="no")
     async with aclosing(SmbAdapter(samba.url("root"), None)) as adapter:
         assert (await adapter.read("inside", 0, 11))[0] == b"root/inside"
         with pytest.raises((NotFound, PermissionDenied)):
@@ -191,21 +194,49 @@ async def test_bytes_that_are_damaged_on_the_way_fail_their_signature(fleet, sam
 
 def test_wrong_settings_are_named_and_an_outage_stops_no_start(fleet, samba):
     bare = f"smb://{samba.user}@127.0.0.1:{samba.port}"
-    flags = [
-        f"--redis={fleet.valkey.url}",
-        f"--postgres={fleet.postgres_url}",
-        f"--listen={ANY_PORT}",
-        f"--http={ANY_PORT}",
-    ]
     for origin, password, cause in (
         (f"{bare}/media", "hunter2", "password"),
         (f"{bare}/typo", PASSWORD, "no such share"),
         (f"{bare}/media?encrpyt=true", "hunter2", "takes a URL"),
     ):
         line = complaint(
-            warmside("server", *flags, f"--origin={origin}", env={"WARMSIDE_ORIGIN_PASSWORD": password}), 2
+            warmside("server", *store_flags(fleet), f"--origin={origin}", env={"WARMSIDE_ORIGIN_PASSWORD": password}), 2
         )
         assert (cause in line, password in line) == (True, False)
     samba.stop()
     server = fleet.server(origin=samba.url())
     until(lambda: server.client().files.stats().origin_state == "unavailable")
+
+
+def test_a_guest_share_is_an_explicit_choice_and_an_unreadable_folder_is_skipped(fleet):
+    samba = share_origin(
+        fleet,
+        map_to_guest="bad user",
+        guest_ok="yes",
+        server_signing="auto",
+        guest_account="nobody" if os.geteuid() == 0 else getpass.getuser(),
+    )
+    for folder in (fleet.folder, fleet.origin):
+        folder.chmod(0o755)
+    for name in ("#recycle", "private", "public"):
+        (fleet.origin / name).mkdir(0o755 if name == "public" else 0)
+    (fleet.origin / "public/f").write_bytes(content := os.urandom(MIB))
+    bare = f"smb://127.0.0.1:{samba.port}/media"
+    files, skipped = fleet.server(origin=f"{bare}?guest=true").client().files, []
+    listed = [entry.path for entry in files.iter_folder(recursive=True, system_files=True, on_skipped=skipped.append)]
+    assert (listed[-1], [entry.path for entry in skipped]) == ("public/f", ["#recycle", "private"])
+    assert files.open("public/f").read() == content
+    for origin in (bare, bare.replace("//", "//stranger:secret@")):
+        assert "?guest=true" in complaint(warmside("server", *store_flags(fleet), f"--origin={origin}"), 2)
+    for name in ("#recycle", "private"):
+        (fleet.origin / name).rmdir()
+
+
+def test_a_password_file_loses_only_its_line_end(fleet):
+    samba = share_origin(fleet, password=" pass word ")
+    (fleet.folder / "secret").write_bytes(b"\xef\xbb\xbf pass word \r\n")
+    origin = f"smb://{samba.user}@127.0.0.1:{samba.port}/media"
+    assert (
+        fleet.server(origin=origin, origin_password_file=fleet.folder / "secret").client().files.list_folder().entries
+        == []
+    )

@@ -10,12 +10,13 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
+from tests.support.command import printed_json, warmside
 from tests.support.fleet import Fleet
 from tests.support.origins import Bucket, Folder
 from tests.support.samba import Samba
 from tests.support.waiting import together, until
 from tests.support.web import fetch
-from warmside import Conflict, Damaged, InvalidArgument, NotFound, PermissionDenied, Unavailable
+from warmside import Conflict, Damaged, InvalidArgument, NotFound, PermissionDenied, SkippedEntry, Unavailable
 
 MIB = 1 << 20
 
@@ -82,7 +83,6 @@ def test_names(files, write, namespace, name):
 
 
 def test_a_name_is_found_in_either_unicode_form(files, write, namespace):
-    nfd = lambda text: unicodedata.normalize("NFD", text)  # noqa: E731
     write(f"영화/{nfd('봄.mp4')}", b"from a Mac")
     for path in (f"{namespace}/영화/봄.mp4", nfd(f"{namespace}/영화/봄.mp4")):
         assert files.open(path).read() == b"from a Mac"
@@ -313,3 +313,109 @@ def test_a_bucket_that_is_not_there_is_an_outage(fleets, fleet, monkeypatch):
     files = fleet.server(origin=fleets("s3").store.url.replace("@media", "@absent")).client().files
     with pytest.raises(Unavailable, match=r"absent.* is unavailable"):
         files.stat("f")
+
+
+def nfd(text):
+    return unicodedata.normalize("NFD", text)
+
+
+def test_every_operation_finds_a_path_in_a_tree_of_mixed_forms(origin, files, write, namespace):
+    real = write(f"{nfd('영화')}/한국/{nfd('봄날')}/여름/{nfd('가을')} 겨울.mp4", b"mixed")
+    folder = real.rpartition("/")[0]
+    for form in ("NFC", "NFD"):
+        path, spelled = (unicodedata.normalize(form, each) for each in (real, folder))
+        assert files.open(path).read() == fetch(files.url(path)).body == b"mixed"
+        assert [entry.path for entry in files.iter_folder(spelled)] == [real]
+        assert [held.size for held in (*files.warm(path), *files.locate(spelled), *files.evict(spelled))] == [5] * 3
+        with origin.cache.events.subscribe("content_added", prefix=spelled) as events:
+            origin.cache.events.publish("content_added", real, title=form)
+            assert next(events).details == files.stat(path).attributes == {"title": form}
+
+        assert files.put(f"{spelled}/새 파일", b"new").md5 == hashlib.md5(b"new").hexdigest()
+        assert origin.store.names(namespace) == sorted([real, f"{folder}/새 파일"])
+        assert files.describe(nfd(f"{spelled}/새 파일")).md5 == hashlib.md5(b"new").hexdigest()
+        assert (files.delete(nfd(f"{spelled}/새 파일")), origin.store.names(namespace)) == (True, [real])
+
+
+@pytest.mark.parametrize(
+    "names", [("Clip", "clip"), ("CLIP", "Clip"), ("봄", nfd("봄")), ("Show/a", "show/a")], ids=ascii
+)
+def test_twins_have_their_own_bytes_views_and_copies(origin, files, write, namespace, names):
+    twins = {write(name, b"twin %d" % number): b"twin %d" % number for number, name in enumerate(names)}
+    for path in twins:
+        files.warm(path)
+    for path, content in twins.items():
+        with files.open(path) as file:
+            assert (file.read(), file.info.views, file.info.source) == (content, 1, "disk")
+        assert [held.path for held in files.locate(path)] == [path]
+    for path in twins:
+        assert [held.path for held in files.evict(path)] == [path]
+
+
+@pytest.mark.parametrize("names", [("Clip", "clip"), (nfd("봄"), "봄")], ids=ascii)
+def test_an_object_does_not_stand_in_for_its_twin(origin, files, write, namespace, names):
+    stored, twin = files.put(f"{namespace}/{names[0]}", b"object").path, write(names[1], b"a twin")
+    assert [files.open(path).read() for path in (stored, twin)] == [b"object", b"a twin"]
+    for call, error in ((files.describe, NotFound), (files.delete, PermissionDenied)):
+        with pytest.raises(error):
+            call(twin)
+    with pytest.raises(Conflict):
+        files.put(twin, b"object")
+    assert (files.delete(stored), origin.store.names(namespace)) == (True, [twin])
+
+
+@with_file_system
+def test_no_twin_is_served_for_another_in_an_outage(origin, files, write, monkeypatch):
+    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+    cached = [write(name, name.encode()) for name in ("봄", nfd("여름"), "Clip")]
+    uncached = [write(name, b"twin") for name in (nfd("봄"), "여름", "clip")]
+    alone = write("가을", b"alone")
+    for path in (*cached, alone):
+        files.warm(path)
+    origin.root.rename(origin.origin / "unmounted")
+    try:
+        assert [files.open(path).read().decode() for path in (*cached, nfd(alone))] == [
+            "봄",
+            nfd("여름"),
+            "Clip",
+            "alone",
+        ]
+        for path in uncached:
+            with pytest.raises(Unavailable):
+                files.open(path)
+    finally:
+        (origin.origin / "unmounted").rename(origin.root)
+        until(lambda: not files.stat(alone).stale)
+
+
+def test_system_files_are_left_out_unless_asked_for(origin, files, write, namespace):
+    junk = [write(name, b"junk") for name in ("#recycle/old.mp4", "@eaDir/a.mp4/thumb.jpg", "._a.mp4", "in/.DS_Store")]
+    wanted = [write(name, b"film") for name in (".hidden.mp4", "a.mp4", "in/b.mp4")]
+
+    def listing(**options):
+        return [each.path for each in files.iter_folder(namespace, recursive=True, **options) if not each.is_folder]
+
+    skipped = []
+    assert (listing(on_skipped=skipped.append), sorted(listing(system_files=True))) == (wanted, sorted(junk + wanted))
+    assert skipped == [SkippedEntry(f"{namespace}/#recycle", "it is a recycle bin")]
+    result = warmside("warm", namespace, "--json", "--address", origin.nodes[-1].address)
+    assert ([held["path"] for held in printed_json(result)], b"#recycle" in result.stderr) == (wanted, True)
+
+
+@pytest.mark.parametrize("origin", ["s3"], indirect=True)
+def test_odd_s3_keys_are_reported_and_end_no_listing(files, write, namespace):
+    for name in ("a//b", "a/Icon\r", "a/../c", "a/fine", "a/sub/fine", "z"):
+        write(name, b"content")
+    skipped = []
+    found = [entry.path for entry in files.iter_folder(namespace, recursive=True, on_skipped=skipped.append)]
+    assert found == [f"{namespace}/{name}" for name in ("a", "a/fine", "a/sub", "a/sub/fine", "z")]
+    assert sorted(entry.path for entry in skipped) == [f"{namespace}/{name}" for name in ("a/../", "a//", "a/Icon\r")]
+    assert files.stats().origin_error is None
+
+
+@pytest.mark.parametrize("origin", ["folder"], indirect=True)
+def test_a_name_that_is_not_utf8_is_reported(files, folder):
+    (folder / os.fsdecode("영화".encode("cp949"))).write_text("")
+    assert files.list_folder(folder.name).skipped == [
+        SkippedEntry(rf"{folder.name}/\xbf\xb5ȭ", "its name is not UTF-8")
+    ]

@@ -2,15 +2,18 @@
 
 import json
 import os
+import unicodedata
 from http.client import IncompleteRead
 from urllib.parse import urlsplit
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from tests.support.command import output, run
 from tests.support.samba import program
 from tests.support.waiting import until
 from tests.support.web import fetch, opened
+from warmside import InvalidArgument
 
 MIB = 1 << 20
 CONTENT = os.urandom(3 * MIB + 5)
@@ -134,3 +137,43 @@ def test_ffprobe_reads_and_ffmpeg_seeks(site, a, put, namespace):
     a.files.warm(path)
     with a.files.stream(path, user=namespace) as cached:
         assert observe(cached.url) == observe(cached.path) == expected
+
+
+KOREAN = "1\n00:00:01,000 --> 00:00:02,000\n안녕하세요, 반갑습니다\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "content_type"),
+    [
+        ("a.ass", KOREAN.encode(), "text/x-ssa; charset=utf-8"),
+        ("a.SRT", KOREAN.encode("cp949"), "application/x-subrip; charset=euc-kr"),
+        ("a.smi", KOREAN.encode("utf-16"), "application/x-sami; charset=utf-16"),
+        ("a.vtt", KOREAN.encode("utf-8-sig"), "text/vtt; charset=utf-8"),
+        ("a.csv", KOREAN.encode("utf-16-le"), "text/csv; charset=utf-16le"),
+        ("long.txt", "가".encode() * MIB, "text/plain; charset=utf-8"),
+        ("empty.txt", b"", "text/plain; charset=utf-8"),
+        ("french.txt", "déjà vu à Noël".encode("cp1252"), "text/plain"),
+        ("a.html", KOREAN.encode(), "text/html"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_text_gets_its_type_and_charset(a, put, name, content, content_type):
+    url = a.files.url(put(name, content))
+    for method, headers in (("HEAD", {}), ("GET", {"Range": "bytes=1-"} if content else {})):
+        assert fetch(url, headers, method).headers["Content-Type"] == content_type
+
+
+def test_a_browser_saves_a_download_under_the_given_name(a, put):
+    path, name = put("f.mp4", b"content"), "봄날 100% #1; 가'을&.mp4"
+    url = a.files.url(path, download_as=unicodedata.normalize("NFD", name))
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=program("chromium"), env={"LANG": "C.UTF-8"}).new_page()
+        page.set_content(f'<a href="{url}">save</a>')
+        with page.expect_download() as download:
+            page.click("a")
+        assert (download.value.suggested_filename, download.value.path().read_bytes()) == (name, b"content")
+    for forged in (url.replace(".mp4", ".exe").replace("f.exe", "f.mp4"), url.partition("&download")[0]):
+        assert fetch(forged).status == 403
+    for wrong in ("a\r\nSet-Cookie: x", "../a", "가" * 100):
+        with pytest.raises(InvalidArgument, match="download"):
+            a.files.url(path, download_as=wrong)

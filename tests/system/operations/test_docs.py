@@ -47,13 +47,15 @@ def test_the_grpcurl_commands_print_what_their_comments_say(site, environment):
 def test_the_settings_page_has_every_flag_with_its_default(name):
     section = (ROOT / "docs/settings.md").read_text().partition(f"## `warmside {name}`")[2].partition("\n## ")[0]
     documented = {}
-    for flags, defaults, meaning in re.findall(r"^\| (`--.*?) \|(.*?)\|(.*)\|$", section, re.MULTILINE):
+    for flags, defaults in re.findall(r"^\| (`--.*?) \|(.*?)\|.*\|$", section, re.MULTILINE):
         flags, defaults = re.findall("`(.*?)`", flags), defaults.strip().replace("`", "").split(", ")
-        as_for = re.search("As for the (server|sidecar)", meaning)
         for number, flag in enumerate(flags):
-            inherited = as_for and next(str(each.default) for each in COMMANDS[as_for[1]].params if flag in each.opts)
-            documented[flag] = inherited or defaults[number % len(defaults)].replace(",", "")
+            documented[flag] = defaults[number % len(defaults)].replace(",", "")
     real = {each.opts[0]: each.default for each in COMMANDS[name].params if each.opts[0] != "--config"}
+    if name == "up":
+        shared = {each.opts[0] for role in ("server", "sidecar") for each in COMMANDS[role].params} - {"--config"}
+        assert shared - real.keys() == set(re.findall("`(--.*?)`", section.partition("except")[2].partition(".")[0]))
+        real = {flag: default for flag, default in real.items() if flag not in shared}
     assert documented.keys() == real.keys()
     assert {flag: documented[flag] for flag in real if real[flag]} == {
         flag: str(real[flag]) for flag in real if real[flag]

@@ -13,11 +13,13 @@ from pathlib import Path
 
 import psutil
 import pytest
+import trustme
 
 from tests.support.command import ROOT, SCRIPTS, complaint, output, run, warmside
 from tests.support.fleet import ANY_PORT, is_running, sql
 from tests.support.waiting import until
-from warmside import Client
+from tests.support.web import fetch
+from warmside import Client, LimitReached, Tls
 from warmside_cli.local.engines import Postgres
 
 
@@ -71,6 +73,39 @@ def test_up_keeps_its_data_and_leaves_nothing_behind(up):
 
     (up.folder / "my data/format").write_text("2\n")
     assert "format 2" in complaint(warmside(*up.arguments), 2)
+
+
+def test_up_passes_on_the_settings_of_server_and_sidecar(up, monkeypatch):
+    (up.folder / "films").mkdir()
+    (up.folder / "films/f").write_text("film")
+    (up.folder / "up.toml").write_text('[up]\nmax-queue = 0\nhost-name = "from the file"\n')
+    monkeypatch.setenv("WARMSIDE_MAX_STREAMS", "1")
+    monkeypatch.setenv("WARMSIDE_TLS_CA", "meant for a client")
+    up.arguments += [f"--origin={up.folder}/films", f"--config={up.folder}/up.toml", "--cors-origins=*"]
+    assert "--origin-timeout is from" in complaint(warmside(*up.arguments, "--origin-timeout=1h"), 2)
+    up.start()
+    with Client(up.folder / "run") as cache:
+        assert (
+            fetch(cache.files.url("f"), {"Origin": "https://a.example"}).headers["Access-Control-Allow-Origin"] == "*"
+        )
+        assert (cache.files.warm("f")[0].host, cache.acquire_slot("kim").granted) == ("from the file", True)
+        with pytest.raises(LimitReached, match="queue is full at 0"):
+            cache.acquire_slot("lee")
+
+
+def test_up_with_tls(up):
+    authority, files = trustme.CA(), {name: up.folder / f"{name}.pem" for name in ("ca", "cert", "key")}
+    leaf = authority.issue_cert("127.0.0.1")
+    for pem, file in zip(
+        (authority.cert_pem, leaf.cert_chain_pems[0], leaf.private_key_pem), files.values(), strict=True
+    ):
+        pem.write_to_path(file)
+    up.arguments += [f"--tls-{name}={file}" for name, file in files.items()]
+    up.start()
+    address = re.search(r"Server +(\S+)", "".join(up.process.stdout.readline() for _ in range(8)))[1]
+    with Client(up.folder / "run") as local, Client(address, tls=Tls(files["ca"])) as remote:
+        local.set("k", "over TLS")
+        assert remote.get("k") == "over TLS"
 
 
 def test_up_on_a_taken_port(up):

@@ -15,7 +15,9 @@ _Address = Annotated[
     str | None, setting("--address", "WHERE", "A run folder, or a server's HOST:PORT. Default: that of `up`.", "-a")
 ]
 _Namespace = Annotated[str, setting("--namespace", "NAME", "The namespace.", "-n")]
-_Timeout = Annotated[str, setting("--timeout", "TIME", "The deadline of each call.")]
+_Timeout = Annotated[
+    str | None, setting("--timeout", "TIME", "The deadline of each call. Default: 10s, or 35s for files.")
+]
 _Command = Callable[..., None]
 
 
@@ -25,14 +27,15 @@ def connected(namespace: str | None = DEFAULT_NAMESPACE) -> Callable[[_Command],
     `namespace` is the default of --namespace, or None for a command that has none.
     """
     options = [] if namespace is None else [_option("namespace", _Namespace, namespace)]
-    options += [_option("address", _Address, None), _option("timeout", _Timeout, "10s")]
+    options += [_option("address", _Address, None), _option("timeout", _Timeout, None)]
 
     def decorate(command: _Command) -> _Command:
         @functools.wraps(command)
-        def run(address: str | None, timeout: str, namespace: str = DEFAULT_NAMESPACE, **arguments: Any) -> None:
+        def run(address: str | None, timeout: str | None, namespace: str = DEFAULT_NAMESPACE, **arguments: Any) -> None:
             if hasattr(signal, "SIGPIPE"):  # End quietly before `| head`, as other commands do.
                 signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-            command(Client(address, namespace, timeout=parse_duration(timeout, "--timeout")), **arguments)
+            seconds = None if timeout is None else parse_duration(timeout, "--timeout")
+            command(Client(address, namespace, timeout=seconds), **arguments)
 
         # Typer makes the flags from these two.
         _, *parameters = *signature(command).parameters.values(), *options

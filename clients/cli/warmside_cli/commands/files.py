@@ -5,12 +5,22 @@ from typing import Annotated
 
 import typer
 
-from warmside import Client, Conflict, Error, Holding, LimitReached, NotFound, PermissionDenied
+from warmside import (
+    Client,
+    Conflict,
+    Error,
+    Holding,
+    LimitReached,
+    NotFound,
+    PathUnavailable,
+    PermissionDenied,
+    SkippedEntry,
+)
 from warmside.envelopes import format_time
 from warmside.wire.limits import MIB, check_folder
 from warmside_cli.commands.connection import connected
 from warmside_cli.console.options import Json
-from warmside_cli.console.output import print_fields, print_json, print_table, progress_bar, write_bytes
+from warmside_cli.console.output import print_fields, print_json, print_table, printable, progress_bar, write_bytes
 from warmside_cli.console.units import format_size, parse_duration
 
 app = typer.Typer()
@@ -19,6 +29,7 @@ group = typer.Typer(help="Ask about files and their copies, and store objects.",
 
 FilePath = Annotated[str, typer.Argument(metavar="PATH", help="Relative to the origin.")]
 Place = Annotated[str, typer.Argument(metavar="PATH", help="A file or a folder, or . for everything.")]
+SystemFiles = Annotated[bool, typer.Option("--system-files", help="Also @eaDir, #recycle, ._* and their like.")]
 
 
 @app.command()
@@ -51,10 +62,11 @@ def warm(
     path: Place,
     all_hosts: Annotated[bool, typer.Option("--all", help="On every host, and not just this one.")] = False,
     pin: Annotated[bool, typer.Option("--pin", help="Keep it until `evict`.")] = False,
+    system_files: SystemFiles = False,
     as_json: Json = False,
 ) -> None:
     """Copy a file, or all below a folder, to the SSD."""
-    sizes = _files_at(cache, path)
+    sizes = _files_at(cache, path, system_files)
     failures: list[Holding] = []
     with progress_bar("Warming", sum(sizes.values()), in_bytes=True) as show:
         done = 0
@@ -67,7 +79,7 @@ def warm(
 
             try:
                 holdings = cache.files.warm(file, pin=pin, all_hosts=all_hosts, progress=note)
-            except (Conflict, LimitReached, NotFound, PermissionDenied) as error:
+            except (Conflict, LimitReached, NotFound, PathUnavailable, PermissionDenied) as error:
                 holdings = [Holding("this host", file, size, 0, False, str(error))]
             failures += [holding for holding in holdings if holding.error]
             show(done := done + size)
@@ -103,10 +115,13 @@ def ls(
     cache: Client,
     folder: Annotated[str, typer.Argument(metavar="[FOLDER]", show_default=False)] = "",
     recursive: Annotated[bool, typer.Option("--recursive", "-r", help="Also the folders below.")] = False,
+    system_files: SystemFiles = False,
     as_json: Json = False,
 ) -> None:
     """List a folder at the origin."""
-    entries = list(cache.files.iter_folder(folder, recursive=recursive))
+    entries = list(
+        cache.files.iter_folder(folder, recursive=recursive, system_files=system_files, on_skipped=_note_skipped)
+    )
     if as_json:
         print_json(entries)
         return
@@ -133,11 +148,17 @@ def stat(cache: Client, path: FilePath, as_json: Json = False) -> None:
 def url(
     cache: Client,
     path: FilePath,
-    expires: Annotated[str, typer.Option(metavar="TIME", help="How long it works.")] = "15m",
+    expires: Annotated[
+        str | None, typer.Option(metavar="TIME", help="How long it works. Default: 15m, or 6h with --folder.")
+    ] = None,
+    folder: Annotated[bool, typer.Option("--folder", help="Also open the file's folder, for HLS and DASH.")] = False,
+    download_as: Annotated[str | None, typer.Option(metavar="NAME", help="Make browsers save it.")] = None,
+    no_view: Annotated[bool, typer.Option("--no-view", help="Do not count a view.")] = False,
     as_json: Json = False,
 ) -> None:
     """Print a signed URL."""
-    signed = cache.files.url(path, parse_duration(expires, "--expires"))
+    seconds = None if expires is None else parse_duration(expires, "--expires")
+    signed = cache.files.url(path, seconds, folder=folder, count_view=not no_view, download_as=download_as)
     print_json({"url": signed}) if as_json else print(signed)
 
 
@@ -148,13 +169,18 @@ def stats(cache: Client, as_json: Json = False) -> None:
     print_fields(cache.files.stats(), as_json)
 
 
-def _files_at(cache: Client, path: str) -> dict[str, int]:
+def _files_at(cache: Client, path: str, system_files: bool) -> dict[str, int]:
     try:
         if check_folder(path) == path != "":
             return {path: cache.files.stat(path).size}
     except NotFound:
         pass
-    return {entry.path: entry.size for entry in cache.files.iter_folder(path, recursive=True) if not entry.is_folder}
+    entries = cache.files.iter_folder(path, recursive=True, system_files=system_files, on_skipped=_note_skipped)
+    return {entry.path: entry.size for entry in entries if not entry.is_folder}
+
+
+def _note_skipped(entry: SkippedEntry) -> None:
+    print(printable(f"warmside: skipped {entry.path}: {entry.reason}"), file=sys.stderr)
 
 
 def _report(holdings: list[Holding], as_json: bool) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from warmside import InvalidArgument
 from warmside.wire.paths import local_path
-from warmside_cli.console.korean import is_korean
+from warmside_common.korean import is_korean
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

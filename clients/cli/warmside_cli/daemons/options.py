@@ -55,6 +55,12 @@ def secret_of(context: typer.Context, name: str, given: str | None, file: Path |
     return text.read_setting(file).strip() if file else given
 
 
+def password_of(context: typer.Context, name: str, given: str | None, file: Path | None) -> str | None:
+    """Unlike a token or a URL, a password may start or end with a space."""
+    given, file = secret_or_file(context, name, given, file)
+    return text.read_setting(file).rstrip("\r\n") if file else given
+
+
 def secret_or_file(
     context: typer.Context, name: str, given: str | None, file: Path | None
 ) -> tuple[str | None, Path | None]:

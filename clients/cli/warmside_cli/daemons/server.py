@@ -1,14 +1,14 @@
 """`warmside server`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from warmside import InvalidArgument
 from warmside_cli.console.extras import needing
-from warmside_cli.console.options import setting
-from warmside_cli.console.units import format_duration, parse_duration
+from warmside_cli.console.options import one_of, setting
+from warmside_cli.console.units import format_duration, parse_duration, parse_size
 from warmside_cli.daemons import importing
 from warmside_cli.daemons import security_options as security
 from warmside_cli.daemons.options import (
@@ -28,18 +28,23 @@ from warmside_cli.daemons.options import (
     parse_log_format,
     parse_log_level,
     parse_public_url,
+    password_of,
     secret_of,
     secret_or_file,
 )
+from warmside_cli.daemons.signatures import taking_flags_of
+
+if TYPE_CHECKING:
+    from warmside_server.settings import ServerSettings
 
 app = typer.Typer()
 
 _YEAR = 365 * 86400
 _MAX_COUNT = 1_000_000
+_MIN_CHECK_RATE = 256 * 1024
 
 
-@app.command()
-def server(
+def server_settings(
     context: typer.Context,
     redis: Annotated[
         str | None,
@@ -69,7 +74,15 @@ def server(
         str | None, setting("--origin-password", "TEXT", "The NAS's password, or S3's secret.")
     ] = None,
     origin_password_file: Annotated[Path | None, setting("--origin-password-file", "FILE", "Holds it.")] = None,
-    origin_timeout: Annotated[str, setting("--origin-timeout", "TIME", "The deadline of a call to the origin.")] = "5s",
+    origin_timeout: Annotated[
+        str, setting("--origin-timeout", "TIME", "How long to wait for a sleeping origin.")
+    ] = "30s",
+    origin_notices: Annotated[
+        str, setting("--origin-notices", "follow|ignore", "The origin's reports of changed files.")
+    ] = "follow",
+    check_rate: Annotated[
+        str, setting("--check-rate", "SIZE", "Compare this much of the copies with the origin each second, or 0.")
+    ] = "4MiB",
     version_check: Annotated[str, setting("--version-check", "TIME", "How long a file's version is trusted.")] = "10s",
     hot_views: HotViews = 5,
     hot_window: Annotated[str, setting("--hot-window", "TIME", "How long a view counts.")] = "7d",
@@ -99,20 +112,12 @@ def server(
     http_tls_key: security.HttpTlsKey = None,
     http_tls_client_ca: security.HttpTlsClientCa = None,
     insecure: security.Insecure = False,
-    log_level: LogLevel = "info",
-    log_format: LogFormat = "text",
-    config: Config = None,
-) -> None:
-    """Run a server, in front of Redis, Postgres and the origin."""
-    with needing("server"), importing.quickly():
-        from warmside_common.process import lifecycle
-        from warmside_server import doctor
-        from warmside_server.app import serving
-        from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
+) -> "ServerSettings":
+    from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 
     if tls_ca and not tls_cert:
         raise InvalidArgument("a server with --tls-ca needs --tls-cert and --tls-key too")
-    settings = ServerSettings(
+    return ServerSettings(
         redis=_required(secret_of(context, "redis", redis, redis_file), "--redis"),
         postgres=_required(secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
         deployment=deployment,
@@ -127,8 +132,10 @@ def server(
         media=MediaSettings(
             origin=origin,
             origin_read_only=origin_read_only,
-            origin_password=secret_of(context, "origin_password", origin_password, origin_password_file),
-            origin_timeout=_duration(origin_timeout, "--origin-timeout", 0.1, 30),
+            origin_password=password_of(context, "origin_password", origin_password, origin_password_file),
+            origin_timeout=_duration(origin_timeout, "--origin-timeout", 0.1, 90),
+            watch_origin=one_of(origin_notices, ("follow", "ignore"), "--origin-notices") == "follow",
+            check_rate=_check_rate(check_rate),
             version_check=_duration(version_check, "--version-check", 0, 600),
             hot_views=hot_views,
             hot_window=_duration(hot_window, "--hot-window", 0.1, _YEAR),
@@ -147,6 +154,24 @@ def server(
         directory_entries=directory_entries,
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout") if connect_timeout else None,
     )
+
+
+@app.command()
+@taking_flags_of(server_settings)
+def server(
+    context: typer.Context,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
+    config: Config = None,
+    **flags: Any,
+) -> None:
+    """Run a server, in front of Redis, Postgres and the origin."""
+    with needing("server"), importing.quickly():
+        from warmside_common.process import lifecycle
+        from warmside_server import doctor
+        from warmside_server.app import serving
+
+    settings = server_settings(context, **flags)
     logging = parse_log_level(log_level), parse_log_format(log_format)
     if context.obj is None:
         lifecycle.run("server", serving(settings), *logging)
@@ -158,6 +183,12 @@ def _required(url: str | None, flag: str) -> str:
     if not url:
         raise InvalidArgument(f"a server needs {flag} URL or {flag}-file; `warmside up` brings its own")
     return url
+
+
+def _check_rate(given: str) -> int:
+    if 0 < (rate := parse_size(given, "--check-rate")) < _MIN_CHECK_RATE:
+        raise InvalidArgument(f"--check-rate is 0, or at least 256KiB, not {given}")
+    return rate
 
 
 def _duration(given: str, flag: str, minimum: float, maximum: float) -> float:

@@ -4,7 +4,7 @@ import hashlib
 import os
 import socket
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -40,12 +40,15 @@ from warmside_cli.daemons.options import (
     secret_or_file,
     user_folder,
 )
+from warmside_cli.daemons.signatures import taking_flags_of
+
+if TYPE_CHECKING:
+    from warmside_sidecar.settings import SidecarSettings
 
 app = typer.Typer()
 
 
-@app.command()
-def sidecar(
+def sidecar_settings(
     context: typer.Context,
     servers: Annotated[str, setting("--server", "HOST:PORT,...", "Servers, tried in this order.")] = LISTEN,
     run_dir: RunDir = None,
@@ -78,24 +81,16 @@ def sidecar(
     ] = None,
     metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
     group: security.Group = None,
-    log_level: LogLevel = "info",
-    log_format: LogFormat = "text",
-    config: Config = None,
-) -> None:
-    """Run this host's sidecar."""
-    with needing("sidecar"), importing.quickly():
-        from warmside_common.process import lifecycle
-        from warmside_common.process.folders import group_id
-        from warmside_sidecar import doctor
-        from warmside_sidecar.app import serving
-        from warmside_sidecar.settings import SidecarSettings
+) -> "SidecarSettings":
+    from warmside_common.process.folders import group_id
+    from warmside_sidecar.settings import SidecarSettings
 
     run_dir = local_path(run_dir or default_run_dir())
     usual_name = socket.gethostname() + ("" if run_dir == usual_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
     own_name = hashlib.sha256(os.fsencode(run_dir)).hexdigest()[:12]
     token, token_file = secret_or_file(context, "token", token, token_file)
     metrics_token = secret_of(context, "metrics_token", metrics_token, metrics_token_file)
-    settings = SidecarSettings(
+    return SidecarSettings(
         servers=[parse_address(address, "--server") for address in servers.split(",")],
         run_dir=run_dir,
         disk_dir=local_path(disk_dir or user_folder("XDG_CACHE_HOME", ".cache") / own_name),
@@ -117,6 +112,24 @@ def sidecar(
         insecure=insecure,
         group=group_id(group) if group else None,
     )
+
+
+@app.command()
+@taking_flags_of(sidecar_settings)
+def sidecar(
+    context: typer.Context,
+    log_level: LogLevel = "info",
+    log_format: LogFormat = "text",
+    config: Config = None,
+    **flags: Any,
+) -> None:
+    """Run this host's sidecar."""
+    with needing("sidecar"), importing.quickly():
+        from warmside_common.process import lifecycle
+        from warmside_sidecar import doctor
+        from warmside_sidecar.app import serving
+
+    settings = sidecar_settings(context, **flags)
     logging = parse_log_level(log_level), parse_log_format(log_format)
     if context.obj is None:
         lifecycle.run("sidecar", serving(settings), *logging)

@@ -1,114 +1,83 @@
 """`warmside up`."""
 
 import secrets
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from warmside.wire.address import default_run_dir
+from warmside.wire.credentials import SYSTEM
 from warmside.wire.paths import local_path
 from warmside_cli.console.extras import needing
 from warmside_cli.console.options import setting
-from warmside_cli.console.units import parse_size
-from warmside_cli.daemons import security_options as security
 from warmside_cli.daemons.options import (
-    DISK,
-    LISTEN,
-    SERVER_HTTP,
     SIDECAR_HTTP,
     Config,
-    Disk,
-    Eviction,
-    HotViews,
-    Http,
-    Listen,
     LogFormat,
     LogLevel,
-    MaxStreams,
-    Memory,
-    MemoryEntries,
-    Origin,
-    OriginReadOnly,
-    PublicUrl,
-    RunDir,
     parse_address,
-    parse_eviction,
     parse_log_format,
     parse_log_level,
-    parse_public_url,
+    password_of,
     secret_of,
     user_folder,
 )
+from warmside_cli.daemons.server import server_settings
+from warmside_cli.daemons.sidecar import sidecar_settings
+from warmside_cli.daemons.signatures import flags_for, taking_flags_of
 
 app = typer.Typer()
 
+_OWN_CONNECTIONS = ("redis", "redis_file", "postgres", "postgres_file", "servers")
+_STORES_SECONDS = "30"
+
 
 @app.command()
+@taking_flags_of(server_settings, sidecar_settings, without=_OWN_CONNECTIONS)
 def up(
     context: typer.Context,
     data_dir: Annotated[Path | None, setting("--data-dir", "DIR", "Where everything is stored.")] = None,
-    run_dir: RunDir = None,
-    origin: Origin = None,
-    origin_read_only: OriginReadOnly = False,
-    listen: Listen = LISTEN,
-    http: Http = SERVER_HTTP,
     sidecar_http: Annotated[str, setting("--sidecar-http", "HOST:PORT", "The sidecar's --http.")] = SIDECAR_HTTP,
-    memory: Memory = None,
-    memory_entries: MemoryEntries = None,
-    eviction: Eviction = "adaptive",
-    disk: Disk = DISK,
-    hot_views: HotViews = 5,
-    max_streams: MaxStreams = 100,
-    public_url: PublicUrl = None,
-    token: security.Token = None,
-    token_file: security.TokenFile = None,
-    tokens_file: security.TokensFile = None,
-    insecure: security.Insecure = False,
-    group: security.Group = None,
     log_level: LogLevel = "info",
     log_format: LogFormat = "text",
     config: Config = None,
+    **flags: Any,
 ) -> None:
     """Run everything on this machine: Valkey, Postgres, a server and a sidecar."""
     with needing("all"):
         from warmside_cli.local import up as local_up
 
-        token = secret_of(context, "token", token, token_file) or (secrets.token_hex(32) if tokens_file else None)
+        data_dir = local_path(data_dir or user_folder("XDG_DATA_HOME", ".local/share"))
+        flags = _for_children(context, flags, data_dir)
         logging = {"log_level": parse_log_level(log_level), "log_format": parse_log_format(log_format)}
-        run_or_examine = local_up.run if context.obj is None else partial(_examine_up, context.obj)
-        run_or_examine(
-            local_path(data_dir or user_folder("XDG_DATA_HOME", ".local/share")),
-            local_path(run_dir or default_run_dir()),
-            server={
-                **logging,
-                "origin": origin,
-                "token": token,
-                "tokens_file": tokens_file and local_path(tokens_file),
-                "insecure": insecure,
-                "origin_read_only": origin_read_only,
-                "hot_views": hot_views,
-                "max_streams": max_streams,
-                "listen": parse_address(listen, "--listen"),
-                "http": parse_address(http, "--http"),
-            },
-            sidecar={
-                **logging,
-                "http": parse_address(sidecar_http, "--sidecar-http"),
-                "memory": None if memory is None else parse_size(memory, "--memory"),
-                "memory_entries": memory_entries,
-                "token": token,
-                "insecure": insecure,
-                "group": group,
-                "public_url": parse_public_url(public_url),
-                "eviction": parse_eviction(eviction),
-                "disk": parse_size(disk, "--disk"),
-            },
-        )
+        parse_address(sidecar_http, "--sidecar-http")
+        server, sidecar = flags_for(server_settings, flags), flags_for(sidecar_settings, flags | {"http": sidecar_http})
+        # The children read their flags themselves. This finds a mistake before the engines start.
+        settings = server_settings(context, **server, redis="own", postgres="own"), sidecar_settings(context, **sidecar)
+        if context.obj is None:
+            local_up.run(data_dir, *settings, server | logging, sidecar | logging)
+        else:  # For `doctor`.
+            from warmside_cli.local import doctor
+
+            context.obj.append(doctor.examine(data_dir, *settings))
 
 
-def _examine_up(examinations: list[object], *folders: Any, **settings: Any) -> None:
-    from warmside_cli.local import doctor
-
-    examinations.append(doctor.examine(*folders, **settings))
+def _for_children(context: typer.Context, flags: dict[str, Any], data_dir: Path) -> dict[str, Any]:
+    """Fill in this command's defaults, read the secrets, and make paths absolute."""
+    flags = {name: local_path(value) if isinstance(value, Path) else value for name, value in flags.items()}
+    for name, read in (("token", secret_of), ("metrics_token", secret_of), ("origin_password", password_of)):
+        flags[name] = read(context, name, flags[name], flags.pop(f"{name}_file"))
+    if flags["tokens_file"]:  # The sidecar needs a token of its own.
+        flags["token"] = flags["token"] or secrets.token_hex(32)
+    if flags["origin"] and "://" not in flags["origin"]:
+        flags["origin"] = str(local_path(flags["origin"]))
+    source = context.get_parameter_source("tls_ca")
+    if source and source.name != "COMMANDLINE" and not flags["tls_cert"]:
+        flags["tls_ca"] = None  # Clients and sidecars of other servers have the same setting.
+    elif flags["tls_ca"] not in (None, SYSTEM):
+        flags["tls_ca"] = str(local_path(flags["tls_ca"]))
+    flags["run_dir"] = flags["run_dir"] or local_path(default_run_dir())
+    flags["disk_dir"] = flags["disk_dir"] or data_dir / "disk"
+    flags["connect_timeout"] = flags["connect_timeout"] or _STORES_SECONDS
+    return flags

@@ -7,30 +7,34 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from warmside import Conflict, Error, InvalidArgument
 from warmside.wire.address import HostPort, socket_target, usual_run_dir
-from warmside.wire.paths import local_path
 from warmside_cli.local.child import Child, interrupted_by_signals
 from warmside_cli.local.engines import check_installed, start_engines
 from warmside_cli.local.service import Service, Standby
-from warmside_common.process.folders import group_id, owned_folder
+from warmside_common.process.folders import owned_folder
 from warmside_common.process.ports import bind
+from warmside_server.settings import ServerSettings
 from warmside_sidecar.memory.files import withdraw
+from warmside_sidecar.settings import SidecarSettings
 
 FORMAT_VERSION = 1
 _LEFTOVER_SECONDS = 30
 
 
-def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> None:
+def run(
+    data_dir: Path,
+    server: ServerSettings,
+    sidecar: SidecarSettings,
+    server_flags: Mapping[str, object],
+    sidecar_flags: Mapping[str, object],
+) -> None:
     check_installed()
     os.umask(0o077)
-    socket_target(run_dir)
-    if (origin := server["origin"]) and "://" not in str(origin):
-        server = {**server, "origin": local_path(str(origin))}
+    socket_target(run_dir := sidecar.run_dir)
     with suppress(KeyboardInterrupt), interrupted_by_signals(), ExitStack() as stack:
-        stack.enter_context(owned_folder(data_dir, "data", sidecar["group"] and group_id(sidecar["group"])))
+        stack.enter_context(owned_folder(data_dir, "data", sidecar.group))
         check_format(data_dir)
         if not (marker := data_dir / "format").exists() or not marker.stat().st_size:
             marker.write_text(f"{FORMAT_VERSION}\n")
@@ -46,11 +50,11 @@ def run(data_dir: Path, run_dir: Path, server: Mapping[str, Any], sidecar: Mappi
             service.proceed(settings)
             service.wait_until_ready()
 
-        start(the_server, {**server, "redis": valkey.url, "postgres": postgres.url(), "connect_timeout": 30})
-        folders = {"run_dir": run_dir, "disk_dir": data_dir / "disk"}
+        start(the_server, {**server_flags, "redis": valkey.url, "postgres": postgres.url()})
         stack.callback(_free_table, run_dir)
-        start(the_sidecar, {**sidecar, **folders, "server": the_server.addresses["grpc"]})
-        print(_welcome(data_dir, run_dir, the_server, the_sidecar), flush=True)
+        start(the_sidecar, {**sidecar_flags, "server": server.advertise or the_server.addresses["grpc"]})
+        scheme = "https" if server.access.http_tls else "http"
+        print(_welcome(data_dir, run_dir, the_server, the_sidecar, scheme), flush=True)
         _supervise([valkey.child, postgres.child, the_server, the_sidecar])
 
 
@@ -60,8 +64,8 @@ def _standing_by(role: str, data_dir: Path, held: list[int], stack: ExitStack) -
     return service
 
 
-def ports_of(server: Mapping[str, Any], sidecar: Mapping[str, Any]) -> dict[str, HostPort]:
-    return {"--listen": server["listen"], "--http": server["http"], "--sidecar-http": sidecar["http"]}
+def ports_of(server: ServerSettings, sidecar: SidecarSettings) -> dict[str, HostPort]:
+    return {"--listen": server.listen, "--http": server.http, "--sidecar-http": sidecar.http}
 
 
 def check_format(data_dir: Path) -> None:
@@ -106,14 +110,14 @@ def _supervise(children: list[Child]) -> None:
         time.sleep(0.1)
 
 
-def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service) -> str:
+def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service, scheme: str) -> str:
     usual = run_dir == usual_run_dir()
     export = "" if usual else f"export WARMSIDE_ADDRESS={shlex.quote(str(run_dir))}\n           "
     return f"""Warmside is ready. Ctrl-C stops it.
 
   Shell    {export}warmside set greeting hello && warmside get greeting
   Python   from warmside import Client; cache = Client({"" if usual else repr(str(run_dir))})
-  Status   http://{server.addresses["http"]}/
-  Sidecar  {run_dir}/fast.sock (gRPC), http://{sidecar.addresses["http"]}/metrics
-  Server   {server.addresses["grpc"]} (gRPC), http://{server.addresses["http"]}/metrics
+  Status   {scheme}://{server.addresses["http"]}/
+  Sidecar  {run_dir}/fast.sock (gRPC), {scheme}://{sidecar.addresses["http"]}/metrics
+  Server   {server.addresses["grpc"]} (gRPC), {scheme}://{server.addresses["http"]}/metrics
   Data     {data_dir} (the logs too)"""

@@ -21,6 +21,7 @@ from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import Code, RpcError
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
+_DEFAULT_SECONDS, _DEFAULT_ORIGIN_SECONDS = 10.0, 35.0
 
 
 class _MayWait(Protocol):
@@ -40,10 +41,12 @@ def pauses(deadline: float) -> Iterator[float]:
 
 
 class AsyncConnection:
-    def __init__(self, address: Address, timeout: float, credentials: Credentials) -> None:
+    def __init__(self, address: Address, timeout: float | None, credentials: Credentials) -> None:
         self.address = address
         self.credentials = credentials
-        self.timeout = timeout
+        self.timeout = timeout or _DEFAULT_SECONDS
+        self.origin_timeout = timeout or _DEFAULT_ORIGIN_SECONDS
+        """For the calls that may have to wait for a sleeping NAS."""
         self.closings = 0
         self.has_answered = False
         """If so, an unreachable peer may only be restarting, and is worth waiting for."""
@@ -64,9 +67,9 @@ class AsyncConnection:
             failure = error
         return await self._retry(method, request, deadline, failure, writing=False)
 
-    async def write(self, method: Unary[Request, Response], request: Request) -> Response:
+    async def write(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
         """Make a call that is retried only while it is known not to have been applied."""
-        deadline = now() + self.timeout
+        deadline = now() + (timeout or self.timeout)
         try:
             return await self._attempt(method, request, deadline, True)
         except Unavailable as error:

@@ -1,5 +1,6 @@
 """Files from the origin, and their copies on the hosts' SSDs."""
 
+import logging
 from collections.abc import AsyncIterator, Callable
 from pathlib import PurePath
 from typing import Literal
@@ -11,8 +12,8 @@ from warmside._async.file import AsyncFile
 from warmside._async.stream_handle import AsyncStream
 from warmside._async.streaming import AsyncOpenEnded, consume
 from warmside._async.upload import Content, upload
-from warmside.errors import Unavailable
-from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo
+from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
+from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
 from warmside.wire.durations import from_seconds
@@ -27,6 +28,8 @@ from warmside.wire.limits import (
 )
 from warmside.wire.methods import files as rpc
 from warmside.wire.methods import objects as objects_rpc
+
+log = logging.getLogger("warmside")
 
 _ORDER_SECONDS = 6 * 3600
 
@@ -70,7 +73,12 @@ class AsyncFiles:
         return FileInfo.from_proto(await self._stat(path, pb.VIEW_RECORD))
 
     async def list_folder(
-        self, folder: Path = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
+        self,
+        folder: Path = "",
+        *,
+        page_size: int = MAX_BATCH_KEYS,
+        page_token: str | None = None,
+        system_files: bool = False,
     ) -> FolderPage:
         """List one page of a folder, by name.
 
@@ -78,6 +86,7 @@ class AsyncFiles:
             folder: The folder's path. The default is the origin's root.
             page_size: The most items on a page, up to 1,000.
             page_token: The `next_page_token` of the previous page.
+            system_files: Also list what file servers and desktops keep for themselves, such as `@eaDir` and `._*`.
 
         Returns:
             The page.
@@ -88,15 +97,26 @@ class AsyncFiles:
         """
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
-        page = await self._connection.read(rpc.LIST_FILES, request)
-        return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None)
+        request.system_files = system_files
+        page = await self._connection.read(rpc.LIST_FILES, request, self._connection.origin_timeout)
+        skipped = [SkippedEntry(entry.path, entry.reason) for entry in page.skipped]
+        return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None, skipped)
 
-    async def iter_folder(self, folder: Path = "", *, recursive: bool = False) -> AsyncIterator[FolderEntry]:
+    async def iter_folder(
+        self,
+        folder: Path = "",
+        *,
+        recursive: bool = False,
+        system_files: bool = False,
+        on_skipped: Callable[[SkippedEntry], object] | None = None,
+    ) -> AsyncIterator[FolderEntry]:
         """Iterate over a folder, and fetch it a page at a time.
 
         Args:
             folder: The folder's path. The default is the origin's root.
-            recursive: Also list the folders in it.
+            recursive: Also list the folders in it. One that cannot be read is skipped.
+            system_files: Also list what file servers and desktops keep for themselves, such as `@eaDir` and `._*`.
+            on_skipped: Called for each recycle bin, and each name that cannot be read. The default logs a warning.
 
         Yields:
             Each file and folder.
@@ -105,23 +125,30 @@ class AsyncFiles:
             NotFound: There is no such folder.
             Unavailable: The origin or the cache could not be reached in time.
         """
-        token = None
+        token, report = None, on_skipped or _log_skipped
         while True:
-            page = await self.list_folder(folder, page_token=token)
+            page = await self.list_folder(folder, page_token=token, system_files=system_files)
+            for skipped in page.skipped:
+                report(skipped)
             for entry in page.entries:
                 yield entry
                 if recursive and entry.is_folder:
-                    async for inner in self.iter_folder(entry.path, recursive=True):
-                        yield inner
+                    below = self.iter_folder(entry.path, recursive=True, system_files=system_files, on_skipped=report)
+                    try:
+                        async for inner in below:
+                            yield inner
+                    except (Conflict, NotFound, PathUnavailable, PermissionDenied) as error:
+                        report(SkippedEntry(entry.path, str(error)))
             if not (token := page.next_page_token):
                 return
 
     @io.opener
-    async def open(self, path: Path) -> AsyncFile:
+    async def open(self, path: Path, *, count_view: bool = True) -> AsyncFile:
         """Open a file for reading, and count a view.
 
         Args:
             path: The file's path, relative to the origin.
+            count_view: If false, this does not make the file any hotter.
 
         Returns:
             A seekable binary file.
@@ -130,14 +157,26 @@ class AsyncFiles:
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
         """
-        return AsyncFile(self._connection, await self._stat(path, pb.VIEW_OPEN))
+        return AsyncFile(self._connection, await self._stat(path, pb.VIEW_OPEN if count_view else pb.VIEW_UNSPECIFIED))
 
-    async def url(self, path: Path, expires: Seconds = 900) -> str:
+    async def url(
+        self,
+        path: Path,
+        expires: Seconds | None = None,
+        *,
+        folder: bool = False,
+        count_view: bool = True,
+        download_as: str | None = None,
+    ) -> str:
         """Make a signed URL for a player, and count a view.
 
         Args:
             path: The file's path, relative to the origin.
-            expires: How long the URL works.
+            expires: How long the URL works. A player needs it until the film's end. The default is 15 minutes, or
+                6 hours with `folder`.
+            folder: The URL also opens everything in the file's folder, as an HLS or DASH playlist needs.
+            count_view: Pass false for a link that may never be used, as in a list of titles.
+            download_as: Browsers save the file under this name, and do not show it.
 
         Returns:
             A URL that any sidecar serves, with ranges.
@@ -147,8 +186,14 @@ class AsyncFiles:
             Unavailable: The origin or the cache could not be reached in time.
             InvalidArgument: The client is connected to a server that has no `--public-url`.
         """
-        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
-        return (await self._connection.read(rpc.SIGN_URL, request)).url
+        request = pb.SignUrlRequest(path=check_path(path), folder=folder, skip_view=not count_view)
+        if expires is not None:
+            request.lifetime.CopyFrom(duration(expires, "URL's lifetime"))
+        if download_as is not None:
+            request.download_as = check_key(download_as, "download's name")
+        url = (await self._connection.read(rpc.SIGN_URL, request, self._connection.origin_timeout)).url
+        _check_understood(url, folder=folder, download=bool(download_as))
+        return url
 
     @io.opener
     async def stream(
@@ -159,6 +204,7 @@ class AsyncFiles:
         *,
         holder: str | None = None,
         on_queued: Callable[[int], object] | None = None,
+        folder: bool = False,
     ) -> AsyncStream:
         """Take one of the fleet's slots for playing a file, and count a view.
 
@@ -168,6 +214,7 @@ class AsyncFiles:
             wait: How long to wait in the queue for a slot.
             holder: Streams with the same holder share a slot. The default is `user`.
             on_queued: Called with each new position in the queue.
+            folder: The URL also opens everything in the file's folder, as an HLS or DASH playlist needs.
 
         Returns:
             The stream, which holds the slot until it is closed.
@@ -178,11 +225,11 @@ class AsyncFiles:
             Unavailable: The origin or the cache could not be reached in time.
             InvalidArgument: The client is connected to a server, and not to a sidecar.
         """
-        request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
+        request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"), folder=folder)
         request.holder = check_key(holder or user, "holder")
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
         call, position = AsyncOpenEnded(self._connection, rpc.STREAM, request), 0
-        response = await call.start()
+        response = await call.start(self._connection.origin_timeout)
         try:
             while not response.url:
                 if on_queued and response.slot.position not in (0, position):
@@ -190,6 +237,7 @@ class AsyncFiles:
                 if (following := await call.next(self._connection.timeout)) is None:
                     raise Unavailable("the stream ended before its grant")
                 response = following
+            _check_understood(response.url, folder=folder, download=False)
         except BaseException:
             call.close()
             raise
@@ -248,7 +296,9 @@ class AsyncFiles:
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
         request = objects_pb2.DeleteObjectRequest(path=check_path(path))
-        return (await self._connection.write(objects_rpc.DELETE_OBJECT, request)).deleted
+        return (
+            await self._connection.write(objects_rpc.DELETE_OBJECT, request, self._connection.origin_timeout)
+        ).deleted
 
     async def describe(self, path: Path) -> ObjectInfo:
         """Read an object's entry in the index.
@@ -359,8 +409,8 @@ class AsyncFiles:
         return FileStats.from_proto(await self._connection.read(rpc.GET_FILE_STATS, pb.GetFileStatsRequest()))
 
     async def _stat(self, path: Path, view: pb.View.ValueType) -> pb.FileStatus:
-        response = await self._connection.read(rpc.STAT, pb.StatRequest(path=check_path(path), view=view))
-        return response.status
+        request = pb.StatRequest(path=check_path(path), view=view)
+        return (await self._connection.read(rpc.STAT, request, self._connection.origin_timeout)).status
 
     async def _order(
         self, request: pb.OrderRequest, timeout: float, progress: Callable[[Holding], object] | None = None
@@ -375,3 +425,13 @@ class AsyncFiles:
 
         await consume(self._connection, rpc.ORDER, request, take, timeout)
         return [latest[place] for place in sorted(latest)]
+
+
+def _log_skipped(entry: SkippedEntry) -> None:
+    log.warning("the listing skips %r: %s", entry.path, entry.reason)
+
+
+def _check_understood(url: str, *, folder: bool, download: bool) -> None:
+    """An older process ignores these options, and its URL would fail only in the player."""
+    if (folder and "?token=" in url) or (download and "&download=" not in url):
+        raise Error("this sidecar or server is too old for folder= and download_as=: upgrade it")

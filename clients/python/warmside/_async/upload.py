@@ -51,8 +51,8 @@ class _AsyncAttempt:
         self._may_publish = False
 
     async def run(self, first: pb.PutObjectRequest, content: Content) -> pb.Object:
-        digest, size, timeout = hashlib.sha256(), 0, self._connection.timeout
-        call = await self._connection.open(rpc.PUT_OBJECT, None, now() + timeout)
+        digest, size, timeout = hashlib.sha256(), 0, self._connection.origin_timeout
+        call = await self._connection.open(rpc.PUT_OBJECT, None, now() + self._connection.timeout)
         try:
             # Send the header first, so that its errors show before the source is read.
             await self._send(call, first, 0, timeout)

@@ -44,7 +44,7 @@ class Client(Reads, Writes, Slots, Ledger):
             folder of `warmside up`.
         namespace: The namespace of its values, locks, records and counters.
         timeout: The deadline of each call, with its retries. Keep it above the lease (3 s), because a write may have to
-            wait that long for a dead host.
+            wait that long for a dead host. The default is 10 s, or 35 s for a call that may have to wake a NAS.
         fallback_after: How long `get_or_compute` and `memoize` wait for an unreachable cache before they compute
             without it.
         enabled: If false, `get_or_compute` and `memoize` always compute. The default is `$WARMSIDE_ENABLED`.
@@ -70,7 +70,7 @@ class Client(Reads, Writes, Slots, Ledger):
         address: str | os.PathLike[str] | None = None,
         namespace: str = DEFAULT_NAMESPACE,
         *,
-        timeout: Seconds = 10.0,
+        timeout: Seconds | None = None,
         fallback_after: Seconds = 1.5,
         enabled: bool | None = None,
         token: str | None = None,
@@ -78,7 +78,8 @@ class Client(Reads, Writes, Slots, Ledger):
     ) -> None:
         place = Address.resolve(address)
         credentials = Credentials() if place.run_dir else Credentials.from_environment(tls, token)
-        super().__init__(Connection(place, deadline_seconds(timeout, "timeout"), credentials), namespace)
+        seconds = None if timeout is None else deadline_seconds(timeout, "timeout")
+        super().__init__(Connection(place, seconds, credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled
         self.fallback_after = min(self._connection.timeout, deadline_seconds(fallback_after, "fallback_after"))
         self._add_parts()

@@ -150,7 +150,7 @@ class File(io.FileBase):
         return self._buffer[start - self._buffer_start : end - self._buffer_start]
 
     def _fetch(self, start: int, end: int) -> memoryview:
-        deadline = now() + self._connection.timeout
+        deadline = now() + self._connection.origin_timeout
         waits = pauses(deadline)
         while True:
             was_open = self._stream is not None

@@ -1,6 +1,7 @@
 # Generated from _async/files.py by `make generate`. Do not edit.
 """Files from the origin, and their copies on the hosts' SSDs."""
 
+import logging
 from collections.abc import Iterator, Callable
 from pathlib import PurePath
 from typing import Literal
@@ -12,8 +13,8 @@ from warmside._sync.file import File
 from warmside._sync.stream_handle import Stream
 from warmside._sync.streaming import OpenEnded, consume
 from warmside._sync.upload import Content, upload
-from warmside.errors import Unavailable
-from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo
+from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
+from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
 from warmside.wire.durations import from_seconds
@@ -28,6 +29,8 @@ from warmside.wire.limits import (
 )
 from warmside.wire.methods import files as rpc
 from warmside.wire.methods import objects as objects_rpc
+
+log = logging.getLogger("warmside")
 
 _ORDER_SECONDS = 6 * 3600
 
@@ -71,7 +74,12 @@ class Files:
         return FileInfo.from_proto(self._stat(path, pb.VIEW_RECORD))
 
     def list_folder(
-        self, folder: Path = "", *, page_size: int = MAX_BATCH_KEYS, page_token: str | None = None
+        self,
+        folder: Path = "",
+        *,
+        page_size: int = MAX_BATCH_KEYS,
+        page_token: str | None = None,
+        system_files: bool = False,
     ) -> FolderPage:
         """List one page of a folder, by name.
 
@@ -79,6 +87,7 @@ class Files:
             folder: The folder's path. The default is the origin's root.
             page_size: The most items on a page, up to 1,000.
             page_token: The `next_page_token` of the previous page.
+            system_files: Also list what file servers and desktops keep for themselves, such as `@eaDir` and `._*`.
 
         Returns:
             The page.
@@ -89,15 +98,26 @@ class Files:
         """
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
-        page = self._connection.read(rpc.LIST_FILES, request)
-        return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None)
+        request.system_files = system_files
+        page = self._connection.read(rpc.LIST_FILES, request, self._connection.origin_timeout)
+        skipped = [SkippedEntry(entry.path, entry.reason) for entry in page.skipped]
+        return FolderPage(list(map(FolderEntry.from_proto, page.entries)), page.next_page_token or None, skipped)
 
-    def iter_folder(self, folder: Path = "", *, recursive: bool = False) -> Iterator[FolderEntry]:
+    def iter_folder(
+        self,
+        folder: Path = "",
+        *,
+        recursive: bool = False,
+        system_files: bool = False,
+        on_skipped: Callable[[SkippedEntry], object] | None = None,
+    ) -> Iterator[FolderEntry]:
         """Iterate over a folder, and fetch it a page at a time.
 
         Args:
             folder: The folder's path. The default is the origin's root.
-            recursive: Also list the folders in it.
+            recursive: Also list the folders in it. One that cannot be read is skipped.
+            system_files: Also list what file servers and desktops keep for themselves, such as `@eaDir` and `._*`.
+            on_skipped: Called for each recycle bin, and each name that cannot be read. The default logs a warning.
 
         Yields:
             Each file and folder.
@@ -106,23 +126,30 @@ class Files:
             NotFound: There is no such folder.
             Unavailable: The origin or the cache could not be reached in time.
         """
-        token = None
+        token, report = None, on_skipped or _log_skipped
         while True:
-            page = self.list_folder(folder, page_token=token)
+            page = self.list_folder(folder, page_token=token, system_files=system_files)
+            for skipped in page.skipped:
+                report(skipped)
             for entry in page.entries:
                 yield entry
                 if recursive and entry.is_folder:
-                    for inner in self.iter_folder(entry.path, recursive=True):
-                        yield inner
+                    below = self.iter_folder(entry.path, recursive=True, system_files=system_files, on_skipped=report)
+                    try:
+                        for inner in below:
+                            yield inner
+                    except (Conflict, NotFound, PathUnavailable, PermissionDenied) as error:
+                        report(SkippedEntry(entry.path, str(error)))
             if not (token := page.next_page_token):
                 return
 
     @io.opener
-    def open(self, path: Path) -> File:
+    def open(self, path: Path, *, count_view: bool = True) -> File:
         """Open a file for reading, and count a view.
 
         Args:
             path: The file's path, relative to the origin.
+            count_view: If false, this does not make the file any hotter.
 
         Returns:
             A seekable binary file.
@@ -131,14 +158,26 @@ class Files:
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
         """
-        return File(self._connection, self._stat(path, pb.VIEW_OPEN))
+        return File(self._connection, self._stat(path, pb.VIEW_OPEN if count_view else pb.VIEW_UNSPECIFIED))
 
-    def url(self, path: Path, expires: Seconds = 900) -> str:
+    def url(
+        self,
+        path: Path,
+        expires: Seconds | None = None,
+        *,
+        folder: bool = False,
+        count_view: bool = True,
+        download_as: str | None = None,
+    ) -> str:
         """Make a signed URL for a player, and count a view.
 
         Args:
             path: The file's path, relative to the origin.
-            expires: How long the URL works.
+            expires: How long the URL works. A player needs it until the film's end. The default is 15 minutes, or
+                6 hours with `folder`.
+            folder: The URL also opens everything in the file's folder, as an HLS or DASH playlist needs.
+            count_view: Pass false for a link that may never be used, as in a list of titles.
+            download_as: Browsers save the file under this name, and do not show it.
 
         Returns:
             A URL that any sidecar serves, with ranges.
@@ -148,8 +187,14 @@ class Files:
             Unavailable: The origin or the cache could not be reached in time.
             InvalidArgument: The client is connected to a server that has no `--public-url`.
         """
-        request = pb.SignUrlRequest(path=check_path(path), lifetime=duration(expires, "URL's lifetime"))
-        return (self._connection.read(rpc.SIGN_URL, request)).url
+        request = pb.SignUrlRequest(path=check_path(path), folder=folder, skip_view=not count_view)
+        if expires is not None:
+            request.lifetime.CopyFrom(duration(expires, "URL's lifetime"))
+        if download_as is not None:
+            request.download_as = check_key(download_as, "download's name")
+        url = (self._connection.read(rpc.SIGN_URL, request, self._connection.origin_timeout)).url
+        _check_understood(url, folder=folder, download=bool(download_as))
+        return url
 
     @io.opener
     def stream(
@@ -160,6 +205,7 @@ class Files:
         *,
         holder: str | None = None,
         on_queued: Callable[[int], object] | None = None,
+        folder: bool = False,
     ) -> Stream:
         """Take one of the fleet's slots for playing a file, and count a view.
 
@@ -169,6 +215,7 @@ class Files:
             wait: How long to wait in the queue for a slot.
             holder: Streams with the same holder share a slot. The default is `user`.
             on_queued: Called with each new position in the queue.
+            folder: The URL also opens everything in the file's folder, as an HLS or DASH playlist needs.
 
         Returns:
             The stream, which holds the slot until it is closed.
@@ -179,11 +226,11 @@ class Files:
             Unavailable: The origin or the cache could not be reached in time.
             InvalidArgument: The client is connected to a server, and not to a sidecar.
         """
-        request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"))
+        request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"), folder=folder)
         request.holder = check_key(holder or user, "holder")
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
         call, position = OpenEnded(self._connection, rpc.STREAM, request), 0
-        response = call.start()
+        response = call.start(self._connection.origin_timeout)
         try:
             while not response.url:
                 if on_queued and response.slot.position not in (0, position):
@@ -191,6 +238,7 @@ class Files:
                 if (following := call.next(self._connection.timeout)) is None:
                     raise Unavailable("the stream ended before its grant")
                 response = following
+            _check_understood(response.url, folder=folder, download=False)
         except BaseException:
             call.close()
             raise
@@ -249,7 +297,9 @@ class Files:
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
         request = objects_pb2.DeleteObjectRequest(path=check_path(path))
-        return (self._connection.write(objects_rpc.DELETE_OBJECT, request)).deleted
+        return (
+            self._connection.write(objects_rpc.DELETE_OBJECT, request, self._connection.origin_timeout)
+        ).deleted
 
     def describe(self, path: Path) -> ObjectInfo:
         """Read an object's entry in the index.
@@ -360,8 +410,8 @@ class Files:
         return FileStats.from_proto(self._connection.read(rpc.GET_FILE_STATS, pb.GetFileStatsRequest()))
 
     def _stat(self, path: Path, view: pb.View.ValueType) -> pb.FileStatus:
-        response = self._connection.read(rpc.STAT, pb.StatRequest(path=check_path(path), view=view))
-        return response.status
+        request = pb.StatRequest(path=check_path(path), view=view)
+        return (self._connection.read(rpc.STAT, request, self._connection.origin_timeout)).status
 
     def _order(
         self, request: pb.OrderRequest, timeout: float, progress: Callable[[Holding], object] | None = None
@@ -376,3 +426,13 @@ class Files:
 
         consume(self._connection, rpc.ORDER, request, take, timeout)
         return [latest[place] for place in sorted(latest)]
+
+
+def _log_skipped(entry: SkippedEntry) -> None:
+    log.warning("the listing skips %r: %s", entry.path, entry.reason)
+
+
+def _check_understood(url: str, *, folder: bool, download: bool) -> None:
+    """An older process ignores these options, and its URL would fail only in the player."""
+    if (folder and "?token=" in url) or (download and "&download=" not in url):
+        raise Error("this sidecar or server is too old for folder= and download_as=: upgrade it")

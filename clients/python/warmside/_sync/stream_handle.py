@@ -19,8 +19,8 @@ class Stream:
 
     Attributes:
         url: Serves this version of the file on any sidecar, for as long as the slot lives.
-        path: The verified copy on this host's SSD, or None if the file is not all there. It stays until the stream is
-            closed.
+        path: The verified copy on this host's SSD, which stays until the stream is closed. None if the file is not all
+            there, and for a folder's stream.
         info: The file's `FileInfo`.
     """
 

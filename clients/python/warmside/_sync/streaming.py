@@ -47,9 +47,9 @@ class OpenEnded(Generic[Request, Response]):
         self._method = method
         self._stream: io.Stream[Request, Response] | None = None
 
-    def start(self) -> Response:
+    def start(self, timeout: float | None = None) -> Response:
         """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
-        deadline = now() + self._connection.timeout
+        deadline = now() + (timeout or self._connection.timeout)
         waits = pauses(deadline)
         while True:
             try:

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18warmside/v1/events.proto\x12\x0bwarmside.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x86\x01\n\x05\x45vent\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04type\x18\x02 \x01(\t\x12(\n\x04time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0c\n\x04host\x18\x04 \x01(\t\x12\x0c\n\x04path\x18\x05 \x01(\t\x12\x0c\n\x04user\x18\x06 \x01(\t\x12\x0f\n\x07\x64\x65tails\x18\x07 \x01(\t\"E\n\x10SubscribeRequest\x12\r\n\x05types\x18\x01 \x03(\t\x12\x13\n\x0bpath_prefix\x18\x02 \x01(\t\x12\r\n\x05\x61\x66ter\x18\x03 \x01(\t\"G\n\x11SubscribeResponse\x12\"\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Event\x12\x0e\n\x06\x63ursor\x18\x02 \x01(\t\"K\n\x0ePublishRequest\x12\x0c\n\x04type\x18\x01 \x01(\t\x12\x0c\n\x04path\x18\x02 \x01(\t\x12\x0c\n\x04user\x18\x03 \x01(\t\x12\x0f\n\x07\x64\x65tails\x18\x04 \x01(\t\"\x11\n\x0fPublishResponse2\xa2\x01\n\x0c\x45ventService\x12L\n\tSubscribe\x12\x1d.warmside.v1.SubscribeRequest\x1a\x1e.warmside.v1.SubscribeResponse0\x01\x12\x44\n\x07Publish\x12\x1b.warmside.v1.PublishRequest\x1a\x1c.warmside.v1.PublishResponseBA\n\x0bwarmside.v1B\x0b\x45ventsProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18warmside/v1/events.proto\x12\x0bwarmside.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x86\x01\n\x05\x45vent\x12\n\n\x02id\x18\x01 \x01(\t\x12\x0c\n\x04type\x18\x02 \x01(\t\x12(\n\x04time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0c\n\x04host\x18\x04 \x01(\t\x12\x0c\n\x04path\x18\x05 \x01(\t\x12\x0c\n\x04user\x18\x06 \x01(\t\x12\x0f\n\x07\x64\x65tails\x18\x07 \x01(\t\"E\n\x10SubscribeRequest\x12\r\n\x05types\x18\x01 \x03(\t\x12\x13\n\x0bpath_prefix\x18\x02 \x01(\t\x12\r\n\x05\x61\x66ter\x18\x03 \x01(\t\"G\n\x11SubscribeResponse\x12\"\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Event\x12\x0e\n\x06\x63ursor\x18\x02 \x01(\t\"b\n\x0ePublishRequest\x12\x0c\n\x04type\x18\x01 \x01(\t\x12\x0c\n\x04path\x18\x02 \x01(\t\x12\x0c\n\x04user\x18\x03 \x01(\t\x12\x0f\n\x07\x64\x65tails\x18\x04 \x01(\t\x12\x15\n\rsender_copies\x18\x05 \x01(\x08\"\x11\n\x0fPublishResponse2\xa2\x01\n\x0c\x45ventService\x12L\n\tSubscribe\x12\x1d.warmside.v1.SubscribeRequest\x1a\x1e.warmside.v1.SubscribeResponse0\x01\x12\x44\n\x07Publish\x12\x1b.warmside.v1.PublishRequest\x1a\x1c.warmside.v1.PublishResponseBA\n\x0bwarmside.v1B\x0b\x45ventsProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,9 +40,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SUBSCRIBERESPONSE']._serialized_start=282
   _globals['_SUBSCRIBERESPONSE']._serialized_end=353
   _globals['_PUBLISHREQUEST']._serialized_start=355
-  _globals['_PUBLISHREQUEST']._serialized_end=430
-  _globals['_PUBLISHRESPONSE']._serialized_start=432
-  _globals['_PUBLISHRESPONSE']._serialized_end=449
-  _globals['_EVENTSERVICE']._serialized_start=452
-  _globals['_EVENTSERVICE']._serialized_end=614
+  _globals['_PUBLISHREQUEST']._serialized_end=453
+  _globals['_PUBLISHRESPONSE']._serialized_start=455
+  _globals['_PUBLISHRESPONSE']._serialized_end=472
+  _globals['_EVENTSERVICE']._serialized_start=475
+  _globals['_EVENTSERVICE']._serialized_end=637
 # @@protoc_insertion_point(module_scope)

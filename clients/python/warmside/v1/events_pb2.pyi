@@ -122,12 +122,15 @@ class PublishRequest(_message.Message):
     PATH_FIELD_NUMBER: _builtins.int
     USER_FIELD_NUMBER: _builtins.int
     DETAILS_FIELD_NUMBER: _builtins.int
+    SENDER_COPIES_FIELD_NUMBER: _builtins.int
     type: _builtins.str
     path: _builtins.str
     user: _builtins.str
     """Needed for stream_ended."""
     details: _builtins.str
     """A JSON object of at most 16 KiB, or empty. For content_added, these are the file's attributes."""
+    sender_copies: _builtins.bool
+    """Set by a sidecar that will copy the file if this event makes it hot. Otherwise every host does."""
     def __init__(
         self,
         *,
@@ -135,10 +138,11 @@ class PublishRequest(_message.Message):
         path: _builtins.str = ...,
         user: _builtins.str = ...,
         details: _builtins.str = ...,
+        sender_copies: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["details", b"details", "path", b"path", "type", b"type", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["details", b"details", "path", b"path", "sender_copies", b"sender_copies", "type", b"type", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

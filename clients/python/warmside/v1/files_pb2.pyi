@@ -112,6 +112,8 @@ class FileInfo(_message.Message):
     GENERATION_FIELD_NUMBER: _builtins.int
     SHA256_FIELD_NUMBER: _builtins.int
     CONTENT_TYPE_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    HAS_NO_TWIN_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     size: _builtins.int
     version: _builtins.str
@@ -125,6 +127,10 @@ class FileInfo(_message.Message):
     sha256: _builtins.str
     """These two are set only for an object, and come from its index."""
     content_type: _builtins.str
+    revision: _builtins.int
+    """Grows each time the content changes while the size and the timestamps stay the same."""
+    has_no_twin: _builtins.bool
+    """In the record of a copy: no other file had this name in another case or Unicode form."""
     @_builtins.property
     def modify_time(self) -> _timestamp_pb2.Timestamp: ...
     def __init__(
@@ -139,12 +145,16 @@ class FileInfo(_message.Message):
         generation: _builtins.int = ...,
         sha256: _builtins.str = ...,
         content_type: _builtins.str = ...,
+        revision: _builtins.int | None = ...,
+        has_no_twin: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["modify_time", b"modify_time"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_revision", b"_revision", "modify_time", b"modify_time", "revision", b"revision"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["changing", b"changing", "content_type", b"content_type", "generation", b"generation", "identity", b"identity", "modify_time", b"modify_time", "path", b"path", "sha256", b"sha256", "size", b"size", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_revision", b"_revision", "changing", b"changing", "content_type", b"content_type", "generation", b"generation", "has_no_twin", b"has_no_twin", "identity", b"identity", "modify_time", b"modify_time", "path", b"path", "revision", b"revision", "sha256", b"sha256", "size", b"size", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__revision: _TypeAlias = _typing.Literal["revision"]  # noqa: Y015
+    _WhichOneofArgType__revision: _TypeAlias = _typing.Literal["_revision", b"_revision"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__revision) -> _WhichOneofReturnType__revision | None: ...
 
 Global___FileInfo: _TypeAlias = FileInfo  # noqa: Y015
 
@@ -199,17 +209,29 @@ class StatRequest(_message.Message):
 
     PATH_FIELD_NUMBER: _builtins.int
     VIEW_FIELD_NUMBER: _builtins.int
+    VIEWER_FIELD_NUMBER: _builtins.int
+    HAS_COPY_FIELD_NUMBER: _builtins.int
+    TELL_TWINS_APART_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     view: Global___View.ValueType
+    viewer: _builtins.str
+    """The user of a stream. This view and that user's stream_started event count as one."""
+    has_copy: _builtins.bool
+    """Set by a sidecar that could serve its copy instead, so that the call does not wait for a sleeping origin."""
+    tell_twins_apart: _builtins.bool
+    """Files whose names differ only in case or Unicode form get different identities. Otherwise they share one."""
     def __init__(
         self,
         *,
         path: _builtins.str = ...,
         view: Global___View.ValueType = ...,
+        viewer: _builtins.str = ...,
+        has_copy: _builtins.bool = ...,
+        tell_twins_apart: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["path", b"path", "view", b"view"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_copy", b"has_copy", "path", b"path", "tell_twins_apart", b"tell_twins_apart", "view", b"view", "viewer", b"viewer"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -242,22 +264,26 @@ class ListFilesRequest(_message.Message):
     FOLDER_FIELD_NUMBER: _builtins.int
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    SYSTEM_FILES_FIELD_NUMBER: _builtins.int
     folder: _builtins.str
     """Empty for the root."""
     page_size: _builtins.int
     """At most 1,000, which is also what 0 means."""
     page_token: _builtins.str
     """From the previous page; empty for the first."""
+    system_files: _builtins.bool
+    """Also list what file servers and desktops keep for themselves, such as `@eaDir`, `#recycle` and `._*`."""
     def __init__(
         self,
         *,
         folder: _builtins.str = ...,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        system_files: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "page_size", b"page_size", "page_token", b"page_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "page_size", b"page_size", "page_token", b"page_token", "system_files", b"system_files"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -269,23 +295,52 @@ class ListFilesResponse(_message.Message):
 
     ENTRIES_FIELD_NUMBER: _builtins.int
     NEXT_PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    SKIPPED_FIELD_NUMBER: _builtins.int
     next_page_token: _builtins.str
     """Empty on the last page."""
     @_builtins.property
     def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___FolderEntry]: ...
+    @_builtins.property
+    def skipped(self) -> _containers.RepeatedCompositeFieldContainer[Global___SkippedEntry]:
+        """Names that cannot be read, and recycle bins. They count towards the page's size."""
+
     def __init__(
         self,
         *,
         entries: _abc.Iterable[Global___FolderEntry] | None = ...,
         next_page_token: _builtins.str = ...,
+        skipped: _abc.Iterable[Global___SkippedEntry] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "next_page_token", b"next_page_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "next_page_token", b"next_page_token", "skipped", b"skipped"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ListFilesResponse: _TypeAlias = ListFilesResponse  # noqa: Y015
+
+@_typing.final
+class SkippedEntry(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PATH_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    path: _builtins.str
+    """For people. It need not be a valid path."""
+    reason: _builtins.str
+    def __init__(
+        self,
+        *,
+        path: _builtins.str = ...,
+        reason: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["path", b"path", "reason", b"reason"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SkippedEntry: _TypeAlias = SkippedEntry  # noqa: Y015
 
 @_typing.final
 class FolderEntry(_message.Message):
@@ -403,20 +458,32 @@ class SignUrlRequest(_message.Message):
 
     PATH_FIELD_NUMBER: _builtins.int
     LIFETIME_FIELD_NUMBER: _builtins.int
+    FOLDER_FIELD_NUMBER: _builtins.int
+    SKIP_VIEW_FIELD_NUMBER: _builtins.int
+    DOWNLOAD_AS_FIELD_NUMBER: _builtins.int
     path: _builtins.str
+    folder: _builtins.bool
+    """The URL also opens everything in the file's folder, for a playlist's relative links. Its path then has `/files/~`."""
+    skip_view: _builtins.bool
+    """Do not count a view."""
+    download_as: _builtins.str
+    """Browsers save the file under this name. It cannot be combined with `folder`."""
     @_builtins.property
     def lifetime(self) -> _duration_pb2.Duration:
-        """15 minutes if unset."""
+        """If unset, 15 minutes, or 6 hours with `folder`."""
 
     def __init__(
         self,
         *,
         path: _builtins.str = ...,
         lifetime: _duration_pb2.Duration | None = ...,
+        folder: _builtins.bool = ...,
+        skip_view: _builtins.bool = ...,
+        download_as: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["lifetime", b"lifetime"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lifetime", b"lifetime", "path", b"path"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["download_as", b"download_as", "folder", b"folder", "lifetime", b"lifetime", "path", b"path", "skip_view", b"skip_view"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -453,10 +520,13 @@ class StreamRequest(_message.Message):
     USER_FIELD_NUMBER: _builtins.int
     HOLDER_FIELD_NUMBER: _builtins.int
     WAIT_FIELD_NUMBER: _builtins.int
+    FOLDER_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     user: _builtins.str
     holder: _builtins.str
     """Streams and acquires with one holder share one slot. The user if empty."""
+    folder: _builtins.bool
+    """As in SignUrlRequest. The URL is then not tied to one version, and there is no `local_path`."""
     @_builtins.property
     def wait(self) -> _duration_pb2.Duration:
         """How long to wait in the queue. If unset, the call fails when all slots are taken, and does not queue."""
@@ -468,10 +538,11 @@ class StreamRequest(_message.Message):
         user: _builtins.str = ...,
         holder: _builtins.str = ...,
         wait: _duration_pb2.Duration | None = ...,
+        folder: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["wait", b"wait"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holder", b"holder", "path", b"path", "user", b"user", "wait", b"wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "holder", b"holder", "path", b"path", "user", b"user", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -479,7 +550,7 @@ Global___StreamRequest: _TypeAlias = StreamRequest  # noqa: Y015
 
 @_typing.final
 class StreamResponse(_message.Message):
-    """Until the grant, a message comes at least every second. The grant is the last message."""
+    """From the first message until the grant, one comes at least every second. The grant is the last message."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -687,7 +758,7 @@ class OriginHealth(_message.Message):
     state: Global___OriginState.ValueType
     last_error: _builtins.str
     bytes_read: _builtins.int
-    """What this server has read from the origin since it started."""
+    """What this server has read from the origin since it started, apart from its checks of copies."""
     @_builtins.property
     def last_success_time(self) -> _timestamp_pb2.Timestamp: ...
     def __init__(

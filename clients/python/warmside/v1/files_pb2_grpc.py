@@ -31,7 +31,8 @@ class FileServiceStub:
 
     A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
     most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
-    out of the root is PERMISSION_DENIED.
+    out of the root is PERMISSION_DENIED. If only this path fails, the UNAVAILABLE is marked `path-unavailable`. A call
+    waits for an origin that is slow to wake, 30 s by default, so give it a longer deadline.
     """
 
     def __init__(self, channel):
@@ -83,12 +84,13 @@ class FileServiceServicer:
 
     A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
     most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
-    out of the root is PERMISSION_DENIED.
+    out of the root is PERMISSION_DENIED. If only this path fails, the UNAVAILABLE is marked `path-unavailable`. A call
+    waits for an origin that is slow to wake, 30 s by default, so give it a longer deadline.
     """
 
     def Stat(self, request, context):
-        """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
-        version check, 10 s by default.
+        """Returns a file's size, version and more, and can count a view. A change at the origin shows when the origin
+        reports it, and otherwise within the server's version check, 10 s by default.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -191,7 +193,8 @@ class FileService:
 
     A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
     most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
-    out of the root is PERMISSION_DENIED.
+    out of the root is PERMISSION_DENIED. If only this path fails, the UNAVAILABLE is marked `path-unavailable`. A call
+    waits for an origin that is slow to wake, 30 s by default, so give it a longer deadline.
     """
 
     @staticmethod

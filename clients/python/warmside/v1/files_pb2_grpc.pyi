@@ -32,7 +32,8 @@ class FileServiceStub:
 
     A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
     most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
-    out of the root is PERMISSION_DENIED.
+    out of the root is PERMISSION_DENIED. If only this path fails, the UNAVAILABLE is marked `path-unavailable`. A call
+    waits for an origin that is slow to wake, 30 s by default, so give it a longer deadline.
     """
 
     @_typing.overload
@@ -40,8 +41,8 @@ class FileServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> FileServiceAsyncStub: ...
     Stat: _grpc.UnaryUnaryMultiCallable[_files_pb2.StatRequest, _files_pb2.StatResponse]
-    """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
-    version check, 10 s by default.
+    """Returns a file's size, version and more, and can count a view. A change at the origin shows when the origin
+    reports it, and otherwise within the server's version check, 10 s by default.
     """
     ListFiles: _grpc.UnaryUnaryMultiCallable[_files_pb2.ListFilesRequest, _files_pb2.ListFilesResponse]
     """Lists one folder by name, a page at a time."""
@@ -68,13 +69,14 @@ class FileServiceAsyncStub(FileServiceStub):
 
     A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
     most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
-    out of the root is PERMISSION_DENIED.
+    out of the root is PERMISSION_DENIED. If only this path fails, the UNAVAILABLE is marked `path-unavailable`. A call
+    waits for an origin that is slow to wake, 30 s by default, so give it a longer deadline.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Stat: _aio.UnaryUnaryMultiCallable[_files_pb2.StatRequest, _files_pb2.StatResponse]  # type: ignore[assignment]
-    """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
-    version check, 10 s by default.
+    """Returns a file's size, version and more, and can count a view. A change at the origin shows when the origin
+    reports it, and otherwise within the server's version check, 10 s by default.
     """
     ListFiles: _aio.UnaryUnaryMultiCallable[_files_pb2.ListFilesRequest, _files_pb2.ListFilesResponse]  # type: ignore[assignment]
     """Lists one folder by name, a page at a time."""
@@ -100,7 +102,8 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
 
     A path is relative to the origin's root, has `/` between its parts, none of which is empty, `.` or `..`, and has at
     most 1,024 bytes of UTF-8. A missing file is NOT_FOUND, an unreachable origin is UNAVAILABLE, and a link that leads
-    out of the root is PERMISSION_DENIED.
+    out of the root is PERMISSION_DENIED. If only this path fails, the UNAVAILABLE is marked `path-unavailable`. A call
+    waits for an origin that is slow to wake, 30 s by default, so give it a longer deadline.
     """
 
     @_abc_1.abstractmethod
@@ -109,8 +112,8 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _files_pb2.StatRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_files_pb2.StatResponse, _abc.Awaitable[_files_pb2.StatResponse]]:
-        """Returns a file's size, version and more, and can count a view. A change at the origin shows within the server's
-        version check, 10 s by default.
+        """Returns a file's size, version and more, and can count a view. A change at the origin shows when the origin
+        reports it, and otherwise within the server's version check, 10 s by default.
         """
 
     @_abc_1.abstractmethod

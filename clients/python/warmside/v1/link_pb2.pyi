@@ -749,6 +749,9 @@ class Change(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     UNCERTAIN_FIELD_NUMBER: _builtins.int
+    NOTICED_FIELD_NUMBER: _builtins.int
+    SUPERSEDED_FIELD_NUMBER: _builtins.int
+    HOT_PATH_FIELD_NUMBER: _builtins.int
     kind: Global___ChangeKind.ValueType
     namespace: _builtins.str
     name: _builtins.str
@@ -756,6 +759,14 @@ class Change(_message.Message):
     version: _builtins.int
     uncertain: _builtins.bool
     """The store did not answer, so the write may or may not have been applied."""
+    noticed: _builtins.bool
+    """FILE_CHANGED: the origin reported it, so a copy may differ although its version is the same. With no `name`, such
+    reports were missed.
+    """
+    superseded: _builtins.str
+    """FILE_CHANGED: this version has a successor, with a higher revision."""
+    hot_path: _builtins.str
+    """FILE_USED: an event has made the file at this path hot."""
     def __init__(
         self,
         *,
@@ -764,10 +775,13 @@ class Change(_message.Message):
         name: _builtins.str = ...,
         version: _builtins.int = ...,
         uncertain: _builtins.bool = ...,
+        noticed: _builtins.bool = ...,
+        superseded: _builtins.str = ...,
+        hot_path: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "name", b"name", "namespace", b"namespace", "uncertain", b"uncertain", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hot_path", b"hot_path", "kind", b"kind", "name", b"name", "namespace", b"namespace", "noticed", b"noticed", "superseded", b"superseded", "uncertain", b"uncertain", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -8,7 +8,9 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from warmside.v1 import events_pb2 as _events_pb2
+from warmside.v1 import files_pb2 as _files_pb2
 from warmside.v1 import slots_pb2 as _slots_pb2
 import builtins as _builtins
 import sys
@@ -20,6 +22,32 @@ else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
 DESCRIPTOR: _descriptor.FileDescriptor
+
+class _Comparison:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ComparisonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Comparison.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    COMPARISON_UNSPECIFIED: _Comparison.ValueType  # 0
+    """The file is no longer at this version, so there is nothing to compare."""
+    COMPARISON_SAME: _Comparison.ValueType  # 1
+    COMPARISON_DIFFERENT: _Comparison.ValueType  # 2
+    """The file now has a new revision."""
+    COMPARISON_NOT_OFFERED: _Comparison.ValueType  # 3
+    """This server checks no copies: its origin's versions follow the content, or checks are turned off."""
+
+class Comparison(_Comparison, metaclass=_ComparisonEnumTypeWrapper):
+    """The result of a comparison."""
+
+COMPARISON_UNSPECIFIED: Comparison.ValueType  # 0
+"""The file is no longer at this version, so there is nothing to compare."""
+COMPARISON_SAME: Comparison.ValueType  # 1
+COMPARISON_DIFFERENT: Comparison.ValueType  # 2
+"""The file now has a new revision."""
+COMPARISON_NOT_OFFERED: Comparison.ValueType  # 3
+"""This server checks no copies: its origin's versions follow the content, or checks are turned off."""
+Global___Comparison: _TypeAlias = Comparison  # noqa: Y015
 
 @_typing.final
 class CatchUpRequest(_message.Message):
@@ -292,3 +320,93 @@ class RecordEventsResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___RecordEventsResponse: _TypeAlias = RecordEventsResponse  # noqa: Y015
+
+@_typing.final
+class ConfirmCopyRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FILE_FIELD_NUMBER: _builtins.int
+    LOOK_FOR_TWINS_FIELD_NUMBER: _builtins.int
+    look_for_twins: _builtins.bool
+    @_builtins.property
+    def file(self) -> _files_pb2.FileInfo: ...
+    def __init__(
+        self,
+        *,
+        file: _files_pb2.FileInfo | None = ...,
+        look_for_twins: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["file", b"file"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["file", b"file", "look_for_twins", b"look_for_twins"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ConfirmCopyRequest: _TypeAlias = ConfirmCopyRequest  # noqa: Y015
+
+@_typing.final
+class ConfirmCopyResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    HAS_NO_TWIN_FIELD_NUMBER: _builtins.int
+    has_no_twin: _builtins.bool
+    """As in FileInfo."""
+    def __init__(
+        self,
+        *,
+        has_no_twin: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_no_twin", b"has_no_twin"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ConfirmCopyResponse: _TypeAlias = ConfirmCopyResponse  # noqa: Y015
+
+@_typing.final
+class CheckBlockRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FILE_FIELD_NUMBER: _builtins.int
+    BLOCK_FIELD_NUMBER: _builtins.int
+    CHECKSUM_FIELD_NUMBER: _builtins.int
+    block: _builtins.int
+    """Blocks have 1 MiB, and count from 0."""
+    checksum: _builtins.int
+    """XXH3-64 of the block in the copy."""
+    @_builtins.property
+    def file(self) -> _files_pb2.FileInfo: ...
+    def __init__(
+        self,
+        *,
+        file: _files_pb2.FileInfo | None = ...,
+        block: _builtins.int = ...,
+        checksum: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["file", b"file"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["block", b"block", "checksum", b"checksum", "file", b"file"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckBlockRequest: _TypeAlias = CheckBlockRequest  # noqa: Y015
+
+@_typing.final
+class CheckBlockResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMPARISON_FIELD_NUMBER: _builtins.int
+    comparison: Global___Comparison.ValueType
+    def __init__(
+        self,
+        *,
+        comparison: Global___Comparison.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["comparison", b"comparison"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CheckBlockResponse: _TypeAlias = CheckBlockResponse  # noqa: Y015

@@ -55,6 +55,16 @@ class MediaLinkServiceStub:
                 request_serializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsResponse.FromString,
                 _registered_method=True)
+        self.ConfirmCopy = channel.unary_unary(
+                '/warmside.v1.MediaLinkService/ConfirmCopy',
+                request_serializer=warmside_dot_v1_dot_media__link__pb2.ConfirmCopyRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_media__link__pb2.ConfirmCopyResponse.FromString,
+                _registered_method=True)
+        self.CheckBlock = channel.unary_unary(
+                '/warmside.v1.MediaLinkService/CheckBlock',
+                request_serializer=warmside_dot_v1_dot_media__link__pb2.CheckBlockRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_media__link__pb2.CheckBlockResponse.FromString,
+                _registered_method=True)
 
 
 class MediaLinkServiceServicer:
@@ -90,6 +100,20 @@ class MediaLinkServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ConfirmCopy(self, request, context):
+        """A host calls it before a copy's first block and before its last. ABORTED if another program is writing the file.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CheckBlock(self, request, context):
+        """Compares one block of a copy with the origin. The server delays the answer to limit the rate of all checks.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MediaLinkServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -112,6 +136,16 @@ def add_MediaLinkServiceServicer_to_server(servicer, server):
                     servicer.RecordEvents,
                     request_deserializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsResponse.SerializeToString,
+            ),
+            'ConfirmCopy': grpc.unary_unary_rpc_method_handler(
+                    servicer.ConfirmCopy,
+                    request_deserializer=warmside_dot_v1_dot_media__link__pb2.ConfirmCopyRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_media__link__pb2.ConfirmCopyResponse.SerializeToString,
+            ),
+            'CheckBlock': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckBlock,
+                    request_deserializer=warmside_dot_v1_dot_media__link__pb2.CheckBlockRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_media__link__pb2.CheckBlockResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -223,6 +257,60 @@ class MediaLinkService:
             '/warmside.v1.MediaLinkService/RecordEvents',
             warmside_dot_v1_dot_media__link__pb2.RecordEventsRequest.SerializeToString,
             warmside_dot_v1_dot_media__link__pb2.RecordEventsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ConfirmCopy(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.MediaLinkService/ConfirmCopy',
+            warmside_dot_v1_dot_media__link__pb2.ConfirmCopyRequest.SerializeToString,
+            warmside_dot_v1_dot_media__link__pb2.ConfirmCopyResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckBlock(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.MediaLinkService/CheckBlock',
+            warmside_dot_v1_dot_media__link__pb2.CheckBlockRequest.SerializeToString,
+            warmside_dot_v1_dot_media__link__pb2.CheckBlockResponse.FromString,
             options,
             channel_credentials,
             insecure,

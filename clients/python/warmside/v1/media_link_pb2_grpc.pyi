@@ -43,6 +43,10 @@ class MediaLinkServiceStub:
     """Renews a host's holds."""
     RecordEvents: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.RecordEventsRequest, _media_link_pb2.RecordEventsResponse]
     """Adds to the fleet's log."""
+    ConfirmCopy: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.ConfirmCopyRequest, _media_link_pb2.ConfirmCopyResponse]
+    """A host calls it before a copy's first block and before its last. ABORTED if another program is writing the file."""
+    CheckBlock: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.CheckBlockRequest, _media_link_pb2.CheckBlockResponse]
+    """Compares one block of a copy with the origin. The server delays the answer to limit the rate of all checks."""
 
 @_typing.type_check_only
 class MediaLinkServiceAsyncStub(MediaLinkServiceStub):
@@ -59,6 +63,10 @@ class MediaLinkServiceAsyncStub(MediaLinkServiceStub):
     """Renews a host's holds."""
     RecordEvents: _aio.UnaryUnaryMultiCallable[_media_link_pb2.RecordEventsRequest, _media_link_pb2.RecordEventsResponse]  # type: ignore[assignment]
     """Adds to the fleet's log."""
+    ConfirmCopy: _aio.UnaryUnaryMultiCallable[_media_link_pb2.ConfirmCopyRequest, _media_link_pb2.ConfirmCopyResponse]  # type: ignore[assignment]
+    """A host calls it before a copy's first block and before its last. ABORTED if another program is writing the file."""
+    CheckBlock: _aio.UnaryUnaryMultiCallable[_media_link_pb2.CheckBlockRequest, _media_link_pb2.CheckBlockResponse]  # type: ignore[assignment]
+    """Compares one block of a copy with the origin. The server delays the answer to limit the rate of all checks."""
 
 class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
     """These calls travel beside the Link. All except RecordEvents are safe to retry."""
@@ -96,5 +104,21 @@ class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_media_link_pb2.RecordEventsResponse, _abc.Awaitable[_media_link_pb2.RecordEventsResponse]]:
         """Adds to the fleet's log."""
+
+    @_abc_1.abstractmethod
+    def ConfirmCopy(
+        self,
+        request: _media_link_pb2.ConfirmCopyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_media_link_pb2.ConfirmCopyResponse, _abc.Awaitable[_media_link_pb2.ConfirmCopyResponse]]:
+        """A host calls it before a copy's first block and before its last. ABORTED if another program is writing the file."""
+
+    @_abc_1.abstractmethod
+    def CheckBlock(
+        self,
+        request: _media_link_pb2.CheckBlockRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_media_link_pb2.CheckBlockResponse, _abc.Awaitable[_media_link_pb2.CheckBlockResponse]]:
+        """Compares one block of a copy with the origin. The server delays the answer to limit the rate of all checks."""
 
 def add_MediaLinkServiceServicer_to_server(servicer: MediaLinkServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

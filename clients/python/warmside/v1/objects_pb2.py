@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19warmside/v1/objects.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xcb\x01\n\x06Object\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06sha256\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x14\n\x0c\x63ontent_type\x18\x04 \x01(\t\x12\x0c\n\x04\x65tag\x18\x05 \x01(\t\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07indexed\x18\x08 \x01(\x08\"\x86\x01\n\x0cObjectHeader\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x14\n\x0c\x63ontent_type\x18\x02 \x01(\t\x12-\n\x08keep_for\x18\x03 \x01(\x0b\x32\x19.google.protobuf.DurationH\x00\x12\x16\n\x0ckeep_forever\x18\x04 \x01(\x08H\x00\x42\x0b\n\tretention\"v\n\x10PutObjectRequest\x12)\n\x06header\x18\x01 \x01(\x0b\x32\x19.warmside.v1.ObjectHeader\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x0c\n\x04last\x18\x03 \x01(\x08\x12\x0e\n\x06sha256\x18\x04 \x01(\t\x12\x0b\n\x03md5\x18\x05 \x01(\t\"J\n\x11PutObjectResponse\x12\x10\n\x08received\x18\x01 \x01(\x04\x12#\n\x06object\x18\x02 \x01(\x0b\x32\x13.warmside.v1.Object\" \n\x10GetObjectRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\"8\n\x11GetObjectResponse\x12#\n\x06object\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Object\"#\n\x13\x44\x65leteObjectRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\"\'\n\x14\x44\x65leteObjectResponse\x12\x0f\n\x07\x64\x65leted\x18\x01 \x01(\x08\"?\n\x13RotateUrlKeyRequest\x12(\n\x05grace\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"&\n\x14RotateUrlKeyResponse\x12\x0e\n\x06key_id\x18\x01 \x01(\r2\xdf\x02\n\rObjectService\x12S\n\tPutObject\x12\x1d.warmside.v1.PutObjectRequest\x1a\x1e.warmside.v1.PutObjectResponse\"\x03\x90\x02\x02(\x01\x30\x01\x12O\n\tGetObject\x12\x1d.warmside.v1.GetObjectRequest\x1a\x1e.warmside.v1.GetObjectResponse\"\x03\x90\x02\x01\x12S\n\x0c\x44\x65leteObject\x12 .warmside.v1.DeleteObjectRequest\x1a!.warmside.v1.DeleteObjectResponse\x12S\n\x0cRotateUrlKey\x12 .warmside.v1.RotateUrlKeyRequest\x1a!.warmside.v1.RotateUrlKeyResponseBB\n\x0bwarmside.v1B\x0cObjectsProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19warmside/v1/objects.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd8\x01\n\x06Object\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06sha256\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x14\n\x0c\x63ontent_type\x18\x04 \x01(\t\x12\x0c\n\x04\x65tag\x18\x05 \x01(\t\x12/\n\x0b\x63reate_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07indexed\x18\x08 \x01(\x08\x12\x0b\n\x03md5\x18\t \x01(\t\"\x86\x01\n\x0cObjectHeader\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x14\n\x0c\x63ontent_type\x18\x02 \x01(\t\x12-\n\x08keep_for\x18\x03 \x01(\x0b\x32\x19.google.protobuf.DurationH\x00\x12\x16\n\x0ckeep_forever\x18\x04 \x01(\x08H\x00\x42\x0b\n\tretention\"v\n\x10PutObjectRequest\x12)\n\x06header\x18\x01 \x01(\x0b\x32\x19.warmside.v1.ObjectHeader\x12\x0c\n\x04\x64\x61ta\x18\x02 \x01(\x0c\x12\x0c\n\x04last\x18\x03 \x01(\x08\x12\x0e\n\x06sha256\x18\x04 \x01(\t\x12\x0b\n\x03md5\x18\x05 \x01(\t\"J\n\x11PutObjectResponse\x12\x10\n\x08received\x18\x01 \x01(\x04\x12#\n\x06object\x18\x02 \x01(\x0b\x32\x13.warmside.v1.Object\" \n\x10GetObjectRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\"8\n\x11GetObjectResponse\x12#\n\x06object\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Object\"#\n\x13\x44\x65leteObjectRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\"\'\n\x14\x44\x65leteObjectResponse\x12\x0f\n\x07\x64\x65leted\x18\x01 \x01(\x08\"?\n\x13RotateUrlKeyRequest\x12(\n\x05grace\x18\x01 \x01(\x0b\x32\x19.google.protobuf.Duration\"&\n\x14RotateUrlKeyResponse\x12\x0e\n\x06key_id\x18\x01 \x01(\r2\xdf\x02\n\rObjectService\x12S\n\tPutObject\x12\x1d.warmside.v1.PutObjectRequest\x1a\x1e.warmside.v1.PutObjectResponse\"\x03\x90\x02\x02(\x01\x30\x01\x12O\n\tGetObject\x12\x1d.warmside.v1.GetObjectRequest\x1a\x1e.warmside.v1.GetObjectResponse\"\x03\x90\x02\x01\x12S\n\x0c\x44\x65leteObject\x12 .warmside.v1.DeleteObjectRequest\x1a!.warmside.v1.DeleteObjectResponse\x12S\n\x0cRotateUrlKey\x12 .warmside.v1.RotateUrlKeyRequest\x1a!.warmside.v1.RotateUrlKeyResponseBB\n\x0bwarmside.v1B\x0cObjectsProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,25 +39,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_OBJECTSERVICE'].methods_by_name['GetObject']._loaded_options = None
   _globals['_OBJECTSERVICE'].methods_by_name['GetObject']._serialized_options = b'\220\002\001'
   _globals['_OBJECT']._serialized_start=108
-  _globals['_OBJECT']._serialized_end=311
-  _globals['_OBJECTHEADER']._serialized_start=314
-  _globals['_OBJECTHEADER']._serialized_end=448
-  _globals['_PUTOBJECTREQUEST']._serialized_start=450
-  _globals['_PUTOBJECTREQUEST']._serialized_end=568
-  _globals['_PUTOBJECTRESPONSE']._serialized_start=570
-  _globals['_PUTOBJECTRESPONSE']._serialized_end=644
-  _globals['_GETOBJECTREQUEST']._serialized_start=646
-  _globals['_GETOBJECTREQUEST']._serialized_end=678
-  _globals['_GETOBJECTRESPONSE']._serialized_start=680
-  _globals['_GETOBJECTRESPONSE']._serialized_end=736
-  _globals['_DELETEOBJECTREQUEST']._serialized_start=738
-  _globals['_DELETEOBJECTREQUEST']._serialized_end=773
-  _globals['_DELETEOBJECTRESPONSE']._serialized_start=775
-  _globals['_DELETEOBJECTRESPONSE']._serialized_end=814
-  _globals['_ROTATEURLKEYREQUEST']._serialized_start=816
-  _globals['_ROTATEURLKEYREQUEST']._serialized_end=879
-  _globals['_ROTATEURLKEYRESPONSE']._serialized_start=881
-  _globals['_ROTATEURLKEYRESPONSE']._serialized_end=919
-  _globals['_OBJECTSERVICE']._serialized_start=922
-  _globals['_OBJECTSERVICE']._serialized_end=1273
+  _globals['_OBJECT']._serialized_end=324
+  _globals['_OBJECTHEADER']._serialized_start=327
+  _globals['_OBJECTHEADER']._serialized_end=461
+  _globals['_PUTOBJECTREQUEST']._serialized_start=463
+  _globals['_PUTOBJECTREQUEST']._serialized_end=581
+  _globals['_PUTOBJECTRESPONSE']._serialized_start=583
+  _globals['_PUTOBJECTRESPONSE']._serialized_end=657
+  _globals['_GETOBJECTREQUEST']._serialized_start=659
+  _globals['_GETOBJECTREQUEST']._serialized_end=691
+  _globals['_GETOBJECTRESPONSE']._serialized_start=693
+  _globals['_GETOBJECTRESPONSE']._serialized_end=749
+  _globals['_DELETEOBJECTREQUEST']._serialized_start=751
+  _globals['_DELETEOBJECTREQUEST']._serialized_end=786
+  _globals['_DELETEOBJECTRESPONSE']._serialized_start=788
+  _globals['_DELETEOBJECTRESPONSE']._serialized_end=827
+  _globals['_ROTATEURLKEYREQUEST']._serialized_start=829
+  _globals['_ROTATEURLKEYREQUEST']._serialized_end=892
+  _globals['_ROTATEURLKEYRESPONSE']._serialized_start=894
+  _globals['_ROTATEURLKEYRESPONSE']._serialized_end=932
+  _globals['_OBJECTSERVICE']._serialized_start=935
+  _globals['_OBJECTSERVICE']._serialized_end=1286
 # @@protoc_insertion_point(module_scope)

@@ -30,15 +30,18 @@ class Object(_message.Message):
     CREATE_TIME_FIELD_NUMBER: _builtins.int
     EXPIRE_TIME_FIELD_NUMBER: _builtins.int
     INDEXED_FIELD_NUMBER: _builtins.int
+    MD5_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     sha256: _builtins.str
     """In hex."""
     size: _builtins.int
     content_type: _builtins.str
     etag: _builtins.str
-    """As HTTP sends it, without the quotes. It is also the file's version."""
+    """As HTTP sends it, without the quotes. It is also the file's version. It is not an MD5."""
     indexed: _builtins.bool
     """False if another program had already put the same bytes there. The file is then not in the index."""
+    md5: _builtins.str
+    """In hex. Empty for an object that an older server stored."""
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
@@ -56,10 +59,11 @@ class Object(_message.Message):
         create_time: _timestamp_pb2.Timestamp | None = ...,
         expire_time: _timestamp_pb2.Timestamp | None = ...,
         indexed: _builtins.bool = ...,
+        md5: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time", "expire_time", b"expire_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "create_time", b"create_time", "etag", b"etag", "expire_time", b"expire_time", "indexed", b"indexed", "path", b"path", "sha256", b"sha256", "size", b"size"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content_type", b"content_type", "create_time", b"create_time", "etag", b"etag", "expire_time", b"expire_time", "indexed", b"indexed", "md5", b"md5", "path", b"path", "sha256", b"sha256", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -65,6 +65,7 @@ _KINDS: dict[type[errors.Error], str] = {
     errors.Blocked: "blocked",
     errors.Released: "released",
     errors.Overloaded: "overloaded",
+    errors.PathUnavailable: "path-unavailable",
 }
 """The errors that share a status with their base."""
 _ERRORS_BY_KIND = {kind: error for error, kind in _KINDS.items()}

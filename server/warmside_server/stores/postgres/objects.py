@@ -26,6 +26,7 @@ class Indexed:
     state: str
     origin_version: str
     left_alone_until: datetime | None
+    md5: str
 
     def to_proto(self) -> Object:
         stored = Object(
@@ -35,6 +36,7 @@ class Indexed:
             content_type=self.content_type,
             etag=self.etag,
             indexed=True,
+            md5=self.md5,
         )
         stored.create_time.FromDatetime(self.created_at)
         if self.expires_at:
@@ -45,7 +47,7 @@ class Indexed:
 _COLUMNS = ", ".join(field.name for field in fields(Indexed))
 _THAT_ONE = "origin = $1 AND identity = $2"
 _FINISH = f"""
-    UPDATE warmside.objects SET state = 'stored', origin_version = $4
+    UPDATE warmside.objects SET state = 'stored', origin_version = $4, md5 = $5
     WHERE {_THAT_ONE} AND EXISTS (SELECT FROM warmside.workers WHERE name = $3 AND identity = $2)
     RETURNING {_COLUMNS}
 """
@@ -101,9 +103,9 @@ class ObjectIndex:
         facts = new.path, new.sha256, new.size, new.content_type, new.etag
         return bool((await self._change(query, identity, worker, *facts, keep_for, digests))[0][0])
 
-    async def mark_stored(self, worker: str, identity: str, origin_version: str) -> Indexed | None:
+    async def mark_stored(self, worker: str, identity: str, origin_version: str, md5: str) -> Indexed | None:
         """Returns None if the worker has expired."""
-        rows = await self._change(_FINISH, identity, worker, origin_version)
+        rows = await self._change(_FINISH, identity, worker, origin_version, md5)
         return Indexed(*rows[0]) if rows else None
 
     async def withdraw(self, worker: str, identity: str) -> None:

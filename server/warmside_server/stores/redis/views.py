@@ -1,6 +1,8 @@
 """Each file's views in a sliding window, and the attributes that were published for it."""
 
-from xxhash import xxh3_128_hexdigest
+from typing import Literal, NamedTuple
+
+from xxhash import xxh3_64_hexdigest, xxh3_128_hexdigest
 
 from warmside_server.stores.redis.primary import Script
 from warmside_server.stores.redis.store import RedisStore
@@ -8,14 +10,32 @@ from warmside_server.stores.redis.store import RedisStore
 ATTRIBUTE_SECONDS = 600
 _BUCKETS = 336
 """Views are counted in buckets, so that a file's size in Redis is bounded. With 7 days, a bucket is half an hour."""
+_PAIRING_MILLISECONDS = 300_000
+_MAX_UNPAIRED = 200
+_PARTS = (b"views", b"attributes", b"stream", b"event")
 
-# KEYS[1] .. 'views' is a hash from the start of a bucket to its count. ARGV: window, bucket, views to add.
+# KEYS[1] .. 'views' is a hash from the start of a bucket to its count. KEYS[1] .. 'stream' and .. 'event' hold the
+# users of the views that have not met their other half, by time. An event with no user pairs with any stream.
+# ARGV: window, bucket, the kind of view, its user, the time for pairing, the most unpaired views.
 _LOOK = Script("""#!lua flags=allow-oom
 local views, window, bucket = KEYS[1] .. 'views', tonumber(ARGV[1]), tonumber(ARGV[2])
 local clock = redis.call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-if ARGV[3] ~= '0' then
-  redis.call('HINCRBY', views, now - now % bucket, ARGV[3])
+local kind, user = ARGV[3], ARGV[4]
+local counted = kind ~= ''
+if kind == 'stream' or kind == 'event' then
+  local own, others = KEYS[1] .. kind, KEYS[1] .. (kind == 'stream' and 'event' or 'stream')
+  redis.call('ZREMRANGEBYSCORE', others, 0, now - ARGV[5])
+  counted = redis.call('ZREM', others, user) == 0 and redis.call('ZREM', others, '') == 0
+    and not (user == '' and #redis.call('ZPOPMIN', others) > 0)
+  if counted then
+    redis.call('ZADD', own, now, user)
+    redis.call('ZREMRANGEBYRANK', own, 0, -1 - ARGV[6])
+    redis.call('PEXPIRE', own, ARGV[5])
+  end
+end
+if counted then
+  redis.call('HINCRBY', views, now - now % bucket, 1)
   redis.call('PEXPIRE', views, window)
 end
 local counts, total = redis.call('HGETALL', views), 0
@@ -26,8 +46,15 @@ for at = 1, #counts, 2 do
     total = total + counts[at + 1]
   end
 end
-return {total, redis.call('GET', KEYS[1] .. 'attributes') or ''}
+return {total, counted and 1 or 0, redis.call('GET', KEYS[1] .. 'attributes') or ''}
 """)
+
+
+class View(NamedTuple):
+    """A stream and a stream_started event by one user are two halves of one view."""
+
+    kind: Literal["plain", "stream", "event"]
+    user: str = ""
 
 
 class Views:
@@ -35,11 +62,15 @@ class Views:
         self._store = store
         self._window = max(1, int(window_seconds * 1000))
 
-    async def look(self, identity: str, *, count_view: bool) -> tuple[int, str]:
-        """Return the file's view count and its attributes."""
-        arguments = self._window, max(1, self._window // _BUCKETS), int(count_view)
-        views, attributes = await self._store.primary.run(_LOOK, self._prefix(identity), *arguments)
-        return views, attributes.decode(errors="replace")
+    async def look(self, identity: str, view: View | None) -> tuple[int, bool, str]:
+        """Return the file's view count, whether this view added to it, and the file's attributes."""
+        kind, user = view or ("", "")
+        window = self._window, max(1, self._window // _BUCKETS)
+        pairing = user and xxh3_64_hexdigest(user.encode()), _PAIRING_MILLISECONDS, _MAX_UNPAIRED
+        views, counted, attributes = await self._store.primary.run(
+            _LOOK, self._prefix(identity), *window, kind, *pairing
+        )
+        return views, bool(counted), attributes.decode(errors="replace")
 
     async def set_attributes(self, identity: str, attributes: str) -> None:
         await self._store.primary.command(
@@ -47,7 +78,7 @@ class Views:
         )
 
     async def forget(self, identity: str) -> None:
-        await self._store.primary.command("DEL", *(self._prefix(identity) + part for part in (b"views", b"attributes")))
+        await self._store.primary.command("DEL", *(self._prefix(identity) + part for part in _PARTS))
 
     def _prefix(self, identity: str) -> bytes:
         return f"{self._store.prefix}file:{{{xxh3_128_hexdigest(identity.encode())}}}:".encode()

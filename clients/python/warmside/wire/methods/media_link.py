@@ -15,3 +15,9 @@ KEEP_SLOTS: Unary[pb.KeepSlotsRequest, pb.KeepSlotsResponse] = Unary(
 RECORD_EVENTS: Unary[pb.RecordEventsRequest, pb.RecordEventsResponse] = Unary(
     "/warmside.v1.MediaLinkService/RecordEvents", pb.RecordEventsRequest.SerializeToString, pb.RecordEventsResponse.FromString
 )
+CONFIRM_COPY: Unary[pb.ConfirmCopyRequest, pb.ConfirmCopyResponse] = Unary(
+    "/warmside.v1.MediaLinkService/ConfirmCopy", pb.ConfirmCopyRequest.SerializeToString, pb.ConfirmCopyResponse.FromString
+)
+CHECK_BLOCK: Unary[pb.CheckBlockRequest, pb.CheckBlockResponse] = Unary(
+    "/warmside.v1.MediaLinkService/CheckBlock", pb.CheckBlockRequest.SerializeToString, pb.CheckBlockResponse.FromString
+)
