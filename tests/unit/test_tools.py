@@ -32,7 +32,12 @@ def tool(name):
     ("file", "old", "new", "reported"),
     [
         ("_sync/reads.py", "def get_many(", "def get_all(", "get_many: Public object was removed"),
-        ("_async/files.py", "expires: Seconds = 900", "expires: Seconds = 60", "url: Parameter default was changed"),
+        (
+            "_async/files.py",
+            "grace: Seconds = 86400",
+            "grace: Seconds = 60",
+            "rotate_url_key: Parameter default was changed",
+        ),
         ("errors.py", "class LockLost(Conflict)", "class LockLost()", "LockLost: Base class was removed"),
     ],
 )

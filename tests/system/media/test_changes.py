@@ -85,7 +85,8 @@ def test_a_writer_that_comes_after_the_first_view_stops_the_copy(fleet):
 
 
 def test_an_overwrite_by_rclone_shows_on_every_host(fleet):
-    samba, rclone = share_origin(fleet), program("rclone")
+    # rclone fails on Samba's interim answers if signing is mandatory.
+    samba, rclone = share_origin(fleet, server_signing="auto"), program("rclone")
     (fleet.origin / "films").mkdir()
     for name in ("cached", "cold"):
         overwrite(fleet.origin / "films" / name, OLD)

@@ -76,7 +76,7 @@ def status_of(channel, method):
     """Of a call about the key, path or folder "secret"."""
     request = message_factory.GetMessageClass(method.input_type)()
     for field in method.input_type.fields:
-        if field.name in ("key", "keys", "path", "folder"):
+        if field.name in ("key", "keys", "path", "folder") and field.type == field.TYPE_STRING:
             getattr(request, field.name).append("secret") if field.is_repeated else setattr(
                 request, field.name, "secret"
             )
