@@ -28,6 +28,7 @@ PLAYER = """<p id="note">Asking for a slot ...</p><video id="player" controls au
     note.textContent = "";
     if (!(url.toLowerCase().endsWith(".m3u8") && window.Hls?.isSupported())) return (player.src = url);
     const hls = new Hls();
+    hls.on(Hls.Events.ERROR, (_, { fatal, details }) => fatal && (note.textContent = `${details}; see --cors-origins`));
     hls.loadSource(url);
     hls.attachMedia(player);
   }
@@ -55,7 +56,7 @@ async def titles() -> list[str]:
     """An HLS title owns its folder, so its variants and segments are not titles themselves."""
     paths = [entry.path async for entry in cache.files.iter_folder(recursive=True) if not entry.is_folder]
     found: list[str] = []
-    playlists = list(filter(is_hls, paths))
+    playlists = [path for path in paths if is_hls(path) and "/" in path]  # In the root, its link would open everything.
     masters = [path for path in playlists if await is_master(path)]
     for path in (*masters, *playlists, *(path for path in paths if path.lower().endswith(".mp4"))):
         if not any(is_hls(title) and PurePosixPath(title).parent in PurePosixPath(path).parents for title in found):

@@ -56,3 +56,7 @@ def test_a_damaged_playlist_names_nothing_outside_the_origin(playlist, at, damag
     name, text = playlist
     for track in tracks_of(name, (text[:at] + damage + text[at:]).encode()):
         assert all(posixpath.normpath(f"/origin/{path}").startswith("/origin") for path in track)
+
+
+def test_a_half_copied_playlist():
+    assert tracks_of("a.m3u8", b"a.ts" + b"\n " * 1_000_000 + bytes(1_000_000)) == [["a.ts"]]

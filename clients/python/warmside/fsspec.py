@@ -12,13 +12,17 @@ from warmside._sync.client import Client
 from warmside._sync.file import File
 from warmside.errors import NotFound, PermissionDenied
 from warmside.media_results import FolderEntry
+from warmside.wire.clock import now
+
+_SAME_VIEW_SECONDS = 1.0
 
 
 class WarmsideFileSystem(AbstractFileSystem):  # type: ignore[misc]
     """Reads `warmside://videos/a.mp4`, which is `videos/a.mp4` at the origin. It cannot write.
 
     Args:
-        count_views: Each open counts as a view, so that a file that is read often reaches the SSD.
+        count_views: Reads count as views, so that a file that is read often reaches the SSD. A file that is opened
+            several times in a row, as for one Parquet query, gets one view in a second.
         options: For `Client`, such as `address`.
     """
 
@@ -29,6 +33,7 @@ class WarmsideFileSystem(AbstractFileSystem):  # type: ignore[misc]
         own = {name: options[name] for name in ("address", "timeout", "token", "tls") if name in options}
         self._files = Client(**own).files
         self._count_views = count_views
+        self._last_view = "", 0.0
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -60,9 +65,17 @@ class WarmsideFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def _open(self, path: str, mode: str = "rb", **_: Any) -> File:
         if mode != "rb":
-            raise OSError(errno.EROFS, "warmside:// is read-only; store a file with `files.put`", path)
+            self._refuse_change(path)
+        last_path, last_time = self._last_view
+        if is_view := self._count_views and (path != last_path or now() >= last_time + _SAME_VIEW_SECONDS):
+            self._last_view = path, now()
         with _as_os_error(path):
-            return self._files.open(path, count_view=self._count_views)
+            return self._files.open(path, count_view=is_view)
+
+    def _refuse_change(self, path: str, *_: Any, **__: Any) -> None:
+        raise OSError(errno.EROFS, "warmside:// is read-only; store a file with `files.put`", path)
+
+    mkdir = makedirs = rmdir = rm_file = _rm = cp_file = _refuse_change
 
 
 def _describe(entry: FolderEntry) -> dict[str, Any]:

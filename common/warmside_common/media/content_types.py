@@ -65,10 +65,13 @@ def needs_charset(content_type: str) -> bool:
 
 def charset_of(head: bytes) -> str | None:
     """The charset of text that starts with these bytes, by the name that browsers know. None if it is unknown."""
+    if head.startswith(codecs.BOM_UTF32_LE):  # Browsers do not read UTF-32.
+        return None
     if marked := next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None):
         return marked
-    if b"\0" in head:
-        return "utf-16le" if head[1::2].count(0) > head[::2].count(0) else "utf-16be"
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) * 8 > len(head):
+        return None if min(even, odd) * 4 > max(even, odd) else "utf-16le" if odd > even else "utf-16be"
     try:
         codecs.utf_8_decode(head, "strict", False)  # The last character may be cut off.
     except UnicodeDecodeError:

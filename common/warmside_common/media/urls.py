@@ -38,13 +38,14 @@ class Grant:
 
     path: str
     expires: int = 0
+    """With a slot it has no effect, and only tells one stream of a folder from another."""
     slot: int = 0
     version: str = ""
     download_as: str = ""
     folder: bool = False
     """It also opens the rest of the file's folder, at any version."""
     generation: int = 0
-    """With `folder`: the file's generation, so that deleting the file can end a stream of its folder."""
+    """With `folder`: the file's generation, so that deleting the file ends the link."""
 
     @property
     def scope(self) -> str:

@@ -98,7 +98,8 @@ class FileService:
         path, download_as, signer = check_path(request.path), _download_name(request), await self._backend.signer()
         view = pb.VIEW_UNSPECIFIED if request.skip_view else pb.VIEW_OPEN
         status = await self._backend.stat(pb.StatRequest(path=path, view=view))
-        grant = Grant(path, math.ceil(time.time() + seconds), download_as=download_as, folder=request.folder)
+        expires, generation = math.ceil(time.time() + seconds), status.file.generation * request.folder
+        grant = Grant(path, expires, download_as=download_as, folder=request.folder, generation=generation)
         return pb.SignUrlResponse(url=signer.sign(grant), status=status)
 
     async def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:

@@ -24,7 +24,7 @@ from warmside_server.media.files import Files
 from warmside_server.media.identities import Identities
 from warmside_server.media.link import MediaLinkService
 from warmside_server.media.listings import Listings
-from warmside_server.media.notices import Notices
+from warmside_server.media.notices import NoticeRelay
 from warmside_server.media.orders import Orders
 from warmside_server.media.slots import Slots, slot_rules
 from warmside_server.media.versions import Versions
@@ -106,7 +106,7 @@ async def serving_media(
             if adapter:
                 tasks.repeat(origin.bulkhead.probe_if_due, _PROBE_SECONDS)
             if adapter and not adapter.versions_follow_content:
-                Notices(adapter, origin, versions, catalogue, subscribers).start(tasks, watch=settings.watch_origin)
+                NoticeRelay(adapter, origin, versions, catalogue, subscribers).start(tasks, watch=settings.watch_origin)
             tasks.repeat(slots.settle, _SETTLE_SECONDS)
             router.add(files_pb2.DESCRIPTOR, FileService(files))
             router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import suppress
 
 from cachetools import TTLCache
 
@@ -18,6 +19,7 @@ _KEPT_BLOCKS = 192
 _KEPT_SECONDS = 30.0
 """Long enough for a player to reach the segments that were fetched ahead."""
 _RUN_BLOCKS = 8
+_TURN_SECONDS = 1.0
 _AHEAD_BLOCKS = 16
 _MAX_RUNS_FOR_READ_AHEAD = 6
 
@@ -54,13 +56,20 @@ class Blocks:
         while start < end:
             number, within = divmod(start, BLOCK_BYTES)
             if background:
-                async with self._background_lock:  # All background copies together use one origin read at a time.
-                    block = await self._block(file, number, horizon, ahead=False)
+                block = await self._block_for_copy(file, number, horizon)
             else:
                 block = await self._block(file, number, horizon, ahead=True)
             piece = block[within : within + end - start]
             start += len(piece)
             yield piece
+
+    async def _block_for_copy(self, file: FileInfo, number: int, horizon: int) -> memoryview:
+        """All copies together use one origin read at a time, but a file that is stuck loses its turn."""
+        async with self._background_lock:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_TURN_SECONDS):
+                    return await self._block(file, number, horizon, ahead=False)
+        return await self._block(file, number, horizon, ahead=False)
 
     async def _block(self, file: FileInfo, number: int, horizon: int, *, ahead: bool) -> memoryview:
         name = _name(file, number)

@@ -28,13 +28,13 @@ from warmside_server.stores.postgres.used_origins import UsedOrigins
 from warmside_server.stores.redis.views import View, Views
 
 _VIEWS_SECONDS = 0.5
-_IDENTITY_SECONDS = 2.0
+_IDENTITY_SECONDS = 1.0
 _SWEEP_SECONDS = 10.0
 _KEPT_FILES, _KEPT_VIEW_COUNTS = 100_000, 10_000
 
 
 class _Lookup(NamedTuple):
-    task: asyncio.Task[pb.FileInfo]
+    task: asyncio.Task[pb.FileStatus]
     started: float
     changes_seen: int
 
@@ -100,8 +100,9 @@ class Catalogue:
 
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         views = await self.views()
-        file, fresh_until = await self._current(request.path, may_wait=not request.has_copy)
-        status = pb.FileStatus(file=file, tier=TIER_ORIGIN)
+        found, fresh_until = await self._current(request.path, may_wait=not request.has_copy)
+        status, file = pb.FileStatus(tier=TIER_ORIGIN), found.file
+        status.MergeFrom(found)
         view = View("stream" if request.viewer else "plain", request.viewer) if request.view else None
         with suppress(Error, TimeoutError):  # Files must play without Redis.
             async with asyncio.timeout(_VIEWS_SECONDS):
@@ -111,13 +112,13 @@ class Catalogue:
         status.hot = status.views >= self._settings.hot_views
         status.fresh_for.CopyFrom(from_milliseconds(0 if file.changing else max(0, int(1000 * (fresh_until - now())))))
         if not request.tell_twins_apart:
-            status.file.identity = paths.shared_identity(file.identity)
+            status.file.identity, status.real_path, status.real_folder = paths.shared_identity(file.identity), "", ""
         return status
 
     async def identity_of(self, path: str) -> str:
         """The file may be gone, or the origin down. It is then taken to have no twin."""
         with suppress(Error, TimeoutError):
-            async with asyncio.timeout(_IDENTITY_SECONDS):
+            async with asyncio.timeout(0 if self._origin.bulkhead.is_asleep else _IDENTITY_SECONDS):
                 return (await self._identities.of(path, await self._origin.stat(path)))[0]
         return self._origin.identity(path)
 
@@ -146,10 +147,10 @@ class Catalogue:
         time = now()
         return [(views, path) for expiry, views, path in self._viewed.values() if time < expiry]
 
-    async def _current(self, path: str, *, may_wait: bool) -> tuple[pb.FileInfo, float]:
+    async def _current(self, path: str, *, may_wait: bool) -> tuple[pb.FileStatus, float]:
         """The file, and the time until which it is fresh."""
         lookup = self._lookups.get(path)
-        if lookup and self.changes.affect(path, lookup.changes_seen):
+        if lookup and self._is_outdated(path, lookup):
             lookup = None
         if not may_wait and self._origin.bulkhead.is_asleep and not (lookup and lookup.task.done()):
             raise Unavailable("the origin has not answered yet")
@@ -158,19 +159,27 @@ class Catalogue:
             self._lookups[path] = lookup = _Lookup(self._tasks.start(self._look_up(path)), now(), self.changes.count)
         return await asyncio.shield(lookup.task), lookup.started + self._settings.version_check
 
-    async def _look_up(self, path: str) -> pb.FileInfo:
+    def _is_outdated(self, path: str, lookup: _Lookup) -> bool:
+        """A file may get a new revision under another of its names."""
+        task = lookup.task
+        found = task.done() and not task.cancelled() and not task.exception() and task.result()
+        return self.changes.affect(path, lookup.changes_seen) or bool(
+            found and self._versions.is_superseded(found.file)
+        )
+
+    async def _look_up(self, path: str) -> pb.FileStatus:
         try:
-            file = await self._describe(path)
+            status = await self._describe(path)
         except Error as error:
             self._lookups.pop(path, None)
             if isinstance(error, NotFound):
                 await self.check_mounted()
             raise
-        if file.changing:
+        if status.file.changing:
             self._lookups.pop(path, None)
-        return file
+        return status
 
-    async def _describe(self, path: str) -> pb.FileInfo:
+    async def _describe(self, path: str) -> pb.FileStatus:
         found, changing = await self._origin.settled_stat(path)
         await self.note_files()
         identity, indexed = await self._identities.of(path, found)
@@ -185,4 +194,6 @@ class Catalogue:
             file.modify_time.FromDatetime(indexed.created_at)
         else:
             raise NotFound(f"there is no file {path!r}")
-        return file
+        if found.real_path == path:
+            return pb.FileStatus(file=file)
+        return pb.FileStatus(file=file, real_path=found.real_path, real_folder=found.real_folder)

@@ -40,7 +40,7 @@ class CopyChecks:
         async with self._turn:
             await asyncio.sleep(max(end - start, _MIN_COST_BYTES) / self._bytes_per_second)
         try:
-            self._versions.check_current(file)
+            await self._versions.check_current(file)
             data = await self._origin.read(file, start, end, counted=False)
         except Conflict:
             return pb.COMPARISON_UNSPECIFIED

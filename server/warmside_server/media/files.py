@@ -66,7 +66,7 @@ class Files:
         file, shared = request.pinned, self._origin.identity(request.path)
         if paths.shared_identity(file.identity) != shared:
             file.identity = shared
-        self._versions.check_current(file)
+        await self._versions.check_current(file)
         # All servers pick the same reader for a file, so that all hosts share its reads.
         reader = max([self._server_id, *self._peers.ids], key=lambda id: xxh3_64_intdigest(f"{id}{shared}".encode()))
         if reader != self._server_id and not request.forwarded:
@@ -74,13 +74,14 @@ class Files:
             with suppress(Unavailable):
                 async with aclosing(checked_pieces(self._peers.remote(reader), request, _PEER_SECONDS)) as pieces:
                     async for data in pieces:
+                        await self._versions.check_current(file)
                         start += len(data)
                         yield data, TIER_ORIGIN
         async with aclosing(
             self._blocks.read(file, start, end, request.read_ahead, background=request.background)
         ) as own:
             async for block in own:
-                self._versions.check_current(file)
+                await self._versions.check_current(file)
                 yield block, TIER_ORIGIN
 
     async def signer(self) -> UrlSigner:

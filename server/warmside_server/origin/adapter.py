@@ -1,8 +1,8 @@
 """The interface of an origin. tests/system/media/test_origins.py is its contract."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from xxhash import xxh3_128_hexdigest
 
@@ -11,19 +11,27 @@ from warmside.v1.files_pb2 import FolderEntry, SkippedEntry
 
 Buffer = bytes | memoryview
 Listing = list[FolderEntry | SkippedEntry]
-Notices = AsyncGenerator[list[str], None]
 
 DRAFTS = ".warmside-uploads"
 """The hidden folder in the root that holds incomplete uploads."""
 ANSWERS = (NotFound, PermissionDenied, Conflict, LimitReached, PathUnavailable)
 """The errors that show that the origin works."""
-MISSED = ""
-"""In the place of a path in a notice: any file may have changed."""
 MAX_OBJECT_BYTES = 256 << 30
-MAX_STALLED_CALLS = 24
+MAX_STALLED_CALLS = 64
 MAX_CALLS = MAX_STALLED_CALLS + 16
 """The most calls that an adapter gets at a time."""
 _MAX_NAME_BYTES = 255
+
+
+class Notice(NamedTuple):
+    path: str
+    may_hide: bool
+    """The file was written, and its stat may not show that. Otherwise it is only worth a new look."""
+
+
+MISSED = Notice("", may_hide=False)
+"""Any file may have changed."""
+Notices = AsyncGenerator[list[Notice], None]
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,11 @@ class FileStat:
     changed_ns: int
     file_id: int
     path: str = field(default="", compare=False)
-    """As the origin spells it, if that is known."""
+    """As the origin spells it. Set by `Origin`."""
+    real_path: str = field(default="", compare=False)
+    """With symbolic links resolved, as far as the origin reveals them."""
+    real_folder: str = field(default="", compare=False)
+    """Likewise, of the folder that was asked for. The file itself may be a link to another one."""
 
     @property
     def version(self) -> str:
@@ -82,7 +94,7 @@ class Adapter(Protocol):
 
     @property
     def misses_notices(self) -> bool:
-        """Whether it knows that `notices` does not report every change."""
+        """Whether it knows that its watches do not report every change."""
 
     async def stat(self, path: str) -> FileStat:
         """The stat of a regular file."""
@@ -96,8 +108,8 @@ class Adapter(Protocol):
     async def has_writer(self, path: str) -> bool:
         """Whether another program has the file open for writing. False if the origin cannot tell."""
 
-    def notices(self) -> Notices:
-        """Yield the paths that change, after a first MISSED. Raises Error or TimeoutError if it cannot go on."""
+    def watches(self) -> Sequence[Callable[[], Notices]]:
+        """Each yields MISSED once it runs, and then the changes. It raises Error or TimeoutError if it cannot go on."""
 
     async def probe(self) -> None:
         """Check that the root is there."""

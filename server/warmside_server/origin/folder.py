@@ -4,9 +4,10 @@ import asyncio
 import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -59,11 +60,10 @@ class FolderAdapter:
         self._threads = ThreadPoolExecutor(MAX_CALLS, "origin")
         self._abandoned: set[str] = set()
         self._watch = folder_watch.FolderWatch(self._root)
-        self._is_share = False
 
     @property
     def misses_notices(self) -> bool:
-        return self._is_share or self._watch.is_incomplete
+        return self._watch.has_shares or self._watch.is_incomplete
 
     async def aclose(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
@@ -77,8 +77,8 @@ class FolderAdapter:
     async def has_writer(self, path: str) -> bool:
         return await self._run(self._has_writer, path)
 
-    def notices(self) -> Notices:
-        return self._watch.notices()
+    def watches(self) -> Sequence[Callable[[], Notices]]:
+        return [self._watch.notices]
 
     async def probe(self) -> None:
         if await self._run(lambda _: self._is_unmounted(), ""):
@@ -139,8 +139,14 @@ class FolderAdapter:
 
     def _stat(self, path: str) -> FileStat:
         with self._open(path) as descriptor:
-            self._is_share = self._is_share or not folder_watch.is_local(descriptor)
-            return _file_stat(descriptor)
+            self._watch.has_shares |= not folder_watch.is_local(descriptor)
+            real_path, real_folder = (
+                self._relative(os.path.realpath(self._root / each)) for each in (path, path.rpartition("/")[0])
+            )
+            return replace(_file_stat(descriptor), real_path=real_path, real_folder=real_folder)
+
+    def _relative(self, real_path: str) -> str:
+        return os.fsencode(real_path.removeprefix(self.name).lstrip("/")).decode(errors="backslashreplace")
 
     def _has_writer(self, path: str) -> bool:
         with self._open(path) as descriptor:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from warmside.errors import Unavailable
-from warmside_server.origin.adapter import MISSED, Notices, child_path
+from warmside_server.origin.adapter import MISSED, Notice, Notices, child_path
 
 _MODIFY, _CLOSE_WRITE, _MOVED_FROM, _MOVED_TO, _CREATE, _DELETE = 0x2, 0x8, 0x40, 0x80, 0x100, 0x200
 _ATTRIB, _OVERFLOW, _IGNORED, _ONLY_FOLDER = 0x4, 0x4000, 0x8000, 0x1000000
@@ -58,6 +58,8 @@ class FolderWatch:
         self._folders: dict[int, set[str]] = {}
         """Links can give one folder several paths."""
         self.is_incomplete = False
+        self.has_shares = False
+        """On a local disk, every write changes the file's ctime. On a mounted share, it may not."""
 
     def cover(self, folder: str) -> None:
         """Watch a folder and those above it. It may block, so run it on a thread."""
@@ -77,7 +79,7 @@ class FolderWatch:
             while await readable.wait():
                 readable.clear()
                 with suppress(BlockingIOError):
-                    yield list(self._paths_in(os.read(inotify, 1 << 18)))
+                    yield list(self._notices_in(os.read(inotify, 1 << 18)))
         finally:
             loop.remove_reader(inotify)
             with self._lock:
@@ -92,7 +94,7 @@ class FolderWatch:
                 self._folders.setdefault(watch, set()).add(folder)
         return bool(watch >= 0)
 
-    def _paths_in(self, events: bytes) -> Iterator[str]:
+    def _notices_in(self, events: bytes) -> Iterator[Notice]:
         at = 0
         while at < len(events):
             watch, kind, name_bytes = _EVENT.unpack_from(events, at)
@@ -106,7 +108,8 @@ class FolderWatch:
                 elif kind & _NAMES:
                     for path in self._watched.intersection(changed):
                         self._forget_tree(path)
-            yield from [MISSED] if kind & _OVERFLOW else changed
+            may_hide = self.has_shares and bool(kind & (_MODIFY | _NAMES))
+            yield from [MISSED] if kind & _OVERFLOW else [Notice(path, may_hide) for path in changed]
 
     def _forget_tree(self, top: str) -> None:
         """These paths now lead to other folders, or to none."""

@@ -85,8 +85,11 @@ class Origin:
     async def stat(self, path: str) -> FileStat:
         async def stat_at(spelling: str) -> FileStat:
             found = await self._adapter.stat(spelling)
-            # Samba gives the real path, which is another one if it leads through a link.
-            return found if paths.folded(found.path) == paths.folded(path) else replace(found, path=spelling)
+            if not found.real_path:
+                return replace(found, path=spelling, real_path=spelling, real_folder=spelling.rpartition("/")[0])
+            return replace(
+                found, path=found.real_path if paths.folded(found.real_path) == paths.folded(path) else spelling
+            )
 
         return await self._call(self._stats, path, stat_at)
 

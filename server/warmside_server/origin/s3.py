@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _PART_BYTES = 5 * MIB
 _URL_HELP = "--origin takes a URL like s3://bucket/prefix, perhaps with ?region=eu-west-1&endpoint=https://host:9000"
+_UNREADABLE_LISTING = re.compile("invalid list response|status code: 500")
+"""XML cannot hold some characters. Only botocore asks for encoded keys."""
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -88,8 +90,8 @@ class S3Adapter:
     async def has_writer(self, path: str) -> bool:
         return False
 
-    def notices(self) -> Notices:
-        raise Unavailable("S3 reports no changes")
+    def watches(self) -> Sequence[Callable[[], Notices]]:
+        return []
 
     async def probe(self) -> None:
         try:
@@ -136,14 +138,16 @@ class S3Adapter:
             raise PermissionDenied(f"the server may not use {path!r}") from None
         except (exceptions.BaseError, OSError) as error:
             # Keeps only the code, because the rest of S3's answer can quote the request and its session token.
-            code = re.search(r"<Code>(\w+)</Code>|status code: (\d+ [\w ]+): *$", str(error), re.MULTILINE)
-            raise Unavailable(f"{self.name} is unavailable: {code[1] or code[2] if code else 'no answer'}") from None
+            code = re.search(r"<Code>(\w+)</Code>", str(error)) or re.search(r"status code: (\d+ [\w ]+):", str(error))
+            raise Unavailable(f"{self.name} is unavailable: {code[1] if code else 'no answer'}") from None
 
     async def list(self, folder: str) -> Listing:
         with self._translating(folder):
             try:
                 found = await self._store.list_with_delimiter_async(folder or None)
-            except exceptions.InvalidPathError:
+            except (exceptions.InvalidPathError, exceptions.GenericError) as error:
+                if isinstance(error, exceptions.GenericError) and not _UNREADABLE_LISTING.search(str(error)):
+                    raise
                 return await asyncio.to_thread(list_plainly, self._store.config, self._prefix, folder)
         if folder and not (found["common_prefixes"] or found["objects"]):
             raise NotFound(f"there is no folder {folder!r}")

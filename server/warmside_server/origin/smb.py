@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -113,10 +113,14 @@ class SmbAdapter:
     async def has_writer(self, path: str) -> bool:
         return await self._run(path, lambda session: session.has_writer(path))
 
-    async def notices(self) -> Notices:
+    def watches(self) -> Sequence[Callable[[], Notices]]:
+        """Two, because a notice does not say which kind of change it is about."""
+        return [partial(self._notices, writes=writes) for writes in (True, False)]
+
+    async def _notices(self, *, writes: bool) -> Notices:
         async with self._pool.dedicated() as run:
             async with asyncio.timeout(_SILENCE_SECONDS):
-                changes = await run(partial(self._guarded, "", SmbSession.changes))
+                changes = await run(partial(self._guarded, "", partial(SmbSession.changes, writes=writes)))
             while True:
                 coming = run(partial(self._guarded, "", lambda _: next(changes)))
                 try:

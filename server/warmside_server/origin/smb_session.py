@@ -20,7 +20,7 @@ from smbprotocol.session import Session
 from smbprotocol.tree import TreeConnect
 
 from warmside.errors import InvalidArgument, PermissionDenied
-from warmside_server.origin.adapter import MISSED, Buffer, FileStat
+from warmside_server.origin.adapter import MISSED, Buffer, FileStat, Notice
 from warmside_server.origin.smb_connection import SmbConnection
 
 _FOREVER_SECONDS = 3600
@@ -36,12 +36,14 @@ _DIRECTORY_INFORMATION = struct.Struct("<I20xq8xq8xII")
 """FileDirectoryInformation: the next offset, the last write, the size, the attributes, and the name's length."""
 _NOTIFY_INFORMATION = struct.Struct("<I4xI")
 """FileNotifyInformation: the next offset, and the name's length."""
-_WATCHED = (
+_WRITES = (
     CompletionFilter.FILE_NOTIFY_CHANGE_FILE_NAME
     | CompletionFilter.FILE_NOTIFY_CHANGE_DIR_NAME
     | CompletionFilter.FILE_NOTIFY_CHANGE_SIZE
     | CompletionFilter.FILE_NOTIFY_CHANGE_LAST_WRITE
 )
+_ATTRIBUTES = CompletionFilter.FILE_NOTIFY_CHANGE_ATTRIBUTES
+"""For a plain write into a file, Samba reports only that it sets the archive bit."""
 _FIRST_ERROR_STATUS = 0xC0000000
 _TICKS_BEFORE_1970 = 116_444_736 * 10**9
 
@@ -147,10 +149,13 @@ class SmbSession:
             return True
         return False
 
-    def changes(self) -> Iterator[list[str]]:
+    def changes(self, *, writes: bool) -> Iterator[list[Notice]]:
         """Watch the whole tree. Each step blocks until something changes, except the first, which yields MISSED."""
         watch = SMB2ChangeNotifyRequest()
-        watch["flags"], watch["completion_filter"] = ChangeNotifyFlags.SMB2_WATCH_TREE, _WATCHED
+        watch["flags"], watch["completion_filter"] = (
+            ChangeNotifyFlags.SMB2_WATCH_TREE,
+            _WRITES if writes else _ATTRIBUTES,
+        )
         watch["output_buffer_length"] = _CREDIT_BYTES
         watch["file_id"] = self.exchange([self.opening("", is_folder=True)[1]])[0][64:80]
         changed = [MISSED]
@@ -162,7 +167,8 @@ class SmbSession:
                     raise SMBResponseException(request.response)
             yield changed
             try:
-                changed = list(_changed_paths(self._connection.receive(request)["data"].get_value()))
+                body = self._connection.receive(request)["data"].get_value()
+                changed = [Notice(path, writes) for path in _changed_paths(body)] or [MISSED]  # Too many give none.
             except SMBResponseException as error:
                 if error.status != NtStatus.STATUS_NOTIFY_ENUM_DIR:
                     raise
@@ -239,7 +245,9 @@ class SmbSession:
         if real_name and root and not f"{real_name.lower()}\\".startswith(f"{root}\\"):
             raise PermissionDenied(f"{path!r} leads out of the origin")
         real_path = real_name[len(root) :].strip("\\").replace("\\", "/")
-        return FileStat(size, _nanoseconds(written), _nanoseconds(changed), file_id, real_path)
+        return FileStat(
+            size, _nanoseconds(written), _nanoseconds(changed), file_id, "", real_path, real_path.rpartition("/")[0]
+        )
 
 
 def query_request(handle: Any) -> Any:
@@ -257,8 +265,6 @@ def close_request(handle: Any) -> Any:
 
 def _changed_paths(body: bytes) -> Iterator[str]:
     offset, size = struct.unpack_from("<2xHI", body)
-    if not size:  # There were too many.
-        yield MISSED
     at, following = offset - 64, size
     while following:
         following, name_bytes = _NOTIFY_INFORMATION.unpack_from(body, at)

@@ -95,6 +95,11 @@ class DiskFiles:
         self.retired.release_unwanted()
         return self._remove(generations)
 
+    def withdraw_retired(self, is_meant: Callable[[FileInfo], bool]) -> None:
+        for cached in self.retired.all():
+            cached.is_withdrawn |= is_meant(cached.file)
+        self.retired.release_unwanted()
+
     def retire(self, cached: CachedFile) -> None:
         """Remove an outdated copy. If it is whole, its present viewers may finish."""
         if cached.is_whole and self.retired.is_wanted(cached):

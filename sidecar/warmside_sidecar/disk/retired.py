@@ -1,8 +1,8 @@
 """Keeps whole copies for their present viewers, after the origin has moved on to another version or lost the file."""
 
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from weakref import WeakSet
 
 from warmside.wire import paths
 from warmside.wire.clock import now
@@ -13,32 +13,31 @@ _IDLE_SECONDS = 300
 _MAX_VERSIONS = 4
 
 
+@dataclass(eq=False)
+class Edition:
+    """The files that a stream plays, as they were at its start."""
+
+    versions: dict[str, str] = field(default_factory=dict)
+    """By folded path."""
+
+
 class RetiredCopies:
     def __init__(self) -> None:
         self._copies: dict[str, list[tuple[CachedFile, ExitStack]]] = {}
         """By shared identity, oldest first. Each stack prevents its copy's removal."""
-        self._versions_in_play: Counter[str] = Counter()
-        self._folders_in_play: Counter[str] = Counter()
+        self._in_play: WeakSet[Edition] = WeakSet()
 
-    @contextmanager
-    def playing(self, name: str, *, is_folder: bool) -> Iterator[None]:
-        """Keep a version, or any file in a folder, during the block."""
-        in_play, name = (self._folders_in_play, paths.folded(name)) if is_folder else (self._versions_in_play, name)
-        in_play[name] += 1
-        try:
-            yield
-        finally:
-            in_play[name] -= 1
-            if not in_play[name]:
-                del in_play[name]
+    def keep_for(self, edition: Edition) -> None:
+        """Keep the edition's copies for as long as anybody holds the edition."""
+        self._in_play.add(edition)
 
     def is_wanted(self, cached: CachedFile) -> bool:
-        name = paths.folded(cached.file.identity)
-        return (
-            now() < cached.last_served + _IDLE_SECONDS
-            or cached.file.version in self._versions_in_play
-            or any(not folder or name.startswith(f"{folder}/") for folder in self._folders_in_play)
-        )
+        name, version = paths.folded(cached.file.identity), cached.file.version
+        is_in_play = any(edition.versions.get(name) == version for edition in self._in_play)
+        return is_in_play or now() < cached.last_served + _IDLE_SECONDS
+
+    def all(self) -> list[CachedFile]:
+        return [cached for kept in self._copies.values() for cached, _ in kept]
 
     def add(self, cached: CachedFile, protection: ExitStack) -> None:
         kept = self._copies.setdefault(paths.shared_identity(cached.file.identity), [])

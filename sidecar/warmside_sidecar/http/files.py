@@ -10,6 +10,7 @@ from warmside import errors
 from warmside.results import TIER_NAMES
 from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.v1.files_pb2 import FileStatus
+from warmside.wire import paths
 from warmside_common.media.urls import ROUTE, Grant
 from warmside_common.services.files import Piece
 from warmside_sidecar.http import conditions
@@ -63,7 +64,7 @@ class FileRoutes:
         query, signer = request.query, await self._catch_up.signer()
         path, grant = signer.admit(request.rel_url.raw_path, query.get("token", ""), query.get("download", ""))
         slot = await self._slot_leases.admit(grant.slot) if grant.slot else None
-        status = await (self._status_in_stream(path, grant) if slot else self._catalogue.current(path))
+        status = await self._status(path, grant)
         file = status.file
         if grant.folder and request.method == "GET":
             self._titles.on_request(grant.path, status)
@@ -88,23 +89,30 @@ class FileRoutes:
         async with aclosing(self._reader.read(file, answer.start, answer.end, ahead)) as pieces:
             return await self._send(request, pieces, answer, headers, slot)
 
-    async def _status_in_stream(self, path: str, grant: Grant) -> FileStatus:
+    async def _status(self, path: str, grant: Grant) -> FileStatus:
         """A stream finishes from a whole copy, whatever happens at the origin. Only content_deleted ends it."""
+        version = grant.version
         if grant.folder and self._catch_up.was_deleted(grant.path, grant.generation):
             raise errors.NotFound("the title has been deleted")
-        copies = self._catalogue.local_copies
-        if not (cached := grant.version and await copies.for_stream(path, grant.version)):
-            try:
-                status = await self._catalogue.current(path)
-                if grant.version and grant.version != status.file.version:
-                    raise errors.Conflict("the file has changed since the stream began")
-                return status
-            except errors.Error:
-                if not (cached := await copies.for_stream(path, grant.version)):
-                    raise
-        status = FileStatus(file=cached.file, tier=TIER_DISK)
-        status.file.path = path
+        if grant.folder and grant.slot:
+            version = (await self._titles.edition_of(grant)).versions.get(paths.folded(path), "")
+        if version and (cached := await self._catalogue.local_copies.for_stream(path, version)):
+            status = FileStatus(file=cached.file, tier=TIER_DISK)
+            status.file.path = path
+            return status
+        status = await self._catalogue.current(path)
+        if grant.version and grant.version != status.file.version:
+            raise errors.Conflict("the file has changed since the stream began")
+        if grant.folder and status.real_path and path != grant.path:
+            await self._check_inside(status.real_path, grant)
         return status
+
+    async def _check_inside(self, real_path: str, grant: Grant) -> None:
+        """A symbolic link, or a twin of the folder, may lead out of it."""
+        title = await self._catalogue.current(grant.path)
+        folder = title.real_folder if title.real_path else grant.scope
+        if folder and not real_path.startswith(f"{folder}/"):
+            raise errors.PermissionDenied("the file is outside the link's folder")
 
     async def _send(
         self,

@@ -26,6 +26,7 @@ from warmside_sidecar.media.scrubber import Scrubber
 from warmside_sidecar.media.slot_leases import SlotLeases
 from warmside_sidecar.media.slots import Slots
 from warmside_sidecar.media.streams import Streams
+from warmside_sidecar.media.title_index import TitleIndex
 from warmside_sidecar.media.titles import Titles
 from warmside_sidecar.media.upstream import Upstream
 from warmside_sidecar.settings import SidecarSettings
@@ -60,8 +61,8 @@ async def add_media(
     catalogue = Catalogue(uplink, catch_up, on_disk, copier, events, tasks, serve_stale=settings.stale_files)
     scrubber = Scrubber(uplink, on_disk, catalogue.confirmed) if on_disk else None
     reader, orders = Reader(on_disk, upstream, copier, scrubber), Orders(host, catalogue, copier, on_disk, tasks)
-    titles = Titles(uplink, catalogue, reader, upstream, copier, on_disk, tasks)
-    streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, tasks)
+    titles = Titles(TitleIndex(uplink, catalogue, reader, tasks), catalogue, upstream, copier, on_disk, tasks)
+    streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, titles, tasks)
     files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk)
 
     upstream.on_changed, catalogue.on_hot = catalogue.forget, titles.on_hot

@@ -57,7 +57,7 @@ class Catalogue:
         self._tasks = tasks
         self._serve_stale = serve_stale
         self._known: LRUCache[str, _Known] = LRUCache(_KEPT_FILES)
-        self._changes = RecentChanges()
+        self.changes = RecentChanges()
         self._overdue: set[str] = set()
         """The paths whose callers have stopped waiting for an answer that is still to come."""
         self.local_copies = LocalCopies(files)
@@ -84,16 +84,16 @@ class Catalogue:
 
     def forget(self, identity: str) -> None:
         """With no identity, forget all files."""
-        self._changes.note(identity)
+        self.changes.note(identity)
 
     async def current(self, path: str) -> pb.FileStatus:
         """A cached status, so that the many range requests of one view do not each ask the server."""
         known = self._known.get(path)
         if known and now() < known.fresh_until and (known.status.stale or self._link.has_lease()):
-            if known.changes_seen == self._changes.count:
+            if known.changes_seen == self.changes.count:
                 return known.status
-            if not self._changes.affect(path, known.changes_seen):
-                self._known[path] = known._replace(changes_seen=self._changes.count)
+            if not self.changes.affect(path, known.changes_seen):
+                self._known[path] = known._replace(changes_seen=self.changes.count)
                 return known.status
         status = await self._ask(pb.StatRequest(path=path), _PLAYER_WAIT_SECONDS)
         # Otherwise two playing files that do not fit together would keep evicting each other.
@@ -161,16 +161,17 @@ class Catalogue:
 
     def _has_changed(self, path: str) -> bool:
         known = self._known.get(path)
-        return bool(known and self._link.is_up and self._changes.affect(path, known.changes_seen))
+        return bool(known and self._link.is_up and self.changes.affect(path, known.changes_seen))
 
     async def _fetch(self, request: pb.StatRequest) -> pb.FileStatus:
-        path, sent, changes_seen = request.path, now(), self._changes.count
+        path, sent, changes_seen = request.path, now(), self.changes.count
         request.tell_twins_apart = True
         try:
             session = await self._link.session()
             status: pb.FileStatus = (await session.call(rpc.STAT, request)).status
         except NotFound:
-            if gone := await self.local_copies.at(path, self._last_identity(path)):
+            identity = self._last_identity(path)
+            if (gone := await self.local_copies.at(path, identity)) and (identity or gone.file.path == path):
                 self._retire(gone)
             self._known.pop(path, None)
             raise
@@ -190,7 +191,7 @@ class Catalogue:
             raise Unavailable(str(error)) if isinstance(error, Overloaded) else error
         status = pb.FileStatus(file=cached.file, stale=True, tier=TIER_DISK)
         status.file.path = path
-        self._known[path] = _Known(status, now() + _STALE_SECONDS, self._changes.count)
+        self._known[path] = _Known(status, now() + _STALE_SECONDS, self.changes.count)
         return status
 
     async def _whole_copy(self, path: str, *, thorough: bool) -> CachedFile | None:
@@ -208,7 +209,7 @@ class Catalogue:
         if outdated.file.generation == status.file.generation:
             self._retire(outdated)
             if outdated.pinned:
-                self._copier.start(status.file, pin=True)
+                self._copier.start(status.file, pin=True).inherits_pin = True
         elif self._files:
             self._copier.cancel(outdated.file.identity)
             self._files.discard({outdated.file.identity: None})

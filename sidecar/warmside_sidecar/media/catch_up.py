@@ -93,6 +93,7 @@ class CatchUp:
     async def _discard_forbidden(self, keys: Sequence[UrlKey]) -> None:
         """Remove the files that the keys do not cover, because this host's rights may have shrunk."""
         if self._files and all(key.folder for key in keys):
+            self._files.withdraw_retired(lambda file: not any(covers(key, file.path) for key in keys))
             async for page in self._files.inventory(""):
                 for identity, holding in page:
                     if not any(covers(key, holding.path) for key in keys):

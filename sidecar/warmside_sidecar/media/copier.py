@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from itertools import groupby
 
 from cachetools import LRUCache, TTLCache
@@ -27,6 +27,8 @@ class Copy:
     def __init__(self, file: FileInfo) -> None:
         self.file = file
         self.pin = False
+        self.inherits_pin = False
+        """It then waits for the room that viewers of the old version still hold, so that the pin is not lost."""
         self.cached: CachedFile | None = None
         self.task: asyncio.Task[None]
 
@@ -102,6 +104,11 @@ class Copier:
         file = copy.file
         try:
             files = self.check(file)
+            while copy.inherits_pin and files.retired.of(file.identity):
+                with suppress(LimitReached):
+                    await files.reserve(await self._confirmed(file))
+                    break
+                await asyncio.sleep(_TRY_AGAIN_SECONDS)
             async with self._permits:
                 copy.cached = cached = await files.copy_of(file) or await files.reserve(await self._confirmed(file))
                 with files.protecting(cached):
@@ -146,9 +153,16 @@ class Copier:
                 for number in numbers:
                     block = await anext(blocks)
                     if number == missing[-1]:  # A writer may have come since the start.
-                        await self._upstream.confirm_copy(cached.file, look_for_twins=False)
+                        await self._confirm_again(files, cached.file)
                     await asyncio.shield(write(number, block))
                 await anext(blocks, None)
+
+    async def _confirm_again(self, files: DiskFiles, file: FileInfo) -> None:
+        try:
+            await self._upstream.confirm_copy(file, look_for_twins=False)
+        except Conflict:
+            files.discard({file.identity: None})
+            raise
 
     def _announce(self, status: FileStatus, refusal: Error | None) -> None:
         """Emit an event for each copy that starts, and for the first refusal of a version."""

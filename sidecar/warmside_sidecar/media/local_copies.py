@@ -20,16 +20,12 @@ class LocalCopies:
         return _spelled_as(path, copies)
 
     async def for_stream(self, path: str, version: str) -> CachedFile | None:
-        """A whole copy, which may be retired. With no version, it is the latest."""
+        """A whole copy of this version, which may be retired."""
         if self._files is None:
             return None
         retired = [cached for identity in paths.identities(path) for cached in self._files.retired.of(identity)]
-        whole = [
-            cached for cached in (*await self._indexed(path, "", thorough=not version), *retired) if cached.is_whole
-        ]
-        if version:
-            return next((cached for cached in whole if cached.file.version == version), None)
-        return _spelled_as(path, whole)
+        copies = *await self._indexed(path, "", thorough=False), *retired
+        return next((cached for cached in copies if cached.is_whole and cached.file.version == version), None)
 
     async def _indexed(self, path: str, identity: str, *, thorough: bool) -> list[CachedFile]:
         if (files := self._files) is None:

@@ -64,6 +64,9 @@ class Orders:
     async def _go_through(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
         if self._files is None:
             return
+        if request.action == pb.ACTION_EVICT:
+            inside = f"{paths.folded(request.path)}/".lstrip("/")
+            self._files.withdraw_retired(lambda file: f"{paths.folded(file.identity)}/".startswith(inside))
         for wanted in paths.identities(request.path) if request.path else [""]:
             async for found in self._files.inventory(wanted):
                 page = _without_twins(found, wanted, request.path)

@@ -11,7 +11,9 @@ from warmside.wire import paths
 
 ANY_NUMBER = "\0"
 """Stands for a segment's number or time in a DASH template. No path has it."""
-_HLS_URI = re.compile(r'^\s*([^#\s].*?)\s*$|^#EXT.*?[:,]URI="(.*?)"', re.MULTILINE)
+_MAX_LINK_LENGTH = 4096
+_HLS_URI = re.compile(r'[:,]URI="([^"]*)"')
+_IS_LIVE = re.compile(rb"""\stype\s*=\s*["']dynamic""")
 _DASH_FIELD = re.compile(r"\$(\w*)(?:%0(\d)d)?\$")
 _DASH_LEVELS = ("Period", "AdaptationSet", "Representation")
 
@@ -26,8 +28,14 @@ def tracks_of(path: str, content: bytes) -> list[list[str]]:
         with suppress(ElementTree.ParseError, ValueError, LookupError):
             return [_resolve_all(base, links) for base, links in _dash_links(ElementTree.fromstring(content), path, {})]
         return []
-    text = "\n".join(content.decode("utf-8-sig", "replace").splitlines())
-    return [_resolve_all(path, (line or attribute for line, attribute in _HLS_URI.findall(text)))]
+    return [[link for link in _resolve_all(path, _hls_links(content)) if ANY_NUMBER not in link]]
+
+
+def is_live(content: bytes) -> bool:
+    """Whether the playlist may still grow."""
+    return bool(_IS_LIVE.search(content, 0, _MAX_LINK_LENGTH)) or (
+        b"#EXTINF" in content and b"#EXT-X-ENDLIST" not in content
+    )
 
 
 def fill_numbers(template: str, existing: Iterable[str]) -> list[str]:
@@ -35,6 +43,14 @@ def fill_numbers(template: str, existing: Iterable[str]) -> list[str]:
     pattern = re.compile("([0-9]{1,20})".join(map(re.escape, paths.folded(template).split(ANY_NUMBER))))
     matches = ((pattern.fullmatch(paths.folded(path)), path) for path in existing)
     return [path for _, path in sorted(([*map(int, match.groups())], path) for match, path in matches if match)]
+
+
+def _hls_links(content: bytes) -> Iterator[str]:
+    for line in map(str.strip, content.decode("utf-8-sig", "replace").splitlines()):
+        if line.startswith("#EXT"):
+            yield from _HLS_URI.findall(line[:_MAX_LINK_LENGTH])
+        elif line and not line.startswith("#"):
+            yield line
 
 
 def _dash_links(
@@ -78,7 +94,7 @@ def _resolve(base: str, link: str) -> str | None:
         parts = urlsplit(link)
     except ValueError:
         return None
-    if parts.scheme or link.startswith("/"):
+    if parts.scheme or link.startswith("/") or len(link) > _MAX_LINK_LENGTH or link.count("%00") > 2:
         return None
     if not parts.path:
         return base

@@ -10,16 +10,19 @@ from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
 from warmside.v1.media_link_pb2 import TakeSlotRequest
 from warmside.v1.slots_pb2 import SlotState
+from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside_common.media.urls import Grant
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.disk.retired import Edition
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.slot_leases import SlotLease, SlotLeases
 from warmside_sidecar.media.slots import Slots
+from warmside_sidecar.media.titles import Titles
 
 _KEEPALIVE_SECONDS = 0.5
 _RELEASE_ATTEMPTS = 5
@@ -33,6 +36,7 @@ class _Stream:
         self.slot = SlotState()
         self.moved = asyncio.Event()
         self.keeping = ExitStack()
+        self.edition: Edition | None = None
         self.taking: asyncio.Task[object] | None = None
 
 
@@ -46,6 +50,7 @@ class Streams:
         catch_up: CatchUp,
         files: DiskFiles | None,
         copier: Copier,
+        titles: Titles,
         tasks: Tasks,
     ) -> None:
         self._host = host
@@ -55,6 +60,7 @@ class Streams:
         self._catch_up = catch_up
         self._files = files
         self._copier = copier
+        self._titles = titles
         self._tasks = tasks
         self._releases = Tasks()
         self._open_streams: set[_Stream] = set()
@@ -86,6 +92,7 @@ class Streams:
         finally:
             opening.cancel()
             stream.keeping.close()
+            stream.edition = None
             self._close(stream)
 
     def _close(self, stream: _Stream) -> None:
@@ -112,12 +119,13 @@ class Streams:
         started = now()
         status = await self._catalogue.stat(pb.StatRequest(path=request.path, view=pb.VIEW_RECORD, viewer=request.user))
         if request.folder:
-            grant = Grant(request.path, slot=held.id, folder=True, generation=status.file.generation)
+            grant = Grant(request.path, stream.hold % 10**9, held.id, folder=True, generation=status.file.generation)
+            stream.edition = await self._titles.edition_of(grant)
         else:
             grant = Grant(request.path, slot=held.id, version=status.file.version)
+            stream.edition = Edition({paths.folded(request.path): status.file.version})
         if self._files:
-            in_play = self._files.retired.playing(grant.version or grant.scope, is_folder=request.folder)
-            stream.keeping.enter_context(in_play)
+            self._files.retired.keep_for(stream.edition)
         local_path = "" if request.folder else await self._local_path(stream, status)
         self._catalogue.note_opening(status, started, request.user)
         url = (await self._catch_up.signer()).sign(grant)

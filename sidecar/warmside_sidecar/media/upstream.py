@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
-from warmside.errors import Conflict, Error, Unavailable
+from warmside.errors import Conflict, Error, PathUnavailable, Unavailable
 from warmside.v1.files_pb2 import FileInfo, ReadRequest
 from warmside.v1.media_link_pb2 import ConfirmCopyRequest
 from warmside.wire.clock import now
@@ -110,7 +110,7 @@ class Upstream:
         """Once a file has started, it waits through a failover or a restart of the NAS."""
         give_up_at = None
         while start < end:
-            request.offset, request.length = start, end - start
+            request.offset, request.length, asked = start, end - start, now()
             try:
                 async with aclosing(checked_pieces(await self._link.session(), request, _BLOCK_SECONDS)) as pieces:
                     async for data in pieces:
@@ -119,8 +119,9 @@ class Upstream:
             except Conflict:
                 self.on_changed(request.pinned.identity)
                 raise
-            except Unavailable:
-                give_up_at = give_up_at or now() + _RESUME_SECONDS
+            except Unavailable as error:
+                # A path that is stuck has already had its time.
+                give_up_at = give_up_at or (asked if isinstance(error, PathUnavailable) else now()) + _RESUME_SECONDS
                 if not may_resume or now() >= give_up_at:
                     raise
                 await asyncio.sleep(_RETRY_SECONDS)

@@ -96,19 +96,23 @@ def test_an_overwrite_by_rclone_shows_on_every_host(fleet):
     urls = [host.url(f"films/{name}") for host in hosts for name in ("cached", "cold")]
     etags, served = {fetch(url).headers["ETag"] for url in urls}, time.monotonic()
     reader = hosts[0].open("films/cold")
-    assert reader.read(4) == b"old!"
 
+    def read_at(offset):
+        reader.seek(offset)
+        return reader.read(4)
+
+    assert read_at(0) == b"old!"
     overwrite(fleet.folder / "successor", NEW)
     password = output(run(rclone, "obscure", PASSWORD)).strip()
     login = [f"--smb-port={samba.port}", "--smb-host=127.0.0.1", f"--smb-user={samba.user}", f"--smb-pass={password}"]
-    until(lambda: time.monotonic() > served + 2)  # A sooner notice could be about the write that made the file.
+    until(lambda: time.monotonic() > served + 0.3)  # A sooner notice could be about the write that made the file.
     for name in ("cached", "cold"):
         output(run(rclone, "copyto", "-I", "--config=", *login, fleet.folder / "successor", f":smb:media/films/{name}"))
         assert (fleet.origin / "films" / name).stat().st_mtime == LONG_AGO
+    with pytest.raises(Conflict):
+        until(lambda: [read_at(offset) for offset in (MIB, 3 * MIB)] != [b"old!"] * 2)
     until(lambda: all(fetch(url).body == NEW for url in urls))
     until(lambda: len({fetch(url).headers["ETag"] for url in urls} - etags) == 2)
-    with pytest.raises(Conflict):
-        reader.read()
     until(
         lambda: [(held.cached_bytes, held.pinned) for held in hosts[0].locate("films/cached")] == [(len(NEW), True)] * 2
     )
@@ -127,6 +131,9 @@ def test_ordinary_changes_show_without_waiting_for_the_version_check(fleet, kind
             file.write(content)
 
     assert (fetch(url).body, len(files.list_folder("a/b").entries)) == (b"first", 1)
+    with samba.opened("a/b/f", "r+b") if samba else open(fleet.origin / "a/b/f", "r+b") as file:
+        file.write(b"F")
+    until(lambda: fetch(url).body == b"First")
     write("a/b/f", b"the second")
     write("a/b/g", b"")
     until(lambda: (fetch(url).body, len(files.list_folder("a/b").entries)) == (b"the second", 2))
@@ -159,3 +166,45 @@ def test_copies_are_checked_in_the_background_at_the_given_rate(fleet, gap):
     until(lambda: files.stat("f").version != before)
     assert time.monotonic() > began + 1.4  # It had to go through three blocks at least.
     assert files.open("f").read() == changed
+
+
+@pytest.mark.parametrize("kind", ["folder", "smb"])
+def test_a_stream_outlasts_a_program_that_only_opens_the_file_and_a_new_link_to_it(fleet, kind):
+    overwrite(fleet.origin / "f", OLD)
+    samba = kind == "smb" and share_origin(fleet)
+    files = fleet.sidecar(fleet.server(origin=samba.url() if samba else fleet.origin, **UNTIL_A_NOTICE)).client().files
+    with files.stream("f", user="kim") as stream:
+        started = time.monotonic()
+        until(lambda: time.monotonic() > started + 0.3)
+        with samba.opened("f", "r+b") if samba else open(fleet.origin / "f", "r+b"), pytest.raises(Conflict):
+            files.warm("f")
+        (fleet.origin / "latest").symlink_to("f")
+        until(lambda: len(files.list_folder().entries) == 2)
+        assert files.open("latest").read() == files.open("f").read() == fetch(stream.url).body == OLD
+
+
+def test_two_servers_give_one_write_one_new_version(fleet):
+    samba = share_origin(fleet)
+    overwrite(fleet.origin / "f", OLD)
+    first, second = (each.client().files for each in fleet.servers({}, {}, origin=samba.url(), **UNTIL_A_NOTICE))
+    old, started = {each.stat("f").version for each in (first, second)}, time.monotonic()
+    until(lambda: time.monotonic() > started + 0.3)
+    with smb_copier(samba, "f", len(NEW)) as copier:
+        until(lambda: not old & {each.stat("f").version for each in (first, second)})
+        copier.write(NEW)
+    with first.open("f") as file:
+        assert (second.stat("f").version, file.info.version in old, file.read() == NEW) == (
+            file.info.version,
+            False,
+            True,
+        )
+
+
+def test_a_pin_waits_for_the_room_that_the_old_versions_stream_holds(fleet):
+    (fleet.origin / "f").write_bytes(OLD)
+    files = fleet.sidecar(fleet.server(lease=10), disk="6MiB").client().files
+    files.warm("f", pin=True)
+    with files.stream("f", user="kim"):
+        (fleet.origin / "f").chmod(0o640)
+        assert files.stat("f").source == "origin"
+    until(lambda: [(held.cached_bytes, held.pinned) for held in files.locate()] == [(len(OLD), True)])

@@ -5,6 +5,7 @@ import pickle
 import fsspec
 import pandas as pd
 import pyarrow.dataset
+import pyarrow.parquet
 import pytest
 
 from tests.support.waiting import until
@@ -23,6 +24,7 @@ def test_pandas_reads_through_the_ssd(site, a, put, monkeypatch):
     for _ in range(5):
         assert pd.read_csv(f"warmside://{csv}", encoding="cp949").equals(TABLE)
         assert pd.read_parquet(f"warmside://{parquet}").equals(TABLE)
+    assert pyarrow.parquet.read_table(f"fsspec+warmside://{parquet}").to_pandas().equals(TABLE)
     until(lambda: [a.files.stat(path).source for path in (csv, parquet)] == ["disk"] * 2)
 
 
@@ -46,5 +48,6 @@ def test_the_file_system(a, put, namespace, options):
     for call in (file_system.open, file_system.info, file_system.ls):
         with pytest.raises(FileNotFoundError):
             call(f"{namespace}/absent")
-    with pytest.raises(OSError, match="read-only"):
-        file_system.pipe(f"{namespace}/new", b"")
+    for change in (file_system.touch, file_system.rm, file_system.mkdir):
+        with pytest.raises(OSError, match="read-only"):
+            change(paths[0])

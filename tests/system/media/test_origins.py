@@ -404,12 +404,14 @@ def test_system_files_are_left_out_unless_asked_for(origin, files, write, namesp
 
 @pytest.mark.parametrize("origin", ["s3"], indirect=True)
 def test_odd_s3_keys_are_reported_and_end_no_listing(files, write, namespace):
-    for name in ("a//b", "a/Icon\r", "a/../c", "a/fine", "a/sub/fine", "z"):
+    for name in ("a//b", "a/Icon\r", "a/../c", "a/fine", "a/sub/fine", "a/sub/\x01", "z"):
         write(name, b"content")
     skipped = []
     found = [entry.path for entry in files.iter_folder(namespace, recursive=True, on_skipped=skipped.append)]
     assert found == [f"{namespace}/{name}" for name in ("a", "a/fine", "a/sub", "a/sub/fine", "z")]
-    assert sorted(entry.path for entry in skipped) == [f"{namespace}/{name}" for name in ("a/../", "a//", "a/Icon\r")]
+    assert sorted(entry.path for entry in skipped) == [
+        f"{namespace}/{name}" for name in ("a/../", "a//", "a/Icon\r", "a/sub/\x01")
+    ]
     assert files.stats().origin_error is None
 
 

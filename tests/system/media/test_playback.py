@@ -74,14 +74,13 @@ def test_a_firewall_that_drops_idle_connections(fleet, kind):
 
 
 @pytest.mark.parametrize("kind", ["smb", "folder"])
-def test_a_file_behind_a_sleeping_laptops_oplock_delays_no_other(fleet, kind, monkeypatch):
-    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+def test_a_file_behind_a_sleeping_laptops_oplock_delays_no_other(fleet, kind):
     samba = kind == "smb" and share_origin(fleet)
     for name in ("a stuck one", "free"):
         (fleet.origin / name).write_text(name)
     origin = samba.url() if kind == "smb" else fleet.origin
     server = fleet.server(origin=origin, origin_timeout=4, lease=10)
-    files = fleet.sidecar(server).client().files
+    files = fleet.sidecar(server).client(timeout=7.5).files
     urls = [files.url(name) for name in ("a stuck one", "free")]
     if samba:
         laptop = fleet.proxy(samba.port)
@@ -103,8 +102,7 @@ def test_a_file_behind_a_sleeping_laptops_oplock_delays_no_other(fleet, kind, mo
     assert (fetch(urls[1]).body, files.stats().origin_error) == (b"free", None)
 
 
-def test_a_dfs_link_is_a_fault_of_its_own_path(fleet, monkeypatch):
-    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+def test_a_dfs_link_is_a_fault_of_its_own_path(fleet):
     (fleet.origin / "elsewhere").symlink_to("msdfs:other-nas\\films")
     (fleet.origin / "free").write_text("free")
     files = fleet.server(origin=share_origin(fleet, host_msdfs="yes", msdfs_root="yes").url()).client().files

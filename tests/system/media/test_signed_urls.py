@@ -151,6 +151,8 @@ KOREAN = "1\n00:00:01,000 --> 00:00:02,000\n안녕하세요, 반갑습니다\n"
         ("a.vtt", KOREAN.encode("utf-8-sig"), "text/vtt; charset=utf-8"),
         ("a.csv", KOREAN.encode("utf-16-le"), "text/csv; charset=utf-16le"),
         ("long.txt", "가".encode() * MIB, "text/plain; charset=utf-8"),
+        ("a.log", b"a line with one \0 in it", "text/plain; charset=utf-8"),
+        ("wide.txt", KOREAN.encode("utf-32"), "text/plain"),
         ("empty.txt", b"", "text/plain; charset=utf-8"),
         ("french.txt", "déjà vu à Noël".encode("cp1252"), "text/plain"),
         ("a.html", KOREAN.encode(), "text/html"),

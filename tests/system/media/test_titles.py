@@ -4,6 +4,7 @@ import shutil
 import sys
 import threading
 import time
+import unicodedata
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
@@ -47,7 +48,8 @@ def cinema(postgres):
         proxy = fleet.stack.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), StripPrefix))
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         fleet.stack.callback(proxy.shutdown)
-        server = fleet.server(origin=share_origin(fleet).url(), lease=10, max_streams=1, version_check=10)
+        fleet.samba = share_origin(fleet)
+        server = fleet.server(origin=fleet.samba.url(), lease=10, max_streams=1, version_check=10)
         public_url = f"http://127.0.0.1:{proxy.server_port}/cache"
         fleet.host = proxy.sidecar = fleet.sidecar(server, public_url=public_url, cors_origins="*")
         fleet.cache = fleet.host.client()
@@ -112,6 +114,11 @@ def test_a_folders_link_opens_nothing_else(cinema, files, title, namespace):
     start = url.partition(token)[0]
     outside += [f"{start}{token}/{namespace}/{quote(name)}" for name in ("secret", "봄 100% more/secret")]
     outside += [f"{start}{token.replace('.2.', '.1.')}/{namespace}/secret", f"{start}{namespace}/secret?token={token}"]
+    twin = cinema.origin / unicodedata.normalize("NFD", title.folder)
+    twin.mkdir()
+    (twin / "private").write_text("secret")
+    (cinema.origin / title.folder / "link").symlink_to("../봄 100% more")
+    outside += [beside(url, name) for name in ("private", "link/secret")]
     assert {fetch(each).status for each in outside} == {403}
     assert fetch(beside(url, "..%5Csecret")).status == 404
     with pytest.raises(InvalidArgument, match="download"):
@@ -131,7 +138,7 @@ def test_the_next_segments_of_a_cold_title_are_fetched_ahead(cinema, files, titl
     assert files.locate(title.folder) == []
 
 
-def test_a_titles_stream_outlasts_a_rename_but_not_a_deletion(cinema, files, title, namespace):
+def test_a_titles_stream_outlasts_another_encode_but_not_a_deletion(cinema, files, title, namespace):
     for _ in range(5):
         files.record_view(title.path)
     until(lambda: sum(held.cached_bytes == held.size for held in files.locate(namespace)) == len(title.parts))
@@ -140,8 +147,28 @@ def test_a_titles_stream_outlasts_a_rename_but_not_a_deletion(cinema, files, tit
         until(lambda: fetch(beside(stream.url, "poster.png")).status == 404)
         assert frames(stream.url) == frames(title.source)
         (cinema.origin / "moved").rename(cinema.origin / namespace)
+        (cinema.origin / title.folder / "low/index3.ts").write_bytes(b"another encode")
+        later = files.url(title.path, folder=True)
+        until(lambda: fetch(beside(later, "low/index3.ts")).body == b"another encode")
+        assert frames(stream.url) == frames(title.source)
+        with files.stream(title.path, user=namespace, folder=True) as successor:
+            assert fetch(beside(successor.url, "low/index3.ts")).body == b"another encode"
         cinema.cache.events.publish("content_deleted", title.path)
-        assert fetch(beside(stream.url, "low/index0.ts")).status == 404
+        assert [fetch(beside(url, "low/index0.ts")).status for url in (stream.url, later)] == [404, 404]
+
+
+def test_a_live_playlist_grows_in_a_stream_and_a_locked_segment_holds_up_no_other(cinema, files, title, namespace):
+    live, start = cinema.origin / title.folder / "low/live.m3u8", "#EXTM3U\n#EXTINF:1,\nindex0.ts\n"
+    live.write_text(start)
+    files.warm(path := f"{title.folder}/low/live.m3u8")
+    with files.stream(path, user=namespace, folder=True) as stream:
+        live.write_text(longer := f"{start}#EXTINF:1,\nindex1.ts\n")
+        cinema.cache.events.publish("content_added", path)
+        assert fetch(stream.url).body.decode() == longer
+    with cinema.samba.opened(locked := f"{title.folder}/low/index1.ts", "rb", share_access=None):
+        for _ in range(5):
+            files.record_view(title.path)
+        until(lambda: set(title.parts) - {held.path for held in files.locate(namespace)} == {locked})
 
 
 @pytest.mark.node

@@ -6,7 +6,7 @@ from typing import Generic
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import RETRY_DELAYS, AsyncConnection, pauses
-from warmside.errors import Unavailable
+from warmside.errors import PathUnavailable, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Streaming
 
@@ -30,8 +30,8 @@ async def consume(
                 return
             finally:
                 stream.cancel()
-        except Unavailable:
-            if (pause := next(waits, None)) is None:
+        except Unavailable as error:
+            if isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
                 raise
         await io.sleep(pause)
 
@@ -56,8 +56,8 @@ class AsyncOpenEnded(Generic[Request, Response]):
                 if (first := await self.next(deadline - now())) is None:
                     raise Unavailable("the stream ended before its first message")
                 return first
-            except Unavailable:
-                if self.closed or (pause := next(waits, None)) is None:
+            except Unavailable as error:
+                if self.closed or isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
                     raise
             except BaseException:
                 self.close()

@@ -12,7 +12,7 @@ from google.protobuf.duration_pb2 import Duration
 from warmside import _blocking_io as io
 from warmside._transport.endpoint import Endpoint
 from warmside._transport.unknown_outcome import OutcomeTracker
-from warmside.errors import Error, OutcomeUnknown, Unavailable
+from warmside.errors import Error, OutcomeUnknown, PathUnavailable, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
@@ -179,7 +179,7 @@ class Connection:
         self, method: Unary[Request, Response], request: Request, deadline: float, failure: Error, *, writing: bool
     ) -> Response:
         for pause in pauses(deadline):
-            if isinstance(failure, OutcomeUnknown):
+            if isinstance(failure, (OutcomeUnknown, PathUnavailable)):
                 break
             io.sleep(pause)
             try:

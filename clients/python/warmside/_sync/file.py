@@ -8,7 +8,7 @@ from xxhash import xxh3_64_intdigest
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection, pauses
-from warmside.errors import InvalidArgument, Unavailable
+from warmside.errors import InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES
 from warmside.v1 import files_pb2 as pb
@@ -159,7 +159,8 @@ class File(io.FileBase):
             except BaseException as error:
                 self._hang_up()
                 # An open stream may only have passed its deadline while the reader paused.
-                if not isinstance(error, Unavailable) or (pause := 0 if was_open else next(waits, None)) is None:
+                may_pass = isinstance(error, Unavailable) and not isinstance(error, PathUnavailable)
+                if not may_pass or (pause := 0 if was_open else next(waits, None)) is None:
                     raise
             io.sleep(pause)
 

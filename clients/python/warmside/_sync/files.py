@@ -38,7 +38,10 @@ Path = str | PurePath
 
 
 class Files:
-    """Files at the origin, and their copies on the hosts' SSDs: `cache.files`."""
+    """Files at the origin, and their copies on the hosts' SSDs: `cache.files`.
+
+    A call for one path can also raise `PathUnavailable`, or `Conflict` if another program has locked the file.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection

@@ -7,7 +7,7 @@ from typing import Generic
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import RETRY_DELAYS, Connection, pauses
-from warmside.errors import Unavailable
+from warmside.errors import PathUnavailable, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Streaming
 
@@ -31,8 +31,8 @@ def consume(
                 return
             finally:
                 stream.cancel()
-        except Unavailable:
-            if (pause := next(waits, None)) is None:
+        except Unavailable as error:
+            if isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
                 raise
         io.sleep(pause)
 
@@ -57,8 +57,8 @@ class OpenEnded(Generic[Request, Response]):
                 if (first := self.next(deadline - now())) is None:
                     raise Unavailable("the stream ended before its first message")
                 return first
-            except Unavailable:
-                if self.closed or (pause := next(waits, None)) is None:
+            except Unavailable as error:
+                if self.closed or isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
                     raise
             except BaseException:
                 self.close()

@@ -169,6 +169,8 @@ class FileStatus(_message.Message):
     HOT_FIELD_NUMBER: _builtins.int
     ATTRIBUTES_FIELD_NUMBER: _builtins.int
     FRESH_FOR_FIELD_NUMBER: _builtins.int
+    REAL_PATH_FIELD_NUMBER: _builtins.int
+    REAL_FOLDER_FIELD_NUMBER: _builtins.int
     stale: _builtins.bool
     """The origin was unreachable, so `file` describes the copy on this host's SSD."""
     tier: _entry_pb2.Tier.ValueType
@@ -178,6 +180,11 @@ class FileStatus(_message.Message):
     hot: _builtins.bool
     attributes: _builtins.str
     """The JSON object of a content_added event of the last 10 minutes, or empty."""
+    real_path: _builtins.str
+    """For a sidecar, if the file was found through a symbolic link or under another spelling: where it really is, and
+    where the folder in its path really is.
+    """
+    real_folder: _builtins.str
     @_builtins.property
     def file(self) -> Global___FileInfo: ...
     @_builtins.property
@@ -194,10 +201,12 @@ class FileStatus(_message.Message):
         hot: _builtins.bool = ...,
         attributes: _builtins.str = ...,
         fresh_for: _duration_pb2.Duration | None = ...,
+        real_path: _builtins.str = ...,
+        real_folder: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["file", b"file", "fresh_for", b"fresh_for"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["attributes", b"attributes", "file", b"file", "fresh_for", b"fresh_for", "hot", b"hot", "stale", b"stale", "tier", b"tier", "views", b"views"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attributes", b"attributes", "file", b"file", "fresh_for", b"fresh_for", "hot", b"hot", "real_folder", b"real_folder", "real_path", b"real_path", "stale", b"stale", "tier", b"tier", "views", b"views"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

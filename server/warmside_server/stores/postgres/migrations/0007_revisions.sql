@@ -5,8 +5,7 @@
 CREATE TABLE warmside.revisions (
     -- The hash of that id, that size and those timestamps.
     stat_version text PRIMARY KEY,
-    revision bigint NOT NULL,
-    revised_at timestamptz NOT NULL
+    revision bigint NOT NULL
 );
 
 ALTER TABLE warmside.objects ADD COLUMN md5 text NOT NULL DEFAULT '';
