@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test coverage test-deployments test-upgrade test-node node faults fuzz soak lint format generate bench release-protos pins
+.PHONY: demo test coverage test-deployments test-upgrade test-node test-containers test-models node faults fuzz soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
@@ -48,6 +48,13 @@ node:
 test-node: node $(VENV)/.tools
 	cd clients/node && npm run lint
 	$(BIN)/pytest -m node $(ARGS)
+
+# It needs root, podman, runc and debootstrap, and otherwise says that it skips.
+test-containers: $(VENV)/.tools
+	$(BIN)/python -m tests.containers
+
+test-models: $(VENV)/.tools
+	$(BIN)/pytest --numprocesses 2 $(ARGS) tests/models
 
 faults: $(VENV)/.tools
 	$(BIN)/python -m tests.faults $(ARGS)

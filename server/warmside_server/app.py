@@ -69,7 +69,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         bind(settings.listen, "--listen").close()
         redis = await enter(aclosing(Redis(settings.redis)))
         postgres = Endpoint(settings.postgres, settings.deployment)
-        database = await enter(Database(postgres, _VALUE_CONNECTIONS))
+        database = await enter(Database(postgres, _VALUE_CONNECTIONS, fails_fast=True))
         # Leases have connections of their own, so that no load on values can delay a renewal.
         lease_database = await enter(Database(postgres, _LEASE_CONNECTIONS))
 
@@ -78,7 +78,9 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         subscribers, peers = Subscribers(settings.directory_entries), Peers(authentication.for_peers, tasks)
         policies = Policies(NamespaceStore(database), subscribers.notify)
         registry = Registry(lease_database, server_id)
-        membership = Membership(server_id, settings.lease, registry, redis, subscribers, peers, policies.catch_up)
+        membership = Membership(
+            server_id, settings.lease, settings.postgres_grace, registry, redis, subscribers, peers, policies.catch_up
+        )
         postgres.on_new_primary.append(membership.on_new_postgres)
         broadcaster = Broadcaster(subscribers, peers, lambda: policies.revision, settings.lease)
         offloader, history = Offloader(), History()
@@ -96,7 +98,11 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         links = LinkService(membership, subscribers, values, claims, router, history.note)
         router.add(link_pb2.DESCRIPTOR, links, {"Link": Bound(_MAX_LINKS, "Links")})
         from_peers = {"Announce": Bound(_MAX_PEER_STREAMS, "streams from other servers")}
-        router.add(peers_pb2.DESCRIPTOR, PeerService(server_id, subscribers, policies.catch_up), from_peers)
+        router.add(
+            peers_pb2.DESCRIPTOR,
+            PeerService(server_id, subscribers, policies.catch_up, membership.grace.grant),
+            from_peers,
+        )
         media = await enter(
             serving_media(router, settings.media, adapter, database, membership, subscribers, peers, broadcaster)
         )

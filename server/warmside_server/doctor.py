@@ -17,9 +17,10 @@ from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.endpoint import Endpoint
 from warmside_server.stores.postgres.inspection import inspect
+from warmside_server.stores.redis.access import check_access
 from warmside_server.stores.redis.primary import Redis
 
-_OLDEST_POSTGRES = 14
+_RIGHTS_ADVICE = "docs/operations.md has the rights that it needs"
 
 
 async def examine(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
@@ -32,10 +33,13 @@ async def examine(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
     for diagnostic in examine_access(settings.access, settings.listen, settings.http):
         yield diagnostic
     examinations = {
-        "Redis": (_redis(settings.redis), "Start Redis, or correct the host, port and password in --redis"),
+        "Redis": (
+            _redis(settings.redis),
+            "Start Redis, correct --redis, or give its user the ACL in docs/operations.md",
+        ),
         "Postgres": (
             _postgres(settings),
-            "Start Postgres, or correct the host, user, password and database in --postgres",
+            "Start Postgres, correct --postgres, or give its user the rights in docs/operations.md",
         ),
         "origin": (examine_origin(settings.media), "Start or mount it, or correct --origin and --origin-password-file"),
     }
@@ -69,10 +73,9 @@ def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> 
 async def _redis(url: str) -> AsyncIterator[Diagnostic]:
     async with aclosing(Redis(url)) as redis:
         await redis.identify()
-        for primary in redis.layout.primaries:
-            await redis.ask(primary, "EVAL", "#!lua flags=no-writes\nreturn 1", 0)
+        await check_access(redis)
         usage = await redis.usage()
-    yield Diagnostic(OK, "Redis", f"{redis.name} answers, and runs scripts")
+    yield Diagnostic(OK, "Redis", f"{redis.name} answers, and accepts Warmside's writes")
     if not (usage.max_bytes and usage.evicts):
         yield Diagnostic(
             WARN, "Redis", "it will not evict when it is full", "Set maxmemory, and maxmemory-policy allkeys-lru"
@@ -81,14 +84,15 @@ async def _redis(url: str) -> AsyncIterator[Diagnostic]:
 
 async def _postgres(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
     async with Database(Endpoint(settings.postgres, settings.deployment), 1) as database:
-        major, has_schema, may_create, skips_sync, has_async_standby, required, version = await inspect(database)
+        major, may_migrate, skips_sync, has_async_standby, is_read_only, required, version = await inspect(database)
     pooled = ", behind a pooler" * bool(database.endpoint.is_pooled)
     yield Diagnostic(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")
+    needs_migration = version < len(schema.migrations())
     for is_so, level, text, advice in (
-        (major < _OLDEST_POSTGRES, FAIL, "it is too old", f"Use Postgres {_OLDEST_POSTGRES} or later"),
+        (is_read_only, FAIL, "it is read-only", "Turn default_transaction_read_only off"),
         (required > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
-        (not (has_schema or may_create), FAIL, "this user may not make the schema", "GRANT CREATE ON DATABASE to it"),
-        (skips_sync, WARN, "a crash can lose acknowledged writes", "Turn fsync and synchronous_commit on"),
+        (needs_migration and not may_migrate, FAIL, "this user may not make or migrate the schema", _RIGHTS_ADVICE),
+        (skips_sync, WARN, "a crash can lose acknowledged writes", "Turn fsync on"),
         (has_async_standby, WARN, "a failover can lose acknowledged writes", "Set synchronous_standby_names"),
     ):
         if is_so:

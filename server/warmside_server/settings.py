@@ -54,5 +54,6 @@ class ServerSettings:
     http: HostPort
     advertise: HostPort | None
     lease: float
+    postgres_grace: float
     directory_entries: int
     connect_timeout: float | None

@@ -7,11 +7,15 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from warmside.errors import Unavailable
+from warmside.errors import InvalidArgument, Unavailable
 from warmside.wire.clock import now
+from warmside_server.stores.base import Misconfigured
 from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.registry import Registry
+from warmside_server.stores.redis.access import check_access
+from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.node import WritesRefused
 from warmside_server.stores.redis.primary import Redis
 
 log = logging.getLogger(__name__)
@@ -26,21 +30,28 @@ _REDIS_GRACE_SECONDS = 5.0
 
 async def wait_for_stores(
     redis: Redis, database: Database, registry: Registry, timeout: float | None
-) -> tuple[str | None, str]:
+) -> tuple[Identity | None, str]:
     """Return Redis's identity and the servers' token. With no timeout, the server may start without Redis."""
 
     async def prepare_postgres() -> str:
         await schema.migrate(database, schema.migrations())
+        await schema.check_rights(database)
         return await registry.peer_token()
+
+    async def prepare_redis() -> Identity:
+        identity = await redis.identify()
+        with suppress(WritesRefused):  # It can still serve reads.
+            await check_access(redis)
+        return identity
 
     if timeout is not None:
         deadline = now() + timeout
-        return await _with_retries(redis.identify, deadline), await _with_retries(prepare_postgres, deadline)
+        return await _with_retries(prepare_redis, deadline), await _with_retries(prepare_postgres, deadline)
     with suppress(Unavailable):
-        await redis.identify()  # A wrong URL or password shows at once.
+        await _with_retries(prepare_redis, now())  # A wrong URL or password shows at once.
     token = await _with_retries(prepare_postgres, math.inf)
     try:
-        return await _with_retries(redis.identify, now() + _REDIS_GRACE_SECONDS), token
+        return await _with_retries(prepare_redis, now() + _REDIS_GRACE_SECONDS), token
     except Unavailable:
         return None, token
 
@@ -50,6 +61,8 @@ async def _with_retries(attempt: Callable[[], Awaitable[T]], deadline: float) ->
     while True:
         try:
             return await attempt()
+        except Misconfigured as error:
+            raise InvalidArgument(str(error)) from None
         except Unavailable as error:
             if now() >= deadline:
                 raise

@@ -10,11 +10,12 @@ from pathlib import Path
 import psutil
 
 from warmside.errors import Error
-from warmside.wire.address import HostPort, socket_target
+from warmside.wire.address import socket_target
 from warmside.wire.table import TABLE_NAME
 from warmside_common.process import diagnostics
 from warmside_common.process.diagnostics import FAIL, OK, WARN, Diagnostic
 from warmside_sidecar.disk.worker import check_budget
+from warmside_sidecar.link.servers import ServerAddress, Servers
 from warmside_sidecar.link.session import Session
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.settings import SidecarSettings
@@ -37,7 +38,8 @@ async def examine(settings: SidecarSettings) -> AsyncIterator[Diagnostic]:
     authorities = credentials.tls.ca if credentials.tls else None, listener.client_ca if listener else None
     for diagnostic in diagnostics.examine_certificates(own, authorities):
         yield diagnostic
-    visits = [await _Visit().to(server, settings) for server in settings.servers]
+    await (servers := Servers(settings.servers, credentials)).look_up()
+    visits = [await _Visit().to(server, settings) for server in servers.all()]
     one_will_do = any(visit.level == OK for visit in visits)
     for visit in visits:
         yield replace(visit, level=WARN) if one_will_do and visit.level == FAIL else visit
@@ -80,8 +82,8 @@ def examine_disk(folder: Path, budget: int, floor: int) -> Iterator[Diagnostic]:
 class _Visit:
     """Takes a lease, and gives it back at once."""
 
-    async def to(self, server: HostPort, settings: SidecarSettings) -> Diagnostic:
-        async with aclosing(Session(server, settings.credentials, "warmside doctor", self)) as session:
+    async def to(self, server: ServerAddress, settings: SidecarSettings) -> Diagnostic:
+        async with aclosing(Session(server.name, settings.credentials, "warmside doctor", self, server.ip)) as session:
             ending = await session.run()
         if session.lease_seconds:
             return Diagnostic(OK, "--server", f"{session.name} grants a lease")

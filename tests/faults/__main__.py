@@ -19,13 +19,14 @@ from tests.faults.history import now
 from tests.faults.nemesis import UNUSUAL, faults_for
 from tests.faults.worker import PROBES
 from tests.faults.world import MUTANTS, STREAM_LIMIT, World
-from tests.support.engines import Yard
+from tests.support.engines import Cluster, Sentinel, Yard
 from tests.support.fleet import Fleet
 
 _OWN_MOUNTS = "FAULTS_HAVE_OWN_MOUNTS"
 _LEASES_IN_A_FAULT = 1.5
 _CALM_SECONDS = 1.0
 _SHOWN = 5
+_REDIS = {"plain": lambda yard: None, "sentinel": Sentinel, "cluster": lambda yard: Cluster(yard).with_replicas()}
 
 
 def main():
@@ -36,6 +37,7 @@ def main():
     parser.add_argument("--faults", type=int, default=30, help="how many, each kind in turn")
     parser.add_argument("--only", action="append", default=[], metavar="TEXT", help="faults with this in their name")
     parser.add_argument("--lease", type=float, default=3)
+    parser.add_argument("--redis", choices=_REDIS, default="plain")
     parser.add_argument("--mutant", choices=MUTANTS, help="remove a safeguard, to see the checker fail")
     parser.add_argument("--keep", metavar="FOLDER", help="copy the logs and the history there")
     options = parser.parse_args()
@@ -45,7 +47,8 @@ def main():
         yard = Yard(stack)
         ssd = small_disk(yard)
         stack.enter_context(redirect_stdout(io.StringIO()))  # A fleet prints its logs at its end.
-        world = World(stack.enter_context(Fleet(yard.postgres())), options.seed, options.lease, ssd, options.mutant)
+        fleet = stack.enter_context(Fleet(yard.postgres(), _REDIS[options.redis](yard)))
+        world = World(fleet, options.seed, options.lease, ssd, options.mutant)
         if options.keep:
             stack.callback(keep, world.fleet.folder, options.keep)
         episodes = list(torment(world, options))
@@ -91,7 +94,6 @@ def torment(world, options):
     world.wait_until_well()
     time.sleep(_CALM_SECONDS)
     for number, name in enumerate(islice(rounds, options.faults), start=1):
-        world.spread_out()
         print(f"{number:4} {now():.1f} {name}", file=sys.stderr)
         began, victim = now(), None
         for victim in faults[name](world, chance):  # noqa: B007

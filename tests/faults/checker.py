@@ -1,7 +1,8 @@
 """The promises, as rules about a history. No I/O.
 
-A value's key is `NAMESPACE/TAG/NAME`. A `delete` names a key, an `invalidate` the first two parts, and a `clear` the
-first. A write whose outcome is unknown may have landed at any later time, until a read shows that it has.
+A value's key is `NAMESPACE/TAG/NAME`, and a file that changes counts as a value of the namespace `files`.
+A `delete` names a key, an `invalidate` the first two parts, and a `clear` the first. A write whose outcome is unknown
+may have landed at any later time, until a read shows that it has.
 """
 
 import math
@@ -44,9 +45,9 @@ def check(history, stream_limit):
 
 def unexercised(history):
     """The kinds whose rules had nothing to judge."""
-    return {"get", "set", "fill", "hold", "once", "increment", "file", "play"} - {
-        each.kind for each in history if each.outcome == OK
-    }
+    done = [each for each in history if each.outcome == OK]
+    kinds = {f"{each.kind} of a file" if each.key.startswith("files/") else each.kind for each in done}
+    return {"get", "set", "fill", "hold", "once", "increment", "file", "play", "get of a file", "set of a file"} - kinds
 
 
 def _check_reads(reads, writes, *, durable):

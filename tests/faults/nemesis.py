@@ -5,7 +5,7 @@ import os
 import shutil
 import signal
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import psutil
@@ -21,7 +21,7 @@ _PARTS = {
     "an app": lambda world: world.apps,
     "a sidecar": lambda world: world.sidecars,
     "a server": lambda world: world.servers,
-    "Redis": lambda world: [world.fleet.valkey],
+    "Redis": lambda world: [world.fleet.valkey] if world.has_plain_redis else world.fleet.valkey.primaries(),
     "Postgres": lambda world: [world.fleet.postgres],
 }
 
@@ -124,6 +124,68 @@ def _failing_over(world, random):
     shutil.rmtree(old.folder)
 
 
+def _failing_over_on_request(world, random):
+    until(partial(world.fleet.valkey.fail_over, random), 60)
+    yield
+
+
+def _first_replica(world, random):
+    """It gives the primary a new replication id, which must cost nothing."""
+    replica = world.fleet.new_valkey(password=world.fleet.valkey.password)
+    with world.redis() as primary, redis.Redis.from_url(replica.url) as client:
+        primary.config_set("repl-diskless-sync-delay", 0)
+        client.config_set("masterauth", replica.password)
+        client.replicaof("127.0.0.1", world.fleet.valkey.port)
+        until(lambda: client.info("replication")["master_link_status"] == "up")
+    replica.child.kill()
+    shutil.rmtree(replica.folder)
+    yield
+
+
+def _refusing_writes(world, random):
+    with world.redis() as client:
+        client.config_set("min-replicas-to-write", 9)
+        yield
+        client.config_set("min-replicas-to-write", 0)
+
+
+@contextmanager
+def _postgres_cut_off(world, random):
+    links, is_silent = world.links["server to Postgres"], random.random() < 0.5
+    for link in links:
+        if is_silent:
+            link.flowing["up"].clear()
+        else:
+            link.refusing = True
+            link.cut()
+    yield
+    for link in random.sample(links, len(links)):
+        link.heal()
+
+
+def _outage(lengths, world, random):
+    with _postgres_cut_off(world, random):
+        yield from [None] * lengths
+
+
+def _death_in_an_outage(world, random):
+    with _postgres_cut_off(world, random):
+        yield
+        kill_tree((server := random.choice(world.servers)).child)
+        yield
+    server.start()
+
+
+def _newcomer_in_an_outage(world, random):
+    """Only the newcomer reaches Postgres."""
+    with _postgres_cut_off(world, random):
+        yield
+        server, app = world.add_newcomer()
+        yield
+    app.child.kill()
+    server.child.stop()
+
+
 def _restarted(world, random):
     world.fleet.postgres.stop()
     world.fleet.postgres.start()
@@ -160,10 +222,19 @@ def faults_for(world):
         faults |= {f"Link from {kind} {how}": partial(fault, kind) for kind in world.links}
     faults |= {
         "Redis flushed": _flushed,
-        "Redis restarted from an old snapshot": _from_an_old_snapshot,
         "Redis evicting": _evicting,
-        "Redis failing over": _failing_over,
+        "Redis failing over": _failing_over if world.has_plain_redis else _failing_over_on_request,
+        "Redis refusing writes": _refusing_writes,
         "Postgres restarted": _restarted,
+        "Postgres cut off from all servers": partial(_outage, 1),
+        "Postgres cut off from all servers for six leases": partial(_outage, 4),
+        "Postgres cut off, and a server dies": _death_in_an_outage,
+        "Postgres cut off, and a server joins": _newcomer_in_an_outage,
     }
+    if world.has_plain_redis:
+        faults |= {
+            "Redis restarted from an old snapshot": _from_an_old_snapshot,
+            "Redis gets a replica": _first_replica,
+        }
     faults |= {_CLOCKS: _clocks} if FAKETIME else {}
     return faults | ({_FULL_DISK: _full_disk} if os.path.ismount(world.ssd) else {})

@@ -72,13 +72,21 @@ def faults(*arguments):
 
 def test_a_short_run_keeps_every_promise():
     kinds = ("kill -9 of a server", "SIGSTOP of a sidecar", "sidecar to server black", "failing over", "SSD", "clocks")
-    code, printed = faults("--seed=1", "--faults=6", *(f"--only={kind}" for kind in kinds))
+    code, printed = faults("--seed=1", "--faults=7", "--only=a server joins", *(f"--only={kind}" for kind in kinds))
     assert (code, "Violations: none" in printed) == (0, True), printed
     assert not (os.environ.get("CI") and "Left out: Wall" in printed)
 
 
 @pytest.mark.deployments
+@pytest.mark.parametrize("kind", ["sentinel", "cluster"])
+def test_a_short_run_on_other_deployments_of_redis(kind):
+    code, printed = faults(f"--redis={kind}", "--seed=1", "--faults=2", "--only=failing over", "--only=-9 of Redis")
+    assert (code, "Violations: none" in printed) == (0, True), printed
+
+
+@pytest.mark.deployments
 @pytest.mark.parametrize("mutant", MUTANTS)
 def test_the_checker_notices_a_missing_safeguard(mutant):
-    code, printed = faults(f"--mutant={mutant}", "--faults=2", "--only=SIGSTOP of a sidecar")
+    fault = "a server joins" if mutant == "no-fence" else "SIGSTOP of a sidecar"
+    code, printed = faults(f"--mutant={mutant}", "--faults=2", f"--only={fault}")
     assert (code, bool(re.search(r"Violations: .*stale read", printed))) == (1, True), printed

@@ -1,4 +1,4 @@
-"""An app that does random things until it is ended. Usage: -m tests.faults.worker ADDRESS HOST JOURNAL SEED"""
+"""An app that does random things until it is ended. Usage: -m tests.faults.worker ADDRESS HOST JOURNAL SEED ORIGIN"""
 
 import logging
 import os
@@ -10,11 +10,12 @@ import traceback
 import warnings
 from contextlib import contextmanager, suppress
 from http.client import HTTPException
+from pathlib import Path
 
 from tests.faults.history import GARBAGE, OK, REFUSED, UNKNOWN, Journal, Operation, name_in, now, payload
 from tests.support.waiting import background
 from tests.support.web import fetch
-from warmside import Client, Error, LockLost, OutcomeUnknown
+from warmside import Client, Error, LockLost, NotFound, OutcomeUnknown
 from warmside.wire.table import value_of
 
 FILMS = {f"film-{number}": payload(f"film-{number}", 1_500_000) for number in range(3)}
@@ -29,7 +30,8 @@ _SIZES = [40] * 16 + [3000] * 3 + [200_000]
 
 
 class Worker:
-    def __init__(self, address, host, journal, seed):
+    def __init__(self, address, host, journal, seed, origin):
+        self.origin, self.has_sidecar = Path(origin), host.startswith("host")
         self.host, self.journal, self.random = host, Journal(journal, host), random.Random(seed)
         self.caches = {name: Client(address, name, timeout=6) for name in (*_NAMESPACES, "probes")}
         self.cache = self.caches["default"]
@@ -37,7 +39,7 @@ class Worker:
 
     def run(self):
         writes = [self.set] * 12 + [self.delete] * 2 + [self.fill] * 4 + [self.invalidate, self.keep, self.crowd]
-        others = [self.put, self.once, self.increment, self.read_file, *[self.play] * (self.host != "direct")]
+        others = [self.put, self.once, self.increment, self.read_file, *[self.play] * self.has_sidecar]
         loops = [
             ([self.read_many], 0.01),
             ([self.read_again], 0.02),
@@ -45,11 +47,10 @@ class Worker:
             (writes, 0.06),
             (others, 0.1),
             ([self.hold], 0.1),
+            ([self.change_file, *[self.read_changing_file] * 5], 0.1),
         ]
-        loops += [([self.play], 0.2)] * (self.host != "direct")
-        loops += [
-            ([lambda probe=probe: self.probe(probe)], _PROBE_SECONDS) for probe in PROBES if self.host != "direct"
-        ]
+        loops += [([self.play], 0.2)] * self.has_sidecar
+        loops += [([lambda probe=probe: self.probe(probe)], _PROBE_SECONDS) for probe in PROBES if self.has_sidecar]
         for loop in loops:
             threading.Thread(target=self.repeat, args=loop).start()
 
@@ -87,7 +88,7 @@ class Worker:
     def read_many(self):
         """In a burst, so that hits in shared memory fall into the shortest of gaps."""
         cache, key, _ = self.place()
-        self.read(cache, key, 1 if self.host == "direct" else 12)
+        self.read(cache, key, 12 if self.has_sidecar else 1)
         self.read_keys = [*self.read_keys[-15:], (cache, key)]
 
     def read_again(self):
@@ -186,6 +187,30 @@ class Worker:
             file.seek(offset := self.random.randrange(file.size))
             is_right = file.read(300_000) == FILMS[path][offset : offset + 300_000]
         self.journal.note(Operation("file", path, start, now(), OK, path if is_right else GARBAGE))
+
+    def changing_path(self):
+        return f"files/{self.generation()}/{self.random.randrange(2)}"
+
+    def change_file(self):
+        """Replace a file by one of the same size and date, or remove it. The change counts once it is published."""
+        path, name, removes = self.changing_path(), self.unique(), self.random.random() < 0.2
+        change = self.journal.begin("delete" if removes else "set", path, None if removes else name)
+        if removes:
+            (self.origin / path).unlink(missing_ok=True)
+        else:
+            (draft := self.origin / name).write_bytes(payload(name, 300_000 - len(name)))
+            os.utime(draft, (1e9, 1e9))
+            (self.origin / path).parent.mkdir(parents=True, exist_ok=True)
+            draft.replace(self.origin / path)
+        self.cache.events.publish("content_deleted" if removes else "content_added", path)
+        self.journal.finish(change)
+
+    def read_changing_file(self):
+        """In several calls. A copy that is marked stale may be old, but must still be one version."""
+        path, start = self.changing_path(), now()
+        with suppress(NotFound), self.cache.files.open(path) as file:
+            name = name_in(file.read(1000) + file.read())
+            self.journal.note(Operation("file" if file.stale else "get", path, start, now(), OK, name))
 
     def play(self):
         path = self.random.choice(list(FILMS))

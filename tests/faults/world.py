@@ -13,9 +13,10 @@ from tests.support.command import ROOT
 from tests.support.waiting import until
 from warmside import NotFound
 from warmside_cli.local.child import Child, free_port
+from warmside_cli.local.engines import Valkey
 
 STREAM_LIMIT = 3
-MUTANTS = {"no-lease-check": "worker", "no-wait-for-acknowledgements": "server"}
+MUTANTS = {"no-lease-check": "worker", "no-wait-for-acknowledgements": "server", "no-fence": "server"}
 FAKETIME = next(iter(glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")), None)
 
 
@@ -30,7 +31,16 @@ class App:
     def start(self):
         world, run = self._world, next(self._runs)
         journal, seed = world.fleet.folder / f"{self.host}-{run}.journal", f"{world.seed} {self.host} {run}"
-        command = [self.python, "-m", "tests.faults.worker", self._address, self.host, journal, seed]
+        command = [
+            self.python,
+            "-m",
+            "tests.faults.worker",
+            self._address,
+            self.host,
+            journal,
+            seed,
+            world.fleet.origin,
+        ]
         self.child = Child("a worker", command, world.fleet.folder / f"{self.host}.log", environment=self._environment)
         world.fleet.stack.callback(self.child.kill)
         self.child.wait_until(lambda: journal.exists() and journal.stat().st_size)
@@ -40,7 +50,10 @@ class World:
     def __init__(self, fleet, seed, lease, ssd, mutant):
         self.fleet, self.seed, self.lease, self.ssd, self._mutant = fleet, seed, lease, ssd, mutant
         self.links = {"sidecar to server": [], "server to server": [], "server to Redis": [], "server to Postgres": []}
-        self.clocks = []
+        self.clocks, self._newcomers = [], itertools.count()
+        self.has_plain_redis = isinstance(fleet.valkey, Valkey)
+        if not self.has_plain_redis:  # Sentinel and Cluster tell a server where the nodes really are.
+            del self.links["server to Redis"]
         for path, content in FILMS.items():
             (fleet.origin / path).write_bytes(content)
         self.servers = [node.ready() for node in [self._launch_server() for _ in range(2)]]
@@ -50,7 +63,15 @@ class World:
         self.apps = [App(self, *place, self._environment("worker")) for place in places]
 
     def redis(self):
-        return redis.Redis.from_url(self.fleet.valkey.url)
+        """A client of one primary."""
+        valkey = self.fleet.valkey
+        return redis.Redis.from_url(valkey.url) if self.has_plain_redis else valkey.primaries()[0].new_client()
+
+    def add_newcomer(self):
+        """A server with no proxies, and an app that calls it."""
+        self.fleet.environment = self._environment("server")
+        server = self.fleet.server(**self._server_settings())
+        return server, App(self, server.address, f"newcomer-{next(self._newcomers)}", self._environment("worker"))
 
     def wait_until_well(self):
         for sidecar in self.sidecars:
@@ -60,16 +81,6 @@ class World:
             until(server.is_ready, 60)
         for part in (*self.servers, *self.sidecars, *self.apps):
             assert part.child.process.poll() is None, part.child.output()
-
-    def spread_out(self):
-        """Sidecars stay where a fault has driven them, and a server with none would be no loss."""
-        strays = [link for link in self.links["sidecar to server"][1::2] if link.is_in_use()]
-        for link in strays:
-            link.cut()
-        if strays:
-            with self.servers[0].client("probes") as cache:
-                until(lambda: cache.invalidate("everybody") or True)
-            self.wait_until_well()
 
     def finish(self):
         """Stop the apps, read all that is durable once more, and return the history."""
@@ -111,19 +122,22 @@ class World:
 
     def _launch_server(self):
         fleet, port = self.fleet, free_port()
-        to_redis = self._link("server to Redis", fleet.valkey.port)
+        redis_url = fleet.valkey.url
+        if self.has_plain_redis:
+            to_redis = self._link("server to Redis", fleet.valkey.port)
+            redis_url = redis_url.replace(f":{fleet.valkey.port}", f":{to_redis.port}")
         fleet.environment = self._environment("server")
         return fleet.launch_server(
-            redis=fleet.valkey.url.replace(f":{fleet.valkey.port}", f":{to_redis.port}"),
+            redis=redis_url,
             postgres=fleet.postgres_url_through(self._link("server to Postgres", fleet.postgres.port)),
             listen=f"127.0.0.1:{port}",
             advertise=self._link("server to server", port).address,
-            lease=self.lease,
-            max_streams=STREAM_LIMIT,
-            slot_grace=2 * self.lease,
-            version_check=1,
-            hot_views=2,
+            **self._server_settings(),
         )
+
+    def _server_settings(self):
+        limits = {"max_streams": STREAM_LIMIT, "slot_grace": 2 * self.lease}
+        return {"lease": self.lease, "version_check": 1, "hot_views": 2, **limits}
 
     def _sidecar(self, number):
         links = [self._link("sidecar to server", server.port) for server in self.servers[:: -1 if number % 2 else 1]]

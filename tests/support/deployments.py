@@ -31,12 +31,16 @@ def example_variables():
     return dict(re.findall(r"^(\w+)=(.*)", (DEPLOY / "compose/.env.example").read_text(), re.MULTILINE))
 
 
-def compose_services():
+def compose_file():
     given = example_variables()
     text = (DEPLOY / "compose/compose.yaml").read_text()
     assert set(re.findall(r"(?<!\$)\$\{(\w+)", text)) == set(given)
     filled = re.sub(r"\$\$|\$\{(\w+)[^}]*\}", lambda found: (given[found[1]] or SECRET) if found[1] else "$", text)
-    return yaml.safe_load(filled)["services"]
+    return yaml.safe_load(filled)
+
+
+def compose_services():
+    return compose_file()["services"]
 
 
 def compose():

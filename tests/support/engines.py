@@ -45,9 +45,10 @@ class Authority:
         self.file = folder / f"ca-{secrets.token_hex(4)}.pem"
         self._ca.cert_pem.write_to_path(self.file)
 
-    def issue(self, name, host="127.0.0.1"):
+    def issue(self, name, *hosts):
         """The certificate's file, and the key's."""
-        cert, key, issued = self._folder / f"{name}.pem", self._folder / f"{name}.key", self._ca.issue_cert(host)
+        cert, key = self._folder / f"{name}.pem", self._folder / f"{name}.key"
+        issued = self._ca.issue_cert(*hosts or ["127.0.0.1"])
         issued.cert_chain_pems[0].write_to_path(cert)
         issued.private_key_pem.write_to_path(key)
         return cert, key
@@ -77,6 +78,12 @@ class RedisNode:
     def start(self):
         self.child = Child("Redis", self._command, self._folder / "log")
         self.child.wait_until(self._answers)
+
+    def new_client(self):
+        return redis.Redis("127.0.0.1", self.port, **self.options)
+
+    def is_primary(self):
+        return self.client.info("replication")["role"] == "master"
 
     def is_in_step(self):
         return self.client.info("replication").get("master_link_status") == "up"
@@ -122,6 +129,14 @@ class Sentinel(_Deployment):
         self.sentinels = [self._node(*lines, password=own_password, sentinel=True) for _ in range(3)]
         self.url = self._url("+sentinel", self.sentinels, "cache", f"sentinel_password={own_password}")
 
+    def primaries(self):
+        return [node for node in (self.primary, self.replica) if node.is_primary()]
+
+    def fail_over(self, random):
+        """Returns None while it cannot."""
+        with suppress(redis.ResponseError):
+            return random.choice(self.sentinels).client.execute_command("SENTINEL", "FAILOVER", "cache")
+
     def is_ready_to_fail_over(self):
         states = [sentinel.client.sentinel_master("cache") for sentinel in self.sentinels]
         return all((state["num-slaves"], state["num-other-sentinels"]) == (1, 2) for state in states)
@@ -137,6 +152,20 @@ class Cluster(_Deployment):
         self.primary = self.nodes[0]
         self._settle()
         self.url = self._url("+cluster", self.nodes[:2])
+
+    def with_replicas(self):
+        for primary in list(self.nodes):
+            self.add_replica(primary)
+        return self
+
+    def primaries(self):
+        return [node for node in self.nodes if node.is_primary()]
+
+    def fail_over(self, random):
+        """Without the primary's consent, so that writes are lost. Returns None while it cannot."""
+        if replicas := [node for node in self.nodes if node.is_in_step()]:
+            return random.choice(replicas).client.execute_command("CLUSTER", "FAILOVER", "FORCE")
+        return None
 
     def add_replica(self, primary):
         replica = self._join()

@@ -208,6 +208,11 @@ class Fleet:
     def sql(self, query, *arguments):
         return sql(self.postgres_url, query, *arguments)
 
+    def server_flags(self, **changes):
+        """For the command itself."""
+        settings = {"redis": self.valkey.url, "postgres": self.postgres_url, "listen": ANY_PORT, "http": ANY_PORT}
+        return [f"--{name}={value}" for name, value in (settings | changes).items()]
+
     def servers(self, *each, **shared):
         """One server for each dict of settings, started side by side."""
         return [node.ready() for node in [self.launch_server(**shared | own) for own in each]]

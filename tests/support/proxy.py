@@ -1,9 +1,12 @@
 """A loopback TCP proxy that can hold chosen bytes back, so that a test can force a race."""
 
+import select
 import socket
+import socketserver
+import ssl
 import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 
 class Gate:
@@ -22,7 +25,7 @@ class Gate:
 
 
 class Proxy:
-    def __init__(self, port, *, recording=True):
+    def __init__(self, port, *, recording=True, listen=("127.0.0.1", 0)):
         self.target = port
         self.delay = 0
         self.idle_limit = None
@@ -32,7 +35,7 @@ class Proxy:
         """While one is cleared, that direction is a black hole: nothing arrives, and nobody is told."""
         self._recording = recording
         self.heal()
-        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener = socket.create_server(listen)
         self.port = self._listener.getsockname()[1]
         self.address = f"127.0.0.1:{self.port}"
         self.seen = {"up": bytearray(), "down": bytearray()}
@@ -120,3 +123,29 @@ class Proxy:
                     self._ended.remove(connection)
                     self._sockets.remove(connection)
                     connection.close()
+
+
+@contextmanager
+def tls_relay(port, authority):
+    """Stands between a client and Postgres, with a TLS connection to each. Yields its port."""
+    inward, outward = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl._create_unverified_context()
+    inward.load_cert_chain(*authority.issue("relay"))
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            with suppress(OSError), socket.create_connection(("127.0.0.1", port)) as plain:
+                plain.sendall(self.request.recv(8))
+                self.request.sendall(plain.recv(1))
+                with inward.wrap_socket(self.request, server_side=True) as near, outward.wrap_socket(plain) as far:
+                    near.setblocking(False)
+                    far.setblocking(False)
+                    while ready := select.select([near, far], [], [], 10)[0]:
+                        with suppress(ssl.SSLWantReadError):
+                            if not (data := ready[0].recv(65536)):
+                                return
+                            (far if ready[0] is near else near).sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server.server_address[1]
+        server.shutdown()

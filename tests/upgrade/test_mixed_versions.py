@@ -148,3 +148,22 @@ def test_twins_copies_and_folder_links_across_versions(fleet, released):
     assert fetch(new_host.url("봄", folder=True)).body == "봄".encode()
     with pytest.raises(Error, match="too old"):
         old_host.url("봄", folder=True)
+
+
+def test_an_old_server_neither_grants_grace_nor_removes_a_server_that_has_it(fleet, released):
+    def graces():
+        return sorted(seconds for (seconds,) in fleet.sql("SELECT grace_seconds FROM warmside.servers"))
+
+    proxy = fleet.proxy(fleet.postgres.port)
+    new = fleet.server(postgres=fleet.postgres_url_through(proxy), postgres_grace=8)
+    until(lambda: fleet.sql("SELECT FROM warmside.servers WHERE grace_seconds > 0 AND beat > 6"))
+    proxy.refusing = True
+    proxy.cut()
+    fleet.python = released
+    old = fleet.launch_server()
+    until(lambda: "has lapsed" in old.child.output())
+    assert new.is_ready()
+    assert (old.ready().is_ready(), new.is_ready()) == (True, False)
+    proxy.heal()
+    until(new.is_ready)
+    assert graces() == [0, 0]

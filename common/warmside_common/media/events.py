@@ -24,7 +24,7 @@ EMITTED = (
     MISSED,
 )
 _MAX_UNSENT = 10_000
-_BATCH = 500
+_BATCH, _BATCH_BYTES = 500, 64 * 1024
 _GATHER_SECONDS = 0.02
 _RETRY_SECONDS = 0.25
 
@@ -59,11 +59,19 @@ class EventOutbox:
         self._unsent.append(event)
         self._wakeup.set()
 
+    def _take_batch(self) -> list[pb.Event]:
+        batch: list[pb.Event] = []
+        size = 0
+        while self._unsent and len(batch) < _BATCH and size < _BATCH_BYTES:
+            batch.append(self._unsent.popleft())
+            size += batch[-1].ByteSize()
+        return batch
+
     async def _send(self) -> None:
         while await self._wakeup.wait():
             await asyncio.sleep(_GATHER_SECONDS)
             self._wakeup.clear()
-            while batch := [self._unsent.popleft() for _ in range(min(_BATCH, len(self._unsent)))]:
+            while batch := self._take_batch():
                 try:
                     await self._record(batch)
                 except OutcomeUnknown:

@@ -9,6 +9,7 @@ import grpc
 from warmside.errors import Error
 from warmside.v1.files_pb2 import ReadRequest, ReadResponse
 from warmside.wire import pieces
+from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials, read_pem
 from warmside.wire.limits import MAX_MESSAGE_BYTES
 from warmside.wire.status import Code, RpcError
@@ -25,8 +26,10 @@ CHANNEL_OPTIONS = (
 
 
 class BlockChannel:
-    def __init__(self, address: str, credentials: Credentials) -> None:
-        self._address = address
+    def __init__(self, address: str, credentials: Credentials, ip: str | None) -> None:
+        host, port = HostPort.parse(address)
+        self._address = str(HostPort(ip or host, port))
+        self._options = (*CHANNEL_OPTIONS, *([("grpc.ssl_target_name_override", host)] if ip else []))
         self._credentials = credentials
         self._channels: list[grpc.aio.Channel] = []
         """The last is the current channel. The one before it may still have calls."""
@@ -79,7 +82,7 @@ class BlockChannel:
         files, token, tls = self._credentials.state(), self._credentials.current_token(), self._credentials.tls
         if tls:
             secured = grpc.ssl_channel_credentials(*(read_pem(file) if file else None for file in tls.files))
-            channel = grpc.aio.secure_channel(self._address, secured, CHANNEL_OPTIONS)
+            channel = grpc.aio.secure_channel(self._address, secured, self._options)
         else:
             channel = grpc.aio.insecure_channel(self._address, CHANNEL_OPTIONS)
         self._channels = [*self._channels[-1:], channel]

@@ -24,22 +24,26 @@ _CONNECT_SECONDS = 20.0
 class Remote:
     """Its owner closes it when the server is considered dead, which ends all calls."""
 
-    def __init__(self, address: str, credentials: Credentials) -> None:
-        self.name = f"the server at {address}"
+    def __init__(self, address: str, credentials: Credentials, ip: str | None = None) -> None:
+        """With an `ip`, every connection goes there, and the address's name serves only for TLS."""
+        self.name = f"the server at {address}" + (f" ({ip})" if ip else "")
         self.address = address
         self.endpoint = Endpoint(Address(address, address, None), credentials)
+        self.endpoint.only_ip = ip
         self._channel = Channel(self.endpoint)
-        self._blocks = BlockChannel(address, credentials)
+        self._blocks = BlockChannel(address, credentials, ip)
         self._calls = 0
         self._is_closed = False
 
     async def aclose(self, grace: float = 0) -> None:
-        """Waits up to `grace` seconds for unary calls in flight."""
+        """Waits up to `grace` seconds for unary calls and uploads in flight."""
         self._is_closed, until = True, now() + grace
-        while self._calls and now() < until:  # noqa: ASYNC110 - it is rare, and calls should not pay for an event
-            await asyncio.sleep(0.01)
-        await self._channel.aclose()
-        await self._blocks.close()
+        try:
+            while self._calls and now() < until:  # noqa: ASYNC110 - it is rare, and calls should not pay for an event
+                await asyncio.sleep(0.01)
+        finally:
+            await self._channel.aclose()
+            await self._blocks.close()
 
     async def call(
         self,
@@ -71,12 +75,14 @@ class Remote:
     ) -> AsyncGenerator[Response, None]:
         call = await self._open(method, None)
         sender = asyncio.create_task(_send_all(call, requests))
+        self._calls += 1
         try:
             while (message := await self._result(call.read(), writing=writing)) is not None:
                 yield message
         except Error as error:
             raise (sender.done() and not sender.cancelled() and sender.result()) or error from None
         finally:
+            self._calls -= 1
             sender.cancel()
             call.cancel()
 

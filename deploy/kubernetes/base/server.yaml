@@ -68,13 +68,24 @@ spec:
         - name: token
           secret: {secretName: warmside-token, defaultMode: 0440}
 ---
+# For sidecars. Its name resolves to every ready server, so a sidecar can leave a lost node's server at once.
+apiVersion: v1
+kind: Service
+metadata:
+  name: warmside-servers
+spec:
+  clusterIP: None
+  selector: {app.kubernetes.io/name: warmside-server}
+  ports:
+    - {name: grpc, port: 7400, targetPort: grpc}
+---
+# For the status page, and for apps with no sidecar.
 apiVersion: v1
 kind: Service
 metadata:
   name: warmside-server
 spec:
   selector: {app.kubernetes.io/name: warmside-server}
-  sessionAffinity: ClientIP # A sidecar has two connections, and both must reach the same server.
   ports:
     - {name: grpc, port: 7400, targetPort: grpc}
     - {name: http, port: 7401, targetPort: http}

@@ -45,7 +45,7 @@ spec:
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: POD_IP
               valueFrom: {fieldRef: {fieldPath: status.podIP}}
-            - {name: WARMSIDE_SERVER, value: "warmside-server:7400"}
+            - {name: WARMSIDE_SERVER, value: "warmside-servers:7400"}
             - {name: WARMSIDE_HTTP, value: "0.0.0.0:7402"}
             - {name: WARMSIDE_PUBLIC_URL, value: "http://$(POD_IP):7402"}
             - {name: WARMSIDE_HOST_NAME, value: "$(NODE_NAME)"}

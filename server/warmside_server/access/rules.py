@@ -116,7 +116,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
     "Slot": dict.fromkeys(("AcquireSlot", "RenewSlot", "ReleaseSlot", "AwaitSlot"), _some_files),
     "Event": {"Subscribe": _some_files, "Publish": _path(Level.WRITE)},
     "Link": {
-        "Link": _any_token,
+        **dict.fromkeys(("Link", "Identify"), _any_token),
         **dict.fromkeys(("Fetch", "RecordHits"), _READ),
         **dict.fromkeys(("Commit", "Contend", "RenewClaims"), _WRITE),
     },
@@ -127,7 +127,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         "KeepSlots": _some_files,
     },
     "Status": {"GetStatus": lambda rights, request: rights.need(rights.monitor, "to monitor")},
-    "Peer": {"Announce": _any_token},
+    "Peer": dict.fromkeys(("Announce", "GrantGrace"), _any_token),
 }
 RULES: dict[str, Rule] = {
     "/grpc.health.v1.Health/List": _any_token,

@@ -8,9 +8,9 @@ from warmside.v1.link_pb2 import Change
 from warmside.wire.clock import now
 from warmside_common.metrics.timings import Timings
 from warmside_server.coherence.directory import Holder
-from warmside_server.coherence.membership import Term
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.subscribers import Subscribers
+from warmside_server.coherence.term import Term
 
 
 class Broadcaster:

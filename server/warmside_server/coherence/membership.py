@@ -1,8 +1,8 @@
 """This server's membership of the fleet.
 
 A server works in terms. A term begins with a row in Postgres, is bound to one epoch, and serves once every other server
-has seen it. It ends when its lease expires or its epoch is over. The server then revokes its sidecars' leases, and
-joins again.
+has seen it. It renews its lease in Postgres or, in an outage, by grace. It ends when its lease expires or its epoch is
+over. The server then revokes its sidecars' leases, and joins again.
 
 A server of an old epoch can never report that it has seen a newer term, so two epochs never serve at the same time. A
 term is also bound to one run of Postgres, so that after a failover no server writes to the new primary while another
@@ -12,28 +12,38 @@ still reads the old one.
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, TypeVar
 
 from warmside.errors import Error, Unavailable
 from warmside.wire.clock import now
 from warmside_common.tasks import Tasks, wait_for_event
+from warmside_server.coherence import balance, processes
+from warmside_server.coherence.grace import Grace
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.roster import Roster
 from warmside_server.coherence.subscribers import ANYTHING, Subscribers
-from warmside_server.stores.fleet import Admission, View
+from warmside_server.coherence.term import Term
+from warmside_server.stores.fleet import Member, Renewal, View
 from warmside_server.stores.postgres.registry import Registry
+from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.old_keys import remove_keyspaces
 from warmside_server.stores.redis.primary import Primaries, Redis
 from warmside_server.stores.redis.store import RedisStore
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 _RENEWALS_PER_LEASE = 8
 _MAX_INTERVAL_SECONDS = 0.5
 _FAST_POLL_SECONDS = 0.03
-_VERSIONS_PER_BLOCK = 1_000_000
+_OUTAGE_POLL_SECONDS = 0.1
+_BALANCE_SECONDS = 1.0
+_OLD_KEYS_SECONDS = 2.0
+_VERSIONS_PER_BLOCK = 50_000_000
+"""Half a block must last through the grace."""
 _WAIT_FOR_TERM_SECONDS = 1.0
 
 
@@ -41,29 +51,12 @@ class FormerPrimary(Unavailable):
     """This server's Redis answers, but the fleet has moved to its successor."""
 
 
-@dataclass
-class Term:
-    admission: Admission
-    redis: RedisStore
-    deadline: float
-    serving: bool = False
-    seen: int = 0
-    """The newest term to which this server sends its invalidations."""
-    reported: int = 0
-    revalidations: int | None = None
-    writes: Tasks = field(default_factory=Tasks)
-    all_acknowledged: bool = True
-
-    def check_lease(self) -> None:
-        if now() >= self.deadline:
-            raise Unavailable("the server has lost its lease")
-
-
 class Membership:
     def __init__(
         self,
         server_id: str,
         lease: float,
+        grace: float,
         registry: Registry,
         redis: Redis,
         subscribers: Subscribers,
@@ -79,12 +72,16 @@ class Membership:
         self._peers = peers
         self._catch_up = catch_up
         self._roster = Roster(server_id)
+        own = Member(server_id, "", lease, 0, 0, 0, bool(grace), grace, process=processes.own_process())
+        self.grace = Grace(own, self._roster, peers, redis)
         self.address = ""
         self._term: Term | None = None
         self._term_ended = 0.0
         self._needs_revalidation = False
         self._postgres_changes = 0
-        self._redis_identity: str | None = None
+        self._redis_identity: Identity | None = None
+        self._reached_redis_at = now()
+        self._swept_epoch = 0
         self._versions: deque[range] = deque()
         self._serving = asyncio.Event()
         self._wakeup = asyncio.Event()
@@ -119,16 +116,23 @@ class Membership:
         version, self._versions[0] = self._versions[0][0], self._versions[0][1:]
         return version
 
-    def start(self, address: str, redis_identity: str | None) -> None:
-        self.address = address
+    def start(self, address: str, redis_identity: Identity | None) -> None:
+        self.address, self.grace.own = address, replace(self.grace.own, address=address)
         self._redis_identity = redis_identity
         self._tasks.start(self._keep_term())
         self._tasks.repeat(self._watch_redis, self._interval)
+        self._tasks.repeat(self.grace.fence_in_redis, self._interval)
+        self._tasks.repeat(self._balance, _BALANCE_SECONDS)
+        self._tasks.repeat(self._remove_old_keys, _OLD_KEYS_SECONDS)
+        if self.grace.own.grace:
+            self._tasks.repeat(lambda: self.grace.keep(self._term) if self._term else None, self._interval)
 
     def on_new_postgres(self) -> None:
+        """The term takes no new requests, but its volatile writes may finish."""
         self._postgres_changes += 1
         if self._term:
-            self._term.deadline = min(self._term.deadline, now())
+            self._term.has_outlived_postgres = True
+            self._stop_serving(self._term)
         self._wakeup.set()
 
     async def wait_until_serving(self) -> None:
@@ -144,15 +148,15 @@ class Membership:
             self._wakeup.clear()
             try:
                 await self._step()
-                in_transition = not (self._term and self._term.serving and self._term.reported == self._term.seen)
+                is_settled = self._term and self._term.serving and self._term.reported == self._term.seen
+                pause = min(self._interval, self._roster.next_lapse() - now()) if is_settled else 0
             except Error as error:
-                in_transition = False
+                pause = min(self._interval, _OUTAGE_POLL_SECONDS)
                 self._report("fleet", error)
             except Exception:  # Without this loop, the server would never serve again.
-                in_transition = False
+                pause = self._interval
                 log.exception("keeping the lease failed")
-            pause = _FAST_POLL_SECONDS if in_transition else self._interval
-            await wait_for_event(self._wakeup, max(_FAST_POLL_SECONDS, min(pause, self._roster.next_lapse() - now())))
+            await wait_for_event(self._wakeup, max(_FAST_POLL_SECONDS, pause))
 
     async def _step(self) -> None:
         if self._term and not await self._renew(self._term):
@@ -164,12 +168,13 @@ class Membership:
         if self._needs_revalidation:
             await self._registry.request_revalidation()
             self._needs_revalidation = False
-        view = await self._registry.view()
+        view = await self._noting_outage(self._registry.view())
         self._roster.observe(view.members, now())
+        self.grace.fence_the_ended()
         self._peers.follow(self._roster.others)
         if self._term and view.epoch == self._term.admission.epoch and now() < self._term.deadline:
             await self._follow(self._term, view)
-        for member in self._roster.lapsed(now()):
+        for member in self._roster.condemn_lapsed(now()):
             log.warning("the lease of the server at %s has lapsed", member.address)
             await self._registry.reap(member)
             self.lapses["server"] += 1
@@ -179,33 +184,39 @@ class Membership:
         self._report("fleet", None)
 
     async def _renew(self, term: Term) -> bool:
-        sent, seen, changes = now(), term.seen, self._postgres_changes
-        if sent >= term.deadline or self._redis_identity not in (None, term.admission.redis_identity):
+        sent, identity, ticket = now(), self._redis_identity, term.grace.newest_ticket
+        has_new_redis = identity and not identity.continues(term.admission.redis_identity)
+        if sent >= term.deadline or has_new_redis or term.has_outlived_postgres:
             return False
-        if not await self._registry.renew(term.admission.term, seen) or changes != self._postgres_changes:
+        term.beat += 1
+        sidecars = len(self._subscribers.linked()) if term.serving and self._reaches_redis(_BALANCE_SECONDS) else None
+        renewal = Renewal(term.beat, term.seen, self.grace.seconds_on_offer(), frozenset(self._peers.ids), sidecars)
+        term.grace.note_attempt(renewal)
+        if not await self._noting_outage(self._registry.renew(term.admission.term, renewal)):
             return False
-        term.deadline, term.reported = sent + self.lease, seen
-        self.renewal_seconds = now() - sent
-        return True
+        if not term.has_outlived_postgres:
+            term.deadline, term.reported = max(term.deadline, sent + self.lease), renewal.seen
+            term.grace.note_success(renewal, ticket, sent + self.lease)
+            self.renewal_seconds = now() - sent
+        return not term.has_outlived_postgres
 
     async def _join(self) -> Term | None:
         identity = self._redis_identity
 
         async def has_seal(keyspace: str, seal: str) -> bool:
-            async with aclosing(self._store(identity or "", keyspace)) as store:
+            async with aclosing(self._store(identity or Identity(), keyspace)) as store:
                 return await store.has_seal(seal)
 
-        await self._registry.view()  # Connects, and so learns which run of Postgres this is.
+        await self._noting_outage(self._registry.view())  # Connects, and so learns which run of Postgres this is.
         sent, changes = now(), self._postgres_changes
-        admission = await self._registry.join(self.address, self.lease, identity, has_seal)
+        admission = await self._registry.join(self.grace.own, identity, has_seal)
         if admission is None:
             return None
         term = Term(admission, self._store(admission.redis_identity, admission.keyspace), sent + self.lease)
         if identity and admission.is_new_keyspace:
             with suppress(Error):
                 await term.redis.was_flushed()  # Creates the marker.
-        if changes != self._postgres_changes:
-            term.deadline = sent
+        term.has_outlived_postgres = changes != self._postgres_changes
         return term
 
     async def _follow(self, term: Term, view: View) -> None:
@@ -217,22 +228,18 @@ class Membership:
             self._tasks.start(self._catch_up(view.policy_revision))
         elif self._roster.all_have_seen(term.admission.term):
             await self._catch_up(view.policy_revision)
-            term.serving = True
-            self._serving.set()
-            log.info("serving in term %d of epoch %d", term.admission.term, term.admission.epoch)
+            if not term.has_outlived_postgres:
+                term.serving = True
+                self._serving.set()
+                log.info("serving in term %d of epoch %d", term.admission.term, term.admission.epoch)
 
     async def _end_term(self, term: Term, *, last: bool = False) -> None:
         lapsed = now() >= term.deadline
         self.lapses["self"] += lapsed
         if not last:
-            log.warning(
-                "term %d is over: %s",
-                term.admission.term,
-                "its lease lapsed, or Postgres is another" if lapsed else "a new epoch",
-            )
-        term.serving = False
-        self._serving.clear()
-        self._term_ended = now()
+            cause = "Postgres is another" if term.has_outlived_postgres else "a new epoch"
+            log.warning("term %d is over: %s", term.admission.term, "its lease lapsed" if lapsed else cause)
+        self._stop_serving(term)
         drained = await term.writes.drain(max(0, term.deadline - now()))
         await self._subscribers.dismiss()
         term.deadline = 0
@@ -258,14 +265,49 @@ class Membership:
             return
         self._report("redis", None)
         if term := self._term:
-            if identity != term.admission.redis_identity:
+            if not identity.continues(term.admission.redis_identity):
                 self._wakeup.set()
-            elif term.serving and await term.redis.was_flushed():
+                return
+            self._reached_redis_at = now()
+            if term.serving and await term.redis.was_flushed():
                 log.warning("%s was flushed, so every copy must be confirmed", self._redis.name)
                 self._needs_revalidation = True
                 self._wakeup.set()
 
-    def _store(self, identity: str, keyspace: str) -> RedisStore:
+    def _reaches_redis(self, seconds: float) -> bool:
+        return now() < self._reached_redis_at + seconds
+
+    def _balance(self) -> None:
+        if self.is_serving() and not self.grace.is_cut_off:
+            # If Redis is down for all, the others have said so by now.
+            sidecars, reaches_redis = len(self._subscribers.linked()), self._reaches_redis(2 * _BALANCE_SECONDS)
+            self._subscribers.redirect(*balance.moves(sidecars, self._roster.others, reaches_redis=reaches_redis))
+
+    async def _remove_old_keys(self) -> None:
+        """Only a serving term knows that no server of an older epoch still writes."""
+        is_first = all(self.server_id < member.id for member in self._roster.others)
+        if is_first and self._term and self.is_serving() and (epoch := self._term.admission.epoch) != self._swept_epoch:
+            if keyspaces := await self._registry.unswept_keyspaces(epoch):
+                await remove_keyspaces(self._redis, keyspaces)
+                await self._registry.note_swept(keyspaces, epoch)
+            self._swept_epoch = epoch
+
+    async def _noting_outage(self, call: Awaitable[T]) -> T:
+        sent = now()
+        try:
+            result = await call
+        except Unavailable as error:
+            self._registry.endpoint.outage = str(error)
+            raise
+        self._registry.endpoint.outage, self.grace.reached_postgres_at = "", sent
+        return result
+
+    def _stop_serving(self, term: Term) -> None:
+        term.serving = False
+        self._serving.clear()
+        self._term_ended = now()
+
+    def _store(self, identity: Identity, keyspace: str) -> RedisStore:
         return RedisStore(Primaries(self._redis, identity), keyspace)
 
     def _report(self, subject: Literal["fleet", "redis"], error: Error | None) -> None:

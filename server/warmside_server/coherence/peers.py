@@ -136,10 +136,21 @@ class Peers:
 
 
 class PeerService:
-    def __init__(self, server_id: str, subscribers: Subscribers, catch_up: Callable[[int], Awaitable[None]]) -> None:
+    def __init__(
+        self,
+        server_id: str,
+        subscribers: Subscribers,
+        catch_up: Callable[[int], Awaitable[None]],
+        grant: Callable[[pb.GrantGraceRequest], None],
+    ) -> None:
+        self._grant = grant
         self._server_id = server_id
         self._subscribers = subscribers
         self._catch_up = catch_up
+
+    async def GrantGrace(self, request: pb.GrantGraceRequest) -> pb.GrantGraceResponse:
+        self._grant(request)
+        return pb.GrantGraceResponse()
 
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
         acknowledged: Outbox[int] = Outbox()

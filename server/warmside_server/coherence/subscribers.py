@@ -27,6 +27,8 @@ class Sidecar(Protocol):
     def dismiss(self) -> None:
         """Ask the sidecar to give up its lease."""
 
+    def redirect(self, server_ids: Sequence[str]) -> None: ...
+
     def status(self) -> HostStatus: ...
 
     def order(self, request: OrderRequest) -> AsyncGenerator[OrderResponse, None]: ...
@@ -37,6 +39,7 @@ class Subscribers:
         self.directory = Directory(directory_entries, now)
         self.watchers = Watchers()
         self.waiters = Waiters()
+        self._redirects = 0
         self.sidecars: dict[Holder, Sidecar] = {}
         self.listeners: list[Callable[[Sequence[pb.Change]], None]] = []
         """Parts of this server with state of their own. They are notified first, before any sidecar can ask again."""
@@ -56,6 +59,16 @@ class Subscribers:
         for_holders = [change for change in changes if change.kind != pb.CHANGE_KIND_RELEASED]
         self.directory.invalidate(for_holders, settled, writer)
         return acknowledged
+
+    def linked(self) -> list[Sidecar]:
+        return [sidecar for sidecar in self.sidecars.values() if sidecar.is_linked]
+
+    def redirect(self, count: int, server_ids: Sequence[str]) -> None:
+        """Sidecars take turns, because some may know no other server."""
+        linked = self.linked()
+        for _ in range(min(count, len(linked))):
+            self._redirects += 1
+            linked[self._redirects % len(linked)].redirect(server_ids)
 
     async def dismiss(self) -> None:
         """Return once no sidecar has a lease from this server."""

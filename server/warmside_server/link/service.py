@@ -62,5 +62,9 @@ class LinkService:
         check_claims(request)
         return await self._claims.renew(request)
 
+    async def Identify(self, request: pb.IdentifyRequest) -> pb.IdentifyResponse:
+        await self._membership.term()
+        return pb.IdentifyResponse(server_id=self._membership.server_id)
+
     def _count_lapse(self) -> None:
         self.lapses += 1

@@ -23,8 +23,8 @@ from warmside_common.tasks import Tasks
 from warmside_server.access import rules
 from warmside_server.access.rights import Level, caller
 from warmside_server.coherence.directory import Holder
-from warmside_server.coherence.membership import Term
 from warmside_server.coherence.subscribers import Subscribers
+from warmside_server.coherence.term import Term
 from warmside_server.values.backend import Values
 from warmside_server.values.claims import Claims
 
@@ -84,6 +84,9 @@ class Session:
 
     def dismiss(self) -> None:
         self._send(pb.Down(dismiss=True))
+
+    def redirect(self, server_ids: Sequence[str]) -> None:
+        self._send(pb.Down(redirect=pb.Redirect(server_ids=server_ids)))
 
     def status(self) -> HostStatus:
         described = HostStatus()

@@ -13,7 +13,8 @@ from warmside_common.media.events import MISSED, EventOutbox, missed_event, new_
 from warmside_common.tasks import Tasks
 from warmside_server.access.rights import caller
 from warmside_server.coherence.broadcaster import Broadcaster
-from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.term import Term
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.slots import Slots
 from warmside_server.origin.guarded import Origin

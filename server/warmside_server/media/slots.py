@@ -11,8 +11,10 @@ from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, C
 from warmside.v1.slots_pb2 import SlotCounts, SlotState
 from warmside_common.media.events import EventOutbox
 from warmside_common.tasks import Tasks, wait_for_event
+from warmside_server.access.rights import caller
 from warmside_server.coherence.broadcaster import Broadcaster
-from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.term import Term
 from warmside_server.settings import MediaSettings
 from warmside_server.stores.postgres.slots import SlotRules, SlotStore
 
@@ -102,7 +104,9 @@ class Slots:
             states, counts = await asyncio.shield(self._shared_snapshot[1])
 
     async def _take(self, term: Term, request: link.TakeSlotRequest) -> link.TakeSlotResponse:
-        ended, slot_id, is_new, place, refused, active, queued = await self._store.take(request)
+        ended, slot_id, is_new, place, refused, active, queued = await self._store.take(
+            request, caller.get().name, only_own=not caller.get().has_path("")
+        )
         self._broadcast_soon(term, ended)
         limit = self._settings.max_streams
         if place and is_new:
@@ -117,9 +121,13 @@ class Slots:
         return link.TakeSlotResponse(slot=state, grace_seconds=self._settings.slot_grace)
 
     async def _release(self, term: Term, holder: str, hold: int, path: str | None) -> bool:
-        ended, freed = await self._store.release(holder, hold, path)
+        rights = caller.get()
+        ended, freed, was_refused = await self._store.release(
+            holder, hold, path, None if rights.has_path("") else rights.name
+        )
         if ended:
             await self._broadcaster.broadcast(term, _endings(ended))
+        rights.need(not was_refused or path, "to end a slot that another token took")
         if freed and not hold:
             await self._wait_until_gone(freed)
         return bool(freed)

@@ -13,7 +13,8 @@ from warmside.wire.durations import seconds_in
 from warmside_common.media import content_types
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.broadcaster import Broadcaster
-from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.term import Term
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.objects.digests import Digests
 from warmside_server.objects.lifecycle import Lifecycle

@@ -14,7 +14,7 @@ def alerts_of(status: GetStatusResponse) -> Iterator[Alert]:
     for server in status.servers:
         for dependency in server.dependencies:
             if dependency.state == DOWN:
-                text = f"The server at {server.address} cannot reach its {dependency.name}"
+                text = f"The server at {server.address} cannot use its {dependency.name}"
                 yield Alert(name=_UNREACHABLE[dependency.name], severity="critical", text=text)
     for host in status.hosts:
         if host.disk_fill > 0.95:

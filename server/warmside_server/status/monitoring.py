@@ -17,6 +17,9 @@ from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.link.service import LinkService
 from warmside_server.media.app import Media
+from warmside_server.stores.base import Misconfigured
+from warmside_server.stores.redis.access import check_access
+from warmside_server.stores.redis.node import WritesRefused
 from warmside_server.stores.redis.primary import Redis, RedisUsage
 
 _WAITING = "the server is waiting for it"
@@ -47,11 +50,14 @@ class Monitoring:
         self._reads = reads
         self._links = links
         self._redis_usage: RedisUsage | None = None
+        self._redis_refusal = ""
         self._slots: SlotCounts | None = None
 
     async def refresh(self) -> None:
         """Fetch the figures that need a call, so that a scrape never waits for a store."""
-        usage, slots = await asyncio.gather(self._redis.usage(), self._media.slots.counts(), return_exceptions=True)
+        calls = self._redis.usage(), self._media.slots.counts(), check_access(self._redis)
+        usage, slots, refusal = await asyncio.gather(*calls, return_exceptions=True)
+        self._redis_refusal = str(refusal) if isinstance(refusal, (Misconfigured, WritesRefused)) else ""
         self._redis_usage = usage if isinstance(usage, RedisUsage) else None
         self._slots = slots if isinstance(slots, SlotCounts) else None
 
@@ -62,6 +68,7 @@ class Monitoring:
             "postgres": f"lease renewed in {1000 * self._membership.renewal_seconds:.1f} ms",
         }
         errors = self._membership.store_errors()
+        errors["redis"] = errors["redis"] or self._redis_refusal
         if not self._membership.address:  # The server has not started to watch the stores.
             errors = {"redis": _WAITING * (not usage), "postgres": _WAITING * (not self._slots)}
         found = [

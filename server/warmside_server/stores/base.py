@@ -20,6 +20,10 @@ class StoreOverloaded(Overloaded, Unavailable):
     """Callers see Overloaded. It is also Unavailable, so that the server's own loops treat it as an outage."""
 
 
+class Misconfigured(Unavailable):
+    """Waiting cannot mend it, so it stops a start. A server that already runs treats it as an outage."""
+
+
 class Expiry(NamedTuple):
     """Milliseconds on the store's clock, counted from the write if `relative`, and otherwise from 1970."""
 

@@ -1,6 +1,9 @@
 """The rows of the fleet registry, which lists the servers and the current epoch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from warmside_server.stores.redis.identity import Identity
 
 
 @dataclass(frozen=True)
@@ -11,6 +14,26 @@ class Member:
     term: int
     beat: int
     seen: int
+    grants_grace: bool = False
+    grace: float = 0
+    granters: Sequence[str] = ()
+    silent_seconds: float = 0
+    """Since its last renewal, on the clock of Postgres."""
+    redis_identity: str = ""
+    process: str = ""
+    sidecars: int | None = None
+    """None while it should get no more."""
+
+
+@dataclass(frozen=True)
+class Renewal:
+    """What a server writes into its row."""
+
+    beat: int
+    seen: int
+    grace: float
+    granters: frozenset[str]
+    sidecars: int | None
 
 
 @dataclass(frozen=True)
@@ -28,6 +51,6 @@ class View:
 class Admission:
     term: int
     epoch: int
-    redis_identity: str
+    redis_identity: Identity
     keyspace: str
     is_new_keyspace: bool

@@ -20,8 +20,9 @@ from warmside_common.services.value_backend import Reading
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.directory import Holder
-from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.subscribers import Subscribers
+from warmside_server.coherence.term import Term
 from warmside_server.offload import Offloader
 from warmside_server.stores.base import TIMEOUT_SECONDS, Store
 from warmside_server.stores.postgres.store import PostgresStore
@@ -68,7 +69,7 @@ class Values:
         policy = self._policies.of(namespace)
         store = self._durable if policy.durable else term.redis
         states = await store.read(namespace, keys, versions, budget, stale)
-        term.check_lease()  # Without a lease, the fleet may have moved to another store.
+        term.check_lease(durable=policy.durable)  # Without a lease, the fleet may have moved to another store.
         response.placement.CopyFrom(policy.placement)
         for key, known, stored in zip(keys, versions, states, strict=True):
             fetched = response.results.add()
@@ -193,13 +194,15 @@ class Values:
             store = self._durable.under_token(request.fencing_token)
         mutation = Mutation(request, response, policy, store)
         await mutation.prepare(self._membership.new_version, self._offloader)
-        term.check_lease()
+        term.check_lease(durable=policy.durable)
         # A caller that has timed out may write the key again, and this write must not overwrite that one.
         cutoff = min(now() + TIMEOUT_SECONDS, term.deadline, deadline)
         if now() >= cutoff:
             raise Unavailable("the server could not begin the write before its deadline")
         try:
             await mutation.apply(cutoff)
+            if policy.durable and term.has_outlived_postgres:  # Another server may still read the former primary.
+                raise OutcomeUnknown("Postgres has restarted or failed over during the write")
         except OutcomeUnknown:
             term.writes.start(self._broadcaster.broadcast_unknown_outcome(term, mutation.changes, cutoff))
             raise

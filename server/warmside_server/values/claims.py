@@ -7,7 +7,8 @@ from warmside.v1 import link_pb2 as link
 from warmside.v1.compute_pb2 import ReleaseRequest, ReleaseResponse
 from warmside_common.tasks import wait_for_event
 from warmside_server.coherence.broadcaster import Broadcaster
-from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.term import Term
 from warmside_server.coherence.waiters import Waiters
 from warmside_server.stores.base import Store
 
@@ -45,8 +46,9 @@ class Claims:
 
     async def claim(self, request: link.ContendRequest) -> list[link.Standing]:
         term = await self._membership.term()
-        claim_states = await self._store_of(term, request.namespace).claim(request, self._milliseconds)
-        term.check_lease()
+        store = self._store_of(term, request.namespace)
+        claim_states = await store.claim(request, self._milliseconds)
+        term.check_lease(durable=store is not term.redis)
         return claim_states
 
     async def _release(self, term: Term, request: ReleaseRequest) -> list[str]:

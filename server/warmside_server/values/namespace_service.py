@@ -4,7 +4,8 @@ from warmside.v1 import namespaces_pb2 as pb
 from warmside.wire.limits import check_namespace
 from warmside_server.access.rights import caller
 from warmside_server.coherence.broadcaster import Broadcaster
-from warmside_server.coherence.membership import Membership, Term
+from warmside_server.coherence.membership import Membership
+from warmside_server.coherence.term import Term
 from warmside_server.stores.policy import Policy
 from warmside_server.values.policies import Policies
 

@@ -54,8 +54,11 @@ class Listener(Protocol):
 
 
 class Session(Remote):
-    def __init__(self, server: HostPort, credentials: Credentials, host: str, listener: Listener) -> None:
-        super().__init__(str(server), credentials)
+    def __init__(
+        self, server: HostPort, credentials: Credentials, host: str, listener: Listener, ip: str | None = None
+    ) -> None:
+        super().__init__(str(server), credentials, ip)
+        self.on_redirect: Callable[[Sequence[str]], object] = lambda server_ids: None
         self.lease_seconds = 0.0
         self.was_refused = False
         self._host = host
@@ -94,7 +97,7 @@ class Session(Remote):
                 self._end()
 
     async def aclose(self, grace: float = 0) -> None:
-        await super().aclose(_GOODBYE_SECONDS if self._leaving else grace)
+        await super().aclose(max(grace, _GOODBYE_SECONDS * self._leaving))
 
     def leave(self) -> None:
         """Give up the lease. The goodbye follows the last reply, so that no write's outcome is lost."""
@@ -208,6 +211,8 @@ class Session(Remote):
                     self._extend_lease(message.lease)
             elif kind == "order":
                 self._listener.on_order(self, message.id, message.order)
+            elif kind == "redirect":
+                self.on_redirect(message.redirect.server_ids)
             elif kind == "dismiss":
                 self.leave()
         if self._window.held:

@@ -1,9 +1,9 @@
 """Keeps the sidecar linked to one of its servers."""
 
 import asyncio
-import itertools
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from warmside.errors import Error, Unavailable
 from warmside.v1.files_pb2 import OrderRequest
@@ -13,6 +13,7 @@ from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside_common.tasks import Tasks, wait_for_event
+from warmside_sidecar.link.servers import ServerAddress, Servers
 from warmside_sidecar.link.session import Session
 from warmside_sidecar.memory.validity import Validity
 
@@ -21,6 +22,9 @@ log = logging.getLogger(__name__)
 _PAUSE_BETWEEN_ROUNDS_SECONDS = 0.1
 _FAILOVER_SECONDS = 2.0
 _STOP_SECONDS = 4.0
+_LOOKUP_SECONDS = 5.0
+_CALLS_AFTER_A_MOVE_SECONDS = 3600
+"""A server that was left by choice is still alive, so its uploads and waiting calls may finish."""
 
 
 class Link:
@@ -29,7 +33,10 @@ class Link:
         self.order_handler: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
         self.has_lease = validity.has_lease
         self._host = host
-        self._servers = servers
+        self._servers = Servers(servers, credentials)
+        self._destination: ServerAddress | None = None
+        self._chores = Tasks()
+        self._is_searching = False
         self._credentials = credentials
         self._validity = validity
         self._tasks = Tasks()
@@ -47,6 +54,8 @@ class Link:
 
     async def __aenter__(self) -> "Link":
         """Return once linked, or once every server has been tried. Further attempts continue in the background."""
+        await self._servers.look_up()
+        self._chores.repeat(self._servers.look_up, _LOOKUP_SECONDS)
         self._tasks.start(self._stay_linked())
         await self._tried.wait()
         return self
@@ -55,6 +64,7 @@ class Link:
         self._stopping = True
         if self._latest:
             self._latest.leave()
+        await self._chores.cancel()
         await self._tasks.drain(_STOP_SECONDS)
         await self._tasks.cancel()
 
@@ -105,11 +115,11 @@ class Link:
 
     async def _stay_linked(self) -> None:
         failures = 0
-        for server in itertools.cycle(self._servers):
-            if self._stopping:
-                return
+        while not self._stopping:
+            server, self._destination = self._servers.next(self._destination), None
             try:
-                self._latest = session = Session(server, self._credentials, self._host, self)
+                self._latest = session = Session(server.name, self._credentials, self._host, self, server.ip)
+                session.on_redirect = partial(self._on_redirect, session, server)
             except Error as error:  # A file is being replaced.
                 self._failure = str(error)
                 self._tried.set()
@@ -121,10 +131,29 @@ class Link:
                 log.exception("the Link failed")
             self.lapses += session.has_lapsed
             self.is_refused |= session.was_refused
+            if self._destination:
+                self._chores.start(session.aclose(_CALLS_AFTER_A_MOVE_SECONDS))
+                continue
             self._tasks.start(session.aclose())
             failures = 0 if session.lease_seconds else failures + 1
             if not self._stopping and (session.lease_seconds or not self._tried.is_set()):
                 log.warning("no Link to %s", self._failure)
-            if failures and failures % len(self._servers) == 0:
+            if failures and failures % len(self._servers.all()) == 0:
                 self._tried.set()
+                self._chores.start(self._servers.look_up())
                 await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)
+
+    def _on_redirect(self, session: Session, current: ServerAddress, server_ids: Sequence[str]) -> None:
+        if not self._is_searching:
+            self._is_searching = True
+            self._chores.start(self._move(session, current, list(server_ids)))
+
+    async def _move(self, session: Session, current: ServerAddress, server_ids: Sequence[str]) -> None:
+        try:
+            destination = await self._servers.find(server_ids, current)
+        finally:
+            self._is_searching = False
+        if destination and self.leased is session:
+            log.info("%s sends this sidecar to another", session.name)
+            self._destination = destination
+            session.leave()

@@ -15,6 +15,13 @@ if os.environ["MUTANT"] == "no-lease-check":
         return original(table, WithAnEndlessLease(*layout), *arguments)
 
     shared_memory.table_reader = table_reader
+elif os.environ["MUTANT"] == "no-fence":
+    from warmside_server.stores.redis.tickets import Ticket
+
+    async def leave_in_place(ticket):
+        pass
+
+    Ticket.revoke = leave_in_place
 else:
     from warmside_server.coherence.directory import Directory
 

@@ -11,7 +11,6 @@ from http.client import IncompleteRead
 import pytest
 
 from tests.support.command import complaint, warmside
-from tests.support.fleet import ANY_PORT
 from tests.support.samba import PASSWORD, share_origin
 from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
@@ -24,15 +23,6 @@ MIB = 1 << 20
 @pytest.fixture
 def samba(fleet):
     return share_origin(fleet)
-
-
-def store_flags(fleet):
-    return (
-        f"--redis={fleet.valkey.url}",
-        f"--postgres={fleet.postgres_url}",
-        f"--listen={ANY_PORT}",
-        f"--http={ANY_PORT}",
-    )
 
 
 def test_through_an_outage_of_the_nas_and_of_every_server(fleet, samba):
@@ -200,7 +190,8 @@ def test_wrong_settings_are_named_and_an_outage_stops_no_start(fleet, samba):
         (f"{bare}/media?encrpyt=true", "hunter2", "takes a URL"),
     ):
         line = complaint(
-            warmside("server", *store_flags(fleet), f"--origin={origin}", env={"WARMSIDE_ORIGIN_PASSWORD": password}), 2
+            warmside("server", *fleet.server_flags(), f"--origin={origin}", env={"WARMSIDE_ORIGIN_PASSWORD": password}),
+            2,
         )
         assert (cause in line, password in line) == (True, False)
     samba.stop()
@@ -227,7 +218,7 @@ def test_a_guest_share_is_an_explicit_choice_and_an_unreadable_folder_is_skipped
     assert (listed[-1], [entry.path for entry in skipped]) == ("public/f", ["#recycle", "private"])
     assert files.open("public/f").read() == content
     for origin in (bare, bare.replace("//", "//stranger:secret@")):
-        assert "?guest=true" in complaint(warmside("server", *store_flags(fleet), f"--origin={origin}"), 2)
+        assert "?guest=true" in complaint(warmside("server", *fleet.server_flags(), f"--origin={origin}"), 2)
     for name in ("#recycle", "private"):
         (fleet.origin / name).rmdir()
 

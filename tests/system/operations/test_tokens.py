@@ -297,3 +297,19 @@ def test_a_bad_tokens_file_is_refused_without_quoting_it(tmp_path, content, faul
     flags = "--redis=redis://127.0.0.1:1", "--postgres=postgresql://127.0.0.1:1/", f"--http={ANY_PORT}"
     line = complaint(warmside("server", *flags, "--tokens-file", tmp_path / "tokens.toml"), 2)
     assert (fault in line, "s3cr3t" in line) == (True, False)
+
+
+def test_a_token_for_one_folder_ends_only_its_own_slots(guarded, tenant, namespace):
+    trusted, limited, theirs, own = guarded.trusted.client(), tenant(), f"{namespace} kim", f"{namespace} lee"
+    holds = "SELECT h.host FROM warmside.holds AS h JOIN warmside.slots AS s ON slot = s.id WHERE holder = $1"
+    trusted.acquire_slot(theirs)
+    limited.acquire_slot(theirs)
+    limited.renew_slot(theirs)
+    limited.events.publish("stream_ended", "업로드/any", user=theirs)
+    with pytest.raises(PermissionDenied, match="another token"):
+        limited.release_slot(theirs)
+    assert guarded.sql(holds, theirs.encode()) == [(guarded.trusted.settings["host_name"],)]
+
+    for releaser in (limited, trusted):
+        assert (limited.acquire_slot(own).granted, releaser.release_slot(own)) == (True, True)
+    assert trusted.release_slot(theirs)

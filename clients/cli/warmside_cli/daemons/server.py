@@ -64,6 +64,9 @@ def server_settings(
         str | None, setting("--advertise", "HOST:PORT", "How other servers reach this one. Default: --listen.")
     ] = None,
     lease: Annotated[str, setting("--lease", "TIME", "How long a dead host can delay a write.")] = "3s",
+    postgres_grace: Annotated[
+        str, setting("--postgres-grace", "TIME", "How long values outlive an outage of Postgres, or 0.")
+    ] = "5m",
     directory_entries: Annotated[
         int, setting("--directory-entries", "N", "The most copies on sidecars to keep track of.", min=1)
     ] = 2_000_000,
@@ -151,6 +154,7 @@ def server_settings(
         http=parse_address(http, "--http"),
         advertise=parse_address(advertise, "--advertise") if advertise else None,
         lease=_duration(lease, "--lease", 0.5, 30),
+        postgres_grace=_duration(postgres_grace, "--postgres-grace", 0, 3600),
         directory_entries=directory_entries,
         connect_timeout=parse_duration(connect_timeout, "--connect-timeout") if connect_timeout else None,
     )

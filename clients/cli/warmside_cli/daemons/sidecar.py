@@ -50,7 +50,9 @@ app = typer.Typer()
 
 def sidecar_settings(
     context: typer.Context,
-    servers: Annotated[str, setting("--server", "HOST:PORT,...", "Servers, tried in this order.")] = LISTEN,
+    servers: Annotated[
+        str, setting("--server", "HOST:PORT,...", "Servers. A name stands for all its addresses.")
+    ] = LISTEN,
     run_dir: RunDir = None,
     disk_dir: Annotated[Path | None, setting("--disk-dir", "DIR", "The folder of the SSD tier.")] = None,
     http: Http = SIDECAR_HTTP,

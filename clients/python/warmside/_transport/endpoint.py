@@ -43,6 +43,8 @@ class Endpoint:
             if address.run_dir
         ]
         self.last_target: Target | None = None
+        self.only_ip: str | None = None
+        """Makes an asyncio channel use this one of the name's addresses."""
         self._credentials = credentials
         self._metadata = metadata
         self._reloaded_at = -math.inf

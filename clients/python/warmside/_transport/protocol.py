@@ -227,7 +227,8 @@ async def _targets(endpoint: Endpoint, deadline: float) -> list[Target]:
         return endpoint.sockets
     try:
         with suppress(socket.gaierror):
-            numeric = socket.getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+            host = endpoint.only_ip or server.host
+            numeric = socket.getaddrinfo(host, server.port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
             return endpoint.targets_in(numeric)
         looking = asyncio.get_running_loop().getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM)
         return endpoint.targets_in(await asyncio.wait_for(looking, deadline - now()))

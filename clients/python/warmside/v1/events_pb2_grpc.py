@@ -26,8 +26,8 @@ if _version_not_supported:
 
 
 class EventServiceStub:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
-    their details.
+    """One log for the whole fleet, of which Redis keeps the latest events, up to about 100,000. docs/events.md has the
+    types and their details.
     """
 
     def __init__(self, channel):
@@ -49,8 +49,8 @@ class EventServiceStub:
 
 
 class EventServiceServicer:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
-    their details.
+    """One log for the whole fleet, of which Redis keeps the latest events, up to about 100,000. docs/events.md has the
+    types and their details.
     """
 
     def Subscribe(self, request, context):
@@ -91,8 +91,8 @@ def add_EventServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class EventService:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
-    their details.
+    """One log for the whole fleet, of which Redis keeps the latest events, up to about 100,000. docs/events.md has the
+    types and their details.
     """
 
     @staticmethod

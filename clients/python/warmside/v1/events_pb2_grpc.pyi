@@ -27,8 +27,8 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class EventServiceStub:
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
-    their details.
+    """One log for the whole fleet, of which Redis keeps the latest events, up to about 100,000. docs/events.md has the
+    types and their details.
     """
 
     @_typing.overload
@@ -46,8 +46,8 @@ class EventServiceStub:
 
 @_typing.type_check_only
 class EventServiceAsyncStub(EventServiceStub):
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
-    their details.
+    """One log for the whole fleet, of which Redis keeps the latest events, up to about 100,000. docs/events.md has the
+    types and their details.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -61,8 +61,8 @@ class EventServiceAsyncStub(EventServiceStub):
     """
 
 class EventServiceServicer(metaclass=_abc_1.ABCMeta):
-    """One log for the whole fleet, of which Redis keeps about the last 100,000 events. docs/events.md has the types and
-    their details.
+    """One log for the whole fleet, of which Redis keeps the latest events, up to about 100,000. docs/events.md has the
+    types and their details.
     """
 
     @_abc_1.abstractmethod

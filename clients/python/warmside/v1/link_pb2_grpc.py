@@ -65,6 +65,11 @@ class LinkServiceStub:
                 request_serializer=warmside_dot_v1_dot_link__pb2.RenewClaimsRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_link__pb2.RenewClaimsResponse.FromString,
                 _registered_method=True)
+        self.Identify = channel.unary_unary(
+                '/warmside.v1.LinkService/Identify',
+                request_serializer=warmside_dot_v1_dot_link__pb2.IdentifyRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_link__pb2.IdentifyResponse.FromString,
+                _registered_method=True)
 
 
 class LinkServiceServicer:
@@ -114,6 +119,13 @@ class LinkServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Identify(self, request, context):
+        """Tells which server is at an address. UNAVAILABLE unless it would accept a Link.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_LinkServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -146,6 +158,11 @@ def add_LinkServiceServicer_to_server(servicer, server):
                     servicer.RenewClaims,
                     request_deserializer=warmside_dot_v1_dot_link__pb2.RenewClaimsRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_link__pb2.RenewClaimsResponse.SerializeToString,
+            ),
+            'Identify': grpc.unary_unary_rpc_method_handler(
+                    servicer.Identify,
+                    request_deserializer=warmside_dot_v1_dot_link__pb2.IdentifyRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_link__pb2.IdentifyResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -311,6 +328,33 @@ class LinkService:
             '/warmside.v1.LinkService/RenewClaims',
             warmside_dot_v1_dot_link__pb2.RenewClaimsRequest.SerializeToString,
             warmside_dot_v1_dot_link__pb2.RenewClaimsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Identify(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.LinkService/Identify',
+            warmside_dot_v1_dot_link__pb2.IdentifyRequest.SerializeToString,
+            warmside_dot_v1_dot_link__pb2.IdentifyResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -47,6 +47,8 @@ class LinkServiceStub:
     """Claims the keys that have no value and no claim. It is safe to retry with the same token."""
     RenewClaims: _grpc.UnaryUnaryMultiCallable[_link_pb2.RenewClaimsRequest, _link_pb2.RenewClaimsResponse]
     """Renews claims. They live in the store, so any server can renew them."""
+    Identify: _grpc.UnaryUnaryMultiCallable[_link_pb2.IdentifyRequest, _link_pb2.IdentifyResponse]
+    """Tells which server is at an address. UNAVAILABLE unless it would accept a Link."""
 
 @_typing.type_check_only
 class LinkServiceAsyncStub(LinkServiceStub):
@@ -67,6 +69,8 @@ class LinkServiceAsyncStub(LinkServiceStub):
     """Claims the keys that have no value and no claim. It is safe to retry with the same token."""
     RenewClaims: _aio.UnaryUnaryMultiCallable[_link_pb2.RenewClaimsRequest, _link_pb2.RenewClaimsResponse]  # type: ignore[assignment]
     """Renews claims. They live in the store, so any server can renew them."""
+    Identify: _aio.UnaryUnaryMultiCallable[_link_pb2.IdentifyRequest, _link_pb2.IdentifyResponse]  # type: ignore[assignment]
+    """Tells which server is at an address. UNAVAILABLE unless it would accept a Link."""
 
 class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
     """Keeps a sidecar's copies coherent."""
@@ -120,5 +124,13 @@ class LinkServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_link_pb2.RenewClaimsResponse, _abc.Awaitable[_link_pb2.RenewClaimsResponse]]:
         """Renews claims. They live in the store, so any server can renew them."""
+
+    @_abc_1.abstractmethod
+    def Identify(
+        self,
+        request: _link_pb2.IdentifyRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_link_pb2.IdentifyResponse, _abc.Awaitable[_link_pb2.IdentifyResponse]]:
+        """Tells which server is at an address. UNAVAILABLE unless it would accept a Link."""
 
 def add_LinkServiceServicer_to_server(servicer: LinkServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

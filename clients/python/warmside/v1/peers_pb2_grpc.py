@@ -40,6 +40,11 @@ class PeerServiceStub:
                 request_serializer=warmside_dot_v1_dot_peers__pb2.AnnounceRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_peers__pb2.AnnounceResponse.FromString,
                 _registered_method=True)
+        self.GrantGrace = channel.unary_unary(
+                '/warmside.v1.PeerService/GrantGrace',
+                request_serializer=warmside_dot_v1_dot_peers__pb2.GrantGraceRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_peers__pb2.GrantGraceResponse.FromString,
+                _registered_method=True)
 
 
 class PeerServiceServicer:
@@ -54,6 +59,14 @@ class PeerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GrantGrace(self, request, context):
+        """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
+        already begun to remove the caller.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_PeerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -61,6 +74,11 @@ def add_PeerServiceServicer_to_server(servicer, server):
                     servicer.Announce,
                     request_deserializer=warmside_dot_v1_dot_peers__pb2.AnnounceRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_peers__pb2.AnnounceResponse.SerializeToString,
+            ),
+            'GrantGrace': grpc.unary_unary_rpc_method_handler(
+                    servicer.GrantGrace,
+                    request_deserializer=warmside_dot_v1_dot_peers__pb2.GrantGraceRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_peers__pb2.GrantGraceResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -91,6 +109,33 @@ class PeerService:
             '/warmside.v1.PeerService/Announce',
             warmside_dot_v1_dot_peers__pb2.AnnounceRequest.SerializeToString,
             warmside_dot_v1_dot_peers__pb2.AnnounceResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GrantGrace(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.PeerService/GrantGrace',
+            warmside_dot_v1_dot_peers__pb2.GrantGraceRequest.SerializeToString,
+            warmside_dot_v1_dot_peers__pb2.GrantGraceResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -37,6 +37,10 @@ class PeerServiceStub:
     """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
     any order. Announcing a change twice is harmless.
     """
+    GrantGrace: _grpc.UnaryUnaryMultiCallable[_peers_pb2.GrantGraceRequest, _peers_pb2.GrantGraceResponse]
+    """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
+    already begun to remove the caller.
+    """
 
 @_typing.type_check_only
 class PeerServiceAsyncStub(PeerServiceStub):
@@ -46,6 +50,10 @@ class PeerServiceAsyncStub(PeerServiceStub):
     Announce: _aio.StreamStreamMultiCallable[_peers_pb2.AnnounceRequest, _peers_pb2.AnnounceResponse]  # type: ignore[assignment]
     """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
     any order. Announcing a change twice is harmless.
+    """
+    GrantGrace: _aio.UnaryUnaryMultiCallable[_peers_pb2.GrantGraceRequest, _peers_pb2.GrantGraceResponse]  # type: ignore[assignment]
+    """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
+    already begun to remove the caller.
     """
 
 class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -59,6 +67,16 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_abc.Iterator[_peers_pb2.AnnounceResponse], _abc.AsyncIterator[_peers_pb2.AnnounceResponse]]:
         """An announcement is acknowledged once no sidecar of the receiver can serve the old copies. Acknowledgements come in
         any order. Announcing a change twice is harmless.
+        """
+
+    @_abc_1.abstractmethod
+    def GrantGrace(
+        self,
+        request: _peers_pb2.GrantGraceRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_peers_pb2.GrantGraceResponse, _abc.Awaitable[_peers_pb2.GrantGraceResponse]]:
+        """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
+        already begun to remove the caller.
         """
 
 def add_PeerServiceServicer_to_server(servicer: PeerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -36,7 +36,8 @@ class CounterStore:
         """Returns the outcome, which may be "replayed", "refused" or "mismatch", and the counter."""
         receipt, refunded = (row_id(namespace, key, id) if id else None for id in (request_id, change.refunded_id))
         arguments = namespace, key.encode(), change.amount, change.limit, change.ttl, receipt, keep_receipt, refunded
-        [row] = await self._database.write(_COUNT, *arguments, self._database.clock.milliseconds_at(cutoff))
+        latest = self._database.clock.milliseconds_at(cutoff)
+        [row] = await self._database.write(_COUNT, *arguments, latest, latest=latest)
         return row["outcome"], _counter(key, row)
 
     async def get(self, namespace: str, key: str) -> Counter:

@@ -11,10 +11,12 @@ import asyncpg
 
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside_common.bounds import Bound
-from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, StoreOverloaded
-from warmside_server.stores.postgres.endpoint import IDENTITY, URL_HELP, Endpoint
+from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded
+from warmside_server.stores.postgres import session_settings
+from warmside_server.stores.postgres.endpoint import IDENTITY, Endpoint
 from warmside_server.stores.postgres.pool import Connection as Connection
 from warmside_server.stores.postgres.pool import Pool
+from warmside_server.stores.postgres.url import URL_HELP
 
 Row = asyncpg.Record
 
@@ -22,6 +24,7 @@ _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClie
 _BAD_SETTINGS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError)
 _ROLLED_BACK = (asyncpg.RaiseError, asyncpg.TransactionRollbackError, asyncpg.ReadOnlySQLTransactionError)
 _OUTDATED_TOKEN = "WS001"
+_SETTINGS_BEHIND_A_POOLER = session_settings.statements(local=True)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -35,6 +38,7 @@ def _in_schema(query: str, schema: str) -> str:
 
 class _Connection(asyncpg.Connection):
     generation: int
+    is_pooled: bool
     schema = "warmside"
 
     def execute(self, query: str, *arguments: Any, **options: Any) -> Any:
@@ -50,8 +54,28 @@ class _Connection(asyncpg.Connection):
         return super().fetchval(_in_schema(query, self.schema), *arguments, **options)
 
 
+async def _begin(connection: Connection, seconds: float) -> None:
+    # Postgres ends the transaction if this server freezes. Otherwise others would wait for its locks.
+    await connection.execute(
+        f"BEGIN ISOLATION LEVEL READ COMMITTED; {_SETTINGS_BEHIND_A_POOLER if connection.is_pooled else ''};"
+        f"SET LOCAL statement_timeout = {int(seconds * 1000)};"
+        f"SET LOCAL idle_in_transaction_session_timeout = {int(TIMEOUT_SECONDS * 1000)}"
+    )
+
+
+async def _run(connection: Connection, query: str, arguments: tuple[Any, ...], latest: int | None) -> list[Row]:
+    """Behind a pooler, settings last only for a transaction. Its commit may be late, so it checks the cutoff too."""
+    if not connection.is_pooled:
+        return list(await connection.fetch(query, *arguments))
+    await _begin(connection, TIMEOUT_SECONDS)
+    rows = list(await connection.fetch(query, *arguments))
+    await connection.execute("COMMIT" if latest is None else f"SELECT warmside.within({latest:d}); COMMIT")
+    return rows
+
+
 class Database:
-    def __init__(self, endpoint: Endpoint, connections: int) -> None:
+    def __init__(self, endpoint: Endpoint, connections: int, *, fails_fast: bool = False) -> None:
+        self._fails_fast = fails_fast
         self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
         self._calls = Bound(MAX_CONCURRENT_CALLS, f"calls to {self.name}", StoreOverloaded)
         self._pool = Pool(self._connect, connections)
@@ -62,31 +86,34 @@ class Database:
     async def __aexit__(self, *exception: object) -> None:
         self._pool.close()
 
-    async def read(self, query: str, *arguments: Any) -> list[Row]:
-        """Run a read, or a write whose outcome does not matter. It never raises OutcomeUnknown."""
+    async def look(self, query: str, *arguments: Any) -> list[Row]:
+        """Run a statement that locks and changes nothing, and so depends on no setting."""
         async with self.connection() as connection:
             return list(await connection.fetch(query, *arguments))
 
-    async def write(self, query: str, *arguments: Any) -> list[Row]:
-        """Run a write as one statement, so that a frozen server holds no locks."""
+    async def read(self, query: str, *arguments: Any) -> list[Row]:
+        """Run a read, or a write whose outcome does not matter. It never raises OutcomeUnknown."""
+        async with self.connection() as connection:
+            return await _run(connection, query, arguments, None)
+
+    async def write(self, query: str, *arguments: Any, latest: int | None = None) -> list[Row]:
+        """Run a write as one statement, so that a frozen server holds no locks. `latest` is any cutoff."""
         async with self.connection(writing=True) as connection:
-            return list(await connection.fetch(query, *arguments))
+            return await _run(connection, query, arguments, latest)
 
     @asynccontextmanager
     async def transaction(
         self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False
     ) -> AsyncIterator[Connection]:
         async with self.connection(seconds, writing=writing) as connection:
-            # Postgres ends the transaction if this server freezes. Otherwise others would wait for its locks.
-            await connection.execute(
-                f"BEGIN; SET LOCAL statement_timeout = {int(seconds * 1000)};"
-                f"SET LOCAL idle_in_transaction_session_timeout = {int(TIMEOUT_SECONDS * 1000)}"
-            )
+            await _begin(connection, seconds)
             yield connection
             await connection.execute("COMMIT")
 
     @asynccontextmanager
     async def connection(self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False) -> AsyncIterator[Connection]:
+        if self._fails_fast and self.endpoint.outage:
+            raise Unavailable(self.endpoint.outage)
         connection = None
         try:
             with self._calls:
@@ -104,6 +131,10 @@ class Database:
                         self._pool.release(connection)
         except _BAD_SETTINGS as error:
             raise InvalidArgument(f"{self.name} refuses the connection: {error}") from None
+        except Misconfigured as error:
+            raise Misconfigured(f"{self.name} cannot be used: {error}") from None
+        except asyncpg.InsufficientPrivilegeError as error:
+            raise Misconfigured(f"{self.name} refuses a right to this user: {error.args[0]}") from None
         except _FAILURES as error:
             cause = str(error).partition("\n")[0] or "no answer in time"
             if getattr(error, "sqlstate", None) == _OUTDATED_TOKEN:
@@ -116,6 +147,8 @@ class Database:
     async def _connect(self) -> Connection:
         try:
             return await self.endpoint.connect(connection_class=_Connection)
+        except asyncpg.ClientConfigurationError as error:
+            raise InvalidArgument(f"--postgres has a wrong option: {str(error).splitlines()[0]}") from None
         except (ValueError, OverflowError):
             raise InvalidArgument(URL_HELP) from None
 

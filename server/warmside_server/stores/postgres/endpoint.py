@@ -2,23 +2,24 @@
 
 import asyncio
 import re
+import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
 
 import asyncpg
 
 from warmside.errors import InvalidArgument
-from warmside_server.stores.base import StoreClock, location
+from warmside_server.stores.base import Misconfigured, StoreClock
+from warmside_server.stores.postgres import session_settings, tls
+from warmside_server.stores.postgres.url import PostgresUrl
 
-URL_HELP = (
-    "--postgres takes a URL like postgresql://user:password@host:5432/database, "
-    "with valid options only, and percent-encoded passwords"
-)
-IDENTITY = "pg_postmaster_start_time()::text"
+IDENTITY = "extract(epoch FROM pg_postmaster_start_time())::text"
 
 _HOST_SECONDS = 1.0
 _CACHED_STATEMENTS = 200
+_OLDEST_MAJOR_VERSION = 14
+_ENCODINGS = ("UTF8", "SQL_ASCII")
 _TRY_ANOTHER = (
     OSError,
     asyncpg.TargetServerAttributeNotMatched,
@@ -26,6 +27,9 @@ _TRY_ANOTHER = (
     asyncpg.PostgresConnectionError,
     asyncpg.TooManyConnectionsError,
 )
+_WRONG_OPTION = (asyncpg.UndefinedObjectError, asyncpg.InvalidParameterValueError, asyncpg.CantChangeRuntimeParamError)
+_REFUSED_OPTION = re.compile("unsupported startup parameter|rejected SSL upgrade")
+"""PgBouncer and asyncpg give these no error code of their own."""
 _DEPLOYMENT = re.compile(r"[a-z0-9_]{1,40}")
 
 
@@ -33,23 +37,22 @@ class Endpoint:
     """The state that a server's connection pools share."""
 
     def __init__(self, url: str, deployment: str | None = None) -> None:
-        try:
-            hosts = location(url)
-            self._needs_primary = "target_session_attrs" not in parse_qs(urlsplit(url).query)
-        except ValueError:
-            raise InvalidArgument(URL_HELP) from None
+        parsed = PostgresUrl.parse(url)
+        tls.check_files(parsed.options)
         if deployment and not _DEPLOYMENT.fullmatch(deployment):
             raise InvalidArgument(f"--deployment has 1 to 40 small ASCII letters, digits or _, not {deployment!r:.80}")
-        before, _, after = url.rpartition(hosts) if "," in hosts else (url, "", "")
-        self._urls = [before + host + after for host in hosts.split(",")] if "," in hosts else [url]
+        self._urls, self._options = parsed.one_for_each_host, parsed.options
+        self._tls_contexts: dict[str, ssl.SSLContext] = {}
         self.is_pooled: bool | None = None
         self._identity: str | None = None
-        self.name = f"Postgres at {hosts}"
+        self.name = f"Postgres at {parsed.hosts}"
         self.schema = f"warmside_{deployment}" if deployment else "warmside"
         self.clock = StoreClock()
         self.on_new_primary: list[Callable[[], object]] = []
         self.generation = 0
         """Connections of an earlier generation may lead to a replaced primary."""
+        self.outage = ""
+        """Why the server's own lease cannot be renewed. Other calls then need not wait for their deadlines."""
 
     async def connect(self, **options: Any) -> Any:
         for remaining in reversed(range(len(self._urls))):
@@ -83,18 +86,48 @@ class Endpoint:
 
     async def _connect_to(self, url: str, options: dict[str, Any]) -> Any:
         cached = _CACHED_STATEMENTS if self.is_pooled is False else 0
-        primary_only: dict[str, Any] = {"target_session_attrs": "primary"} if self._needs_primary else {}
-        connection = await asyncpg.connect(url, statement_cache_size=cached, **primary_only, **options)
+        connection = await self._open(url, {"statement_cache_size": cached, **options})
         try:
             backend, identity = await connection.fetchrow(f"SELECT pg_backend_pid(), {IDENTITY}")
+            _check_server(connection)
+            # A pooler announces a made-up process id. It keeps neither prepared statements nor settings.
+            connection.is_pooled = self.is_pooled = backend != connection.get_server_pid()
+            if not connection.is_pooled:
+                await connection.execute(session_settings.statements(local=False))
         except BaseException:
             connection.terminate()
             raise
-        # A pooler announces a made-up process id. Prepared statements cannot be cached behind one.
-        self.is_pooled = backend != connection.get_server_pid()
-        if bool(cached) == self.is_pooled:
+        if bool(cached) == connection.is_pooled:
             connection.terminate()
             return await self._connect_to(url, options)
         self.notice(identity)
         connection.generation, connection.schema = self.generation, self.schema
         return connection
+
+    async def _open(self, url: str, options: dict[str, Any]) -> Any:
+        if "target_session_attrs" not in self._options:
+            options["target_session_attrs"] = "primary"
+        try:
+            if kept := self._tls_contexts.get(url):
+                with suppress(ssl.SSLCertVerificationError):  # The server may have a new certificate.
+                    return await asyncpg.connect(url, ssl=kept, **options)
+            if self._options.get("channel_binding") == "require":
+                options["ssl"] = self._tls_contexts[url] = await asyncio.to_thread(
+                    tls.bound_context, url, self._options
+                )
+            elif self._options.get("sslrootcert") == "system":
+                options["ssl"] = self._tls_contexts[url] = tls.verifying_context(self._options)
+            return await asyncpg.connect(url, **options)
+        except ssl.SSLCertVerificationError as error:
+            raise Misconfigured(f"its certificate is not accepted: {error.verify_message}") from None
+        except (ConnectionError, asyncpg.PostgresError) as error:
+            if isinstance(error, _WRONG_OPTION) or _REFUSED_OPTION.search(str(error)):
+                raise Misconfigured(f"it refuses an option of --postgres: {error}") from None
+            raise
+
+
+def _check_server(connection: Any) -> None:
+    if (major := connection.get_server_version().major) < _OLDEST_MAJOR_VERSION:
+        raise Misconfigured(f"it is version {major}, but Warmside needs {_OLDEST_MAJOR_VERSION} or later")
+    if (encoding := connection.get_settings().server_encoding) not in _ENCODINGS:
+        raise Misconfigured(f"its database has the encoding {encoding}, but Warmside needs UTF8")

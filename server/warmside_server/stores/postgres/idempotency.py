@@ -91,11 +91,13 @@ class IdempotencyStore:
     ) -> StoredRecord:
         """Reserve the record if it is free, and return it in any case."""
         namespace, name = request.namespace, request.name
+        latest = self._database.clock.milliseconds_at(cutoff)
         [row] = await self._database.write(
             _RESERVE,
             *(record_id(namespace, name), namespace, name.scope.encode(), name.owner.encode(), name.key.encode()),
             *(request.reservation, request.request_sha256, ttl, lease, request.retry_lapsed, waiting),
-            *(request.legacy_request_sha256, self._database.clock.milliseconds_at(cutoff)),
+            *(request.legacy_request_sha256, latest),
+            latest=latest,
         )
         return StoredRecord(*row[:-1])
 

@@ -6,25 +6,30 @@ from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 
 _FACTS = """
-    SELECT current_setting('server_version_num')::integer / 10000, to_regclass('warmside.migrations') IS NOT NULL,
-        has_database_privilege(current_database(), 'CREATE'),
-        current_setting('fsync') = 'off' OR current_setting('synchronous_commit') = 'off',
-        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = ''
+    SELECT current_setting('server_version_num')::integer / 10000,
+        coalesce(
+            (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass('warmside.fleet')),
+            has_schema_privilege(to_regnamespace('warmside'), 'CREATE'),
+            has_database_privilege(current_database(), 'CREATE')
+        ),
+        current_setting('fsync') = 'off',
+        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = '',
+        current_setting('default_transaction_read_only') = 'on'
 """
 
 
 class Inspection(NamedTuple):
     major_version: int
-    has_schema: bool
-    may_create: bool
+    may_migrate: bool
     skips_sync: bool
     has_async_standby: bool
+    is_read_only: bool
     required_version: int
     schema_version: int
 
 
 async def inspect(database: Database) -> Inspection:
-    [(major, has_schema, may_create, skips_sync, has_async_standby)] = await database.read(_FACTS)
+    [facts] = await database.look(_FACTS)
+    await schema.check_rights(database)
     async with database.connection() as connection:
-        versions = await schema.versions(connection)
-    return Inspection(major, has_schema, may_create, skips_sync, has_async_standby, *versions)
+        return Inspection._make((*facts, *await schema.versions(connection)))

@@ -44,7 +44,9 @@ class LockStore:
     ) -> Attempt:
         queue = _QUEUE_PLACE_TTL if may_queue else None, MAX_WAITERS
         latest = self._database.clock.milliseconds_at(cutoff)
-        [row] = await self._database.write(_ACQUIRE, *name, owner.encode(), request_id, ttl, *queue, latest)
+        [row] = await self._database.write(
+            _ACQUIRE, *name, owner.encode(), request_id, ttl, *queue, latest, latest=latest
+        )
         if not row["token"]:
             return Attempt(False, row["queued"], None, 0)
         return Attempt(row["request_id"] == request_id, row["queued"], _lock(row), row["time_left"].total_seconds())

@@ -4,22 +4,50 @@ import secrets
 from collections.abc import Awaitable, Callable
 
 from warmside.wire.clock import now
-from warmside_server.stores.fleet import Admission, Member, View
+from warmside_server.stores.fleet import Admission, Member, Renewal, View
 from warmside_server.stores.postgres.database import Connection, Database
 from warmside_server.stores.postgres.endpoint import IDENTITY
+from warmside_server.stores.redis.identity import Identity
 
 _LOCK_FLEET = "SELECT * FROM warmside.fleet FOR UPDATE"
 _REVALIDATE = "UPDATE warmside.fleet SET doubts = doubts + 1"
 
 _VIEW = f"""
     SELECT epoch, terms, doubts, policy_revision, {IDENTITY}, extract(epoch FROM clock_timestamp())::float8,
-        ARRAY(SELECT (id, address, lease_seconds, term, beat, seen) FROM warmside.servers)
+        ARRAY(
+            SELECT (
+                id, address, lease_seconds, term, beat, seen, grants_grace, grace_seconds, granters,
+                extract(epoch FROM clock_timestamp() - renewed_at)::float8, redis_identity, process, sidecars
+            ) FROM warmside.servers
+        )
     FROM warmside.fleet
 """
 
+_BEGIN_EPOCH = """
+    INSERT INTO warmside.retired_primaries SELECT redis_identity FROM warmside.fleet ON CONFLICT DO NOTHING;
+    UPDATE warmside.fleet SET epoch = epoch + 1
+"""
+
+_BEGIN_TERM = """
+    UPDATE warmside.fleet SET terms = terms + 1, seal = NULL, redis_identity = $1, redis_details = $2, keyspace = $3
+    RETURNING terms, epoch
+"""
+
+_OLD_KEYSPACES = """
+    SELECT old.keyspace FROM warmside.old_keyspaces AS old, warmside.fleet
+    WHERE swept_in_epoch < $1 AND old.keyspace <> fleet.keyspace
+"""
+
+_JOIN = """
+    INSERT INTO warmside.servers (id, address, lease_seconds, term, epoch, grants_grace, redis_identity, process)
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+"""
+
+# A renewal that was delayed must not overwrite a later one.
 _RENEW = """
-    UPDATE warmside.servers SET beat = beat + 1, seen = $3
-    WHERE id = $1 AND term = $2 AND epoch = (SELECT epoch FROM warmside.fleet) RETURNING true
+    UPDATE warmside.servers
+    SET beat = $3, seen = $4, grace_seconds = $5, granters = $6, sidecars = $7, renewed_at = clock_timestamp()
+    WHERE id = $1 AND term = $2 AND beat < $3 AND epoch = (SELECT epoch FROM warmside.fleet) RETURNING true
 """
 
 # Starting from the clock keeps versions new even after Postgres is restored from a backup.
@@ -34,16 +62,17 @@ class Registry:
     def __init__(self, database: Database, server_id: str) -> None:
         self._database = database
         self._id = server_id
+        self.endpoint = database.endpoint
 
     async def view(self) -> View:
         sent = now()
-        [(epoch, terms, revalidations, revision, identity, time, members)] = await self._database.read(_VIEW)
+        [(epoch, terms, revalidations, revision, identity, time, members)] = await self._database.look(_VIEW)
         self._database.endpoint.notice(identity)  # Behind a pooler, it can change under an open connection.
         self._database.clock.observe(time, sent, now())
         return View(epoch, terms, revalidations, revision, [Member(*member) for member in members])
 
     async def join(
-        self, address: str, lease: float, redis_identity: str | None, has_seal: Callable[[str, str], Awaitable[bool]]
+        self, own: Member, redis_identity: Identity | None, has_seal: Callable[[str, str], Awaitable[bool]]
     ) -> Admission | None:
         """Begin a term, and a new epoch if Redis has changed.
 
@@ -53,27 +82,24 @@ class Registry:
             fleet = await connection.fetchrow(_LOCK_FLEET)
             if await self._remove_own_row(connection):
                 await connection.execute(_REVALIDATE)
-            if redis_identity and redis_identity != fleet["redis_identity"]:
-                if await _is_superseded(connection, redis_identity, fleet["epoch"]):
+            keyspace, identity = fleet["keyspace"], Identity.parse(fleet["redis_details"], fleet["redis_identity"])
+            if redis_identity and not redis_identity.continues(identity):
+                if await _is_superseded(connection, redis_identity.name, fleet["epoch"]):
                     return None
-                whole = fleet["seal"] and await has_seal(fleet["keyspace"], fleet["seal"])
-                await _begin_epoch(connection, redis_identity, fleet["keyspace"] if whole else secrets.token_hex(6))
-            admission = Admission(
-                *await connection.fetchrow(
-                    """UPDATE warmside.fleet SET terms = terms + 1, seal = NULL
-                    RETURNING terms, epoch, redis_identity, keyspace, keyspace <> $1""",
-                    fleet["keyspace"],
-                )
-            )
+                if not (fleet["seal"] and await has_seal(keyspace, fleet["seal"])):
+                    keyspace = secrets.token_hex(6)
+                await connection.execute(_BEGIN_EPOCH)
+            identity = redis_identity or identity
+            term, epoch = await connection.fetchrow(_BEGIN_TERM, identity.name, identity.details, keyspace)
             await connection.execute(
-                "INSERT INTO warmside.servers (id, address, lease_seconds, term, epoch) VALUES ($1, $2, $3, $4, $5)",
-                *(self._id, address, lease, admission.term, admission.epoch),
+                _JOIN, own.id, own.address, own.lease, term, epoch, own.grants_grace, identity.details, own.process
             )
-            return admission
+            return Admission(term, epoch, identity, keyspace, keyspace != fleet["keyspace"])
 
-    async def renew(self, term: int, seen: int) -> bool:
+    async def renew(self, term: int, renewal: Renewal) -> bool:
         """False if the term was reaped, or its epoch is over."""
-        return bool(await self._database.read(_RENEW, self._id, term, seen))
+        facts = renewal.beat, renewal.seen, renewal.grace, sorted(renewal.granters), renewal.sidecars
+        return bool(await self._database.read(_RENEW, self._id, term, *facts))
 
     async def leave(self, seal: Callable[[], Awaitable[str | None]] | None) -> None:
         """End a term whose writes have all been acknowledged. The last server to leave may seal Redis."""
@@ -87,8 +113,7 @@ class Registry:
         """Remove a server that has not renewed for a whole lease, unless it has just done so."""
         async with self._database.transaction() as connection:
             await connection.execute(_LOCK_FLEET)
-            query = "DELETE FROM warmside.servers WHERE id = $1 AND term = $2 AND beat = $3 RETURNING true"
-            if await connection.fetchval(query, member.id, member.term, member.beat):
+            if await _remove(connection, "id = $1 AND term = $2 AND beat = $3", member.id, member.term, member.beat):
                 await connection.execute(_REVALIDATE)
 
     async def peer_token(self) -> str:
@@ -97,12 +122,25 @@ class Registry:
     async def request_revalidation(self) -> None:
         await self._database.read(_REVALIDATE)
 
+    async def unswept_keyspaces(self, epoch: int) -> list[str]:
+        return [keyspace for (keyspace,) in await self._database.look(_OLD_KEYSPACES, epoch)]
+
+    async def note_swept(self, keyspaces: list[str], epoch: int) -> None:
+        query = "UPDATE warmside.old_keyspaces SET swept_in_epoch = $2 WHERE keyspace = ANY ($1)"
+        await self._database.read(query, keyspaces, epoch)
+
     async def reserve_versions(self, count: int) -> range:
         [(end,)] = await self._database.read(_RESERVE_VERSIONS, count)
         return range(end - count, end)
 
     async def _remove_own_row(self, connection: Connection) -> bool:
-        return bool(await connection.fetchval("DELETE FROM warmside.servers WHERE id = $1 RETURNING true", self._id))
+        return await _remove(connection, "id = $1", self._id)
+
+
+async def _remove(connection: Connection, condition: str, *arguments: object) -> bool:
+    """A trigger keeps a row that has grace."""
+    await connection.execute(f"UPDATE warmside.servers SET grace_seconds = 0 WHERE {condition}", *arguments)
+    return bool(await connection.fetchval(f"DELETE FROM warmside.servers WHERE {condition} RETURNING true", *arguments))
 
 
 async def _is_superseded(connection: Connection, redis_identity: str, epoch: int) -> bool:
@@ -112,12 +150,3 @@ async def _is_superseded(connection: Connection, redis_identity: str, epoch: int
             AND EXISTS (SELECT FROM warmside.servers WHERE epoch = $2)
     """
     return bool(await connection.fetchval(query, redis_identity, epoch))
-
-
-async def _begin_epoch(connection: Connection, redis_identity: str, keyspace: str) -> None:
-    await connection.execute(
-        "INSERT INTO warmside.retired_primaries SELECT redis_identity FROM warmside.fleet ON CONFLICT DO NOTHING"
-    )
-    await connection.execute(
-        "UPDATE warmside.fleet SET epoch = epoch + 1, redis_identity = $1, keyspace = $2", redis_identity, keyspace
-    )

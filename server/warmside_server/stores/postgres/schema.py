@@ -7,11 +7,23 @@ so in its first line, and is recorded in `compatible_migrations` instead. So the
 from importlib.resources import files
 
 from warmside.errors import InvalidArgument
+from warmside_server.stores.base import Misconfigured
 from warmside_server.stores.postgres.database import Connection, Database
 
 _LOCK = 0x7761726D_00000001
 _MAX_MIGRATION_SECONDS = 600
 _COMPATIBLE = "-- Compatible with older servers."
+_MISSING_RIGHTS = """
+    SELECT format('%s on %s', action, oid::regclass)
+    FROM pg_class, unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS action
+    WHERE relnamespace = to_regnamespace('warmside') AND relkind = 'r' AND NOT has_table_privilege(oid, action)
+    UNION ALL
+    SELECT format('USAGE on %s', seqrelid::regclass) FROM pg_sequence
+    WHERE seqrelid = to_regclass('warmside.tokens') AND NOT has_sequence_privilege(seqrelid, 'USAGE')
+    UNION ALL
+    SELECT format('EXECUTE on %s', oid::regproc) FROM pg_proc
+    WHERE pronamespace = to_regnamespace('warmside') AND NOT has_function_privilege(oid, 'EXECUTE')
+"""
 
 
 def migrations() -> list[str]:
@@ -25,9 +37,11 @@ async def migrate(database: Database, steps: list[str]) -> None:
     async with database.transaction(_MAX_MIGRATION_SECONDS) as connection:
         await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
         if await connection.fetchval("SELECT to_regclass('warmside.migrations')") is None:
+            # IF NOT EXISTS would need the right to create schemas, even if this one exists.
+            if await connection.fetchval("SELECT to_regnamespace('warmside')") is None:
+                await connection.execute("CREATE SCHEMA warmside")
             await connection.execute(
-                """CREATE SCHEMA IF NOT EXISTS warmside;
-                CREATE TABLE warmside.migrations (
+                """CREATE TABLE warmside.migrations (
                     version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now()
                 )"""
             )
@@ -44,6 +58,12 @@ async def migrate(database: Database, steps: list[str]) -> None:
             await connection.execute(step)
             table = "compatible_migrations" if step.startswith(_COMPATIBLE) else "migrations"
             await connection.execute(f"INSERT INTO warmside.{table} (version) VALUES ($1)", version)
+
+
+async def check_rights(database: Database) -> None:
+    """A user who does not own the schema may lack a right that only a later call would need."""
+    if missing := await database.look(_MISSING_RIGHTS):
+        raise Misconfigured(f"{database.name} refuses a right to this user: it needs {missing[0][0]}")
 
 
 async def versions(connection: Connection) -> tuple[int, int]:

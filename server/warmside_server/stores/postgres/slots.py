@@ -28,25 +28,33 @@ class Taken(NamedTuple):
     queued: int
 
 
+class Released(NamedTuple):
+    ended: list[int]
+    freed: list[int]
+    """Those of the ended slots that were the holder's."""
+    was_refused: bool
+
+
 class SlotStore:
     def __init__(self, database: Database, rules: SlotRules) -> None:
         self._database = database
         self._rules = tuple(rules)
 
-    async def take(self, request: TakeSlotRequest) -> Taken:
+    async def take(self, request: TakeSlotRequest, token: str, *, only_own: bool) -> Taken:
         run = self._database.read if request.only_renew else self._database.write
         [row] = await run(
-            "SELECT * FROM warmside.take_slot($1, $2, $3, $4, $5, $6, $7, $8)",
-            *(self._rules, request.holder.encode(), request.user.encode(), request.host, request.hold),
+            "SELECT * FROM warmside.take_slot_as($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+            *(token, only_own, self._rules, request.holder.encode(), request.user.encode(), request.host, request.hold),
             *(request.identity, request.may_queue, request.only_renew),
         )
         return Taken(*row)
 
-    async def release(self, holder: str, hold: int, path: str | None) -> tuple[list[int], list[int]]:
-        """The ids of all slots that ended, and of the holder's slots that were freed."""
-        query = "SELECT * FROM warmside.release_slot($1, $2, $3, $4)"
-        [(ended, freed)] = await self._database.write(query, self._rules, holder.encode(), hold or None, path)
-        return ended, freed
+    async def release(self, holder: str, hold: int, path: str | None, token: str | None) -> Released:
+        """With a token, it ends only the holds that were taken with it."""
+        query = "SELECT * FROM warmside.release_slot_as($1, $2, $3, $4, $5)"
+        return Released(
+            *(await self._database.write(query, token, self._rules, holder.encode(), hold or None, path))[0]
+        )
 
     async def keep(self, request: KeepSlotsRequest) -> tuple[list[int], list[int]]:
         """Renew a host's holds and slots, and return those of each that are still alive."""

@@ -110,7 +110,7 @@ class PostgresStore:
     async def read(
         self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
     ) -> list[Stored | None]:
-        rows = await self._database.read(_READ, namespace, _encoded(keys), known, budget, stale)
+        rows = await self._database.look(_READ, namespace, _encoded(keys), known, budget, stale)
         found = {row[0].decode(): Stored(*row[1:]) for row in rows}
         return [found.get(key) for key in keys]
 
@@ -196,9 +196,9 @@ class PostgresStore:
     async def _write(self, query: str, namespace: str, cutoff: float, *arguments: Any) -> list[Row]:
         latest = self._database.clock.milliseconds_at(cutoff)
         if not self._token:
-            return await self._database.write(query, namespace, latest, *arguments)
+            return await self._database.write(query, namespace, latest, *arguments, latest=latest)
         checked = _UNDER_TOKEN.format(write=query, token=f"${3 + len(arguments)}")
-        rows = await self._database.write(checked, namespace, latest, *arguments, self._token)
+        rows = await self._database.write(checked, namespace, latest, *arguments, self._token, latest=latest)
         return [row for row in rows if row[0] is not None]
 
 

@@ -10,7 +10,7 @@ _BATCH_SECONDS = 30.0
 # An expired claim may still store its result for an hour, unless another caller takes over.
 _OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
 
-_EXPIRING = ("locks", "lock_waiters", "requests", "counters", "receipts", "purges", "url_keys")
+_EXPIRING = ("locks", "lock_waiters", "requests", "counters", "receipts", "purges", "url_keys", "old_keyspaces")
 # SKIP LOCKED skips a row that is being written, because the write is about to make it live again.
 _DELETE = """
     WITH gone AS (

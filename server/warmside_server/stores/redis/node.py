@@ -6,6 +6,7 @@ again might run twice.
 """
 
 import asyncio
+import re
 from collections import deque
 from collections.abc import Collection
 from typing import Any
@@ -20,24 +21,32 @@ from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 from warmside_common.bounds import Bound
 from warmside_common.tasks import Tasks
-from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, StoreOverloaded, location
+from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location
 from warmside_server.stores.redis.connection import Command, Connection, connect
+from warmside_server.stores.redis.identity import Run
 
 URL_HELP = (
     "--redis takes a URL like redis://:password@host:6379/0, redis+sentinel://:password@host:26379,host:26379/NAME or "
     "redis+cluster://:password@host:6379,host:6379, with redis-py's options only, and percent-encoded passwords"
 )
-INFO = ("INFO", "server", "replication")
+INFO = ("INFO", "server", "replication", "stats", "memory")
 
 _MAX_CONNECTIONS = 32
 _MAX_BATCH_COMMANDS, _MAX_BATCH_BYTES = 256, MIB
 # Redirections are not followed. A script needs its whole namespace, and during a move neither node has that.
 _REDIRECTIONS = ("ASK", "MOVED")
-_REFUSALS = (*_REDIRECTIONS, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN")
+_REFUSALS = (*_REDIRECTIONS, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN", "BUSY")
+_NO_WRITES = ("MISCONF", "NOREPLICAS")
+_WRONG_DATABASE = re.compile("ERR (DB index is out of range|SELECT is not allowed|invalid DB index)")
+_UNSUPPORTED_OPTIONS = ("decode_responses", "ssl_validate_ocsp", "ssl_validate_ocsp_stapled")
 
 
 class NoScript(Exception):
     """Redis does not know the digest, and has run nothing."""
+
+
+class WritesRefused(Unavailable):
+    """The primary cannot save, or has too few replicas. It has run nothing, and still answers reads."""
 
 
 def fields(info: bytes) -> dict[str, str]:
@@ -45,22 +54,21 @@ def fields(info: bytes) -> dict[str, str]:
     return {name: value for name, _, value in lines}
 
 
-def identity_of(info: dict[str, str]) -> str:
-    """Identifies this run of this primary. Any other run may lack acknowledged writes."""
-    return f"{info['run_id']}/{info.get('master_replid')}"
-
-
 class Node:
-    def __init__(self, url: str, identities: Collection[str] | None = None) -> None:
-        """With no `identities`, any Redis at the URL is accepted."""
+    def __init__(self, url: str, runs: Collection[Run] | None = None) -> None:
+        """With no `runs`, any Redis at the URL is accepted."""
         try:
             self.name = f"Redis at {location(url)}"
             pool = ConnectionPool.from_url(url, protocol=2)
             pool.connection_kwargs.pop("timeout", None)  # A URL may have this option, which only a blocking pool takes.
             self._settings = pool.make_connection()
-        except (TypeError, ValueError, exceptions.RedisError):
-            raise InvalidArgument(URL_HELP) from None
-        self._identities = identities
+        except (TypeError, ValueError, exceptions.RedisError) as error:
+            option = re.search(r"(?:keyword argument|value for) ['`](\w+)['`]", str(error))
+            raise InvalidArgument(f"--redis cannot have this {option[1]}: {URL_HELP}" if option else URL_HELP) from None
+        for name in _UNSUPPORTED_OPTIONS:
+            if str(pool.connection_kwargs.get(name, "")).lower() not in ("", "0", "false", "no"):
+                raise InvalidArgument(f"--redis has {name}, which Warmside cannot honour: remove it")
+        self._runs = runs
         self._connections: set[Connection] = set()
         self._idle: list[Connection] = []
         self._connecting = Tasks()
@@ -150,7 +158,7 @@ class Node:
 
     async def _checked(self, connection: Connection) -> Connection:
         try:
-            if self._identities is None or identity_of(fields(await connection.ask(*INFO))) in self._identities:
+            if self._runs is None or any(map(Run.of(fields(await connection.ask(*INFO))).continues, self._runs)):
                 return connection
             raise ConnectionError("it has restarted or failed over, and a new epoch is due")
         except BaseException:
@@ -166,6 +174,12 @@ class Node:
             return InvalidArgument(f"{self.name} refuses the password")
         if code == "OOM":
             return LimitReached(f"{self.name} is full, and its policy evicts nothing")
+        if code in _NO_WRITES:
+            return WritesRefused(f"{self.name} refuses writes: {cause:.150}")
+        if code == "NOPERM" and " script: " not in cause:  # Within a script, earlier commands may have run.
+            return Misconfigured(f"{self.name} has an ACL that forbids Warmside's work: {cause}")
+        if _WRONG_DATABASE.match(cause):
+            return Misconfigured(f"{self.name} has no database {self._settings.db}")
         cause = "the keys are moving to another node" if code in _REDIRECTIONS else cause or "no answer in time"
         kind = OutcomeUnknown if may_be_applied and code not in _REFUSALS else Unavailable
         return kind(f"{self.name} is unavailable: {cause}")

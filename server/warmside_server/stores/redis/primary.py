@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.wire.clock import now
 from warmside_server.stores.base import StoreClock, location
-from warmside_server.stores.redis.node import INFO, URL_HELP, Node, NoScript, fields, identity_of
+from warmside_server.stores.redis.identity import Identity, Run
+from warmside_server.stores.redis.node import INFO, URL_HELP, Node, NoScript, fields
 from warmside_server.stores.redis.topology import Layout, topology_for
 
 _OLDEST_MAJOR_VERSION = 7
@@ -46,6 +48,8 @@ class Redis:
         self._nodes: dict[str, Node] = {}
         self._layout: Layout | None = None
         self.clocks: dict[str, StoreClock] = {}
+        self.smallest_limit = math.inf
+        """The `maxmemory` of the smallest primary."""
 
     @property
     def layout(self) -> Layout:
@@ -53,12 +57,13 @@ class Redis:
             raise Unavailable(f"{self.name} has not answered yet")
         return self._layout
 
-    async def identify(self) -> str:
-        """Return an identity for the current runs of all primaries."""
+    async def identify(self) -> Identity:
         layout = await self._topology.discover()
         self.clocks = {url: self.clocks.get(url) or StoreClock() for url in layout.primaries}
         self._layout = layout
-        return ",".join(sorted(await asyncio.gather(*(self._identify(*each) for each in self.clocks.items()))))
+        infos = await asyncio.gather(*(self._describe(*each) for each in self.clocks.items()))
+        self.smallest_limit = min(int(info.get("maxmemory", 0)) or math.inf for info in infos)
+        return Identity(sorted(map(Run.of, infos)))
 
     async def usage(self) -> RedisUsage:
         """The sum over all primaries."""
@@ -77,9 +82,14 @@ class Redis:
     async def aclose(self) -> None:
         await asyncio.gather(*(node.close() for node in self._nodes.values()))
 
-    async def _identify(self, url: str, clock: StoreClock) -> str:
+    async def _describe(self, url: str, clock: StoreClock) -> dict[str, str]:
         sent, name = now(), f"Redis at {location(url)}"
-        info = fields(await self.ask(url, *INFO))
+        try:
+            info = fields(await self.ask(url, *INFO))
+        except Unavailable as error:
+            if "ERR syntax error" not in str(error):  # Before 7.0, INFO takes only one section.
+                raise
+            info = {}
         if "server_time_usec" not in info or int(info["redis_version"].split(".")[0]) < _OLDEST_MAJOR_VERSION:
             raise InvalidArgument(f"{name} is too old: Warmside needs Redis 7.0 or later, or Valkey")
         if (mode := info.get("redis_mode") or info.get("server_mode", "standalone")) != self._topology.mode:
@@ -87,28 +97,32 @@ class Redis:
         if info["role"] != "master":
             raise Unavailable(f"{name} is a replica, not a primary")
         clock.observe(int(info["server_time_usec"]) / 1e6, sent, now())
-        return identity_of(info)
+        return info
 
 
 class Primaries:
     """Sends each command to its key's primary, if that is still the run which `identity` names."""
 
-    def __init__(self, redis: Redis, identity: str) -> None:
+    def __init__(self, redis: Redis, identity: Identity) -> None:
         self.name = redis.name
         self._redis = redis
-        self._identities = frozenset(identity.split(","))
+        self._identity = identity
         self._nodes: dict[str, Node] = {}
 
     def on_each(self, key: str) -> list[bytes]:
         """Variants of the key, one for each primary."""
         return [f"{key}{suffix}".encode() for suffix in self._redis.layout.suffixes]
 
+    def share(self, fraction: float, maximum: int) -> int:
+        """A budget for bookkeeping, in bytes."""
+        return int(min(maximum, fraction * self._redis.smallest_limit))
+
     def clock_of(self, key: bytes) -> StoreClock:
         return self._redis.clocks[self._redis.layout.url_of(key)]
 
     def node_of(self, key: bytes) -> Node:
         url = self._redis.layout.url_of(key)
-        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._identities))
+        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._identity))
 
     async def command(self, name: str, key: bytes, *arguments: Any) -> Any:
         return await self.node_of(key).command(name, key, *arguments)
@@ -120,5 +134,5 @@ class Primaries:
         except NoScript:
             return await node.command("EVAL", script.source, 1, key, *arguments, writing=writing)
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         await asyncio.gather(*(node.close() for node in self._nodes.values()))

@@ -11,19 +11,26 @@ from warmside.v1.entry_pb2 import TIER_REDIS
 from warmside.v1.link_pb2 import ContendRequest, Standing
 from warmside_common.tasks import Tasks
 from warmside_server.stores.base import Expiry, Put, Stored, claim_state
+from warmside_server.stores.redis.node import WritesRefused
 from warmside_server.stores.redis.primary import Primaries, Script
+from warmside_server.stores.redis.quota import Quota
 
 LAYOUT_VERSION = 1
+PREFIX = f"warmside:{LAYOUT_VERSION}:"
 _MARK_SECONDS = 400 * 86400
 _SWEEP_WAIT_SECONDS = 0.5
 
 _FOLDER = files("warmside_server.stores.redis") / "scripts"
 
 
+def _source(*parts: str) -> str:
+    return "\n".join(_FOLDER.joinpath(f"{part}.lua").read_text() for part in parts)
+
+
 def _script(*parts: str, may_grow: bool = False) -> Script:
-    """A replica refuses a script that starts with `#!lua`, even if it only reads."""
-    sources = (_FOLDER.joinpath(f"{part}.lua").read_text() for part in ("entries", *parts))
-    return Script("\n".join(["#!lua" if may_grow else "#!lua flags=allow-oom", *sources]))
+    """A replica refuses a script that may write, even if it only reads."""
+    flags = "" if may_grow else " flags=allow-oom"
+    return Script(f"#!lua{flags}\nlocal call = redis.call\n{_source('entries', *parts)}")
 
 
 _READ, _DELETE, _DISCARD, _VOID, _SWEEP, _COUNT, _LIST = map(
@@ -31,6 +38,10 @@ _READ, _DELETE, _DISCARD, _VOID, _SWEEP, _COUNT, _LIST = map(
 )
 _TOUCH, _EXTEND_CLAIMS = (_script("writes", name) for name in ("touch", "extend_claims"))
 _PUT, _CLAIM = (_script("writes", name, may_grow=True) for name in ("put", "claim"))
+_WITHOUT_WRITES = {
+    script: Script(f"#!lua flags=no-writes\n{_source('without_writes', 'entries', name)}")
+    for script, name in ((_READ, "read"), (_COUNT, "count"), (_LIST, "list"))
+}
 
 
 class RedisStore:
@@ -38,12 +49,15 @@ class RedisStore:
 
     def __init__(self, primary: Primaries, keyspace: str) -> None:
         self.primary = primary
-        self.prefix = f"warmside:{LAYOUT_VERSION}:{keyspace}:"
+        self.prefix = f"{PREFIX}{keyspace}:"
         self._sweeps = Tasks()
+        self.view_quota = Quota(primary, self.prefix, "views", ("views", "stream", "event"), 1 / 16)
+        self.attribute_quota = Quota(primary, self.prefix, "attributes", ("attributes",), 1 / 32)
 
     async def aclose(self) -> None:
-        await self._sweeps.cancel()
-        await self.primary.close()
+        for tasks in (self._sweeps, self.view_quota.tasks, self.attribute_quota.tasks):
+            await tasks.cancel()
+        await self.primary.aclose()
 
     async def read(
         self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
@@ -127,7 +141,12 @@ class RedisStore:
     async def _run(self, namespace: str, script: Script, *arguments: Any, cutoff: float = 0) -> Any:
         prefix = f"{self.prefix}{{{namespace}}}:".encode()
         latest = self.primary.clock_of(prefix).milliseconds_at(cutoff) if cutoff else 0
-        result = await self.primary.run(script, prefix, latest, *arguments, writing=bool(cutoff))
+        try:
+            result = await self.primary.run(script, prefix, latest, *arguments, writing=bool(cutoff))
+        except WritesRefused:
+            if script not in _WITHOUT_WRITES:
+                raise
+            result = await self.primary.run(_WITHOUT_WRITES[script], prefix, latest, *arguments)
         if result is None:
             raise Unavailable(f"the write reached {self.primary.name} too late, and was refused")
         return result

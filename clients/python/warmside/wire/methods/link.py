@@ -21,3 +21,6 @@ CONTEND: Unary[pb.ContendRequest, pb.ContendResponse] = Unary(
 RENEW_CLAIMS: Unary[pb.RenewClaimsRequest, pb.RenewClaimsResponse] = Unary(
     "/warmside.v1.LinkService/RenewClaims", pb.RenewClaimsRequest.SerializeToString, pb.RenewClaimsResponse.FromString
 )
+IDENTIFY: Unary[pb.IdentifyRequest, pb.IdentifyResponse] = Unary(
+    "/warmside.v1.LinkService/Identify", pb.IdentifyRequest.SerializeToString, pb.IdentifyResponse.FromString
+)

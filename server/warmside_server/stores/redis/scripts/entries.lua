@@ -1,5 +1,6 @@
 -- Prepended to each of the other scripts, which work on one namespace's volatile values. KEYS[1] is the namespace's
--- prefix, which holds its hash tag. ARGV[1] is the cutoff (0 for none), and the rest is the script's own.
+-- prefix, which holds its hash tag. ARGV[1] is the cutoff (0 for none), and the rest is the script's own. store.py
+-- defines `call`.
 --
 --   PREFIX e:KEY   a hash with a value (version, created, expires, stale_for, tags, record), a claim
 --                  (claim, claim_until, claim_tags), or both. A claim with a `failure` is a cooldown
@@ -10,7 +11,7 @@
 -- number of entries at once, and an eviction by Redis causes misses, never old values. A claim is valid only while its
 -- entry is, and while the key is also a member of the claim's tags.
 
-local call, tonumber = redis.call, tonumber
+local tonumber = tonumber
 local prefix = KEYS[1]
 local index, entries = prefix .. 'keys', prefix .. 'e:'
 local untagged = {index}

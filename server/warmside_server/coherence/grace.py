@@ -1,0 +1,109 @@
+"""Grace: renewing a lease without Postgres. tests/models/grace.pml checks these rules.
+
+* A server renews by grace if each server that its row names grants it, and its ticket is still in its epoch's Redis.
+* A server grants only while it cannot reach Postgres itself. So one that can ends everybody's grace within a lease.
+* A server that the row does not name must fence its owner before it counts the lease: it revokes the ticket, or shows
+  that the process has ended, or waits until the grace has run out.
+"""
+
+import asyncio
+import logging
+from contextlib import aclosing, suppress
+
+from warmside.errors import Error, Unavailable
+from warmside.v1.peers_pb2 import GrantGraceRequest
+from warmside.wire.clock import now
+from warmside.wire.methods import peers as rpc
+from warmside_server.coherence import processes
+from warmside_server.coherence.peers import Peers
+from warmside_server.coherence.roster import Roster
+from warmside_server.coherence.term import Term
+from warmside_server.stores.fleet import Member
+from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.primary import Primaries, Redis
+from warmside_server.stores.redis.tickets import Ticket
+
+log = logging.getLogger(__name__)
+
+_TICKET_SPARE_SECONDS = 600
+
+
+class Grace:
+    def __init__(self, own: Member, roster: Roster, peers: Peers, redis: Redis) -> None:
+        self.own = own
+        self._roster = roster
+        self._peers = peers
+        self._redis = redis
+        self._awaited: set[str] = set()
+        self.reached_postgres_at = now()
+
+    @property
+    def is_cut_off(self) -> bool:
+        return now() > self.reached_postgres_at + self.own.lease / 3
+
+    def seconds_on_offer(self) -> float:
+        """An older server, or one with grace turned off, would never grant."""
+        return self.own.grace if all(member.grants_grace for member in self._roster.others) else 0
+
+    def grant(self, request: GrantGraceRequest) -> None:
+        if request.server_id != self.own.id or not self.own.grace:
+            raise Unavailable("that server is no longer at this address, or grants no grace")
+        # A grant that is a little early does no harm, and the caller may have noticed the outage a little sooner.
+        if now() < self.reached_postgres_at + self.own.lease / 6:
+            raise Unavailable("that server reaches Postgres")
+        if not self._roster.grant_grace(request.caller_id, request.caller_term, now()):
+            raise Unavailable("that server has taken this one for dead")
+
+    async def keep(self, term: Term) -> None:
+        """Renew the lease by grace or, while Postgres does that, keep a ticket ready."""
+        ticket = Ticket(term.redis.primary, self.own.id, term.admission.term)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self.own.lease / 2):
+                await (self._renew(term, ticket) if self.is_cut_off else self._keep_ticket(term, ticket))
+
+    def fence_the_ended(self) -> None:
+        for member in self._roster.in_doubt():
+            if member.silent_seconds > member.grace + member.lease or processes.has_ended(member, self.own):
+                self._roster.note_fenced(member, now())
+
+    async def fence_in_redis(self) -> None:
+        for member in self._roster.in_doubt():
+            try:
+                async with aclosing(Primaries(self._redis, Identity.parse(member.redis_identity))) as primary:
+                    await Ticket(primary, member.id, member.term).revoke()
+            except Error:
+                self._report_wait(member)
+            else:
+                self._roster.note_fenced(member, now())
+
+    async def _keep_ticket(self, term: Term, ticket: Ticket) -> None:
+        seconds = int(self.own.grace) + _TICKET_SPARE_SECONDS
+        if await ticket.is_valid(term.grace.newest_ticket):
+            await ticket.extend(seconds)
+        else:
+            term.grace.newest_ticket = await ticket.issue(seconds)
+
+    async def _renew(self, term: Term, ticket: Ticket) -> None:
+        sent, conditions = now(), term.grace
+        until = min(sent + self.own.lease, conditions.until)
+        if not (sent < term.deadline < until):
+            return
+        grants = (self._ask(granter, term) for granter in conditions.granters)
+        is_valid, *_ = await asyncio.gather(ticket.is_valid(conditions.ticket), *grants)
+        if is_valid and term.deadline:  # An ended term has none.
+            term.deadline = max(term.deadline, until)
+
+    async def _ask(self, granter: str, term: Term) -> None:
+        request = GrantGraceRequest(server_id=granter, caller_id=self.own.id, caller_term=term.admission.term)
+        if granter not in self._peers.ids:
+            raise Unavailable("a server that must grant has left")
+        await self._peers.remote(granter).call(rpc.GRANT_GRACE, request, timeout=self.own.lease / 2)
+
+    def _report_wait(self, member: Member) -> None:
+        if member.silent_seconds > member.lease and member.id not in self._awaited:
+            self._awaited.add(member.id)
+            log.warning(
+                "the server at %s is silent, and its Redis cannot be asked: waiting up to %.0f s for its grace to end",
+                member.address,
+                member.grace + 2 * member.lease - member.silent_seconds,
+            )

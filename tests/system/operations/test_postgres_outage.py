@@ -1,0 +1,148 @@
+"""Values outlive an outage of Postgres, by grace."""
+
+import itertools
+import threading
+import time
+from contextlib import ExitStack, contextmanager, suppress
+
+import pytest
+
+from tests.support.engines import Yard
+from tests.support.fleet import Fleet, kill_tree
+from tests.support.waiting import background, until
+from warmside import Unavailable
+
+LEASE = 3
+
+
+def cut(*proxies):
+    for proxy in proxies:
+        proxy.refusing = True
+        proxy.cut()
+
+
+def has_grace(fleet, servers):
+    query = "SELECT FROM warmside.servers WHERE grace_seconds > 0 AND cardinality(granters) = $1 AND beat > 3"
+    return len(fleet.sql(query, servers - 1)) == len(fleet.redis.keys("warmside:1:grace:*")) == servers
+
+
+def behind_proxies(fleet, count, **settings):
+    """Servers, and their proxies to Postgres."""
+    proxies = [fleet.proxy(fleet.postgres.port, recording=False) for _ in range(count)]
+    servers = fleet.servers(*({"postgres": fleet.postgres_url_through(each)} for each in proxies), **settings)
+    until(lambda: has_grace(fleet, count))
+    beats = dict(fleet.sql("SELECT id, beat FROM warmside.servers"))
+    until(lambda: all(beat > beats[server] + 1 for server, beat in fleet.sql("SELECT id, beat FROM warmside.servers")))
+    return servers, proxies
+
+
+@contextmanager
+def working(writer, reader):
+    """Writes, reads and computes without a pause, and fails the test if one call fails or is stale."""
+    stop = threading.Event()
+
+    def work():
+        for number in itertools.takewhile(lambda _: not stop.is_set(), itertools.count()):
+            writer.set("k", number)
+            assert reader.get("k") == reader.get("k") == number
+            assert writer.get_or_compute(f"{number}", lambda: "computed") == "computed"
+            time.sleep(0.01)
+
+    worker = background(work)
+    yield worker
+    stop.set()
+    worker.result(30)
+
+
+def pass_time(seconds, worker):
+    began = time.monotonic()
+    until(lambda: worker.done() or time.monotonic() > began + seconds)
+
+
+@pytest.mark.parametrize(("count", "outage"), [(1, "silent"), (3, "refusing")])
+def test_values_go_on_and_the_rest_raises_at_once(fleet, count, outage):
+    servers, proxies = behind_proxies(fleet, count, lease=LEASE)
+    here, there = fleet.sidecars(servers[0], servers[-1])
+    durable = there.client("durable")
+    durable.set("kept", 1)
+    with working(here.client(), there.client()) as worker:
+        cut(*proxies) if outage == "refusing" else proxies[0].flowing["up"].clear()
+        pass_time(2 * LEASE, worker)
+        assert (durable.get_entry("kept").source, servers[0].is_ready()) == ("memory", True)
+        assert servers[0].http("/health/postgres")[0] == 503
+        assert [each.client().get_or_compute_result("once", lambda: 1).cached for each in (here, there)] == [
+            False,
+            True,
+        ]
+        impatient = there.client("durable", timeout=1)
+        for call in (
+            lambda: impatient.set("new", 1),
+            lambda: impatient.increment("n"),
+            lambda: impatient.acquire_slot("kim"),
+            lambda: impatient.locks.acquire("job"),
+        ):
+            with pytest.raises(Unavailable, match=r"Postgres at .* is unavailable") as raised:
+                call()
+            assert raised.type is Unavailable
+        for proxy in proxies:
+            proxy.heal()
+        until(lambda: durable.increment("n"))
+        pass_time(LEASE, worker)
+    assert not [server for server in servers if "is over" in server.child.output()]
+
+
+def test_no_call_fails_through_a_restart_of_postgres(spare_redis):
+    with ExitStack() as stack:
+        fleet = stack.enter_context(Fleet(Yard(stack).postgres(), spare_redis))
+        servers, _ = behind_proxies(fleet, 2, lease=LEASE)
+        here, there = (each.client() for each in fleet.sidecars(servers, servers[::-1]))
+        with working(here, there) as worker:
+            kill_tree(fleet.postgres.child)
+            pass_time(LEASE + 1, worker)
+            fleet.postgres.start()
+            until(lambda: all(server.child.output().count("serving in term") > 1 for server in servers))
+            until(lambda: here.increment("n"))
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        "the grace runs out",
+        "Redis is flushed",
+        "the other server dies",
+        "the other server reaches Postgres",
+        "a newcomer",
+    ],
+)
+def test_what_ends_the_grace(fleet, end):
+    servers, proxies = behind_proxies(fleet, 1 + ("other" in end), postgres_grace=1 if "runs out" in end else 300)
+    cache = fleet.sidecar(servers[0]).client(timeout=0.5)
+    cache.set("k", "old")
+    cut(*proxies)
+    if "flushed" in end:
+        fleet.redis.flushall()
+    elif "dies" in end:
+        servers[1].child.kill()
+    elif "runs out" not in end:
+        proxies[-1].heal() if "reaches" in end else servers.append(fleet.server())
+        until(lambda: servers[1].client().set("k", "new"))
+        with suppress(Unavailable):
+            assert cache.get("k") == "new"
+    until(lambda: not servers[0].is_ready())
+    with pytest.raises(Unavailable):
+        cache.get("k")
+
+
+def test_a_newcomer_that_cannot_ask_the_epochs_redis_waits_out_the_grace(fleet):
+    [server], proxies = behind_proxies(fleet, 1, postgres_grace=5)
+    cut(*proxies)
+    newcomer = fleet.launch_server(redis=fleet.new_valkey().url)
+    until(lambda: "for its grace to end" in newcomer.child.output())
+    assert server.is_ready()
+    assert (newcomer.ready().is_ready(), server.is_ready()) == (True, False)
+
+
+def test_a_restart_after_kill_9_of_a_server_and_its_redis_waits_for_no_grace(fleet):
+    [server], _ = behind_proxies(fleet, 1)
+    server.child.kill()
+    assert fleet.server(redis=fleet.new_valkey().url).client().set("k", "v")
