@@ -13,6 +13,8 @@ IMAGE = "localhost/warmside:test"
 GATEWAY = "10.89.0.1"
 _LIMITS = ("--ulimit=nofile=1024:1024", "--ulimit=nproc=1024:1024")
 """Podman's defaults can be above what this machine allows."""
+_ALSO_NEEDED = ("hatchling", "async-timeout")
+"""To build the wheel, and for redis-py on Debian's Python 3.11.2."""
 
 
 class CannotRun(Exception):
@@ -51,7 +53,9 @@ class Podman:
     def build(self, dockerfile):
         wheels = self._folder / "wheels"
         wanted = "--python-version=3.11", "--only-binary=:all:", "--constraint", ROOT / "constraints.txt"
-        call(sys.executable, "-m", "pip", "download", "--dest", wheels, *wanted, "hatchling", f"{ROOT}[server,sidecar]")
+        call(
+            sys.executable, "-m", "pip", "download", "--dest", wheels, *wanted, *_ALSO_NEEDED, f"{ROOT}[server,sidecar]"
+        )
         files = "--file", dockerfile, "--ignorefile", f"{dockerfile}.dockerignore", "--volume", f"{wheels}:/wheels:ro"
         self("build", "--pull=never", "--network=none", *_LIMITS, *files, "--tag", IMAGE, ROOT)
 

@@ -21,7 +21,7 @@ _PARTS = {
     "an app": lambda world: world.apps,
     "a sidecar": lambda world: world.sidecars,
     "a server": lambda world: world.servers,
-    "Redis": lambda world: [world.fleet.valkey] if world.has_plain_redis else world.fleet.valkey.primaries(),
+    "Redis": lambda world: [world.fleet.valkey] if world.has_plain_redis else until(world.fleet.valkey.primaries),
     "Postgres": lambda world: [world.fleet.postgres],
 }
 
@@ -80,7 +80,7 @@ def _delayed(kind, world, random):
 
 
 def _flushed(world, random):
-    with world.redis() as client:
+    with world.redis() as client, suppress(redis.ReadOnlyError):  # Sentinel may just have made it a replica.
         client.flushall()
     yield
 
@@ -98,7 +98,7 @@ def _evicting(world, random):
     with world.redis() as client:
         client.config_set("maxmemory", client.info("memory")["used_memory"] - 50_000)
         for number in range(200):
-            with suppress(redis.OutOfMemoryError):
+            with suppress(redis.ResponseError):  # It is full, or the key is another node's.
                 client.set(f"ballast {number}", bytes(20_000), ex=10)
         yield
         client.config_set("maxmemory", "2gb")

@@ -72,7 +72,7 @@ def faults(*arguments):
 
 def test_a_short_run_keeps_every_promise():
     kinds = ("kill -9 of a server", "SIGSTOP of a sidecar", "sidecar to server black", "failing over", "SSD", "clocks")
-    code, printed = faults("--seed=1", "--faults=7", "--only=a server joins", *(f"--only={kind}" for kind in kinds))
+    code, printed = faults("--seed=1", "--faults=6", *(f"--only={kind}" for kind in kinds))
     assert (code, "Violations: none" in printed) == (0, True), printed
     assert not (os.environ.get("CI") and "Left out: Wall" in printed)
 

@@ -65,7 +65,7 @@ class World:
     def redis(self):
         """A client of one primary."""
         valkey = self.fleet.valkey
-        return redis.Redis.from_url(valkey.url) if self.has_plain_redis else valkey.primaries()[0].new_client()
+        return redis.Redis.from_url(valkey.url) if self.has_plain_redis else until(valkey.primaries)[0].new_client()
 
     def add_newcomer(self):
         """A server with no proxies, and an app that calls it."""

@@ -59,7 +59,9 @@ def pass_time(seconds, worker):
     until(lambda: worker.done() or time.monotonic() > began + seconds)
 
 
-@pytest.mark.parametrize(("count", "outage"), [(1, "silent"), (3, "refusing")])
+@pytest.mark.parametrize(
+    ("count", "outage"), [pytest.param(1, "silent", marks=pytest.mark.deployments), (3, "refusing")]
+)
 def test_values_go_on_and_the_rest_raises_at_once(fleet, count, outage):
     servers, proxies = behind_proxies(fleet, count, lease=LEASE)
     here, there = fleet.sidecars(servers[0], servers[-1])
@@ -91,6 +93,7 @@ def test_values_go_on_and_the_rest_raises_at_once(fleet, count, outage):
     assert not [server for server in servers if "is over" in server.child.output()]
 
 
+@pytest.mark.deployments
 def test_no_call_fails_through_a_restart_of_postgres(spare_redis):
     with ExitStack() as stack:
         fleet = stack.enter_context(Fleet(Yard(stack).postgres(), spare_redis))
@@ -133,6 +136,7 @@ def test_what_ends_the_grace(fleet, end):
         cache.get("k")
 
 
+@pytest.mark.deployments
 def test_a_newcomer_that_cannot_ask_the_epochs_redis_waits_out_the_grace(fleet):
     [server], proxies = behind_proxies(fleet, 1, postgres_grace=5)
     cut(*proxies)

@@ -122,6 +122,7 @@ def test_the_check_of_access_knows_every_command():
     assert used | {"SCAN"} == {command.split()[0] for command in COMMANDS}
 
 
+@pytest.mark.deployments
 @pytest.mark.parametrize("policy", ["allkeys-lru", "noeviction"])
 def test_bookkeeping_takes_a_bounded_share(fleet, policy):
     fleet.redis.config_set("maxmemory", 16 * MIB, "maxmemory-policy", policy)

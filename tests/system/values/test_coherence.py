@@ -198,7 +198,7 @@ def test_durable_writes_survive_the_death_of_everything(tmp_path):
     postgres.start()
     with Fleet(postgres) as fleet:
         fleet.stack.callback(postgres.stop)
-        server = fleet.server()
+        server = fleet.server(postgres_grace=0)
         sidecar = fleet.sidecar(server)
         cache, acknowledged = sidecar.client("durable", timeout=2), {}
         cache.set("deleted", 1)
@@ -222,7 +222,7 @@ def test_durable_writes_survive_the_death_of_everything(tmp_path):
             part.start()
         assert cache.get_many([*acknowledged, "deleted", "voided"]) == acknowledged
 
-        # Without Postgres there are no leases, and so nothing is served. It all comes back by itself.
+        # Without Postgres and without grace there are no leases, and so nothing is served. It all comes back by itself.
         find = shared_memory(sidecar, "durable")
         assert find("k0")
         postgres.stop()
@@ -287,7 +287,7 @@ async def test_a_burst_of_json_costs_no_lease(fleet):
 
 def test_a_server_returns_after_postgres_and_redis_have_failed_together(fleet):
     to_postgres, (to_redis, redis_url) = fleet.proxy(fleet.postgres.port), fleet.redis_proxy()
-    server = fleet.server(redis=redis_url, postgres=fleet.postgres_url_through(to_postgres))
+    server = fleet.server(redis=redis_url, postgres=fleet.postgres_url_through(to_postgres), postgres_grace=0)
     cache, gate = server.client(), to_redis.gate(b"stuck" * 10, "up")
     write = background(cache.set, "k", b"stuck" * 3_000_000)
     gate.wait()
