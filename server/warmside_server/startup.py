@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_RETRY_SECONDS = 0.1
+_FIRST_RETRY_SECONDS, _LATER_RETRY_SECONDS = 0.1, 0.5
 _QUIET_SECONDS = 1.0
 _REDIS_GRACE_SECONDS = 5.0
 """Starting without Redis invalidates the seal on its last snapshot, so a short wait is worthwhile."""
@@ -34,8 +34,8 @@ async def wait_for_stores(
     """Return Redis's identity and the servers' token. With no timeout, the server may start without Redis."""
 
     async def prepare_postgres() -> str:
-        await schema.migrate(database, schema.migrations())
         await schema.check_rights(database)
+        await schema.migrate(database, schema.migrations())
         return await registry.peer_token()
 
     async def prepare_redis() -> Identity:
@@ -69,4 +69,4 @@ async def _with_retries(attempt: Callable[[], Awaitable[T]], deadline: float) ->
             if now() >= warn_at:
                 log.warning("waiting: %s", error)
                 warn_at = math.inf
-        await asyncio.sleep(_RETRY_SECONDS)
+        await asyncio.sleep(_LATER_RETRY_SECONDS if warn_at == math.inf else _FIRST_RETRY_SECONDS)

@@ -34,8 +34,8 @@ def main():
         with ExitStack() as stack:
             check_machine()
             podman = Podman(folder := Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-"))))
-            stack.callback(call, "umount", "--recursive", "--lazy", folder)
-            call("mount", "--bind", folder, folder)
+            call("mount", "-t", "tmpfs", "store", folder)  # On many other file systems, podman must copy each layer.
+            stack.callback(call, "umount", "--lazy", folder)
             podman.make_base("docker.io/library/" + re.search(r"FROM (\S+)", (DEPLOY / "Dockerfile").read_text())[1])
             podman.build(DEPLOY / "Dockerfile")
             print("The image is built.")

@@ -1,6 +1,5 @@
 """Podman with a store of its own, which needs no registry, and a network in this process's own namespace."""
 
-import json
 import os
 import signal
 import subprocess
@@ -32,7 +31,7 @@ class Podman:
         self._folder = folder
         places = [f"--{name}={folder / name}" for name in ("root", "runroot", "tmpdir")]
         self._command = ["podman", *places, "--runtime=runc", "--cgroup-manager=cgroupfs", "--events-backend=none"]
-        self.addresses = {}
+        self.addresses, self._health_checks = {}, {}
 
     def __call__(self, *arguments, check=True):
         return call(*self._command, *arguments, check=check)
@@ -74,8 +73,12 @@ class Podman:
             call("ip", *step.split())
 
     def make_volume(self, name, definition):
-        options = (definition or {}).get("driver_opts", {})
-        self("volume", "create", *(f"--opt={key}={value}" for key, value in options.items()), name)
+        options = []
+        if mount := (definition or {}).get("driver_opts"):  # Podman would take a tmpfs's size for a disk quota.
+            (folder := self._folder / name).mkdir(exist_ok=True)
+            call("mount", "-t", mount["type"], "-o", mount["o"], mount["device"], folder)
+            options = ["--opt=type=none", "--opt=o=bind", f"--opt=device={folder}"]
+        self("volume", "create", *options, name)
 
     def start(self, name, service):
         """Run a service as Compose describes it. Docker gives a read-only container no /tmp, so neither does this."""
@@ -90,7 +93,7 @@ class Podman:
         flags += [f"--{key}={service[key]}" for key in ("user", "entrypoint") if key in service]
         flags += ["--read-only", "--read-only-tmpfs=false"] * service.get("read_only", False)
         if check := service.get("healthcheck"):
-            flags += [f"--health-cmd={json.dumps(check['test'])}", "--health-interval=disable"]
+            _, *self._health_checks[name] = check["test"]
         network = [f"--network=ns:/run/netns/{name}" if name in self.addresses else "--network=none"]
         network += [f"--add-host={host}:{address}" for host, address in self.addresses.items()]
         self(
@@ -98,7 +101,8 @@ class Podman:
         )
 
     def is_healthy(self, name):
-        return not self("healthcheck", "run", name, check=False).returncode
+        """Runs the check itself, because podman splits the arguments of its own at spaces."""
+        return not self("exec", name, *self._health_checks[name], check=False).returncode
 
     def while_frozen(self, frozen, name, code):
         """Run Python code that prints a line and then reads one. In between, another container is frozen."""

@@ -14,6 +14,7 @@ from warmside.errors import Error, Unavailable
 from warmside.v1.peers_pb2 import GrantGraceRequest
 from warmside.wire.clock import now
 from warmside.wire.methods import peers as rpc
+from warmside_common.rpc.remote import Remote
 from warmside_server.coherence import processes
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.roster import Roster
@@ -35,31 +36,43 @@ class Grace:
         self._peers = peers
         self._redis = redis
         self._awaited: set[str] = set()
+        self._granters: dict[str, Remote] = {}
         self.reached_postgres_at = now()
+        self.is_left_behind = False
+        """This server is cut off, and another is not."""
 
     @property
     def is_cut_off(self) -> bool:
         return now() > self.reached_postgres_at + self.own.lease / 3
 
-    def seconds_on_offer(self) -> float:
-        """An older server, or one with grace turned off, would never grant."""
-        return self.own.grace if all(member.grants_grace for member in self._roster.others) else 0
+    def seconds_on_offer(self, term: Term) -> float:
+        """None that could never be used, because a newcomer may have to wait it out."""
+        is_possible = term.grace.newest_ticket and all(member.grants_grace for member in self._roster.others)
+        return self.own.grace if is_possible else 0
 
-    def grant(self, request: GrantGraceRequest) -> None:
+    def grant(self, request: GrantGraceRequest) -> bool:
         if request.server_id != self.own.id or not self.own.grace:
             raise Unavailable("that server is no longer at this address, or grants no grace")
         # A grant that is a little early does no harm, and the caller may have noticed the outage a little sooner.
         if now() < self.reached_postgres_at + self.own.lease / 6:
-            raise Unavailable("that server reaches Postgres")
+            return False
         if not self._roster.grant_grace(request.caller_id, request.caller_term, now()):
             raise Unavailable("that server has taken this one for dead")
+        return True
 
     async def keep(self, term: Term) -> None:
         """Renew the lease by grace or, while Postgres does that, keep a ticket ready."""
         ticket = Ticket(term.redis.primary, self.own.id, term.admission.term)
-        with suppress(TimeoutError):
+        if not self.is_cut_off:
+            self.is_left_behind = False
+            await self.aclose()
+        with suppress(Error, TimeoutError):
             async with asyncio.timeout(self.own.lease / 2):
                 await (self._renew(term, ticket) if self.is_cut_off else self._keep_ticket(term, ticket))
+
+    async def aclose(self) -> None:
+        while self._granters:
+            await self._granters.popitem()[1].aclose()
 
     def fence_the_ended(self) -> None:
         for member in self._roster.in_doubt():
@@ -68,13 +81,17 @@ class Grace:
 
     async def fence_in_redis(self) -> None:
         for member in self._roster.in_doubt():
-            try:
-                async with aclosing(Primaries(self._redis, Identity.parse(member.redis_identity))) as primary:
-                    await Ticket(primary, member.id, member.term).revoke()
-            except Error:
-                self._report_wait(member)
-            else:
+            if await self._revoke_ticket(member) or processes.was_replaced(member, self.own):
                 self._roster.note_fenced(member, now())
+            else:
+                self._report_wait(member)
+
+    async def _revoke_ticket(self, member: Member) -> bool:
+        with suppress(Error):
+            async with aclosing(Primaries(self._redis, Identity.parse(member.redis_identity))) as primary:
+                await Ticket(primary, member.id, member.term).revoke()
+            return True
+        return False
 
     async def _keep_ticket(self, term: Term, ticket: Ticket) -> None:
         seconds = int(self.own.grace) + _TICKET_SPARE_SECONDS
@@ -88,22 +105,29 @@ class Grace:
         until = min(sent + self.own.lease, conditions.until)
         if not (sent < term.deadline < until):
             return
+        self.is_left_behind = False
         grants = (self._ask(granter, term) for granter in conditions.granters)
-        is_valid, *_ = await asyncio.gather(ticket.is_valid(conditions.ticket), *grants)
-        if is_valid and term.deadline:  # An ended term has none.
+        if (
+            all(await asyncio.gather(ticket.is_valid(conditions.ticket), *grants)) and term.deadline
+        ):  # An ended term has none.
             term.deadline = max(term.deadline, until)
 
-    async def _ask(self, granter: str, term: Term) -> None:
-        request = GrantGraceRequest(server_id=granter, caller_id=self.own.id, caller_term=term.admission.term)
+    async def _ask(self, granter: str, term: Term) -> bool:
+        """On a connection that is new for this outage, because a firewall may have dropped an idle one."""
         if granter not in self._peers.ids:
-            raise Unavailable("a server that must grant has left")
-        await self._peers.remote(granter).call(rpc.GRANT_GRACE, request, timeout=self.own.lease / 2)
+            return False
+        if granter not in self._granters:
+            self._granters[granter] = Remote(self._peers.remote(granter).address, self._peers.credentials)
+        request = GrantGraceRequest(server_id=granter, caller_id=self.own.id, caller_term=term.admission.term)
+        response = await self._granters[granter].call(rpc.GRANT_GRACE, request, timeout=self.own.lease / 2)
+        self.is_left_behind |= not response.granted
+        return response.granted
 
     def _report_wait(self, member: Member) -> None:
         if member.silent_seconds > member.lease and member.id not in self._awaited:
             self._awaited.add(member.id)
             log.warning(
-                "the server at %s is silent, and its Redis cannot be asked: waiting up to %.0f s for its grace to end",
+                "the server at %s is silent, and cannot be fenced in Redis: waiting up to %.0f s for its grace to end",
                 member.address,
                 member.grace + 2 * member.lease - member.silent_seconds,
             )

@@ -125,7 +125,7 @@ class Membership:
         self._tasks.repeat(self._balance, _BALANCE_SECONDS)
         self._tasks.repeat(self._remove_old_keys, _OLD_KEYS_SECONDS)
         if self.grace.own.grace:
-            self._tasks.repeat(lambda: self.grace.keep(self._term) if self._term else None, self._interval)
+            self._tasks.repeat(self._keep_grace, self._interval)
 
     def on_new_postgres(self) -> None:
         """The term takes no new requests, but its volatile writes may finish."""
@@ -140,6 +140,7 @@ class Membership:
 
     async def stop(self) -> None:
         await self._tasks.cancel()
+        await self.grace.aclose()
         if self._term:
             await self._end_term(self._term, last=True)
 
@@ -190,7 +191,7 @@ class Membership:
             return False
         term.beat += 1
         sidecars = len(self._subscribers.linked()) if term.serving and self._reaches_redis(_BALANCE_SECONDS) else None
-        renewal = Renewal(term.beat, term.seen, self.grace.seconds_on_offer(), frozenset(self._peers.ids), sidecars)
+        renewal = Renewal(term.beat, term.seen, self.grace.seconds_on_offer(term), frozenset(self._peers.ids), sidecars)
         term.grace.note_attempt(renewal)
         if not await self._noting_outage(self._registry.renew(term.admission.term, renewal)):
             return False
@@ -199,6 +200,15 @@ class Membership:
             term.grace.note_success(renewal, ticket, sent + self.lease)
             self.renewal_seconds = now() - sent
         return not term.has_outlived_postgres
+
+    async def _keep_grace(self) -> None:
+        if term := self._term:
+            await self.grace.keep(term)
+            # The lease is about to lapse. Sidecars that leave now lose no write's outcome.
+            if self.grace.is_left_behind and term.serving and now() > term.deadline - self.lease / 3:
+                self._stop_serving(term)
+                for sidecar in self._subscribers.linked():
+                    sidecar.dismiss()
 
     async def _join(self) -> Term | None:
         identity = self._redis_identity

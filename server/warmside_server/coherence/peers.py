@@ -141,7 +141,7 @@ class PeerService:
         server_id: str,
         subscribers: Subscribers,
         catch_up: Callable[[int], Awaitable[None]],
-        grant: Callable[[pb.GrantGraceRequest], None],
+        grant: Callable[[pb.GrantGraceRequest], bool],
     ) -> None:
         self._grant = grant
         self._server_id = server_id
@@ -149,8 +149,7 @@ class PeerService:
         self._catch_up = catch_up
 
     async def GrantGrace(self, request: pb.GrantGraceRequest) -> pb.GrantGraceResponse:
-        self._grant(request)
-        return pb.GrantGraceResponse()
+        return pb.GrantGraceResponse(granted=self._grant(request))
 
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
         acknowledged: Outbox[int] = Outbox()

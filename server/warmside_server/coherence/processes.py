@@ -1,11 +1,9 @@
-"""Shows that a server has ended, where the machine can tell. It only saves a wait, so it errs towards "not sure"."""
+"""Shows that a server has ended, where the machine can tell. That saves a newcomer the wait for its grace."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
 
-from warmside.wire.address import HostPort
-from warmside_common.process.ports import is_loopback
 from warmside_server.stores.fleet import Member
 
 
@@ -19,14 +17,18 @@ def own_process() -> str:
 
 
 def has_ended(member: Member, own: Member) -> bool:
-    if not (member.process and own.process):
-        return member.address == own.address
-    (boot, namespace, pid, start), (own_boot, own_namespace, *_) = member.process.split(), own.process.split()
-    if (boot, namespace) == (own_boot, own_namespace):
-        return not _exists(int(pid)) or _start_of(int(pid)) not in (None, start)
-    # Servers that know each other by loopback addresses share one machine.
-    has_rebooted = boot != own_boot and all(is_loopback(HostPort.parse(each.address)) for each in (member, own))
-    return has_rebooted or member.address == own.address
+    """Certain, but known only of a process that shares this one's process ids."""
+    if not member.process or member.process.split()[:2] != own.process.split()[:2]:
+        return False
+    *_, pid, start = member.process.split()
+    return not _exists(int(pid)) or _start_of(int(pid)) not in (None, start)
+
+
+def was_replaced(member: Member, own: Member) -> bool:
+    """True if each server advertises an address of its own, as a fleet needs anyway."""
+    boots = {each.process.partition(" ")[0] for each in (member, own)}
+    is_on_loopback = all(each.address.startswith(("127.", "[::1]", "localhost:")) for each in (member, own))
+    return member.address == own.address or (is_on_loopback and len(boots) > 1)
 
 
 def _exists(pid: int) -> bool:

@@ -150,3 +150,22 @@ def test_a_restart_after_kill_9_of_a_server_and_its_redis_waits_for_no_grace(fle
     [server], _ = behind_proxies(fleet, 1)
     server.child.kill()
     assert fleet.server(redis=fleet.new_valkey().url).client().set("k", "v")
+
+
+def test_a_newcomer_with_the_same_address_still_fences_in_redis(fleet):
+    [server], proxies = behind_proxies(fleet, 1)
+    cut(*proxies)
+    fleet.sql("UPDATE warmside.servers SET process = 'another machine 1 1'")
+    assert (fleet.server(advertise=server.address).is_ready(), server.is_ready()) == (True, False)
+
+
+@pytest.mark.deployments
+def test_no_call_fails_when_one_server_regains_postgres_long_before_the_other(fleet):
+    servers, proxies = behind_proxies(fleet, 2, lease=LEASE)
+    here, there = (each.client() for each in fleet.sidecars(servers, servers[::-1]))
+    with working(there, here) as worker:
+        cut(*proxies)
+        pass_time(LEASE, worker)
+        proxies[0].heal()
+        until(lambda: "has lapsed" in servers[0].child.output())
+        pass_time(1, worker)

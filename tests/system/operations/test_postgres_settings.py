@@ -1,5 +1,6 @@
 """Postgres as teams have it: their settings, their URLs, and the rights that they grant."""
 
+import asyncio
 import re
 import secrets
 import shutil
@@ -12,8 +13,11 @@ from tests.support.command import ROOT, complaint, warmside
 from tests.support.engines import Authority, DebianPostgres, PgBouncer, Yard
 from tests.support.fleet import Fleet, sql
 from tests.support.proxy import tls_relay
-from tests.support.waiting import together, until
-from warmside import LimitReached
+from tests.support.waiting import background, together, until
+from warmside import LimitReached, Unavailable
+from warmside_server.stores.postgres import schema
+from warmside_server.stores.postgres.database import Database
+from warmside_server.stores.postgres.endpoint import Endpoint
 
 HOSTILE = {
     "default_transaction_isolation": "repeatable read",
@@ -158,5 +162,26 @@ def test_what_waiting_cannot_mend_stops_the_start(fleet):
         (f"{fleet.postgres_url}&conect_timeout=5", "conect_timeout"),
         (fleet.postgres_url.replace("disable", "requir"), "sslmode=requir"),
         (fleet.postgres_url.replace("?", "_latin?"), "LATIN1"),
+        (f"{fleet.postgres_url}&options=nonsense", "nonsense"),
+        (f"{fleet.postgres_url}&default_transaction_read_only=on", "default_transaction_read_only"),
+        (fleet.postgres_url.replace("disable", f"require&sslrootcert={__file__}"), "for TLS"),
     ):
         assert cause in refusal(fleet, url)
+
+
+def test_a_migration_that_waits_for_a_backup_holds_up_no_running_server(fleet):
+    server, query = (
+        fleet.server(postgres_grace=0),
+        "SELECT FROM pg_locks WHERE relation = 'warmside.servers'::regclass AND granted AND mode = 'AccessShareLock'",
+    )
+    backup = background(fleet.sql, "SELECT pg_sleep(2.5) FROM warmside.servers")
+    until(lambda: fleet.sql(query))
+
+    async def migrate():
+        async with Database(Endpoint(fleet.postgres_url), 1) as database:
+            await schema.migrate(database, [*schema.migrations(), "ALTER TABLE warmside.servers ADD COLUMN new text"])
+
+    with pytest.raises(Unavailable, match="lock timeout"):
+        background(asyncio.run, migrate()).result(30)
+    backup.result(30)
+    assert "is over" not in server.child.output()

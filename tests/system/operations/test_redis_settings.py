@@ -168,6 +168,7 @@ def test_what_waiting_cannot_mend_stops_the_start(fleet):
     for url, cause in (
         (f"{base}/99", "no database 99"),
         (f"{base}?decode_responses=True", "decode_responses"),
+        (f"{base.replace('redis', 'rediss', 1)}?ssl_ca_certs=/absent.pem", "TLS file"),
         (f"{base}?sokcet_timeout=1", "sokcet_timeout"),
         (f"redis://127.0.0.1:{old.server_address[1]}", "Redis 7.0 or later"),
     ):

@@ -60,8 +60,8 @@ class PeerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GrantGrace(self, request, context):
-        """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
-        already begun to remove the caller.
+        """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
+        remove the caller.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -38,8 +38,8 @@ class PeerServiceStub:
     any order. Announcing a change twice is harmless.
     """
     GrantGrace: _grpc.UnaryUnaryMultiCallable[_peers_pb2.GrantGraceRequest, _peers_pb2.GrantGraceResponse]
-    """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
-    already begun to remove the caller.
+    """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
+    remove the caller.
     """
 
 @_typing.type_check_only
@@ -52,8 +52,8 @@ class PeerServiceAsyncStub(PeerServiceStub):
     any order. Announcing a change twice is harmless.
     """
     GrantGrace: _aio.UnaryUnaryMultiCallable[_peers_pb2.GrantGraceRequest, _peers_pb2.GrantGraceResponse]  # type: ignore[assignment]
-    """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
-    already begun to remove the caller.
+    """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
+    remove the caller.
     """
 
 class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -75,8 +75,8 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _peers_pb2.GrantGraceRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_peers_pb2.GrantGraceResponse, _abc.Awaitable[_peers_pb2.GrantGraceResponse]]:
-        """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server reaches Postgres, or has
-        already begun to remove the caller.
+        """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
+        remove the caller.
         """
 
 def add_PeerServiceServicer_to_server(servicer: PeerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

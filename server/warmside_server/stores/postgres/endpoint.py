@@ -27,7 +27,12 @@ _TRY_ANOTHER = (
     asyncpg.PostgresConnectionError,
     asyncpg.TooManyConnectionsError,
 )
-_WRONG_OPTION = (asyncpg.UndefinedObjectError, asyncpg.InvalidParameterValueError, asyncpg.CantChangeRuntimeParamError)
+_WRONG_OPTION = (
+    asyncpg.UndefinedObjectError,
+    asyncpg.InvalidParameterValueError,
+    asyncpg.CantChangeRuntimeParamError,
+    asyncpg.PostgresSyntaxError,
+)
 _REFUSED_OPTION = re.compile("unsupported startup parameter|rejected SSL upgrade")
 """PgBouncer and asyncpg give these no error code of their own."""
 _DEPLOYMENT = re.compile(r"[a-z0-9_]{1,40}")
@@ -38,10 +43,9 @@ class Endpoint:
 
     def __init__(self, url: str, deployment: str | None = None) -> None:
         parsed = PostgresUrl.parse(url)
-        tls.check_files(parsed.options)
         if deployment and not _DEPLOYMENT.fullmatch(deployment):
             raise InvalidArgument(f"--deployment has 1 to 40 small ASCII letters, digits or _, not {deployment!r:.80}")
-        self._urls, self._options = parsed.one_for_each_host, parsed.options
+        self._urls, self._options = parsed.one_for_each_host, tls.with_defaults(parsed.options)
         self._tls_contexts: dict[str, ssl.SSLContext] = {}
         self.is_pooled: bool | None = None
         self._identity: str | None = None

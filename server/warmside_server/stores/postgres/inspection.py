@@ -13,8 +13,7 @@ _FACTS = """
             has_database_privilege(current_database(), 'CREATE')
         ),
         current_setting('fsync') = 'off',
-        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = '',
-        current_setting('default_transaction_read_only') = 'on'
+        EXISTS (SELECT FROM pg_stat_replication) AND current_setting('synchronous_standby_names') = ''
 """
 
 
@@ -23,7 +22,6 @@ class Inspection(NamedTuple):
     may_migrate: bool
     skips_sync: bool
     has_async_standby: bool
-    is_read_only: bool
     required_version: int
     schema_version: int
 

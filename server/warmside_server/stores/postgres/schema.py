@@ -21,6 +21,8 @@ _MISSING_RIGHTS = """
     SELECT format('USAGE on %s', seqrelid::regclass) FROM pg_sequence
     WHERE seqrelid = to_regclass('warmside.tokens') AND NOT has_sequence_privilege(seqrelid, 'USAGE')
     UNION ALL
+    SELECT 'default_transaction_read_only to be off' WHERE current_setting('default_transaction_read_only') = 'on'
+    UNION ALL
     SELECT format('EXECUTE on %s', oid::regproc) FROM pg_proc
     WHERE pronamespace = to_regnamespace('warmside') AND NOT has_function_privilege(oid, 'EXECUTE')
 """
@@ -36,6 +38,8 @@ async def migrate(database: Database, steps: list[str]) -> None:
     await database.read("SELECT 1")  # Notices an unreachable database sooner than the long deadline would.
     async with database.transaction(_MAX_MIGRATION_SECONDS) as connection:
         await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
+        # Running servers would queue behind a migration that waits for a table, as during a backup. It is tried again.
+        await connection.execute("SET LOCAL lock_timeout = '200ms'")
         if await connection.fetchval("SELECT to_regclass('warmside.migrations')") is None:
             # IF NOT EXISTS would need the right to create schemas, even if this one exists.
             if await connection.fetchval("SELECT to_regnamespace('warmside')") is None:

@@ -20,7 +20,12 @@ from scramp import ScramClient, ScramException
 from warmside.errors import InvalidArgument
 from warmside_server.stores.base import TIMEOUT_SECONDS, Misconfigured
 
-_FILE_OPTIONS = ("sslrootcert", "sslcert", "sslkey", "sslcrl")
+_FILE_OPTIONS = {
+    "sslrootcert": "root.crt",
+    "sslcert": "postgresql.crt",
+    "sslkey": "postgresql.key",
+    "sslcrl": "root.crl",
+}
 _SSL_REQUEST, _PROTOCOL_3 = 80877103, 196608
 _SASL, _SASL_CONTINUE, _SASL_FINAL = 10, 11, 12
 _MECHANISM = "SCRAM-SHA-256-PLUS"
@@ -28,10 +33,17 @@ _MAX_MESSAGE_BYTES = 65536
 _NO_CHECK_TIME = 0x200000
 
 
-def check_files(options: Mapping[str, str]) -> None:
-    for name in _FILE_OPTIONS:
-        if (file := options.get(name, "system")) != "system" and not os.access(file, os.R_OK):
-            raise InvalidArgument(f"--postgres has {name}={file}, which cannot be read")
+def with_defaults(options: Mapping[str, str]) -> dict[str, str]:
+    """Add libpq's variables and default files, as asyncpg does. Raises InvalidArgument if a file is unusable."""
+    given = {name: value for name in ("sslmode", *_FILE_OPTIONS) if (value := os.environ.get(f"PG{name.upper()}"))}
+    files = {name: os.path.expanduser(f"~/.postgresql/{file}") for name, file in _FILE_OPTIONS.items()}
+    options = {name: file for name, file in files.items() if os.path.exists(file)} | given | dict(options)
+    if options.get("sslmode") != "disable" and (named := [options[name] for name in _FILE_OPTIONS if name in options]):
+        try:
+            verifying_context(options)
+        except OSError as error:
+            raise InvalidArgument(f"--postgres cannot use {' or '.join(named)} for TLS: {error.strerror}") from None
+    return options
 
 
 def verifying_context(options: Mapping[str, str]) -> ssl.SSLContext:
@@ -56,7 +68,11 @@ def bound_context(url: str, options: Mapping[str, str]) -> ssl.SSLContext:
     parts = urlsplit(url)
     user = unquote(parts.username or "") or options.get("user", "")
     password = unquote(parts.password or "") or options.get("password") or os.environ.get("PGPASSWORD", "")
-    login = {"user": user, "database": unquote(parts.path[1:]) or user, "options": options.get("options", "")}
+    login = {
+        "user": user,
+        "database": unquote(parts.path[1:]) or options.get("dbname", user),
+        "options": options.get("options", ""),
+    }
     with socket.create_connection((parts.hostname, parts.port or 5432), TIMEOUT_SECONDS) as plain:
         plain.sendall(struct.pack("!II", 8, _SSL_REQUEST))
         if plain.recv(1) == b"N":

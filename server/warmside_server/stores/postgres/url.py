@@ -67,6 +67,8 @@ class PostgresUrl:
 def _checked(options: dict[str, str]) -> dict[str, str]:
     if switch := options.pop("ssl", None):  # As JDBC and SQLAlchemy write it.
         options.setdefault("sslmode", _SSL_SWITCHES.get(switch.lower(), switch))
+    if "sslmode" in options:
+        options["sslmode"] = options["sslmode"].replace("_", "-")
     for name, choices in _CHOICES.items():
         if name in options and options[name] not in choices:
             instead = f"it takes {', '.join(choices)}" if choices else "use sslmode=verify-full instead"
@@ -75,6 +77,10 @@ def _checked(options: dict[str, str]) -> dict[str, str]:
         raise InvalidArgument("--postgres has sslrootcert=system, which needs sslmode=verify-full")
     if options.get("channel_binding") == "require" and options.get("sslmode") == "disable":
         raise InvalidArgument("--postgres has channel_binding=require, which needs TLS, and sslmode=disable")
+    if options.get("channel_binding") == "require" and (
+        named := options.keys() & {"host", "port", "passfile", "service"}
+    ):
+        raise InvalidArgument(f"--postgres has channel_binding=require, which cannot be combined with {min(named)}=")
     return options
 
 

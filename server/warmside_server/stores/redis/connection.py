@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import ssl
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, cast
@@ -78,6 +79,17 @@ class Connection(asyncio.Protocol):
             self.on_free(self)
 
 
+class UnusableTlsFile(OSError):
+    pass
+
+
+def _tls_context(settings: Any) -> ssl.SSLContext | None:
+    try:
+        return settings.ssl_context.get() if hasattr(settings, "ssl_context") else None
+    except OSError as error:
+        raise UnusableTlsFile(f"a TLS file of --redis is unusable: {error.strerror}") from None
+
+
 async def connect(settings: Any) -> Connection:
     """Connect with the settings of an unopened redis-py connection. Raises OSError or ReplyError."""
     loop = asyncio.get_running_loop()
@@ -85,7 +97,7 @@ async def connect(settings: Any) -> Connection:
         if path := getattr(settings, "path", None):
             _, connection = await loop.create_unix_connection(Connection, path)
         else:
-            tls = settings.ssl_context.get() if hasattr(settings, "ssl_context") else None
+            tls = _tls_context(settings)
             transport, connection = await loop.create_connection(Connection, settings.host, settings.port, ssl=tls)
             if settings.socket_keepalive:
                 raw = transport.get_extra_info("socket")

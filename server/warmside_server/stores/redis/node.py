@@ -7,6 +7,7 @@ again might run twice.
 
 import asyncio
 import re
+import ssl
 from collections import deque
 from collections.abc import Collection
 from typing import Any
@@ -22,7 +23,7 @@ from warmside.wire.limits import MIB
 from warmside_common.bounds import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location
-from warmside_server.stores.redis.connection import Command, Connection, connect
+from warmside_server.stores.redis.connection import Command, Connection, UnusableTlsFile, connect
 from warmside_server.stores.redis.identity import Run
 
 URL_HELP = (
@@ -178,6 +179,8 @@ class Node:
             return WritesRefused(f"{self.name} refuses writes: {cause:.150}")
         if code == "NOPERM" and " script: " not in cause:  # Within a script, earlier commands may have run.
             return Misconfigured(f"{self.name} has an ACL that forbids Warmside's work: {cause}")
+        if isinstance(error, (UnusableTlsFile, ssl.SSLCertVerificationError)) or cause.startswith("ERR No such master"):
+            return Misconfigured(f"{self.name} cannot be used: {cause}")
         if _WRONG_DATABASE.match(cause):
             return Misconfigured(f"{self.name} has no database {self._settings.db}")
         cause = "the keys are moving to another node" if code in _REDIRECTIONS else cause or "no answer in time"

@@ -25,4 +25,5 @@ class Ticket:
         return bool(await self._primary.command("GET", self._key) == number)
 
     async def revoke(self) -> None:
-        await self._primary.command("DEL", self._key)
+        if await self._primary.command("EXISTS", self._key):  # Redis may be refusing writes.
+            await self._primary.command("DEL", self._key)
