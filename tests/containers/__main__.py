@@ -59,7 +59,8 @@ def check_machine():
     if os.geteuid():
         raise CannotRun("it needs root")
     unshare(_NEW_MOUNTS)
-    call("mount", "--make-rprivate", "/")
+    if call("mount", "--make-rprivate", "/", check=False).returncode:
+        raise CannotRun("nothing can be mounted")
 
 
 def unshare(kind):

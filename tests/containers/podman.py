@@ -39,7 +39,9 @@ class Podman:
     def make_base(self, name):
         """Debian with its own Python stands in for the Dockerfile's base image. Its pip reads a folder of wheels."""
         root = self._folder / "base"
-        call("debootstrap", "--variant=minbase", "--include=python3-venv,python-is-python3", "bookworm", root)
+        packages = "--variant=minbase", "--include=python3-venv,python-is-python3"
+        if (result := call("debootstrap", *packages, "bookworm", root, check=False)).returncode:
+            raise CannotRun(f"debootstrap cannot make a base image: {result.stdout.strip().splitlines()[-1:]}")
         (root / "etc/pip.conf").write_text("[global]\nno-index = true\nfind-links = /wheels\n")
         call("tar", "-C", root, "--exclude=./var/cache/apt", "-cf", self._folder / "base.tar", ".")
         for step in (

@@ -2,6 +2,8 @@
 
 import glob
 import itertools
+import random
+import socket
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,12 +14,19 @@ from tests.faults.worker import FILMS, OBJECTS
 from tests.support.command import ROOT
 from tests.support.waiting import until
 from warmside import NotFound
-from warmside_cli.local.child import Child, free_port
+from warmside_cli.local.child import Child
 from warmside_cli.local.engines import Valkey
 
 STREAM_LIMIT = 3
 MUTANTS = {"no-lease-check": "worker", "no-wait-for-acknowledgements": "server", "no-fence": "server"}
 FAKETIME = next(iter(glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")), None)
+
+
+def _lasting_port():
+    """Below the ports that the kernel hands out, so that no proxy or connection takes it while its server is down."""
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := random.randrange(20_000, 32_000))):
+            return port
 
 
 class App:
@@ -121,7 +130,7 @@ class World:
         return environment
 
     def _launch_server(self):
-        fleet, port = self.fleet, free_port()
+        fleet, port = self.fleet, _lasting_port()
         redis_url = fleet.valkey.url
         if self.has_plain_redis:
             to_redis = self._link("server to Redis", fleet.valkey.port)

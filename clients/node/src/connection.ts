@@ -3,7 +3,7 @@ import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
-import { OutcomeUnknown, Overloaded, PermissionDenied, Unavailable, translate } from "./errors.js";
+import { OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable, translate } from "./errors.js";
 
 export interface ConnectionOptions {
   /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
@@ -99,7 +99,7 @@ export class Connection {
       } catch (error) {
         // These refusals do not show whether an earlier attempt was applied.
         if (error instanceof Overloaded || error instanceof PermissionDenied) throw unknown ?? error;
-        if (!(error instanceof Unavailable)) throw error;
+        if (!(error instanceof Unavailable) || error instanceof PathUnavailable) throw error;
         if (error instanceof OutcomeUnknown) unknown = error;
         const timeIsUp = performance.now() > lastTry || Date.now() + RETRY_MS >= deadline;
         if (timeIsUp || (unknown && effect === "write")) throw unknown ?? error;
