@@ -135,7 +135,7 @@ def test_the_schemas(tmp_path):
     output(run(SCRIPTS / "check-jsonschema", "--builtin-schema=vendor.compose-spec", DEPLOY / "compose/compose.yaml"))
     for overlay in OVERLAYS:
         (tmp_path / "all.yaml").write_text(deployments.kustomized(overlay))
-        assert output(run(SCRIPTS / "kubernetes-validate", "--strict", tmp_path / "all.yaml")).count("passed") == 5
+        assert output(run(SCRIPTS / "kubernetes-validate", "--strict", tmp_path / "all.yaml")).count("passed") == 6
 
 
 def test_the_systemd_units(tmp_path):
