@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test coverage test-deployments test-upgrade test-node test-containers test-models node faults fuzz soak lint format generate bench release-protos pins
+.PHONY: demo test coverage test-deployments test-upgrade test-go test-java test-node test-containers test-models go-stubs node released faults fuzz soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
 
 # Three processes even on two cores, because many tests wait for a lease to run out.
-SUITE := --numprocesses 3 --dist loadfile -m "not deployments and not node"
+SUITE := --numprocesses 3 --dist loadfile -m "not (deployments or go or java or node)"
 test: $(VENV)/.tools
 	$(BIN)/pytest $(SUITE) $(ARGS)
 
@@ -38,7 +38,9 @@ build/released/.$(RELEASED): | $(RELEASED_SOURCE)
 	cd $(RELEASED_SOURCE) && ../released/bin/pip install --quiet --constraint constraints.txt '.[all]'
 	@touch $@
 
-test-upgrade: $(VENV)/.tools build/released/.$(RELEASED)
+released: build/released/.$(RELEASED)
+
+test-upgrade: $(VENV)/.tools released
 	$(BIN)/pytest $(ARGS) tests/upgrade
 
 node:
@@ -46,8 +48,23 @@ node:
 	mkdir -p build && cd clients/node && npm pack --silent --pack-destination ../../build
 
 test-node: node $(VENV)/.tools
-	cd clients/node && npm run lint
-	$(BIN)/pytest -m node $(ARGS)
+	cd clients/node && npm run lint && npm test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m node $(ARGS)
+
+go-stubs: $(VENV)/.tools
+	cd tests/go && $(abspath $(BIN))/buf generate
+
+test-go: $(VENV)/.tools
+	test -z "$$(gofmt -l clients/go tests/go | tee /dev/stderr)"
+	cd tests/go && go vet ./... warmside/... && go tool staticcheck ./... warmside/...
+	rm -rf build/go && cd tests/go && $(abspath $(BIN))/buf generate --output ../../build/go/tests/go
+	diff --recursive build/go/clients/go/gen clients/go/gen
+	cd clients/go && go test ./... && GOOS=windows CGO_ENABLED=0 go build ./...
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m go $(ARGS)
+
+test-java: $(VENV)/.tools
+	mvn --batch-mode --no-transfer-progress --file clients/java checkstyle:check
+	$(BIN)/pytest -m java $(ARGS)
 
 # It needs root, podman, runc and debootstrap, and otherwise says that it skips.
 test-containers: $(VENV)/.tools

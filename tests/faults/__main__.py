@@ -16,9 +16,10 @@ from itertools import islice, pairwise
 from tests.benchmarks.report import table
 from tests.faults import checker, history
 from tests.faults.history import now
+from tests.faults.languages import BUILDERS
 from tests.faults.nemesis import UNUSUAL, faults_for
 from tests.faults.worker import PROBES
-from tests.faults.world import MUTANTS, STREAM_LIMIT, World
+from tests.faults.world import MUTANTS, MUTANTS_IN_LANGUAGES, STREAM_LIMIT, World
 from tests.support.engines import Cluster, Sentinel, Yard
 from tests.support.fleet import Fleet
 
@@ -38,9 +39,14 @@ def main():
     parser.add_argument("--only", action="append", default=[], metavar="TEXT", help="faults with this in their name")
     parser.add_argument("--lease", type=float, default=3)
     parser.add_argument("--redis", choices=_REDIS, default="plain")
-    parser.add_argument("--mutant", choices=MUTANTS, help="remove a safeguard, to see the checker fail")
+    parser.add_argument("--app", action="append", default=[], choices=BUILDERS, help="add an app in this language")
+    parser.add_argument(
+        "--mutant", choices=MUTANTS | MUTANTS_IN_LANGUAGES, help="remove a safeguard, to see the checker fail"
+    )
     parser.add_argument("--keep", metavar="FOLDER", help="copy the logs and the history there")
     options = parser.parse_args()
+    if (language := MUTANTS_IN_LANGUAGES.get(options.mutant)) and language not in options.app:
+        parser.error(f"that mutant needs --app {language}")
     enter_own_mounts()
     print(f"Seed {options.seed}", flush=True)
     with ExitStack() as stack:
@@ -48,13 +54,15 @@ def main():
         ssd = small_disk(yard)
         stack.enter_context(redirect_stdout(io.StringIO()))  # A fleet prints its logs at its end.
         fleet = stack.enter_context(Fleet(yard.postgres(), _REDIS[options.redis](yard)))
-        world = World(fleet, options.seed, options.lease, ssd, options.mutant)
+        world = World(fleet, options.seed, options.lease, ssd, options.mutant, sorted(set(options.app)))
         if options.keep:
             stack.callback(keep, world.fleet.folder, options.keep)
         episodes = list(torment(world, options))
         operations = world.finish()
     violations = list(checker.check(operations, STREAM_LIMIT))
     violations += [(f"no {kind} ever worked", []) for kind in checker.unexercised(operations)]
+    readers = {each.host.partition("-")[0] for each in operations if each.kind == "get" and each.value}
+    violations += [(f"no read in {language} ever hit", []) for language in set(options.app) - readers]
     report(operations, episodes, violations)
     sys.exit(bool(violations))
 

@@ -11,6 +11,7 @@ from tests.faults.history import GARBAGE, OK, REFUSED, UNKNOWN, Operation, name_
 from tests.faults.world import MUTANTS
 from tests.support.command import ROOT, run
 
+pytestmark = pytest.mark.timeout(300)
 VOLATILE, DURABLE = "default/t/k", "durable/t/k"
 
 
@@ -66,7 +67,7 @@ def test_a_payload_names_its_write_unless_it_is_damaged():
 
 
 def faults(*arguments):
-    result = run(sys.executable, "-m", "tests.faults", "--lease=1", *arguments, cwd=ROOT)
+    result = run(sys.executable, "-m", "tests.faults", "--lease=1", *arguments, cwd=ROOT, seconds=280)
     return result.returncode, result.stdout.decode() + result.stderr.decode()
 
 
@@ -90,3 +91,21 @@ def test_the_checker_notices_a_missing_safeguard(mutant):
     fault = "a server joins" if mutant == "no-fence" else "SIGSTOP of a sidecar"
     code, printed = faults(f"--mutant={mutant}", "--faults=2", f"--only={fault}")
     assert (code, bool(re.search(r"Violations: .*stale read", printed))) == (1, True), printed
+
+
+LANGUAGES = [pytest.param("go", marks=pytest.mark.go), pytest.param("node", marks=pytest.mark.node)]
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_a_short_run_with_an_app_in_another_language(language):
+    kinds = ("--only=of a sidecar", "--only=sidecar to server black", "--only=-9 of a server")
+    code, printed = faults(f"--app={language}", "--seed=1", "--faults=4", *kinds)
+    assert (code, "Violations: none" in printed) == (0, True), printed
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_the_checker_notices_a_reader_without_its_lease_check(language):
+    mutant = f"--mutant=no-lease-check-in-{language}"
+    code, printed = faults(f"--app={language}", mutant, "--faults=3", "--only=SIGSTOP of a sidecar")
+    stale_readers = re.findall(r"^stale read\n.*\n.*\n.*host='(\w+)-", printed, re.MULTILINE)
+    assert (code, set(stale_readers)) == (1, {language}), printed

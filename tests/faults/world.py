@@ -10,6 +10,7 @@ from pathlib import Path
 import redis
 
 from tests.faults import history
+from tests.faults.languages import BUILDERS
 from tests.faults.worker import FILMS, OBJECTS
 from tests.support.command import ROOT
 from tests.support.waiting import until
@@ -19,6 +20,8 @@ from warmside_cli.local.engines import Valkey
 
 STREAM_LIMIT = 3
 MUTANTS = {"no-lease-check": "worker", "no-wait-for-acknowledgements": "server", "no-fence": "server"}
+"""The Python processes that each is in."""
+MUTANTS_IN_LANGUAGES = {f"no-lease-check-in-{language}": language for language in BUILDERS}
 FAKETIME = next(iter(glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")), None)
 
 
@@ -30,9 +33,10 @@ def _lasting_port():
 
 
 class App:
-    """A worker process, which can be started again."""
+    """A worker process, which can be started again. `program` is the command of one in another language."""
 
-    def __init__(self, world, address, host, environment):
+    def __init__(self, world, address, host, environment, program=None):
+        self._program = program
         self._world, self._address, self.host, self._environment = world, address, host, environment
         self._runs, self.python = itertools.count(), world.fleet.python
         self.start()
@@ -41,22 +45,20 @@ class App:
         world, run = self._world, next(self._runs)
         journal, seed = world.fleet.folder / f"{self.host}-{run}.journal", f"{world.seed} {self.host} {run}"
         command = [
-            self.python,
-            "-m",
-            "tests.faults.worker",
+            *(self._program or [self.python, "-m", "tests.faults.worker"]),
             self._address,
             self.host,
             journal,
             seed,
-            world.fleet.origin,
         ]
+        command += [] if self._program else [world.fleet.origin]
         self.child = Child("a worker", command, world.fleet.folder / f"{self.host}.log", environment=self._environment)
         world.fleet.stack.callback(self.child.kill)
         self.child.wait_until(lambda: journal.exists() and journal.stat().st_size)
 
 
 class World:
-    def __init__(self, fleet, seed, lease, ssd, mutant):
+    def __init__(self, fleet, seed, lease, ssd, mutant, languages=()):
         self.fleet, self.seed, self.lease, self.ssd, self._mutant = fleet, seed, lease, ssd, mutant
         self.links = {"sidecar to server": [], "server to server": [], "server to Redis": [], "server to Postgres": []}
         self.clocks, self._newcomers = [], itertools.count()
@@ -70,6 +72,8 @@ class World:
         places = [(node.address, f"host-{number}") for number, node in enumerate(self.sidecars)]
         places.append((self.servers[0].address, "direct"))
         self.apps = [App(self, *place, self._environment("worker")) for place in places]
+        for number, language in enumerate(languages):
+            self._add_apps_in(language, number)
 
     def redis(self):
         """A client of one primary."""
@@ -105,6 +109,14 @@ class World:
         return operations + [
             history.Operation("get", key, start, history.now(), history.OK, name) for key, name in names.items()
         ]
+
+    def _add_apps_in(self, language, host):
+        """On one host, or on all if it is the mutant, because any of them may get the fault."""
+        (folder := self.fleet.folder / language).mkdir()
+        is_mutant = self._mutant == f"no-lease-check-in-{language}"
+        program = BUILDERS[language](folder, checks_lease=not is_mutant)
+        for number in range(len(self.sidecars)) if is_mutant else [host]:
+            self.apps.append(App(self, self.sidecars[number].address, f"{language}-{number}", {}, program))
 
     def _link(self, kind, port):
         self.links[kind].append(proxy := self.fleet.proxy(port, recording=False))

@@ -14,9 +14,9 @@ ROOT = Path(__file__).parents[2]
 _SECONDS = 250 if "COVERAGE_PROCESS_START" in os.environ else 100  # Tracing slows every process.
 
 
-def run(*command, stdin=b"", env=None, cwd=None):
+def run(*command, stdin=b"", env=None, cwd=None, seconds=_SECONDS):
     arguments, environment = list(map(str, command)), _environment(env)
-    return subprocess.run(arguments, input=stdin, capture_output=True, env=environment, cwd=cwd, timeout=_SECONDS)
+    return subprocess.run(arguments, input=stdin, capture_output=True, env=environment, cwd=cwd, timeout=seconds)
 
 
 def warmside(*arguments, **options):

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import sys
 import unicodedata
 from dataclasses import dataclass
@@ -22,9 +21,8 @@ def sha256(text):
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def test_the_vectors_in_the_docs():
-    [block] = re.findall(r"```jsonl\n(.*?)```", (ROOT / "docs/keys.md").read_text(), re.DOTALL)
-    vectors = list(map(json.loads, block.splitlines()))
+def test_the_shared_vectors():
+    vectors = list(map(json.loads, (ROOT / "clients/vectors/keys.jsonl").read_bytes().splitlines()))
     assert {vector["function"] for vector in vectors} == {"of", "for_call", "for_prompt", "for_test_name"}
     for vector in vectors:
         assert getattr(keys, vector["function"])(*vector["arguments"]) == vector["key"]

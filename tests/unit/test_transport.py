@@ -1,6 +1,8 @@
 """The light transport's rules, with no sockets."""
 
+import asyncio
 import gzip
+import logging
 import random
 from itertools import pairwise
 
@@ -14,8 +16,11 @@ from warmside._transport import headers
 from warmside._transport.endpoint import Attempts, Target
 from warmside._transport.framing import MessageReader
 from warmside._transport.http2 import Call, ClientConnection, ServerConnection
+from warmside.errors import Unavailable
 from warmside.wire.clock import now
 from warmside.wire.status import Code, RpcError
+from warmside_common.process import logs
+from warmside_common.rpc.router import status_of
 
 MESSAGES = st.lists(st.binary(max_size=20) | st.integers(0, 40_000).map(bytes), max_size=6)
 
@@ -100,3 +105,17 @@ async def test_random_conversations_break_no_rule():
         fuzzing.check_reader(data)
         fuzzing.check_client(data)
         await fuzzing.check_listener(data)
+
+
+def test_a_relayed_call_that_runs_out_of_time_ends_as_the_callers_deadline_would():
+    late, early = (status_of(Unavailable("no answer"), now() + left) for left in (0.001, 60))
+    assert (late.code, early.code, late.trailers) == (Code.DEADLINE_EXCEEDED, Code.UNAVAILABLE, early.trailers)
+
+
+def test_only_grpcs_own_noise_about_a_cancelled_call_is_kept_out_of_the_log():
+    def is_logged(name, error):
+        return logs._is_relevant(logging.makeLogRecord({"name": name, "exc_info": (type(error), error, None)}))
+
+    assert not is_logged("grpc._cython.cygrpc", asyncio.CancelledError())
+    assert is_logged("grpc._cython.cygrpc", KeyError())
+    assert is_logged("warmside_server", asyncio.CancelledError())

@@ -4,6 +4,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
 import { OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable, translate } from "./errors.js";
+import { ValueServiceService as values, type SetRequest } from "./generated/warmside/v1/values.js";
+import { Pipeline, type Kind } from "./pipeline.js";
 
 export interface ConnectionOptions {
   /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
@@ -33,6 +35,14 @@ export interface CallOptions {
 const MAX_MESSAGE_BYTES = 64 << 20;
 const RESTART_MS = 1500;
 const RETRY_MS = 100;
+const MAX_PIPELINED_BYTES = 64 << 10;
+const PIPELINED = new Map<string, Kind>([
+  [values.get.path, "get"],
+  [values.set.path, "set"],
+  [values.delete.path, "delete"],
+]);
+/** The best comes first. A sidecar of the first release has no `fast.sock`. */
+const SOCKETS = ["fast.sock", "sidecar.sock"];
 
 function defaultRunFolder(): string {
   const folder = `/dev/shm/warmside-${process.geteuid?.()}`;
@@ -51,27 +61,35 @@ function usualCredentials(): grpc.ChannelCredentials {
   return grpc.credentials.createSsl(ca === "system" ? undefined : read(ca), read(key), read(cert));
 }
 
-/** The best comes first. A sidecar of the first release has no `fast.sock`. */
-function targetsOf(address: string): string[] {
-  if (address.includes(":") && !address.includes("/")) return [address];
-  const folder = address.replace(/^unix:(\/\/)?/, "").replace(/(sidecar|fast)\.sock$/, "");
-  return ["fast.sock", "sidecar.sock"].map((name) => `unix:${resolve(folder, name)}`);
+/** Nothing for a server's address. */
+function runFolderOf(address: string): string | undefined {
+  if (address.includes(":") && !address.includes("/")) return undefined;
+  return resolve(address.replace(/^unix:(\/\/)?/, "").replace(/(sidecar|fast)\.sock$/, ""));
+}
+
+/** A large value has a call of its own, so that small calls do not wait behind it. */
+function isSmall({ value = {} }: Partial<SetRequest>): boolean {
+  return (value.data ?? value.text ?? value.json ?? value.jsonWithBytes ?? "").length <= MAX_PIPELINED_BYTES;
 }
 
 const isReady = (client: grpc.Client) =>
   client.getChannel().getConnectivityState(false) === grpc.connectivityState.READY;
 
 export class Connection {
+  /** Unset for a server. */
+  readonly runFolder?: string;
   readonly #address: string;
   readonly #clients: grpc.Client[];
   readonly #metadata = new grpc.Metadata();
   readonly #timeout: number;
+  #pipeline?: Pipeline;
 
   constructor({ address, token, credentials, timeout = 10 }: ConnectionOptions) {
     this.#address = address || process.env.WARMSIDE_ADDRESS || defaultRunFolder();
     this.#timeout = timeout;
-    const targets = targetsOf(this.#address);
-    const isSidecar = targets.length > 1; // It has a token and certificates of its own.
+    const folder = (this.runFolder = runFolderOf(this.#address));
+    const targets = folder ? SOCKETS.map((name) => `unix:${resolve(folder, name)}`) : [this.#address];
+    const isSidecar = folder !== undefined; // It has a token and certificates of its own.
     token ??= isSidecar ? undefined : usualToken();
     credentials ??= isSidecar ? grpc.credentials.createInsecure() : usualCredentials();
     if (token) this.#metadata.set("authorization", `Bearer ${token}`);
@@ -139,6 +157,7 @@ export class Connection {
   }
 
   close(): void {
+    this.#pipeline?.retire();
     for (const client of this.#clients) client.close();
   }
 
@@ -148,8 +167,14 @@ export class Connection {
     deadline: number,
     writing: boolean,
   ): Promise<Response> {
-    const client = await this.#connected();
-    const bytes = serialize(request instanceof Function ? request() : request); // If this fails, nothing was sent.
+    const client = this.#clients.find(isReady) ?? (await this.#connected());
+    const message = request instanceof Function ? request() : request;
+    // Only to a sidecar, because a server ends the whole stream for one call that its token does not allow.
+    const kind = this.runFolder && PIPELINED.get(path);
+    if (kind && isSmall(message as Partial<SetRequest>)) {
+      return this.#pipelineOn(client).call(kind, message, deadline - Date.now()) as Promise<Response>;
+    }
+    const bytes = serialize(message); // If this fails, nothing was sent.
     return new Promise((done, fail) => {
       client.makeUnaryRequest(
         path,
@@ -163,10 +188,19 @@ export class Connection {
     });
   }
 
+  #pipelineOn(client: grpc.Client): Pipeline {
+    if (this.#pipeline?.client !== client || this.#pipeline.hasEnded) {
+      this.#pipeline?.retire();
+      this.#pipeline = new Pipeline(client, this.#metadata, `Warmside at ${this.#address}`);
+    }
+    return this.#pipeline;
+  }
+
   /** A later target is tried only once the one before it has had a head start. */
   async #connected(): Promise<grpc.Client> {
     const ready = this.#clients.find(isReady);
     if (ready) return ready;
+    this.#pipeline?.retire(); // A sidecar that is stopping has closed the channel, but still answers what it has.
     const deadline = Date.now() + RESTART_MS;
     const attempts = this.#clients.map(async (client, rank) => {
       if (rank) await sleep(rank * RETRY_MS, undefined, { ref: false });

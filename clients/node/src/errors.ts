@@ -1,4 +1,5 @@
 import { status, type ServiceError } from "@grpc/grpc-js";
+import type { Failure } from "./generated/warmside/v1/link.js";
 
 /** The names are those of the Python client's errors. Only OutcomeUnknown leaves open whether a write happened. */
 export class WarmsideError extends Error {
@@ -35,18 +36,22 @@ const BY_STATUS: Partial<Record<status, typeof WarmsideError>> = {
 };
 
 /** The errors that share a status with their base. */
-const BY_TRAILER = {
-  "lock-lost": LockLost,
-  blocked: Blocked,
-  released: Released,
-  overloaded: Overloaded,
-  "path-unavailable": PathUnavailable,
-};
+const BY_KIND = new Map([
+  ["lock-lost", LockLost],
+  ["blocked", Blocked],
+  ["released", Released],
+  ["overloaded", Overloaded],
+  ["path-unavailable", PathUnavailable],
+]);
 
 export function translate(error: ServiceError, writing: boolean): WarmsideError {
-  const has = (trailer: string, value: string) => error.metadata?.get(trailer).includes(value);
-  const named = Object.entries(BY_TRAILER).find(([name]) => has("warmside-error", name))?.[1];
-  const kind = named ?? BY_STATUS[error.code] ?? WarmsideError;
-  const inDoubt = writing && !has("warmside-outcome", "not-applied") && [Unavailable, WarmsideError].includes(kind);
-  return new (inDoubt ? OutcomeUnknown : kind)(error.details ?? error.message, { cause: error });
+  const trailer = (name: string) => String(error.metadata?.get(name)[0] ?? "");
+  const maybeApplied = writing && trailer("warmside-outcome") !== "not-applied";
+  const message = error.details ?? error.message;
+  return fromFailure({ code: error.code, kind: trailer("warmside-error"), message, maybeApplied }, { cause: error });
+}
+
+export function fromFailure({ code, kind, message, maybeApplied }: Failure, options?: ErrorOptions): WarmsideError {
+  const type = BY_KIND.get(kind) ?? BY_STATUS[code as status] ?? WarmsideError;
+  return new (maybeApplied && [Unavailable, WarmsideError].includes(type) ? OutcomeUnknown : type)(message, options);
 }

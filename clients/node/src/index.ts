@@ -1,7 +1,7 @@
 import { getOrCompute, type ComputeOptions } from "./compute.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import { InvalidArgument, Unavailable } from "./errors.js";
-import { Tier } from "./generated/warmside/v1/entry.js";
+import { Tier, type Entry as EntryMessage } from "./generated/warmside/v1/entry.js";
 import { FileServiceService as files, ReadRequest, StatRequest, View } from "./generated/warmside/v1/files.js";
 import { SlotServiceService as slots } from "./generated/warmside/v1/slots.js";
 import {
@@ -11,6 +11,8 @@ import {
   ValueServiceService as values,
 } from "./generated/warmside/v1/values.js";
 import { withLock, type Lock, type LockOptions } from "./lock.js";
+import type { TableRecord } from "./table/record.js";
+import { SharedMemory } from "./table/shared-memory.js";
 import { checkText, checkUint64, decode, encode, expiryAndTags, type Data } from "./values.js";
 
 export * from "./errors.js";
@@ -44,24 +46,32 @@ export interface Slot {
 }
 
 const READ = { effect: "read" } as const;
+const NAMESPACE = /^[\w.:-]{0,64}$/;
 
 export class Client {
   /** For the rest of the contract: `connection.call(SomeServiceService.method, request)`. */
   readonly connection: Connection;
   readonly namespace: string;
+  readonly #memory?: SharedMemory;
 
   constructor({ namespace = "default", ...options }: ConnectionOptions & { namespace?: string } = {}) {
     this.namespace = namespace;
     this.connection = new Connection(options);
+    // The sidecar refuses a bad namespace, with the reason.
+    const { runFolder } = this.connection;
+    if (runFolder && NAMESPACE.test(namespace)) this.#memory = SharedMemory.of(runFolder);
   }
 
   /** undefined on a miss; null is a value. */
   async get<T = Data>(key: string): Promise<T | undefined> {
-    return (await this.getEntry<T>(key))?.value;
+    if (this.#memory?.pause) await this.#memory.pause;
+    const found = this.#find(key) ?? (await this.#ask(key));
+    return found && (decode(found.value) as T);
   }
 
   async getEntry<T = Data>(key: string): Promise<Entry<T> | undefined> {
-    const { entry } = await this.connection.call(values.get, this.#name(key), READ);
+    if (this.#memory?.pause) await this.#memory.pause;
+    const entry = this.#find(key)?.entry ?? (await this.#ask(key));
     if (!entry) return undefined;
     const { version, sha256, tags, expireTime } = entry;
     const source = Tier[entry.source].replace("TIER_", "").toLowerCase();
@@ -81,6 +91,7 @@ export class Client {
       ifVersion: checkUint64(ifVersion, 0n, "a version"),
       fencingToken: checkUint64(fence, 1n, "a fencing token"),
     });
+    this.#memory?.flush();
     return (await this.connection.call(values.set, request)).stored;
   }
 
@@ -95,7 +106,10 @@ export class Client {
 
   /** One caller in the fleet computes, and the others wait for its result. If the cache is down, each computes. */
   async getOrCompute<T>(key: string, compute: () => T | Promise<T>, options: ComputeOptions = {}): Promise<T> {
-    return getOrCompute(this.connection, this.#name(key), compute, options);
+    expiryAndTags(options); // Bad options fail on a hit too.
+    if (this.#memory?.pause) await this.#memory.pause;
+    const hit = this.#find(key);
+    return hit ? (decode(hit.value) as T) : getOrCompute(this.connection, this.#name(key), compute, options);
   }
 
   /** Renews the lock while `work` runs. Throws LockLost afterwards if it was not held all the time. */
@@ -151,7 +165,17 @@ export class Client {
   }
 
   close(): void {
+    this.#memory?.close();
     this.connection.close();
+  }
+
+  #find(key: string): TableRecord | undefined {
+    return this.#memory?.find(this.namespace || "default", checkText(key));
+  }
+
+  async #ask(key: string): Promise<EntryMessage | undefined> {
+    this.#memory?.flush(); // What the sidecar fetches may evict something, so it must know the latest hits.
+    return (await this.connection.call(values.get, this.#name(key), READ)).entry;
   }
 
   #name(key: string): { namespace: string; key: string } {

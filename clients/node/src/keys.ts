@@ -1,6 +1,10 @@
 // The keys of docs/keys.md, on which all languages agree.
 import { createHash } from "node:crypto";
+import { InvalidArgument } from "./errors.js";
+import { normalizeTestName } from "./test-names.js";
 import { checkLeaf, checkText, isPlainObject } from "./values.js";
+
+export { normalizeTestName };
 
 const sha256 = (text: string) => createHash("sha256").update(text).digest("hex");
 
@@ -18,6 +22,7 @@ export function canonicalJson(data: unknown): string {
 export const of = (data: unknown): string => sha256(canonicalJson(data));
 
 // trim() differs from Python's strip() in a few characters.
+// oxlint-disable-next-line no-control-regex
 const SPACE = /[\p{White_Space}\x1c-\x1f]/u;
 
 function strip(text: string): string {
@@ -30,4 +35,23 @@ function strip(text: string): string {
 export function forPrompt(prompt: string, style: string | null = "", aspectRatio = "16:9"): string {
   const tidy = (part: string) => strip(checkText(part).normalize()).toLowerCase().normalize();
   return sha256([prompt, style ?? "", aspectRatio].map((part) => tidy(part).replace(/[\\|]/g, "\\$&")).join("|"));
+}
+
+export const forTestName = (name: string, options: { dropDigits?: boolean } = {}): string =>
+  sha256(normalizeTestName(name, options));
+
+/** The key of Python's `memoize`. `args` has every parameter by name, and may hold JSON data, bytes and bigints. */
+export function forCall(name: string, args: Record<string, unknown>, version: number | string = 1): string {
+  if (!isPlainObject(args)) throw new InvalidArgument("the arguments are an object, by parameter name");
+  const forms = Object.entries(args).map(([parameter, value]) => [parameter, formOf(value)]);
+  return `${checkText(name)}:${of({ function: name, version, arguments: Object.fromEntries(forms) })}`;
+}
+
+function formOf(value: unknown): unknown {
+  if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : { $int: String(value) };
+  if (value === Infinity || value === -Infinity) return { $float: (value as number) > 0 ? "inf" : "-inf" };
+  if (value instanceof Uint8Array) return { $bytes: Buffer.from(value).toString("base64") };
+  if (Array.isArray(value)) return Array.from(value, formOf);
+  if (!isPlainObject(value)) return value;
+  return Object.fromEntries(Object.entries(value).map(([name, each]) => [name.replace(/^\$/, "$$$$"), formOf(each)]));
 }

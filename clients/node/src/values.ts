@@ -6,12 +6,11 @@ import type { Value } from "./generated/warmside/v1/entry.js";
 export type Data = Uint8Array | string | number | boolean | null | Data[] | { [name: string]: Data };
 
 const MAX_DEPTH = 200;
-const LONE_SURROGATE = /\p{Surrogate}/u;
 
 /** Protobuf would replace a lone surrogate, and so let two texts be one. */
 export function checkText(text: string): string {
   if (typeof text !== "string") throw new InvalidArgument(`expected text, but got ${typeof text}`);
-  if (LONE_SURROGATE.test(text)) throw new InvalidArgument("the text has a lone surrogate");
+  if (!text.isWellFormed()) throw new InvalidArgument("the text has a lone surrogate");
   return text;
 }
 

@@ -1,5 +1,5 @@
 // Runs each line of standard input as the body of an async function, and prints its outcome as a line of JSON.
-// The tests in tests/system/test_node.py drive it, beside a Python client.
+// The tests in tests/system/node drive it, beside a Python client.
 import { createInterface } from "node:readline";
 import * as warmside from "../dist/index.js";
 

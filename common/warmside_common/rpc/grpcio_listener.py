@@ -101,10 +101,10 @@ class GrpcioListener:
                 if not route.gives_stream:
                     return await route.respond(request, deadline)
                 await route.stream(request, deadline, context.write)
-        except (grpc.aio.InternalError, grpc.aio.UsageError):
-            pass  # The caller went away in the middle of a write.
+        except grpc.aio.BaseError:
+            pass  # The caller went away, or the listener stopped, in the middle of a read or a write.
         except Exception as error:
-            status = status_of(error)
+            status = status_of(error, deadline)
             # HTTP/2 forbids a space at either end of a value, and gRPC would send it as it is.
             await context.abort(_CODES[status.code], status.details.strip(), tuple(status.trailers))
         return None

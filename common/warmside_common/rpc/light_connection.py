@@ -255,7 +255,7 @@ class Connection(asyncio.Protocol):
         if call.is_finished:
             return
         if isinstance(outcome, Exception):
-            self._end(call, status_of(outcome))
+            self._end(call, status_of(outcome, call.deadline))
         elif route.gives_stream:
             self._end(call, None)
         else:

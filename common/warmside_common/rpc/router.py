@@ -25,6 +25,8 @@ from warmside_common.bounds import Bound
 
 log = logging.getLogger(__name__)
 
+_ROUNDING_SECONDS = 0.005
+
 _deadline: ContextVar[float] = ContextVar("deadline")
 
 
@@ -123,10 +125,14 @@ def path_of(method: MethodDescriptor) -> str:
     return f"/{method.containing_service.full_name}/{method.name}"
 
 
-def status_of(error: Exception) -> RpcError:
+def status_of(error: Exception, deadline: float = math.inf) -> RpcError:
     if isinstance(error, RpcError):
         return error
     if isinstance(error, Error):
-        return status.to_rpc(error)
+        failure = status.to_rpc(error)
+        # A relayed call has the caller's deadline, rounded down, so it runs out just before the caller's own.
+        if failure.code == Code.UNAVAILABLE and now() >= deadline - _ROUNDING_SECONDS:
+            return RpcError(Code.DEADLINE_EXCEEDED, failure.details, failure.trailers)
+        return failure
     log.error("a call failed", exc_info=error)
     return RpcError(Code.UNKNOWN, "the call failed; see the service's log")

@@ -53,8 +53,8 @@ class LocalCache(Protocol):
 
     def is_known_absent(self, namespace: str, key: str) -> bool: ...
 
-    def read_directly(self, namespace: str, key: str) -> Deferred[Entry | None] | None:
-        """Fetch a key that memory lacks. Returns None unless that takes a single request, which can be sent now."""
+    def read_directly(self, namespace: str, key: str) -> Entry | Deferred[Entry | None] | None:
+        """Read a key that memory lacks: from the page cache, or with one request that can be sent now. Else None."""
 
 
 class ValueBackend(Protocol):

@@ -73,12 +73,25 @@ class ValueService:
         self._reads.timings[MISS].observe(now() - began)
         return b""
 
-    def get(self, request: pb.GetRequest) -> Awaitable[bytes]:
+    def _get(self, request: pb.GetRequest) -> bytes | Awaitable[bytes]:
         """The GetResponse for a key that `hit` has not answered."""
         began, namespace, key = now(), check_namespace(request.namespace), check_key(request.key)
-        if self._local and (reading := self._local.read_directly(namespace, key)):
+        reading = self._local.read_directly(namespace, key) if self._local else None
+        if isinstance(reading, Entry):
+            return _get_response(self._count_read(namespace, began, reading))
+        if reading:
             return reading.then(partial(self._count_read, namespace, began)).then(_get_response)
         return self._get_through_backend(namespace, key)
+
+    async def read(self, namespace: str, keys: list[str]) -> Reading:
+        """Read keys that `hit` has not answered, and count the outcomes."""
+        began, reading = now(), await self._backend.read(namespace, keys)
+        for entry in reading.entries:
+            self._reads.count_hit(namespace, entry)
+        if misses := len(keys) - len(reading.entries) - len(reading.deferred):
+            self._reads.count(namespace, MISS, misses)
+        self._reads.time(reading.entries, bool(misses), now() - began)
+        return reading
 
     def set(self, request: pb.SetRequest, timeout: float | None) -> Deferred[pb.SetResponse]:
         def result(response: link.CommitResponse) -> pb.SetResponse:
@@ -92,7 +105,7 @@ class ValueService:
 
     def Get(self, request: pb.GetRequest) -> bytes | Awaitable[bytes]:
         response = self.hit(request)
-        return self.get(request) if response is None else response
+        return self._get(request) if response is None else response
 
     async def GetMany(self, request: pb.GetManyRequest) -> bytes:
         check_batch(request.keys)
@@ -103,7 +116,7 @@ class ValueService:
             others = [key for key in others if not self._counts_as_absent(namespace, key)]
         if not others or len(hits.encoded) >= MAX_HIT_BYTES:
             return hits.encoded + pb.GetManyResponse(deferred_keys=others).SerializeToString()
-        entries, deferred, _ = await (self._backend.peek if request.peek else self._read)(namespace, others)
+        entries, deferred, _ = await (self._backend.peek if request.peek else self.read)(namespace, others)
         return hits.encoded + pb.GetManyResponse(entries=entries, deferred_keys=deferred).SerializeToString()
 
     def Set(self, request: pb.SetRequest) -> Deferred[pb.SetResponse]:
@@ -191,7 +204,7 @@ class ValueService:
         return entry
 
     async def _get_through_backend(self, namespace: str, key: str) -> bytes:
-        entries = (await self._read(namespace, [key])).entries
+        entries = (await self.read(namespace, [key])).entries
         return _get_response(entries[0] if entries else None)
 
     def _hits(self, local: LocalCache, namespace: str, keys: Sequence[str]) -> Hits:
@@ -203,15 +216,6 @@ class ValueService:
             if not hits.others:
                 self._reads.timings[TIER_MEMORY].observe(now() - began)
         return hits
-
-    async def _read(self, namespace: str, keys: list[str]) -> Reading:
-        began, reading = now(), await self._backend.read(namespace, keys)
-        for entry in reading.entries:
-            self._reads.count_hit(namespace, entry)
-        if misses := len(keys) - len(reading.entries) - len(reading.deferred):
-            self._reads.count(namespace, MISS, misses)
-        self._reads.time(reading.entries, bool(misses), now() - began)
-        return reading
 
     def _commit(
         self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any], timeout: float | None

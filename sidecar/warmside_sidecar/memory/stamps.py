@@ -34,13 +34,19 @@ class StampsFile:
 
     def new_hits(self) -> Iterator[tuple[str, list[float]]]:
         """Yield each lane's namespace, and the growth of its counters since the last call."""
-        for lane in range(LINE, self._first, LINE):
-            name = lane_name(self._mapping, lane)
-            if not name:
-                return  # Readers take lanes from the front.
+        for lane, name in self._named_lanes():
             totals = [_sane(total) for total in self._doubles[lane + LANE_HITS : lane + LANE_HIT_SECONDS + 1]]
             before, self._collected[lane] = self._collected.get(lane, [0.0] * len(totals)), totals
             if totals != before:
                 gains = [max(0, total - old) for total, old in zip(totals, before, strict=True)]
                 with suppress(InvalidArgument):
                     yield check_namespace(name.decode(errors="replace")), gains
+
+    def _named_lanes(self) -> Iterator[tuple[int, bytes]]:
+        """Readers that can lock take lanes from the front, and the others from the back."""
+        lanes = range(LINE, self._first, LINE)
+        for from_one_end in (lanes, reversed(lanes)):
+            for lane in from_one_end:
+                if not (name := lane_name(self._mapping, lane)):
+                    break
+                yield lane, name

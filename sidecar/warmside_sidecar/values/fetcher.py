@@ -81,7 +81,9 @@ class Fetch:
                     copy.expire_time.CopyFrom(entry.expire_time)
                     entry = copy
                 self.answers[key] = entry
-            elif not fetched.deferred:
+            elif fetched.deferred:  # Its reader asks again at once, and must not share this fetch.
+                self._owner.flights.void_key(self._namespace, key)
+            else:
                 self.answers[key] = None
         # The readers' answers go out first. The flight is open until `_keep`, so no invalidation slips in between.
         self._settle(response)

@@ -17,6 +17,7 @@ from warmside.v1.values_pb2 import GetManyRequest, GetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire import values
 from warmside.wire.limits import MIB
+from warmside_common import records
 
 
 @pytest.fixture(params=["a", "first"], ids=["sidecar", "server"])
@@ -66,6 +67,32 @@ def test_a_call_that_fails_leaves_the_others_alone(node, a, namespace):
     assert (late.failure.code, late.failure.maybe_applied) == (grpc.StatusCode.UNAVAILABLE.value[0], False)
     assert fine.set.stored
     assert a.get_many(["late", "fine"]) == {"fine": "v"}
+
+
+def test_misses_share_a_read_and_keep_their_own_answers(site, node, namespace):
+    def scripts_run():
+        return site.redis.info("commandstats")["cmdstat_evalsha"]["calls"]
+
+    stored = {f"k{number}": f"v{number}" for number in range(0, 600, 2)}
+    large = {f"large {number}": str(number) * 15 * MIB for number in range(3)}  # More than one read returns.
+    site.second.client(namespace).set_many(stored | large)
+    keys, before = [*(f"k{number}" for number in range(600)), "k598", "k599", *large], scripts_run()
+    answers = answers_to(node, namespace, *(("get", {"key": key}) for key in keys))
+    assert scripts_run() - before < len(keys) / 4
+    assert [answer.failure for answer in answers if not answer.HasField("get")] == []
+    assert [answer.get.entry.value.text for answer in answers] == [(stored | large).get(key, "") for key in keys]
+    stats = node.client(namespace).stats()
+    assert (stats.hits, stats.misses) == (304, 301)
+
+
+@pytest.mark.breaks_stores
+def test_a_key_that_cannot_be_read_fails_alone(site, node, namespace):
+    site.second.client(namespace).set_many({"newer": "v", "fine": "v"})
+    [name] = site.redis.scan_iter(f"*{{{namespace}}}:*newer", count=10_000)
+    content = b"\x02 of a later release"
+    site.redis.hset(name, "record", records._checksum(namespace, content) + content)
+    newer, fine = answers_to(node, namespace, ("get", {"key": "newer"}), ("get", {"key": "fine"}))
+    assert ("newer Warmside" in newer.failure.message, fine.get.entry.value.text) == (True, "v")
 
 
 def test_a_request_with_too_many_calls_is_refused(site):

@@ -1,13 +1,10 @@
 """The Node.js client, beside the Python one. `make test-node` builds it first."""
 
-import json
 import random
 import re
 import select
 import socket
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 
 import grpc
 import pytest
@@ -15,44 +12,13 @@ import trustme
 
 from tests.support.command import ROOT, output, run
 from tests.support.fleet import freeze, thaw
+from tests.support.node import FOLDER
 from tests.support.waiting import background, until
 from tests.support.work import never
 from warmside import Conflict, errors, keys
 from warmside.wire import status
 
 pytestmark = pytest.mark.node
-FOLDER = ROOT / "clients/node"
-
-
-class Node:
-    def __init__(self, stack, address, namespace):
-        command = ["env", f"WARMSIDE_ADDRESS={address}", "node", FOLDER / "test/agent.js", namespace]
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = stack.enter_context(subprocess.Popen(command, **pipes))
-        stack.callback(self.process.kill)
-
-    def outcome(self, code, given=None):
-        print(json.dumps({"code": code, "given": given}), file=self.process.stdin, flush=True)
-        return json.loads(self.process.stdout.readline())
-
-    def __call__(self, code, given=None):
-        outcome = self.outcome(code, given)
-        assert "error" not in outcome
-        return outcome.get("value", "undefined")
-
-    def error(self, code, given=None):
-        return self.outcome(code, given)["error"]
-
-
-@pytest.fixture
-def start(namespace):
-    with ExitStack() as stack:
-        yield lambda address: Node(stack, address, namespace)
-
-
-@pytest.fixture
-def node(start, site):
-    return start(site.a.address)
 
 
 @pytest.mark.parametrize("through", ["a", "first"])
@@ -103,17 +69,19 @@ def test_what_json_would_change_is_refused(node, b):
 
 
 def test_keys_agree_with_python(node):
-    lines = re.search(r"```jsonl\n(.*?)```", (ROOT / "docs/keys.md").read_text(), re.DOTALL)[1].splitlines()
-    names = {"of": "of", "for_prompt": "forPrompt"}
-    vectors = [vector for vector in map(json.loads, lines) if vector["function"] in names]
-    assert len(vectors) >= 4
-    for vector in vectors:
-        assert node(f"return warmside.keys.{names[vector['function']]}(...given)", vector["arguments"]) == vector["key"]
     chance, letters = random.Random(7), "aZ |\\\n\x1c\x85\ufeff\u3000İΣß한e\u0301🌇\uffee19"
     texts = ["".join(chance.choices(letters, k=chance.randrange(6))) for _ in range(500)]
     assert node("return given.map((text) => warmside.keys.forPrompt(text))", texts) == list(map(keys.for_prompt, texts))
     data = {text: [chance.random() * 10.0 ** chance.randrange(-9, 15), text] for text in texts}
     assert node("return warmside.keys.of(given)", data) == keys.of(data)
+    parts = [*"aZbY_ <>=!-+±.,)]/$1٣²ⅠİΣ≥한\x1c🌇𝐀", "e\u0301", "inf", "should ", " > ", "test", "to", "adds ", "<T>"]  # noqa: RUF001
+    names = ["".join(chance.choices(parts, k=chance.randrange(9))) for _ in range(5000)]
+    for drop in (False, True):
+        code = "return given[0].map((name) => warmside.keys.normalizeTestName(name, {dropDigits: given[1]}))"
+        assert node(code, [names, drop]) == [keys.normalize_test_name(name, drop_digits=drop) for name in names]
+    assert node("return warmside.keys.forCall('f', {$a: [Buffer.of(1), -Infinity, 2n, {$b: 2n ** 53n}]})") == (
+        keys.for_call("f", {"$a": [b"\1", float("-inf"), 2, {"$b": 2**53}]})
+    )
 
 
 def test_one_computation_serves_both_languages(node, b):
@@ -283,10 +251,15 @@ def test_ranges_of_a_file(node, put):
     assert node.error(read, [path + "x"]).startswith("NotFound: ")
 
 
-def test_the_example_in_the_docs_runs_in_a_project_of_its_own(site, tmp_path):
+def test_the_examples_in_the_docs_run_in_a_project_of_their_own(site, tmp_path):
     (site.origin / "film.mp4").write_bytes(b"0123456789")
-    (tmp_path / "node_modules").mkdir()
-    (tmp_path / "node_modules/warmside").symlink_to(FOLDER)
-    (tmp_path / "app.mjs").write_text(re.search(r"```js\n(.*?)```", (FOLDER / "README.md").read_text(), re.DOTALL)[1])
-    printed = output(run("node", tmp_path / "app.mjs", env={"WARMSIDE_ADDRESS": site.a.address}))
-    assert re.fullmatch(r"\{ name: 'Ada' \}\na costly answer\n\d+n\n2345\n", printed)
+    [package] = ROOT.glob("build/warmside-*.tgz")
+    (tmp_path / "package.json").write_text("{}")
+    install = ["npm", "install", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline"]
+    output(run(*install, package, "keyv@5", cwd=tmp_path))
+    printed = ""
+    for example in re.findall(r"```js\n(.*?)```", (FOLDER / "README.md").read_text(), re.DOTALL):
+        (tmp_path / "app.mjs").write_text(example)
+        printed += output(run("node", tmp_path / "app.mjs", env={"WARMSIDE_ADDRESS": site.a.address}))
+    assert re.fullmatch(r"\{ name: 'Ada' \}\na costly answer\n\d+n\n2345\n\{ total: 42 \}\n", printed)
+    assert list(tmp_path.glob("node_modules/@node-rs/xxhash-*/*.node")), "the table's hash has no binary"

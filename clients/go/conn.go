@@ -1,0 +1,201 @@
+package warmside
+
+import (
+	"context"
+	"io"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/peer"
+
+	pb "warmside/gen/warmside/v1"
+)
+
+const (
+	restartTime = 1500 * time.Millisecond // How long a call keeps trying, so that it outlasts a restart.
+	retryPause  = 100 * time.Millisecond
+)
+
+// An effect says whether a call may be sent again after an attempt that got no answer.
+type effect int
+
+const (
+	write effect = iota
+	repeatableWrite
+	read
+)
+
+func effectOf(method string, request any) effect {
+	switch request := request.(type) {
+	case *pb.AcquireSlotRequest, *pb.RenewLockRequest, *pb.ReleaseRequest:
+		return repeatableWrite
+	case *pb.AcquireLockRequest:
+		if request.GetRequestId() != "" {
+			return repeatableWrite
+		}
+	case *pb.SetRequest:
+		if request.GetIfClaimed() != 0 {
+			return repeatableWrite
+		}
+	case *pb.StatRequest, *pb.RenewSlotRequest:
+		return read
+	}
+	if name := path.Base(method); strings.HasPrefix(name, "Get") || strings.HasPrefix(name, "List") {
+		return read
+	}
+	return write
+}
+
+// A schedule is a call option that changes the timing of one call.
+type schedule struct {
+	grpc.EmptyCallOption
+	wait    time.Duration // The request itself may wait this long. It is added to the timeout.
+	prepare func()        // Runs just before each attempt.
+	once    bool          // Do not wait for a restart.
+}
+
+func scheduleIn(opts []grpc.CallOption) schedule {
+	for _, opt := range opts {
+		if s, ok := opt.(schedule); ok {
+			return s
+		}
+	}
+	return schedule{}
+}
+
+// A conn is a channel that retries what is safe to retry, and translates errors. Every stub sits on it.
+type conn struct {
+	channel *grpc.ClientConn
+	address string
+	timeout time.Duration
+	life    context.Context // Ends with ErrClosed.
+}
+
+// Invoke makes a unary call.
+func (c *conn) Invoke(ctx context.Context, method string, request, reply any, opts ...grpc.CallOption) error {
+	plan, effect := scheduleIn(opts), effectOf(method, request)
+	if _, ok := ctx.Deadline(); !ok {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, c.timeout+plan.wait)
+		defer cancel()
+	}
+	return c.retry(ctx, plan, effect, func() *Error {
+		var trailer metadata.MD
+		var reached peer.Peer // It stays empty if the call never got a connection.
+		opts := append(slices.Clip(opts), grpc.Trailer(&trailer), grpc.Peer(&reached))
+		if err := c.channel.Invoke(ctx, method, request, reply, opts...); err != nil {
+			return c.explain(ctx, err, trailer, effect != read && reached.Addr != nil)
+		}
+		return nil
+	})
+}
+
+// NewStream opens a stream. It has no timeout, and is not opened again if it breaks.
+func (c *conn) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	s := &stream{conn: c, ctx: ctx, method: method, writes: desc.ClientStreams}
+	err := c.retry(ctx, scheduleIn(opts), read, func() *Error {
+		var err error
+		if s.ClientStream, err = c.channel.NewStream(ctx, desc, method, opts...); err != nil {
+			return c.explain(ctx, err, nil, false)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// retry makes attempts until one succeeds, fails for good, or leaves a write in doubt.
+func (c *conn) retry(ctx context.Context, plan schedule, effect effect, attempt func() *Error) error {
+	if err := c.interruption(ctx); err != nil {
+		return err
+	}
+	lastTry := time.Now().Add(max(restartTime, plan.wait))
+	var doubt *Error
+	for {
+		if plan.prepare != nil {
+			plan.prepare()
+		}
+		failure := attempt()
+		if failure == nil {
+			return nil
+		}
+		switch failure.kind {
+		case ErrOutcomeUnknown:
+			if effect == write {
+				return failure
+			}
+			doubt = failure
+		case ErrUnavailable:
+		case ErrOverloaded, ErrPermissionDenied: // These do not show whether an earlier attempt was applied.
+			plan.once = true
+		default:
+			return failure
+		}
+		if plan.once || time.Now().After(lastTry) || !c.pause(ctx, retryPause) {
+			if doubt != nil {
+				failure = doubt
+			}
+			if err := c.interruption(ctx); err != nil {
+				failure.cause = err
+			}
+			return failure
+		}
+	}
+}
+
+// pause sleeps, and reports whether the call may go on.
+func (c *conn) pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+	case <-c.life.Done():
+	}
+	return false
+}
+
+// interruption returns an error if the client is closed or the context has ended.
+func (c *conn) interruption(ctx context.Context) error {
+	if c.life.Err() != nil {
+		return ErrClosed
+	}
+	return ctx.Err()
+}
+
+func (c *conn) explain(ctx context.Context, err error, trailer metadata.MD, sentWrite bool) *Error {
+	failure := translate(err, trailer, sentWrite)
+	if len(trailer["warmside-outcome"]) == 0 {
+		failure.peer = c.address
+	}
+	if err := c.interruption(ctx); err != nil {
+		failure.cause = err
+	}
+	return failure
+}
+
+// A stream translates the errors of a gRPC stream.
+type stream struct {
+	grpc.ClientStream
+	conn   *conn
+	ctx    context.Context
+	method string
+	writes bool
+}
+
+func (s *stream) RecvMsg(message any) error {
+	err := s.ClientStream.RecvMsg(message)
+	if err == nil || err == io.EOF {
+		return err
+	}
+	trailer := s.Trailer()
+	if s.method == pb.PipelineService_Pipeline_FullMethodName {
+		delete(trailer, "warmside-outcome") // It says nothing about the calls that are still unanswered.
+	}
+	return s.conn.explain(s.ctx, err, trailer, s.writes)
+}

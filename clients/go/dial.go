@@ -1,0 +1,170 @@
+package warmside
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+)
+
+const (
+	fastSocket         = "fast.sock"
+	plainSocket        = "sidecar.sock"
+	maxSocketPathBytes = 107
+)
+
+// An address is a sidecar's run folder, or a server's host and port.
+type address struct {
+	name      string
+	isSidecar bool
+}
+
+func parseAddress(text string) (address, error) {
+	text = cmp.Or(text, os.Getenv("WARMSIDE_ADDRESS"))
+	if text == "" {
+		return defaultAddress()
+	}
+	if strings.Contains(text, ":") && !strings.ContainsAny(text, `/\`) {
+		host, port, _ := net.SplitHostPort(text)
+		if _, err := strconv.ParseUint(port, 10, 16); err != nil || host == "" {
+			return address{}, invalid("expected HOST:PORT, with a port up to 65535, but got %q", text)
+		}
+		return address{name: text}, nil
+	}
+	path, isUnix := strings.CutPrefix(text, "unix:")
+	if !isUnix && strings.Contains(text, "://") {
+		return address{}, invalid("an address is a run folder or HOST:PORT, not a URL like %q", text)
+	}
+	folder, err := filepath.Abs(strings.TrimPrefix(path, "//"))
+	if err != nil {
+		return address{}, invalid("the run folder %s: %w", path, err)
+	}
+	if name := filepath.Base(folder); name == fastSocket || name == plainSocket {
+		folder = filepath.Dir(folder)
+	}
+	if len(filepath.Join(folder, plainSocket)) > maxSocketPathBytes {
+		return address{}, invalid("the run folder %s is too deep: a socket's path has at most %d bytes", folder, maxSocketPathBytes)
+	}
+	return address{name: folder, isSidecar: true}, nil
+}
+
+// defaultAddress returns the run folder of `warmside up`.
+func defaultAddress() (address, error) {
+	parent := "/dev/shm"
+	if _, err := os.Stat(parent); err != nil {
+		parent = os.TempDir()
+	}
+	folder := filepath.Join(parent, "warmside-"+strconv.Itoa(os.Geteuid()))
+	if belongsToAnother(folder) {
+		return address{}, fmt.Errorf("%w: the default run folder %s belongs to another user; name another one", ErrPermissionDenied, folder)
+	}
+	return address{name: folder, isSidecar: true}, nil
+}
+
+// newChannel returns a channel that connects at its first call.
+func newChannel(to address, opts Options) (*grpc.ClientConn, error) {
+	common := []grpc.DialOption{
+		grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxMessageBytes)),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: retryPause / 2, Multiplier: 2, Jitter: 0.2, MaxDelay: 2 * retryPause},
+			MinConnectTimeout: 5 * time.Second,
+		}),
+	}
+	if to.isSidecar { // It has a token and certificates of its own.
+		dial := func(ctx context.Context, _ string) (net.Conn, error) { return dialSidecar(ctx, to.name) }
+		plaintext := grpc.WithTransportCredentials(insecure.NewCredentials())
+		return grpc.NewClient("passthrough:///localhost", append(common, grpc.WithContextDialer(dial), plaintext)...)
+	}
+	transport, err := transportCredentials(opts.TLS)
+	if err != nil {
+		return nil, invalid("TLS: %w", err)
+	}
+	token, err := findToken(opts.Token)
+	if err != nil {
+		return nil, invalid("the token: %w", err)
+	}
+	if token != "" {
+		common = append(common, grpc.WithPerRPCCredentials(bearer(token)))
+	}
+	// With passthrough, each new connection looks the name up again.
+	return grpc.NewClient("passthrough:///"+to.name, append(common, grpc.WithTransportCredentials(transport))...)
+}
+
+// dialSidecar prefers fast.sock, which a sidecar of the first release does not have.
+func dialSidecar(ctx context.Context, folder string) (net.Conn, error) {
+	var dialer net.Dialer
+	if conn, err := dialer.DialContext(ctx, "unix", filepath.Join(folder, fastSocket)); err == nil {
+		return conn, nil
+	}
+	return dialer.DialContext(ctx, "unix", filepath.Join(folder, plainSocket))
+}
+
+func transportCredentials(config *tls.Config) (credentials.TransportCredentials, error) {
+	if config != nil {
+		return credentials.NewTLS(config), nil
+	}
+	ca, cert, key := os.Getenv("WARMSIDE_TLS_CA"), os.Getenv("WARMSIDE_TLS_CERT"), os.Getenv("WARMSIDE_TLS_KEY")
+	if ca == "" && cert == "" && key == "" {
+		return insecure.NewCredentials(), nil
+	}
+	config = new(tls.Config)
+	if ca != "" && ca != "system" {
+		pem, err := os.ReadFile(ca)
+		if err != nil {
+			return nil, err
+		}
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("%s has no certificate", ca)
+		}
+	}
+	if (cert == "") != (key == "") {
+		return nil, errors.New("set both WARMSIDE_TLS_CERT and WARMSIDE_TLS_KEY, or neither")
+	}
+	if cert != "" {
+		pair, err := tls.LoadX509KeyPair(cert, key)
+		if err != nil {
+			return nil, err
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	return credentials.NewTLS(config), nil
+}
+
+func findToken(given string) (string, error) {
+	token := cmp.Or(given, os.Getenv("WARMSIDE_TOKEN"))
+	if file := os.Getenv("WARMSIDE_TOKEN_FILE"); token == "" && file != "" {
+		content, err := os.ReadFile(file)
+		if err != nil {
+			return "", err
+		}
+		token = strings.TrimSpace(string(content))
+	}
+	if strings.ContainsFunc(token, func(r rune) bool { return r < ' ' || r > '~' }) {
+		return "", errors.New("it must be one line of printable ASCII")
+	}
+	return token, nil
+}
+
+// A bearer sends a token with each call. A server may ask for one without having TLS.
+type bearer string
+
+func (b bearer) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return map[string]string{"authorization": "Bearer " + string(b)}, nil
+}
+
+func (bearer) RequireTransportSecurity() bool { return false }

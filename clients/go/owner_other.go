@@ -1,0 +1,5 @@
+//go:build !unix
+
+package warmside
+
+func belongsToAnother(string) bool { return false }
