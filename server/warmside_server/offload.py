@@ -11,8 +11,8 @@ T = TypeVar("T")
 _TRIVIAL_BYTES = 256
 _INLINE_BYTES = 32 * 1024
 _JSON_KINDS = ("json", "json_with_bytes")
-_HASHING_SPEED_UP = 100
-"""Canonicalizing JSON runs at about 5 MB a second. Plain hashing is this many times faster."""
+_JSON_COST_FACTOR = 100
+"""A byte of JSON counts as this many plain ones. With unusual numbers, it is canonicalized at 1 MB a second."""
 
 
 class Offloader:
@@ -22,7 +22,7 @@ class Offloader:
 
     async def run(self, work: Callable[[], T], values: Iterable[Value]) -> T:
         size = sum(
-            value.ByteSize() // (1 if value.WhichOneof("kind") in _JSON_KINDS else _HASHING_SPEED_UP)
+            value.ByteSize() // (1 if value.WhichOneof("kind") in _JSON_KINDS else _JSON_COST_FACTOR)
             for value in values
         )
         if size <= _TRIVIAL_BYTES:

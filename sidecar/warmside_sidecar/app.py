@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from warmside.errors import Error
 from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB
+from warmside_common.media.urls import ROUTE
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.folders import owned_folder, share
 from warmside_common.process.http import probe_app, serving_http
@@ -24,7 +25,7 @@ from warmside_sidecar.disk.worker import Disk
 from warmside_sidecar.http.files import FileRoutes
 from warmside_sidecar.link.relay import add_relays
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media.app import add_media
+from warmside_sidecar.media.app import Media, add_media
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.memory.tier import MemoryTier
 from warmside_sidecar.monitoring import Monitoring
@@ -41,7 +42,7 @@ _SEND_HITS_SECONDS = 2.0
 _EXPIRE_DISK_SECONDS = 10.0
 _FLOOR_SECONDS = 2.0
 _MONITORING_SECONDS = 1.0
-_LAST_HITS_SECONDS = 0.5
+_LAST_COUNTS_SECONDS = 0.5
 
 
 @asynccontextmanager
@@ -87,7 +88,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         await monitoring.refresh()
         tasks.repeat(monitoring.refresh, _MONITORING_SECONDS)
         app = probe_app(monitoring, registry_of(monitoring.metrics), _who_may_monitor(settings))
-        FileRoutes(media, settings.cors_origins).add_to(app)
+        files = FileRoutes(media, settings.cors_origins)
         add_standard_services(router, monitoring)
         # This socket comes first. Otherwise a waiting client would connect to the slower one.
         await enter(serving_light(router, settings.run_dir / FAST_SOCKET_NAME))
@@ -96,9 +97,9 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         listener.listen_on_socket(target)
         share(settings.run_dir / SOCKET_NAME, settings.group, 0o060)
         await enter(listener.serving())
-        http = await enter(serving_http(app, http_socket, http_tls))
+        http = await enter(serving_http(app, http_socket, http_tls, (ROUTE, files.handle)))
         await enter(uplink)
-        stack.push_async_callback(_last_hits, usage)
+        stack.push_async_callback(_last_counts, usage, media)
         stack.push_async_callback(media.streams.stop)
         yield {"http": http, "run_dir": settings.run_dir}
 
@@ -124,7 +125,7 @@ def _memory_budget(settings: SidecarSettings) -> int:
     return budget
 
 
-async def _last_hits(usage: Usage) -> None:
+async def _last_counts(usage: Usage, media: Media) -> None:
     with suppress(Error, TimeoutError):
-        async with asyncio.timeout(_LAST_HITS_SECONDS):
-            await usage.send_hits_now()
+        async with asyncio.timeout(_LAST_COUNTS_SECONDS):
+            await asyncio.gather(usage.send_hits_now(), media.catalogue.views.flush())

@@ -21,7 +21,20 @@ from tests.benchmarks.timing import Timings
 from tests.support.fleet import Fleet
 from warmside_cli.local.engines import Postgres
 
-MAIN = ("hits", "calls", "throughput", "hit_ratio", "replay", "ssd", "cold", "memory", "start")
+MAIN = (
+    "hits",
+    "languages",
+    "calls",
+    "everyday",
+    "throughput",
+    "hit_ratio",
+    "replay",
+    "ssd",
+    "hls",
+    "cold",
+    "memory",
+    "start",
+)
 GROWTH = ("growth", "file_growth")
 ON_REQUEST = ("streams", "zipf", "ledger", "scale")
 

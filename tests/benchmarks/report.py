@@ -16,17 +16,24 @@ class Score:
 
     @property
     def margin(self):
-        """1 is just on target, and more is better."""
-        if self.at_least:
+        """1 is just on target, and more is better. A figure of 0 misses every `at_least`, however low."""
+        if self.at_least is None:
+            return self.at_most / self.measured if self.measured > 0 else math.inf
+        if self.at_least > 0:
             return self.measured / self.at_least
-        return self.at_most / self.measured if self.measured > 0 else math.inf
+        return math.inf if self.measured > 0 else 0.0
+
+    @property
+    def target(self):
+        if self.at_least is None:
+            return f"{self.shown(self.at_most)} or less"
+        return f"{self.shown(self.at_least)} or more" if self.at_least > 0 else f"more than {self.shown(0)}"
 
     def shown(self, number):
         return f"{float(f'{number:.3g}'):,g}{' ' if self.unit.isalpha() else ''}{self.unit}".strip()
 
     def row(self):
-        target = f"{self.shown(self.at_least)} or more" if self.at_least else f"{self.shown(self.at_most)} or less"
-        return self.work, self.shown(self.measured), target, "met" if self.margin >= 1 else "**missed**"
+        return self.work, self.shown(self.measured), self.target, "met" if self.margin >= 1 else "**missed**"
 
 
 def table(header, rows):

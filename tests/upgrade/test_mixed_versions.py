@@ -38,6 +38,19 @@ def test_each_client_sidecar_and_server_works_with_the_other_versions(fleet, rel
             assert output(run(python, Path(__file__).with_name("app.py"), f"app-{version}-{at}", *turned)) == "passed\n"
 
 
+@pytest.mark.parametrize("older", ["server", "sidecar"])
+def test_files_on_the_ssd_are_read_and_their_views_counted_beside_an_older_process(fleet, released, older):
+    (fleet.origin / "film").write_bytes(content := random.Random(1).randbytes(3 << 20))
+    fleet.python = released if older == "server" else sys.executable
+    server = fleet.server(version_check=60)
+    fleet.python = released if older == "sidecar" else sys.executable
+    cache = fleet.sidecar(server).client()
+    cache.files.warm("film")
+    for views in (3, 6):
+        assert [cache.files.open("film").read() for _ in range(3)] == [content] * 3
+        assert cache.files.stat("film").views == views
+
+
 @pytest.mark.parametrize("order", ["servers first", "apps first"])
 def test_a_fleet_under_load_is_upgraded_one_process_at_a_time(fleet, released, order):
     fleet.python = released

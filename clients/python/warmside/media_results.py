@@ -44,7 +44,7 @@ class FileInfo:
             stale=status.stale,
             views=status.views,
             hot=status.hot,
-            attributes=json.loads(status.attributes or "{}"),
+            attributes=json.loads(attributes) if (attributes := status.attributes) else {},
             sha256=file.sha256 or None,
             content_type=file.content_type or None,
         )

@@ -5,7 +5,7 @@ import logging
 import resource
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -15,6 +15,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from warmside.wire.address import HostPort
 from warmside_common.process.health import DOWN, Health
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
 NEEDS_A_TOKEN: dict[str, Any] = {
     "status": 401,
@@ -73,15 +75,22 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
+def _by_prefix(prefix: str, handler: Handler, otherwise: Handler) -> Handler:
+    return lambda request: (handler if request.rel_url.raw_path.startswith(prefix) else otherwise)(request)
+
+
 @asynccontextmanager
 async def serving_http(
-    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None
+    app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None, mount: tuple[str, Handler] | None = None
 ) -> AsyncIterator[HostPort]:
+    """`mount` is a path prefix with its handler. Those requests skip the app, whose router costs more than a read."""
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=_STOP_GRACE_SECONDS, keepalive_timeout=_IDLE_SECONDS)
     await runner.setup()
     handlers = runner.server
     assert handlers
+    if mount:
+        handlers.request_handler = _by_prefix(*mount, otherwise=handlers.request_handler)
 
     def accept() -> asyncio.Protocol:
         # Half of the descriptors stay for the Link, the stores and the SSD.

@@ -1,5 +1,6 @@
 """Configures logging, as text or as one JSON object on each line."""
 
+import asyncio
 import json
 import logging
 from datetime import datetime, timezone
@@ -26,10 +27,9 @@ class _Json(logging.Formatter):
 
 
 def _is_relevant(record: logging.LogRecord) -> bool:
-    """Filters out the traceback that gRPC logs when a caller cancels just as its answer is sent."""
-    return not (
-        record.name.startswith("grpc") and record.exc_info and isinstance(record.exc_info[1], grpc.aio.InternalError)
-    )
+    """Filters out the tracebacks that gRPC logs when a call is cancelled just as it begins, or as it is answered."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (record.name.startswith("grpc") and isinstance(error, (grpc.aio.InternalError, asyncio.CancelledError)))
 
 
 def configure(role: str, level: str, form: str) -> None:

@@ -5,14 +5,14 @@ import re
 import time
 import unicodedata
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import Protocol
 
 from xxhash import xxh3_64_intdigest
 
-from warmside.errors import InvalidArgument, Unavailable
+from warmside.errors import Error, InvalidArgument, Unavailable
 from warmside.v1 import files_pb2 as pb
-from warmside.v1.entry_pb2 import Tier
+from warmside.v1.entry_pb2 import TIER_DISK, Tier
 from warmside.wire import limits, paths, pieces
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_folder, check_key, check_path
@@ -25,12 +25,19 @@ _FOLDER_URL_SECONDS = 6 * 3600
 _UNSAFE_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f/\\]")
 _MAX_NAME_BYTES = 255
 _MAX_FILE_BYTES = 2**62
+_MAX_CONTENT_BYTES = 64 * 1024
+_MAX_LOCAL_RANGE_BYTES = 16 * limits.MIB
 
 Piece = tuple[pieces.Buffer, Tier.ValueType]
 
 
 class FileBackend(Protocol):
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus: ...
+
+    async def open(self, request: pb.StatRequest) -> pb.FileStatus:
+        """Like `stat`, for a caller that needs the file and not its exact views."""
+
+    async def local_range(self, file: pb.FileInfo, start: int, end: int) -> pb.GetLocalRangeResponse: ...
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse: ...
 
@@ -65,7 +72,15 @@ class FileService:
 
     async def Stat(self, request: pb.StatRequest) -> pb.StatResponse:
         check_path(request.path)
-        return pb.StatResponse(status=await self._backend.stat(request))
+        is_opening = request.with_content or (request.view == pb.VIEW_OPEN and not request.viewer)
+        status = await (self._backend.open if is_opening else self._backend.stat)(request)
+        response = pb.StatResponse(status=status)
+        if request.with_content and status.tier == TIER_DISK and 0 < status.file.size <= _MAX_CONTENT_BYTES:
+            with suppress(Error):  # The caller's first read gets the error.
+                whole = self._backend.read(pb.ReadRequest(pinned=status.file), 0, status.file.size)
+                response.content = content = b"".join([data async for data, _ in whole])
+                response.checksum = xxh3_64_intdigest(content)
+        return response
 
     async def ListFiles(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         request.folder = check_folder(request.folder)
@@ -78,10 +93,7 @@ class FileService:
             status = await self._backend.stat(pb.StatRequest(path=path))
             request.pinned.CopyFrom(status.file)
             stale = status.stale
-        file, offset = request.pinned, request.offset
-        is_that_file = file.path == path and paths.shared_identity(file.identity) in paths.identities(path)
-        if not is_that_file or file.size > _MAX_FILE_BYTES:
-            raise InvalidArgument(f"the pinned file is not what Stat returned for {path!r}")
+        file, offset = _check_pinned(request.pinned, path), request.offset
         end = min(file.size, offset + request.length) if request.length else file.size
         if offset >= end:
             return
@@ -91,13 +103,18 @@ class FileService:
                 yield pieces.pack(data, pb.ReadResponse(offset=offset, source=source, checksum=checksum, stale=stale))
                 offset += len(data)
 
+    async def GetLocalRange(self, request: pb.GetLocalRangeRequest) -> pb.GetLocalRangeResponse:
+        file, start = _check_pinned(request.pinned, check_path(request.pinned.path)), request.offset
+        end = min(file.size, start + min(request.length, _MAX_LOCAL_RANGE_BYTES))
+        return await self._backend.local_range(file, start, end) if start < end else pb.GetLocalRangeResponse()
+
     async def SignUrl(self, request: pb.SignUrlRequest) -> pb.SignUrlResponse:
         default_seconds = _FOLDER_URL_SECONDS if request.folder else _URL_SECONDS
         seconds = seconds_in(request.lifetime) if request.HasField("lifetime") else default_seconds
         limits.check_ttl(seconds)
         path, download_as, signer = check_path(request.path), _download_name(request), await self._backend.signer()
         view = pb.VIEW_UNSPECIFIED if request.skip_view else pb.VIEW_OPEN
-        status = await self._backend.stat(pb.StatRequest(path=path, view=view))
+        status = await self._backend.open(pb.StatRequest(path=path, view=view))
         expires, generation = math.ceil(time.time() + seconds), status.file.generation * request.folder
         grant = Grant(path, expires, download_as=download_as, folder=request.folder, generation=generation)
         return pb.SignUrlResponse(url=signer.sign(grant), status=status)
@@ -118,6 +135,12 @@ class FileService:
 
     async def GetFileStats(self, request: pb.GetFileStatsRequest) -> pb.GetFileStatsResponse:
         return await self._backend.stats()
+
+
+def _check_pinned(file: pb.FileInfo, path: str) -> pb.FileInfo:
+    if file.path != path or not paths.may_name(path, file.identity) or file.size > _MAX_FILE_BYTES:
+        raise InvalidArgument(f"the pinned file is not what Stat returned for {path!r}")
+    return file
 
 
 def _download_name(request: pb.SignUrlRequest) -> str:

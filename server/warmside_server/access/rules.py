@@ -68,6 +68,12 @@ def _copy(rights: Rights, request: Any) -> None:
     rights.need_path(request.file.path, Level.READ)
 
 
+def _count_views(rights: Rights, request: Any) -> None:
+    _some_files(rights, request)
+    for count in request.counts:
+        rights.need_path(count.path, Level.READ)
+
+
 def _link(rights: Rights, request: Any) -> None:
     rights.need_path(request.path.rpartition("/")[0] if request.folder else request.path, Level.READ)
 
@@ -104,6 +110,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         **dict.fromkeys(("Stat", "Read"), _path(Level.READ)),
         **dict.fromkeys(("SignUrl", "Stream"), _link),
         "ListFiles": lambda rights, request: _check_listing(rights, request.folder),
+        "GetLocalRange": lambda rights, request: rights.need_path(request.pinned.path, Level.READ),
         "Order": _order,
         "GetFileStats": _some_files,
     },
@@ -123,6 +130,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
     "MediaLink": {
         **dict.fromkeys(("CatchUp", "RecordEvents"), _any_token),
         **dict.fromkeys(("ConfirmCopy", "CheckBlock"), _copy),
+        "CountViews": _count_views,
         "TakeSlot": _take_slot,
         "KeepSlots": _some_files,
     },

@@ -111,7 +111,9 @@ async def serving_media(
             router.add(files_pb2.DESCRIPTOR, FileService(files))
             router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))
             router.add(events_pb2.DESCRIPTOR, EventService(subscriptions.subscribe, publisher.publish))
-            router.add(media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions, checks))
+            router.add(
+                media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions, checks, catalogue)
+            )
             yield Media(origin, catalogue, identities, slots, orders, subscriptions, index, purges, url_keys, tasks)
     finally:
         await tasks.cancel()

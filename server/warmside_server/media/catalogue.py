@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 from cachetools import FIFOCache, TTLCache
 
-from warmside.errors import Error, NotFound, Unavailable
+from warmside.errors import Error, InvalidArgument, NotFound, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
+from warmside.v1.media_link_pb2 import ViewCount
 from warmside.v1.status_pb2 import HotFile
 from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
+from warmside.wire.limits import check_path
 from warmside_common.media.recent_changes import RecentChanges
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.membership import Membership
@@ -97,6 +99,14 @@ class Catalogue:
         views, was_counted, _ = await (await self.views()).look(identity, view)
         self._note_views(identity, path, views)
         return was_counted and views == self._settings.hot_views
+
+    async def add_views(self, count: ViewCount) -> pb.FileStatus:
+        """Returns a status that has only the views, and whether they make the file hot."""
+        if not paths.may_name(check_path(count.path), count.identity):
+            raise InvalidArgument(f"the identity is not what Stat returned for {count.path!r}")
+        views, _, _ = await (await self.views()).look(count.identity, View("plain", times=count.views))
+        self._note_views(count.identity, count.path, views)
+        return pb.FileStatus(views=views, hot=views >= self._settings.hot_views)
 
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         views = await self.views()

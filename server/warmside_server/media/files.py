@@ -62,6 +62,11 @@ class Files:
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         return await self._catalogue.stat(request)
 
+    open = stat
+
+    async def local_range(self, file: pb.FileInfo, start: int, end: int) -> pb.GetLocalRangeResponse:
+        return pb.GetLocalRangeResponse()
+
     async def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
         file, shared = request.pinned, self._origin.identity(request.path)
         if paths.shared_identity(file.identity) != shared:

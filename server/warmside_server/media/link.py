@@ -1,9 +1,13 @@
 """MediaLinkService: the sidecars' calls about files, slots and events."""
 
+import asyncio
+
 from warmside.v1 import media_link_pb2 as pb
+from warmside.wire.limits import check_batch
 from warmside_common.media.events import EMITTED
 from warmside_server.access.rights import caller
 from warmside_server.access.url_keys import keys_for_caller
+from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.copy_checks import CopyChecks
 from warmside_server.media.events import Subscriptions
 from warmside_server.media.slots import Slots
@@ -13,8 +17,15 @@ from warmside_server.stores.postgres.url_keys import UrlKeys
 
 class MediaLinkService:
     def __init__(
-        self, purges: Purges, url_keys: UrlKeys, slots: Slots, subscriptions: Subscriptions, checks: CopyChecks
+        self,
+        purges: Purges,
+        url_keys: UrlKeys,
+        slots: Slots,
+        subscriptions: Subscriptions,
+        checks: CopyChecks,
+        catalogue: Catalogue,
     ) -> None:
+        self._catalogue = catalogue
         self._checks = checks
         self._purges = purges
         self._url_keys = url_keys
@@ -39,6 +50,10 @@ class MediaLinkService:
         own = (event for event in request.events if event.type in EMITTED)
         await self._subscriptions.record([event for event in own if not event.path or rights.has_path(event.path)])
         return pb.RecordEventsResponse()
+
+    async def CountViews(self, request: pb.CountViewsRequest) -> pb.CountViewsResponse:
+        check_batch(request.counts)
+        return pb.CountViewsResponse(totals=await asyncio.gather(*map(self._catalogue.add_views, request.counts)))
 
     async def ConfirmCopy(self, request: pb.ConfirmCopyRequest) -> pb.ConfirmCopyResponse:
         return await self._checks.confirm(request)

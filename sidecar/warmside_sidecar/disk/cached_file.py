@@ -8,15 +8,13 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
 
-from xxhash import xxh3_64_digest, xxh3_64_intdigest
-
 from warmside.v1.files_pb2 import FileInfo
+from warmside.wire import grains
+from warmside.wire.grains import CHECKSUM_BYTES, GRAIN
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.media.timestamps import unsettled_seconds
 from warmside_sidecar.disk.file_index import IndexedFile
 
-GRAIN = 64 * 1024
-"""The bytes that one checksum covers, so that a small read need not check a whole block."""
 _READ_SECONDS = 3.0
 
 
@@ -33,8 +31,7 @@ class CachedFile:
         self.is_withdrawn = False
         """It was deleted or evicted on purpose, so even its present readers must stop."""
         self._threads = threads
-        # Checksums are seeded with the file and the offset, so that even a damaged index cannot mix files up.
-        self._seed = xxh3_64_intdigest(f"{self.file.identity}\0{self.file.version}".encode())
+        self._seed = grains.seed_of(self.file)
         self._descriptor = -1
 
     @property
@@ -54,10 +51,12 @@ class CachedFile:
     async def read(self, start: int, end: int) -> memoryview | None:
         """Read a range within one block. Returns None if it is missing, damaged or unreadable."""
         first, last = start // GRAIN * GRAIN, min(self.file.size, -(-end // GRAIN) * GRAIN)
-        buffer, expected, size = bytearray(last - first), self.checksums.get(start // BLOCK_BYTES, b""), 0
-        with suppress(OSError):
+        buffer, expected = bytearray(last - first), self.checksums.get(start // BLOCK_BYTES, b"")
+        try:
             # Reads from the page cache directly, because a trip to a thread would cost more than the read.
             size = os.preadv(self._descriptor, [buffer], first, os.RWF_NOWAIT)
+        except OSError:
+            size = 0
         if size < len(buffer):
             with suppress(OSError):
                 async with asyncio.timeout(_READ_SECONDS):
@@ -65,15 +64,13 @@ class CachedFile:
                         self._threads, self._wait_for, buffer, first
                     )
         view = memoryview(buffer)
-        if size < len(buffer) or not expected.startswith(self.digest(first, view), first % BLOCK_BYTES // GRAIN * 8):
+        place = first % BLOCK_BYTES // GRAIN * CHECKSUM_BYTES
+        if size < len(buffer) or not expected.startswith(self.digest(first, view), place):
             return None
         return view[start - first : end - first]
 
     def digest(self, start: int, data: memoryview) -> bytes:
-        seed = self._seed
-        return b"".join(
-            [xxh3_64_digest(data[at : at + GRAIN], seed ^ (start + at)) for at in range(0, len(data), GRAIN)]
-        )
+        return grains.checksums(self._seed, start, data)
 
     def damaged_blocks(self, numbers: list[int]) -> list[int]:
         """Reopen the file by its path, and return the given blocks that are damaged.

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from io import FileIO
 
@@ -86,9 +86,12 @@ def withdraw(index: DiskIndex, item: int, numbers: list[int]) -> None:
             index.run("DELETE FROM blocks WHERE item = ? AND number = ?", item, number)
 
 
-def use(index: DiskIndex, identity: str) -> None:
-    if item := index.find(FILES, identity):
-        index.use(item)
+def use(index: DiskIndex, identities: Iterable[str]) -> None:
+    """The last one becomes the most recently used."""
+    with index.transaction():
+        for identity in identities:
+            if item := index.find(FILES, identity):
+                index.use(item)
 
 
 def discard(index: DiskIndex, generations: Mapping[str, int | None]) -> None:

@@ -40,13 +40,13 @@ class DiskFiles:
         self._tasks = tasks
         self._threads = ThreadPoolExecutor(_THREADS, "blocks")
         self._known: LRUCache[str, Lookup] = LRUCache(_OPEN_FILES)
-        self._just_used: TTLCache[str, bool] = TTLCache(
-            1, _USE_SECONDS, now
-        )  # Only repeats of the most recent use are skipped.
+        self._used: dict[str, None] = {}
+        """The uses that the index does not have yet. The most recent is last."""
         self._verified: TTLCache[int, object] = TTLCache(_OPEN_FILES, _VERIFIED_SECONDS, now)
         self._in_use: WeakValueDictionary[int, CachedFile] = WeakValueDictionary()
         self.retired = RetiredCopies()
         tasks.repeat(self.retired.release_unwanted, _RELEASE_SECONDS)
+        tasks.repeat(self._record_uses, _USE_SECONDS)
         disk.on_evicted.append(self._evicted)
         disk.on_failure = self._known.clear
 
@@ -62,8 +62,9 @@ class DiskFiles:
 
     async def readable_copy_of(self, file: FileInfo) -> CachedFile | None:
         """Like `copy_of`, but it may be a retired one."""
-        retired = (cached for cached in self.retired.of(file.identity) if cached.is_copy_of(file))
-        return await self.copy_of(file) or next(retired, None)
+        if cached := await self.copy_of(file):
+            return cached
+        return next((cached for cached in self.retired.of(file.identity) if cached.is_copy_of(file)), None)
 
     def may_have(self, identity: str) -> bool:
         return self.disk.may_have(FILES, identity)
@@ -71,6 +72,7 @@ class DiskFiles:
     async def reserve(self, file: FileInfo) -> CachedFile:
         """Return the copy of this version, or reserve space for it. Any other version is replaced."""
         if not (cached := await self.copy_of(file)):
+            self._record_uses()  # They decide what is evicted.
             self._known[file.identity] = making = self._tasks.start(self._reserve(file))
             if not (cached := await asyncio.shield(making)):
                 raise LimitReached(
@@ -79,9 +81,9 @@ class DiskFiles:
         return cached
 
     def use(self, identity: str) -> None:
-        if not self._just_used.get(identity):
-            self._just_used[identity] = True
-            self._tasks.start(self.disk.run(partial(file_index.use, identity=identity), None))
+        """Uses are recorded in batches, because a write to the index costs more than serving a segment."""
+        self._used.pop(identity, None)
+        self._used[identity] = None
 
     def discard(self, generations: Mapping[str, int | None]) -> asyncio.Task[None]:
         """Like `file_index.discard`, but lookups miss at once.
@@ -194,6 +196,11 @@ class DiskFiles:
         if indexed is False:  # The disk did not answer, so the file may still be there.
             self._known.pop(identity, None)
         return self._open(indexed) if isinstance(indexed, file_index.IndexedFile) else None
+
+    def _record_uses(self) -> None:
+        if self._used:
+            identities, self._used = self._used, {}
+            self._tasks.start(self.disk.run(partial(file_index.use, identities=identities), None))
 
     async def _reserve(self, file: FileInfo) -> CachedFile | None:
         indexed = await self.disk.run(partial(file_index.reserve, file=file), None)

@@ -13,7 +13,7 @@ from collections import Counter, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ import psutil
 from warmside.errors import InvalidArgument
 from warmside_common.process.folders import share
 from warmside_sidecar.disk.bloom_filter import MAX_COUNTED_AT_START, CountingBloomFilter
+from warmside_sidecar.disk.page_cache import PageCacheReader
 
 FORMAT_VERSION = 1
 FILES = "/"
@@ -38,7 +39,7 @@ A batch uses few statements, because each must win the GIL back from the event l
 _FULL_SHARE = 0.95
 """The rest is for SQLite's journal."""
 _ROW_ALLOWANCE = 4 * PAGE
-_IS_PROTECTED = "id IN (SELECT value FROM json_each(?))"
+_IS_LISTED = "id IN (SELECT value FROM json_each(?))"
 
 _SCHEMA = f"""
     PRAGMA page_size = {PAGE};
@@ -165,11 +166,19 @@ class DiskIndex:
         self._uses += 1
         self.run("UPDATE items SET used = ? WHERE id = ?", self._uses, item)
 
+    def use_all(self, items: Sequence[int]) -> None:
+        """In this order, in one statement."""
+        if items:
+            order = f"(SELECT column2 FROM (VALUES {_places([(0, 0)] * len(items))}) WHERE column1 = id)"
+            uses = chain.from_iterable(zip(items, count(self._uses + 1)))
+            self.run(f"UPDATE items SET used = {order} WHERE {_IS_LISTED}", *uses, json.dumps(items))
+            self._uses += len(items)
+
     def make_room(self, size: int) -> bool:
         """Evict least recently used items until `size` more bytes fit. If they cannot fit, evict nothing."""
         needed = size + _ROW_ALLOWANCE
         if size and (short := self._shortfall(needed)) > 0:
-            query = f"SELECT total(file_bytes) FROM items WHERE {_IS_PROTECTED} AND NOT pinned"
+            query = f"SELECT total(file_bytes) FROM items WHERE {_IS_LISTED} AND NOT pinned"
             if short > self.used_bytes - self._pinned_bytes - self.run(query, self._protected_ids())[0][0]:
                 return False
         while self._shortfall(needed) > 0:
@@ -187,7 +196,7 @@ class DiskIndex:
             self._pinned_bytes += file_bytes if pinned else -file_bytes
 
     def evict(self, condition: str, *arguments: object, for_room: bool = False) -> int:
-        query = f"SELECT id, namespace, name, file_bytes FROM items WHERE NOT {_IS_PROTECTED} AND {condition}"
+        query = f"SELECT id, namespace, name, file_bytes FROM items WHERE NOT {_IS_LISTED} AND {condition}"
         rows = self.run(query, self._protected_ids(), *arguments)
         for item, namespace, name, file_bytes in rows:
             self.remove(item)
@@ -268,6 +277,9 @@ class DiskIndex:
         self._database.executescript(
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF"
         )
+        [(root_page,)] = self.run("SELECT rootpage FROM sqlite_master WHERE name = 'records'")
+        self.cached_records = PageCacheReader(self._path, root_page, PAGE)
+        """The event loop uses this directly, and not through the disk's thread."""
         self._items.mkdir(exist_ok=True)
         self._items.chmod(0o700)
         share(self._items, self._group, 0o010)

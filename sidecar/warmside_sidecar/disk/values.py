@@ -2,8 +2,8 @@
 
 import asyncio
 import time
+from collections import OrderedDict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -20,7 +20,7 @@ _MAX_INLINE_BYTES = 32 * 1024
 _MAX_UNWRITTEN_BYTES = 20 * MIB
 _MAX_UNWRITTEN = 50_000
 _GATHER_SECONDS = 0.1
-_MAX_BATCH = MAX_ROWS
+_MAX_REMEMBERED_ITEMS = 20_000
 
 Name = tuple[str, str]
 
@@ -40,11 +40,15 @@ class DiskValues:
         self.disk = disk
         self._unwritten: dict[Name, _Unwritten] = {}
         self._unwritten_bytes = 0
+        self._items: OrderedDict[int, int] = OrderedDict()
+        """From the hash of a name to its item, for the latest values. It may be outdated, so records are checked."""
+        self._used: dict[int, None] = {}
+        """The items that were read, oldest first. The index learns of them in a batch."""
         self._writing = asyncio.Lock()
         self._tasks = Tasks()
         self._write_planned = False
         # A transaction's journal must fit in what the budget leaves for it.
-        self._batch = max(1, min(_MAX_BATCH, disk.budget // MIB))
+        self._batch = max(1, min(MAX_ROWS, disk.budget // MIB))
 
     async def aclose(self) -> None:
         await self._write_all()
@@ -74,11 +78,24 @@ class DiskValues:
         job = self._unwritten.get((namespace, key))
         return bool(job.record) if job else self.disk.may_have(namespace, key)
 
+    def recall_now(self, namespace: str, key: str) -> Entry | None:
+        """The entry, if it can be read without waiting for the disk."""
+        if job := self._unwritten.get(name := (namespace, key)):
+            return _entry_in(job.record, namespace, key)
+        item = self._items.get(hash(name))
+        if item and (entry := _entry_in(self.disk.cached_record(item), namespace, key)):
+            self._note_use(name, item)
+            return entry
+        return None
+
     async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
         """Read the keys' entries. Keys that do not fit in one reply are left out."""
         unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
         read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
-        return await self.disk.run(read, dict.fromkeys(keys))
+        entries, items = await self.disk.run(read, None) or (dict.fromkeys(keys), {})
+        for key, item in items.items():
+            self._note_use((namespace, key), item)
+        return entries
 
     async def sizes(self, namespace: str) -> tuple[int, int]:
         """The number of the namespace's entries, and the bytes that the whole tier uses."""
@@ -93,14 +110,30 @@ class DiskValues:
             return False  # Even a removal may be skipped, because the old value is never confirmed.
         self._unwritten_bytes += len(job.record) - len(self._unwritten.get(name, _REMOVAL).record)
         self._unwritten[name] = job
+        self._plan_write()
+        return True
+
+    def _note_use(self, name: Name, item: int) -> None:
+        self._remember_item(name, item)
+        self._used.pop(item, None)
+        if len(self._used) < _MAX_UNWRITTEN:
+            self._used[item] = None
+            self._plan_write()
+
+    def _remember_item(self, name: Name, item: int) -> None:
+        self._items[digest := hash(name)] = item
+        self._items.move_to_end(digest)
+        if len(self._items) > _MAX_REMEMBERED_ITEMS:
+            self._items.popitem(last=False)
+
+    def _plan_write(self) -> None:
         if not self._write_planned:
             self._write_planned = True
             self._tasks.start(self._write_soon())
-        return True
 
     async def _write_soon(self) -> None:
         try:
-            while self._unwritten:
+            while self._unwritten or self._used:
                 await asyncio.sleep(_GATHER_SECONDS)
                 await self._write_all()
         finally:
@@ -108,10 +141,14 @@ class DiskValues:
 
     async def _write_all(self) -> None:
         async with self._writing:
+            used, self._used = list(self._used), {}
+            for at in range(0, len(used), self._batch):
+                await self.disk.run(partial(DiskIndex.use_all, items=used[at : at + self._batch]), None)
             remaining = len(self._unwritten)
             while remaining > 0 and (batch := dict(islice(self._unwritten.items(), self._batch))):
                 remaining -= len(batch)
-                await self.disk.run(partial(_write_batch, batch=batch), None)
+                for name, item in (await self.disk.run(partial(_write_batch, batch=batch), None) or {}).items():
+                    self._remember_item(name, item)
                 for name, job in batch.items():
                     newest = self._unwritten.pop(name)
                     if newest is job:
@@ -132,51 +169,59 @@ class DiskValues:
             pass
 
 
-def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
+def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> dict[Name, int]:
+    """Return the items of the records that went into the index."""
     small = {name: job for name, job in batch.items() if len(job.record) <= _MAX_INLINE_BYTES}
     with index.transaction():
-        index.insert("records", _replace(index, small))
+        items = _replace(index, small)
+        index.insert("records", [(item, small[name].record) for name, item in items.items()])
     for name in batch.keys() - small.keys():
         with index.transaction():
-            for item, record in (added := _replace(index, {name: batch[name]})):
-                index.charge(item, in_pages(len(record)))
-        for item, record in added:
-            index.file_of(item).write_bytes(record)
+            if item := _replace(index, {name: batch[name]}).get(name):
+                index.charge(item, in_pages(len(batch[name].record)))
+        if item:
+            index.file_of(item).write_bytes(batch[name].record)
+    return items
 
 
-def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> list[tuple[int, bytes]]:
-    """Return the new items with their records.
-
-    It makes room once for the batch, because that costs more than a write.
-    """
+def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> dict[Name, int]:
+    """Return the new items. It makes room once for the batch, because that costs more than a write."""
     index.remove_all(list(jobs))
     puts = {name: job for name, job in jobs.items() if job.record}
     rows = (len(puts) - 1) * PAGE  # `make_room` already allows for one row.
     if not puts or not index.make_room(rows + sum(in_pages(len(job.record)) for job in puts.values())):
-        return []
-    items = index.add_all({name: job.expires for name, job in puts.items()})
-    return [(item, job.record) for item, job in zip(items, puts.values(), strict=True)]
+        return {}
+    return dict(zip(puts, index.add_all({name: job.expires for name, job in puts.items()}), strict=True))
 
 
 def _read_all(
     index: DiskIndex, namespace: str, keys: Sequence[str], unwritten: dict[str, bytes]
-) -> dict[str, Entry | None]:
+) -> tuple[dict[str, Entry | None], dict[str, int]]:
+    """The entries, and the items of those that the index has."""
     entries: dict[str, Entry | None] = {}
-    room = MAX_BATCH_BYTES
-    with index.transaction():
-        for key in keys:
-            found = None if key in unwritten else index.find(namespace, key)
-            record = _read(index, found) if found else unwritten.get(key, b"")
-            entries[key] = None
-            with suppress(Unavailable):
-                entries[key] = records.unpack(namespace, key, record)
-            if entry := entries[key]:
-                entry.source = TIER_DISK
-            if found:
-                (index.use if entry else index.remove)(found)
-            if (room := room - len(record)) <= 0:
-                break
-    return entries
+    items, room = {}, MAX_BATCH_BYTES
+    for key in keys:
+        found = None if key in unwritten else index.find(namespace, key)
+        record = _read(index, found) if found else unwritten.get(key, b"")
+        entries[key] = _entry_in(record, namespace, key)
+        if found and entries[key]:
+            items[key] = found
+        elif found:
+            with index.transaction():
+                index.remove(found)
+        if (room := room - len(record)) <= 0:
+            break
+    return entries, items
+
+
+def _entry_in(record: bytes | None, namespace: str, key: str) -> Entry | None:
+    try:
+        entry = records.unpack(namespace, key, record) if record else None
+    except Unavailable:  # A newer release has written it.
+        return None
+    if entry:
+        entry.source = TIER_DISK
+    return entry
 
 
 def _read(index: DiskIndex, item: int) -> bytes:

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from datetime import timezone
 from email.utils import parsedate_to_datetime
 from http import HTTPStatus
+from typing import NamedTuple
 
 _ENTITY_TAG = re.compile(r'(W/)?("[^"]*")')
 _RANGE = re.compile(r"bytes=[ \t,]*([0-9]*)-([0-9]*)[ \t,]*", re.IGNORECASE | re.ASCII)
 _MAX_DIGITS = 19
 
 
-@dataclass(frozen=True)
-class Answer:
+class Answer(NamedTuple):
     status: HTTPStatus
     start: int = 0
     end: int = 0
@@ -42,7 +41,7 @@ def answer(method: str, headers: Mapping[str, str], etag: str, modified: int, si
 def _ranged(header: str, size: int) -> Answer:
     """Ignores anything except one well-formed range, as the RFC allows."""
     match = _RANGE.fullmatch(header.strip())
-    first, last = (_number(digits) for digits in match.groups()) if match else (None, None)
+    first, last = (_number(match[1]), _number(match[2])) if match else (None, None)
     if first is not None and (last is None or last >= first):
         start, end = first, size if last is None else min(size, last + 1)
     elif first is None and last is not None and (size or not last):

@@ -1,19 +1,22 @@
 """Serves signed URLs."""
 
 from collections.abc import AsyncGenerator, Collection
-from contextlib import aclosing, suppress
+from contextlib import aclosing
+from functools import lru_cache
 from http import HTTPStatus
 
 from aiohttp import web
+from yarl import URL
 
 from warmside import errors
 from warmside.results import TIER_NAMES
 from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.v1.files_pb2 import FileStatus
 from warmside.wire import paths
-from warmside_common.media.urls import ROUTE, Grant
+from warmside_common.media.urls import Grant
 from warmside_common.services.files import Piece
 from warmside_sidecar.http import conditions
+from warmside_sidecar.http.body import BodyResponse
 from warmside_sidecar.http.headers import FileHeaders, attachment
 from warmside_sidecar.media.app import Media
 from warmside_sidecar.media.slot_leases import SlotLease
@@ -29,6 +32,12 @@ _EXPOSED = (
     "Accept-Ranges, Content-Disposition, Content-Range, ETag, X-Signature-SHA256, X-Warmside-Source, X-Warmside-Stale"
 )
 _ALLOWED = "Range, If-Range, If-Match, If-None-Match, If-Modified-Since, If-Unmodified-Since"
+_METHODS = ("GET", "HEAD", "OPTIONS")
+_PREFLIGHT = {
+    "Access-Control-Allow-Methods": "GET, HEAD",
+    "Access-Control-Allow-Headers": _ALLOWED,
+    "Access-Control-Max-Age": "3600",
+}
 
 
 class FileRoutes:
@@ -41,15 +50,11 @@ class FileRoutes:
         self._headers = FileHeaders(media.reader)
         self._origins = origins
 
-    def add_to(self, app: web.Application) -> None:
-        pattern = ROUTE + r"{path:[\s\S]+}"
-        app.add_routes([web.get(pattern, self._serve), web.options(pattern, self._preflight)])
-
-    async def _preflight(self, request: web.Request) -> web.Response:
-        allowed = {"Access-Control-Allow-Methods": "GET, HEAD", "Access-Control-Allow-Headers": _ALLOWED}
-        return web.Response(status=204, headers=self._cors(request) | allowed | {"Access-Control-Max-Age": "3600"})
-
-    async def _serve(self, request: web.Request) -> web.StreamResponse:
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.method == "OPTIONS":
+            return web.Response(status=204, headers=self._cors(request) | _PREFLIGHT)
+        if request.method not in _METHODS:
+            raise web.HTTPMethodNotAllowed(request.method, _METHODS)
         try:
             return await self._answer(request)
         except errors.Error as error:
@@ -60,9 +65,8 @@ class FileRoutes:
             text = "the origin cannot give this file\n" if isinstance(error, errors.PathUnavailable) else "try again\n"
             return web.Response(status=status, text=text, headers=self._cors(request) | {"Retry-After": "1"})
 
-    async def _answer(self, request: web.Request) -> web.StreamResponse:
-        query, signer = request.query, await self._catch_up.signer()
-        path, grant = signer.admit(request.rel_url.raw_path, query.get("token", ""), query.get("download", ""))
+    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
+        path, grant = (await self._catch_up.signer()).admit(*_parts_of(request.rel_url))
         slot = await self._slot_leases.admit(grant.slot) if grant.slot else None
         status = await self._status(path, grant)
         file = status.file
@@ -116,7 +120,7 @@ class FileRoutes:
 
     async def _send(
         self,
-        request: web.Request,
+        request: web.BaseRequest,
         pieces: AsyncGenerator[Piece, None],
         answer: conditions.Answer,
         headers: dict[str, str],
@@ -125,30 +129,32 @@ class FileRoutes:
         # Reads before the headers are sent, so that a failure can still set the status.
         data, source = await anext(pieces)
         headers["X-Warmside-Source"] = TIER_NAMES[source]
-        if len(data) == answer.end - answer.start:
-            return web.Response(status=answer.status, headers=headers, body=bytes(data))
-        response = web.StreamResponse(status=answer.status, headers=headers)
-        with suppress(errors.Error, ConnectionError):
-            await response.prepare(request)
+        response, unsent = BodyResponse(request, answer.status, headers), answer.end - answer.start
+        try:
             await response.write(data)
-            await self._send_rest(response, pieces, slot)
-            return response
-        if request.transport:  # Only a broken connection tells a player that the body is incomplete.
-            request.transport.abort()
+            unsent -= len(data)
+            async for data, _ in pieces:
+                if slot:
+                    slot = await self._slot_leases.admit(slot.id)
+                await response.write(data)
+                unsent -= len(data)
+        except (errors.Error, ConnectionError):
+            pass
+        finally:
+            if unsent:
+                response.abort()
         return response
 
-    async def _send_rest(
-        self, response: web.StreamResponse, pieces: AsyncGenerator[Piece, None], slot: SlotLease | None
-    ) -> None:
-        async for data, _ in pieces:
-            if slot:
-                slot = await self._slot_leases.admit(slot.id)
-            await response.write(data)
-
-    def _cors(self, request: web.Request) -> dict[str, str]:
+    def _cors(self, request: web.BaseRequest) -> dict[str, str]:
         if not self._origins:
             return {}
         origin = "*" if "*" in self._origins else request.headers.get("Origin", "")
         if origin not in self._origins:
             return {"Vary": "Origin"}
         return {"Access-Control-Allow-Origin": origin, "Access-Control-Expose-Headers": _EXPOSED, "Vary": "Origin"}
+
+
+@lru_cache(1000)
+def _parts_of(url: URL) -> tuple[str, str, str]:
+    """Cached, because a player sends one URL with each of its many ranges."""
+    return url.raw_path, url.query.get("token", ""), url.query.get("download", "")

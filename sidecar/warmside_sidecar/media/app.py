@@ -20,6 +20,7 @@ from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.files import Files
+from warmside_sidecar.media.local_ranges import LocalRanges
 from warmside_sidecar.media.orders import Orders
 from warmside_sidecar.media.reader import Reader
 from warmside_sidecar.media.scrubber import Scrubber
@@ -63,7 +64,8 @@ async def add_media(
     reader, orders = Reader(on_disk, upstream, copier, scrubber), Orders(host, catalogue, copier, on_disk, tasks)
     titles = Titles(TitleIndex(uplink, catalogue, reader, tasks), catalogue, upstream, copier, on_disk, tasks)
     streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, titles, tasks)
-    files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk)
+    local_ranges = LocalRanges(on_disk, reader, scrubber) if on_disk and scrubber else None
+    files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk, local_ranges)
 
     upstream.on_changed, catalogue.on_hot = catalogue.forget, titles.on_hot
     uplink.listeners += [catalogue.on_changes, catch_up.on_changes, slot_leases.on_changes]

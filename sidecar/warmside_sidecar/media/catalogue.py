@@ -9,7 +9,7 @@ from cachetools import LRUCache
 from warmside.errors import Conflict, Error, NotFound, Overloaded, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import link_pb2 as link
-from warmside.v1.entry_pb2 import TIER_DISK
+from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.methods import files as rpc
@@ -22,6 +22,7 @@ from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catch_up import CatchUp
 from warmside_sidecar.media.copier import Copier
 from warmside_sidecar.media.local_copies import LocalCopies
+from warmside_sidecar.media.views import ViewBatch
 
 _KEPT_FILES = 10_000
 _STALE_SECONDS = 1.0
@@ -57,6 +58,7 @@ class Catalogue:
         self._tasks = tasks
         self._serve_stale = serve_stale
         self._known: LRUCache[str, _Known] = LRUCache(_KEPT_FILES)
+        self.views = ViewBatch(uplink, self._take_total, tasks)
         self.changes = RecentChanges()
         self._overdue: set[str] = set()
         """The paths whose callers have stopped waiting for an answer that is still to come."""
@@ -74,6 +76,10 @@ class Catalogue:
                 self.forget("")
             elif change.kind == link.CHANGE_KIND_FILE_CHANGED:
                 self.forget(change.name)
+                if change.superseded:
+                    self._forget_version(change.superseded)
+                if change.version:
+                    self.views.forget(change.name)
                 if self._files and change.version:
                     self._copier.cancel(change.name)
                     self._files.discard({change.name: change.version})
@@ -88,13 +94,8 @@ class Catalogue:
 
     async def current(self, path: str) -> pb.FileStatus:
         """A cached status, so that the many range requests of one view do not each ask the server."""
-        known = self._known.get(path)
-        if known and now() < known.fresh_until and (known.status.stale or self._link.has_lease()):
-            if known.changes_seen == self.changes.count:
-                return known.status
-            if not self.changes.affect(path, known.changes_seen):
-                self._known[path] = known._replace(changes_seen=self.changes.count)
-                return known.status
+        if status := self._fresh(path):
+            return status
         status = await self._ask(pb.StatRequest(path=path), _PLAYER_WAIT_SECONDS)
         # Otherwise two playing files that do not fit together would keep evicting each other.
         self.promote(status, again=False)
@@ -102,14 +103,21 @@ class Catalogue:
 
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         started = now()
-        status = await self._ask(request, _OPEN_WAIT_SECONDS)
-        if request.view:
-            self.promote(status)
-        if request.view == pb.VIEW_OPEN:
-            self.note_opening(status, started)
-            if self._files and status.tier == TIER_DISK and (cached := await self._files.copy_of(status.file)):
-                cached.last_served = now()
-        return status
+        return await self._note_view(request.view, await self._ask(request, _OPEN_WAIT_SECONDS), started)
+
+    async def open(self, request: pb.StatRequest) -> pb.FileStatus:
+        """Like `stat`, but it uses a fresh status, except for a view of a file that is neither hot nor on the SSD."""
+        started, status = now(), self._fresh(request.path)
+        if status and not status.stale and not request.viewer and self.views.has_room:
+            cached = await self._files.copy_of(status.file) if self._files else None
+            status.tier = TIER_DISK if cached and cached.is_whole else TIER_ORIGIN
+            if not request.view:
+                return status
+            if status.hot or status.tier == TIER_DISK:
+                status.views += 1
+                self.views.add(status.file)
+                return await self._note_view(request.view, status, started)
+        return await self.stat(request)
 
     async def confirmed(self, path: str) -> pb.FileStatus:
         """A status that is never stale."""
@@ -136,6 +144,37 @@ class Catalogue:
 
     async def promote_if_hot(self, path: str) -> None:
         self.promote(await self.stat(pb.StatRequest(path=path)))
+
+    def _forget_version(self, version: str) -> None:
+        """The file may be known under other names, which are links to it."""
+        for path in [path for path, known in self._known.items() if known.status.file.version == version]:
+            self.forget(path)
+
+    def _fresh(self, path: str) -> pb.FileStatus | None:
+        known = self._known.get(path)
+        if not (known and now() < known.fresh_until and (known.status.stale or self._link.has_lease())):
+            return None
+        if known.changes_seen != self.changes.count:
+            if self.changes.affect(path, known.changes_seen):
+                return None
+            self._known[path] = known._replace(changes_seen=self.changes.count)
+        return known.status
+
+    async def _note_view(self, view: pb.View.ValueType, status: pb.FileStatus, started: float) -> pb.FileStatus:
+        if view:
+            self.promote(status)
+        if view == pb.VIEW_OPEN:
+            self.note_opening(status, started)
+            if self._files and status.tier == TIER_DISK and (cached := await self._files.copy_of(status.file)):
+                cached.last_served = now()
+        return status
+
+    def _take_total(self, path: str, total: pb.FileStatus) -> None:
+        if status := self._fresh(path):
+            became_hot = total.hot and not status.hot
+            status.views, status.hot = total.views, total.hot
+            if became_hot:
+                self.promote(status)
 
     async def _ask(self, request: pb.StatRequest, seconds: float) -> pb.FileStatus:
         try:
@@ -167,6 +206,7 @@ class Catalogue:
         path, sent, changes_seen = request.path, now(), self.changes.count
         request.tell_twins_apart = True
         try:
+            await self.views.flush_if_has(path)
             session = await self._link.session()
             status: pb.FileStatus = (await session.call(rpc.STAT, request)).status
         except NotFound:

@@ -17,6 +17,7 @@ from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.media.catalogue import Catalogue
 from warmside_sidecar.media.catch_up import CatchUp
+from warmside_sidecar.media.local_ranges import LocalRanges
 from warmside_sidecar.media.orders import Orders
 from warmside_sidecar.media.reader import Reader
 from warmside_sidecar.media.streams import Streams
@@ -34,7 +35,9 @@ class Files:
         streams: Streams,
         orders: Orders,
         on_disk: DiskFiles | None,
+        local_ranges: LocalRanges | None,
     ) -> None:
+        self._local_ranges = local_ranges
         self._link = uplink
         self._catalogue = catalogue
         self._reader = reader
@@ -45,6 +48,14 @@ class Files:
 
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         return await self._catalogue.stat(request)
+
+    async def open(self, request: pb.StatRequest) -> pb.FileStatus:
+        return await self._catalogue.open(request)
+
+    async def local_range(self, file: pb.FileInfo, start: int, end: int) -> pb.GetLocalRangeResponse:
+        return (
+            await self._local_ranges.local_range(file, start, end) if self._local_ranges else pb.GetLocalRangeResponse()
+        )
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         session = await self._link.session()

@@ -19,6 +19,7 @@ from warmside.v1 import media_link_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
 from warmside.wire.clock import now
 from warmside.wire.methods import media_link as rpc
+from warmside.wire.status import is_unimplemented
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
@@ -87,7 +88,7 @@ class Scrubber:
                 self._next_blocks.setdefault(identity, block)
             return False
         except Error as error:
-            self._is_offered = type(error) is not Error  # An older server does not have the method.
+            self._is_offered = not is_unimplemented(error)
         return True
 
     async def _check(self, cached: CachedFile, block: int) -> bool:

@@ -10,6 +10,7 @@ from warmside.v1.media_link_pb2 import ConfirmCopyRequest
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES, MIB
 from warmside.wire.methods import media_link as rpc
+from warmside.wire.status import is_unimplemented
 from warmside_common.services.files import checked_pieces
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link.uplink import Link
@@ -88,7 +89,7 @@ class Upstream:
                 self.on_changed(file.identity)
                 raise
             except Error as error:
-                if type(error) is Error:  # An older server does not have the method, and tells no twins apart.
+                if is_unimplemented(error):  # An older server tells no twins apart.
                     return True
                 if not isinstance(error, Unavailable) or now() >= give_up_at:
                     raise

@@ -13,6 +13,7 @@ from heapq import heapify, heappop, heappush, heapreplace
 from typing import Protocol
 
 from warmside_sidecar.memory.ghosts import MAIN, MAX_USES, REPLACED, SMALL, Ghosts, History
+from warmside_sidecar.memory.loops import LoopDetector
 
 _MAX_ROUNDS = 3
 
@@ -143,13 +144,13 @@ class _TwoQueues:
         self._count -= 1
         self._bytes -= self._sizes[number]
 
-    def _small_is_full(self) -> bool:
+    def _small_holds(self, share: float) -> bool:
         """Measured in entries if those are the limit, so that large new entries do not evict each other while bytes are
         free.
         """
         if self._count == self._capacity:
-            return self._small_count >= self._small_share * self._count
-        return self._small_bytes >= self._small_share * self._bytes
+            return self._small_count >= share * self._count
+        return self._small_bytes >= share * self._bytes
 
     def _new_hits(self, number: int) -> int:
         seen, self._hits_seen[number] = self._hits_seen[number], self._stamps.hit_count(number) & 0xFFFF
@@ -200,7 +201,7 @@ class S3Fifo(_TwoQueues):
 
     def victim(self) -> int:
         while True:
-            from_small = self._small_is_full()
+            from_small = self._small_holds(self._small_share)
             number = self._newer[self._small if from_small else self._main]
             rounds = min(_MAX_ROUNDS, self._rounds[number] + self._new_hits(number))
             if not rounds or not self._reinsertions.take():
@@ -217,6 +218,8 @@ class Adaptive(_TwoQueues):
     A key that returns just after its eviction would have been a hit in a slightly longer queue, so the queue that
     it left grows. Uses are counted, and ghosts keep their counts. A newcomer that got no hit in the small queue
     still takes the place of the main queue's victim, if it has been used clearly more often.
+
+    During a loop, the main queue keeps one part of the loop, as in LIRS, and the rest passes through the small queue.
     """
 
     _MIN_SHARE, _MAX_SHARE = 0.02, 0.8
@@ -233,17 +236,24 @@ class Adaptive(_TwoQueues):
         self._uses = bytearray(capacity)
         self._history = History(capacity)
         self._victim = -1
+        self._loop = LoopDetector(now)
+        # Both are in the detector's ticks.
+        self._queued_in = zeros("H", capacity)
+        self._last_small_hit = 0
 
     def add(self, number: int, fingerprint: int, size: int) -> None:
         fingerprint >>= 32
+        self._loop.add(fingerprint, self._count)
         self._uses[number], in_main = 1, False
         if (ghost := self._history.take(fingerprint)) and ghost[2] < self._FORGOTTEN:
             left, uses, age = ghost
             self._uses[number] = min(MAX_USES, uses + 1)
-            in_main = left != MAIN and age < self._RECENTLY
+            # In a loop every key returns, and would push out one that is needed sooner.
+            in_main = age < self._RECENTLY and (left == REPLACED or (left == SMALL and not self._loop.sustained))
             if left != REPLACED and age < self._JUST_NOW:
                 share = self._small_share + (self._STEP if left == SMALL else -self._STEP) / (self._count + 1)
                 self._small_share = min(self._MAX_SHARE, max(self._MIN_SHARE, share))
+        self._queued_in[number] = self._loop.tick & 0xFFFF
         self._enter(number, fingerprint, size, in_main=in_main)
 
     def remove(self, number: int) -> None:
@@ -251,24 +261,35 @@ class Adaptive(_TwoQueues):
             self._victim = -1
             left = MAIN if self._in_main[number] else SMALL
             self._history.add(self._fingerprints[number], left, self._uses[number], self._count)
-        elif self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
-            # Replaced or invalidated: its next version returns to the main queue.
-            self._history.add(self._fingerprints[number], REPLACED, self._uses[number], self._count)
+        else:
+            self._loop.forget(self._fingerprints[number])
+            if self._in_main[number] and (self._rounds[number] or self._new_hits(number)):
+                # Replaced or invalidated: its next version returns to the main queue.
+                self._history.add(self._fingerprints[number], REPLACED, self._uses[number], self._count)
         self._leave(number)
 
     def victim(self) -> int:
-        while self._small_is_full():
+        loop, share = self._loop, self._small_share
+        if loop.sustained and loop.tick - self._last_small_hit > loop.lap_ticks:
+            share = self._MIN_SHARE  # A small queue that had no hit for a whole lap lends its room to the loop.
+        while self._small_holds(share):
             number = self._newer[self._small]
-            if not (hits := self._new_hits(number)) or not self._reinsertions.take():
-                self._victim = self._loser(number) if self._uses[number] > self._LEAD else number
+            if hits := self._new_hits(number):
+                self._last_small_hit = loop.tick
+            if not (hits or (loop.looping and self._main_has_room(share))) or not self._reinsertions.take():
+                self._victim = self._loser_by_recency(number) if loop.sustained else self._loser_by_frequency(number)
                 return self._victim
             self._uses[number] = min(MAX_USES, self._uses[number] + min(hits, self._MAX_BURST))
             self._send_round(number)
         self._victim = self._oldest_unused()
         return self._victim
 
-    def _loser(self, newcomer: int) -> int:
-        if self._small_count == self._count:
+    def _main_has_room(self, share: float) -> bool:
+        """With a margin, because a main queue that is too full evicts keys of the loop."""
+        return self._small_count > 1 and self._small_holds(share + max(self._MIN_SHARE, 2 / self._count))
+
+    def _loser_by_frequency(self, newcomer: int) -> int:
+        if self._uses[newcomer] <= self._LEAD or self._small_count == self._count:
             return newcomer
         resident = self._oldest_unused()
         admitted = self._uses[newcomer] >= self._uses[resident] + self._LEAD
@@ -276,17 +297,40 @@ class Adaptive(_TwoQueues):
         self._send_round(newcomer if admitted else resident)
         return resident if admitted else newcomer
 
+    def _loser_by_recency(self, newcomer: int) -> int:
+        """A resident that had no hit for a lap loses with its last round. Each is examined once in a lap at most,
+        so that a key of the loop gets its next hit in time.
+        """
+        loop = self._loop
+        while (resident := self._newer[self._main]) != self._main:
+            if (loop.tick - self._queued_in[resident]) & 0xFFFF <= loop.lap_ticks or not self._reinsertions.take():
+                break
+            rounds = self._rounds_left(resident)
+            if not rounds or (rounds == 1 and self._stamps.last_hit(resident) < loop.lap_began):
+                self._send_round(newcomer)
+                return resident
+            self._rounds[resident] = rounds - 1
+            self._send_round(resident)
+        return newcomer
+
     def _oldest_unused(self) -> int:
         while True:
             number = self._newer[self._main]
-            rounds = self._rounds[number]
-            if hits := self._new_hits(number):
-                self._uses[number] = min(MAX_USES, self._uses[number] + hits)
-                rounds = min(_MAX_ROUNDS, rounds + hits)
-            if not rounds or not self._reinsertions.take():
+            if not (rounds := self._rounds_left(number)) or not self._reinsertions.take():
                 return number
             self._rounds[number] = rounds - 1
             self._send_round(number)
+
+    def _rounds_left(self, number: int) -> int:
+        """Counts the entry's new hits first."""
+        if not (hits := self._new_hits(number)):
+            return self._rounds[number]
+        self._uses[number] = min(MAX_USES, self._uses[number] + hits)
+        return min(_MAX_ROUNDS, self._rounds[number] + hits)
+
+    def _send_round(self, number: int) -> None:
+        super()._send_round(number)
+        self._queued_in[number] = self._loop.tick & 0xFFFF
 
 
 POLICIES: dict[str, Callable[[int, Stamps, Callable[[], float]], Policy]] = {

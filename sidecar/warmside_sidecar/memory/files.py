@@ -20,7 +20,7 @@ _MIN_BUDGET = 64 * 1024
 _MAX_BUDGET = 2**32 * UNIT
 _BYTES_PER_ENTRY = 512
 _MIN_BYTES_PER_ENTRY = 256
-_HEAP_BYTES_PER_ENTRY = {"adaptive": 89, "s3fifo": 92, "lru": 124}
+_HEAP_BYTES_PER_ENTRY = {"adaptive": 91, "s3fifo": 92, "lru": 124}
 _HEAP_ALLOWANCE = 24 * MIB
 """The sidecar's private arrays count against the budget beyond this size. The process needs the rest of 150 MB."""
 

@@ -1,7 +1,7 @@
 """The conditions for serving a copy from memory or SSD: the lease, and the generations that it depends on.
 
-A copy depends on the era, its namespace and its tags. Its mark is the XOR of those generations when it was confirmed.
-Bumping a generation to a new random value makes all its copies unconfirmed in one step.
+A copy depends on the global generation, its namespace and its tags. Its mark is the XOR of those generations when
+it was confirmed. Bumping a generation to a new random value makes all its copies unconfirmed in one step.
 """
 
 import mmap
@@ -10,7 +10,7 @@ from collections.abc import Collection
 from functools import lru_cache
 
 from warmside.wire.clock import now
-from warmside.wire.table import ERA, Layout
+from warmside.wire.table import GLOBAL_GENERATION, Layout
 
 UNCONFIRMED = 0
 
@@ -35,13 +35,13 @@ class Validity:
         return {self._layout.bucket(namespace, tag) for tag in tags} - {self._layout.bucket(namespace)}
 
     def mark(self, namespace: str, tags: Collection[str]) -> int:
-        mark = self._generations[ERA] ^ self._generations[self._bucket_of(namespace)]
+        mark = self._generations[GLOBAL_GENERATION] ^ self._generations[self._bucket_of(namespace)]
         for bucket in self.tag_buckets(namespace, tags) if tags else ():
             mark ^= self._generations[bucket]
         return mark
 
     def bump_all_generations(self) -> None:
-        self._generations[ERA] = self._random.getrandbits(64)
+        self._generations[GLOBAL_GENERATION] = self._random.getrandbits(64)
 
     def bump_generation(self, namespace: str, tag: str = "") -> None:
         """Make the copies with the tag unconfirmed or, with no tag, all copies of the namespace."""

@@ -64,13 +64,16 @@ class Values:
                         claim_state = response.standing
         return _reply(keys, answers, claim_state)
 
-    def read_directly(self, namespace: str, key: str) -> Deferred[Entry | None] | None:
+    def read_directly(self, namespace: str, key: str) -> Entry | Deferred[Entry | None] | None:
         session, copy, disk = self._link.leased, self._memory.recall(namespace, key), self._copies.disk
-        if (
-            not session
-            or self._flights.shareable(namespace, key)
-            or (disk and not copy and disk.may_have(namespace, key))
-        ):
+        if disk and not copy and disk.may_have(namespace, key):
+            if not (copy := disk.recall_now(namespace, key)):
+                return None
+            if placement := self._copies.confirmed_on_disk(namespace, copy):
+                self._usage.count_hit(namespace, key, placement)
+                self._fetcher.loop.call_soon(self._copies.promote_from_disk, namespace, copy)  # The answer goes first.
+                return copy
+        if not session or self._flights.shareable(namespace, key):
             return None
         fetch = Fetch(self._fetcher, session, namespace, {key: copy}, None)
 

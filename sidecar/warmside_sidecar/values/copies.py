@@ -45,17 +45,22 @@ class Copies:
                 break
         return copies
 
-    def promote_from_disk(self, namespace: str, entry: Entry) -> Placement | None:
-        """If a copy that was read from the SSD may be served now, move it up to memory as well."""
+    def confirmed_on_disk(self, namespace: str, entry: Entry) -> Placement | None:
+        """The placement of a copy that was read from the SSD, if it may be served now."""
         known = self._on_disk.get((namespace, entry.key))
         if not (known and known.version == entry.version and self._validity.has_lease()):
             return None
         confirmation = known.confirmation
         if now() >= confirmation.expiry or confirmation.mark != self._validity.mark(namespace, entry.tags):
             return None
-        self._on_disk.move_to_end((namespace, entry.key))
-        self.memory.put(namespace, entry, confirmation, durable=known.durable)
         return Placement(durable=known.durable, disk=True)
+
+    def promote_from_disk(self, namespace: str, entry: Entry) -> Placement | None:
+        """Like `confirmed_on_disk`, and such a copy moves up to memory as well."""
+        if placement := self.confirmed_on_disk(namespace, entry):
+            self._on_disk.move_to_end(name := (namespace, entry.key))
+            self.memory.put(namespace, entry, self._on_disk[name].confirmation, durable=placement.durable)
+        return placement
 
     def keep(
         self, namespace: str, entry: Entry, placement: Placement, registration: int, expiry: float, *, on_disk: bool

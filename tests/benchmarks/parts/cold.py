@@ -19,7 +19,11 @@ from warmside_common.process.lifecycle import keep_large_buffers
 
 FILE_BYTES = 256 * MIB
 ROUNDS = 5
+MAX_SCRUBBED_BYTES = 8 * MIB
+"""After 10 s, the sidecar starts to compare its copy with the origin, so Samba reads a little in a warm turn too."""
 PLAIN = "A plain smbprotocol loop"
+BY_OPEN = "Warmside by `files.open`"
+BY_HTTP = "Warmside by HTTP"
 
 
 def run(fleet):
@@ -36,8 +40,8 @@ def run(fleet):
     keep_large_buffers()  # As the services do. Without it, the plain loop runs at half its speed in some runs.
     login = {"username": samba.user, "password": PASSWORD, "port": samba.port}
     caches = {
-        "Warmside by `files.open`": cache.files.open,
-        "Warmside by HTTP": lambda name: opened(cache.files.url(name)),
+        BY_OPEN: cache.files.open,
+        BY_HTTP: lambda name: opened(cache.files.url(name)),
         "`rclone serve http`": lambda name: opened(f"{rclone}/{name}"),
     }
 
@@ -58,7 +62,8 @@ def run(fleet):
         before = read_by(samba, rclones_samba)
         rates[case].append(read_through(open_file, name, expected, waits[case]))
         fetched = read_by(samba, rclones_samba) - before
-        assert fetched >= FILE_BYTES if case[1] == "cold" else fetched < MIB, f"{case}: Samba read {fetched:,} bytes"
+        is_as_named = fetched >= FILE_BYTES if case[1] == "cold" else fetched < MAX_SCRUBBED_BYTES
+        assert is_as_named, f"{case}: Samba read {fetched:,} bytes"
     rate = {case: statistics.median(own) for case, own in rates.items()}
     ratio = {case: own / rate[PLAIN, "cold"] for case, own in rate.items()}
     yield table(
@@ -68,8 +73,10 @@ def run(fleet):
             for case in rate
         ],
     )
-    for reader in list(caches)[:2]:
-        yield Score(f"Cold SMB read against a plain loop: {reader}", ratio[reader, "cold"], at_least=1.0)
+    for reader, target in {BY_OPEN: 1.0, BY_HTTP: 1.2}.items():
+        yield Score(f"Cold SMB read against a plain loop: {reader}", ratio[reader, "cold"], at_least=target)
+    against_http = rate[BY_OPEN, "warm"] / rate[BY_HTTP, "warm"]
+    yield Score("`files.open`, warm, in reads of 1 MiB, against our HTTP rate", against_http, at_least=1.0)
 
 
 def start_samba(fleet, name, setting=""):

@@ -33,9 +33,10 @@ def run(fleet):
 
     ours, ours_async, from_redis, _, from_disk, from_cashews = of_bytes
     for kind, hit in (("Sync", ours), ("Async", ours_async)):
-        yield Score(f"{kind} hit: speed against redis-py", from_redis.p50 / hit.p50, at_least=20)
+        yield Score(f"{kind} hit: speed against redis-py", from_redis.p50 / hit.p50, at_least=40)
         yield Score(f"{kind} hit: speed against DiskCache", from_disk.p50 / hit.p50, at_least=2)
         yield Score(f"{kind} hit: speed against cashews", from_cashews.p50 / hit.p50, at_least=1)
+    yield Score("JSON hit: time against DiskCache", of_json[0].p50 / of_json[4].p50, at_most=0.6)
     yield Score("`memoize` hit: speed against redis-py", from_redis.p50 / memoized.p50, at_least=8)
     yield from _two_processes(sidecar.address)
 

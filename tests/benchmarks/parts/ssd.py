@@ -19,7 +19,8 @@ from tests.support.web import opened
 from warmside_cli.local.child import free_port
 
 FILE_BYTES = 512 * MIB
-TARGETS = {"4 MiB": (4 * MIB, 1.0), "64 KiB": (65536, 0.3)}
+SIZES = {"4 MiB": 4 * MIB, "64 KiB": 65536}
+TARGETS = {"4 MiB, wrk": 1.5, "4 MiB, checked": 1.0, "64 KiB, wrk": 0.8, "64 KiB, checked": 0.3}
 CONNECTIONS = 4
 
 NGINX = """daemon off; master_process off; pid {folder}/nginx.pid; events {{}}
@@ -33,7 +34,9 @@ http {{
 RANGES = """request = function()
     local start = math.random(0, {count} - 1) * {size}
     return wrk.format(nil, nil, {{Range = string.format("bytes=%d-%d", start, start + {size} - 1)}})
-end
+end"""
+
+SUMMARY = """
 done = function(run, latency)
     local errors = 0
     for _, count in pairs(run.errors) do errors = errors + count end
@@ -45,59 +48,89 @@ def run(fleet):
     content = memoryview(make_film(fleet, FILE_BYTES))
     cache = fleet.sidecar(fleet.server(**SERVER)).client()
     cache.files.warm("film")
-    urls = {"Warmside": cache.files.url("film"), "nginx": start_nginx(fleet)}
+    urls = {"Warmside": cache.files.url("film"), "nginx": start_nginx(fleet, "film")}
 
     rows = []
-    for label, (size, target) in TARGETS.items():
+    for label, size in SIZES.items():
         digests = [xxh3_64_digest(content[start : start + size]) for start in range(0, FILE_BYTES, size)]
-        loads = {"wrk": (3, partial(by_wrk, fleet, size)), "checked": (5, partial(checked, digests, size))}
+        loads = {
+            "wrk": (3, partial(ranges_by_wrk, fleet, size)),
+            "checked": (5, partial(checked_ranges, digests, size)),
+        }
         for name, (rounds, load) in loads.items():
-            turns = [[load(url) for url in urls.values()] for _ in range(rounds)]
-            ours, theirs = (list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True))
-            ratio = ours[0] / theirs[0]
-            shown = (f"{rate / 1e6:,.0f} MB/s; {p50:.2f}, {p99:.2f} ms" for rate, p50, p99 in (ours, theirs))
-            rows.append((f"{label}, {name}", *shown, f"{ratio:.2f}"))
-            yield Score(f"SSD over HTTP against nginx, ranges of {label}, {name}", ratio, at_least=target)
+            case = f"{label}, {name}"
+            ratio, cells = in_turns(rounds, load, *urls.values())
+            rows.append((case, *cells))
+            yield Score(f"SSD over HTTP against nginx, ranges of {case}", ratio, at_least=TARGETS[case])
     waits = [[first_byte(url, content, start) for url in urls.values()] for start in range(0, FILE_BYTES, 2 * MIB)]
     rows.append(("First byte", *(f"{p50_and_p99(own)} ms" for own in zip(*waits, strict=True)), ""))
     assert cache.files.stats().bytes_from_origin == 0
     yield table(("From SSD over HTTP: rate; p50, p99", *urls, "Ratio of rates"), rows)
 
 
-def start_nginx(fleet):
+def in_turns(rounds, load, ours, theirs):
+    """The ratio of the median rates, and the cells of a table's row."""
+    turns = [(load(ours), load(theirs)) for _ in range(rounds)]
+    medians = [list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True)]
+    ratio = medians[0][0] / medians[1][0]
+    return ratio, [*(f"{rate / 1e6:,.0f} MB/s; {p50:.2f}, {p99:.2f} ms" for rate, p50, p99 in medians), f"{ratio:.2f}"]
+
+
+def start_nginx(fleet, path):
     port, settings = free_port(), fleet.folder / "nginx.conf"
     settings.write_text(NGINX.format(folder=fleet.folder, port=port, root=fleet.origin))
-    url = f"http://127.0.0.1:{port}/film"
+    url = f"http://127.0.0.1:{port}/{path}"
     start_web_server(fleet, "nginx", [program("nginx"), "-e", "stderr", "-c", settings], url)
     return url
 
 
-def by_wrk(fleet, size, url):
+def ranges_by_wrk(fleet, size, url):
+    return by_wrk(fleet, url, RANGES.format(count=FILE_BYTES // size, size=size), size, CONNECTIONS)
+
+
+def checked_ranges(digests, size, url):
+    def ranges():
+        while True:
+            number = random.randrange(len(digests))
+            yield b"%bRange: bytes=%d-%d\r\n\r\n" % (head, number * size, (number + 1) * size - 1), digests[number]
+
+    head = request_head(url)
+    return checked(url, [ranges() for _ in range(CONNECTIONS)], size, b"HTTP/1.1 206", seconds=0.3)
+
+
+def request_head(url):
+    parts = urlsplit(url)
+    return f"GET {parts.path}?{parts.query} HTTP/1.1\r\nHost: {parts.netloc}\r\n".encode()
+
+
+def by_wrk(fleet, url, requests, size, connections):
     """Bytes a second, p50 and p99. It checks statuses and the sum of the lengths: to see bodies, wrk copies them."""
-    script = fleet.folder / "ranges.lua"
-    script.write_text(RANGES.format(count=FILE_BYTES // size, size=size))
-    report = subprocess.check_output([program("wrk"), "-t1", f"-c{CONNECTIONS}", "-d1s", "-s", script, url], text=True)
+    script = fleet.folder / "requests.lua"
+    script.write_text(requests + SUMMARY)
+    report = subprocess.check_output([program("wrk"), "-t1", f"-c{connections}", "-d1s", "-s", script, url], text=True)
     errors, answers, received, microseconds, p50, p99 = map(float, report.splitlines()[-1].split())
     assert not errors, report
-    assert answers * size < received < (answers + CONNECTIONS) * (size + 1024), report
+    assert answers * size < received < (answers + connections) * (size + 1024), report
     return answers * size / microseconds * 1e6, p50 / 1000, p99 / 1000
 
 
-def checked(digests, size, url, seconds=0.3):
-    """The same figures, from a load that hashes every byte of every answer."""
+def checked(url, plans, size, status_line, seconds):
+    """The same figures, from a load that hashes every byte of every answer.
+
+    Each plan gets a connection, and yields requests with the digests of their answers.
+    """
     parts, waits, buffer = urlsplit(url), [], memoryview(bytearray(256 * 1024))
-    head = f"GET {parts.path}?{parts.query} HTTP/1.1\r\nHost: {parts.netloc}\r\n".encode()
     began = time.perf_counter()
 
-    def viewer(connection):
+    def viewer(connection, plan):
         """Yields whenever it needs more bytes."""
         while (asked := time.perf_counter()) < began + seconds:
-            number = random.randrange(len(digests))
-            connection.sendall(b"%bRange: bytes=%d-%d\r\n\r\n" % (head, number * size, (number + 1) * size - 1))
+            request, expected = next(plan)
+            connection.sendall(request)
             yield True
             received = connection.recv_into(buffer)
             body_start = buffer.obj.index(b"\r\n\r\n", 0, received) + 4
-            assert buffer[:12] == b"HTTP/1.1 206"
+            assert buffer[:12] == status_line
             digest, missing = xxh3_64(buffer[body_start:received]), size - received + body_start
             while missing > 0:
                 yield True
@@ -105,14 +138,12 @@ def checked(digests, size, url, seconds=0.3):
                 assert received, "the connection broke"
                 digest.update(buffer[:received])
                 missing -= received
-            assert digest.digest() == digests[number]
+            assert digest.digest() == expected
             waits.append(time.perf_counter() - asked)
 
     with ExitStack() as stack:
-        sockets = [
-            stack.enter_context(socket.create_connection((parts.hostname, parts.port))) for _ in range(CONNECTIONS)
-        ]
-        viewers = {connection: steps for connection in sockets if next(steps := viewer(connection), False)}
+        sockets = {stack.enter_context(socket.create_connection((parts.hostname, parts.port))): plan for plan in plans}
+        viewers = {each: steps for each, plan in sockets.items() if next(steps := viewer(each, plan), False)}
         while viewers:
             readable = select.select(viewers, (), (), 10)[0]
             assert readable, "no answer"

@@ -342,7 +342,7 @@ def test_a_computation_may_fork_while_others_wait(a):
 
     def work():
         with waiters() as waiting:
-            calls.extend(background(a.get_or_compute, "k", never) for _ in range(3))
+            begun.append(True)
             until(lambda: len(waiting) == 3)
         for _ in range(20):
             process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
@@ -352,7 +352,9 @@ def test_a_computation_may_fork_while_others_wait(a):
             assert process.exitcode == 0
         return threading.get_ident()
 
-    calls = []
+    # If the computation held their futures or their event, they would count as its helpers, and wait only 3 s.
+    begun = []
+    calls = [background(lambda: until(lambda: begun) and a.get_or_compute("k", never)) for _ in range(3)]
     result = a.get_or_compute_result("k", work)
     assert result.stored
     assert [call.result(30) for call in calls] == [result.value] * 3

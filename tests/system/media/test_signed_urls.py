@@ -2,8 +2,9 @@
 
 import json
 import os
+import socket
 import unicodedata
-from http.client import IncompleteRead
+from http.client import IncompleteRead, parse_headers
 from urllib.parse import urlsplit
 
 import pytest
@@ -52,6 +53,26 @@ def test_ranges_and_conditions(site, a, put, source):
     assert fetch(url, {"Range": f"bytes={size}-"}).headers["Content-Range"] == f"bytes */{size}"
     head = fetch(url, method="HEAD")
     assert (head.status, head.headers["Content-Length"], fetch(url, method="POST").status) == (200, str(size), 405)
+
+
+@pytest.mark.parametrize(
+    ("version", "keep", "close", "told"),
+    [
+        ("1.1", "", "Connection: close\r\n", [None, "close"]),
+        ("1.0", "Connection: keep-alive\r\n", "", ["keep-alive", None]),
+    ],
+)
+def test_a_connection_stays_open_until_the_viewer_ends_it(a, put, version, keep, close, told):
+    url = urlsplit(a.files.url(put("f", CONTENT)))
+    head = f"GET {url.path}?{url.query} HTTP/{version}\r\nHost: {url.netloc}\r\n"
+    with socket.create_connection((url.hostname, url.port), 10) as connection, connection.makefile("rb") as answers:
+        connection.sendall(f"{head}{keep}\r\n{head}{close}\r\n".encode())
+        for expected in told:
+            assert answers.readline() == f"HTTP/{version} 200 OK\r\n".encode()
+            headers = parse_headers(answers)
+            assert (headers["Connection"], headers["Date"][-3:]) == (expected, "GMT")
+            assert answers.read(int(headers["Content-Length"])) == CONTENT
+        assert answers.read() == b""
 
 
 def test_a_url_allows_one_file_for_a_time(site, a, put):

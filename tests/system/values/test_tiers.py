@@ -17,6 +17,7 @@ def test_lru_sees_hits_in_shared_memory(host, namespace):
     cache = sidecar.client(namespace)
     for key in "abc":
         cache.set(key, key)
+    assert cache.stats().cache_size == 3  # A write is answered just before its copy is kept.
     freeze(sidecar.child)
     assert cache.get("a") == "a"
     thaw(sidecar.child)

@@ -14,7 +14,7 @@ from typing import Any
 from warmside import InvalidArgument
 from warmside.wire.limits import MAX_VALUE_BYTES
 from warmside.wire.values import parse_json
-from warmside_cli.loading.furniture import find_furniture
+from warmside_cli.loading.non_data_rows import find_non_data_rows
 from warmside_cli.loading.templates import folded, listed
 
 _DELIMITERS = ",;\t|"
@@ -91,7 +91,7 @@ def csv_rows(
         each for each in records if not isinstance(each, Fault) and each[0] > header_line and _names(each[1]) != header
     ]
     key_columns = {place for place, name in enumerate(header) if folded(name) in map(folded, needed)}
-    furniture = {} if all_rows else find_furniture(body, key_columns)
+    non_data = {} if all_rows else find_non_data_rows(body, key_columns)
     for record in records:
         if isinstance(record, Fault):
             yield record
@@ -102,8 +102,8 @@ def csv_rows(
         if line < header_line or (len(names) > 1 and _names(cells) == header):  # Joined files repeat the header.
             yield Skipped(line, "a title or a second header")
             continue
-        if line in furniture:
-            yield Skipped(line, f"{furniture[line]} (--all-rows loads it)")
+        if line in non_data:
+            yield Skipped(line, f"{non_data[line]} (--all-rows loads it)")
             continue
         unnamed = [cell for name, cell in zip([*header, *[""] * len(cells)], cells, strict=False) if cell and not name]
         if len(cells) < width or (unnamed and len(cells) > width):

@@ -5,6 +5,8 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import PurePath
 from typing import Literal
 
+from xxhash import xxh3_64_intdigest
+
 from warmside import _asyncio_io as io
 from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._async.connection import AsyncConnection
@@ -12,6 +14,7 @@ from warmside._async.file import AsyncFile
 from warmside._async.stream_handle import AsyncStream
 from warmside._async.streaming import AsyncOpenEnded, consume
 from warmside._async.upload import Content, upload
+from warmside._transport.local_copy import LocalAccess
 from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb
@@ -44,6 +47,7 @@ class AsyncFiles:
 
     def __init__(self, connection: AsyncConnection) -> None:
         self._connection = connection
+        self._local_access = LocalAccess()
 
     async def stat(self, path: Path) -> FileInfo:
         """Get a file's size, version and views. This does not count as a view.
@@ -160,7 +164,11 @@ class AsyncFiles:
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
         """
-        return AsyncFile(self._connection, await self._stat(path, pb.VIEW_OPEN if count_view else pb.VIEW_UNSPECIFIED))
+        view = pb.VIEW_OPEN if count_view else pb.VIEW_UNSPECIFIED
+        request = pb.StatRequest(path=check_path(path), view=view, with_content=True)
+        opened = await self._connection.read(rpc.STAT, request, self._connection.origin_timeout)
+        content = opened.content if xxh3_64_intdigest(opened.content) == opened.checksum else b""
+        return AsyncFile(self._connection, opened.status, content, self._local_access)
 
     async def url(
         self,

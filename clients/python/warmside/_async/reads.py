@@ -20,6 +20,8 @@ from warmside.wire.limits import MAX_BATCH_KEYS, check_key, check_keys, check_na
 from warmside.wire.methods import values as rpc
 from warmside.wire.table import details_of, value_of
 
+_MISSING = object()
+
 
 class AsyncReads:
     def __init__(self, connection: AsyncConnection, namespace: str) -> None:
@@ -41,8 +43,9 @@ class AsyncReads:
         Raises:
             Unavailable: The cache could not be reached in time.
         """
-        record = self._memory.find(key) or self._memory.find_in_new_table(key)
-        if record:
+        if (value := self._memory.find(key, _MISSING, True)) is not _MISSING:
+            return value
+        if record := self._memory.find_in_new_table(key):
             return value_of(record)
         entry = await self._ask(key)
         return default if entry is None else values.decode(entry.value)

@@ -8,16 +8,21 @@ from xxhash import xxh3_64_intdigest
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection, pauses
-from warmside.errors import InvalidArgument, PathUnavailable, Unavailable
+from warmside._transport.local_copy import LocalAccess, LocalCopy
+from warmside.errors import Error, InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES
 from warmside.v1 import files_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.wire import pieces
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
+from warmside.wire.methods import files as rpc
+from warmside.wire.status import is_unimplemented
 
 _MIN_READ_BYTES = 64 * 1024
 _MAX_CALL_BYTES = 64 * MIB
+_DISK = TIER_NAMES[TIER_DISK]
 
 
 class File(io.FileBase):
@@ -33,7 +38,13 @@ class File(io.FileBase):
 
     mode = "rb"
 
-    def __init__(self, connection: Connection, status: pb.FileStatus) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        status: pb.FileStatus,
+        content: bytes = b"",
+        access: LocalAccess | None = None,
+    ) -> None:
         pinned = status.file
         self.info = FileInfo.from_proto(status)
         self.stale = status.stale
@@ -46,6 +57,11 @@ class File(io.FileBase):
         self._buffer = memoryview(b"")
         self._buffer_start = self._run_start = self._stream_end = 0
         self._stream: io.Stream[pb.ReadRequest, tuple[memoryview, pb.ReadResponse]] | None = None
+        self._copy: LocalCopy | None = None
+        if content:
+            self._buffer, self.sources[_DISK] = memoryview(content), len(content)
+        elif status.tier == TIER_DISK and access and access.is_worth_trying():
+            self._copy = LocalCopy(pinned, access)
 
     def readable(self) -> bool:
         """Return True."""
@@ -133,6 +149,8 @@ class File(io.FileBase):
     def close(self) -> None:
         """Close the file."""
         self._hang_up()
+        if self._copy:
+            self._copy.close()
         super().close()
 
     def _piece(self, start: int, end: int) -> memoryview:
@@ -146,8 +164,34 @@ class File(io.FileBase):
             if start != buffer_end:
                 self._hang_up()
                 self._run_start = start
-            self._buffer, self._buffer_start = self._fetch(start, end), start
+            data = self._read_copy(self._copy, start, end) if self._copy else None
+            self._buffer, self._buffer_start = data or self._fetch(start, end), start
         return self._buffer[start - self._buffer_start : end - self._buffer_start]
+
+    def _read_copy(self, copy: LocalCopy, start: int, end: int) -> memoryview | None:
+        """After a failure the sidecar sends the rest, because it can wait for the disk, and repair the copy."""
+        if copy.has_expired_at(start):  # The window was too large for this reader, and all of it counts as served.
+            self._run_start = start
+        if not copy.covers(start):
+            request = pb.GetLocalRangeRequest(pinned=self._pinned, offset=start, length=self._window(start, end))
+            try:
+                copy.set_range(
+                    start, self._connection.read(rpc.GET_LOCAL_RANGE, request, self._connection.origin_timeout)
+                )
+            except Error as error:
+                if not is_unimplemented(error):
+                    raise
+                copy.access.note_refusal()
+        if data := copy.covers(start) and copy.read(start, end):
+            self.sources[_DISK] += len(data)
+            return data
+        copy.close()
+        self._copy = None
+        return None
+
+    def _window(self, start: int, end: int) -> int:
+        """The bytes to ask for. It grows while reads are sequential, and starts over after a seek."""
+        return min(self.size - start, max(end - start, 2 * (start - self._run_start), _MIN_READ_BYTES), _MAX_CALL_BYTES)
 
     def _fetch(self, start: int, end: int) -> memoryview:
         deadline = now() + self._connection.origin_timeout
@@ -166,13 +210,9 @@ class File(io.FileBase):
 
     def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
         if self._stream is None:
-            # The window grows while reads are sequential, and starts over after a seek.
-            so_far = max(0, start - self._run_start)
-            self._stream_end = min(
-                self.size, start + min(max(end - start, 2 * so_far, _MIN_READ_BYTES), _MAX_CALL_BYTES)
-            )
+            self._stream_end = start + self._window(start, end)
             request = pb.ReadRequest(path=self.name, offset=start, length=self._stream_end - start, pinned=self._pinned)
-            request.read_ahead = so_far
+            request.read_ahead = max(0, start - self._run_start)
             self._stream = self._connection.open(pieces.READ, request, deadline, deadline)
         data, piece = self._connection.receive(self._stream) or (memoryview(b""), pb.ReadResponse())
         if not data or (piece.offset, piece.checksum) != (start, xxh3_64_intdigest(data)):

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Callable
 from pathlib import PurePath
 from typing import Literal
 
+from xxhash import xxh3_64_intdigest
+
 from warmside import _blocking_io as io
 from warmside._arguments import Seconds, duration, seconds_of, waiting_seconds, whole_number
 from warmside._sync.connection import Connection
@@ -13,6 +15,7 @@ from warmside._sync.file import File
 from warmside._sync.stream_handle import Stream
 from warmside._sync.streaming import OpenEnded, consume
 from warmside._sync.upload import Content, upload
+from warmside._transport.local_copy import LocalAccess
 from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb
@@ -45,6 +48,7 @@ class Files:
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
+        self._local_access = LocalAccess()
 
     def stat(self, path: Path) -> FileInfo:
         """Get a file's size, version and views. This does not count as a view.
@@ -161,7 +165,11 @@ class Files:
             NotFound: There is no such file.
             Unavailable: The origin or the cache could not be reached in time.
         """
-        return File(self._connection, self._stat(path, pb.VIEW_OPEN if count_view else pb.VIEW_UNSPECIFIED))
+        view = pb.VIEW_OPEN if count_view else pb.VIEW_UNSPECIFIED
+        request = pb.StatRequest(path=check_path(path), view=view, with_content=True)
+        opened = self._connection.read(rpc.STAT, request, self._connection.origin_timeout)
+        content = opened.content if xxh3_64_intdigest(opened.content) == opened.checksum else b""
+        return File(self._connection, opened.status, content, self._local_access)
 
     def url(
         self,

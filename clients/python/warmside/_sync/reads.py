@@ -21,6 +21,8 @@ from warmside.wire.limits import MAX_BATCH_KEYS, check_key, check_keys, check_na
 from warmside.wire.methods import values as rpc
 from warmside.wire.table import details_of, value_of
 
+_MISSING = object()
+
 
 class Reads:
     def __init__(self, connection: Connection, namespace: str) -> None:
@@ -42,8 +44,9 @@ class Reads:
         Raises:
             Unavailable: The cache could not be reached in time.
         """
-        record = self._memory.find(key) or self._memory.find_in_new_table(key)
-        if record:
+        if (value := self._memory.find(key, _MISSING, True)) is not _MISSING:
+            return value
+        if record := self._memory.find_in_new_table(key):
             return value_of(record)
         entry = self._ask(key)
         return default if entry is None else values.decode(entry.value)

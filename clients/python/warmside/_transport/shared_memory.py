@@ -5,7 +5,7 @@ import os
 import struct
 import sys
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from warmside.wire.clock import clock_id, now
 from warmside.wire.table import LINE, STAMPS_NAME, TABLE_NAME, Layout, lane_name
@@ -54,8 +54,8 @@ def _claim_lane(file: BinaryIO, stamps: mmap.mmap, layout: Layout, name: bytes) 
     raise ValueError("every lane is taken")
 
 
-def _nothing(key: str) -> None:
-    return None
+def _nothing(key: str, missing: Any = None, only_value: bool = False, /) -> Any:
+    return missing
 
 
 class SharedMemory:

@@ -28,7 +28,7 @@ from warmside.v1 import entry_pb2 as warmside_dot_v1_dot_entry__pb2
 from warmside.v1 import slots_pb2 as warmside_dot_v1_dot_slots__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/files.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17warmside/v1/entry.proto\x1a\x17warmside/v1/slots.proto\"\xff\x01\n\x08\x46ileInfo\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0f\n\x07version\x18\x03 \x01(\t\x12/\n\x0bmodify_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08\x63hanging\x18\x05 \x01(\x08\x12\x10\n\x08identity\x18\x06 \x01(\t\x12\x12\n\ngeneration\x18\x07 \x01(\x04\x12\x0e\n\x06sha256\x18\x08 \x01(\t\x12\x14\n\x0c\x63ontent_type\x18\t \x01(\t\x12\x15\n\x08revision\x18\n \x01(\x04H\x00\x88\x01\x01\x12\x13\n\x0bhas_no_twin\x18\x0b \x01(\x08\x42\x0b\n\t_revision\"\xe7\x01\n\nFileStatus\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\r\n\x05stale\x18\x02 \x01(\x08\x12\x1f\n\x04tier\x18\x03 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\r\n\x05views\x18\x04 \x01(\x04\x12\x0b\n\x03hot\x18\x05 \x01(\x08\x12\x12\n\nattributes\x18\x06 \x01(\t\x12,\n\tfresh_for\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x11\n\treal_path\x18\x08 \x01(\t\x12\x13\n\x0breal_folder\x18\t \x01(\t\"x\n\x0bStatRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x1f\n\x04view\x18\x02 \x01(\x0e\x32\x11.warmside.v1.View\x12\x0e\n\x06viewer\x18\x03 \x01(\t\x12\x10\n\x08has_copy\x18\x04 \x01(\x08\x12\x18\n\x10tell_twins_apart\x18\x05 \x01(\x08\"7\n\x0cStatResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.warmside.v1.FileStatus\"_\n\x10ListFilesRequest\x12\x0e\n\x06\x66older\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\r\x12\x12\n\npage_token\x18\x03 \x01(\t\x12\x14\n\x0csystem_files\x18\x04 \x01(\x08\"\x83\x01\n\x11ListFilesResponse\x12)\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x18.warmside.v1.FolderEntry\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12*\n\x07skipped\x18\x03 \x03(\x0b\x32\x19.warmside.v1.SkippedEntry\",\n\x0cSkippedEntry\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"m\n\x0b\x46olderEntry\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x11\n\tis_folder\x18\x02 \x01(\x08\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12/\n\x0bmodify_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x9d\x01\n\x0bReadRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0e\n\x06length\x18\x03 \x01(\x04\x12%\n\x06pinned\x18\x04 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\x12\n\nread_ahead\x18\x05 \x01(\x04\x12\x12\n\nbackground\x18\x06 \x01(\x08\x12\x11\n\tforwarded\x18\x07 \x01(\x08\"p\n\x0cReadResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12!\n\x06source\x18\x03 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x06\x12\r\n\x05stale\x18\x05 \x01(\x08\"\x83\x01\n\x0eSignUrlRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12+\n\x08lifetime\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06\x66older\x18\x03 \x01(\x08\x12\x11\n\tskip_view\x18\x04 \x01(\x08\x12\x13\n\x0b\x64ownload_as\x18\x05 \x01(\t\"G\n\x0fSignUrlResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\x12\'\n\x06status\x18\x02 \x01(\x0b\x32\x17.warmside.v1.FileStatus\"t\n\rStreamRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0c\n\x04user\x18\x02 \x01(\t\x12\x0e\n\x06holder\x18\x03 \x01(\t\x12\'\n\x04wait\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06\x66older\x18\x05 \x01(\x08\"\x8e\x01\n\x0eStreamResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\x12\'\n\x06status\x18\x02 \x01(\x0b\x32\x17.warmside.v1.FileStatus\x12\x0b\n\x03url\x18\x03 \x01(\t\x12\x12\n\nlocal_path\x18\x04 \x01(\t\x12\x0c\n\x04hold\x18\x05 \x01(\x04\"t\n\x0cOrderRequest\x12#\n\x06\x61\x63tion\x18\x01 \x01(\x0e\x32\x13.warmside.v1.Action\x12\x0c\n\x04path\x18\x02 \x01(\t\x12\x0b\n\x03pin\x18\x03 \x01(\x08\x12\x11\n\tall_hosts\x18\x04 \x01(\x08\x12\x11\n\tforwarded\x18\x05 \x01(\x08\"7\n\rOrderResponse\x12&\n\x08holdings\x18\x01 \x03(\x0b\x32\x14.warmside.v1.Holding\"h\n\x07Holding\x12\x0c\n\x04host\x18\x01 \x01(\t\x12\x0c\n\x04path\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x14\n\x0c\x63\x61\x63hed_bytes\x18\x04 \x01(\x04\x12\x0e\n\x06pinned\x18\x05 \x01(\x08\x12\r\n\x05\x65rror\x18\x06 \x01(\t\"\x15\n\x13GetFileStatsRequest\"\x83\x02\n\x14GetFileStatsResponse\x12\x0c\n\x04hits\x18\x01 \x01(\x04\x12\x0e\n\x06misses\x18\x02 \x01(\x04\x12\x17\n\x0f\x62ytes_from_disk\x18\x03 \x01(\x04\x12\x19\n\x11\x62ytes_from_origin\x18\x04 \x01(\x04\x12\x17\n\x0f\x64isk_used_bytes\x18\x05 \x01(\x04\x12\x16\n\x0e\x64isk_max_bytes\x18\x06 \x01(\x04\x12\x15\n\rfiles_on_disk\x18\x07 \x01(\x04\x12&\n\x05slots\x18\x08 \x01(\x0b\x32\x17.warmside.v1.SlotCounts\x12)\n\x06origin\x18\t \x01(\x0b\x32\x19.warmside.v1.OriginHealth\"\x96\x01\n\x0cOriginHealth\x12\'\n\x05state\x18\x01 \x01(\x0e\x32\x18.warmside.v1.OriginState\x12\x12\n\nlast_error\x18\x02 \x01(\t\x12\x35\n\x11last_success_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\nbytes_read\x18\x04 \x01(\x04*<\n\x04View\x12\x14\n\x10VIEW_UNSPECIFIED\x10\x00\x12\r\n\tVIEW_OPEN\x10\x01\x12\x0f\n\x0bVIEW_RECORD\x10\x02*C\n\x06\x41\x63tion\x12\x16\n\x12\x41\x43TION_UNSPECIFIED\x10\x00\x12\x0f\n\x0b\x41\x43TION_WARM\x10\x01\x12\x10\n\x0c\x41\x43TION_EVICT\x10\x02*~\n\x0bOriginState\x12\x1c\n\x18ORIGIN_STATE_UNSPECIFIED\x10\x00\x12\x18\n\x14ORIGIN_STATE_HEALTHY\x10\x01\x12\x19\n\x15ORIGIN_STATE_DEGRADED\x10\x02\x12\x1c\n\x18ORIGIN_STATE_UNAVAILABLE\x10\x03\x32\xf7\x03\n\x0b\x46ileService\x12;\n\x04Stat\x12\x18.warmside.v1.StatRequest\x1a\x19.warmside.v1.StatResponse\x12J\n\tListFiles\x12\x1d.warmside.v1.ListFilesRequest\x1a\x1e.warmside.v1.ListFilesResponse\x12=\n\x04Read\x12\x18.warmside.v1.ReadRequest\x1a\x19.warmside.v1.ReadResponse0\x01\x12\x44\n\x07SignUrl\x12\x1b.warmside.v1.SignUrlRequest\x1a\x1c.warmside.v1.SignUrlResponse\x12\x43\n\x06Stream\x12\x1a.warmside.v1.StreamRequest\x1a\x1b.warmside.v1.StreamResponse0\x01\x12@\n\x05Order\x12\x19.warmside.v1.OrderRequest\x1a\x1a.warmside.v1.OrderResponse0\x01\x12S\n\x0cGetFileStats\x12 .warmside.v1.GetFileStatsRequest\x1a!.warmside.v1.GetFileStatsResponseB@\n\x0bwarmside.v1B\nFilesProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/files.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17warmside/v1/entry.proto\x1a\x17warmside/v1/slots.proto\"\xff\x01\n\x08\x46ileInfo\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0f\n\x07version\x18\x03 \x01(\t\x12/\n\x0bmodify_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08\x63hanging\x18\x05 \x01(\x08\x12\x10\n\x08identity\x18\x06 \x01(\t\x12\x12\n\ngeneration\x18\x07 \x01(\x04\x12\x0e\n\x06sha256\x18\x08 \x01(\t\x12\x14\n\x0c\x63ontent_type\x18\t \x01(\t\x12\x15\n\x08revision\x18\n \x01(\x04H\x00\x88\x01\x01\x12\x13\n\x0bhas_no_twin\x18\x0b \x01(\x08\x42\x0b\n\t_revision\"\xe7\x01\n\nFileStatus\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\r\n\x05stale\x18\x02 \x01(\x08\x12\x1f\n\x04tier\x18\x03 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\r\n\x05views\x18\x04 \x01(\x04\x12\x0b\n\x03hot\x18\x05 \x01(\x08\x12\x12\n\nattributes\x18\x06 \x01(\t\x12,\n\tfresh_for\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x11\n\treal_path\x18\x08 \x01(\t\x12\x13\n\x0breal_folder\x18\t \x01(\t\"\x8e\x01\n\x0bStatRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x1f\n\x04view\x18\x02 \x01(\x0e\x32\x11.warmside.v1.View\x12\x0e\n\x06viewer\x18\x03 \x01(\t\x12\x10\n\x08has_copy\x18\x04 \x01(\x08\x12\x18\n\x10tell_twins_apart\x18\x05 \x01(\x08\x12\x14\n\x0cwith_content\x18\x06 \x01(\x08\"Z\n\x0cStatResponse\x12\'\n\x06status\x18\x01 \x01(\x0b\x32\x17.warmside.v1.FileStatus\x12\x0f\n\x07\x63ontent\x18\x02 \x01(\x0c\x12\x10\n\x08\x63hecksum\x18\x03 \x01(\x06\"_\n\x10ListFilesRequest\x12\x0e\n\x06\x66older\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\r\x12\x12\n\npage_token\x18\x03 \x01(\t\x12\x14\n\x0csystem_files\x18\x04 \x01(\x08\"\x83\x01\n\x11ListFilesResponse\x12)\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x18.warmside.v1.FolderEntry\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12*\n\x07skipped\x18\x03 \x03(\x0b\x32\x19.warmside.v1.SkippedEntry\",\n\x0cSkippedEntry\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"m\n\x0b\x46olderEntry\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x11\n\tis_folder\x18\x02 \x01(\x08\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12/\n\x0bmodify_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\x9d\x01\n\x0bReadRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0e\n\x06length\x18\x03 \x01(\x04\x12%\n\x06pinned\x18\x04 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\x12\n\nread_ahead\x18\x05 \x01(\x04\x12\x12\n\nbackground\x18\x06 \x01(\x08\x12\x11\n\tforwarded\x18\x07 \x01(\x08\"p\n\x0cReadResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12!\n\x06source\x18\x03 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\x10\n\x08\x63hecksum\x18\x04 \x01(\x06\x12\r\n\x05stale\x18\x05 \x01(\x08\"]\n\x14GetLocalRangeRequest\x12%\n\x06pinned\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\x0e\n\x06offset\x18\x02 \x01(\x04\x12\x0e\n\x06length\x18\x03 \x01(\x04\">\n\x15GetLocalRangeResponse\x12\x12\n\nlocal_path\x18\x01 \x01(\t\x12\x11\n\tchecksums\x18\x02 \x01(\x0c\"\x83\x01\n\x0eSignUrlRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12+\n\x08lifetime\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06\x66older\x18\x03 \x01(\x08\x12\x11\n\tskip_view\x18\x04 \x01(\x08\x12\x13\n\x0b\x64ownload_as\x18\x05 \x01(\t\"G\n\x0fSignUrlResponse\x12\x0b\n\x03url\x18\x01 \x01(\t\x12\'\n\x06status\x18\x02 \x01(\x0b\x32\x17.warmside.v1.FileStatus\"t\n\rStreamRequest\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x0c\n\x04user\x18\x02 \x01(\t\x12\x0e\n\x06holder\x18\x03 \x01(\t\x12\'\n\x04wait\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06\x66older\x18\x05 \x01(\x08\"\x8e\x01\n\x0eStreamResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\x12\'\n\x06status\x18\x02 \x01(\x0b\x32\x17.warmside.v1.FileStatus\x12\x0b\n\x03url\x18\x03 \x01(\t\x12\x12\n\nlocal_path\x18\x04 \x01(\t\x12\x0c\n\x04hold\x18\x05 \x01(\x04\"t\n\x0cOrderRequest\x12#\n\x06\x61\x63tion\x18\x01 \x01(\x0e\x32\x13.warmside.v1.Action\x12\x0c\n\x04path\x18\x02 \x01(\t\x12\x0b\n\x03pin\x18\x03 \x01(\x08\x12\x11\n\tall_hosts\x18\x04 \x01(\x08\x12\x11\n\tforwarded\x18\x05 \x01(\x08\"7\n\rOrderResponse\x12&\n\x08holdings\x18\x01 \x03(\x0b\x32\x14.warmside.v1.Holding\"h\n\x07Holding\x12\x0c\n\x04host\x18\x01 \x01(\t\x12\x0c\n\x04path\x18\x02 \x01(\t\x12\x0c\n\x04size\x18\x03 \x01(\x04\x12\x14\n\x0c\x63\x61\x63hed_bytes\x18\x04 \x01(\x04\x12\x0e\n\x06pinned\x18\x05 \x01(\x08\x12\r\n\x05\x65rror\x18\x06 \x01(\t\"\x15\n\x13GetFileStatsRequest\"\x83\x02\n\x14GetFileStatsResponse\x12\x0c\n\x04hits\x18\x01 \x01(\x04\x12\x0e\n\x06misses\x18\x02 \x01(\x04\x12\x17\n\x0f\x62ytes_from_disk\x18\x03 \x01(\x04\x12\x19\n\x11\x62ytes_from_origin\x18\x04 \x01(\x04\x12\x17\n\x0f\x64isk_used_bytes\x18\x05 \x01(\x04\x12\x16\n\x0e\x64isk_max_bytes\x18\x06 \x01(\x04\x12\x15\n\rfiles_on_disk\x18\x07 \x01(\x04\x12&\n\x05slots\x18\x08 \x01(\x0b\x32\x17.warmside.v1.SlotCounts\x12)\n\x06origin\x18\t \x01(\x0b\x32\x19.warmside.v1.OriginHealth\"\x96\x01\n\x0cOriginHealth\x12\'\n\x05state\x18\x01 \x01(\x0e\x32\x18.warmside.v1.OriginState\x12\x12\n\nlast_error\x18\x02 \x01(\t\x12\x35\n\x11last_success_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x12\n\nbytes_read\x18\x04 \x01(\x04*<\n\x04View\x12\x14\n\x10VIEW_UNSPECIFIED\x10\x00\x12\r\n\tVIEW_OPEN\x10\x01\x12\x0f\n\x0bVIEW_RECORD\x10\x02*C\n\x06\x41\x63tion\x12\x16\n\x12\x41\x43TION_UNSPECIFIED\x10\x00\x12\x0f\n\x0b\x41\x43TION_WARM\x10\x01\x12\x10\n\x0c\x41\x43TION_EVICT\x10\x02*~\n\x0bOriginState\x12\x1c\n\x18ORIGIN_STATE_UNSPECIFIED\x10\x00\x12\x18\n\x14ORIGIN_STATE_HEALTHY\x10\x01\x12\x19\n\x15ORIGIN_STATE_DEGRADED\x10\x02\x12\x1c\n\x18ORIGIN_STATE_UNAVAILABLE\x10\x03\x32\xcf\x04\n\x0b\x46ileService\x12;\n\x04Stat\x12\x18.warmside.v1.StatRequest\x1a\x19.warmside.v1.StatResponse\x12J\n\tListFiles\x12\x1d.warmside.v1.ListFilesRequest\x1a\x1e.warmside.v1.ListFilesResponse\x12=\n\x04Read\x12\x18.warmside.v1.ReadRequest\x1a\x19.warmside.v1.ReadResponse0\x01\x12V\n\rGetLocalRange\x12!.warmside.v1.GetLocalRangeRequest\x1a\".warmside.v1.GetLocalRangeResponse\x12\x44\n\x07SignUrl\x12\x1b.warmside.v1.SignUrlRequest\x1a\x1c.warmside.v1.SignUrlResponse\x12\x43\n\x06Stream\x12\x1a.warmside.v1.StreamRequest\x1a\x1b.warmside.v1.StreamResponse0\x01\x12@\n\x05Order\x12\x19.warmside.v1.OrderRequest\x1a\x1a.warmside.v1.OrderResponse0\x01\x12S\n\x0cGetFileStats\x12 .warmside.v1.GetFileStatsRequest\x1a!.warmside.v1.GetFileStatsResponseB@\n\x0bwarmside.v1B\nFilesProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,52 +36,56 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'warmside.v1.files_pb2', _gl
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\013warmside.v1B\nFilesProtoP\001Z#warmside/gen/warmside/v1;warmsidev1'
-  _globals['_VIEW']._serialized_start=2677
-  _globals['_VIEW']._serialized_end=2737
-  _globals['_ACTION']._serialized_start=2739
-  _globals['_ACTION']._serialized_end=2806
-  _globals['_ORIGINSTATE']._serialized_start=2808
-  _globals['_ORIGINSTATE']._serialized_end=2934
+  _globals['_VIEW']._serialized_start=2894
+  _globals['_VIEW']._serialized_end=2954
+  _globals['_ACTION']._serialized_start=2956
+  _globals['_ACTION']._serialized_end=3023
+  _globals['_ORIGINSTATE']._serialized_start=3025
+  _globals['_ORIGINSTATE']._serialized_end=3151
   _globals['_FILEINFO']._serialized_start=156
   _globals['_FILEINFO']._serialized_end=411
   _globals['_FILESTATUS']._serialized_start=414
   _globals['_FILESTATUS']._serialized_end=645
-  _globals['_STATREQUEST']._serialized_start=647
-  _globals['_STATREQUEST']._serialized_end=767
-  _globals['_STATRESPONSE']._serialized_start=769
-  _globals['_STATRESPONSE']._serialized_end=824
-  _globals['_LISTFILESREQUEST']._serialized_start=826
-  _globals['_LISTFILESREQUEST']._serialized_end=921
-  _globals['_LISTFILESRESPONSE']._serialized_start=924
-  _globals['_LISTFILESRESPONSE']._serialized_end=1055
-  _globals['_SKIPPEDENTRY']._serialized_start=1057
-  _globals['_SKIPPEDENTRY']._serialized_end=1101
-  _globals['_FOLDERENTRY']._serialized_start=1103
-  _globals['_FOLDERENTRY']._serialized_end=1212
-  _globals['_READREQUEST']._serialized_start=1215
-  _globals['_READREQUEST']._serialized_end=1372
-  _globals['_READRESPONSE']._serialized_start=1374
-  _globals['_READRESPONSE']._serialized_end=1486
-  _globals['_SIGNURLREQUEST']._serialized_start=1489
-  _globals['_SIGNURLREQUEST']._serialized_end=1620
-  _globals['_SIGNURLRESPONSE']._serialized_start=1622
-  _globals['_SIGNURLRESPONSE']._serialized_end=1693
-  _globals['_STREAMREQUEST']._serialized_start=1695
-  _globals['_STREAMREQUEST']._serialized_end=1811
-  _globals['_STREAMRESPONSE']._serialized_start=1814
-  _globals['_STREAMRESPONSE']._serialized_end=1956
-  _globals['_ORDERREQUEST']._serialized_start=1958
-  _globals['_ORDERREQUEST']._serialized_end=2074
-  _globals['_ORDERRESPONSE']._serialized_start=2076
-  _globals['_ORDERRESPONSE']._serialized_end=2131
-  _globals['_HOLDING']._serialized_start=2133
-  _globals['_HOLDING']._serialized_end=2237
-  _globals['_GETFILESTATSREQUEST']._serialized_start=2239
-  _globals['_GETFILESTATSREQUEST']._serialized_end=2260
-  _globals['_GETFILESTATSRESPONSE']._serialized_start=2263
-  _globals['_GETFILESTATSRESPONSE']._serialized_end=2522
-  _globals['_ORIGINHEALTH']._serialized_start=2525
-  _globals['_ORIGINHEALTH']._serialized_end=2675
-  _globals['_FILESERVICE']._serialized_start=2937
-  _globals['_FILESERVICE']._serialized_end=3440
+  _globals['_STATREQUEST']._serialized_start=648
+  _globals['_STATREQUEST']._serialized_end=790
+  _globals['_STATRESPONSE']._serialized_start=792
+  _globals['_STATRESPONSE']._serialized_end=882
+  _globals['_LISTFILESREQUEST']._serialized_start=884
+  _globals['_LISTFILESREQUEST']._serialized_end=979
+  _globals['_LISTFILESRESPONSE']._serialized_start=982
+  _globals['_LISTFILESRESPONSE']._serialized_end=1113
+  _globals['_SKIPPEDENTRY']._serialized_start=1115
+  _globals['_SKIPPEDENTRY']._serialized_end=1159
+  _globals['_FOLDERENTRY']._serialized_start=1161
+  _globals['_FOLDERENTRY']._serialized_end=1270
+  _globals['_READREQUEST']._serialized_start=1273
+  _globals['_READREQUEST']._serialized_end=1430
+  _globals['_READRESPONSE']._serialized_start=1432
+  _globals['_READRESPONSE']._serialized_end=1544
+  _globals['_GETLOCALRANGEREQUEST']._serialized_start=1546
+  _globals['_GETLOCALRANGEREQUEST']._serialized_end=1639
+  _globals['_GETLOCALRANGERESPONSE']._serialized_start=1641
+  _globals['_GETLOCALRANGERESPONSE']._serialized_end=1703
+  _globals['_SIGNURLREQUEST']._serialized_start=1706
+  _globals['_SIGNURLREQUEST']._serialized_end=1837
+  _globals['_SIGNURLRESPONSE']._serialized_start=1839
+  _globals['_SIGNURLRESPONSE']._serialized_end=1910
+  _globals['_STREAMREQUEST']._serialized_start=1912
+  _globals['_STREAMREQUEST']._serialized_end=2028
+  _globals['_STREAMRESPONSE']._serialized_start=2031
+  _globals['_STREAMRESPONSE']._serialized_end=2173
+  _globals['_ORDERREQUEST']._serialized_start=2175
+  _globals['_ORDERREQUEST']._serialized_end=2291
+  _globals['_ORDERRESPONSE']._serialized_start=2293
+  _globals['_ORDERRESPONSE']._serialized_end=2348
+  _globals['_HOLDING']._serialized_start=2350
+  _globals['_HOLDING']._serialized_end=2454
+  _globals['_GETFILESTATSREQUEST']._serialized_start=2456
+  _globals['_GETFILESTATSREQUEST']._serialized_end=2477
+  _globals['_GETFILESTATSRESPONSE']._serialized_start=2480
+  _globals['_GETFILESTATSRESPONSE']._serialized_end=2739
+  _globals['_ORIGINHEALTH']._serialized_start=2742
+  _globals['_ORIGINHEALTH']._serialized_end=2892
+  _globals['_FILESERVICE']._serialized_start=3154
+  _globals['_FILESERVICE']._serialized_end=3745
 # @@protoc_insertion_point(module_scope)

@@ -32,7 +32,9 @@ class _ViewEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_View.ValueType],
     VIEW_UNSPECIFIED: _View.ValueType  # 0
     """No view."""
     VIEW_OPEN: _View.ValueType  # 1
-    """A view by a caller that is about to read. It also publishes a cache_hit or a cache_miss."""
+    """A view by a caller that is about to read. It also publishes a cache_hit or a cache_miss. For a file that is hot or
+    on its SSD, a sidecar counts the view after it has answered, and `views` may lack other hosts' latest.
+    """
     VIEW_RECORD: _View.ValueType  # 2
     """Only a view."""
 
@@ -42,7 +44,9 @@ class View(_View, metaclass=_ViewEnumTypeWrapper):
 VIEW_UNSPECIFIED: View.ValueType  # 0
 """No view."""
 VIEW_OPEN: View.ValueType  # 1
-"""A view by a caller that is about to read. It also publishes a cache_hit or a cache_miss."""
+"""A view by a caller that is about to read. It also publishes a cache_hit or a cache_miss. For a file that is hot or
+on its SSD, a sidecar counts the view after it has answered, and `views` may lack other hosts' latest.
+"""
 VIEW_RECORD: View.ValueType  # 2
 """Only a view."""
 Global___View: _TypeAlias = View  # noqa: Y015
@@ -221,6 +225,7 @@ class StatRequest(_message.Message):
     VIEWER_FIELD_NUMBER: _builtins.int
     HAS_COPY_FIELD_NUMBER: _builtins.int
     TELL_TWINS_APART_FIELD_NUMBER: _builtins.int
+    WITH_CONTENT_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     view: Global___View.ValueType
     viewer: _builtins.str
@@ -229,6 +234,8 @@ class StatRequest(_message.Message):
     """Set by a sidecar that could serve its copy instead, so that the call does not wait for a sleeping origin."""
     tell_twins_apart: _builtins.bool
     """Files whose names differ only in case or Unicode form get different identities. Otherwise they share one."""
+    with_content: _builtins.bool
+    """The caller is about to read. It gets the content too, if the file has at most 64 KiB and is on this host's SSD."""
     def __init__(
         self,
         *,
@@ -237,10 +244,11 @@ class StatRequest(_message.Message):
         viewer: _builtins.str = ...,
         has_copy: _builtins.bool = ...,
         tell_twins_apart: _builtins.bool = ...,
+        with_content: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_copy", b"has_copy", "path", b"path", "tell_twins_apart", b"tell_twins_apart", "view", b"view", "viewer", b"viewer"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_copy", b"has_copy", "path", b"path", "tell_twins_apart", b"tell_twins_apart", "view", b"view", "viewer", b"viewer", "with_content", b"with_content"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -251,16 +259,24 @@ class StatResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     STATUS_FIELD_NUMBER: _builtins.int
+    CONTENT_FIELD_NUMBER: _builtins.int
+    CHECKSUM_FIELD_NUMBER: _builtins.int
+    content: _builtins.bytes
+    """All of the file, or empty."""
+    checksum: _builtins.int
+    """XXH3-64 of `content`."""
     @_builtins.property
     def status(self) -> Global___FileStatus: ...
     def __init__(
         self,
         *,
         status: Global___FileStatus | None = ...,
+        content: _builtins.bytes = ...,
+        checksum: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksum", b"checksum", "content", b"content", "status", b"status"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -460,6 +476,63 @@ class ReadResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ReadResponse: _TypeAlias = ReadResponse  # noqa: Y015
+
+@_typing.final
+class GetLocalRangeRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PINNED_FIELD_NUMBER: _builtins.int
+    OFFSET_FIELD_NUMBER: _builtins.int
+    LENGTH_FIELD_NUMBER: _builtins.int
+    offset: _builtins.int
+    length: _builtins.int
+    @_builtins.property
+    def pinned(self) -> Global___FileInfo:
+        """The file as Stat returned it."""
+
+    def __init__(
+        self,
+        *,
+        pinned: Global___FileInfo | None = ...,
+        offset: _builtins.int = ...,
+        length: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["pinned", b"pinned"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["length", b"length", "offset", b"offset", "pinned", b"pinned"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetLocalRangeRequest: _TypeAlias = GetLocalRangeRequest  # noqa: Y015
+
+@_typing.final
+class GetLocalRangeResponse(_message.Message):
+    """Empty if the SSD lacks the start of the range. A server always answers so."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOCAL_PATH_FIELD_NUMBER: _builtins.int
+    CHECKSUMS_FIELD_NUMBER: _builtins.int
+    local_path: _builtins.str
+    """A copy, which has each byte at its offset in the file. It can be damaged or removed at any time."""
+    checksums: _builtins.bytes
+    """One for each 64 KiB of the file, from the one that holds the offset, for at most 16 MiB. Each is 8 bytes of
+    big-endian XXH3-64. Its seed is the offset of its 64 KiB in the file, XOR the XXH3-64 of `identity`, a NUL and
+    `version`.
+    """
+    def __init__(
+        self,
+        *,
+        local_path: _builtins.str = ...,
+        checksums: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["checksums", b"checksums", "local_path", b"local_path"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetLocalRangeResponse: _TypeAlias = GetLocalRangeResponse  # noqa: Y015
 
 @_typing.final
 class SignUrlRequest(_message.Message):

@@ -56,6 +56,11 @@ class FileServiceStub:
                 request_serializer=warmside_dot_v1_dot_files__pb2.ReadRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_files__pb2.ReadResponse.FromString,
                 _registered_method=True)
+        self.GetLocalRange = channel.unary_unary(
+                '/warmside.v1.FileService/GetLocalRange',
+                request_serializer=warmside_dot_v1_dot_files__pb2.GetLocalRangeRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_files__pb2.GetLocalRangeResponse.FromString,
+                _registered_method=True)
         self.SignUrl = channel.unary_unary(
                 '/warmside.v1.FileService/SignUrl',
                 request_serializer=warmside_dot_v1_dot_files__pb2.SignUrlRequest.SerializeToString,
@@ -111,6 +116,14 @@ class FileServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetLocalRange(self, request, context):
+        """Says where a range is on this host's SSD, so that a caller on the same host can read it and check it itself. The
+        range counts as served. Use the answer for one second at most, and use Read for whatever fails.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def SignUrl(self, request, context):
         """Makes a signed URL that any sidecar serves, with ranges. It counts as a view.
         """
@@ -158,6 +171,11 @@ def add_FileServiceServicer_to_server(servicer, server):
                     servicer.Read,
                     request_deserializer=warmside_dot_v1_dot_files__pb2.ReadRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_files__pb2.ReadResponse.SerializeToString,
+            ),
+            'GetLocalRange': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetLocalRange,
+                    request_deserializer=warmside_dot_v1_dot_files__pb2.GetLocalRangeRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_files__pb2.GetLocalRangeResponse.SerializeToString,
             ),
             'SignUrl': grpc.unary_unary_rpc_method_handler(
                     servicer.SignUrl,
@@ -268,6 +286,33 @@ class FileService:
             '/warmside.v1.FileService/Read',
             warmside_dot_v1_dot_files__pb2.ReadRequest.SerializeToString,
             warmside_dot_v1_dot_files__pb2.ReadResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetLocalRange(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.FileService/GetLocalRange',
+            warmside_dot_v1_dot_files__pb2.GetLocalRangeRequest.SerializeToString,
+            warmside_dot_v1_dot_files__pb2.GetLocalRangeResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -50,6 +50,10 @@ class FileServiceStub:
     """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
     ABORTED. To resume a broken stream, ask for the rest at the same version.
     """
+    GetLocalRange: _grpc.UnaryUnaryMultiCallable[_files_pb2.GetLocalRangeRequest, _files_pb2.GetLocalRangeResponse]
+    """Says where a range is on this host's SSD, so that a caller on the same host can read it and check it itself. The
+    range counts as served. Use the answer for one second at most, and use Read for whatever fails.
+    """
     SignUrl: _grpc.UnaryUnaryMultiCallable[_files_pb2.SignUrlRequest, _files_pb2.SignUrlResponse]
     """Makes a signed URL that any sidecar serves, with ranges. It counts as a view."""
     Stream: _grpc.UnaryStreamMultiCallable[_files_pb2.StreamRequest, _files_pb2.StreamResponse]
@@ -83,6 +87,10 @@ class FileServiceAsyncStub(FileServiceStub):
     Read: _aio.UnaryStreamMultiCallable[_files_pb2.ReadRequest, _files_pb2.ReadResponse]  # type: ignore[assignment]
     """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
     ABORTED. To resume a broken stream, ask for the rest at the same version.
+    """
+    GetLocalRange: _aio.UnaryUnaryMultiCallable[_files_pb2.GetLocalRangeRequest, _files_pb2.GetLocalRangeResponse]  # type: ignore[assignment]
+    """Says where a range is on this host's SSD, so that a caller on the same host can read it and check it itself. The
+    range counts as served. Use the answer for one second at most, and use Read for whatever fails.
     """
     SignUrl: _aio.UnaryUnaryMultiCallable[_files_pb2.SignUrlRequest, _files_pb2.SignUrlResponse]  # type: ignore[assignment]
     """Makes a signed URL that any sidecar serves, with ranges. It counts as a view."""
@@ -132,6 +140,16 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_abc.Iterator[_files_pb2.ReadResponse], _abc.AsyncIterator[_files_pb2.ReadResponse]]:
         """Streams a range of one version of a file. If that version is gone, before or during the read, the stream ends with
         ABORTED. To resume a broken stream, ask for the rest at the same version.
+        """
+
+    @_abc_1.abstractmethod
+    def GetLocalRange(
+        self,
+        request: _files_pb2.GetLocalRangeRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_files_pb2.GetLocalRangeResponse, _abc.Awaitable[_files_pb2.GetLocalRangeResponse]]:
+        """Says where a range is on this host's SSD, so that a caller on the same host can read it and check it itself. The
+        range counts as served. Use the answer for one second at most, and use Read for whatever fails.
         """
 
     @_abc_1.abstractmethod

@@ -26,7 +26,7 @@ if _version_not_supported:
 
 
 class MediaLinkServiceStub:
-    """These calls travel beside the Link. All except RecordEvents are safe to retry.
+    """These calls travel beside the Link. All except RecordEvents and CountViews are safe to retry.
     """
 
     def __init__(self, channel):
@@ -55,6 +55,11 @@ class MediaLinkServiceStub:
                 request_serializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsResponse.FromString,
                 _registered_method=True)
+        self.CountViews = channel.unary_unary(
+                '/warmside.v1.MediaLinkService/CountViews',
+                request_serializer=warmside_dot_v1_dot_media__link__pb2.CountViewsRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_media__link__pb2.CountViewsResponse.FromString,
+                _registered_method=True)
         self.ConfirmCopy = channel.unary_unary(
                 '/warmside.v1.MediaLinkService/ConfirmCopy',
                 request_serializer=warmside_dot_v1_dot_media__link__pb2.ConfirmCopyRequest.SerializeToString,
@@ -68,7 +73,7 @@ class MediaLinkServiceStub:
 
 
 class MediaLinkServiceServicer:
-    """These calls travel beside the Link. All except RecordEvents are safe to retry.
+    """These calls travel beside the Link. All except RecordEvents and CountViews are safe to retry.
     """
 
     def CatchUp(self, request, context):
@@ -95,6 +100,13 @@ class MediaLinkServiceServicer:
 
     def RecordEvents(self, request, context):
         """Adds to the fleet's log.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CountViews(self, request, context):
+        """Counts the views that a host has answered by itself.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -137,6 +149,11 @@ def add_MediaLinkServiceServicer_to_server(servicer, server):
                     request_deserializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_media__link__pb2.RecordEventsResponse.SerializeToString,
             ),
+            'CountViews': grpc.unary_unary_rpc_method_handler(
+                    servicer.CountViews,
+                    request_deserializer=warmside_dot_v1_dot_media__link__pb2.CountViewsRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_media__link__pb2.CountViewsResponse.SerializeToString,
+            ),
             'ConfirmCopy': grpc.unary_unary_rpc_method_handler(
                     servicer.ConfirmCopy,
                     request_deserializer=warmside_dot_v1_dot_media__link__pb2.ConfirmCopyRequest.FromString,
@@ -156,7 +173,7 @@ def add_MediaLinkServiceServicer_to_server(servicer, server):
 
  # This class is part of an EXPERIMENTAL API.
 class MediaLinkService:
-    """These calls travel beside the Link. All except RecordEvents are safe to retry.
+    """These calls travel beside the Link. All except RecordEvents and CountViews are safe to retry.
     """
 
     @staticmethod
@@ -257,6 +274,33 @@ class MediaLinkService:
             '/warmside.v1.MediaLinkService/RecordEvents',
             warmside_dot_v1_dot_media__link__pb2.RecordEventsRequest.SerializeToString,
             warmside_dot_v1_dot_media__link__pb2.RecordEventsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CountViews(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.MediaLinkService/CountViews',
+            warmside_dot_v1_dot_media__link__pb2.CountViewsRequest.SerializeToString,
+            warmside_dot_v1_dot_media__link__pb2.CountViewsResponse.FromString,
             options,
             channel_credentials,
             insecure,

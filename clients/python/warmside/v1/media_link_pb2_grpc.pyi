@@ -27,7 +27,7 @@ GRPC_GENERATED_VERSION: str
 GRPC_VERSION: str
 
 class MediaLinkServiceStub:
-    """These calls travel beside the Link. All except RecordEvents are safe to retry."""
+    """These calls travel beside the Link. All except RecordEvents and CountViews are safe to retry."""
 
     @_typing.overload
     def __new__(cls, channel: _grpc.Channel) -> _Self: ...
@@ -43,6 +43,8 @@ class MediaLinkServiceStub:
     """Renews a host's holds."""
     RecordEvents: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.RecordEventsRequest, _media_link_pb2.RecordEventsResponse]
     """Adds to the fleet's log."""
+    CountViews: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.CountViewsRequest, _media_link_pb2.CountViewsResponse]
+    """Counts the views that a host has answered by itself."""
     ConfirmCopy: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.ConfirmCopyRequest, _media_link_pb2.ConfirmCopyResponse]
     """A host calls it before a copy's first block and before its last. ABORTED if another program is writing the file."""
     CheckBlock: _grpc.UnaryUnaryMultiCallable[_media_link_pb2.CheckBlockRequest, _media_link_pb2.CheckBlockResponse]
@@ -50,7 +52,7 @@ class MediaLinkServiceStub:
 
 @_typing.type_check_only
 class MediaLinkServiceAsyncStub(MediaLinkServiceStub):
-    """These calls travel beside the Link. All except RecordEvents are safe to retry."""
+    """These calls travel beside the Link. All except RecordEvents and CountViews are safe to retry."""
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     CatchUp: _aio.UnaryUnaryMultiCallable[_media_link_pb2.CatchUpRequest, _media_link_pb2.CatchUpResponse]  # type: ignore[assignment]
@@ -63,13 +65,15 @@ class MediaLinkServiceAsyncStub(MediaLinkServiceStub):
     """Renews a host's holds."""
     RecordEvents: _aio.UnaryUnaryMultiCallable[_media_link_pb2.RecordEventsRequest, _media_link_pb2.RecordEventsResponse]  # type: ignore[assignment]
     """Adds to the fleet's log."""
+    CountViews: _aio.UnaryUnaryMultiCallable[_media_link_pb2.CountViewsRequest, _media_link_pb2.CountViewsResponse]  # type: ignore[assignment]
+    """Counts the views that a host has answered by itself."""
     ConfirmCopy: _aio.UnaryUnaryMultiCallable[_media_link_pb2.ConfirmCopyRequest, _media_link_pb2.ConfirmCopyResponse]  # type: ignore[assignment]
     """A host calls it before a copy's first block and before its last. ABORTED if another program is writing the file."""
     CheckBlock: _aio.UnaryUnaryMultiCallable[_media_link_pb2.CheckBlockRequest, _media_link_pb2.CheckBlockResponse]  # type: ignore[assignment]
     """Compares one block of a copy with the origin. The server delays the answer to limit the rate of all checks."""
 
 class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
-    """These calls travel beside the Link. All except RecordEvents are safe to retry."""
+    """These calls travel beside the Link. All except RecordEvents and CountViews are safe to retry."""
 
     @_abc_1.abstractmethod
     def CatchUp(
@@ -104,6 +108,14 @@ class MediaLinkServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_media_link_pb2.RecordEventsResponse, _abc.Awaitable[_media_link_pb2.RecordEventsResponse]]:
         """Adds to the fleet's log."""
+
+    @_abc_1.abstractmethod
+    def CountViews(
+        self,
+        request: _media_link_pb2.CountViewsRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_media_link_pb2.CountViewsResponse, _abc.Awaitable[_media_link_pb2.CountViewsResponse]]:
+        """Counts the views that a host has answered by itself."""
 
     @_abc_1.abstractmethod
     def ConfirmCopy(

@@ -38,7 +38,10 @@ def canonical_json(data: Any) -> bytes:
 
 
 def _is_ordinary(members: Any, levels_left: int) -> bool:
-    """Whether `json`, which is much faster, writes these exactly as RFC 8785 does."""
+    """Whether `json`, which is much faster, writes these exactly as RFC 8785 does.
+
+    This is for keys, which start as Python data. `fast_json.canonical` is for documents.
+    """
     for member in members:
         kind = type(member)
         if kind is str or kind is bool or member is None:

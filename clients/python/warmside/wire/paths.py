@@ -38,3 +38,8 @@ def shared_identity(name: str) -> str:
 def folded(name: str) -> str:
     """The same text for all spellings of a path, and for all their identities."""
     return unicodedata.normalize("NFC", shared_identity(name)).lower().removeprefix("/")
+
+
+def may_name(path: str, identity: str) -> bool:
+    """Whether the file at the path could have this identity."""
+    return shared_identity(identity) in identities(path)

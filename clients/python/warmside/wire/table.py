@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from warmside.v1.entry_pb2 import TIER_MEMORY, Entry
-from warmside.wire.values import DATA, decode_payload, is_snapshot
+from warmside.wire.values import DATA, JSON, JSON_WITH_BYTES, TEXT, decode_payload, is_snapshot
 
 _SNAPSHOT = 128
+KINDS = frozenset((DATA, TEXT, JSON, JSON_WITH_BYTES, _SNAPSHOT))
 
 TABLE_NAME = "warmside.table"
 STAMPS_NAME = "warmside.stamps"
@@ -26,13 +27,11 @@ UNIT = 64
 HEADER = struct.Struct("<8sQQQQQQQQ")
 LEASE_OFFSET = 128
 GENERATIONS_OFFSET = 192
-ERA = 0
+GLOBAL_GENERATION = 0
 """The generation that every copy depends on."""
 
 PIECE = struct.Struct("<IIQ")
 """Bytes in this piece, the next piece's unit or 0, and (in the first piece) the record's checksum."""
-
-_unpack_piece = PIECE.unpack_from
 
 RECORD = struct.Struct("<dQIIHBB?")
 """Expiry, mark, entry number, where the value starts, bytes of the name, kind of value, count of tags, and
@@ -72,7 +71,7 @@ class Layout(NamedTuple):
     def unpack(cls, table: mmap.mmap) -> "Layout":
         magic, version, *fields = HEADER.unpack_from(table)
         layout = cls(*fields)
-        is_valid = layout.generations > 1 and layout.slots > 0 and layout.table_bytes == len(table)
+        is_valid = layout.generations > 1 and layout.slots.bit_count() == 1 and layout.table_bytes == len(table)
         if (magic, version) != (MAGIC, FORMAT_VERSION) or not is_valid:
             raise ValueError("not a shared table of a known layout")
         return layout
@@ -121,15 +120,15 @@ def lane_name(stamps: mmap.mmap, lane: int) -> bytes:
 
 def read_record(table: mmap.mmap, unit: int, seed: int) -> bytes | None:
     """Copy the record that starts at `unit`, if it is whole. Raises struct.error beyond the table."""
-    start = unit * UNIT + 16
-    size, following, checksum = _unpack_piece(table, start - 16)
+    start = unit * UNIT + PIECE.size
+    size, following, checksum = PIECE.unpack_from(table, unit * UNIT)
     record = table[start : start + size]
     if following:
-        record = b"".join([record, *_later_pieces(table, following)])
+        record = b"".join([record, *later_pieces(table, following)])
     return record if xxh3_64_intdigest(record, seed) == checksum else None
 
 
-def _later_pieces(table: mmap.mmap, unit: int) -> list[bytes]:
+def later_pieces(table: mmap.mmap, unit: int) -> list[bytes]:
     pieces, end = [], 0
     while unit * UNIT >= end and unit:  # Pieces only lead forward, so that a torn chain cannot loop.
         start = unit * UNIT + PIECE.size

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Value
+from warmside.wire import fast_json
 from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json, embed_bytes, extract_bytes
 from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape, check_value_size, utf8
 
@@ -23,6 +24,8 @@ def encode(value: Any) -> Value:
         return join(DATA, _within_limit(bytes(value)))
     if isinstance(value, str):
         return join(TEXT, _within_limit(utf8(value, "text")))
+    if (document := fast_json.write(value)) is not None:
+        return join(JSON, _checked(document))
     check_json_shape(value)
     try:
         return join(JSON, to_json(value))
@@ -35,10 +38,7 @@ def to_json(data: Any) -> bytes:
         document = json.dumps(data, ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_refuse)
     except (TypeError, ValueError) as error:
         raise InvalidArgument(f"a value is bytes, text or JSON data: {error}") from None
-    payload = _within_limit(utf8(document, "JSON data"))
-    if _BEYOND_A_DOUBLE in payload.translate(_DIGITS_ALIKE):
-        canonical_json(parse_json(document, _as_double_reads))  # Refuses it, unless those digits are text.
-    return payload
+    return _checked(utf8(document, "JSON data"))
 
 
 def decode(value: Value) -> Any:
@@ -50,7 +50,7 @@ def decode_payload(kind: int, payload: bytes) -> Any:
         return payload
     if kind == JSON_WITH_BYTES:
         return json.loads(payload.decode(), object_hook=extract_bytes)
-    return payload.decode() if kind == TEXT else json.loads(payload.decode())
+    return payload.decode() if kind == TEXT else fast_json.read(payload)
 
 
 def is_snapshot(payload: Any) -> bool:
@@ -84,13 +84,25 @@ def digest(value: Value) -> str:
     kind, payload = split(value)
     if kind in (DATA, TEXT):
         return hashlib.sha256(payload).hexdigest()
-    canonical = canonical_json(parse_json(payload.decode(), _as_double_reads))
+    canonical = fast_json.canonical(payload) or parse_and_canonicalize(payload)
     if kind == JSON_WITH_BYTES:
         try:
             decode_payload(kind, payload)
         except ValueError as error:
             raise InvalidArgument(f"the value is not valid JSON with bytes: {error}") from None
     return hashlib.sha256(canonical).hexdigest()
+
+
+def parse_and_canonicalize(document: bytes) -> bytes:
+    """The RFC 8785 form of any document, or the reason why it has none."""
+    return canonical_json(parse_json(document.decode(), _as_double_reads))
+
+
+def _checked(document: bytes) -> bytes:
+    check_value_size(len(document))
+    if _BEYOND_A_DOUBLE in document.translate(_DIGITS_ALIKE):
+        parse_and_canonicalize(document)  # Refuses it, unless those digits are text.
+    return document
 
 
 class _HoldsBytes(Exception):

@@ -18,7 +18,7 @@ _MAX_UNPAIRED = 200
 
 # KEYS[1] .. 'views' is a hash from the start of a bucket to its count. KEYS[1] .. 'stream' and .. 'event' hold the
 # users of the views that have not met their other half, by time. An event with no user pairs with any stream.
-# ARGV: window, bucket, the kind of view, its user, the time for pairing, the most unpaired views.
+# ARGV: window, bucket, the kind of view, its user, the time for pairing, the most unpaired views, how many to count.
 # Returns the views, their bytes if this one was counted, and the attributes.
 _SOURCE = """local views, window, bucket = KEYS[1] .. 'views', tonumber(ARGV[1]), tonumber(ARGV[2])
 local clock = redis.call('TIME')
@@ -37,7 +37,7 @@ if kind == 'stream' or kind == 'event' then
   end
 end
 if counted then
-  redis.call('HINCRBY', views, now - now % bucket, 1)
+  redis.call('HINCRBY', views, now - now % bucket, ARGV[7])
   redis.call('PEXPIRE', views, window)
 end
 local counts, total = redis.call('HGETALL', views), 0
@@ -59,6 +59,7 @@ class View(NamedTuple):
 
     kind: Literal["plain", "stream", "event"]
     user: str = ""
+    times: int = 1
 
 
 class Views:
@@ -68,12 +69,12 @@ class Views:
 
     async def look(self, identity: str, view: View | None) -> tuple[int, bool, str]:
         """Return the file's view count, whether this view added to it, and the file's attributes."""
-        file, (kind, user) = _file(identity), view or ("", "")
+        file, (kind, user, times) = _file(identity), view or ("", "", 0)
         window = self._window, max(1, self._window // _BUCKETS)
         pairing = user and xxh3_64_hexdigest(user.encode()), _PAIRING_MILLISECONDS, _MAX_UNPAIRED
         script, key = _COUNT if view else _LOOK, file_prefix(self._store.prefix, file)
         try:
-            views, size, attributes = await self._store.primary.run(script, key, *window, kind, *pairing)
+            views, size, attributes = await self._store.primary.run(script, key, *window, kind, *pairing, times)
         except (LimitReached, WritesRefused):
             if view is None:
                 raise

@@ -12,6 +12,9 @@ LIST_FILES: Unary[pb.ListFilesRequest, pb.ListFilesResponse] = Unary(
 READ: Streaming[pb.ReadRequest, pb.ReadResponse] = Streaming(
     "/warmside.v1.FileService/Read", pb.ReadRequest.SerializeToString, pb.ReadResponse.FromString
 )
+GET_LOCAL_RANGE: Unary[pb.GetLocalRangeRequest, pb.GetLocalRangeResponse] = Unary(
+    "/warmside.v1.FileService/GetLocalRange", pb.GetLocalRangeRequest.SerializeToString, pb.GetLocalRangeResponse.FromString
+)
 SIGN_URL: Unary[pb.SignUrlRequest, pb.SignUrlResponse] = Unary(
     "/warmside.v1.FileService/SignUrl", pb.SignUrlRequest.SerializeToString, pb.SignUrlResponse.FromString
 )

@@ -15,6 +15,9 @@ KEEP_SLOTS: Unary[pb.KeepSlotsRequest, pb.KeepSlotsResponse] = Unary(
 RECORD_EVENTS: Unary[pb.RecordEventsRequest, pb.RecordEventsResponse] = Unary(
     "/warmside.v1.MediaLinkService/RecordEvents", pb.RecordEventsRequest.SerializeToString, pb.RecordEventsResponse.FromString
 )
+COUNT_VIEWS: Unary[pb.CountViewsRequest, pb.CountViewsResponse] = Unary(
+    "/warmside.v1.MediaLinkService/CountViews", pb.CountViewsRequest.SerializeToString, pb.CountViewsResponse.FromString
+)
 CONFIRM_COPY: Unary[pb.ConfirmCopyRequest, pb.ConfirmCopyResponse] = Unary(
     "/warmside.v1.MediaLinkService/ConfirmCopy", pb.ConfirmCopyRequest.SerializeToString, pb.ConfirmCopyResponse.FromString
 )

@@ -33,7 +33,7 @@ _HEADING = re.compile(
 )
 
 
-def find_furniture(body: list[Record], key_columns: Collection[int]) -> dict[int, str]:
+def find_non_data_rows(body: list[Record], key_columns: Collection[int]) -> dict[int, str]:
     """By line, what each such row is. `body` has the rows below the header."""
     found = _totals(body)
     data = [record for record in body if record[0] not in found]
