@@ -71,9 +71,12 @@ class EventOutbox:
         while await self._wakeup.wait():
             await asyncio.sleep(_GATHER_SECONDS)
             self._wakeup.clear()
-            while batch := self._take_batch():
+            # Later events wait for the next round. Otherwise a steady load would be sent a few events at a time.
+            gathered = len(self._unsent)
+            while gathered > 0 and (batch := self._take_batch()):
                 try:
                     await self._record(batch)
+                    gathered -= len(batch)
                 except OutcomeUnknown:
                     self._unsent.appendleft(missed_event())  # A gap is better than a duplicate.
                     await asyncio.sleep(_RETRY_SECONDS)

@@ -66,6 +66,8 @@ class Quota:
         await self._primary.command("UNLINK", *(file_prefix(self._prefix, file) + part for part in self._parts))
 
     async def _send(self) -> None:
-        await asyncio.sleep(_GATHER_SECONDS)
-        while batch := list(islice(self._unsent, _BATCH)):
+        while self._unsent:
+            if len(self._unsent) < _BATCH:
+                await asyncio.sleep(_GATHER_SECONDS)
+            batch = list(islice(self._unsent, _BATCH))
             await self.charge({file: self._unsent.pop(file) for file in batch})
