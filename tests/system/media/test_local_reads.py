@@ -113,6 +113,17 @@ async def test_the_sidecar_takes_over_from_a_copy_that_fails(own, warm, namespac
         assert ("origin" in file.sources) == (fault != "not in the page cache")
 
 
+def test_a_gap_in_the_page_cache_does_not_end_the_local_read(own, cache, warm, namespace):
+    need_reads_that_never_wait(copy := warm(FILM))
+    with copy.open("rb") as content:
+        os.fsync(content.fileno())
+        os.posix_fadvise(content.fileno(), 2 * MIB, 2 * MIB, os.POSIX_FADV_DONTNEED)
+    with cache.files.open(namespace) as file:
+        assert b"".join(iter(lambda: file.read(MIB), b"")) == FILM
+        assert file._copy, "the sidecar sent all the rest"
+        assert file.sources == {"disk": len(FILM)}
+
+
 def test_a_deletion_ends_a_local_read(own, cache, warm, namespace):
     warm(FILM)
     with cache.files.open(namespace) as file:

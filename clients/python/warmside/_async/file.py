@@ -21,6 +21,7 @@ from warmside.wire.status import is_unimplemented
 
 _MIN_READ_BYTES = 64 * 1024
 _MAX_CALL_BYTES = 64 * MIB
+_MAX_MISSES_IN_A_ROW = 4
 _DISK = TIER_NAMES[TIER_DISK]
 
 
@@ -57,6 +58,7 @@ class AsyncFile(io.FileBase):
         self._buffer_start = self._run_start = self._stream_end = 0
         self._stream: io.Stream[pb.ReadRequest, tuple[memoryview, pb.ReadResponse]] | None = None
         self._copy: LocalCopy | None = None
+        self._misses_in_a_row = 0
         if content:
             self._buffer, self.sources[_DISK] = memoryview(content), len(content)
         elif status.tier == TIER_DISK and access and access.is_worth_trying():
@@ -163,12 +165,12 @@ class AsyncFile(io.FileBase):
             if start != buffer_end:
                 self._hang_up()
                 self._run_start = start
-            data = await self._read_copy(self._copy, start, end) if self._copy else None
+            data = await self._read_copy(self._copy, start, end) if self._copy and self._stream is None else None
             self._buffer, self._buffer_start = data or await self._fetch(start, end), start
         return self._buffer[start - self._buffer_start : end - self._buffer_start]
 
     async def _read_copy(self, copy: LocalCopy, start: int, end: int) -> memoryview | None:
-        """After a failure the sidecar sends the rest, because it can wait for the disk, and repair the copy."""
+        """What fails here is left to the sidecar, which can wait for the disk, and repair the copy."""
         if copy.has_expired_at(start):  # The window was too large for this reader, and all of it counts as served.
             self._run_start = start
         if not copy.covers(start):
@@ -183,9 +185,14 @@ class AsyncFile(io.FileBase):
                 copy.access.note_refusal()
         if data := copy.covers(start) and copy.read(start, end):
             self.sources[_DISK] += len(data)
+            self._misses_in_a_row = 0
             return data
-        copy.close()
-        self._copy = None
+        self._misses_in_a_row += 1
+        if copy.covers(start) and copy.access.is_worth_trying() and self._misses_in_a_row < _MAX_MISSES_IN_A_ROW:
+            self._run_start = start  # The kernel may have dropped only a few pages, so ask for no more than this read.
+        else:
+            copy.close()
+            self._copy = None
         return None
 
     def _window(self, start: int, end: int) -> int:
