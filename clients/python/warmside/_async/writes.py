@@ -356,9 +356,8 @@ class AsyncWrites:
     async def _set(
         self, key: str, value: Any, tags: Iterable[str], fence: Fence | None, **options: Any
     ) -> pb.SetResponse:
-        request = pb.SetRequest(
-            **self._writing(fence), key=check_key(key), value=values.encode(value), tags=check_tags(tags), **options
-        )
+        request = pb.SetRequest(**self._writing(fence), key=check_key(key), tags=check_tags(tags), **options)
+        request.value.CopyFrom(values.encode(value))  # The constructor would serialize the value and parse it again.
         return await self._connection.write(rpc.SET, request)
 
     async def _set_many(

@@ -83,9 +83,9 @@ class _Connection(Generic[C]):
             self.is_over = True
             raise ProtocolError(f"it does not speak HTTP/2 as it should: {error}") from None
 
-    def data_to_send(self) -> bytes:
+    def data_to_send(self, max_bytes: int | None = None) -> bytes:
         try:
-            return self._h2.data_to_send()
+            return self._h2.data_to_send(max_bytes)
         except ngh2.NGH2Error:
             self.is_over = True
             return b""

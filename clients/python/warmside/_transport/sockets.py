@@ -16,6 +16,7 @@ from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 
 _FIRST_BUFFER_BYTES, _MAX_BUFFER_BYTES = 16 * 1024, 256 * 1024
+_SEND_BYTES = 96 * 1024
 _TIMEOUT_GRAIN_SECONDS = 0.005
 _RESET_SECONDS = 0.05
 
@@ -62,9 +63,10 @@ class Connection:
         return self.http2.takes_calls
 
     def flush(self, deadline: float) -> None:
-        if data := self.http2.data_to_send():
-            self._wait_until(deadline)
+        """A large message goes in pieces, so that the other end reads one while the next is framed."""
+        while data := self.http2.data_to_send(_SEND_BYTES):
             self._is_mid_frame = True
+            self._wait_until(deadline)
             self._socket.sendall(data)
             self._is_mid_frame = False
 
