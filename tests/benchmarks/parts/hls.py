@@ -3,7 +3,7 @@
 import os
 import random
 from functools import partial
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from urllib.parse import urljoin, urlsplit
 
 from xxhash import xxh3_64_digest
@@ -34,8 +34,8 @@ def run(fleet):
         cache.files.warm(path)
     # Links that expire at different times have different signatures.
     ours = [cache.files.url(PLAYLIST, expires=3600 + 10 * viewer, folder=True) for viewer in range(VIEWERS)]
-    theirs = [start_nginx(fleet, PLAYLIST)] * VIEWERS
-    for link in ours + theirs:
+    theirs = [[url] * VIEWERS for url in start_nginx(fleet, PLAYLIST)]
+    for link in chain(ours, *theirs):
         assert fetch(link).body == (fleet.origin / PLAYLIST).read_bytes()
 
     rows = []

@@ -25,10 +25,11 @@ CONNECTIONS = 4
 
 NGINX = """daemon off; master_process off; pid {folder}/nginx.pid; events {{}}
 http {{
-    access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
+    access_log off; sendfile on; keepalive_requests 1000000;
     client_body_temp_path {folder}; proxy_temp_path {folder}; fastcgi_temp_path {folder};
     uwsgi_temp_path {folder}; scgi_temp_path {folder};
-    server {{ listen 127.0.0.1:{port}; root {root}; }}
+    server {{ listen 127.0.0.1:{ports[0]}; root {root}; tcp_nopush on; }}
+    server {{ listen 127.0.0.1:{ports[1]}; root {root}; tcp_nopush off; }}
 }}"""
 
 RANGES = """request = function()
@@ -48,7 +49,7 @@ def run(fleet):
     content = memoryview(make_film(fleet, FILE_BYTES))
     cache = fleet.sidecar(fleet.server(**SERVER)).client()
     cache.files.warm("film")
-    urls = {"Warmside": cache.files.url("film"), "nginx": start_nginx(fleet, "film")}
+    ours, theirs = cache.files.url("film"), start_nginx(fleet, "film")
 
     rows = []
     for label, size in SIZES.items():
@@ -59,29 +60,32 @@ def run(fleet):
         }
         for name, (rounds, load) in loads.items():
             case = f"{label}, {name}"
-            ratio, cells = in_turns(rounds, load, *urls.values())
+            ratio, cells = in_turns(rounds, load, ours, theirs)
             rows.append((case, *cells))
             yield Score(f"SSD over HTTP against nginx, ranges of {case}", ratio, at_least=TARGETS[case])
-    waits = [[first_byte(url, content, start) for url in urls.values()] for start in range(0, FILE_BYTES, 2 * MIB)]
+    waits = [[first_byte(url, content, start) for url in (ours, theirs[0])] for start in range(0, FILE_BYTES, 2 * MIB)]
     rows.append(("First byte", *(f"{p50_and_p99(own)} ms" for own in zip(*waits, strict=True)), ""))
     assert cache.files.stats().bytes_from_origin == 0
-    yield table(("From SSD over HTTP: rate; p50, p99", *urls, "Ratio of rates"), rows)
+    yield table(("From SSD over HTTP: rate; p50, p99", "Warmside", "nginx", "Ratio of rates"), rows)
 
 
 def in_turns(rounds, load, ours, theirs):
-    """The ratio of the median rates, and the cells of a table's row."""
-    turns = [(load(ours), load(theirs)) for _ in range(rounds)]
-    medians = [list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True)]
-    ratio = medians[0][0] / medians[1][0]
-    return ratio, [*(f"{rate / 1e6:,.0f} MB/s; {p50:.2f}, {p99:.2f} ms" for rate, p50, p99 in medians), f"{ratio:.2f}"]
+    """The ratio of our median rate to the best of theirs, and the cells of a table's row."""
+    turns = [[load(each) for each in (ours, *theirs)] for _ in range(rounds)]
+    own, *peers = [list(map(statistics.median, zip(*each, strict=True))) for each in zip(*turns, strict=True)]
+    best = max(peers)
+    cells = [f"{rate / 1e6:,.0f} MB/s; {p50:.2f}, {p99:.2f} ms" for rate, p50, p99 in (own, best)]
+    ratio = own[0] / best[0]
+    return ratio, [*cells, f"{ratio:.2f}"]
 
 
 def start_nginx(fleet, path):
-    port, settings = free_port(), fleet.folder / "nginx.conf"
-    settings.write_text(NGINX.format(folder=fleet.folder, port=port, root=fleet.origin))
-    url = f"http://127.0.0.1:{port}/{path}"
-    start_web_server(fleet, "nginx", [program("nginx"), "-e", "stderr", "-c", settings], url)
-    return url
+    """The file's URLs with and without `tcp_nopush`. With it, some answers of 64 KiB stall for 40 ms on loopback."""
+    ports, settings = (free_port(), free_port()), fleet.folder / "nginx.conf"
+    settings.write_text(NGINX.format(folder=fleet.folder, ports=ports, root=fleet.origin))
+    urls = [f"http://127.0.0.1:{port}/{path}" for port in ports]
+    start_web_server(fleet, "nginx", [program("nginx"), "-e", "stderr", "-c", settings], urls[-1])
+    return urls
 
 
 def ranges_by_wrk(fleet, size, url):
