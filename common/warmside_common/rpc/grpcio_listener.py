@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import weakref
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from functools import partial
@@ -48,7 +47,6 @@ class GrpcioListener:
     def __init__(self, router: Router, guard: Guard | None = None) -> None:
         """The router must already have all its routes."""
         self._guard = guard
-        self._handlers: weakref.WeakSet[asyncio.Task[Any]] = weakref.WeakSet()
         self._server = grpc.aio.server(options=_OPTIONS)
         by_service: dict[str, dict[str, Any]] = {}
         for path, route in router.routes.items():
@@ -75,9 +73,9 @@ class GrpcioListener:
             yield
         finally:
             await self._server.stop(STOP_GRACE_SECONDS)
-            # grpcio does not wait for the handlers that it cancels, and logs a traceback if the loop ends first.
-            if handlers := set(self._handlers):
-                await asyncio.wait(handlers, timeout=_CLEAN_UP_SECONDS)
+            # grpcio does not wait for the calls that it cancels, and prints a traceback if the loop ends first.
+            if calls := _tasks_of_grpcio():
+                await asyncio.wait(calls, timeout=_CLEAN_UP_SECONDS)
 
     def _handler_for(self, path: str, route: Route) -> Any:
         async def serve(request: Any, context: Context) -> bytes | None:
@@ -90,8 +88,6 @@ class GrpcioListener:
         )
 
     async def _serve(self, path: str, route: Route, message: Any, context: Context) -> bytes | None:
-        if task := asyncio.current_task():
-            self._handlers.add(task)
         left = context.time_remaining()
         deadline = math.inf if left is None else now() + left
         try:
@@ -114,6 +110,11 @@ class GrpcioListener:
             return nullcontext()
         given = next((value for name, value in context.invocation_metadata() or () if name == "authorization"), "")
         return self._guard.admitting(path, str(given))
+
+
+def _tasks_of_grpcio() -> list[asyncio.Task[Any]]:
+    """They include the calls that still wait for their request, which no handler has seen."""
+    return [task for task in asyncio.all_tasks() if getattr(task.get_coro(), "__module__", "").startswith("grpc.")]
 
 
 def _checked(route: Route, check: Check | None, message: bytes) -> Any:

@@ -20,7 +20,7 @@ from warmside.wire.address import Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.limits import MAX_MESSAGE_BYTES, MIB
-from warmside.wire.method import Unary
+from warmside.wire.method import Duplex, Unary
 from warmside.wire.status import Code, RpcError
 
 PAIRS = [(Grpcio, "light"), (Blocking, "grpcio"), (Asyncio, "grpcio"), (Blocking, "light"), (Asyncio, "light")]
@@ -219,6 +219,16 @@ def test_a_listener_that_stops_waits_for_cancelled_handlers_and_logs_no_error(ow
         assert stream.read() == b"begun"
         own_peer.child.stop()
     assert own_peer.child.output() == "cleaned up\n"
+
+
+async def test_a_listener_that_stops_logs_nothing_for_calls_whose_request_has_not_arrived(own_peer):
+    channel, sleep = own_peer.async_channel("grpcio"), Duplex(rpc.SLEEP.path, bytes, bytes)
+    for _ in range(500):
+        await channel.stream(sleep, None, connect_by=now() + 30)
+    assert await channel.unary(rpc.ECHO, b"after them", now() + 30) == b"after them"
+    await asyncio.to_thread(own_peer.child.stop)
+    await channel.aclose()
+    assert own_peer.child.output() == ""
 
 
 def test_a_caller_that_pings_can_hold_a_quiet_stream(peer):
