@@ -20,7 +20,7 @@ from warmside.wire.address import Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.limits import MAX_MESSAGE_BYTES, MIB
-from warmside.wire.method import Duplex, Unary
+from warmside.wire.method import Unary
 from warmside.wire.status import Code, RpcError
 
 PAIRS = [(Grpcio, "light"), (Blocking, "grpcio"), (Asyncio, "grpcio"), (Blocking, "light"), (Asyncio, "light")]
@@ -221,13 +221,18 @@ def test_a_listener_that_stops_waits_for_cancelled_handlers_and_logs_no_error(ow
     assert own_peer.child.output() == "cleaned up\n"
 
 
-async def test_a_listener_that_stops_logs_nothing_for_calls_whose_request_has_not_arrived(own_peer):
-    channel, sleep = own_peer.async_channel("grpcio"), Duplex(rpc.SLEEP.path, bytes, bytes)
-    for _ in range(500):
-        await channel.stream(sleep, None, connect_by=now() + 30)
-    assert await channel.unary(rpc.ECHO, b"after them", now() + 30) == b"after them"
-    await asyncio.to_thread(own_peer.child.stop)
+@pytest.mark.parametrize("attempt", range(4))
+async def test_grpcio_logs_nothing_when_it_stops_after_a_burst_of_expired_calls(own_peer, attempt):
+    """Whether one of them is still on its way to a handler is a race inside grpcio."""
+    channel = own_peer.async_channel("grpcio")
+    stream = await channel.stream(rpc.PING_PONG, None, connect_by=now() + 30)
+    for _ in range(6):
+        calls = [channel.unary(rpc.SLEEP, b"100", now() + 0.05) for _ in range(500)]
+        await asyncio.gather(*calls, return_exceptions=True)
+    await stream.send(b"ping")
+    assert await stream.read(30) == b"ping"
     await channel.aclose()
+    own_peer.child.stop()
     assert own_peer.child.output() == ""
 
 
