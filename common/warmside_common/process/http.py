@@ -14,6 +14,7 @@ from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from warmside.wire.address import HostPort
+from warmside_common.process.accepting import accepting
 from warmside_common.process.health import DOWN, Health
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
@@ -26,7 +27,6 @@ NEEDS_A_TOKEN: dict[str, Any] = {
 
 _STOP_GRACE_SECONDS = 0.2
 _IDLE_SECONDS = 75
-_HANDSHAKE_SECONDS = 5
 _MAX_CONNECTIONS = 10_000
 _FULL = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
@@ -92,16 +92,13 @@ async def serving_http(
     if mount:
         handlers.request_handler = _by_prefix(*mount, otherwise=handlers.request_handler)
 
-    def accept() -> asyncio.Protocol:
+    def new_protocol(opening: int) -> asyncio.Protocol:
         # Half of the descriptors stay for the Link, the stores and the SSD.
         maximum = min(_MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2)
-        return _Refusal() if len(handlers.connections) >= maximum else handlers()
+        return _Refusal() if len(handlers.connections) + opening >= maximum else handlers()
 
-    server = await asyncio.get_running_loop().create_server(
-        accept, sock=listener, ssl=tls, backlog=1024, ssl_handshake_timeout=_HANDSHAKE_SECONDS if tls else None
-    )
     try:
-        yield HostPort(*listener.getsockname()[:2])
+        async with accepting(listener, new_protocol, tls):
+            yield HostPort(*listener.getsockname()[:2])
     finally:
-        server.close()
         await runner.cleanup()

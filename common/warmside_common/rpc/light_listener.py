@@ -8,6 +8,7 @@ from pathlib import Path
 
 from warmside.errors import InvalidArgument
 from warmside.wire.clock import now
+from warmside_common.process.accepting import accepting
 from warmside_common.rpc.grpcio_listener import STOP_GRACE_SECONDS
 from warmside_common.rpc.light_connection import Connection, Shared
 from warmside_common.rpc.router import Router
@@ -20,12 +21,10 @@ _POLL_SECONDS = 0.005
 async def serving_light(router: Router, path: Path) -> AsyncIterator[None]:
     shared = Shared(router)
     with _bound(path) as listening:
-        loop = asyncio.get_running_loop()
-        server = await loop.create_unix_server(lambda: Connection(shared), sock=listening, backlog=_BACKLOG)
         try:
-            yield
+            async with accepting(listening, lambda _: Connection(shared)):
+                yield
         finally:
-            server.close()
             await _stop(shared)
 
 
@@ -36,6 +35,7 @@ def _bound(path: Path) -> Iterator[socket.socket]:
         try:
             path.unlink(missing_ok=True)
             listening.bind(str(path.absolute()))
+            listening.listen(_BACKLOG)
         except OSError as error:
             raise InvalidArgument(f"cannot listen on {path}: {error.strerror}") from None
         try:

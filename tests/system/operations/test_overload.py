@@ -5,6 +5,7 @@ import re
 import resource
 import socket
 from collections import Counter
+from contextlib import ExitStack
 
 import grpc
 import psutil
@@ -93,6 +94,21 @@ def test_readers_that_stop_reading_hold_up_nobody(fleet):
     assert until(lambda: fleet.redis.info("clients")["blocked_clients"]) < 5
     cache.set("k", "v")
     assert (cache.get("k"), fetch(cache.files.url("film")).body == content) == ("v", True)
+
+
+def test_a_crowd_that_arrives_at_once_is_held_to_the_same_bound(fleet):
+    sidecar = fleet.sidecar(fleet.server())
+    psutil.Process(sidecar.child.process.pid).rlimit(resource.RLIMIT_NOFILE, (400, 400))
+    address = "127.0.0.1", int(sidecar.child.addresses["http"].rpartition(":")[2])
+    with ExitStack() as stack:
+        freeze(sidecar.child)
+        crowd = [stack.enter_context(socket.create_connection(address, timeout=10)) for _ in range(300)]
+        for connection in crowd:
+            connection.sendall(b"GET /healthz HTTP/1.1\r\nHost: sidecar\r\n\r\n")
+        thaw(sidecar.child)
+        answers = Counter(connection.recv(12) for connection in crowd)
+    assert set(answers) == {b"HTTP/1.1 200", b"HTTP/1.1 503"}
+    assert 128 <= answers[b"HTTP/1.1 200"] <= 200
 
 
 def test_idle_connections_cannot_use_up_a_sidecars_descriptors(fleet):
