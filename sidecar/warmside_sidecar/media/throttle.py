@@ -19,7 +19,8 @@ class ReadThrottle:
         if self._spent >= _MAX_BYTES_PER_ITERATION:
             turn = asyncio.get_running_loop().create_future()
             self._waiting.append((turn, size))
-            return await turn
+            await turn
+            return
         if not self._spent:
             asyncio.get_running_loop().call_soon(self._begin_turn)
         self._spent += size
