@@ -55,7 +55,7 @@ go-stubs: $(VENV)/.tools
 	cd tests/go && $(abspath $(BIN))/buf generate
 
 test-go: $(VENV)/.tools
-	test -z "$$(gofmt -l clients/go tests/go | tee /dev/stderr)"
+	! gofmt -l clients/go tests/go | grep .
 	cd tests/go && go vet ./... warmside/... && go tool staticcheck ./... warmside/...
 	rm -rf build/go && cd tests/go && $(abspath $(BIN))/buf generate --output ../../build/go/tests/go
 	diff --recursive build/go/clients/go/gen clients/go/gen
