@@ -119,7 +119,8 @@ def test_no_call_fails_through_a_restart_of_postgres(spare_redis):
 )
 def test_what_ends_the_grace(fleet, end):
     servers, proxies = behind_proxies(fleet, 1 + ("other" in end), postgres_grace=1 if "runs out" in end else 300)
-    cache = fleet.sidecar(servers[0]).client(timeout=0.5)
+    sidecar = fleet.sidecar(servers[0])
+    cache = sidecar.client(timeout=0.5)
     cache.set("k", "old")
     cut(*proxies)
     if "flushed" in end:
@@ -131,6 +132,7 @@ def test_what_ends_the_grace(fleet, end):
         until(lambda: servers[1].client().set("k", "new"))
         with suppress(Unavailable):
             assert cache.get("k") == "new"
+        until(lambda: not sidecar.is_ready())  # It is dismissed before its lease ends, and that takes a message.
     until(lambda: not servers[0].is_ready())
     with pytest.raises(Unavailable):
         cache.get("k")
