@@ -55,9 +55,16 @@ class Servers:
         """The address of one of these servers, at random, so that sidecars that move together spread out."""
         await self.look_up()
         others = [address for address in self.all() if address != current]
-        ids = await asyncio.gather(*map(self._identify, others))
+        ids = await asyncio.gather(*map(self.identify, others))
         found = [address for address, server_id in zip(others, ids, strict=True) if server_id in server_ids]
         return random.choice(found) if found else None
+
+    async def identify(self, address: ServerAddress) -> str | None:
+        """The id of the server there, or None if it does not answer."""
+        with suppress(Error):
+            async with aclosing(Remote(str(address.name), self._credentials, address.ip)) as remote:
+                return (await remote.call(rpc.IDENTIFY, IdentifyRequest(), timeout=_IDENTIFY_SECONDS)).server_id
+        return None
 
     async def _resolve(self, name: HostPort) -> None:
         with suppress(OSError, UnicodeError):
@@ -65,12 +72,6 @@ class Servers:
                 rows = await asyncio.get_running_loop().getaddrinfo(name.host, name.port, type=socket.SOCK_STREAM)
             ips = list({str(row[4][0]) for row in rows})
             self._by_name[name] = [ServerAddress(name, ip) for ip in random.sample(ips, len(ips))]
-
-    async def _identify(self, address: ServerAddress) -> str | None:
-        with suppress(Error):
-            async with aclosing(Remote(str(address.name), self._credentials, address.ip)) as remote:
-                return (await remote.call(rpc.IDENTIFY, IdentifyRequest(), timeout=_IDENTIFY_SECONDS)).server_id
-        return None
 
 
 def _is_ip(host: str) -> bool:

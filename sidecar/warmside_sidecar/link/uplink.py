@@ -23,6 +23,7 @@ _PAUSE_BETWEEN_ROUNDS_SECONDS = 0.1
 _FAILOVER_SECONDS = 2.0
 _STOP_SECONDS = 4.0
 _LOOKUP_SECONDS = 5.0
+_PROBE_SECONDS = 1.0
 _CALLS_AFTER_A_MOVE_SECONDS = 3600
 """A server that was left by choice is still alive, so its uploads and waiting calls may finish."""
 
@@ -132,7 +133,7 @@ class Link:
             self.lapses += session.has_lapsed
             self.is_refused |= session.was_refused
             if self._destination:
-                self._chores.start(session.aclose(_CALLS_AFTER_A_MOVE_SECONDS))
+                self._chores.start(self._close_after_calls(session, server))
                 continue
             self._tasks.start(session.aclose())
             failures = 0 if session.lease_seconds else failures + 1
@@ -142,6 +143,15 @@ class Link:
                 self._tried.set()
                 self._chores.start(self._servers.look_up())
                 await asyncio.sleep(_PAUSE_BETWEEN_ROUNDS_SECONDS)
+
+    async def _close_after_calls(self, session: Session, server: ServerAddress) -> None:
+        """No heartbeat watches a server that was left, so it is probed. A lease of silence ends its calls."""
+        closing, heard_at = self._chores.start(session.aclose(_CALLS_AFTER_A_MOVE_SECONDS)), now()
+        while not (await asyncio.wait([closing], timeout=_PROBE_SECONDS))[0]:
+            if await self._servers.identify(server):
+                heard_at = now()
+            elif now() > heard_at + session.lease_seconds:
+                closing.cancel()
 
     def _on_redirect(self, session: Session, current: ServerAddress, server_ids: Sequence[str]) -> None:
         if not self._is_searching:

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from tests.support.engines import Authority
 from tests.support.fleet import freeze
 from tests.support.waiting import background, until
+from warmside import OutcomeUnknown
 from warmside_cli.local.child import free_port
 
 NAME = "servers.test"
@@ -52,6 +53,27 @@ def test_sidecars_spread_over_their_servers_and_again_after_a_restart(fleet):
     has_spread.set()
     assert [upload.result(60).size for upload in uploads] == [16] * 4
     assert cache.set("k", "v")
+
+
+def test_calls_that_stayed_behind_in_a_move_end_when_their_server_freezes(fleet):
+    first, second = servers = fleet.servers({}, {})
+    second.child.stop()
+    sidecars, has_frozen = fleet.sidecars(servers, servers), threading.Event()
+
+    def upload_slowly():
+        yield b"before"
+        assert has_frozen.wait(60)
+        yield b" and after"
+
+    uploads = [
+        background(sidecar.client(timeout=60).files.put, f"f{number}", upload_slowly())
+        for number, sidecar in enumerate(sidecars)
+    ]
+    second.start()
+    until(lambda: loads(first, second) == [1, 1])
+    freeze(first.child)
+    has_frozen.set()
+    assert [type(upload.exception(30)) for upload in uploads] == [OutcomeUnknown] * 2
 
 
 def test_a_sidecar_leaves_a_server_that_cannot_reach_redis(fleet):
