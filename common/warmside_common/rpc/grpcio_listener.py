@@ -13,9 +13,11 @@ from warmside._transport.http2 import MAX_STREAMS
 from warmside.errors import InvalidArgument
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_CONNECTIONS, MAX_MESSAGE_BYTES
+from warmside.wire.limits import MAX_CONNECTIONS, MAX_MESSAGE_BYTES, MAX_WRITING_BYTES
+from warmside_common.bounds import Bound
 from warmside_common.process.ports import bind
 from warmside_common.rpc.router import Route, Router, status_of
+from warmside_common.rpc.throttle import Throttle
 
 STOP_GRACE_SECONDS = 0.2
 _CLEAN_UP_SECONDS = 1.0
@@ -47,6 +49,8 @@ class GrpcioListener:
     def __init__(self, router: Router, guard: Guard | None = None) -> None:
         """The router must already have all its routes."""
         self._guard = guard
+        self._throttle = Throttle()
+        self._waiting_bytes = Bound(MAX_WRITING_BYTES, "bytes of waiting batches")
         self._server = grpc.aio.server(options=_OPTIONS)
         by_service: dict[str, dict[str, Any]] = {}
         for path, route in router.routes.items():
@@ -94,6 +98,8 @@ class GrpcioListener:
             with self._admitting(path, context) as check:
                 parse = partial(_checked, route, check)
                 request = _Requests(context, parse) if route.takes_stream else parse(message)
+                if weight := route.weight_of_batch(request):
+                    await self._pace(route, weight, len(message))
                 if not route.gives_stream:
                     return await route.respond(request, deadline)
                 await route.stream(request, deadline, context.write)
@@ -104,6 +110,18 @@ class GrpcioListener:
             # HTTP/2 forbids a space at either end of a value, and gRPC would send it as it is.
             await context.abort(_CODES[status.code], status.details.strip(), tuple(status.trailers))
         return None
+
+    async def _pace(self, route: Route, weight: int, size: int) -> None:
+        """grpcio would begin every batch that has arrived in one loop iteration, and heartbeats would wait."""
+        if self._throttle.credit > 0:
+            self._throttle.credit -= weight
+            return
+        self._waiting_bytes.take(size)
+        try:
+            with route.bound:
+                await self._throttle.turn(weight)
+        finally:
+            self._waiting_bytes.give_back(size)
 
     def _admitting(self, path: str, context: Context) -> AbstractContextManager[Check | None]:
         if self._guard is None:

@@ -264,8 +264,9 @@ class Connection(asyncio.Protocol):
 
     def _take(self, call: _Call, route: Route) -> Any:
         message = self._http2.take(call)
-        self._throttle.credit -= len(message) // _INPUT_BYTES_PER_CREDIT
-        return route.parse(message)
+        request = route.parse(message)
+        self._throttle.credit -= len(message) // _INPUT_BYTES_PER_CREDIT + route.weight_of_batch(request)
+        return request
 
     async def _requests(self, call: _Call, route: Route) -> AsyncIterator[Any]:
         while call.messages or not call.has_ended:

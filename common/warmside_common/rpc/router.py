@@ -20,6 +20,7 @@ from google.protobuf.message_factory import GetMessageClass
 from warmside.errors import Error
 from warmside.wire import status
 from warmside.wire.clock import now
+from warmside.wire.limits import KEYS_WORTH_A_CALL
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
 from warmside_common.bounds import Bound
 
@@ -43,6 +44,12 @@ class Route:
     takes_stream: bool
     gives_stream: bool
     bound: Bound
+    batch_field: str | None = None
+    """The request's list of keys or items, if it has one."""
+
+    def weight_of_batch(self, request: Any) -> int:
+        """In calls. A key is far more work than its few bytes suggest."""
+        return len(getattr(request, self.batch_field)) // KEYS_WORTH_A_CALL if self.batch_field else 0
 
     def begin(self, request: Any, deadline: float) -> Any:
         """Call a unary handler.
@@ -100,12 +107,14 @@ class Router:
     ) -> None:
         if (service := method.containing_service.full_name) not in self.services:
             self.services.append(service)
+        fields = method.input_type.fields_by_name
         self.routes[path_of(method)] = Route(
             handler,
             parse or parser_of(method),
             method.client_streaming,
             method.server_streaming,
             bound or (self._streams if method.server_streaming else self._calls),
+            None if parse else next((name for name in ("keys", "items") if name in fields), None),
         )
 
 

@@ -20,9 +20,15 @@ class Throttle:
             asyncio.get_running_loop().call_soon(self._next_turn)
         self._waiting.append(work)
 
-    async def turn(self) -> None:
+    async def turn(self, cost: int = 0) -> None:
+        """Wait for a later loop iteration that has credit left, and take `cost` from it."""
         ready = asyncio.Event()
-        self.defer(ready.set)
+
+        def begin() -> None:
+            self.credit -= cost
+            ready.set()
+
+        self.defer(begin)
         await ready.wait()
 
     def _next_turn(self) -> None:

@@ -14,7 +14,7 @@ from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
-from warmside.wire.limits import MAX_LINK_BYTES, MAX_LINK_REQUESTS, MIB
+from warmside.wire.limits import KEYS_WORTH_A_CALL, MAX_LINK_BYTES, MAX_LINK_REQUESTS, MIB
 from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import link as rpc
 from warmside.wire.status import Code, RpcError
@@ -28,7 +28,7 @@ _FIRST_LEASE_SECONDS = 1.5
 _GOODBYE_SECONDS = 1.0
 _HEARTBEATS_PER_LEASE = 8
 _MAX_FRAME_BYTES = MIB
-_MAX_FRAME_REQUESTS = 16
+_MAX_FRAME_WEIGHT = 16
 """The server can then work on one frame while the sidecar fills the next."""
 _MAX_WAITING_MESSAGES = 256
 _MAX_REQUESTS_BESIDE_A_CALL = MAX_LINK_REQUESTS // 4
@@ -66,9 +66,10 @@ class Session(Remote):
         self._loop = asyncio.get_running_loop()
         self._stream: Stream[pb.LinkRequest, pb.LinkResponse] | None = None
         self._frame, self._is_flush_due = pb.LinkRequest(), False
-        self._frame_requests = self._frame_bytes = 0
+        self._frame_weight = self._frame_bytes = 0
         self._window = SendWindow()
-        self._pending: dict[int, tuple[OnReply, bool]] = {}
+        self._pending: dict[int, tuple[OnReply, bool, int]] = {}
+        self._pending_weight = 0
         self._calls_off_link = Tasks()
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
         self._heartbeat: asyncio.TimerHandle | None = None
@@ -120,15 +121,17 @@ class Session(Remote):
         self._frame.messages.add(id=order_id, report=report)
         self._send(report.ByteSize())
 
-    def request(self, on_reply: OnReply, size: int, *, writing: bool = False, **kind: Any) -> int:
+    def request(self, on_reply: OnReply, size: int, *, keys: int = 1, writing: bool = False, **kind: Any) -> int:
         """Send a fetch, a commit or a call of about `size` bytes, and return its id. `on_reply` is called later."""
         if self._stream is None:
             raise self.lost(writing=False)
         if len(self._pending) >= MAX_LINK_REQUESTS:
             raise Overloaded(f"a sidecar has at most {MAX_LINK_REQUESTS:,} requests on their way to its server")
-        self._pending[request_id := next(_request_ids)] = on_reply, writing
+        weight = 1 + keys // KEYS_WORTH_A_CALL
+        self._pending[request_id := next(_request_ids)] = on_reply, writing, weight
+        self._pending_weight += weight
         self._frame.messages.add(id=request_id, **kind)
-        self._send(size)
+        self._send(size, weight)
         return request_id
 
     def call_on_link(
@@ -162,11 +165,11 @@ class Session(Remote):
         self.request(on_reply, len(message), writing=writing, call=call)
         return response.then(method.decode)
 
-    def _send(self, size: int) -> None:
+    def _send(self, size: int, weight: int = 1) -> None:
         """A single request is sent at once. Otherwise the requests of one loop iteration share a frame."""
         self._frame_bytes += size
-        self._frame_requests += 1
-        is_full = self._frame_requests >= _MAX_FRAME_REQUESTS or self._frame_bytes >= _MAX_FRAME_BYTES
+        self._frame_weight += weight
+        is_full = self._frame_weight >= _MAX_FRAME_WEIGHT or self._frame_bytes >= _MAX_FRAME_BYTES
         if is_full or (len(self._pending) <= 1 and not self._is_flush_due):
             self._flush()
         elif not self._is_flush_due:
@@ -178,13 +181,13 @@ class Session(Remote):
         self._is_flush_due = False
         if self._stream and frame.messages:
             frame.sent_at = now()
-            self._window.held.append((frame, self._frame_requests))
+            self._window.held.append((frame, self._frame_weight))
             self._send_held()
-        self._frame, self._frame_requests, self._frame_bytes = pb.LinkRequest(), 0, 0
+        self._frame, self._frame_weight, self._frame_bytes = pb.LinkRequest(), 0, 0
 
     def _send_held(self) -> None:
         if self._stream:
-            for frame in self._window.sendable(len(self._pending)):
+            for frame in self._window.sendable(self._pending_weight):
                 self._stream.send_nowait(frame)
             if self._window.needs_heartbeat:
                 self._send_heartbeat()
@@ -200,7 +203,8 @@ class Session(Remote):
         for message in frame.messages:
             kind = message.WhichOneof("kind")
             if kind in _REPLIES:
-                on_reply, _ = self._pending.pop(message.id)
+                on_reply, _, weight = self._pending.pop(message.id)
+                self._pending_weight -= weight
                 on_reply(error_of(message.failure) if kind == "failure" else message)
             elif kind == "invalidation":
                 self._listener.on_changes(message.invalidation.changes)
@@ -248,6 +252,6 @@ class Session(Remote):
         self._window.held.clear()
         if self._heartbeat:
             self._heartbeat.cancel()
-        pending, self._pending = self._pending, {}
-        for on_reply, writing in pending.values():
+        pending, self._pending, self._pending_weight = self._pending, {}, 0
+        for on_reply, writing, _ in pending.values():
             on_reply(self.lost(writing))

@@ -2,6 +2,7 @@
 
 * The server reads a Link in order, so its answer to a heartbeat proves that it has read every earlier frame.
 * Frames leave in order. Only heartbeats pass them.
+* Requests are counted by their weight: a batch of many keys counts as several.
 """
 
 from collections import deque

@@ -28,7 +28,8 @@ class Fetch:
     ) -> None:
         self._sent = now()
         request = _fetch_request(namespace, copies, claim)
-        self._registration = session.request(self._on_reply, _BYTES_PER_KEY * len(copies), fetch=request)
+        keys = len(copies)
+        self._registration = session.request(self._on_reply, _BYTES_PER_KEY * keys, keys=keys, fetch=request)
         self.answers: Answers = {}
         self._outcome: link.FetchResponse | Error | None = None
         self._owner = owner

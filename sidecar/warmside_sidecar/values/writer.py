@@ -58,7 +58,9 @@ class _Write:
             owner.tasks.start(self._commit_off_link(session))
         else:
             try:
-                request_id = session.request(self._on_reply, size, writing=True, commit=request)
+                request_id = session.request(
+                    self._on_reply, size, keys=len(request.items), writing=True, commit=request
+                )
             except Error:
                 owner.writing.give_back(size)
                 raise

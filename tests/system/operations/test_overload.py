@@ -5,7 +5,7 @@ import re
 import resource
 import socket
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import grpc
 import psutil
@@ -13,16 +13,17 @@ import pytest
 
 from tests.support.command import output, run
 from tests.support.fleet import freeze, thaw
-from tests.support.frames import message
+from tests.support.frames import RawCaller, message
 from tests.support.samba import program
 from tests.support.waiting import until
 from tests.support.web import fetch, opened
 from warmside import AsyncClient, Overloaded
 from warmside.v1 import link_pb2 as link
+from warmside.v1 import values_pb2
 from warmside.v1.events_pb2 import SubscribeRequest
 from warmside.v1.events_pb2_grpc import EventServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
-from warmside.v1.values_pb2 import GetManyRequest, GetRequest, SetRequest
+from warmside.wire.address import FAST_SOCKET_NAME
 from warmside.wire.limits import MAX_LINK_REQUESTS
 
 
@@ -57,9 +58,9 @@ def test_a_flood_on_the_fast_socket_costs_no_lease(fleet, method):
     keys, cache = [f"key {number}" for number in range(1000)], sidecar.client()
     cache.set_many(dict.fromkeys(keys, bytes(100)))
     request = {
-        "Get": GetRequest(key=keys[0]),
-        "GetMany": GetManyRequest(keys=keys),
-        "Set": SetRequest(key="written", value={"data": bytes(1000)}),
+        "Get": values_pb2.GetRequest(key=keys[0]),
+        "GetMany": values_pb2.GetManyRequest(keys=keys),
+        "Set": values_pb2.SetRequest(key="written", value={"data": bytes(1000)}),
     }[method]
     (body := fleet.folder / "request").write_bytes(message(request.SerializeToString()))
     load = ["--duration=3", "-c20", "-m500", "-d", body, "-H", "content-type: application/grpc"]
@@ -67,6 +68,33 @@ def test_a_flood_on_the_fast_socket_costs_no_lease(fleet, method):
     report = output(run(program("h2load"), *load, "-B", sidecar.target(), url))
     assert int(re.search(r"(\d+) succeeded", report)[1]) > 20
     assert (cache.get_entry(keys[0]).source, "no Link" in sidecar.child.output()) == ("memory", False)
+
+
+@pytest.mark.parametrize("method", ["GetMany", "SetMany", "DeleteMany"])
+def test_a_heartbeat_passes_a_backlog_of_large_batches(fleet, method):
+    proxy = fleet.proxy(fleet.server(lease=8).port)
+    sidecar = fleet.sidecar(proxy, host_name="in each heartbeat")
+    sidecar.client().set("hit", 1)
+    caller, sent = fleet.stack.enter_context(closing(RawCaller(sidecar.address / FAST_SOCKET_NAME))), proxy.seen["up"]
+
+    def start(name, **fields):
+        request = getattr(values_pb2, f"{name}Request")(**fields)
+        return caller.start(f"/warmside.v1.ValueService/{name}", message(request.SerializeToString()))
+
+    def start_batch(name):
+        keys = [f"{name}{number}" for number in range(1000)]
+        items = [{"key": key, "value": {"data": b"1"}} for key in keys]
+        return start(method, items=items) if method == "SetMany" else start(method, keys=keys)
+
+    proxy.flowing["down"].clear()
+    batches = [start_batch(name) for name in "abc"]
+    for _ in range(2):  # Calls begin in order, and those that need a task a little later.
+        caller.outcome(start("Get", key="hit"))
+    heartbeats = sent.count(b"in each heartbeat")
+    until(lambda: b"a999" in sent and sent.count(b"in each heartbeat") > heartbeats)
+    assert b"c999" not in sent
+    proxy.heal()
+    assert [caller.outcome(batch)[0][b"grpc-status"] for batch in batches] == [b"0"] * 3
 
 
 def test_a_sidecar_that_stops_reading_its_link_is_dropped(fleet):

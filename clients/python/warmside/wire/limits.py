@@ -29,6 +29,8 @@ MAX_LINK_BYTES = 128 * 1024
 """A request or a reply with more bytes of values does not travel on the Link."""
 MAX_LINK_REQUESTS = 2048
 MAX_CONNECTIONS = 20_000
+KEYS_WORTH_A_CALL = 4
+"""Where work is paced so that heartbeats get through, this many keys of a batch weigh as much as one call."""
 MAX_WRITING_BYTES = 512 * MIB
 """The total size of the writes that one process has in flight."""
 DEFAULT_NAMESPACE = "default"
