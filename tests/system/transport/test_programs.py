@@ -1,5 +1,6 @@
 """The clients within the programs that users run: under gevent, across a fork, and through an interrupt."""
 
+import re
 import socket
 import subprocess
 import sys
@@ -18,10 +19,10 @@ def environment(request, site, namespace):
 
 
 def printed_by(program, environment):
-    """It must also log nothing, and warn of nothing."""
+    """It must also log nothing, and warn of nothing but a slow callback, which a busy machine causes."""
     strict = "-X", "dev", "-W", "ignore:This process:DeprecationWarning"
     result = run(sys.executable, *strict, "-c", textwrap.dedent(program), env=environment)
-    assert result.stderr.decode() == ""
+    assert re.sub(r"(?m)^Executing .* took [\d.]+ seconds\n", "", result.stderr.decode()) == ""
     return output(result).split()
 
 
