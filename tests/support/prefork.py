@@ -15,17 +15,6 @@ from contextlib import suppress
 from multiprocessing import connection
 
 _PR_SET_PDEATHSIG = 1
-_PRELOADED = [
-    __name__,
-    "pydantic",
-    "warmside._compute.memoize",
-    "warmside._sync.client",
-    "warmside_cli.commands.values",
-    "warmside_cli.main",
-    "warmside_common.process.lifecycle",
-    "warmside_server.app",
-    "warmside_sidecar.app",
-]
 
 _context = multiprocessing.get_context("forkserver")
 _exit_codes = threading.Lock()  # An exit code can be read from the fork server only once.
@@ -35,7 +24,7 @@ enabled = False
 def enable():
     global enabled
     enabled = True
-    _context.set_forkserver_preload(_PRELOADED)
+    _context.set_forkserver_preload([__name__, "tests.support.preloaded"])
 
 
 class Forked:
