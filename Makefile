@@ -2,18 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test coverage test-deployments test-upgrade test-go test-java test-node test-containers test-models go-stubs node released faults fuzz soak lint format generate bench release-protos pins
+.PHONY: demo test test-long coverage test-deployments test-upgrade test-go test-java test-node test-containers test-models go-stubs node released faults fuzz soak lint format generate bench release-protos pins
 
 demo: $(VENV)/.product
 	$(BIN)/warmside demo $(if $(KEEP),--keep) $(if $(FOLDER),"$(FOLDER)")
 
 # Three processes even on two cores, because many tests wait for a lease to run out.
-SUITE := --numprocesses 3 --dist loadfile -m "not (deployments or go or java or node)"
+SIDE_BY_SIDE := --numprocesses 3 --dist loadfile
+SUITE := not (deployments or go or java or node)
 test: $(VENV)/.tools
-	$(BIN)/pytest $(SUITE) $(ARGS)
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "$(SUITE) and not long" $(ARGS)
+
+test-long: $(VENV)/.tools
+	$(BIN)/pytest $(SIDE_BY_SIDE) -m "$(SUITE) and long" $(ARGS)
 
 coverage: $(VENV)/.tools
-	$(BIN)/python tools/measure_coverage.py $(SUITE) --timeout 300 $(ARGS)
+	$(BIN)/python tools/measure_coverage.py $(SIDE_BY_SIDE) -m "$(SUITE)" --timeout 300 $(ARGS)
 
 # deploy/, failovers, and the suites of values, views, events and the ledger again, on other deployments of Redis and Postgres.
 ENGINES ?= sentinel cluster debian

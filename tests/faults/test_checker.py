@@ -71,6 +71,7 @@ def faults(*arguments):
     return result.returncode, result.stdout.decode() + result.stderr.decode()
 
 
+@pytest.mark.long
 def test_a_short_run_keeps_every_promise():
     kinds = ("kill -9 of a server", "SIGSTOP of a sidecar", "sidecar to server black", "failing over", "SSD", "clocks")
     code, printed = faults("--seed=1", "--faults=6", *(f"--only={kind}" for kind in kinds))

@@ -256,6 +256,7 @@ def test_a_table_that_is_not_understood_is_not_read(offset):
     assert SharedMemory(host.folder, "n").find_in_new_table("k") is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("entries", "lru", "s3fifo"), [(500, 45.6, 49.6), (2000, 55.5, 58.3)])
 def test_hit_ratios_on_a_real_trace(entries, lru, s3fifo):
     trace = lzma.decompress(public_data("traces/web07.trace.xz").read_bytes())

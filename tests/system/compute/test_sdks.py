@@ -16,7 +16,7 @@ from openai.types.responses import ParsedResponse, Response
 from tests.support.command import ROOT, output, run
 from tests.support.llm_api import llm_api
 
-pytestmark = pytest.mark.filterwarnings("error::warmside.NotStoredWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("error::warmside.NotStoredWarning")]
 
 
 class Size(Enum):

@@ -17,6 +17,8 @@ from tests.support.waiting import background, together, until
 from tests.support.web import fetch, opened
 from warmside import Conflict, PathUnavailable, Unavailable
 
+pytestmark = pytest.mark.long
+
 MIB = 1 << 20
 
 

@@ -22,6 +22,8 @@ from tests.support.web import fetch
 from warmside import InvalidArgument, LimitReached
 from warmside_cli.local.child import Child
 
+pytestmark = pytest.mark.long
+
 HLS_JS = ROOT / "clients/node/node_modules/hls.js/dist/hls.min.js"
 PLAYLISTS = {"hls": "master.m3u8", "dash": "manifest.mpd"}
 

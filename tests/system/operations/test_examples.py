@@ -18,6 +18,8 @@ from tests.support.web import fetch, opened
 from warmside import envelopes
 from warmside_cli.local.child import Child
 
+pytestmark = pytest.mark.long
+
 EXAMPLES = ROOT / "clients/examples"
 
 

@@ -27,6 +27,8 @@ from warmside.v1 import status_pb2 as pb
 from warmside_server.status import history
 from warmside_server.status.alerts import alerts_of
 
+pytestmark = pytest.mark.long
+
 MARKUP = "<img src=x onerror=alert(1)>"
 FILM, HIDDEN = f"free/{MARKUP}.mp4", "paid/hidden.mp4"
 TOKENS = {

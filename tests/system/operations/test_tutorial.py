@@ -15,6 +15,8 @@ from tests.support.command import ROOT, SCRIPTS, output, run
 from tests.support.samba import program
 from warmside_cli.local.child import Child, free_port
 
+pytestmark = pytest.mark.long
+
 PAGE = (ROOT / "docs/tutorial.md").read_text()
 
 

@@ -12,6 +12,8 @@ import pytest
 from tests.support.command import SCRIPTS, output, run
 from tests.support.waiting import together, until
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(params=["a", "first"], ids=["sidecar", "server"])
 def environment(request, site, namespace):

@@ -25,6 +25,8 @@ from tests.support.web import fetch
 from warmside import InvalidArgument, NotStoredWarning, Unavailable
 from warmside.django import WarmsideCache
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def backend(site, namespace):

@@ -217,7 +217,7 @@ def test_a_file_is_not_read_in_the_middle_of_one_long_write(site, a, namespace):
 
 
 def test_a_write_whose_caller_gave_up_is_not_begun(site, namespace, store):
-    slow = [1e-7] * 500_000  # An exponent takes the slow way to the canonical form.
+    slow = [1e-7] * 200_000  # An exponent takes the slow way to the canonical form.
     cache, began = site.a.client(namespace, timeout=60), time.monotonic()
     cache.set("shows how long this machine takes", slow)
     with pytest.raises(Unavailable):
