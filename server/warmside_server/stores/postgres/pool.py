@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from warmside.wire.clock import now
+from warmside_server.stores.base import TIMEOUT_SECONDS
 
 Connection = Any
 
@@ -19,17 +20,15 @@ class Pool:
         self._places = asyncio.Semaphore(size)
         self._idle: deque[tuple[float, Connection]] = deque()
         self._busy: set[Connection] = set()
+        self._abandoned: set[asyncio.Future[Connection]] = set()
         self._is_closed = False
 
     async def acquire(self) -> Connection:
         await self._places.acquire()
-        try:
-            if self._is_closed:
-                raise ConnectionAbortedError("the server is stopping")
-            connection = self._take_idle() or await self._connect()
-        except BaseException:
+        if self._is_closed:
             self._places.release()
-            raise
+            raise ConnectionAbortedError("the server is stopping")
+        connection = self._take_idle() or await self._open()
         self._busy.add(connection)
         return connection
 
@@ -43,8 +42,37 @@ class Pool:
 
     def close(self) -> None:
         self._is_closed = True
+        for attempt in self._abandoned:
+            attempt.cancel()
         for connection in (*self._busy, *(idle for _, idle in self._idle)):
             connection.terminate()
+
+    async def _open(self) -> Connection:
+        """Unless it returns, the caller's place is given back.
+
+        An attempt that its caller gives up keeps the place for its full time. Otherwise each call that waited until
+        just before its deadline would make one, and together they would use up the connections of a silent Postgres.
+        """
+        attempt, until = asyncio.ensure_future(self._connect()), now() + TIMEOUT_SECONDS
+        try:
+            await asyncio.wait([attempt])
+        except asyncio.CancelledError:
+            self._abandoned.add(attempt)
+            attempt.add_done_callback(self._settle_abandoned)
+            asyncio.get_running_loop().call_later(0 if self._is_closed else until - now(), attempt.cancel)
+            raise
+        try:
+            return attempt.result()
+        except BaseException:
+            self._places.release()
+            raise
+
+    def _settle_abandoned(self, attempt: asyncio.Future[Connection]) -> None:
+        self._abandoned.remove(attempt)
+        if attempt.cancelled() or attempt.exception():
+            self._places.release()
+        else:
+            self.release(attempt.result())
 
     def _take_idle(self) -> Connection | None:
         idle, oldest = self._idle, now() - _MAX_IDLE_SECONDS
