@@ -11,9 +11,11 @@ import psutil
 
 from tests.benchmarks.report import table
 from tests.faults import checker
+from tests.faults.worker import FILMS
 from tests.faults.world import STREAM_LIMIT, World
 from tests.support.engines import Yard
 from tests.support.fleet import Fleet
+from tests.support.web import fetch
 from warmside import Client, Error
 
 _SAMPLE_SECONDS = 2
@@ -26,6 +28,16 @@ def sample(node):
     process = psutil.Process(node.child.process.pid)
     memory = process.memory_info()
     return (memory.rss - memory.shared) / 1e6, memory.shared / 1e6, process.num_fds(), node.metric("warmside_tasks")
+
+
+def fill_tables(sidecar):
+    """Those of absent keys and checked URLs are bounded. The run would fill them slowly, which looks like a leak."""
+    with sidecar.client("probes", timeout=60) as cache:
+        for batch in range(60):
+            cache.get_many(f"absent {batch} {number}" for number in range(250))
+        for number in range(1000):
+            url = cache.files.url(next(iter(FILMS)), count_view=False, download_as=f"film {number}")
+            fetch(url, {"Range": "bytes=0-0"})
 
 
 def come_and_go(address):
@@ -42,6 +54,8 @@ def main(minutes):
         nodes = {
             f"{node.role} {number}": node for number, node in enumerate([*world.servers, *world.sidecars], start=1)
         }
+        for sidecar in world.sidecars:
+            fill_tables(sidecar)
         samples, ends = {name: [] for name in nodes}, time.monotonic() + 60 * minutes
         while time.monotonic() < ends:
             for name, node in nodes.items():
