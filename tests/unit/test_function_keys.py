@@ -126,6 +126,7 @@ def keys_of_pairs():
     return [[memoize(capturing(each)).key("q") for each in pair] for pair in captured_pairs()]
 
 
+@pytest.mark.long
 def test_closures_from_one_factory_differ_and_agree_with_those_of_other_processes():
     here = keys_of_pairs()
     assert [place for place, (one, other) in enumerate(here) if one == other] == []

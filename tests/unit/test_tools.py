@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.command import ROOT
 
+pytestmark = pytest.mark.long
+
 LIBRARY = ROOT / "clients/python"
 
 

@@ -21,7 +21,7 @@ from warmside import Conflict, Damaged, InvalidArgument, NotFound, PermissionDen
 MIB = 1 << 20
 
 
-KINDS = ["folder", "smb", "encrypted smb", "s3"]
+KINDS = ["folder", "smb", *(pytest.param(kind, marks=pytest.mark.long) for kind in ("encrypted smb", "s3"))]
 with_file_system = pytest.mark.parametrize("origin", KINDS[:3], indirect=True)
 
 

@@ -27,6 +27,7 @@ from warmside.wire.address import FAST_SOCKET_NAME
 from warmside.wire.limits import MAX_LINK_REQUESTS
 
 
+@pytest.mark.long
 async def test_a_flood_is_refused_beyond_the_bound_and_costs_no_lease(fleet):
     server = fleet.server(lease=20)
     sidecar, bystander = fleet.sidecars(server, server)
@@ -51,6 +52,7 @@ async def test_a_flood_is_refused_beyond_the_bound_and_costs_no_lease(fleet):
     assert "no Link" not in sidecar.child.output()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["Get", "GetMany", "Set"])
 def test_a_flood_on_the_fast_socket_costs_no_lease(fleet, method):
     """h2load keeps 10,000 calls under way, for longer than a lease."""
@@ -70,6 +72,7 @@ def test_a_flood_on_the_fast_socket_costs_no_lease(fleet, method):
     assert (cache.get_entry(keys[0]).source, "no Link" in sidecar.child.output()) == ("memory", False)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["GetMany", "SetMany", "DeleteMany"])
 def test_a_heartbeat_passes_a_backlog_of_large_batches(fleet, method):
     proxy = fleet.proxy(fleet.server(lease=8).port)

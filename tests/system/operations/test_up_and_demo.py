@@ -135,6 +135,7 @@ def test_root_without_user_namespaces_runs_postgres_as_nobody(tmp_path):
     assert (tmp_path / "private").stat().st_mode & 0o777 == 0o700
 
 
+@pytest.mark.long
 def test_the_demo_runs_from_a_wheel_on_the_users_own_files(tmp_path):
     output(run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT))
     [wheel] = tmp_path.glob("*.whl")

@@ -277,6 +277,7 @@ def test_no_reader_sees_a_value_older_than_the_last_acknowledged(site, namespace
     assert all(results[3:])
 
 
+@pytest.mark.long
 async def test_a_burst_of_json_costs_no_lease(fleet):
     sidecar = fleet.sidecar(fleet.server(lease=3))
     async with AsyncClient(sidecar.address, timeout=60) as cache:

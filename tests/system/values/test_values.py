@@ -138,6 +138,7 @@ def test_batches_beyond_the_limit_of_one_call(a, b, store):
     assert (a.get_many([]), a.set_many({}), a.delete_many([])) == ({}, {}, 0)
 
 
+@pytest.mark.long
 def test_the_largest_values(a, b, store):
     items = {str(number): bytes([number]) * (16 << 20) for number in range(3)}
     a.set_many(items)
