@@ -9,6 +9,7 @@ from contextlib import aclosing, closing
 import pytest
 
 from tests.support.page_cache import need_reads_that_never_wait
+from warmside import InvalidArgument
 from warmside.v1.entry_pb2 import Entry
 from warmside.v1.files_pb2 import FileInfo
 from warmside_sidecar.disk import file_index
@@ -121,6 +122,37 @@ def test_damaged_pages_give_no_error(tmp_path):
             )
             found |= {type(index.cached_records.blob(item)) for item in records}
         assert found == {bytes, type(None)}
+
+
+def test_a_damaged_index_does_not_stop_a_start(tmp_path):
+    path, chance = tmp_path / "warmside-index.sqlite", random.Random(3)
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
+        shelve(index, "film")
+    whole = path.read_bytes()
+    name = whole.index(b"tablerecords") + len(b"table")
+    for place, bit in [(name, 0), (name, 5), (name, 7), *((chance.randrange(100, 4096), 7) for _ in range(200))]:
+        path.unlink()
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << bit]) + whole[place + 1 :])
+        with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
+            assert index.counts[FILES] <= 1
+
+
+def test_an_index_from_a_newer_release_is_refused_and_kept(tmp_path):
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
+        index.run("PRAGMA user_version = 2")
+    newer = (tmp_path / "warmside-index.sqlite").read_bytes()
+    with pytest.raises(InvalidArgument, match="format 2"):
+        DiskIndex(tmp_path, 1 << 20, 0, {})
+    assert (tmp_path / "warmside-index.sqlite").read_bytes() == newer
+
+
+def test_the_uses_of_many_files_are_recorded_in_order(tmp_path):
+    names = [str(number) for number in range(400)]
+    with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
+        for name in names:
+            index.add(FILES, name, None)
+        file_index.use(index, ["absent", *reversed(names)])
+        assert [name.decode() for (name,) in index.run("SELECT name FROM items ORDER BY used DESC")] == names
 
 
 async def test_a_value_is_read_while_the_disks_thread_is_busy_and_still_counts_as_used(tmp_path):

@@ -10,7 +10,7 @@ from xxhash import xxh3_64_digest
 
 from warmside.v1.files_pb2 import FileInfo, Holding
 from warmside.wire.limits import BLOCK_BYTES
-from warmside_sidecar.disk.index import FILES, DiskIndex, in_pages
+from warmside_sidecar.disk.index import FILES, MAX_ROWS, DiskIndex, in_pages
 
 _INDEX_BYTES_PER_BLOCK = 320
 _HOLDINGS = "SELECT id, name, pinned, (SELECT count(*) FROM blocks WHERE item = id) FROM items WHERE namespace = ?"
@@ -89,9 +89,9 @@ def withdraw(index: DiskIndex, item: int, numbers: list[int]) -> None:
 def use(index: DiskIndex, identities: Iterable[str]) -> None:
     """The last one becomes the most recently used."""
     with index.transaction():
-        for identity in identities:
-            if item := index.find(FILES, identity):
-                index.use(item)
+        items = [item for identity in identities if (item := index.find(FILES, identity))]
+        for at in range(0, len(items), MAX_ROWS):
+            index.use_all(items[at : at + MAX_ROWS])
 
 
 def discard(index: DiskIndex, generations: Mapping[str, int | None]) -> None:

@@ -39,6 +39,8 @@ A batch uses few statements, because each must win the GIL back from the event l
 _FULL_SHARE = 0.95
 """The rest is for SQLite's journal."""
 _ROW_ALLOWANCE = 4 * PAGE
+INDEX_ERRORS = (sqlite3.Error, ValueError, TypeError, AttributeError)
+"""A corrupt index also yields missing rows, and values of wrong types."""
 _IS_LISTED = "id IN (SELECT value FROM json_each(?))"
 
 _SCHEMA = f"""
@@ -95,7 +97,7 @@ class DiskIndex:
         self._database = sqlite3.connect(":memory:")
         try:
             self._open()
-        except sqlite3.DatabaseError as error:
+        except INDEX_ERRORS as error:
             if not is_damage(error):
                 raise
             self.start_afresh()
@@ -161,10 +163,6 @@ class DiskIndex:
     def insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
         if rows:
             self.run(f"INSERT INTO {table} VALUES {_places(rows)}", *chain.from_iterable(rows))
-
-    def use(self, item: int) -> None:
-        self._uses += 1
-        self.run("UPDATE items SET used = ? WHERE id = ?", self._uses, item)
 
     def use_all(self, items: Sequence[int]) -> None:
         """In this order, in one statement."""
@@ -310,4 +308,4 @@ def _places(rows: Sequence[tuple[object, ...]]) -> str:
 def is_damage(error: Exception) -> bool:
     """Whether the index is corrupt. A new index would not fix a disk that is full, failing or read-only."""
     io_errors = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF not in io_errors
+    return not isinstance(error, InvalidArgument) and getattr(error, "sqlite_errorcode", 0) & 0xFF not in io_errors

@@ -15,7 +15,7 @@ from xxhash import xxh3_64_digest
 from warmside.errors import InvalidArgument
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
-from warmside_sidecar.disk.index import FILES, DiskIndex, Eviction, is_damage
+from warmside_sidecar.disk.index import FILES, INDEX_ERRORS, DiskIndex, Eviction, is_damage
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -118,8 +118,7 @@ class Disk:
             return work(self._index), None, self._index.used_bytes if self._index.evicted else 0
         except OSError as error:
             return otherwise, error, 0
-        # A corrupt index also yields rows of wrong types.
-        except (sqlite3.Error, ValueError, TypeError, AttributeError) as error:
+        except INDEX_ERRORS as error:
             if is_damage(error):
                 self._rebuild()
             return otherwise, error, 0
