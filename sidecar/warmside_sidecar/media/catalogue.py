@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from cachetools import LRUCache
+from cachetools import FIFOCache
 
 from warmside.errors import Conflict, Error, NotFound, Overloaded, Unavailable
 from warmside.v1 import files_pb2 as pb
@@ -57,7 +57,8 @@ class Catalogue:
         self._events = events
         self._tasks = tasks
         self._serve_stale = serve_stale
-        self._known: LRUCache[str, _Known] = LRUCache(_KEPT_FILES)
+        self._known: FIFOCache[str, _Known] = FIFOCache(_KEPT_FILES)
+        """Each answer moves its file to the back. Not an LRUCache, because a search by version would reorder it."""
         self.views = ViewBatch(uplink, self._take_total, tasks)
         self.changes = RecentChanges()
         self._overdue: set[str] = set()
@@ -71,13 +72,13 @@ class Catalogue:
         return self._serve_stale and not self._link.is_refused
 
     def on_changes(self, changes: Sequence[link.Change]) -> None:
+        if superseded := {change.superseded for change in changes if change.superseded}:
+            self._forget_versions(superseded)
         for change in changes:
             if change.kind == link.CHANGE_KIND_ANYTHING:
                 self.forget("")
             elif change.kind == link.CHANGE_KIND_FILE_CHANGED:
                 self.forget(change.name)
-                if change.superseded:
-                    self._forget_version(change.superseded)
                 if change.version:
                     self.views.forget(change.name)
                 if self._files and change.version:
@@ -145,9 +146,9 @@ class Catalogue:
     async def promote_if_hot(self, path: str) -> None:
         self.promote(await self.stat(pb.StatRequest(path=path)))
 
-    def _forget_version(self, version: str) -> None:
-        """The file may be known under other names, which are links to it."""
-        for path in [path for path, known in self._known.items() if known.status.file.version == version]:
+    def _forget_versions(self, versions: set[str]) -> None:
+        """A file may be known under other names, which are links to it."""
+        for path in [path for path, known in self._known.items() if known.status.file.version in versions]:
             self.forget(path)
 
     def _fresh(self, path: str) -> pb.FileStatus | None:
