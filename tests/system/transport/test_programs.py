@@ -150,11 +150,13 @@ def test_an_interrupt_at_any_moment_leaves_the_client_usable(environment, a):
             lambda: next(cache.iter_entries("l")).value == bytes(300_000),
         ]
         assert all(call() for call in calls)
+        def work():  # Ctrl-C can skip a `try` in the same function as a loop (cpython#130279).
+            for _ in range(20):
+                assert randomness.choice(calls)()
         while interrupted < 100:
             try:
                 signal.setitimer(signal.ITIMER_REAL, randomness.uniform(1e-5, 3e-3))
-                for _ in range(20):
-                    assert randomness.choice(calls)()
+                work()
                 signal.setitimer(signal.ITIMER_REAL, 0)
             except KeyboardInterrupt:
                 interrupted += 1

@@ -239,20 +239,26 @@ class AsyncFiles:
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"), folder=folder)
         request.holder = check_key(holder or user, "holder")
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
-        call, position = AsyncOpenEnded(self._connection, rpc.STREAM, request), 0
-        response = await call.start(self._connection.origin_timeout)
+        call = AsyncOpenEnded(self._connection, rpc.STREAM, request)
         try:
-            while not response.url:
-                if on_queued and response.slot.position not in (0, position):
-                    on_queued(position := response.slot.position)
-                if (following := await call.next(self._connection.timeout)) is None:
-                    raise Unavailable("the stream ended before its grant")
-                response = following
+            response = await self._wait_for_grant(call, on_queued)
             _check_understood(response.url, folder=folder, download=False)
         except BaseException:
             call.close()
             raise
         return AsyncStream(self._connection, call, response)
+
+    async def _wait_for_grant(
+        self, call: AsyncOpenEnded[pb.StreamRequest, pb.StreamResponse], on_queued: Callable[[int], object] | None
+    ) -> pb.StreamResponse:
+        response, position = await call.start(self._connection.origin_timeout), 0
+        while not response.url:
+            if on_queued and response.slot.position not in (0, position):
+                on_queued(position := response.slot.position)
+            if (following := await call.next(self._connection.timeout)) is None:
+                raise Unavailable("the stream ended before its grant")
+            response = following
+        return response
 
     async def put(
         self,

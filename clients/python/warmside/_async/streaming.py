@@ -25,9 +25,10 @@ async def consume(
         try:
             stream = await connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
             try:
-                while (message := await connection.receive(stream)) is not None:
+                while True:
+                    if (message := await connection.receive(stream)) is None:
+                        return
                     take(message)
-                return
             finally:
                 stream.cancel()
         except Unavailable as error:

@@ -240,20 +240,26 @@ class Files:
         request = pb.StreamRequest(path=check_path(path), user=check_key(user, "user"), folder=folder)
         request.holder = check_key(holder or user, "holder")
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
-        call, position = OpenEnded(self._connection, rpc.STREAM, request), 0
-        response = call.start(self._connection.origin_timeout)
+        call = OpenEnded(self._connection, rpc.STREAM, request)
         try:
-            while not response.url:
-                if on_queued and response.slot.position not in (0, position):
-                    on_queued(position := response.slot.position)
-                if (following := call.next(self._connection.timeout)) is None:
-                    raise Unavailable("the stream ended before its grant")
-                response = following
+            response = self._wait_for_grant(call, on_queued)
             _check_understood(response.url, folder=folder, download=False)
         except BaseException:
             call.close()
             raise
         return Stream(self._connection, call, response)
+
+    def _wait_for_grant(
+        self, call: OpenEnded[pb.StreamRequest, pb.StreamResponse], on_queued: Callable[[int], object] | None
+    ) -> pb.StreamResponse:
+        response, position = call.start(self._connection.origin_timeout), 0
+        while not response.url:
+            if on_queued and response.slot.position not in (0, position):
+                on_queued(position := response.slot.position)
+            if (following := call.next(self._connection.timeout)) is None:
+                raise Unavailable("the stream ended before its grant")
+            response = following
+        return response
 
     def put(
         self,

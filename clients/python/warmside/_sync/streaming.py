@@ -26,9 +26,10 @@ def consume(
         try:
             stream = connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
             try:
-                while (message := connection.receive(stream)) is not None:
+                while True:
+                    if (message := connection.receive(stream)) is None:
+                        return
                     take(message)
-                return
             finally:
                 stream.cancel()
         except Unavailable as error:

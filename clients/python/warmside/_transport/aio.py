@@ -151,7 +151,7 @@ class Stream(Generic[Request, Response]):
         self._method = method
 
     def __del__(self) -> None:
-        if not self._call.has_ended:
+        if hasattr(self, "_call") and not self._call.has_ended:  # An interrupt can end the constructor early.
             self._cancel_soon()
 
     async def read(self, timeout: float = math.inf) -> Response | None:

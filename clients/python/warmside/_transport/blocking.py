@@ -70,8 +70,7 @@ class Channel:
     ) -> Response:
         connection, call = self._start(method.path, method.encode(request), deadline, deadline, wait_for_ready)
         try:
-            while not call.has_ended:
-                connection.receive(deadline)
+            connection.receive_until(lambda: call.has_ended, deadline)
         except BaseException as error:
             raise _abandon(connection, call, error, deadline) from None
         self.release(connection)
@@ -227,8 +226,7 @@ class Stream(Generic[Request, Response]):
         self._notice_fork()
         with self._in_use:
             try:
-                while not (call.messages or call.has_ended):
-                    self._connection.receive(deadline)
+                self._connection.receive_until(lambda: call.messages or call.has_ended, deadline)
                 was_paused = call.is_paused and self._owned
                 message = self._connection.http2.take(call) if call.messages else None
                 if was_paused:
@@ -245,15 +243,14 @@ class Stream(Generic[Request, Response]):
 
     def send(self, request: Request, timeout: float = math.inf) -> None:
         """Returns once the other end has room for it. If the call has ended, `read` tells why."""
-        call, deadline = self._call, min(self._deadline, now() + timeout)
+        connection, call, deadline = self._connection, self._call, min(self._deadline, now() + timeout)
         self._notice_fork()
         with self._in_use:
             try:
                 if call.is_sending and not call.has_ended:
-                    self._connection.http2.send(call, self._method.encode(request))
-                    self._connection.flush(deadline)
-                while not call.has_ended and self._connection.http2.unsent_bytes(call):
-                    self._connection.receive(deadline)
+                    connection.http2.send(call, self._method.encode(request))
+                    connection.flush(deadline)
+                connection.receive_until(lambda: call.has_ended or not connection.http2.unsent_bytes(call), deadline)
             except BaseException as error:
                 raise self._fail(error, deadline) from None
 

@@ -6,7 +6,7 @@ import math
 import queue
 import socket
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,10 +24,11 @@ _RESET_SECONDS = 0.05
 class Connection:
     """Its methods raise OSError, after which it can only be reset and closed."""
 
+    is_closed = True  # Also if an interrupt ends the constructor early.
+
     def __init__(self, target: Target) -> None:
         self.http2: ClientConnection[Call] = ClientConnection()
         self.is_light = target.is_light
-        self.is_closed = True
         self._target = target
         self._socket = socket.socket(target.family, socket.SOCK_STREAM)
         self.is_closed = False
@@ -50,8 +51,7 @@ class Connection:
                 self._wait_until(deadline)
                 self._socket = endpoint.tls.wrap_socket(self._socket, server_hostname=server.host)
         self.flush(deadline)
-        while not self.http2.is_ready:
-            self.receive(deadline)
+        self.receive_until(lambda: self.http2.is_ready, deadline)
 
     def is_usable(self, *, thoroughly: bool = False) -> bool:
         """Check an idle connection. TCP would accept a request for a dead peer, but a Unix socket does not."""
@@ -70,10 +70,11 @@ class Connection:
             self._socket.sendall(data)
             self._is_mid_frame = False
 
-    def receive(self, deadline: float) -> None:
-        """Wait for bytes, and process them."""
-        self._wait_until(deadline)
-        self._handle(self._socket.recv_into(self._buffer), deadline)
+    def receive_until(self, is_done: Callable[[], object], deadline: float) -> None:
+        """The loop is here because Ctrl-C can skip a `try` in the same function as a loop (cpython#130279)."""
+        while not is_done():
+            self._wait_until(deadline)
+            self._handle(self._socket.recv_into(self._buffer), deadline)
 
     def poll(self) -> None:
         """Process the bytes that have arrived."""
