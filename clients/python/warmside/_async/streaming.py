@@ -25,7 +25,7 @@ async def consume(
         try:
             stream = await connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
             try:
-                while True:
+                while True:  # With a condition here, Ctrl-C could skip the `finally` (cpython#130279).
                     if (message := await connection.receive(stream)) is None:
                         return
                     take(message)

@@ -26,7 +26,7 @@ def consume(
         try:
             stream = connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
             try:
-                while True:
+                while True:  # With a condition here, Ctrl-C could skip the `finally` (cpython#130279).
                     if (message := connection.receive(stream)) is None:
                         return
                     take(message)
