@@ -199,7 +199,7 @@ class SingleFlight:
             self._asked.discard(verdict.key)
             self._held_until[verdict.key] = now() + (seconds_in(self._request.timeout) or _DEFAULT_TIMEOUT_SECONDS)
             self._reads.count_computation(self._namespace)
-        if verdict.kind in (pb.VERDICT_KIND_HIT, pb.VERDICT_KIND_REVALIDATE):
-            self._reads.count_hit(self._namespace, verdict.entry, saving=not granted)
-        else:
+        if verdict.kind not in (pb.VERDICT_KIND_HIT, pb.VERDICT_KIND_REVALIDATE):
             self._reads.count(self._namespace, MISS)
+        elif not self._request.fingerprint or verdict.entry.fingerprint in (b"", self._request.fingerprint):
+            self._reads.count_hit(self._namespace, verdict.entry, saving=not granted)

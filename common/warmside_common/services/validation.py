@@ -10,6 +10,8 @@ from warmside.wire import limits, values
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
 
+_MAX_FINGERPRINT_BYTES = 32
+
 
 def check_fetch(request: link.FetchRequest) -> None:
     request.namespace = check_namespace(request.namespace)
@@ -45,6 +47,8 @@ def _check_stored(item: Item) -> int:
     if item.HasField("computation"):
         limits.check_range(item.computation.seconds, "a computation's time", limits.MAX_TTL_SECONDS)
         limits.check_range(item.computation.cost, "a cost", limits.MAX_COST)
+    if len(item.fingerprint) > _MAX_FINGERPRINT_BYTES:
+        raise InvalidArgument(f"a fingerprint has at most {_MAX_FINGERPRINT_BYTES} bytes")
     limits.check_value_size(size := len(values.split(item.value)[1]))
     return size
 

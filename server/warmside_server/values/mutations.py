@@ -83,6 +83,7 @@ class Mutation:
                     expiry = Expiry(max(1, round(expiry.milliseconds * (1 - jitter * random.random()))), True)
             if item.HasField("computation"):
                 entry.computation.CopyFrom(item.computation)
+            entry.fingerprint = item.fingerprint
             entry.value.CopyFrom(item.value)
             record = records.pack(self._namespace, entry)
             entry.ClearField("value")

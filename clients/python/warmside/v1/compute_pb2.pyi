@@ -84,6 +84,7 @@ class ClaimRequest(_message.Message):
     TIMEOUT_FIELD_NUMBER: _builtins.int
     REJECTED_VERSIONS_FIELD_NUMBER: _builtins.int
     READS_SNAPSHOTS_FIELD_NUMBER: _builtins.int
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     refresh: _builtins.bool
     """Treat the current values as missing, and ignore a cooldown. Other readers still get the current values. If a
@@ -91,6 +92,8 @@ class ClaimRequest(_message.Message):
     """
     reads_snapshots: _builtins.bool
     """The caller can read the Python client's snapshots (docs/formats.md). For other callers, they count as missing."""
+    fingerprint: _builtins.bytes
+    """The fingerprint that the results will have. A hit with another one is not counted in the statistics."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -131,10 +134,11 @@ class ClaimRequest(_message.Message):
         timeout: _duration_pb2.Duration | None = ...,
         rejected_versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         reads_snapshots: _builtins.bool = ...,
+        fingerprint: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "keys", b"keys", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/entry.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"Z\n\x05Value\x12\x0e\n\x04\x64\x61ta\x18\x01 \x01(\x0cH\x00\x12\x0e\n\x04text\x18\x02 \x01(\tH\x00\x12\x0e\n\x04json\x18\x03 \x01(\tH\x00\x12\x19\n\x0fjson_with_bytes\x18\x04 \x01(\tH\x00\x42\x06\n\x04kind\"\xd1\x02\n\x05\x45ntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.warmside.v1.Value\x12\x0f\n\x07version\x18\x03 \x01(\x04\x12/\n\x0b\x63reate_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12!\n\x06source\x18\x06 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\x0e\n\x06sha256\x18\x07 \x01(\t\x12\x0c\n\x04tags\x18\x08 \x03(\t\x12&\n\x03ttl\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12\r\n\x05stale\x18\n \x01(\x08\x12-\n\x0b\x63omputation\x18\x0b \x01(\x0b\x32\x18.warmside.v1.Computation\",\n\x0b\x43omputation\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\x0c\n\x04\x63ost\x18\x02 \x01(\x01\"\xea\x02\n\x04Item\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.warmside.v1.Value\x12(\n\x03ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.DurationH\x00\x12\x31\n\x0b\x65xpire_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x00\x12\x0c\n\x04tags\x18\x05 \x03(\t\x12\x13\n\tif_absent\x18\x06 \x01(\x08H\x01\x12\x14\n\nif_version\x18\x07 \x01(\x04H\x01\x12\x14\n\nif_claimed\x18\x08 \x01(\x04H\x01\x12-\n\x0b\x63omputation\x18\t \x01(\x0b\x32\x18.warmside.v1.Computation\x12,\n\tstale_for\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nttl_jitter\x18\x0b \x01(\x01\x42\x08\n\x06\x65xpiryB\x0b\n\tcondition*p\n\x04Tier\x12\x14\n\x10TIER_UNSPECIFIED\x10\x00\x12\x0f\n\x0bTIER_MEMORY\x10\x01\x12\r\n\tTIER_DISK\x10\x02\x12\x0e\n\nTIER_REDIS\x10\x03\x12\x11\n\rTIER_POSTGRES\x10\x04\x12\x0f\n\x0bTIER_ORIGIN\x10\x05\x42@\n\x0bwarmside.v1B\nEntryProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/entry.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"Z\n\x05Value\x12\x0e\n\x04\x64\x61ta\x18\x01 \x01(\x0cH\x00\x12\x0e\n\x04text\x18\x02 \x01(\tH\x00\x12\x0e\n\x04json\x18\x03 \x01(\tH\x00\x12\x19\n\x0fjson_with_bytes\x18\x04 \x01(\tH\x00\x42\x06\n\x04kind\"\xe6\x02\n\x05\x45ntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.warmside.v1.Value\x12\x0f\n\x07version\x18\x03 \x01(\x04\x12/\n\x0b\x63reate_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12!\n\x06source\x18\x06 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\x0e\n\x06sha256\x18\x07 \x01(\t\x12\x0c\n\x04tags\x18\x08 \x03(\t\x12&\n\x03ttl\x18\t \x01(\x0b\x32\x19.google.protobuf.Duration\x12\r\n\x05stale\x18\n \x01(\x08\x12-\n\x0b\x63omputation\x18\x0b \x01(\x0b\x32\x18.warmside.v1.Computation\x12\x13\n\x0b\x66ingerprint\x18\x0c \x01(\x0c\",\n\x0b\x43omputation\x12\x0f\n\x07seconds\x18\x01 \x01(\x01\x12\x0c\n\x04\x63ost\x18\x02 \x01(\x01\"\xff\x02\n\x04Item\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.warmside.v1.Value\x12(\n\x03ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.DurationH\x00\x12\x31\n\x0b\x65xpire_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.TimestampH\x00\x12\x0c\n\x04tags\x18\x05 \x03(\t\x12\x13\n\tif_absent\x18\x06 \x01(\x08H\x01\x12\x14\n\nif_version\x18\x07 \x01(\x04H\x01\x12\x14\n\nif_claimed\x18\x08 \x01(\x04H\x01\x12-\n\x0b\x63omputation\x18\t \x01(\x0b\x32\x18.warmside.v1.Computation\x12,\n\tstale_for\x18\n \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nttl_jitter\x18\x0b \x01(\x01\x12\x13\n\x0b\x66ingerprint\x18\x0c \x01(\x0c\x42\x08\n\x06\x65xpiryB\x0b\n\tcondition*p\n\x04Tier\x12\x14\n\x10TIER_UNSPECIFIED\x10\x00\x12\x0f\n\x0bTIER_MEMORY\x10\x01\x12\r\n\tTIER_DISK\x10\x02\x12\x0e\n\nTIER_REDIS\x10\x03\x12\x11\n\rTIER_POSTGRES\x10\x04\x12\x0f\n\x0bTIER_ORIGIN\x10\x05\x42@\n\x0bwarmside.v1B\nEntryProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,14 +34,14 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'warmside.v1.entry_pb2', _gl
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\013warmside.v1B\nEntryProtoP\001Z#warmside/gen/warmside/v1;warmsidev1'
-  _globals['_TIER']._serialized_start=948
-  _globals['_TIER']._serialized_end=1060
+  _globals['_TIER']._serialized_start=990
+  _globals['_TIER']._serialized_end=1102
   _globals['_VALUE']._serialized_start=105
   _globals['_VALUE']._serialized_end=195
   _globals['_ENTRY']._serialized_start=198
-  _globals['_ENTRY']._serialized_end=535
-  _globals['_COMPUTATION']._serialized_start=537
-  _globals['_COMPUTATION']._serialized_end=581
-  _globals['_ITEM']._serialized_start=584
-  _globals['_ITEM']._serialized_end=946
+  _globals['_ENTRY']._serialized_end=556
+  _globals['_COMPUTATION']._serialized_start=558
+  _globals['_COMPUTATION']._serialized_end=602
+  _globals['_ITEM']._serialized_start=605
+  _globals['_ITEM']._serialized_end=988
 # @@protoc_insertion_point(module_scope)

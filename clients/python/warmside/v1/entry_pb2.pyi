@@ -130,6 +130,7 @@ class Entry(_message.Message):
     TTL_FIELD_NUMBER: _builtins.int
     STALE_FIELD_NUMBER: _builtins.int
     COMPUTATION_FIELD_NUMBER: _builtins.int
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     version: _builtins.int
     """Names this write. It is never 0 and never used again, but a later write's may be smaller."""
@@ -138,6 +139,8 @@ class Entry(_message.Message):
     """In hex: of the bytes, of the text's UTF-8, or of the JSON's RFC 8785 form."""
     stale: _builtins.bool
     """The entry has expired. Only a caller that asked for stale values gets one."""
+    fingerprint: _builtins.bytes
+    """As the write gave it, or empty."""
     @_builtins.property
     def value(self) -> Global___Value: ...
     @_builtins.property
@@ -168,10 +171,11 @@ class Entry(_message.Message):
         ttl: _duration_pb2.Duration | None = ...,
         stale: _builtins.bool = ...,
         computation: Global___Computation | None = ...,
+        fingerprint: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "create_time", b"create_time", "expire_time", b"expire_time", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "create_time", b"create_time", "expire_time", b"expire_time", "key", b"key", "sha256", b"sha256", "source", b"source", "stale", b"stale", "tags", b"tags", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "create_time", b"create_time", "expire_time", b"expire_time", "fingerprint", b"fingerprint", "key", b"key", "sha256", b"sha256", "source", b"source", "stale", b"stale", "tags", b"tags", "ttl", b"ttl", "value", b"value", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -219,11 +223,13 @@ class Item(_message.Message):
     COMPUTATION_FIELD_NUMBER: _builtins.int
     STALE_FOR_FIELD_NUMBER: _builtins.int
     TTL_JITTER_FIELD_NUMBER: _builtins.int
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     if_absent: _builtins.bool
     if_version: _builtins.int
     if_claimed: _builtins.int
     ttl_jitter: _builtins.float
+    fingerprint: _builtins.bytes
     @_builtins.property
     def value(self) -> Global___Value: ...
     @_builtins.property
@@ -250,10 +256,11 @@ class Item(_message.Message):
         computation: Global___Computation | None = ...,
         stale_for: _duration_pb2.Duration | None = ...,
         ttl_jitter: _builtins.float = ...,
+        fingerprint: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "stale_for", b"stale_for", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fingerprint", b"fingerprint", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version", "if_claimed"]  # noqa: Y015
     _WhichOneofArgType_condition: _TypeAlias = _typing.Literal["condition", b"condition"]  # noqa: Y015

@@ -170,6 +170,7 @@ class SetRequest(_message.Message):
     STALE_FOR_FIELD_NUMBER: _builtins.int
     TTL_JITTER_FIELD_NUMBER: _builtins.int
     FENCING_TOKEN_FIELD_NUMBER: _builtins.int
+    FINGERPRINT_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
     if_absent: _builtins.bool
@@ -183,6 +184,10 @@ class SetRequest(_message.Message):
     fencing_token: _builtins.int
     """A token of LockService, or 0. Unless it still holds its lock when the write commits, the write is ABORTED
     (`lock-lost`). Only durable namespaces take one.
+    """
+    fingerprint: _builtins.bytes
+    """At most 32 bytes that identify the code that made the value. The cache only stores them. Python's `memoize` does not
+    use an entry that has another fingerprint than its own, so leave this empty to share values with it.
     """
     @_builtins.property
     def value(self) -> _entry_pb2.Value: ...
@@ -220,10 +225,11 @@ class SetRequest(_message.Message):
         stale_for: _duration_pb2.Duration | None = ...,
         ttl_jitter: _builtins.float = ...,
         fencing_token: _builtins.int = ...,
+        fingerprint: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "stale_for", b"stale_for", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fencing_token", b"fencing_token", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "namespace", b"namespace", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fencing_token", b"fencing_token", "fingerprint", b"fingerprint", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "namespace", b"namespace", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version", "if_claimed"]  # noqa: Y015
     _WhichOneofArgType_condition: _TypeAlias = _typing.Literal["condition", b"condition"]  # noqa: Y015

@@ -106,8 +106,10 @@ type ClaimRequest struct {
 	RejectedVersions map[string]uint64 `protobuf:"bytes,8,rep,name=rejected_versions,json=rejectedVersions,proto3" json:"rejected_versions,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// The caller can read the Python client's snapshots (docs/formats.md). For other callers, they count as missing.
 	ReadsSnapshots bool `protobuf:"varint,9,opt,name=reads_snapshots,json=readsSnapshots,proto3" json:"reads_snapshots,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// The fingerprint that the results will have. A hit with another one is not counted in the statistics.
+	Fingerprint   []byte `protobuf:"bytes,10,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ClaimRequest) Reset() {
@@ -201,6 +203,13 @@ func (x *ClaimRequest) GetReadsSnapshots() bool {
 		return x.ReadsSnapshots
 	}
 	return false
+}
+
+func (x *ClaimRequest) GetFingerprint() []byte {
+	if x != nil {
+		return x.Fingerprint
+	}
+	return nil
 }
 
 type ClaimResponse struct {
@@ -470,7 +479,7 @@ var File_warmside_v1_compute_proto protoreflect.FileDescriptor
 
 const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\n" +
-	"\x19warmside/v1/compute.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\x81\x04\n" +
+	"\x19warmside/v1/compute.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\xa3\x04\n" +
 	"\fClaimRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x12\n" +
@@ -480,7 +489,9 @@ const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\x0estale_if_error\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\fstaleIfError\x123\n" +
 	"\atimeout\x18\a \x01(\v2\x19.google.protobuf.DurationR\atimeout\x12\\\n" +
 	"\x11rejected_versions\x18\b \x03(\v2/.warmside.v1.ClaimRequest.RejectedVersionsEntryR\x10rejectedVersions\x12'\n" +
-	"\x0freads_snapshots\x18\t \x01(\bR\x0ereadsSnapshots\x1aC\n" +
+	"\x0freads_snapshots\x18\t \x01(\bR\x0ereadsSnapshots\x12 \n" +
+	"\vfingerprint\x18\n" +
+	" \x01(\fR\vfingerprint\x1aC\n" +
 	"\x15RejectedVersionsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"W\n" +

@@ -245,7 +245,9 @@ type Entry struct {
 	// The entry has expired. Only a caller that asked for stale values gets one.
 	Stale bool `protobuf:"varint,10,opt,name=stale,proto3" json:"stale,omitempty"`
 	// Unset if the write did not record one.
-	Computation   *Computation `protobuf:"bytes,11,opt,name=computation,proto3" json:"computation,omitempty"`
+	Computation *Computation `protobuf:"bytes,11,opt,name=computation,proto3" json:"computation,omitempty"`
+	// As the write gave it, or empty.
+	Fingerprint   []byte `protobuf:"bytes,12,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -357,6 +359,13 @@ func (x *Entry) GetComputation() *Computation {
 	return nil
 }
 
+func (x *Entry) GetFingerprint() []byte {
+	if x != nil {
+		return x.Fingerprint
+	}
+	return nil
+}
+
 // The time and cost of computing a value. Each hit on the value counts this as saved.
 type Computation struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -431,6 +440,7 @@ type Item struct {
 	Computation   *Computation         `protobuf:"bytes,9,opt,name=computation,proto3" json:"computation,omitempty"`
 	StaleFor      *durationpb.Duration `protobuf:"bytes,10,opt,name=stale_for,json=staleFor,proto3" json:"stale_for,omitempty"`
 	TtlJitter     float64              `protobuf:"fixed64,11,opt,name=ttl_jitter,json=ttlJitter,proto3" json:"ttl_jitter,omitempty"`
+	Fingerprint   []byte               `protobuf:"bytes,12,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -566,6 +576,13 @@ func (x *Item) GetTtlJitter() float64 {
 	return 0
 }
 
+func (x *Item) GetFingerprint() []byte {
+	if x != nil {
+		return x.Fingerprint
+	}
+	return nil
+}
+
 type isItem_Expiry interface {
 	isItem_Expiry()
 }
@@ -614,7 +631,7 @@ const file_warmside_v1_entry_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\tH\x00R\x04text\x12\x14\n" +
 	"\x04json\x18\x03 \x01(\tH\x00R\x04json\x12(\n" +
 	"\x0fjson_with_bytes\x18\x04 \x01(\tH\x00R\rjsonWithBytesB\x06\n" +
-	"\x04kind\"\xad\x03\n" +
+	"\x04kind\"\xcf\x03\n" +
 	"\x05Entry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
 	"\x05value\x18\x02 \x01(\v2\x12.warmside.v1.ValueR\x05value\x12\x18\n" +
@@ -629,10 +646,11 @@ const file_warmside_v1_entry_proto_rawDesc = "" +
 	"\x03ttl\x18\t \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12\x14\n" +
 	"\x05stale\x18\n" +
 	" \x01(\bR\x05stale\x12:\n" +
-	"\vcomputation\x18\v \x01(\v2\x18.warmside.v1.ComputationR\vcomputation\";\n" +
+	"\vcomputation\x18\v \x01(\v2\x18.warmside.v1.ComputationR\vcomputation\x12 \n" +
+	"\vfingerprint\x18\f \x01(\fR\vfingerprint\";\n" +
 	"\vComputation\x12\x18\n" +
 	"\aseconds\x18\x01 \x01(\x01R\aseconds\x12\x12\n" +
-	"\x04cost\x18\x02 \x01(\x01R\x04cost\"\xcf\x03\n" +
+	"\x04cost\x18\x02 \x01(\x01R\x04cost\"\xf1\x03\n" +
 	"\x04Item\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
 	"\x05value\x18\x02 \x01(\v2\x12.warmside.v1.ValueR\x05value\x12-\n" +
@@ -649,7 +667,8 @@ const file_warmside_v1_entry_proto_rawDesc = "" +
 	"\tstale_for\x18\n" +
 	" \x01(\v2\x19.google.protobuf.DurationR\bstaleFor\x12\x1d\n" +
 	"\n" +
-	"ttl_jitter\x18\v \x01(\x01R\tttlJitterB\b\n" +
+	"ttl_jitter\x18\v \x01(\x01R\tttlJitter\x12 \n" +
+	"\vfingerprint\x18\f \x01(\fR\vfingerprintB\b\n" +
 	"\x06expiryB\v\n" +
 	"\tcondition*p\n" +
 	"\x04Tier\x12\x14\n" +

@@ -331,7 +331,10 @@ type SetRequest struct {
 	TtlJitter float64 `protobuf:"fixed64,12,opt,name=ttl_jitter,json=ttlJitter,proto3" json:"ttl_jitter,omitempty"`
 	// A token of LockService, or 0. Unless it still holds its lock when the write commits, the write is ABORTED
 	// (`lock-lost`). Only durable namespaces take one.
-	FencingToken  uint64 `protobuf:"varint,13,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
+	FencingToken uint64 `protobuf:"varint,13,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
+	// At most 32 bytes that identify the code that made the value. The cache only stores them. Python's `memoize` does not
+	// use an entry that has another fingerprint than its own, so leave this empty to share values with it.
+	Fingerprint   []byte `protobuf:"bytes,14,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -479,6 +482,13 @@ func (x *SetRequest) GetFencingToken() uint64 {
 		return x.FencingToken
 	}
 	return 0
+}
+
+func (x *SetRequest) GetFingerprint() []byte {
+	if x != nil {
+		return x.Fingerprint
+	}
+	return nil
 }
 
 type isSetRequest_Expiry interface {
@@ -2195,7 +2205,7 @@ const file_warmside_v1_values_proto_rawDesc = "" +
 	"\x04peek\x18\x03 \x01(\bR\x04peek\"d\n" +
 	"\x0fGetManyResponse\x12,\n" +
 	"\aentries\x18\x01 \x03(\v2\x12.warmside.v1.EntryR\aentries\x12#\n" +
-	"\rdeferred_keys\x18\x02 \x03(\tR\fdeferredKeys\"\x98\x04\n" +
+	"\rdeferred_keys\x18\x02 \x03(\tR\fdeferredKeys\"\xba\x04\n" +
 	"\n" +
 	"SetRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
@@ -2215,7 +2225,8 @@ const file_warmside_v1_values_proto_rawDesc = "" +
 	"\tstale_for\x18\v \x01(\v2\x19.google.protobuf.DurationR\bstaleFor\x12\x1d\n" +
 	"\n" +
 	"ttl_jitter\x18\f \x01(\x01R\tttlJitter\x12#\n" +
-	"\rfencing_token\x18\r \x01(\x04R\ffencingTokenB\b\n" +
+	"\rfencing_token\x18\r \x01(\x04R\ffencingToken\x12 \n" +
+	"\vfingerprint\x18\x0e \x01(\fR\vfingerprintB\b\n" +
 	"\x06expiryB\v\n" +
 	"\tcondition\"?\n" +
 	"\vSetResponse\x12\x16\n" +
