@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
-from typing import Any, Protocol, cast
+from typing import Any, Literal, Protocol, cast
 
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
@@ -12,7 +12,7 @@ import warmside
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Computation, Item
 from warmside.wire import values
-from warmside.wire.durations import from_seconds
+from warmside.wire.durations import NEVER_SECONDS, from_seconds
 from warmside.wire.limits import (
     ANY_VERSION,
     MAX_BATCH_BYTES,
@@ -28,6 +28,7 @@ from warmside.wire.limits import (
 )
 
 Seconds = float | timedelta
+Ttl = Seconds | Literal["forever"]
 Moment = datetime | float
 """A datetime with a time zone, or Unix time."""
 
@@ -80,9 +81,11 @@ def lease_duration(lease: Seconds) -> Duration:
     return duration(check_lease(seconds_of(lease, "lease")))
 
 
-def expiry(ttl: Seconds | None, expires_at: Moment | None) -> dict[str, Any]:
+def expiry(ttl: Ttl | None, expires_at: Moment | None) -> dict[str, Any]:
     """The `expiry` fields of a request."""
     if expires_at is None:
+        if ttl == "forever":
+            return {"expire_time": Timestamp(seconds=NEVER_SECONDS)}
         return {} if ttl is None else {"ttl": duration(ttl)}
     if ttl is not None:
         raise InvalidArgument("give ttl or expires_at, not both")

@@ -27,7 +27,6 @@ _OPTIONS = {
 }
 _IGNORED_OPTIONS = ("MAX_ENTRIES", "CULL_FREQUENCY")
 _KEYS_OF_PAGES = ("views.decorators.cache.", "template.cache.")
-_FOREVER_SECONDS = MAX_TTL_SECONDS - 86400
 _LONG_AGO = 0
 _MISSING = object()
 
@@ -165,7 +164,9 @@ class WarmsideCache(BaseCache):
         if not (entry := self.client.get_entry(name)):
             raise ValueError(f"Key {name!r} not found")
         total: int = self._load(entry.value) + delta
-        self.client.compare_and_set(name, self._dump(total), entry.version, expires_at=entry.expires_at)
+        self.client.compare_and_set(
+            name, self._dump(total), entry.version, None if entry.expires_at else "forever", expires_at=entry.expires_at
+        )
         return total
 
     def _key(self, key: Any, version: int | None) -> str:
@@ -175,9 +176,9 @@ class WarmsideCache(BaseCache):
 
     def _expiry(self, timeout: Any) -> dict[str, Any]:
         seconds = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
-        if seconds is None:
-            return {"ttl": _FOREVER_SECONDS}
-        return {"ttl": min(seconds, _FOREVER_SECONDS)} if seconds >= 0.001 else {"expires_at": _LONG_AGO}
+        if seconds is None or seconds > MAX_TTL_SECONDS:
+            return {"ttl": "forever"}
+        return {"ttl": seconds} if seconds >= 0.001 else {"expires_at": _LONG_AGO}
 
     def _dump(self, value: Any) -> Any:
         if self._pickles:

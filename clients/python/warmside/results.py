@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, timezone
 from typing import Any, Generic, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import envelopes
 from warmside.v1 import entry_pb2, namespaces_pb2, values_pb2
-from warmside.wire.durations import datetime_of, optional_datetime
+from warmside.wire.durations import NEVER_SECONDS, datetime_of, optional_datetime
 
 T = TypeVar("T")
 
@@ -35,9 +35,10 @@ class Entry:
     """"memory", "disk", "redis" or "postgres"."""
     sha256: str
     created_at: datetime
-    expires_at: datetime
+    expires_at: datetime | None
+    """None if the entry never expires."""
     ttl: float | None
-    """Seconds, as set. None if the write gave an absolute expiry."""
+    """Seconds, as set. None if the write gave an absolute expiry, or if the entry never expires."""
     tags: tuple[str, ...]
     stale: bool = False
     cost: float | None = None
@@ -54,7 +55,7 @@ class Entry:
             self.value,
             cache_key=self.key,
             created_at=envelopes.format_time(self.created_at),
-            expires_at=envelopes.format_time(self.expires_at),
+            expires_at=envelopes.format_time(self.expires_at or datetime(9999, 1, 1, tzinfo=timezone.utc)),
             ttl_sec=int(self.ttl) if self.ttl and self.ttl.is_integer() else self.ttl,
             source=self.source,
             version=self.version,
@@ -64,6 +65,7 @@ class Entry:
 
     @classmethod
     def from_proto(cls, entry: entry_pb2.Entry, value: Any) -> Entry:
+        expires = entry.expire_time.seconds < NEVER_SECONDS
         return cls(
             key=entry.key,
             value=value,
@@ -71,8 +73,8 @@ class Entry:
             source=TIER_NAMES[entry.source],
             sha256=entry.sha256,
             created_at=datetime_of(entry.create_time),
-            expires_at=datetime_of(entry.expire_time),
-            ttl=_seconds(entry.ttl),
+            expires_at=datetime_of(entry.expire_time) if expires else None,
+            ttl=_seconds(entry.ttl) if expires else None,
             tags=tuple(entry.tags),
             stale=entry.stale,
             cost=entry.computation.cost if entry.HasField("computation") else None,
@@ -202,12 +204,12 @@ class Namespace:
     """A namespace's policy. The TTLs are in seconds."""
 
     name: str
-    default_ttl: float
+    default_ttl: float | None
+    """None if a write that gives no TTL never expires."""
     max_ttl: float | None
     durable: bool
     disk: bool
 
     @classmethod
     def from_proto(cls, policy: namespaces_pb2.Namespace) -> Namespace:
-        default_ttl = policy.default_ttl.ToMilliseconds() / 1000
-        return cls(policy.name, default_ttl, _seconds(policy.max_ttl), policy.durable, policy.disk)
+        return cls(policy.name, _seconds(policy.default_ttl), _seconds(policy.max_ttl), policy.durable, policy.disk)

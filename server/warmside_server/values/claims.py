@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from warmside.v1 import link_pb2 as link
 from warmside.v1.compute_pb2 import ReleaseRequest, ReleaseResponse
+from warmside.v1.entry_pb2 import TIER_POSTGRES
 from warmside_common.tasks import wait_for_event
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
@@ -48,7 +49,7 @@ class Claims:
         term = await self._membership.term()
         store = self._store_of(term, request.namespace)
         claim_states = await store.claim(request, self._milliseconds)
-        term.check_lease(durable=store is not term.redis)
+        term.check_lease(durable=store.tier == TIER_POSTGRES)
         return claim_states
 
     async def _release(self, term: Term, request: ReleaseRequest) -> list[str]:

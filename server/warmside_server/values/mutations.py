@@ -9,7 +9,7 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire import values
-from warmside.wire.durations import milliseconds_in, set_milliseconds
+from warmside.wire.durations import NEVER_SECONDS, milliseconds_in, set_milliseconds
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_common import records
 from warmside_server.offload import Offloader
@@ -23,6 +23,7 @@ _CHANGE_KINDS = {
     pb.OPERATION_INVALIDATE: pb.CHANGE_KIND_TAG,
     pb.OPERATION_CLEAR: pb.CHANGE_KIND_CLEARED,
 }
+_NEVER = Expiry(NEVER_SECONDS * 1000, relative=False)
 
 
 def stamp_times(entry: Entry, stored: Stored) -> None:
@@ -91,18 +92,28 @@ class Mutation:
             self._puts.append(Put(item.key, version, record, tags, expiry, *required, milliseconds_in(item.stale_for)))
 
     def _expiry(self, item: Item) -> Expiry:
+        if item.expire_time.seconds >= NEVER_SECONDS:
+            return self._never()
         if item.HasField("expire_time"):
             expiry = Expiry(max(0, item.expire_time.seconds * 1000 + item.expire_time.nanos // 10**6), False)
             span = expiry.milliseconds - time.time() * 1000
+        elif ttl := milliseconds_in(item.ttl) or self._policy.default_ttl_ms:
+            expiry, span = Expiry(ttl, True), ttl
         else:
-            span = milliseconds_in(item.ttl) if item.HasField("ttl") else self._policy.default_ttl_ms
-            expiry = Expiry(span, True)
+            return self._never()
         maximum = self._policy.max_ttl_ms or MAX_TTL_SECONDS * 1000
         if span > maximum:
             raise InvalidArgument(
                 f"a TTL in {self._namespace!r} is at most {maximum / 1000:,.10g} s, but this is {span / 1000:,.10g} s"
             )
         return expiry
+
+    def _never(self) -> Expiry:
+        if maximum := self._policy.max_ttl_ms:
+            raise InvalidArgument(
+                f"a TTL in {self._namespace!r} is at most {maximum / 1000:,.10g} s, but this is forever"
+            )
+        return _NEVER
 
     def _note_puts(self, states: list[Stored]) -> None:
         for outcome, change, stored in zip(self._response.outcomes, self.changes, states, strict=True):

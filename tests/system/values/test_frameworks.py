@@ -79,7 +79,8 @@ def test_djangos_timeouts(cache, backend):
     cache.set("forever", 1, None)
     backend(TIMEOUT=50).set("own", 1)
     assert (seconds_left("usual"), seconds_left("own")) == pytest.approx((300, 50), abs=20)
-    assert seconds_left("forever") > 5 * 365 * 86400
+    assert cache.incr("forever", 0) == 1
+    assert cache.client.get_entry(cache.make_key("forever")).expires_at is None
     assert (cache.touch("forever", 100), cache.touch("absent"), cache.incr("forever")) == (True, False, 2)
     assert seconds_left("forever") == pytest.approx(100, abs=20)
     cache.set("usual", 2, 0)

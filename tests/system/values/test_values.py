@@ -52,7 +52,7 @@ def test_the_default_ttls(site, a):
     assert a.get_entry("k").ttl == 600
     durable = site.a.client("durable")
     durable.set(a.namespace, 1)
-    assert site.b.client("durable").get_entry(a.namespace).ttl == 30 * 86400
+    assert site.b.client("durable").get_entry(a.namespace).ttl is None
 
 
 def test_a_write_is_seen_at_once_on_the_other_host(a, b, store):

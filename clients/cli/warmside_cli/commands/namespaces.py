@@ -34,7 +34,7 @@ def get(cache: Client, name: Name, as_json: Json = False) -> None:
 def set_policy(
     cache: Client,
     name: Name,
-    ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The default TTL.")] = None,
+    ttl: Annotated[str | None, typer.Option(metavar="TIME|forever", help="The default TTL.")] = None,
     max_ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The longest TTL, or 0 for none.")] = None,
     durable: Annotated[
         bool, typer.Option("--durable", help="Keep values in Postgres. It starts empty, and stays durable.")
@@ -45,7 +45,7 @@ def set_policy(
     """Declare a namespace, or change the given parts of its policy."""
     policy = cache.namespaces.update(
         name,
-        default_ttl=optional_duration(ttl, "--ttl"),
+        default_ttl="forever" if ttl == "forever" else optional_duration(ttl, "--ttl"),
         max_ttl=optional_duration(max_ttl, "--max-ttl"),
         durable=durable or None,
         disk=disk,
@@ -61,7 +61,7 @@ def _print(policies: Namespace | list[Namespace], as_json: bool) -> None:
         (
             policy.name,
             "postgres" if policy.durable else "redis",
-            format_duration(policy.default_ttl),
+            format_duration(policy.default_ttl) if policy.default_ttl else "forever",
             format_duration(policy.max_ttl) if policy.max_ttl else "none",
             "yes" if policy.disk else "no",
         )

@@ -2,7 +2,7 @@
 
 from google.protobuf.duration_pb2 import Duration
 
-from warmside._arguments import Seconds, duration
+from warmside._arguments import Seconds, Ttl, duration
 from warmside._async.connection import AsyncConnection
 from warmside.errors import InvalidArgument
 from warmside.results import Namespace
@@ -50,7 +50,7 @@ class AsyncNamespaces:
         self,
         name: str,
         *,
-        default_ttl: Seconds | None = None,
+        default_ttl: Ttl | None = None,
         max_ttl: Seconds | None = None,
         durable: bool | None = None,
         disk: bool | None = None,
@@ -59,7 +59,8 @@ class AsyncNamespaces:
 
         Args:
             name: The namespace.
-            default_ttl: The TTL of a write that gives none.
+            default_ttl: The TTL of a write that gives none, or `"forever"`. Until it is set, it is 10 minutes in a
+                volatile namespace and forever in a durable one, but at most `max_ttl`.
             max_ttl: The longest TTL that a write may give, at least `default_ttl`. 0 removes the maximum.
             durable: Keep the values in Postgres. The namespace then starts empty, and stays durable.
             disk: Whether sidecars keep copies on their SSDs.
@@ -75,7 +76,11 @@ class AsyncNamespaces:
             raise InvalidArgument("durable and disk are True or False")
         request = pb.UpdateNamespaceRequest(
             name=check_namespace(name),
-            default_ttl=None if default_ttl is None else duration(default_ttl),
+            default_ttl=None
+            if default_ttl is None
+            else Duration()
+            if default_ttl == "forever"
+            else duration(default_ttl),
             max_ttl=None if max_ttl is None else duration(max_ttl) if max_ttl else Duration(),
             durable=durable,
             disk=disk,

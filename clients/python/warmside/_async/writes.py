@@ -9,7 +9,7 @@ import warmside
 from warmside._arguments import (
     Fence,
     Moment,
-    Seconds,
+    Ttl,
     computation,
     encode_item,
     expiry,
@@ -35,7 +35,7 @@ class AsyncWrites:
         self,
         key: str,
         value: Any,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -47,7 +47,7 @@ class AsyncWrites:
         Args:
             key: The key.
             value: Bytes, text or JSON data.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -68,7 +68,7 @@ class AsyncWrites:
         self,
         key: str,
         value: Any,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -79,7 +79,7 @@ class AsyncWrites:
         Args:
             key: The key.
             value: Bytes, text or JSON data.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -98,7 +98,7 @@ class AsyncWrites:
         key: str,
         value: Any,
         version: int,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -110,7 +110,7 @@ class AsyncWrites:
             key: The key.
             value: Bytes, text or JSON data.
             version: The expected version, or 0 for an absent key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -133,7 +133,7 @@ class AsyncWrites:
     async def set_many(
         self,
         items: Mapping[str, Any],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -143,7 +143,7 @@ class AsyncWrites:
 
         Args:
             items: The values by key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -161,7 +161,7 @@ class AsyncWrites:
     async def add_many(
         self,
         items: Mapping[str, Any],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -171,7 +171,7 @@ class AsyncWrites:
 
         Args:
             items: The values by key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -245,13 +245,13 @@ class AsyncWrites:
         return sum(response.deleted for response in await self._connection.write_all(rpc.DELETE_MANY, requests))
 
     async def touch(
-        self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
+        self, key: str, ttl: Ttl | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
     ) -> bool:
         """Give an entry a new expiry. Its value and version stay.
 
         Args:
             key: The key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
@@ -267,7 +267,7 @@ class AsyncWrites:
     async def touch_many(
         self,
         keys: Iterable[str],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         *,
         expires_at: Moment | None = None,
         fence: Fence | None = None,
@@ -276,7 +276,7 @@ class AsyncWrites:
 
         Args:
             keys: The keys, in any number.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 

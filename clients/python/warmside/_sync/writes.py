@@ -10,7 +10,7 @@ import warmside
 from warmside._arguments import (
     Fence,
     Moment,
-    Seconds,
+    Ttl,
     computation,
     encode_item,
     expiry,
@@ -36,7 +36,7 @@ class Writes:
         self,
         key: str,
         value: Any,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -48,7 +48,7 @@ class Writes:
         Args:
             key: The key.
             value: Bytes, text or JSON data.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -69,7 +69,7 @@ class Writes:
         self,
         key: str,
         value: Any,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -80,7 +80,7 @@ class Writes:
         Args:
             key: The key.
             value: Bytes, text or JSON data.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -99,7 +99,7 @@ class Writes:
         key: str,
         value: Any,
         version: int,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -111,7 +111,7 @@ class Writes:
             key: The key.
             value: Bytes, text or JSON data.
             version: The expected version, or 0 for an absent key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -134,7 +134,7 @@ class Writes:
     def set_many(
         self,
         items: Mapping[str, Any],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -144,7 +144,7 @@ class Writes:
 
         Args:
             items: The values by key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -162,7 +162,7 @@ class Writes:
     def add_many(
         self,
         items: Mapping[str, Any],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         *,
         expires_at: Moment | None = None,
@@ -172,7 +172,7 @@ class Writes:
 
         Args:
             items: The values by key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
@@ -246,13 +246,13 @@ class Writes:
         return sum(response.deleted for response in self._connection.write_all(rpc.DELETE_MANY, requests))
 
     def touch(
-        self, key: str, ttl: Seconds | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
+        self, key: str, ttl: Ttl | None = None, *, expires_at: Moment | None = None, fence: Fence | None = None
     ) -> bool:
         """Give an entry a new expiry. Its value and version stay.
 
         Args:
             key: The key.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
@@ -268,7 +268,7 @@ class Writes:
     def touch_many(
         self,
         keys: Iterable[str],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         *,
         expires_at: Moment | None = None,
         fence: Fence | None = None,
@@ -277,7 +277,7 @@ class Writes:
 
         Args:
             keys: The keys, in any number.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 

@@ -34,7 +34,9 @@ class Namespace(_message.Message):
     disk: _builtins.bool
     """Whether sidecars keep copies on their SSD."""
     @_builtins.property
-    def default_ttl(self) -> _duration_pb2.Duration: ...
+    def default_ttl(self) -> _duration_pb2.Duration:
+        """Unset if a write that gives no expiry never expires."""
+
     @_builtins.property
     def max_ttl(self) -> _duration_pb2.Duration:
         """Unset if there is no maximum."""
@@ -146,7 +148,11 @@ class UpdateNamespaceRequest(_message.Message):
     """A namespace that becomes durable starts empty. Making it volatile again would lose data, and is INVALID_ARGUMENT."""
     disk: _builtins.bool
     @_builtins.property
-    def default_ttl(self) -> _duration_pb2.Duration: ...
+    def default_ttl(self) -> _duration_pb2.Duration:
+        """Zero means forever. Until it is set, it is 10 minutes in a volatile namespace and forever in a durable one, but at
+        most `max_ttl`.
+        """
+
     @_builtins.property
     def max_ttl(self) -> _duration_pb2.Duration:
         """Zero removes the maximum."""

@@ -27,7 +27,7 @@ if _version_not_supported:
 
 class NamespaceServiceStub:
     """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-    (with that policy) and "durable" (durable, 30 days) are declared from the start.
+    (with that policy) and "durable" (durable, with no expiry) are declared from the start.
     """
 
     def __init__(self, channel):
@@ -55,7 +55,7 @@ class NamespaceServiceStub:
 
 class NamespaceServiceServicer:
     """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-    (with that policy) and "durable" (durable, 30 days) are declared from the start.
+    (with that policy) and "durable" (durable, with no expiry) are declared from the start.
     """
 
     def GetNamespace(self, request, context):
@@ -107,7 +107,7 @@ def add_NamespaceServiceServicer_to_server(servicer, server):
  # This class is part of an EXPERIMENTAL API.
 class NamespaceService:
     """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-    (with that policy) and "durable" (durable, 30 days) are declared from the start.
+    (with that policy) and "durable" (durable, with no expiry) are declared from the start.
     """
 
     @staticmethod

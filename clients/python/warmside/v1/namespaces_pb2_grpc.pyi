@@ -28,7 +28,7 @@ GRPC_VERSION: str
 
 class NamespaceServiceStub:
     """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-    (with that policy) and "durable" (durable, 30 days) are declared from the start.
+    (with that policy) and "durable" (durable, with no expiry) are declared from the start.
     """
 
     @_typing.overload
@@ -45,7 +45,7 @@ class NamespaceServiceStub:
 @_typing.type_check_only
 class NamespaceServiceAsyncStub(NamespaceServiceStub):
     """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-    (with that policy) and "durable" (durable, 30 days) are declared from the start.
+    (with that policy) and "durable" (durable, with no expiry) are declared from the start.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -58,7 +58,7 @@ class NamespaceServiceAsyncStub(NamespaceServiceStub):
 
 class NamespaceServiceServicer(metaclass=_abc_1.ABCMeta):
     """A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-    (with that policy) and "durable" (durable, 30 days) are declared from the start.
+    (with that policy) and "durable" (durable, with no expiry) are declared from the start.
     """
 
     @_abc_1.abstractmethod

@@ -6,6 +6,9 @@ from typing import Any
 from google.protobuf.duration_pb2 import Duration
 from google.protobuf.timestamp_pb2 import Timestamp
 
+NEVER_SECONDS = 253_370_764_800
+"""9999-01-01T00:00:00Z, in Unix time: the `expire_time` of an entry that never expires."""
+
 _EPOCH = datetime.fromtimestamp(0, timezone.utc)
 
 

@@ -8,11 +8,11 @@ from warmside_server.stores.policy import Policy
 from warmside_server.stores.postgres.database import Database
 
 _MAX_DECLARED = 10_000
-_COLUMNS = "default_ttl_ms, max_ttl_ms, durable, disk"
+_COLUMNS = "chosen_ttl_ms, max_ttl_ms, durable, disk, generation"
 _LOAD = f"SELECT policy_revision, ARRAY(SELECT (name, {_COLUMNS}) FROM warmside.namespaces) FROM warmside.fleet"
 _SAVE = f"""
-    INSERT INTO warmside.namespaces (name, {_COLUMNS}) VALUES ($1, $2, $3, $4, $5)
-    ON CONFLICT (name) DO UPDATE SET ({_COLUMNS}) = ($2, $3, $4, $5)
+    INSERT INTO warmside.namespaces (name, {_COLUMNS}) VALUES ($1, $2, $3, $4, $5, $6)
+    ON CONFLICT (name) DO UPDATE SET ({_COLUMNS}) = ($2, $3, $4, $5, $6)
 """
 
 

@@ -1,5 +1,6 @@
 """Volatile values, in one epoch's part of Redis. scripts/entries.lua states the rules."""
 
+import copy
 import secrets
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
@@ -50,9 +51,18 @@ class RedisStore:
     def __init__(self, primary: Primaries, keyspace: str) -> None:
         self.primary = primary
         self.prefix = f"{PREFIX}{keyspace}:"
+        self._generation = ""
         self._sweeps = Tasks()
         self.view_quota = Quota(primary, self.prefix, "views", ("views", "stream", "event"), 1 / 16)
         self.attribute_quota = Quota(primary, self.prefix, "attributes", ("attributes",), 1 / 32)
+
+    def in_generation(self, generation: int) -> "RedisStore":
+        """The same store, with the keys that a namespace has after it has become volatile again that many times."""
+        if not generation:
+            return self
+        store = copy.copy(self)
+        store._generation = f"{generation}:"
+        return store
 
     async def aclose(self) -> None:
         for tasks in (self._sweeps, self.view_quota.tasks, self.attribute_quota.tasks):
@@ -139,7 +149,7 @@ class RedisStore:
                 pass
 
     async def _run(self, namespace: str, script: Script, *arguments: Any, cutoff: float = 0) -> Any:
-        prefix = f"{self.prefix}{{{namespace}}}:".encode()
+        prefix = f"{self.prefix}{{{namespace}}}:{self._generation}".encode()
         latest = self.primary.clock_of(prefix).milliseconds_at(cutoff) if cutoff else 0
         try:
             result = await self.primary.run(script, prefix, latest, *arguments, writing=bool(cutoff))

@@ -31,7 +31,7 @@ const (
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
 // A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-// (with that policy) and "durable" (durable, 30 days) are declared from the start.
+// (with that policy) and "durable" (durable, with no expiry) are declared from the start.
 type NamespaceServiceClient interface {
 	// Reads the policy in force for a name, declared or not.
 	GetNamespace(ctx context.Context, in *GetNamespaceRequest, opts ...grpc.CallOption) (*GetNamespaceResponse, error)
@@ -84,7 +84,7 @@ func (c *namespaceServiceClient) UpdateNamespace(ctx context.Context, in *Update
 // for forward compatibility.
 //
 // A namespace need not be declared: an unknown name is volatile, has a TTL of 10 minutes and uses the SSD. "default"
-// (with that policy) and "durable" (durable, 30 days) are declared from the start.
+// (with that policy) and "durable" (durable, with no expiry) are declared from the start.
 type NamespaceServiceServer interface {
 	// Reads the policy in force for a name, declared or not.
 	GetNamespace(context.Context, *GetNamespaceRequest) (*GetNamespaceResponse, error)
