@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone
-from typing import Any, Generic, TypeVar
+from datetime import datetime, timedelta
+from typing import Any, Generic, Literal, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 
@@ -55,7 +55,7 @@ class Entry:
             self.value,
             cache_key=self.key,
             created_at=envelopes.format_time(self.created_at),
-            expires_at=envelopes.format_time(self.expires_at or datetime(9999, 1, 1, tzinfo=timezone.utc)),
+            expires_at=envelopes.format_time(self.expires_at) if self.expires_at else None,
             ttl_sec=int(self.ttl) if self.ttl and self.ttl.is_integer() else self.ttl,
             source=self.source,
             version=self.version,
@@ -88,7 +88,7 @@ class Item:
 
     key: str
     value: Any
-    ttl: float | timedelta | None = None
+    ttl: float | timedelta | Literal["forever"] | None = None
     tags: Sequence[str] = ()
     expires_at: datetime | float | None = None
     cost: float | None = None

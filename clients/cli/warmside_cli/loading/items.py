@@ -1,5 +1,6 @@
 """Turns rows into items. Every item is validated here, before the first write."""
 
+import math
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -70,6 +71,8 @@ def check(rows: Iterable[Row | Fault | Skipped], recipe: Recipe) -> Checked:
 def _add(checked: Checked, item: Item, recipe: Recipe) -> None:
     encode_item(item)
     lifetime = item.expires_at.timestamp() - time.time() if isinstance(item.expires_at, datetime) else item.ttl
+    if lifetime == "forever":
+        lifetime = math.inf
     if lifetime is not None and seconds_of(lifetime) <= 0:
         checked.expired += 1
     elif lifetime and recipe.max_ttl and seconds_of(lifetime) > recipe.max_ttl:
@@ -88,10 +91,12 @@ def _from_envelope(envelope: dict[str, Any], recipe: Recipe) -> Item:
     if not isinstance(key, str) or not isinstance(tags, list):
         raise InvalidArgument("is not an entry as `dump` writes it; for other rows, give --key")
     expires_at = envelope.get("expires_at") if recipe.ttl is None else None
+    ttl = recipe.ttl or envelope.get("ttl_sec")
+    never_expires = ttl is None and "expires_at" in envelope
     return Item(
         key,
         envelopes.payload_of(envelope),
-        ttl=None if expires_at else recipe.ttl or envelope.get("ttl_sec"),
+        ttl=None if expires_at else "forever" if never_expires else ttl,
         tags=tags + [tag.fill(envelope) for tag in recipe.tags],
         expires_at=parse_time(str(expires_at), "expires_at") if expires_at else None,
         cost=envelope.get("cost"),
