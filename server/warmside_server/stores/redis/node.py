@@ -9,7 +9,7 @@ import asyncio
 import re
 import ssl
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import hiredis
@@ -24,7 +24,6 @@ from warmside_common.bounds import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location
 from warmside_server.stores.redis.connection import Command, Connection, UnusableTlsFile, connect
-from warmside_server.stores.redis.identity import Run
 
 URL_HELP = (
     "--redis takes a URL like redis://:password@host:6379/0, redis+sentinel://:password@host:26379,host:26379/NAME or "
@@ -56,8 +55,8 @@ def fields(info: bytes) -> dict[str, str]:
 
 
 class Node:
-    def __init__(self, url: str, runs: Collection[Run] | None = None) -> None:
-        """With no `runs`, any Redis at the URL is accepted."""
+    def __init__(self, url: str, admits: Callable[[Connection], Awaitable[bool]] | None = None) -> None:
+        """`admits` examines each new connection. Without it, any Redis at the URL is accepted."""
         try:
             self.name = f"Redis at {location(url)}"
             pool = ConnectionPool.from_url(url, protocol=2)
@@ -69,7 +68,7 @@ class Node:
         for name in _UNSUPPORTED_OPTIONS:
             if str(pool.connection_kwargs.get(name, "")).lower() not in ("", "0", "false", "no"):
                 raise InvalidArgument(f"--redis has {name}, which Warmside cannot honour: remove it")
-        self._runs = runs
+        self._admits = admits
         self._connections: set[Connection] = set()
         self._idle: list[Connection] = []
         self._connecting = Tasks()
@@ -159,7 +158,7 @@ class Node:
 
     async def _checked(self, connection: Connection) -> Connection:
         try:
-            if self._runs is None or any(map(Run.of(fields(await connection.ask(*INFO))).continues, self._runs)):
+            if self._admits is None or await self._admits(connection):
                 return connection
             raise ConnectionError("it has restarted or failed over, and a new epoch is due")
         except BaseException:

@@ -10,6 +10,7 @@ from typing import Any
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.wire.clock import now
 from warmside_server.stores.base import StoreClock, location
+from warmside_server.stores.redis.connection import Connection
 from warmside_server.stores.redis.identity import Identity, Run
 from warmside_server.stores.redis.node import INFO, URL_HELP, Node, NoScript, fields
 from warmside_server.stores.redis.topology import Layout, topology_for
@@ -122,7 +123,7 @@ class Primaries:
 
     def node_of(self, key: bytes) -> Node:
         url = self._redis.layout.url_of(key)
-        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._identity))
+        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._admits))
 
     async def command(self, name: str, key: bytes, *arguments: Any) -> Any:
         return await self.node_of(key).command(name, key, *arguments)
@@ -136,3 +137,6 @@ class Primaries:
 
     async def aclose(self) -> None:
         await asyncio.gather(*(node.close() for node in self._nodes.values()))
+
+    async def _admits(self, connection: Connection) -> bool:
+        return any(map(Run.of(fields(await connection.ask(*INFO))).continues, self._identity))
