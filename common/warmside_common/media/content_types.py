@@ -1,11 +1,9 @@
 """Content types, and which of them a browser may show outside a sandbox."""
 
-import codecs
 import mimetypes
 import re
 
 from warmside.errors import InvalidArgument
-from warmside_common.korean import is_korean
 
 # Uses Python's table and not the machine's, so that all hosts agree.
 _BY_EXTENSION = mimetypes.MimeTypes().types_map[True] | {
@@ -44,9 +42,8 @@ _BY_EXTENSION = mimetypes.MimeTypes().types_map[True] | {
     ".webvtt": "text/vtt",
     ".wmv": "video/x-ms-wmv",
 }
-_TEXT = re.compile(r"text/(?!html|xml|css|javascript)[\w.+-]+|application/x-(sami|subrip)")
-"""The types of text that cannot declare their own charset."""
-_BYTE_ORDER_MARKS = {codecs.BOM_UTF8: "utf-8", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_UTF_8 = re.compile(r"text/(?!html|xml|css|javascript|x-ssa)[\w.+-]+")
+"""The types that are served as UTF-8. Others declare their own charset, or are subtitles, whose players choose one."""
 _WORD = r"[\w!#$&^.+-]+"
 _TYPE = re.compile(rf'{_WORD}/{_WORD}(; ?{_WORD}=({_WORD}|"{_WORD}"))*', re.ASCII)
 _MAX_TYPE_LENGTH = 255
@@ -59,24 +56,9 @@ def guess(path: str) -> str:
     return _BY_EXTENSION.get(f".{path.rpartition('.')[2].lower()}", "application/octet-stream")
 
 
-def needs_charset(content_type: str) -> bool:
-    return bool(_TEXT.fullmatch(content_type))
-
-
-def charset_of(head: bytes) -> str | None:
-    """The charset of text that starts with these bytes, by the name that browsers know. None if it is unknown."""
-    if head.startswith(codecs.BOM_UTF32_LE):  # Browsers do not read UTF-32.
-        return None
-    if marked := next((name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None):
-        return marked
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) * 8 > len(head):
-        return None if min(even, odd) * 4 > max(even, odd) else "utf-16le" if odd > even else "utf-16be"
-    try:
-        codecs.utf_8_decode(head, "strict", False)  # The last character may be cut off.
-    except UnicodeDecodeError:
-        return "euc-kr" if is_korean(head) or is_korean(head[:-1]) else None  # Browsers read it as CP949.
-    return "utf-8"
+def with_charset(content_type: str) -> str:
+    """The content is never examined. In a browser, a BOM overrides the charset."""
+    return f"{content_type}; charset=utf-8" if _UTF_8.fullmatch(content_type) else content_type
 
 
 def check(content_type: str) -> str:

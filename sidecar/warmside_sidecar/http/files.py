@@ -47,7 +47,7 @@ class FileRoutes:
         self._catalogue = media.catalogue
         self._reader = media.reader
         self._titles = media.titles
-        self._headers = FileHeaders(media.reader)
+        self._headers = FileHeaders()
         self._origins = origins
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -72,7 +72,7 @@ class FileRoutes:
         file = status.file
         if grant.folder and request.method == "GET":
             self._titles.on_request(grant.path, status)
-        headers = await self._headers.of(file) | self._cors(request)
+        headers = self._headers.of(file) | self._cors(request)
         if grant.download_as:
             headers["Content-Disposition"] = attachment(grant.download_as)
         if status.stale:

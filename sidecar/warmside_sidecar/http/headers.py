@@ -8,31 +8,20 @@ from cachetools import LRUCache
 
 from warmside.v1.files_pb2 import FileInfo
 from warmside_common.media import content_types
-from warmside_sidecar.media.reader import Reader
 
-_SNIFFED_BYTES = 256 * 1024
 _NOT_PLAIN = re.compile(r'[^ -~]|["%\\]')
 
 
 class FileHeaders:
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+    def __init__(self) -> None:
         self._known: LRUCache[tuple[str, str, int, str], dict[str, str]] = LRUCache(4096)
 
-    async def of(self, file: FileInfo) -> dict[str, str]:
+    def of(self, file: FileInfo) -> dict[str, str]:
         """The result is shared, and must not be changed."""
         key = file.path, file.version, file.modify_time.seconds, file.content_type
         if (headers := self._known.get(key)) is None:
-            self._known[key] = headers = _describe(file, await self._content_type(file))
+            self._known[key] = headers = _describe(file)
         return headers
-
-    async def _content_type(self, file: FileInfo) -> str:
-        content_type = file.content_type or content_types.guess(file.path)
-        # An uploader's own choice of type stays as it is.
-        if content_types.needs_charset(content_type) and content_type == content_types.guess(file.path):
-            charset = content_types.charset_of(await self._reader.read_start(file, _SNIFFED_BYTES))
-            return f"{content_type}; charset={charset}" if charset else content_type
-        return content_type
 
 
 def attachment(name: str) -> str:
@@ -40,7 +29,10 @@ def attachment(name: str) -> str:
     return f"attachment; filename=\"{_NOT_PLAIN.sub('_', name)}\"; filename*=UTF-8''{quote(name, safe='')}"
 
 
-def _describe(file: FileInfo, content_type: str) -> dict[str, str]:
+def _describe(file: FileInfo) -> dict[str, str]:
+    guessed = content_types.guess(file.path)
+    # An uploader's own choice of type stays as it is.
+    content_type = content_types.with_charset(guessed) if file.content_type in ("", guessed) else file.content_type
     headers = {
         "Accept-Ranges": "bytes",
         "Cache-Control": "no-store" if file.changing else "private, no-cache",

@@ -151,7 +151,7 @@ def test_settings_come_from_a_file_unless_a_variable_says_otherwise(site, a, tmp
     settings.write_text(
         f'# 설정\r\nmemory = "1 MiB"\r\nredis = "for the server"\r\n[sidecar]\r\nserver = ["{site.first.address}"]\r\n'
         f'run-dir = "{site.folder}/from-file"\r\nhttp = "{ANY_PORT}"\r\nmemory_entries = 5\r\ndisk = 0\r\n',
-        encoding="cp949",
+        encoding="utf-16",
     )
     given = {"config": settings, "memory_entries": 7, "server_port": "tcp://from-kubernetes:7400"}
     sidecar = Service("sidecar", given, tmp_path / "log")
