@@ -41,7 +41,8 @@ type Options struct {
 	// Timeout limits a call whose context has no deadline. The default is 10 s.
 	// A write can wait one lease, 3 s by default, for a dead host.
 	Timeout time.Duration
-	// Token is for a server that needs one. The default is $WARMSIDE_TOKEN, or the content of $WARMSIDE_TOKEN_FILE.
+	// Token is for a server that needs one. The default is $WARMSIDE_TOKEN, or the content of $WARMSIDE_TOKEN_FILE,
+	// or else the private token of this user's `warmside up` at that address.
 	Token string
 	// TLS is for a server that has it. The default is made from $WARMSIDE_TLS_CA, $WARMSIDE_TLS_CERT and
 	// $WARMSIDE_TLS_KEY, if any of them is set.

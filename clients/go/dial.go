@@ -63,15 +63,19 @@ func parseAddress(text string) (address, error) {
 
 // defaultAddress returns the run folder of `warmside up`.
 func defaultAddress() (address, error) {
-	parent := "/dev/shm"
-	if _, err := os.Stat(parent); err != nil {
-		parent = os.TempDir()
-	}
-	folder := filepath.Join(parent, "warmside-"+strconv.Itoa(os.Geteuid()))
+	folder := usualRunFolder()
 	if belongsToAnother(folder) {
 		return address{}, fmt.Errorf("%w: the default run folder %s belongs to another user; name another one", ErrPermissionDenied, folder)
 	}
 	return address{name: folder, isSidecar: true}, nil
+}
+
+func usualRunFolder() string {
+	parent := "/dev/shm"
+	if _, err := os.Stat(parent); err != nil {
+		parent = os.TempDir()
+	}
+	return filepath.Join(parent, "warmside-"+strconv.Itoa(os.Geteuid()))
 }
 
 // newChannel returns a channel that connects at its first call.
@@ -97,11 +101,17 @@ func newChannel(to address, opts Options) (*grpc.ClientConn, error) {
 	if err != nil {
 		return nil, invalid("the token: %w", err)
 	}
-	if token != "" {
-		common = append(common, grpc.WithPerRPCCredentials(bearer(token)))
+	target, auth := to.name, bearer(func() string { return token })
+	if token == "" {
+		target = withoutLocalhost(to.name)
+		auth = func() string { return privateToken(target) }
+	}
+	common = append(common, grpc.WithPerRPCCredentials(auth), grpc.WithTransportCredentials(transport))
+	if target != to.name && (opts.TLS == nil || opts.TLS.ServerName == "") {
+		common = append(common, grpc.WithAuthority(to.name))
 	}
 	// With passthrough, each new connection looks the name up again.
-	return grpc.NewClient("passthrough:///"+to.name, append(common, grpc.WithTransportCredentials(transport))...)
+	return grpc.NewClient("passthrough:///"+target, common...)
 }
 
 // dialSidecar prefers fast.sock, which a sidecar of the first release does not have.
@@ -160,11 +170,14 @@ func findToken(given string) (string, error) {
 	return token, nil
 }
 
-// A bearer sends a token with each call. A server may ask for one without having TLS.
-type bearer string
+// A bearer sends its current token, if any, with each call. A server may ask for one without having TLS.
+type bearer func() string
 
 func (b bearer) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
-	return map[string]string{"authorization": "Bearer " + string(b)}, nil
+	if token := b(); token != "" {
+		return map[string]string{"authorization": "Bearer " + token}, nil
+	}
+	return nil, nil
 }
 
 func (bearer) RequireTransportSecurity() bool { return false }

@@ -9,6 +9,7 @@ from warmside.errors import Unavailable
 from warmside.v1 import link_pb2, namespaces_pb2, peers_pb2, status_pb2
 from warmside_common.bounds import Bound
 from warmside_common.metrics.families import registry_of
+from warmside_common.process.host_names import HostNames
 from warmside_common.process.http import probe_app, serving_http
 from warmside_common.process.ports import bind, reachable
 from warmside_common.rpc.grpcio_listener import GrpcioListener
@@ -17,6 +18,7 @@ from warmside_common.services.caching import add_values
 from warmside_common.services.standard import add_standard_services
 from warmside_common.tasks import Tasks
 from warmside_server.access.authentication import Authentication
+from warmside_server.access.private_token import published
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers, PeerService
@@ -117,7 +119,8 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         tasks.repeat(monitoring.refresh, _MONITORING_SECONDS)
         tasks.repeat(status.step, STEP_SECONDS)
         tasks.repeat(authentication.follow_tokens, _FOLLOW_TOKENS_SECONDS)
-        app = probe_app(monitoring, registry_of(monitoring.metrics), authentication.monitor)
+        names = HostNames(settings.http, settings.access.http_hosts) if authentication.http_is_anonymous else None
+        app = probe_app(monitoring, registry_of(monitoring.metrics), authentication.may_scrape, names)
         add_status_page(app, status, authentication.monitor)
         http = await enter(serving_http(app, http_socket, authentication.http_tls))
 
@@ -125,6 +128,8 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         peers.credentials = authentication.admit_peers(peer_token)
         listener = GrpcioListener(router, authentication.guard)
         address = listener.listen(settings.listen, "--listen", authentication.grpc_tls)
+        if settings.access.private_token:
+            stack.enter_context(published(settings.access.private_token, address))
         await enter(listener.serving())
         membership.start(str(settings.advertise or reachable(address)), redis_identity)
         stack.push_async_callback(membership.stop)

@@ -59,12 +59,10 @@ def examine_access(access: AccessSettings, listen: HostPort, http: HostPort) -> 
         return
     if access.has_tokens and not (access.tls or is_loopback(listen)):
         yield Diagnostic(WARN, "access", "tokens cross the network as plain text", "Give --tls-cert and --tls-key")
-    elif access.insecure:
+    elif access.insecure and not access.has_tokens:
         yield Diagnostic(WARN, "access", "--insecure is set", "Give --token-file, and leave --insecure out")
     else:
-        yield Diagnostic(
-            OK, "access", "callers need a token" if access.has_tokens else "loopback or client certificates only"
-        )
+        yield Diagnostic(OK, "access", f"callers need a {'token' if access.has_tokens else 'client certificate'}")
     listeners = [tls for tls in (access.tls, access.http_tls) if tls]
     authorities = [access.peer_tls.ca if access.peer_tls else None, *(tls.client_ca for tls in listeners)]
     yield from examine_certificates((tls.cert for tls in listeners), authorities)

@@ -37,10 +37,17 @@ class AccessSettings:
     peer_tls: Tls | None
     http_tls: ListenerTls | None
     insecure: bool
+    private_token: str | None = field(default=None, repr=False)
+    http_hosts: frozenset[str] = frozenset()
 
     @property
     def has_tokens(self) -> bool:
-        return bool(self.token or self.token_file or self.tokens_file)
+        """Whether gRPC needs a token. A private token does not shut out the callers of mutual TLS."""
+        return bool(self.token or self.token_file or self.tokens_file or (self.private_token and not self.is_mutual))
+
+    @property
+    def is_mutual(self) -> bool:
+        return bool(self.tls and self.tls.client_ca)
 
 
 @dataclass(frozen=True)

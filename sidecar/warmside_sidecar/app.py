@@ -12,6 +12,7 @@ from warmside.wire.limits import MIB
 from warmside_common.media.urls import ROUTE
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.folders import owned_folder, share
+from warmside_common.process.host_names import HostNames
 from warmside_common.process.http import probe_app, serving_http
 from warmside_common.process.ports import bind, is_loopback, reachable
 from warmside_common.rpc.grpcio_listener import GrpcioListener
@@ -87,7 +88,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         monitoring = Monitoring(uplink, memory, disk, usage, media)
         await monitoring.refresh()
         tasks.repeat(monitoring.refresh, _MONITORING_SECONDS)
-        app = probe_app(monitoring, registry_of(monitoring.metrics), _who_may_monitor(settings))
+        app = probe_app(monitoring, registry_of(monitoring.metrics), _who_may_monitor(settings), _names(settings))
         files = FileRoutes(media, settings.cors_origins)
         add_standard_services(router, monitoring)
         # This socket comes first. Otherwise a waiting client would connect to the slower one.
@@ -114,6 +115,11 @@ def _who_may_monitor(settings: SidecarSettings) -> Callable[[str], bool]:
             "/metrics is closed, because %s is not loopback: give --metrics-token-file or --insecure", settings.http
         )
     return lambda token: is_open
+
+
+def _names(settings: SidecarSettings) -> HostNames | None:
+    knows_its_callers = settings.metrics_token or (settings.http_tls and settings.http_tls.client_ca)
+    return None if knows_its_callers else HostNames(settings.http, settings.http_hosts)
 
 
 def _memory_budget(settings: SidecarSettings) -> int:

@@ -28,4 +28,5 @@ class SidecarSettings:
     http_tls: ListenerTls | None
     metrics_token: str | None = field(repr=False)
     insecure: bool
+    http_hosts: frozenset[str]
     group: int | None

@@ -211,14 +211,15 @@ class Fleet:
     def server_flags(self, **changes):
         """For the command itself."""
         settings = {"redis": self.valkey.url, "postgres": self.postgres_url, "listen": ANY_PORT, "http": ANY_PORT}
-        return [f"--{name}={value}" for name, value in (settings | changes).items()]
+        return ["--insecure", *(f"--{name}={value}" for name, value in (settings | changes).items())]
 
     def servers(self, *each, **shared):
         """One server for each dict of settings, started side by side."""
         return [node.ready() for node in [self.launch_server(**shared | own) for own in each]]
 
     def launch_server(self, **settings):
-        defaults = {"redis": self.valkey.url, "postgres": self.postgres_url, "origin": self.origin}
+        """It asks for no token, unless the settings give it one."""
+        defaults = {"redis": self.valkey.url, "postgres": self.postgres_url, "origin": self.origin, "insecure": True}
         return self._launch("server", defaults | {"listen": ANY_PORT, "lease": LEASE, "version_check": 0} | settings)
 
     def server(self, **settings):

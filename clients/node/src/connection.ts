@@ -1,8 +1,9 @@
-import { existsSync, readFileSync, statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
+import { privateToken, usualCredentials, usualRunFolder, usualToken, withoutLocalhost } from "./credentials.js";
 import { OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable, translate } from "./errors.js";
 import { ValueServiceService as values, type SetRequest } from "./generated/warmside/v1/values.js";
 import { Pipeline, type Kind } from "./pipeline.js";
@@ -10,7 +11,8 @@ import { Pipeline, type Kind } from "./pipeline.js";
 export interface ConnectionOptions {
   /** A sidecar's run folder, or a server's HOST:PORT. Default: $WARMSIDE_ADDRESS, or else that of `warmside up`. */
   address?: string;
-  /** For a server that needs one. Default: $WARMSIDE_TOKEN, or what is in $WARMSIDE_TOKEN_FILE. */
+  /** For a server that needs one. Default: $WARMSIDE_TOKEN, or what is in $WARMSIDE_TOKEN_FILE, or else the private
+   * token of this user's `warmside up` at that address. */
   token?: string;
   /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. Default: from $WARMSIDE_TLS_*. */
   credentials?: grpc.ChannelCredentials;
@@ -45,20 +47,11 @@ const PIPELINED = new Map<string, Kind>([
 const SOCKETS = ["fast.sock", "sidecar.sock"];
 
 function defaultRunFolder(): string {
-  const folder = `/dev/shm/warmside-${process.geteuid?.()}`;
+  const folder = usualRunFolder();
   if (existsSync(folder) && statSync(folder).uid !== process.geteuid?.()) {
     throw new PermissionDenied(`the default run folder ${folder} belongs to another user; name another one`);
   }
   return folder;
-}
-
-const read = (file?: string) => (file ? readFileSync(file) : undefined);
-const usualToken = () => process.env.WARMSIDE_TOKEN || read(process.env.WARMSIDE_TOKEN_FILE)?.toString().trim();
-
-function usualCredentials(): grpc.ChannelCredentials {
-  const { WARMSIDE_TLS_CA: ca, WARMSIDE_TLS_CERT: cert, WARMSIDE_TLS_KEY: key } = process.env;
-  if (!(ca || cert || key)) return grpc.credentials.createInsecure();
-  return grpc.credentials.createSsl(ca === "system" ? undefined : read(ca), read(key), read(cert));
 }
 
 /** Nothing for a server's address. */
@@ -80,7 +73,7 @@ export class Connection {
   readonly runFolder?: string;
   readonly #address: string;
   readonly #clients: grpc.Client[];
-  readonly #metadata = new grpc.Metadata();
+  readonly #token: () => string | undefined;
   readonly #timeout: number;
   #pipeline?: Pipeline;
 
@@ -88,16 +81,18 @@ export class Connection {
     this.#address = address || process.env.WARMSIDE_ADDRESS || defaultRunFolder();
     this.#timeout = timeout;
     const folder = (this.runFolder = runFolderOf(this.#address));
-    const targets = folder ? SOCKETS.map((name) => `unix:${resolve(folder, name)}`) : [this.#address];
     const isSidecar = folder !== undefined; // It has a token and certificates of its own.
-    token ??= isSidecar ? undefined : usualToken();
+    token ||= isSidecar ? undefined : usualToken();
     credentials ??= isSidecar ? grpc.credentials.createInsecure() : usualCredentials();
-    if (token) this.#metadata.set("authorization", `Bearer ${token}`);
+    const server = token ? this.#address : withoutLocalhost(this.#address);
+    const targets = folder ? SOCKETS.map((name) => `unix:${resolve(folder, name)}`) : [server];
+    this.#token = () => token || (isSidecar ? undefined : privateToken(server));
     const options = {
       "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
       "grpc.enable_http_proxy": 0,
       "grpc.initial_reconnect_backoff_ms": RETRY_MS,
       "grpc.max_reconnect_backoff_ms": 2 * RETRY_MS,
+      ...(server !== this.#address && { "grpc.ssl_target_name_override": "localhost" }),
     };
     this.#clients = targets.map((target) => new grpc.Client(target, credentials, options));
   }
@@ -159,6 +154,12 @@ export class Connection {
   close(): void {
     this.#pipeline?.retire();
     for (const client of this.#clients) client.close();
+  }
+
+  get #metadata(): grpc.Metadata {
+    const [metadata, token] = [new grpc.Metadata(), this.#token()];
+    if (token) metadata.set("authorization", `Bearer ${token}`);
+    return metadata;
   }
 
   async #attempt<Request, Response>(

@@ -11,11 +11,13 @@ from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler as RouteHandler
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from warmside.wire.address import HostPort
 from warmside_common.process.accepting import accepting
 from warmside_common.process.health import DOWN, Health
+from warmside_common.process.host_names import HostNames
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -36,8 +38,17 @@ def bearer_token(authorization: str) -> str:
     return token.strip() if scheme.lower() == "bearer" else ""
 
 
-def probe_app(health: Health, metrics: CollectorRegistry, may_monitor: Callable[[str], object]) -> web.Application:
-    """`may_monitor` is given a request's bearer token."""
+def probe_app(
+    health: Health, metrics: CollectorRegistry, may_monitor: Callable[[str], object], names: HostNames | None
+) -> web.Application:
+    """`may_monitor` is given a request's bearer token. With `names`, every route except the probes checks `Host`."""
+
+    @web.middleware
+    async def check_host(request: web.Request, handler: RouteHandler) -> web.StreamResponse:
+        is_probe = request.match_info.handler in (healthz, readyz, dependencies)
+        if names and not (is_probe or names.admits(request.host)):
+            return web.Response(status=403, text="this port does not answer to that name: add it to --http-hosts\n")
+        return await handler(request)
 
     async def healthz(request: web.Request) -> web.Response:
         return web.Response(text="alive\n")
@@ -58,7 +69,7 @@ def probe_app(health: Health, metrics: CollectorRegistry, may_monitor: Callable[
             return web.Response(**NEEDS_A_TOKEN)
         return web.Response(body=generate_latest(metrics), headers={"Content-Type": CONTENT_TYPE_LATEST})
 
-    app = web.Application()
+    app = web.Application(middlewares=[check_host])
     app.add_routes([web.get("/healthz", healthz), web.get("/readyz", readyz), web.get("/metrics", scrape)])
     app.add_routes([web.get("/health", dependencies), web.get("/health/{name}", dependencies)])
     return app

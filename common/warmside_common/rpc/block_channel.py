@@ -27,7 +27,8 @@ CHANNEL_OPTIONS = (
 
 class BlockChannel:
     def __init__(self, address: str, credentials: Credentials, ip: str | None) -> None:
-        host, port = HostPort.parse(address)
+        host, port = server = HostPort.parse(address)
+        credentials, ip = credentials.toward(server, ip)
         self._address = str(HostPort(ip or host, port))
         self._options = (*CHANNEL_OPTIONS, *([("grpc.ssl_target_name_override", host)] if ip else []))
         self._credentials = credentials

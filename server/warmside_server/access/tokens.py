@@ -55,6 +55,8 @@ class Tokens:
         table = _read(settings.tokens_file) if settings.tokens_file else {}
         if token := read_token(settings.token_file) if settings.token_file else settings.token:
             table[_digest(check_token(token))] = Rights.to_everything("--token")
+        if settings.private_token:
+            table[_digest(settings.private_token)] = Rights.to_everything("the private token")
         return table
 
 

@@ -97,7 +97,7 @@ def test_a_server_that_cannot_start_says_why_and_keeps_its_secrets(site):
             ({"origin": site.folder / "absent"}, 2, "not a folder"),
         ):
             flags = [f"--{name}={value}" for name, value in (good | change).items()]
-            line = complaint(warmside("server", "--connect-timeout=0", *flags), code)
+            line = complaint(warmside("server", "--insecure", "--connect-timeout=0", *flags), code)
             assert cause in line
             assert "hunter2" not in line
 
@@ -133,6 +133,7 @@ def test_a_secret_comes_from_its_file_unless_a_flag_says_otherwise(site, tmp_pat
     (tmp_path / "url").write_text(f"redis://127.0.0.1:{port}\r\n")
     arguments = [
         "server",
+        "--insecure",
         "--postgres",
         site.postgres_url,
         "--connect-timeout=0",

@@ -43,6 +43,11 @@ def test_the_grpcurl_commands_print_what_their_comments_say(site, environment):
     assert [(comment, answer) for comment, answer in checks if comment not in answer] == []
 
 
+def flags_of(name):
+    shown = (each for each in COMMANDS[name].params if not each.hidden)
+    return {each.opts[0]: each.default for each in shown if each.opts[0] != "--config"}
+
+
 @pytest.mark.parametrize("name", ["server", "sidecar", "up"])
 def test_the_settings_page_has_every_flag_with_its_default(name):
     section = (ROOT / "docs/settings.md").read_text().partition(f"## `warmside {name}`")[2].partition("\n## ")[0]
@@ -51,9 +56,9 @@ def test_the_settings_page_has_every_flag_with_its_default(name):
         flags, defaults = re.findall("`(.*?)`", flags), defaults.strip().replace("`", "").split(", ")
         for number, flag in enumerate(flags):
             documented[flag] = defaults[number % len(defaults)].replace(",", "")
-    real = {each.opts[0]: each.default for each in COMMANDS[name].params if each.opts[0] != "--config"}
+    real = flags_of(name)
     if name == "up":
-        shared = {each.opts[0] for role in ("server", "sidecar") for each in COMMANDS[role].params} - {"--config"}
+        shared = flags_of("server").keys() | flags_of("sidecar").keys()
         assert shared - real.keys() == set(re.findall("`(--.*?)`", section.partition("except")[2].partition(".")[0]))
         real = {flag: default for flag, default in real.items() if flag not in shared}
     assert documented.keys() == real.keys()

@@ -40,6 +40,7 @@ def test_a_sound_setup_from_one_file(site, put, tmp_path):
     (tmp_path / "all.toml").write_text(f"""
         http = "{ANY_PORT}"
         [server]
+        insecure = true
         listen = "{ANY_PORT}"
         redis = "{site.valkey.url}"
         postgres = "{site.postgres_url}"
@@ -134,7 +135,7 @@ async def test_server_and_sidecar_find_an_expired_authority(tmp_path, monkeypatc
     (own := tmp_path / "own").write_bytes(certificate(99))
     anywhere = HostPort.parse(ANY_PORT)
     for calling, listener in ((Tls("~/ca", "~/own", "~/own"), None), (None, ListenerTls(own, own, ca))):
-        access = AccessSettings(None, None, None, None, calling, listener, False)
+        access = AccessSettings(None, None, None, None, calling, listener, True)
         sidecar = Mock(http=anywhere, run_dir=tmp_path, memory=0, disk=0, servers=[])
         sidecar.credentials, sidecar.http_tls = Credentials(calling), listener
         for found in (examine_access(access, anywhere, anywhere), [each async for each in examine_sidecar(sidecar)]):

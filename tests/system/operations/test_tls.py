@@ -80,8 +80,15 @@ def test_a_sidecar_checks_the_name_in_its_servers_certificate(fleet):
 
 def test_an_open_listener_needs_authentication_or_the_word_insecure(fleet):
     stores = f"--redis={fleet.valkey.url}", f"--postgres={fleet.postgres_url}"
-    for flag, other in (("--listen", "--http"), ("--http", "--listen")):
-        assert "--insecure" in complaint(warmside("server", *stores, f"{flag}=0.0.0.0:0", f"{other}={ANY_PORT}"), 2)
+    cert, key = (authority := Authority(fleet.folder)).issue("server")
+    mutual = f"--tls-cert={cert}", f"--tls-key={key}", f"--tls-client-ca={authority.file}"
+    for listen, http, more in (
+        ("0.0.0.0:0", ANY_PORT, ()),
+        (ANY_PORT, ANY_PORT, ()),
+        (ANY_PORT, ANY_PORT, mutual[:2]),
+        (ANY_PORT, "0.0.0.0:0", mutual),
+    ):
+        assert "--insecure" in complaint(warmside("server", *stores, f"--listen={listen}", f"--http={http}", *more), 2)
     for number, word in enumerate(({"insecure": True}, {"token": TOKEN})):
         server = fleet.server(listen="0.0.0.0:0", deployment=number + 1, **word)
         assert ("plain text" in server.child.output()) == ("token" in word)
@@ -164,7 +171,7 @@ def test_no_secret_shows_anywhere(fleet):
         "--origin=smb:/user:canary@127.0.0.1/share",
         "--token=canary short",
     ):
-        stores = f"--redis={fleet.valkey.url}", f"--postgres={fleet.postgres_url}"
+        stores = f"--redis={fleet.valkey.url}", f"--postgres={fleet.postgres_url}", "--insecure"
         shown.append(complaint(warmside("server", *stores, f"--listen={ANY_PORT}", f"--http={ANY_PORT}", flag), 2))
     [(peer_token,)] = fleet.sql("SELECT peer_token FROM warmside.fleet")
     for secret in ("canary", fleet.valkey.password, urlsplit(fleet.postgres_url).password, peer_token):

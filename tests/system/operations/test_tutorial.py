@@ -59,6 +59,9 @@ class Reader:
         self._stack.callback(child.stop)
         assert "ready" in child.announcement()
 
+    def status_link(self):
+        return next(line for line in self._terminals[0].process.stdout if b"Status" in line).split()[1].decode()
+
     def type_in(self, transcript):
         """Checks what each command prints, and returns the last output."""
         for command, expected in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", transcript, re.MULTILINE):
@@ -90,3 +93,5 @@ def test_the_tutorial(installs):
         page.evaluate("const video = document.querySelector('video'); video.currentTime = 15; video.play()")
         page.wait_for_function("document.querySelector('video').currentTime > 15.2")
         reader.type_in("$ warmside warm film.mp4 > /dev/null\n$ warmside files where | grep -c film.mp4\n1\n")
+        page.goto(reader.status_link())
+        page.wait_for_selector("#summary:has-text('2 hosts')")

@@ -4,39 +4,21 @@ import os
 import re
 import signal
 import socket
-import subprocess
 import sys
-import tempfile
 import zipfile
 from contextlib import ExitStack
-from pathlib import Path
 
 import psutil
 import pytest
 import trustme
 
-from tests.support.command import ROOT, SCRIPTS, complaint, output, run, warmside
-from tests.support.fleet import ANY_PORT, is_running, sql
+from tests.support.command import ROOT, complaint, output, run, warmside
+from tests.support.fleet import is_running, sql
+from tests.support.up import Up
 from tests.support.waiting import until
 from tests.support.web import fetch
 from warmside import Client, LimitReached, Tls
 from warmside_cli.local.engines import Postgres
-
-
-class Up:
-    def __init__(self, stack):
-        self._stack = stack
-        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="warmside-")))
-        self.arguments = ["up", f"--data-dir={self.folder}/my data", f"--run-dir={self.folder}/run", "--memory=8MiB"]
-        self.arguments += [f"--{flag}={ANY_PORT}" for flag in ("listen", "http", "sidecar-http")]
-
-    def start(self):
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        self.process = self._stack.enter_context(subprocess.Popen([SCRIPTS / "warmside", *self.arguments], **pipes))
-        self._stack.callback(self.process.terminate)
-        assert "ready" in self.process.stdout.readline(), self.process.stderr.read()
-        self.family = psutil.Process(self.process.pid).children(recursive=True)
-        assert len(self.family) >= 4
 
 
 @pytest.fixture
@@ -53,7 +35,7 @@ def test_up_keeps_its_data_and_leaves_nothing_behind(up):
     assert "in use" in complaint(warmside(*up.arguments), 4)
     up.process.send_signal(signal.SIGINT)
     assert up.process.wait() == 0
-    assert f"WARMSIDE_ADDRESS={up.folder}/run" in up.process.stdout.read()
+    assert f"WARMSIDE_ADDRESS={up.folder}/run" in up.welcome
     assert not any(map(is_running, up.family))
 
     up.start()
@@ -102,8 +84,7 @@ def test_up_with_tls(up):
         pem.write_to_path(file)
     up.arguments += [f"--tls-{name}={file}" for name, file in files.items()]
     up.start()
-    address = re.search(r"Server +(\S+)", "".join(up.process.stdout.readline() for _ in range(8)))[1]
-    with Client(up.folder / "run") as local, Client(address, tls=Tls(files["ca"])) as remote:
+    with Client(up.folder / "run") as local, Client(up.server, tls=Tls(files["ca"])) as remote:
         local.set("k", "over TLS")
         assert remote.get("k") == "over TLS"
 

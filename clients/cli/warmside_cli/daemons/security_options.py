@@ -1,5 +1,6 @@
 """The options for TLS, tokens and groups."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -22,7 +23,12 @@ TlsCa = Annotated[str | None, setting("--tls-ca", "FILE|system", "Who signed the
 HttpTlsCert = Annotated[Path | None, setting("--http-tls-cert", "FILE", "The certificate of the HTTP port.")]
 HttpTlsKey = Annotated[Path | None, setting("--http-tls-key", "FILE", "Its key.")]
 HttpTlsClientCa = Annotated[Path | None, setting("--http-tls-client-ca", "FILE", "Turns on mutual TLS for HTTP.")]
-Insecure = Annotated[bool, setting("--insecure", "", "Listen beyond loopback with no authentication.")]
+Insecure = Annotated[bool, setting("--insecure", "", "Let anybody who reaches a port in, with no token.")]
+HttpHosts = Annotated[
+    str, setting("--http-hosts", "NAME,...", "More names of the HTTP port, for callers with no token.")
+]
+PrivateToken = Annotated[str | None, setting("--private-token", "TEXT", "", hidden=True)]
+"""How `up`, the demo and the fixtures give a server the token that it publishes for its user's clients."""
 Group = Annotated[str | None, setting("--group", "NAME", "Lets this group's apps use the sidecar.")]
 
 
@@ -34,6 +40,13 @@ def listener_tls(prefix: str, cert: Path | None, key: Path | None, client_ca: Pa
     if not (cert and key):
         raise InvalidArgument(f"TLS needs both {prefix}-cert and {prefix}-key")
     return ListenerTls(local_path(cert), local_path(key), client_ca and local_path(client_ca))
+
+
+def http_hosts(given: str) -> frozenset[str]:
+    names = frozenset(filter(None, map(str.strip, given.split(","))))
+    if not all(re.fullmatch(r"[\w.-]+", name) for name in names):
+        raise InvalidArgument("--http-hosts takes host names, with no scheme, port or star")
+    return names
 
 
 def calling_tls(ca: str | Path | None, cert: Path | None, key: Path | None) -> Tls | None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from warmside import InvalidArgument
+from warmside.wire.credentials import check_token
 from warmside_cli.console.extras import needing
 from warmside_cli.console.options import one_of, setting
 from warmside_cli.console.units import format_duration, parse_duration, parse_size
@@ -114,12 +115,15 @@ def server_settings(
     http_tls_cert: security.HttpTlsCert = None,
     http_tls_key: security.HttpTlsKey = None,
     http_tls_client_ca: security.HttpTlsClientCa = None,
+    http_hosts: security.HttpHosts = "",
     insecure: security.Insecure = False,
+    private_token: security.PrivateToken = None,
 ) -> "ServerSettings":
     from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 
     if tls_ca and not tls_cert:
         raise InvalidArgument("a server with --tls-ca needs --tls-cert and --tls-key too")
+    advertised = parse_address(advertise, "--advertise") if advertise else None
     return ServerSettings(
         redis=_required(secret_of(context, "redis", redis, redis_file), "--redis"),
         postgres=_required(secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
@@ -131,6 +135,8 @@ def server_settings(
             peer_tls=security.calling_tls(tls_ca or tls_client_ca, tls_cert, tls_key),
             http_tls=security.listener_tls("--http-tls", http_tls_cert, http_tls_key, http_tls_client_ca),
             insecure=insecure,
+            private_token=private_token and check_token(private_token),
+            http_hosts=security.http_hosts(http_hosts) | ({advertised.host} if advertised else set()),
         ),
         media=MediaSettings(
             origin=origin,
@@ -152,7 +158,7 @@ def server_settings(
         ),
         listen=parse_address(listen, "--listen"),
         http=parse_address(http, "--http"),
-        advertise=parse_address(advertise, "--advertise") if advertise else None,
+        advertise=advertised,
         lease=_duration(lease, "--lease", 0.5, 30),
         postgres_grace=_duration(postgres_grace, "--postgres-grace", 0, 3600),
         directory_entries=directory_entries,

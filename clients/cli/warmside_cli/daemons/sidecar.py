@@ -77,6 +77,7 @@ def sidecar_settings(
     http_tls_cert: security.HttpTlsCert = None,
     http_tls_key: security.HttpTlsKey = None,
     http_tls_client_ca: security.HttpTlsClientCa = None,
+    http_hosts: security.HttpHosts = "",
     insecure: security.Insecure = False,
     metrics_token: Annotated[
         str | None, setting("--metrics-token", "TEXT", "The bearer token that /metrics requires.")
@@ -112,6 +113,7 @@ def sidecar_settings(
         http_tls=security.listener_tls("--http-tls", http_tls_cert, http_tls_key, http_tls_client_ca),
         metrics_token=None if metrics_token is None else check_token(metrics_token),
         insecure=insecure,
+        http_hosts=security.http_hosts(http_hosts),
         group=group_id(group) if group else None,
     )
 

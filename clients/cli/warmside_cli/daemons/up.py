@@ -1,6 +1,5 @@
 """`warmside up`."""
 
-import secrets
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +20,7 @@ from warmside_cli.daemons.options import (
     parse_log_level,
     password_of,
     secret_of,
+    secret_or_file,
     user_folder,
 )
 from warmside_cli.daemons.server import server_settings
@@ -29,7 +29,7 @@ from warmside_cli.daemons.signatures import flags_for, taking_flags_of
 
 app = typer.Typer()
 
-_OWN_CONNECTIONS = ("redis", "redis_file", "postgres", "postgres_file", "servers")
+_OWN_CONNECTIONS = ("redis", "redis_file", "postgres", "postgres_file", "servers", "private_token")
 _STORES_SECONDS = "30"
 
 
@@ -47,12 +47,16 @@ def up(
     """Run everything on this machine: Valkey, Postgres, a server and a sidecar."""
     with needing("all"):
         from warmside_cli.local import up as local_up
+        from warmside_server.access.private_token import new_private_token
 
         data_dir = local_path(data_dir or user_folder("XDG_DATA_HOME", ".local/share"))
         flags = _for_children(context, flags, data_dir)
         logging = {"log_level": parse_log_level(log_level), "log_format": parse_log_format(log_format)}
         parse_address(sidecar_http, "--sidecar-http")
         server, sidecar = flags_for(server_settings, flags), flags_for(sidecar_settings, flags | {"http": sidecar_http})
+        if not flags["insecure"] or flags["token"] or flags["token_file"] or flags["tokens_file"]:
+            server["private_token"] = sidecar["token"] = new_private_token()
+            sidecar["token_file"] = None
         # The children read their flags themselves. This finds a mistake before the engines start.
         settings = server_settings(context, **server, redis="own", postgres="own"), sidecar_settings(context, **sidecar)
         if context.obj is None:
@@ -66,10 +70,9 @@ def up(
 def _for_children(context: typer.Context, flags: dict[str, Any], data_dir: Path) -> dict[str, Any]:
     """Fill in this command's defaults, read the secrets, and make paths absolute."""
     flags = {name: local_path(value) if isinstance(value, Path) else value for name, value in flags.items()}
-    for name, read in (("token", secret_of), ("metrics_token", secret_of), ("origin_password", password_of)):
+    flags["token"], flags["token_file"] = secret_or_file(context, "token", flags["token"], flags["token_file"])
+    for name, read in (("metrics_token", secret_of), ("origin_password", password_of)):
         flags[name] = read(context, name, flags[name], flags.pop(f"{name}_file"))
-    if flags["tokens_file"]:  # The sidecar needs a token of its own.
-        flags["token"] = flags["token"] or secrets.token_hex(32)
     if flags["origin"] and "://" not in flags["origin"]:
         flags["origin"] = str(local_path(flags["origin"]))
     source = context.get_parameter_source("tls_ca")

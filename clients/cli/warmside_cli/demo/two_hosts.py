@@ -9,6 +9,7 @@ from warmside import Client
 from warmside.wire.address import usual_run_dir
 from warmside_cli.local.engines import start_engines
 from warmside_cli.local.service import ANY_PORT, Service
+from warmside_server.access.private_token import new_private_token, page_link
 
 SLOTS = 3
 
@@ -37,11 +38,13 @@ def two_hosts(origin: Path) -> Iterator[tuple[list[Client], str]]:
             "max_streams": SLOTS,
             "origin_read_only": True,
         }
-        servers = start_pair("server", lambda host: {**stores, "listen": ANY_PORT})
+        tokens = {host: new_private_token() for host in "ab"}
+        servers = start_pair("server", lambda host: {**stores, "listen": ANY_PORT, "private_token": tokens[host]})
         start_pair(
             "sidecar",
             lambda host: {
                 "server": servers[host].addresses["grpc"],
+                "token": tokens[host],
                 "run_dir": run_dirs / host,
                 "disk_dir": data / f"disk-{host}",
                 "host_name": f"host-{host}",
@@ -50,4 +53,4 @@ def two_hosts(origin: Path) -> Iterator[tuple[list[Client], str]]:
             },
         )
         clients = [stack.enter_context(Client(run_dirs / host, fallback_after=10, enabled=True)) for host in "ab"]
-        yield clients, f"http://{servers['a'].addresses['http']}/"
+        yield clients, page_link("http", servers["a"].addresses["http"], tokens["a"])

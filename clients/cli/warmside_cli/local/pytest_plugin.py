@@ -26,6 +26,8 @@ def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
         check_installed()
     except ModuleNotFoundError as error:
         pytest.fail(f"Warmside's fixtures need the extra warmside[all], because {error.name} is missing", pytrace=False)
+    from warmside_server.access.private_token import new_private_token
+
     numbers = itertools.count()
 
     @contextmanager
@@ -40,10 +42,11 @@ def _warmside_stacks() -> Iterator[Callable[[], AbstractContextManager[Stack]]]:
             folder = Path(services.enter_context(tempfile.TemporaryDirectory(dir=root)))
             (origin := folder / "origin").mkdir()
             stores = {"redis": valkey.url, "postgres": postgres.url(), "deployment": next(numbers) + 1}
-            server = start("server", listen=ANY_PORT, origin=origin, version_check=0, **stores).addresses["grpc"]
-            start(
-                "sidecar", server=server, run_dir=folder / "run", disk_dir=folder / "disk", memory="64MiB", disk_floor=0
-            )
+            token = new_private_token()
+            own = {"listen": ANY_PORT, "origin": origin, "version_check": 0, "private_token": token}
+            server = start("server", **stores, **own).addresses["grpc"]
+            folders = {"run_dir": folder / "run", "disk_dir": folder / "disk"}
+            start("sidecar", server=server, token=token, memory="64MiB", disk_floor=0, **folders)
             yield Stack(folder / "run", server, origin)
 
     # Not in pytest's own folder: its paths can be too long for a socket.

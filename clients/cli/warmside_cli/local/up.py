@@ -15,7 +15,8 @@ from warmside_cli.local.engines import check_installed, start_engines
 from warmside_cli.local.service import Service, Standby
 from warmside_common.process.folders import owned_folder
 from warmside_common.process.ports import bind
-from warmside_server.settings import ServerSettings
+from warmside_server.access.private_token import page_link
+from warmside_server.settings import AccessSettings, ServerSettings
 from warmside_sidecar.memory.files import withdraw
 from warmside_sidecar.settings import SidecarSettings
 
@@ -53,8 +54,7 @@ def run(
         start(the_server, {**server_flags, "redis": valkey.url, "postgres": postgres.url()})
         stack.callback(_free_table, run_dir)
         start(the_sidecar, {**sidecar_flags, "server": server.advertise or the_server.addresses["grpc"]})
-        scheme = "https" if server.access.http_tls else "http"
-        print(_welcome(data_dir, run_dir, the_server, the_sidecar, scheme), flush=True)
+        print(_welcome(data_dir, run_dir, the_server, the_sidecar, server.access), flush=True)
         _supervise([valkey.child, postgres.child, the_server, the_sidecar])
 
 
@@ -110,14 +110,14 @@ def _supervise(children: list[Child]) -> None:
         time.sleep(0.1)
 
 
-def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service, scheme: str) -> str:
-    usual = run_dir == usual_run_dir()
+def _welcome(data_dir: Path, run_dir: Path, server: Service, sidecar: Service, access: AccessSettings) -> str:
+    usual, scheme = run_dir == usual_run_dir(), "https" if access.http_tls else "http"
     export = "" if usual else f"export WARMSIDE_ADDRESS={shlex.quote(str(run_dir))}\n           "
     return f"""Warmside is ready. Ctrl-C stops it.
 
   Shell    {export}warmside set greeting hello && warmside get greeting
   Python   from warmside import Client; cache = Client({"" if usual else repr(str(run_dir))})
-  Status   {scheme}://{server.addresses["http"]}/
+  Status   {page_link(scheme, server.addresses["http"], access.private_token)}
   Sidecar  {run_dir}/fast.sock (gRPC), {scheme}://{sidecar.addresses["http"]}/metrics
   Server   {server.addresses["grpc"]} (gRPC), {scheme}://{server.addresses["http"]}/metrics
   Data     {data_dir} (the logs too)"""

@@ -172,7 +172,7 @@ class Channel:
         raise attempts.error
 
     def _targets(self, deadline: float) -> list[Target]:
-        if not (server := self._endpoint.server):
+        if not (server := self._endpoint.dialled):
             return self._endpoint.sockets
         try:
             return self._endpoint.targets_in(look_up(server, deadline))

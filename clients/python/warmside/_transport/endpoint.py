@@ -34,8 +34,10 @@ class Target(NamedTuple):
 
 
 class Endpoint:
-    def __init__(self, address: Address, credentials: Credentials, metadata: Metadata = ()) -> None:
-        """Raises InvalidArgument if a file of the credentials is bad."""
+    def __init__(
+        self, address: Address, credentials: Credentials, metadata: Metadata = (), ip: str | None = None
+    ) -> None:
+        """With an `ip`, every connection goes there. Raises InvalidArgument if a file of the credentials is bad."""
         self.server = None if address.run_dir else HostPort.parse(address.name)
         self.sockets = [
             Target(socket.AF_UNIX, str(address.run_dir.absolute() / name))
@@ -43,8 +45,10 @@ class Endpoint:
             if address.run_dir
         ]
         self.last_target: Target | None = None
-        self.only_ip: str | None = None
-        """Makes an asyncio channel use this one of the name's addresses."""
+        if self.server:
+            credentials, ip = credentials.toward(self.server, ip)
+        self.dialled = self.server and HostPort(ip or self.server.host, self.server.port)
+        """The host and port to connect to. The server's own name still serves for TLS."""
         self._credentials = credentials
         self._metadata = metadata
         self._reloaded_at = -math.inf

@@ -223,12 +223,11 @@ async def dial(endpoint: Endpoint, deadline: float, fellows: set[Connection]) ->
 
 
 async def _targets(endpoint: Endpoint, deadline: float) -> list[Target]:
-    if not (server := endpoint.server):
+    if not (server := endpoint.dialled):
         return endpoint.sockets
     try:
         with suppress(socket.gaierror):
-            host = endpoint.only_ip or server.host
-            numeric = socket.getaddrinfo(host, server.port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
+            numeric = socket.getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM, flags=socket.AI_NUMERICHOST)
             return endpoint.targets_in(numeric)
         looking = asyncio.get_running_loop().getaddrinfo(server.host, server.port, type=socket.SOCK_STREAM)
         return endpoint.targets_in(await asyncio.wait_for(looking, deadline - now()))

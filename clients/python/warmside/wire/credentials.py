@@ -5,10 +5,12 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from warmside.errors import InvalidArgument
+from warmside.wire import private_tokens
+from warmside.wire.address import HostPort
 from warmside.wire.paths import local_path
 
 if TYPE_CHECKING:
@@ -52,6 +54,8 @@ class Credentials:
     tls: Tls | None = None
     token: str | None = field(default=None, repr=False)
     token_file: File | None = None
+    own_server: HostPort | None = None
+    """With no token given: the only address that the channel connects to, which may have a private token."""
 
     @classmethod
     def from_environment(cls, tls: Tls | None, token: str | None) -> Credentials:
@@ -63,15 +67,29 @@ class Credentials:
         tls = tls or (Tls(ca or SYSTEM, cert, key) if ca or cert or key else None)
         return cls(tls, token and check_token(token), None if token else file)
 
+    def toward(self, server: HostPort, ip: str | None) -> tuple[Credentials, str | None]:
+        """The credentials for a channel to one server, and the IP address that it must use, if any.
+
+        With no token given, `localhost` means 127.0.0.1, so that a private token cannot go to another user on [::1].
+        """
+        if self.token or self.token_file:
+            return self, ip
+        if not ip and server.host.lower() == "localhost":
+            ip = private_tokens.LOOPBACK
+        return replace(self, own_server=HostPort(ip or server.host, server.port)), ip
+
     def state(self) -> object:
         """A value that changes when one of the files does."""
-        return state_of([*(self.tls.files if self.tls else ()), self.token_file])
+        private = state_of([private_tokens.file_for(self.own_server)]) if self.own_server else None
+        return state_of([*(self.tls.files if self.tls else ()), self.token_file]), private
 
     def check(self) -> None:
         self.current_token()
         self.ssl_context()
 
     def current_token(self) -> str | None:
+        if self.own_server:
+            return private_tokens.read(self.own_server)
         return read_token(self.token_file) if self.token_file else self.token
 
     def ssl_context(self) -> ssl.SSLContext | None:

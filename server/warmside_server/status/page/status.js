@@ -135,11 +135,23 @@ async function refresh() {
   }
 }
 
+const remember = (token) => sessionStorage.setItem("token", token.trim().replace(/[^!-~]/g, "?"));
+
+/** `warmside up` prints a link with a token. The address bar must not keep it. */
+function takeTokenFromLink() {
+  const token = new URLSearchParams(location.hash.slice(1)).get("token");
+  if (!token) return;
+  remember(token);
+  history.replaceState(null, "", location.pathname);
+}
+
 place("login").addEventListener("submit", (event) => {
   event.preventDefault();
-  sessionStorage.setItem("token", place("token").value.trim().replace(/[^!-~]/g, "?"));
+  remember(place("token").value);
   refresh();
 });
+addEventListener("hashchange", takeTokenFromLink);
+takeTokenFromLink();
 
 for (;;) {
   if (!document.hidden) await refresh();
