@@ -67,7 +67,7 @@ class Values:
         """Builds the response in place, because copying it would double the cost."""
         namespace, keys, versions, stale = request.namespace, list(request.keys), list(request.versions), request.stale
         policy = self._policies.of(namespace)
-        store = self._durable if policy.durable else term.redis
+        store = self.store_of(term, namespace)
         states = await store.read(namespace, keys, versions, budget, stale)
         term.check_lease(durable=policy.durable)  # Without a lease, the fleet may have moved to another store.
         response.placement.CopyFrom(policy.placement)
@@ -187,7 +187,7 @@ class Values:
         deadline: float,
     ) -> None:
         policy = self._policies.of(request.namespace)
-        store = self._durable if policy.durable else term.redis
+        store = self.store_of(term, request.namespace)
         if request.fencing_token:
             if not policy.durable:
                 raise InvalidArgument(f"only durable namespaces take a fencing token, and {request.namespace!r} is not")
@@ -212,4 +212,5 @@ class Values:
         await self._broadcaster.broadcast(term, mutation.changes, writer)
 
     def store_of(self, term: Term, namespace: str) -> Store:
-        return self._durable if self._policies.of(namespace).durable else term.redis
+        policy = self._policies.of(namespace)
+        return self._durable if policy.durable else term.redis.in_generation(policy.generation)
