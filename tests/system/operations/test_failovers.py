@@ -85,7 +85,7 @@ def test_a_cluster_through_a_move_a_flush_and_a_failover(postgres, yard, tls):
 
         flags = f"--redis=redis://:{redis.password}@127.0.0.1:{second.port}", f"--postgres={fleet.postgres_url}"
         assert tls or "redis+cluster://" in complaint(
-            warmside("server", *flags, f"--listen={ANY_PORT}", f"--http={ANY_PORT}"), 2
+            warmside("server", "--insecure", *flags, f"--listen={ANY_PORT}", f"--http={ANY_PORT}"), 2
         )
 
 
