@@ -1,11 +1,13 @@
 import gc
 import os
 import signal
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import prefork
+from tests.support.releases import import_app
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of a thousand processes would compile the product anew.
 
@@ -30,3 +32,8 @@ def pytest_collection_finish():
 def no_settings_from_outside(monkeypatch):
     for name in [name for name in os.environ if name.startswith("WARMSIDE_")]:
         monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def release(tmp_path, monkeypatch):
+    return partial(import_app, tmp_path, monkeypatch)

@@ -1,10 +1,9 @@
-"""Calls whose keys must stay as the first release made them. Run as a script, it prints their keys.
+"""Calls whose keys must stay as the last release made them. Run as a script, it prints their keys.
 
 tests/unit/released_keys.json is its output under that release.
 """
 
 import functools
-import itertools
 import json
 import logging
 import threading
@@ -82,7 +81,7 @@ def retried(function):
     return wrapper
 
 
-@cache.memoize(version="2")
+@cache.memoize
 def plain(a, b=(1, 2), *more, c=None, **named):
     pass
 
@@ -118,7 +117,7 @@ class Model:
 def nested():
     import math
 
-    client, log, lock, ids = cache, logging.getLogger("x"), threading.Lock(), itertools.count()
+    client, log, lock = cache, logging.getLogger("x"), threading.Lock()
     runs, calls, counts, model = [], 0, {"paid": 0}, "small"
 
     @cache.memoize
@@ -127,15 +126,19 @@ def nested():
         with lock:
             calls += 1
         counts["paid"] += 1
-        runs.append(next(ids))
+        runs.append(a)
         log.info("%s", client.get(a))
-        return math.floor(len(runs)) + only_bookkeeping(a - 1)
+        return math.floor(a) + only_bookkeeping(a - 1)
 
     @cache.memoize(name="given")
     def named(a):
+        return a
+
+    @cache.memoize
+    def closure(a):
         return model
 
-    return {"nested": only_bookkeeping.key(1), "named": named.key(1)}
+    return {"nested": only_bookkeeping.key(1), "named": named.key(1), "closure": closure.key(1)}
 
 
 def all_keys():

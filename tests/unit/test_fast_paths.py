@@ -39,19 +39,19 @@ def sample(z, /, 값, skipped=None, a=(1, 2), *, é="%s"):
 @example([True, 1, 2**53, "%d"])
 def test_keys_of_calls(values):
     z, second, third, fourth = values
-    made = CallKeys("100%s", "v%", inspect.signature(sample), {"skipped"})
+    made = CallKeys("100%s", inspect.signature(sample), {"skipped"})
     for args, kwargs, a, last in 2 * [
         ((z, second), {}, (1, 2), "%s"),
         ((z, second, object(), third), {"é": fourth}, third, fourth),
         ((z,), {"é": fourth, "값": second}, (1, 2), fourth),
         ((z,), {"값": second, "é": fourth}, (1, 2), fourth),
     ]:
-        assert made.of(args, kwargs) == keys.for_call("100%s", {"z": z, "값": second, "a": a, "é": last}, "v%")
+        assert made.of(args, kwargs)[0] == keys.for_call("100%s", {"z": z, "값": second, "a": a, "é": last})
 
 
 @pytest.mark.parametrize("argument", [float("nan"), object()])
 def test_a_later_call_is_refused_like_a_first_one(argument):
-    made = CallKeys("f", 1, inspect.signature(lambda x: x), ())
+    made = CallKeys("f", inspect.signature(lambda x: x), ())
     made.of((1,), {})
     with pytest.raises(InvalidArgument, match="argument x"):
         made.of((argument,), {})

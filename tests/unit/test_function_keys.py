@@ -1,40 +1,40 @@
-"""Functions of one name have different keys, unless all that differs is their bookkeeping."""
+"""Closures and wrappers of one name share results only if they capture the same."""
 
+import asyncio
 import functools
 import hashlib
 import html
-import io
 import itertools
 import logging
+import queue
 import re
 import sqlite3
 import sys
 import threading
-import zipfile
 from collections import Counter, defaultdict
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from decimal import Decimal
 from types import SimpleNamespace
-from unittest import mock
 
-import anthropic
-import httpx
 import numpy
-import openai
 import pydantic
 import pytest
-import redis
 
 from tests.support.command import ROOT, output, run
+from tests.support.releases import fingerprint_of
 from warmside import Client, InvalidArgument, keys
 from warmside._compute.keying.forms import Unkeyable
 
 memoize = Client("/nowhere").memoize
 
 
-def differ(*functions):
-    return len({memoize(function).key("q") for function in functions}) == len(functions)
+def call_of(function, **options):
+    memoized = memoize(**options)(function)
+    return memoized.key("q"), fingerprint_of(memoized, "q")
+
+
+def differ(*functions, **options):
+    return len({call_of(function, **options) for function in functions}) == len(functions)
 
 
 def capturing(captured):
@@ -45,41 +45,30 @@ def capturing(captured):
 
 
 class Model:
-    def __init__(self, name, tokens=1):
-        self._name, self.tokens, self.lock, self.calls = name, tokens, threading.Lock(), 0
+    def __init__(self, name):
+        self.name, self.connection = name, object()
+
+    def __cache_key__(self):
+        return self.name
 
     def answer(self, question):
-        self.calls += 1
-        return self._name
+        return self.name
 
 
 @dataclass
-class FakeService:
-    name: str = "small"
-    calls: list = field(default_factory=list)
+class Chat:
+    history: list
 
-    def answer(self, question):
-        self.calls.append(question)
-
-
-class Closable:
-    def __init__(self, **options):
-        self._defaults = options
-
-    def close(self):
-        pass
+    def summary(self):
+        return " ".join(self.history)
 
 
-class Slotted:
-    __slots__ = ("n",)
+def class_with(model):
+    class Asker:
+        def ask(self):
+            return model
 
-    def bump(self):
-        self.n = getattr(self, "n", 0) + 1
-
-
-class Settings(pydantic.BaseModel):
-    model: str
-    secret: pydantic.SecretStr = pydantic.SecretStr("a")
+    return Asker
 
 
 def square(x):
@@ -92,47 +81,48 @@ def cube(x):
 
 def captured_pairs():
     yield "small", "large"
+    yield 1, 1.0
     yield {"model": "small"}, {"model": "large"}
+    yield {"a": 1, "b": 2}, {"b": 2, "a": 1}
     yield Model("small"), Model("large")
-    yield Model("small", 100), Model("small", 200)
     yield Model("small").answer, Model("large").answer
-    yield Closable(temperature=0), Closable(temperature=1)
-    yield [zipfile.ZipFile(io.BytesIO(b"PK\5\6" + bytes(16) + b"\1\0" + comment)) for comment in (b"a", b"b")]
-    yield FakeService("small"), FakeService("large")
-    yield Settings(model="a"), Settings(model="a", secret="b")
-    yield SimpleNamespace(model="a"), SimpleNamespace(model="b")
+    yield Chat(["a"]), Chat(["b"])
     yield square, cube
+    yield [square], [cube]
     yield (lambda: 1), (lambda: 2)
+    yield [lambda model=model: model for model in "ab"]
     yield capturing(1), capturing(2)
     yield memoize(capturing(1)), memoize(capturing(2))
     yield functools.cache(capturing(1)), functools.cache(capturing(2))
     yield functools.partial(pow, 2), functools.partial(pow, 3)
     yield "a".join, "b".join
-    yield re.compile("a"), re.compile("b")
     yield numpy.zeros(2), numpy.ones(2)
+    yield range(1), range(2)
     yield re, sys
     yield list[int], list[str]
-    yield float("nan"), None
+    yield class_with("small"), class_with("large")
     yield [pydantic.create_model("Answer", **{name: (int, ...)}) for name in "ab"]
-    for sdk in (openai.OpenAI, anthropic.AsyncAnthropic):
-        yield [sdk(base_url=f"http://127.0.0.1:{port}", api_key="none") for port in (1, 2)]
-    yield [openai.OpenAI(base_url=f"http://127.0.0.1:{port}", api_key="none").chat.completions for port in (1, 2)]
-    yield [httpx.Client(base_url=f"http://127.0.0.1:{port}") for port in (1, 2)]
-    yield redis.Redis("127.0.0.1", 1, db=1), redis.Redis("127.0.0.1", 1, db=2)
     yield Client("/nowhere", "one"), Client("/nowhere", "two")
 
 
-def keys_of_pairs():
-    return [[memoize(capturing(each)).key("q") for each in pair] for pair in captured_pairs()]
+def calls_of_pairs(**options):
+    return [[call_of(capturing(each), **options) for each in pair] for pair in captured_pairs()]
 
 
-@pytest.mark.long
-def test_closures_from_one_factory_differ_and_agree_with_those_of_other_processes():
-    here = keys_of_pairs()
-    assert [place for place, (one, other) in enumerate(here) if one == other] == []
-    assert keys_of_pairs() == here
-    program = f"from {__name__} import keys_of_pairs; print(keys_of_pairs())"
-    assert output(run(sys.executable, "-c", program, cwd=ROOT, env={"PYTHONHASHSEED": "7"})) == f"{here}\n"
+@pytest.mark.parametrize("options", [{}, {"name": "mine"}, {"key": str}, {"version": 2}], ids=str)
+def test_closures_from_one_factory_differ(options):
+    assert [place for place, (one, other) in enumerate(calls_of_pairs(**options)) if one == other] == []
+
+
+def test_closures_agree_with_those_of_other_processes():
+    program = f"from {__name__} import calls_of_pairs; print(calls_of_pairs())"
+    assert output(run(sys.executable, "-c", program, cwd=ROOT, env={"PYTHONHASHSEED": "7"})) == f"{calls_of_pairs()}\n"
+
+
+def test_functions_under_one_key_or_name_differ():
+    assert differ(square, cube, key=str)
+    assert differ(square, cube, name="power")
+    assert differ(lambda x: 1, lambda x: 2, key=str, version=2)
 
 
 def test_wrappers_differ_by_what_they_wrap_and_by_their_own_settings():
@@ -156,7 +146,6 @@ def test_wrappers_differ_by_what_they_wrap_and_by_their_own_settings():
 
     partials = [functools.update_wrapper(functools.partial(capturing(n)), square) for n in (1, 2)]
     assert differ(square, logged(square), logged(cube), times(2, square), times(3, square), renamed(1), *partials)
-    assert differ(re.compile("a").findall, re.compile("b").findall)
 
 
 def test_two_definitions_of_one_name_differ():
@@ -220,8 +209,18 @@ def test_inputs_that_look_like_bookkeeping_are_in_the_key():
     def escaping(escape):
         return lambda text: escape(text)
 
-    def drawing(items):
-        return lambda question: next(items)
+    def through_a_helper(history):
+        def summary():
+            return " ".join(history)
+
+        def ask(question):
+            history.append(question)
+            return summary()
+
+        return ask
+
+    def popping(answers):
+        return lambda question: answers.pop()
 
     for factory, *arguments in (
         (with_or, 2, 3),
@@ -230,8 +229,10 @@ def test_inputs_that_look_like_bookkeeping_are_in_the_key():
         (budgeted, 10, 1000),
         (with_attribute, "a", "b"),
         (escaping, re.escape, html.escape),
-        (drawing, iter("a"), iter("b")),
+        (through_a_helper, ["a"], ["b"]),
+        (popping, ["a"], ["b"]),
     ):
+        assert differ(*map(factory, arguments), name="f"), factory
         assert differ(*(capturing(factory(argument)) for argument in arguments)), factory
 
 
@@ -248,91 +249,107 @@ for model in "ab":
     assert len(set(output(run(sys.executable, tmp_path / "app.py")).split())) == 2
 
 
-def test_a_database_is_known_by_its_file_or_else_only_as_itself(tmp_path):
-    names = [tmp_path / "a", tmp_path / "a", tmp_path / "b", ":memory:", ":memory:"]
-    with ExitStack() as stack:
-        functions = [memoize(capturing(stack.enter_context(closing(sqlite3.connect(name))))) for name in names]
-        found = [function.key("q") for function in functions * 2]
-    assert (found[0] == found[1], found[:5] == found[5:], len(set(found))) == (True, True, 4)
-
-
 def test_captured_data_is_read_at_each_call():
-    model, options, settings, history = "small", {"calls": 0, "seed": 1}, Model("small"), []
+    model, options, chat, keyed = "small", {"seed": 1}, Chat([]), Model("a")
+
+    def tool():
+        return model
 
     @memoize
     def ask(question):
-        options["calls"] += 1
-        history.append(question)
-        return model, options["seed"], settings.tokens, " ".join(history)
+        return tool(), options["seed"], chat.summary(), keyed.answer(question)
 
     seen = [ask.key("q")]
     model = "large"
     seen.append(ask.key("q"))
     for change in (
         lambda: options.update(seed=2),
-        lambda: setattr(settings, "tokens", 2),
-        lambda: history.append("hi"),
+        lambda: chat.history.append("hi"),
+        lambda: setattr(keyed, "name", 1),
     ):
         change()
         seen.append(ask.key("q"))
     assert len(set(seen)) == 5
 
-    @memoize
-    def call(question):
-        return settings.answer(question)
 
-    before, settings.tokens = call.key("q"), 3
-    assert call.key("q") != before
-
-
-def test_clients_loggers_and_counters_do_not_change_the_key():
-    total, other, last, cell, counts, by_key = 0, 0, None, [0], {}, defaultdict(int)
-    runs, seen, ids, tally, state = [], set(), itertools.count(), Counter(), SimpleNamespace(n=0, calls=[])
-    model, service, paid, log, gate = Model("m"), FakeService(), mock.Mock(), logging.getLogger(), threading.Event()
-    database, answers = sqlite3.connect(":memory:"), iter(range(9))
-
-    spent, listed, grouped, slotted = Decimal(0), [], defaultdict(list), Slotted()
-
-    class Calls:
-        n = 0
+def test_loggers_locks_the_client_and_what_is_only_written_are_left_out():
+    total, last, spent, listed, cell = 0, None, Decimal(0), [], [0]
+    runs, seen, tally, grouped = [], set(), Counter(), defaultdict(list)
+    log, lock, gate, cache = logging.getLogger("x"), threading.Lock(), asyncio.Semaphore(), Client("/elsewhere")
 
     def note(question):
         runs.append(question)
-        return len(runs)
 
     def ask(question):
-        nonlocal total, other, last, spent, listed
+        nonlocal total, last, spent, listed
+        with lock:
+            total += 1
+        last = question
         spent += Decimal("0.04")
         listed += [question]
-        grouped[question].append(slotted.bump())
-        by_key[question.lower(), 1] += 1
-        total += 1
-        other = other + 1
-        last = question
         cell[0] += 1
-        counts["n"] = counts.get("n", 0) + 1
-        by_key[question] += 1
-        tally[question] = tally.get(question, 0) + 1
-        state.n += 1
-        state.calls.append(question)
-        Calls.n += 1
-        if not seen:
-            seen.add(question)
-        gate.set(), paid(question), log.debug("x"), database.execute("SELECT 1"), next(ids), next(answers)
-        model.answer(question), service.answer(question)
-        return note(question), total, cell[0], counts["n"], state.n, model.calls, len(service.calls)
+        tally[question] += 1
+        grouped[question].append(1)
+        seen.add(question)
+        log.debug("%s %s", gate, cache)
+        return note(question) or (question and ask(""))
 
-    before = memoize(ask).key("q")
-    ask("q"), ask("r")
-    assert memoize(ask).key("q") == before
-    database.close()
+    before = call_of(ask)
+    ask("q")
+    assert call_of(ask) == before
 
 
-def test_what_cannot_be_keyed_says_how_to_mend_it():
-    with pytest.raises(Unkeyable, match=r"captured is a HASH.*ignore=.*name="):
-        memoize(capturing(hashlib.sha256())).key("q")
-    for mended in ({"ignore": "captured"}, {"name": "mine"}):
-        assert len({memoize(**mended)(capturing(hashlib.sha256())).key("q") for _ in range(2)}) == 1
+class Plain:
+    pass
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(Plain, SimpleNamespace, hashlib.sha256, queue.Queue, threading.Event, itertools.count),
+        lambda: sqlite3.connect(":memory:").close,
+        lambda: logging.LoggerAdapter(logging.getLogger(), {"tenant": "a"}),
+        lambda: {"deep": [Chat(Plain())]},
+    ],
+)
+def test_anything_else_cannot_be_keyed_and_the_error_says_how_to_mend_it(make):
+    for options in ({}, {"name": "mine"}, {"key": str}, {"version": 2}):
+        with pytest.raises(Unkeyable, match=r"captured\S* is a .*__cache_key__.*only if it never affects.*ignore="):
+            call_of(capturing(make()), **options)
+    assert call_of(capturing(make()), ignore="captured") == call_of(capturing(make()), ignore="captured")
+
+
+def test_a_captured_memoized_function_counts_without_what_it_ignores():
+    def make(model):
+        connection = Plain()
+
+        class Asker:
+            @memoize(ignore="connection")
+            def draft(self):
+                return connection, model
+
+            @memoize
+            def ask(self, question):
+                return self.draft()
+
+        return Asker
+
+    def calls(model):
+        return make(model)().ask.key("q"), call_of(capturing(make(model).draft))
+
+    assert calls("a") == calls("a")
+    assert all(one != other for one, other in zip(calls("a"), calls("b"), strict=True))
+
+
+def test_an_object_that_is_only_written_to_may_still_matter():
+    def make(database):
+        def insert(question):
+            database.add(question)
+
+        return insert
+
+    with pytest.raises(Unkeyable, match="database"):
+        call_of(make(Plain()))
 
 
 def test_a_function_of_the_arguments_chooses_the_key():
@@ -352,7 +369,7 @@ def test_a_function_of_the_arguments_chooses_the_key():
     assert memoize(key=keys.for_prompt)(draw).key(" A Cat") == expected
     assert memoize(key=keys.for_prompt)(without_style).key("a cat", "16:9") == expected
     assert memoize(key=keys.for_prompt, ignore="session")(other_names).key("a cat", "", session=object()) == expected
-    assert memoize(key=keys.for_prompt, name="draw", version=2)(draw).key("a cat") == f"draw:v2:{expected}"
+    assert memoize(key=keys.for_prompt, name="draw", version=2)(draw).key("a cat") == f"draw:{expected}"
     assert memoize(key=lambda *words, **more: f"{words}{more}")(lambda *a, **b: 0).key(1, c=2) == "(1,){'c': 2}"
     with pytest.raises(InvalidArgument, match=r"model.*ignore="):
         memoize(key=keys.for_prompt)(with_model)

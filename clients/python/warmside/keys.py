@@ -50,7 +50,7 @@ def for_call(function: str, arguments: Mapping[str, Any], version: int | str = 1
     Args:
         function: The function's module and name.
         arguments: All its arguments by name, with the defaults.
-        version: The `version` of `memoize`.
+        version: Has no effect, because all versions of a function share a key.
 
     Returns:
         The function's name, a colon, and a SHA-256.
@@ -58,7 +58,7 @@ def for_call(function: str, arguments: Mapping[str, Any], version: int | str = 1
     Raises:
         InvalidArgument: An argument has no stable form.
     """
-    return call_key(function, arguments, version)
+    return call_key(function, arguments)
 
 
 def for_object(

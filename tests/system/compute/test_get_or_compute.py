@@ -336,6 +336,36 @@ def test_a_function_may_ask_for_its_own_key(a):
     assert a.get_or_compute("k", lambda: a.get_or_compute("k", lambda: 1) + 1) == a.get("k") == 2
 
 
+async def test_so_may_its_tasks_and_the_threads_that_have_its_context(site, a):
+    async def outer():
+        in_task = asyncio.create_task(cache.get_or_compute("k", lambda: 1))
+        return await in_task + await asyncio.to_thread(a.get_or_compute, "k", lambda: 2)
+
+    async with AsyncClient(site.a.address, a.namespace, fallback_after=10) as cache:
+        assert await cache.get_or_compute("k", outer) == a.get("k") == 3
+
+
+def test_any_other_thread_waits_for_max_wait_and_then_computes(a):
+    def outer():
+        return 1 + background(a.get_or_compute, "k", lambda: 1, max_wait=0.2).result(30)
+
+    assert a.get_or_compute("k", outer) == a.get("k") == 2
+
+
+def test_a_waiter_that_gives_up_does_not_disturb_the_others(a, b):
+    work = Work("slow")
+    first = background(a.get_or_compute, "k", work)
+    work.wait_until_running()
+    with waiters() as waiting:
+        patient = background(b.get_or_compute, "k", never)
+        until(lambda: waiting)
+    assert b.get_or_compute_many(["k"], lambda keys: ["own"], max_wait=0) == {"k": "own"}
+    result = b.get_or_compute_result("k", lambda: "own", max_wait=0.6)
+    assert (result.value, result.cached, result.stored, b.get("k")) == ("own", False, False, None)
+    work.finish()
+    assert first.result(30) == patient.result(30) == "slow"
+
+
 def test_a_computation_may_fork_while_others_wait(a):
     def child():
         a.set(f"child{multiprocessing.current_process().pid}", 1)
@@ -352,7 +382,6 @@ def test_a_computation_may_fork_while_others_wait(a):
             assert process.exitcode == 0
         return threading.get_ident()
 
-    # If the computation held their futures or their event, they would count as its helpers, and wait only 3 s.
     begun = []
     calls = [background(lambda: until(lambda: begun) and a.get_or_compute("k", never)) for _ in range(3)]
     result = a.get_or_compute_result("k", work)

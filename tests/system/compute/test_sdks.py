@@ -156,11 +156,11 @@ async def test_streams_are_paid_for_once(a, api):
     gpt, _ = clients(api.url)
     claude = anthropic.AsyncAnthropic(base_url=api.url, api_key="none")
 
-    @a.memoize
+    @a.memoize(ignore="gpt")
     def chunks(prompt) -> Iterator[ChatCompletionChunk]:
         yield from gpt.chat.completions.create(**ASKED, stream=True)
 
-    @a.memoize
+    @a.memoize(ignore="claude")
     async def events(prompt) -> AsyncIterator[anthropic.MessageStreamEvent]:
         async with claude.messages.stream(**ASKED, max_tokens=9) as stream:
             async for event in stream:

@@ -127,7 +127,7 @@ def test_old_chunks_serve_while_a_stream_is_refreshed_or_fails(a):
         yield len(runs)
 
     for option, expected in (("stale_while_revalidate", [1, 1, 2]), ("stale_if_error", [3, 3, 5])):
-        stream, seen = a.memoize(ttl=0.05, name=option, **{option: 60})(versions), []
+        stream, seen = a.memoize(ttl=0.05, name=option, ignore="runs", **{option: 60})(versions), []
         for _ in range(3):
             seen += stream()
             a.close()
@@ -140,7 +140,7 @@ async def test_an_async_generator(a):
     begun, may_go_on = [], asyncio.Event()
 
     class Speaker:
-        @a.memoize(codec=complex)
+        @a.memoize(codec=complex, ignore="may_go_on")
         async def words(self, text):
             begun.append(text)
             yield 1j

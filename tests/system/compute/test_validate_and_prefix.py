@@ -20,7 +20,8 @@ def test_a_hit_whose_file_is_gone_is_computed_again_once_for_the_fleet(a, b, sto
         (path := tmp_path / str(len(runs))).touch()
         return path
 
-    here, there = (cache.memoize(key=keys.for_prompt, validate=os.stat)(draw) for cache in (a, b))
+    options = {"key": keys.for_prompt, "validate": os.stat, "ignore": ["work", "runs"]}
+    here, there = (cache.memoize(**options)(draw) for cache in (a, b))
     assert here("a cat") == there("A Cat ") == tmp_path / "1" == Path(a.get(keys.for_prompt("a cat")))
     (tmp_path / "1").unlink()
     work = Work(None)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from warmside._async.events import AsyncEvents
     from warmside._async.files import AsyncFiles
     from warmside._async.namespaces import AsyncNamespaces
+    from warmside._compute.fingerprints import Fingerprint
     from warmside._compute.memoize import Memoized, Tags
     from warmside._compute.plan import ComputeOptions, Plan
 
@@ -230,7 +231,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         tags: Tags = (),
         *,
         name: str | None = None,
-        version: int | str = 1,
+        version: int | str | None = None,
         ignore: Iterable[str] = (),
         key: Callable[..., str] | None = None,
         **options: Unpack[ComputeOptions],
@@ -242,25 +243,26 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         tags: Tags = (),
         *,
         name: str | None = None,
-        version: int | str = 1,
+        version: int | str | None = None,
         ignore: Iterable[str] = (),
         key: Callable[..., str] | None = None,
         **options: Unpack[ComputeOptions],
     ) -> Any:
         """Cache the results of a function, a method or a generator, sync or async, with `get_or_compute`.
 
-        The key is made of `name`, `version`, the arguments, and the variables that a nested function captures.
+        A result is served only to the same code, with exactly the same arguments, captured variables and constants.
         `@cache.memoize` also works without parentheses.
 
         Args:
             ttl: Seconds or a `timedelta`. The default is the namespace's.
             tags: The tags, or a function that makes them from the call's arguments.
             name: The function's name in the key. The default is its module and qualified name. In a script, the
-                module is `FOLDER/FILE`. If you give one, captured variables are not in the key.
-            version: Change it when the function's logic changes.
-            ignore: The parameters and the captured variables to leave out of the key.
-            key: A function that makes the whole key from the call's arguments. `NAME:` and `vVERSION:` go before it
-                only if you give them.
+                module is `FOLDER/FILE`.
+            version: Stands in for the function's source and constants, so that results outlast an edit. Then change it
+                whenever the results would change.
+            ignore: The parameters and variables that never affect the result, such as a connection.
+            key: A function that makes the whole key from the call's arguments. `NAME:` goes before it only if you give
+                a `name`.
             **options: Any of `ComputeOptions`.
 
         Returns:
@@ -276,23 +278,22 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         return lambda function: Memoized(self, function, ttl, tags, name, version, ignore, options, key)
 
     async def _compute_one(
-        self, key: str | None, function: Callable[[], Any], plan: Plan, for_miss: Callable[[], Plan] | None = None
+        self,
+        key: str | None,
+        function: Callable[[], Any],
+        plan: Plan,
+        fingerprint: Fingerprint | None = None,
+        for_miss: Callable[[], Plan] | None = None,
     ) -> Result[Any]:
         """With no key, it only runs the function. `for_miss` completes the plan with parts that a hit does not need."""
         if key is None or not self.enabled:
             return Result(await io.outcome(function()))
-        if hit := await self._computations.hit(key, plan):
+        if hit := await self._computations.hit(key, plan, fingerprint):
             return hit
+        return await self._computations.resolve_one(check_key(key), function, for_miss() if for_miss else plan)
 
-        async def batch_of_one(keys: list[str]) -> list[Any]:
-            return [await io.outcome(function())]
-
-        return (await self._computations.resolve([check_key(key)], batch_of_one, for_miss() if for_miss else plan))[key]
-
-    async def _stream_one(
-        self, key: str | None, function: Callable[[], Any], plan: Plan, for_miss: Callable[[], Plan]
-    ) -> Result[Any]:
+    async def _stream_one(self, key: str | None, function: Callable[[], Any], plan: Plan) -> Result[Any]:
         """Like `_compute_one`, for a generator. The result's value is an iterator."""
         if key is None or not self.enabled:
             return Result(function())
-        return await self._computations.resolve_stream(check_key(key), function, for_miss())
+        return await self._computations.resolve_stream(check_key(key), function, plan)

@@ -12,20 +12,23 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 import warmside
 from warmside._arguments import Seconds
 from warmside._compute import generators
-from warmside._compute.keying.calls import with_identity
+from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.function_keys import FunctionKeys
+from warmside._compute.keying.identity import Identity
 from warmside._compute.plan import ComputeOptions, Plan, warn_not_stored
 from warmside._compute.results.per_call import Converters
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_tags
-from warmside.wire.table import value_of
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
 R = TypeVar("R")
 
 Tags = Iterable[str] | Callable[..., Iterable[str]]
+
+_MISSING = object()
+_MAX_WARNINGS = 16
 
 _counterparts: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
@@ -45,7 +48,7 @@ class Memoized(Generic[P, R]):
         ttl: Seconds | None,
         tags: Tags,
         name: str | None,
-        version: int | str,
+        version: int | str | None,
         ignore: Iterable[str],
         options: ComputeOptions,
         key: Callable[..., str] | None = None,
@@ -69,11 +72,14 @@ class Memoized(Generic[P, R]):
             else inspect.iscoroutinefunction(inspect.unwrap(function, stop=inspect.iscoroutinefunction))
         )
         self._client = matching_client(client, is_async=self._is_async)
-        self._keys = FunctionKeys(function, client.namespace, name=name, version=version, ignore=ignore, key=key)
+        self._codec = options.get("codec")
+        self._keys = FunctionKeys(
+            function, client.namespace, name=name, version=version, ignore=ignore, key=key, codec=self._codec
+        )
         self._tags = tags if callable(tags) else None
         self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
         self._is_plain = not (self._is_stream or self._is_async or self._plan.validate or self._plan.refresh)
-        self._codec = options.get("codec")
+        self._warned: set[str] = set()
         self._converters: list[Converters] = []
         """Filled at the first call. It is a list, so that the copies that `__get__` makes share it."""
 
@@ -105,22 +111,22 @@ class Memoized(Generic[P, R]):
         # This is `_run`, with a hit in shared memory inlined, because each call in between costs a tenth of it.
         args, client, plan = self._bound + args, self._client, self._plan  # type: ignore[assignment]
         try:
-            key, identity = self._keys.of_arguments(args, kwargs), self._keys.identity()
+            key, fingerprint, identity = self._keys.of(args, kwargs)
         except Unkeyable as error:
             return cast(R, self._run_without_key(args, kwargs, error).value)
-        if identity:
-            key = with_identity(key, identity)
         converters = self._converters
         if not converters or (converters[0].may_vary and converters[0].varies_with(args, kwargs)):
             plan = self._plan_of(args, kwargs, False)
-        if client.enabled and (record := client._memory.find(key)):
-            try:
-                value: R = plan.converter.load(value_of(record))
-            except Exception:
-                pass  # The slow path handles a value that does not fit its type.
-            else:
+        try:
+            if (
+                client.enabled
+                and (found := client._memory.find(key, _MISSING, True, fingerprint.digest)) is not _MISSING
+            ):
+                value: R = plan.converter.load(found)
                 return value
-        return cast(R, self._run_with_key(args, kwargs, plan, key, identity).value)
+        except Exception:
+            pass  # The slow path handles a value that does not fit its type.
+        return cast(R, self._run_with_key(args, kwargs, plan, key, fingerprint, identity).value)
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Call the function through the cache, and also tell where the value came from.
@@ -153,7 +159,7 @@ class Memoized(Generic[P, R]):
         return cast(R, self._value(args, kwargs, True))
 
     def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> Any:
-        """Remove the cached result of one call.
+        """Remove the cached result of one call, for every release of the function.
 
         Args:
             *args: The function's positional arguments.
@@ -184,7 +190,7 @@ class Memoized(Generic[P, R]):
         Raises:
             InvalidArgument: An argument has no stable form.
         """
-        return self._keys.of(self._bound + args, kwargs)[0]
+        return self._keys.key(self._bound + args, kwargs)
 
     def _value(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
         if self._is_stream:
@@ -196,21 +202,32 @@ class Memoized(Generic[P, R]):
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
         args = self._bound + args
         try:
-            key, identity = self._keys.of(args, kwargs)
+            keyed = self._keys.of(args, kwargs)
         except Unkeyable as error:
             return self._run_without_key(args, kwargs, error)
-        return self._run_with_key(args, kwargs, self._plan_of(args, kwargs, refresh), key, identity)
+        return self._run_with_key(args, kwargs, self._plan_of(args, kwargs, refresh), *keyed)
 
     def _run_without_key(self, args: tuple[Any, ...], kwargs: dict[str, Any], error: Unkeyable) -> Any:
-        warn_not_stored([self._keys.name], error)
-        return self._run_with_key(args, kwargs, self._plan, None, "")
+        if (cause := str(error)) not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(cause)
+            warn_not_stored([self._keys.name], error)
+        run = self._client._stream_one if self._is_stream else self._client._compute_one
+        return run(None, functools.partial(self._function, *args, **kwargs), self._plan)
 
     def _run_with_key(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any], plan: Plan, key: str | None, identity: str
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        plan: Plan,
+        key: str,
+        fingerprint: Fingerprint,
+        identity: Identity,
     ) -> Any:
-        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, identity)
-        run = self._client._stream_one if self._is_stream else self._client._compute_one
-        return run(key, functools.partial(self._function, *args, **kwargs), plan, for_miss)
+        function = functools.partial(self._function, *args, **kwargs)
+        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, fingerprint, identity)
+        if self._is_stream:
+            return self._client._stream_one(key, function, for_miss())
+        return self._client._compute_one(key, function, plan, fingerprint, for_miss)
 
     def _plan_of(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Plan:
         plan = self._plan
@@ -224,15 +241,14 @@ class Memoized(Generic[P, R]):
         return dataclasses.replace(plan, refresh=True) if refresh else plan
 
     def _plan_for_miss(
-        self, plan: Plan, args: tuple[Any, ...], kwargs: dict[str, Any], key: str | None, identity: str
+        self,
+        plan: Plan,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        key: str,
+        fingerprint: Fingerprint,
+        identity: Identity,
     ) -> Plan:
-        def check_captures() -> None:
-            if self._keys.identity() != identity:
-                raise InvalidArgument(
-                    "a variable that the function captures changed while it ran; "
-                    "name it in ignore= if it does not affect the result"
-                )
-
         tags = plan.tags
         if self._tags:
             call = self._keys.signature.bind(*args, **kwargs)
@@ -241,8 +257,9 @@ class Memoized(Generic[P, R]):
         return dataclasses.replace(
             plan,
             tags=tags,
-            arguments_unchanged=lambda: self._keys.of(args, kwargs)[0] == key,
-            check_captures=check_captures,
+            fingerprint=fingerprint,
+            arguments_unchanged=lambda: self._keys.of(args, kwargs)[:2] == (key, fingerprint),
+            check_inputs=lambda: identity.check_unchanged(self._keys.identity(args)),
         )
 
 

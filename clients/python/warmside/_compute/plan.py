@@ -11,6 +11,7 @@ from typing import Any, TypedDict
 from google.protobuf.duration_pb2 import Duration
 
 from warmside._arguments import Seconds, duration, seconds_of
+from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.results.converter import Converter
 from warmside.errors import InvalidArgument, NotStoredWarning, Unavailable
 from warmside.v1.compute_pb2 import ClaimRequest
@@ -19,6 +20,8 @@ from warmside.wire.durations import from_seconds
 from warmside.wire.limits import MAX_CLAIM_SECONDS, MAX_COST, MAX_TTL_SECONDS, check_range, check_tags
 
 log = logging.getLogger("warmside")
+
+_MAX_WAIT_SECONDS = 300
 
 
 class ComputeOptions(TypedDict, total=False):
@@ -41,6 +44,8 @@ class ComputeOptions(TypedDict, total=False):
         codec: A type or a `Codec` for the result. The default is the return annotation.
         timeout: After this long, a waiter takes over from a function that hangs. The default is an hour, and the
             maximum a day.
+        max_wait: After waiting this long for another caller's computation, run the function without the cache. The
+            default is 5 minutes.
     """
 
     store_if: Callable[[Any], object] | None
@@ -53,6 +58,7 @@ class ComputeOptions(TypedDict, total=False):
     cost: float | Callable[[Any], float]
     codec: Any
     timeout: Seconds | None
+    max_wait: Seconds
 
 
 @dataclass(slots=True)
@@ -70,10 +76,13 @@ class Plan:
     refresh: bool
     cost: float | Callable[[Any], float]
     timeout: Duration | None
+    max_wait: float
+    fingerprint: Fingerprint | None = None
+    """Only `memoize` has one. Without it, any entry of the key is served."""
     arguments_unchanged: Callable[[], bool] = lambda: True
     """Whether the arguments still match the key. The caller may have changed them since the call."""
-    check_captures: Callable[[], None] = lambda: None
-    """Raises if the function's captured variables no longer match the key."""
+    check_inputs: Callable[[], None] = lambda: None
+    """Raises if the function's captured variables or constants no longer match the key and the fingerprint."""
 
     @classmethod
     def of(cls, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
@@ -87,6 +96,7 @@ class Plan:
                 raise InvalidArgument(f"{name} is a function that takes the result")
         while_revalidating = _span(options.get("stale_while_revalidate"), "stale_while_revalidate")
         if_error = _span(options.get("stale_if_error"), "stale_if_error")
+        max_wait = options.get("max_wait", _MAX_WAIT_SECONDS)
         return cls(
             converter=Converter(options.get("codec") or annotated),
             ttl=None if ttl is None else duration(ttl),
@@ -101,6 +111,7 @@ class Plan:
             refresh=bool(options.get("refresh")),
             cost=cost if callable(cost) else check_range(cost, "a cost", MAX_COST),
             timeout=_span(options.get("timeout"), "timeout", MAX_CLAIM_SECONDS),
+            max_wait=check_range(seconds_of(max_wait, "max_wait"), "max_wait", MAX_TTL_SECONDS),
         )
 
     def claim(self, namespace: str, keys: list[str], rejected: dict[str, int]) -> ClaimRequest:
@@ -114,6 +125,7 @@ class Plan:
             timeout=self.timeout,
             rejected_versions=rejected,
             reads_snapshots=True,
+            fingerprint=self.fingerprint.digest if self.fingerprint else b"",
         )
 
     def item(self, key: str, result: Any, token: int, seconds: float) -> Item | None:
@@ -123,7 +135,7 @@ class Plan:
         if self.store_if and not self.store_if(result):
             return None
         cost = check_range(float(self.cost(result)), "a cost", MAX_COST) if callable(self.cost) else self.cost
-        self.check_captures()
+        self.check_inputs()
         return Item(
             key=key,
             value=self.converter.store(result),
@@ -133,6 +145,7 @@ class Plan:
             computation=Computation(seconds=seconds, cost=cost),
             stale_for=self.stale_for,
             ttl_jitter=self.jitter,
+            fingerprint=self.fingerprint.digest if self.fingerprint else b"",
         )
 
 

@@ -16,21 +16,22 @@ from warmside._sync.connection import Connection
 from warmside._sync.recording import Recording, Chunks, collect, replay
 from warmside._sync.revalidations import Revalidations, Refresh
 from warmside._compute import reentry
+from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.plan import ComputeOptions, Plan
 from warmside._compute.results.annotations import return_type
 from warmside._transport.shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
+from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
-from warmside.wire.table import value_of
+from warmside.wire.table import details_of, value_of
 
 log = logging.getLogger("warmside")
 
 _MAX_REJECTIONS = 3
-_DEADLOCK_CHECK_AFTER_SECONDS = 3.0
 
 
 @dataclasses.dataclass
@@ -46,10 +47,13 @@ class _Call:
     to_retry: list[str] = dataclasses.field(default_factory=list)
     uncached: list[str] = dataclasses.field(default_factory=list)
     cooling: CoolingDown | None = None
+    waited: float = 0.0
+    first_version: int = 0
+    """The version of an entry that other code has stored under the key, if there is one. See `fingerprints`."""
 
     def load(self, verdict: pb.Verdict) -> Result[Any] | None:
         entry = verdict.entry
-        if not verdict.HasField("entry"):
+        if not verdict.HasField("entry") or self._is_of_other_code(entry):
             return None
         try:
             value = self.plan.converter.load(values.decode(entry.value))
@@ -58,11 +62,15 @@ class _Call:
             return None
         return Result(value, TIER_NAMES[entry.source], entry.stale) if is_valid(value, self.plan) else None
 
-    def reject(self, key: str, version: int) -> None:
-        if self.rejected.get(key) == version:  # An older sidecar or server knows only how to refresh.
-            self.plan = dataclasses.replace(self.plan, refresh=True)
-        self.rejected[key] = version
-        self.to_retry.append(key)
+    def reject(self, key: str, entry: Entry) -> None:
+        if self.plan.fingerprint and not self.plan.fingerprint.is_second and self._is_of_other_code(entry):
+            self.first_version = entry.version
+        else:
+            self.rejected[key] = entry.version
+            self.to_retry.append(key)
+
+    def _is_of_other_code(self, entry: Entry) -> bool:
+        return self.plan.fingerprint is not None and not self.plan.fingerprint.accepts(entry.fingerprint)
 
 
 def is_valid(value: Any, plan: Plan) -> bool:
@@ -104,9 +112,14 @@ class Computations:
     def without_cache(self, keys: list[str], function: BatchFunction) -> dict[str, Result[Any]]:
         return {key: Result(value) for key, value in (call(function, keys)).items()} if keys else {}
 
-    def hit(self, key: str, plan: Plan) -> Result[Any] | None:
+    def hit(self, key: str, plan: Plan, fingerprint: Fingerprint | None = None) -> Result[Any] | None:
         """The result from shared memory, if it is there."""
-        record = None if plan.refresh else self._memory.find(key) or self._memory.find_in_new_table(key)
+        if plan.refresh:
+            return None
+        if fingerprint:
+            record = self._memory.find(key, None, False, fingerprint.digest) or self._find_by_rule(key, fingerprint)
+        else:
+            record = self._memory.find(key) or self._memory.find_in_new_table(key)
         if not record:
             return None
         try:
@@ -123,19 +136,49 @@ class Computations:
             raise work.cooling
         return work.results
 
+    def resolve_one(self, key: str, function: Callable[[], Any], plan: Plan) -> Result[Any]:
+        def batch_of_one(keys: list[str]) -> list[Any]:
+            return [io.outcome(function())]
+
+        return self._decide_one(key, _Call(batch_of_one, plan)) or Result(io.outcome(function()))
+
     def resolve_stream(self, key: str, function: Callable[[], Chunks], plan: Plan) -> Result[Any]:
         """The result's value is an iterator over the chunks."""
 
         def whole(keys: list[str]) -> list[Any]:
             return [collect(function)]
 
-        work = _Call(whole, plan, function)
-        if not (hit := self.hit(key, plan)):
+        result = (
+            self.hit(key, plan, plan.fingerprint)
+            or self._decide_one(key, _Call(whole, plan, function))
+            or Result(function())
+        )
+        return dataclasses.replace(result, value=replay(result.value)) if result.cached else result
+
+    def _find_by_rule(self, key: str, fingerprint: Fingerprint) -> bytes | None:
+        """The record of an entry with no fingerprint, or of the second key."""
+        self._memory.refresh()
+        first: bytes | None = self._memory.peek(key)
+        if not first:
+            return None
+        entry = details_of(first, key)
+        if fingerprint.accepts(entry.fingerprint):
+            self._memory.find(key)  # It counts the hit.
+            return first
+        key, fingerprint = fingerprint.second(key, entry.version)
+        second: bytes | None = self._memory.find(key, None, False, fingerprint.digest)
+        return second
+
+    def _decide_one(self, key: str, work: _Call) -> Result[Any] | None:
+        """None if the caller must compute without the cache."""
+        self._decide([key], work)
+        if work.plan.fingerprint and work.first_version:
+            key, fingerprint = work.plan.fingerprint.second(key, work.first_version)
+            work.plan = dataclasses.replace(work.plan, fingerprint=fingerprint)
             self._decide([key], work)
         if work.cooling:
             raise work.cooling
-        result = hit or work.results.get(key) or Result(function())
-        return dataclasses.replace(result, value=replay(result.value)) if result.cached else result
+        return work.results.get(key)
 
     def _decide(self, keys: list[str], work: _Call) -> None:
         self._revalidations.tidy()
@@ -168,26 +211,21 @@ class Computations:
         work.uncached += undecided
 
     def _read_verdicts(self, claim: Claim, undecided: dict[str, None], work: _Call) -> bool:
-        """Follow the verdicts until a new claim is needed. Returns False if the cache is down."""
-        began = now()
+        """Follow the verdicts until a new claim is needed. Returns False if the caller must go on without the cache."""
         while undecided:
+            asked = now()
             if (verdicts := self._verdicts(claim)) is None:
+                return False
+            work.waited += now() - asked
+            if not verdicts and work.waited >= work.plan.max_wait:  # An empty answer comes twice a second.
+                log.warning("%r is computed without the cache, after waiting for max_wait", next(iter(undecided)))
                 return False
             for verdict in verdicts:
                 del undecided[verdict.key]
             self._follow(verdicts, claim, work)
             if any(verdict.kind == pb.VERDICT_KIND_COMPUTE for verdict in verdicts):
                 break
-            if now() > began + _DEADLOCK_CHECK_AFTER_SECONDS and self._break_deadlock(undecided, work):
-                break
         return True
-
-    def _break_deadlock(self, undecided: dict[str, None], work: _Call) -> bool:
-        stuck = [key for key in undecided if reentry.is_awaited_by((self._namespace, key))]
-        for key in stuck:
-            del undecided[key]
-        work.uncached += stuck
-        return bool(stuck)
 
     def _verdicts(self, claim: Claim) -> list[pb.Verdict] | None:
         """The claim's verdicts, or None if the cache is down."""
@@ -215,7 +253,7 @@ class Computations:
             elif kind == pb.VERDICT_KIND_COOLING_DOWN:
                 work.cooling = CoolingDown(key, seconds_in(verdict.retry_after), verdict.reason)
             else:
-                work.reject(key, verdict.entry.version)
+                work.reject(key, verdict.entry)
         if to_revalidate:
             self._revalidate(to_revalidate, claim, work)
         if to_compute and work.open_stream:

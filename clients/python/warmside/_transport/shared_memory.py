@@ -32,6 +32,7 @@ class MappedTable:
             lane = _claim_lane(file, stamps, layout, namespace.encode())
         self.lease = layout.lease_of(table)
         self.find = table_reader(table, layout, doubles, namespace, doubles[lane : lane + LINE])
+        self.peek = table_reader(table, layout, doubles, namespace, None)
 
 
 def _claim_lane(file: BinaryIO, stamps: mmap.mmap, layout: Layout, name: bytes) -> int:
@@ -54,7 +55,7 @@ def _claim_lane(file: BinaryIO, stamps: mmap.mmap, layout: Layout, name: bytes) 
     raise ValueError("every lane is taken")
 
 
-def _nothing(key: str, missing: Any = None, only_value: bool = False, /) -> Any:
+def _nothing(key: str, missing: Any = None, only_value: bool = False, made_by: bytes = b"", /) -> Any:
     return missing
 
 
@@ -69,6 +70,8 @@ class SharedMemory:
     def forget(self) -> None:
         """Drop the table. It is unmapped when no thread reads it any more."""
         self.find: Find = _nothing
+        self.peek: Find = _nothing
+        """Like `find`, but the hit is not counted."""
         self._table: MappedTable | None = None
         self._next_check = 0.0
 
@@ -91,7 +94,7 @@ class SharedMemory:
                 return False
             self._table = table = MappedTable(self._run_dir, self._namespace)
         except (OSError, ValueError, OverflowError, struct.error):
-            self.find, self._table = _nothing, None
+            self.find, self.peek, self._table = _nothing, _nothing, None
             return False
-        self.find = table.find
+        self.find, self.peek = table.find, table.peek
         return True

@@ -33,10 +33,11 @@ from warmside.wire.values import DATA, decode_payload
 
 
 class Find(Protocol):
-    def __call__(self, key: str, missing: Any = None, only_value: bool = False, /) -> Any:
+    def __call__(self, key: str, missing: Any = None, only_value: bool = False, made_by: bytes = b"", /) -> Any:
         """The key's record if that may be served now, and otherwise `missing`.
 
-        With `only_value`, it returns the decoded value, which saves `get` a second call.
+        With `only_value`, it returns the decoded value, which saves `get` a second call. With `made_by`, the entry
+        must have that fingerprint.
         """
 
 
@@ -56,7 +57,7 @@ def table_reader(
     unpack_piece, unpack_record, name_start = PIECE.unpack_from, RECORD.unpack_from, RECORD.size
     header_bytes = PIECE.size
 
-    def find(key: str, missing: Any = None, only_value: bool = False, /) -> Any:
+    def find(key: str, missing: Any = None, only_value: bool = False, made_by: bytes = b"", /) -> Any:
         # Check the lease first, because the sidecar applies invalidations before it extends the lease.
         time = now()
         if not time < lease[0]:
@@ -86,6 +87,8 @@ def table_reader(
                     mark ^= generations[bucket]
             is_confirmed = mark ^ generations[GLOBAL_GENERATION] == generations[own_bucket]
             if not is_confirmed or time >= expiry or record[name_start:name_end] != name or kind not in KINDS:
+                return missing
+            if made_by and record.find(made_by, name_end, value_start) < 0:  # A digest is never there by chance.
                 return missing
             hit_times[number] = time
             hit_counts[number] += 1.0

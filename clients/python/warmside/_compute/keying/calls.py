@@ -4,69 +4,66 @@ import hashlib
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from json.encoder import encode_basestring
-from typing import Any, NamedTuple
+from typing import Any
 
-from warmside._compute.keying.arguments import form_of
+from warmside._compute.keying.arguments import ArgumentForms, form_of
 from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json
 
-_MAX_SHAPES = 64
+_MAX_SPELLINGS = 64
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
-def call_key(function: str, arguments: Mapping[str, Any], version: int | str) -> str:
+def call_key(function: str, arguments: Mapping[str, Any]) -> str:
     forms = {name: form_of(value, name) for name, value in arguments.items()}
-    document = canonical_json({"function": function, "version": version, "arguments": forms})
+    document = canonical_json({"function": function, "version": 1, "arguments": forms})
     return f"{function}:{hashlib.sha256(document).hexdigest()}"
 
 
-def with_identity(key: str, identity: str) -> str:
-    """The key for a function whose name does not say which function it is."""
+def with_captured(key: str, digest_of_captured: str) -> str:
     name, _, digest = key.rpartition(":")
-    return f"{name}:{hashlib.sha256(f'{digest}:{identity}'.encode()).hexdigest()}"
-
-
-class _Template(NamedTuple):
-    """The canonical JSON of all calls that pass the same parameters in the same way, with a gap for each value."""
-
-    text: str
-    gaps: list[tuple[str, int]]
-    """Each one's parameter, and its place among the positional arguments, the named ones, and the defaults."""
+    return f"{name}:{hashlib.sha256(f'{digest}:{digest_of_captured}'.encode()).hexdigest()}"
 
 
 class CallKeys:
-    def __init__(self, name: str, version: int | str, signature: inspect.Signature, ignored: Collection[str]) -> None:
+    def __init__(self, name: str, signature: inspect.Signature, ignored: Collection[str]) -> None:
         self._name = name
-        self._version = version
         self._signature = signature
-        self._keyed = [name for name in signature.parameters if name not in ignored]
+        self._keyed = sorted(signature.parameters.keys() - set(ignored), key=lambda name: name.encode("utf-16be"))
         self._defaults = [parameter.default for parameter in signature.parameters.values()]
         self._is_variadic = any(parameter.kind in _VARIADIC for parameter in signature.parameters.values())
-        self._templates: dict[tuple[object, ...], _Template] = {}
+        members = ",".join(f'"{name}":%s' for name in self._keyed)
+        rest = canonical_json({"function": name, "version": 1}).decode().replace("%", "%%")
+        self._template = f'{{"arguments":{{{members}}},{rest[1:]}'
+        """The canonical JSON of every call, with a gap for each value."""
+        self._places: dict[tuple[object, ...], list[tuple[str, int]]] = {}
+        """By the way in which a call passes its arguments: each keyed parameter, with its place among the positional
+        arguments, the named ones and the defaults."""
 
-    def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
-        shape = len(args), *kwargs
-        if template := self._templates.get(shape):
-            values, texts = (*args, *kwargs.values(), *self._defaults), []
-            for name, place in template.gaps:
-                value = values[place]
-                if type(value) is str and value.isascii():
-                    texts.append(encode_basestring(value))
-                elif type(value) is int and abs(value) <= MAX_EXACT_INTEGER:
-                    texts.append(str(value))
-                else:
-                    texts.append(canonical_json(form_of(value, name)).decode())
-            return f"{self._name}:{hashlib.sha256((template.text % tuple(texts)).encode()).hexdigest()}"
+    def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, list[Any]]:
+        """The key, and the details that it leaves out. Plain text and small integers have none."""
+        if (places := self._places.get((len(args), *kwargs))) is None:
+            values, places = self._bind(args, kwargs)
+        else:
+            values = (*args, *kwargs.values(), *self._defaults)
+        texts, details = [], []
+        for name, place in places:
+            value = values[place]
+            if type(value) is str and value.isascii():
+                texts.append(encode_basestring(value))
+            elif type(value) is int and abs(value) <= MAX_EXACT_INTEGER:
+                texts.append(str(value))
+            else:
+                forms = ArgumentForms()
+                texts.append(canonical_json(forms.of(value, name)).decode())
+                if forms.details:
+                    details.append((name, forms.details))
+        return f"{self._name}:{hashlib.sha256((self._template % tuple(texts)).encode()).hexdigest()}", details
+
+    def _bind(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], list[tuple[str, int]]]:
         call = self._signature.bind(*args, **kwargs)
         call.apply_defaults()
-        key = call_key(self._name, {name: call.arguments[name] for name in self._keyed}, self._version)
-        if not self._is_variadic and len(self._templates) < _MAX_SHAPES:
-            self._templates[shape] = self._template(len(args), list(kwargs))
-        return key
-
-    def _template(self, positional: int, named: list[str]) -> _Template:
         parameters = list(self._signature.parameters)
-        sources = [*parameters[:positional], *named, *parameters]
-        names = sorted(self._keyed, key=lambda name: name.encode("utf-16be"))
-        members = ",".join(f'"{name}":%s' for name in names)
-        rest = canonical_json({"function": self._name, "version": self._version}).decode().replace("%", "%%")
-        return _Template(f'{{"arguments":{{{members}}},{rest[1:]}', [(name, sources.index(name)) for name in names])
+        if not self._is_variadic and len(self._places) < _MAX_SPELLINGS:
+            sources = [*parameters[: len(args)], *kwargs, *parameters]
+            self._places[(len(args), *kwargs)] = [(name, sources.index(name)) for name in self._keyed]
+        return tuple(call.arguments[name] for name in self._keyed), [(name, at) for at, name in enumerate(self._keyed)]

@@ -51,7 +51,7 @@ def _how_to_call(
                     return passed, by_name
     raise InvalidArgument(
         f"key= must take the arguments ({', '.join(p.name for p in kept)}), "
-        f"but it takes ({', '.join(wanted.parameters)}); name those that do not affect the result in ignore="
+        f"but it takes ({', '.join(wanted.parameters)}); only those that never affect the result may go in ignore="
     )
 
 

@@ -2,6 +2,9 @@
 
 Only exact types are known. A subclass or another mapping is a *suspect*: its form has its class, its content, and all
 the state that it adds.
+
+Equal plain data has one form, although a function can tell `1` from `1.0`. Whatever a form leaves out in this way is
+added to a list of *details*, in the order in which the values are met. The form and the details together are exact.
 """
 
 import abc
@@ -10,8 +13,10 @@ import copyreg
 import dataclasses
 import hashlib
 import math
+import os
 import types
-from collections.abc import ItemsView, Iterator, KeysView, Mapping, Set
+from collections import deque
+from collections.abc import ItemsView, Iterable, Iterator, KeysView, Mapping, Set
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
 from decimal import Decimal
@@ -58,6 +63,7 @@ _CONTENT: dict[type, Any] = {
     WRITTEN_AS_TEXT, lambda value: [as_text(value), getattr(value, "tzinfo", 0), getattr(value, "fold", 0)]
 )
 _SUSPECTS = (*_CONTENT, Mapping, Set)
+_SENTINELS_OF_SDKS = ("NotGiven", "Omit")
 _NO_DEFAULT = object()
 
 
@@ -68,6 +74,9 @@ class Unkeyable(InvalidArgument):
 class Forms(abc.ABC):
     """Gives data its form. Subclasses decide about classes, and about things that are not data."""
 
+    def __init__(self) -> None:
+        self.details: list[Any] = []
+
     def of(self, value: Any, where: str, depth: int = 0) -> Any:
         """`where` names the value, or its part, for errors."""
         kind = type(value)
@@ -75,9 +84,12 @@ class Forms(abc.ABC):
             return value
         if kind is str:
             return value if _is_utf8(value) else {"$text": _base64(value.encode(errors="surrogatepass"))}
+        self.details.append(kind.__name__)
         if kind is int:
             return value if abs(value) <= MAX_EXACT_INTEGER else {"$int": str(value)}
         if kind is float and not math.isnan(value):
+            if not value:
+                self.details.append(value)  # It has a sign.
             return value if math.isfinite(value) else {"$float": str(value)}
         if kind in (bytes, bytearray) or (kind is memoryview and (value.format, value.ndim) == ("B", 1)):
             return {"$bytes": _base64(bytes(value))}
@@ -86,10 +98,14 @@ class Forms(abc.ABC):
         if kind in (list, tuple):
             return [self.of(item, f"{where}[{index}]", depth + 1) for index, item in enumerate(value)]
         if kind is dict and all(type(name) is str and _is_utf8(name) for name in value):
+            self.details.append(list(value))
             return {escape_name(name): self.of(item, f"{where}[{name!r}]", depth + 1) for name, item in value.items()}
-        if kind in (dict, set, frozenset):
-            tag, items = ("$map", value.items()) if kind is dict else ("$set", value)
-            return {tag: sorted((self.of(item, f"{where}[...]", depth + 1) for item in items), key=rfc8785.dumps)}
+        if kind is dict:
+            pairs = [self.of(pair, f"{where}[...]", depth + 1) for pair in value.items()]
+            self.details.append([key for key, _ in pairs])
+            return {"$map": sorted(pairs, key=rfc8785.dumps)}
+        if kind in (set, frozenset):
+            return {"$set": self._of_unordered(value, f"{where}[...]", depth + 1)}
         return self._of_instance(value, where, depth + 1)
 
     @abc.abstractmethod
@@ -104,7 +120,7 @@ class Forms(abc.ABC):
         if value.__class__ is not kind:
             raise InvalidArgument(f"{where} is a proxy, which has no stable form")
         base = next((base for base in _CONTENT if issubclass(kind, base)), object)
-        parts = {"content": _CONTENT[base](value) if base is not object else None, "native": native_state(value, base)}
+        parts = {"content": _CONTENT[base](value) if base is not object else None, "native": _native_state(value, base)}
         if isinstance(value, Mapping) and kind.items is not dict.items:  # It may be a view of something else.
             parts["items"] = list(value.items())
         elif isinstance(value, Set) and base is object:
@@ -114,6 +130,7 @@ class Forms(abc.ABC):
         return {"$object": self.of_class(kind), "digest": digest_of(form)}
 
     def of_attributes(self, attributes: dict[str, Any], where: str, depth: int) -> dict[str, Any]:
+        self.details.append(list(map(str, attributes)))
         return {str(name): self.of(member, f"{where}.{name}", depth) for name, member in attributes.items()}
 
     def typed(self, value: Any, form: Any) -> dict[str, Any]:
@@ -121,13 +138,28 @@ class Forms(abc.ABC):
         typed = {"$type": full_name(kind), "value": form}
         return typed if is_found_by_name(kind) else typed | {"class": self.of_class(kind)}
 
+    def _of_unordered(self, items: Iterable[Any], where: str, depth: int) -> list[Any]:
+        """The details are sorted with the forms, because the order of a set differs between processes."""
+        details, described = self.details, []
+        for item in items:
+            self.details = []
+            described.append((self.of(item, where, depth), self.details))
+        described.sort(key=lambda pair: rfc8785.dumps(pair[0]))
+        self.details = details
+        details.append([own for _, own in described])
+        return [form for form, _ in described]
+
     def _of_instance(self, value: Any, where: str, depth: int) -> Any:
         kind = type(value)
+        if issubclass(kind, PurePath) and not value.is_absolute():
+            self.details.append(os.getcwd())
+        if issubclass(kind, (datetime, time)):
+            self.details.append(type(value.tzinfo).__name__)
         if isinstance(value, Enum):
             return self.typed(value, self.of(value.value, where, depth))
         if isinstance(value, type) and not isinstance(value, types.GenericAlias):
             return self.of_class(value)
-        if make_key := cache_key_method(value):
+        if make_key := _cache_key_method(value):
             return self.typed(value, self.of(make_key(), where, depth))
         if kind in _TEXT_TYPES:
             # The name is the base's, because its module moves between Pythons.
@@ -146,22 +178,24 @@ class Forms(abc.ABC):
             return self.typed(value, form) | _surprising_fields(value)
         if dataclasses.is_dataclass(kind):
             return self.typed(value, self.of_attributes(attributes_of(value), where, depth))
+        if kind.__name__ in _SENTINELS_OF_SDKS or hasattr(kind, "__attrs_attrs__") or kind in (deque, range):
+            return self.of_suspect(value, where, depth)
+        if kind.__module__ == "pydantic.networks":
+            return self.typed(value, str(value))
         return self.of_other(value, where, depth)
 
 
-def is_data(value: Any) -> bool:
-    """Whether it has a form of its own, so that `of_other` is not asked about it."""
-    known = value is None or isinstance(value, (*_SUSPECTS, Enum, type, timedelta, tzinfo)) or is_numpy(value)
-    return known or is_model(type(value)) or dataclasses.is_dataclass(type(value)) or bool(cache_key_method(value))
+def no_form(value: Any, where: str) -> str:
+    return f"{where} is {'NaN' if type(value) is float else f'a {type(value).__name__}'}, which has no stable form"
 
 
-def cache_key_method(value: Any) -> Any:
+def _cache_key_method(value: Any) -> Any:
     with suppress(Exception):  # A `__getattr__` may raise anything.
         return method if callable(method := value.__cache_key__) else None
     return None
 
 
-def native_state(value: Any, base: type = object) -> Any:
+def _native_state(value: Any, base: type = object) -> Any:
     """The state that C code adds to `base`, as the class would describe it to `copy`."""
     if not any(is_native(kind) for kind in type(value).__mro__ if kind not in base.__mro__):
         return None

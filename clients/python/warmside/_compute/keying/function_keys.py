@@ -1,13 +1,17 @@
-"""The keys of one memoized function: from its name, its arguments and what it captures, or from `key=`."""
+"""The keys and fingerprints of one memoized function's calls."""
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
+from types import FunctionType
 from typing import Any
 
+from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.introspection import full_name
-from warmside._compute.keying.calls import CallKeys, with_identity
+from warmside._compute.keying.calls import CallKeys, with_captured
 from warmside._compute.keying.chosen import ChosenKeys
-from warmside._compute.keying.identity import Identity, captured_names
+from warmside._compute.keying.definitions import layers_of
+from warmside._compute.keying.identity import Identities, Identity
+from warmside._compute.keying.source import source_of
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_key
 
@@ -19,33 +23,47 @@ class FunctionKeys:
         namespace: str,
         *,
         name: str | None,
-        version: int | str,
+        version: int | str | None,
         ignore: Iterable[str],
         key: Callable[..., str] | None,
+        codec: Any,
     ) -> None:
         self.signature = inspect.signature(function)
         self.name = check_key(name or _name_of(function, is_needed=key is None), "name")
-        ignored = {ignore} if isinstance(ignore, str) else set(ignore)
-        if unknown := ignored - self.signature.parameters.keys() - captured_names(function):
-            raise InvalidArgument(f"{self.name} has no parameter or captured variable {min(unknown)!r} to ignore")
-        self.of_arguments: Callable[[Sequence[Any], dict[str, Any]], str]
-        if key is None:
-            self.of_arguments = CallKeys(self.name, version, self.signature, ignored).of
-        else:
-            prefix = (f"{name}:" if name else "") + ("" if version == 1 else f"v{version}:")
-            self.of_arguments = ChosenKeys(key, prefix, self.signature, ignored).of
-        self.identity: Callable[[], str] = str if name or key else self._first_identity
-        """The digest that says which function this is. It is empty if the name is enough."""
-        self._subject = function, ignored, namespace
+        if not isinstance(version, int | str | None):
+            raise InvalidArgument(f"a version is a whole number or text, and not a {type(version).__name__}")
+        self.ignored = ignored = {ignore} if isinstance(ignore, str) else set(ignore)
+        if unknown := ignored - self.signature.parameters.keys() - _variables_of(function):
+            raise InvalidArgument(f"{self.name} has no parameter or variable {min(unknown)!r} to ignore")
+        self._chosen = None if key is None else ChosenKeys(key, f"{name}:" if name else "", self.signature, ignored)
+        self._calls = CallKeys(self.name, self.signature, ignored)
+        self._identities = Identities(function, self.name, version, codec, ignored, namespace)
+        self._is_method = next(iter(self.signature.parameters), "") in ("self", "cls")
 
-    def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, str]:
-        """The call's key, and the identity that is a part of it."""
-        key, identity = self.of_arguments(args, kwargs), self.identity()
-        return with_identity(key, identity) if identity else key, identity
+    def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, Fingerprint, Identity]:
+        if self._chosen:
+            key, identity = self._chosen.of(args, kwargs), self.identity(args)
+            return key, identity.fingerprint, identity
+        (key, details), identity = self._calls.of(args, kwargs), self.identity(args)
+        if identity.captured:
+            key = with_captured(key, identity.captured)
+        return key, identity.fingerprint.including(details) if details else identity.fingerprint, identity
 
-    def _first_identity(self) -> str:
-        self.identity = Identity(*self._subject).digest
-        return self.identity()
+    def key(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
+        """A chosen key is known even if the function captures something that cannot be keyed."""
+        return self._chosen.of(args, kwargs) if self._chosen else self.of(args, kwargs)[0]
+
+    def identity(self, args: Sequence[Any]) -> Identity:
+        if self._is_method and args:
+            return self._identities.current(args[0] if isinstance(args[0], type) else type(args[0]))
+        return self._identities.current(None)
+
+
+def _variables_of(function: Any) -> set[str]:
+    """This also reads the source, as soon as possible after it was imported."""
+    layers = [layer for layer in layers_of(function) if type(layer) is FunctionType]
+    captured = {name for layer in layers for name in layer.__code__.co_freevars}
+    return captured | source_of(layers[-1]).globals if layers else captured
 
 
 def _name_of(function: Callable[..., Any], *, is_needed: bool) -> str:

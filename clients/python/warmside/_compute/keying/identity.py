@@ -1,90 +1,107 @@
-"""The part of a key that says which function this is, when its name does not."""
+"""Which function this is, at the time of a call: what it captures, its code, and the shape of its result."""
 
+import functools
 from collections.abc import Collection
-from types import CellType, FunctionType
-from typing import Any
+from types import FunctionType
+from typing import Any, NamedTuple
 
-from warmside._compute.introspection import SCALARS, full_name
+from warmside._compute.fingerprints import Fingerprint, digest_details
 from warmside._compute.keying import definitions
-from warmside._compute.keying.captures import CapturedForms, variables_of
+from warmside._compute.keying.captures import CapturedForms
+from warmside._compute.keying.constants import Watch, constants_of
 from warmside._compute.keying.forms import Unkeyable, digest_of
-from warmside._compute.keying.uses import WHOLE, uses_of
+from warmside._compute.keying.shapes import shape_of
+from warmside._compute.keying.source import source_of
+from warmside._compute.results.annotations import ReturnType
+from warmside._compute.results.converter import is_codec
+from warmside.errors import InvalidArgument
 
-_first_code: dict[str, str] = {}
-"""By a function's name, the digest of the code that had it first in this process."""
+_MAX_CLASSES = 64
 
 
-class Identity:
-    """Make it at the first call, because a function gets its name only after it has been decorated."""
+class Identity(NamedTuple):
+    captured: str
+    """The digest of the captured data, or empty if there is none."""
+    fingerprint: Fingerprint
+    inputs: dict[str, Any]
+    """The captured variables and the constants, for messages."""
 
-    def __init__(self, function: Any, ignored: Collection[str], namespace: str) -> None:
+    def check_unchanged(self, later: "Identity") -> None:
+        if later.fingerprint != self.fingerprint:
+            names = [name for name in self.inputs | later.inputs if self.inputs.get(name) != later.inputs.get(name)]
+            raise InvalidArgument(
+                f"{', '.join(names) or 'something that the function uses'} changed while it ran. Pass what the result "
+                "depends on as an argument; or, only if a variable never affects the result, name it in ignore="
+            )
+
+
+class Identities:
+    def __init__(
+        self, function: Any, name: str, version: int | str | None, codec: Any, ignored: Collection[str], namespace: str
+    ) -> None:
         self._function = function
+        self._name = name
+        self._version = version
+        self._codec = codec
         self._ignored = ignored
         self._namespace = namespace
-        layers = definitions.layers_of(function)
-        innermost = layers[-1] if isinstance(layers[-1], FunctionType) else None
-        self._code = _code_if_needed(innermost) if innermost else ""
-        # A decorator without `functools.wraps` may have taken the name of a function at the top of a module.
-        is_named = definitions.is_named(function) or (
-            innermost is not None and not variables_of(innermost) and _is_only_replaced(layers)
-        )
-        if self._code and function is not innermost:  # Each definition of the name may have other decorators.
-            is_named = False
-        self._is_closure = not is_named and function is innermost
-        self._settled: tuple[list[tuple[CellType, Any]], str] | None = None
-        """The closure's cells with their values, if none of those can change the digest, and that digest."""
-        if is_named:
-            self._settled = [], self._code
+        self._layers = definitions.layers_of(function)
+        self._settled: dict[type | None, tuple[list[Watch], Identity]] = {}
 
-    def digest(self) -> str:
-        """Empty if the name is enough."""
-        if settled := self._settled:
+    def current(self, owner: type | None) -> Identity:
+        """`owner` is the class on which a method is called. Raises Unkeyable."""
+        if settled := self._settled.get(owner):
             try:
-                for cell, value in settled[0]:
-                    if cell.cell_contents is not value:
+                for read, value in settled[0]:
+                    if read() is not value:
                         break
                 else:
                     return settled[1]
-            except ValueError:  # The variable was deleted.
+            except ValueError:  # A captured variable was deleted.
                 pass
+        forms = CapturedForms(self._namespace, self._layers, self._ignored)
         try:
-            if self._is_closure:
-                return self._of_closure()
-            return digest_of([self._code, CapturedForms(self._ignored, self._namespace).of(self._function, "it")])
+            identity = self._read(forms, owner)
         except Exception as error:
             raise Unkeyable(
-                f"{full_name(self._function)} captures something that cannot be keyed ({error!s:.200}); "
-                "name the variable in ignore= if it does not affect the result, or give each function its own name="
+                f"it captures a variable that cannot be keyed: {error!s:.200}. Give its class a __cache_key__ method "
+                "that returns all that affects the result; or, only if it never affects the result, name it in ignore="
             ) from None
+        if forms.is_settled:
+            if len(self._settled) >= _MAX_CLASSES:
+                self._settled.clear()
+            self._settled[owner] = forms.watches, identity
+        return identity
 
-    def _of_closure(self) -> str:
-        variables, cells = variables_of(self._function), self._function.__closure__ or ()
-        forms = CapturedForms(self._ignored, self._namespace)
-        captured = forms.of_variables(self._function)
-        digest = digest_of([self._code, captured]) if captured else self._code
-        code = self._function.__code__
-        has_only_cells = tuple(variables) == code.co_freevars
-        if has_only_cells and all(
-            type(value) in SCALARS
-            or name in self._ignored
-            or forms.is_left_out(value)
-            or uses_of(code, name).is_counter(WHOLE, value)
-            for name, value in variables.items()
-        ):
-            self._settled = list(zip(cells, variables.values(), strict=True)), digest
-        return digest
+    def _read(self, forms: CapturedForms, owner: type | None) -> Identity:
+        innermost, constants = self._layers[-1], {}
+        code: list[Any] = [self._version]
+        if type(innermost) is FunctionType:
+            source = source_of(innermost)
+            forms.watches.append((functools.partial(getattr, innermost, "__code__"), innermost.__code__))
+            if self._version is None:
+                owners = forms.variables_of(innermost) | {"self": owner}
+                constants = constants_of(innermost, owners, self._ignored, forms.watches)
+            if self._version is None or source.has_namesake:  # One version may be on two definitions.
+                code.append(source.digest)
+        if self._is_declared:
+            captured = {}
+        elif self._function is innermost and type(innermost) is FunctionType:
+            captured = forms.of_variables(innermost)
+        else:
+            captured = {"the wrapper": forms.of(self._function, "the function")}
+        # The stored keys of closures were made with this empty text before the data.
+        digest = digest_of(["", captured]) if captured else ""
+        details = [self._name, code, constants, self._shape, digest, forms.details]
+        fingerprint = Fingerprint(digest_details(details), accepts_unmarked=self._version in (None, 1))
+        return Identity(digest, fingerprint, captured | constants)
 
+    # These two wait for the first call. Until then, the function and its result's class may have no name.
 
-def captured_names(function: Any) -> set[str]:
-    codes = (getattr(layer, "__code__", None) for layer in definitions.layers_of(function))
-    return {name for code in codes if code for name in code.co_freevars}
+    @functools.cached_property
+    def _is_declared(self) -> bool:
+        return definitions.is_declared(self._function)
 
-
-def _is_only_replaced(layers: list[Any]) -> bool:
-    return "<locals>" not in layers[-1].__qualname__ and not any(map(definitions.is_named, layers))
-
-
-def _code_if_needed(function: FunctionType) -> str:
-    digest = definitions.digest_of_code(function.__code__)
-    is_redefined = _first_code.setdefault(full_name(function), digest) != digest
-    return digest if is_redefined or definitions.may_share_its_name(function) else ""
+    @functools.cached_property
+    def _shape(self) -> str:
+        return shape_of([ReturnType(self._function).annotation, None if is_codec(self._codec) else self._codec])

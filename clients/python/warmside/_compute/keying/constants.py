@@ -1,0 +1,74 @@
+"""The constants that a function names: its module's, and those of the modules and classes that it uses."""
+
+from collections.abc import Callable, Collection, Mapping
+from datetime import timedelta
+from enum import Enum
+from functools import partial
+from numbers import Number
+from pathlib import PurePath
+from types import FunctionType, ModuleType
+from typing import Any
+
+from warmside._compute.keying.definitions import is_memoized, is_schema
+from warmside._compute.keying.shapes import shape_of_class
+from warmside._compute.keying.source import source_of
+
+Watch = tuple[Callable[[], Any], Any]
+"""A way to read a variable, and the object that it held. While each still holds it, nothing needs to be read again."""
+
+_SIMPLE = (str, bytes, Number, Enum, PurePath, timedelta)
+
+
+def constants_of(
+    function: FunctionType, owners: Mapping[str, Any], ignored: Collection[str], watches: list[Watch]
+) -> dict[str, str]:
+    """The text of each constant, by name. `owners` are other things whose attributes it may name, such as its class."""
+    source, constants, visited = source_of(function), dict[str, str](), set[int]()
+
+    def visit(name: str, value: Any) -> None:
+        # None is left out, because it most often stands for something that the first call will set up.
+        if value is not None and is_constant(value):
+            constants[name] = _text_of(value)
+        elif id(value) not in visited and (scopes := _scopes_of(value)):
+            visited.add(id(value))
+            if is_schema(value):  # It may be what a model is asked to fill in.
+                constants[name] = shape_of_class(value)
+            for attribute in sorted(source.attributes):
+                if any(attribute in scope for scope in scopes):
+                    visit(f"{name}.{attribute}", _read(scopes, attribute, watches))
+
+    for name in sorted(source.globals.difference(ignored)):
+        visit(name, _read([function.__globals__], name, watches))
+    for name, owner in owners.items():
+        if _scopes_of(owner):
+            visit(name, owner)
+    return constants
+
+
+def is_constant(value: Any) -> bool:
+    """It looks only at the type, because `isinstance` would wake a lazy proxy."""
+    if issubclass(type(value), (tuple, frozenset)):
+        return all(map(is_constant, value))
+    return value is None or issubclass(type(value), _SIMPLE)
+
+
+def _text_of(constant: Any) -> str:
+    if not isinstance(constant, (tuple, frozenset)):
+        return ascii(constant)
+    items = map(_text_of, constant)
+    return f"{type(constant).__name__}({', '.join(sorted(items) if isinstance(constant, frozenset) else items)})"
+
+
+def _scopes_of(owner: Any) -> list[Mapping[str, Any]]:
+    """Where its attributes are. Reading them there runs no descriptor, and imports nothing."""
+    if issubclass(type(owner), type):
+        return [vars(base) for base in owner.__mro__[:-1]]
+    return [vars(owner)] if issubclass(type(owner), (ModuleType, FunctionType)) or is_memoized(owner) else []
+
+
+def _read(scopes: list[Mapping[str, Any]], name: str, watches: list[Watch]) -> Any:
+    for scope in scopes:
+        watches.append((partial(scope.get, name), value := scope.get(name)))
+        if name in scope:
+            return value
+    return None
