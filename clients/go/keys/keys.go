@@ -43,7 +43,8 @@ func Of(data any) (string, error) {
 // ForCall returns the key under which Python's memoize stores a call.
 //
 // The function is named with its module. The arguments are all its parameters by name, with the defaults. They are
-// JSON data, which may also hold bytes, infinities and integers of any size. Python's default version is 1.
+// JSON data, which may also hold bytes, infinities and integers of any size. The version has no effect, because all
+// versions of a function share a key.
 func ForCall[V int | string](function string, arguments map[string]any, version V) (string, error) {
 	forms := make(jsontree.Object, 0, len(arguments))
 	for name, argument := range arguments {
@@ -53,7 +54,7 @@ func ForCall[V int | string](function string, arguments map[string]any, version 
 		}
 		forms = append(forms, jsontree.Member{Name: name, Value: form})
 	}
-	call, err := jsontree.Of(map[string]any{"function": function, "version": version})
+	call, err := jsontree.Of(map[string]any{"function": function, "version": 1})
 	if err != nil {
 		return "", invalid(err)
 	}

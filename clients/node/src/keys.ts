@@ -40,11 +40,14 @@ export function forPrompt(prompt: string, style: string | null = "", aspectRatio
 export const forTestName = (name: string, options: { dropDigits?: boolean } = {}): string =>
   sha256(normalizeTestName(name, options));
 
-/** The key of Python's `memoize`. `args` has every parameter by name, and may hold JSON data, bytes and bigints. */
-export function forCall(name: string, args: Record<string, unknown>, version: number | string = 1): string {
+/**
+ * The key of Python's `memoize`. `args` has every parameter by name, and may hold JSON data, bytes and bigints. The
+ * version has no effect, because all versions of a function share a key.
+ */
+export function forCall(name: string, args: Record<string, unknown>, _version?: number | string): string {
   if (!isPlainObject(args)) throw new InvalidArgument("the arguments are an object, by parameter name");
   const forms = Object.entries(args).map(([parameter, value]) => [parameter, formOf(value)]);
-  return `${checkText(name)}:${of({ function: name, version, arguments: Object.fromEntries(forms) })}`;
+  return `${checkText(name)}:${of({ function: name, version: 1, arguments: Object.fromEntries(forms) })}`;
 }
 
 function formOf(value: unknown): unknown {

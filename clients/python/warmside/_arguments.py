@@ -115,6 +115,7 @@ def encode_item(item: "warmside.Item") -> Item:
         value=values.encode(item.value),
         tags=check_tags(item.tags),
         computation=computation(item.cost, item.compute_seconds),
+        fingerprint=item.fingerprint,
         **expiry(item.ttl, item.expires_at),
     )
 

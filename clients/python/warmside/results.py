@@ -44,6 +44,8 @@ class Entry:
     cost: float | None = None
     """What the value cost to make, if the write recorded it."""
     compute_seconds: float | None = None
+    fingerprint: bytes = b""
+    """Identifies the code that made the value, if `memoize` stored it."""
 
     def to_envelope(self) -> dict[str, Any]:
         """Convert it to JSON data, which `envelopes.verify` checks and `warmside load` reads.
@@ -61,6 +63,7 @@ class Entry:
             version=self.version,
             tags=list(self.tags),
             **({} if self.cost is None else {"cost": self.cost, "compute_seconds": self.compute_seconds}),
+            **({"fingerprint": self.fingerprint.hex()} if self.fingerprint else {}),
         )
 
     @classmethod
@@ -79,6 +82,7 @@ class Entry:
             stale=entry.stale,
             cost=entry.computation.cost if entry.HasField("computation") else None,
             compute_seconds=entry.computation.seconds if entry.HasField("computation") else None,
+            fingerprint=entry.fingerprint,
         )
 
 
@@ -93,6 +97,8 @@ class Item:
     expires_at: datetime | float | None = None
     cost: float | None = None
     compute_seconds: float | None = None
+    fingerprint: bytes = b""
+    """That of the entry which this copies, so that `memoize` serves it only to the same code."""
 
 
 @dataclass(slots=True)
