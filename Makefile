@@ -31,21 +31,21 @@ test-deployments: $(VENV)/.tools
 	    $(ON_EVERY_ENGINE:%=tests/system/%.py); \
 	done
 
-# The last release, which must work beside the present code.
-RELEASED := b604539
-RELEASED_SOURCE := build/source-$(RELEASED)
-$(RELEASED_SOURCE):
-	mkdir -p build && git archive --prefix $(@F)/ --output $@.tar $(RELEASED) && tar xf $@.tar -C build
+# Every release, oldest first. What each has stored must open, and the last one's apps must work.
+RELEASES := b604539 a7fb607
+RELEASED_SOURCE := build/source-$(lastword $(RELEASES))
+$(RELEASES:%=build/source-%): build/source-%:
+	mkdir -p build && git archive --prefix $(@F)/ --output $@.tar $* && tar xf $@.tar -C build
 
-build/released/.$(RELEASED): | $(RELEASED_SOURCE)
-	rm -rf build/released && $(PYTHON) -m venv build/released
-	cd $(RELEASED_SOURCE) && ../released/bin/pip install --quiet --constraint constraints.txt '.[all]'
+build/release-%/.installed: | build/source-%
+	rm -rf $(@D) && $(PYTHON) -m venv $(@D)
+	cd build/source-$* && ../release-$*/bin/pip install --quiet --constraint constraints.txt '.[all]'
 	@touch $@
 
-released: build/released/.$(RELEASED)
+released: $(RELEASES:%=build/release-%/.installed)
 
 test-upgrade: $(VENV)/.tools released
-	$(BIN)/pytest $(ARGS) tests/upgrade
+	RELEASES="$(RELEASES)" $(BIN)/pytest --numprocesses 2 $(ARGS) tests/upgrade
 
 node:
 	cd clients/node && npm ci --ignore-scripts --no-audit --no-fund && npm run build

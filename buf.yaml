@@ -10,3 +10,8 @@ lint:
 breaking:
   use:
     - FILE
+  # Only daemons use these, and those of different releases refuse each other.
+  ignore:
+    - protos/warmside/v1/link.proto
+    - protos/warmside/v1/media_link.proto
+    - protos/warmside/v1/peers.proto

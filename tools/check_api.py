@@ -10,17 +10,10 @@ from pathlib import Path
 import griffe
 
 CURRENT = Path(__file__).resolve().parent.parent / "clients/python"
-INTERNAL = ("hosting", "wire", "v1")  # `buf breaking` guards v1.
+INTERNAL = ("wire", "v1")  # `buf breaking` guards v1.
 COMPATIBLE_CHANGES = {
-    # The default () became None, so that an explicit () can mean "no tags".
-    ("invalidate", "tags", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
-    # The default is still 10 s, except for the calls that wait for the origin.
-    ("__init__", "timeout", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
-    # The default is still 15 minutes, except for a folder's link.
-    ("url", "expires", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
-    # `**terms` became `**options`, and no caller can use that name.
-    ("run_once", "terms", griffe.BreakageKind.PARAMETER_REMOVED),
-    ("run_once_result", "terms", griffe.BreakageKind.PARAMETER_REMOVED),
+    # No version now means the function's source. A stored result stays in use.
+    ("memoize", "version", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT)
 }
 
 
@@ -31,18 +24,7 @@ def load(folder: Path) -> griffe.Module:
     return package
 
 
-def export_returned_classes(released: griffe.Module, current: griffe.Module) -> None:
-    """Programs also use classes that the release returned but did not export, such as the type of `cache.files`."""
-    for folder in ("_sync", "_async"):
-        for module in released[folder].modules.values():
-            for name, found in module.members.items():
-                if not found.is_alias and name in current.exports and name not in released.exports:
-                    released.set_member(name, griffe.Alias(name, found))
-                    released.exports.append(name)
-
-
 def breakages(released: griffe.Module, current: griffe.Module) -> Iterator[str]:
-    export_returned_classes(released, current)
     for found in griffe.find_breaking_changes(released, current):
         # For an attribute, griffe compares the source of its initial value, which no caller depends on.
         if found.kind is griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE:

@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 
+from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.status_pb2 import Activity
 from warmside.wire.limits import MAX_BATCH_BYTES, check_namespace
+from warmside_common.rpc.link_version import LINK_VERSION, check_link_versions
 from warmside_common.rpc.router import Router
 from warmside_common.services.validation import check_claims, check_commit, check_contend, check_fetch
 from warmside_server.coherence.membership import Membership
@@ -32,8 +34,12 @@ class LinkService:
         self.lapses = 0
 
     async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[bytes, None]:
+        first = await anext(frames, pb.LinkRequest())
+        if not first.messages:
+            raise InvalidArgument("a Link begins with a heartbeat")
+        check_link_versions(sidecar=first.messages[0].heartbeat.link_version, server=LINK_VERSION)
         session = Session(await self._membership.term(), self._membership.lease, self._context)
-        listener = asyncio.create_task(session.listen(frames))
+        listener = asyncio.create_task(session.listen(first, frames))
         try:
             async for messages in session.outbox.frames():
                 yield b"".join(messages)

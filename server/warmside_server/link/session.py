@@ -16,6 +16,7 @@ from warmside.wire.fields import field_head
 from warmside.wire.limits import MAX_LINK_BYTES, MAX_LINK_REQUESTS
 from warmside.wire.status import Code, RpcError
 from warmside_common.rpc.failures import failure_of
+from warmside_common.rpc.link_version import LINK_VERSION
 from warmside_common.rpc.outbox import Outbox
 from warmside_common.rpc.router import Router
 from warmside_common.services.validation import check_commit, check_contend, check_fetch
@@ -109,19 +110,23 @@ class Session:
         finally:
             del self._orders[order_id]
 
-    async def listen(self, frames: AsyncIterator[pb.LinkRequest]) -> None:
+    async def listen(self, first: pb.LinkRequest, frames: AsyncIterator[pb.LinkRequest]) -> None:
         try:
+            self._handle_frame(first)
             async for frame in frames:
-                sent = self._time_of(frame.sent_at)
-                for message in frame.messages:
-                    if self._holder in self._directory.holders:
-                        self._handle(message, sent)
+                self._handle_frame(frame)
                 if len(self.outbox) > _MAX_UNSENT or self.outbox.bytes > _MAX_UNSENT_BYTES:
                     log.warning("the sidecar %r does not read its Link", self.host)
                     self.outbox.clear()
                     return
         finally:
             self.outbox.close()
+
+    def _handle_frame(self, frame: pb.LinkRequest) -> None:
+        sent = self._time_of(frame.sent_at)
+        for message in frame.messages:
+            if self._holder in self._directory.holders:
+                self._handle(message, sent)
 
     def _time_of(self, sidecars_time: float) -> float:
         """Translate a sidecar's time to this server's clock.
@@ -174,7 +179,7 @@ class Session:
         time = now()
         until = min(time + self._lease, self._term.deadline)
         if until > time and self._directory.renew(self._holder, until):
-            lease = pb.Lease(heartbeat_sent_at=heartbeat.sent_at, seconds=until - time, takes_calls=True)
+            lease = pb.Lease(heartbeat_sent_at=heartbeat.sent_at, seconds=until - time, link_version=LINK_VERSION)
             self._send(pb.Down(lease=lease))
 
     def _admit(self, message: pb.Up, namespace: str, keys: Sequence[str], level: Level) -> bool:

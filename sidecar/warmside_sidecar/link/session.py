@@ -7,7 +7,7 @@ from contextlib import aclosing
 from typing import Any, Protocol
 
 from warmside._transport.aio import Channel, Stream
-from warmside.errors import Error, Overloaded
+from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.status_pb2 import HostStatus
@@ -20,6 +20,7 @@ from warmside.wire.methods import link as rpc
 from warmside.wire.status import Code, RpcError
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import error_of
+from warmside_common.rpc.link_version import LINK_VERSION, check_link_versions
 from warmside_common.rpc.remote import Remote
 from warmside_common.tasks import Tasks
 from warmside_sidecar.link.window import SendWindow
@@ -73,7 +74,7 @@ class Session(Remote):
         self._calls_off_link = Tasks()
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
         self._heartbeat: asyncio.TimerHandle | None = None
-        self._takes_calls = self._leaving = False
+        self._leaving = False
 
     @property
     def has_lapsed(self) -> bool:
@@ -93,6 +94,8 @@ class Session(Remote):
                 return "the lease ran out" if self.lease_seconds else "it did not answer"
             except RpcError as error:
                 self.was_refused = error.code in (Code.UNAUTHENTICATED, Code.PERMISSION_DENIED)
+                return str(error)
+            except Unavailable as error:
                 return str(error)
             finally:
                 self._end()
@@ -143,7 +146,7 @@ class Session(Remote):
         """
         message = method.encode(request)
         has_room = len(self._pending) < _MAX_REQUESTS_BESIDE_A_CALL and len(message) <= MAX_LINK_BYTES
-        if self._leaving or not (self._takes_calls and has_room):
+        if self._leaving or not (self._stream and has_room):
             return self.call(method, request, writing=writing, timeout=timeout)
         response: Deferred[bytes] = Deferred()
 
@@ -194,7 +197,7 @@ class Session(Remote):
 
     def _send_heartbeat(self) -> None:
         if self._stream:
-            heartbeat = pb.Heartbeat(sent_at=now(), host=self._host)
+            heartbeat = pb.Heartbeat(sent_at=now(), host=self._host, link_version=LINK_VERSION)
             self._window.note_heartbeat(heartbeat.sent_at)
             self._stream.send_nowait(pb.LinkRequest(messages=[pb.Up(heartbeat=heartbeat)], sent_at=heartbeat.sent_at))
 
@@ -210,6 +213,7 @@ class Session(Remote):
                 self._listener.on_changes(message.invalidation.changes)
                 applied = message.id
             elif kind == "lease":
+                check_link_versions(sidecar=LINK_VERSION, server=message.lease.link_version)
                 self._window.note_lease(message.lease.heartbeat_sent_at)
                 if not self._leaving:
                     self._extend_lease(message.lease)
@@ -229,7 +233,7 @@ class Session(Remote):
     def _extend_lease(self, lease: pb.Lease) -> None:
         if not self._watchdog.expired():
             deadline = lease.heartbeat_sent_at + lease.seconds
-            self.lease_seconds, self._takes_calls = max(self.lease_seconds, lease.seconds), lease.takes_calls
+            self.lease_seconds = max(self.lease_seconds, lease.seconds)
             self._watchdog.reschedule(self._loop.time() + deadline - now())
             self._listener.on_lease(self, deadline)
 
@@ -248,7 +252,7 @@ class Session(Remote):
 
     def _end(self) -> None:
         self._listener.on_end(self)
-        self._stream, self._takes_calls = None, False
+        self._stream = None
         self._window.held.clear()
         if self._heartbeat:
             self._heartbeat.cancel()

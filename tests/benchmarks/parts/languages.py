@@ -40,7 +40,7 @@ def run(fleet):
     for namespace in ("go", "node"):
         hold(sidecar.client(namespace), BYTES)
     released = fleet.stack.enter_context(Fleet(fleet.postgres))
-    released.python = ROOT / "build/released/bin/python"
+    released.python = ROOT / "build/release-b604539/bin/python"
     old_sidecar = released.sidecar(old_server := released.server(lease=3), memory="64MiB")
     go = json.loads(output(execute("go", "run", "./cmd/bench", sidecar.address, "go", url, cwd=ROOT / "tests/go")))
     places = (sidecar.address, "node", url, server.address, old_sidecar.address, old_server.address)

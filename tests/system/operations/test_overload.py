@@ -25,6 +25,7 @@ from warmside.v1.events_pb2_grpc import EventServiceStub
 from warmside.v1.link_pb2_grpc import LinkServiceStub
 from warmside.wire.address import FAST_SOCKET_NAME
 from warmside.wire.limits import MAX_LINK_REQUESTS
+from warmside_common.rpc.link_version import LINK_VERSION
 
 
 @pytest.mark.long
@@ -103,7 +104,9 @@ def test_a_heartbeat_passes_a_backlog_of_large_batches(fleet, method):
 def test_a_sidecar_that_stops_reading_its_link_is_dropped(fleet):
     server = fleet.server(lease=10)
     server.client().set("k", "v")
-    beats = link.LinkRequest(messages=[link.Up(heartbeat=link.Heartbeat(host="deaf"))] * 5000)
+    beats = link.LinkRequest(
+        messages=[link.Up(heartbeat=link.Heartbeat(host="deaf", link_version=LINK_VERSION))] * 5000
+    )
     with grpc.insecure_channel(server.address, [("grpc.http2.bdp_probe", 0)]) as channel:
         call = LinkServiceStub(channel).Link(beats for _ in range(200))
         until(lambda: "'deaf' does not read its Link" in server.child.output())

@@ -22,6 +22,7 @@ from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.pipeline_pb2 import PipelineRequest
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
 from warmside_common.media.urls import Grant, UrlSigner
+from warmside_common.rpc.link_version import LINK_VERSION
 from warmside_server.access import rules
 
 TOKENS = {
@@ -218,7 +219,7 @@ def test_a_sidecars_keys_sign_only_for_its_own_paths(guarded):
 
 
 def test_only_a_sidecars_token_can_hold_a_lease(guarded):
-    heartbeat = link.LinkRequest(messages=[link.Up(heartbeat=link.Heartbeat(host="h"))])
+    heartbeat = link.LinkRequest(messages=[link.Up(heartbeat=link.Heartbeat(host="h", link_version=LINK_VERSION))])
     with pytest.raises(grpc.RpcError, match="to act as a sidecar"):
         next(LinkServiceStub(channel_of(guarded, "prometheus")).Link(iter([heartbeat])))
 

@@ -11,6 +11,7 @@ from tests.support.waiting import background, until
 from warmside import Conflict, OutcomeUnknown, Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1.link_pb2_grpc import LinkServiceStub
+from warmside_common.rpc.link_version import LINK_VERSION
 
 
 @pytest.fixture
@@ -160,6 +161,8 @@ def test_an_eviction_notice_ends_only_the_registration_that_it_names(site, names
     def notice(key, registration):
         return link.Up(notice=link.EvictionNotice(namespace=namespace, key=key, registration=registration))
 
+    up.put(link.LinkRequest(messages=[link.Up(heartbeat=link.Heartbeat(link_version=LINK_VERSION))]))
+    assert next(down).HasField("lease")
     up.put(link.LinkRequest(messages=[fetch("crossed", 1), fetch("crossed", 2), notice("crossed", 1)]))
     up.put(link.LinkRequest(messages=[fetch("ended", 3), notice("ended", 3), fetch("last", 4)]))
     assert {next(down).id for _ in range(4)} == {1, 2, 3, 4}

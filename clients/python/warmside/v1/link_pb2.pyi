@@ -229,9 +229,7 @@ class Up(_message.Message):
         """For the status page, every few seconds."""
 
     @_builtins.property
-    def call(self) -> Global___LinkCall:
-        """Only after a lease with `takes_calls`."""
-
+    def call(self) -> Global___LinkCall: ...
     def __init__(
         self,
         *,
@@ -457,19 +455,23 @@ class Heartbeat(_message.Message):
 
     SENT_AT_FIELD_NUMBER: _builtins.int
     HOST_FIELD_NUMBER: _builtins.int
+    LINK_VERSION_FIELD_NUMBER: _builtins.int
     sent_at: _builtins.float
     """Seconds on the sidecar's own clock."""
     host: _builtins.str
     """The sidecar's name."""
+    link_version: _builtins.int
+    """The version of this protocol. The server refuses a Link that begins with another than its own."""
     def __init__(
         self,
         *,
         sent_at: _builtins.float = ...,
         host: _builtins.str = ...,
+        link_version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "sent_at", b"sent_at"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["host", b"host", "link_version", b"link_version", "sent_at", b"sent_at"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -483,21 +485,21 @@ class Lease(_message.Message):
 
     HEARTBEAT_SENT_AT_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
-    TAKES_CALLS_FIELD_NUMBER: _builtins.int
+    LINK_VERSION_FIELD_NUMBER: _builtins.int
     heartbeat_sent_at: _builtins.float
     seconds: _builtins.float
-    takes_calls: _builtins.bool
-    """This server answers a LinkCall. An older one would ignore it."""
+    link_version: _builtins.int
+    """As in Heartbeat. The sidecar ends the Link if this is not its own."""
     def __init__(
         self,
         *,
         heartbeat_sent_at: _builtins.float = ...,
         seconds: _builtins.float = ...,
-        takes_calls: _builtins.bool = ...,
+        link_version: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_sent_at", b"heartbeat_sent_at", "seconds", b"seconds", "takes_calls", b"takes_calls"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_sent_at", b"heartbeat_sent_at", "link_version", b"link_version", "seconds", b"seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -526,7 +526,6 @@ type Up_Status struct {
 }
 
 type Up_Call struct {
-	// Only after a lease with `takes_calls`.
 	Call *LinkCall `protobuf:"bytes,10,opt,name=call,proto3,oneof"`
 }
 
@@ -1053,7 +1052,9 @@ type Heartbeat struct {
 	// Seconds on the sidecar's own clock.
 	SentAt float64 `protobuf:"fixed64,1,opt,name=sent_at,json=sentAt,proto3" json:"sent_at,omitempty"`
 	// The sidecar's name.
-	Host          string `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	Host string `protobuf:"bytes,2,opt,name=host,proto3" json:"host,omitempty"`
+	// The version of this protocol. The server refuses a Link that begins with another than its own.
+	LinkVersion   uint32 `protobuf:"varint,3,opt,name=link_version,json=linkVersion,proto3" json:"link_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1102,13 +1103,20 @@ func (x *Heartbeat) GetHost() string {
 	return ""
 }
 
+func (x *Heartbeat) GetLinkVersion() uint32 {
+	if x != nil {
+		return x.LinkVersion
+	}
+	return 0
+}
+
 // Lets the sidecar serve its copies until `heartbeat_sent_at + seconds` on its own clock.
 type Lease struct {
 	state           protoimpl.MessageState `protogen:"open.v1"`
 	HeartbeatSentAt float64                `protobuf:"fixed64,1,opt,name=heartbeat_sent_at,json=heartbeatSentAt,proto3" json:"heartbeat_sent_at,omitempty"`
 	Seconds         float64                `protobuf:"fixed64,2,opt,name=seconds,proto3" json:"seconds,omitempty"`
-	// This server answers a LinkCall. An older one would ignore it.
-	TakesCalls    bool `protobuf:"varint,3,opt,name=takes_calls,json=takesCalls,proto3" json:"takes_calls,omitempty"`
+	// As in Heartbeat. The sidecar ends the Link if this is not its own.
+	LinkVersion   uint32 `protobuf:"varint,4,opt,name=link_version,json=linkVersion,proto3" json:"link_version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1157,11 +1165,11 @@ func (x *Lease) GetSeconds() float64 {
 	return 0
 }
 
-func (x *Lease) GetTakesCalls() bool {
+func (x *Lease) GetLinkVersion() uint32 {
 	if x != nil {
-		return x.TakesCalls
+		return x.LinkVersion
 	}
-	return false
+	return 0
 }
 
 // Ends a registration, unless a newer one has replaced it.
@@ -2373,15 +2381,15 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\ttoo_large\x18\x02 \x01(\bR\btooLarge\"T\n" +
 	"\x06Report\x126\n" +
 	"\bresponse\x18\x01 \x01(\v2\x1a.warmside.v1.OrderResponseR\bresponse\x12\x12\n" +
-	"\x04last\x18\x02 \x01(\bR\x04last\"8\n" +
+	"\x04last\x18\x02 \x01(\bR\x04last\"[\n" +
 	"\tHeartbeat\x12\x17\n" +
 	"\asent_at\x18\x01 \x01(\x01R\x06sentAt\x12\x12\n" +
-	"\x04host\x18\x02 \x01(\tR\x04host\"n\n" +
+	"\x04host\x18\x02 \x01(\tR\x04host\x12!\n" +
+	"\flink_version\x18\x03 \x01(\rR\vlinkVersion\"v\n" +
 	"\x05Lease\x12*\n" +
 	"\x11heartbeat_sent_at\x18\x01 \x01(\x01R\x0fheartbeatSentAt\x12\x18\n" +
-	"\aseconds\x18\x02 \x01(\x01R\aseconds\x12\x1f\n" +
-	"\vtakes_calls\x18\x03 \x01(\bR\n" +
-	"takesCalls\"d\n" +
+	"\aseconds\x18\x02 \x01(\x01R\aseconds\x12!\n" +
+	"\flink_version\x18\x04 \x01(\rR\vlinkVersionJ\x04\b\x03\x10\x04\"d\n" +
 	"\x0eEvictionNotice\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\"\n" +
