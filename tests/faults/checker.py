@@ -10,11 +10,12 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from itertools import accumulate, pairwise
 
-from tests.faults.history import GARBAGE, OK, REFUSED
+from tests.faults.history import GARBAGE, OK, REFUSED, REWARD
 
 STALE, WRONG_BYTES, LOST = "stale read", "bytes that nobody wrote", "lost durable write"
 TWO_HOLDERS, OLD_TOKEN = "two holders of a lock", "token that did not grow"
 TWO_RESPONSES, COUNTED_TWICE, TOO_MANY = "two responses for one key", "miscount", "more streams than the limit"
+WRONG_REWARD = "reward that was not granted once"
 _REMOVALS = ("delete", "invalidate", "clear")
 
 
@@ -39,6 +40,8 @@ def check(history, stream_limit):
             yield TWO_RESPONSES, list(responses.values())
     for increments in by_kind["increment"].values():
         yield from _check_counts(increments)
+    for user in by_kind["reward"].keys() | by_kind["credits"].keys():
+        yield from _check_reward(by_kind["reward"][user], by_kind["credits"][user])
     yield from ((WRONG_BYTES, [read]) for reads in by_kind["file"].values() for read in reads if read.value == GARBAGE)
     yield from _check_streams([play for plays in by_kind["play"].values() for play in plays], stream_limit)
 
@@ -47,7 +50,8 @@ def unexercised(history):
     """The kinds whose rules had nothing to judge."""
     done = [each for each in history if each.outcome == OK]
     kinds = {f"{each.kind} of a file" if each.key.startswith("files/") else each.kind for each in done}
-    return {"get", "set", "fill", "hold", "once", "increment", "file", "play", "get of a file", "set of a file"} - kinds
+    ledger = {"hold", "once", "increment", "reward", "credits"}
+    return {"get", "set", "fill", *ledger, "file", "play", "get of a file", "set of a file"} - kinds
 
 
 def _check_reads(reads, writes, *, durable):
@@ -110,6 +114,16 @@ def _check_counts(increments):
     for each in counted:
         if times_given[each.value] > 1 or each.value > bisect_left(starts, each.end):
             yield COUNTED_TWICE, [each]
+
+
+def _check_reward(calls, balances):
+    """Each call that returns gives the reward. The counter has it once, or not yet if no call had returned."""
+    returned = [call for call in calls if call.outcome == OK]
+    granted_by = min((call.end for call in returned), default=math.inf)
+    yield from ((WRONG_REWARD, [call]) for call in returned if call.value != REWARD)
+    for balance in balances:
+        if balance.value != REWARD and (balance.value or balance.start > granted_by):
+            yield WRONG_REWARD, [balance]
 
 
 def _check_streams(plays, limit):

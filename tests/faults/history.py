@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 OK, REFUSED, UNKNOWN = "ok", "refused", "unknown"
 GARBAGE = "garbage"
+REWARD = 10
 
 now = time.monotonic
 

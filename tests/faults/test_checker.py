@@ -51,6 +51,11 @@ HISTORIES = {
     "two responses": ([did(kind, 0, 1, name) for kind in ("run", "once") for name in "ab"], checker.TWO_RESPONSES),
     "a count too high": ([did("increment", 0, 1, 2)], checker.COUNTED_TWICE),
     "a count again": ([did("increment", 0, 1, 1), did("increment", 2, 3, 1)], checker.COUNTED_TWICE),
+    "a reward": ([did("credits", 0, 2, 0), did("reward", 1, 3, 10), did("credits", 4, 5, 10)], None),
+    "a reward twice": ([did("reward", 0, 1, 20)], checker.WRONG_REWARD),
+    "a late second reward": ([did("reward", 0, 1, 10), did("credits", 2, 3, 20)], checker.WRONG_REWARD),
+    "two rewards with no answer": ([did("credits", 2, 3, 20)], checker.WRONG_REWARD),
+    "a lost reward": ([did("reward", 0, 1, 10), did("credits", 2, 3, 0)], checker.WRONG_REWARD),
     "all slots taken": ([did("play", 0, 2), did("play", 1, 4), did("play", 3, 5)], None),
     "one more": ([did("play", 0, 4), did("play", 1, 4), did("play", 3, 5)], checker.TOO_MANY),
 }

@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 from http.client import HTTPException
 from pathlib import Path
 
-from tests.faults.history import GARBAGE, OK, REFUSED, UNKNOWN, Journal, Operation, name_in, now, payload
+from tests.faults.history import GARBAGE, OK, REFUSED, REWARD, UNKNOWN, Journal, Operation, name_in, now, payload
 from tests.support.waiting import background
 from tests.support.web import fetch
-from warmside import Client, Error, LockLost, NotFound, OutcomeUnknown
+from warmside import Blocked, Client, Error, LockLost, NotFound, OutcomeUnknown
 from warmside.wire.table import value_of
 
 FILMS = {f"film-{number}": payload(f"film-{number}", 1_500_000) for number in range(3)}
@@ -24,6 +24,7 @@ PROBES = ("hit", "read", "write")
 _KEY_SECONDS = 10
 """Keys are retired after this long, because one write of unknown outcome would excuse every later read."""
 _PROBE_SECONDS = 0.1
+_REWARDS_A_SECOND = 5
 _NAMESPACES = ("default", "durable")
 _CROWD = 10
 _SIZES = [40] * 16 + [3000] * 3 + [200_000]
@@ -47,6 +48,7 @@ class Worker:
             (writes, 0.06),
             (others, 0.1),
             ([self.hold], 0.1),
+            ([self.reward], 0.05),
             ([self.change_file, *[self.read_changing_file] * 5], 0.1),
         ]
         loops += [([self.play], 0.2)] * self.has_sidecar
@@ -180,6 +182,29 @@ class Worker:
     def increment(self):
         with self.attempt("increment", key := str(self.generation())) as call:
             call.value = self.cache.increment(key)
+
+    def reward(self):
+        """The README's line, for a new key or for one that a fault may have cut short. Some runs also end badly."""
+        age = self.random.choice((0, self.random.randrange(_KEY_SECONDS * _REWARDS_A_SECOND)))
+        cache, user = self.cache, str(int(now() * _REWARDS_A_SECOND) - age)
+        key, credits = f"reward:{user}", f"credits:{user}"
+        failure = self.random.choice((None, None, ZeroDivisionError, TimeoutError))
+        options = self.random.choice(({}, {"lease": 1}, {"lease": 1, "on_lapse": "retry"}))
+
+        def grant():
+            cache.increment(credits, by=REWARD)
+            time.sleep(self.random.uniform(0, 0.2))
+            raise failure
+
+        try:
+            with suppress(ZeroDivisionError, TimeoutError):
+                start, work = now(), grant if failure else lambda: cache.increment(credits, by=REWARD)
+                result = cache.run_once(key, work, **options)
+                self.journal.note(Operation("reward", user, start, now(), OK, result))
+        except Blocked:
+            cache.idempotency.resolve(key, release=True)
+        start, count = now(), cache.counters.get(credits).count
+        self.journal.note(Operation("credits", user, start, now(), OK, count))
 
     def read_file(self):
         path, start = self.random.choice(list(FILMS)), now()

@@ -39,7 +39,7 @@ class Record:
     scope: str
     owner: str
     state: str
-    """"reserved", "finalized", "lapsed" if its worker has stopped renewing it, or "released" if that is remembered."""
+    """"reserved", "finalized", "lapsed" if its work was cut short, or "released" if that is remembered."""
     request_sha256: str | None
     first_seen_at: datetime
     last_used_at: datetime
@@ -76,6 +76,8 @@ class Reservation:
     record: Record | None = None
     resumed: bool = False
     """An earlier `reserve` made this reservation, and its caller may still be working on it."""
+    attempt: str = ""
+    """Tells the counters which attempt at the work this is."""
 
     @property
     def response(self) -> Any:
@@ -102,11 +104,12 @@ class Counter:
     resets_at: datetime | None
     resets_in: float | None
     replayed: bool = False
-    """An increment with this request id was already counted."""
+    """This increment was already counted: under its request id, or by an earlier attempt of `run_once`."""
+    window: int | None = None
+    """Identifies the window, for `refund`. None if no window is open."""
 
     @classmethod
     def from_proto(cls, counter: counters_pb2.Counter, replayed: bool = False) -> Counter:
         resets_at = optional_datetime(counter, "reset_time")
-        return cls(
-            counter.key, counter.count, resets_at, seconds_in(counter.resets_in) if resets_at else None, replayed
-        )
+        resets_in = seconds_in(counter.resets_in) if resets_at else None
+        return cls(counter.key, counter.count, resets_at, resets_in, replayed, counter.window or None)

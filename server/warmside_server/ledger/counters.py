@@ -2,12 +2,12 @@
 
 from datetime import timedelta
 
-from warmside.errors import LimitReached, RequestMismatch
+from warmside.errors import Conflict, LimitReached, RequestMismatch
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_COUNT, check_key, check_namespace, check_range
-from warmside_server.ledger import arguments
-from warmside_server.stores.postgres.counters import CounterChange, CounterStore
+from warmside_server.ledger import arguments, attempts
+from warmside_server.stores.postgres.counters import CounterChange, CounterStore, Receipt
 
 _RECEIPT_KEPT = timedelta(days=1)
 
@@ -30,10 +30,19 @@ class CounterService:
 
     async def Refund(self, request: pb.RefundRequest) -> pb.RefundResponse:
         if request.HasField("increment_id"):
-            change = CounterChange(0, refunded_id=check_key(request.increment_id, "request id"))
+            only_call_id = request.only_call_id and arguments.attempt_id(request.only_call_id, "call id")
+            change = CounterChange(
+                0, refunded_id=check_key(request.increment_id, "request id"), only_call_id=only_call_id
+            )
         else:
-            change = CounterChange(-_amount(request.by))
-        _, counter = await self._change(request, change)
+            window = int(check_range(request.window, "a window", MAX_COUNT)) or None
+            change = CounterChange(-_amount(request.by), window=window)
+        outcome, counter = await self._change(request, change)
+        if outcome == "ambiguous":
+            raise Conflict(
+                f"this refund of {request.key!r} may be meant for a window that has ended; name its increment or its "
+                f"window (the current window is {counter.window})"
+            )
         return pb.RefundResponse(counter=counter)
 
     async def ResetCounter(self, request: pb.ResetCounterRequest) -> pb.ResetCounterResponse:
@@ -47,13 +56,26 @@ class CounterService:
     async def _change(
         self, request: pb.IncrementRequest | pb.RefundRequest | pb.ResetCounterRequest, change: CounterChange
     ) -> tuple[str, pb.Counter]:
-        namespace, key, receipt = check_namespace(request.namespace), check_key(request.key), request.receipt
-        request_id = check_key(receipt.request_id, "request id", allow_empty=True)
-        kept = arguments.ttl_of(receipt.keep_for) if receipt.HasField("keep_for") else _RECEIPT_KEPT
-        outcome, counter = await self._store.change(namespace, key, change, request_id, kept, arguments.cutoff())
+        namespace, key, receipt = check_namespace(request.namespace), check_key(request.key), _receipt(request.receipt)
+        outcome, counter = await self._store.change(namespace, key, change, receipt, arguments.cutoff())
+        if outcome == "superseded":
+            raise Conflict(f"{key!r} was not changed, because a later attempt has taken over this work")
         if outcome == "mismatch":
-            raise RequestMismatch(f"the request id {request_id!r} was used for another change of {key!r}")
+            raise RequestMismatch(
+                f"the request id {receipt.request_id or receipt.call_id!r} was used for another change of {key!r}"
+            )
         return outcome, counter
+
+
+def _receipt(given: pb.Receipt) -> Receipt:
+    # A change in an attempt needs a receipt, because a retry reads its first count from there.
+    call_id = arguments.attempt_id(given.call_id, "call id") if given.call_id or given.attempt else ""
+    return Receipt(
+        request_id=check_key(given.request_id, "request id", allow_empty=True),
+        call_id=call_id,
+        keep_for=arguments.ttl_of(given.keep_for) if given.HasField("keep_for") else _RECEIPT_KEPT,
+        attempt=attempts.parse(given.attempt) if given.attempt else None,
+    )
 
 
 def _amount(by: int) -> int:

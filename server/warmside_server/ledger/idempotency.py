@@ -8,7 +8,7 @@ from warmside.v1.entry_pb2 import Value
 from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside_common.tasks import wait_for_event
-from warmside_server.ledger import arguments
+from warmside_server.ledger import arguments, attempts
 from warmside_server.ledger.wakeups import POLL_SECONDS, Wakeups
 from warmside_server.offload import Offloader
 from warmside_server.stores.postgres.idempotency import IdempotencyStore, State, StoredRecord, record_id
@@ -45,7 +45,13 @@ class IdempotencyService:
                 await wait_for_event(woken, min(record.time_left.total_seconds(), POLL_SECONDS, deadline - now()))
 
     async def RenewReservation(self, request: pb.RenewReservationRequest) -> pb.RenewReservationResponse:
-        if not await self._settle(request, "reserved"):
+        if request.give_up:
+            id = _record_id(request)
+            record = await self._store.give_up(request.namespace, id, _reservation_of(request))
+            self._wake_waiters(record)
+        else:
+            record = await self._settle(request, "reserved")
+        if not record:
             raise _superseded(request)
         return pb.RenewReservationResponse()
 
@@ -95,7 +101,7 @@ class IdempotencyService:
         return record
 
     def _wake_waiters(self, record: StoredRecord | None) -> None:
-        if record and record.awaited and record.state != "reserved":
+        if record and record.awaited and (record.state != "reserved" or record.lapsed):
             self._wakeups.wake(record.id.hex())
 
 
@@ -125,10 +131,12 @@ def _answer(record: StoredRecord, request: pb.ReserveRequest) -> pb.ReserveRespo
             replay.record.ClearField("response_sha256")
         return replay
     if record.reservation == request.reservation or (request.resume and not record.lapsed):
-        return pb.ReserveResponse(record=record.to_proto(), reservation=record.reservation)
+        return pb.ReserveResponse(
+            record=record.to_proto(), reservation=record.reservation, attempt=attempts.name(record)
+        )
     if record.lapsed:
         raise Blocked(
-            f"the worker on {key!r} stopped renewing its lease, and may have done its work; resolve the record"
+            f"the worker on {key!r} was interrupted, timed out or died, and may have done its work; resolve the record"
         )
     return None
 

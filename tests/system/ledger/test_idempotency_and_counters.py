@@ -245,13 +245,13 @@ def test_a_failed_repeat_takes_back_nothing_that_an_earlier_success_was_charged(
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
-def test_a_command_that_is_stopped_takes_its_children_along_before_the_key_is_free(site, a, tmp_path, number):
+def test_a_command_that_is_stopped_takes_its_children_along_and_blocks_its_key(site, a, tmp_path, number):
     script = f"sh -c 'echo $$ > {tmp_path}/pid; exec sleep 99'; true"
     arguments = ["once", "run", "k", "-a", site.a.address, "-n", a.namespace, "--", "sh", "-c", script]
     with subprocess.Popen([SCRIPTS / "warmside", *arguments]) as process:
         grandchild = psutil.Process(int(until(lambda: (tmp_path / "pid").exists() and (tmp_path / "pid").read_text())))
         process.send_signal(number)
-    assert (process.returncode, is_running(grandchild), a.idempotency.get("k")) == (128 + number, False, None)
+    assert (process.returncode, is_running(grandchild), a.idempotency.get("k").state) == (128 + number, False, "lapsed")
 
 
 def test_the_once_commands(site, command, namespace, tmp_path):

@@ -45,10 +45,11 @@ def refund(
     name: Name,
     by: Annotated[int | None, typer.Option(metavar="N", help="How much to take back. Default: 1.")] = None,
     of: Annotated[str | None, typer.Option(metavar="ID", help="Take back the increment with this request id.")] = None,
+    window: Annotated[int | None, typer.Option(metavar="ID", help="As increment --json printed it.")] = None,
     request_id: RequestId = None,
 ) -> None:
     """Take some of the count back, and print the new count."""
-    print(cache.counters.refund(name, by, of=of, request_id=request_id))
+    print(cache.counters.refund(name, by, of=of, window=window, request_id=request_id))
 
 
 @app.command()

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from contextvars import ContextVar
+from types import MappingProxyType
 
 from warmside._arguments import Seconds, duration, whole_number
 from warmside._async.connection import AsyncConnection
+from warmside._attempts import current_attempt
 from warmside._transport.unknown_outcome import may_have_applied
-from warmside.errors import Error, InvalidArgument
+from warmside.errors import Conflict, Error, InvalidArgument
 from warmside.ledger_results import Counter
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.limits import MAX_COUNT, check_key
@@ -17,6 +20,11 @@ from warmside.wire.methods import counters as rpc
 
 _RECEIPT_MARGIN_SECONDS = 600
 """How long after a call's deadline the server still recognises a retry."""
+_WINDOWS_KEPT = 32
+_last_windows: ContextVar[Mapping[tuple[object, str], int]] = ContextVar(
+    "warmside_windows", default=MappingProxyType({})
+)
+"""The window of this thread's or task's last increment, by client and key."""
 
 
 class AsyncCounters:
@@ -51,17 +59,9 @@ class AsyncCounters:
             LimitReached: The count would exceed `limit`.
             OutcomeUnknown: The write got no answer, and may have been applied.
             RequestMismatch: `request_id` was used for another change.
+            Conflict: This is inside `run_once`, and a later attempt has taken over.
         """
-        request = pb.IncrementRequest(
-            namespace=self._namespace,
-            key=check_key(key),
-            by=whole_number(by, "by", MAX_COUNT, minimum=1),
-            limit=None if limit is None else whole_number(limit, "a limit", MAX_COUNT),
-            ttl=None if ttl is None else duration(ttl),
-            receipt=self._receipt(request_id),
-        )
-        response = await self._connection.repeat(rpc.INCREMENT, request)
-        return Counter.from_proto(response.counter, response.replayed)
+        return await self._increment(key, by, limit, ttl, self._receipt(request_id))
 
     @asynccontextmanager
     async def charge(
@@ -80,7 +80,7 @@ class AsyncCounters:
             by: The amount to add.
             limit: The highest count that is allowed.
             ttl: The length of the window, which starts with the first increment.
-            request_id: Calls with the same id count once, for a day. A replayed increment is not refunded.
+            request_id: Calls with the same id count once, for a day. An id that two calls have used is not refunded.
 
         Yields:
             The new count.
@@ -89,17 +89,26 @@ class AsyncCounters:
             LimitReached: The count would exceed `limit`.
             OutcomeUnknown: The write got no answer, and may have been applied.
             RequestMismatch: `request_id` was used for another change.
+            Conflict: This is inside `run_once`, and a later attempt has taken over.
         """
-        own_id, is_ours = secrets.token_hex(16) if request_id is None else request_id, request_id is None
-        counted = False
+        receipt, counted = self._receipt(request_id), False
+        if request_id is None:  # Keep it for a day, because the refund needs it after the block.
+            receipt.ClearField("keep_for")
         try:
-            counter = await self.increment(key, by, limit, ttl, request_id=own_id)
-            counted = is_ours or not counter.replayed
+            counter = await self._increment(key, by, limit, ttl, receipt)
+            counted = True
             yield counter.count
         except BaseException as error:
-            if counted or (is_ours and may_have_applied(error)):
+            if counted or may_have_applied(error):
+                refund = pb.RefundRequest(
+                    namespace=self._namespace,
+                    key=key,
+                    increment_id=receipt.request_id or receipt.call_id,
+                    only_call_id=receipt.call_id,
+                    receipt=self._receipt(None),
+                )
                 with suppress(Error):  # In an outage the charge stays.
-                    await self.refund(key, of=own_id)
+                    await self._connection.repeat(rpc.REFUND, refund)
             raise
 
     async def get(self, key: str) -> Counter:
@@ -118,14 +127,24 @@ class AsyncCounters:
         return Counter.from_proto((await self._connection.read(rpc.GET_COUNTER, request)).counter)
 
     async def refund(
-        self, key: str, by: int | None = None, *, of: str | None = None, request_id: str | None = None
+        self,
+        key: str,
+        by: int | None = None,
+        *,
+        of: str | None = None,
+        window: int | None = None,
+        request_id: str | None = None,
     ) -> int:
-        """Subtract from a counter, but never below 0.
+        """Subtract from a counter, but never below 0, and never from a later window than the increment's.
+
+        If a window of the counter has recently ended, an amount alone could mean that one or the current one. It then
+        means the window of the last increment that this thread or task made through this client.
 
         Args:
             key: The counter's name.
             by: The amount. The default is 1.
             of: Instead of `by`, the request id of the increment to undo.
+            window: With `by`, the `window` that `counters.increment` returned.
             request_id: Calls with the same id count once, for a day.
 
         Returns:
@@ -134,14 +153,23 @@ class AsyncCounters:
         Raises:
             OutcomeUnknown: The write got no answer, and may have been applied.
             RequestMismatch: `request_id` was used for another change.
+            Conflict: It could mean two windows, and there is no such increment to decide. Or this is inside `run_once`,
+                and a later attempt has taken over.
         """
         request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
         if of is None:
             request.by = 1 if by is None else whole_number(by, "by", MAX_COUNT, minimum=1)
-        elif by is None:
+            request.window = 0 if window is None else whole_number(window, "a window", MAX_COUNT, minimum=1)
+        elif by is None and window is None:
             request.increment_id = check_key(of, "request id")
         else:
-            raise InvalidArgument("give by or of, not both")
+            raise InvalidArgument("give of alone, without by or window")
+        try:
+            return (await self._connection.repeat(rpc.REFUND, request)).counter.count
+        except Conflict:
+            if not (of is None and window is None and (last := _last_windows.get().get((self, key)))):
+                raise
+        request.window = last
         return (await self._connection.repeat(rpc.REFUND, request)).counter.count
 
     async def reset(self, key: str) -> None:
@@ -152,12 +180,31 @@ class AsyncCounters:
 
         Raises:
             OutcomeUnknown: The write got no answer, and may have been applied.
+            Conflict: This is inside `run_once`, and a later attempt has taken over.
         """
         request = pb.ResetCounterRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(None))
         await self._connection.repeat(rpc.RESET_COUNTER, request)
 
+    async def _increment(
+        self, key: str, by: int, limit: int | None, ttl: Seconds | None, receipt: pb.Receipt
+    ) -> Counter:
+        request = pb.IncrementRequest(
+            namespace=self._namespace,
+            key=check_key(key),
+            by=whole_number(by, "by", MAX_COUNT, minimum=1),
+            limit=None if limit is None else whole_number(limit, "a limit", MAX_COUNT),
+            ttl=None if ttl is None else duration(ttl),
+            receipt=receipt,
+        )
+        response = await self._connection.repeat(rpc.INCREMENT, request)
+        others = [each for each in _last_windows.get().items() if each[0] != (self, key)]
+        _last_windows.set(dict([*others, ((self, key), response.counter.window)][-_WINDOWS_KEPT:]))
+        return Counter.from_proto(response.counter, response.replayed)
+
     def _receipt(self, request_id: str | None) -> pb.Receipt:
-        if request_id is not None:
-            return pb.Receipt(request_id=check_key(request_id, "request id"))
-        kept = duration(self._connection.timeout + _RECEIPT_MARGIN_SECONDS)
-        return pb.Receipt(request_id=secrets.token_hex(16), keep_for=kept)
+        receipt = pb.Receipt(call_id=secrets.token_hex(16), attempt=current_attempt())
+        if request_id is None:
+            receipt.keep_for.CopyFrom(duration(self._connection.timeout + _RECEIPT_MARGIN_SECONDS))
+        else:
+            receipt.request_id = check_key(request_id, "request id")
+        return receipt

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import secrets
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +15,7 @@ from warmside import keys
 from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
 from warmside._sync.connection import Connection
 from warmside._sync.renewal import Renewal
+from warmside._attempts import attempting, leaves_outcome_open
 from warmside._compute.keying.arguments import form_of
 from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.legacy import legacy_form_of
@@ -31,7 +33,7 @@ from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import idempotency as rpc
 
 _RETRY_SECONDS = 0.1
-_RELEASE_TIMEOUT_SECONDS = 2.0
+_CLEANUP_SECONDS = 2.0
 _NO_RESPONSE: Any = object()
 
 
@@ -42,7 +44,7 @@ class OnceOptions(TypedDict, total=False):
         ttl: How long a finalized record is kept. The default is 2 days.
         wait: How long to wait for another caller's result. The default is 0.
         lease: How long the reservation lasts without a renewal. The default is 15 s.
-        on_lapse: What to do about a worker whose lease has expired: `"block"`, the default, or `"retry"`.
+        on_lapse: What to do about a worker that died, timed out or was cancelled: `"block"`, the default, or `"retry"`.
     """
 
     ttl: Seconds | None
@@ -90,7 +92,7 @@ class Idempotency:
 
         Raises:
             Conflict: Another caller has the key.
-            Blocked: An earlier worker died, and may have done the work.
+            Blocked: An earlier worker died, timed out or was cancelled, and may have done the work.
             Released: The key was released with `remember=True`.
             RequestMismatch: The key was used for another request.
             Damaged: The stored response no longer has its digest.
@@ -169,10 +171,7 @@ class Idempotency:
         if reservation.replayed:
             return False
         request = pb.ReleaseReservationRequest(**self._of(reservation), remember=remember)
-        response = self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)
-        if remember and response.released and not response.remembered:
-            raise Error(f"{reservation.key!r} is released, but the server is too old to remember that; upgrade it")
-        return response.released
+        return (self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)).released
 
     def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
         """Read a record.
@@ -193,7 +192,7 @@ class Idempotency:
         return Record.from_proto(response.record) if response.HasField("record") else None
 
     def lapsed(self) -> list[Record]:
-        """List the records whose workers have stopped renewing them.
+        """List the records whose workers died, timed out or were cancelled.
 
         Returns:
             The oldest 1,000.
@@ -245,11 +244,11 @@ class Idempotency:
                     release = pb.ReleaseReservationRequest(
                         **self._of(Reservation(key, scope, owner, message.reservation))
                     )
-                    self._connection.once(rpc.RELEASE_RESERVATION, release, _RELEASE_TIMEOUT_SECONDS)
+                    self._connection.once(rpc.RELEASE_RESERVATION, release, _CLEANUP_SECONDS)
             raise
         resumed = answer.reservation not in ("", message.reservation)
         record = Record.from_proto(answer.record)
-        return Reservation(key, scope, owner, answer.reservation, answer.replayed, record, resumed)
+        return Reservation(key, scope, owner, answer.reservation, answer.replayed, record, resumed, answer.attempt)
 
     def _get(self, name: pb.RecordName) -> pb.GetRecordResponse:
         request = pb.GetRecordRequest(namespace=self._namespace, name=name, show_released=True)
@@ -264,18 +263,30 @@ class Idempotency:
         renewer = Renewal(
             self._connection, rpc.RENEW_RESERVATION, renewal, seconds_of(lease), since=now(), renews_late=True
         )
+        already_handling = sys.exc_info()[1]
         try:
             try:
-                result = io.outcome(function())
-            except BaseException:
+                with attempting(reservation.attempt):
+                    result = io.outcome(function())
+            except GeneratorExit:  # A coroutine that is being closed cannot wait for a call, so its lease runs out.
+                raise
+            except BaseException as error:
                 if not renewer.is_inherited:
                     with suppress(Error):  # It then lapses.
-                        self.release(reservation)
+                        if leaves_outcome_open(error, already_handling):
+                            self._give_up(reservation)
+                        else:
+                            self.release(reservation)
                 raise
             record = self._finalize(reservation, _storable(reservation.key, result, converter))
         finally:
             renewer.stop()
         return Once(result, False, replace(record, response=result))
+
+    def _give_up(self, reservation: Reservation) -> None:
+        """Block the key now. One short try is enough, because the end of the lease blocks it too."""
+        request = pb.RenewReservationRequest(**self._of(reservation), give_up=True)
+        self._connection.once(rpc.RENEW_RESERVATION, request, min(_CLEANUP_SECONDS, self._connection.timeout))
 
     def _finalize(self, reservation: Reservation, response: Value | None) -> Record:
         request = pb.FinalizeRequest(**self._of(reservation), response=response)

@@ -73,7 +73,8 @@ class Ledger:
 
         Args:
             key: The idempotency key.
-            function: Does the work. If it raises, the key is free again.
+            function: Does the work. If it raises, the key is free again, except that a cancellation, a timeout or
+                `OutcomeUnknown` blocks it. The counters that it changes count once, however often it is retried.
             scope: The kind of operation, as part of the record's name.
             owner: The user, as part of the record's name.
             request: The request's data. A retry must have the same.
@@ -85,7 +86,7 @@ class Ledger:
 
         Raises:
             Conflict: Another caller is running it, or its result could not be stored.
-            Blocked: An earlier worker died, and may have done the work.
+            Blocked: An earlier worker died, timed out or was cancelled, and may have done the work.
             Released: The key was released with `remember=True`.
             RequestMismatch: The key was used for another request.
             InvalidArgument: The request has no stable form.
@@ -109,7 +110,8 @@ class Ledger:
 
         Args:
             key: The idempotency key.
-            function: Does the work. If it raises, the key is free again.
+            function: Does the work. If it raises, the key is free again, except that a cancellation, a timeout or
+                `OutcomeUnknown` blocks it. The counters that it changes count once, however often it is retried.
             scope: The kind of operation, as part of the record's name.
             owner: The user, as part of the record's name.
             request: The request's data. A retry must have the same.
@@ -158,5 +160,6 @@ class Ledger:
                 window, or None if there is no window or it has no end.
             OutcomeUnknown: The write got no answer, and may have been applied.
             RequestMismatch: `request_id` was used for another change.
+            Conflict: This is inside `run_once`, and a later attempt has taken over.
         """
         return (self.counters.increment(key, by, limit, ttl, request_id=request_id)).count

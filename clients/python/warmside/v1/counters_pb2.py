@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1awarmside/v1/counters.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x83\x01\n\x07\x43ounter\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\x12.\n\nreset_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\tresets_in\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\"J\n\x07Receipt\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12+\n\x08keep_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"\xab\x01\n\x10IncrementRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\n\n\x02\x62y\x18\x03 \x01(\x04\x12\x12\n\x05limit\x18\x04 \x01(\x04H\x00\x88\x01\x01\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12%\n\x07receipt\x18\x06 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06_limit\"L\n\x11IncrementResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\x12\x10\n\x08replayed\x18\x02 \x01(\x08\"\x86\x01\n\rRefundRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\x0c\n\x02\x62y\x18\x03 \x01(\x04H\x00\x12\x16\n\x0cincrement_id\x18\x04 \x01(\tH\x00\x12%\n\x07receipt\x18\x05 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06\x61mount\"7\n\x0eRefundResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\"\\\n\x13ResetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12%\n\x07receipt\x18\x03 \x01(\x0b\x32\x14.warmside.v1.Receipt\"\x16\n\x14ResetCounterResponse\"3\n\x11GetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\";\n\x12GetCounterResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter2\xc8\x02\n\x0e\x43ounterService\x12J\n\tIncrement\x12\x1d.warmside.v1.IncrementRequest\x1a\x1e.warmside.v1.IncrementResponse\x12\x41\n\x06Refund\x12\x1a.warmside.v1.RefundRequest\x1a\x1b.warmside.v1.RefundResponse\x12S\n\x0cResetCounter\x12 .warmside.v1.ResetCounterRequest\x1a!.warmside.v1.ResetCounterResponse\x12R\n\nGetCounter\x12\x1e.warmside.v1.GetCounterRequest\x1a\x1f.warmside.v1.GetCounterResponse\"\x03\x90\x02\x01\x42\x43\n\x0bwarmside.v1B\rCountersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1awarmside/v1/counters.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x93\x01\n\x07\x43ounter\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x04\x12.\n\nreset_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\tresets_in\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06window\x18\x05 \x01(\x04\"l\n\x07Receipt\x12\x12\n\nrequest_id\x18\x01 \x01(\t\x12+\n\x08keep_for\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07\x63\x61ll_id\x18\x03 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x04 \x01(\t\"\xab\x01\n\x10IncrementRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\n\n\x02\x62y\x18\x03 \x01(\x04\x12\x12\n\x05limit\x18\x04 \x01(\x04H\x00\x88\x01\x01\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12%\n\x07receipt\x18\x06 \x01(\x0b\x32\x14.warmside.v1.ReceiptB\x08\n\x06_limit\"L\n\x11IncrementResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\x12\x10\n\x08replayed\x18\x02 \x01(\x08\"\xac\x01\n\rRefundRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\x0c\n\x02\x62y\x18\x03 \x01(\x04H\x00\x12\x16\n\x0cincrement_id\x18\x04 \x01(\tH\x00\x12%\n\x07receipt\x18\x05 \x01(\x0b\x32\x14.warmside.v1.Receipt\x12\x0e\n\x06window\x18\x06 \x01(\x04\x12\x14\n\x0conly_call_id\x18\x07 \x01(\tB\x08\n\x06\x61mount\"7\n\x0eRefundResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter\"\\\n\x13ResetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12%\n\x07receipt\x18\x03 \x01(\x0b\x32\x14.warmside.v1.Receipt\"\x16\n\x14ResetCounterResponse\"3\n\x11GetCounterRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\";\n\x12GetCounterResponse\x12%\n\x07\x63ounter\x18\x01 \x01(\x0b\x32\x14.warmside.v1.Counter2\xc8\x02\n\x0e\x43ounterService\x12J\n\tIncrement\x12\x1d.warmside.v1.IncrementRequest\x1a\x1e.warmside.v1.IncrementResponse\x12\x41\n\x06Refund\x12\x1a.warmside.v1.RefundRequest\x1a\x1b.warmside.v1.RefundResponse\x12S\n\x0cResetCounter\x12 .warmside.v1.ResetCounterRequest\x1a!.warmside.v1.ResetCounterResponse\x12R\n\nGetCounter\x12\x1e.warmside.v1.GetCounterRequest\x1a\x1f.warmside.v1.GetCounterResponse\"\x03\x90\x02\x01\x42\x43\n\x0bwarmside.v1B\rCountersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,25 +37,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_COUNTERSERVICE'].methods_by_name['GetCounter']._loaded_options = None
   _globals['_COUNTERSERVICE'].methods_by_name['GetCounter']._serialized_options = b'\220\002\001'
   _globals['_COUNTER']._serialized_start=109
-  _globals['_COUNTER']._serialized_end=240
-  _globals['_RECEIPT']._serialized_start=242
-  _globals['_RECEIPT']._serialized_end=316
-  _globals['_INCREMENTREQUEST']._serialized_start=319
-  _globals['_INCREMENTREQUEST']._serialized_end=490
-  _globals['_INCREMENTRESPONSE']._serialized_start=492
-  _globals['_INCREMENTRESPONSE']._serialized_end=568
-  _globals['_REFUNDREQUEST']._serialized_start=571
-  _globals['_REFUNDREQUEST']._serialized_end=705
-  _globals['_REFUNDRESPONSE']._serialized_start=707
-  _globals['_REFUNDRESPONSE']._serialized_end=762
-  _globals['_RESETCOUNTERREQUEST']._serialized_start=764
-  _globals['_RESETCOUNTERREQUEST']._serialized_end=856
-  _globals['_RESETCOUNTERRESPONSE']._serialized_start=858
-  _globals['_RESETCOUNTERRESPONSE']._serialized_end=880
-  _globals['_GETCOUNTERREQUEST']._serialized_start=882
-  _globals['_GETCOUNTERREQUEST']._serialized_end=933
-  _globals['_GETCOUNTERRESPONSE']._serialized_start=935
-  _globals['_GETCOUNTERRESPONSE']._serialized_end=994
-  _globals['_COUNTERSERVICE']._serialized_start=997
-  _globals['_COUNTERSERVICE']._serialized_end=1325
+  _globals['_COUNTER']._serialized_end=256
+  _globals['_RECEIPT']._serialized_start=258
+  _globals['_RECEIPT']._serialized_end=366
+  _globals['_INCREMENTREQUEST']._serialized_start=369
+  _globals['_INCREMENTREQUEST']._serialized_end=540
+  _globals['_INCREMENTRESPONSE']._serialized_start=542
+  _globals['_INCREMENTRESPONSE']._serialized_end=618
+  _globals['_REFUNDREQUEST']._serialized_start=621
+  _globals['_REFUNDREQUEST']._serialized_end=793
+  _globals['_REFUNDRESPONSE']._serialized_start=795
+  _globals['_REFUNDRESPONSE']._serialized_end=850
+  _globals['_RESETCOUNTERREQUEST']._serialized_start=852
+  _globals['_RESETCOUNTERREQUEST']._serialized_end=944
+  _globals['_RESETCOUNTERRESPONSE']._serialized_start=946
+  _globals['_RESETCOUNTERRESPONSE']._serialized_end=968
+  _globals['_GETCOUNTERREQUEST']._serialized_start=970
+  _globals['_GETCOUNTERREQUEST']._serialized_end=1021
+  _globals['_GETCOUNTERRESPONSE']._serialized_start=1023
+  _globals['_GETCOUNTERRESPONSE']._serialized_end=1082
+  _globals['_COUNTERSERVICE']._serialized_start=1085
+  _globals['_COUNTERSERVICE']._serialized_end=1413
 # @@protoc_insertion_point(module_scope)

@@ -26,8 +26,11 @@ class Counter(_message.Message):
     COUNT_FIELD_NUMBER: _builtins.int
     RESET_TIME_FIELD_NUMBER: _builtins.int
     RESETS_IN_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     count: _builtins.int
+    window: _builtins.int
+    """Identifies the window, or is 0 if none is open. For a retry, it is the window of the first count."""
     @_builtins.property
     def reset_time(self) -> _timestamp_pb2.Timestamp:
         """`reset_time` and `resets_in` are unset if the window has no end."""
@@ -41,10 +44,11 @@ class Counter(_message.Message):
         count: _builtins.int = ...,
         reset_time: _timestamp_pb2.Timestamp | None = ...,
         resets_in: _duration_pb2.Duration | None = ...,
+        window: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["reset_time", b"reset_time", "resets_in", b"resets_in"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "key", b"key", "reset_time", b"reset_time", "resets_in", b"resets_in"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["count", b"count", "key", b"key", "reset_time", b"reset_time", "resets_in", b"resets_in", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -60,8 +64,17 @@ class Receipt(_message.Message):
 
     REQUEST_ID_FIELD_NUMBER: _builtins.int
     KEEP_FOR_FIELD_NUMBER: _builtins.int
+    CALL_ID_FIELD_NUMBER: _builtins.int
+    ATTEMPT_FIELD_NUMBER: _builtins.int
     request_id: _builtins.str
-    """1 to 1,024 bytes."""
+    """Up to 1,024 bytes. If it is empty, `call_id` takes its place."""
+    call_id: _builtins.str
+    """A random id of this one call, the same each time that it is sent."""
+    attempt: _builtins.str
+    """ReserveResponse.attempt, for a change that is part of the work for an idempotency key. What earlier attempts have
+    added to the counter, or taken from it, is then not counted again. A change with a `request_id` is recognised only
+    by that, for as long as the record lasts. ABORTED once a later attempt has used the counter.
+    """
     @_builtins.property
     def keep_for(self) -> _duration_pb2.Duration:
         """A day if unset."""
@@ -71,10 +84,12 @@ class Receipt(_message.Message):
         *,
         request_id: _builtins.str = ...,
         keep_for: _duration_pb2.Duration | None = ...,
+        call_id: _builtins.str = ...,
+        attempt: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["keep_for", b"keep_for"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keep_for", b"keep_for", "request_id", b"request_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "call_id", b"call_id", "keep_for", b"keep_for", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -129,7 +144,7 @@ class IncrementResponse(_message.Message):
     COUNTER_FIELD_NUMBER: _builtins.int
     REPLAYED_FIELD_NUMBER: _builtins.int
     replayed: _builtins.bool
-    """True if this request id was already counted."""
+    """True if this request id was already counted, or an earlier attempt has counted this change."""
     @_builtins.property
     def counter(self) -> Global___Counter: ...
     def __init__(
@@ -155,6 +170,8 @@ class RefundRequest(_message.Message):
     BY_FIELD_NUMBER: _builtins.int
     INCREMENT_ID_FIELD_NUMBER: _builtins.int
     RECEIPT_FIELD_NUMBER: _builtins.int
+    WINDOW_FIELD_NUMBER: _builtins.int
+    ONLY_CALL_ID_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
     by: _builtins.int
@@ -162,6 +179,10 @@ class RefundRequest(_message.Message):
     """The request id of an increment: refund exactly what it added, unless its window is over or it was never counted.
     The id can then be counted again.
     """
+    window: _builtins.int
+    """With `by`: Counter.window, as the increment returned it. Nothing is taken back if that window is over."""
+    only_call_id: _builtins.str
+    """With `increment_id`: take the increment back only if this call made it, and no other call has repeated it."""
     @_builtins.property
     def receipt(self) -> Global___Receipt: ...
     def __init__(
@@ -172,10 +193,12 @@ class RefundRequest(_message.Message):
         by: _builtins.int = ...,
         increment_id: _builtins.str = ...,
         receipt: Global___Receipt | None = ...,
+        window: _builtins.int = ...,
+        only_call_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "by", b"by", "increment_id", b"increment_id", "receipt", b"receipt"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "by", b"by", "increment_id", b"increment_id", "key", b"key", "namespace", b"namespace", "receipt", b"receipt"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["amount", b"amount", "by", b"by", "increment_id", b"increment_id", "key", b"key", "namespace", b"namespace", "only_call_id", b"only_call_id", "receipt", b"receipt", "window", b"window"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_amount: _TypeAlias = _typing.Literal["by", "increment_id"]  # noqa: Y015
     _WhichOneofArgType_amount: _TypeAlias = _typing.Literal["amount", b"amount"]  # noqa: Y015

@@ -76,7 +76,9 @@ class CounterServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Refund(self, request, context):
-        """Takes some of the count back, but never below 0.
+        """Takes some of the count back, but never below 0, and never from a later window than the one that it is meant for.
+        Name that with `increment_id` or `window`. With neither, the status is ABORTED while it could mean two windows:
+        for a day after an earlier one was reset or reached its TTL, or for that TTL again if it is longer.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

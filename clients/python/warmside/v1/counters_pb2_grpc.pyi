@@ -42,7 +42,10 @@ class CounterServiceStub:
     seconds until the window's end in the trailer `warmside-retry-after`.
     """
     Refund: _grpc.UnaryUnaryMultiCallable[_counters_pb2.RefundRequest, _counters_pb2.RefundResponse]
-    """Takes some of the count back, but never below 0."""
+    """Takes some of the count back, but never below 0, and never from a later window than the one that it is meant for.
+    Name that with `increment_id` or `window`. With neither, the status is ABORTED while it could mean two windows:
+    for a day after an earlier one was reset or reached its TTL, or for that TTL again if it is longer.
+    """
     ResetCounter: _grpc.UnaryUnaryMultiCallable[_counters_pb2.ResetCounterRequest, _counters_pb2.ResetCounterResponse]
     """Ends the window."""
     GetCounter: _grpc.UnaryUnaryMultiCallable[_counters_pb2.GetCounterRequest, _counters_pb2.GetCounterResponse]
@@ -62,7 +65,10 @@ class CounterServiceAsyncStub(CounterServiceStub):
     seconds until the window's end in the trailer `warmside-retry-after`.
     """
     Refund: _aio.UnaryUnaryMultiCallable[_counters_pb2.RefundRequest, _counters_pb2.RefundResponse]  # type: ignore[assignment]
-    """Takes some of the count back, but never below 0."""
+    """Takes some of the count back, but never below 0, and never from a later window than the one that it is meant for.
+    Name that with `increment_id` or `window`. With neither, the status is ABORTED while it could mean two windows:
+    for a day after an earlier one was reset or reached its TTL, or for that TTL again if it is longer.
+    """
     ResetCounter: _aio.UnaryUnaryMultiCallable[_counters_pb2.ResetCounterRequest, _counters_pb2.ResetCounterResponse]  # type: ignore[assignment]
     """Ends the window."""
     GetCounter: _aio.UnaryUnaryMultiCallable[_counters_pb2.GetCounterRequest, _counters_pb2.GetCounterResponse]  # type: ignore[assignment]
@@ -91,7 +97,10 @@ class CounterServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _counters_pb2.RefundRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_counters_pb2.RefundResponse, _abc.Awaitable[_counters_pb2.RefundResponse]]:
-        """Takes some of the count back, but never below 0."""
+        """Takes some of the count back, but never below 0, and never from a later window than the one that it is meant for.
+        Name that with `increment_id` or `window`. With neither, the status is ABORTED while it could mean two windows:
+        for a day after an earlier one was reset or reached its TTL, or for that TTL again if it is longer.
+        """
 
     @_abc_1.abstractmethod
     def ResetCounter(

@@ -205,9 +205,12 @@ class ReserveResponse(_message.Message):
     RECORD_FIELD_NUMBER: _builtins.int
     REPLAYED_FIELD_NUMBER: _builtins.int
     RESERVATION_FIELD_NUMBER: _builtins.int
+    ATTEMPT_FIELD_NUMBER: _builtins.int
     replayed: _builtins.bool
     reservation: _builtins.str
     """Empty for a replay."""
+    attempt: _builtins.str
+    """For Receipt.attempt in counters.proto. Empty for a replay."""
     @_builtins.property
     def record(self) -> Global___Record: ...
     def __init__(
@@ -216,10 +219,11 @@ class ReserveResponse(_message.Message):
         record: Global___Record | None = ...,
         replayed: _builtins.bool = ...,
         reservation: _builtins.str = ...,
+        attempt: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["record", b"record"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["record", b"record", "replayed", b"replayed", "reservation", b"reservation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["attempt", b"attempt", "record", b"record", "replayed", b"replayed", "reservation", b"reservation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -232,8 +236,11 @@ class RenewReservationRequest(_message.Message):
     NAMESPACE_FIELD_NUMBER: _builtins.int
     NAME_FIELD_NUMBER: _builtins.int
     RESERVATION_FIELD_NUMBER: _builtins.int
+    GIVE_UP_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     reservation: _builtins.str
+    give_up: _builtins.bool
+    """End the lease now, instead of renewing it. The record lapses, and this reservation cannot be used again."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     def __init__(
@@ -242,10 +249,11 @@ class RenewReservationRequest(_message.Message):
         namespace: _builtins.str = ...,
         name: Global___RecordName | None = ...,
         reservation: _builtins.str = ...,
+        give_up: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace", "reservation", b"reservation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["give_up", b"give_up", "name", b"name", "namespace", b"namespace", "reservation", b"reservation"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

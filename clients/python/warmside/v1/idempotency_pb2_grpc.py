@@ -30,8 +30,9 @@ class IdempotencyServiceStub:
     Without Postgres every call is UNAVAILABLE.
 
     1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-    2. Do the work, and call RenewReservation a few times in each lease.
-    3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+    2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+    3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+    as after a timeout, call RenewReservation with `give_up`.
     """
 
     def __init__(self, channel):
@@ -82,8 +83,9 @@ class IdempotencyServiceServicer:
     Without Postgres every call is UNAVAILABLE.
 
     1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-    2. Do the work, and call RenewReservation a few times in each lease.
-    3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+    2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+    3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+    as after a timeout, call RenewReservation with `give_up`.
     """
 
     def Reserve(self, request, context):
@@ -188,8 +190,9 @@ class IdempotencyService:
     Without Postgres every call is UNAVAILABLE.
 
     1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-    2. Do the work, and call RenewReservation a few times in each lease.
-    3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+    2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+    3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+    as after a timeout, call RenewReservation with `give_up`.
     """
 
     @staticmethod

@@ -31,8 +31,9 @@ class IdempotencyServiceStub:
     Without Postgres every call is UNAVAILABLE.
 
       1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-      2. Do the work, and call RenewReservation a few times in each lease.
-      3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+      2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+      3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+         as after a timeout, call RenewReservation with `give_up`.
     """
 
     @_typing.overload
@@ -63,8 +64,9 @@ class IdempotencyServiceAsyncStub(IdempotencyServiceStub):
     Without Postgres every call is UNAVAILABLE.
 
       1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-      2. Do the work, and call RenewReservation a few times in each lease.
-      3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+      2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+      3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+         as after a timeout, call RenewReservation with `give_up`.
     """
 
     def __init__(self, channel: _aio.Channel) -> None: ...
@@ -91,8 +93,9 @@ class IdempotencyServiceServicer(metaclass=_abc_1.ABCMeta):
     Without Postgres every call is UNAVAILABLE.
 
       1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-      2. Do the work, and call RenewReservation a few times in each lease.
-      3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+      2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+      3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+         as after a timeout, call RenewReservation with `give_up`.
     """
 
     @_abc_1.abstractmethod

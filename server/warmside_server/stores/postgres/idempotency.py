@@ -1,4 +1,4 @@
-"""Idempotency records. Migrations 3 and 6 have the rules."""
+"""Idempotency records. Migrations 3, 6 and 10 have the rules."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -14,7 +14,7 @@ from warmside_server.stores.postgres.database import Database
 
 _COLUMNS = """
     id, namespace, scope, owner, key, state, reservation, request_sha256, first_seen_at, last_used_at, expires_at,
-    awaited, response_sha256, remembered, legacy_request_sha256,
+    awaited, response_sha256, remembered, legacy_request_sha256, run, attempt,
     lapses_at <= now() AS lapsed, lapses_at - clock_timestamp() AS time_left
 """
 _RESERVE = f"""
@@ -23,6 +23,7 @@ _RESERVE = f"""
 """
 _SETTLE = f"SELECT {_COLUMNS} FROM warmside.settle_request($1, $2, $3, $4, $5, $6)"
 _REMEMBER = f"SELECT {_COLUMNS} FROM warmside.release_and_remember($1, $2, $3)"
+_GIVE_UP = f"SELECT {_COLUMNS} FROM warmside.give_up($1, $2, $3)"
 _LIVE = "(state <> 'released' OR remembered) AND (expires_at IS NULL OR expires_at > clock_timestamp())"
 _GET = f"SELECT {_COLUMNS}, response FROM warmside.requests WHERE id = $1 AND {_LIVE}"
 _LAPSED = f"""
@@ -54,6 +55,8 @@ class StoredRecord:
     response_sha256: str
     remembered: bool
     legacy_request_sha256: str
+    run: str
+    attempt: int
     lapsed: bool
     time_left: timedelta
     response: bytes | None = None
@@ -111,6 +114,10 @@ class IdempotencyStore:
 
     async def release_and_remember(self, namespace: str, id: bytes, reservation: str) -> StoredRecord | None:
         rows = await self._database.write(_REMEMBER, id, namespace, reservation)
+        return StoredRecord(*rows[0]) if rows else None
+
+    async def give_up(self, namespace: str, id: bytes, reservation: str) -> StoredRecord | None:
+        rows = await self._database.write(_GIVE_UP, id, namespace, reservation)
         return StoredRecord(*rows[0]) if rows else None
 
     async def get(self, id: bytes) -> StoredRecord | None:

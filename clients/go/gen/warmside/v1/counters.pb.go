@@ -30,8 +30,10 @@ type Counter struct {
 	Key   string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	Count uint64                 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
 	// `reset_time` and `resets_in` are unset if the window has no end.
-	ResetTime     *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=reset_time,json=resetTime,proto3" json:"reset_time,omitempty"`
-	ResetsIn      *durationpb.Duration   `protobuf:"bytes,4,opt,name=resets_in,json=resetsIn,proto3" json:"resets_in,omitempty"`
+	ResetTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=reset_time,json=resetTime,proto3" json:"reset_time,omitempty"`
+	ResetsIn  *durationpb.Duration   `protobuf:"bytes,4,opt,name=resets_in,json=resetsIn,proto3" json:"resets_in,omitempty"`
+	// Identifies the window, or is 0 if none is open. For a retry, it is the window of the first count.
+	Window        uint64 `protobuf:"varint,5,opt,name=window,proto3" json:"window,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -94,14 +96,27 @@ func (x *Counter) GetResetsIn() *durationpb.Duration {
 	return nil
 }
 
+func (x *Counter) GetWindow() uint64 {
+	if x != nil {
+		return x.Window
+	}
+	return 0
+}
+
 // Makes a call safe to retry: a retry changes nothing, and gets the first count. A refused call is not remembered.
 // Using the same id for another change of that counter is FAILED_PRECONDITION.
 type Receipt struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// 1 to 1,024 bytes.
+	// Up to 1,024 bytes. If it is empty, `call_id` takes its place.
 	RequestId string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	// A day if unset.
-	KeepFor       *durationpb.Duration `protobuf:"bytes,2,opt,name=keep_for,json=keepFor,proto3" json:"keep_for,omitempty"`
+	KeepFor *durationpb.Duration `protobuf:"bytes,2,opt,name=keep_for,json=keepFor,proto3" json:"keep_for,omitempty"`
+	// A random id of this one call, the same each time that it is sent.
+	CallId string `protobuf:"bytes,3,opt,name=call_id,json=callId,proto3" json:"call_id,omitempty"`
+	// ReserveResponse.attempt, for a change that is part of the work for an idempotency key. What earlier attempts have
+	// added to the counter, or taken from it, is then not counted again. A change with a `request_id` is recognised only
+	// by that, for as long as the record lasts. ABORTED once a later attempt has used the counter.
+	Attempt       string `protobuf:"bytes,4,opt,name=attempt,proto3" json:"attempt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -148,6 +163,20 @@ func (x *Receipt) GetKeepFor() *durationpb.Duration {
 		return x.KeepFor
 	}
 	return nil
+}
+
+func (x *Receipt) GetCallId() string {
+	if x != nil {
+		return x.CallId
+	}
+	return ""
+}
+
+func (x *Receipt) GetAttempt() string {
+	if x != nil {
+		return x.Attempt
+	}
+	return ""
 }
 
 type IncrementRequest struct {
@@ -240,7 +269,7 @@ func (x *IncrementRequest) GetReceipt() *Receipt {
 type IncrementResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Counter *Counter               `protobuf:"bytes,1,opt,name=counter,proto3" json:"counter,omitempty"`
-	// True if this request id was already counted.
+	// True if this request id was already counted, or an earlier attempt has counted this change.
 	Replayed      bool `protobuf:"varint,2,opt,name=replayed,proto3" json:"replayed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -300,8 +329,12 @@ type RefundRequest struct {
 	//
 	//	*RefundRequest_By
 	//	*RefundRequest_IncrementId
-	Amount        isRefundRequest_Amount `protobuf_oneof:"amount"`
-	Receipt       *Receipt               `protobuf:"bytes,5,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	Amount  isRefundRequest_Amount `protobuf_oneof:"amount"`
+	Receipt *Receipt               `protobuf:"bytes,5,opt,name=receipt,proto3" json:"receipt,omitempty"`
+	// With `by`: Counter.window, as the increment returned it. Nothing is taken back if that window is over.
+	Window uint64 `protobuf:"varint,6,opt,name=window,proto3" json:"window,omitempty"`
+	// With `increment_id`: take the increment back only if this call made it, and no other call has repeated it.
+	OnlyCallId    string `protobuf:"bytes,7,opt,name=only_call_id,json=onlyCallId,proto3" json:"only_call_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -380,6 +413,20 @@ func (x *RefundRequest) GetReceipt() *Receipt {
 		return x.Receipt
 	}
 	return nil
+}
+
+func (x *RefundRequest) GetWindow() uint64 {
+	if x != nil {
+		return x.Window
+	}
+	return 0
+}
+
+func (x *RefundRequest) GetOnlyCallId() string {
+	if x != nil {
+		return x.OnlyCallId
+	}
+	return ""
 }
 
 type isRefundRequest_Amount interface {
@@ -640,17 +687,20 @@ var File_warmside_v1_counters_proto protoreflect.FileDescriptor
 
 const file_warmside_v1_counters_proto_rawDesc = "" +
 	"\n" +
-	"\x1awarmside/v1/counters.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa4\x01\n" +
+	"\x1awarmside/v1/counters.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbc\x01\n" +
 	"\aCounter\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x04R\x05count\x129\n" +
 	"\n" +
 	"reset_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\tresetTime\x126\n" +
-	"\tresets_in\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\bresetsIn\"^\n" +
+	"\tresets_in\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\bresetsIn\x12\x16\n" +
+	"\x06window\x18\x05 \x01(\x04R\x06window\"\x91\x01\n" +
 	"\aReceipt\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tR\trequestId\x124\n" +
-	"\bkeep_for\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\akeepFor\"\xd4\x01\n" +
+	"\bkeep_for\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\akeepFor\x12\x17\n" +
+	"\acall_id\x18\x03 \x01(\tR\x06callId\x12\x18\n" +
+	"\aattempt\x18\x04 \x01(\tR\aattempt\"\xd4\x01\n" +
 	"\x10IncrementRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x0e\n" +
@@ -661,13 +711,16 @@ const file_warmside_v1_counters_proto_rawDesc = "" +
 	"\x06_limit\"_\n" +
 	"\x11IncrementResponse\x12.\n" +
 	"\acounter\x18\x01 \x01(\v2\x14.warmside.v1.CounterR\acounter\x12\x1a\n" +
-	"\breplayed\x18\x02 \x01(\bR\breplayed\"\xb0\x01\n" +
+	"\breplayed\x18\x02 \x01(\bR\breplayed\"\xea\x01\n" +
 	"\rRefundRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x10\n" +
 	"\x02by\x18\x03 \x01(\x04H\x00R\x02by\x12#\n" +
 	"\fincrement_id\x18\x04 \x01(\tH\x00R\vincrementId\x12.\n" +
-	"\areceipt\x18\x05 \x01(\v2\x14.warmside.v1.ReceiptR\areceiptB\b\n" +
+	"\areceipt\x18\x05 \x01(\v2\x14.warmside.v1.ReceiptR\areceipt\x12\x16\n" +
+	"\x06window\x18\x06 \x01(\x04R\x06window\x12 \n" +
+	"\fonly_call_id\x18\a \x01(\tR\n" +
+	"onlyCallIdB\b\n" +
 	"\x06amount\"@\n" +
 	"\x0eRefundResponse\x12.\n" +
 	"\acounter\x18\x01 \x01(\v2\x14.warmside.v1.CounterR\acounter\"u\n" +

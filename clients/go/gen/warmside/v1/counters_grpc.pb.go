@@ -39,7 +39,9 @@ type CounterServiceClient interface {
 	// Adds to a counter. If that would exceed the limit, nothing is added, and the status is RESOURCE_EXHAUSTED, with the
 	// seconds until the window's end in the trailer `warmside-retry-after`.
 	Increment(ctx context.Context, in *IncrementRequest, opts ...grpc.CallOption) (*IncrementResponse, error)
-	// Takes some of the count back, but never below 0.
+	// Takes some of the count back, but never below 0, and never from a later window than the one that it is meant for.
+	// Name that with `increment_id` or `window`. With neither, the status is ABORTED while it could mean two windows:
+	// for a day after an earlier one was reset or reached its TTL, or for that TTL again if it is longer.
 	Refund(ctx context.Context, in *RefundRequest, opts ...grpc.CallOption) (*RefundResponse, error)
 	// Ends the window.
 	ResetCounter(ctx context.Context, in *ResetCounterRequest, opts ...grpc.CallOption) (*ResetCounterResponse, error)
@@ -107,7 +109,9 @@ type CounterServiceServer interface {
 	// Adds to a counter. If that would exceed the limit, nothing is added, and the status is RESOURCE_EXHAUSTED, with the
 	// seconds until the window's end in the trailer `warmside-retry-after`.
 	Increment(context.Context, *IncrementRequest) (*IncrementResponse, error)
-	// Takes some of the count back, but never below 0.
+	// Takes some of the count back, but never below 0, and never from a later window than the one that it is meant for.
+	// Name that with `increment_id` or `window`. With neither, the status is ABORTED while it could mean two windows:
+	// for a day after an earlier one was reset or reached its TTL, or for that TTL again if it is longer.
 	Refund(context.Context, *RefundRequest) (*RefundResponse, error)
 	// Ends the window.
 	ResetCounter(context.Context, *ResetCounterRequest) (*ResetCounterResponse, error)

@@ -396,7 +396,9 @@ type ReserveResponse struct {
 	Record   *Record                `protobuf:"bytes,1,opt,name=record,proto3" json:"record,omitempty"`
 	Replayed bool                   `protobuf:"varint,2,opt,name=replayed,proto3" json:"replayed,omitempty"`
 	// Empty for a replay.
-	Reservation   string `protobuf:"bytes,3,opt,name=reservation,proto3" json:"reservation,omitempty"`
+	Reservation string `protobuf:"bytes,3,opt,name=reservation,proto3" json:"reservation,omitempty"`
+	// For Receipt.attempt in counters.proto. Empty for a replay.
+	Attempt       string `protobuf:"bytes,4,opt,name=attempt,proto3" json:"attempt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -452,11 +454,20 @@ func (x *ReserveResponse) GetReservation() string {
 	return ""
 }
 
+func (x *ReserveResponse) GetAttempt() string {
+	if x != nil {
+		return x.Attempt
+	}
+	return ""
+}
+
 type RenewReservationRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Name          *RecordName            `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	Reservation   string                 `protobuf:"bytes,3,opt,name=reservation,proto3" json:"reservation,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Namespace   string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Name        *RecordName            `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Reservation string                 `protobuf:"bytes,3,opt,name=reservation,proto3" json:"reservation,omitempty"`
+	// End the lease now, instead of renewing it. The record lapses, and this reservation cannot be used again.
+	GiveUp        bool `protobuf:"varint,4,opt,name=give_up,json=giveUp,proto3" json:"give_up,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -510,6 +521,13 @@ func (x *RenewReservationRequest) GetReservation() string {
 		return x.Reservation
 	}
 	return ""
+}
+
+func (x *RenewReservationRequest) GetGiveUp() bool {
+	if x != nil {
+		return x.GiveUp
+	}
+	return false
 }
 
 type RenewReservationResponse struct {
@@ -1146,15 +1164,17 @@ const file_warmside_v1_idempotency_proto_rawDesc = "" +
 	"\x06resume\x18\t \x01(\bR\x06resume\x122\n" +
 	"\x15legacy_request_sha256\x18\n" +
 	" \x01(\tR\x13legacyRequestSha256\x12'\n" +
-	"\x0freads_snapshots\x18\v \x01(\bR\x0ereadsSnapshots\"|\n" +
+	"\x0freads_snapshots\x18\v \x01(\bR\x0ereadsSnapshots\"\x96\x01\n" +
 	"\x0fReserveResponse\x12+\n" +
 	"\x06record\x18\x01 \x01(\v2\x13.warmside.v1.RecordR\x06record\x12\x1a\n" +
 	"\breplayed\x18\x02 \x01(\bR\breplayed\x12 \n" +
-	"\vreservation\x18\x03 \x01(\tR\vreservation\"\x86\x01\n" +
+	"\vreservation\x18\x03 \x01(\tR\vreservation\x12\x18\n" +
+	"\aattempt\x18\x04 \x01(\tR\aattempt\"\x9f\x01\n" +
 	"\x17RenewReservationRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
 	"\x04name\x18\x02 \x01(\v2\x17.warmside.v1.RecordNameR\x04name\x12 \n" +
-	"\vreservation\x18\x03 \x01(\tR\vreservation\"\x1a\n" +
+	"\vreservation\x18\x03 \x01(\tR\vreservation\x12\x17\n" +
+	"\agive_up\x18\x04 \x01(\bR\x06giveUp\"\x1a\n" +
 	"\x18RenewReservationResponse\"\xae\x01\n" +
 	"\x0fFinalizeRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +

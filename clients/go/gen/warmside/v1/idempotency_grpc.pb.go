@@ -38,8 +38,9 @@ const (
 // Without Postgres every call is UNAVAILABLE.
 //
 //  1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-//  2. Do the work, and call RenewReservation a few times in each lease.
-//  3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+//  2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+//  3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+//     as after a timeout, call RenewReservation with `give_up`.
 type IdempotencyServiceClient interface {
 	// Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
 	// has run out. ABORTED (`released`) after a release that is remembered. FAILED_PRECONDITION if the key was used for
@@ -145,8 +146,9 @@ func (c *idempotencyServiceClient) ListLapsed(ctx context.Context, in *ListLapse
 // Without Postgres every call is UNAVAILABLE.
 //
 //  1. Call Reserve. If the answer is `replayed`, use the record's response, and stop.
-//  2. Do the work, and call RenewReservation a few times in each lease.
-//  3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation.
+//  2. Do the work, and call RenewReservation a few times in each lease. Give `attempt` to each change of a counter.
+//  3. Call Finalize with the response or, if the work has had no effect, ReleaseReservation. If it may have had one,
+//     as after a timeout, call RenewReservation with `give_up`.
 type IdempotencyServiceServer interface {
 	// Reserves a key, or replays it. ABORTED while another worker has it, and ABORTED (`blocked`) if that worker's lease
 	// has run out. ABORTED (`released`) after a release that is remembered. FAILED_PRECONDITION if the key was used for
