@@ -123,8 +123,10 @@ async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):
 async def test_expired_locks_records_and_counters_are_swept_but_not_what_must_last(database):
     for name, span in ((b"expired", timedelta(0)), (b"live", timedelta(hours=1))):
         await database.read("SELECT FROM warmside.acquire_lock('n', $1, '', '', $2, NULL, 0)", name, span)
-        await database.read("SELECT warmside.count('n', $1, 1, NULL, $2, $1, $2, NULL)", name, span)
-        query = "SELECT warmside.reserve($1, 'n', '', '', $1, '', '', '0', '0', $2, false)"
+        query = "SELECT warmside.count('n', $1, 1, NULL, $2, NULL, NULL, NULL, $1, true, '', $2, NULL, NULL, NULL)"
+        await database.read(query, name, span)
+        await database.read("UPDATE warmside.counters SET kept_until = expires_at")
+        query = "SELECT warmside.reserve($1, 'n', '', '', $1, '', '', '0', '0', $2, false, '')"
         await database.read(query, name, not span)
     await sweeper.sweep(database)
     for table, column in (("locks", "key"), ("counters", "key"), ("receipts", "id"), ("requests", "key")):

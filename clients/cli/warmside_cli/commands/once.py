@@ -1,5 +1,7 @@
 """The commands for idempotency records."""
 
+import os
+import signal
 import subprocess
 import sys
 import warnings
@@ -9,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from warmside import Client, InvalidArgument, NotFound, NotStoredWarning, Record, Reservation, envelopes
+from warmside._attempts import VARIABLE, current_attempt
 from warmside.wire.limits import MAX_VALUE_BYTES, MIB
 from warmside.wire.values import parse_json
 from warmside_cli.commands import programs
@@ -18,6 +21,9 @@ from warmside_cli.console.output import print_fields, print_json, print_table, p
 from warmside_cli.console.units import parse_duration
 
 app = typer.Typer(help="Do things once, and look after idempotency records.", rich_markup_mode=None)
+
+_CUT_SHORT = {124, *range(129, 128 + signal.NSIG)}
+"""The exit codes of `timeout`, and of a command that a signal has ended."""
 
 Key = Annotated[str, typer.Argument(metavar="KEY")]
 Scope = Annotated[str, typer.Option(metavar="TEXT", help="Part of the record's name.", show_default=False)]
@@ -46,13 +52,14 @@ def run(
 
     def work() -> bytes:
         output = bytearray()
-        with programs.started(command, stdout=subprocess.PIPE, bufsize=0) as process:
+        environment = os.environ | {VARIABLE: current_attempt()}
+        with programs.started(command, stdout=subprocess.PIPE, bufsize=0, env=environment) as process:
             while process.stdout and (data := process.stdout.read(MIB)):
                 output += data[: max(0, MAX_VALUE_BYTES + 1 - len(output))]
             code = programs.exit_code(process)
         if code:
             write_bytes(output)
-            raise typer.Exit(code)
+            raise SystemExit(code) if code in _CUT_SHORT else typer.Exit(code)  # SystemExit blocks the key.
         return bytes(output)
 
     warnings.simplefilter("ignore", NotStoredWarning)
@@ -126,7 +133,7 @@ def get(cache: Client, key: Key, scope: Scope = "", owner: Owner = "", as_json: 
 @app.command()
 @connected()
 def lapsed(cache: Client, as_json: Json = False) -> None:
-    """List the records whose workers have stopped renewing them."""
+    """List the records whose workers died, timed out or were interrupted."""
     records = cache.idempotency.lapsed()
     if as_json:
         print_json(records)
@@ -145,7 +152,7 @@ def resolve(
     scope: Scope = "",
     owner: Owner = "",
 ) -> None:
-    """Settle a record whose worker has stopped renewing it."""
+    """Settle a record whose worker died, timed out or was interrupted."""
     if free == (response is not None):
         raise InvalidArgument("give --response if the work was done, or --release if it was not")
     outcome: dict[str, Any] = {"release": True} if response is None else {"response": parse_json(response)}

@@ -10,7 +10,12 @@ _BATCH_SECONDS = 30.0
 # An expired claim may still store its result for an hour, unless another caller takes over.
 _OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
 
-_EXPIRING = ("locks", "lock_waiters", "requests", "counters", "receipts", "purges", "url_keys", "old_keyspaces")
+_EXPIRING = ("locks", "lock_waiters", "requests", "tallies", "purges", "url_keys", "old_keyspaces")
+_NO_LONGER_NEEDED = {
+    **dict.fromkeys(_EXPIRING, "expires_at < now()"),
+    "counters": "kept_until < now()",
+    "receipts": "expires_at < now() AND tally IS NULL",
+}
 # SKIP LOCKED skips a row that is being written, because the write is about to make it live again.
 _DELETE = """
     WITH gone AS (
@@ -38,8 +43,8 @@ async def sweep_batch(database: Database) -> int:
             return 0
         if removed := await _delete(connection, "entries", _OVER):
             return removed
-        for table in _EXPIRING:
-            if removed := await _delete(connection, table, "expires_at < now()"):
+        for table, condition in _NO_LONGER_NEEDED.items():
+            if removed := await _delete(connection, table, condition):
                 return removed
         voided = await connection.fetchval("SELECT ARRAY(SELECT id FROM warmside.stamps WHERE voided LIMIT 100)")
         if voided:
