@@ -16,6 +16,7 @@ STALE, WRONG_BYTES, LOST = "stale read", "bytes that nobody wrote", "lost durabl
 TWO_HOLDERS, OLD_TOKEN = "two holders of a lock", "token that did not grow"
 TWO_RESPONSES, COUNTED_TWICE, TOO_MANY = "two responses for one key", "miscount", "more streams than the limit"
 WRONG_REWARD = "reward that was not granted once"
+DISAGREEMENT = "lasting disagreement"
 _REMOVALS = ("delete", "invalidate", "clear")
 
 
@@ -29,6 +30,9 @@ def check(history, stream_limit):
         removals = [*by_kind["delete"][key], *by_kind["invalidate"][f"{namespace}/{tag}"], *by_kind["clear"][namespace]]
         writes = [*by_kind["set"][key], *by_kind["fill"][key], *removals]
         yield from _check_reads(reads, writes, durable=namespace == "durable")
+    for reads in by_kind["settled"].values():  # Long after the last write, whatever its outcome.
+        if len(by_value := {read.value: read for read in reads}) > 1:
+            yield DISAGREEMENT, list(by_value.values())
     for holds in by_kind["hold"].values():
         yield from _check_holds(holds)
     for key, runs in by_kind["run"].items():

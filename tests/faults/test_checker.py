@@ -40,6 +40,8 @@ HISTORIES = {
     "a volatile miss": ([did("set", 0, 1, "a", VOLATILE), did("get", 2, 3, key=VOLATILE)], None),
     "a durable miss": ([did("delete", -2, -1), FIRST, did("get", 2, 3), did("delete", 4, 5)], checker.LOST),
     "one after a failed delete": ([did("delete", -2, -1, outcome=UNKNOWN), FIRST, did("get", 2, 3)], None),
+    "hosts that agree": ([did("settled", 0, 1, "a"), did("settled", 2, 3, "a")], None),
+    "hosts that do not": ([did("settled", 0, 1, "a"), did("settled", 2, 3)], checker.DISAGREEMENT),
     "holders in turn": ([did("hold", 0, 1, 1), did("hold", 2, 3, 2)], None),
     "holders at once": ([did("hold", 0, 2, 1), did("hold", 1, 3, 2)], checker.TWO_HOLDERS),
     "a token again": ([did("hold", 0, 1, 2), did("hold", 2, 3, 2)], checker.OLD_TOKEN),
@@ -94,9 +96,12 @@ def test_a_short_run_on_other_deployments_of_redis(kind):
 @pytest.mark.deployments
 @pytest.mark.parametrize("mutant", MUTANTS)
 def test_the_checker_notices_a_missing_safeguard(mutant):
-    fault = "a server joins" if mutant == "no-fence" else "SIGSTOP of a sidecar"
-    code, printed = faults(f"--mutant={mutant}", "--faults=2", f"--only={fault}")
-    assert (code, bool(re.search(r"Violations: .*stale read", printed))) == (1, True), printed
+    violation, *options = {
+        "no-fence": (checker.STALE, "--only=a server joins"),
+        "no-wait-for-commits": (checker.DISAGREEMENT, "--only=standby", "--lease=3"),
+    }.get(mutant, (checker.STALE, "--only=SIGSTOP of a sidecar"))
+    code, printed = faults(f"--mutant={mutant}", "--faults=2", *options)
+    assert (code, bool(re.search(f"Violations: .*{violation}", printed))) == (1, True), printed
 
 
 LANGUAGES = [pytest.param("go", marks=pytest.mark.go), pytest.param("node", marks=pytest.mark.node)]

@@ -1,7 +1,6 @@
 """Migrations, the cutoff and the sweeper, on a real Postgres."""
 
 import asyncio
-import time
 from datetime import timedelta
 
 import pytest
@@ -105,8 +104,7 @@ async def test_voided_rows_and_idle_stamps_are_swept_too(database):
 async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):
     async with Database(Endpoint(new_database(postgres)), 4) as database:
         await schema.migrate(database, schema.migrations()[:2])
-        database.clock.observe(time.time(), now(), now())
-        await put(database, ["k"], tags=["t"])
+        await database.read("SELECT warmside.put('n', 'k', 1, 'record', '{t}', now() + '1 hour', 0, NULL, NULL)")
         await database.read("INSERT INTO warmside.purges VALUES ('gone.mp4', 7)")
         await database.read("UPDATE warmside.fleet SET origin_had_files = true")
         [(secret,)] = await database.read("SELECT secret FROM warmside.url_keys")
