@@ -24,6 +24,7 @@ type Entry[T any] struct {
 	Tags   []string
 
 	CreatedAt time.Time
+	// ExpiresAt is the zero time if the entry never expires.
 	ExpiresAt time.Time
 
 	// ComputeTime and Cost are what each hit saves. They are 0 unless the write recorded them.
@@ -84,6 +85,10 @@ func GetEntry[T any](ctx context.Context, c *Client, key string) (Entry[T], erro
 	if err != nil {
 		return Entry[T]{}, err
 	}
+	var expiresAt time.Time
+	if at := entry.GetExpireTime(); at.GetSeconds() < neverSeconds {
+		expiresAt = at.AsTime()
+	}
 	return Entry[T]{
 		Value:       value,
 		Version:     entry.GetVersion(),
@@ -91,7 +96,7 @@ func GetEntry[T any](ctx context.Context, c *Client, key string) (Entry[T], erro
 		SHA256:      entry.GetSha256(),
 		Tags:        entry.GetTags(),
 		CreatedAt:   entry.GetCreateTime().AsTime(),
-		ExpiresAt:   entry.GetExpireTime().AsTime(),
+		ExpiresAt:   expiresAt,
 		ComputeTime: time.Duration(entry.GetComputation().GetSeconds() * float64(time.Second)),
 		Cost:        entry.GetComputation().GetCost(),
 	}, nil

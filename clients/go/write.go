@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	pb "warmside/gen/warmside/v1"
 )
@@ -17,17 +18,27 @@ import (
 type EntryOption func(*entryOptions)
 
 type entryOptions struct {
-	ttl  *time.Duration
-	tags []string
-	cost float64
+	ttl         *time.Duration
+	forever     bool
+	tags        []string
+	replaceTags bool
+	cost        float64
 }
 
+// neverSeconds is 9999-01-01T00:00:00Z in Unix time: on the wire, the expiry of an entry that never expires.
+const neverSeconds = 253370764800
+
 // TTL makes the entry expire after d, which is at least 1 ms. Without it, the namespace's default applies.
-func TTL(d time.Duration) EntryOption { return func(o *entryOptions) { o.ttl = &d } }
+func TTL(d time.Duration) EntryOption {
+	return func(o *entryOptions) { o.ttl, o.forever = &d, false }
+}
+
+// Forever makes the entry never expire. A namespace with a maximum TTL refuses it.
+func Forever() EntryOption { return func(o *entryOptions) { o.ttl, o.forever = nil, true } }
 
 // Tags gives the entry at most 32 tags, for [Client.Invalidate].
 func Tags(tags ...string) EntryOption {
-	return func(o *entryOptions) { o.tags = append(o.tags, tags...) }
+	return func(o *entryOptions) { o.tags, o.replaceTags = append(o.tags, tags...), true }
 }
 
 // Cost records what computing the value has cost, in any unit. Each hit counts it as saved.
@@ -53,7 +64,8 @@ func (c *Client) Add(ctx context.Context, key string, value any, opts ...EntryOp
 }
 
 // CompareAndSet stores a value if the key's [Entry] has this version, and reports whether it did.
-// Version 0 stands for no entry.
+// Version 0 stands for no entry. The entry keeps its expiry and its tags, unless the options give new ones.
+// [Tags] with no arguments removes the tags.
 func (c *Client) CompareAndSet(ctx context.Context, key string, version uint64, value any, opts ...EntryOption) (bool, error) {
 	return c.set(ctx, key, value, opts, func(r *pb.SetRequest) { r.Condition = &pb.SetRequest_IfVersion{IfVersion: version} })
 }
@@ -84,6 +96,8 @@ func (c *Client) SetMany(ctx context.Context, values map[string]any, opts ...Ent
 		item := &pb.Item{Key: key, Tags: single.Tags, Computation: single.Computation}
 		if ttl := single.GetTtl(); ttl != nil {
 			item.Expiry = &pb.Item_Ttl{Ttl: ttl}
+		} else if at := single.GetExpireTime(); at != nil {
+			item.Expiry = &pb.Item_ExpireTime{ExpireTime: at}
 		}
 		if item.Value, err = encode(values[key]); err != nil {
 			return fmt.Errorf("%w (key %q)", err, key)
@@ -141,7 +155,7 @@ func (c *Client) newSetRequest(key string, opts []EntryOption) (*pb.SetRequest, 
 	if err != nil {
 		return nil, err
 	}
-	request := &pb.SetRequest{Namespace: c.namespace, Key: key, Tags: distinct(o.tags), FencingToken: fence}
+	request := &pb.SetRequest{Namespace: c.namespace, Key: key, Tags: distinct(o.tags), ReplaceTags: o.replaceTags, FencingToken: fence}
 	if len(request.Tags) > maxTags {
 		return nil, invalid("an entry has at most %d tags, but this has %d", maxTags, len(request.Tags))
 	}
@@ -153,6 +167,9 @@ func (c *Client) newSetRequest(key string, opts []EntryOption) (*pb.SetRequest, 
 			return nil, invalid("a TTL lies between 1 ms and 100 years, but this is %v", *o.ttl)
 		}
 		request.Expiry = &pb.SetRequest_Ttl{Ttl: durationpb.New(*o.ttl)}
+	}
+	if o.forever {
+		request.Expiry = &pb.SetRequest_ExpireTime{ExpireTime: &timestamppb.Timestamp{Seconds: neverSeconds}}
 	}
 	if !(o.cost >= 0 && o.cost <= maxCost) {
 		return nil, invalid("a cost lies between 0 and %g, but this is %g", maxCost, o.cost)

@@ -13,7 +13,7 @@ import {
 import { withLock, type Lock, type LockOptions } from "./lock.js";
 import type { TableRecord } from "./table/record.js";
 import { SharedMemory } from "./table/shared-memory.js";
-import { checkText, checkUint64, decode, encode, expiryAndTags, type Data } from "./values.js";
+import { checkText, checkUint64, decode, encode, expiryAndTags, NEVER, type Data } from "./values.js";
 
 export * from "./errors.js";
 export * as keys from "./keys.js";
@@ -26,14 +26,16 @@ export interface Entry<T = Data> {
   version: bigint;
   sha256: string;
   tags: string[];
-  expiresAt: Date;
+  /** undefined if the entry never expires. */
+  expiresAt: Date | undefined;
 }
 
 export interface SetOptions {
-  /** Seconds. Default: the namespace's. */
+  /** Seconds, or Infinity for no expiry. Default: the namespace's. */
   ttl?: number;
   tags?: string[];
   ifAbsent?: boolean;
+  /** The entry then keeps its expiry and its tags, unless `ttl` or `tags` is given. */
   ifVersion?: bigint;
   /** A lock's token, in a durable namespace: the write throws LockLost unless that still holds. */
   fence?: bigint;
@@ -75,7 +77,8 @@ export class Client {
     if (!entry) return undefined;
     const { version, sha256, tags, expireTime } = entry;
     const source = Tier[entry.source].replace("TIER_", "").toLowerCase();
-    return { value: decode(entry.value) as T, source, version, sha256, tags, expiresAt: expireTime! };
+    const expiresAt = expireTime! < NEVER ? expireTime : undefined;
+    return { value: decode(entry.value) as T, source, version, sha256, tags, expiresAt };
   }
 
   /** False if a condition did not hold. Once it has returned, no host serves the old value. */
@@ -87,6 +90,7 @@ export class Client {
       ...this.#name(key),
       value: encode(value),
       ...lifetime,
+      replaceTags: options.tags !== undefined,
       ifAbsent: ifAbsent || undefined,
       ifVersion: checkUint64(ifVersion, 0n, "a version"),
       fencingToken: checkUint64(fence, 1n, "a fencing token"),

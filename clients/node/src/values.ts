@@ -6,6 +6,8 @@ import type { Value } from "./generated/warmside/v1/entry.js";
 export type Data = Uint8Array | string | number | boolean | null | Data[] | { [name: string]: Data };
 
 const MAX_DEPTH = 200;
+/** On the wire, the expiry of an entry that never expires. */
+export const NEVER = new Date("9999-01-01T00:00:00Z");
 
 /** Protobuf would replace a lone surrogate, and so let two texts be one. */
 export function checkText(text: string): string {
@@ -63,12 +65,16 @@ export function checkUint64(number: bigint | undefined, minimum: bigint, what: s
 }
 
 /** What a write of a value shares with a computation. */
-export function expiryAndTags(options: { ttl?: number; tags?: string[] }): { ttl?: Duration; tags?: string[] } {
+export function expiryAndTags(options: { ttl?: number; tags?: string[] }): {
+  ttl?: Duration;
+  expireTime?: Date;
+  tags?: string[];
+} {
   if (!isPlainObject(options)) throw new InvalidArgument("options are an object, such as { ttl: 60 }");
   const { ttl, tags = [] } = options;
   if (!Array.isArray(tags)) throw new InvalidArgument("tags are an array of texts");
   if (ttl !== undefined && ttl < 0.001) throw new InvalidArgument(`a TTL is at minimum 1 ms, but this is ${ttl} s`);
-  return { ttl: duration(ttl), tags: tags.map(checkText) };
+  return { ...(ttl === Infinity ? { expireTime: NEVER } : { ttl: duration(ttl) }), tags: tags.map(checkText) };
 }
 
 export function duration(seconds: number | undefined): Duration | undefined {

@@ -164,9 +164,7 @@ class WarmsideCache(BaseCache):
         if not (entry := self.client.get_entry(name)):
             raise ValueError(f"Key {name!r} not found")
         total: int = self._load(entry.value) + delta
-        self.client.compare_and_set(
-            name, self._dump(total), entry.version, None if entry.expires_at else "forever", expires_at=entry.expires_at
-        )
+        self.client.compare_and_set(name, self._dump(total), entry.version)
         return total
 
     def _key(self, key: Any, version: int | None) -> str:

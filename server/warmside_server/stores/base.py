@@ -36,11 +36,13 @@ class Put(NamedTuple):
     version: int
     record: bytes
     tags: Sequence[str]
-    expiry: Expiry
+    expiry: Expiry | None
+    """None keeps that of the entry with the required version."""
     required_version: int | None = None
     """The version that the key must have, where 0 stands for absent."""
     required_claim: int | None = None
-    stale_for: int = 0
+    stale_for: int | None = 0
+    """Likewise, None keeps the entry's own."""
 
 
 class Stored(NamedTuple):

@@ -47,7 +47,7 @@ class Policy:
         if request.HasField("disk"):
             policy = replace(policy, disk=request.disk)
         if self.durable and not policy.durable:
-            raise InvalidArgument(f"{request.name!r} is durable, and stays so: its values would be lost")
+            policy = replace(policy, generation=self.generation + 1)
         chosen, maximum = policy.chosen_ttl_ms, policy.max_ttl_ms
         if maximum and chosen == _FOREVER and request.HasField("default_ttl"):
             raise InvalidArgument(f"a default TTL of forever exceeds the maximum of {maximum / 1000:g} s")

@@ -15,6 +15,7 @@ from warmside_common import records
 from warmside_server.offload import Offloader
 from warmside_server.stores.base import Expiry, Put, Store, Stored
 from warmside_server.stores.policy import Policy
+from warmside_server.values.predecessors import keeps_anything, keeps_expiry, keeps_tags, read_predecessors
 
 _CHANGE_KINDS = {
     pb.OPERATION_SET: pb.CHANGE_KIND_SET,
@@ -24,6 +25,7 @@ _CHANGE_KINDS = {
     pb.OPERATION_CLEAR: pb.CHANGE_KIND_CLEARED,
 }
 _NEVER = Expiry(NEVER_SECONDS * 1000, relative=False)
+_NO_ENTRY = Entry()
 
 
 def stamp_times(entry: Entry, stored: Stored) -> None:
@@ -54,7 +56,10 @@ class Mutation:
             self._response.cleared = await self._store.count(self._namespace)
         elif self._request.operation == pb.OPERATION_SET:
             versions = [new_version() for _ in self._names]
-            await offloader.run(partial(self._make_records, versions), [item.value for item in self._items])
+            predecessors = await read_predecessors(self._store, self._namespace, self._items)
+            await offloader.run(
+                partial(self._make_records, versions, predecessors), [item.value for item in self._items]
+            )
 
     async def apply(self, cutoff: float) -> None:
         store, namespace = self._store, self._namespace
@@ -71,14 +76,17 @@ class Mutation:
             case pb.OPERATION_CLEAR:
                 await store.clear(namespace, cutoff)
 
-    def _make_records(self, versions: list[int]) -> None:
+    def _make_records(self, versions: list[int], predecessors: dict[str, Entry]) -> None:
         for item, version in zip(self._items, versions, strict=True):
-            expiry, tags = self._expiry(item), list(dict.fromkeys(item.tags))
             entry = self._response.outcomes.add().entry
             entry.key, entry.version, entry.sha256 = item.key, version, values.digest(item.value)
-            if tags:
+            predecessor = predecessors.get(item.key, _NO_ENTRY)
+            if tags := list(dict.fromkeys((predecessor if keeps_tags(item) else item).tags)):
                 entry.tags.extend(tags)
-            if expiry.relative:
+            expiry = None if keeps_expiry(item) else self._expiry(item)
+            if expiry is None and predecessor.HasField("ttl"):
+                entry.ttl.CopyFrom(predecessor.ttl)
+            elif expiry and expiry.relative:
                 set_milliseconds(entry.ttl, expiry.milliseconds)
                 if jitter := item.ttl_jitter:
                     expiry = Expiry(max(1, round(expiry.milliseconds * (1 - jitter * random.random()))), True)
@@ -88,8 +96,9 @@ class Mutation:
             entry.value.CopyFrom(item.value)
             record = records.pack(self._namespace, entry)
             entry.ClearField("value")
-            required = _required(item)
-            self._puts.append(Put(item.key, version, record, tags, expiry, *required, milliseconds_in(item.stale_for)))
+            stale_for = None if item.if_version and not item.HasField("stale_for") else milliseconds_in(item.stale_for)
+            required = _required(item, has_predecessor=predecessor is not _NO_ENTRY)
+            self._puts.append(Put(item.key, version, record, tags, expiry, *required, stale_for))
 
     def _expiry(self, item: Item) -> Expiry:
         if item.expire_time.seconds >= NEVER_SECONDS:
@@ -133,8 +142,10 @@ class Mutation:
                 change.version = version
 
 
-def _required(item: Item) -> tuple[int | None, int | None]:
+def _required(item: Item, *, has_predecessor: bool) -> tuple[int | None, int | None]:
     """The version and the claim that a put depends on. Neither is ever as large as ANY_VERSION."""
+    if keeps_anything(item) and not has_predecessor:
+        return ANY_VERSION, None  # The put fails, and still reports the version that the key has.
     if item.HasField("if_version"):
         return min(item.if_version, ANY_VERSION), None
     if item.HasField("if_claimed"):

@@ -1,11 +1,16 @@
 """NamespaceService: reads and changes policies."""
 
+from contextlib import suppress
+
+from warmside.errors import Error
 from warmside.v1 import namespaces_pb2 as pb
+from warmside.wire.clock import now
 from warmside.wire.limits import check_namespace
 from warmside_server.access.rights import caller
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.term import Term
+from warmside_server.stores.base import TIMEOUT_SECONDS
 from warmside_server.stores.policy import Policy
 from warmside_server.values.policies import Policies
 
@@ -35,4 +40,7 @@ class NamespaceService:
     async def _update(self, term: Term, request: pb.UpdateNamespaceRequest) -> Policy:
         policy = await self._policies.update(request)
         await self._broadcaster.broadcast(term, [])  # The broadcast carries the new revision.
+        if request.durable:
+            with suppress(Error):  # This only frees memory, because these keys are never read again.
+                await term.redis.in_generation(policy.generation).clear(request.name, now() + TIMEOUT_SECONDS)
         return policy

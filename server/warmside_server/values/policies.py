@@ -35,7 +35,7 @@ class Policies:
             moved = [
                 Change(kind=CHANGE_KIND_MOVED, namespace=name)
                 for name, policy in loaded.items()
-                if (policy.durable, policy.disk) != (self.of(name).durable, self.of(name).disk)
+                if (policy.placement, policy.generation) != (self.of(name).placement, self.of(name).generation)
             ]
             self.declared = loaded
             await self._notify(moved)

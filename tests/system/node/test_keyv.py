@@ -66,3 +66,40 @@ def test_cache_manager_on_two_hosts(keyv, site):
         return [...seen, await there.wrap('k', () => 'second')]""",
         str(site.b.address),
     ) == ["first", "first", "second"]
+
+
+@pytest.mark.parametrize("ttl", ["undefined", "0", "Infinity", "Number.MAX_SAFE_INTEGER", "101 * 365 * 86400_000"])
+def test_no_ttl_and_a_huge_one_never_expire(keyv, b, ttl):
+    assert keyv(f"""
+        await keyv.set('k', 'old', 60_000);
+        await keyv.set('k', 'new', {ttl}); await keyv.setMany([{{key: 'many', value: 'new', ttl: {ttl}}}]);
+        return keyv.get(['k', 'many'])""") == ["new", "new"]
+    assert [entry.expires_at for entry in b.iter_entries()] == [None, None]
+
+
+def test_a_namespaces_maximum_shortens_a_ttl(keyv, b, namespace):
+    b.namespaces.update(namespace, max_ttl=3600)
+    keyv("await keyv.set('none', 1); await keyv.set('long', 1, 7200_000); await keyv.set('short', 1, 1800_000)")
+    assert [entry.ttl for entry in b.iter_entries()] == [3600, 3600, 1800]
+
+
+def test_a_value_that_is_refused_takes_the_old_one_away(keyv):
+    """By default, Keyv hides the error."""
+    assert keyv("""
+        keyv.throwOnErrors = false;
+        await keyv.set('k', 'old');
+        return [await keyv.set('k', 'x'.repeat(17 << 20)), await keyv.has('k')]""") == [False, False]
+
+
+def test_a_store_refuses_a_keyv_with_another_namespace(keyv):
+    """Keyv does not tell a store which of them calls `clear`."""
+    keyv("await keyv.set('k', 1)")
+    refusal = keyv.error("new keyv.constructor({store: keyv.store, namespace: 'other'})")
+    assert refusal.startswith("InvalidArgument: ")
+    assert "its own KeyvStore" in refusal
+    assert keyv("""
+        const renamed = open('at first');
+        renamed.namespace = 'other';
+        await renamed.set('k', 2); await renamed.clear();
+        const twin = new keyv.constructor({store: keyv.store, namespace: 'app'});
+        return [await keyv.get('k'), await twin.get('k'), await renamed.has('k')]""") == [1, 1, False]

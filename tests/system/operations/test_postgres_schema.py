@@ -8,10 +8,12 @@ import pytest
 from tests.support.fleet import new_database
 from warmside import InvalidArgument, Unavailable
 from warmside.wire.clock import now
+from warmside.wire.durations import NEVER_SECONDS
 from warmside_server.stores.base import Expiry, Put
 from warmside_server.stores.postgres import schema, sweeper
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.namespaces import NamespaceStore
 from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.postgres.registry import Registry
 from warmside_server.stores.postgres.store import PostgresStore
@@ -99,6 +101,47 @@ async def test_voided_rows_and_idle_stamps_are_swept_too(database):
     assert await keys_in(database) == ["live"]
     assert await store.list_keys("n", "", "", 10) == (["live"], "")
     assert sorted(row[0] for row in await database.read("SELECT tag FROM warmside.stamps")) == [b"", b"t", b"u"]
+
+
+async def test_a_stamp_lasts_as_long_as_an_entry_has_it(database):
+    async def tags_a_year_later():
+        await database.read("UPDATE warmside.stamps SET keep_until = keep_until - interval '1 year'")
+        await sweeper.sweep(database)
+        return sorted(row[0] for row in await database.read("SELECT tag FROM warmside.stamps"))
+
+    store, never = PostgresStore(database), Expiry(NEVER_SECONDS * 1000, relative=False)
+    await put(database, ["touched"], tags=["kept"])
+    await store.touch("n", ["touched"], never, now() + 60)
+    await put(database, ["deleted"], never, tags=["idle"])
+    assert await tags_a_year_later() == [b"", b"idle", b"kept"]
+    await store.delete("n", ["deleted"], now() + 60)
+    assert await tags_a_year_later() == [b"", b"kept"]
+    assert await store.list_keys("n", "", "", 10) == (["touched"], "")
+
+
+@pytest.mark.parametrize("version", [5, 8])
+async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, version):
+    async with Database(Endpoint(new_database(postgres)), 4) as database:
+        await schema.migrate(database, schema.migrations()[:version])
+        await database.read(
+            """INSERT INTO warmside.namespaces VALUES ('declared', 600000, NULL, true, false),
+            ('an-hour', 3600000, NULL, true, true), ('a-month', 2592000000, NULL, true, true),
+            ('bounded', 600000, 3600000, true, true)"""
+        )
+        database.clock.observe(time.time(), now(), now())
+        await put(database, ["k"], tags=["t"])
+        rows = await database.read("SELECT * FROM warmside.entries")
+        await schema.migrate(database, schema.migrations())
+        _, policies = await NamespaceStore(database).load()
+        assert {name: policy.default_ttl_ms for name, policy in policies.items()} == {
+            "default": 600_000,
+            "durable": None,
+            "declared": None,
+            "an-hour": 3_600_000,
+            "a-month": 2_592_000_000,
+            "bounded": 600_000,
+        }
+        assert await database.read("SELECT * FROM warmside.entries") == rows
 
 
 async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):

@@ -242,7 +242,7 @@ def test_a_policy_holds_on_every_server_at_once(a, b, namespace):
     for too_long in ({"ttl": 61}, {"expires_at": time.time() + 600}):
         with pytest.raises(InvalidArgument, match="at most 60 s"):
             b.set("k", 2, **too_long)
-    for change, complaint in (({"durable": False}, "stays so"), ({"default_ttl": 61}, "exceeds")):
+    for change, complaint in (({"durable": False}, "has entries"), ({"default_ttl": 61}, "exceeds")):
         with pytest.raises(InvalidArgument, match=complaint):
             a.namespaces.update(namespace, **change)
     assert b.get("k") == 1

@@ -37,9 +37,11 @@ def set_policy(
     ttl: Annotated[str | None, typer.Option(metavar="TIME|forever", help="The default TTL.")] = None,
     max_ttl: Annotated[str | None, typer.Option(metavar="TIME", help="The longest TTL, or 0 for none.")] = None,
     durable: Annotated[
-        bool, typer.Option("--durable", help="Keep values in Postgres. It starts empty, and stays durable.")
-    ] = False,
+        bool | None,
+        typer.Option("--durable/--volatile", help="Keep values in Postgres, or in Redis. A change empties it."),
+    ] = None,
     disk: Annotated[bool | None, typer.Option("--disk/--no-disk", help="Keep copies on SSD.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="With --volatile: delete the entries that it has.")] = False,
     as_json: Json = False,
 ) -> None:
     """Declare a namespace, or change the given parts of its policy."""
@@ -47,8 +49,9 @@ def set_policy(
         name,
         default_ttl="forever" if ttl == "forever" else optional_duration(ttl, "--ttl"),
         max_ttl=optional_duration(max_ttl, "--max-ttl"),
-        durable=durable or None,
+        durable=durable,
         disk=disk,
+        force=force,
     )
     _print(policy, as_json)
 

@@ -54,6 +54,7 @@ class AsyncNamespaces:
         max_ttl: Seconds | None = None,
         durable: bool | None = None,
         disk: bool | None = None,
+        force: bool = False,
     ) -> Namespace:
         """Declare a namespace, or change the given parts of its policy.
 
@@ -62,18 +63,19 @@ class AsyncNamespaces:
             default_ttl: The TTL of a write that gives none, or `"forever"`. Until it is set, it is 10 minutes in a
                 volatile namespace and forever in a durable one, but at most `max_ttl`.
             max_ttl: The longest TTL that a write may give, at least `default_ttl`. 0 removes the maximum.
-            durable: Keep the values in Postgres. The namespace then starts empty, and stays durable.
+            durable: Whether the values are kept in Postgres. After a change, the namespace starts empty.
             disk: Whether sidecars keep copies on their SSDs.
+            force: Make a durable namespace volatile even if it has entries. They are deleted.
 
         Returns:
             The new policy.
 
         Raises:
-            InvalidArgument: A durable namespace cannot become volatile.
+            InvalidArgument: The namespace would become volatile, but it has entries.
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
-        if not all(isinstance(flag, bool | None) for flag in (durable, disk)):
-            raise InvalidArgument("durable and disk are True or False")
+        if not all(isinstance(flag, bool | None) for flag in (durable, disk, force)):
+            raise InvalidArgument("durable, disk and force are True or False")
         request = pb.UpdateNamespaceRequest(
             name=check_namespace(name),
             default_ttl=None
@@ -84,6 +86,7 @@ class AsyncNamespaces:
             max_ttl=None if max_ttl is None else duration(max_ttl) if max_ttl else Duration(),
             durable=durable,
             disk=disk,
+            force=force,
         )
         response = await self._connection.write(rpc.UPDATE_NAMESPACE, request)
         return Namespace.from_proto(response.namespace)

@@ -99,19 +99,19 @@ class AsyncWrites:
         value: Any,
         version: int,
         ttl: Ttl | None = None,
-        tags: Iterable[str] = (),
+        tags: Iterable[str] | None = None,
         *,
         expires_at: Moment | None = None,
         fence: Fence | None = None,
     ) -> int:
-        """Replace an entry only if its version is still `version`.
+        """Replace an entry only if its version is still `version`. Its expiry and tags stay, unless new ones are given.
 
         Args:
             key: The key.
             value: Bytes, text or JSON data.
             version: The expected version, or 0 for an absent key.
-            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
-            tags: Tags by which `invalidate` can remove the entry.
+            ttl: Seconds, a `timedelta` or `"forever"`. For an absent key, the default is the namespace's.
+            tags: Tags that replace the entry's own. An empty list removes them.
             expires_at: An absolute expiry instead of `ttl`: a `datetime` with a zone, or Unix time.
             fence: A lease or its token, in a durable namespace. The write commits only while that lock is held.
 
@@ -124,7 +124,9 @@ class AsyncWrites:
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
         version = whole_number(version, "a version", 2**63 - 1)
-        result = await self._set(key, value, tags, fence, if_version=version, **expiry(ttl, expires_at))
+        result = await self._set(
+            key, value, tags, fence, if_version=version, replace_tags=tags is not None, **expiry(ttl, expires_at)
+        )
         if not result.stored:
             found, expected = (f"at version {number}" if number else "absent" for number in (result.version, version))
             raise Conflict(f"{key!r} is {found}, and not {expected}")
@@ -354,7 +356,7 @@ class AsyncWrites:
             request.page_token = page.next_page_token
 
     async def _set(
-        self, key: str, value: Any, tags: Iterable[str], fence: Fence | None, **options: Any
+        self, key: str, value: Any, tags: Iterable[str] | None, fence: Fence | None, **options: Any
     ) -> pb.SetResponse:
         request = pb.SetRequest(**self._writing(fence), key=check_key(key), tags=check_tags(tags), **options)
         request.value.CopyFrom(values.encode(value))  # The constructor would serialize the value and parse it again.

@@ -146,7 +146,9 @@ class Entry(_message.Message):
     @_builtins.property
     def create_time(self) -> _timestamp_pb2.Timestamp: ...
     @_builtins.property
-    def expire_time(self) -> _timestamp_pb2.Timestamp: ...
+    def expire_time(self) -> _timestamp_pb2.Timestamp:
+        """9999-01-01T00:00:00Z if the entry never expires."""
+
     @_builtins.property
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -224,12 +226,14 @@ class Item(_message.Message):
     STALE_FOR_FIELD_NUMBER: _builtins.int
     TTL_JITTER_FIELD_NUMBER: _builtins.int
     FINGERPRINT_FIELD_NUMBER: _builtins.int
+    REPLACE_TAGS_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     if_absent: _builtins.bool
     if_version: _builtins.int
     if_claimed: _builtins.int
     ttl_jitter: _builtins.float
     fingerprint: _builtins.bytes
+    replace_tags: _builtins.bool
     @_builtins.property
     def value(self) -> Global___Value: ...
     @_builtins.property
@@ -257,10 +261,11 @@ class Item(_message.Message):
         stale_for: _duration_pb2.Duration | None = ...,
         ttl_jitter: _builtins.float = ...,
         fingerprint: _builtins.bytes = ...,
+        replace_tags: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "stale_for", b"stale_for", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fingerprint", b"fingerprint", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fingerprint", b"fingerprint", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "replace_tags", b"replace_tags", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version", "if_claimed"]  # noqa: Y015
     _WhichOneofArgType_condition: _TypeAlias = _typing.Literal["condition", b"condition"]  # noqa: Y015

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/namespaces.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\"\x94\x01\n\tNamespace\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07\x64urable\x18\x04 \x01(\x08\x12\x0c\n\x04\x64isk\x18\x05 \x01(\x08\"#\n\x13GetNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"A\n\x14GetNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace\"\x17\n\x15ListNamespacesRequest\"D\n\x16ListNamespacesResponse\x12*\n\nnamespaces\x18\x01 \x03(\x0b\x32\x16.warmside.v1.Namespace\"\xc0\x01\n\x16UpdateNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x14\n\x07\x64urable\x18\x04 \x01(\x08H\x00\x88\x01\x01\x12\x11\n\x04\x64isk\x18\x05 \x01(\x08H\x01\x88\x01\x01\x42\n\n\x08_durableB\x07\n\x05_disk\"D\n\x17UpdateNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace2\xaa\x02\n\x10NamespaceService\x12X\n\x0cGetNamespace\x12 .warmside.v1.GetNamespaceRequest\x1a!.warmside.v1.GetNamespaceResponse\"\x03\x90\x02\x01\x12^\n\x0eListNamespaces\x12\".warmside.v1.ListNamespacesRequest\x1a#.warmside.v1.ListNamespacesResponse\"\x03\x90\x02\x01\x12\\\n\x0fUpdateNamespace\x12#.warmside.v1.UpdateNamespaceRequest\x1a$.warmside.v1.UpdateNamespaceResponseBE\n\x0bwarmside.v1B\x0fNamespacesProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/namespaces.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\"\x94\x01\n\tNamespace\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0f\n\x07\x64urable\x18\x04 \x01(\x08\x12\x0c\n\x04\x64isk\x18\x05 \x01(\x08\"#\n\x13GetNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\"A\n\x14GetNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace\"\x17\n\x15ListNamespacesRequest\"D\n\x16ListNamespacesResponse\x12*\n\nnamespaces\x18\x01 \x03(\x0b\x32\x16.warmside.v1.Namespace\"\xcf\x01\n\x16UpdateNamespaceRequest\x12\x0c\n\x04name\x18\x01 \x01(\t\x12.\n\x0b\x64\x65\x66\x61ult_ttl\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07max_ttl\x18\x03 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x14\n\x07\x64urable\x18\x04 \x01(\x08H\x00\x88\x01\x01\x12\x11\n\x04\x64isk\x18\x05 \x01(\x08H\x01\x88\x01\x01\x12\r\n\x05\x66orce\x18\x06 \x01(\x08\x42\n\n\x08_durableB\x07\n\x05_disk\"D\n\x17UpdateNamespaceResponse\x12)\n\tnamespace\x18\x01 \x01(\x0b\x32\x16.warmside.v1.Namespace2\xaa\x02\n\x10NamespaceService\x12X\n\x0cGetNamespace\x12 .warmside.v1.GetNamespaceRequest\x1a!.warmside.v1.GetNamespaceResponse\"\x03\x90\x02\x01\x12^\n\x0eListNamespaces\x12\".warmside.v1.ListNamespacesRequest\x1a#.warmside.v1.ListNamespacesResponse\"\x03\x90\x02\x01\x12\\\n\x0fUpdateNamespace\x12#.warmside.v1.UpdateNamespaceRequest\x1a$.warmside.v1.UpdateNamespaceResponseBE\n\x0bwarmside.v1B\x0fNamespacesProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -48,9 +48,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTNAMESPACESRESPONSE']._serialized_start=357
   _globals['_LISTNAMESPACESRESPONSE']._serialized_end=425
   _globals['_UPDATENAMESPACEREQUEST']._serialized_start=428
-  _globals['_UPDATENAMESPACEREQUEST']._serialized_end=620
-  _globals['_UPDATENAMESPACERESPONSE']._serialized_start=622
-  _globals['_UPDATENAMESPACERESPONSE']._serialized_end=690
-  _globals['_NAMESPACESERVICE']._serialized_start=693
-  _globals['_NAMESPACESERVICE']._serialized_end=991
+  _globals['_UPDATENAMESPACEREQUEST']._serialized_end=635
+  _globals['_UPDATENAMESPACERESPONSE']._serialized_start=637
+  _globals['_UPDATENAMESPACERESPONSE']._serialized_end=705
+  _globals['_NAMESPACESERVICE']._serialized_start=708
+  _globals['_NAMESPACESERVICE']._serialized_end=1006
 # @@protoc_insertion_point(module_scope)

@@ -143,10 +143,15 @@ class UpdateNamespaceRequest(_message.Message):
     MAX_TTL_FIELD_NUMBER: _builtins.int
     DURABLE_FIELD_NUMBER: _builtins.int
     DISK_FIELD_NUMBER: _builtins.int
+    FORCE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     durable: _builtins.bool
-    """A namespace that becomes durable starts empty. Making it volatile again would lose data, and is INVALID_ARGUMENT."""
+    """A namespace that changes its store starts empty, and its earlier entries never come back. So making a durable one
+    volatile is INVALID_ARGUMENT while it has entries, and nothing changes.
+    """
     disk: _builtins.bool
+    force: _builtins.bool
+    """Make a durable namespace volatile even if it has entries. They are deleted."""
     @_builtins.property
     def default_ttl(self) -> _duration_pb2.Duration:
         """Zero means forever. Until it is set, it is 10 minutes in a volatile namespace and forever in a durable one, but at
@@ -165,10 +170,11 @@ class UpdateNamespaceRequest(_message.Message):
         max_ttl: _duration_pb2.Duration | None = ...,
         durable: _builtins.bool | None = ...,
         disk: _builtins.bool | None = ...,
+        force: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_disk", b"_disk", "_durable", b"_durable", "default_ttl", b"default_ttl", "disk", b"disk", "durable", b"durable", "max_ttl", b"max_ttl"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_disk", b"_disk", "_durable", b"_durable", "default_ttl", b"default_ttl", "disk", b"disk", "durable", b"durable", "max_ttl", b"max_ttl", "name", b"name"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_disk", b"_disk", "_durable", b"_durable", "default_ttl", b"default_ttl", "disk", b"disk", "durable", b"durable", "force", b"force", "max_ttl", b"max_ttl", "name", b"name"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__disk: _TypeAlias = _typing.Literal["disk"]  # noqa: Y015
     _WhichOneofArgType__disk: _TypeAlias = _typing.Literal["_disk", b"_disk"]  # noqa: Y015

@@ -171,12 +171,15 @@ class SetRequest(_message.Message):
     TTL_JITTER_FIELD_NUMBER: _builtins.int
     FENCING_TOKEN_FIELD_NUMBER: _builtins.int
     FINGERPRINT_FIELD_NUMBER: _builtins.int
+    REPLACE_TAGS_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
     if_absent: _builtins.bool
     """Write only if the key has no entry: the first write wins."""
     if_version: _builtins.int
-    """Write only if the entry has this version. 0 stands for no entry."""
+    """Write only if the entry has this version. 0 stands for no entry. The new entry keeps the old one's expiry, tags
+    and `stale_for`, each unless the request has its own.
+    """
     if_claimed: _builtins.int
     """Write only if this token of ComputeService still holds the key, and claimed all of `tags`."""
     ttl_jitter: _builtins.float
@@ -189,6 +192,8 @@ class SetRequest(_message.Message):
     """At most 32 bytes that identify the code that made the value. The cache only stores them. Python's `memoize` does not
     use an entry that has another fingerprint than its own, so leave this empty to share values with it.
     """
+    replace_tags: _builtins.bool
+    """With `if_version`: `tags` replace the entry's own even if there are none."""
     @_builtins.property
     def value(self) -> _entry_pb2.Value: ...
     @_builtins.property
@@ -197,7 +202,7 @@ class SetRequest(_message.Message):
 
     @_builtins.property
     def expire_time(self) -> _timestamp_pb2.Timestamp:
-        """A time in the past leaves the key absent."""
+        """A time in the past leaves the key absent. 9999-01-01T00:00:00Z, or any later time, means that it never expires."""
 
     @_builtins.property
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -226,10 +231,11 @@ class SetRequest(_message.Message):
         ttl_jitter: _builtins.float = ...,
         fencing_token: _builtins.int = ...,
         fingerprint: _builtins.bytes = ...,
+        replace_tags: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "stale_for", b"stale_for", "ttl", b"ttl", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fencing_token", b"fencing_token", "fingerprint", b"fingerprint", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "namespace", b"namespace", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["computation", b"computation", "condition", b"condition", "expire_time", b"expire_time", "expiry", b"expiry", "fencing_token", b"fencing_token", "fingerprint", b"fingerprint", "if_absent", b"if_absent", "if_claimed", b"if_claimed", "if_version", b"if_version", "key", b"key", "namespace", b"namespace", "replace_tags", b"replace_tags", "stale_for", b"stale_for", "tags", b"tags", "ttl", b"ttl", "ttl_jitter", b"ttl_jitter", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_condition: _TypeAlias = _typing.Literal["if_absent", "if_version", "if_claimed"]  # noqa: Y015
     _WhichOneofArgType_condition: _TypeAlias = _typing.Literal["condition", b"condition"]  # noqa: Y015

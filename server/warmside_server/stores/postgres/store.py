@@ -120,7 +120,7 @@ class PostgresStore:
         for put in sorted(puts, key=lambda put: put.key):
             tag_span = len(tags) + 1, len(tags) + len(put.tags)
             tags += sorted(_encoded(put.tags))
-            expiry = put.expiry.milliseconds, put.expiry.relative
+            expiry = put.expiry or (None, False)
             required = put.required_version, put.required_claim
             items.append((put.key.encode(), put.version, put.record, *tag_span, *expiry, put.stale_for, *required))
         if not items:

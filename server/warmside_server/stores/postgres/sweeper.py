@@ -24,6 +24,16 @@ _DELETE = """
         )) RETURNING 1
     ) SELECT count(*) FROM gone
 """
+_CHECK_STAMPS = """
+    WITH due AS (
+        SELECT id, EXISTS (SELECT FROM warmside.entries WHERE stamps @> ARRAY[stamp.id]) AS in_use
+        FROM warmside.stamps AS stamp WHERE keep_until < now() - interval '1 hour' LIMIT 500 FOR UPDATE SKIP LOCKED
+    ), kept AS (
+        UPDATE warmside.stamps SET keep_until = now() + interval '31 days' WHERE id IN (SELECT id FROM due WHERE in_use)
+    ), gone AS (
+        DELETE FROM warmside.stamps WHERE id IN (SELECT id FROM due WHERE NOT in_use)
+    ) SELECT count(*) FROM due
+"""
 
 
 def lock_of(database: Database) -> int:
@@ -37,7 +47,7 @@ async def sweep(database: Database) -> None:
 
 
 async def sweep_batch(database: Database) -> int:
-    """Remove at most 5,000 rows, and return their number. Removes none while another server is sweeping."""
+    """Handle at most 5,000 rows, and return their number. Handles none while another server is sweeping."""
     async with database.transaction(_BATCH_SECONDS) as connection:
         if not await connection.fetchval("SELECT pg_try_advisory_xact_lock($1)", lock_of(database)):
             return 0
@@ -50,7 +60,9 @@ async def sweep_batch(database: Database) -> int:
         if voided:
             removed = await _delete(connection, "entries", "stamps && $2::bigint[]", voided)
             return removed or await _delete(connection, "stamps", "id = ANY ($2::bigint[])", voided)
-        return await _delete(connection, "stamps", "keep_until < now() - interval '1 hour'")
+        # The planner expects a scan to find a user of the stamp soon, but most of these stamps have none.
+        await connection.execute("SET LOCAL enable_seqscan = off")
+        return int(await connection.fetchval(_CHECK_STAMPS))
 
 
 async def _delete(connection: Connection, table: str, condition: str, *arguments: object) -> int:

@@ -163,9 +163,9 @@ class RedisStore:
 
 
 def _row(put: Put) -> tuple[Any, ...]:
-    key, version, record, tags, (milliseconds, relative), required_version, required_claim, stale_for = put
-    conditions = "" if required_version is None else required_version, "" if required_claim is None else required_claim
-    return key, version, record, _joined(tags), milliseconds, int(relative), stale_for, *conditions
+    expiry = _expiry(put.expiry) if put.expiry else ("", 0)
+    optional = ("" if each is None else each for each in (put.stale_for, put.required_version, put.required_claim))
+    return put.key, put.version, put.record, _joined(put.tags), *expiry, *optional
 
 
 def _joined(tags: Iterable[str]) -> bytes:

@@ -235,6 +235,7 @@ type Entry struct {
 	// Names this write. It is never 0 and never used again, but a later write's may be smaller.
 	Version    uint64                 `protobuf:"varint,3,opt,name=version,proto3" json:"version,omitempty"`
 	CreateTime *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=create_time,json=createTime,proto3" json:"create_time,omitempty"`
+	// 9999-01-01T00:00:00Z if the entry never expires.
 	ExpireTime *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=expire_time,json=expireTime,proto3" json:"expire_time,omitempty"`
 	Source     Tier                   `protobuf:"varint,6,opt,name=source,proto3,enum=warmside.v1.Tier" json:"source,omitempty"`
 	// In hex: of the bytes, of the text's UTF-8, or of the JSON's RFC 8785 form.
@@ -441,6 +442,7 @@ type Item struct {
 	StaleFor      *durationpb.Duration `protobuf:"bytes,10,opt,name=stale_for,json=staleFor,proto3" json:"stale_for,omitempty"`
 	TtlJitter     float64              `protobuf:"fixed64,11,opt,name=ttl_jitter,json=ttlJitter,proto3" json:"ttl_jitter,omitempty"`
 	Fingerprint   []byte               `protobuf:"bytes,12,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	ReplaceTags   bool                 `protobuf:"varint,13,opt,name=replace_tags,json=replaceTags,proto3" json:"replace_tags,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -583,6 +585,13 @@ func (x *Item) GetFingerprint() []byte {
 	return nil
 }
 
+func (x *Item) GetReplaceTags() bool {
+	if x != nil {
+		return x.ReplaceTags
+	}
+	return false
+}
+
 type isItem_Expiry interface {
 	isItem_Expiry()
 }
@@ -650,7 +659,7 @@ const file_warmside_v1_entry_proto_rawDesc = "" +
 	"\vfingerprint\x18\f \x01(\fR\vfingerprint\";\n" +
 	"\vComputation\x12\x18\n" +
 	"\aseconds\x18\x01 \x01(\x01R\aseconds\x12\x12\n" +
-	"\x04cost\x18\x02 \x01(\x01R\x04cost\"\xf1\x03\n" +
+	"\x04cost\x18\x02 \x01(\x01R\x04cost\"\x94\x04\n" +
 	"\x04Item\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12(\n" +
 	"\x05value\x18\x02 \x01(\v2\x12.warmside.v1.ValueR\x05value\x12-\n" +
@@ -668,7 +677,8 @@ const file_warmside_v1_entry_proto_rawDesc = "" +
 	" \x01(\v2\x19.google.protobuf.DurationR\bstaleFor\x12\x1d\n" +
 	"\n" +
 	"ttl_jitter\x18\v \x01(\x01R\tttlJitter\x12 \n" +
-	"\vfingerprint\x18\f \x01(\fR\vfingerprintB\b\n" +
+	"\vfingerprint\x18\f \x01(\fR\vfingerprint\x12!\n" +
+	"\freplace_tags\x18\r \x01(\bR\vreplaceTagsB\b\n" +
 	"\x06expiryB\v\n" +
 	"\tcondition*p\n" +
 	"\x04Tier\x12\x14\n" +

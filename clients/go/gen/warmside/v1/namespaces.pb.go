@@ -281,9 +281,12 @@ type UpdateNamespaceRequest struct {
 	DefaultTtl *durationpb.Duration `protobuf:"bytes,2,opt,name=default_ttl,json=defaultTtl,proto3" json:"default_ttl,omitempty"`
 	// Zero removes the maximum.
 	MaxTtl *durationpb.Duration `protobuf:"bytes,3,opt,name=max_ttl,json=maxTtl,proto3" json:"max_ttl,omitempty"`
-	// A namespace that becomes durable starts empty. Making it volatile again would lose data, and is INVALID_ARGUMENT.
-	Durable       *bool `protobuf:"varint,4,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
-	Disk          *bool `protobuf:"varint,5,opt,name=disk,proto3,oneof" json:"disk,omitempty"`
+	// A namespace that changes its store starts empty, and its earlier entries never come back. So making a durable one
+	// volatile is INVALID_ARGUMENT while it has entries, and nothing changes.
+	Durable *bool `protobuf:"varint,4,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
+	Disk    *bool `protobuf:"varint,5,opt,name=disk,proto3,oneof" json:"disk,omitempty"`
+	// Make a durable namespace volatile even if it has entries. They are deleted.
+	Force         bool `protobuf:"varint,6,opt,name=force,proto3" json:"force,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -353,6 +356,13 @@ func (x *UpdateNamespaceRequest) GetDisk() bool {
 	return false
 }
 
+func (x *UpdateNamespaceRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
 type UpdateNamespaceResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Namespace     *Namespace             `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
@@ -417,14 +427,15 @@ const file_warmside_v1_namespaces_proto_rawDesc = "" +
 	"\x16ListNamespacesResponse\x126\n" +
 	"\n" +
 	"namespaces\x18\x01 \x03(\v2\x16.warmside.v1.NamespaceR\n" +
-	"namespaces\"\xe9\x01\n" +
+	"namespaces\"\xff\x01\n" +
 	"\x16UpdateNamespaceRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12:\n" +
 	"\vdefault_ttl\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\n" +
 	"defaultTtl\x122\n" +
 	"\amax_ttl\x18\x03 \x01(\v2\x19.google.protobuf.DurationR\x06maxTtl\x12\x1d\n" +
 	"\adurable\x18\x04 \x01(\bH\x00R\adurable\x88\x01\x01\x12\x17\n" +
-	"\x04disk\x18\x05 \x01(\bH\x01R\x04disk\x88\x01\x01B\n" +
+	"\x04disk\x18\x05 \x01(\bH\x01R\x04disk\x88\x01\x01\x12\x14\n" +
+	"\x05force\x18\x06 \x01(\bR\x05forceB\n" +
 	"\n" +
 	"\b_durableB\a\n" +
 	"\x05_disk\"O\n" +

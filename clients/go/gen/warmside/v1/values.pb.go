@@ -334,7 +334,9 @@ type SetRequest struct {
 	FencingToken uint64 `protobuf:"varint,13,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
 	// At most 32 bytes that identify the code that made the value. The cache only stores them. Python's `memoize` does not
 	// use an entry that has another fingerprint than its own, so leave this empty to share values with it.
-	Fingerprint   []byte `protobuf:"bytes,14,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	Fingerprint []byte `protobuf:"bytes,14,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	// With `if_version`: `tags` replace the entry's own even if there are none.
+	ReplaceTags   bool `protobuf:"varint,15,opt,name=replace_tags,json=replaceTags,proto3" json:"replace_tags,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -491,6 +493,13 @@ func (x *SetRequest) GetFingerprint() []byte {
 	return nil
 }
 
+func (x *SetRequest) GetReplaceTags() bool {
+	if x != nil {
+		return x.ReplaceTags
+	}
+	return false
+}
+
 type isSetRequest_Expiry interface {
 	isSetRequest_Expiry()
 }
@@ -501,7 +510,7 @@ type SetRequest_Ttl struct {
 }
 
 type SetRequest_ExpireTime struct {
-	// A time in the past leaves the key absent.
+	// A time in the past leaves the key absent. 9999-01-01T00:00:00Z, or any later time, means that it never expires.
 	ExpireTime *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=expire_time,json=expireTime,proto3,oneof"`
 }
 
@@ -519,7 +528,8 @@ type SetRequest_IfAbsent struct {
 }
 
 type SetRequest_IfVersion struct {
-	// Write only if the entry has this version. 0 stands for no entry.
+	// Write only if the entry has this version. 0 stands for no entry. The new entry keeps the old one's expiry, tags
+	// and `stale_for`, each unless the request has its own.
 	IfVersion uint64 `protobuf:"varint,8,opt,name=if_version,json=ifVersion,proto3,oneof"`
 }
 
@@ -2205,7 +2215,7 @@ const file_warmside_v1_values_proto_rawDesc = "" +
 	"\x04peek\x18\x03 \x01(\bR\x04peek\"d\n" +
 	"\x0fGetManyResponse\x12,\n" +
 	"\aentries\x18\x01 \x03(\v2\x12.warmside.v1.EntryR\aentries\x12#\n" +
-	"\rdeferred_keys\x18\x02 \x03(\tR\fdeferredKeys\"\xba\x04\n" +
+	"\rdeferred_keys\x18\x02 \x03(\tR\fdeferredKeys\"\xdd\x04\n" +
 	"\n" +
 	"SetRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
@@ -2226,7 +2236,8 @@ const file_warmside_v1_values_proto_rawDesc = "" +
 	"\n" +
 	"ttl_jitter\x18\f \x01(\x01R\tttlJitter\x12#\n" +
 	"\rfencing_token\x18\r \x01(\x04R\ffencingToken\x12 \n" +
-	"\vfingerprint\x18\x0e \x01(\fR\vfingerprintB\b\n" +
+	"\vfingerprint\x18\x0e \x01(\fR\vfingerprint\x12!\n" +
+	"\freplace_tags\x18\x0f \x01(\bR\vreplaceTagsB\b\n" +
 	"\x06expiryB\v\n" +
 	"\tcondition\"?\n" +
 	"\vSetResponse\x12\x16\n" +

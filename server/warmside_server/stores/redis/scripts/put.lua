@@ -1,4 +1,5 @@
 -- Arguments: (key, version, record, tags, expiry, relative, stale_for, required version or '', required claim or '')...
+-- With a required version, an expiry or a stale_for of '' keeps the entry's own.
 local function has_claimed(entry, token, sets)
   if not holds(entry, token) then return false end
   local claimed = {}
@@ -9,8 +10,10 @@ local function has_claimed(entry, token, sets)
   return true
 end
 
-local function store(key, at, sets)
-  local name, expires = entries .. key, expiry_at(at + 4)
+local function store(key, at, sets, old)
+  local name = entries .. key
+  local expires = ARGV[at + 4] == '' and old.expires or expiry_at(at + 4)
+  local stale_for = tonumber(ARGV[at + 6]) or old.stale_for
   local old_tags = redis.pcall('HGET', name, 'tags')
   if type(old_tags) == 'string' and old_tags ~= ARGV[at + 3] then
     local old_sets = sets_of(old_tags)
@@ -18,9 +21,9 @@ local function store(key, at, sets)
   end
   call('UNLINK', name)
   call('HSET', name, 'version', ARGV[at + 1], 'created', digits(now), 'expires', digits(expires),
-    'stale_for', ARGV[at + 6], 'tags', ARGV[at + 3], 'record', ARGV[at + 2])
+    'stale_for', digits(stale_for), 'tags', ARGV[at + 3], 'record', ARGV[at + 2])
   enrol(key, sets)
-  schedule(key, {version = true, expires = expires, stale_for = tonumber(ARGV[at + 6]), sets = sets})
+  schedule(key, {version = true, expires = expires, stale_for = stale_for, sets = sets})
   return {ARGV[at + 1], now, expires, expires - now}
 end
 
@@ -30,7 +33,7 @@ for at = 2, #ARGV, 9 do
   local old = (version ~= '' or token ~= '') and inspect(key)
   local present = old and old.fresh and old.version or '0'
   if (version == '' or version == present) and (token == '' or has_claimed(old, token, sets)) then
-    results[#results + 1] = store(key, at, sets)
+    results[#results + 1] = store(key, at, sets, old)
   else
     results[#results + 1] = {present}
   end
