@@ -64,7 +64,8 @@ async def report(request: web.Request) -> dict:
             path = keys.for_object(
                 "snapshots/report/{id}/{yyyy}/{mm}/r_{timestamp}_{sha8}." + kind, data, id=profile_id
             )
-            made[kind] = {"path": path, "sha256": (await store.files.put(path, data)).sha256}
+            stored = await store.files.put(path, data, retention=timedelta(days=90))
+            made[kind] = {"path": path, "sha256": stored.sha256}
         return made
 
     today = datetime.now(timezone.utc).date()
@@ -117,7 +118,7 @@ async def book(user: str, entry: str, credits: int) -> None:
         entries[entry] = credits and entries.get(entry, credits)
         if sum(entries.values()) < 0:
             raise web.HTTPPaymentRequired(text="not enough credits")
-        await store.set(f"account:{user}", entries, ttl=timedelta(days=3650), fence=lease)
+        await store.set(f"account:{user}", entries, fence=lease)
     finally:
         with suppress(warmside.LockLost):  # The fenced write has already shown whether the lock was held.
             await lease.release()

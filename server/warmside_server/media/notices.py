@@ -11,8 +11,8 @@ from warmside_common.tasks import Tasks
 from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.versions import Versions
-from warmside_server.origin.adapter import MISSED, Adapter, Notice, Notices
-from warmside_server.origin.guarded import Origin, is_own
+from warmside_server.origin.adapter import MISSED, Adapter, Notice, Notices, is_own
+from warmside_server.origin.guarded import Origin
 
 log = logging.getLogger(__name__)
 

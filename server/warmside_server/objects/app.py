@@ -20,5 +20,6 @@ def add_objects(
     lifecycle = Lifecycle(index, origin, workers, catalogue, media.identities, media.purges, membership, broadcaster)
     if sweeps:
         tasks.repeat(lifecycle.sweep, _SWEEP_SECONDS)
+        tasks.repeat(lifecycle.write_missing_records, _SWEEP_SECONDS)
     service = ObjectService(lifecycle, workers, origin, catalogue, media.url_keys, membership, broadcaster, tasks)
     router.add(objects_pb2.DESCRIPTOR, service)

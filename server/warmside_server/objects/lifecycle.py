@@ -16,6 +16,7 @@ from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.media.catalogue import Catalogue
 from warmside_server.media.identities import Identities
+from warmside_server.objects.retention import RetentionRecords
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.objects import Indexed, ObjectIndex
@@ -47,6 +48,7 @@ class Lifecycle:
     ) -> None:
         self._index = index
         self._origin = origin
+        self._records = RetentionRecords(index, origin)
         self._workers = workers
         self._catalogue = catalogue
         self._identities = identities
@@ -74,7 +76,12 @@ class Lifecycle:
         if not (stored := await self._index.mark_stored(worker, identity, version, new.md5)):
             raise OutcomeUnknown(f"storing {new.path!r} was interrupted for too long")
         await self._broadcast(identity)
-        return stored.to_proto()
+        try:
+            return (await self._records.write(stored)).to_proto()
+        except Error as error:
+            raise OutcomeUnknown(
+                f"{new.path!r} is stored, but the origin did not take its retention: {error}"
+            ) from None
 
     async def find(self, path: str) -> Indexed | None:
         is_twin = await self._identities.is_twin_of_object(path)
@@ -86,7 +93,7 @@ class Lifecycle:
         if indexed := await self.find(path):
             if indexed.state == "removing" and indexed.left_alone_until:
                 return False
-            if await self._remove(indexed) is _Found.SOMETHING_ELSE:
+            if await self._remove(indexed, even_if_renewed=True) is _Found.SOMETHING_ELSE:
                 raise PermissionDenied(
                     f"somebody has replaced {path!r} at the origin: it is out of the index, but stays"
                 )
@@ -103,10 +110,17 @@ class Lifecycle:
             removed = 0
             for indexed in await self._index.due():
                 with suppress(Error):
-                    await self._remove(indexed)
+                    await self._remove(indexed, even_if_renewed=False)
                     removed += 1
             if not removed:
                 return
+
+    async def write_missing_records(self) -> None:
+        """Records are missing for the objects of earlier releases, and after a crash in the last step of an upload."""
+        while unrecorded := await self._index.unrecorded():
+            await self._catalogue.check_mounted()
+            for indexed in unrecorded:
+                await self._records.write(indexed)
 
     async def _move_into_place(self, worker: str, identity: str, wanted: Indexed | Object) -> str:
         """Returns the file's version at the origin."""
@@ -120,9 +134,14 @@ class Lifecycle:
                 raise (refusal if found is _Found.NOTHING else _other_bytes(wanted)) from None
         return (await self._origin.stat(wanted.path)).version
 
-    async def _remove(self, indexed: Indexed) -> _Found:
+    async def _remove(self, indexed: Indexed, *, even_if_renewed: bool) -> _Found:
         try:
             found = await self._inspect(indexed)
+            if found is _Found.THE_SAME and (renewed := await self._records.catch_up(indexed)):
+                await self._broadcast(indexed.identity)
+                if not even_if_renewed:
+                    return found
+                indexed = renewed
             async with self._workers.working(with_draft=False) as worker:
                 if not await self._index.begin_removing(worker, indexed):
                     raise Conflict(f"{indexed.path!r} is being stored or removed by somebody else")
@@ -137,6 +156,7 @@ class Lifecycle:
         try:
             if found is _Found.THE_SAME:
                 await self._origin.remove(indexed.path)
+            await self._records.remove(indexed)
             generation = await self._purges.record(indexed.identity, _PURGE_KEPT)
             # An earlier attempt got no answer. If it arrived after the path was reused, it would remove the new file.
             may_land_late = indexed.state == "removing" and not indexed.left_alone_until

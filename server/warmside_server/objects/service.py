@@ -22,7 +22,6 @@ from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.url_keys import UrlKeys
 
-_DEFAULT_RETENTION = timedelta(days=90)
 _DEFAULT_GRACE_SECONDS = 86400
 _IDLE_SECONDS = 60
 _ETAG_DIGITS = 32
@@ -120,7 +119,7 @@ async def _next(messages: Messages) -> pb.PutObjectRequest:
 
 def _retention(header: pb.ObjectHeader) -> timedelta | None:
     if not header.HasField("keep_for"):
-        return None if header.keep_forever else _DEFAULT_RETENTION
+        return None
     limits.check_ttl(seconds_in(header.keep_for), "retention")
     return header.keep_for.ToTimedelta()
 

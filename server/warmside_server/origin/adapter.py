@@ -14,6 +14,8 @@ Listing = list[FolderEntry | SkippedEntry]
 
 DRAFTS = ".warmside-uploads"
 """The hidden folder in the root that holds incomplete uploads."""
+RETENTION_RECORDS = ".warmside-retention"
+"""The hidden folder in the root that says how long each object is kept."""
 ANSWERS = (NotFound, PermissionDenied, Conflict, LimitReached, PathUnavailable)
 """The errors that show that the origin works."""
 MAX_OBJECT_BYTES = 256 << 30
@@ -125,7 +127,14 @@ class Adapter(Protocol):
     async def remove(self, path: str) -> None:
         """Remove a file. A missing file is not an error."""
 
+    async def remove_folder(self, folder: str) -> None:
+        """Remove an empty folder."""
+
     async def aclose(self) -> None: ...
+
+
+def is_own(path: str) -> bool:
+    return path.partition("/")[0].lower() in (DRAFTS, RETENTION_RECORDS)
 
 
 def check_name_lengths(path: str) -> None:

@@ -26,6 +26,7 @@ from warmside_server.origin.adapter import (
     check_name_lengths,
     child_path,
     folder_entry,
+    is_own,
 )
 
 T = TypeVar("T")
@@ -95,7 +96,10 @@ class FolderAdapter:
 
     async def remove(self, path: str) -> None:
         with suppress(NotFound):
-            await self._run(self._remove, path)
+            await self._run(self._remove, path, os.unlink)
+
+    async def remove_folder(self, folder: str) -> None:
+        await self._run(self._remove, folder, os.rmdir)
 
     def _write_at(self, path: str, offset: int, data: bytes, sync: bool) -> None:
         with self._place_for(path) as place:
@@ -105,10 +109,10 @@ class FolderAdapter:
         with self._place_for(draft) as source, self._place_for(path) as target:
             folder_writes.move(*source, *target)
 
-    def _remove(self, path: str) -> None:
+    def _remove(self, path: str, remove: Callable[..., None]) -> None:
         folder, _, name = path.rpartition("/")
         with self._open(folder, want_folder=True) as descriptor, self._changing(path):
-            os.unlink(name, dir_fd=descriptor)
+            remove(name, dir_fd=descriptor)
             folder_writes.sync_folder(descriptor)
 
     @contextmanager
@@ -202,7 +206,8 @@ class FolderAdapter:
                 self._confine(path, os.readlink(f"/proc/self/fd/{descriptor}"))
                 if not (stat.S_ISDIR if want_folder else stat.S_ISREG)(os.fstat(descriptor).st_mode):
                     raise NotFound(f"{path!r} is not a {'folder' if want_folder else 'regular file'}")
-                self._watch.cover(path if want_folder else path.rpartition("/")[0])
+                if not is_own(path):
+                    self._watch.cover(path if want_folder else path.rpartition("/")[0])
                 yield descriptor
             finally:
                 os.close(descriptor)

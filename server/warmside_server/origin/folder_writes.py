@@ -30,6 +30,8 @@ def write_at(folder: int, name: str, offset: int, data: bytes, *, sync: bool) ->
             with suppress(OSError):
                 os.fchmod(descriptor, os.fstat(folder).st_mode & 0o664)
             os.fsync(descriptor)
+            if not offset:
+                sync_folder(folder)
 
 
 def move(source_folder: int, source: str, target_folder: int, target: str) -> None:

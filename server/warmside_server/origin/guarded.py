@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -14,7 +14,7 @@ from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.limits import check_path
 from warmside_common.media.timestamps import unsettled_seconds
-from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat, Listing
+from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat, Listing, is_own
 from warmside_server.origin.bulkhead import Bulkhead, Lane
 from warmside_server.origin.spellings import Spellings, has_forms
 
@@ -142,11 +142,10 @@ class Origin:
         if self._read_only:
             raise PermissionDenied("the origin is read-only: the server has --origin-read-only")
         if is_own(path):
-            raise InvalidArgument(f"the folder {DRAFTS} is Warmside's own")
+            raise InvalidArgument(f"the folder {path.partition('/')[0]} is Warmside's own")
 
     def draft(self, name: str) -> Draft:
-        path = f"{DRAFTS}/{name}"
-        return _GuardedDraft(self._adapter.draft(path), partial(self._write, path), self.bulkhead, self._timeout)
+        return self._draft_at(f"{DRAFTS}/{name}")
 
     async def publish(self, draft: str, path: str, size: int) -> None:
         target = await self._spellings.for_new_file(path)
@@ -159,6 +158,24 @@ class Origin:
         with suppress(NotFound):
             target = (await self.stat(path)).path if has_forms(path) else path
             await self._write(path, lambda: self._adapter.remove(target), 0)
+
+    async def own_names(self, folder: str) -> list[str]:
+        """The names in one of Warmside's hidden folders, which need not exist."""
+        try:
+            return [entry.path.rpartition("/")[2] for entry in await self._list(folder)]
+        except NotFound:
+            return []
+
+    async def create_own_file(self, path: str) -> None:
+        """Create an empty file in one of Warmside's hidden folders. It may already exist."""
+        async with aclosing(self._draft_at(path)) as draft:
+            await draft.seal()
+
+    async def remove_own_folder(self, folder: str) -> None:
+        await self._write(folder, lambda: self._adapter.remove_folder(folder), 0)
+
+    def _draft_at(self, path: str) -> Draft:
+        return _GuardedDraft(self._adapter.draft(path), partial(self._write, path), self.bulkhead, self._timeout)
 
     async def _list(self, folder: str) -> Listing:
         return await self.bulkhead.call(self._listings, folder, partial(self._adapter.list, folder))
@@ -200,10 +217,6 @@ class _GuardedDraft:
         if not self._bulkhead.is_closed:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._draft.aclose(), self._timeout)
-
-
-def is_own(path: str) -> bool:
-    return path.partition("/")[0].lower() == DRAFTS
 
 
 def _usable(entry: pb.FolderEntry | pb.SkippedEntry) -> pb.FolderEntry | pb.SkippedEntry:

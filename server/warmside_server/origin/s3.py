@@ -119,6 +119,9 @@ class S3Adapter:
         with suppress(NotFound), self._translating(path):
             await self._store.delete_async(path)
 
+    async def remove_folder(self, folder: str) -> None:
+        """S3 has no empty folders."""
+
     def _can_name(self, path: str) -> bool:
         return not _CONTROL.search(path) and len(f"{self._prefix}/{path}".lstrip("/").encode()) <= MAX_KEY_BYTES
 

@@ -156,6 +156,9 @@ class SmbAdapter:
         with suppress(NotFound):
             await self._run(path, partial(smb_writes.remove, path=path))
 
+    async def remove_folder(self, folder: str) -> None:
+        await self._run(folder, partial(smb_writes.remove, path=folder, is_folder=True))
+
     async def _run(self, path: str, work: Callable[[SmbSession], T]) -> T:
         if "\\" in path or ":" in path:  # In SMB, a backslash separates folders, and a colon names a hidden stream.
             raise NotFound(f"there is no file {path!r}: SMB has no names with \\ or :")

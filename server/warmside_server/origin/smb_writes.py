@@ -38,9 +38,9 @@ def move(session: SmbSession, source: str, target: str) -> None:
     _rename(session, source, target)
 
 
-def remove(session: SmbSession, path: str) -> None:
-    _visit(session, path)  # Refuses a path outside the root.
-    file, create = session.opening(path, access=_ACCESS.DELETE)
+def remove(session: SmbSession, path: str, *, is_folder: bool = False) -> None:
+    _visit(session, path, is_folder=is_folder)  # Refuses a path outside the root.
+    file, create = session.opening(path, is_folder=is_folder, access=_ACCESS.DELETE)
     session.exchange(
         [create, _set(file, FileInformationClass.FILE_DISPOSITION_INFORMATION, b"\1"), close_request(file)]
     )

@@ -72,8 +72,13 @@ def test_retention_can_only_grow(a, namespace):
         stored = a.files.put(f"{namespace}/f", b"bytes", **retention)
         return stored.expires_at and round((stored.expires_at - stored.created_at) / timedelta(days=1))
 
-    kept = [days(), days(retention=60), days(retention=timedelta(days=365)), days(retention="forever"), days()]
-    assert kept == [90, 90, 365, None, None]
+    retentions = [timedelta(days=90), 60, timedelta(days=365), "forever", 60]
+    assert [days(retention=retention) for retention in retentions] == [90, 90, 365, None, None]
+
+
+def test_an_object_stays_by_default(a, command, namespace):
+    assert a.files.put(f"{namespace}/f", b"bytes").expires_at is None
+    assert printed_json(command("files", "put", f"{namespace}/g", "-", "--json", stdin=b"bytes"))["expires_at"] is None
 
 
 def test_a_deletion_reaches_every_host_and_frees_the_path(a, b, namespace):
@@ -186,11 +191,12 @@ def test_a_read_only_origin(fleet):
     writable = fleet.server()
     writable.client().files.put("f", b"bytes", retention=3600)
     writable.child.stop()
+    names = Folder(fleet.origin).names("")
     files = fleet.server(origin_read_only=True).client().files
     for change in (lambda: files.put("g", b""), lambda: files.delete("f")):
         with pytest.raises(PermissionDenied, match="read-only"):
             change()
-    assert (files.open("f").read(), Folder(fleet.origin).names("")) == (b"bytes", ["f"])
+    assert (files.open("f").read(), Folder(fleet.origin).names("")) == (b"bytes", names)
 
 
 def test_nothing_is_stored_in_the_place_of_a_share_that_is_not_mounted(fleet):

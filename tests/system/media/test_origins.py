@@ -259,8 +259,9 @@ def test_a_broken_upload_leaves_nothing(origin, files, namespace):
     for wrong in ({"md5": "0" * 32}, {"sha256": "0" * 64}):
         with pytest.raises(InvalidArgument, match="nothing was stored"):
             files.put(f"{namespace}/f", b"bytes", **wrong)
-    with pytest.raises(InvalidArgument):
-        files.put(".Warmside-Uploads/f", b"")
+    for own in (".Warmside-Uploads/f", ".warmside-retention/f"):
+        with pytest.raises(InvalidArgument):
+            files.put(own, b"")
     until(lambda: not origin.store.names(".warmside-uploads"))
     assert not origin.store.names(namespace)
 

@@ -23,7 +23,7 @@ def put(
     path: FilePath,
     file: Annotated[str, typer.Argument(metavar="FILE", help="A local file, or - for standard input.")],
     content_type: Annotated[str | None, typer.Option("--type", metavar="MIME", help="Default: by extension.")] = None,
-    retention: Annotated[str, typer.Option(metavar="TIME|forever", help="How long it is kept.")] = "90d",
+    retention: Annotated[str, typer.Option(metavar="TIME|forever", help="How long it is kept.")] = "forever",
     sha256: Annotated[str | None, typer.Option(metavar="HEX", help="Refuse other bytes.")] = None,
     md5: Annotated[str | None, typer.Option(metavar="HEX", help="Refuse other bytes.")] = None,
     as_json: Json = False,

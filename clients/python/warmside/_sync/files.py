@@ -277,7 +277,7 @@ class Files:
             path: The file's path, relative to the origin.
             data: Bytes, text, a local `Path`, a binary file, or an iterable of bytes.
             content_type: The default follows from the path's extension.
-            retention: How long to keep it, or `"forever"`. The default is 90 days.
+            retention: How long to keep it. By default, or with `"forever"`, it stays until it is deleted.
             sha256: The expected SHA-256, in hex.
             md5: The expected MD5, in hex.
 
@@ -294,9 +294,7 @@ class Files:
         )
         first.header.path = check_path(path)
         first.header.content_type = check_key(content_type or "", "content type", allow_empty=True)
-        if retention == "forever":
-            first.header.keep_forever = True
-        elif retention is not None:
+        if retention is not None and retention != "forever":
             first.header.keep_for.CopyFrom(duration(retention, "retention"))
         return ObjectInfo.from_proto(upload(self._connection, first, data))
 

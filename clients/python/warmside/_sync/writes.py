@@ -125,7 +125,9 @@ class Writes:
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
         version = whole_number(version, "a version", 2**63 - 1)
-        result = self._set(key, value, tags, fence, if_version=version, replace_tags=tags is not None, **expiry(ttl, expires_at))
+        result = self._set(
+            key, value, tags, fence, if_version=version, replace_tags=tags is not None, **expiry(ttl, expires_at)
+        )
         if not result.stored:
             found, expected = (f"at version {number}" if number else "absent" for number in (result.version, version))
             raise Conflict(f"{key!r} is {found}, and not {expected}")

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields
 from datetime import datetime, timedelta
 
+from warmside.errors import Conflict
 from warmside.v1.files_pb2 import FileInfo
 from warmside.v1.objects_pb2 import Object
 from warmside_server.stores.postgres.database import Database, Row
@@ -27,6 +28,7 @@ class Indexed:
     origin_version: str
     left_alone_until: datetime | None
     md5: str
+    retention_record: str
 
     def to_proto(self) -> Object:
         stored = Object(
@@ -65,6 +67,22 @@ _DUE = f"""
         AND NOT EXISTS (SELECT FROM warmside.workers WHERE identity = o.identity)
     LIMIT {_SWEEP_BATCH}
 """
+_UNRECORDED = f"""
+    SELECT {_COLUMNS} FROM warmside.objects AS o
+    WHERE origin = $1 AND retention_record = '' AND state = 'stored'
+        AND NOT EXISTS (SELECT FROM warmside.workers WHERE identity = o.identity)
+    LIMIT {_SWEEP_BATCH}
+"""
+_NOTE_RECORD = f"""
+    UPDATE warmside.objects SET retention_record = greatest(retention_record, $4) WHERE {_THAT_ONE} AND created_at = $3
+"""
+_TAKE_OVER_RECORD = f"""
+    UPDATE warmside.objects
+    SET state = 'stored', left_alone_until = NULL, retention_record = $5, created_at = $6,
+        expires_at = CASE WHEN expires_at > $7 THEN expires_at WHEN expires_at IS NOT NULL THEN $7 END
+    WHERE {_THAT_ONE} AND created_at = $3 AND state = $4 AND retention_record < $5
+    RETURNING {_COLUMNS}
+"""
 _DIGESTS = f"""
     SELECT substring(block_digests FROM $6 FOR $7) FROM warmside.objects
     WHERE {_THAT_ONE} AND sha256 = $3 AND etag = $4 AND size = $5 AND state = 'stored'
@@ -95,6 +113,24 @@ class ObjectIndex:
     async def due(self) -> list[Indexed]:
         """Some of the objects that have expired, or were left half stored or half removed."""
         return [Indexed(*row) for row in await self._database.read(_DUE, self._origin)]
+
+    async def unrecorded(self) -> list[Indexed]:
+        """Some of the objects that have no retention record at the origin."""
+        return [Indexed(*row) for row in await self._database.read(_UNRECORDED, self._origin)]
+
+    async def note_record(self, seen: Indexed, record: str) -> None:
+        await self._change(_NOTE_RECORD, seen.identity, seen.created_at, record)
+
+    async def take_over_record(
+        self, seen: Indexed, record: str, created_at: datetime, expires_at: datetime | None
+    ) -> Indexed:
+        """Mark the object as stored, and lengthen its retention. Returns the row as it is then, whoever changed it."""
+        rows = await self._change(
+            _TAKE_OVER_RECORD, seen.identity, seen.created_at, seen.state, record, created_at, expires_at
+        )
+        if current := Indexed(*rows[0]) if rows else await self.find(seen.identity):
+            return current
+        raise Conflict(f"{seen.path!r} has just been removed by somebody else")
 
     async def begin_publishing(
         self, worker: str, identity: str, new: Object, keep_for: timedelta | None, digests: bytes

@@ -143,7 +143,7 @@ type ObjectHeader struct {
 	Path  string                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
 	// By the path's extension if empty.
 	ContentType string `protobuf:"bytes,2,opt,name=content_type,json=contentType,proto3" json:"content_type,omitempty"`
-	// With neither, 90 days.
+	// With neither, it is kept until it is deleted.
 	//
 	// Types that are valid to be assigned to Retention:
 	//
