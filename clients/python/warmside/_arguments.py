@@ -12,7 +12,7 @@ import warmside
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Computation, Item
 from warmside.wire import values
-from warmside.wire.durations import NEVER_SECONDS, from_seconds
+from warmside.wire.durations import LAST_SECOND, NEVER_SECONDS, from_seconds
 from warmside.wire.limits import (
     ANY_VERSION,
     MAX_BATCH_BYTES,
@@ -33,7 +33,6 @@ Moment = datetime | float
 """A datetime with a time zone, or Unix time."""
 
 _YES, _NO = ("", "true", "1", "yes", "on"), ("false", "0", "no", "off")
-_LAST_UNIX_SECOND = 253402300799
 
 
 class _HasToken(Protocol):
@@ -93,7 +92,7 @@ def expiry(ttl: Ttl | None, expires_at: Moment | None) -> dict[str, Any]:
         if expires_at.utcoffset() is None:
             raise InvalidArgument("expires_at needs a time zone, because hosts may be in different ones")
         expires_at = expires_at.timestamp()
-    if not isinstance(expires_at, (int, float)) or not 0 <= expires_at <= _LAST_UNIX_SECOND:
+    if not isinstance(expires_at, (int, float)) or not 0 <= expires_at <= LAST_SECOND:
         raise InvalidArgument(f"expires_at is a datetime or Unix time in seconds, not {expires_at!r:.80}")
     time = Timestamp()
     time.FromMilliseconds(round(expires_at * 1000))

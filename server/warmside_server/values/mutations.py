@@ -9,7 +9,7 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire import values
-from warmside.wire.durations import NEVER_SECONDS, milliseconds_in, set_milliseconds
+from warmside.wire.durations import LAST_SECOND, NEVER_SECONDS, milliseconds_in, set_milliseconds
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_common import records
 from warmside_server.offload import Offloader
@@ -101,7 +101,7 @@ class Mutation:
             self._puts.append(Put(item.key, version, record, tags, expiry, *required, stale_for))
 
     def _expiry(self, item: Item) -> Expiry:
-        if item.expire_time.seconds >= NEVER_SECONDS:
+        if NEVER_SECONDS <= item.expire_time.seconds <= LAST_SECOND:
             return self._never()
         if item.HasField("expire_time"):
             expiry = Expiry(max(0, item.expire_time.seconds * 1000 + item.expire_time.nanos // 10**6), False)

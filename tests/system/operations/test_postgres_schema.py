@@ -1,6 +1,7 @@
 """Migrations, the cutoff and the sweeper, on a real Postgres."""
 
 import asyncio
+import time
 from datetime import timedelta
 
 import pytest

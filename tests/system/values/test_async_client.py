@@ -21,7 +21,7 @@ async def test_batches_conditions_and_listings(cache, store, b):
     assert await cache.add_many({"b": 0, "c": 3}) == {"b": False, "c": True}
     assert await cache.set_items([Item("c", 0), Item("d", 4)], if_absent=True) == [False, True]
     assert not await cache.add("a", 0)
-    await cache.compare_and_set("a", 10, versions["a"])
+    await cache.compare_and_set("a", 10, versions["a"], tags=[])
     with pytest.raises(Conflict):
         await cache.compare_and_set("a", 11, versions["a"])
     everything = {"a": 10, "b": 2, "c": 3, "d": 4}

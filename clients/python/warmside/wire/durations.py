@@ -8,6 +8,8 @@ from google.protobuf.timestamp_pb2 import Timestamp
 
 NEVER_SECONDS = 253_370_764_800
 """9999-01-01T00:00:00Z, in Unix time: the `expire_time` of an entry that never expires."""
+LAST_SECOND = 253_402_300_799
+"""The end of that year, which is the latest valid time."""
 
 _EPOCH = datetime.fromtimestamp(0, timezone.utc)
 
