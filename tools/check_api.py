@@ -13,7 +13,9 @@ CURRENT = Path(__file__).resolve().parent.parent / "clients/python"
 INTERNAL = ("wire", "v1")  # `buf breaking` guards v1.
 COMPATIBLE_CHANGES = {
     # No version now means the function's source. A stored result stays in use.
-    ("memoize", "version", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT)
+    ("memoize", "version", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
+    # No tags now means the entry's own.
+    ("compare_and_set", "tags", griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT),
 }
 
 
