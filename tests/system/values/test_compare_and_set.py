@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from tests.support.command import output
 from tests.support.waiting import background
 from warmside import Conflict
 from warmside.v1 import values_pb2 as pb
@@ -71,6 +72,15 @@ def test_it_keeps_the_time_in_which_a_stale_value_may_be_served(site, a, store):
     a.compare_and_set("k", 2, a.get_entry("k").version)
     a.touch("k", expires_at=time.time() - 10)
     assert a.get_or_compute("k", fail, 100, stale_if_error=3600) == 2
+
+
+def test_the_command(command, a):
+    def after(*flags):
+        output(command("set", "k", "new", f"--if-version={a.get_entry('k').version}", *flags))
+        return terms(a)[1:]
+
+    a.set("k", "old", 5000, ["t"])
+    assert [after(), after("--ttl=forever"), after("--no-tags")] == [(5000, ("t",)), (None, ("t",)), (None, ())]
 
 
 def test_a_damaged_record_counts_as_absent(site, a, namespace):

@@ -43,24 +43,30 @@ def set_value(
         str | None,
         typer.Option("--type", metavar="text|json|bytes", help="Default: text for VALUE, bytes for a file or -."),
     ] = None,
-    ttl: Annotated[str | None, typer.Option(metavar="TIME", help="Default: the namespace's.")] = None,
+    ttl: Annotated[str | None, typer.Option(metavar="TIME|forever", help="Default: the namespace's.")] = None,
     expires_at: Annotated[str | None, typer.Option(metavar="MOMENT", help="Like 2030-01-31T09:00:00Z.")] = None,
     tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="May be repeated.")] = None,
+    no_tags: Annotated[bool, typer.Option("--no-tags", help="With --if-version: remove the entry's tags.")] = False,
     if_absent: Annotated[bool, typer.Option("--if-absent", help="Only if the key has no value.")] = False,
-    if_version: Annotated[int | None, typer.Option(metavar="N", help="Only if the key has this version.")] = None,
+    if_version: Annotated[
+        int | None, typer.Option(metavar="N", help="Only at this version. The expiry and tags stay, unless given.")
+    ] = None,
     fence: Fence = None,
     as_json: Json = False,
 ) -> None:
     """Store a value."""
     if if_absent and if_version is not None:
         raise InvalidArgument("give --if-absent or --if-version, not both")
+    if tags and no_tags:
+        raise InvalidArgument("give --tag or --no-tags, not both")
     content = _content(value, file, kind)
     options: dict[str, Any] = {
-        "ttl": optional_duration(ttl, "--ttl"),
+        "ttl": "forever" if ttl == "forever" else optional_duration(ttl, "--ttl"),
         "expires_at": None if expires_at is None else parse_time(expires_at, "--expires-at"),
-        "tags": tags or (),
         "fence": fence,
     }
+    if tags or no_tags:
+        options["tags"] = tags or ()
     try:
         if if_absent or if_version is not None:
             version = cache.compare_and_set(key, content, if_version or 0, **options)
