@@ -109,7 +109,7 @@ class UrlSigner:
     def _check_signature(self, path: str, token: str, download_as: str) -> tuple[UrlKey, Grant]:
         if parts := _TOKEN.fullmatch(token):
             grant = Grant(path, int(parts[3]), int(parts[4]), parts[5], download_as)
-        elif parts := _FOLDER_TOKEN.fullmatch(token):
+        elif "/" in path and (parts := _FOLDER_TOKEN.fullmatch(token)):  # No link opens the root.
             grant = Grant(path, int(parts[3]), int(parts[4]), folder=True, generation=int(parts[5]))
         else:
             raise PermissionDenied(_REFUSAL)

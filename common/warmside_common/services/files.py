@@ -112,6 +112,7 @@ class FileService:
         default_seconds = _FOLDER_URL_SECONDS if request.folder else _URL_SECONDS
         seconds = seconds_in(request.lifetime) if request.HasField("lifetime") else default_seconds
         limits.check_ttl(seconds)
+        _check_scope(request)
         path, download_as, signer = check_path(request.path), _download_name(request), await self._backend.signer()
         view = pb.VIEW_UNSPECIFIED if request.skip_view else pb.VIEW_OPEN
         status = await self._backend.open(pb.StatRequest(path=path, view=view))
@@ -120,7 +121,7 @@ class FileService:
         return pb.SignUrlResponse(url=signer.sign(grant), status=status)
 
     async def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
-        check_path(request.path)
+        _check_scope(request)
         request.holder = check_key(request.holder or check_key(request.user, "user"), "holder")
         limits.check_range(seconds_in(request.wait), "a wait", limits.MAX_CLAIM_SECONDS)
         async with aclosing(self._backend.stream(request)) as responses:
@@ -141,6 +142,14 @@ def _check_pinned(file: pb.FileInfo, path: str) -> pb.FileInfo:
     if file.path != path or not paths.may_name(path, file.identity) or file.size > _MAX_FILE_BYTES:
         raise InvalidArgument(f"the pinned file is not what Stat returned for {path!r}")
     return file
+
+
+def _check_scope(request: pb.SignUrlRequest | pb.StreamRequest) -> None:
+    if "/" not in check_path(request.path) and request.folder:
+        raise InvalidArgument(
+            f"a link to the folder of {request.path!r:.200} would open the whole origin: "
+            "move the playlist and its segments into a folder of their own"
+        )
 
 
 def _download_name(request: pb.SignUrlRequest) -> str:

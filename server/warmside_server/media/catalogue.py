@@ -125,6 +125,11 @@ class Catalogue:
             status.file.identity, status.real_path, status.real_folder = paths.shared_identity(file.identity), "", ""
         return status
 
+    async def real_path_of(self, path: str, *, may_wait: bool) -> str:
+        """Where the file really is, if a symbolic link leads there, and otherwise the path itself."""
+        real_path = (await self._current(path, may_wait=may_wait))[0].real_path or path
+        return path if paths.folded(real_path) == paths.folded(path) else real_path
+
     async def identity_of(self, path: str) -> str:
         """The file may be gone, or the origin down. It is then taken to have no twin."""
         with suppress(Error, TimeoutError):

@@ -5,7 +5,7 @@ from contextlib import aclosing, suppress
 
 from xxhash import xxh3_64_intdigest
 
-from warmside.errors import InvalidArgument, Unavailable
+from warmside.errors import InvalidArgument, NotFound, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.wire import paths
@@ -60,6 +60,7 @@ class Files:
         return self._orders.carry_out(request)
 
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
+        await self._check_target(request.path, may_wait=not request.has_copy)
         return await self._catalogue.stat(request)
 
     open = stat
@@ -71,6 +72,8 @@ class Files:
         file, shared = request.pinned, self._origin.identity(request.path)
         if paths.shared_identity(file.identity) != shared:
             file.identity = shared
+        with suppress(NotFound):  # The read reports a file that has gone.
+            await self._check_target(request.path)
         await self._versions.check_current(file)
         # All servers pick the same reader for a file, so that all hosts share its reads.
         reader = max([self._server_id, *self._peers.ids], key=lambda id: xxh3_64_intdigest(f"{id}{shared}".encode()))
@@ -102,3 +105,8 @@ class Files:
         if not caller.get().has_path(""):
             stats.origin.last_error = ""  # It may name a file.
         return stats
+
+    async def _check_target(self, path: str, *, may_wait: bool = True) -> None:
+        if not (rights := caller.get()).has_path(""):
+            target = await self._catalogue.real_path_of(path, may_wait=may_wait)
+            rights.need(rights.has_path(target), f"to read the target of the symbolic link in {path!r:.200}")

@@ -112,10 +112,10 @@ class FileRoutes:
         return status
 
     async def _check_inside(self, real_path: str, grant: Grant) -> None:
-        """A symbolic link, or a twin of the folder, may lead out of it."""
+        """A symbolic link, or a twin of the folder, may lead out of it. A link to the root opens nothing."""
         title = await self._catalogue.current(grant.path)
         folder = title.real_folder if title.real_path else grant.scope
-        if folder and not real_path.startswith(f"{folder}/"):
+        if not real_path.startswith(f"{folder}/"):
             raise errors.PermissionDenied("the file is outside the link's folder")
 
     async def _send(

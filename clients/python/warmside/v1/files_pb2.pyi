@@ -545,7 +545,9 @@ class SignUrlRequest(_message.Message):
     DOWNLOAD_AS_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     folder: _builtins.bool
-    """The URL also opens everything in the file's folder, for a playlist's relative links. Its path then has `/files/~`."""
+    """The URL also opens everything in the file's folder, for a playlist's relative links. Its path then has `/files/~`.
+    INVALID_ARGUMENT for a file in the origin's root.
+    """
     skip_view: _builtins.bool
     """Do not count a view."""
     download_as: _builtins.str

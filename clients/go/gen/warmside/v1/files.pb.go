@@ -1143,6 +1143,7 @@ type SignUrlRequest struct {
 	// If unset, 15 minutes, or 6 hours with `folder`.
 	Lifetime *durationpb.Duration `protobuf:"bytes,2,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
 	// The URL also opens everything in the file's folder, for a playlist's relative links. Its path then has `/files/~`.
+	// INVALID_ARGUMENT for a file in the origin's root.
 	Folder bool `protobuf:"varint,3,opt,name=folder,proto3" json:"folder,omitempty"`
 	// Do not count a view.
 	SkipView bool `protobuf:"varint,4,opt,name=skip_view,json=skipView,proto3" json:"skip_view,omitempty"`
