@@ -46,6 +46,7 @@ type Options struct {
 	Token string
 	// TLS is for a server that has it. The default is made from $WARMSIDE_TLS_CA, $WARMSIDE_TLS_CERT and
 	// $WARMSIDE_TLS_KEY, if any of them is set.
+	// With a sidecar's address, Token and TLS are an error, because an app has the rights of its sidecar.
 	TLS *tls.Config
 	// Logger gets a warning for each result that [GetOrCompute] could not store. The default is [slog.Default].
 	Logger *slog.Logger

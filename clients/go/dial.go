@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -26,6 +27,9 @@ const (
 	maxSocketPathBytes = 107
 )
 
+// password matches what must not be shown in an error: a login in a URL, however malformed, or a connection string.
+var password = regexp.MustCompile(`(?is):.*@|password=`)
+
 // An address is a sidecar's run folder, or a server's host and port.
 type address struct {
 	name      string
@@ -37,16 +41,19 @@ func parseAddress(text string) (address, error) {
 	if text == "" {
 		return defaultAddress()
 	}
+	if password.MatchString(strings.TrimPrefix(text, "unix:")) {
+		return address{}, invalid("an address is a run folder or HOST:PORT, not a URL or a login")
+	}
 	if strings.Contains(text, ":") && !strings.ContainsAny(text, `/\`) {
 		host, port, _ := net.SplitHostPort(text)
-		if _, err := strconv.ParseUint(port, 10, 16); err != nil || host == "" {
-			return address{}, invalid("expected HOST:PORT, with a port up to 65535, but got %q", text)
+		if _, err := strconv.ParseUint(port, 10, 16); err != nil || host == "" || strings.Contains(host, "@") {
+			return address{}, invalid("expected HOST:PORT, with a port up to 65535") // The text may be USER:PASSWORD.
 		}
 		return address{name: text}, nil
 	}
 	path, isUnix := strings.CutPrefix(text, "unix:")
 	if !isUnix && strings.Contains(text, "://") {
-		return address{}, invalid("an address is a run folder or HOST:PORT, not a URL like %q", text)
+		return address{}, invalid("an address is a run folder or HOST:PORT, not a URL")
 	}
 	folder, err := filepath.Abs(strings.TrimPrefix(path, "//"))
 	if err != nil {
@@ -88,7 +95,10 @@ func newChannel(to address, opts Options) (*grpc.ClientConn, error) {
 			MinConnectTimeout: 5 * time.Second,
 		}),
 	}
-	if to.isSidecar { // It has a token and certificates of its own.
+	if to.isSidecar { // The variables say how this host calls servers, so they are left to the sidecar.
+		if opts.Token != "" || opts.TLS != nil {
+			return nil, invalid("an app has the rights of its sidecar, so Token and TLS cannot be applied: leave them out, or give a server's HOST:PORT")
+		}
 		dial := func(ctx context.Context, _ string) (net.Conn, error) { return dialSidecar(ctx, to.name) }
 		plaintext := grpc.WithTransportCredentials(insecure.NewCredentials())
 		return grpc.NewClient("passthrough:///localhost", append(common, grpc.WithContextDialer(dial), plaintext)...)
@@ -133,7 +143,7 @@ func transportCredentials(config *tls.Config) (credentials.TransportCredentials,
 	}
 	config = new(tls.Config)
 	if ca != "" && ca != "system" {
-		pem, err := os.ReadFile(ca)
+		pem, err := readFileIn("WARMSIDE_TLS_CA")
 		if err != nil {
 			return nil, err
 		}
@@ -146,7 +156,12 @@ func transportCredentials(config *tls.Config) (credentials.TransportCredentials,
 		return nil, errors.New("set both WARMSIDE_TLS_CERT and WARMSIDE_TLS_KEY, or neither")
 	}
 	if cert != "" {
-		pair, err := tls.LoadX509KeyPair(cert, key)
+		certPEM, certErr := readFileIn("WARMSIDE_TLS_CERT")
+		keyPEM, keyErr := readFileIn("WARMSIDE_TLS_KEY")
+		if err := cmp.Or(certErr, keyErr); err != nil {
+			return nil, err
+		}
+		pair, err := tls.X509KeyPair(certPEM, keyPEM)
 		if err != nil {
 			return nil, err
 		}
@@ -155,10 +170,19 @@ func transportCredentials(config *tls.Config) (credentials.TransportCredentials,
 	return credentials.NewTLS(config), nil
 }
 
+// readFileIn reads the file that a variable names. Its error leaves the name out, which may be the secret itself.
+func readFileIn(variable string) ([]byte, error) {
+	content, err := os.ReadFile(os.Getenv(variable))
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the file that $%s names: %w", variable, errors.Unwrap(err))
+	}
+	return content, nil
+}
+
 func findToken(given string) (string, error) {
 	token := cmp.Or(given, os.Getenv("WARMSIDE_TOKEN"))
-	if file := os.Getenv("WARMSIDE_TOKEN_FILE"); token == "" && file != "" {
-		content, err := os.ReadFile(file)
+	if token == "" && os.Getenv("WARMSIDE_TOKEN_FILE") != "" {
+		content, err := readFileIn("WARMSIDE_TOKEN_FILE")
 		if err != nil {
 			return "", err
 		}

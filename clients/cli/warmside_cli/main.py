@@ -3,11 +3,13 @@
 import io
 import os
 import sys
-from typing import Annotated, NoReturn
+from pathlib import PurePath
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 import warmside
+from warmside.wire.passwords import HIDDEN, holds_password
 from warmside_cli.console.extras import needing
 from warmside_cli.daemons import importing, server, sidecar, up
 from warmside_cli.demo import command as demo
@@ -109,12 +111,29 @@ def main() -> NoReturn:
         # A usage error. Its class belongs to click or to typer, depending on typer's version.
         if not hasattr(error, "format_message"):
             raise
-        _fail(error.format_message(), BAD_INPUT)
+        _fail(_usage_message(error), BAD_INPUT)
     sys.exit(code)
+
+
+def _usage_message(error: Any) -> str:
+    if (parameter := getattr(error, "param", None)) and holds_password(error.message):
+        return f"Invalid value for {parameter.opts[0]} {HIDDEN}"
+    if error.message.startswith("Got unexpected extra argument"):  # It may be the rest of an unquoted password.
+        return "Got an unexpected extra argument"
+    return str(error.format_message())
+
+
+def _without_passwords(message: str) -> str:
+    """Hide each argument that holds one. A message may have quoted it, or made it a path."""
+    values = (word.partition("=")[2] if word.startswith("--") else word for word in sys.argv[1:])
+    for value in filter(holds_password, values):
+        for form in (value, repr(value)[1:-1], str(PurePath(value))):
+            message = message.replace(form, HIDDEN)
+    return message
 
 
 def _fail(message: str, code: int) -> NoReturn:
     from warmside_cli.console.output import printable
 
-    print(f"warmside: {printable(message)}", file=sys.stderr)
+    print(f"warmside: {printable(_without_passwords(message))}", file=sys.stderr)
     sys.exit(code)

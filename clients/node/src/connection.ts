@@ -3,8 +3,16 @@ import { resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
-import { privateToken, usualCredentials, usualRunFolder, usualToken, withoutLocalhost } from "./credentials.js";
-import { OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable, translate } from "./errors.js";
+import { findToken, privateToken, usualCredentials, usualRunFolder, withoutLocalhost } from "./credentials.js";
+import {
+  InvalidArgument,
+  OutcomeUnknown,
+  Overloaded,
+  PathUnavailable,
+  PermissionDenied,
+  Unavailable,
+  translate,
+} from "./errors.js";
 import { ValueServiceService as values, type SetRequest } from "./generated/warmside/v1/values.js";
 import { Pipeline, type Kind } from "./pipeline.js";
 
@@ -14,7 +22,8 @@ export interface ConnectionOptions {
   /** For a server that needs one. Default: $WARMSIDE_TOKEN, or what is in $WARMSIDE_TOKEN_FILE, or else the private
    * token of this user's `warmside up` at that address. */
   token?: string;
-  /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. Default: from $WARMSIDE_TLS_*. */
+  /** For a server with TLS: `credentials.createSsl(...)` of @grpc/grpc-js. Default: from $WARMSIDE_TLS_*.
+   * With a sidecar's address, this and `token` are an error, because an app has the rights of its sidecar. */
   credentials?: grpc.ChannelCredentials;
   /** Seconds for each call. A write can wait one lease for a dead host. */
   timeout?: number;
@@ -45,6 +54,8 @@ const PIPELINED = new Map<string, Kind>([
 ]);
 /** The best comes first. A sidecar of the first release has no `fast.sock`. */
 const SOCKETS = ["fast.sock", "sidecar.sock"];
+const HOST_AND_PORT = /^(\[[\da-f:.]+\]|[^\s:/@=]+):\d+$/i;
+const URL_OR_LOGIN = /(?<!^unix):(\/\/|.*@)|password=/is;
 
 function defaultRunFolder(): string {
   const folder = usualRunFolder();
@@ -56,7 +67,11 @@ function defaultRunFolder(): string {
 
 /** Nothing for a server's address. */
 function runFolderOf(address: string): string | undefined {
-  if (address.includes(":") && !address.includes("/")) return undefined;
+  if (HOST_AND_PORT.test(address)) return undefined;
+  const isMalformedServer = address.includes(":") && !address.includes("/");
+  if (isMalformedServer || URL_OR_LOGIN.test(address)) {
+    throw new InvalidArgument("an address is a run folder or HOST:PORT, not a URL or a login"); // It may hold a password.
+  }
   return resolve(address.replace(/^unix:(\/\/)?/, "").replace(/(sidecar|fast)\.sock$/, ""));
 }
 
@@ -77,12 +92,19 @@ export class Connection {
   readonly #timeout: number;
   #pipeline?: Pipeline;
 
-  constructor({ address, token, credentials, timeout = 10 }: ConnectionOptions) {
+  constructor({ address, token, credentials, timeout = 10, ...unknown }: ConnectionOptions) {
+    if ("tls" in unknown) throw new InvalidArgument("there is no option tls: give credentials from @grpc/grpc-js");
     this.#address = address || process.env.WARMSIDE_ADDRESS || defaultRunFolder();
     this.#timeout = timeout;
     const folder = (this.runFolder = runFolderOf(this.#address));
-    const isSidecar = folder !== undefined; // It has a token and certificates of its own.
-    token ||= isSidecar ? undefined : usualToken();
+    const isSidecar = folder !== undefined; // The variables say how this host calls servers, so they are left to it.
+    if (isSidecar && (token || credentials)) {
+      throw new InvalidArgument(
+        "an app has the rights of its sidecar, so token and credentials cannot be applied: " +
+          "leave them out, or give a server's HOST:PORT as the address",
+      );
+    }
+    token = isSidecar ? undefined : findToken(token);
     credentials ??= isSidecar ? grpc.credentials.createInsecure() : usualCredentials();
     const server = token ? this.#address : withoutLocalhost(this.#address);
     const targets = folder ? SOCKETS.map((name) => `unix:${resolve(folder, name)}`) : [server];

@@ -1,17 +1,33 @@
 /** How a client proves itself to a server, and checks who answers. */
 import { lstatSync, readFileSync } from "node:fs";
 import * as grpc from "@grpc/grpc-js";
+import { InvalidArgument } from "./errors.js";
 
 export const usualRunFolder = () => `/dev/shm/warmside-${process.geteuid?.()}`;
 
-const read = (file?: string) => (file ? readFileSync(file) : undefined);
+/** Reads the file that a variable names. Its error leaves the name out, which may be the secret itself. */
+function fileIn(variable: string): Buffer | undefined {
+  const file = process.env[variable];
+  try {
+    return file ? readFileSync(file) : undefined;
+  } catch (error) {
+    throw new InvalidArgument(`cannot read the file that $${variable} names: ${(error as NodeJS.ErrnoException).code}`);
+  }
+}
 
-export const usualToken = () => process.env.WARMSIDE_TOKEN || read(process.env.WARMSIDE_TOKEN_FILE)?.toString().trim();
+export function findToken(given?: string): string | undefined {
+  const token = given || process.env.WARMSIDE_TOKEN || fileIn("WARMSIDE_TOKEN_FILE")?.toString().trim();
+  // The error of grpc-js would quote it.
+  if (token && /[^ -~]/.test(token)) throw new InvalidArgument("a token is one line of printable ASCII");
+  return token;
+}
 
 export function usualCredentials(): grpc.ChannelCredentials {
   const { WARMSIDE_TLS_CA: ca, WARMSIDE_TLS_CERT: cert, WARMSIDE_TLS_KEY: key } = process.env;
   if (!(ca || cert || key)) return grpc.credentials.createInsecure();
-  return grpc.credentials.createSsl(ca === "system" ? undefined : read(ca), read(key), read(cert));
+  if (!cert !== !key) throw new InvalidArgument("set both WARMSIDE_TLS_CERT and WARMSIDE_TLS_KEY, or neither");
+  const authority = ca === "system" ? undefined : fileIn("WARMSIDE_TLS_CA");
+  return grpc.credentials.createSsl(authority, fileIn("WARMSIDE_TLS_KEY"), fileIn("WARMSIDE_TLS_CERT"));
 }
 
 /** The token that this user's `warmside up` has left for an IP address and port. Each start of `up` makes a new one. */

@@ -7,7 +7,7 @@ from pathlib import Path
 import grpc
 
 from warmside.errors import InvalidArgument
-from warmside.wire.credentials import read_pem
+from warmside.wire.credentials import check_secret_file, read_pem
 from warmside_common.process.reloading import Reloading
 
 
@@ -40,6 +40,7 @@ class ListenerTls:
         return grpc.ssl_server_certificate_configuration([pair], read_pem(self.client_ca) if self.client_ca else None)
 
     def _context(self) -> ssl.SSLContext:
+        check_secret_file(self.key, "the TLS key")
         for file in filter(None, (self.cert, self.key, self.client_ca)):
             read_pem(file)
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)

@@ -5,7 +5,7 @@ import logging
 import secrets
 import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from warmside.wire import private_tokens
 from warmside.wire.address import HostPort
@@ -34,7 +34,8 @@ def page_link(scheme: str, address: str, private_token: str | None) -> str:
 def published(token: str, listener: HostPort) -> Iterator[None]:
     """Enter it only once the port is bound. Before that, clients could send the token to another user's process."""
     folder = private_tokens.folder()
-    folder.mkdir(mode=0o700, exist_ok=True)
+    with suppress(FileExistsError):
+        folder.mkdir(mode=0o700)
     with ExitStack() as stack:
         if not private_tokens.is_our_folder(folder):
             log.warning("%s is not this user's alone, so clients of port %d will find no token", folder, listener.port)

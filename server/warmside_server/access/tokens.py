@@ -11,7 +11,7 @@ from typing import Any
 import tomllib
 
 from warmside.errors import InvalidArgument
-from warmside.wire.credentials import check_token, read_text, read_token
+from warmside.wire.credentials import check_secret_file, check_token, read_text, read_token
 from warmside.wire.limits import check_digest, check_folder, check_namespace
 from warmside_common.process.reloading import Reloading
 from warmside_server.access.rights import Level, Rights
@@ -61,6 +61,7 @@ class Tokens:
 
 
 def _read(file: Path) -> Table:
+    check_secret_file(file, "--tokens-file")
     content, table = read_text(file), Table()
     try:
         document = tomllib.loads("\n".join(content.splitlines()))

@@ -90,8 +90,8 @@ def secured():
         yield postgres
 
 
-def refusal(fleet, url):
-    return complaint(warmside("server", *fleet.server_flags(postgres=url)), 2)
+def refusal(fleet, url, **variables):
+    return complaint(warmside("server", *fleet.server_flags(postgres=url), env=variables), 2)
 
 
 def test_channel_binding_works_through_a_new_certificate(secured):
@@ -121,6 +121,29 @@ def test_no_security_option_is_dropped(secured):
             assert cause in refusal(fleet, fleet.postgres_url.replace("disable", options))
         fleet.environment = {"SSL_CERT_FILE": str(secured.authority.file)}
         assert fleet.server(postgres=fleet.postgres_url.replace("sslmode=disable", "sslrootcert=system")).is_ready()
+
+
+def test_libpqs_variables_protect_as_its_options_do(secured):
+    with Fleet(secured) as fleet:
+        stranger = Authority(secured.yard.folder())
+        relay = fleet.stack.enter_context(tls_relay(secured.port, stranger))
+        url = fleet.postgres_url.replace("?sslmode=disable", "")
+        relayed = url.replace(f":{secured.port}", f":{relay}")
+        for variables, cause in (
+            ({"PGSSLROOTCERT": "system"}, "certificate is not accepted"),
+            ({"PGSSLROOTCERT": secured.authority.file}, "certificate is not accepted"),
+            ({"PGCHANNELBINDING": "require"}, "channel binding"),
+        ):
+            assert cause in refusal(fleet, relayed, **variables)
+            fleet.environment = {"SSL_CERT_FILE": str(secured.authority.file)} | {
+                name: str(value) for name, value in variables.items()
+            }
+            server = fleet.server(postgres=url)
+            assert server.client().increment("n")
+            server.child.stop()
+        fleet.environment |= {"PGSSLMAXPROTOCOLVERSION": "TLSv1.2"}
+        fleet.server(postgres=url)
+        assert fleet.sql("SELECT DISTINCT version FROM pg_stat_ssl WHERE ssl") == [("TLSv1.2",)]
 
 
 def test_the_least_rights_that_the_docs_state(fleet):

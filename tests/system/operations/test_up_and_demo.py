@@ -62,7 +62,6 @@ def test_up_passes_on_the_settings_of_server_and_sidecar(up, monkeypatch):
     (up.folder / "films/f").write_text("film")
     (up.folder / "up.toml").write_text('[up]\nmax-queue = 0\nhost-name = "from the file"\n')
     monkeypatch.setenv("WARMSIDE_MAX_STREAMS", "1")
-    monkeypatch.setenv("WARMSIDE_TLS_CA", "meant for a client")
     up.arguments += [f"--origin={up.folder}/films", f"--config={up.folder}/up.toml", "--cors-origins=*"]
     assert "--origin-timeout is from" in complaint(warmside(*up.arguments, "--origin-timeout=1h"), 2)
     up.start()

@@ -5,12 +5,30 @@ from typing import Annotated, Any
 import typer
 
 from warmside import InvalidArgument
+from warmside.wire.passwords import holds_password
+
+_PROTECTIONS = ("--token", "--metrics-token", "--tls-ca")
+"""An unset shell variable must not turn one of these off."""
 
 
-def setting(flag: str, metavar: str, text: str, *aliases: str, **more: Any) -> Any:
-    """An option that is also a WARMSIDE_* variable."""
+def setting(flag: str, metavar: str, text: str, *aliases: str, holds_secret: bool = False, **more: Any) -> Any:
+    """An option that is also a WARMSIDE_* variable. Only one that `holds_secret` takes what looks like a password."""
+
+    def check(value: Any) -> Any:
+        if not holds_secret:
+            refuse_password(value, flag)
+        if value == "" and flag in _PROTECTIONS:
+            raise InvalidArgument(f"{flag} is empty: give it a value, or leave it out")
+        return value
+
     variable = "WARMSIDE_" + flag.removeprefix("--").replace("-", "_").upper()
-    return typer.Option(flag, *aliases, envvar=variable, metavar=metavar, help=text, **more)
+    return typer.Option(flag, *aliases, envvar=variable, metavar=metavar, help=text, **{"callback": check, **more})
+
+
+def refuse_password(value: object, flag: str) -> None:
+    """Errors, logs and reports show the values of settings."""
+    if holds_password(value):
+        raise InvalidArgument(f"{flag} cannot take a URL with a login, a password or a key")
 
 
 def one_of(given: str, choices: tuple[str, ...], flag: str) -> str:

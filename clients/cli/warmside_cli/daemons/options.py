@@ -10,6 +10,7 @@ import typer
 
 from warmside import InvalidArgument
 from warmside.wire.address import HostPort
+from warmside.wire.credentials import check_secret_file
 from warmside_cli.console import text
 from warmside_cli.console.options import one_of, setting
 from warmside_cli.daemons import settings_file
@@ -24,7 +25,10 @@ Config = Annotated[
 LogLevel = Annotated[str, setting("--log-level", "LEVEL", "debug, info, warning or error.")]
 LogFormat = Annotated[str, setting("--log-format", "text|json", "For people, or a JSON object on each line.")]
 Origin = Annotated[
-    str | None, setting("--origin", "WHERE", "A folder, smb://user@host:445/share/folder, or s3://bucket/prefix.")
+    str | None,
+    setting(
+        "--origin", "WHERE", "A folder, smb://user@host:445/share/folder, or s3://bucket/prefix.", holds_secret=True
+    ),
 ]
 OriginReadOnly = Annotated[bool, setting("--origin-read-only", "", "Never store or remove anything there.")]
 Listen = Annotated[str, setting("--listen", "HOST:PORT", "The server's gRPC address. Port 0 picks a free one.")]
@@ -72,6 +76,8 @@ def secret_or_file(
         if direct == indirect:
             raise InvalidArgument(f"give {flag} or {flag}-file, not both")
         file = file if indirect < direct else None
+    if file:
+        check_secret_file(file, f"{flag}-file")
     return None if file else given, file
 
 

@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from warmside_common.process.tls import ListenerTls
 
 Token = Annotated[
-    str | None, setting("--token", "TEXT", "For a server, a token with every right; else the one to show.")
+    str | None,
+    setting("--token", "TEXT", "For a server, a token with every right; else the one to show.", holds_secret=True),
 ]
 TokenFile = Annotated[Path | None, setting("--token-file", "FILE", "Holds it.")]
 TokensFile = Annotated[Path | None, setting("--tokens-file", "FILE", "Tokens and their rights, in TOML.")]
@@ -27,7 +28,7 @@ Insecure = Annotated[bool, setting("--insecure", "", "Let anybody who reaches a 
 HttpHosts = Annotated[
     str, setting("--http-hosts", "NAME,...", "More names of the HTTP port, for callers with no token.")
 ]
-PrivateToken = Annotated[str | None, setting("--private-token", "TEXT", "", hidden=True)]
+PrivateToken = Annotated[str | None, setting("--private-token", "TEXT", "", hidden=True, holds_secret=True)]
 """How `up`, the demo and the fixtures give a server the token that it publishes for its user's clients."""
 Group = Annotated[str | None, setting("--group", "NAME", "Lets this group's apps use the sidecar.")]
 

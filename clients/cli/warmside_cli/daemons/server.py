@@ -49,9 +49,16 @@ def server_settings(
     context: typer.Context,
     redis: Annotated[
         str | None,
-        setting("--redis", "URL", "Like redis://:password@host:6379/0, redis+sentinel:// or redis+cluster://."),
+        setting(
+            "--redis",
+            "URL",
+            "Like redis://:password@host:6379/0, redis+sentinel:// or redis+cluster://.",
+            holds_secret=True,
+        ),
     ] = None,
-    postgres: Annotated[str | None, setting("--postgres", "URL", "Like postgresql://user@host/database.")] = None,
+    postgres: Annotated[
+        str | None, setting("--postgres", "URL", "Like postgresql://user@host/database.", holds_secret=True)
+    ] = None,
     redis_file: Annotated[Path | None, setting("--redis-file", "FILE", "Holds the Redis URL.")] = None,
     postgres_file: Annotated[Path | None, setting("--postgres-file", "FILE", "Holds the Postgres URL.")] = None,
     deployment: Annotated[
@@ -75,7 +82,7 @@ def server_settings(
         str | None, setting("--connect-timeout", "TIME", "Give up on Redis and Postgres at the start. Default: never.")
     ] = None,
     origin_password: Annotated[
-        str | None, setting("--origin-password", "TEXT", "The NAS's password, or S3's secret.")
+        str | None, setting("--origin-password", "TEXT", "The NAS's password, or S3's secret.", holds_secret=True)
     ] = None,
     origin_password_file: Annotated[Path | None, setting("--origin-password-file", "FILE", "Holds it.")] = None,
     origin_timeout: Annotated[
@@ -122,7 +129,7 @@ def server_settings(
     from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 
     if tls_ca and not tls_cert:
-        raise InvalidArgument("a server with --tls-ca needs --tls-cert and --tls-key too")
+        raise InvalidArgument("a server with --tls-ca or $WARMSIDE_TLS_CA needs --tls-cert and --tls-key too")
     advertised = parse_address(advertise, "--advertise") if advertise else None
     return ServerSettings(
         redis=_required(secret_of(context, "redis", redis, redis_file), "--redis"),

@@ -1,6 +1,7 @@
 """A TOML file as the defaults of a command's flags. Flags and variables override it."""
 
 import difflib
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,12 @@ from typing import Any
 import typer
 
 from warmside import InvalidArgument
+from warmside.wire.passwords import shown
 from warmside_cli.console import text
+from warmside_cli.console.options import refuse_password
+
+_PROTECTIONS = ("token", "metrics_token", "tls_", "http_tls_", "origin_read_only", "stale_files")
+"""The beginnings of the settings that restrict access."""
 
 
 def service_commands(context: typer.Context) -> dict[str, Any]:
@@ -21,6 +27,7 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
     """A key at the top is for every command that has such a flag, and one in a table for that command."""
     if path is None:
         return None
+    refuse_password(path, "--config")
     flags = {name: _parameters(command) for name, command in service_commands(context).items()}
     own = flags[context.command.name or ""]
     document = _parse(path)
@@ -30,6 +37,8 @@ def load(context: typer.Context, path: Path | None) -> Path | None:
     _check(path, "setting", shared, {key for keys in flags.values() for key in keys})
     for name, table in tables.items():
         _check(path, f"setting of {name}", table, flags[name])
+    if context.command.name == "up":
+        _refuse_unread_protections(path, tables)
     chosen = [*shared.items(), *tables.get(context.command.name or "", {}).items()]
     context.default_map = {own[_plain(key)]: _as_flag(value) for key, value in chosen if _plain(key) in own}
     return path
@@ -43,7 +52,19 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads("\n".join(text.read_setting(path).splitlines()))
     except tomllib.TOMLDecodeError as error:
-        raise InvalidArgument(f"{path} is not valid TOML: {error}") from None
+        place = re.search(r"\(at .*\)$", str(error))  # The rest of the message can quote a secret.
+        raise InvalidArgument(f"{path} is not valid TOML {place[0] if place else ''}".strip()) from None
+
+
+def _refuse_unread_protections(path: Path, tables: dict[str, dict[str, Any]]) -> None:
+    """`up` runs a server and a sidecar, so a user may expect their tables to protect it."""
+    decided = {_plain(key).removesuffix("_file") for key in tables.get("up", {})}
+    for name in ("server", "sidecar"):
+        for key in tables.get(name, {}):
+            if _plain(key).startswith(_PROTECTIONS) and _plain(key).removesuffix("_file") not in decided:
+                raise InvalidArgument(
+                    f"{path}: `up` does not read [{name}], so its {key!r} would protect nothing: set it under [up] too"
+                )
 
 
 def _parameters(command: Any) -> dict[str, str]:
@@ -57,7 +78,7 @@ def _check(path: Path, what: str, keys: Collection[str], known: Collection[str])
         if _plain(key) not in known:
             similar = difflib.get_close_matches(_plain(key).lower(), known, n=1)
             hint = f"; did you mean {similar[0]!r}?" if similar else ""
-            raise InvalidArgument(f"{path}: {key!r} is not a {what}{hint}")
+            raise InvalidArgument(f"{path}: {shown(key)!r} is not a {what}{hint}")
 
 
 def _plain(key: str) -> str:

@@ -80,7 +80,7 @@ def sidecar_settings(
     http_hosts: security.HttpHosts = "",
     insecure: security.Insecure = False,
     metrics_token: Annotated[
-        str | None, setting("--metrics-token", "TEXT", "The bearer token that /metrics requires.")
+        str | None, setting("--metrics-token", "TEXT", "The bearer token that /metrics requires.", holds_secret=True)
     ] = None,
     metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
     group: security.Group = None,

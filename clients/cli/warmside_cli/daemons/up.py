@@ -75,10 +75,7 @@ def _for_children(context: typer.Context, flags: dict[str, Any], data_dir: Path)
         flags[name] = read(context, name, flags[name], flags.pop(f"{name}_file"))
     if flags["origin"] and "://" not in flags["origin"]:
         flags["origin"] = str(local_path(flags["origin"]))
-    source = context.get_parameter_source("tls_ca")
-    if source and source.name != "COMMANDLINE" and not flags["tls_cert"]:
-        flags["tls_ca"] = None  # Clients and sidecars of other servers have the same setting.
-    elif flags["tls_ca"] not in (None, SYSTEM):
+    if flags["tls_ca"] not in (None, SYSTEM):
         flags["tls_ca"] = str(local_path(flags["tls_ca"]))
     flags["run_dir"] = flags["run_dir"] or local_path(default_run_dir())
     flags["disk_dir"] = flags["disk_dir"] or data_dir / "disk"

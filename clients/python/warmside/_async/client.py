@@ -49,8 +49,10 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
             without it.
         enabled: If false, `get_or_compute` and `memoize` always compute. The default is `$WARMSIDE_ENABLED`.
         token: The bearer token for a server. The default is `$WARMSIDE_TOKEN`, or the file that `$WARMSIDE_TOKEN_FILE`
-            names.
-        tls: The certificates for a server. The default is from the `$WARMSIDE_TLS_*` variables.
+            names, and then the private token of this user's `warmside up`. With a sidecar's address, giving one is an
+            error, because an app has the rights of its sidecar.
+        tls: The certificates for a server, and likewise an error for a sidecar. The default is from the
+            `$WARMSIDE_TLS_*` variables.
 
     Attributes:
         files: Files and objects.
@@ -77,7 +79,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         tls: Tls | None = None,
     ) -> None:
         place = Address.resolve(address)
-        credentials = Credentials() if place.run_dir else Credentials.from_environment(tls, token)
+        credentials = Credentials.of_client(place, tls, token)
         seconds = None if timeout is None else deadline_seconds(timeout, "timeout")
         super().__init__(AsyncConnection(place, seconds, credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled

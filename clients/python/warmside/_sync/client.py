@@ -50,8 +50,10 @@ class Client(Reads, Writes, Slots, Ledger):
             without it.
         enabled: If false, `get_or_compute` and `memoize` always compute. The default is `$WARMSIDE_ENABLED`.
         token: The bearer token for a server. The default is `$WARMSIDE_TOKEN`, or the file that `$WARMSIDE_TOKEN_FILE`
-            names.
-        tls: The certificates for a server. The default is from the `$WARMSIDE_TLS_*` variables.
+            names, and then the private token of this user's `warmside up`. With a sidecar's address, giving one is an
+            error, because an app has the rights of its sidecar.
+        tls: The certificates for a server, and likewise an error for a sidecar. The default is from the
+            `$WARMSIDE_TLS_*` variables.
 
     Attributes:
         files: Files and objects.
@@ -78,7 +80,7 @@ class Client(Reads, Writes, Slots, Ledger):
         tls: Tls | None = None,
     ) -> None:
         place = Address.resolve(address)
-        credentials = Credentials() if place.run_dir else Credentials.from_environment(tls, token)
+        credentials = Credentials.of_client(place, tls, token)
         seconds = None if timeout is None else deadline_seconds(timeout, "timeout")
         super().__init__(Connection(place, seconds, credentials), namespace)
         self.enabled = enabled_by_environment() if enabled is None else enabled

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from warmside.errors import InvalidArgument, PermissionDenied
+from warmside.wire.passwords import holds_password
 from warmside.wire.paths import local_path
 
 SOCKET_NAME = "sidecar.sock"
@@ -23,7 +24,7 @@ class HostPort(NamedTuple):
     def parse(cls, text: str) -> "HostPort":
         match = _HOST_AND_PORT.fullmatch(text.strip())
         if not match or int(match[2]) > 65535:
-            raise InvalidArgument(f"expected HOST:PORT, with a port up to 65535, but got {text!r}")
+            raise InvalidArgument("expected HOST:PORT, with a port up to 65535")  # The text may be USER:PASSWORD.
         return cls(match[1].strip("[]"), int(match[2]))
 
     def __str__(self) -> str:
@@ -41,11 +42,12 @@ class Address(NamedTuple):
     def resolve(cls, address: str | os.PathLike[str] | None) -> "Address":
         address = address or os.environ.get("WARMSIDE_ADDRESS") or default_run_dir()
         if not isinstance(address, (str, os.PathLike)):
-            raise InvalidArgument(f"an address is a run folder or HOST:PORT, not {address!r:.80}")
+            raise InvalidArgument(f"an address is a run folder or HOST:PORT, not a {type(address).__name__}")
         if isinstance(address, str) and ":" in address and "/" not in address:
             return cls(address, str(HostPort.parse(address)), None)
-        if isinstance(address, str) and "://" in address and not address.startswith("unix:"):
-            raise InvalidArgument(f"an address is a run folder or HOST:PORT, not a URL like {address!r}")
+        is_url = isinstance(address, str) and "://" in address and not address.startswith("unix:")
+        if is_url or holds_password(os.fspath(address)):
+            raise InvalidArgument("an address is a run folder or HOST:PORT, not a URL or a login")
         folder = local_path(os.fspath(address).removeprefix("unix://").removeprefix("unix:"))
         if folder.name in (SOCKET_NAME, FAST_SOCKET_NAME):
             folder = folder.parent

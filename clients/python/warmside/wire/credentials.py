@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 from collections.abc import Iterable
@@ -10,7 +11,8 @@ from typing import TYPE_CHECKING
 
 from warmside.errors import InvalidArgument
 from warmside.wire import private_tokens
-from warmside.wire.address import HostPort
+from warmside.wire.address import Address, HostPort
+from warmside.wire.passwords import HIDDEN, shown
 from warmside.wire.paths import local_path
 
 if TYPE_CHECKING:
@@ -38,6 +40,8 @@ class Tls:
     key: File | None = None
 
     def __post_init__(self) -> None:
+        if not self.ca:
+            raise InvalidArgument('the TLS authority is a file, or "system" for the public ones')
         if bool(self.cert) != bool(self.key):
             raise InvalidArgument("a TLS certificate and its key go together")
 
@@ -58,7 +62,17 @@ class Credentials:
     """With no token given: the only address that the channel connects to, which may have a private token."""
 
     @classmethod
-    def from_environment(cls, tls: Tls | None, token: str | None) -> Credentials:
+    def of_client(cls, address: Address, tls: Tls | None, token: str | None) -> Credentials:
+        """The variables say how this host calls servers, so a client of a sidecar leaves them to that sidecar."""
+        if address.run_dir:
+            if token or tls:
+                raise InvalidArgument(
+                    "an app has the rights of its sidecar, so token= and tls= cannot be applied: "
+                    "leave them out, or give a server's HOST:PORT as the address"
+                )
+            return cls()
+        if not isinstance(tls, Tls | None):
+            raise InvalidArgument(f"tls is a warmside.Tls, not a {type(tls).__name__}")
         ca, cert, key, given, file = (
             os.environ.get(f"WARMSIDE_{name}") or None
             for name in ("TLS_CA", "TLS_CERT", "TLS_KEY", "TOKEN", "TOKEN_FILE")
@@ -102,6 +116,8 @@ def _ssl_context(tls: Tls) -> ssl.SSLContext:
     import certifi
 
     ca, key, cert = (file and local_path(file) for file in tls.files)
+    if key:
+        check_secret_file(key, "the TLS key")
     for file in filter(None, (ca, key, cert)):
         read_pem(file)  # OpenSSL would not say which file it cannot read.
     # Not the default context: from Python 3.13 on, that refuses many private authorities that gRPC accepts.
@@ -128,7 +144,16 @@ def check_token(token: str) -> str:
 
 
 def read_token(file: File) -> str:
+    check_secret_file(file, "the token's file")
     return check_token(read_text(file).strip())
+
+
+def check_secret_file(file: File, what: str) -> None:
+    """The name of a file that does not exist is not shown, because it may be the secret itself."""
+    try:
+        local_path(file).stat()
+    except OSError as error:
+        raise InvalidArgument(f"cannot read {what}: {error.strerror}; give a path, not the secret itself") from None
 
 
 def read_text(file: File) -> str:
@@ -150,7 +175,8 @@ def _read(file: File) -> bytes:
     try:
         return local_path(file).read_bytes()
     except OSError as error:
-        raise InvalidArgument(f"cannot read {file}: {error.strerror}") from None
+        name = HIDDEN if error.errno == errno.ENAMETOOLONG else shown(file)
+        raise InvalidArgument(f"cannot read the file {name}: {error.strerror}") from None
 
 
 def state_of(files: Iterable[File | None]) -> object:

@@ -1,6 +1,7 @@
 """Finds the primary among the hosts of a URL, and notices a failover."""
 
 import asyncio
+import os
 import re
 import ssl
 from collections.abc import Callable
@@ -42,7 +43,7 @@ class Endpoint:
     """The state that a server's connection pools share."""
 
     def __init__(self, url: str, deployment: str | None = None) -> None:
-        parsed = PostgresUrl.parse(url)
+        parsed = PostgresUrl.parse(url, os.environ)
         if deployment and not _DEPLOYMENT.fullmatch(deployment):
             raise InvalidArgument(f"--deployment has 1 to 40 small ASCII letters, digits or _, not {deployment!r:.80}")
         self._urls, self._options = parsed.one_for_each_host, tls.with_defaults(parsed.options)

@@ -18,6 +18,7 @@ from cryptography import x509
 from scramp import ScramClient, ScramException
 
 from warmside.errors import InvalidArgument
+from warmside.wire.passwords import shown
 from warmside_server.stores.base import TIMEOUT_SECONDS, Misconfigured
 
 _FILE_OPTIONS = {
@@ -34,15 +35,19 @@ _NO_CHECK_TIME = 0x200000
 
 
 def with_defaults(options: Mapping[str, str]) -> dict[str, str]:
-    """Add libpq's variables and default files, as asyncpg does. Raises InvalidArgument if a file is unusable."""
-    given = {name: value for name in ("sslmode", *_FILE_OPTIONS) if (value := os.environ.get(f"PG{name.upper()}"))}
+    """Add libpq's default files, as asyncpg does. Raises InvalidArgument if a file is unusable."""
     files = {name: os.path.expanduser(f"~/.postgresql/{file}") for name, file in _FILE_OPTIONS.items()}
-    options = {name: file for name, file in files.items() if os.path.exists(file)} | given | dict(options)
+    defaults = {name: file for name, file in files.items() if os.path.exists(file)}
+    if "sslkey" in options and "sslcert" not in (*options, *defaults):
+        raise InvalidArgument("--postgres has sslkey or $PGSSLKEY, which needs sslcert")
+    options = defaults | dict(options)
     if options.get("sslmode") != "disable" and (named := [options[name] for name in _FILE_OPTIONS if name in options]):
         try:
             verifying_context(options)
         except OSError as error:
-            raise InvalidArgument(f"--postgres cannot use {' or '.join(named)} for TLS: {error.strerror}") from None
+            raise InvalidArgument(
+                f"--postgres cannot use {' or '.join(map(shown, named))} for TLS: {error.strerror}"
+            ) from None
     return options
 
 
@@ -66,14 +71,15 @@ def verifying_context(options: Mapping[str, str]) -> ssl.SSLContext:
 def bound_context(url: str, options: Mapping[str, str]) -> ssl.SSLContext:
     """Accepts only the certificate that a login with channel binding proves. It blocks, so run it on a thread."""
     parts = urlsplit(url)
-    user = unquote(parts.username or "") or options.get("user", "")
+    user = unquote(parts.username or "") or options.get("user") or os.environ.get("PGUSER", "")
     password = unquote(parts.password or "") or options.get("password") or os.environ.get("PGPASSWORD", "")
     login = {
         "user": user,
-        "database": unquote(parts.path[1:]) or options.get("dbname", user),
+        "database": unquote(parts.path[1:]) or options.get("dbname") or os.environ.get("PGDATABASE", user),
         "options": options.get("options", ""),
     }
-    with socket.create_connection((parts.hostname, parts.port or 5432), TIMEOUT_SECONDS) as plain:
+    port = parts.port or int(os.environ.get("PGPORT") or 5432)
+    with socket.create_connection((parts.hostname, port), TIMEOUT_SECONDS) as plain:
         plain.sendall(struct.pack("!II", 8, _SSL_REQUEST))
         if plain.recv(1) == b"N":
             raise Misconfigured("it has no TLS, which channel_binding=require needs")
@@ -91,6 +97,8 @@ def _client_context(options: Mapping[str, str]) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if options.get("ssl_min_protocol_version") == "TLSv1.3":
         context.minimum_version = ssl.TLSVersion.TLSv1_3
+    if newest := options.get("ssl_max_protocol_version"):
+        context.maximum_version = ssl.TLSVersion[newest.replace(".", "_")]
     if certificate := options.get("sslcert"):
         context.load_cert_chain(certificate, options.get("sslkey"), options.get("sslpassword", ""))
     return context

@@ -11,10 +11,12 @@ import ssl
 from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
+from urllib.parse import parse_qsl
 
 import hiredis
 from redis import exceptions
 from redis.asyncio import ConnectionPool
+from redis.asyncio.connection import to_bool
 
 from warmside._transport.deadlines import Deadlines
 from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
@@ -38,7 +40,7 @@ _REDIRECTIONS = ("ASK", "MOVED")
 _REFUSALS = (*_REDIRECTIONS, "READONLY", "LOADING", "TRYAGAIN", "CLUSTERDOWN", "MASTERDOWN", "BUSY")
 _NO_WRITES = ("MISCONF", "NOREPLICAS")
 _WRONG_DATABASE = re.compile("ERR (DB index is out of range|SELECT is not allowed|invalid DB index)")
-_UNSUPPORTED_OPTIONS = ("decode_responses", "ssl_validate_ocsp", "ssl_validate_ocsp_stapled")
+_UNSUPPORTED_OPTIONS = ("decode_responses", "credential_provider", "ssl_validate_ocsp", "ssl_validate_ocsp_stapled")
 
 
 class NoScript(Exception):
@@ -59,9 +61,12 @@ class Node:
         """`admits` examines each new connection. Without it, any Redis at the URL is accepted."""
         try:
             self.name = f"Redis at {location(url)}"
+            _check_tls_options(url)
             pool = ConnectionPool.from_url(url, protocol=2)
             pool.connection_kwargs.pop("timeout", None)  # A URL may have this option, which only a blocking pool takes.
             self._settings = pool.make_connection()
+        except InvalidArgument:
+            raise
         except (TypeError, ValueError, exceptions.RedisError) as error:
             option = re.search(r"(?:keyword argument|value for) ['`](\w+)['`]", str(error))
             raise InvalidArgument(f"--redis cannot have this {option[1]}: {URL_HELP}" if option else URL_HELP) from None
@@ -185,6 +190,21 @@ class Node:
         cause = "the keys are moving to another node" if code in _REDIRECTIONS else cause or "no answer in time"
         kind = OutcomeUnknown if may_be_applied and code not in _REFUSALS else Unavailable
         return kind(f"{self.name} is unavailable: {cause}")
+
+
+def _check_tls_options(url: str) -> None:
+    """redis-py would drop these without a word, or fail only when it connects."""
+    options = dict(parse_qsl(url.partition("?")[2], keep_blank_values=True))
+    for name in filter(lambda name: re.fullmatch(r"(ssl|tls)\w*", name), options):
+        if not url.lower().startswith("rediss:"):
+            raise InvalidArgument(f"--redis has {name}, which needs rediss://")
+        if not options[name]:
+            raise InvalidArgument(f"--redis has an empty {name}")
+    if "ssl_keyfile" in options and "ssl_certfile" not in options:
+        raise InvalidArgument("--redis has ssl_keyfile, which needs ssl_certfile")
+    checks_name = to_bool(options.get("ssl_check_hostname"))
+    if options.get("ssl_cert_reqs") == "none" and (checks_name or any(name.startswith("ssl_ca_") for name in options)):
+        raise InvalidArgument("--redis has options to check the certificate, and ssl_cert_reqs=none, which checks none")
 
 
 def _still_wanted(batch: list[Command]) -> list[Command]:

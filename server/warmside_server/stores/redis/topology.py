@@ -77,7 +77,7 @@ class _Url:
         self._scheme = scheme
         self.login = parts.netloc.rpartition("@")[0]
         self.path = [unquote(part) for part in parts.path.split("/") if part]
-        self.options = dict(parse_qsl(parts.query))
+        self.options = dict(parse_qsl(parts.query, keep_blank_values=True))
 
     def of(self, host: HostPort, *, login: str | None = None, database: str = "") -> str:
         login = self.login if login is None else login
@@ -104,6 +104,8 @@ class _Sentinels:
         if not self._service or len(url.path) > 2 or not (self._database or "0").isdigit():
             raise InvalidArgument(URL_HELP)
         user, password = (quote(url.options.pop(f"sentinel_{name}", ""), safe="") for name in ("username", "password"))
+        if user and not password:
+            raise InvalidArgument("--redis has sentinel_username, which needs sentinel_password")
         self._sentinels = [url.of(host, login=f"{user}:{password}" if password else "") for host in url.hosts]
 
     async def discover(self) -> Layout:
