@@ -9,15 +9,17 @@ from hypothesis import strategies as st
 
 from warmside import InvalidArgument
 from warmside_cli.loading import items, rows
+from warmside_cli.loading.csv_rows import csv_rows
 from warmside_cli.loading.templates import Template
 
 CLEAN = {"c:2030": {"year": "2030", "name": "설날, 연휴"}, "c:007": {"year": "007", "name": "x"}}
 
 
-def check(text, key="c:{year}", kind="csv", **options):
+def check(text, key="c:{year}", kind="csv", layout=None, **options):
     defaults = {"value_column": None, "tags": [], "ttl": None, "group": False, "max_ttl": None}
     recipe = items.Recipe(key and Template(key, "--key"), **defaults | options)
-    return items.check(rows.csv_rows(text, recipe.columns, None) if kind == "csv" else rows.json_lines(text), recipe)
+    found = csv_rows(text, recipe.columns, **layout or {}) if kind == "csv" else rows.json_lines(text)
+    return items.check(found, recipe)
 
 
 def loaded(text, **options):
@@ -30,13 +32,15 @@ def loaded(text, **options):
     "text",
     [
         'year,name\n2030,"설날, 연휴"\n007,x',
-        'year,name\r\n\r\n2030,"설날, 연휴"\r\n,\r\n007,x\r\n\x1a',
+        'year,name\r\n\r\n2030,"설날, 연휴"\r\n,\r\n007,x\r\n',
         'year,name\r2030,"설날, 연휴"\r007,x\r',
         "year;name\n2030;설날, 연휴\n007;x\n",
         "sep=;\nyear;name\n2030;설날, 연휴\n007;x\n",
         "year\tname\n2030\t설날, 연휴\n007\tx\n",
         ' year , name,,\n2030 , "설날, 연휴",,\n007,x\n',
-        'Holidays,\nyear,\n\nyear,name\n2030,"설날, 연휴"\n\ufeffyear,name\n007,x\n',
+        'Holidays,\nOf Korea\n\nyear,name\n2030,"설날, 연휴"\n007,x\n',
+        "Year\nyear;name\n2030;설날, 연휴\n007;x\n",
+        'Holidays, Korea, 2030\nyear,name\n2030,"설날, 연휴",\n007,x,\n',
         ',year,name\n,2030,"설날, 연휴"\n,007,x\n',
     ],
 )
@@ -44,13 +48,14 @@ def test_ordinary_files_read_like_clean_ones(text):
     assert loaded(text) == CLEAN
 
 
-cells = st.text('ab가,;"\n\t |{}', max_size=6).map(str.strip)
+cells = st.text('ab가,;"\n\t |{}', max_size=6)
 
 
 @given(st.lists(st.tuples(cells, cells), max_size=8), st.sampled_from(",;\t|"))
 def test_what_a_csv_writer_writes_is_read_back(table, delimiter):
     text = io.StringIO()
-    csv.writer(text, delimiter=delimiter).writerows([("year", "a", "b"), *((n, *row) for n, row in enumerate(table))])
+    writer = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([("year", "a", "b"), *((n, *row) for n, row in enumerate(table))])
     assert loaded(text.getvalue()) == {f"c:{n}": {"year": str(n), "a": a, "b": b} for n, (a, b) in enumerate(table)}
 
 
@@ -59,46 +64,54 @@ def test_no_row_of_data_is_taken_for_a_header():
         "all": [{"name": "ann", "tags": "x"}, {"name": "bob", "tags": "a|b|c"}]
     }
     assert list(loaded("word\napple\nword\n", key="{word}")) == ["apple", "word"]
-    assert [row.line for row in check("Title\nyear,name\n1,a\nyear,name\n").skipped] == [1, 4]
+    assert [row.line for row in check("Title\n\nyear,name\n1,a\n").titles] == [1]
 
 
 @pytest.mark.parametrize(
-    ("text", "skipped"),
+    "text",
     [
-        ("id,price\n1,100\n2,200\n합계,300\n", [4]),
-        ("id,price\n1,100\n2,200\n총 합 계,299\n", [4]),
-        ('id,price\napple,"1,000.50"\npear,200\nTotal:,"$1,200.50"\n', [4]),
-        ("id;price\napple;1.000,5\npear;2\nSumme;1.002,5\n", [4]),
-        ("id,name,price\n1,a,100\n2,b,200\n,,300\n", [4]),
-        ("id,name,price\n1,a,100\n2,b,200\nAll,,300\n", [4]),
-        ("id,n\na,1\nb,2\nNorth total,3\nc,4\n소계,4\nGrand Total,7\nAverage,2.33\n", [4, 6, 7, 8]),
-        ("id,name\n번호,이름\n1,입춘\n", [2]),
-        ("id,name\nIdentifier,Full name\n1,Ann\n", [2]),
-        ("id,name\n코드,이름\nkr,한국\n", [2]),
-        ("id,weight,area\n,kg,m2\n1,70,3\n", [2]),
-        ("id,price\n-,(원)\napple,100\n", [2]),
-        ("id,price\n번호,가격\n,원\n1,100\n계,100\n", [2, 3, 5]),
-        ("id,n\n합계,30\n서울,10\n부산,20\n", [2]),
-        ("id,n\nTotal,30\na,10\nb,20\n", [2]),
-        ("id,n\na,1\nb,2\nTotal,=SUM(B2:B3)\nSource: the census,\n", [4, 5]),
-        ("id,c,p\nsample,mmol/L,bar\na,1,2\n", [2]),
-        ("id,size\nshirt,M\nshoe,42\nhat,58\n", []),
-        ("id,stock\nwidget,(discontinued)\nshoe,42\n", []),
-        ("id,n\ntax,1\nsubtotal,5\nthe,100\nof,50\nmean,39\nand,20\n", []),
-        ("id,staff\nShell,90\nBP,60\nTotal,100\n", []),
-        ("id,meaning\nsum,합계\ntotal,전체\n", []),
-        ("id,n\na,1\nb,2\nc,3\n", []),
-        ("id,n\n1,1\n2,2\n3,3\n", []),
-        ("id,price\nwater,free\ntea,3\n", []),
-        ("id,price,stock\nwater,N/A,unknown\ntea,3,5\n", []),
-        ("id,name\nadmin,Root\n1,Ann\n", []),
-        ("id,size\nshirt,M\nhat,L\n", []),
+        "id,stock\n38,5\n40,7\nXL,12\n",
+        "id,retries\n500,3\n503,3\ndefault,3\n",
+        "id,price\nShell,1.79\nTotal,1.79\nBP,1.85\n",
+        "id,status,price,stock\nLamp,in stock,TBD,TBD\nDesk,sold,90,4\nChair,sold,40,8\n",
+        "id,price\n번호,가격\n1,100\n합계,100\n",
+        "id,n\nsample,kg\na,1\nTotal,=SUM(B2:B3)\nSource: the census,\n",
     ],
 )
-def test_totals_and_further_headers_are_left_out_but_data_is_not(text, skipped):
-    checked = check(text, key="{id}")
-    assert ([row.line for row in checked.skipped], checked.faults) == (skipped, [])
-    assert len(checked.items) == text.count("\n") - 1 - len(skipped)
+def test_every_row_below_the_header_is_loaded(text):
+    assert list(loaded(text, key="{id}")) == [line.split(",")[0] for line in text.splitlines()[1:]]
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "cause"),
+    [
+        ("1,Ann\nid,name\n2,Bob\n", 1, "--header-line 2"),
+        ("code,label\n1,id\n2,x\n", 1, "--header-line 2"),
+        ("apple\nid\npear\n", 1, "--header-line 2"),
+        ("id\napple\nid|x\n", 2, "--header-line 3"),
+        ("id,name\n1,Ann\n\ufeffid,name\n2,Bob\n", 3, "--all-rows"),
+        ("id,name,note\n1,Ann,x\n2,Smith, John,\n", 3, "4 cells"),
+        ("Id,7\n\nid,name\n1,Ann\n", 3, "--header-line 3"),
+        ("id,,name\n1,x,Ann\n", 2, "no name"),
+        ("Id,ID\n1,2\n", 2, "'Id', 'ID'"),
+    ],
+)
+def test_what_is_ambiguous_is_a_fault(text, line, cause):
+    [fault] = check(text, key="{id}").faults
+    assert (fault.line, cause in fault.cause) == (line, True), fault
+
+
+def test_options_settle_what_is_ambiguous():
+    text = '"Best" prices\nid,made today\nid,name\n1,Ann\n'
+    assert loaded(text, key="{id}", layout={"header_line": 3}) == {"1": {"id": "1", "name": "Ann"}}
+    assert list(loaded("id,name\n1,Ann\nid,name\n", key="{id}", layout={"all_rows": True})) == ["1", "id"]
+    with pytest.raises(InvalidArgument, match="line 4 does not name"):
+        check(text, key="{id}", layout={"header_line": 4})
+
+
+def test_quotes_keep_a_cells_white_space():
+    text = 'id,text\r\n1," a ""b"" "\r\n2, c \r\n3,"\td\r\n"\r\n'
+    assert loaded(text, key="{id}", value_column="text") == {"1": ' a "b" ', "2": "c", "3": "\td\n"}
 
 
 def test_a_json_array_names_the_lines_of_its_members():
@@ -136,7 +149,12 @@ def test_groups_values_and_tags():
 
 @pytest.mark.parametrize(
     ("text", "key", "cause"),
-    [("a;b\n1;2", "{year}", "'year'; the first has 'a', 'b'"), ("", "{a}", "nothing"), ("a", "{a", "brace")],
+    [
+        ("a;b\n1;2", "{year}", "'year'; the first has 'a', 'b'"),
+        ("", "{a}", "nothing"),
+        ("a", "{a", "brace"),
+        ("a\0,\0b\0", "{a}", "--encoding"),
+    ],
 )
 def test_a_file_that_does_not_fit_the_template(text, key, cause):
     with pytest.raises(InvalidArgument, match=cause):

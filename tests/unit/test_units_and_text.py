@@ -33,24 +33,23 @@ def test_nonsense_names_the_flag(parse, written):
         parse(written, "--flag")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp949"])
-def test_text_in_any_usual_encoding(encoding, capsys):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("named", [None, "cp1252"])
+def test_a_byte_order_mark_decides_the_encoding(encoding, named):
     content = "name,city\r\n김하늘,서울\r\n"
-    assert text.decode(content.encode(encoding), "file") == content
-    assert ("read as Korean" in capsys.readouterr().err) == (encoding == "cp949")
+    assert text.decode(f"\ufeff{content}".encode(encoding), "file", named) == content
 
 
-@pytest.mark.parametrize(
-    "content", ["입춘,立春\n경칩,驚蟄", "大韓民國의 歷史와 文化", "홍길동(洪吉童)", "떡볶이,김밥,냉면"]
-)
-def test_korean_may_have_hanja(content):
-    assert text.decode(content.encode("cp949"), "file") == content
+def test_other_text_is_utf_8():
+    assert text.decode("a\0서울".encode(), "file") == "a\0서울"
 
 
 @pytest.mark.parametrize(
     ("content", "encoding"),
     [
         ("a\nZürich", "cp1252"),
+        ("a\n김하늘,서울", "cp949"),
+        ("a\n重庆", "gbk"),
         ("a\nこんにちは世界", "shift_jis"),
         ("a\n東京の天気", "euc_jp"),
         ("a\n北京,广东,大连", "gbk"),

@@ -14,7 +14,7 @@ from warmside import envelopes, keys
 
 def test_load_a_spreadsheets_csv(command, b, tmp_path):
     file = tmp_path / "holidays.csv"
-    file.write_bytes("year;name\r\n2030;설날\r\n;\r\n2030;추석\r\n2031;설날\r\n".encode("cp949"))
+    file.write_bytes("year;name\r\n2030;설날\r\n;\r\n2030;추석\r\n2031;설날\r\n".encode("utf-16"))
     load = partial(command, "load", file, "--key", "calendar:{year}", "--value", "name", "--group")
     assert output(load("--check")) == "checked: 2\n"
     assert list(b.iter_keys()) == []
@@ -93,11 +93,17 @@ def test_get_prints_an_envelope(command, a):
     assert envelopes.payload_of(envelope) == b"\xff"
 
 
+def test_a_code_page_has_to_be_named(command, a):
+    rows = "id,name\n1,重庆\n".encode("gbk")
+    for arguments in (("load", "-", "--key={id}", "--value=name"), ("set", "whole", "-", "--type=text")):
+        assert "--encoding" in complaint(command(*arguments, stdin=rows), 2)
+        output(command(*arguments, "--encoding=gbk", stdin=rows))
+    assert a.get_many(a.iter_keys()) == {"1": "重庆", "whole": "id,name\n1,重庆\n"}
+
+
 def test_a_report_and_a_json_array(command, a):
-    report = "id,price\n,원\n1,100\n2,200\n합계,300\n".encode("cp949")
-    loaded = command("load", "-", "--key={id}", "--value=price", stdin=report)
-    assert (output(loaded), a.get_many(a.iter_keys())) == ("loaded: 2\n", {"1": "100", "2": "200"})
-    assert b"line 5: skipped, as a total" in loaded.stderr
-    output(command("load", "-", "--key={id}", "--value=n", "--all-rows", stdin="id,n\n1,1\nTotal,1\n".encode("utf-16")))
-    output(command("load", "-", "--key={id}", "--value=n", stdin=b'\xef\xbb\xbf[\r\n{"id": 1,\r\n"n": [5]}]'))
-    assert a.get_many(["1", "Total"]) == {"1": [5], "Total": "1"}
+    load = partial(command, "load", "-", "--key={id}", "--value=n")
+    assert b"line 1: skipped, as a title" in load(stdin=b"Stock\nid,n\n1,5\n2,7\nTotal,12\n").stderr
+    output(load("--header-line=2", "--all-rows", stdin=b"Made,today\nid,n\nid,n\n"))
+    output(load(stdin=b'\xef\xbb\xbf[\r\n{"id": 1,\r\n"n": [5]}]'))
+    assert a.get_many(a.iter_keys()) == {"1": [5], "2": "7", "Total": "12", "id": "n"}

@@ -20,7 +20,7 @@ from warmside.envelopes import format_time
 from warmside.wire.limits import MIB, check_folder
 from warmside_cli.commands.connection import connected
 from warmside_cli.console.options import Json
-from warmside_cli.console.output import print_fields, print_json, print_table, printable, progress_bar, write_bytes
+from warmside_cli.console.output import print_fields, print_json, print_table, printable, progress_bar, write_content
 from warmside_cli.console.units import format_size, parse_duration
 
 app = typer.Typer()
@@ -49,10 +49,8 @@ def cat(
         if file.stale:
             print("warmside: the origin cannot be asked, so this is the copy on the SSD", file=sys.stderr)
         file.seek(offset)
-        remaining = file.size if length is None else length
-        while data := file.read(min(remaining, 4 * MIB)):
-            write_bytes(data)
-            remaining -= len(data)
+        end = file.size if length is None else offset + length
+        write_content(iter(lambda: file.read(max(0, min(end - file.tell(), 4 * MIB))), b""))
 
 
 @app.command()

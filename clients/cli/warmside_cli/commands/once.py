@@ -17,7 +17,7 @@ from warmside.wire.values import parse_json
 from warmside_cli.commands import programs
 from warmside_cli.commands.connection import connected
 from warmside_cli.console.options import Json, Wait
-from warmside_cli.console.output import print_fields, print_json, print_table, print_value, write_bytes
+from warmside_cli.console.output import print_fields, print_json, print_table, print_value
 from warmside_cli.console.units import parse_duration
 
 app = typer.Typer(help="Do things once, and look after idempotency records.", rich_markup_mode=None)
@@ -58,7 +58,7 @@ def run(
                 output += data[: max(0, MAX_VALUE_BYTES + 1 - len(output))]
             code = programs.exit_code(process)
         if code:
-            write_bytes(output)
+            print_value(bytes(output))
             raise SystemExit(code) if code in _CUT_SHORT else typer.Exit(code)  # SystemExit blocks the key.
         return bytes(output)
 

@@ -1,6 +1,5 @@
 """The commands that fill a namespace from a file, and write one to a file."""
 
-import json
 import os
 import sys
 from collections.abc import Iterator
@@ -15,9 +14,10 @@ from warmside.wire.limits import MAX_BATCH_KEYS, check_ttl
 from warmside_cli.commands.connection import connected
 from warmside_cli.console import text
 from warmside_cli.console.options import Json
-from warmside_cli.console.output import print_json, printable, progress_bar
+from warmside_cli.console.output import json_line, print_json, printable, progress_bar
 from warmside_cli.console.units import optional_duration
 from warmside_cli.loading import items, rows
+from warmside_cli.loading.csv_rows import csv_rows
 from warmside_cli.loading.templates import Template
 
 app = typer.Typer()
@@ -42,9 +42,12 @@ def load(
     if_absent: Annotated[bool, typer.Option("--if-absent", help="Leave keys that have a value alone.")] = False,
     only_check: Annotated[bool, typer.Option("--check", help="Check the file, and write nothing.")] = False,
     kind: Annotated[str | None, typer.Option("--format", metavar="csv|json", help="Default: detected.")] = None,
-    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: Unicode or CP949, detected.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: UTF-8. A BOM overrides it.")] = None,
     delimiter: Annotated[str | None, typer.Option(metavar="CHARACTER", help="Default: detected.")] = None,
-    all_rows: Annotated[bool, typer.Option("--all-rows", help="Also load totals and rows of units.")] = False,
+    header_line: Annotated[
+        int | None, typer.Option(min=1, max=sys.maxsize, metavar="N", help="Ignore the lines above this one.")
+    ] = None,
+    all_rows: Annotated[bool, typer.Option("--all-rows", help="Load rows that look like the header.")] = False,
     as_json: Json = False,
 ) -> None:
     """Fill a namespace from a file. If any line is invalid, nothing is written."""
@@ -64,11 +67,10 @@ def load(
         group=group,
         max_ttl=cache.namespaces.get(cache.namespace).max_ttl,
     )
-    checked = items.check(_rows(content, kind or _guess_format(file, content), recipe, delimiter, all_rows), recipe)
-    for row in checked.skipped[:_MAX_FAULTS_SHOWN]:
-        print(printable(f"{name}, line {row.line}: skipped, as {row.what}"), file=sys.stderr)
-    if len(checked.skipped) > _MAX_FAULTS_SHOWN:
-        print(printable(f"{name}: {len(checked.skipped):,} lines were skipped in all"), file=sys.stderr)
+    found = _rows(content, kind or _guess_format(file, content), recipe, delimiter, header_line, all_rows)
+    checked = items.check(found, recipe)
+    for title in checked.titles:
+        print(printable(f"{name}, line {title.line}: skipped, as a title"), file=sys.stderr)
     for fault in checked.faults[:_MAX_FAULTS_SHOWN]:
         print(printable(f"{name}, line {fault.line}: {fault.cause}"), file=sys.stderr)
     if count := len(checked.faults):
@@ -98,7 +100,7 @@ def dump(
     target, count = None if str(file) == "-" else file, 0
     with _replacing(target) as output:
         for entry in cache.iter_entries(prefix):
-            output.write(json.dumps(entry.to_envelope(), ensure_ascii=False).encode() + b"\n")
+            output.write(json_line(entry.to_envelope()))
             count += 1
     if target:
         print_json({"dumped": count}) if as_json else print(f"dumped: {count:,}")
@@ -111,18 +113,20 @@ def _guess_format(file: Path, content: str) -> str:
 
 
 def _rows(
-    content: str, kind: str, recipe: items.Recipe, delimiter: str | None, all_rows: bool
-) -> Iterator[rows.Row | rows.Fault | rows.Skipped]:
+    content: str, kind: str, recipe: items.Recipe, delimiter: str | None, header_line: int | None, all_rows: bool
+) -> Iterator[rows.Row | rows.Fault | rows.Title]:
     if kind not in ("csv", "json", "jsonl"):
         raise InvalidArgument(f"--format is csv, json or jsonl, not {kind!r}")
     if kind != "csv":
+        if header_line or delimiter:
+            raise InvalidArgument("--header-line and --delimiter are for CSV; if this is CSV, give --format csv")
         return rows.json_array(content) if content.lstrip().startswith("[") else rows.json_lines(content)
     if recipe.key is None:
         raise InvalidArgument("a CSV file needs --key, with its columns in braces, like --key 'calendar:{year}'")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n '):
         raise InvalidArgument(f"--delimiter is one character, or the word tab, not {delimiter!r}")
-    return rows.csv_rows(content, recipe.columns, delimiter, all_rows=all_rows)
+    return csv_rows(content, recipe.columns, delimiter, header_line=header_line, all_rows=all_rows)
 
 
 def _write(cache: Client, checked: list[Item], if_absent: bool) -> int:

@@ -13,7 +13,7 @@ from warmside.wire.values import parse_json
 from warmside_cli.commands.connection import connected
 from warmside_cli.console import text
 from warmside_cli.console.options import Fence, Json
-from warmside_cli.console.output import print_count, print_json, print_table, print_value, printable, write_bytes
+from warmside_cli.console.output import print_count, print_json, print_table, print_value, printable, write_content
 from warmside_cli.console.units import format_size, optional_duration, parse_time
 
 app = typer.Typer()
@@ -25,7 +25,7 @@ Prefix = Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)]
 @app.command()
 @connected()
 def get(cache: Client, key: Key, as_json: Json = False) -> None:
-    """Print a value: bytes as they are, and text or JSON with a line end."""
+    """Print a value: bytes as they are, and text or JSON with a line end. A terminal gets control codes escaped."""
     entry = cache.get_entry(key)
     if entry is None:
         raise NotFound(f"{key!r} is not in {cache.namespace}")
@@ -43,6 +43,9 @@ def set_value(
         str | None,
         typer.Option("--type", metavar="text|json|bytes", help="Default: text for VALUE, bytes for a file or -."),
     ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Of a file of text or JSON. Default: UTF-8.")
+    ] = None,
     ttl: Annotated[str | None, typer.Option(metavar="TIME|forever", help="Default: the namespace's.")] = None,
     expires_at: Annotated[str | None, typer.Option(metavar="MOMENT", help="Like 2030-01-31T09:00:00Z.")] = None,
     tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TAG", help="May be repeated.")] = None,
@@ -59,7 +62,7 @@ def set_value(
         raise InvalidArgument("give --if-absent or --if-version, not both")
     if tags and no_tags:
         raise InvalidArgument("give --tag or --no-tags, not both")
-    content = _content(value, file, kind)
+    content = _content(value, file, kind, encoding)
     options: dict[str, Any] = {
         "ttl": "forever" if ttl == "forever" else optional_duration(ttl, "--ttl"),
         "expires_at": None if expires_at is None else parse_time(expires_at, "--expires-at"),
@@ -109,7 +112,7 @@ def ls(
         print_json(list(keys))
         return
     for key in keys:
-        write_bytes(printable(key).encode() + b"\n")
+        write_content([printable(key).encode() + b"\n"])
 
 
 @app.command()
@@ -185,17 +188,20 @@ def watch(cache: Client, prefix: Prefix = "", as_json: Json = False) -> None:
                 print(event.kind, printable(event.key or event.tag or ""), flush=True)
 
 
-def _content(value: str | None, file: Path | None, kind: str | None) -> Any:
+def _content(value: str | None, file: Path | None, kind: str | None, encoding: str | None) -> Any:
     if kind not in (None, "text", "json", "bytes"):
         raise InvalidArgument(f"--type is text, json or bytes, not {kind!r}")
     if (value is None) == (file is None):
         raise InvalidArgument("give a VALUE or --file, and not both")
+    if encoding and (kind not in ("text", "json") or value not in (None, "-")):
+        raise InvalidArgument("--encoding is for --file or -, with --type text or json")
     if value is not None and value != "-":
         content = value.encode(errors="surrogateescape") if kind == "bytes" else value
     else:
         # Text may shrink to a quarter when it is decoded. A larger file is refused without reading it.
         data = text.read_bytes(file, 4 * MAX_VALUE_BYTES)
-        content = text.decode(data, file or "standard input") if kind in ("text", "json") else data
+        name = file or "standard input"
+        content = text.decode(data, name, encoding, ", or give --encoding") if kind in ("text", "json") else data
     return parse_json(content) if kind == "json" and isinstance(content, str) else content
 
 

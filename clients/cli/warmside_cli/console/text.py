@@ -1,20 +1,12 @@
-"""Reads text files however they were saved."""
+"""Reads the files that a command is given."""
 
-import codecs
-import sys
+import json
 from pathlib import Path
 
 from warmside import InvalidArgument
 from warmside.wire.paths import local_path
-from warmside_common.korean import is_korean
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS_WITH_A_BOM = ("utf-8-sig", "utf-16", "utf-32")
 
 
 def read_bytes(path: Path | None, maximum: int | None = None) -> bytes:
@@ -36,10 +28,9 @@ def read_setting(path: Path) -> str:
 
 
 def decode(data: bytes, name: object, encoding: str | None = None, hint: str = "") -> str:
-    """Unicode in any form is recognised, and so is Korean in CP949. Other code pages must be named."""
-    chosen = next((marked for mark, marked in _MARKS if data.startswith(mark)), None) or encoding or _guess(data)
-    if chosen == "cp949" and not encoding:  # Chinese in GBK can look just the same.
-        print(f"{name} is not Unicode, and is read as Korean (CP949)", file=sys.stderr)
+    """Decode by the BOM, or else by `encoding`, or else as UTF-8."""
+    marked = json.detect_encoding(data)
+    chosen = marked if marked in _ENCODINGS_WITH_A_BOM else encoding or "utf-8"
     try:
         return data.decode(chosen)
     except LookupError:
@@ -49,16 +40,3 @@ def decode(data: bytes, name: object, encoding: str | None = None, hint: str = "
         raise InvalidArgument(
             f"{name}, line {line}: this is not {chosen.upper()} text; save it as UTF-8{hint}"
         ) from None
-
-
-def _guess(data: bytes) -> str:
-    head = data[:1000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) * 8 > len(head) and min(even, odd) * 4 < max(even, odd) and len(head) > 2:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        if is_korean(data):
-            return "cp949"
-    return "utf-8"

@@ -10,7 +10,7 @@ from typing import Any
 from warmside import InvalidArgument, Item, envelopes
 from warmside._arguments import encode_item, seconds_of
 from warmside_cli.console.units import format_duration, parse_time
-from warmside_cli.loading.rows import Fault, Row, Skipped
+from warmside_cli.loading.rows import Fault, Row, Title
 from warmside_cli.loading.templates import Template, column
 
 
@@ -35,19 +35,19 @@ class Recipe:
 class Checked:
     items: list[Item] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
-    skipped: list[Skipped] = field(default_factory=list)
+    titles: list[Title] = field(default_factory=list)
     expired: int = 0
 
 
-def check(rows: Iterable[Row | Fault | Skipped], recipe: Recipe) -> Checked:
+def check(rows: Iterable[Row | Fault | Title], recipe: Recipe) -> Checked:
     checked = Checked()
     by_key: dict[str, list[tuple[int, Item]]] = {}
     for row in rows:
         if isinstance(row, Fault):
             checked.faults.append(row)
             continue
-        if isinstance(row, Skipped):
-            checked.skipped.append(row)
+        if isinstance(row, Title):
+            checked.titles.append(row)
             continue
         line, cells = row
         try:

@@ -18,10 +18,12 @@ def folded(name: str) -> str:
 
 def column(row: Mapping[str, Any], name: str) -> str:
     """The row's own spelling of a column's name."""
-    found = name if name in row else next((own for own in row if folded(own) == folded(name)), None)
-    if found is None:
+    found = [name] if name in row else [own for own in row if folded(own) == folded(name)]
+    if not found:
         raise InvalidArgument(f"there is no {name!r}; there are only {listed(row)}")
-    return found
+    if len(found) > 1:
+        raise InvalidArgument(f"{name!r} could be any of {listed(found)}; spell it as the file does")
+    return found[0]
 
 
 def listed(names: Iterable[str]) -> str:
