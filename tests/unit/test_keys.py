@@ -65,26 +65,56 @@ def test_different_prompts_never_collide(inputs):
         ("Test_It", "Test_It"),
         ("returns -1", "returns -1"),
         ("test_returns_\N{MINUS SIGN}1", "returns -1"),
-        ("test_abs[-1--.5-+2]", "abs -1 - 5 +2"),
-        ("is -Infinity", "is - infinity"),
+        ("is -Infinity", "is -infinity"),
         ("x<0", "x < 0"),
         ("when x > 0 and y ≤ 1", "when x > 0 and y <= 1"),
-        ("a != b", "a != b"),
         ("a === b", "a === b"),
-        ("x<y and y>z", "x < y and y > z"),
-        ("x <-1", "x < -1"),
         ("adds 1 + 2", "adds 1 + 2"),
-        ("is n+1, -x or \N{EN DASH}$5", "is n + 1 -x or - 5"),
-        ("Cart > adds an item - step 1 - 2", "cart adds an item step 1 2"),
         ("x<y_and_y>z", "x < y and y > z"),
-        ("reads utf-8 on 2030-01-01 - again", "reads utf 8 on 2030 01 01 again"),
-        ("parses Map<K, List<V>> and <Button disabled />", "parses map k list v and button disabled"),
-        ("a -> b => c++11 --all page=2", "a b c 11 all page 2"),
+        ("reads utf-8 e-mail, then stops.", "reads utf 8 e mail then stops"),
+        ("test_abs[n-1, 2]", "abs [ n - 1 , 2 ]"),
         ("", ""),
     ],
 )
 def test_test_names(name, text):
     assert keys.for_test_name(name) == sha256(text)
+
+
+def test_every_operator_and_bracket_makes_another_key():
+    operators = (
+        "+ - * / // % ** ^ & | && || << >> >>> < > <= >= = == === != !== += -= := ?? ?. . .. ... :: -> => <- @ ~ , : \\"
+    )
+    names = [f"a {operator} b" for operator in operators.split()] + [
+        "a b",
+        "!a",
+        "~a",
+        "-a",
+        "a",
+        "a!",
+        "a?",
+        "a++",
+        "++a",
+    ]
+    names += ["returns " + value for value in ("", "[]", "{}", "()", "[[]]", "''", "1", "'1'", "[1]", "1%", "$1", "€1")]
+    names += ["(a + b) * c", "a + (b * c)", "a + b * c", "[0, 1)", "[0, 1]", "{a: b}", "{a, b}", "f(n-1)", "f(n, 1)"]
+    names += [
+        "i++ + j",
+        "i + ++j",
+        "1.5",
+        "1,5",
+        "1-5",
+        "1/5",
+        "1:5",
+        "1 5",
+        "x-y",
+        "x/y",
+        "x.y",
+        "x y",
+        "👍 b",
+        "👎 b",
+    ]
+    names += ["count > items left", "count < items left", "count items left", "List<T>", "List[T]"]
+    assert len({keys.for_test_name(f"test {name}") for name in names}) == len(names)
 
 
 def test_digits_can_be_dropped():

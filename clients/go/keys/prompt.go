@@ -7,7 +7,8 @@ const DefaultAspectRatio = "16:9"
 
 var separatorEscaper = strings.NewReplacer(`\`, `\\`, `|`, `\|`)
 
-// ForPrompt returns one key for prompts that differ only in case, Unicode form, or white space at their ends.
+// ForPrompt returns one key for image prompts that differ only in case, Unicode form, or white space at their ends.
+// Case can change what a question or code means, so use [Of] for those.
 // In other languages, the style is empty by default, and the aspect ratio is [DefaultAspectRatio].
 func ForPrompt(prompt, style, aspectRatio string) (string, error) {
 	parts := []string{prompt, style, aspectRatio}

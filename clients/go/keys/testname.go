@@ -1,12 +1,10 @@
 package keys
 
 import (
-	"cmp"
 	"regexp"
 	"slices"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 )
 
 // TestNameOptions configure [ForTestName] and [NormalizeTestName].
@@ -24,28 +22,29 @@ func ForTestName(name string, opts TestNameOptions) (string, error) {
 	return digest([]byte(text)), nil
 }
 
-// NormalizeTestName reduces a test's name to its words, signs and comparisons. This is the text that [ForTestName] hashes.
+// NormalizeTestName reduces a test's name to its words, operators and brackets. This is the text that [ForTestName] hashes.
 func NormalizeTestName(name string, opts TestNameOptions) (string, error) {
 	if err := checkText(name); err != nil {
 		return "", invalid(err)
 	}
-	text := dropArrows(dropAngleBrackets(symbols.Replace(nfc(name))))
-	var spaced strings.Builder
-	start := 0
-	for i := 0; i < len(text); {
-		word, suffix := signAt(text, i), ""
-		if word == "" {
-			word, suffix = operatorAt(text, i), " "
-		}
-		if word == "" {
-			i += runeLength(text[i:])
-			continue
-		}
-		spaced.WriteString(splitWords(text[start:i], opts) + " " + word + suffix)
-		i += len(word)
-		start = i
+	// It is padded, because each rule looks at up to two characters on either side.
+	text := []rune("  " + testCall.ReplaceAllString(spellings.Replace(nfc(name)), "$1$2$3") + "  ")
+	isPlain := true
+	for i, r := range text {
+		isPlain = isPlain && (!isSymbol(r) || isProse(text, i))
 	}
-	spaced.WriteString(splitWords(text[start:], opts))
+	for i, r := range text {
+		if isSeparator(r) || (isPlain && isSymbol(r)) || (opts.DropDigits && unicode.IsDigit(r)) {
+			text[i] = ' '
+		}
+	}
+	var spaced strings.Builder
+	for i, r := range text {
+		if r != ' ' && startsWord(text, i) {
+			spaced.WriteByte(' ')
+		}
+		spaced.WriteRune(r)
+	}
 
 	words := strings.FieldsFunc(nfc(lower(spaced.String())), isSpace)
 	for len(words) > 0 && slices.Contains(prefixes, words[0]) {
@@ -57,129 +56,41 @@ func NormalizeTestName(name string, opts TestNameOptions) (string, error) {
 	return strings.Join(words, " "), nil
 }
 
-// The parts of patterns. Go's own \w, \d and \s know only ASCII.
-const (
-	wordChars  = `\pL\pN_`
-	nameStart  = `[\pL\p{Nl}\p{No}_]`
-	spaceChars = `\t-\r\x1c-\x1f\x85\pZ`
-	wordEnd    = `(?:[^\pL\pN]|$)`
-)
+const quotedName = "[\"'`](.*)[\"'`]"
 
 var (
-	prefixes = []string{"test", "it", "describe", "should"}
-	symbols  = strings.NewReplacer("−", "-", "–", "-", "≤", "<=", "≥", ">=", "≠", "!=")
-
-	typeArguments = regexp.MustCompile(`^<(/?` + nameStart + `(?:[` + wordChars + `.?\[\]-]|, *)* */?)>(?:[^\pL\pN=]|$)`)
-	markupTag     = regexp.MustCompile(`^<(` + nameStart + `[^<>]*[^` + spaceChars + `<>=-])>(?:[^\pL\pN=]|$)`)
-	rightArrow    = regexp.MustCompile(`^<?[-=]+>`)
-	leftArrow     = regexp.MustCompile(`^(<-+)(?:[^\p{Nd}.]|$)`)
-	suiteArrow    = regexp.MustCompile(`^( > )(?:should|[a-z]{2,}s) ` + nameStart)
-	sign          = regexp.MustCompile(`^([-+±])(?:[$€£¥₩.]?\p{Nd}|(?:[Ii]nf(?:inity)?|[a-z])` + wordEnd + `)`)
-	comparison    = regexp.MustCompile(`^(?:[<>]=?|[=!]==?)`)
+	prefixes  = []string{"test", "it", "describe", "should"}
+	spellings = strings.NewReplacer("−", "-", "–", "-", "’", "'", "≤", "<=", "≥", ">=", "≠", "!=")
+	testCall  = regexp.MustCompile(`(?s)^(?:(?:test|it|describe)(?:\( *` + quotedName + ` *\)| +` + quotedName + `)|([\pL\pN_]*[\pL\pN])\(\))$`)
 )
 
-// dropAngleBrackets turns those of `List<User>` and `<Button />` into square ones, from the inside out.
-func dropAngleBrackets(text string) string {
-	for {
-		var out strings.Builder
-		for i := 0; i < len(text); i++ {
-			if text[i] != '<' {
-				out.WriteByte(text[i])
-				continue
-			}
-			inside := group(typeArguments, text[i:])
-			if previous := runeBefore(text, i); inside == "" && !isAlnum(previous) && previous != '_' {
-				inside = group(markupTag, text[i:])
-			}
-			if inside == "" {
-				out.WriteByte('<')
-				continue
-			}
-			out.WriteString("[" + inside + "]")
-			i += len(inside) + 1
-		}
-		if out.String() == text {
-			return text
-		}
-		text = out.String()
+func isSeparator(r rune) bool { return isSpace(r) || r == '_' }
+func isLetter(r rune) bool    { return unicode.In(r, unicode.L, unicode.M) }
+func isInWord(r rune) bool    { return isLetter(r) || unicode.IsNumber(r) }
+func isSymbol(r rune) bool    { return !isInWord(r) && !isSeparator(r) }
+
+// isProse reports whether the symbol at i is the punctuation of an ordinary sentence.
+func isProse(text []rune, i int) bool {
+	before, after := text[i-1], text[i+1]
+	switch text[i] {
+	case '-':
+		return isInWord(before) && isInWord(after) &&
+			((isLetter(text[i-2]) && isLetter(before)) || (isLetter(after) && isLetter(text[i+2])))
+	case '\'':
+		return (isLetter(before) && isLetter(after)) || before == 's'
+	case ',', '.', ':', ';':
+		return isInWord(before) && isSeparator(after)
 	}
+	return strings.ContainsRune("\u3001\u3002\uff0c\uff1a\uff1b", text[i])
 }
 
-// dropArrows replaces arrows, and the > of `Suite > adds an item`, by spaces.
-func dropArrows(text string) string {
-	var out strings.Builder
-	for len(text) > 0 {
-		if arrow := arrowIn(text); arrow != "" {
-			out.WriteByte(' ')
-			text = text[len(arrow):]
-		} else {
-			out.WriteByte(text[0])
-			text = text[1:]
-		}
+func startsWord(text []rune, i int) bool {
+	switch {
+	case isSymbol(text[i]):
+		return !isSymbol(text[i-1])
+	case isSymbol(text[i-1]):
+		isSign := strings.ContainsRune("-+±", text[i-1]) && text[i-2] == ' '
+		return !isSign
 	}
-	return out.String()
-}
-
-// arrowIn returns the arrow that the text starts with, if there is one.
-func arrowIn(text string) string {
-	if !strings.ContainsAny(text[:1], "<-= ") {
-		return ""
-	}
-	return cmp.Or(rightArrow.FindString(text), group(leftArrow, text), group(suiteArrow, text))
-}
-
-// signAt returns the sign that starts a word at i, if there is one.
-func signAt(text string, i int) string {
-	if previous := runeBefore(text, i); isAlnum(previous) || strings.ContainsRune(")]+", previous) {
-		return ""
-	}
-	return group(sign, text[i:])
-}
-
-// operatorAt returns the comparison or the plus that is a word of its own at i, if there is one.
-func operatorAt(text string, i int) string {
-	if text[i] != '+' {
-		return comparison.FindString(text[i:])
-	}
-	previous := runeBefore(text, i)
-	next, _ := utf8.DecodeRuneInString(text[i+1:])
-	if (isAlnum(previous) && unicode.IsDigit(next)) || (previous == ' ' && next == ' ') {
-		return "+"
-	}
-	return ""
-}
-
-// splitWords puts spaces for the punctuation, and at the humps of camel case.
-func splitWords(text string, opts TestNameOptions) string {
-	var out strings.Builder
-	for i, r := range text {
-		if !unicode.In(r, unicode.L, unicode.M, unicode.N) || (opts.DropDigits && unicode.IsDigit(r)) {
-			out.WriteByte(' ')
-			continue
-		}
-		next, _ := utf8.DecodeRuneInString(text[i+utf8.RuneLen(r):])
-		if isUpper(r) && (!isUpper(runeBefore(text, i)) || isLower(next)) {
-			out.WriteByte(' ')
-		}
-		out.WriteRune(r)
-	}
-	return out.String()
-}
-
-// group returns the first group of the pattern's match, or "".
-func group(pattern *regexp.Regexp, text string) string {
-	if match := pattern.FindStringSubmatch(text); match != nil {
-		return match[1]
-	}
-	return ""
-}
-
-func runeBefore(text string, i int) rune {
-	r, _ := utf8.DecodeLastRuneInString(text[:i])
-	return r
-}
-
-func runeLength(text string) int {
-	_, length := utf8.DecodeRuneInString(text)
-	return length
+	return isUpper(text[i]) && (!isUpper(text[i-1]) || isLower(text[i+1]))
 }

@@ -23,7 +23,6 @@ func checkText(text string) error {
 func isSpace(r rune) bool { return unicode.IsSpace(r) || ('\x1c' <= r && r <= '\x1f') }
 func isUpper(r rune) bool { return unicode.In(r, unicode.Lu, unicode.Other_Uppercase) }
 func isLower(r rune) bool { return unicode.In(r, unicode.Ll, unicode.Other_Lowercase) }
-func isAlnum(r rune) bool { return unicode.In(r, unicode.L, unicode.N) }
 
 // lower is Unicode's full mapping to lower case. strings.ToLower lacks its two special cases.
 func lower(text string) string {

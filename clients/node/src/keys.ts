@@ -32,6 +32,7 @@ function strip(text: string): string {
   return text.slice(start, end);
 }
 
+/** For image prompts. It ignores case, which can change what a question or code means, so use `of` for those. */
 export function forPrompt(prompt: string, style: string | null = "", aspectRatio = "16:9"): string {
   const tidy = (part: string) => strip(checkText(part).normalize()).toLowerCase().normalize();
   return sha256([prompt, style ?? "", aspectRatio].map((part) => tidy(part).replace(/[\\|]/g, "\\$&")).join("|"));

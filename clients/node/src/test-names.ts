@@ -1,53 +1,38 @@
-// Reduces a test's name to its words, signs and comparisons, by the rules of docs/keys.md.
+// Reduces a test's name to its words, operators and brackets, by the rules of docs/keys.md.
 import { checkText } from "./values.js";
 
-const pattern = (...parts: string[]) => new RegExp(parts.join("|"), "gu");
 const { raw } = String;
+const [LETTER, WORD] = [raw`[\p{L}\p{M}]`, raw`[\p{L}\p{M}\p{N}]`];
+const SYMBOL = raw`[^\p{L}\p{M}\p{N} ]`;
+const anyOf = (...patterns: string[]) => new RegExp(patterns.join("|"), "gu");
 
-const [ALPHANUMERIC, WORD, DIGIT] = [raw`[\p{L}\p{N}]`, raw`[\p{L}\p{N}_]`, raw`\p{Nd}`];
-const INITIAL = raw`[\p{L}\p{Nl}\p{No}_]`;
-const ENDS = raw`(?!${ALPHANUMERIC}|=)`;
-// `List<User>`, `<Button />`, arrows and `Suite > adds an item` look like comparisons, but are not.
-const BRACKETS = pattern(
-  raw`<(/?${INITIAL}(?:${WORD}|[.?\[\]\-]|, *)* */?)>${ENDS}`,
-  raw`(?<!${WORD})<(${INITIAL}[^<>]*[^\p{White_Space}\x1c-\x1f<>=\-])>${ENDS}`,
+const CALL = /^(?:(?:test|it|describe)(?:\( *["'`](.*)["'`] *\)| +["'`](.*)["'`])|([\p{L}\p{N}_]*[\p{L}\p{N}])\(\))$/su;
+const SPACE = anyOf(raw`[\p{White_Space}\x1c-\x1f_]`);
+/** The punctuation of an ordinary sentence. */
+const PROSE = anyOf(
+  `(?<=${LETTER}{2})-(?=${WORD})|(?<=${WORD})-(?=${LETTER}{2})`,
+  `(?<=${LETTER})'(?=${LETTER})|(?<=s)'`,
+  `(?<=${WORD})[,.:;](?= |$)`,
+  "[\u3001\u3002\uff0c\uff1a\uff1b]",
 );
-const SEPARATORS = pattern("<?[-=]+>", raw`<-+(?!${DIGIT}|\.)`, raw` > (?=(?:should|[a-z]{2,}s) ${INITIAL})`);
-const SIGN_OR_OPERATOR = pattern(
-  raw`((?<!${ALPHANUMERIC}|[)\]+])[\-+±](?=[$€£¥₩.]?${DIGIT}|(?:[Ii]nf(?:inity)?|[a-z])(?!${ALPHANUMERIC})))`,
-  "[<>]=?",
-  "[=!]==?",
-  raw`(?<=${ALPHANUMERIC})\+(?=${DIGIT})`,
-  raw`(?<= )\+(?= )`,
+const START_OF_A_WORD = anyOf(
+  `(?<=${WORD})${SYMBOL}`,
+  `(?<=${SYMBOL})(?<!(?:^| )[-+±])${WORD}`,
+  raw`(?<=${WORD})(?=${WORD})(?:(?<!\p{Uppercase})\p{Uppercase}|\p{Uppercase}(?=\p{Lowercase}))`,
 );
-const SYMBOLS: Record<string, string> = { "−": "-", "–": "-", "≤": "<=", "≥": ">=", "≠": "!=" };
+const SPELLINGS: Record<string, string> = { "−": "-", "–": "-", "’": "'", "≤": "<=", "≥": ">=", "≠": "!=" };
 const PREFIXES = ["test", "it", "describe", "should"];
 
 export function normalizeTestName(name: string, { dropDigits = false } = {}): string {
-  const text = withoutFalseComparisons(
-    checkText(name)
-      .normalize()
-      .replace(/[−–≤≥≠]/g, (symbol) => SYMBOLS[symbol]),
-  );
-  let [spaced, start] = ["", 0];
-  for (const { 0: found, 1: sign, index } of text.matchAll(SIGN_OR_OPERATOR)) {
-    spaced += `${withSpaces(text.slice(start, index), dropDigits)} ${found}${sign ? "" : " "}`;
-    start = index + found.length;
-  }
-  spaced += withSpaces(text.slice(start), dropDigits);
-  const words = spaced.toLowerCase().normalize().split(" ").filter(Boolean);
+  let text = checkText(name)
+    .normalize()
+    .replace(/[−–’≤≥≠]/g, (symbol) => SPELLINGS[symbol])
+    .replace(CALL, "$1$2$3")
+    .replace(SPACE, " ");
+  const prose = text.replace(PROSE, " ");
+  if (prose.search(anyOf(SYMBOL)) < 0) text = prose;
+  if (dropDigits) text = text.replace(/\p{Nd}/gu, " ");
+  const words = text.replace(START_OF_A_WORD, " $&").toLowerCase().normalize().split(" ").filter(Boolean);
   while (PREFIXES.includes(words[0])) words.shift();
   return words.filter((word) => word !== "to").join(" ") || name;
-}
-
-function withoutFalseComparisons(name: string): string {
-  const shorter = name.replace(BRACKETS, "[$1$2]");
-  return shorter === name ? name.replace(SEPARATORS, " ") : withoutFalseComparisons(shorter);
-}
-
-/** Spaces for the punctuation, and at the humps of camel case. */
-function withSpaces(text: string, dropDigits: boolean): string {
-  return text
-    .replace(/(?<!\p{Uppercase})\p{Uppercase}|\p{Uppercase}(?=\p{Lowercase})/gu, " $&")
-    .replace(dropDigits ? /[^\p{L}\p{M}\p{Nl}\p{No}]/gu : /[^\p{L}\p{M}\p{N}]/gu, " ");
 }

@@ -4,7 +4,7 @@ import hashlib
 import re
 import string
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from datetime import datetime, timezone
 from itertools import dropwhile
 from typing import Any
@@ -18,15 +18,14 @@ __all__ = ["canonical_json", "for_call", "for_object", "for_prompt", "for_test_n
 
 _TIME_FIELDS = {"yyyy": "%Y", "mm": "%m", "dd": "%d", "timestamp": "%Y%m%dT%H%M%SZ"}
 _TEST_PREFIXES = ("test", "it", "describe", "should")
-# `List<User>`, `<Button />`, arrows and `Suite > adds an item` look like comparisons, but are not.
-_BRACKETS = re.compile(r"(?:<(/?[^\W\d](?:[\w.?\[\]-]|, *)* */?)>|(?<!\w)<([^\W\d][^<>]*[^\s<>=-])>)(?![^\W_]|=)")
-_SEPARATORS = re.compile(r"<?[-=]+>|<-+(?![\d.])| > (?=(?:should|[a-z]{2,}s) [^\W\d])")
-_SYMBOLS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "≤": "<=", "≥": ">=", "≠": "!="})
-_SIGN_OR_OPERATOR = re.compile(
-    r"""(?P<sign> (?<![^\W_])(?<![)\]+]) [-+±] (?=[$€£¥₩.]?\d|(?:[Ii]nf(?:inity)?|[a-z])(?![^\W_])) )
-    | [<>]=? | [=!]==? | (?<=[^\W_])\+(?=\d) | (?<=\ )\+(?=\ )""",
-    re.VERBOSE,
+_TEST_CALL = re.compile(
+    r"""(?:test|it|describe)(?:\( *["'`](.*)["'`] *\)| +["'`](.*)["'`])|(\w*[^\W_])\(\)""", re.DOTALL
 )
+_SYMBOLS = str.maketrans(
+    {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'", "≤": "<=", "≥": ">=", "≠": "!="}
+)
+_CJK_PUNCTUATION = "\u3001\u3002\uff0c\uff1a\uff1b"
+_SPACE, _LETTER, _NUMBER, _SYMBOL = " ", "a", "0", "#"
 
 
 def of(data: Any) -> str:
@@ -99,7 +98,9 @@ def for_object(
 
 
 def for_prompt(prompt: str, style: str | None = "", aspect_ratio: str = "16:9") -> str:
-    """Make one key for prompts that differ only in case, Unicode form, or white space at their ends.
+    """Make one key for image prompts that differ only in case, Unicode form, or white space at their ends.
+
+    Case can change what a question or code means, so use `of` for those.
 
     Args:
         prompt: The prompt.
@@ -133,7 +134,7 @@ def for_test_name(name: str, *, drop_digits: bool = False) -> str:
 
 
 def normalize_test_name(name: str, *, drop_digits: bool = False) -> str:
-    """Reduce a test's name to its words, signs and comparisons.
+    """Reduce a test's name to its words, operators and brackets.
 
     Args:
         name: The test's name.
@@ -145,31 +146,49 @@ def normalize_test_name(name: str, *, drop_digits: bool = False) -> str:
     Raises:
         InvalidArgument: The name is not text.
     """
-    text, spaced, start = _without_false_comparisons(_nfc(name).translate(_SYMBOLS)), "", 0
-    for found in _SIGN_OR_OPERATOR.finditer(text):
-        spaced += (
-            f"{''.join(_spaced(text[start : found.start()], drop_digits))} {found[0]}{'' if found['sign'] else ' '}"
-        )
-        start = found.end()
-    words = _nfc((spaced + "".join(_spaced(text[start:], drop_digits))).lower()).split()
+    text = _nfc(name).translate(_SYMBOLS)
+    if call := _TEST_CALL.fullmatch(text):
+        text = "".join(call.groups(""))
+    padded = f"  {text}  "  # Each rule looks at no more than two characters on either side.
+    places = range(2, len(padded) - 2)
+    kinds = "".join(map(_kind, padded))
+    if all(_is_prose(padded, kinds, place) for place in places if kinds[place] == _SYMBOL):
+        kinds = kinds.replace(_SYMBOL, _SPACE)
+    if drop_digits:
+        kinds = "".join(_SPACE if letter.isdecimal() else kind for letter, kind in zip(padded, kinds, strict=True))
+    spaced = "".join(
+        " " if kinds[place] == _SPACE else " " * _starts_word(padded, kinds, place) + padded[place] for place in places
+    )
+    words = _nfc(spaced.lower()).split()
     return " ".join(word for word in dropwhile(_TEST_PREFIXES.__contains__, words) if word != "to") or name
 
 
-def _without_false_comparisons(name: str) -> str:
-    while (shorter := _BRACKETS.sub(r"[\1\2]", name)) != name:
-        name = shorter
-    return _SEPARATORS.sub(" ", name)
+def _kind(letter: str) -> str:
+    if letter.isspace() or letter == "_":
+        return _SPACE
+    return {"L": _LETTER, "M": _LETTER, "N": _NUMBER}.get(unicodedata.category(letter)[0], _SYMBOL)
 
 
-def _spaced(name: str, drop_digits: bool) -> Iterator[str]:
-    """The name, with spaces for its punctuation and at the humps of its camel case."""
-    for before, letter, after in zip(f" {name}", name, f"{name[1:]} ", strict=False):
-        if unicodedata.category(letter)[0] not in "LMN" or (drop_digits and letter.isdecimal()):
-            yield " "
-        elif letter.isupper() and (not before.isupper() or after.islower()):
-            yield f" {letter}"
-        else:
-            yield letter
+def _is_prose(text: str, kinds: str, place: int) -> bool:
+    """Whether the symbol at this place is the punctuation of an ordinary sentence."""
+    before, after = kinds[place - 1], kinds[place + 1]
+    if text[place] == "-":
+        joins = {before, after} <= {_LETTER, _NUMBER}
+        return joins and _LETTER * 2 in (kinds[place - 2 : place], kinds[place + 1 : place + 3])
+    if text[place] == "'":
+        return before == after == _LETTER or text[place - 1] == "s"
+    if text[place] in ",.:;":
+        return before in (_LETTER, _NUMBER) and after == _SPACE
+    return text[place] in _CJK_PUNCTUATION
+
+
+def _starts_word(text: str, kinds: str, place: int) -> bool:
+    if kinds[place] == _SYMBOL:
+        return kinds[place - 1] != _SYMBOL
+    if kinds[place - 1] == _SYMBOL:
+        is_sign = text[place - 1] in "-+±" and kinds[place - 2] == _SPACE
+        return not is_sign
+    return text[place].isupper() and (not text[place - 1].isupper() or text[place + 1].islower())
 
 
 def _nfc(text: str) -> str:
