@@ -41,6 +41,22 @@ func encode(value any) (*pb.Value, error) {
 	return &pb.Value{Kind: &pb.Value_Json{Json: string(document)}}, checkSize(len(document))
 }
 
+// encodeResult is encode for a value that a later hit must bring back as it is.
+func encodeResult[T any](result T) (*pb.Value, error) {
+	encoded, err := encode(result)
+	if err != nil {
+		return nil, err
+	}
+	back, err := decode[T](split(encoded))
+	if err == nil {
+		err = jsontree.CheckSame(result, back)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("a hit would not bring back this %T: %w", result, err)
+	}
+	return encoded, nil
+}
+
 func checkSize(size int) error {
 	if size > maxValueBytes {
 		return invalid("a value has at most 16 MiB, but this has %d bytes; larger things are files", size)

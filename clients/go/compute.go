@@ -23,10 +23,11 @@ const (
 
 // GetOrCompute returns the key's value, and computes and stores it if there is none.
 // One caller in the whole fleet computes, and the others wait for its result. If compute returns an error or
-// panics, one of them takes over. A stored value that does not fit T counts as missing.
+// panics, one of them takes over. A stored value of another shape than T counts as missing, and is replaced.
 //
-// If the cache is down or silent, each caller computes. A result that cannot be stored is still returned, and the
-// client's logger gets a warning. So an error is compute's own, the context's, [ErrInvalidArgument],
+// If the cache is down or silent, each caller computes. A result that cannot be stored, or that a hit would not bring
+// back equal, is returned without being stored, and the client's logger gets a warning.
+// So an error is compute's own, the context's, [ErrInvalidArgument],
 // [ErrPermissionDenied], [ErrClosed], or [ErrCoolingDown] if another client has asked for a cooldown.
 func GetOrCompute[T any](ctx context.Context, c *Client, key string, compute func(context.Context) (T, error), opts ...EntryOption) (T, error) {
 	var zero T
@@ -78,7 +79,7 @@ func fill[T any](ctx context.Context, c *Client, claim claim, set *pb.SetRequest
 	}
 	set.Condition = &pb.SetRequest_IfClaimed{IfClaimed: claim.token}
 	set.Computation = &pb.Computation{Seconds: time.Since(began).Seconds(), Cost: set.Computation.GetCost()}
-	if set.Value, err = encode(result); err == nil {
+	if set.Value, err = encodeResult(result); err == nil {
 		_, err = c.values.Set(ctx, set)
 	}
 	if err != nil { // The result is paid for, so its caller still gets it.

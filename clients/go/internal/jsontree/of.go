@@ -13,7 +13,7 @@ import (
 )
 
 // Of returns the tree of a Go value. It is what [json.Marshal] would write, except that bytes stay bytes, floats stay
-// floats, and invalid UTF-8 is an error. The tree shares the value's bytes.
+// floats, and invalid UTF-8 and data that it would leave out are errors. The tree shares the value's bytes.
 func Of(value any) (any, error) { return of(reflect.ValueOf(value), 0) }
 
 func of(v reflect.Value, depth int) (any, error) {
@@ -30,12 +30,11 @@ func of(v reflect.Value, depth int) (any, error) {
 	if v.CanAddr() {
 		value = v.Addr().Interface() // It also has the methods of the pointer.
 	}
-	switch value := value.(type) {
-	case json.Marshaler, json.Number, *json.Number:
-		return marshal(value, depth)
-	case encoding.TextMarshaler:
-		text, err := value.MarshalText()
-		return string(text), cmp.Or(err, checkText(string(text)))
+	if tree, marshals, err := ofMarshaler(value, depth); marshals {
+		if err == nil && v.Kind() == reflect.Struct {
+			err = checkPromoted(addressable(v), tree, depth)
+		}
+		return tree, err
 	}
 	switch v.Kind() {
 	case reflect.String:
@@ -54,6 +53,61 @@ func of(v reflect.Value, depth int) (any, error) {
 		return ofStruct(v, value, depth)
 	}
 	return marshal(value, depth)
+}
+
+// ofMarshaler returns the tree of a value that chooses its own form.
+func ofMarshaler(value any, depth int) (tree any, marshals bool, err error) {
+	switch value := value.(type) {
+	case json.Marshaler, json.Number, *json.Number:
+		tree, err = marshal(value, depth)
+		return tree, true, err
+	case encoding.TextMarshaler:
+		text, err := value.MarshalText()
+		return string(text), true, cmp.Or(err, checkText(string(text)))
+	}
+	return nil, false, nil
+}
+
+// checkPromoted refuses a struct that is written as just one field that it embeds, such as a time, but has more data.
+func checkPromoted(v reflect.Value, tree any, depth int) error {
+	for embedded := range v.Type().Fields() {
+		if !embedded.Anonymous {
+			continue
+		}
+		inner := field{index: embedded.Index, typ: embedded.Type}.in(v)
+		if inner.Kind() != reflect.Pointer && inner.Kind() != reflect.Interface {
+			inner = inner.Addr()
+		}
+		if inner.IsNil() {
+			continue
+		}
+		if own, marshals, _ := ofMarshaler(inner.Interface(), depth); !marshals || !reflect.DeepEqual(own, tree) {
+			continue
+		}
+		l := layoutOf(v.Type())
+		others := slices.DeleteFunc(slices.Concat(l.written, l.leftOut), func(f field) bool { return f.index[0] == embedded.Index[0] })
+		if err := checkEmpty(v, others); err != nil {
+			return err
+		}
+		_, err := of(inner, depth)
+		return err
+	}
+	return nil
+}
+
+// checkEmpty refuses data in fields that JSON leaves out.
+func checkEmpty(v reflect.Value, fields []field) error {
+	for _, f := range fields {
+		if found := f.in(v); found.IsValid() && !found.IsZero() {
+			return errLeftOut(v.Type(), f)
+		}
+	}
+	return nil
+}
+
+func errLeftOut(t reflect.Type, f field) error {
+	return fmt.Errorf(`JSON leaves out the field %s of %v; export it under a name of its own, marshal the type yourself, `+
+		`or, if it may be lost, tag it warmside:"-"`, f.goName, t)
 }
 
 func marshal(value any, depth int) (any, error) {
@@ -102,6 +156,11 @@ func ofMap(v reflect.Value, depth int) (any, error) {
 		object = append(object, Member{name, value})
 	}
 	slices.SortFunc(object, func(a, b Member) int { return strings.Compare(a.Name, b.Name) })
+	for i := 1; i < len(object); i++ {
+		if object[i].Name == object[i-1].Name {
+			return nil, fmt.Errorf("two keys of a %v have the name %.80q", v.Type(), object[i].Name)
+		}
+	}
 	return object, nil
 }
 
@@ -124,21 +183,34 @@ func nameOf(key reflect.Value) (string, error) {
 
 // ofStruct lets encoding/json decide which members there are, and then takes their values from the fields.
 func ofStruct(v reflect.Value, value any, depth int) (any, error) {
+	l := layoutOf(v.Type())
+	if l.opaque() {
+		return nil, errLeftOut(v.Type(), l.leftOut[0])
+	}
+	whole := addressable(v)
+	if err := checkEmpty(whole, l.leftOut); err != nil {
+		return nil, err
+	}
 	tree, err := marshal(value, depth)
 	if err != nil {
 		return nil, err
 	}
 	object, _ := tree.(Object)
 	for i, member := range object {
-		field, quoted := fieldNamed(v, member.Name, false)
-		if !field.IsValid() || !field.CanInterface() {
+		place := l.find(member.Name)
+		if place < 0 {
 			continue
+		}
+		f := l.written[place]
+		field := v.FieldByIndex(f.index) // Not from the copy, where it would gain the methods of its pointer.
+		if !field.CanInterface() {
+			field = f.in(whole)
 		}
 		exact, err := of(field, depth+1)
 		if err != nil {
 			return nil, err
 		}
-		if _, isText := member.Value.(string); !quoted || !isText {
+		if _, isText := member.Value.(string); !f.quoted || !isText {
 			object[i].Value = exact
 		}
 	}

@@ -8,11 +8,21 @@ import (
 	"reflect"
 )
 
-// Unmarshal is [json.Unmarshal], except that a number in an interface is a [json.Number].
-func Unmarshal(document []byte, into any) error {
-	decoder := json.NewDecoder(bytes.NewReader(document))
-	decoder.UseNumber()
-	return decoder.Decode(into)
+// Unmarshal is [json.Unmarshal], except that a number in an interface is a [json.Number], and that the document must
+// have the [shape] of the type.
+func Unmarshal(document []byte, into any) (err error) {
+	shape := shapeOf(reflect.TypeOf(into).Elem())
+	if shape.holdsInterface {
+		decoder := json.NewDecoder(bytes.NewReader(document))
+		decoder.UseNumber()
+		err = decoder.Decode(into)
+	} else {
+		err = json.Unmarshal(document, into) // Unlike a Decoder, it does not copy the document.
+	}
+	if err != nil || (shape.kind == reflect.Invalid && shape.nullable) {
+		return err
+	}
+	return shape.check(&cursor{document: document})
 }
 
 // Store is [Unmarshal] for a tree. Bytes in an interface are a []byte.
@@ -62,10 +72,12 @@ func restoreBytes(v reflect.Value, tree any) error {
 		if v.Kind() == reflect.Map {
 			return restoreInMap(v, tree.byName())
 		}
+		l := layoutOf(v.Type())
 		for _, member := range tree {
-			field, _ := fieldNamed(v, member.Name, true)
-			if err := restoreBytes(field, member.Value); err != nil {
-				return err
+			if i := l.find(member.Name); i >= 0 {
+				if err := restoreBytes(l.written[i].in(v), member.Value); err != nil {
+					return err
+				}
 			}
 		}
 	}
