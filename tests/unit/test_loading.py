@@ -16,7 +16,7 @@ CLEAN = {"c:2030": {"year": "2030", "name": "설날, 연휴"}, "c:007": {"year":
 
 
 def check(text, key="c:{year}", kind="csv", layout=None, **options):
-    defaults = {"value_column": None, "tags": [], "ttl": None, "group": False, "max_ttl": None}
+    defaults = {"value_column": None, "tags": [], "ttl": None, "group": False, "default_ttl": None, "max_ttl": None}
     recipe = items.Recipe(key and Template(key, "--key"), **defaults | options)
     found = csv_rows(text, recipe.columns, **layout or {}) if kind == "csv" else rows.json_lines(text)
     return items.check(found, recipe)

@@ -4,8 +4,10 @@ import hashlib
 import json
 import os
 import pty
+import re
 import subprocess
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 
 from tests.support.command import SCRIPTS, complaint, output, printed_json
@@ -16,7 +18,7 @@ def test_load_a_spreadsheets_csv(command, b, tmp_path):
     file = tmp_path / "holidays.csv"
     file.write_bytes("year;name\r\n2030;설날\r\n;\r\n2030;추석\r\n2031;설날\r\n".encode("utf-16"))
     load = partial(command, "load", file, "--key", "calendar:{year}", "--value", "name", "--group")
-    assert output(load("--check")) == "checked: 2\n"
+    assert output(load("--check")).startswith("checked: 2\n")
     assert list(b.iter_keys()) == []
     b.set("calendar:2031", "kept")
     assert printed_json(load("--ttl=1d", "--tag=y{year}", "--if-absent", "--json"))["kept"] == 1
@@ -57,7 +59,7 @@ def test_load_reads_what_dump_writes(command, site, a, store, namespace, tmp_pat
     reads = a.stats().total_requests
     assert output(command("dump", tmp_path / "dump.jsonl")) == "dumped: 1,506\n"
     assert a.stats().total_requests == reads
-    assert output(command("load", tmp_path / "dump.jsonl", "-n", f"{namespace}-copy")) == "loaded: 1,506\n"
+    assert output(command("load", tmp_path / "dump.jsonl", "-n", f"{namespace}-copy")).startswith("loaded: 1,506\n")
 
     def contents(cache):
         return [(e.key, repr(e.value), e.sha256, e.expires_at, e.tags, e.cost) for e in cache.iter_entries()]
@@ -72,7 +74,7 @@ def test_a_dump_that_is_damaged_or_has_expired(command, a, tmp_path):
     assert b"line 1: the payload does not have its SHA-256" in command("load", "-", stdin=damaged).stderr
     expired = json.dumps(envelope | {"cache_key": "old", "expires_at": "2020-01-01T00:00:00Z"}).encode()
     assert "skipped: 1" in output(command("load", "-", stdin=expired))
-    assert output(command("load", "-", "--ttl=60", stdin=expired)) == "loaded: 1\n"
+    assert output(command("load", "-", "--ttl=60", stdin=expired)).startswith("loaded: 1\nthey expire in 1m, at 2")
     assert a.get_entry("old").ttl == 60
 
     (tmp_path / "last").write_text("the last dump")
@@ -91,6 +93,25 @@ def test_get_prints_an_envelope(command, a):
     envelope = printed_json(command("get", "bytes", "--json"))
     assert (envelope["encoding"], envelope["signatures"]["sha256"]) == ("base64", hashlib.sha256(b"\xff").hexdigest())
     assert envelopes.payload_of(envelope) == b"\xff"
+
+
+def test_load_says_when_its_entries_expire(command, a, namespace):
+    load = partial(command, "load", "-", "--key={id}", stdin=b"id\n1\n")
+    assert re.fullmatch(r"loaded: 1\nthey expire in 10m, at \S+Z \(the namespace's default.*\n", output(load()))
+    said = datetime.fromisoformat(printed_json(load("--ttl=30d", "--json"))["last_expires_at"])
+    assert abs(said - a.get_entry("1").expires_at).total_seconds() < 600
+
+    output(command("set", "1", "v", "--ttl=forever"))
+    assert a.get_entry("1").expires_at is None
+
+    a.namespaces.update(namespace, durable=True)
+    for options in ((), ("--ttl=forever",)):
+        assert (output(load(*options)), a.get_entry("1").expires_at) == ("loaded: 1\nthey never expire\n", None)
+    output(command("set", "2", "v", "--expires-at=2100-01-01T00:00:30Z"))
+    restored = output(command("load", "-", stdin=command("dump").stdout))
+    assert re.search(r"the first at 2100-01-01T00:00:\S+, the last never", restored)
+    a.namespaces.update(namespace, max_ttl=60)
+    assert b"maximum TTL of 1m" in load("--ttl=forever").stderr
 
 
 def test_a_code_page_has_to_be_named(command, a):

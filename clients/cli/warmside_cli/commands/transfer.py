@@ -1,21 +1,24 @@
 """The commands that fill a namespace from a file, and write one to a file."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Annotated, BinaryIO
 
 import typer
 
 from warmside import Client, Error, InvalidArgument, Item
+from warmside.envelopes import format_time
 from warmside.wire.limits import MAX_BATCH_KEYS, check_ttl
 from warmside_cli.commands.connection import connected
 from warmside_cli.console import text
 from warmside_cli.console.options import Json
 from warmside_cli.console.output import json_line, print_json, printable, progress_bar
-from warmside_cli.console.units import optional_duration
+from warmside_cli.console.units import format_duration, optional_ttl
 from warmside_cli.loading import items, rows
 from warmside_cli.loading.csv_rows import csv_rows
 from warmside_cli.loading.templates import Template
@@ -38,7 +41,9 @@ def load(
     value: Annotated[str | None, typer.Option(metavar="COLUMN", help="Store this, and not the whole row.")] = None,
     group: Annotated[bool, typer.Option("--group", help="Store the rows of each key as a list.")] = False,
     tags: Annotated[list[str] | None, typer.Option("--tag", metavar="TEMPLATE", help="May be repeated.")] = None,
-    ttl: Annotated[str | None, typer.Option(metavar="TIME", help="Default: the namespace's, or a dump's own.")] = None,
+    ttl: Annotated[
+        str | None, typer.Option(metavar="TIME|forever", help="Default: the namespace's, or a dump's own.")
+    ] = None,
     if_absent: Annotated[bool, typer.Option("--if-absent", help="Leave keys that have a value alone.")] = False,
     only_check: Annotated[bool, typer.Option("--check", help="Check the file, and write nothing.")] = False,
     kind: Annotated[str | None, typer.Option("--format", metavar="csv|json", help="Default: detected.")] = None,
@@ -51,21 +56,23 @@ def load(
     as_json: Json = False,
 ) -> None:
     """Fill a namespace from a file. If any line is invalid, nothing is written."""
-    seconds = optional_duration(ttl, "--ttl")
-    if seconds is not None:
-        check_ttl(seconds)
+    chosen_ttl = optional_ttl(ttl)
+    if isinstance(chosen_ttl, float):
+        check_ttl(chosen_ttl)
     if key is None and (value or group):
         raise InvalidArgument("--value and --group need --key")
     source = None if str(file) == "-" else file
     name = source or "standard input"
     content = text.decode(text.read_bytes(source), name, encoding, ", or give --encoding")
+    policy = cache.namespaces.get(cache.namespace)
     recipe = items.Recipe(
         key=None if key is None else Template(key, "--key"),
         value_column=value,
         tags=[Template(tag, "--tag") for tag in tags or ()],
-        ttl=seconds,
+        ttl=chosen_ttl,
         group=group,
-        max_ttl=cache.namespaces.get(cache.namespace).max_ttl,
+        default_ttl=policy.default_ttl,
+        max_ttl=policy.max_ttl,
     )
     found = _rows(content, kind or _guess_format(file, content), recipe, delimiter, header_line, all_rows)
     checked = items.check(found, recipe)
@@ -76,12 +83,23 @@ def load(
     if count := len(checked.faults):
         raise InvalidArgument(f"nothing was written, because {count:,} line{'s are' if count > 1 else ' is'} invalid")
 
+    lifetimes = min(checked.lifetimes, default=math.inf), max(checked.lifetimes, default=math.inf)
+    first, last = map(_time_after, lifetimes)
     stored = 0 if only_check else _write(cache, checked.items, if_absent)
     kept = 0 if only_check else len(checked.items) - stored
     if as_json:
-        print_json({"checked": len(checked.items), "loaded": stored, "kept": kept, "expired": checked.expired})
+        counts = {"checked": len(checked.items), "loaded": stored, "kept": kept, "expired": checked.expired}
+        print_json(counts | {"first_expires_at": first, "last_expires_at": last})
         return
     print(f"checked: {len(checked.items):,}" if only_check else f"loaded: {stored:,}")
+    if len(checked.items) > kept:
+        if first is None:
+            print("they never expire")
+        elif key is not None or chosen_ttl is not None:
+            origin = "" if chosen_ttl else " (the namespace's default; --ttl chooses another)"
+            print(f"they expire in {format_duration(lifetimes[0])}, at {first}{origin}")
+        else:
+            print(f"they expire as in the dump: the first at {first}, the last {f'at {last}' if last else 'never'}")
     if kept:
         print(f"left as they were: {kept:,}")
     if checked.expired:
@@ -104,6 +122,10 @@ def dump(
             count += 1
     if target:
         print_json({"dumped": count}) if as_json else print(f"dumped: {count:,}")
+
+
+def _time_after(seconds: float) -> str | None:
+    return None if seconds == math.inf else format_time(datetime.now(timezone.utc) + timedelta(seconds=seconds))
 
 
 def _guess_format(file: Path, content: str) -> str:

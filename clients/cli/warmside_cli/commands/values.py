@@ -14,7 +14,7 @@ from warmside_cli.commands.connection import connected
 from warmside_cli.console import text
 from warmside_cli.console.options import Fence, Json
 from warmside_cli.console.output import print_count, print_json, print_table, print_value, printable, write_content
-from warmside_cli.console.units import format_size, optional_duration, parse_time
+from warmside_cli.console.units import format_size, optional_ttl, parse_time
 
 app = typer.Typer()
 
@@ -64,7 +64,7 @@ def set_value(
         raise InvalidArgument("give --tag or --no-tags, not both")
     content = _content(value, file, kind, encoding)
     options: dict[str, Any] = {
-        "ttl": "forever" if ttl == "forever" else optional_duration(ttl, "--ttl"),
+        "ttl": optional_ttl(ttl),
         "expires_at": None if expires_at is None else parse_time(expires_at, "--expires-at"),
         "fence": fence,
     }

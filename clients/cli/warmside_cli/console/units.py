@@ -3,6 +3,7 @@
 import re
 from datetime import datetime
 from decimal import Decimal
+from typing import Literal
 
 from warmside import InvalidArgument
 
@@ -33,6 +34,10 @@ def parse_duration(text: str, flag: str) -> float:
 
 def optional_duration(text: str | None, flag: str) -> float | None:
     return None if text is None else parse_duration(text, flag)
+
+
+def optional_ttl(text: str | None) -> float | Literal["forever"] | None:
+    return "forever" if text == "forever" else optional_duration(text, "--ttl")
 
 
 def parse_time(text: str, flag: str) -> datetime:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, Literal
 
 from warmside import InvalidArgument, Item, envelopes
 from warmside._arguments import encode_item, seconds_of
@@ -21,8 +21,9 @@ class Recipe:
     key: Template | None
     value_column: str | None
     tags: Sequence[Template]
-    ttl: float | None
+    ttl: float | Literal["forever"] | None
     group: bool
+    default_ttl: float | None
     max_ttl: float | None
 
     @property
@@ -37,6 +38,8 @@ class Checked:
     faults: list[Fault] = field(default_factory=list)
     titles: list[Title] = field(default_factory=list)
     expired: int = 0
+    lifetimes: set[float] = field(default_factory=set)
+    """For how many seconds from now the items will live. Infinity is forever."""
 
 
 def check(rows: Iterable[Row | Fault | Title], recipe: Recipe) -> Checked:
@@ -70,15 +73,22 @@ def check(rows: Iterable[Row | Fault | Title], recipe: Recipe) -> Checked:
 
 def _add(checked: Checked, item: Item, recipe: Recipe) -> None:
     encode_item(item)
-    lifetime = item.expires_at.timestamp() - time.time() if isinstance(item.expires_at, datetime) else item.ttl
-    if lifetime == "forever":
-        lifetime = math.inf
-    if lifetime is not None and seconds_of(lifetime) <= 0:
+    lifetime = _lifetime(item, recipe)
+    if lifetime <= 0:
         checked.expired += 1
-    elif lifetime and recipe.max_ttl and seconds_of(lifetime) > recipe.max_ttl:
+    elif recipe.max_ttl and lifetime > recipe.max_ttl:
         raise InvalidArgument(f"it would outlive the namespace's maximum TTL of {format_duration(recipe.max_ttl)}")
     else:
         checked.items.append(item)
+        checked.lifetimes.add(lifetime)
+
+
+def _lifetime(item: Item, recipe: Recipe) -> float:
+    if isinstance(item.expires_at, datetime):
+        return item.expires_at.timestamp() - time.time()
+    if item.ttl is None:
+        return recipe.default_ttl or math.inf
+    return math.inf if item.ttl == "forever" else seconds_of(item.ttl)
 
 
 def _from_row(row: dict[str, Any], recipe: Recipe, key: Template) -> Item:
