@@ -1,6 +1,7 @@
 // The keys of docs/keys.md, on which all languages agree.
 import { createHash } from "node:crypto";
 import { InvalidArgument } from "./errors.js";
+import { checkProperties } from "./properties.js";
 import { normalizeTestName } from "./test-names.js";
 import { checkLeaf, checkText, isPlainObject } from "./values.js";
 
@@ -10,6 +11,7 @@ const sha256 = (text: string) => createHash("sha256").update(text).digest("hex")
 
 /** RFC 8785, whose numbers, escapes and order are JavaScript's own. */
 export function canonicalJson(data: unknown): string {
+  if (Array.isArray(data) || isPlainObject(data)) checkProperties(data, "key");
   if (Array.isArray(data)) return `[${Array.from(data, canonicalJson)}]`;
   if (isPlainObject(data)) {
     const names = Object.keys(data).sort();
@@ -47,6 +49,7 @@ export const forTestName = (name: string, options: { dropDigits?: boolean } = {}
  */
 export function forCall(name: string, args: Record<string, unknown>, _version?: number | string): string {
   if (!isPlainObject(args)) throw new InvalidArgument("the arguments are an object, by parameter name");
+  checkProperties(args, "key");
   const forms = Object.entries(args).map(([parameter, value]) => [parameter, formOf(value)]);
   return `${checkText(name)}:${of({ function: name, version: 1, arguments: Object.fromEntries(forms) })}`;
 }
@@ -55,6 +58,7 @@ function formOf(value: unknown): unknown {
   if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : { $int: String(value) };
   if (value === Infinity || value === -Infinity) return { $float: (value as number) > 0 ? "inf" : "-inf" };
   if (value instanceof Uint8Array) return { $bytes: Buffer.from(value).toString("base64") };
+  if (Array.isArray(value) || isPlainObject(value)) checkProperties(value, "key");
   if (Array.isArray(value)) return Array.from(value, formOf);
   if (!isPlainObject(value)) return value;
   return Object.fromEntries(Object.entries(value).map(([name, each]) => [name.replace(/^\$/, "$$$$"), formOf(each)]));
