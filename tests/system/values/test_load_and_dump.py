@@ -11,7 +11,7 @@ from datetime import datetime
 from functools import partial
 
 from tests.support.command import SCRIPTS, complaint, output, printed_json
-from warmside import envelopes, keys
+from warmside import Item, envelopes, keys
 
 
 def test_load_a_spreadsheets_csv(command, b, tmp_path):
@@ -54,7 +54,7 @@ def test_a_terminal_gets_a_progress_bar(site, b, namespace, tmp_path):
 def test_load_reads_what_dump_writes(command, site, a, store, namespace, tmp_path):
     values = {"bytes": b"\xff", "text": "가\u2028\n", "null": None, "json": {"id": 2**63 + 1, "f": 1.0}, "both": [b"x"]}
     a.set_many(values, ttl=3600, tags=["t"])
-    a.get_or_compute("computed", lambda: 1, cost=2)
+    a.set_items([Item("computed", 1, cost=2, fingerprint=b"\xffcode")])
     a.set_many({f"n{number}": number for number in range(1500)})
     reads = a.stats().total_requests
     assert output(command("dump", tmp_path / "dump.jsonl")) == "dumped: 1,506\n"
@@ -62,7 +62,9 @@ def test_load_reads_what_dump_writes(command, site, a, store, namespace, tmp_pat
     assert output(command("load", tmp_path / "dump.jsonl", "-n", f"{namespace}-copy")).startswith("loaded: 1,506\n")
 
     def contents(cache):
-        return [(e.key, repr(e.value), e.sha256, e.expires_at, e.tags, e.cost) for e in cache.iter_entries()]
+        return [
+            (e.key, repr(e.value), e.sha256, e.expires_at, e.tags, e.cost, e.fingerprint) for e in cache.iter_entries()
+        ]
 
     assert contents(site.b.client(f"{namespace}-copy")) == contents(a)
 
@@ -72,6 +74,7 @@ def test_a_dump_that_is_damaged_or_has_expired(command, a, tmp_path):
     envelope = printed_json(command("dump"))
     damaged = json.dumps(envelope | {"payload": {"price": 1}}).encode()
     assert b"line 1: the payload does not have its SHA-256" in command("load", "-", stdin=damaged).stderr
+    assert b"in hex" in command("load", "-", stdin=json.dumps(envelope | {"fingerprint": "x"}).encode()).stderr
     expired = json.dumps(envelope | {"cache_key": "old", "expires_at": "2020-01-01T00:00:00Z"}).encode()
     assert "skipped: 1" in output(command("load", "-", stdin=expired))
     assert output(command("load", "-", "--ttl=60", stdin=expired)).startswith("loaded: 1\nthey expire in 1m, at 2")

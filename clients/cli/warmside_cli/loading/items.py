@@ -1,6 +1,7 @@
 """Turns rows into items. Every item is validated here, before the first write."""
 
 import math
+import re
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,8 @@ from warmside._arguments import encode_item, seconds_of
 from warmside_cli.console.units import format_duration, parse_time
 from warmside_cli.loading.rows import Fault, Row, Title
 from warmside_cli.loading.templates import Template, column
+
+_FINGERPRINT = re.compile(r"([0-9a-fA-F]{2}){0,32}")
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,9 @@ def _from_envelope(envelope: dict[str, Any], recipe: Recipe) -> Item:
     key, tags = envelope.get("cache_key"), envelope.get("tags", [])
     if not isinstance(key, str) or not isinstance(tags, list):
         raise InvalidArgument("is not an entry as `dump` writes it; for other rows, give --key")
+    fingerprint = envelope.get("fingerprint", "")
+    if not isinstance(fingerprint, str) or not _FINGERPRINT.fullmatch(fingerprint):
+        raise InvalidArgument("a fingerprint is at most 32 bytes, in hex")
     expires_at = envelope.get("expires_at") if recipe.ttl is None else None
     ttl = recipe.ttl or envelope.get("ttl_sec")
     never_expires = ttl is None and "expires_at" in envelope
@@ -111,6 +117,7 @@ def _from_envelope(envelope: dict[str, Any], recipe: Recipe) -> Item:
         expires_at=parse_time(str(expires_at), "expires_at") if expires_at else None,
         cost=envelope.get("cost"),
         compute_seconds=envelope.get("compute_seconds"),
+        fingerprint=bytes.fromhex(fingerprint),
     )
 
 
