@@ -144,6 +144,7 @@ def location(url: str) -> str:
     authority, path, query = _URL.fullmatch(url).groups("")  # type: ignore[union-attr]
     hosts = authority.rpartition("@")[2]
     # A password with a / or a ? in it would be mistaken for the host.
-    if "://" not in url or "@" in path or "@" in query.partition("=")[0] or not _HOSTS.fullmatch(hosts):
+    is_split = "@" in path or "@" in (query.partition("=")[0] if path else query)
+    if "://" not in url or is_split or not _HOSTS.fullmatch(hosts):
         raise ValueError("not a URL")
     return hosts or path

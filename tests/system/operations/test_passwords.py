@@ -118,6 +118,9 @@ def test_a_secret_in_the_place_of_its_file(call, tmp_path):
 @pytest.mark.parametrize(
     ("flag", "url"),
     [
+        ("redis", f"redis://:12?{SECRET}=x@127.0.0.1:1"),
+        ("redis", f"redis://:x@{SECRET}?a=b@127.0.0.1:1"),
+        ("postgres", f"postgresql://kim:x@{SECRET}?a=b@127.0.0.1:1"),
         ("redis", f"redis+cluster://:x,{SECRET}]@127.0.0.1:1"),
         ("postgres", f"postgresql://kim:x@{SECRET}@127.0.0.1:1/db"),
         ("origin", f"kim:{SECRET}@smb://127.0.0.1:1/share"),
