@@ -56,6 +56,7 @@ def test_the_command(command, namespace):
     assert "redis" in output(command("namespace", "set", namespace, "--volatile", "--force"))
 
 
+@pytest.mark.breaks_stores
 def test_a_durable_write_that_the_switch_overtakes_is_refused(fleet, postgres, monkeypatch):
     monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
     proxy = fleet.proxy(postgres.port)
@@ -71,6 +72,7 @@ def test_a_durable_write_that_the_switch_overtakes_is_refused(fleet, postgres, m
     assert other.get("k") is None
 
 
+@pytest.mark.breaks_stores
 def test_a_volatile_write_that_the_switch_overtakes_does_not_come_back(fleet):
     proxy, url = fleet.redis_proxy()
     slow, other = (server.client() for server in fleet.servers({"redis": url}, {}, lease=10))
