@@ -1,7 +1,6 @@
 """Migrations, the cutoff and the sweeper, on a real Postgres."""
 
 import asyncio
-import time
 from datetime import timedelta
 
 import pytest
@@ -129,8 +128,7 @@ async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, 
             ('an-hour', 3600000, NULL, true, true), ('a-month', 2592000000, NULL, true, true),
             ('bounded', 600000, 3600000, true, true)"""
         )
-        database.clock.observe(time.time(), now(), now())
-        await put(database, ["k"], tags=["t"])
+        await database.read("SELECT warmside.put('n', 'k', 1, 'record', '{t}', now() + '1 hour', 0, NULL, NULL)")
         rows = await database.read("SELECT * FROM warmside.entries")
         await schema.migrate(database, schema.migrations())
         _, policies = await NamespaceStore(database).load()
