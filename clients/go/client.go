@@ -5,11 +5,14 @@
 // # Values
 //
 // A []byte is stored as bytes, a string as text, and anything else as JSON, by the rules of [encoding/json].
-// There are three differences, so that other languages get what was stored:
+// There are these differences, so that every reader gets what was stored:
 //
 //   - A []byte inside JSON data stays bytes, and does not become Base64 text.
 //   - A number that is read into an interface is a [encoding/json.Number], so that 64-bit integers survive.
 //   - Text that is not valid UTF-8 is refused.
+//   - Data in a field that JSON leaves out, such as an unexported one, is refused, unless the field has the tag
+//     warmside:"-".
+//   - A value that would leave a field empty is an [ErrWrongType], unless the field has omitempty or omitzero.
 //
 // # Errors
 //

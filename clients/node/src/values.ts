@@ -1,6 +1,7 @@
 import { InvalidArgument } from "./errors.js";
 import type { Duration } from "./generated/google/protobuf/duration.js";
 import type { Value } from "./generated/warmside/v1/entry.js";
+import { checkProperties } from "./properties.js";
 
 /** Bytes, text, or JSON data, which may hold bytes. Bytes come back as a Buffer. */
 export type Data = Uint8Array | string | number | boolean | null | Data[] | { [name: string]: Data };
@@ -37,6 +38,7 @@ export function encode(data: unknown): Value {
       holdsBytes = true;
       return { $bytes: Buffer.from(part).toString("base64") };
     }
+    if (Array.isArray(part) || isPlainObject(part)) checkProperties(part, "value");
     if (Array.isArray(part)) return Array.from(part, (each) => embed(each, depth + 1));
     if (isPlainObject(part)) {
       return Object.fromEntries(
