@@ -3,10 +3,14 @@ import type { Duration } from "./generated/google/protobuf/duration.js";
 import type { Value } from "./generated/warmside/v1/entry.js";
 import { checkProperties } from "./properties.js";
 
-/** Bytes, text, or JSON data, which may hold bytes. Bytes come back as a Buffer. */
-export type Data = Uint8Array | string | number | boolean | null | Data[] | { [name: string]: Data };
+/** Bytes, text, or JSON data, which may hold bytes. Bytes come back as a Buffer. Only reads give a bigint. */
+export type Data = Uint8Array | string | number | bigint | boolean | null | Data[] | { [name: string]: Data };
 
 const MAX_DEPTH = 200;
+const LONG_INTEGER = /[^\d.]\d{16}|^\d{16}/;
+const TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+/** No stored text has a lone surrogate. */
+const BIGINT_MARK = "\udfff";
 /** On the wire, the expiry of an entry that never expires. */
 export const NEVER = new Date("9999-01-01T00:00:00Z");
 
@@ -53,12 +57,21 @@ export function encode(data: unknown): Value {
 }
 
 export function decode({ data, text, json, jsonWithBytes }: Value = {}): Data {
-  if (jsonWithBytes === undefined) return json === undefined ? (data ?? text ?? null) : JSON.parse(json);
-  return JSON.parse(jsonWithBytes, (_, part) => {
-    if (!isPlainObject(part)) return part;
+  const document = jsonWithBytes ?? json;
+  if (document === undefined) return data ?? text ?? null;
+  const marked = LONG_INTEGER.test(document) ? document.replace(TOKEN, markIfRounded) : document;
+  if (jsonWithBytes === undefined && marked === document) return JSON.parse(document);
+  return JSON.parse(marked, (_, part) => {
+    if (typeof part === "string" && part.startsWith(BIGINT_MARK)) return BigInt(part.slice(BIGINT_MARK.length));
+    if (jsonWithBytes === undefined || !isPlainObject(part)) return part;
     if (typeof part.$bytes === "string") return Buffer.from(part.$bytes, "base64");
     return Object.fromEntries(Object.entries(part).map(([name, each]) => [name.replace(/^\$/, ""), each]));
   });
+}
+
+/** Hides an integer from JSON.parse if it would lose digits there. */
+function markIfRounded(token: string): string {
+  return /^-?\d{16,}$/.test(token) && String(Number(token)) !== token ? `"${BIGINT_MARK}${token}"` : token;
 }
 
 export function checkUint64(number: bigint | undefined, minimum: bigint, what: string): bigint | undefined {

@@ -37,3 +37,11 @@ test("a property that is not enumerable may leave a value, but not a key", () =>
   assert.deepEqual(decode(encode(hidden("_request_id", "r1"))), { a: 1 });
   assert.throws(() => keys.of(hidden("user", "ada")), /user/);
 });
+
+test("an integer that another language wrote keeps its digits", () => {
+  const json = '{"id":9007199254740993,"more":[-18446744073709551615,1e20,0.12345678901234567,"\\"9007199254740993"]}';
+  const expected = { id: 2n ** 53n + 1n, more: [1n - 2n ** 64n, 1e20, 0.12345678901234566, '"9007199254740993'] };
+  assert.deepEqual([decode({ json }), decode({ jsonWithBytes: json })], [expected, expected]);
+  assert.equal(decode({ json: "9007199254740993" }), 2n ** 53n + 1n);
+  assert.deepEqual(decode(encode([2 ** 60, 1e20])), [2 ** 60, 1e20]);
+});
