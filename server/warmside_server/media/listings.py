@@ -42,8 +42,12 @@ class Listings:
         self._kept: TTLCache[tuple[str, bool], _Kept] = TTLCache(_KEPT_LISTINGS, _KEPT_SECONDS, now)
 
     async def page(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
+        if not (rights := caller.get()).has_path(""):
+            target = await self._origin.link_target(request.folder)
+            may_list = rights.has_path(target) or target == request.folder
+            rights.need(may_list, f"to read the target of the symbolic link in {request.folder!r:.200}")
         entries = await self._listing(request)
-        if not (rights := caller.get()).has_path(request.folder):
+        if not rights.has_path(request.folder):
             entries = [entry for entry in entries if rights.may_list(entry.path)]
         start = bisect_right(entries, request.page_token, key=_name)
         page = entries[start : start + request.page_size]

@@ -12,6 +12,7 @@ from warmside.wire import limits
 from warmside.wire.durations import seconds_in
 from warmside_common.media import content_types
 from warmside_common.tasks import Tasks
+from warmside_server.access.rights import Level, caller
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.term import Term
@@ -19,6 +20,7 @@ from warmside_server.media.catalogue import Catalogue
 from warmside_server.objects.digests import Digests
 from warmside_server.objects.lifecycle import Lifecycle
 from warmside_server.objects.workers import Workers
+from warmside_server.origin.adapter import child_path
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.url_keys import UrlKeys
 
@@ -57,6 +59,7 @@ class ObjectService:
         content_type = content_types.check(message.header.content_type) or content_types.guess(path)
         self._origin.check_writable(path)
         await self._catalogue.check_mounted()
+        await self._check_target(path)
         digests, claimed = Digests(), set[tuple[str, str]]()
         async with self._workers.working(with_draft=True) as worker, aclosing(self._origin.draft(worker)) as draft:
             while True:
@@ -99,6 +102,14 @@ class ObjectService:
             return await self._url_keys.rotate(timedelta(seconds=grace))
         finally:
             await self._broadcaster.broadcast(term, [Change(kind=CHANGE_KIND_URL_KEYS)])
+
+    async def _check_target(self, path: str) -> None:
+        if not (rights := caller.get()).has_path("", Level.WRITE):
+            folder, _, name = path.rpartition("/")
+            target = child_path(await self._origin.link_target(folder), name)
+            rights.need(
+                rights.has_path(target, Level.WRITE), f"to write where the symbolic link in {path!r:.200} leads"
+            )
 
     def _check_size(self, piece: int, before: int) -> None:
         if piece > limits.MAX_UPLOAD_PIECE_BYTES:

@@ -21,6 +21,8 @@ def adapter_for(location: str | None, password: str | None) -> Adapter | None:
     if not is_url:
         if holds_password(location) and not local_path(location).is_dir():
             raise InvalidArgument(_HELP)
+        if password:
+            raise InvalidArgument("--origin-password is for an smb:// or s3:// origin, and this one is a folder")
         return FolderAdapter(location)
     if _MISPLACED_PASSWORD.match(rest) or holds_password(unquote(rest.partition("?")[2])):
         raise InvalidArgument(

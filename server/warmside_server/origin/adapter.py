@@ -107,6 +107,9 @@ class Adapter(Protocol):
     async def list(self, folder: str) -> Listing:
         """The folder's entries, in any order. The root is ""."""
 
+    async def real_folder(self, folder: str) -> str:
+        """Where the folder is after following symbolic links."""
+
     async def has_writer(self, path: str) -> bool:
         """Whether another program has the file open for writing. False if the origin cannot tell."""
 

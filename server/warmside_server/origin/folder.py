@@ -75,6 +75,9 @@ class FolderAdapter:
     async def read(self, path: str, start: int, end: int) -> tuple[bytes, FileStat]:
         return await self._run(self._read, path, start, end)
 
+    async def real_folder(self, folder: str) -> str:
+        return await self._run(self._real_folder, folder)
+
     async def has_writer(self, path: str) -> bool:
         return await self._run(self._has_writer, path)
 
@@ -148,6 +151,10 @@ class FolderAdapter:
                 self._relative(os.path.realpath(self._root / each)) for each in (path, path.rpartition("/")[0])
             )
             return replace(_file_stat(descriptor), real_path=real_path, real_folder=real_folder)
+
+    def _real_folder(self, folder: str) -> str:
+        with self._open(folder, want_folder=True):
+            return self._relative(os.path.realpath(self._root / folder))
 
     def _relative(self, real_path: str) -> str:
         return os.fsencode(real_path.removeprefix(self.name).lstrip("/")).decode(errors="backslashreplace")

@@ -133,6 +133,19 @@ class Origin:
         self._bytes_read += len(data)
         return data
 
+    async def link_target(self, folder: str) -> str:
+        """Where a folder is, or would be made, if a symbolic link leads there. Otherwise the folder itself."""
+        existing, missing = folder, ""
+        while existing:
+            try:
+                real = await self._call(self._stats, existing, self._adapter.real_folder)
+            except NotFound:
+                existing = existing.rpartition("/")[0]
+                missing = folder[len(existing) :]
+            else:
+                return folder if paths.folded(real) == paths.folded(existing) else (real + missing).lstrip("/")
+        return folder
+
     async def entries(self, folder: str) -> Listing:
         found = await self._call(self._listings, folder, self._adapter.list)
         return [_usable(entry) for entry in found if not is_own(entry.path)]

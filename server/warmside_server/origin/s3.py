@@ -1,6 +1,7 @@
 """An S3 bucket as the origin."""
 
 import asyncio
+import os
 import re
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -46,7 +47,7 @@ class S3Adapter:
                 prefix=self._prefix or None,
                 copy_if_not_exists="multipart",
                 client_options={
-                    "allow_http": True,
+                    "allow_http": os.environ.get("AWS_ALLOW_HTTP") or True,
                     "timeout": "15 minutes",
                     "connect_timeout": "15 minutes",  # The caller has the real deadline.
                     "pool_idle_timeout": "2 seconds",  # A firewall may drop an idle connection without a word.
@@ -67,6 +68,9 @@ class S3Adapter:
     def check_name(self, path: str) -> None:
         if not self._can_name(path):
             raise InvalidArgument(f"an S3 key has no control characters, and {MAX_KEY_BYTES:,} bytes with its prefix")
+
+    async def real_folder(self, folder: str) -> str:
+        return folder
 
     async def stat(self, path: str) -> FileStat:
         try:

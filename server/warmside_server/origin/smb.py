@@ -110,6 +110,9 @@ class SmbAdapter:
     async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         return await self._run(path, lambda session: session.read(path, start, end))
 
+    async def real_folder(self, folder: str) -> str:
+        return await self._run(folder, lambda session: session.real_folder(folder))
+
     async def has_writer(self, path: str) -> bool:
         return await self._run(path, lambda session: session.has_writer(path))
 

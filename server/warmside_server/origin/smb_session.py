@@ -176,26 +176,35 @@ class SmbSession:
 
     def children(self, path: str) -> list[tuple[str, bool, int, int]]:
         """For each child: its name, whether it is a folder, its size, and its modification time."""
+        return self._list(path, is_whole=True)[1]
+
+    def real_folder(self, path: str) -> str:
+        return self._list(path, is_whole=False)[0] or path
+
+    def _list(self, path: str, *, is_whole: bool) -> tuple[str, list[tuple[str, bool, int, int]]]:
+        """The folder's real path, and all its children or the first few."""
         folder, create = self.opening(path, is_folder=True)
         folder.file_id = self.exchange([create])[0][64:80]
         try:
-            self.file_stat(path, self.exchange([query_request(folder)])[0])
+            real_path = self.file_stat(path, self.exchange([query_request(folder)])[0]).real_path
             children: list[tuple[str, bool, int, int]] = []
             query = folder.query_directory("*", FileInformationClass.FILE_DIRECTORY_INFORMATION, send=False)[0]
-            while page := self.exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]:
+            while (is_whole or not children) and (page := self.exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]):
                 children += _children(page[8:])
         finally:
             self.exchange([close_request(folder)])
         if children:
-            self._confine_child(path, children[0][0], children[0][1])
-        return children
+            real_path = self._folder_of_child(path, children[0][0], children[0][1]) or real_path
+        return real_path, children
 
-    def _confine_child(self, path: str, name: str, is_folder: bool) -> None:
-        """Checks a child, because Samba reports a link by its own name, but parent folders by their real names."""
+    def _folder_of_child(self, path: str, name: str, is_folder: bool) -> str | None:
+        """Asks a child, because Samba reports a link by its own name, but parent folders by their real names."""
         attributes_only = smb.FilePipePrinterAccessMask.FILE_READ_ATTRIBUTES  # It does not wait for an oplock.
         child, create = self.opening(f"{path}/{name}".lstrip("/"), is_folder=is_folder, access=attributes_only)
         with suppress(SMBResponseException):
-            self.file_stat(path, self.exchange([create, query_request(child), close_request(child)])[1])
+            information = self.exchange([create, query_request(child), close_request(child)])[1]
+            return self.file_stat(path, information).real_folder
+        return None
 
     def _read_once(self, path: str, start: int, length: int) -> tuple[Buffer, FileStat]:
         file, create = self.opening(path, is_folder=False)

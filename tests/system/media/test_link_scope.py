@@ -6,6 +6,7 @@ import grpc
 import pytest
 
 from tests.support.origins import Folder
+from tests.support.samba import share_origin
 from tests.support.tokens import secret, write_tokens
 from tests.support.web import fetch
 from warmside import InvalidArgument, PermissionDenied
@@ -62,3 +63,21 @@ def test_a_token_needs_the_right_to_a_symbolic_links_target(fleet):
     pinned = stub.Stat(StatRequest(path="free/to-b"), metadata=admin).status.file
     with pytest.raises(grpc.RpcError, match="symbolic link"):
         list(stub.Read(ReadRequest(path="free/to-b", pinned=pinned), metadata=tenant))
+
+
+@pytest.mark.parametrize("kind", ["folder", "smb"])
+def test_listing_and_storing_need_it_too(fleet, kind):
+    for path in ("free/own/a", "paid/b"):
+        Folder(fleet.origin).write(path, b"x")
+    for name, target in (("to-own", "own"), ("to-paid", "../paid")):
+        (fleet.origin / "free" / name).symlink_to(target)
+    tokens = write_tokens(fleet.folder / "tokens.toml", {"tenant": 'paths = {free = "write"}'})
+    origin = share_origin(fleet).url() if kind == "smb" else fleet.origin
+    files = fleet.server(tokens_file=tokens, origin=origin).client(token=secret("tenant")).files
+    assert [entry.path for entry in files.list_folder("free/to-own").entries] == ["free/to-own/a"]
+    for path in ("free/to-own/new/c", "free/new/deep/c"):
+        files.put(path, b"c")
+    for call in (lambda: files.list_folder("free/to-paid"), lambda: files.put("free/to-paid/new/c", b"c")):
+        with pytest.raises(PermissionDenied, match="symbolic link"):
+            call()
+    assert [path.name for path in (fleet.origin / "paid").iterdir()] == ["b"]

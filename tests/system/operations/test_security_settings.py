@@ -4,7 +4,8 @@ import pytest
 
 from tests.support.command import complaint, warmside
 from tests.support.node import Node
-from warmside import AsyncClient, Client, InvalidArgument, Tls
+from tests.support.origins import Bucket
+from warmside import AsyncClient, Client, InvalidArgument, Tls, Unavailable
 from warmside_server.stores.postgres.endpoint import Endpoint
 from warmside_server.stores.redis.node import Node as RedisNode
 from warmside_server.stores.redis.primary import Redis
@@ -159,3 +160,17 @@ def test_a_sentinels_user_needs_its_password():
 async def test_the_same_goes_for_cluster_and_sentinel(url):
     with pytest.raises(InvalidArgument, match="ssl_ca_certs"):
         await Redis(url).identify()
+
+
+def test_a_folder_takes_no_password(fleet):
+    flags = f"--origin={fleet.origin}", "--origin-password=unused"
+    assert "is a folder" in complaint(warmside("server", *fleet.server_flags(), *flags), 2)
+
+
+@pytest.mark.long
+def test_s3_is_not_called_in_the_clear_if_that_is_forbidden(fleet):
+    (bucket := Bucket(fleet)).write("a", b"a")
+    assert fleet.server(origin=bucket.url).client().files.stat("a").size == 1
+    fleet.environment = {"AWS_ALLOW_HTTP": "false"}
+    with pytest.raises(Unavailable):
+        fleet.server(origin=bucket.url).client().files.stat("a")
