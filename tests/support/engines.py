@@ -5,9 +5,10 @@ import os
 import secrets
 import shutil
 import tempfile
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import redis
 import trustme
 
@@ -213,12 +214,32 @@ class Standby(engines.Postgres):
 
     def start(self):
         super().start()
-        sql(self._primary.url(), "ALTER SYSTEM SET synchronous_standby_names = '*'")
-        sql(self._primary.url(), "SELECT pg_reload_conf()")
+        self._set_on_primary("*")
         until(lambda: sql(self._primary.url(), "SELECT FROM pg_stat_replication WHERE sync_state = 'sync'"))
+
+    def retire(self):
+        """The primary goes on without a standby."""
+        self._set_on_primary("")
+        self.stop()
+
+    @contextmanager
+    def away(self):
+        """Meanwhile, every commit on the primary waits, and stays invisible."""
+        [(pid,)] = sql(self.url(), "SELECT pid FROM pg_stat_wal_receiver")
+        (receiver := psutil.Process(pid)).suspend()
+        try:
+            until(lambda: receiver.status() == psutil.STATUS_STOPPED)
+            yield receiver
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                receiver.resume()
 
     def promote(self):
         assert sql(self.url(), "SELECT pg_promote()") == [(True,)]
+
+    def _set_on_primary(self, standbys):
+        sql(self._primary.url(), f"ALTER SYSTEM SET synchronous_standby_names = '{standbys}'")
+        sql(self._primary.url(), "SELECT pg_reload_conf()")
 
     def _initialise(self, binaries, folder, descriptors):
         shutil.copy(self._primary.folder / "password", self.folder)

@@ -1,7 +1,7 @@
 """Sends a write's invalidations to the whole fleet, and waits for their acknowledgements."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from warmside.errors import OutcomeUnknown
 from warmside.v1.link_pb2 import Change
@@ -46,10 +46,10 @@ class Broadcaster:
         finally:
             self.waits.observe(now() - began)
 
-    async def broadcast_unknown_outcome(self, term: Term, changes: Sequence[Change], cutoff: float) -> None:
-        """Invalidate now and again at the cutoff, because the store may have applied the write, or still may."""
+    async def broadcast_unknown_outcome(self, term: Term, changes: Sequence[Change], decided: Awaitable[None]) -> None:
+        """Invalidate now, because the store may have applied the write, and again when it no longer can."""
         for change in changes:
             change.uncertain = True
         term.writes.start(self.broadcast(term, changes))
-        await asyncio.sleep(max(0, cutoff - now()))
+        await decided
         await self.broadcast(term, changes)

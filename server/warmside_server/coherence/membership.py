@@ -21,6 +21,7 @@ from warmside.errors import Error, Unavailable
 from warmside.wire.clock import now
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.coherence import balance, processes
+from warmside_server.coherence.commits import Commits
 from warmside_server.coherence.grace import Grace
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.roster import Roster
@@ -74,11 +75,14 @@ class Membership:
         self._roster = Roster(server_id)
         own = Member(server_id, "", lease, 0, 0, 0, bool(grace), grace, process=processes.own_process())
         self.grace = Grace(own, self._roster, peers, redis)
+        self.commits = Commits(registry)
         self.address = ""
         self._term: Term | None = None
         self._term_ended = 0.0
-        self._needs_revalidation = False
-        self._postgres_changes = 0
+        self._doubts = self._reported_doubts = 0
+        """How often this server has found that the fleet must confirm every copy, and how many of those it knows of."""
+        self._unknown_outcomes = Tasks()
+        self._postgres_changes = self._reloaded_for_changes = 0
         self._redis_identity: Identity | None = None
         self._reached_redis_at = now()
         self._swept_epoch = 0
@@ -135,6 +139,15 @@ class Membership:
             self._stop_serving(self._term)
         self._wakeup.set()
 
+    def revalidate_after(self, cutoff: float) -> None:
+        """Make the fleet confirm every copy, once a write to Postgres with that cutoff can no longer appear."""
+
+        async def revalidate() -> None:
+            await self.commits.outlast(cutoff)
+            self._doubt()
+
+        self._unknown_outcomes.start(revalidate())
+
     async def wait_until_serving(self) -> None:
         await self._serving.wait()
 
@@ -143,6 +156,7 @@ class Membership:
         await self.grace.aclose()
         if self._term:
             await self._end_term(self._term, last=True)
+        await self._unknown_outcomes.cancel()
 
     async def _keep_term(self) -> None:
         while True:
@@ -166,9 +180,9 @@ class Membership:
             self._term = await self._join()
         if sum(map(len, self._versions)) < _VERSIONS_PER_BLOCK // 2:
             self._versions.append(await self._registry.reserve_versions(_VERSIONS_PER_BLOCK))
-        if self._needs_revalidation:
+        if (doubts := self._doubts) > self._reported_doubts:
             await self._registry.request_revalidation()
-            self._needs_revalidation = False
+            self._reported_doubts = doubts
         view = await self._noting_outage(self._registry.view())
         self._roster.observe(view.members, now())
         self.grace.fence_the_ended()
@@ -219,6 +233,9 @@ class Membership:
 
         await self._noting_outage(self._registry.view())  # Connects, and so learns which run of Postgres this is.
         sent, changes = now(), self._postgres_changes
+        if changes > self._reloaded_for_changes:
+            await self._registry.request_policy_reload()
+            self._reloaded_for_changes = changes
         admission = await self._registry.join(self.grace.own, identity, has_seal)
         if admission is None:
             return None
@@ -259,8 +276,9 @@ class Membership:
                 return await term.redis.seal()
             return None
 
+        has_doubts = self._unknown_outcomes or self._doubts > self._reported_doubts
         # Otherwise the row stays, and the server that removes it makes the fleet revalidate every copy.
-        if drained and term.all_acknowledged and not lapsed:
+        if drained and term.all_acknowledged and not (lapsed or has_doubts):
             with suppress(Error):
                 await self._registry.leave(seal if last else None)
         self._term = None
@@ -281,8 +299,11 @@ class Membership:
             self._reached_redis_at = now()
             if term.serving and await term.redis.was_flushed():
                 log.warning("%s was flushed, so every copy must be confirmed", self._redis.name)
-                self._needs_revalidation = True
-                self._wakeup.set()
+                self._doubt()
+
+    def _doubt(self) -> None:
+        self._doubts += 1
+        self._wakeup.set()
 
     def _reaches_redis(self, seconds: float) -> bool:
         return now() < self._reached_redis_at + seconds

@@ -71,8 +71,9 @@ async def serving_media(
 ) -> AsyncIterator[Media]:
     tasks = Tasks()
     subscriptions = Subscriptions(membership, tasks, ignores_case=bool(adapter and adapter.ignores_case))
-    purges = Purges(database)
-    index, url_keys = ObjectIndex(database, adapter.name if adapter else ""), UrlKeys(database)
+    # Hosts keep what these three say until they are told of a change. Slots and revisions, they ask for again.
+    copied = database.reporting_to(membership.revalidate_after)
+    purges, index, url_keys = Purges(copied), ObjectIndex(copied, adapter.name if adapter else ""), UrlKeys(copied)
     events = EventOutbox("", subscriptions.record, tasks)
     try:
         async with Origin(adapter, settings.origin_timeout, events.emit, read_only=settings.origin_read_only) as origin:

@@ -1,5 +1,6 @@
 """Reads and writes values in the stores, for sidecars and for direct callers."""
 
+import asyncio
 import logging
 import math
 from collections.abc import AsyncGenerator, Sequence
@@ -126,6 +127,8 @@ class Values:
     async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
         namespace, arrived, timeout = request.namespace, now(), seconds_left()
         term = await self._membership.term()
+        if self._policies.of(namespace).durable and not request.page_token:
+            await self._membership.commits.wait_for_earlier(arrived)  # Their keys could not be listed yet.
         keys, last = await self.store_of(term, namespace).list_keys(
             namespace, request.prefix, request.page_token, MAX_BATCH_KEYS, fresh_only=False
         )
@@ -204,7 +207,8 @@ class Values:
             if policy.durable and term.has_outlived_postgres:  # Another server may still read the former primary.
                 raise OutcomeUnknown("Postgres has restarted or failed over during the write")
         except OutcomeUnknown:
-            term.writes.start(self._broadcaster.broadcast_unknown_outcome(term, mutation.changes, cutoff))
+            decided = self._membership.commits.outlast(cutoff) if policy.durable else asyncio.sleep(cutoff - now())
+            term.writes.start(self._broadcaster.broadcast_unknown_outcome(term, mutation.changes, decided))
             raise
         for change in mutation.changes:
             if change.kind == link.CHANGE_KIND_SET:

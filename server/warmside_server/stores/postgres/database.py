@@ -1,15 +1,17 @@
 """Connections to Postgres, with a deadline on everything and no state in the session."""
 
 import asyncio
+import copy
 import functools
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any
 
 import asyncpg
 
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
+from warmside.wire.clock import now
 from warmside_common.bounds import Bound
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded
 from warmside_server.stores.postgres import session_settings
@@ -36,9 +38,22 @@ def _in_schema(query: str, schema: str) -> str:
     return re.sub(r"\bwarmside\b", schema, query)
 
 
+@functools.lru_cache(maxsize=1024)
+def _with_last_step(query: str, cutoff_parameter: int) -> str:
+    """Add `begin_commit` to a statement. Postgres runs an INSERT that nothing reads last, and this one adds no row."""
+    last_step = f"INSERT INTO warmside.writers SELECT 0 WHERE NOT warmside.begin_commit(${cutoff_parameter})"
+    query = query.lstrip()
+    return f"WITH last_step AS ({last_step})" + (f", {query[4:]}" if query.startswith("WITH") else f" {query}")
+
+
+class _NotReplicated(asyncpg.InterfaceError):
+    """Somebody has cancelled a commit's wait for its standby. Postgres then reports success, with a warning."""
+
+
 class _Connection(asyncpg.Connection):
     generation: int
     is_pooled: bool
+    skipped_standby = False
     schema = "warmside"
 
     def execute(self, query: str, *arguments: Any, **options: Any) -> Any:
@@ -54,6 +69,11 @@ class _Connection(asyncpg.Connection):
         return super().fetchval(_in_schema(query, self.schema), *arguments, **options)
 
 
+def _note_warning(connection: _Connection, warning: asyncpg.PostgresLogMessage) -> None:
+    # The warning has no code of its own, and its text may be translated.
+    connection.skipped_standby |= warning.server_source_function == "SyncRepWaitForLSN"
+
+
 async def _begin(connection: Connection, seconds: float) -> None:
     # Postgres ends the transaction if this server freezes. Otherwise others would wait for its locks.
     await connection.execute(
@@ -63,13 +83,19 @@ async def _begin(connection: Connection, seconds: float) -> None:
     )
 
 
+async def _commit(connection: Connection, latest: int | None) -> None:
+    await connection.execute("COMMIT" if latest is None else f"SELECT warmside.begin_commit({latest:d}); COMMIT")
+
+
 async def _run(connection: Connection, query: str, arguments: tuple[Any, ...], latest: int | None) -> list[Row]:
-    """Behind a pooler, settings last only for a transaction. Its commit may be late, so it checks the cutoff too."""
+    """A write has a cutoff, `latest`. Behind a pooler, settings last only for a transaction, so it makes one."""
     if not connection.is_pooled:
+        if latest is not None:
+            query, arguments = _with_last_step(query, len(arguments) + 1), (*arguments, latest)
         return list(await connection.fetch(query, *arguments))
     await _begin(connection, TIMEOUT_SECONDS)
     rows = list(await connection.fetch(query, *arguments))
-    await connection.execute("COMMIT" if latest is None else f"SELECT warmside.within({latest:d}); COMMIT")
+    await _commit(connection, latest)
     return rows
 
 
@@ -79,6 +105,13 @@ class Database:
         self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
         self._calls = Bound(MAX_CONCURRENT_CALLS, f"calls to {self.name}", StoreOverloaded)
         self._pool = Pool(self._connect, connections)
+        self._on_unknown_outcome: Callable[[float], object] = lambda cutoff: None
+
+    def reporting_to(self, on_unknown_outcome: Callable[[float], object]) -> "Database":
+        """The same connections, but each write that raises OutcomeUnknown also reports its cutoff."""
+        database = copy.copy(self)
+        database._on_unknown_outcome = on_unknown_outcome
+        return database
 
     async def __aenter__(self) -> "Database":
         return self
@@ -97,7 +130,11 @@ class Database:
             return await _run(connection, query, arguments, None)
 
     async def write(self, query: str, *arguments: Any, latest: int | None = None) -> list[Row]:
-        """Run a write as one statement, so that a frozen server holds no locks. `latest` is any cutoff."""
+        """Run a write as one statement, so that a frozen server holds no locks.
+
+        `latest` is its cutoff, on the clock of Postgres. The default is the time at which this call gives up.
+        """
+        latest = latest or self.clock.milliseconds_at(now() + TIMEOUT_SECONDS)
         async with self.connection(writing=True) as connection:
             return await _run(connection, query, arguments, latest)
 
@@ -105,22 +142,25 @@ class Database:
     async def transaction(
         self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False
     ) -> AsyncIterator[Connection]:
+        latest = self.clock.milliseconds_at(now() + seconds) if writing else None
         async with self.connection(seconds, writing=writing) as connection:
             await _begin(connection, seconds)
             yield connection
-            await connection.execute("COMMIT")
+            await _commit(connection, latest)
 
     @asynccontextmanager
     async def connection(self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False) -> AsyncIterator[Connection]:
         if self._fails_fast and self.endpoint.outage:
             raise Unavailable(self.endpoint.outage)
-        connection = None
+        connection, cutoff = None, now() + seconds
         try:
             with self._calls:
                 async with asyncio.timeout(seconds):
                     connection = await self._acquire()
                     try:
                         yield connection
+                        if connection.skipped_standby:
+                            raise _NotReplicated("a commit's wait for the synchronous standby was cancelled")
                         if writing and self.endpoint.is_pooled:  # The pooler may have switched to a new primary.
                             self.endpoint.notice(await connection.fetchval(f"SELECT {IDENTITY}"))
                     except BaseException:
@@ -142,15 +182,19 @@ class Database:
             if connection is not None and isinstance(error, TimeoutError):
                 self.endpoint.suspect()
             unknown = writing and connection is not None and not isinstance(error, _ROLLED_BACK)
+            if unknown:
+                self._on_unknown_outcome(cutoff)
             raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
 
     async def _connect(self) -> Connection:
         try:
-            return await self.endpoint.connect(connection_class=_Connection)
+            connection = await self.endpoint.connect(connection_class=_Connection)
         except asyncpg.ClientConfigurationError as error:
             raise InvalidArgument(f"--postgres has a wrong option: {str(error).splitlines()[0]}") from None
         except (ValueError, OverflowError):
             raise InvalidArgument(URL_HELP) from None
+        connection.add_log_listener(_note_warning)
+        return connection
 
     async def _acquire(self) -> Connection:
         while (connection := await self._pool.acquire()).generation != self.endpoint.generation:

@@ -11,6 +11,9 @@ from warmside_server.stores.redis.identity import Identity
 
 _LOCK_FLEET = "SELECT * FROM warmside.fleet FOR UPDATE"
 _REVALIDATE = "UPDATE warmside.fleet SET doubts = doubts + 1"
+_WAIT_FOR_COMMITS = "SELECT warmside.wait_for_commits()"
+# A term that has not left cleanly may have commits that still wait. Copies are confirmed only after those appear.
+_REVALIDATE_AFTER_TERM = f"{_WAIT_FOR_COMMITS}; {_REVALIDATE}"
 
 _VIEW = f"""
     SELECT epoch, terms, doubts, policy_revision, {IDENTITY}, extract(epoch FROM clock_timestamp())::float8,
@@ -57,6 +60,12 @@ _RESERVE_VERSIONS = """
     RETURNING next_version
 """
 
+# A failover may have lost a revision that servers have loaded. Its number must not be given out again.
+_RELOAD_POLICIES = """
+    UPDATE warmside.fleet
+    SET policy_revision = greatest(policy_revision + 1, warmside.milliseconds(clock_timestamp()) * 1000)
+"""
+
 
 class Registry:
     def __init__(self, database: Database, server_id: str) -> None:
@@ -81,7 +90,7 @@ class Registry:
         async with self._database.transaction() as connection:
             fleet = await connection.fetchrow(_LOCK_FLEET)
             if await self._remove_own_row(connection):
-                await connection.execute(_REVALIDATE)
+                await connection.execute(_REVALIDATE_AFTER_TERM)
             keyspace, identity = fleet["keyspace"], Identity.parse(fleet["redis_details"], fleet["redis_identity"])
             if redis_identity and not redis_identity.continues(identity):
                 if await _is_superseded(connection, redis_identity.name, fleet["epoch"]):
@@ -114,13 +123,20 @@ class Registry:
         async with self._database.transaction() as connection:
             await connection.execute(_LOCK_FLEET)
             if await _remove(connection, "id = $1 AND term = $2 AND beat = $3", member.id, member.term, member.beat):
-                await connection.execute(_REVALIDATE)
+                await connection.execute(_REVALIDATE_AFTER_TERM)
 
     async def peer_token(self) -> str:
         return str((await self._database.read("SELECT peer_token FROM warmside.fleet"))[0][0])
 
     async def request_revalidation(self) -> None:
         await self._database.read(_REVALIDATE)
+
+    async def request_policy_reload(self) -> None:
+        await self._database.read(_RELOAD_POLICIES)
+
+    async def wait_for_commits(self) -> None:
+        """Return when every write that has begun its commit is visible."""
+        await self._database.look(_WAIT_FOR_COMMITS)
 
     async def unswept_keyspaces(self, epoch: int) -> list[str]:
         return [keyspace for (keyspace,) in await self._database.look(_OLD_KEYSPACES, epoch)]

@@ -5,6 +5,7 @@ _FIXED = {
     "statement_timeout": "'30s'",
     "TimeZone": "UTC",  # Otherwise an interval of a day may have 23 or 25 hours.
     "search_path": "pg_catalog",
+    "client_min_messages": "warning",  # Only a warning shows that a commit has not waited for its standby.
 }
 
 
