@@ -5,13 +5,14 @@ import os
 import shutil
 import signal
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
 import psutil
 import redis
 
 from tests.faults.world import FAKETIME
+from tests.support.engines import Standby, Yard
 from tests.support.fleet import freeze, kill_tree, thaw
 from tests.support.waiting import until
 
@@ -192,6 +193,19 @@ def _restarted(world, random):
     yield
 
 
+def _standby_away(world, random):
+    """Commits wait, unseen, until it is back. That is for the 2 s in which the writes fail, and a fault's length."""
+    with ExitStack() as stack, world.bystander.reading_new_keys():
+        standby = Yard(stack).postgres(Standby, primary=world.fleet.postgres)
+        with standby.away():
+            world.bystander.write(random.choice(world.servers))
+            yield
+        world.wait_until_well()
+        standby.retire()
+        time.sleep(world.lease)
+    world.bystander.note_settled()
+
+
 def _clocks(world, random):
     """They stay as they are set, through the faults that follow."""
     for clock in world.clocks:
@@ -226,6 +240,7 @@ def faults_for(world):
         "Redis failing over": _failing_over if world.has_plain_redis else _failing_over_on_request,
         "Redis refusing writes": _refusing_writes,
         "Postgres restarted": _restarted,
+        "Postgres's synchronous standby away": _standby_away,
         "Postgres cut off from all servers": partial(_outage, 1),
         "Postgres cut off from all servers for six leases": partial(_outage, 4),
         "Postgres cut off, and a server dies": _death_in_an_outage,

@@ -10,6 +10,7 @@ from pathlib import Path
 import redis
 
 from tests.faults import history
+from tests.faults.bystander import Bystander
 from tests.faults.languages import BUILDERS
 from tests.faults.worker import FILMS, OBJECTS
 from tests.support.command import ROOT
@@ -74,6 +75,7 @@ class World:
         self.apps = [App(self, *place, self._environment("worker")) for place in places]
         for number, language in enumerate(languages):
             self._add_apps_in(language, number)
+        self.bystander = Bystander(self)
 
     def redis(self):
         """A client of one primary."""
