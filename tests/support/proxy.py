@@ -28,6 +28,7 @@ class Proxy:
     def __init__(self, port, *, recording=True, listen=("127.0.0.1", 0)):
         self.target = port
         self.delay = 0
+        self.rewrite = lambda chunk: chunk
         self.idle_limit = None
         """Like a firewall, silently forget a connection that has been idle for this many seconds."""
         self._last_used = {}
@@ -109,7 +110,7 @@ class Proxy:
                     gate.reached.set()
                     gate.opened.wait()
                 try:
-                    sink.sendall(chunk)
+                    sink.sendall(self.rewrite(chunk))
                 finally:
                     if gate:
                         gate.passed.set()

@@ -155,3 +155,10 @@ def test_a_server_with_grace_lapses_a_lease_after_its_last_grant_or_its_fence():
 def test_whether_a_primary_has_lost_nothing(later, continues):
     for recorded in (Identity.parse("run/first/0", "run/first"), Identity.parse("of/an older epoch/9", "run/first")):
         assert Identity([later]).continues(recorded) == continues
+
+
+@pytest.mark.parametrize("hidden", [None, "master_replid2", "total_net_repl_input_bytes"])
+def test_a_new_replication_id_is_harmless_only_with_proof(hidden):
+    info = {"run_id": "run", "master_replid": "b", "master_replid2": "000", "total_net_repl_input_bytes": "0"}
+    shown = {name: value for name, value in info.items() if name != hidden}
+    assert Run.of(shown).continues(Run("run", "a")) == (hidden is None)

@@ -63,7 +63,7 @@ def test_a_cluster_through_a_move_a_flush_and_a_failover(postgres, yard, tls):
         assert all(node.client.keys("*:e:{braces}") for node in redis.nodes[:3])
 
         cache, slot = server.client(moved, timeout=0.5), key_slot(moved.encode())
-        cache.set("k", "kept", tags=["t"])
+        cache.set("k", "before the move", tags=["t"])
         second.client.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", first.id)
         first.client.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", second.id)
         with pytest.raises(Unavailable, match="moving") as refusal:
@@ -74,7 +74,8 @@ def test_a_cluster_through_a_move_a_flush_and_a_failover(postgres, yard, tls):
         for node in (second, first):
             node.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", second.id)
         copy = sidecar.client(moved)
-        assert until(lambda: copy.get("k")) == "kept"
+        until(lambda: cache.set("k", "after the move"))
+        assert copy.get("k") == "after the move"
 
         second.client.flushall()
         until(lambda: copy.get("k") is None)

@@ -2,11 +2,18 @@
 
 It has, if the same run has been the primary all the time. A primary takes a new replication id when its first replica
 comes, or its backlog expires. It also takes one after a time as a replica, and two things tell that case apart: it then
-remembers its former primary's id, and it has received bytes from that primary.
+remembers its former primary's id, and it has received bytes from that primary. A primary that does not show both
+gets no benefit of the doubt, and one that shows no replication id at all has a witness's id instead.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
+
+
+def replication_id_in(info: Mapping[str, str]) -> str:
+    """Empty if there is none, or only a placeholder of zeros."""
+    replication_id = info.get("master_replid", "")
+    return replication_id if replication_id.strip("0") else ""
 
 
 class Run(NamedTuple):
@@ -14,11 +21,15 @@ class Run(NamedTuple):
     replication_id: str
     replicated_bytes: int = 0
     was_promoted: bool = False
+    """Also if it cannot be ruled out."""
 
     @classmethod
-    def of(cls, info: Mapping[str, str]) -> "Run":
-        replicated_bytes, former_id = int(info.get("total_net_repl_input_bytes", 0)), info.get("master_replid2", "")
-        return cls(info["run_id"], str(info.get("master_replid")), replicated_bytes, bool(former_id.strip("0")))
+    def of(cls, info: Mapping[str, str], witness_id: str = "") -> "Run":
+        """`witness_id` is needed if the INFO has no replication id."""
+        replicated_bytes, former_id = info.get("total_net_repl_input_bytes"), info.get("master_replid2")
+        never_promoted = not witness_id and replicated_bytes and former_id and not former_id.strip("0")
+        replication_id = witness_id or replication_id_in(info)
+        return cls(info.get("run_id", ""), replication_id, int(replicated_bytes or 0), not never_promoted)
 
     def continues(self, earlier: "Run") -> bool:
         stayed_primary = not self.was_promoted and self.replicated_bytes == earlier.replicated_bytes
@@ -30,7 +41,7 @@ class Identity(tuple[Run, ...]):
 
     @classmethod
     def parse(cls, details: str, name: str | None = None) -> "Identity":
-        """An older server records only the name, so the details count only if they belong to it."""
+        """Schema 5 has only the name, so the details count only if they belong to it."""
         runs = (f"{run}/0".split("/") for run in details.split(",") if run)
         identity = cls(Run(parts[0], parts[1], int(parts[2])) for parts in runs)
         return identity if name in (None, identity.name) else cls.parse(name or "")

@@ -3,19 +3,22 @@
 import asyncio
 import hashlib
 import math
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from warmside.errors import InvalidArgument, Unavailable
+from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.wire.clock import now
 from warmside_server.stores.base import StoreClock, location
 from warmside_server.stores.redis.connection import Connection
-from warmside_server.stores.redis.identity import Identity, Run
+from warmside_server.stores.redis.identity import Identity, Run, replication_id_in
 from warmside_server.stores.redis.node import INFO, URL_HELP, Node, NoScript, fields
 from warmside_server.stores.redis.topology import Layout, topology_for
+from warmside_server.stores.redis.witness import KEY, Witness
 
 _OLDEST_MAJOR_VERSION = 7
+_WITNESS_SECONDS = 0.5
 _USAGE_FIELDS = ("used_memory", "maxmemory", "evicted_keys")
 _SCHEMES = {"standalone": "redis://", "sentinel": "redis+sentinel://", "cluster": "redis+cluster://"}
 
@@ -27,6 +30,11 @@ class Script:
     @cached_property
     def sha(self) -> str:
         return hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+    @cached_property
+    def on_cluster(self) -> "Script":
+        """The same script, with its variable `on_cluster` set."""
+        return Script(self.source.replace("local on_cluster = false", "local on_cluster = true", 1))
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,10 @@ class Redis:
             raise InvalidArgument(URL_HELP) from None
         self._topology = topology_for(url, self.ask)
         self._nodes: dict[str, Node] = {}
+        self.is_cluster = self._topology.mode == "cluster"
         self._layout: Layout | None = None
+        self.witnesses: dict[str, Witness] = {}
+        """For the primaries that show no replication id."""
         self.clocks: dict[str, StoreClock] = {}
         self.smallest_limit = math.inf
         """The `maxmemory` of the smallest primary."""
@@ -64,7 +75,15 @@ class Redis:
         self._layout = layout
         infos = await asyncio.gather(*(self._describe(*each) for each in self.clocks.items()))
         self.smallest_limit = min(int(info.get("maxmemory", 0)) or math.inf for info in infos)
-        return Identity(sorted(map(Run.of, infos)))
+        return Identity(sorted(await asyncio.gather(*map(self._run_at, layout.primaries, infos))))
+
+    async def witness_writes(self) -> None:
+        """Beat after another server's writes, so that this one notices by itself if Redis loses them."""
+        if self.witnesses:
+            with suppress(Error, TimeoutError):  # A witness that loses its connection has to prove the id again.
+                async with asyncio.timeout(_WITNESS_SECONDS):
+                    witnesses = filter(None, map(self.witnesses.get, self.layout.primaries))
+                    await asyncio.gather(*(witness.beat() for witness in witnesses))
 
     async def usage(self) -> RedisUsage:
         """The sum over all primaries."""
@@ -82,22 +101,34 @@ class Redis:
 
     async def aclose(self) -> None:
         await asyncio.gather(*(node.close() for node in self._nodes.values()))
+        await asyncio.gather(*(witness.aclose() for witness in self.witnesses.values()))
+
+    async def _run_at(self, url: str, info: dict[str, str]) -> Run:
+        keys = (f"{KEY}{suffix}".encode() for suffix in self.layout.suffixes)
+        key = None if replication_id_in(info) else next(key for key in keys if self.layout.url_of(key) == url)
+        if url in self.witnesses and self.witnesses[url].key != key:
+            await self.witnesses.pop(url).aclose()
+        if key is None:
+            return Run.of(info)
+        witness = self.witnesses.get(url) or self.witnesses.setdefault(url, Witness(url, key))
+        return Run.of(info, await witness.beat())
 
     async def _describe(self, url: str, clock: StoreClock) -> dict[str, str]:
-        sent, name = now(), f"Redis at {location(url)}"
+        name = f"Redis at {location(url)}"
         try:
             info = fields(await self.ask(url, *INFO))
         except Unavailable as error:
             if "ERR syntax error" not in str(error):  # Before 7.0, INFO takes only one section.
                 raise
             info = {}
-        if "server_time_usec" not in info or int(info["redis_version"].split(".")[0]) < _OLDEST_MAJOR_VERSION:
+        if int(info.get("redis_version", "0").split(".")[0]) < _OLDEST_MAJOR_VERSION:
             raise InvalidArgument(f"{name} is too old: Warmside needs Redis 7.0 or later, or Valkey")
         if (mode := info.get("redis_mode") or info.get("server_mode", "standalone")) != self._topology.mode:
             raise InvalidArgument(f"{name} runs in {mode} mode, so its URL starts with {_SCHEMES.get(mode)}")
         if info["role"] != "master":
             raise Unavailable(f"{name} is a replica, not a primary")
-        clock.observe(int(info["server_time_usec"]) / 1e6, sent, now())
+        sent, (seconds, microseconds) = now(), await self.ask(url, "TIME")  # Not every INFO has an exact time.
+        clock.observe(int(seconds) + int(microseconds) / 1e6, sent, now())
         return info
 
 
@@ -123,20 +154,40 @@ class Primaries:
 
     def node_of(self, key: bytes) -> Node:
         url = self._redis.layout.url_of(key)
-        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, self._admits))
+        return self._nodes.get(url) or self._nodes.setdefault(url, Node(url, partial(self._admits, url)))
 
     async def command(self, name: str, key: bytes, *arguments: Any) -> Any:
         return await self.node_of(key).command(name, key, *arguments)
 
     async def run(self, script: Script, key: bytes, *arguments: Any, writing: bool = False) -> Any:
-        node = self.node_of(key)
+        node, script = self.node_of(key), script.on_cluster if self._redis.is_cluster else script
+        witness = self._redis.witnesses.get(self._redis.layout.url_of(key)) if self._redis.witnesses else None
         try:
-            return await node.command("EVALSHA", script.sha, 1, key, *arguments, writing=writing)
+            result = await node.command("EVALSHA", script.sha, 1, key, *arguments, writing=writing)
         except NoScript:
-            return await node.command("EVAL", script.source, 1, key, *arguments, writing=writing)
+            result = await node.command("EVAL", script.source, 1, key, *arguments, writing=writing)
+        if witness:
+            await self._confirm(witness, OutcomeUnknown if writing else Unavailable)
+        return result
 
     async def aclose(self) -> None:
         await asyncio.gather(*(node.close() for node in self._nodes.values()))
 
-    async def _admits(self, connection: Connection) -> bool:
-        return any(map(Run.of(fields(await connection.ask(*INFO))).continues, self._identity))
+    async def _confirm(self, witness: Witness, failure: type[Unavailable]) -> None:
+        try:
+            if await witness.beat() not in (run.replication_id for run in self._identity):
+                raise Unavailable(f"{self.name} may have lost writes, and a new epoch is due")
+        except Error as error:
+            raise failure(str(error)) from None
+
+    async def _admits(self, url: str, connection: Connection) -> bool:
+        witness_id = ""
+        if witness := self._redis.witnesses.get(url):
+            try:
+                witness_id = await witness.beat()
+            except Error as error:
+                raise ConnectionError(str(error)) from None
+            if not await witness.has_same_data(connection):
+                return False
+        run = Run.of(fields(await connection.ask(*INFO)), witness_id)
+        return bool(run.replication_id) and any(map(run.continues, self._identity))

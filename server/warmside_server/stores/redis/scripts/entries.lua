@@ -20,6 +20,27 @@ local clock = call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 if ARGV[1] ~= '0' and now > tonumber(ARGV[1]) then return false end
 
+-- On a Cluster, a cancelled move of the slot leaves keys on another node, where later writes do not reach them. Keys
+-- come back only by RESTORE-ASKING, so `PREFIX home` names the run of the node that wrote the index, and how many keys
+-- that had imported. Any other index may be an old one. Providers that forbid INFO here also forbid moving slots.
+local on_cluster = false
+local home, new_home = prefix .. 'home', nil
+if on_cluster then
+  local info = redis.pcall('INFO', 'server', 'commandstats')
+  local function field(name, pattern)
+    local _, last = string.find(type(info) == 'string' and info or '', name, 1, true)
+    return last and string.match(info, pattern, last + 1) or ''
+  end
+  local imports = field('cmdstat_restore-asking:calls=', '%d+')
+  local here, recorded = field('run_id:', '%w+') .. '/' .. imports, call('GET', home)
+  if recorded ~= here then
+    new_home = here
+    if (recorded or imports ~= '') and call('EXISTS', index) == 1 and not call('UNLINK', index) then
+      return redis.error_reply('TRYAGAIN keys have moved to this node, and it refuses to drop the old ones')
+    end
+  end
+end
+
 -- Tags are joined by the byte 255, which is never part of UTF-8.
 local function sets_of(tags)
   if not tags or tags == '' then return untagged end

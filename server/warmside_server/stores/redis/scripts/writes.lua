@@ -27,6 +27,11 @@ local function schedule(key, entry)
   local last_digits = digits(last)
   call('PEXPIREAT', entries .. key, last_digits)
   keep_until(entry.sets, last, last_digits)
+  if new_home then
+    call('SET', home, new_home)
+    new_home = nil
+  end
+  if on_cluster then keep_until({home}, last, last_digits) end
   if claim and claim.sets ~= entry.sets then keep_until(claim.sets, last, last_digits) end
 end
 
