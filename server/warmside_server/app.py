@@ -102,7 +102,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         from_peers = {"Announce": Bound(_MAX_PEER_STREAMS, "streams from other servers")}
         router.add(
             peers_pb2.DESCRIPTOR,
-            PeerService(server_id, subscribers, policies.catch_up, membership.grace.grant),
+            PeerService(server_id, subscribers, policies.catch_up, membership.grace.grant, redis.witness_writes),
             from_peers,
         )
         media = await enter(

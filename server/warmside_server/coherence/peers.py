@@ -142,8 +142,10 @@ class PeerService:
         subscribers: Subscribers,
         catch_up: Callable[[int], Awaitable[None]],
         grant: Callable[[pb.GrantGraceRequest], bool],
+        witness_writes: Callable[[], Awaitable[None]],
     ) -> None:
         self._grant = grant
+        self._witness_writes = witness_writes
         self._server_id = server_id
         self._subscribers = subscribers
         self._catch_up = catch_up
@@ -169,6 +171,7 @@ class PeerService:
             async for frame in frames:
                 if frame.server_id != self._server_id:
                     raise Unavailable("that server is no longer at this address")
+                await self._witness_writes()
                 for announcement in frame.announcements:
                     await self._catch_up(announcement.policy_revision)
                     delivered = self._subscribers.notify(announcement.changes)

@@ -44,6 +44,9 @@ _SET_EXPIRY = """
     FROM unnest($3::bytea[]) AS key
 """
 
+# Locking a key waits for an earlier write that has made it, but is not yet visible.
+_DELETE = f"{_SET_EXPIRY}, warmside.lock_entry($1, key) AS locked (locked_namespace, locked_key)"
+
 _CLAIM = """
     SELECT key, standing.* FROM unnest($2::bytea[], $3::bigint[]) AS wanted (key, unwanted),
     warmside.claim($1, key, unwanted, $4, $5, $6, $7) AS standing
@@ -60,11 +63,7 @@ _EXTEND_CLAIMS = """
     )) RETURNING key
 """
 
-_VOID = """
-    UPDATE warmside.stamps SET voided = true
-    WHERE namespace = $1 AND tag = ANY ($3::bytea[]) AND NOT voided
-    RETURNING warmside.within($2)
-"""
+_VOID = "SELECT warmside.void($1, $3), warmside.within($2)"
 
 # The join makes the check run even if the write has no rows.
 _UNDER_TOKEN = "WITH written AS ({write}) SELECT written.* FROM warmside.check_token({token}) LEFT JOIN written ON true"
@@ -189,7 +188,8 @@ class PostgresStore:
     async def _set_expiry(
         self, namespace: str, keys: Sequence[str], milliseconds: int | None, relative: bool, cutoff: float
     ) -> list[int]:
-        rows = await self._write(_SET_EXPIRY, namespace, cutoff, sorted(_encoded(keys)), milliseconds, relative)
+        query = _DELETE if milliseconds is None else _SET_EXPIRY
+        rows = await self._write(query, namespace, cutoff, sorted(_encoded(keys)), milliseconds, relative)
         versions = {row[0].decode(): row[1] for row in rows}
         return [versions[key] for key in keys]
 
