@@ -47,7 +47,7 @@ class S3Adapter:
                 prefix=self._prefix or None,
                 copy_if_not_exists="multipart",
                 client_options={
-                    "allow_http": os.environ.get("AWS_ALLOW_HTTP") or True,
+                    "allow_http": os.environ.get("AWS_ALLOW_HTTP", "1").lower() in ("1", "true", "on", "yes", "y"),
                     "timeout": "15 minutes",
                     "connect_timeout": "15 minutes",  # The caller has the real deadline.
                     "pool_idle_timeout": "2 seconds",  # A firewall may drop an idle connection without a word.
