@@ -82,12 +82,12 @@ async def _redis(url: str) -> AsyncIterator[Diagnostic]:
 
 async def _postgres(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
     async with Database(Endpoint(settings.postgres, settings.deployment), 1) as database:
-        major, may_migrate, skips_sync, has_async_standby, required, version = await inspect(database)
+        major, may_migrate, skips_sync, has_async_standby, version = await inspect(database)
     pooled = ", behind a pooler" * bool(database.endpoint.is_pooled)
     yield Diagnostic(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")
     needs_migration = version < len(schema.migrations())
     for is_so, level, text, advice in (
-        (required > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
+        (version > len(schema.migrations()), FAIL, "the schema is from a newer Warmside", "Upgrade this one"),
         (needs_migration and not may_migrate, FAIL, "this user may not make or migrate the schema", _RIGHTS_ADVICE),
         (skips_sync, WARN, "a crash can lose acknowledged writes", "Turn fsync on"),
         (has_async_standby, WARN, "a failover can lose acknowledged writes", "Set synchronous_standby_names"),

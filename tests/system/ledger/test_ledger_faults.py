@@ -24,8 +24,17 @@ def test_a_call_whose_answer_is_lost_has_its_effect_once(fleet):
         return calling.result(30)
 
     assert losing(b"done", cache.increment, "n", limit=1) == cache.counters.get("n").count == 1
-    assert losing(b"an owner", cache.locks.acquire, "job", owner="an owner").token == 1
+    before = cache.locks.acquire("another job").token
+    assert losing(b"an owner", cache.locks.acquire, "job", owner="an owner").token == before + 1
     assert losing(b"reserved", cache.run_once, "k", lambda: "ran") == cache.run_once("k", never) == "ran"
+
+
+def test_fencing_tokens_grow_even_if_postgres_goes_back(fleet):
+    server = fleet.server()
+    backed_up, *later = [server.client().locks.acquire(name).token for name in "abc"]
+    server.child.stop()
+    fleet.sql("SELECT setval('warmside.tokens', $1)", backed_up)
+    assert server.start().client().locks.acquire("d").token > max(later)
 
 
 @pytest.mark.timeout(200)

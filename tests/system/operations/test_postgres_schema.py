@@ -53,16 +53,6 @@ async def test_migrations_apply_once_and_keep_the_data(database):
         await schema.migrate(database, schema.migrations())
 
 
-async def test_an_older_server_starts_after_a_compatible_migration(database):
-    newer = [
-        *schema.migrations(),
-        "-- Compatible with older servers.\nALTER TABLE warmside.entries ADD COLUMN note text",
-    ]
-    for steps in (newer, schema.migrations(), newer):
-        await schema.migrate(database, steps)
-    assert await database.read("SELECT note FROM warmside.entries") == []
-
-
 async def test_a_write_beyond_its_cutoff_changes_nothing(database):
     store = PostgresStore(database)
     await put(database, ["k"], tags=["t"])

@@ -11,10 +11,10 @@ import pytest
 
 from tests.support.command import ROOT, complaint, warmside
 from tests.support.engines import Authority, DebianPostgres, PgBouncer, Yard
-from tests.support.fleet import Fleet, sql
+from tests.support.fleet import Fleet, freeze, sql, thaw
 from tests.support.proxy import tls_relay
 from tests.support.waiting import background, together, until
-from warmside import LimitReached, Unavailable
+from warmside import InvalidArgument, LimitReached
 from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.endpoint import Endpoint
@@ -192,19 +192,18 @@ def test_what_waiting_cannot_mend_stops_the_start(fleet):
         assert cause in refusal(fleet, url)
 
 
-def test_a_migration_that_waits_for_a_backup_holds_up_no_running_server(fleet):
-    server, query = (
-        fleet.server(postgres_grace=0),
-        "SELECT FROM pg_locks WHERE relation = 'warmside.servers'::regclass AND granted AND mode = 'AccessShareLock'",
-    )
-    backup = background(fleet.sql, "SELECT pg_sleep(2.5) FROM warmside.servers")
-    until(lambda: fleet.sql(query))
+def test_a_schema_is_not_migrated_under_a_running_server_and_a_frozen_one_cannot_come_back(fleet):
+    server = fleet.server(postgres_grace=0)
 
     async def migrate():
         async with Database(Endpoint(fleet.postgres_url), 1) as database:
             await schema.migrate(database, [*schema.migrations(), "ALTER TABLE warmside.servers ADD COLUMN new text"])
 
-    with pytest.raises(Unavailable, match="lock timeout"):
+    with pytest.raises(InvalidArgument, match=f"{server.address} is of an earlier Warmside release"):
         background(asyncio.run, migrate()).result(30)
-    backup.result(30)
-    assert "is over" not in server.child.output()
+    server.client().set("k", 1)
+    freeze(server.child)
+    background(asyncio.run, migrate()).result(30)
+    thaw(server.child)
+    until(lambda: "earlier Warmside release than the schema" in server.child.output())
+    assert not server.is_ready()

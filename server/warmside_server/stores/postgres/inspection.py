@@ -22,7 +22,6 @@ class Inspection(NamedTuple):
     may_migrate: bool
     skips_sync: bool
     has_async_standby: bool
-    required_version: int
     schema_version: int
 
 
@@ -30,4 +29,4 @@ async def inspect(database: Database) -> Inspection:
     [facts] = await database.look(_FACTS)
     await schema.check_rights(database)
     async with database.connection() as connection:
-        return Inspection._make((*facts, *await schema.versions(connection)))
+        return Inspection._make((*facts, await schema.version_of(connection)))

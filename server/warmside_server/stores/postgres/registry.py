@@ -7,6 +7,7 @@ from warmside.wire.clock import now
 from warmside_server.stores.fleet import Admission, Member, Renewal, View
 from warmside_server.stores.postgres.database import Connection, Database
 from warmside_server.stores.postgres.endpoint import IDENTITY
+from warmside_server.stores.postgres.schema import migrations
 from warmside_server.stores.redis.identity import Identity
 
 _LOCK_FLEET = "SELECT * FROM warmside.fleet FOR UPDATE"
@@ -41,9 +42,10 @@ _OLD_KEYSPACES = """
     WHERE swept_in_epoch < $1 AND old.keyspace <> fleet.keyspace
 """
 
-_JOIN = """
-    INSERT INTO warmside.servers (id, address, lease_seconds, term, epoch, grants_grace, redis_identity, process)
-    VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+_JOIN = f"""
+    INSERT INTO warmside.servers
+        (id, address, lease_seconds, term, epoch, grants_grace, redis_identity, process, schema_version)
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, {len(migrations())})
 """
 
 # A renewal that was delayed must not overwrite a later one.
@@ -99,6 +101,7 @@ class Registry:
                     keyspace = secrets.token_hex(6)
                 await connection.execute(_BEGIN_EPOCH)
             identity = redis_identity or identity
+            await connection.execute("SELECT warmside.advance_tokens()")
             term, epoch = await connection.fetchrow(_BEGIN_TERM, identity.name, identity.details, keyspace)
             await connection.execute(
                 _JOIN, own.id, own.address, own.lease, term, epoch, own.grants_grace, identity.details, own.process

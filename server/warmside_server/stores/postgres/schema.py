@@ -1,18 +1,21 @@
 """Brings the schema up to date. A migration that has been released is never edited.
 
-A server refuses a schema whose version in `migrations` it does not know. A migration that older servers can ignore says
-so in its first line, and is recorded in `compatible_migrations` instead. So they can still start after it.
+Servers of different schema versions never run together. A server refuses a schema that is newer than it knows, and does
+not migrate one that other servers are using.
 """
 
+import asyncio
+import functools
 from importlib.resources import files
 
 from warmside.errors import InvalidArgument
+from warmside.wire.clock import now
 from warmside_server.stores.base import Misconfigured
 from warmside_server.stores.postgres.database import Connection, Database
 
 _LOCK = 0x7761726D_00000001
 _MAX_MIGRATION_SECONDS = 600
-_COMPATIBLE = "-- Compatible with older servers."
+_POLL_SECONDS = 0.1
 _MISSING_RIGHTS = """
     SELECT format('%s on %s', action, oid::regclass)
     FROM pg_class, unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS action
@@ -28,6 +31,7 @@ _MISSING_RIGHTS = """
 """
 
 
+@functools.cache
 def migrations() -> list[str]:
     """The SQL of schema versions 1, 2, and so on."""
     folder = files("warmside_server.stores.postgres").joinpath("migrations")
@@ -38,7 +42,7 @@ async def migrate(database: Database, steps: list[str]) -> None:
     await database.read("SELECT 1")  # Notices an unreachable database sooner than the long deadline would.
     async with database.transaction(_MAX_MIGRATION_SECONDS) as connection:
         await connection.execute("SELECT pg_advisory_xact_lock($1)", _LOCK)
-        # Running servers would queue behind a migration that waits for a table, as during a backup. It is tried again.
+        # The start then says what it is waiting for, such as a backup, and tries again.
         await connection.execute("SET LOCAL lock_timeout = '200ms'")
         if await connection.fetchval("SELECT to_regclass('warmside.migrations')") is None:
             # IF NOT EXISTS would need the right to create schemas, even if this one exists.
@@ -49,19 +53,21 @@ async def migrate(database: Database, steps: list[str]) -> None:
                     version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now()
                 )"""
             )
-        if await connection.fetchval("SELECT to_regclass('warmside.compatible_migrations')") is None:
-            await connection.execute(
-                "CREATE TABLE warmside.compatible_migrations (LIKE warmside.migrations INCLUDING ALL)"
-            )
-        required, current = await versions(connection)
-        if required > len(steps):
+        current = await version_of(connection)
+        if current > len(steps):
             raise InvalidArgument(
-                f"{database.name} has schema version {required}, but this Warmside knows only {len(steps)}: upgrade it"
+                f"{database.name} has schema version {current}, but this Warmside knows only {len(steps)}: upgrade it"
             )
+        if 0 < current < len(steps):
+            if address := await _running_server(connection):
+                raise InvalidArgument(
+                    f"the server at {address} is of an earlier Warmside release: stop all such servers, and start again"
+                )
+            # This ends the term of any server that is only frozen or cut off.
+            await connection.execute("UPDATE warmside.fleet SET epoch = epoch + 1")
         for version, step in enumerate(steps[current:], start=current + 1):
             await connection.execute(step)
-            table = "compatible_migrations" if step.startswith(_COMPATIBLE) else "migrations"
-            await connection.execute(f"INSERT INTO warmside.{table} (version) VALUES ($1)", version)
+            await connection.execute("INSERT INTO warmside.migrations (version) VALUES ($1)", version)
 
 
 async def check_rights(database: Database) -> None:
@@ -70,10 +76,23 @@ async def check_rights(database: Database) -> None:
         raise Misconfigured(f"{database.name} refuses a right to this user: it needs {missing[0][0]}")
 
 
-async def versions(connection: Connection) -> tuple[int, int]:
-    """The latest version that a server must know, and the latest that has been applied."""
-    latest = []
-    for table in ("migrations", "compatible_migrations"):
-        exists = await connection.fetchval(f"SELECT to_regclass('warmside.{table}')")
-        latest.append((exists and await connection.fetchval(f"SELECT max(version) FROM warmside.{table}")) or 0)
-    return latest[0], max(latest)
+async def version_of(connection: Connection) -> int:
+    """Versions 6 to 8 may be recorded in a table of their own."""
+    latest = [
+        await connection.fetchval(f"SELECT max(version) FROM warmside.{table}")
+        for table in ("migrations", "compatible_migrations")
+        if await connection.fetchval(f"SELECT to_regclass('warmside.{table}')")
+    ]
+    return int(max(filter(None, latest), default=0))
+
+
+async def _running_server(connection: Connection) -> str | None:
+    """The address of a server that renews its lease. One that has crashed leaves a row that does not change."""
+    query = "SELECT address, id, term, beat FROM warmside.servers"
+    before = set(map(tuple, await connection.fetch(query)))
+    deadline = now() + await connection.fetchval("SELECT coalesce(max(lease_seconds), 0) FROM warmside.servers")
+    while now() < deadline:
+        await asyncio.sleep(_POLL_SECONDS)
+        if changed := set(map(tuple, await connection.fetch(query))) - before:
+            return str(min(changed)[0])
+    return None
