@@ -11,7 +11,7 @@ from langchain_core.caches import BaseCache
 from langchain_core.outputs import Generation
 
 from warmside import AsyncClient, Client, Error
-from warmside._arguments import Seconds, duration
+from warmside._arguments import Ttl, expiry
 from warmside._compute.memoize import matching_client
 from warmside._compute.plan import warn_not_stored
 from warmside._compute.results.converter import Converter
@@ -27,15 +27,14 @@ class WarmsideCache(BaseCache):
 
     Args:
         client: A client of either kind. The default is one for the namespace `langchain`.
-        ttl: Seconds or a `timedelta`. The default is the namespace's.
+        ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
     """
 
-    def __init__(self, client: Client | AsyncClient | None = None, *, ttl: Seconds | None = None) -> None:
+    def __init__(self, client: Client | AsyncClient | None = None, *, ttl: Ttl | None = None) -> None:
         client = client or Client(namespace="langchain")
         self._sync: Client = matching_client(client, is_async=False)
         self._async: AsyncClient = matching_client(client, is_async=True)
-        if ttl is not None:
-            duration(ttl)
+        expiry(ttl, None)  # A wrong one raises now.
         self._ttl = ttl
         self._converter = Converter(list[Generation])
 

@@ -332,6 +332,11 @@ def test_a_result_that_cannot_be_stored_is_returned_with_a_warning(a, result, op
     assert cause in caplog.text
 
 
+def test_a_result_may_be_kept_forever(a, store):
+    a.get_or_compute("k", lambda: 1, "forever", jitter=0.5, stale_if_error=60)
+    assert (a.get_entry("k").expires_at, a.get_or_compute("k", never)) == (None, 1)
+
+
 def test_a_function_may_ask_for_its_own_key(a):
     assert a.get_or_compute("k", lambda: a.get_or_compute("k", lambda: 1) + 1) == a.get("k") == 2
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
 from warmside import _asyncio_io as io
-from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
+from warmside._arguments import Seconds, Ttl, deadline_seconds, enabled_by_environment
 from warmside._async.connection import AsyncConnection
 from warmside._async.ledger import AsyncLedger
 from warmside._async.reads import AsyncReads
@@ -116,7 +116,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         self,
         key: str,
         function: Callable[[], io.Outcome[T]],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> T:
@@ -128,7 +128,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         Args:
             key: The key.
             function: Computes the value. It takes no arguments.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -144,7 +144,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         self,
         key: str,
         function: Callable[[], io.Outcome[T]],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> Result[T]:
@@ -153,7 +153,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         Args:
             key: The key.
             function: Computes the value. It takes no arguments.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -170,7 +170,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         self,
         keys: Iterable[str],
         function: BatchFunction,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> dict[str, Any]:
@@ -180,7 +180,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
             keys: The keys, in any number.
             function: Gets a list of missing keys, and returns a mapping, or a list in their order. It is called again
                 if this caller takes over keys from another.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -197,7 +197,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         self,
         keys: Iterable[str],
         function: BatchFunction,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> dict[str, Result[Any]]:
@@ -206,7 +206,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         Args:
             keys: The keys, in any number.
             function: As for `get_or_compute_many`.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -229,7 +229,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
     @overload
     def memoize(
         self,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Tags = (),
         *,
         name: str | None = None,
@@ -256,7 +256,7 @@ class AsyncClient(AsyncReads, AsyncWrites, AsyncSlots, AsyncLedger):
         `@cache.memoize` also works without parentheses.
 
         Args:
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: The tags, or a function that makes them from the call's arguments.
             name: The function's name in the key. The default is its module and qualified name. In a script, the
                 module is `FOLDER/FILE`.

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 
 import warmside
-from warmside._arguments import Seconds
+from warmside._arguments import Ttl
 from warmside._compute import generators
 from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.keying.forms import Unkeyable
@@ -45,7 +45,7 @@ class Memoized(Generic[P, R]):
         self,
         client: Any,
         function: Callable[P, R],
-        ttl: Seconds | None,
+        ttl: Ttl | None,
         tags: Tags,
         name: str | None,
         version: int | str | None,

@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 
 from google.protobuf.duration_pb2 import Duration
 
-from warmside._arguments import Seconds, duration, seconds_of
+from warmside._arguments import Seconds, Ttl, expiry, seconds_of
 from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.results.converter import Converter
 from warmside.errors import InvalidArgument, NotStoredWarning, Unavailable
@@ -64,7 +64,7 @@ class ComputeOptions(TypedDict, total=False):
 @dataclass(slots=True)
 class Plan:
     converter: Converter
-    ttl: Duration | None
+    expiry: dict[str, Any]
     tags: list[str]
     store_if: Callable[[Any], object] | None
     validate: Callable[[Any], object] | None
@@ -85,7 +85,7 @@ class Plan:
     """Raises if the function's captured variables or constants no longer match the key and the fingerprint."""
 
     @classmethod
-    def of(cls, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
+    def of(cls, ttl: Ttl | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
         if unknown := options.keys() - ComputeOptions.__annotations__.keys():
             raise InvalidArgument(
                 f"{min(unknown)!r} is not an option; there are {', '.join(ComputeOptions.__annotations__)}"
@@ -99,7 +99,7 @@ class Plan:
         max_wait = options.get("max_wait", _MAX_WAIT_SECONDS)
         return cls(
             converter=Converter(options.get("codec") or annotated),
-            ttl=None if ttl is None else duration(ttl),
+            expiry=expiry(ttl, None),
             tags=check_tags(tags),
             store_if=store_if,
             validate=validate,
@@ -139,13 +139,13 @@ class Plan:
         return Item(
             key=key,
             value=self.converter.store(result),
-            ttl=self.ttl,
             tags=self.tags,
             if_claimed=token,
             computation=Computation(seconds=seconds, cost=cost),
             stale_for=self.stale_for,
             ttl_jitter=self.jitter,
             fingerprint=self.fingerprint.digest if self.fingerprint else b"",
+            **self.expiry,
         )
 
 

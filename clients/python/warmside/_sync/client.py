@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 
 from warmside import _blocking_io as io
-from warmside._arguments import Seconds, deadline_seconds, enabled_by_environment
+from warmside._arguments import Seconds, Ttl, deadline_seconds, enabled_by_environment
 from warmside._sync.connection import Connection
 from warmside._sync.ledger import Ledger
 from warmside._sync.reads import Reads
@@ -117,7 +117,7 @@ class Client(Reads, Writes, Slots, Ledger):
         self,
         key: str,
         function: Callable[[], io.Outcome[T]],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> T:
@@ -129,7 +129,7 @@ class Client(Reads, Writes, Slots, Ledger):
         Args:
             key: The key.
             function: Computes the value. It takes no arguments.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -145,7 +145,7 @@ class Client(Reads, Writes, Slots, Ledger):
         self,
         key: str,
         function: Callable[[], io.Outcome[T]],
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> Result[T]:
@@ -154,7 +154,7 @@ class Client(Reads, Writes, Slots, Ledger):
         Args:
             key: The key.
             function: Computes the value. It takes no arguments.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -171,7 +171,7 @@ class Client(Reads, Writes, Slots, Ledger):
         self,
         keys: Iterable[str],
         function: BatchFunction,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> dict[str, Any]:
@@ -181,7 +181,7 @@ class Client(Reads, Writes, Slots, Ledger):
             keys: The keys, in any number.
             function: Gets a list of missing keys, and returns a mapping, or a list in their order. It is called again
                 if this caller takes over keys from another.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -198,7 +198,7 @@ class Client(Reads, Writes, Slots, Ledger):
         self,
         keys: Iterable[str],
         function: BatchFunction,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Iterable[str] = (),
         **options: Unpack[ComputeOptions],
     ) -> dict[str, Result[Any]]:
@@ -207,7 +207,7 @@ class Client(Reads, Writes, Slots, Ledger):
         Args:
             keys: The keys, in any number.
             function: As for `get_or_compute_many`.
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: Tags by which `invalidate` can remove the entry.
             **options: Any of `ComputeOptions`.
 
@@ -230,7 +230,7 @@ class Client(Reads, Writes, Slots, Ledger):
     @overload
     def memoize(
         self,
-        ttl: Seconds | None = None,
+        ttl: Ttl | None = None,
         tags: Tags = (),
         *,
         name: str | None = None,
@@ -257,7 +257,7 @@ class Client(Reads, Writes, Slots, Ledger):
         `@cache.memoize` also works without parentheses.
 
         Args:
-            ttl: Seconds or a `timedelta`. The default is the namespace's.
+            ttl: Seconds, a `timedelta` or `"forever"`. The default is the namespace's.
             tags: The tags, or a function that makes them from the call's arguments.
             name: The function's name in the key. The default is its module and qualified name. In a script, the
                 module is `FOLDER/FILE`.

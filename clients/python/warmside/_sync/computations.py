@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, get_args
 
 from warmside import _blocking_io as io
-from warmside._arguments import Seconds, key_batches
+from warmside._arguments import Ttl, key_batches
 from warmside._sync.circuit_breaker import CircuitBreaker
 from warmside._sync.claim import Claim, BatchFunction, call
 from warmside._sync.connection import Connection
@@ -98,13 +98,11 @@ class Computations:
         self._revalidations.finish()
         self.breaker.reset()
 
-    def plan(
-        self, function: Callable[[], Any], ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
-    ) -> Plan:
+    def plan(self, function: Callable[[], Any], ttl: Ttl | None, tags: Iterable[str], options: ComputeOptions) -> Plan:
         return Plan.of(ttl, tags, options, return_type(function))
 
     def batch_plan(
-        self, function: BatchFunction, ttl: Seconds | None, tags: Iterable[str], options: ComputeOptions
+        self, function: BatchFunction, ttl: Ttl | None, tags: Iterable[str], options: ComputeOptions
     ) -> Plan:
         member_type = (Any, *get_args(return_type(function)))[-1]
         return Plan.of(ttl, tags, options, member_type)
