@@ -20,7 +20,12 @@ from warmside_cli.local.child import Child
 from warmside_cli.local.engines import Valkey
 
 STREAM_LIMIT = 3
-MUTANTS = {"no-lease-check": "worker", "no-wait-for-acknowledgements": "server", "no-fence": "server"}
+MUTANTS = {
+    "no-lease-check": "worker",
+    "no-wait-for-acknowledgements": "server",
+    "no-wait-for-commits": "server",
+    "no-fence": "server",
+}
 """The Python processes that each is in."""
 MUTANTS_IN_LANGUAGES = {f"no-lease-check-in-{language}": language for language in BUILDERS}
 FAKETIME = next(iter(glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")), None)

@@ -22,6 +22,13 @@ elif os.environ["MUTANT"] == "no-fence":
         pass
 
     Ticket.revoke = leave_in_place
+elif os.environ["MUTANT"] == "no-wait-for-commits":
+    from warmside_server.coherence.commits import Commits
+
+    async def return_at_once(commits, time):
+        pass
+
+    Commits.wait_for_earlier = return_at_once
 else:
     from warmside_server.coherence.directory import Directory
 
