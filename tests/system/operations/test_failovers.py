@@ -74,7 +74,8 @@ def test_a_cluster_through_a_move_a_flush_and_a_failover(postgres, yard, tls):
         for node in (second, first):
             node.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", second.id)
         copy = sidecar.client(moved)
-        until(lambda: cache.set("k", "after the move"))
+        assert until(lambda: [cache.get("k")]) == [None]
+        cache.set("k", "after the move")
         assert copy.get("k") == "after the move"
 
         second.client.flushall()

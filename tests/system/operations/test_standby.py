@@ -135,6 +135,25 @@ def test_the_other_things_that_hosts_keep_follow_too(fleet, subject):
 
 
 @pytest.mark.parametrize(
+    "removal",
+    [WRITES["delete"][0], WRITES["tag"][0], WRITES["clear"][0], lambda cache: cache.invalidate(prefix="k")],
+    ids=["delete", "tag", "clear", "prefix"],
+)
+def test_a_waiting_write_does_not_outlive_its_callers_next_removal(fleet, removal):
+    server = fleet.server(lease=LONG_LEASE)
+    cache = server.client("durable", timeout=30)
+    with fleet.standby.away():
+        background(cache.set, "k", "first", tags=["t"])
+        waiting(fleet, r"\.put\(")
+        removed = background(removal, cache)
+        blocked = "SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND query !~ 'servers|slots'"
+        until(lambda: removed.done() or fleet.sql(blocked))
+    removed.result(30)
+    until(lambda: not fleet.sql(WAITING, r"\.put\("))
+    assert cache.get("k") is None
+
+
+@pytest.mark.parametrize(
     ("ending", "route"),
     [("cancel", "direct"), ("terminate", "direct"), pytest.param("cancel", "pooled", marks=pytest.mark.deployments)],
 )
