@@ -317,3 +317,17 @@ def test_the_readmes_line_when_the_outcome_of_its_increment_is_unknown(fleet):
         cache.run_once("reward:7", never)
     cache.idempotency.resolve("reward:7", release=True)
     assert cache.run_once("reward:7", lambda: cache.increment("credits:7", by=10)) == count(cache, "credits:7") == 10
+
+
+def test_a_refund_after_the_failure_lets_the_retry_count_again(a):
+    def buy(fails):
+        a.increment("used", limit=1, ttl=600)
+        if fails:
+            raise ValueError
+
+    with pytest.raises(ValueError):  # noqa: PT011
+        a.run_once("first", lambda: buy(True))
+    assert a.counters.refund("used") == 0
+    a.run_once("first", lambda: buy(False))
+    with pytest.raises(LimitReached):
+        a.run_once("second", lambda: buy(False))

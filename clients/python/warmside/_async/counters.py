@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from contextvars import ContextVar
 from types import MappingProxyType
+from typing import NamedTuple
 
 from warmside._arguments import Seconds, duration, whole_number
 from warmside._async.connection import AsyncConnection
@@ -20,11 +21,18 @@ from warmside.wire.methods import counters as rpc
 
 _RECEIPT_MARGIN_SECONDS = 600
 """How long after a call's deadline the server still recognises a retry."""
-_WINDOWS_KEPT = 32
-_last_windows: ContextVar[Mapping[tuple[object, str], int]] = ContextVar(
-    "warmside_windows", default=MappingProxyType({})
+_INCREMENTS_KEPT = 32
+
+
+class _LastIncrement(NamedTuple):
+    window: int = 0
+    attempt: str = ""
+
+
+_last_increments: ContextVar[Mapping[tuple[object, str], _LastIncrement]] = ContextVar(
+    "warmside_increments", default=MappingProxyType({})
 )
-"""The window of this thread's or task's last increment, by client and key."""
+"""This thread's or task's last increment, by client and key. A refund by amount is taken to mean that one."""
 
 
 class AsyncCounters:
@@ -157,7 +165,11 @@ class AsyncCounters:
                 and a later attempt has taken over.
         """
         request = pb.RefundRequest(namespace=self._namespace, key=check_key(key), receipt=self._receipt(request_id))
+        last = _last_increments.get().get((self, key), _LastIncrement())
         if of is None:
+            if last.attempt and not request.receipt.attempt:  # It undoes a part of that attempt, for the retry to redo.
+                request.receipt.attempt = last.attempt
+                self._remember(key, last._replace(attempt=""))
             request.by = 1 if by is None else whole_number(by, "by", MAX_COUNT, minimum=1)
             request.window = 0 if window is None else whole_number(window, "a window", MAX_COUNT, minimum=1)
         elif by is None and window is None:
@@ -167,9 +179,9 @@ class AsyncCounters:
         try:
             return (await self._connection.repeat(rpc.REFUND, request)).counter.count
         except Conflict:
-            if not (of is None and window is None and (last := _last_windows.get().get((self, key)))):
+            if not (of is None and window is None and last.window):
                 raise
-        request.window = last
+        request.window = last.window
         return (await self._connection.repeat(rpc.REFUND, request)).counter.count
 
     async def reset(self, key: str) -> None:
@@ -197,9 +209,12 @@ class AsyncCounters:
             receipt=receipt,
         )
         response = await self._connection.repeat(rpc.INCREMENT, request)
-        others = [each for each in _last_windows.get().items() if each[0] != (self, key)]
-        _last_windows.set(dict([*others, ((self, key), response.counter.window)][-_WINDOWS_KEPT:]))
+        self._remember(key, _LastIncrement(response.counter.window, receipt.attempt))
         return Counter.from_proto(response.counter, response.replayed)
+
+    def _remember(self, key: str, increment: _LastIncrement) -> None:
+        others = [each for each in _last_increments.get().items() if each[0] != (self, key)]
+        _last_increments.set(dict([*others, ((self, key), increment)][-_INCREMENTS_KEPT:]))
 
     def _receipt(self, request_id: str | None) -> pb.Receipt:
         receipt = pb.Receipt(call_id=secrets.token_hex(16), attempt=current_attempt())
