@@ -78,7 +78,8 @@ def test_the_order_of_keywords_counts_only_where_the_function_sees_it():
     assert fingerprint_of(named, 1) == fingerprint_of(named, b=2, a=1) == fingerprint_of(named, 1, 2)
 
 
-def test_a_relative_path_belongs_to_its_folder(tmp_path, monkeypatch):
+def test_a_relative_path_belongs_to_its_folder(tmp_path, monkeypatch, release):
+    app = release("FILE = Path('a')\n@memoize\ndef read(): return FILE.read_text()", memoize=memoize, Path=Path)
     captured = Path("a")
 
     @memoize
@@ -86,11 +87,11 @@ def test_a_relative_path_belongs_to_its_folder(tmp_path, monkeypatch):
         return captured.read_text()
 
     def fingerprints():
-        return fingerprint_of(one, [Path("a")]), fingerprint_of(read), fingerprint_of(one, Path("/a"))
+        return fingerprint_of(one, [Path("a")]), *map(fingerprint_of, (read, app.read)), fingerprint_of(one, Path("/a"))
 
     before = fingerprints()
     monkeypatch.chdir(tmp_path)
-    assert [old == new for old, new in zip(before, fingerprints(), strict=True)] == [False, False, True]
+    assert [old == new for old, new in zip(before, fingerprints(), strict=True)] == [False, False, False, True]
 
 
 def test_every_process_makes_the_same_fingerprint():
@@ -101,10 +102,13 @@ def test_every_process_makes_the_same_fingerprint():
 
 
 APP = """
-import dataclasses, enum, functools, typing, pydantic
+import dataclasses, enum, functools, string, typing, pydantic
 
 SYSTEM = "Be brief."
 LIMITS = (1, (2.5, None))
+TEMPLATE = string.Template("Dear $name")
+TOOLS = {}
+TOOLS["search"] = ["web"]
 UNUSED = "a"
 question = "a global of the same name"
 calls = 0
@@ -157,7 +161,7 @@ def retried(times):
 def ask(question) -> "Answer":
     global calls
     calls += 1  # a comment
-    return print(SYSTEM, LIMITS, Settings.Prompts.END, Tone.DRY, Verdict, question + "?", calls)
+    return print(SYSTEM, LIMITS, Settings.Prompts.END, Tone.DRY, Verdict, TEMPLATE, TOOLS, question + "?", calls)
 """
 
 
@@ -174,7 +178,10 @@ def calls_of(app):
         ("2.5", "3.5"),
         ("Thanks.", "Bye."),
         ('"dry"', '"wet"'),
+        ("Dear", "Hello"),
+        ('"web"', '"news"'),
         ("@retried(3)", "@retried(4)"),
+        ("* times", "+ times"),
         ("    text: str\n", "    text: str\n    score: float\n"),
         ('language: str = "en"', 'language: str = "fr"'),
         ("rank: int", "rank: str"),

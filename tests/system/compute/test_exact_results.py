@@ -1,6 +1,7 @@
 """`memoize` serves a result only to the call that would have made it, also while two releases run side by side."""
 
 import asyncio
+import functools
 import inspect
 import sys
 from contextlib import closing
@@ -163,6 +164,56 @@ def test_equal_arguments_that_a_function_can_tell_apart(a):
     assert [show(**call) for call in calls * 2] == [show.__wrapped__(**call) for call in calls] * 2
     assert len(runs) == 2 * len(calls)
     assert (show.invalidate(1.0), show.result(1).cached, show.result(1.0).cached) == (True, False, False)
+
+
+def calling(change):
+    """A decorator that changes the arguments on their way."""
+
+    def decorate(function):
+        @functools.wraps(function)
+        def wrapper(*args, **kwargs):
+            return change(function, *args, **kwargs)
+
+        return wrapper
+
+    return decorate
+
+
+with_database = calling(lambda function, *args, **kwargs: function("db", *args, **kwargs))
+in_french = calling(lambda function, *args, **kwargs: function(*args, **{"language": "fr"} | kwargs))
+unchanged = calling(lambda function, *args, **kwargs: function(*args, **kwargs))
+
+
+def test_decorators_that_add_arguments(a):
+    @a.memoize(ignore="database")
+    @with_database
+    def page(database, user, number=1):
+        return f"{user}:{number}"
+
+    @a.memoize
+    @in_french
+    def greet(name, language="en"):
+        return f"{language}:{name}"
+
+    for cached in (False, True):
+        results = [page.result("ada"), page.result("bob"), page.result("ada", 2), page.result("bob", 2)]
+        results += [greet.result("x"), greet.result("x", language="en")]
+        assert [result.value for result in results] == ["ada:1", "bob:1", "ada:2", "bob:2", "fr:x", "en:x"]
+        assert {result.cached for result in results} == {cached}
+    assert (greet.invalidate(name="x"), greet.result("x").cached) == (True, False)
+
+
+def test_an_ignored_argument_goes_through_a_decorator_if_it_cannot_have_moved(a):
+    @a.memoize(ignore="session")
+    @unchanged
+    def page(session, user, number=1):
+        return user
+
+    for call in (lambda: page.result(object(), "ada", 1), lambda: page.result(user="bob", session=object())):
+        assert [call().cached, call().cached] == [False, True]
+    with pytest.warns(NotStoredWarning, match="session can be ignored only if it is passed by name"):
+        assert page(object(), "kim") == "kim"
+    assert page.invalidate(object(), "ada")
 
 
 def test_a_captured_object_makes_the_call_run_without_the_cache_and_warns_once(a):

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import grpc
 import pytest
@@ -293,8 +294,9 @@ def test_the_demo_can_stay_up_with_traffic(tmp_path):
         [SCRIPTS / "warmside", "demo", "--keep", tmp_path], stdout=subprocess.PIPE, text=True
     ) as demo:
         try:
-            url = next(line.split()[-1] for line in demo.stdout if "status page" in line)
-            until(lambda: int(json.loads(fetch(f"{url}status.json").body)["total"]["computations"]) > 3)
+            url, _, token = next(line.split()[-1] for line in demo.stdout if "status page" in line).partition("#token=")
+            status = partial(fetch, f"{url}status.json", {"Authorization": f"Bearer {token}"})
+            until(lambda: int(json.loads(status().body)["total"]["computations"]) > 3)
         finally:
             demo.send_signal(signal.SIGTERM)
         assert "Done in" in demo.stdout.read()

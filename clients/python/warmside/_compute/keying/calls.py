@@ -25,9 +25,13 @@ def with_captured(key: str, digest_of_captured: str) -> str:
 
 
 class CallKeys:
-    def __init__(self, name: str, signature: inspect.Signature, ignored: Collection[str]) -> None:
+    def __init__(
+        self, name: str, signature: inspect.Signature, ignored: Collection[str], *, may_lack_arguments: bool = False
+    ) -> None:
+        """An argument that is lacking, because a wrapper supplies it, counts as the class `Parameter.empty`."""
         self._name = name
         self._signature = signature
+        self._bind_arguments = signature.bind_partial if may_lack_arguments else signature.bind
         self._keyed = sorted(signature.parameters.keys() - set(ignored), key=lambda name: name.encode("utf-16be"))
         self._defaults = [parameter.default for parameter in signature.parameters.values()]
         self._is_variadic = any(parameter.kind in _VARIADIC for parameter in signature.parameters.values())
@@ -60,10 +64,11 @@ class CallKeys:
         return f"{self._name}:{hashlib.sha256((self._template % tuple(texts)).encode()).hexdigest()}", details
 
     def _bind(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], list[tuple[str, int]]]:
-        call = self._signature.bind(*args, **kwargs)
+        call = self._bind_arguments(*args, **kwargs)
         call.apply_defaults()
         parameters = list(self._signature.parameters)
         if not self._is_variadic and len(self._places) < _MAX_SPELLINGS:
             sources = [*parameters[: len(args)], *kwargs, *parameters]
             self._places[(len(args), *kwargs)] = [(name, sources.index(name)) for name in self._keyed]
-        return tuple(call.arguments[name] for name in self._keyed), [(name, at) for at, name in enumerate(self._keyed)]
+        values = tuple(call.arguments.get(name, inspect.Parameter.empty) for name in self._keyed)
+        return values, [(name, at) for at, name in enumerate(self._keyed)]

@@ -81,7 +81,7 @@ class CapturedForms(Forms):
         if parts := _parts_of_callable(value):
             return {"$callable": self.of(parts, where, depth)}
         if definitions.is_declared(value):
-            self._note_code(definitions.layers_of(value)[-1], {})
+            self.note_code(definitions.layers_of(value))
             return {"$function": full_name(value)}
         if kind is types.FunctionType:
             return self._of_function(value, where)
@@ -99,7 +99,8 @@ class CapturedForms(Forms):
         self._entered.append(function)
         for name, value in self.variables_of(function).items():
             if not (name in only_written and type(value) in _BUILT_IN):
-                forms[name] = self.of(value, name)
+                is_own = function is self._subject
+                forms[name] = self.of(value, name if is_own else f"{name} of {_origin_of(function)}")
         self._entered.pop()
         return {name: form for name, form in forms.items() if form is not _LEFT_OUT}
 
@@ -114,6 +115,12 @@ class CapturedForms(Forms):
                 else:
                     self.watches.append((functools.partial(getattr, cell, "cell_contents"), variables[name]))
         return variables
+
+    def note_code(self, layers: Sequence[Any]) -> None:
+        """Add the source and the constants of a declared function, and of its wrappers, to the details."""
+        for layer in layers:
+            if type(layer) is types.FunctionType:
+                self._note_code(layer, {})
 
     def _of_function(self, function: types.FunctionType, where: str) -> Any:
         if self._has_entered(function):
@@ -168,6 +175,11 @@ class _SchemaForms(CapturedForms):
 @cached_by_class
 def _form_of_named_class(kind: type) -> dict[str, Any]:
     return CapturedForms()._new_class_form(kind)
+
+
+def _origin_of(function: types.FunctionType) -> str:
+    """Its own name, which `functools.wraps` does not change."""
+    return f"{function.__globals__.get('__name__')}.{function.__code__.co_name}"
 
 
 def _is_logger_or_lock(kind: type) -> bool:

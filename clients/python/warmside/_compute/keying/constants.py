@@ -1,7 +1,8 @@
 """The constants that a function names: its module's, and those of the modules and classes that it uses."""
 
+import os
 from collections.abc import Callable, Collection, Mapping
-from datetime import timedelta
+from datetime import date, time, timedelta
 from enum import Enum
 from functools import partial
 from numbers import Number
@@ -16,7 +17,7 @@ from warmside._compute.keying.source import source_of
 Watch = tuple[Callable[[], Any], Any]
 """A way to read a variable, and the object that it held. While each still holds it, nothing needs to be read again."""
 
-_SIMPLE = (str, bytes, Number, Enum, PurePath, timedelta)
+_SIMPLE = (str, bytes, Number, Enum, PurePath, date, time, timedelta)
 
 
 def constants_of(
@@ -28,7 +29,7 @@ def constants_of(
     def visit(name: str, value: Any) -> None:
         # None is left out, because it most often stands for something that the first call will set up.
         if value is not None and is_constant(value):
-            constants[name] = _text_of(value)
+            constants[name] = _text_of(value, watches)
         elif id(value) not in visited and (scopes := _scopes_of(value)):
             visited.add(id(value))
             if is_schema(value):  # It may be what a model is asked to fill in.
@@ -39,6 +40,8 @@ def constants_of(
 
     for name in sorted(source.globals.difference(ignored)):
         visit(name, _read([function.__globals__], name, watches))
+        if name in source.assignments:  # An object such as a template is known by the statement that makes it.
+            constants.setdefault(name, source.assignments[name])
     for name, owner in owners.items():
         if _scopes_of(owner):
             visit(name, owner)
@@ -52,10 +55,13 @@ def is_constant(value: Any) -> bool:
     return value is None or issubclass(type(value), _SIMPLE)
 
 
-def _text_of(constant: Any) -> str:
+def _text_of(constant: Any, watches: list[Watch]) -> str:
+    if isinstance(constant, PurePath) and not constant.is_absolute():
+        watches.append((os.getcwd, None))  # It never holds.
+        return ascii([os.getcwd(), constant])
     if not isinstance(constant, (tuple, frozenset)):
         return ascii(constant)
-    items = map(_text_of, constant)
+    items = (_text_of(item, watches) for item in constant)
     return f"{type(constant).__name__}({', '.join(sorted(items) if isinstance(constant, frozenset) else items)})"
 
 

@@ -12,6 +12,7 @@ from warmside._compute.keying.chosen import ChosenKeys
 from warmside._compute.keying.definitions import layers_of
 from warmside._compute.keying.identity import Identities, Identity
 from warmside._compute.keying.source import source_of
+from warmside._compute.keying.wrapped import WrappedCalls
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_key
 
@@ -36,22 +37,27 @@ class FunctionKeys:
         if unknown := ignored - self.signature.parameters.keys() - _variables_of(function):
             raise InvalidArgument(f"{self.name} has no parameter or variable {min(unknown)!r} to ignore")
         self._chosen = None if key is None else ChosenKeys(key, f"{name}:" if name else "", self.signature, ignored)
-        self._calls = CallKeys(self.name, self.signature, ignored)
+        self._wrapped = WrappedCalls(self.signature, ignored) if len(layers_of(function)) > 1 else None
+        self._calls = CallKeys(self.name, self.signature, ignored, may_lack_arguments=bool(self._wrapped))
         self._identities = Identities(function, self.name, version, codec, ignored, namespace)
         self._is_method = next(iter(self.signature.parameters), "") in ("self", "cls")
 
     def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, Fingerprint, Identity]:
-        if self._chosen:
-            key, identity = self._chosen.of(args, kwargs), self.identity(args)
-            return key, identity.fingerprint, identity
-        (key, details), identity = self._calls.of(args, kwargs), self.identity(args)
-        if identity.captured:
+        spelling = self._wrapped and self._wrapped.details(args, kwargs)
+        key, details = (self._chosen.of(args, kwargs), []) if self._chosen else self._calls.of(args, kwargs)
+        identity = self.identity(args)
+        if identity.captured and not self._chosen:
             key = with_captured(key, identity.captured)
-        return key, identity.fingerprint.including(details) if details else identity.fingerprint, identity
+        if details or spelling:
+            return key, identity.fingerprint.including([details, spelling]), identity
+        return key, identity.fingerprint, identity
 
     def key(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
-        """A chosen key is known even if the function captures something that cannot be keyed."""
-        return self._chosen.of(args, kwargs) if self._chosen else self.of(args, kwargs)[0]
+        """It is known for some calls that are not cached, so that `invalidate` can remove their other spellings."""
+        if self._chosen:
+            return self._chosen.of(args, kwargs)
+        (key, _), captured = self._calls.of(args, kwargs), self.identity(args).captured
+        return with_captured(key, captured) if captured else key
 
     def identity(self, args: Sequence[Any]) -> Identity:
         if self._is_method and args:

@@ -86,6 +86,8 @@ class Identities:
                 code.append(source.digest)
         if self._is_declared:
             captured = {}
+            if self._version is None:
+                forms.note_code(self._layers)
         elif self._function is innermost and type(innermost) is FunctionType:
             captured = forms.of_variables(innermost)
         else:

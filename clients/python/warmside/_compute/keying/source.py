@@ -6,7 +6,7 @@ import functools
 import hashlib
 import linecache
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ class Source(NamedTuple):
     attributes: frozenset[str]
     """Likewise the attributes, of any object."""
     only_written: frozenset[str] = frozenset()
+    assignments: Mapping[str, str] = {}
+    """For each global variable of its file, the statements that assign it, outside any function or class."""
     runs_once: bool = False
     """Whether the definition is outside any function and loop, so that it makes only one function."""
     has_namesake: bool = False
@@ -41,6 +43,7 @@ class _File(NamedTuple):
     definitions: list[_Definition]
     names: Counter[str]
     codes: frozenset[CodeType]
+    assignments: dict[str, str]
 
 
 def source_of(function: FunctionType) -> Source:
@@ -78,6 +81,7 @@ def _source_of(code: CodeType, identity: int) -> Source:
         globals_.difference(*(part.names for part in parts if isinstance(part, ast.Global))),
         attributes - {part.attr for part in parts if isinstance(part, ast.Attribute) and not _is_read(part)},
         only_written=frozenset(code.co_freevars) - _names_read(parts),
+        assignments=file.assignments,
         runs_once=runs_once,
         has_namesake=file.names[name] > 1,
         is_decorated=bool(below_memoize),
@@ -92,9 +96,21 @@ def _parse(text: str) -> _File:
         module = compile(tree, "<source>", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT, dont_inherit=True)
         definitions = list(_definitions_in(tree, "", runs_once=True))
     except (SyntaxError, ValueError, RecursionError):
-        return _File([], Counter(), frozenset())
+        return _File([], Counter(), frozenset(), {})
     names = Counter(each.name for each in definitions if not _is_overload(each.node))
-    return _File(definitions, names, frozenset(_nested_codes(module)))
+    assignments: dict[str, str] = {}
+    for name, statement in _assignments_in(tree):
+        assignments[name] = assignments.get(name, "") + ast.unparse(statement)
+    return _File(definitions, names, frozenset(_nested_codes(module)), assignments)
+
+
+def _assignments_in(scope: ast.AST) -> Iterator[tuple[str, ast.AST]]:
+    for node in ast.iter_child_nodes(scope):
+        if isinstance(node, (ast.Assign, ast.AnnAssign, ast.AugAssign)):
+            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+            yield from ((name, node) for target in targets for name in _names_in(target))
+        elif not isinstance(node, _Function | ast.ClassDef | ast.expr):
+            yield from _assignments_in(node)
 
 
 def _definitions_in(scope: ast.AST, prefix: str, *, runs_once: bool) -> Iterator[_Definition]:
