@@ -16,13 +16,13 @@ from pathlib import Path
 import psutil
 
 from tests.support.command import ROOT
-from warmside._transport import aio, blocking
-from warmside._transport.endpoint import Endpoint
 from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.method import Duplex, Streaming, Unary
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport import aio, blocking
+from warmside.wire.transport.endpoint import Endpoint
 from warmside_cli.local.child import Child
 from warmside_common.bounds import Bound
 from warmside_common.process import lifecycle

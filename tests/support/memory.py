@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from warmside._transport.shared_memory import MappedTable
+from warmside._local.shared_memory import MappedTable
 from warmside.v1.entry_pb2 import Entry, Value
 from warmside.wire.clock import now
 from warmside.wire.table import value_of

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from tests.support.memory import Host
 from tests.support.s3fifo import s3fifo_hit_ratio
 from tests.support.shared_data import public_data
-from warmside._transport.shared_memory import MappedTable, SharedMemory
+from warmside._local.shared_memory import MappedTable, SharedMemory
 from warmside.wire.clock import now
 from warmside.wire.table import PIECE, UNIT
 from warmside_sidecar.memory import files

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 
 from tests.support import fuzzing
 from tests.support.frames import message, request_fields
-from warmside._transport import headers
-from warmside._transport.endpoint import Attempts, Target
-from warmside._transport.framing import MessageReader
-from warmside._transport.http2 import Call, ClientConnection, ServerConnection
 from warmside.errors import Unavailable
 from warmside.wire.clock import now
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport import headers
+from warmside.wire.transport.endpoint import Attempts, Target
+from warmside.wire.transport.framing import MessageReader
+from warmside.wire.transport.http2 import Call, ClientConnection, ServerConnection
 from warmside_common.process import logs
 from warmside_common.rpc.router import status_of
 

@@ -12,8 +12,8 @@ from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import aiofiles
 
-from warmside._transport.aio import Channel as Channel
-from warmside._transport.aio import Stream as Stream
+from warmside.wire.transport.aio import Channel as Channel
+from warmside.wire.transport.aio import Stream as Stream
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -8,10 +8,10 @@ import time
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from warmside._transport.blocking import Channel as Channel
-from warmside._transport.blocking import Stream as Stream
-from warmside._transport.timers import Timer as Timer
 from warmside.errors import InvalidArgument
+from warmside.wire.transport.blocking import Channel as Channel
+from warmside.wire.transport.blocking import Stream as Stream
+from warmside.wire.transport.timers import Timer as Timer
 
 _T = TypeVar("_T")
 

@@ -15,13 +15,13 @@ from collections.abc import AsyncIterator
 from functools import partial
 from typing import Any, cast
 
-from warmside._transport import headers
-from warmside._transport.deadlines import Deadlines
-from warmside._transport.http2 import Call, ProtocolError, ServerConnection
 from warmside.errors import Overloaded
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_CONNECTIONS, MAX_WRITING_BYTES, MIB
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
+from warmside.wire.transport import headers
+from warmside.wire.transport.deadlines import Deadlines
+from warmside.wire.transport.http2 import Call, ProtocolError, ServerConnection
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.router import Route, Router, encoded, status_of
 from warmside_common.rpc.throttle import Throttle

@@ -5,8 +5,6 @@ import math
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
 from contextlib import aclosing
 
-from warmside._transport.aio import Channel, Stream
-from warmside._transport.endpoint import Endpoint
 from warmside.errors import Error, OutcomeUnknown, Unavailable
 from warmside.v1.files_pb2 import ReadRequest, ReadResponse
 from warmside.wire import status
@@ -15,6 +13,8 @@ from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.aio import Channel, Stream
+from warmside.wire.transport.endpoint import Endpoint
 from warmside_common.rpc.block_channel import BlockChannel
 
 _CALL_SECONDS = 120.0

@@ -51,7 +51,7 @@ class SingleFlight:
         self._claims = claims
         self._reads = reads
         self._readable = [key for key, unwanted in self.undecided.items() if not unwanted]
-        self._claim_state: link.Standing | None = None
+        self._claim_status: link.ClaimStatus | None = None
         """The outcome of a claim that was sent with the read of a single key."""
         self._asked: set[str] = set()
         """The keys that the store may have granted, even if its answer was lost."""
@@ -103,7 +103,7 @@ class SingleFlight:
         began, asked = now(), len(self._readable)
         # This host's copy may be the unwanted version, because its invalidation may not have arrived yet.
         read = self._values.peek if self._request.refresh or self._rejected else self._read_copies_too
-        entries, self._readable, self._claim_state = await read(self._namespace, self._readable)
+        entries, self._readable, self._claim_status = await read(self._namespace, self._readable)
         self._reads.time(entries, len(entries) + len(self._readable) < asked, now() - began)
         verdicts = []
         for entry in entries:
@@ -148,47 +148,47 @@ class SingleFlight:
         )
 
     async def _contend(self, keys: Sequence[str]) -> list[pb.Verdict]:
-        known, self._claim_state = self._claim_state, None
-        answers = [known] if known else (await self._claims.contend(self._ask_for(keys))).standings
-        claim_states = dict(zip(keys, answers, strict=True))
-        old_entries = await self._old_entries([key for key in keys if self._wants_old(claim_states[key])])
+        known, self._claim_status = self._claim_status, None
+        answers = [known] if known else (await self._claims.contend(self._ask_for(keys))).claim_statuses
+        claim_statuses = dict(zip(keys, answers, strict=True))
+        old_entries = await self._old_entries([key for key in keys if self._wants_old(claim_statuses[key])])
         verdicts = []
-        for key, claim_state in claim_states.items():
-            if claim_state.state != link.CLAIM_STATE_GRANTED:
+        for key, claim_status in claim_statuses.items():
+            if claim_status.state != link.CLAIM_STATE_GRANTED:
                 self._asked.discard(key)
             if self.undecided[key] == ANY_VERSION:
-                self.undecided[key] = claim_state.version
-            if claim_state.state == link.CLAIM_STATE_PRESENT:
+                self.undecided[key] = claim_status.version
+            if claim_status.state == link.CLAIM_STATE_PRESENT:
                 self._readable.append(key)
-            elif verdict := self._verdict(key, claim_state, old_entries.get(key)):
+            elif verdict := self._verdict(key, claim_status, old_entries.get(key)):
                 verdicts.append(verdict)
         return verdicts
 
-    def _may_serve_stale(self, claim_state: link.Standing) -> bool:
+    def _may_serve_stale(self, claim_status: link.ClaimStatus) -> bool:
         window = seconds_in(self._request.stale_while_revalidate)
-        return not self._request.refresh and window > 0 and claim_state.stale_seconds <= window
+        return not self._request.refresh and window > 0 and claim_status.stale_seconds <= window
 
-    def _wants_old(self, claim_state: link.Standing) -> bool:
-        if not claim_state.version or claim_state.state == link.CLAIM_STATE_PRESENT:
+    def _wants_old(self, claim_status: link.ClaimStatus) -> bool:
+        if not claim_status.version or claim_status.state == link.CLAIM_STATE_PRESENT:
             return False
         window = seconds_in(self._request.stale_if_error)
-        for_errors = claim_state.state != link.CLAIM_STATE_BUSY and window > 0 and claim_state.stale_seconds <= window
-        return for_errors or self._may_serve_stale(claim_state)
+        for_errors = claim_status.state != link.CLAIM_STATE_BUSY and window > 0 and claim_status.stale_seconds <= window
+        return for_errors or self._may_serve_stale(claim_status)
 
     async def _old_entries(self, keys: list[str]) -> dict[str, Entry]:
         """Read stale entries. Those that do not fit in one reply count as missing."""
         entries = (await self._values.peek(self._namespace, keys, stale=True)).entries if keys else []
         return {entry.key: entry for entry in entries if self._can_use(entry)}
 
-    def _verdict(self, key: str, claim_state: link.Standing, old: Entry | None) -> pb.Verdict | None:
-        verdict, granted = pb.Verdict(key=key, entry=old), claim_state.state == link.CLAIM_STATE_GRANTED
-        if old and self._may_serve_stale(claim_state):
+    def _verdict(self, key: str, claim_status: link.ClaimStatus, old: Entry | None) -> pb.Verdict | None:
+        verdict, granted = pb.Verdict(key=key, entry=old), claim_status.state == link.CLAIM_STATE_GRANTED
+        if old and self._may_serve_stale(claim_status):
             verdict.kind = pb.VERDICT_KIND_REVALIDATE if granted else pb.VERDICT_KIND_HIT
         elif granted:
             verdict.kind = pb.VERDICT_KIND_COMPUTE
-        elif claim_state.state == link.CLAIM_STATE_COOLING:
-            verdict.kind, verdict.reason = pb.VERDICT_KIND_COOLING_DOWN, claim_state.reason
-            verdict.retry_after.CopyFrom(from_seconds(claim_state.seconds))
+        elif claim_status.state == link.CLAIM_STATE_COOLING:
+            verdict.kind, verdict.reason = pb.VERDICT_KIND_COOLING_DOWN, claim_status.reason
+            verdict.retry_after.CopyFrom(from_seconds(claim_status.seconds))
         else:
             return None
         return verdict

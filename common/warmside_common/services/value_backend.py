@@ -17,7 +17,7 @@ class Reading(NamedTuple):
     entries: list[Entry]
     deferred: list[str]
     """The keys that did not fit in the reply. Keys in neither list are misses."""
-    claim_state: link.Standing | None = None
+    claim_status: link.ClaimStatus | None = None
     """The outcome of the claim, if one was made."""
 
     @classmethod

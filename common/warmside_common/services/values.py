@@ -226,5 +226,5 @@ class ValueService:
         )
         check_commit(request)
         if timeout is not None:
-            request.patience = max(timeout, _EPSILON_SECONDS)
+            request.timeout = max(timeout, _EPSILON_SECONDS)
         return self._backend.write(request)

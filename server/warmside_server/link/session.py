@@ -228,7 +228,7 @@ class Session:
                 claim = request.claim
                 self.rights.need_namespace(claim.namespace, Level.WRITE)
                 check_contend(claim)
-                response.standing.CopyFrom((await self._claims.claim(claim))[0])
+                response.claim_status.CopyFrom((await self._claims.claim(claim))[0])
 
     async def _commit(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         self._check_serving()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from warmside.errors import Overloaded, Unavailable
 from warmside.v1.entry_pb2 import Tier
-from warmside.v1.link_pb2 import ContendRequest, Standing
+from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
 
 TIMEOUT_SECONDS = 2.0
 MAX_CONCURRENT_CALLS = 4096
@@ -82,7 +82,7 @@ class Store(Protocol):
 
     async def clear(self, namespace: str, cutoff: float) -> None: ...
 
-    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
         """A claim needs no cutoff, because a late one simply expires."""
 
     async def extend_claims(
@@ -124,9 +124,9 @@ class StoreClock:
         return int((time + self._offset) * 1000)
 
 
-def claim_state(state: Any, version: int | bytes, stale_ms: int, left_ms: int, reason: bytes) -> Standing:
+def claim_status(state: Any, version: int | bytes, stale_ms: int, left_ms: int, reason: bytes) -> ClaimStatus:
     """Build a claim state from a row, which has the same form in both stores."""
-    return Standing(
+    return ClaimStatus(
         state=state,
         version=int(version),
         stale_seconds=stale_ms / 1000,

@@ -120,7 +120,7 @@ class Values:
             raise Overloaded(f"a server works on at most {_MAX_CONCURRENT_WRITES:,} writes at a time")
         self._writing.take(size := request.ByteSize())
         try:
-            await self._commit(response, term, request, writer, arrived + (request.patience or math.inf))
+            await self._commit(response, term, request, writer, arrived + (request.timeout or math.inf))
         finally:
             self._writing.give_back(size)
 
@@ -137,7 +137,7 @@ class Values:
             operation=link.OPERATION_DELETE,
             items=[Item(key=key) for key in keys],
             fencing_token=request.fencing_token,
-            patience=timeout or 0,
+            timeout=timeout or 0,
         )
         await term.writes.finish(self.commit_into(link.CommitResponse(), term, commit, None, arrived))
         if not last:  # A host may hold a copy of a key that Redis has evicted, and so has not listed.

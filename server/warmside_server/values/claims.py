@@ -30,11 +30,11 @@ class Claims:
     async def contend(self, request: link.ContendRequest) -> link.ContendResponse:
         # Listens before it claims, so that no change is missed in between.
         with self._waiters.listening(request.namespace, request.keys) as woken:
-            claim_states = await self.claim(request)
-            if request.wait and all(claim_state.state == link.CLAIM_STATE_BUSY for claim_state in claim_states):
-                await wait_for_event(woken, min(claim_state.seconds for claim_state in claim_states))
-                claim_states = await self.claim(request)
-        return link.ContendResponse(standings=claim_states)
+            claim_statuses = await self.claim(request)
+            if request.wait and all(claim_status.state == link.CLAIM_STATE_BUSY for claim_status in claim_statuses):
+                await wait_for_event(woken, min(claim_status.seconds for claim_status in claim_statuses))
+                claim_statuses = await self.claim(request)
+        return link.ContendResponse(claim_statuses=claim_statuses)
 
     async def renew(self, request: link.RenewClaimsRequest) -> link.RenewClaimsResponse:
         store = self._store_of(await self._membership.term(), request.namespace)
@@ -45,12 +45,12 @@ class Claims:
         term = await self._membership.term()
         return ReleaseResponse(released_keys=await term.writes.finish(self._release(term, request)))
 
-    async def claim(self, request: link.ContendRequest) -> list[link.Standing]:
+    async def claim(self, request: link.ContendRequest) -> list[link.ClaimStatus]:
         term = await self._membership.term()
         store = self._store_of(term, request.namespace)
-        claim_states = await store.claim(request, self._milliseconds)
+        claim_statuses = await store.claim(request, self._milliseconds)
         term.check_lease(durable=store.tier == TIER_POSTGRES)
-        return claim_states
+        return claim_statuses
 
     async def _release(self, term: Term, request: ReleaseRequest) -> list[str]:
         namespace, cooldown = request.namespace, request.cooldown.ToMilliseconds()

@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from typing import Any, Protocol
 
-from warmside._transport.aio import Channel, Stream
 from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
@@ -18,6 +17,7 @@ from warmside.wire.limits import KEYS_WORTH_A_CALL, MAX_LINK_BYTES, MAX_LINK_REQ
 from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import link as rpc
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.aio import Channel, Stream
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import error_of
 from warmside_common.rpc.link_version import LINK_VERSION, check_link_versions

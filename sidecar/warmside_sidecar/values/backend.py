@@ -49,7 +49,7 @@ class Values:
 
     async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
         answers: Answers = {}
-        claim_state = None
+        claim_status = None
         while keys and not answers:  # A shared fetch may not have had room for any of the keys.
             copies = self._copies.recall_from_memory(namespace, keys)
             if (disk := self._copies.disk) and any(disk.may_have(namespace, key) for key in copies if not copies[key]):
@@ -60,9 +60,9 @@ class Values:
                 for fetch, wanted in fetches.items():
                     response = await self._wait(fetch, claim if fetch is own else None)
                     self._take(namespace, fetch, wanted, response.placement, answers)
-                    if claim and fetch is own and response.HasField("standing"):
-                        claim_state = response.standing
-        return _reply(keys, answers, claim_state)
+                    if claim and fetch is own and response.HasField("claim_status"):
+                        claim_status = response.claim_status
+        return _reply(keys, answers, claim_status)
 
     def read_directly(self, namespace: str, key: str) -> Entry | Deferred[Entry | None] | None:
         session, copy, disk = self._link.leased, self._memory.recall(namespace, key), self._copies.disk
@@ -181,8 +181,8 @@ class Values:
                     self._usage.count_hit(namespace, key, placement)
 
 
-def _reply(keys: Sequence[str], answers: Answers, claim_state: link.Standing | None) -> Reading:
-    reading, room = Reading([], [], claim_state), MAX_BATCH_BYTES
+def _reply(keys: Sequence[str], answers: Answers, claim_status: link.ClaimStatus | None) -> Reading:
+    reading, room = Reading([], [], claim_status), MAX_BATCH_BYTES
     for key in keys:
         if key not in answers or room <= 0:
             reading.deferred.append(key)

@@ -38,8 +38,8 @@ class Writer:
 
     async def _commit_once_linked(self, request: link.CommitRequest) -> link.CommitResponse:
         arrived, session = now(), await self._link.session()
-        if request.patience:
-            request.patience -= now() - arrived
+        if request.timeout:
+            request.timeout -= now() - arrived
         return await _Write(self, session, request).outcome
 
 

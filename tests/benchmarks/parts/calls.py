@@ -8,7 +8,7 @@ import redis
 from tests.benchmarks.report import Score
 from tests.benchmarks.timing import Case, Timings, measure
 from tests.benchmarks.workload import BYTES, JSON, KEYS, hold
-from warmside._transport.shared_memory import SharedMemory
+from warmside._local.shared_memory import SharedMemory
 from warmside.v1.values_pb2 import GetManyRequest, GetRequest
 from warmside.v1.values_pb2_grpc import ValueServiceStub
 from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME

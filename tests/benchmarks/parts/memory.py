@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from tests.benchmarks.report import Score, table
-from warmside._transport.shared_memory import MappedTable
+from warmside._local.shared_memory import MappedTable
 from warmside.wire.table import value_of
 
 MIB = 1 << 20

@@ -103,7 +103,7 @@ def test_an_open_listener_needs_authentication_or_the_word_insecure(fleet):
 APP = """
 import os, sys
 from warmside import Client, Unavailable
-from warmside._transport.shared_memory import MappedTable
+from warmside._local.shared_memory import MappedTable
 import encodings.idna, fcntl
 cache = Client(sys.argv[1], timeout=2)
 os.setgroups([int(group) for group in sys.argv[3:]]), os.setgid(65534), os.setuid(65534)

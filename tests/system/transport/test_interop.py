@@ -14,14 +14,14 @@ from tests.support import interop as rpc
 from tests.support.callers import Asyncio, Blocking, Grpcio
 from tests.support.command import ROOT, output, run
 from tests.support.waiting import background, until
-from warmside._transport.blocking import Channel
-from warmside._transport.endpoint import Endpoint
 from warmside.wire.address import Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.limits import MAX_MESSAGE_BYTES, MIB
 from warmside.wire.method import Unary
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.blocking import Channel
+from warmside.wire.transport.endpoint import Endpoint
 
 PAIRS = [(Grpcio, "light"), (Blocking, "grpcio"), (Asyncio, "grpcio"), (Blocking, "light"), (Asyncio, "light")]
 SIZES = [31415, 9, 0, 2653, 58979, 5 * MIB]

@@ -12,7 +12,7 @@ import pytest
 from tests.support.fleet import LEASE, Fleet, freeze, kill_tree, thaw
 from tests.support.waiting import background, together, until
 from warmside import AsyncClient, OutcomeUnknown, Unavailable
-from warmside._transport.shared_memory import MappedTable
+from warmside._local.shared_memory import MappedTable
 from warmside_cli.local.engines import Postgres
 
 

@@ -9,8 +9,7 @@ from typing import Protocol, TypeVar
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _asyncio_io as io
-from warmside._transport.endpoint import Endpoint
-from warmside._transport.unknown_outcome import OutcomeTracker
+from warmside._unknown_outcome import OutcomeTracker
 from warmside.errors import Error, OutcomeUnknown, PathUnavailable, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
@@ -19,6 +18,7 @@ from warmside.wire.credentials import Credentials
 from warmside.wire.durations import from_seconds
 from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.endpoint import Endpoint
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 _DEFAULT_SECONDS, _DEFAULT_ORIGIN_SECONDS = 10.0, 35.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from warmside._arguments import Seconds, duration, whole_number
 from warmside._async.connection import AsyncConnection
 from warmside._attempts import current_attempt
-from warmside._transport.unknown_outcome import may_have_applied
+from warmside._unknown_outcome import may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument
 from warmside.ledger_results import Counter
 from warmside.v1 import counters_pb2 as pb

@@ -7,7 +7,7 @@ from xxhash import xxh3_64_intdigest
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection, pauses
-from warmside._transport.local_copy import LocalAccess, LocalCopy
+from warmside._local.local_copy import LocalAccess, LocalCopy
 from warmside.errors import Error, InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES

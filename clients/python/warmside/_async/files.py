@@ -14,7 +14,7 @@ from warmside._async.file import AsyncFile
 from warmside._async.stream_handle import AsyncStream
 from warmside._async.streaming import AsyncOpenEnded, consume
 from warmside._async.upload import Content, upload
-from warmside._transport.local_copy import LocalAccess
+from warmside._local.local_copy import LocalAccess
 from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb

@@ -11,14 +11,14 @@ from warmside._arguments import key_batches, whole_number
 from warmside._async.connection import AsyncConnection
 from warmside._async.streaming import AsyncOpenEnded
 from warmside._async.watch import AsyncWatch
-from warmside._transport import forks
-from warmside._transport.shared_memory import SharedMemory
+from warmside._local.shared_memory import SharedMemory
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import MAX_BATCH_KEYS, check_key, check_keys, check_namespace
 from warmside.wire.methods import values as rpc
 from warmside.wire.table import details_of, value_of
+from warmside.wire.transport import forks
 
 _MISSING = object()
 

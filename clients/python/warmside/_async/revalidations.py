@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from warmside import _asyncio_io as io
 from warmside._async.claim import AsyncClaim
-from warmside._transport import forks
+from warmside.wire.transport import forks
 
 log = logging.getLogger("warmside")
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 from warmside import _asyncio_io as io
 from warmside._async.connection import AsyncConnection, pauses
-from warmside._transport.unknown_outcome import OutcomeTracker
+from warmside._unknown_outcome import OutcomeTracker
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now

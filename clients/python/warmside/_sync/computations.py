@@ -19,7 +19,7 @@ from warmside._compute import reentry
 from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.plan import ComputeOptions, Plan
 from warmside._compute.results.annotations import return_type
-from warmside._transport.shared_memory import SharedMemory
+from warmside._local.shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb

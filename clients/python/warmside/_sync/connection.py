@@ -10,8 +10,8 @@ from typing import Protocol, TypeVar
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _blocking_io as io
-from warmside._transport.endpoint import Endpoint
-from warmside._transport.unknown_outcome import OutcomeTracker
+from warmside.wire.transport.endpoint import Endpoint
+from warmside._unknown_outcome import OutcomeTracker
 from warmside.errors import Error, OutcomeUnknown, PathUnavailable, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_intdigest
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection, pauses
-from warmside._transport.local_copy import LocalAccess, LocalCopy
+from warmside._local.local_copy import LocalAccess, LocalCopy
 from warmside.errors import Error, InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES

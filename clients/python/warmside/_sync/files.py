@@ -15,7 +15,7 @@ from warmside._sync.file import File
 from warmside._sync.stream_handle import Stream
 from warmside._sync.streaming import OpenEnded, consume
 from warmside._sync.upload import Content, upload
-from warmside._transport.local_copy import LocalAccess
+from warmside._local.local_copy import LocalAccess
 from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb

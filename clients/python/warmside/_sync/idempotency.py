@@ -21,7 +21,7 @@ from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.legacy import legacy_form_of
 from warmside._compute.plan import warn_not_stored
 from warmside._compute.results.converter import Converter
-from warmside._transport.unknown_outcome import OutcomeTracker, may_have_applied
+from warmside._unknown_outcome import OutcomeTracker, may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, RequestMismatch, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb

@@ -12,8 +12,8 @@ from warmside._arguments import key_batches, whole_number
 from warmside._sync.connection import Connection
 from warmside._sync.streaming import OpenEnded
 from warmside._sync.watch import Watch
-from warmside._transport import forks
-from warmside._transport.shared_memory import SharedMemory
+from warmside.wire.transport import forks
+from warmside._local.shared_memory import SharedMemory
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
 from warmside.wire import values

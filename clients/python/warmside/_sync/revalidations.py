@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from warmside import _blocking_io as io
 from warmside._sync.claim import Claim
-from warmside._transport import forks
+from warmside.wire.transport import forks
 
 log = logging.getLogger("warmside")
 

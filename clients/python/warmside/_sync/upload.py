@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection, pauses
-from warmside._transport.unknown_outcome import OutcomeTracker
+from warmside._unknown_outcome import OutcomeTracker
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now

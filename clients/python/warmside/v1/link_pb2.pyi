@@ -149,7 +149,7 @@ class LinkRequest(_message.Message):
     MESSAGES_FIELD_NUMBER: _builtins.int
     SENT_AT_FIELD_NUMBER: _builtins.int
     sent_at: _builtins.float
-    """On the clock of the heartbeats. `patience` and the timeouts in this frame count from then, so a delayed request is
+    """On the clock of the heartbeats. The timeouts in this frame count from then, so a delayed request is
     not begun after its caller has given up. With 0, they count from the frame's arrival.
     """
     @_builtins.property
@@ -613,7 +613,7 @@ class FetchResponse(_message.Message):
 
     RESULTS_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
-    STANDING_FIELD_NUMBER: _builtins.int
+    CLAIM_STATUS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def results(self) -> _containers.RepeatedCompositeFieldContainer[Global___Fetched]:
         """One for each key, in order."""
@@ -621,7 +621,7 @@ class FetchResponse(_message.Message):
     @_builtins.property
     def placement(self) -> Global___Placement: ...
     @_builtins.property
-    def standing(self) -> Global___Standing:
+    def claim_status(self) -> Global___ClaimStatus:
         """Set if the server tried the claim that the request asked for."""
 
     def __init__(
@@ -629,11 +629,11 @@ class FetchResponse(_message.Message):
         *,
         results: _abc.Iterable[Global___Fetched] | None = ...,
         placement: Global___Placement | None = ...,
-        standing: Global___Standing | None = ...,
+        claim_status: Global___ClaimStatus | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "standing", b"standing"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["claim_status", b"claim_status", "placement", b"placement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement", "results", b"results", "standing", b"standing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim_status", b"claim_status", "placement", b"placement", "results", b"results"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -700,11 +700,11 @@ class CommitRequest(_message.Message):
     NAMESPACE_FIELD_NUMBER: _builtins.int
     OPERATION_FIELD_NUMBER: _builtins.int
     ITEMS_FIELD_NUMBER: _builtins.int
-    PATIENCE_FIELD_NUMBER: _builtins.int
+    TIMEOUT_FIELD_NUMBER: _builtins.int
     FENCING_TOKEN_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     operation: Global___Operation.ValueType
-    patience: _builtins.float
+    timeout: _builtins.float
     """Seconds until the caller gives up, or 0. The write is not begun after that."""
     fencing_token: _builtins.int
     @_builtins.property
@@ -715,12 +715,12 @@ class CommitRequest(_message.Message):
         namespace: _builtins.str = ...,
         operation: Global___Operation.ValueType = ...,
         items: _abc.Iterable[_entry_pb2.Item] | None = ...,
-        patience: _builtins.float = ...,
+        timeout: _builtins.float = ...,
         fencing_token: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "items", b"items", "namespace", b"namespace", "operation", b"operation", "patience", b"patience"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "items", b"items", "namespace", b"namespace", "operation", b"operation", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -956,26 +956,26 @@ Global___ContendRequest: _TypeAlias = ContendRequest  # noqa: Y015
 class ContendResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
-    STANDINGS_FIELD_NUMBER: _builtins.int
+    CLAIM_STATUSES_FIELD_NUMBER: _builtins.int
     @_builtins.property
-    def standings(self) -> _containers.RepeatedCompositeFieldContainer[Global___Standing]:
+    def claim_statuses(self) -> _containers.RepeatedCompositeFieldContainer[Global___ClaimStatus]:
         """One for each key, in order."""
 
     def __init__(
         self,
         *,
-        standings: _abc.Iterable[Global___Standing] | None = ...,
+        claim_statuses: _abc.Iterable[Global___ClaimStatus] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["standings", b"standings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim_statuses", b"claim_statuses"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ContendResponse: _TypeAlias = ContendResponse  # noqa: Y015
 
 @_typing.final
-class Standing(_message.Message):
+class ClaimStatus(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     STATE_FIELD_NUMBER: _builtins.int
@@ -1006,7 +1006,7 @@ class Standing(_message.Message):
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___Standing: _TypeAlias = Standing  # noqa: Y015
+Global___ClaimStatus: _TypeAlias = ClaimStatus  # noqa: Y015
 
 @_typing.final
 class RenewClaimsRequest(_message.Message):

@@ -6,10 +6,10 @@ from typing import Any
 
 from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import TIER_POSTGRES
-from warmside.v1.link_pb2 import ContendRequest, Standing
+from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
 from warmside.v1.values_pb2 import HitCount
 from warmside.wire.limits import ANY_VERSION
-from warmside_server.stores.base import Expiry, Put, Stored, claim_state
+from warmside_server.stores.base import Expiry, Put, Stored, claim_status
 from warmside_server.stores.postgres.database import Database, Row
 
 _EXACT_COUNT_SECONDS = 1.0
@@ -140,12 +140,12 @@ class PostgresStore:
     async def clear(self, namespace: str, cutoff: float) -> None:
         await self._write(_VOID, namespace, cutoff, [b""])
 
-    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
         wanted = zip(*sorted(zip(_encoded(request.keys), request.unwanted_versions, strict=True)), strict=True)
         terms = request.token, milliseconds, sorted(_encoded(request.tags)), request.ignore_cooldown
         rows = await self._database.read(_CLAIM, request.namespace, *wanted, *terms)
-        claim_states = {row[0].decode(): claim_state(*row[1:]) for row in rows}
-        return [claim_states[key] for key in request.keys]
+        claim_statuses = {row[0].decode(): claim_status(*row[1:]) for row in rows}
+        return [claim_statuses[key] for key in request.keys]
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None

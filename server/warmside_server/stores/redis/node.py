@@ -18,10 +18,10 @@ from redis import exceptions
 from redis.asyncio import ConnectionPool
 from redis.asyncio.connection import to_bool
 
-from warmside._transport.deadlines import Deadlines
 from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
+from warmside.wire.transport.deadlines import Deadlines
 from warmside_common.bounds import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location

@@ -9,9 +9,9 @@ from typing import Any
 
 from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import TIER_REDIS
-from warmside.v1.link_pb2 import ContendRequest, Standing
+from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
 from warmside_common.tasks import Tasks
-from warmside_server.stores.base import Expiry, Put, Stored, claim_state
+from warmside_server.stores.base import Expiry, Put, Stored, claim_status
 from warmside_server.stores.redis.node import WritesRefused
 from warmside_server.stores.redis.primary import Primaries, Script
 from warmside_server.stores.redis.quota import Quota
@@ -93,10 +93,10 @@ class RedisStore:
     async def clear(self, namespace: str, cutoff: float) -> None:
         await self._void(namespace, ["keys"], cutoff)
 
-    async def claim(self, request: ContendRequest, milliseconds: int) -> list[Standing]:
+    async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
         terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown)
         pairs = chain(*zip(request.keys, request.unwanted_versions, strict=True))
-        return [claim_state(*row) for row in await self._run(request.namespace, _CLAIM, *terms, *pairs)]
+        return [claim_status(*row) for row in await self._run(request.namespace, _CLAIM, *terms, *pairs)]
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None

@@ -243,7 +243,7 @@ func (ClaimState) EnumDescriptor() ([]byte, []int) {
 type LinkRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Messages []*Up                  `protobuf:"bytes,1,rep,name=messages,proto3" json:"messages,omitempty"`
-	// On the clock of the heartbeats. `patience` and the timeouts in this frame count from then, so a delayed request is
+	// On the clock of the heartbeats. The timeouts in this frame count from then, so a delayed request is
 	// not begun after its caller has given up. With 0, they count from the frame's arrival.
 	SentAt        float64 `protobuf:"fixed64,2,opt,name=sent_at,json=sentAt,proto3" json:"sent_at,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1397,7 +1397,7 @@ type FetchResponse struct {
 	Results   []*Fetched `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
 	Placement *Placement `protobuf:"bytes,2,opt,name=placement,proto3" json:"placement,omitempty"`
 	// Set if the server tried the claim that the request asked for.
-	Standing      *Standing `protobuf:"bytes,3,opt,name=standing,proto3" json:"standing,omitempty"`
+	ClaimStatus   *ClaimStatus `protobuf:"bytes,3,opt,name=claim_status,json=claimStatus,proto3" json:"claim_status,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1446,9 +1446,9 @@ func (x *FetchResponse) GetPlacement() *Placement {
 	return nil
 }
 
-func (x *FetchResponse) GetStanding() *Standing {
+func (x *FetchResponse) GetClaimStatus() *ClaimStatus {
 	if x != nil {
-		return x.Standing
+		return x.ClaimStatus
 	}
 	return nil
 }
@@ -1575,7 +1575,7 @@ type CommitRequest struct {
 	Operation Operation              `protobuf:"varint,2,opt,name=operation,proto3,enum=warmside.v1.Operation" json:"operation,omitempty"`
 	Items     []*Item                `protobuf:"bytes,3,rep,name=items,proto3" json:"items,omitempty"`
 	// Seconds until the caller gives up, or 0. The write is not begun after that.
-	Patience      float64 `protobuf:"fixed64,4,opt,name=patience,proto3" json:"patience,omitempty"`
+	Timeout       float64 `protobuf:"fixed64,4,opt,name=timeout,proto3" json:"timeout,omitempty"`
 	FencingToken  uint64  `protobuf:"varint,5,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1632,9 +1632,9 @@ func (x *CommitRequest) GetItems() []*Item {
 	return nil
 }
 
-func (x *CommitRequest) GetPatience() float64 {
+func (x *CommitRequest) GetTimeout() float64 {
 	if x != nil {
-		return x.Patience
+		return x.Timeout
 	}
 	return 0
 }
@@ -2104,7 +2104,7 @@ func (x *ContendRequest) GetWait() bool {
 type ContendResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One for each key, in order.
-	Standings     []*Standing `protobuf:"bytes,1,rep,name=standings,proto3" json:"standings,omitempty"`
+	ClaimStatuses []*ClaimStatus `protobuf:"bytes,1,rep,name=claim_statuses,json=claimStatuses,proto3" json:"claim_statuses,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2139,14 +2139,14 @@ func (*ContendResponse) Descriptor() ([]byte, []int) {
 	return file_warmside_v1_link_proto_rawDescGZIP(), []int{26}
 }
 
-func (x *ContendResponse) GetStandings() []*Standing {
+func (x *ContendResponse) GetClaimStatuses() []*ClaimStatus {
 	if x != nil {
-		return x.Standings
+		return x.ClaimStatuses
 	}
 	return nil
 }
 
-type Standing struct {
+type ClaimStatus struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	State ClaimState             `protobuf:"varint,1,opt,name=state,proto3,enum=warmside.v1.ClaimState" json:"state,omitempty"`
 	// The version of the current value, fresh or stale, or 0.
@@ -2160,20 +2160,20 @@ type Standing struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Standing) Reset() {
-	*x = Standing{}
+func (x *ClaimStatus) Reset() {
+	*x = ClaimStatus{}
 	mi := &file_warmside_v1_link_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Standing) String() string {
+func (x *ClaimStatus) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Standing) ProtoMessage() {}
+func (*ClaimStatus) ProtoMessage() {}
 
-func (x *Standing) ProtoReflect() protoreflect.Message {
+func (x *ClaimStatus) ProtoReflect() protoreflect.Message {
 	mi := &file_warmside_v1_link_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -2185,40 +2185,40 @@ func (x *Standing) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
-func (*Standing) Descriptor() ([]byte, []int) {
+// Deprecated: Use ClaimStatus.ProtoReflect.Descriptor instead.
+func (*ClaimStatus) Descriptor() ([]byte, []int) {
 	return file_warmside_v1_link_proto_rawDescGZIP(), []int{27}
 }
 
-func (x *Standing) GetState() ClaimState {
+func (x *ClaimStatus) GetState() ClaimState {
 	if x != nil {
 		return x.State
 	}
 	return ClaimState_CLAIM_STATE_UNSPECIFIED
 }
 
-func (x *Standing) GetVersion() uint64 {
+func (x *ClaimStatus) GetVersion() uint64 {
 	if x != nil {
 		return x.Version
 	}
 	return 0
 }
 
-func (x *Standing) GetStaleSeconds() float64 {
+func (x *ClaimStatus) GetStaleSeconds() float64 {
 	if x != nil {
 		return x.StaleSeconds
 	}
 	return 0
 }
 
-func (x *Standing) GetSeconds() float64 {
+func (x *ClaimStatus) GetSeconds() float64 {
 	if x != nil {
 		return x.Seconds
 	}
 	return 0
 }
 
-func (x *Standing) GetReason() string {
+func (x *ClaimStatus) GetReason() string {
 	if x != nil {
 		return x.Reason
 	}
@@ -2407,23 +2407,23 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x1a\n" +
 	"\bversions\x18\x03 \x03(\x04R\bversions\x12\x14\n" +
 	"\x05stale\x18\x04 \x01(\bR\x05stale\x121\n" +
-	"\x05claim\x18\x05 \x01(\v2\x1b.warmside.v1.ContendRequestR\x05claim\"\xa8\x01\n" +
+	"\x05claim\x18\x05 \x01(\v2\x1b.warmside.v1.ContendRequestR\x05claim\"\xb2\x01\n" +
 	"\rFetchResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.warmside.v1.FetchedR\aresults\x124\n" +
-	"\tplacement\x18\x02 \x01(\v2\x16.warmside.v1.PlacementR\tplacement\x121\n" +
-	"\bstanding\x18\x03 \x01(\v2\x15.warmside.v1.StandingR\bstanding\"9\n" +
+	"\tplacement\x18\x02 \x01(\v2\x16.warmside.v1.PlacementR\tplacement\x12;\n" +
+	"\fclaim_status\x18\x03 \x01(\v2\x18.warmside.v1.ClaimStatusR\vclaimStatus\"9\n" +
 	"\tPlacement\x12\x18\n" +
 	"\adurable\x18\x01 \x01(\bR\adurable\x12\x12\n" +
 	"\x04disk\x18\x02 \x01(\bR\x04disk\"k\n" +
 	"\aFetched\x12(\n" +
 	"\x05entry\x18\x01 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12\x1a\n" +
 	"\blifetime\x18\x02 \x01(\x01R\blifetime\x12\x1a\n" +
-	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xcd\x01\n" +
+	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xcb\x01\n" +
 	"\rCommitRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x124\n" +
 	"\toperation\x18\x02 \x01(\x0e2\x16.warmside.v1.OperationR\toperation\x12'\n" +
-	"\x05items\x18\x03 \x03(\v2\x11.warmside.v1.ItemR\x05items\x12\x1a\n" +
-	"\bpatience\x18\x04 \x01(\x01R\bpatience\x12#\n" +
+	"\x05items\x18\x03 \x03(\v2\x11.warmside.v1.ItemR\x05items\x12\x18\n" +
+	"\atimeout\x18\x04 \x01(\x01R\atimeout\x12#\n" +
 	"\rfencing_token\x18\x05 \x01(\x04R\ffencingToken\"\x92\x01\n" +
 	"\x0eCommitResponse\x120\n" +
 	"\boutcomes\x18\x01 \x03(\v2\x14.warmside.v1.OutcomeR\boutcomes\x124\n" +
@@ -2460,10 +2460,10 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\x04tags\x18\x04 \x03(\tR\x04tags\x12\x14\n" +
 	"\x05token\x18\x05 \x01(\x04R\x05token\x12'\n" +
 	"\x0fignore_cooldown\x18\x06 \x01(\bR\x0eignoreCooldown\x12\x12\n" +
-	"\x04wait\x18\a \x01(\bR\x04wait\"F\n" +
-	"\x0fContendResponse\x123\n" +
-	"\tstandings\x18\x01 \x03(\v2\x15.warmside.v1.StandingR\tstandings\"\xaa\x01\n" +
-	"\bStanding\x12-\n" +
+	"\x04wait\x18\a \x01(\bR\x04wait\"R\n" +
+	"\x0fContendResponse\x12?\n" +
+	"\x0eclaim_statuses\x18\x01 \x03(\v2\x18.warmside.v1.ClaimStatusR\rclaimStatuses\"\xad\x01\n" +
+	"\vClaimStatus\x12-\n" +
 	"\x05state\x18\x01 \x01(\x0e2\x17.warmside.v1.ClaimStateR\x05state\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12#\n" +
 	"\rstale_seconds\x18\x03 \x01(\x01R\fstaleSeconds\x12\x18\n" +
@@ -2563,7 +2563,7 @@ var file_warmside_v1_link_proto_goTypes = []any{
 	(*RecordHitsResponse)(nil),  // 27: warmside.v1.RecordHitsResponse
 	(*ContendRequest)(nil),      // 28: warmside.v1.ContendRequest
 	(*ContendResponse)(nil),     // 29: warmside.v1.ContendResponse
-	(*Standing)(nil),            // 30: warmside.v1.Standing
+	(*ClaimStatus)(nil),         // 30: warmside.v1.ClaimStatus
 	(*RenewClaimsRequest)(nil),  // 31: warmside.v1.RenewClaimsRequest
 	(*RenewClaimsResponse)(nil), // 32: warmside.v1.RenewClaimsResponse
 	nil,                         // 33: warmside.v1.RecordHitsRequest.HitsEntry
@@ -2595,7 +2595,7 @@ var file_warmside_v1_link_proto_depIdxs = []int32{
 	28, // 18: warmside.v1.FetchRequest.claim:type_name -> warmside.v1.ContendRequest
 	20, // 19: warmside.v1.FetchResponse.results:type_name -> warmside.v1.Fetched
 	19, // 20: warmside.v1.FetchResponse.placement:type_name -> warmside.v1.Placement
-	30, // 21: warmside.v1.FetchResponse.standing:type_name -> warmside.v1.Standing
+	30, // 21: warmside.v1.FetchResponse.claim_status:type_name -> warmside.v1.ClaimStatus
 	37, // 22: warmside.v1.Fetched.entry:type_name -> warmside.v1.Entry
 	0,  // 23: warmside.v1.CommitRequest.operation:type_name -> warmside.v1.Operation
 	38, // 24: warmside.v1.CommitRequest.items:type_name -> warmside.v1.Item
@@ -2605,8 +2605,8 @@ var file_warmside_v1_link_proto_depIdxs = []int32{
 	25, // 28: warmside.v1.Invalidation.changes:type_name -> warmside.v1.Change
 	1,  // 29: warmside.v1.Change.kind:type_name -> warmside.v1.ChangeKind
 	33, // 30: warmside.v1.RecordHitsRequest.hits:type_name -> warmside.v1.RecordHitsRequest.HitsEntry
-	30, // 31: warmside.v1.ContendResponse.standings:type_name -> warmside.v1.Standing
-	2,  // 32: warmside.v1.Standing.state:type_name -> warmside.v1.ClaimState
+	30, // 31: warmside.v1.ContendResponse.claim_statuses:type_name -> warmside.v1.ClaimStatus
+	2,  // 32: warmside.v1.ClaimStatus.state:type_name -> warmside.v1.ClaimState
 	3,  // 33: warmside.v1.LinkService.Link:input_type -> warmside.v1.LinkRequest
 	17, // 34: warmside.v1.LinkService.Fetch:input_type -> warmside.v1.FetchRequest
 	21, // 35: warmside.v1.LinkService.Commit:input_type -> warmside.v1.CommitRequest

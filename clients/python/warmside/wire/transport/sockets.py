@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from warmside._transport.endpoint import Endpoint, Target
-from warmside._transport.http2 import Call, ClientConnection
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
+from warmside.wire.transport.endpoint import Endpoint, Target
+from warmside.wire.transport.http2 import Call, ClientConnection
 
 _FIRST_BUFFER_BYTES, _MAX_BUFFER_BYTES = 16 * 1024, 256 * 1024
 _SEND_BYTES = 96 * 1024

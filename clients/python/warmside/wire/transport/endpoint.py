@@ -8,13 +8,13 @@ from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from warmside._transport import headers
-from warmside._transport.headers import Header
 from warmside.errors import InvalidArgument
 from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, Address, HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.status import Code, Metadata, RpcError
+from warmside.wire.transport import headers
+from warmside.wire.transport.headers import Header
 
 if TYPE_CHECKING:
     import ssl

@@ -10,11 +10,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
-from warmside._transport.deadlines import Deadlines
-from warmside._transport.endpoint import Attempts, Endpoint, Target, cancelled, connection_lost, timed_out, unreachable
-from warmside._transport.http2 import Call, ClientConnection, ProtocolError
 from warmside.wire.clock import now
 from warmside.wire.status import RpcError
+from warmside.wire.transport.deadlines import Deadlines
+from warmside.wire.transport.endpoint import (
+    Attempts,
+    Endpoint,
+    Target,
+    cancelled,
+    connection_lost,
+    timed_out,
+    unreachable,
+)
+from warmside.wire.transport.http2 import Call, ClientConnection, ProtocolError
 
 
 class AsyncCall(Call):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
-from warmside._transport.framing import ENCODINGS
 from warmside.wire.status import Code, Metadata, RpcError
+from warmside.wire.transport.framing import ENCODINGS
 
 Header = tuple[bytes, bytes]
 

@@ -14,8 +14,11 @@ import weakref
 from contextlib import suppress
 from typing import Any, Generic
 
-from warmside._transport import forks
-from warmside._transport.endpoint import (
+from warmside.wire.clock import now
+from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
+from warmside.wire.status import RpcError
+from warmside.wire.transport import forks
+from warmside.wire.transport.endpoint import (
     RECONNECT_SECONDS,
     Attempts,
     Endpoint,
@@ -25,12 +28,9 @@ from warmside._transport.endpoint import (
     timed_out,
     unreachable,
 )
-from warmside._transport.http2 import Call
-from warmside._transport.responses import decode, only_response
-from warmside._transport.sockets import Connection, look_up
-from warmside.wire.clock import now
-from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
-from warmside.wire.status import RpcError
+from warmside.wire.transport.http2 import Call
+from warmside.wire.transport.responses import decode, only_response
+from warmside.wire.transport.sockets import Connection, look_up
 
 _MAX_IDLE_CONNECTIONS = 64
 _ANSWER_PINGS_SECONDS = 2.0

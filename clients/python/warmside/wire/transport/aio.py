@@ -8,13 +8,13 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from typing import Generic
 
-from warmside._transport import forks
-from warmside._transport.endpoint import RECONNECT_SECONDS, Endpoint, cancelled, timed_out
-from warmside._transport.protocol import AsyncCall, Connection, dial
-from warmside._transport.responses import decode, only_response
 from warmside.wire.clock import now
 from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import RpcError
+from warmside.wire.transport import forks
+from warmside.wire.transport.endpoint import RECONNECT_SECONDS, Endpoint, cancelled, timed_out
+from warmside.wire.transport.protocol import AsyncCall, Connection, dial
+from warmside.wire.transport.responses import decode, only_response
 
 _inherited: list[object] = []
 """The parent's connections, in a forked child. Closing them would change the selector that the parent uses."""

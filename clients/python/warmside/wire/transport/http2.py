@@ -15,11 +15,11 @@ from typing import Generic, TypeVar
 import ngh2
 from ngh2 import DataReceived, RequestReceived, ResponseReceived, StreamClosed, StreamReset, TrailersReceived
 
-from warmside._transport import headers
-from warmside._transport.framing import MessageReader, prefix_of
-from warmside._transport.headers import Header
 from warmside.wire.limits import MIB
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport import headers
+from warmside.wire.transport.framing import MessageReader, prefix_of
+from warmside.wire.transport.headers import Header
 
 MAX_STREAMS = 50_000
 _MAX_UNREAD_BYTES = MIB

@@ -4,9 +4,9 @@ from typing import Any
 
 from google.protobuf.message import DecodeError
 
-from warmside._transport.http2 import Call
 from warmside.wire.method import Method, Response
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.http2 import Call
 
 
 def decode(method: Method[Any, Response], message: bytes) -> Response:
