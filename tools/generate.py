@@ -19,6 +19,7 @@ ASYNC_TO_SYNC = [
     (r"\basync (def|with|for)\b", r"\1"),
     (r"\bawait ", ""),
     (r"\bAsyncGenerator\[(.*), None\]", r"Generator[\1, None, None]"),
+    (r"\bAwaitable(?:\[(\w+)\]|, )", r"\1"),
     (r"\bAsync(?=[A-Z])", ""),
     (r"\b__a(enter|exit|iter|next)__\b", r"__\1__"),
     (r"\ba(closing|close|next)\b", r"\1"),

@@ -3,14 +3,14 @@
 import math
 import os
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from itertools import chain
 from typing import Protocol, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _asyncio_io as io
-from warmside._unknown_outcome import OutcomeTracker
-from warmside.errors import Error, OutcomeUnknown, PathUnavailable, Unavailable
+from warmside.errors import Error, OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
@@ -22,6 +22,7 @@ from warmside.wire.transport.endpoint import Endpoint
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 _DEFAULT_SECONDS, _DEFAULT_ORIGIN_SECONDS = 10.0, 35.0
+_IMPLY_NOT_APPLIED = (Unavailable, Overloaded, PermissionDenied)
 
 
 class _MayWait(Protocol):
@@ -30,6 +31,7 @@ class _MayWait(Protocol):
 
 
 _WaitingRequest = TypeVar("_WaitingRequest", bound=_MayWait)
+_T = TypeVar("_T")
 
 
 def pauses(deadline: float) -> Iterator[float]:
@@ -38,6 +40,32 @@ def pauses(deadline: float) -> Iterator[float]:
         pause = delay * random.uniform(0.8, 1.2)
         if now() + pause < deadline:
             yield pause
+
+
+def pauses_while(condition: Callable[[], bool], seconds: float = RETRY_DELAYS[0]) -> Iterator[float]:
+    """Equal waits between attempts, as long as the condition holds."""
+    while condition():
+        yield seconds
+
+
+async def retry(
+    attempt: Callable[[], Awaitable[_T]], waits: Iterator[float], *, final: tuple[type[Unavailable], ...] = ()
+) -> _T:
+    """Make an attempt, and another after each of `waits`, while they fail with an `Unavailable` that is not `final`.
+
+    Once an attempt may have been applied, an error that would deny this is raised as an `OutcomeUnknown`.
+    """
+    may_be_applied = False
+    while True:
+        try:
+            return await attempt()
+        except _IMPLY_NOT_APPLIED as error:
+            if not isinstance(error, Unavailable) or isinstance(error, final) or (pause := next(waits, None)) is None:
+                if may_be_applied:
+                    raise OutcomeUnknown(*error.args) from None
+                raise
+            may_be_applied |= isinstance(error, OutcomeUnknown)
+        await io.sleep(pause)
 
 
 class AsyncConnection:
@@ -61,20 +89,15 @@ class AsyncConnection:
     async def read(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
         """Make a call that is safe to retry."""
         deadline = now() + (timeout or self.timeout)
-        try:
-            return await self._attempt(method, request, deadline, False)
-        except Unavailable as error:
-            failure = error
-        return await self._retry(method, request, deadline, failure, writing=False)
+        return await retry(
+            lambda: self._attempt(method, request, deadline, False), pauses(deadline), final=(PathUnavailable,)
+        )
 
     async def write(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
         """Make a call that is retried only while it is known not to have been applied."""
         deadline = now() + (timeout or self.timeout)
-        try:
-            return await self._attempt(method, request, deadline, True)
-        except Unavailable as error:
-            failure = error
-        return await self._retry(method, request, deadline, failure, writing=True)
+        final = (OutcomeUnknown, PathUnavailable)
+        return await retry(lambda: self._attempt(method, request, deadline, True), pauses(deadline), final=final)
 
     async def write_all(self, method: Unary[Request, Response], requests: Iterable[Request]) -> list[Response]:
         """Send the parts of one write. After the first part is applied, an error is an `OutcomeUnknown`."""
@@ -96,16 +119,7 @@ class AsyncConnection:
     async def repeat(self, method: Unary[Request, Response], request: Request) -> Response:
         """Make a write that is safe to retry, even when its outcome is unknown."""
         deadline = now() + self.timeout
-        waits = pauses(deadline)
-        with OutcomeTracker() as outcome:
-            while True:
-                try:
-                    return await self._attempt(method, request, deadline, True)
-                except Unavailable as error:
-                    outcome.note(error)
-                    if (pause := next(waits, None)) is None:
-                        raise
-                await io.sleep(pause)
+        return await retry(lambda: self._attempt(method, request, deadline, True), pauses(deadline))
 
     async def wait_for(
         self, method: Unary[_WaitingRequest, Response], request: _WaitingRequest, seconds: float
@@ -113,22 +127,16 @@ class AsyncConnection:
         """Like `repeat`, for a request that may wait, even through outages. Also returns when it was sent."""
         waited_out = now() + seconds
         deadline = waited_out + self.timeout
-        waits = pauses(deadline)
-        with OutcomeTracker() as outcome:
-            while True:
-                try:
-                    # Otherwise the time to connect would count against the lease.
-                    await self._connect(min(deadline, now() + self.timeout))
-                    sent = now()
-                    if seconds:
-                        request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
-                    return await self._attempt(method, request, deadline, True), sent
-                except Unavailable as error:
-                    outcome.note(error)
-                    pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
-                    if pause is None:
-                        raise
-                await io.sleep(pause)
+
+        async def attempt() -> tuple[Response, float]:
+            # Otherwise the time to connect would count against the lease.
+            await self._connect(min(deadline, now() + self.timeout))
+            sent = now()
+            if seconds:
+                request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
+            return await self._attempt(method, request, deadline, True), sent
+
+        return await retry(attempt, chain(pauses_while(lambda: now() < waited_out), pauses(deadline)))
 
     async def open(
         self,
@@ -173,19 +181,6 @@ class AsyncConnection:
             return self._endpoint.follow_files()
         except RpcError:  # The request is half written.
             return True
-
-    async def _retry(
-        self, method: Unary[Request, Response], request: Request, deadline: float, failure: Error, *, writing: bool
-    ) -> Response:
-        for pause in pauses(deadline):
-            if isinstance(failure, (OutcomeUnknown, PathUnavailable)):
-                break
-            await io.sleep(pause)
-            try:
-                return await self._attempt(method, request, deadline, writing)
-            except Unavailable as error:
-                failure = error
-        raise failure
 
     async def _connect(self, deadline: float) -> None:
         try:

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypedDict
 from warmside import _asyncio_io as io
 from warmside import keys
 from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
-from warmside._async.connection import AsyncConnection
+from warmside._async.connection import AsyncConnection, pauses_while, retry
 from warmside._async.renewal import AsyncRenewal
 from warmside._attempts import attempting, leaves_outcome_open
 from warmside._compute.keying.arguments import form_of
@@ -20,7 +20,7 @@ from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.legacy import legacy_form_of
 from warmside._compute.plan import warn_not_stored
 from warmside._compute.results.converter import Converter
-from warmside._unknown_outcome import OutcomeTracker, may_have_applied
+from warmside._unknown_outcome import may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, RequestMismatch, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -299,15 +299,8 @@ class AsyncIdempotency:
     async def _retry_until_timeout(self, method: Unary[Request, Response], request: Request) -> Response:
         """Retry for the whole timeout, because giving up would leave the key blocked."""
         deadline = now() + self._connection.timeout
-        with OutcomeTracker() as outcome:
-            while True:
-                try:
-                    return await self._connection.once(method, request, deadline - now(), writing=True)
-                except Unavailable as error:
-                    outcome.note(error)
-                    if now() + 2 * _RETRY_SECONDS >= deadline:
-                        raise
-                await io.sleep(_RETRY_SECONDS)
+        waits = pauses_while(lambda: now() + 2 * _RETRY_SECONDS < deadline, _RETRY_SECONDS)
+        return await retry(lambda: self._connection.once(method, request, deadline - now(), writing=True), waits)
 
     def _of(self, reservation: Reservation) -> dict[str, Any]:
         name = _name(reservation.key, reservation.scope, reservation.owner)

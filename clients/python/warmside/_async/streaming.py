@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import takewhile
 from typing import Generic
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import RETRY_DELAYS, AsyncConnection, pauses
+from warmside._async.connection import AsyncConnection, pauses, pauses_while, retry
 from warmside.errors import PathUnavailable, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Streaming
@@ -20,21 +22,18 @@ async def consume(
 ) -> None:
     """Pass a stream's messages to `take`. After an outage, the request is sent again."""
     deadline = now() + timeout
-    waits = pauses(deadline)
-    while True:
+
+    async def attempt() -> None:
+        stream = await connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
         try:
-            stream = await connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
-            try:
-                while True:  # With a condition here, Ctrl-C could skip the `finally` (cpython#130279).
-                    if (message := await connection.receive(stream)) is None:
-                        return
-                    take(message)
-            finally:
-                stream.cancel()
-        except Unavailable as error:
-            if isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
-                raise
-        await io.sleep(pause)
+            while True:  # With a condition here, Ctrl-C could skip the `finally` (cpython#130279).
+                if (message := await connection.receive(stream)) is None:
+                    return
+                take(message)
+        finally:
+            stream.cancel()
+
+    await retry(attempt, pauses(deadline), final=(PathUnavailable,))
 
 
 class AsyncOpenEnded(Generic[Request, Response]):
@@ -50,29 +49,13 @@ class AsyncOpenEnded(Generic[Request, Response]):
     async def start(self, timeout: float | None = None) -> Response:
         """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
         deadline = now() + (timeout or self._connection.timeout)
-        waits = pauses(deadline)
-        while True:
-            try:
-                self._stream = await self._connection.open(self._method, self.request, deadline)
-                if (first := await self.next(deadline - now())) is None:
-                    raise Unavailable("the stream ended before its first message")
-                return first
-            except Unavailable as error:
-                if self.closed or isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
-                    raise
-            except BaseException:
-                self.close()
-                raise
-            await io.sleep(pause)
+        waits = takewhile(lambda _: not self.closed, pauses(deadline))
+        return await retry(lambda: self._open(deadline), waits, final=(PathUnavailable,))
 
     async def restart(self) -> Response | None:
         """Like `start`, but waits through an outage of any length. Returns None if the stream was closed."""
-        while not self.closed:
-            try:
-                return await self.start()
-            except Unavailable:
-                if not self.closed:
-                    await io.sleep(RETRY_DELAYS[0])
+        with suppress(Unavailable):
+            return await retry(self.start, pauses_while(lambda: not self.closed))
         return None
 
     async def next(self, seconds: float = math.inf) -> Response | None:
@@ -86,3 +69,16 @@ class AsyncOpenEnded(Generic[Request, Response]):
         self.closed = True
         if self._stream:
             self._stream.cancel()
+
+    async def _open(self, deadline: float) -> Response:
+        try:
+            if not self.closed:
+                self._stream = await self._connection.open(self._method, self.request, deadline)
+            first = await self.next(deadline - now())
+        except BaseException as error:
+            if not isinstance(error, Unavailable):
+                self.close()
+            raise
+        if first is None:
+            raise Unavailable("the stream ended before its first message")
+        return first

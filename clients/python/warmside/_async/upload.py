@@ -5,11 +5,11 @@ import os
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable
 from contextlib import aclosing, suppress
 from io import BufferedReader
+from itertools import takewhile
 from typing import IO, Any
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import AsyncConnection, pauses
-from warmside._unknown_outcome import OutcomeTracker
+from warmside._async.connection import AsyncConnection, pauses, retry
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
@@ -30,20 +30,13 @@ _REPEATABLE = (bytes, bytearray, memoryview, str, os.PathLike)
 async def upload(connection: AsyncConnection, first: pb.PutObjectRequest, content: Content) -> pb.Object:
     if not (isinstance(content, (*_REPEATABLE, Iterable, AsyncIterable)) or hasattr(content, "read")):
         raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
-    waits = pauses(now() + connection.timeout)
-    with OutcomeTracker() as outcome:
-        while True:
-            attempt = _AsyncAttempt(connection)
-            try:
-                return await attempt.run(first, content)
-            except Unavailable as error:
-                outcome.note(error)
-                if (attempt.has_read and not isinstance(content, _REPEATABLE)) or (pause := next(waits, None)) is None:
-                    raise
-            await io.sleep(pause)
+    sender = _AsyncSender(connection)
+    repeatable = isinstance(content, _REPEATABLE)
+    waits = takewhile(lambda _: repeatable or not sender.has_read, pauses(now() + connection.timeout))
+    return await retry(lambda: sender.run(first, content), waits)
 
 
-class _AsyncAttempt:
+class _AsyncSender:
     def __init__(self, connection: AsyncConnection) -> None:
         self.has_read = False
         self._connection = connection
@@ -51,6 +44,7 @@ class _AsyncAttempt:
         self._may_publish = False
 
     async def run(self, first: pb.PutObjectRequest, content: Content) -> pb.Object:
+        self._unanswered, self._may_publish = 0, False
         digest, size, timeout = hashlib.sha256(), 0, self._connection.origin_timeout
         call = await self._connection.open(rpc.PUT_OBJECT, None, now() + self._connection.timeout)
         try:

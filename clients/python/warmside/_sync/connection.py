@@ -4,15 +4,14 @@
 import math
 import os
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Protocol, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _blocking_io as io
-from warmside.wire.transport.endpoint import Endpoint
-from warmside._unknown_outcome import OutcomeTracker
-from warmside.errors import Error, OutcomeUnknown, PathUnavailable, Unavailable
+from warmside.errors import Error, OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable
 from warmside.wire import status
 from warmside.wire.address import SOCKET_NAME, Address
 from warmside.wire.clock import now
@@ -20,9 +19,11 @@ from warmside.wire.credentials import Credentials
 from warmside.wire.durations import from_seconds
 from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.endpoint import Endpoint
 
 RETRY_DELAYS = (0.2, 0.4, 0.8)
 _DEFAULT_SECONDS, _DEFAULT_ORIGIN_SECONDS = 10.0, 35.0
+_IMPLY_NOT_APPLIED = (Unavailable, Overloaded, PermissionDenied)
 
 
 class _MayWait(Protocol):
@@ -31,6 +32,7 @@ class _MayWait(Protocol):
 
 
 _WaitingRequest = TypeVar("_WaitingRequest", bound=_MayWait)
+_T = TypeVar("_T")
 
 
 def pauses(deadline: float) -> Iterator[float]:
@@ -39,6 +41,32 @@ def pauses(deadline: float) -> Iterator[float]:
         pause = delay * random.uniform(0.8, 1.2)
         if now() + pause < deadline:
             yield pause
+
+
+def pauses_while(condition: Callable[[], bool], seconds: float = RETRY_DELAYS[0]) -> Iterator[float]:
+    """Equal waits between attempts, as long as the condition holds."""
+    while condition():
+        yield seconds
+
+
+def retry(
+    attempt: Callable[[], _T], waits: Iterator[float], *, final: tuple[type[Unavailable], ...] = ()
+) -> _T:
+    """Make an attempt, and another after each of `waits`, while they fail with an `Unavailable` that is not `final`.
+
+    Once an attempt may have been applied, an error that would deny this is raised as an `OutcomeUnknown`.
+    """
+    may_be_applied = False
+    while True:
+        try:
+            return attempt()
+        except _IMPLY_NOT_APPLIED as error:
+            if not isinstance(error, Unavailable) or isinstance(error, final) or (pause := next(waits, None)) is None:
+                if may_be_applied:
+                    raise OutcomeUnknown(*error.args) from None
+                raise
+            may_be_applied |= isinstance(error, OutcomeUnknown)
+        io.sleep(pause)
 
 
 class Connection:
@@ -62,20 +90,15 @@ class Connection:
     def read(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
         """Make a call that is safe to retry."""
         deadline = now() + (timeout or self.timeout)
-        try:
-            return self._attempt(method, request, deadline, False)
-        except Unavailable as error:
-            failure = error
-        return self._retry(method, request, deadline, failure, writing=False)
+        return retry(
+            lambda: self._attempt(method, request, deadline, False), pauses(deadline), final=(PathUnavailable,)
+        )
 
     def write(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
         """Make a call that is retried only while it is known not to have been applied."""
         deadline = now() + (timeout or self.timeout)
-        try:
-            return self._attempt(method, request, deadline, True)
-        except Unavailable as error:
-            failure = error
-        return self._retry(method, request, deadline, failure, writing=True)
+        final = (OutcomeUnknown, PathUnavailable)
+        return retry(lambda: self._attempt(method, request, deadline, True), pauses(deadline), final=final)
 
     def write_all(self, method: Unary[Request, Response], requests: Iterable[Request]) -> list[Response]:
         """Send the parts of one write. After the first part is applied, an error is an `OutcomeUnknown`."""
@@ -97,16 +120,7 @@ class Connection:
     def repeat(self, method: Unary[Request, Response], request: Request) -> Response:
         """Make a write that is safe to retry, even when its outcome is unknown."""
         deadline = now() + self.timeout
-        waits = pauses(deadline)
-        with OutcomeTracker() as outcome:
-            while True:
-                try:
-                    return self._attempt(method, request, deadline, True)
-                except Unavailable as error:
-                    outcome.note(error)
-                    if (pause := next(waits, None)) is None:
-                        raise
-                io.sleep(pause)
+        return retry(lambda: self._attempt(method, request, deadline, True), pauses(deadline))
 
     def wait_for(
         self, method: Unary[_WaitingRequest, Response], request: _WaitingRequest, seconds: float
@@ -114,22 +128,16 @@ class Connection:
         """Like `repeat`, for a request that may wait, even through outages. Also returns when it was sent."""
         waited_out = now() + seconds
         deadline = waited_out + self.timeout
-        waits = pauses(deadline)
-        with OutcomeTracker() as outcome:
-            while True:
-                try:
-                    # Otherwise the time to connect would count against the lease.
-                    self._connect(min(deadline, now() + self.timeout))
-                    sent = now()
-                    if seconds:
-                        request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
-                    return self._attempt(method, request, deadline, True), sent
-                except Unavailable as error:
-                    outcome.note(error)
-                    pause = RETRY_DELAYS[0] if now() < waited_out else next(waits, None)
-                    if pause is None:
-                        raise
-                io.sleep(pause)
+
+        def attempt() -> tuple[Response, float]:
+            # Otherwise the time to connect would count against the lease.
+            self._connect(min(deadline, now() + self.timeout))
+            sent = now()
+            if seconds:
+                request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
+            return self._attempt(method, request, deadline, True), sent
+
+        return retry(attempt, chain(pauses_while(lambda: now() < waited_out), pauses(deadline)))
 
     def open(
         self,
@@ -174,19 +182,6 @@ class Connection:
             return self._endpoint.follow_files()
         except RpcError:  # The request is half written.
             return True
-
-    def _retry(
-        self, method: Unary[Request, Response], request: Request, deadline: float, failure: Error, *, writing: bool
-    ) -> Response:
-        for pause in pauses(deadline):
-            if isinstance(failure, (OutcomeUnknown, PathUnavailable)):
-                break
-            io.sleep(pause)
-            try:
-                return self._attempt(method, request, deadline, writing)
-            except Unavailable as error:
-                failure = error
-        raise failure
 
     def _connect(self, deadline: float) -> None:
         try:

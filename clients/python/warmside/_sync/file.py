@@ -3,11 +3,12 @@
 
 import os
 from collections import Counter
+from itertools import chain
 
 from xxhash import xxh3_64_intdigest
 
 from warmside import _blocking_io as io
-from warmside._sync.connection import Connection, pauses
+from warmside._sync.connection import Connection, pauses, retry
 from warmside._local.local_copy import LocalAccess, LocalCopy
 from warmside.errors import Error, InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
@@ -202,18 +203,17 @@ class File(io.FileBase):
 
     def _fetch(self, start: int, end: int) -> memoryview:
         deadline = now() + self._connection.origin_timeout
-        waits = pauses(deadline)
-        while True:
-            was_open = self._stream is not None
+
+        def attempt() -> memoryview:
             try:
                 return self._next_message(start, end, deadline)
-            except BaseException as error:
+            except BaseException:
                 self._hang_up()
-                # An open stream may only have passed its deadline while the reader paused.
-                may_pass = isinstance(error, Unavailable) and not isinstance(error, PathUnavailable)
-                if not may_pass or (pause := 0 if was_open else next(waits, None)) is None:
-                    raise
-            io.sleep(pause)
+                raise
+
+        # An open stream may only have passed its deadline while the reader paused, so it is opened again at once.
+        waits = pauses(deadline) if self._stream is None else chain([0], pauses(deadline))
+        return retry(attempt, waits, final=(PathUnavailable,))
 
     def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
         if self._stream is None:

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypedDict
 from warmside import _blocking_io as io
 from warmside import keys
 from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
-from warmside._sync.connection import Connection
+from warmside._sync.connection import Connection, pauses_while, retry
 from warmside._sync.renewal import Renewal
 from warmside._attempts import attempting, leaves_outcome_open
 from warmside._compute.keying.arguments import form_of
@@ -21,7 +21,7 @@ from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.legacy import legacy_form_of
 from warmside._compute.plan import warn_not_stored
 from warmside._compute.results.converter import Converter
-from warmside._unknown_outcome import OutcomeTracker, may_have_applied
+from warmside._unknown_outcome import may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, RequestMismatch, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -300,15 +300,8 @@ class Idempotency:
     def _retry_until_timeout(self, method: Unary[Request, Response], request: Request) -> Response:
         """Retry for the whole timeout, because giving up would leave the key blocked."""
         deadline = now() + self._connection.timeout
-        with OutcomeTracker() as outcome:
-            while True:
-                try:
-                    return self._connection.once(method, request, deadline - now(), writing=True)
-                except Unavailable as error:
-                    outcome.note(error)
-                    if now() + 2 * _RETRY_SECONDS >= deadline:
-                        raise
-                io.sleep(_RETRY_SECONDS)
+        waits = pauses_while(lambda: now() + 2 * _RETRY_SECONDS < deadline, _RETRY_SECONDS)
+        return retry(lambda: self._connection.once(method, request, deadline - now(), writing=True), waits)
 
     def _of(self, reservation: Reservation) -> dict[str, Any]:
         name = _name(reservation.key, reservation.scope, reservation.owner)

@@ -3,10 +3,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import takewhile
 from typing import Generic
 
 from warmside import _blocking_io as io
-from warmside._sync.connection import RETRY_DELAYS, Connection, pauses
+from warmside._sync.connection import Connection, pauses, pauses_while, retry
 from warmside.errors import PathUnavailable, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Streaming
@@ -21,21 +23,18 @@ def consume(
 ) -> None:
     """Pass a stream's messages to `take`. After an outage, the request is sent again."""
     deadline = now() + timeout
-    waits = pauses(deadline)
-    while True:
+
+    def attempt() -> None:
+        stream = connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
         try:
-            stream = connection.open(method, request, min(deadline, now() + connection.timeout), deadline)
-            try:
-                while True:  # With a condition here, Ctrl-C could skip the `finally` (cpython#130279).
-                    if (message := connection.receive(stream)) is None:
-                        return
-                    take(message)
-            finally:
-                stream.cancel()
-        except Unavailable as error:
-            if isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
-                raise
-        io.sleep(pause)
+            while True:  # With a condition here, Ctrl-C could skip the `finally` (cpython#130279).
+                if (message := connection.receive(stream)) is None:
+                    return
+                take(message)
+        finally:
+            stream.cancel()
+
+    retry(attempt, pauses(deadline), final=(PathUnavailable,))
 
 
 class OpenEnded(Generic[Request, Response]):
@@ -51,29 +50,13 @@ class OpenEnded(Generic[Request, Response]):
     def start(self, timeout: float | None = None) -> Response:
         """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
         deadline = now() + (timeout or self._connection.timeout)
-        waits = pauses(deadline)
-        while True:
-            try:
-                self._stream = self._connection.open(self._method, self.request, deadline)
-                if (first := self.next(deadline - now())) is None:
-                    raise Unavailable("the stream ended before its first message")
-                return first
-            except Unavailable as error:
-                if self.closed or isinstance(error, PathUnavailable) or (pause := next(waits, None)) is None:
-                    raise
-            except BaseException:
-                self.close()
-                raise
-            io.sleep(pause)
+        waits = takewhile(lambda _: not self.closed, pauses(deadline))
+        return retry(lambda: self._open(deadline), waits, final=(PathUnavailable,))
 
     def restart(self) -> Response | None:
         """Like `start`, but waits through an outage of any length. Returns None if the stream was closed."""
-        while not self.closed:
-            try:
-                return self.start()
-            except Unavailable:
-                if not self.closed:
-                    io.sleep(RETRY_DELAYS[0])
+        with suppress(Unavailable):
+            return retry(self.start, pauses_while(lambda: not self.closed))
         return None
 
     def next(self, seconds: float = math.inf) -> Response | None:
@@ -87,3 +70,16 @@ class OpenEnded(Generic[Request, Response]):
         self.closed = True
         if self._stream:
             self._stream.cancel()
+
+    def _open(self, deadline: float) -> Response:
+        try:
+            if not self.closed:
+                self._stream = self._connection.open(self._method, self.request, deadline)
+            first = self.next(deadline - now())
+        except BaseException as error:
+            if not isinstance(error, Unavailable):
+                self.close()
+            raise
+        if first is None:
+            raise Unavailable("the stream ended before its first message")
+        return first
