@@ -12,7 +12,7 @@ from warmside.wire.status import RpcError
 from warmside.wire.transport.framing import MessageReader
 from warmside.wire.transport.http2 import Call, ClientConnection, ProtocolError
 from warmside.wire.transport.responses import only_response
-from warmside_common.rpc.light_connection import Connection, Shared
+from warmside_common.rpc.light_connection import CallerConnection, Shared
 
 _PATHS = [method.path for method in (rpc.ECHO, rpc.TIME_LEFT, rpc.TOTAL, rpc.PING_PONG, rpc.DEAF)] + ["/no/such"]
 _NAMES = [b"grpc-timeout", b"grpc-encoding", b"grpc-status", b"grpc-message", b"x-bin", b"content-type", b":status"]
@@ -133,7 +133,7 @@ async def check_listener(data):
 
     router, complaints, transport = rpc.new_router(), _Complaints(), _Transport()
     shared = Shared(router)
-    connection = Connection(shared)
+    connection = CallerConnection(shared)
     logging.root.addHandler(complaints)
     try:
         connection.connection_made(transport)

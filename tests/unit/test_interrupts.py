@@ -15,7 +15,7 @@ from warmside.wire.transport import aio, sockets
 PACKAGE = Path(warmside.__file__).parent
 
 
-@pytest.mark.parametrize("kind", [sockets.Connection, aio.Stream])
+@pytest.mark.parametrize("kind", [sockets.BlockingConnection, aio.Stream])
 def test_an_object_whose_constructor_was_interrupted_goes_quietly(kind, monkeypatch):
     complaints = []
     monkeypatch.setattr(sys, "unraisablehook", lambda complaint: complaints.append(complaint.exc_value))

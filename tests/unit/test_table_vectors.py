@@ -7,8 +7,8 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 from tests.support import table_vectors
+from warmside._local import shared_memory
 from warmside.wire import table, table_reader
-from warmside.wire.transport import shared_memory
 from warmside_sidecar.memory.stamps import StampsFile
 
 VECTORS = json.loads(table_vectors.PATH.read_bytes())

@@ -18,8 +18,9 @@ from warmside.wire.status import Code, RpcError
 from warmside.wire.transport import headers
 from warmside.wire.transport.endpoint import Attempts, Target
 from warmside.wire.transport.framing import MessageReader
-from warmside.wire.transport.http2 import Call, ClientConnection, ServerConnection
+from warmside.wire.transport.http2 import Call, ClientConnection
 from warmside_common.process import logs
+from warmside_common.rpc.http2_server import ServerConnection, timeout_seconds, trailers_of
 from warmside_common.rpc.router import status_of
 
 MESSAGES = st.lists(st.binary(max_size=20) | st.integers(0, 40_000).map(bytes), max_size=6)
@@ -70,7 +71,7 @@ def test_calls_come_out_whole_however_the_connections_bytes_are_split(conversati
 
 @given(st.text(max_size=300), st.sampled_from(list(Code)[1:]), st.binary(max_size=20))
 def test_a_status_survives_its_trailers(text, code, data):
-    error = headers.error_in(headers.of_error(RpcError(code, text, [("x-bin", data)])))
+    error = headers.error_in(trailers_of(RpcError(code, text, [("x-bin", data)])))
     assert (error.code, error.details, error.trailers) == (code, text, [("x-bin", data)])
 
 
@@ -78,7 +79,7 @@ def test_a_status_survives_its_trailers(text, code, data):
 def test_a_timeout_is_never_rounded_up(seconds):
     _, value = headers.of_timeout(seconds)
     assert len(value) <= 9
-    assert seconds * 0.999 - 0.001 <= headers.seconds_in(value) <= seconds * (1 + 1e-12)
+    assert seconds * 0.999 - 0.001 <= timeout_seconds(value) <= seconds * (1 + 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from warmside.errors import InvalidArgument
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_CONNECTIONS, MAX_MESSAGE_BYTES, MAX_WRITING_BYTES
-from warmside.wire.transport.http2 import MAX_STREAMS
 from warmside_common.bounds import Bound
 from warmside_common.process.ports import bind
+from warmside_common.rpc.http2_server import MAX_STREAMS
 from warmside_common.rpc.router import Route, Router, status_of
 from warmside_common.rpc.throttle import Throttle
 

@@ -19,10 +19,10 @@ from warmside.errors import Overloaded
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_CONNECTIONS, MAX_WRITING_BYTES, MIB
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
-from warmside.wire.transport import headers
 from warmside.wire.transport.deadlines import Deadlines
-from warmside.wire.transport.http2 import Call, ProtocolError, ServerConnection
+from warmside.wire.transport.http2 import Call, ProtocolError
 from warmside_common.rpc.deferred import Deferred
+from warmside_common.rpc.http2_server import ServerConnection, timeout_seconds
 from warmside_common.rpc.router import Route, Router, encoded, status_of
 from warmside_common.rpc.throttle import Throttle
 from warmside_common.tasks import Tasks
@@ -64,10 +64,10 @@ class Shared:
 
     def __init__(self, router: Router) -> None:
         self.routes = {path.encode(): route for path, route in router.routes.items()}
-        self.connections: set[Connection] = set()
+        self.connections: set[CallerConnection] = set()
         self.tasks = Tasks()
         self.throttle = Throttle()
-        self.deadlines: Deadlines[tuple[Connection, _Call]] = Deadlines(_expire)
+        self.deadlines: Deadlines[tuple[CallerConnection, _Call]] = Deadlines(_expire)
         self.calls_at_work = self.unaudited_bytes = 0
 
     def audit(self) -> None:
@@ -78,12 +78,12 @@ class Shared:
             max(buffered, key=buffered.__getitem__).shed(excess)
 
 
-def _expire(place: tuple[Connection, _Call]) -> None:
+def _expire(place: tuple[CallerConnection, _Call]) -> None:
     connection, call = place
     connection.abort(call, RpcError(Code.DEADLINE_EXCEEDED, "the deadline has passed"))
 
 
-class Connection(asyncio.Protocol):
+class CallerConnection(asyncio.Protocol):
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
         self._throttle = shared.throttle
@@ -199,7 +199,7 @@ class Connection(asyncio.Protocol):
         try:
             if call.route is None:
                 raise RpcError(Code.UNIMPLEMENTED, f"there is no method {path[:200].decode(errors='replace')}")
-            call.deadline = now() + headers.seconds_in(fields.get(b"grpc-timeout"))
+            call.deadline = now() + timeout_seconds(fields.get(b"grpc-timeout"))
         except RpcError as error:
             self.abort(call, _not_applied(error.code, error.details))
             return None

@@ -10,7 +10,7 @@ from warmside.errors import InvalidArgument
 from warmside.wire.clock import now
 from warmside_common.process.accepting import accepting
 from warmside_common.rpc.grpcio_listener import STOP_GRACE_SECONDS
-from warmside_common.rpc.light_connection import Connection, Shared
+from warmside_common.rpc.light_connection import CallerConnection, Shared
 from warmside_common.rpc.router import Router
 
 _BACKLOG = 4096
@@ -22,7 +22,7 @@ async def serving_light(router: Router, path: Path) -> AsyncIterator[None]:
     shared = Shared(router)
     with _bound(path) as listening:
         try:
-            async with accepting(listening, lambda _: Connection(shared)):
+            async with accepting(listening, lambda _: CallerConnection(shared)):
                 yield
         finally:
             await _stop(shared)

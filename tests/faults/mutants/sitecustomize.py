@@ -4,8 +4,8 @@ import math
 import os
 
 if os.environ["MUTANT"] == "no-lease-check":
+    from warmside._local import shared_memory
     from warmside.wire.table import Layout
-    from warmside.wire.transport import shared_memory
 
     class WithAnEndlessLease(Layout):
         def lease_of(self, table):

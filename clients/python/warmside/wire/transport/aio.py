@@ -13,7 +13,7 @@ from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import RpcError
 from warmside.wire.transport import forks
 from warmside.wire.transport.endpoint import RECONNECT_SECONDS, Endpoint, cancelled, timed_out
-from warmside.wire.transport.protocol import AsyncCall, Connection, dial
+from warmside.wire.transport.protocol import AsyncCall, AsyncioConnection, dial
 from warmside.wire.transport.responses import decode, only_response
 
 _inherited: list[object] = []
@@ -24,15 +24,15 @@ class _LoopState:
     """A channel's connections in one event loop."""
 
     def __init__(self) -> None:
-        self.current: Connection | None = None
-        self.connections: set[Connection] = set()
+        self.current: AsyncioConnection | None = None
+        self.connections: set[AsyncioConnection] = set()
         """The current connection, and those that got GOAWAY but still have calls."""
-        self.dialling: asyncio.Task[Connection | RpcError] | None = None
+        self.dialling: asyncio.Task[AsyncioConnection | RpcError] | None = None
         self.dialling_until = 0.0
         self.closer = _close_with_loop(self.connections)
 
 
-async def _close_with_loop(connections: set[Connection]) -> AsyncGenerator[None, None]:
+async def _close_with_loop(connections: set[AsyncioConnection]) -> AsyncGenerator[None, None]:
     """An event loop closes its generators before it ends. A task would be reported if its loop did not cancel it."""
     try:
         yield
@@ -97,7 +97,7 @@ class Channel:
         connection.begin_now(call)
         return Stream(connection, call, method)
 
-    async def connect(self, deadline: float, *, wait_for_ready: bool = False) -> Connection:
+    async def connect(self, deadline: float, *, wait_for_ready: bool = False) -> AsyncioConnection:
         """Make sure that there is a connection. Concurrent callers share one attempt."""
         while not (connection := self._ready()):
             state = await self._state()
@@ -109,7 +109,7 @@ class Channel:
                 raise timed_out(sent=False)
             if attempt.cancelled():
                 raise cancelled(sent=False)
-            if isinstance(outcome := attempt.result(), Connection):
+            if isinstance(outcome := attempt.result(), AsyncioConnection):
                 return outcome
             was_cut_short = now() >= until  # The attempt ended at another caller's deadline.
             if not (wait_for_ready or was_cut_short) or now() + RECONNECT_SECONDS >= deadline:
@@ -117,7 +117,7 @@ class Channel:
             await asyncio.sleep(RECONNECT_SECONDS)
         return connection
 
-    def _ready(self) -> Connection | None:
+    def _ready(self) -> AsyncioConnection | None:
         forks.notice_fork()
         state = self._loops.get(asyncio.get_running_loop())
         return state.current if state and state.current and state.current.http2.takes_calls else None
@@ -131,7 +131,7 @@ class Channel:
             await anext(state.closer)
         return state
 
-    async def _dial(self, state: _LoopState, deadline: float) -> Connection | RpcError:
+    async def _dial(self, state: _LoopState, deadline: float) -> AsyncioConnection | RpcError:
         """Returns the error and does not raise it, because all callers may have gone by then."""
         try:
             state.current = await dial(self._endpoint, deadline, state.connections)
@@ -144,7 +144,10 @@ class Stream(Generic[Request, Response]):
     """A streaming call. It ends with `cancel` or when it is garbage collected, but not with a cancelled `read`."""
 
     def __init__(
-        self, connection: Connection, call: AsyncCall, method: Streaming[Request, Response] | Duplex[Request, Response]
+        self,
+        connection: AsyncioConnection,
+        call: AsyncCall,
+        method: Streaming[Request, Response] | Duplex[Request, Response],
     ) -> None:
         self._connection = connection
         self._call = call

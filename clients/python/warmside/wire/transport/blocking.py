@@ -30,7 +30,7 @@ from warmside.wire.transport.endpoint import (
 )
 from warmside.wire.transport.http2 import Call
 from warmside.wire.transport.responses import decode, only_response
-from warmside.wire.transport.sockets import Connection, look_up
+from warmside.wire.transport.sockets import BlockingConnection, look_up
 
 _MAX_IDLE_CONNECTIONS = 64
 _ANSWER_PINGS_SECONDS = 2.0
@@ -42,7 +42,7 @@ class Channel:
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
-        self._connections: weakref.WeakSet[Connection] = weakref.WeakSet()
+        self._connections: weakref.WeakSet[BlockingConnection] = weakref.WeakSet()
         self.after_fork()
         forks.watch(self)
 
@@ -50,7 +50,7 @@ class Channel:
         """The child closes its copies of the sockets, or they would keep the claims of a dead parent alive."""
         for connection in list(self._connections):
             connection.close()
-        self._idle: list[Connection] = []
+        self._idle: list[BlockingConnection] = []
         self._lock = threading.Lock()
         self._pinged: weakref.WeakSet[Stream[Any, Any]] = weakref.WeakSet()
         self._answers_pings = False
@@ -102,7 +102,7 @@ class Channel:
             idle.close()
         self.release(idle or self._connect(deadline, wait_for_ready))
 
-    def release(self, connection: Connection) -> None:
+    def release(self, connection: BlockingConnection) -> None:
         if connection.http2.takes_calls and len(self._idle) < _MAX_IDLE_CONNECTIONS:
             self._idle.append(connection)
         else:
@@ -110,7 +110,7 @@ class Channel:
 
     def _start(
         self, path: str, message: bytes | None, connect_by: float, deadline: float, wait_for_ready: bool
-    ) -> tuple[Connection, Call]:
+    ) -> tuple[BlockingConnection, Call]:
         forks.notice_fork()
         while True:
             idle = self._take_idle()
@@ -134,13 +134,13 @@ class Channel:
             if call.error and not idle:
                 raise call.error
 
-    def _take_idle(self) -> Connection | None:
+    def _take_idle(self) -> BlockingConnection | None:
         try:
             return self._idle.pop()
         except IndexError:
             return None
 
-    def _connect(self, deadline: float, wait_for_ready: bool) -> Connection:
+    def _connect(self, deadline: float, wait_for_ready: bool) -> BlockingConnection:
         while True:
             try:
                 return self._dial(deadline)
@@ -149,13 +149,13 @@ class Channel:
                     raise
             time.sleep(RECONNECT_SECONDS)
 
-    def _dial(self, deadline: float) -> Connection:
+    def _dial(self, deadline: float) -> BlockingConnection:
         endpoint = self._endpoint
         endpoint.follow_files()
         attempts = Attempts(self._targets(deadline), deadline)
         for target, until in attempts:
             try:
-                connection = Connection(target)
+                connection = BlockingConnection(target)
             except OSError as error:
                 attempts.note_failure(error)
                 continue
@@ -206,7 +206,7 @@ class Stream(Generic[Request, Response]):
     def __init__(
         self,
         channel: Channel,
-        connection: Connection,
+        connection: BlockingConnection,
         call: Call,
         method: Streaming[Request, Response] | Duplex[Request, Response],
         deadline: float,
@@ -316,7 +316,7 @@ class Stream(Generic[Request, Response]):
         return failure
 
 
-def _abandon(connection: Connection, call: Call, error: BaseException, deadline: float) -> BaseException:
+def _abandon(connection: BlockingConnection, call: Call, error: BaseException, deadline: float) -> BaseException:
     """Close a connection whose state is unknown, and return the error to raise."""
     connection.reset(call)  # A stalled sidecar reads this reset right after the request, and does not begin the call.
     connection.close()

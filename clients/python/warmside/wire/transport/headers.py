@@ -1,26 +1,17 @@
 """gRPC's use of HTTP/2 headers: requests, timeouts, metadata and statuses. No I/O."""
 
 import binascii
-import math
 from collections.abc import Sequence
-from functools import lru_cache
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 
 from warmside.wire.status import Code, Metadata, RpcError
-from warmside.wire.transport.framing import ENCODINGS
 
 Header = tuple[bytes, bytes]
 
 CONTENT_TYPE = (b"content-type", b"application/grpc")
-RESPONSE = ((b":status", b"200"), CONTENT_TYPE, (b"grpc-accept-encoding", b",".join(ENCODINGS)))
 OK = ((b"grpc-status", b"0"),)
 
-_SECONDS_BY_UNIT = {b"H": 3600.0, b"M": 60.0, b"S": 1.0, b"m": 1e-3, b"u": 1e-6, b"n": 1e-9}
-_MAX_TIMEOUT_DIGITS = 8
-_MAX_TIMEOUT = 10**_MAX_TIMEOUT_DIGITS - 1
-_MAX_DETAIL_BYTES = 2400
-"""When it is escaped, this is under the 8 KiB of trailers that gRPC clients accept."""
-_UNESCAPED = bytes(range(0x20, 0x7F)).replace(b"%", b"")
+_MAX_TIMEOUT = 10**8 - 1
 _NOT_METADATA = (b":", b"grpc-", b"content-type")
 _CODES_BY_HTTP_STATUS = {
     b"400": Code.INTERNAL,
@@ -47,16 +38,6 @@ def of_timeout(seconds: float) -> Header:
     return b"grpc-timeout", b"%dS" % min(seconds, _MAX_TIMEOUT)
 
 
-@lru_cache(64)
-def seconds_in(timeout: bytes | None) -> float:
-    if timeout is None:
-        return math.inf
-    digits, unit = timeout[:-1], timeout[-1:]
-    if not (digits.isdigit() and len(digits) <= 2 * _MAX_TIMEOUT_DIGITS and unit in _SECONDS_BY_UNIT):
-        raise RpcError(Code.INTERNAL, f"grpc-timeout is digits and a unit, not {timeout!r:.40}")
-    return int(digits) * _SECONDS_BY_UNIT[unit]
-
-
 def of_metadata(metadata: Metadata) -> list[Header]:
     return [
         (name.encode(), value.encode() if isinstance(value, str) else binascii.b2a_base64(value).rstrip(b"=\n"))
@@ -75,14 +56,6 @@ def metadata_in(headers: Sequence[Header]) -> Metadata:
             continue
         metadata.append((name.decode("latin-1"), decoded))
     return metadata
-
-
-def of_error(error: RpcError) -> list[Header]:
-    text = error.details.encode(errors="replace")[:_MAX_DETAIL_BYTES].decode(errors="ignore")
-    details = quote(text, _UNESCAPED)
-    if details != details.strip():  # HTTP/2 forbids a space at either end of a value.
-        details = details.replace(" ", "%20")
-    return [(b"grpc-status", b"%d" % error.code), (b"grpc-message", details.encode()), *of_metadata(error.trailers)]
 
 
 def error_in(trailers: Sequence[Header]) -> RpcError | None:

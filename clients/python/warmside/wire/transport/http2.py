@@ -1,4 +1,4 @@
-"""gRPC calls on one HTTP/2 connection, at either end. No I/O. This is the only module that touches ngh2.
+"""gRPC calls on one HTTP/2 connection: what both ends share, and the caller's end. No I/O.
 
 A driver gives `receive` what it reads, writes what `data_to_send` gives, and after either asks `changes` for the
 calls that have changed.
@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Generic, TypeVar
 
 import ngh2
-from ngh2 import DataReceived, RequestReceived, ResponseReceived, StreamClosed, StreamReset, TrailersReceived
+from ngh2 import DataReceived, ResponseReceived, StreamClosed, TrailersReceived
 
 from warmside.wire.limits import MIB
 from warmside.wire.status import Code, RpcError
@@ -21,11 +21,10 @@ from warmside.wire.transport import headers
 from warmside.wire.transport.framing import MessageReader, prefix_of
 from warmside.wire.transport.headers import Header
 
-MAX_STREAMS = 50_000
 _MAX_UNREAD_BYTES = MIB
 _CONNECTION_WINDOW = 1 << 30
 """Only each stream's window holds a sender back."""
-_CONFIGURATION = ngh2.Configuration(
+CONFIGURATION = ngh2.Configuration(
     # By default 1,000 quick resets end the connection, and each deadline that expires is one.
     stream_reset_rate_limit=(1 << 60, 1 << 60),
     glitch_rate_limit=(1 << 60, 1 << 60),
@@ -66,13 +65,13 @@ class Call(MessageReader):
 C = TypeVar("C", bound=Call)
 
 
-class _Connection(Generic[C]):
+class Http2Connection(Generic[C]):
     def __init__(self, role: ngh2.Role, window: int, settings: dict[int, int]) -> None:
         self.calls: dict[int, C] = {}
         self.is_over = False
         """The driver must close the connection after it has written the pending data."""
         self._window = window
-        self._h2 = ngh2.Connection(role, _CONFIGURATION)
+        self._h2 = ngh2.Connection(role, CONFIGURATION)
         self._h2.initiate_connection({ngh2.Setting.INITIAL_WINDOW_SIZE: window, **settings})
         self._h2.set_local_window_size(_CONNECTION_WINDOW)
 
@@ -137,7 +136,7 @@ class _Connection(Generic[C]):
             self._h2.set_local_window_size(0 if is_paused else self._window, stream_id=call.id)
 
 
-class ClientConnection(_Connection[C]):
+class ClientConnection(Http2Connection[C]):
     def __init__(self) -> None:
         super().__init__(ngh2.Role.CLIENT, 4 * MIB, {ngh2.Setting.ENABLE_PUSH: 0})
         self.is_ready = False
@@ -225,81 +224,3 @@ def _error_of(closed: StreamClosed) -> RpcError:
     was_refused = closed.error_code == ngh2.ErrorCode.REFUSED_STREAM
     details = "it refused the call" if was_refused else f"the call was reset, with HTTP/2 error {closed.error_code}"
     return RpcError(_CODES_BY_RESET.get(closed.error_code, Code.INTERNAL), details, sent=not was_refused)
-
-
-class ServerConnection(_Connection[C]):
-    def __init__(self, new_call: type[C]) -> None:
-        settings: dict[int, int] = {
-            ngh2.Setting.MAX_CONCURRENT_STREAMS: MAX_STREAMS,
-            ngh2.Setting.MAX_HEADER_LIST_SIZE: _CONFIGURATION.max_inbound_header_list_size,
-        }
-        super().__init__(ngh2.Role.SERVER, MIB, settings)
-        self._new_call = new_call
-
-    def changes(self) -> dict[C, None]:
-        """The calls that have changed, in order. A call that its caller has reset is closed, even if it is complete."""
-        calls = self.calls
-        changed: dict[C, None] = {}
-        for event in self._h2.events():
-            if type(event) is DataReceived:
-                if (call := calls.get(event.stream_id)) and not call.has_ended:
-                    self._feed(call, event)
-                    changed[call] = None
-            elif type(event) is RequestReceived:
-                call = calls[event.stream_id] = self._new_call()
-                call.id, call.headers, call.has_ended = event.stream_id, event.headers, event.end_stream
-                changed[call] = None
-            elif type(event) is StreamClosed or type(event) is StreamReset:
-                if call := calls.pop(event.stream_id, None):
-                    call.is_closed = True
-                    changed[call] = None
-            elif type(event) is TrailersReceived:
-                if call := calls.get(event.stream_id):
-                    self._end(call)
-                    changed[call] = None
-            elif type(event) is ngh2.ConnectionClosed:
-                self.is_over = True
-        return changed
-
-    def answer(self, call: C, message: bytes) -> None:
-        """Send a whole unary response."""
-        h2, stream = self._h2, call.id
-        try:
-            h2.send_response(stream, headers.RESPONSE)
-            h2.send_data(stream, prefix_of(message))
-            h2.send_data(stream, message)
-            h2.send_trailers(stream, headers.OK)
-        except ngh2.NGH2Error:
-            return
-
-    def send(self, call: C, message: bytes) -> None:
-        if not call.is_sending:
-            call.is_sending = True
-            with suppress(ngh2.NGH2Error):
-                self._h2.send_response(call.id, headers.RESPONSE)
-        super().send(call, message)
-
-    def finish(self, call: C, error: RpcError | None) -> None:
-        """Send the status. Later data from the caller is dropped."""
-        trailers = headers.of_error(error) if error else headers.OK
-        with suppress(ngh2.NGH2Error):
-            if call.is_sending:
-                self._h2.send_trailers(call.id, trailers)
-            else:
-                self._h2.send_response(call.id, [*headers.RESPONSE, *trailers], end_stream=True)
-        call.discard()
-        call.is_sending, call.has_ended = False, True
-        if call.is_paused:
-            self._pause(call, False)
-
-    def refuse_content(self, call: C) -> None:
-        """Refuse a request that is not gRPC. Its sender would take the status 200 for success."""
-        call.discard()
-        call.has_ended = True
-        with suppress(ngh2.NGH2Error):
-            self._h2.send_response(call.id, [(b":status", b"415")], end_stream=True)
-
-    def go_away(self) -> None:
-        """Accept no more calls, and tell the other end the last one that may have begun."""
-        with suppress(ngh2.NGH2Error):
-            self._h2.send_goaway()

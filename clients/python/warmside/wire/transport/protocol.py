@@ -40,8 +40,8 @@ class AsyncCall(Call):
         """The exception that the receiver raised."""
 
 
-class Connection(asyncio.Protocol):
-    def __init__(self, endpoint: Endpoint, raw: socket.socket, fellows: set[Connection]) -> None:
+class AsyncioConnection(asyncio.Protocol):
+    def __init__(self, endpoint: Endpoint, raw: socket.socket, fellows: set[AsyncioConnection]) -> None:
         self.loop = asyncio.get_running_loop()
         self.http2: ClientConnection[AsyncCall] = ClientConnection()
         self.is_closed = False
@@ -213,7 +213,7 @@ class Connection(asyncio.Protocol):
                 waiter.set_result(None)
 
 
-async def dial(endpoint: Endpoint, deadline: float, fellows: set[Connection]) -> Connection:
+async def dial(endpoint: Endpoint, deadline: float, fellows: set[AsyncioConnection]) -> AsyncioConnection:
     """Returns after the other end has sent its settings, so a request never goes to a process that was already dead."""
     endpoint.follow_files()
     attempts = Attempts(await _targets(endpoint, deadline), deadline)
@@ -245,9 +245,9 @@ async def _targets(endpoint: Endpoint, deadline: float) -> list[Target]:
         raise unreachable(error) from None
 
 
-async def _connect(endpoint: Endpoint, target: Target, fellows: set[Connection]) -> Connection:
+async def _connect(endpoint: Endpoint, target: Target, fellows: set[AsyncioConnection]) -> AsyncioConnection:
     loop, raw = asyncio.get_running_loop(), socket.socket(target.family, socket.SOCK_STREAM)
-    connection = Connection(endpoint, raw, fellows)
+    connection = AsyncioConnection(endpoint, raw, fellows)
     try:
         raw.setblocking(False)
         if server := endpoint.server:

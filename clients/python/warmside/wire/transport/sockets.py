@@ -21,7 +21,7 @@ _TIMEOUT_GRAIN_SECONDS = 0.005
 _RESET_SECONDS = 0.05
 
 
-class Connection:
+class BlockingConnection:
     """Its methods raise OSError, after which it can only be reset and closed."""
 
     is_closed = True  # Also if an interrupt ends the constructor early.
