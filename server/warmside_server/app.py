@@ -38,7 +38,7 @@ from warmside_server.status.routes import add_status_page
 from warmside_server.status.service import StatusService
 from warmside_server.stores.postgres import sweeper
 from warmside_server.stores.postgres.database import Database
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 from warmside_server.stores.postgres.namespaces import NamespaceStore
 from warmside_server.stores.postgres.registry import Registry
 from warmside_server.stores.postgres.store import PostgresStore
@@ -70,7 +70,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         http_socket = stack.enter_context(bind(settings.http, "--http"))
         bind(settings.listen, "--listen").close()
         redis = await enter(aclosing(Redis(settings.redis)))
-        postgres = Endpoint(settings.postgres, settings.deployment)
+        postgres = PostgresEndpoint(settings.postgres, settings.deployment)
         database = await enter(Database(postgres, _VALUE_CONNECTIONS, fails_fast=True))
         # Leases have connections of their own, so that no load on values can delay a renewal.
         lease_database = await enter(Database(postgres, _LEASE_CONNECTIONS))

@@ -15,7 +15,7 @@ from warmside_server.origin.guarded import Origin
 from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 from warmside_server.stores.postgres.inspection import inspect
 from warmside_server.stores.redis.access import check_access
 from warmside_server.stores.redis.primary import Redis
@@ -81,7 +81,7 @@ async def _redis(url: str) -> AsyncIterator[Diagnostic]:
 
 
 async def _postgres(settings: ServerSettings) -> AsyncIterator[Diagnostic]:
-    async with Database(Endpoint(settings.postgres, settings.deployment), 1) as database:
+    async with Database(PostgresEndpoint(settings.postgres, settings.deployment), 1) as database:
         major, may_migrate, skips_sync, has_async_standby, version = await inspect(database)
     pooled = ", behind a pooler" * bool(database.endpoint.is_pooled)
     yield Diagnostic(OK, "Postgres", f"{database.name} is version {major}{pooled}, with schema version {version}")

@@ -14,7 +14,7 @@ from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.registry import Registry
 from warmside_server.stores.redis.access import check_access
-from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.identity import RedisIdentity
 from warmside_server.stores.redis.node import WritesRefused
 from warmside_server.stores.redis.primary import Redis
 
@@ -30,7 +30,7 @@ _REDIS_GRACE_SECONDS = 5.0
 
 async def wait_for_stores(
     redis: Redis, database: Database, registry: Registry, timeout: float | None
-) -> tuple[Identity | None, str]:
+) -> tuple[RedisIdentity | None, str]:
     """Return Redis's identity and the servers' token. With no timeout, the server may start without Redis."""
 
     async def prepare_postgres() -> str:
@@ -38,7 +38,7 @@ async def wait_for_stores(
         await schema.migrate(database, schema.migrations())
         return await registry.peer_token()
 
-    async def prepare_redis() -> Identity:
+    async def prepare_redis() -> RedisIdentity:
         identity = await redis.identify()
         with suppress(WritesRefused):  # It can still serve reads.
             await check_access(redis)

@@ -8,7 +8,7 @@ from warmside.v1 import link_pb2 as pb
 from warmside_server.coherence.directory import Directory, Holder
 from warmside_server.coherence.roster import Member, Roster
 from warmside_server.stores.base import StoreClock
-from warmside_server.stores.redis.identity import Identity, Run
+from warmside_server.stores.redis.identity import RedisIdentity, Run
 
 
 class World:
@@ -153,8 +153,11 @@ def test_a_server_with_grace_lapses_a_lease_after_its_last_grant_or_its_fence():
     ],
 )
 def test_whether_a_primary_has_lost_nothing(later, continues):
-    for recorded in (Identity.parse("run/first/0", "run/first"), Identity.parse("of/an older epoch/9", "run/first")):
-        assert Identity([later]).continues(recorded) == continues
+    for recorded in (
+        RedisIdentity.parse("run/first/0", "run/first"),
+        RedisIdentity.parse("of/an older epoch/9", "run/first"),
+    ):
+        assert RedisIdentity([later]).continues(recorded) == continues
 
 
 @pytest.mark.parametrize("hidden", [None, "master_replid2", "total_net_repl_input_bytes"])

@@ -20,7 +20,7 @@ from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.roster import Roster
 from warmside_server.coherence.term import Term
 from warmside_server.stores.fleet import Member
-from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.identity import RedisIdentity
 from warmside_server.stores.redis.primary import Primaries, Redis
 from warmside_server.stores.redis.tickets import Ticket
 
@@ -88,7 +88,7 @@ class Grace:
 
     async def _revoke_ticket(self, member: Member) -> bool:
         with suppress(Error):
-            async with aclosing(Primaries(self._redis, Identity.parse(member.redis_identity))) as primary:
+            async with aclosing(Primaries(self._redis, RedisIdentity.parse(member.redis_identity))) as primary:
                 await Ticket(primary, member.id, member.term).revoke()
             return True
         return False

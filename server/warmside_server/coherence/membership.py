@@ -29,7 +29,7 @@ from warmside_server.coherence.subscribers import ANYTHING, Subscribers
 from warmside_server.coherence.term import Term
 from warmside_server.stores.fleet import Member, Renewal, View
 from warmside_server.stores.postgres.registry import Registry
-from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.identity import RedisIdentity
 from warmside_server.stores.redis.old_keys import remove_keyspaces
 from warmside_server.stores.redis.primary import Primaries, Redis
 from warmside_server.stores.redis.store import RedisStore
@@ -83,7 +83,7 @@ class Membership:
         """How often this server has found that the fleet must confirm every copy, and how many of those it knows of."""
         self._unknown_outcomes = Tasks()
         self._postgres_changes = self._reloaded_for_changes = 0
-        self._redis_identity: Identity | None = None
+        self._redis_identity: RedisIdentity | None = None
         self._reached_redis_at = now()
         self._swept_epoch = 0
         self._versions: deque[range] = deque()
@@ -120,7 +120,7 @@ class Membership:
         version, self._versions[0] = self._versions[0][0], self._versions[0][1:]
         return version
 
-    def start(self, address: str, redis_identity: Identity | None) -> None:
+    def start(self, address: str, redis_identity: RedisIdentity | None) -> None:
         self.address, self.grace.own = address, replace(self.grace.own, address=address)
         self._redis_identity = redis_identity
         self._tasks.start(self._keep_term())
@@ -228,7 +228,7 @@ class Membership:
         identity = self._redis_identity
 
         async def has_seal(keyspace: str, seal: str) -> bool:
-            async with aclosing(self._store(identity or Identity(), keyspace)) as store:
+            async with aclosing(self._store(identity or RedisIdentity(), keyspace)) as store:
                 return await store.has_seal(seal)
 
         await self._noting_outage(self._registry.view())  # Connects, and so learns which run of Postgres this is.
@@ -338,7 +338,7 @@ class Membership:
         self._serving.clear()
         self._term_ended = now()
 
-    def _store(self, identity: Identity, keyspace: str) -> RedisStore:
+    def _store(self, identity: RedisIdentity, keyspace: str) -> RedisStore:
         return RedisStore(Primaries(self._redis, identity), keyspace)
 
     def _report(self, subject: Literal["fleet", "redis"], error: Error | None) -> None:

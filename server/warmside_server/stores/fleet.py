@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.identity import RedisIdentity
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,6 @@ class View:
 class Admission:
     term: int
     epoch: int
-    redis_identity: Identity
+    redis_identity: RedisIdentity
     keyspace: str
     is_new_keyspace: bool

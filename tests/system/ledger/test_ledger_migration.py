@@ -14,11 +14,11 @@ from warmside_common import records
 from warmside_server.stores.base import row_id
 from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 
 
 async def store_at(version, url):
-    async with Database(Endpoint(url), 1) as database:
+    async with Database(PostgresEndpoint(url), 1) as database:
         await schema.migrate(database, schema.migrations()[:version])
         for key in ("done", "blocked"):
             query = "SELECT warmside.reserve($1, 'default', '', '', $2, 'r', '', '2 days', '0', false, false)"

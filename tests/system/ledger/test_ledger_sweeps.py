@@ -9,7 +9,7 @@ import pytest
 from warmside import Conflict
 from warmside_server.stores.postgres import sweeper
 from warmside_server.stores.postgres.database import Database
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 
 TIMES = {
     "requests": ("last_used_at", "lapses_at", "expires_at"),
@@ -21,7 +21,7 @@ TIMES = {
 
 def let_hours_pass(fleet, hours):
     async def sweep():
-        async with Database(Endpoint(fleet.postgres_url), 1) as database:
+        async with Database(PostgresEndpoint(fleet.postgres_url), 1) as database:
             await sweeper.sweep(database)
 
     for table, columns in TIMES.items():

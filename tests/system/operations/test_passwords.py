@@ -13,7 +13,7 @@ from tests.support.node import Node
 from warmside import Client, Error, InvalidArgument, Tls
 from warmside_cli import main
 from warmside_server.origin import adapter_for
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 from warmside_server.stores.redis.primary import Redis
 
 SECRET = "canary"
@@ -134,7 +134,7 @@ def test_a_secret_in_the_place_of_its_file(call, tmp_path):
 def test_a_url_whose_password_would_be_taken_for_another_part_is_refused(flag, url):
     """Otherwise that part would be shown as the name of a store. None of these three connects."""
     with pytest.raises(InvalidArgument, match=f"--{flag}") as failure:
-        {"redis": Redis, "postgres": Endpoint, "origin": partial(adapter_for, password=None)}[flag](url)
+        {"redis": Redis, "postgres": PostgresEndpoint, "origin": partial(adapter_for, password=None)}[flag](url)
     assert SECRET not in "".join(traceback.format_exception(failure.value))
 
 

@@ -12,7 +12,7 @@ from warmside.wire.durations import NEVER_SECONDS
 from warmside_server.stores.base import Expiry, Put
 from warmside_server.stores.postgres import schema, sweeper
 from warmside_server.stores.postgres.database import Database
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 from warmside_server.stores.postgres.namespaces import NamespaceStore
 from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.postgres.registry import Registry
@@ -25,7 +25,7 @@ HOUR, PAST = Expiry(3_600_000, relative=True), Expiry(1, relative=False)
 
 @pytest.fixture
 async def database(postgres):
-    async with Database(Endpoint(new_database(postgres)), 4) as database:
+    async with Database(PostgresEndpoint(new_database(postgres)), 4) as database:
         await asyncio.gather(*(schema.migrate(database, schema.migrations()) for _ in range(3)))
         await Registry(database, "test").view()
         yield database
@@ -111,7 +111,7 @@ async def test_a_stamp_lasts_as_long_as_an_entry_has_it(database):
 
 @pytest.mark.parametrize("version", [5, 8])
 async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, version):
-    async with Database(Endpoint(new_database(postgres)), 4) as database:
+    async with Database(PostgresEndpoint(new_database(postgres)), 4) as database:
         await schema.migrate(database, schema.migrations()[:version])
         await database.read(
             """INSERT INTO warmside.namespaces VALUES ('declared', 600000, NULL, true, false),
@@ -134,7 +134,7 @@ async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, 
 
 
 async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):
-    async with Database(Endpoint(new_database(postgres)), 4) as database:
+    async with Database(PostgresEndpoint(new_database(postgres)), 4) as database:
         await schema.migrate(database, schema.migrations()[:2])
         await database.read("SELECT warmside.put('n', 'k', 1, 'record', '{t}', now() + '1 hour', 0, NULL, NULL)")
         await database.read("INSERT INTO warmside.purges VALUES ('gone.mp4', 7)")

@@ -17,7 +17,7 @@ from tests.support.waiting import background, together, until
 from warmside import InvalidArgument, LimitReached
 from warmside_server.stores.postgres import schema
 from warmside_server.stores.postgres.database import Database
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 
 HOSTILE = {
     "default_transaction_isolation": "repeatable read",
@@ -196,7 +196,7 @@ def test_a_schema_is_not_migrated_under_a_running_server_and_a_frozen_one_cannot
     server = fleet.server(postgres_grace=0)
 
     async def migrate():
-        async with Database(Endpoint(fleet.postgres_url), 1) as database:
+        async with Database(PostgresEndpoint(fleet.postgres_url), 1) as database:
             await schema.migrate(database, [*schema.migrations(), "ALTER TABLE warmside.servers ADD COLUMN new text"])
 
     with pytest.raises(InvalidArgument, match=f"{server.address} is of an earlier Warmside release"):

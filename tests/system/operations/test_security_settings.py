@@ -6,7 +6,7 @@ from tests.support.command import complaint, warmside
 from tests.support.node import Node
 from tests.support.origins import Bucket
 from warmside import AsyncClient, Client, InvalidArgument, Tls, Unavailable
-from warmside_server.stores.postgres.endpoint import Endpoint
+from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 from warmside_server.stores.redis.node import Node as RedisNode
 from warmside_server.stores.redis.primary import Redis
 
@@ -129,7 +129,7 @@ def test_a_protection_of_postgres_that_cannot_be_given_is_refused(variables, opt
     for name, value in (variables | {"HOME": str(tmp_path)}).items():
         monkeypatch.setenv(name, value)
     with pytest.raises(InvalidArgument, match=cause):
-        Endpoint(f"postgresql://kim@127.0.0.1:1/db?{options}")
+        PostgresEndpoint(f"postgresql://kim@127.0.0.1:1/db?{options}")
 
 
 @pytest.mark.parametrize(

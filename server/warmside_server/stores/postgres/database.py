@@ -15,8 +15,7 @@ from warmside.wire.clock import now
 from warmside_common.bounds import Bound
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded
 from warmside_server.stores.postgres import session_settings
-from warmside_server.stores.postgres.endpoint import IDENTITY, Endpoint
-from warmside_server.stores.postgres.pool import Connection as Connection
+from warmside_server.stores.postgres.endpoint import IDENTITY, PostgresEndpoint
 from warmside_server.stores.postgres.pool import Pool
 from warmside_server.stores.postgres.url import URL_HELP
 
@@ -50,7 +49,7 @@ class _NotReplicated(asyncpg.InterfaceError):
     """Somebody has cancelled a commit's wait for its standby. Postgres then reports success, with a warning."""
 
 
-class _Connection(asyncpg.Connection):
+class PostgresConnection(asyncpg.Connection):
     generation: int
     is_pooled: bool
     skipped_standby = False
@@ -69,12 +68,12 @@ class _Connection(asyncpg.Connection):
         return super().fetchval(_in_schema(query, self.schema), *arguments, **options)
 
 
-def _note_warning(connection: _Connection, warning: asyncpg.PostgresLogMessage) -> None:
+def _note_warning(connection: PostgresConnection, warning: asyncpg.PostgresLogMessage) -> None:
     # The warning has no code of its own, and its text may be translated.
     connection.skipped_standby |= warning.server_source_function == "SyncRepWaitForLSN"
 
 
-async def _begin(connection: Connection, seconds: float) -> None:
+async def _begin(connection: PostgresConnection, seconds: float) -> None:
     # Postgres ends the transaction if this server freezes. Otherwise others would wait for its locks.
     await connection.execute(
         f"BEGIN ISOLATION LEVEL READ COMMITTED; {_SETTINGS_BEHIND_A_POOLER if connection.is_pooled else ''};"
@@ -83,11 +82,11 @@ async def _begin(connection: Connection, seconds: float) -> None:
     )
 
 
-async def _commit(connection: Connection, latest: int | None) -> None:
+async def _commit(connection: PostgresConnection, latest: int | None) -> None:
     await connection.execute("COMMIT" if latest is None else f"SELECT warmside.begin_commit({latest:d}); COMMIT")
 
 
-async def _run(connection: Connection, query: str, arguments: tuple[Any, ...], latest: int | None) -> list[Row]:
+async def _run(connection: PostgresConnection, query: str, arguments: tuple[Any, ...], latest: int | None) -> list[Row]:
     """A write has a cutoff, `latest`. Behind a pooler, settings last only for a transaction, so it makes one."""
     if not connection.is_pooled:
         if latest is not None:
@@ -100,7 +99,7 @@ async def _run(connection: Connection, query: str, arguments: tuple[Any, ...], l
 
 
 class Database:
-    def __init__(self, endpoint: Endpoint, connections: int, *, fails_fast: bool = False) -> None:
+    def __init__(self, endpoint: PostgresEndpoint, connections: int, *, fails_fast: bool = False) -> None:
         self._fails_fast = fails_fast
         self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
         self._calls = Bound(MAX_CONCURRENT_CALLS, f"calls to {self.name}", StoreOverloaded)
@@ -141,7 +140,7 @@ class Database:
     @asynccontextmanager
     async def transaction(
         self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False
-    ) -> AsyncIterator[Connection]:
+    ) -> AsyncIterator[PostgresConnection]:
         latest = self.clock.milliseconds_at(now() + seconds) if writing else None
         async with self.connection(seconds, writing=writing) as connection:
             await _begin(connection, seconds)
@@ -149,7 +148,9 @@ class Database:
             await _commit(connection, latest)
 
     @asynccontextmanager
-    async def connection(self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False) -> AsyncIterator[Connection]:
+    async def connection(
+        self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False
+    ) -> AsyncIterator[PostgresConnection]:
         if self._fails_fast and self.endpoint.outage:
             raise Unavailable(self.endpoint.outage)
         connection, cutoff = None, now() + seconds
@@ -186,9 +187,9 @@ class Database:
                 self._on_unknown_outcome(cutoff)
             raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
 
-    async def _connect(self) -> Connection:
+    async def _connect(self) -> PostgresConnection:
         try:
-            connection = await self.endpoint.connect(connection_class=_Connection)
+            connection: PostgresConnection = await self.endpoint.connect(connection_class=PostgresConnection)
         except asyncpg.ClientConfigurationError as error:
             raise InvalidArgument(f"--postgres has a wrong option: {str(error).splitlines()[0]}") from None
         except (ValueError, OverflowError):
@@ -196,7 +197,8 @@ class Database:
         connection.add_log_listener(_note_warning)
         return connection
 
-    async def _acquire(self) -> Connection:
+    async def _acquire(self) -> PostgresConnection:
+        connection: PostgresConnection
         while (connection := await self._pool.acquire()).generation != self.endpoint.generation:
             connection.terminate()
             self._pool.release(connection)

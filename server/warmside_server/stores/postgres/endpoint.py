@@ -39,7 +39,7 @@ _REFUSED_OPTION = re.compile("unsupported startup parameter|rejected SSL upgrade
 _DEPLOYMENT = re.compile(r"[a-z0-9_]{1,40}")
 
 
-class Endpoint:
+class PostgresEndpoint:
     """The state that a server's connection pools share."""
 
     def __init__(self, url: str, deployment: str | None = None) -> None:

@@ -8,22 +8,20 @@ from typing import Any
 from warmside.wire.clock import now
 from warmside_server.stores.base import TIMEOUT_SECONDS
 
-Connection = Any
-
 _MAX_IDLE_SECONDS = 300
 """A firewall may have silently dropped a connection that has been idle for longer."""
 
 
 class Pool:
-    def __init__(self, connect: Callable[[], Awaitable[Connection]], size: int) -> None:
+    def __init__(self, connect: Callable[[], Awaitable[Any]], size: int) -> None:
         self._connect = connect
         self._places = asyncio.Semaphore(size)
-        self._idle: deque[tuple[float, Connection]] = deque()
-        self._busy: set[Connection] = set()
-        self._abandoned: set[asyncio.Future[Connection]] = set()
+        self._idle: deque[tuple[float, Any]] = deque()
+        self._busy: set[Any] = set()
+        self._abandoned: set[asyncio.Future[Any]] = set()
         self._is_closed = False
 
-    async def acquire(self) -> Connection:
+    async def acquire(self) -> Any:
         await self._places.acquire()
         if self._is_closed:
             self._places.release()
@@ -32,7 +30,7 @@ class Pool:
         self._busy.add(connection)
         return connection
 
-    def release(self, connection: Connection) -> None:
+    def release(self, connection: Any) -> None:
         self._busy.discard(connection)
         self._places.release()
         if self._is_closed or connection.is_closed() or connection.is_in_transaction():
@@ -47,7 +45,7 @@ class Pool:
         for connection in (*self._busy, *(idle for _, idle in self._idle)):
             connection.terminate()
 
-    async def _open(self) -> Connection:
+    async def _open(self) -> Any:
         """Unless it returns, the caller's place is given back.
 
         An attempt that its caller gives up keeps the place for its full time. Otherwise each call that waited until
@@ -67,14 +65,14 @@ class Pool:
             self._places.release()
             raise
 
-    def _settle_abandoned(self, attempt: asyncio.Future[Connection]) -> None:
+    def _settle_abandoned(self, attempt: asyncio.Future[Any]) -> None:
         self._abandoned.remove(attempt)
         if attempt.cancelled() or attempt.exception():
             self._places.release()
         else:
             self.release(attempt.result())
 
-    def _take_idle(self) -> Connection | None:
+    def _take_idle(self) -> Any | None:
         idle, oldest = self._idle, now() - _MAX_IDLE_SECONDS
         while idle and idle[0][0] < oldest:
             idle.popleft()[1].terminate()

@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 
 from warmside.wire.clock import now
 from warmside_server.stores.fleet import Admission, Member, Renewal, View
-from warmside_server.stores.postgres.database import Connection, Database
+from warmside_server.stores.postgres.database import Database, PostgresConnection
 from warmside_server.stores.postgres.endpoint import IDENTITY
 from warmside_server.stores.postgres.schema import migrations
-from warmside_server.stores.redis.identity import Identity
+from warmside_server.stores.redis.identity import RedisIdentity
 
 _LOCK_FLEET = "SELECT * FROM warmside.fleet FOR UPDATE"
 _REVALIDATE = "UPDATE warmside.fleet SET doubts = doubts + 1"
@@ -83,7 +83,7 @@ class Registry:
         return View(epoch, terms, revalidations, revision, [Member(*member) for member in members])
 
     async def join(
-        self, own: Member, redis_identity: Identity | None, has_seal: Callable[[str, str], Awaitable[bool]]
+        self, own: Member, redis_identity: RedisIdentity | None, has_seal: Callable[[str, str], Awaitable[bool]]
     ) -> Admission | None:
         """Begin a term, and a new epoch if Redis has changed.
 
@@ -93,7 +93,7 @@ class Registry:
             fleet = await connection.fetchrow(_LOCK_FLEET)
             if await self._remove_own_row(connection):
                 await connection.execute(_REVALIDATE_AFTER_TERM)
-            keyspace, identity = fleet["keyspace"], Identity.parse(fleet["redis_details"], fleet["redis_identity"])
+            keyspace, identity = fleet["keyspace"], RedisIdentity.parse(fleet["redis_details"], fleet["redis_identity"])
             if redis_identity and not redis_identity.continues(identity):
                 if await _is_superseded(connection, redis_identity.name, fleet["epoch"]):
                     return None
@@ -152,17 +152,17 @@ class Registry:
         [(end,)] = await self._database.read(_RESERVE_VERSIONS, count)
         return range(end - count, end)
 
-    async def _remove_own_row(self, connection: Connection) -> bool:
+    async def _remove_own_row(self, connection: PostgresConnection) -> bool:
         return await _remove(connection, "id = $1", self._id)
 
 
-async def _remove(connection: Connection, condition: str, *arguments: object) -> bool:
+async def _remove(connection: PostgresConnection, condition: str, *arguments: object) -> bool:
     """A trigger keeps a row that has grace."""
     await connection.execute(f"UPDATE warmside.servers SET grace_seconds = 0 WHERE {condition}", *arguments)
     return bool(await connection.fetchval(f"DELETE FROM warmside.servers WHERE {condition} RETURNING true", *arguments))
 
 
-async def _is_superseded(connection: Connection, redis_identity: str, epoch: int) -> bool:
+async def _is_superseded(connection: PostgresConnection, redis_identity: str, epoch: int) -> bool:
     """A former primary may start an epoch only if no server uses the current one. Otherwise two would alternate."""
     query = """
         SELECT EXISTS (SELECT FROM warmside.retired_primaries WHERE redis_identity = $1)

@@ -11,7 +11,7 @@ from importlib.resources import files
 from warmside.errors import InvalidArgument
 from warmside.wire.clock import now
 from warmside_server.stores.base import Misconfigured
-from warmside_server.stores.postgres.database import Connection, Database
+from warmside_server.stores.postgres.database import Database, PostgresConnection
 
 _LOCK = 0x7761726D_00000001
 _MAX_MIGRATION_SECONDS = 600
@@ -76,7 +76,7 @@ async def check_rights(database: Database) -> None:
         raise Misconfigured(f"{database.name} refuses a right to this user: it needs {missing[0][0]}")
 
 
-async def version_of(connection: Connection) -> int:
+async def version_of(connection: PostgresConnection) -> int:
     """Versions 6 to 8 may be recorded in a table of their own."""
     latest = [
         await connection.fetchval(f"SELECT max(version) FROM warmside.{table}")
@@ -86,7 +86,7 @@ async def version_of(connection: Connection) -> int:
     return int(max(filter(None, latest), default=0))
 
 
-async def _running_server(connection: Connection) -> str | None:
+async def _running_server(connection: PostgresConnection) -> str | None:
     """The address of a server that renews its lease. One that has crashed leaves a row that does not change."""
     query = "SELECT address, id, term, beat FROM warmside.servers"
     before = set(map(tuple, await connection.fetch(query)))

@@ -28,7 +28,7 @@ class Taken(NamedTuple):
     queued: int
 
 
-class Released(NamedTuple):
+class ReleasedSlots(NamedTuple):
     ended: list[int]
     freed: list[int]
     """Those of the ended slots that were the holder's."""
@@ -49,10 +49,10 @@ class SlotStore:
         )
         return Taken(*row)
 
-    async def release(self, holder: str, hold: int, path: str | None, token: str | None) -> Released:
+    async def release(self, holder: str, hold: int, path: str | None, token: str | None) -> ReleasedSlots:
         """With a token, it ends only the holds that were taken with it."""
         query = "SELECT * FROM warmside.release_slot_as($1, $2, $3, $4, $5)"
-        return Released(
+        return ReleasedSlots(
             *(await self._database.write(query, token, self._rules, holder.encode(), hold or None, path))[0]
         )
 

@@ -2,7 +2,7 @@
 
 import zlib
 
-from warmside_server.stores.postgres.database import Connection, Database
+from warmside_server.stores.postgres.database import Database, PostgresConnection
 
 BATCH_ROWS = 5000
 _LOCK = 0x7761726D_00000002
@@ -65,6 +65,6 @@ async def sweep_batch(database: Database) -> int:
         return int(await connection.fetchval(_CHECK_STAMPS))
 
 
-async def _delete(connection: Connection, table: str, condition: str, *arguments: object) -> int:
+async def _delete(connection: PostgresConnection, table: str, condition: str, *arguments: object) -> int:
     query = _DELETE.format(table=table, condition=condition)
     return int(await connection.fetchval(query, BATCH_ROWS, *arguments))

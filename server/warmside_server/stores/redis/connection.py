@@ -17,7 +17,7 @@ class Command:
         self.packed: bytes = hiredis.pack_command(arguments)
         self.reply: asyncio.Future[Any] = asyncio.Future()
         """Errors are results here: Redis's ReplyError, or an OSError."""
-        self.connection: Connection | None = None
+        self.connection: RedisConnection | None = None
         """Set while the command waits for its reply."""
         self.was_sent = False
 
@@ -27,10 +27,10 @@ class Command:
             self.reply.set_result(reply)
 
 
-class Connection(asyncio.Protocol):
+class RedisConnection(asyncio.Protocol):
     def __init__(self) -> None:
         self.is_closed = False
-        self.on_free: Callable[[Connection], object] = lambda connection: None
+        self.on_free: Callable[[RedisConnection], object] = lambda connection: None
         """Called when every command has its reply, and when it closes."""
         self._reader = hiredis.Reader()
         self._waiting: deque[Command] = deque()
@@ -90,15 +90,15 @@ def _tls_context(settings: Any) -> ssl.SSLContext | None:
         raise UnusableTlsFile(f"a TLS file of --redis is unusable: {error.strerror}") from None
 
 
-async def connect(settings: Any) -> Connection:
+async def connect(settings: Any) -> RedisConnection:
     """Connect with the settings of an unopened redis-py connection. Raises OSError or ReplyError."""
     loop = asyncio.get_running_loop()
     async with asyncio.timeout(settings.socket_connect_timeout):
         if path := getattr(settings, "path", None):
-            _, connection = await loop.create_unix_connection(Connection, path)
+            _, connection = await loop.create_unix_connection(RedisConnection, path)
         else:
             tls = _tls_context(settings)
-            transport, connection = await loop.create_connection(Connection, settings.host, settings.port, ssl=tls)
+            transport, connection = await loop.create_connection(RedisConnection, settings.host, settings.port, ssl=tls)
             if settings.socket_keepalive:
                 raw = transport.get_extra_info("socket")
                 raw.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)

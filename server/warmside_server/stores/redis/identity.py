@@ -36,11 +36,11 @@ class Run(NamedTuple):
         return self.id == earlier.id and (self.replication_id == earlier.replication_id or stayed_primary)
 
 
-class Identity(tuple[Run, ...]):
+class RedisIdentity(tuple[Run, ...]):
     """The runs of all primaries, in order."""
 
     @classmethod
-    def parse(cls, details: str, name: str | None = None) -> "Identity":
+    def parse(cls, details: str, name: str | None = None) -> "RedisIdentity":
         """Schema 5 has only the name, so the details count only if they belong to it."""
         runs = (f"{run}/0".split("/") for run in details.split(",") if run)
         identity = cls(Run(parts[0], parts[1], int(parts[2])) for parts in runs)
@@ -54,5 +54,5 @@ class Identity(tuple[Run, ...]):
     def details(self) -> str:
         return ",".join(f"{run.id}/{run.replication_id}/{run.replicated_bytes}" for run in self)
 
-    def continues(self, earlier: "Identity") -> bool:
+    def continues(self, earlier: "RedisIdentity") -> bool:
         return len(self) == len(earlier) and all(map(Run.continues, self, earlier))

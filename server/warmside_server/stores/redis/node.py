@@ -25,7 +25,7 @@ from warmside.wire.transport.deadlines import Deadlines
 from warmside_common.bounds import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location
-from warmside_server.stores.redis.connection import Command, Connection, UnusableTlsFile, connect
+from warmside_server.stores.redis.connection import Command, RedisConnection, UnusableTlsFile, connect
 
 URL_HELP = (
     "--redis takes a URL like redis://:password@host:6379/0, redis+sentinel://:password@host:26379,host:26379/NAME or "
@@ -57,7 +57,7 @@ def fields(info: bytes) -> dict[str, str]:
 
 
 class Node:
-    def __init__(self, url: str, admits: Callable[[Connection], Awaitable[bool]] | None = None) -> None:
+    def __init__(self, url: str, admits: Callable[[RedisConnection], Awaitable[bool]] | None = None) -> None:
         """`admits` examines each new connection. Without it, any Redis at the URL is accepted."""
         try:
             self.name = f"Redis at {location(url)}"
@@ -74,8 +74,8 @@ class Node:
             if str(pool.connection_kwargs.get(name, "")).lower() not in ("", "0", "false", "no"):
                 raise InvalidArgument(f"--redis has {name}, which Warmside cannot honour: remove it")
         self._admits = admits
-        self._connections: set[Connection] = set()
-        self._idle: list[Connection] = []
+        self._connections: set[RedisConnection] = set()
+        self._idle: list[RedisConnection] = []
         self._connecting = Tasks()
         self._gathering: list[Command] = []
         self._gathered_bytes = 0
@@ -134,7 +134,7 @@ class Node:
         while self._batches and (self._idle or len(self._connections) + len(self._connecting) < _MAX_CONNECTIONS):
             self._dispatch(self._batches.popleft())
 
-    def _on_free(self, connection: Connection) -> None:
+    def _on_free(self, connection: RedisConnection) -> None:
         if not connection.is_closed:
             self._idle.append(connection)
         else:
@@ -161,7 +161,7 @@ class Node:
             for command in batch:
                 command.finish(failure)
 
-    async def _checked(self, connection: Connection) -> Connection:
+    async def _checked(self, connection: RedisConnection) -> RedisConnection:
         try:
             if self._admits is None or await self._admits(connection):
                 return connection

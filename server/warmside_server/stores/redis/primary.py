@@ -11,8 +11,8 @@ from typing import Any
 from warmside.errors import Error, InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.wire.clock import now
 from warmside_server.stores.base import StoreClock, location
-from warmside_server.stores.redis.connection import Connection
-from warmside_server.stores.redis.identity import Identity, Run, replication_id_in
+from warmside_server.stores.redis.connection import RedisConnection
+from warmside_server.stores.redis.identity import RedisIdentity, Run, replication_id_in
 from warmside_server.stores.redis.node import INFO, URL_HELP, Node, NoScript, fields
 from warmside_server.stores.redis.topology import Layout, topology_for
 from warmside_server.stores.redis.witness import KEY, Witness
@@ -69,13 +69,13 @@ class Redis:
             raise Unavailable(f"{self.name} has not answered yet")
         return self._layout
 
-    async def identify(self) -> Identity:
+    async def identify(self) -> RedisIdentity:
         layout = await self._topology.discover()
         self.clocks = {url: self.clocks.get(url) or StoreClock() for url in layout.primaries}
         self._layout = layout
         infos = await asyncio.gather(*(self._describe(*each) for each in self.clocks.items()))
         self.smallest_limit = min(int(info.get("maxmemory", 0)) or math.inf for info in infos)
-        return Identity(sorted(await asyncio.gather(*map(self._run_at, layout.primaries, infos))))
+        return RedisIdentity(sorted(await asyncio.gather(*map(self._run_at, layout.primaries, infos))))
 
     async def witness_writes(self) -> None:
         """Beat after another server's writes, so that this one notices by itself if Redis loses them."""
@@ -135,7 +135,7 @@ class Redis:
 class Primaries:
     """Sends each command to its key's primary, if that is still the run which `identity` names."""
 
-    def __init__(self, redis: Redis, identity: Identity) -> None:
+    def __init__(self, redis: Redis, identity: RedisIdentity) -> None:
         self.name = redis.name
         self._redis = redis
         self._identity = identity
@@ -180,7 +180,7 @@ class Primaries:
         except Error as error:
             raise failure(str(error)) from None
 
-    async def _admits(self, url: str, connection: Connection) -> bool:
+    async def _admits(self, url: str, connection: RedisConnection) -> bool:
         witness_id = ""
         if witness := self._redis.witnesses.get(url):
             try:

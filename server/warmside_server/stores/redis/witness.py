@@ -14,7 +14,7 @@ from importlib.resources import files
 
 from warmside.wire.clock import now
 from warmside_common.tasks import Tasks
-from warmside_server.stores.redis.connection import Connection
+from warmside_server.stores.redis.connection import RedisConnection
 from warmside_server.stores.redis.node import Node
 
 KEY = "warmside:history"
@@ -38,7 +38,7 @@ class Witness:
         """Return the id, from a beat that began after this call. Concurrent callers share beats."""
         return await self._tasks.finish(self._beat_after(now()))
 
-    async def has_same_data(self, connection: Connection) -> bool:
+    async def has_same_data(self, connection: RedisConnection) -> bool:
         """Whether another connection shows the last beat. The address may have moved since the witness connected."""
         last_beat = self._last_beat
         return int(await connection.ask("HGET", self.key, self._name) or 0) >= last_beat
@@ -55,7 +55,7 @@ class Witness:
                 self._id, self._last_sent = id.decode(), sent
             return self._id
 
-    async def _introduce(self, connection: Connection) -> bool:
+    async def _introduce(self, connection: RedisConnection) -> bool:
         id, first_beat = await connection.ask("HMGET", self.key, "id", "beats")
         deadline = now() + _WAIT_FOR_OTHERS_SECONDS
         while id and now() < deadline:
