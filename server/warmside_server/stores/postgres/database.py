@@ -68,7 +68,7 @@ class PostgresConnection(asyncpg.Connection):
         return super().fetchval(_in_schema(query, self.schema), *arguments, **options)
 
 
-def _note_warning(connection: PostgresConnection, warning: asyncpg.PostgresLogMessage) -> None:
+def _note_warning(connection: Any, warning: asyncpg.PostgresLogMessage) -> None:
     # The warning has no code of its own, and its text may be translated.
     connection.skipped_standby |= warning.server_source_function == "SyncRepWaitForLSN"
 
