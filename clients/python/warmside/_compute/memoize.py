@@ -15,7 +15,7 @@ from warmside._compute import generators
 from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.function_keys import FunctionKeys
-from warmside._compute.keying.identity import Identity
+from warmside._compute.keying.function_state import FunctionState
 from warmside._compute.plan import ComputeOptions, Plan, warn_not_stored
 from warmside._compute.results.per_call import Converters
 from warmside.errors import InvalidArgument
@@ -111,7 +111,7 @@ class Memoized(Generic[P, R]):
         # This is `_run`, with a hit in shared memory inlined, because each call in between costs a tenth of it.
         args, client, plan = self._bound + args, self._client, self._plan  # type: ignore[assignment]
         try:
-            key, fingerprint, identity = self._keys.of(args, kwargs)
+            key, fingerprint, state = self._keys.of(args, kwargs)
         except Unkeyable as error:
             return cast(R, self._run_without_key(args, kwargs, error).value)
         converters = self._converters
@@ -126,7 +126,7 @@ class Memoized(Generic[P, R]):
                 return value
         except Exception:
             pass  # The slow path handles a value that does not fit its type.
-        return cast(R, self._run_with_key(args, kwargs, plan, key, fingerprint, identity).value)
+        return cast(R, self._run_with_key(args, kwargs, plan, key, fingerprint, state).value)
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Call the function through the cache, and also tell where the value came from.
@@ -221,10 +221,10 @@ class Memoized(Generic[P, R]):
         plan: Plan,
         key: str,
         fingerprint: Fingerprint,
-        identity: Identity,
+        state: FunctionState,
     ) -> Any:
         function = functools.partial(self._function, *args, **kwargs)
-        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, fingerprint, identity)
+        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, fingerprint, state)
         if self._is_stream:
             return self._client._stream_one(key, function, for_miss())
         return self._client._compute_one(key, function, plan, fingerprint, for_miss)
@@ -247,7 +247,7 @@ class Memoized(Generic[P, R]):
         kwargs: dict[str, Any],
         key: str,
         fingerprint: Fingerprint,
-        identity: Identity,
+        state: FunctionState,
     ) -> Plan:
         tags = plan.tags
         if self._tags:
@@ -259,7 +259,7 @@ class Memoized(Generic[P, R]):
             tags=tags,
             fingerprint=fingerprint,
             arguments_unchanged=lambda: self._keys.of(args, kwargs)[:2] == (key, fingerprint),
-            check_inputs=lambda: identity.check_unchanged(self._keys.identity(args)),
+            check_inputs=lambda: state.check_unchanged(self._keys.state(args)),
         )
 
 

@@ -10,7 +10,7 @@ from warmside._compute.introspection import full_name
 from warmside._compute.keying.calls import CallKeys, with_captured
 from warmside._compute.keying.chosen import ChosenKeys
 from warmside._compute.keying.definitions import layers_of
-from warmside._compute.keying.identity import Identities, Identity
+from warmside._compute.keying.function_state import FunctionState, FunctionStates
 from warmside._compute.keying.source import source_of
 from warmside._compute.keying.wrapped import WrappedCalls
 from warmside.errors import InvalidArgument
@@ -39,30 +39,30 @@ class FunctionKeys:
         self._chosen = None if key is None else ChosenKeys(key, f"{name}:" if name else "", self.signature, ignored)
         self._wrapped = WrappedCalls(self.signature, ignored) if len(layers_of(function)) > 1 else None
         self._calls = CallKeys(self.name, self.signature, ignored, may_lack_arguments=bool(self._wrapped))
-        self._identities = Identities(function, self.name, version, codec, ignored, namespace)
+        self._states = FunctionStates(function, self.name, version, codec, ignored, namespace)
         self._is_method = next(iter(self.signature.parameters), "") in ("self", "cls")
 
-    def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, Fingerprint, Identity]:
+    def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, Fingerprint, FunctionState]:
         spelling = self._wrapped and self._wrapped.details(args, kwargs)
         key, details = (self._chosen.of(args, kwargs), []) if self._chosen else self._calls.of(args, kwargs)
-        identity = self.identity(args)
-        if identity.captured and not self._chosen:
-            key = with_captured(key, identity.captured)
+        state = self.state(args)
+        if state.captured and not self._chosen:
+            key = with_captured(key, state.captured)
         if details or spelling:
-            return key, identity.fingerprint.including([details, spelling]), identity
-        return key, identity.fingerprint, identity
+            return key, state.fingerprint.including([details, spelling]), state
+        return key, state.fingerprint, state
 
     def key(self, args: Sequence[Any], kwargs: dict[str, Any]) -> str:
         """It is known for some calls that are not cached, so that `invalidate` can remove their other spellings."""
         if self._chosen:
             return self._chosen.of(args, kwargs)
-        (key, _), captured = self._calls.of(args, kwargs), self.identity(args).captured
+        (key, _), captured = self._calls.of(args, kwargs), self.state(args).captured
         return with_captured(key, captured) if captured else key
 
-    def identity(self, args: Sequence[Any]) -> Identity:
+    def state(self, args: Sequence[Any]) -> FunctionState:
         if self._is_method and args:
-            return self._identities.current(args[0] if isinstance(args[0], type) else type(args[0]))
-        return self._identities.current(None)
+            return self._states.current(args[0] if isinstance(args[0], type) else type(args[0]))
+        return self._states.current(None)
 
 
 def _variables_of(function: Any) -> set[str]:

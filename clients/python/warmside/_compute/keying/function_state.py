@@ -19,14 +19,14 @@ from warmside.errors import InvalidArgument
 _MAX_CLASSES = 64
 
 
-class Identity(NamedTuple):
+class FunctionState(NamedTuple):
     captured: str
     """The digest of the captured data, or empty if there is none."""
     fingerprint: Fingerprint
     inputs: dict[str, Any]
     """The captured variables and the constants, for messages."""
 
-    def check_unchanged(self, later: "Identity") -> None:
+    def check_unchanged(self, later: "FunctionState") -> None:
         if later.fingerprint != self.fingerprint:
             names = [name for name in self.inputs | later.inputs if self.inputs.get(name) != later.inputs.get(name)]
             raise InvalidArgument(
@@ -35,7 +35,7 @@ class Identity(NamedTuple):
             )
 
 
-class Identities:
+class FunctionStates:
     def __init__(
         self, function: Any, name: str, version: int | str | None, codec: Any, ignored: Collection[str], namespace: str
     ) -> None:
@@ -46,9 +46,9 @@ class Identities:
         self._ignored = ignored
         self._namespace = namespace
         self._layers = definitions.layers_of(function)
-        self._settled: dict[type | None, tuple[list[Watch], Identity]] = {}
+        self._settled: dict[type | None, tuple[list[Watch], FunctionState]] = {}
 
-    def current(self, owner: type | None) -> Identity:
+    def current(self, owner: type | None) -> FunctionState:
         """`owner` is the class on which a method is called. Raises Unkeyable."""
         if settled := self._settled.get(owner):
             try:
@@ -61,7 +61,7 @@ class Identities:
                 pass
         forms = CapturedForms(self._namespace, self._layers, self._ignored)
         try:
-            identity = self._read(forms, owner)
+            state = self._read(forms, owner)
         except Exception as error:
             raise Unkeyable(
                 f"it captures a variable that cannot be keyed: {error!s:.200}. Give its class a __cache_key__ method "
@@ -70,10 +70,10 @@ class Identities:
         if forms.is_settled:
             if len(self._settled) >= _MAX_CLASSES:
                 self._settled.clear()
-            self._settled[owner] = forms.watches, identity
-        return identity
+            self._settled[owner] = forms.watches, state
+        return state
 
-    def _read(self, forms: CapturedForms, owner: type | None) -> Identity:
+    def _read(self, forms: CapturedForms, owner: type | None) -> FunctionState:
         innermost, constants = self._layers[-1], {}
         code: list[Any] = [self._version]
         if type(innermost) is FunctionType:
@@ -96,7 +96,7 @@ class Identities:
         digest = digest_of(["", captured]) if captured else ""
         details = [self._name, code, constants, self._shape, digest, forms.details]
         fingerprint = Fingerprint(digest_details(details), accepts_unmarked=self._version in (None, 1))
-        return Identity(digest, fingerprint, captured | constants)
+        return FunctionState(digest, fingerprint, captured | constants)
 
     # These two wait for the first call. Until then, the function and its result's class may have no name.
 
