@@ -99,7 +99,9 @@ func newChannel(to address, opts Options) (*grpc.ClientConn, error) {
 		if opts.Token != "" || opts.TLS != nil {
 			return nil, invalid("an app has the rights of its sidecar, so Token and TLS cannot be applied: leave them out, or give a server's HOST:PORT")
 		}
-		dial := func(ctx context.Context, _ string) (net.Conn, error) { return dialSidecar(ctx, to.name) }
+		dial := func(ctx context.Context, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", filepath.Join(to.name, fastSocket))
+		}
 		plaintext := grpc.WithTransportCredentials(insecure.NewCredentials())
 		return grpc.NewClient("passthrough:///localhost", append(common, grpc.WithContextDialer(dial), plaintext)...)
 	}
@@ -122,15 +124,6 @@ func newChannel(to address, opts Options) (*grpc.ClientConn, error) {
 	}
 	// With passthrough, each new connection looks the name up again.
 	return grpc.NewClient("passthrough:///"+target, common...)
-}
-
-// dialSidecar prefers fast.sock, which a sidecar of the first release does not have.
-func dialSidecar(ctx context.Context, folder string) (net.Conn, error) {
-	var dialer net.Dialer
-	if conn, err := dialer.DialContext(ctx, "unix", filepath.Join(folder, fastSocket)); err == nil {
-		return conn, nil
-	}
-	return dialer.DialContext(ctx, "unix", filepath.Join(folder, plainSocket))
 }
 
 func transportCredentials(config *tls.Config) (credentials.TransportCredentials, error) {

@@ -16,7 +16,7 @@ from pathlib import Path
 import psutil
 
 from tests.support.command import ROOT
-from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, Address
+from warmside.wire.address import FAST_SOCKET_NAME, Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.method import Duplex, Streaming, Unary
@@ -30,7 +30,6 @@ from warmside_common.rpc.grpcio_listener import GrpcioListener
 from warmside_common.rpc.light_listener import serving_light
 from warmside_common.rpc.router import Route, Router, seconds_left
 
-SOCKET_NAMES = {"light": FAST_SOCKET_NAME, "grpcio": SOCKET_NAME}
 TRAILERS = (("x-text", "some text"), ("x-data-bin", b"\xab\x00\xff"))
 
 ECHO, FAIL, CRASH, SLEEP, TIME_LEFT, COUNTS = (
@@ -122,7 +121,7 @@ def new_router():
 @asynccontextmanager
 async def _serving(folder):
     listener = GrpcioListener(router := new_router())
-    listener.listen_on_socket(f"unix:{folder / 'grpcio' / SOCKET_NAME}")
+    listener.listen_on_socket(f"unix:{folder / 'grpcio' / FAST_SOCKET_NAME}")
     async with listener.serving(), serving_light(router, folder / "light" / FAST_SOCKET_NAME):
         yield {}
 
@@ -132,7 +131,7 @@ class Peer:
 
     def __init__(self, folder):
         self.folder = folder
-        for listener in SOCKET_NAMES:
+        for listener in ("light", "grpcio"):
             (folder / listener).mkdir(exist_ok=True)
         self.start()
 
@@ -143,7 +142,7 @@ class Peer:
         self.child.announcement()
 
     def socket(self, listener="light"):
-        return self.folder / listener / SOCKET_NAMES[listener]
+        return self.folder / listener / FAST_SOCKET_NAME
 
     def endpoint(self, listener="light"):
         return Endpoint(Address.resolve(self.folder / listener), Credentials())

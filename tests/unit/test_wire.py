@@ -15,7 +15,7 @@ from warmside import Client, InvalidArgument, PermissionDenied, keys
 from warmside.v1.entry_pb2 import Entry, Value
 from warmside.v1.files_pb2 import ReadResponse
 from warmside.wire import pieces, status, values
-from warmside.wire.address import Address, default_run_dir, usual_run_dir
+from warmside.wire.address import Address, default_run_dir, socket_target, usual_run_dir
 from warmside_common import records
 from warmside_common.rpc import failures
 
@@ -108,16 +108,20 @@ def test_a_record_from_a_newer_release_is_not_taken_for_damage(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("given_address", "target"),
+    ("given_address", "name", "is_sidecar"),
     [
-        ("cache.internal:7400", "cache.internal:7400"),
-        ("[::1]:7400", "[::1]:7400"),
-        ("/run/a b%", "unix:/run/a%20b%25/sidecar.sock"),
-        ("unix:///run/w/sidecar.sock", "unix:/run/w/sidecar.sock"),
+        ("cache.internal:7400", "cache.internal:7400", False),
+        ("[::1]:7400", "[::1]:7400", False),
+        ("/run/a b%", "/run/a b%", True),
+        ("unix:///run/w/sidecar.sock", "/run/w", True),
     ],
 )
-def test_addresses(given_address, target):
-    assert Address.resolve(given_address).target == target
+def test_addresses(given_address, name, is_sidecar):
+    assert Address.resolve(given_address) == (name, Path(name) if is_sidecar else None)
+
+
+def test_a_sockets_path_is_escaped_for_grpcio():
+    assert socket_target(Path("/run/a b%")) == "unix:/run/a%20b%25/sidecar.sock"
 
 
 @given(st.integers(1, 70_000) | st.sampled_from([127, 128, 16383, 16384, 1 << 20]), st.integers(0, 2**63))

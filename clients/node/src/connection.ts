@@ -52,8 +52,6 @@ const PIPELINED = new Map<string, Kind>([
   [values.set.path, "set"],
   [values.delete.path, "delete"],
 ]);
-/** The best comes first. A sidecar of the first release has no `fast.sock`. */
-const SOCKETS = ["fast.sock", "sidecar.sock"];
 const HOST_AND_PORT = /^(\[[\da-f:.]+\]|[^\s:/@=]+):\d+$/i;
 const URL_OR_LOGIN = /(?<!^unix):(\/\/|.*@)|password=/is;
 
@@ -80,14 +78,11 @@ function isSmall({ value = {} }: Partial<SetRequest>): boolean {
   return (value.data ?? value.text ?? value.json ?? value.jsonWithBytes ?? "").length <= MAX_PIPELINED_BYTES;
 }
 
-const isReady = (client: grpc.Client) =>
-  client.getChannel().getConnectivityState(false) === grpc.connectivityState.READY;
-
 export class Connection {
   /** Unset for a server. */
   readonly runFolder?: string;
   readonly #address: string;
-  readonly #clients: grpc.Client[];
+  readonly #client: grpc.Client;
   readonly #token: () => string | undefined;
   readonly #timeout: number;
   #pipeline?: Pipeline;
@@ -107,7 +102,7 @@ export class Connection {
     token = isSidecar ? undefined : findToken(token);
     credentials ??= isSidecar ? grpc.credentials.createInsecure() : usualCredentials();
     const server = token ? this.#address : withoutLocalhost(this.#address);
-    const targets = folder ? SOCKETS.map((name) => `unix:${resolve(folder, name)}`) : [server];
+    const target = folder ? `unix:${resolve(folder, "fast.sock")}` : server;
     this.#token = () => token || (isSidecar ? undefined : privateToken(server));
     const options = {
       "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
@@ -116,7 +111,7 @@ export class Connection {
       "grpc.max_reconnect_backoff_ms": 2 * RETRY_MS,
       ...(server !== this.#address && { "grpc.ssl_target_name_override": "localhost" }),
     };
-    this.#clients = targets.map((target) => new grpc.Client(target, credentials, options));
+    this.#client = new grpc.Client(target, credentials, options);
   }
 
   /** Tries again through a restart, but retries a write that may have been applied only if that is safe.
@@ -148,9 +143,15 @@ export class Connection {
     request: Request,
     { silence = this.#timeout, signal }: { silence?: number; signal?: AbortSignal } = {},
   ): AsyncGenerator<Response> {
-    const client = await this.#connected();
+    if (!this.#isReady) await this.#connect();
     signal?.throwIfAborted();
-    const call = client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, request, this.#metadata);
+    const call = this.#client.makeServerStreamRequest(
+      path,
+      requestSerialize,
+      responseDeserialize,
+      request,
+      this.#metadata,
+    );
     const cancel = () => call.cancel();
     const alarm = () => (Number.isFinite(silence) ? setTimeout(cancel, 1000 * silence) : undefined);
     call.on("error", () => {}); // Cancelling raises one, when nobody listens any more.
@@ -175,7 +176,7 @@ export class Connection {
 
   close(): void {
     this.#pipeline?.retire();
-    for (const client of this.#clients) client.close();
+    this.#client.close();
   }
 
   get #metadata(): grpc.Metadata {
@@ -190,16 +191,16 @@ export class Connection {
     deadline: number,
     writing: boolean,
   ): Promise<Response> {
-    const client = this.#clients.find(isReady) ?? (await this.#connected());
+    if (!this.#isReady) await this.#connect();
     const message = request instanceof Function ? request() : request;
     // Only to a sidecar, because a server ends the whole stream for one call that its token does not allow.
     const kind = this.runFolder && PIPELINED.get(path);
     if (kind && isSmall(message as Partial<SetRequest>)) {
-      return this.#pipelineOn(client).call(kind, message, deadline - Date.now()) as Promise<Response>;
+      return this.#openPipeline.call(kind, message, deadline - Date.now()) as Promise<Response>;
     }
     const bytes = serialize(message); // If this fails, nothing was sent.
     return new Promise((done, fail) => {
-      client.makeUnaryRequest(
+      this.#client.makeUnaryRequest(
         path,
         () => bytes,
         parse,
@@ -211,28 +212,24 @@ export class Connection {
     });
   }
 
-  #pipelineOn(client: grpc.Client): Pipeline {
-    if (this.#pipeline?.client !== client || this.#pipeline.hasEnded) {
+  get #openPipeline(): Pipeline {
+    if (!this.#pipeline || this.#pipeline.hasEnded) {
       this.#pipeline?.retire();
-      this.#pipeline = new Pipeline(client, this.#metadata, `Warmside at ${this.#address}`);
+      this.#pipeline = new Pipeline(this.#client, this.#metadata, `Warmside at ${this.#address}`);
     }
     return this.#pipeline;
   }
 
-  /** A later target is tried only once the one before it has had a head start. */
-  async #connected(): Promise<grpc.Client> {
-    const ready = this.#clients.find(isReady);
-    if (ready) return ready;
+  get #isReady(): boolean {
+    return this.#client.getChannel().getConnectivityState(false) === grpc.connectivityState.READY;
+  }
+
+  async #connect(): Promise<void> {
     this.#pipeline?.retire(); // A sidecar that is stopping has closed the channel, but still answers what it has.
-    const deadline = Date.now() + RESTART_MS;
-    const attempts = this.#clients.map(async (client, rank) => {
-      if (rank) await sleep(rank * RETRY_MS, undefined, { ref: false });
-      const quicker = this.#clients.find(isReady);
-      if (!quicker) await promisify(client.waitForReady).call(client, deadline);
-      return quicker ?? client;
-    });
-    return Promise.any(attempts).catch(() => {
+    try {
+      await promisify(this.#client.waitForReady).call(this.#client, Date.now() + RESTART_MS);
+    } catch {
       throw new Unavailable(`Warmside at ${this.#address} cannot be reached`);
-    });
+    }
   }
 }

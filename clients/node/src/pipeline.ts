@@ -34,7 +34,7 @@ export class Pipeline {
   #isSendPlanned = false;
 
   constructor(
-    readonly client: Client,
+    client: Client,
     metadata: Metadata,
     readonly peer: string,
   ) {

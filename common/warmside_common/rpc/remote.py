@@ -28,7 +28,7 @@ class Remote:
         """With an `ip`, every connection goes there, and the address's name serves only for TLS."""
         self.name = f"the server at {address}" + (f" ({ip})" if ip else "")
         self.address = address
-        self.endpoint = Endpoint(Address(address, address, None), credentials, ip=ip)
+        self.endpoint = Endpoint(Address(address, None), credentials, ip=ip)
         self._channel = Channel(self.endpoint)
         self._blocks = BlockChannel(address, credentials, ip)
         self._calls = 0

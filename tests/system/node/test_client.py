@@ -2,8 +2,6 @@
 
 import random
 import re
-import select
-import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -106,16 +104,6 @@ def test_a_computation_that_fails_or_dies_is_handed_on(node, b):
     waiter = background(b.get_or_compute, "other", lambda: 2)
     node.process.kill()
     assert waiter.result(30) == 2
-
-
-def test_the_fast_socket_is_preferred_and_the_other_one_will_do(start, site, namespace):
-    for live, other in (("fast.sock", "sidecar.sock"), ("sidecar.sock", "fast.sock")):
-        (folder := site.folder / f"{namespace}-{live[0]}").mkdir()
-        (folder / live).symlink_to(site.a.address / live)
-        with socket.create_server(str(folder / other), family=socket.AF_UNIX) as silent:
-            assert start(folder)("await cache.set('k', 1); return cache.get('k')") == 1
-            was_tried = bool(select.select([silent], [], [], 0)[0])
-        assert was_tried or other == "sidecar.sock"
 
 
 def test_with_no_sidecar(start, tmp_path):

@@ -23,24 +23,13 @@ def set_with_both(address, namespace, **options):
         return cache.set("k", 1) < asyncio.run(set_concurrently())
 
 
-@pytest.mark.parametrize("name", [FAST_SOCKET_NAME, SOCKET_NAME])
-def test_either_socket_is_enough_even_beside_a_dead_one(site, namespace, name):
-    (folder := site.folder / namespace).mkdir()
-    (folder / name).symlink_to(site.a.address / name)
-    assert set_with_both(folder, namespace)
-    with socket.socket(socket.AF_UNIX) as dead:
-        dead.bind(str(folder / ({FAST_SOCKET_NAME, SOCKET_NAME} - {name}).pop()))
-    assert set_with_both(folder, namespace)
-
-
-def test_the_fast_socket_is_preferred_and_has_the_same_permissions(site, namespace):
+def test_the_fast_socket_is_enough(site, namespace):
     (folder := site.folder / namespace).mkdir()
     (folder / FAST_SOCKET_NAME).symlink_to(site.a.address / FAST_SOCKET_NAME)
-    with socket.create_server(str(folder / SOCKET_NAME), family=socket.AF_UNIX) as unwanted:
-        assert set_with_both(folder, namespace)
-        unwanted.setblocking(False)
-        with pytest.raises(BlockingIOError):
-            unwanted.accept()
+    assert set_with_both(folder, namespace)
+
+
+def test_both_sockets_have_the_same_permissions(site):
     fast, slow = ((site.a.address / name).stat() for name in (FAST_SOCKET_NAME, SOCKET_NAME))
     assert (fast.st_mode, fast.st_gid, fast.st_mode & stat.S_IRWXO) == (slow.st_mode, slow.st_gid, 0)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from warmside import Client, Error, InvalidArgument, Unavailable
-from warmside.wire.address import SOCKET_NAME, Address
+from warmside.wire.address import FAST_SOCKET_NAME, Address
 from warmside_cli.console.extras import needing
 from warmside_cli.console.output import printable
 from warmside_cli.daemons.settings_file import service_commands
@@ -89,7 +89,7 @@ def _as_an_app(run_dir: Any) -> Iterator["Diagnostic"]:
 
     with Client(run_dir, timeout=1) as cache:
         address = Address.resolve(run_dir)
-        if address.run_dir and not os.path.exists(address.run_dir / SOCKET_NAME):
+        if address.run_dir and not os.path.exists(address.run_dir / FAST_SOCKET_NAME):
             advice = "Fine if it is not started yet. If it runs as another user, give it --group, and join that group"
             yield Diagnostic(WARN, "apps", f"no sidecar can be found in {address.name}", advice)
             return

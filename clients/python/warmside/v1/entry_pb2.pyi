@@ -5,7 +5,7 @@ The types that every service shares.
 
 Conventions of the whole package:
   * A sidecar and a server (port 7400) offer the same public services. A sidecar has two sockets in its
-    run folder: prefer fast.sock, and use sidecar.sock if that is not there.
+    run folder: prefer fast.sock. sidecar.sock is slower, and accepts any `:authority`.
   * An empty `namespace` means "default". A name has 1 to 64 ASCII letters, digits or `_.:-`.
   * A key has 1 to 1,024 bytes of UTF-8, a value at most 16 MiB, and a batch at most 1,000 keys.
     Raise your channel's receive limit to 64 MiB to read the largest replies.

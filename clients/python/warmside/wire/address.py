@@ -35,7 +35,6 @@ class Address(NamedTuple):
     """A sidecar's run folder, or the host and port of a server."""
 
     name: str
-    target: str
     run_dir: Path | None
 
     @classmethod
@@ -44,14 +43,16 @@ class Address(NamedTuple):
         if not isinstance(address, (str, os.PathLike)):
             raise InvalidArgument(f"an address is a run folder or HOST:PORT, not a {type(address).__name__}")
         if isinstance(address, str) and ":" in address and "/" not in address:
-            return cls(address, str(HostPort.parse(address)), None)
+            HostPort.parse(address)
+            return cls(address, None)
         is_url = isinstance(address, str) and "://" in address and not address.startswith("unix:")
         if is_url or holds_password(os.fspath(address)):
             raise InvalidArgument("an address is a run folder or HOST:PORT, not a URL or a login")
         folder = local_path(os.fspath(address).removeprefix("unix://").removeprefix("unix:"))
         if folder.name in (SOCKET_NAME, FAST_SOCKET_NAME):
             folder = folder.parent
-        return cls(str(folder), socket_target(folder), folder)
+        socket_target(folder)  # Refuses a folder that is too deep.
+        return cls(str(folder), folder)
 
 
 def socket_target(run_dir: Path) -> str:

@@ -89,7 +89,7 @@ class Channel:
         message = None if request is None else method.encode(request)
         connection, call = self._start(method.path, message, connect_by, deadline, wait_for_ready)
         stream = Stream(self, connection, call, method, deadline)
-        if not connection.is_light:
+        if self._endpoint.server:
             self._answer_pings_for(stream)
         return stream
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from warmside.errors import InvalidArgument
-from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, Address, HostPort
+from warmside.wire.address import FAST_SOCKET_NAME, Address, HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.status import Code, Metadata, RpcError
@@ -28,10 +28,6 @@ class Target(NamedTuple):
     family: int
     address: Any
 
-    @property
-    def is_light(self) -> bool:
-        return isinstance(self.address, str) and self.address.endswith(FAST_SOCKET_NAME)
-
 
 class Endpoint:
     def __init__(
@@ -39,11 +35,8 @@ class Endpoint:
     ) -> None:
         """With an `ip`, every connection goes there. Raises InvalidArgument if a file of the credentials is bad."""
         self.server = None if address.run_dir else HostPort.parse(address.name)
-        self.sockets = [
-            Target(socket.AF_UNIX, str(address.run_dir.absolute() / name))
-            for name in (FAST_SOCKET_NAME, SOCKET_NAME)  # A sidecar of the first release has only the second.
-            if address.run_dir
-        ]
+        folder = address.run_dir
+        self.sockets = [Target(socket.AF_UNIX, str(folder.absolute() / FAST_SOCKET_NAME))] if folder else []
         self.last_target: Target | None = None
         if self.server:
             credentials, ip = credentials.toward(self.server, ip)
@@ -98,8 +91,7 @@ class Attempts:
         if not self._waiting or now() >= self._deadline:
             raise StopIteration
         self._current = target, seconds = self._waiting.popleft()
-        has_rival = self._waiting and not target.is_light  # Both sockets of a run folder lead to one process.
-        return target, min(self._deadline, now() + seconds) if has_rival else self._deadline
+        return target, min(self._deadline, now() + seconds) if self._waiting else self._deadline
 
     def note_failure(self, error: Exception) -> None:
         self.error = unreachable(error)

@@ -28,7 +28,6 @@ class BlockingConnection:
 
     def __init__(self, target: Target) -> None:
         self.http2: ClientConnection[Call] = ClientConnection()
-        self.is_light = target.is_light
         self._target = target
         self._socket = socket.socket(target.family, socket.SOCK_STREAM)
         self.is_closed = False
