@@ -62,9 +62,6 @@ func GetOrCompute[T any](ctx context.Context, c *Client, key string, compute fun
 		if value, err := decode[T](split(claim.hit.GetValue())); err == nil {
 			return value, nil
 		}
-		if request.RejectedVersions[key] == claim.hit.GetVersion() {
-			return compute(ctx) // An older sidecar ignores the rejection.
-		}
 		request.RejectedVersions = map[string]uint64{key: claim.hit.GetVersion()}
 	}
 }

@@ -1,5 +1,5 @@
 // For `make bench`: times hits beside ioredis, and concurrent reads from Redis. It prints the samples as JSON.
-// Usage: bench.js RUN_DIR NAMESPACE REDIS_URL SERVER RELEASED_RUN_DIR RELEASED_SERVER
+// Usage: bench.js RUN_DIR NAMESPACE REDIS_URL SERVER
 import assert from "node:assert/strict";
 import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
@@ -7,7 +7,7 @@ import { Redis } from "ioredis";
 import { SetManyRequest, ValueServiceClient } from "../dist/generated/warmside/v1/values.js";
 import { Client } from "../dist/index.js";
 
-const [address, namespace, url, server, releasedAddress, releasedServer] = process.argv.slice(2);
+const [address, namespace, url, server] = process.argv.slice(2);
 const COLD = `${namespace}-cold`;
 const KEYS = Array.from({ length: 1000 }, (_, number) => `key:${number}`);
 const [cache, redis] = [new Client({ address, namespace }), new Redis(url)];
@@ -53,7 +53,7 @@ await inTurns(results.microseconds, 30, { hit: () => timeEach(hit, 3000), redis:
 await inTurns(results.rates, 5, { hits: () => rateOf(hit, 30_000, 1), redis: () => rateOf(get, 3000, 1) });
 
 /** Replaces every key through the server, so that each read has to go to Redis. */
-function readsFromRedis(server, read) {
+function readsFromRedis(read) {
   const items = KEYS.map((key) => ({ key, value: { data: expected.get(key) } }));
   const request = SetManyRequest.create({ namespace: COLD, items });
   const { connection } = new Client({ address: server });
@@ -71,9 +71,8 @@ function byStub(socket) {
 
 const cold = new Client({ address, namespace: COLD });
 await inTurns(results.rates, 9, {
-  pipeline: readsFromRedis(server, (key) => cold.get(key)),
-  calls: readsFromRedis(server, byStub(`${address}/fast.sock`)),
-  released: readsFromRedis(releasedServer, byStub(`${releasedAddress}/sidecar.sock`)),
+  pipeline: readsFromRedis((key) => cold.get(key)),
+  calls: readsFromRedis(byStub(`${address}/fast.sock`)),
 });
 console.log(JSON.stringify(results));
 redis.disconnect();

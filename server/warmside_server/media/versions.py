@@ -66,8 +66,7 @@ class Versions:
             self._written_at[identity] = now()
 
     def is_superseded(self, file: FileInfo) -> bool:
-        # An older server knows no revisions, and goes on giving the first one out.
-        return file.HasField("revision") and file.version in self._superseded
+        return file.version in self._superseded
 
     async def check_current(self, file: FileInfo) -> None:
         """Raise Conflict for a version that has ended, because the origin's stat cannot show that."""

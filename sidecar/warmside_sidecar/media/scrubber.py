@@ -19,7 +19,6 @@ from warmside.v1 import media_link_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED, Change
 from warmside.wire.clock import now
 from warmside.wire.methods import media_link as rpc
-from warmside.wire.status import is_unimplemented
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
@@ -87,8 +86,8 @@ class Scrubber:
             if not isinstance(error, PathUnavailable):
                 self._next_blocks.setdefault(identity, block)
             return False
-        except Error as error:
-            self._is_offered = not is_unimplemented(error)
+        except Error:  # The file is gone or cannot be read, so its check ends.
+            pass
         return True
 
     async def _check(self, cached: CachedFile, block: int) -> bool:

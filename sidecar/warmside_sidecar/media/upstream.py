@@ -4,13 +4,12 @@ import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
-from warmside.errors import Conflict, Error, PathUnavailable, Unavailable
+from warmside.errors import Conflict, PathUnavailable, Unavailable
 from warmside.v1.files_pb2 import FileInfo, ReadRequest
 from warmside.v1.media_link_pb2 import ConfirmCopyRequest
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES, MIB
 from warmside.wire.methods import media_link as rpc
-from warmside.wire.status import is_unimplemented
 from warmside_common.services.files import checked_pieces
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link.uplink import Link
@@ -88,10 +87,8 @@ class Upstream:
             except Conflict:
                 self.on_changed(file.identity)
                 raise
-            except Error as error:
-                if is_unimplemented(error):  # An older server tells no twins apart.
-                    return True
-                if not isinstance(error, Unavailable) or now() >= give_up_at:
+            except Unavailable:
+                if now() >= give_up_at:
                     raise
             await asyncio.sleep(_RETRY_SECONDS)
 

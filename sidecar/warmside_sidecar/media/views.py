@@ -5,15 +5,12 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 
-from warmside.errors import Error, NotFound
-from warmside.v1.files_pb2 import VIEW_RECORD, FileInfo, FileStatus, StatRequest
+from warmside.errors import Error
+from warmside.v1.files_pb2 import FileInfo, FileStatus
 from warmside.v1.media_link_pb2 import CountViewsRequest, ViewCount
 from warmside.wire.limits import MAX_BATCH_KEYS
-from warmside.wire.methods import files as files_rpc
 from warmside.wire.methods import media_link as rpc
-from warmside.wire.status import is_unimplemented
 from warmside_common.tasks import Tasks
-from warmside_sidecar.link.session import Session
 from warmside_sidecar.link.uplink import Link
 
 _GATHER_SECONDS = 1.0
@@ -29,11 +26,10 @@ class ViewBatch:
         """By path and identity."""
         self._in_flight = self._unsent.copy()
         self._sending = asyncio.Lock()
-        self._older_server: Session | None = None
 
     @property
     def has_room(self) -> bool:
-        return len(self._unsent) < MAX_BATCH_KEYS and self._link.leased is not self._older_server
+        return len(self._unsent) < MAX_BATCH_KEYS
 
     def add(self, file: FileInfo) -> None:
         if not self._unsent:
@@ -57,25 +53,16 @@ class ViewBatch:
             counts = [ViewCount(path=path, identity=identity, views=views) for (path, identity), views in batch.items()]
             if counts:
                 with suppress(Error):
-                    await self._send(await self._link.session(), counts)
+                    await self._send(counts)
             self._in_flight = Counter()
 
     async def _send_soon(self) -> None:
         await asyncio.sleep(_GATHER_SECONDS)
         await self.flush()
 
-    async def _send(self, session: Session, counts: list[ViewCount]) -> None:
-        try:
-            response = await session.call(rpc.COUNT_VIEWS, CountViewsRequest(counts=counts))
-        except Error as error:
-            if not is_unimplemented(error):
-                raise
-            self._older_server = session
-            for count in counts:
-                with suppress(NotFound):
-                    for _ in range(count.views):
-                        await session.call(files_rpc.STAT, StatRequest(path=count.path, view=VIEW_RECORD))
-        else:
-            for count, total in zip(counts, response.totals, strict=True):
-                total.views += self._unsent[count.path, count.identity]
-                self._on_total(count.path, total)
+    async def _send(self, counts: list[ViewCount]) -> None:
+        session = await self._link.session()
+        response = await session.call(rpc.COUNT_VIEWS, CountViewsRequest(counts=counts))
+        for count, total in zip(counts, response.totals, strict=True):
+            total.views += self._unsent[count.path, count.identity]
+            self._on_total(count.path, total)

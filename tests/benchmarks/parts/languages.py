@@ -11,7 +11,6 @@ from tests.benchmarks.report import Score, table
 from tests.benchmarks.workload import BYTES, hold
 from tests.support.command import ROOT, output
 from tests.support.command import run as execute
-from tests.support.fleet import Fleet
 
 _NODE = ROOT / "clients/node"
 _GO_HITS = {"get": "Warmside `Get`", "append": "Warmside `AppendBytes`, into one buffer"}
@@ -26,24 +25,20 @@ _NODE_RATES = {
     "redis": "ioredis, one at a time",
     "pipeline": "From Redis, 64 at a time, by `get`",
     "calls": "The same, by a plain stub with a call for each",
-    "released": "The same, from a sidecar and a server of the first release",
 }
 
 
 def run(fleet):
     if not (shutil.which("go") and shutil.which("npm")):
         pytest.skip("it needs Go and Node.js")
-    output(execute("make", "node", "released", cwd=ROOT))
+    output(execute("make", "node", cwd=ROOT))
     server = fleet.server(lease=3)
     sidecar, url = fleet.sidecar(server, memory="64MiB"), fleet.new_valkey().url
     fleet.stack.enter_context(redis.Redis.from_url(url)).mset(BYTES)
     for namespace in ("go", "node"):
         hold(sidecar.client(namespace), BYTES)
-    released = fleet.stack.enter_context(Fleet(fleet.postgres))
-    released.python = ROOT / "build/release-b604539/bin/python"
-    old_sidecar = released.sidecar(old_server := released.server(lease=3), memory="64MiB")
     go = json.loads(output(execute("go", "run", "./cmd/bench", sidecar.address, "go", url, cwd=ROOT / "tests/go")))
-    places = (sidecar.address, "node", url, server.address, old_sidecar.address, old_server.address)
+    places = (sidecar.address, "node", url, server.address)
     node = json.loads(output(execute("node", _NODE / "test/bench.js", *places)))
     for namespace, tier in (("go", "memory"), ("node", "memory"), ("node-cold", "redis")):
         stats = sidecar.client(namespace).stats()
@@ -71,9 +66,6 @@ def _of_node(samples):
         ("Reads in Node.js", "A second"), [(title, f"{rates[name]:,.0f}") for name, title in _NODE_RATES.items()]
     )
     yield Score("Node hit: speed against ioredis", times["redis"] / times["hit"], at_least=8)
-    yield Score(
-        "Node, 64 reads from Redis: rate against the first release", rates["pipeline"] / rates["released"], at_least=5
-    )
 
 
 def _medians(samples):

@@ -15,7 +15,7 @@ from warmside._async.stream_handle import AsyncStream
 from warmside._async.streaming import AsyncOpenEnded, consume
 from warmside._async.upload import Content, upload
 from warmside._local.local_copy import LocalAccess
-from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
+from warmside.errors import Conflict, NotFound, PathUnavailable, PermissionDenied, Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
@@ -202,9 +202,7 @@ class AsyncFiles:
             request.lifetime.CopyFrom(duration(expires, "URL's lifetime"))
         if download_as is not None:
             request.download_as = check_key(download_as, "download's name")
-        url = (await self._connection.read(rpc.SIGN_URL, request, self._connection.origin_timeout)).url
-        _check_understood(url, folder=folder, download=bool(download_as))
-        return url
+        return (await self._connection.read(rpc.SIGN_URL, request, self._connection.origin_timeout)).url
 
     @io.opener
     async def stream(
@@ -242,7 +240,6 @@ class AsyncFiles:
         call = AsyncOpenEnded(self._connection, rpc.STREAM, request)
         try:
             response = await self._wait_for_grant(call, on_queued)
-            _check_understood(response.url, folder=folder, download=False)
         except BaseException:
             call.close()
             raise
@@ -444,9 +441,3 @@ class AsyncFiles:
 
 def _log_skipped(entry: SkippedEntry) -> None:
     log.warning("the listing skips %r: %s", entry.path, entry.reason)
-
-
-def _check_understood(url: str, *, folder: bool, download: bool) -> None:
-    """An older process ignores these options, and its URL would fail only in the player."""
-    if (folder and "?token=" in url) or (download and "&download=" not in url):
-        raise Error("this sidecar or server is too old for folder= and download_as=: upgrade it")

@@ -16,7 +16,7 @@ from warmside._sync.stream_handle import Stream
 from warmside._sync.streaming import OpenEnded, consume
 from warmside._sync.upload import Content, upload
 from warmside._local.local_copy import LocalAccess
-from warmside.errors import Conflict, Error, NotFound, PathUnavailable, PermissionDenied, Unavailable
+from warmside.errors import Conflict, NotFound, PathUnavailable, PermissionDenied, Unavailable
 from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage, Holding, ObjectInfo, SkippedEntry
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
@@ -203,9 +203,7 @@ class Files:
             request.lifetime.CopyFrom(duration(expires, "URL's lifetime"))
         if download_as is not None:
             request.download_as = check_key(download_as, "download's name")
-        url = (self._connection.read(rpc.SIGN_URL, request, self._connection.origin_timeout)).url
-        _check_understood(url, folder=folder, download=bool(download_as))
-        return url
+        return (self._connection.read(rpc.SIGN_URL, request, self._connection.origin_timeout)).url
 
     @io.opener
     def stream(
@@ -243,7 +241,6 @@ class Files:
         call = OpenEnded(self._connection, rpc.STREAM, request)
         try:
             response = self._wait_for_grant(call, on_queued)
-            _check_understood(response.url, folder=folder, download=False)
         except BaseException:
             call.close()
             raise
@@ -445,9 +442,3 @@ class Files:
 
 def _log_skipped(entry: SkippedEntry) -> None:
     log.warning("the listing skips %r: %s", entry.path, entry.reason)
-
-
-def _check_understood(url: str, *, folder: bool, download: bool) -> None:
-    """An older process ignores these options, and its URL would fail only in the player."""
-    if (folder and "?token=" in url) or (download and "&download=" not in url):
-        raise Error("this sidecar or server is too old for folder= and download_as=: upgrade it")
