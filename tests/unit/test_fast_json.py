@@ -7,8 +7,11 @@ import struct
 from collections import OrderedDict
 from datetime import date
 from decimal import Decimal
+from unittest.mock import patch
 
+import msgspec
 import pytest
+import rfc8785
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -28,10 +31,11 @@ data = st.recursive(
 
 def assert_agrees(document):
     try:
-        expected = values.parse_and_canonicalize(document)
+        with patch.object(fast_json, "canonical", lambda data: None):
+            expected = values.parse_and_canonicalize(document)
     except InvalidArgument:
         expected = None
-    assert fast_json.canonical(document) in (expected, None)
+    assert fast_json.canonical_document(document) in (expected, None)
     if expected:
         assert repr(fast_json.read(document)) == repr(json.loads(document))
 
@@ -70,13 +74,13 @@ def test_damaged_documents():
 @pytest.mark.parametrize("inside", ["", '"]]]"', '"\\\\","\\"]"'])
 def test_the_depth_is_counted_outside_strings(inside):
     deepest, too_deep = (f"[{inside}{',' * bool(inside)}{'[' * depth}{']' * depth}]".encode() for depth in (199, 200))
-    assert (fast_json.canonical(deepest), fast_json.canonical(too_deep)) == (deepest, None)
+    assert (fast_json.canonical_document(deepest), fast_json.canonical_document(too_deep)) == (deepest, None)
     assert (fast_json.write(json.loads(deepest)), fast_json.write(json.loads(too_deep))) == (deepest, None)
 
 
 def test_ordinary_data_takes_the_fast_way():
     value = json_of("k") | {"text": '노을 🌇 "a": [1]', "floats": [1.0, 1e-7, 0.1234567890123456]}
-    assert fast_json.canonical(document := fast_json.write(value)) == values.parse_and_canonicalize(document)
+    assert fast_json.canonical_document(fast_json.write(value)) == rfc8785.dumps(value)
 
 
 def test_what_msgspec_would_change_is_left_to_the_plain_way():
@@ -85,3 +89,8 @@ def test_what_msgspec_would_change_is_left_to_the_plain_way():
     for odd in ((1,), {1}, {1: 2}, b"x", float("nan"), date.min, Decimal(1), enum.Enum("E", "a").a, "\ud800", moved):
         assert fast_json.write([odd]) is None
     assert values.encode(moved).json == '{"b":2,"a":1}'
+
+
+@pytest.mark.parametrize("odd", [{1: 2}, {None: 2}, {date.min: 2}, {1}, b"x", "\ud800", 2**53, msgspec.Raw(b"1")])
+def test_what_is_not_json_gets_no_canonical_form(odd):
+    assert fast_json.canonical([odd]) is None

@@ -1,6 +1,6 @@
 """JSON through msgspec, for the documents on which it agrees with `json` and RFC 8785.
 
-`write` and `canonical` return None for other documents. The caller then uses those two, which say what is wrong.
+For other documents, the functions that write return None. The caller then uses those two, which say what is wrong.
 """
 
 import json
@@ -11,31 +11,31 @@ from typing import Any
 import msgspec
 import rfc8785
 
-from warmside.wire.limits import MAX_JSON_DEPTH
+from warmside.wire.limits import MAX_EXACT_INTEGER, MAX_JSON_DEPTH
 
 _REFUSALS = (msgspec.MsgspecError, RecursionError, TypeError, ValueError, OverflowError)
 _parse = msgspec.json.Decoder().decode
 _write = msgspec.json.Encoder().encode
-_write_sorted = msgspec.json.Encoder(order="sorted").encode
 _BRACKETS_ALIKE = bytes.maketrans(b"{}", b"[]")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'{}[]"'))
 _STRING = re.compile(rb'"[^"]*"')
 _ESCAPED_COLON = re.compile(rb"\\u003[aA]")
-_NUMBERS_ALIKE = bytes.maketrans(b"123456789[:-", b"000000000,,,")
-_LONG_INTEGER = b"," + b"0" * 16
-"""An integer of up to 15 digits is exact as a double."""
-_BEYOND_THE_BMP = (b"\xf0", b"\xf1", b"\xf2", b"\xf3", b"\xf4")
-_END_OF_THE_BMP = (b"\xee", b"\xef")
+_LOW_BYTES = bytes(range(0xEE))
+
+
+class _OddNumber(float):
+    """One that msgspec would write with another exponent than RFC 8785."""
 
 
 def _canonical_number(text: str) -> object:
     number = float(text)
     if 1e-4 <= abs(number) < 1e15 or not number:
         return int(number) if number.is_integer() else number
-    return msgspec.Raw(rfc8785.dumps(number))
+    return _OddNumber(number)
 
 
 _parse_canonically = msgspec.json.Decoder(float_hook=_canonical_number).decode
+_write_sorted = msgspec.json.Encoder(order="sorted", enc_hook=lambda odd: msgspec.Raw(rfc8785.dumps(odd))).encode
 
 
 def read(document: bytes) -> Any:
@@ -56,20 +56,47 @@ def write(data: Any) -> bytes | None:
         return None
 
 
-def canonical(document: bytes) -> bytes | None:
-    """The RFC 8785 form."""
+def canonical(data: Any) -> bytes | None:
+    """The RFC 8785 form of data."""
     try:
-        result = _write_sorted(_parse_canonically(document))
+        if not _is_ordinary((data,), MAX_JSON_DEPTH):
+            return None
+        result = _write_sorted(data)  # It refuses names that are not text.
     except _REFUSALS:
         return None
-    # RFC 8785 sorts names as UTF-16, which differs from UTF-8 only between these two ranges.
-    if any(first in result for first in _BEYOND_THE_BMP) and any(first in result for first in _END_OF_THE_BMP):
+    # RFC 8785 sorts names as UTF-16, which puts the characters that start with EE or EF after those from F0.
+    high = b"" if result.isascii() else result.translate(None, _LOW_BYTES)
+    return None if high and min(high) < 0xF0 <= max(high) else result
+
+
+def canonical_document(document: bytes) -> bytes | None:
+    """The RFC 8785 form of a document."""
+    try:
+        result = canonical(_parse_canonically(document))
+    except _REFUSALS:
         return None
     # The parser drops a repeated name, and its colon with it. An escaped colon could hide that.
-    if document.count(b":") != result.count(b":") or _ESCAPED_COLON.search(document):
-        return None
-    has_long_integer = _LONG_INTEGER in b"," + result.translate(_NUMBERS_ALIKE)
-    return result if _is_shallow(document) and not has_long_integer else None
+    has_all_names = result and document.count(b":") == result.count(b":") and not _ESCAPED_COLON.search(document)
+    return result if has_all_names else None
+
+
+def _is_ordinary(members: Any, levels_left: int) -> bool:
+    """Whether msgspec writes these values exactly as RFC 8785 does."""
+    for member in members:
+        kind = type(member)
+        if kind is str or kind is bool or member is None:
+            continue
+        if kind is int:
+            fits = abs(member) <= MAX_EXACT_INTEGER
+        elif kind is float:  # The two differ in when they use an exponent, and in the ".0" of a whole number.
+            fits = 1e-4 <= abs(member) < 1e16 and not member.is_integer()
+        elif kind is dict or kind is list:
+            fits = levels_left > 0 and _is_ordinary(member.values() if kind is dict else member, levels_left - 1)
+        else:
+            fits = kind is _OddNumber
+        if not fits:
+            return False
+    return True
 
 
 def _is_shallow(document: bytes) -> bool:

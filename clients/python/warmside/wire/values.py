@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Value
 from warmside.wire import fast_json
-from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json, embed_bytes, extract_bytes
-from warmside.wire.limits import MAX_JSON_DEPTH, check_json_shape, check_value_size, utf8
+from warmside.wire.canonical import canonical_json, embed_bytes, extract_bytes
+from warmside.wire.limits import MAX_EXACT_INTEGER, MAX_JSON_DEPTH, check_json_shape, check_value_size, utf8
 
 # A kind is the number of its field in Value. The shared table stores it.
 DATA, TEXT, JSON, JSON_WITH_BYTES = 1, 2, 3, 4
@@ -84,7 +84,7 @@ def digest(value: Value) -> str:
     kind, payload = split(value)
     if kind in (DATA, TEXT):
         return hashlib.sha256(payload).hexdigest()
-    canonical = fast_json.canonical(payload) or parse_and_canonicalize(payload)
+    canonical = fast_json.canonical_document(payload) or parse_and_canonicalize(payload)
     if kind == JSON_WITH_BYTES:
         try:
             decode_payload(kind, payload)

@@ -7,7 +7,8 @@ from json.encoder import encode_basestring
 from typing import Any
 
 from warmside._compute.keying.arguments import ArgumentForms, form_of
-from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json
+from warmside.wire.canonical import canonical_json
+from warmside.wire.limits import MAX_EXACT_INTEGER
 
 _MAX_SPELLINGS = 64
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)

@@ -38,8 +38,8 @@ from warmside._compute.introspection import (
     is_numpy,
 )
 from warmside.errors import InvalidArgument
-from warmside.wire.canonical import MAX_EXACT_INTEGER, canonical_json, escape_name
-from warmside.wire.limits import MAX_JSON_DEPTH
+from warmside.wire.canonical import canonical_json, escape_name
+from warmside.wire.limits import MAX_EXACT_INTEGER, MAX_JSON_DEPTH
 
 _MAX_DEPTH = MAX_JSON_DEPTH // 2
 _TEXT_TYPES = {kind: kind for kind in (datetime, date, time, Decimal, UUID)} | {
