@@ -23,7 +23,7 @@ coverage: $(VENV)/.tools
 ENGINES ?= sentinel cluster debian
 ON_EVERY_ENGINE := values/test_values values/test_tiers values/test_grpc_contract \
   values/test_no_expiry values/test_compare_and_set values/test_switching_stores \
-  compute/test_get_or_compute compute/test_memoize ledger/test_locks ledger/test_idempotency_and_counters \
+  compute/test_get_or_compute compute/test_memoize ledger/test_locks ledger/test_idempotency ledger/test_counters \
   media/test_hot_files media/test_events media/test_slots media/test_objects
 test-deployments: $(VENV)/.tools
 	$(BIN)/pytest --numprocesses 2 -m deployments $(ARGS)
