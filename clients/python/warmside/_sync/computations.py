@@ -32,6 +32,7 @@ from warmside.wire.table import details_of, value_of
 log = logging.getLogger("warmside")
 
 _MAX_REJECTIONS = 3
+_MISSING = object()
 
 
 @dataclasses.dataclass
@@ -114,14 +115,14 @@ class Computations:
         """The result from shared memory, if it is there."""
         if plan.refresh:
             return None
-        if fingerprint:
-            record = self._memory.find(key, None, False, fingerprint.digest) or self._find_by_rule(key, fingerprint)
-        else:
-            record = self._memory.find(key) or self._memory.find_in_new_table(key)
-        if not record:
-            return None
         try:
-            value = plan.converter.load(value_of(record))
+            stored = self._memory.find(key, _MISSING, True, fingerprint.digest if fingerprint else b"")
+            if stored is _MISSING:
+                record = self._find_by_rule(key, fingerprint) if fingerprint else self._memory.find_in_new_table(key)
+                if not record:
+                    return None
+                stored = value_of(record)
+            value = plan.converter.load(stored)
         except Exception:
             return None  # The slow path handles a value that does not fit its type.
         return Result(value, "memory") if plan.validate is None or is_valid(value, plan) else None

@@ -34,7 +34,7 @@ class CallKeys:
         self._signature = signature
         self._bind_arguments = signature.bind_partial if may_lack_arguments else signature.bind
         self._keyed = sorted(signature.parameters.keys() - set(ignored), key=lambda name: name.encode("utf-16be"))
-        self._defaults = [parameter.default for parameter in signature.parameters.values()]
+        self._defaults = tuple(parameter.default for parameter in signature.parameters.values())
         self._is_variadic = any(parameter.kind in _VARIADIC for parameter in signature.parameters.values())
         members = ",".join(f'"{name}":%s' for name in self._keyed)
         rest = canonical_json({"function": name, "version": 1}).decode().replace("%", "%%")
@@ -49,14 +49,14 @@ class CallKeys:
         if (places := self._places.get((len(args), *kwargs))) is None:
             values, places = self._bind(args, kwargs)
         else:
-            values = (*args, *kwargs.values(), *self._defaults)
+            values = (*args, *kwargs.values(), *self._defaults) if kwargs else tuple(args) + self._defaults
         texts, details = [], []
         for name, place in places:
             value = values[place]
             if type(value) is str and value.isascii():
                 texts.append(encode_basestring(value))
             elif type(value) is int and abs(value) <= MAX_EXACT_INTEGER:
-                texts.append(str(value))
+                texts.append(f"{value}")
             else:
                 forms = ArgumentForms()
                 texts.append(canonical_json(forms.of(value, name)).decode())
