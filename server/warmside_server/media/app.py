@@ -26,6 +26,7 @@ from warmside_server.media.link import MediaLinkService
 from warmside_server.media.listings import Listings
 from warmside_server.media.notices import NoticeRelay
 from warmside_server.media.orders import Orders
+from warmside_server.media.retention import RetentionRecords
 from warmside_server.media.slots import Slots, slot_rules
 from warmside_server.media.versions import Versions
 from warmside_server.origin.adapter import Adapter
@@ -52,6 +53,7 @@ class Media:
     orders: Orders
     subscriptions: Subscriptions
     index: ObjectIndex
+    records: RetentionRecords
     purges: Purges
     url_keys: UrlKeys
     tasks: Tasks
@@ -81,8 +83,9 @@ async def serving_media(
                 Identities(origin, index),
                 Versions(origin, Revisions(database), membership, broadcaster),
             )
+            records = RetentionRecords(index, origin, tasks)
             catalogue = Catalogue(
-                origin, identities, versions, membership, purges, UsedOrigins(database), settings, tasks
+                origin, identities, records, versions, membership, purges, UsedOrigins(database), settings, tasks
             )
             listings = Listings(origin, catalogue.changes, settings.version_check)
             checks = CopyChecks(origin, versions, settings.check_rate)
@@ -115,6 +118,8 @@ async def serving_media(
             router.add(
                 media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions, checks, catalogue)
             )
-            yield Media(origin, catalogue, identities, slots, orders, subscriptions, index, purges, url_keys, tasks)
+            yield Media(
+                origin, catalogue, identities, slots, orders, subscriptions, index, records, purges, url_keys, tasks
+            )
     finally:
         await tasks.cancel()

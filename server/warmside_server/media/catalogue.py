@@ -22,6 +22,7 @@ from warmside_common.media.recent_changes import RecentChanges
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.membership import Membership
 from warmside_server.media.identities import Identities
+from warmside_server.media.retention import RetentionRecords
 from warmside_server.media.versions import Versions
 from warmside_server.origin.guarded import Origin
 from warmside_server.settings import MediaSettings
@@ -46,6 +47,7 @@ class Catalogue:
         self,
         origin: Origin,
         identities: Identities,
+        records: RetentionRecords,
         versions: Versions,
         membership: Membership,
         purges: Purges,
@@ -55,6 +57,7 @@ class Catalogue:
     ) -> None:
         self._origin = origin
         self._identities = identities
+        self._records = records
         self._versions = versions
         self._membership = membership
         self._purges = purges
@@ -198,6 +201,7 @@ class Catalogue:
         found, changing = await self._origin.settled_stat(path)
         await self.note_files()
         identity, indexed = await self._identities.of(path, found)
+        indexed = indexed and await self._records.row_for(indexed, found)
         file = pb.FileInfo(path=path, identity=identity, generation=await self._purges.generation_of(identity))
         if indexed is None:
             file.size, file.version, file.changing = found.size, found.version, changing

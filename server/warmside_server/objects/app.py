@@ -17,7 +17,9 @@ def add_objects(
 ) -> None:
     index, origin, catalogue, tasks = media.index, media.origin, media.catalogue, media.tasks
     workers = Workers(index, origin, tasks)
-    lifecycle = Lifecycle(index, origin, workers, catalogue, media.identities, media.purges, membership, broadcaster)
+    lifecycle = Lifecycle(
+        index, origin, media.records, workers, catalogue, media.identities, media.purges, membership, broadcaster
+    )
     if sweeps:
         tasks.repeat(lifecycle.sweep, _SWEEP_SECONDS)
         tasks.repeat(lifecycle.write_missing_records, _SWEEP_SECONDS)

@@ -1,7 +1,5 @@
 """Publishes and removes objects, so that the sweeper can finish the work after a crash at any step."""
 
-import asyncio
-import hashlib
 import logging
 from contextlib import suppress
 from datetime import timedelta
@@ -11,12 +9,12 @@ from warmside.errors import Conflict, Error, LimitReached, NotFound, OutcomeUnkn
 from warmside.v1.files_pb2 import StatRequest
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
 from warmside.v1.objects_pb2 import Object
-from warmside.wire.limits import BLOCK_BYTES
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.media.catalogue import Catalogue
+from warmside_server.media.digests import digests_of_file
 from warmside_server.media.identities import Identities
-from warmside_server.objects.retention import RetentionRecords
+from warmside_server.media.retention import RetentionRecords
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.objects import Indexed, ObjectIndex
@@ -24,7 +22,6 @@ from warmside_server.stores.postgres.purges import Purges
 
 log = logging.getLogger(__name__)
 
-_READ_BYTES = 8 * BLOCK_BYTES
 _PURGE_KEPT = timedelta(days=90)
 
 
@@ -39,6 +36,7 @@ class Lifecycle:
         self,
         index: ObjectIndex,
         origin: Origin,
+        records: RetentionRecords,
         workers: Workers,
         catalogue: Catalogue,
         identities: Identities,
@@ -48,7 +46,7 @@ class Lifecycle:
     ) -> None:
         self._index = index
         self._origin = origin
-        self._records = RetentionRecords(index, origin)
+        self._records = records
         self._workers = workers
         self._catalogue = catalogue
         self._identities = identities
@@ -60,6 +58,7 @@ class Lifecycle:
         """Turn the worker's draft into an object."""
         identity = self._origin.identity(new.path)
         await self._catalogue.note_files()
+        await self._mend_row(identity)
         found = await self._inspect(await self._index.find(identity) or new)
         if found is _Found.SOMETHING_ELSE or await self._identities.is_twin_of_object(new.path):
             raise _other_bytes(new)
@@ -83,14 +82,17 @@ class Lifecycle:
                 f"{new.path!r} is stored, but the origin did not take its retention: {error}"
             ) from None
 
-    async def find(self, path: str) -> Indexed | None:
-        is_twin = await self._identities.is_twin_of_object(path)
-        return None if is_twin else await self._index.find(self._origin.identity(path))
+    async def describe(self, path: str) -> Indexed | None:
+        indexed = await self._find(path)
+        with suppress(Error):  # The index can answer without the origin.
+            return indexed and await self._as_recorded(indexed)
+        return indexed
 
     async def delete(self, path: str) -> bool:
         self._origin.check_writable()
         identity = self._origin.identity(path)
-        if indexed := await self.find(path):
+        await self._mend_row(identity)
+        if indexed := await self._find(path):
             if indexed.state == "removing" and indexed.left_alone_until:
                 return False
             if await self._remove(indexed, even_if_renewed=True) is _Found.SOMETHING_ELSE:
@@ -122,6 +124,24 @@ class Lifecycle:
             for indexed in unrecorded:
                 await self._records.write(indexed)
 
+    async def _find(self, path: str) -> Indexed | None:
+        is_twin = await self._identities.is_twin_of_object(path)
+        return None if is_twin else await self._index.find(self._origin.identity(path))
+
+    async def _as_recorded(self, indexed: Indexed) -> Indexed | None:
+        """A row from a backup may be of an object that was replaced since, or deleted. None if it was deleted."""
+        try:
+            return await self._records.row_for(indexed, await self._origin.stat(indexed.path))
+        except NotFound:
+            await self._catalogue.check_mounted()
+            return None if await self._records.were_removed(indexed) else indexed
+
+    async def _mend_row(self, identity: str) -> None:
+        """Only writes drop a row, because a file and its records are also missing while an origin is being moved."""
+        if (indexed := await self._index.find(identity)) and not await self._as_recorded(indexed):
+            with suppress(Conflict):  # Another write is doing the same.
+                await self._remove(indexed, even_if_renewed=False)
+
     async def _move_into_place(self, worker: str, identity: str, wanted: Indexed | Object) -> str:
         """Returns the file's version at the origin."""
         try:
@@ -137,6 +157,8 @@ class Lifecycle:
     async def _remove(self, indexed: Indexed, *, even_if_renewed: bool) -> _Found:
         try:
             found = await self._inspect(indexed)
+            if found is _Found.SOMETHING_ELSE:
+                await self._as_recorded(indexed)  # If a later object takes the row, the removal does not begin.
             if found is _Found.THE_SAME and (renewed := await self._records.catch_up(indexed)):
                 await self._broadcast(indexed.identity)
                 if not even_if_renewed:
@@ -176,15 +198,13 @@ class Lifecycle:
             file_stat = await self._origin.stat(expected.path)
             if isinstance(expected, Indexed) and file_stat.version == expected.origin_version:
                 return _Found.THE_SAME
-            digest = hashlib.sha256()
-            for start in range(0, file_stat.size if file_stat.size == expected.size else 0, _READ_BYTES):
-                data = await self._origin.read_any(expected.path, start, min(file_stat.size, start + _READ_BYTES))
-                await asyncio.to_thread(digest.update, data)
+            if file_stat.size != expected.size:
+                return _Found.SOMETHING_ELSE
+            digests = await digests_of_file(self._origin, expected.path, file_stat.size)
         except NotFound:
             await self._catalogue.check_mounted()
             return _Found.NOTHING
-        same = (file_stat.size, digest.hexdigest()) == (expected.size, expected.sha256)
-        return _Found.THE_SAME if same else _Found.SOMETHING_ELSE
+        return _Found.THE_SAME if digests.sha256 == expected.sha256 else _Found.SOMETHING_ELSE
 
     async def _broadcast(self, identity: str, generation: int = 0) -> None:
         change = Change(kind=CHANGE_KIND_FILE_CHANGED, name=identity, version=generation)

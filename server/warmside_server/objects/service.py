@@ -17,7 +17,7 @@ from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.term import Term
 from warmside_server.media.catalogue import Catalogue
-from warmside_server.objects.digests import Digests
+from warmside_server.media.digests import Digests
 from warmside_server.objects.lifecycle import Lifecycle
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.adapter import child_path
@@ -26,7 +26,6 @@ from warmside_server.stores.postgres.url_keys import UrlKeys
 
 _DEFAULT_GRACE_SECONDS = 86400
 _IDLE_SECONDS = 60
-_ETAG_DIGITS = 32
 
 Messages = AsyncIterator[pb.PutObjectRequest]
 
@@ -75,14 +74,14 @@ class ObjectService:
                 digests.check(algorithm, expected)
             await draft.seal()
             new = pb.Object(path=path, sha256=digests.sha256, size=digests.size, content_type=content_type)
-            new.etag, new.md5 = new.sha256[:_ETAG_DIGITS], digests.md5
+            new.etag, new.md5 = digests.etag, digests.md5
             stored = await self._tasks.run_to_completion(
                 self._lifecycle.publish(worker, new, keep_for, digests.of_blocks)
             )
         yield pb.PutObjectResponse(received=digests.size, object=stored)
 
     async def GetObject(self, request: pb.GetObjectRequest) -> pb.GetObjectResponse:
-        indexed = await self._lifecycle.find(limits.check_path(request.path))
+        indexed = await self._lifecycle.describe(limits.check_path(request.path))
         if not indexed or indexed.state != "stored":
             raise NotFound(f"there is no object {request.path!r}")
         return pb.GetObjectResponse(object=indexed.to_proto())

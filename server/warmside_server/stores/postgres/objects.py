@@ -83,6 +83,12 @@ _TAKE_OVER_RECORD = f"""
     WHERE {_THAT_ONE} AND created_at = $3 AND state = $4 AND retention_record < $5
     RETURNING {_COLUMNS}
 """
+_TAKE_OVER_OBJECT = f"""
+    UPDATE warmside.objects
+    SET (sha256, size, etag, md5, block_digests, origin_version, retention_record, created_at, expires_at)
+        = ($4, $5, $6, $7, $8, $9, $10, $11, $12), state = 'stored', left_alone_until = NULL
+    WHERE {_THAT_ONE} AND created_at = $3
+"""
 _DIGESTS = f"""
     SELECT substring(block_digests FROM $6 FOR $7) FROM warmside.objects
     WHERE {_THAT_ONE} AND sha256 = $3 AND etag = $4 AND size = $5 AND state = 'stored'
@@ -131,6 +137,20 @@ class ObjectIndex:
         if current := Indexed(*rows[0]) if rows else await self.find(seen.identity):
             return current
         raise Conflict(f"{seen.path!r} has just been removed by somebody else")
+
+    async def take_over_object(
+        self,
+        seen: Indexed,
+        later: Object,
+        digests: bytes,
+        origin_version: str,
+        record: str,
+        created_at: datetime,
+        expires_at: datetime | None,
+    ) -> None:
+        """Make the row describe a later object at its path, unless somebody else has replaced the row."""
+        facts = later.sha256, later.size, later.etag, later.md5, digests, origin_version
+        await self._change(_TAKE_OVER_OBJECT, seen.identity, seen.created_at, *facts, record, created_at, expires_at)
 
     async def begin_publishing(
         self, worker: str, identity: str, new: Object, keep_for: timedelta | None, digests: bytes

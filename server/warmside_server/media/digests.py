@@ -1,10 +1,15 @@
-"""Computes an upload's digests: of the whole object, and of each block."""
+"""Computes an object's digests: of the whole, and of each block."""
 
+import asyncio
 import hashlib
 
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_server.origin.adapter import Buffer
+from warmside_server.origin.guarded import Origin
+
+_READ_BYTES = 8 * BLOCK_BYTES
+_ETAG_DIGITS = 32
 
 
 class Digests:
@@ -17,6 +22,10 @@ class Digests:
     @property
     def sha256(self) -> str:
         return self._whole["SHA-256"].hexdigest()
+
+    @property
+    def etag(self) -> str:
+        return self.sha256[:_ETAG_DIGITS]
 
     @property
     def md5(self) -> str:
@@ -40,3 +49,10 @@ class Digests:
     def check(self, algorithm: str, expected: str) -> None:
         if (found := self._whole[algorithm].hexdigest()) != expected:
             raise InvalidArgument(f"the upload's {algorithm} is {found}, and not {expected}; nothing was stored")
+
+
+async def digests_of_file(origin: Origin, path: str, size: int) -> Digests:
+    digests = Digests()
+    for start in range(0, size, _READ_BYTES):
+        await asyncio.to_thread(digests.update, await origin.read_any(path, start, min(size, start + _READ_BYTES)))
+    return digests
