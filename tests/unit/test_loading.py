@@ -56,7 +56,99 @@ def test_what_a_csv_writer_writes_is_read_back(table, delimiter):
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([("year", "a", "b"), *((n, *row) for n, row in enumerate(table))])
-    assert loaded(text.getvalue()) == {f"c:{n}": {"year": str(n), "a": a, "b": b} for n, (a, b) in enumerate(table)}
+    expected = {f"c:{n}": {"year": str(n), "a": a, "b": b} for n, (a, b) in enumerate(table)}
+    assert loaded(text.getvalue(), layout={"quotes": "csv"}) == expected
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,note\n1,"Best buy\n2,plain\n3,TV 55"\n',
+        'id,note\r\n1,"Best buy\r\n\r\n2,TV 55"\r\n3,x\r\n',
+        'id,note\n1,"\n2,"\n',
+        'note,id\n",1\n",2\n',
+        'id,a,b\n1,"Best,x\n2,55",y\n',
+        'id,a,b\n1,x,"Best\n2,55",y\n',
+        'id,note,,\n1,"Best,,\n2,55",,\n',
+        'id\n"a\nb"\n',
+        'id,"note\n1,TV 55"\n2,x\n',
+    ],
+)
+def test_stray_quotes_never_merge_rows(text, delimiter):
+    text = text.replace(",", delimiter)
+    [fault] = check(text, key="{id}").faults
+    assert ("--quotes csv" in fault.cause, "--quotes none" in fault.cause) == (True, True), fault
+    assert len(loaded(text, key="{id}", layout={"quotes": "none"})) == len(list(filter(None, text.splitlines()))) - 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,note\n1,"Best, buy\n2,TV 55"\n',
+        'id,note\n1,"Best buy\nfootnote\n2,TV 55"\n',
+        'id,note\n1,"Best buy\n2,x\n3,y\nfootnote 55"\n',
+        'id,a,b\n1,"Best,x\n2,55","y, z"\n',
+    ],
+)
+def test_stray_quotes_among_other_oddities(text):
+    [fault] = check(text, key="{id}").faults
+    assert (fault.line, "--quotes none" in fault.cause) == (2, True)
+    assert list(loaded(text, key="{id}", layout={"quotes": "csv"})) == ["1"]
+
+
+@pytest.mark.parametrize("cell", ["a\nb", "a\n\nb\nc\n", "Dear Ann,\nthanks", "1 Main St\nSalem, OR\nUSA", 'a "b"\nc'])
+@pytest.mark.parametrize("columns", [("id", "note"), ("note", "id"), ("id", "note", "more")])
+def test_a_spreadsheets_cell_may_span_lines(cell, columns):
+    row, text = {name: cell if name == "note" else "1" for name in columns}, io.StringIO()
+    csv.writer(text, delimiter="\t" if columns[0] == "note" else ",").writerows([columns, row.values()])
+    assert loaded(text.getvalue(), key="{id}") == {"1": row}
+
+
+def test_quotes_can_be_ordinary_characters():
+    text = 'id\tname\n1\t"Big" TV\n2\t "all"\n'
+    [fault] = check(text, key="{id}").faults
+    assert "--quotes none" in fault.cause
+    assert loaded(text, key="{id}", value_column="name", layout={"quotes": "none"}) == {"1": '"Big" TV', "2": '"all"'}
+
+
+@pytest.mark.parametrize("titles", ["Holidays\n", "Holidays,\n", "Holidays\nOf Korea\n\n", "Holidays, Korea, 2030\n"])
+def test_a_title_that_is_taken_for_the_header(titles):
+    text, line = titles + "date,name\n01-01,NY\n", titles.count("\n") + 1
+    assert f"--header-line {line}" in check(text, key="all", group=True).faults[0].cause
+    assert loaded(text, key="all", group=True, layout={"header_line": line}) == {
+        "all": [{"date": "01-01", "name": "NY"}]
+    }
+
+
+def test_a_bad_row_among_good_ones_is_not_offered_as_the_header():
+    [fault] = check("date,name\n1,a\n2,b,c\n", key="all", group=True).faults
+    assert "--header-line" not in fault.cause
+
+
+@pytest.mark.parametrize("header", [",id,n", '"","id","n"'])
+def test_a_first_column_needs_no_name(header):
+    text, table = (
+        header + "\n0,7,a\n,8,b\n",
+        [{"column 1": "0", "id": "7", "n": "a"}, {"column 1": "", "id": "8", "n": "b"}],
+    )
+    assert list(loaded(text, key="{id}").values()) == loaded(text, key="all", group=True)["all"] == table
+    assert loaded(header + "\nx,7,a\n", key="{column 1}", value_column="n") == {"x": "a"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{\n "a": {"id": 1},\n "b": {"id": 2}\n}\n',
+        '\r\n{"data": [\r\n{"id": 1}\r\n]}',
+        '{\n "id": 1\n}\n{\n "id": 2\n}\n',
+        '{"a": {"id": 1}, "b": {"id": 2}}',
+        '{"data": [{"id": 1}], "count": 1}',
+    ],
+)
+def test_json_of_another_layout_is_told_to_be_an_array(text):
+    [fault] = check(text, key="{id}", kind="json").faults
+    assert "an array" in fault.cause
 
 
 def test_no_row_of_data_is_taken_for_a_header():
@@ -92,7 +184,8 @@ def test_every_row_below_the_header_is_loaded(text):
         ("id,name\n1,Ann\n\ufeffid,name\n2,Bob\n", 3, "--all-rows"),
         ("id,name,note\n1,Ann,x\n2,Smith, John,\n", 3, "4 cells"),
         ("Id,7\n\nid,name\n1,Ann\n", 3, "--header-line 3"),
-        ("id,,name\n1,x,Ann\n", 2, "no name"),
+        ("id,,name\n1,x,Ann\n", 2, "no name; name it"),
+        (",id,column 1\n0,1,x\n", 1, "'column 1' twice"),
         ("Id,ID\n1,2\n", 2, "'Id', 'ID'"),
     ],
 )

@@ -26,6 +26,17 @@ def test_load_a_spreadsheets_csv(command, b, tmp_path):
     assert (entry.value, entry.ttl, entry.tags, b.get("calendar:2031")) == (["설날", "추석"], 86400, ("y2030",), "kept")
 
 
+def test_stray_quotes_need_a_choice(command, a):
+    load = partial(command, "load", "-", "--key={id}", "--value=note", stdin=b'id\tnote\n1\t"Best buy\n2\tTV 55"\n')
+    refused = load()
+    assert (refused.returncode, b"--quotes none" in refused.stderr, list(a.iter_keys())) == (2, True, [])
+    assert "csv or none" in complaint(load("--quotes=no"), 2)
+    output(load("--quotes=csv"))
+    assert (a.get("1"), a.get("2")) == ("Best buy\n2\tTV 55", None)
+    output(load("--quotes=none"))
+    assert (a.get("1"), a.get("2")) == ('"Best buy', 'TV 55"')
+
+
 def test_a_fault_in_the_last_line_keeps_every_line_out(command, a, namespace):
     lines = "".join(json.dumps({"n": number}) + "\n" for number in range(1500))
     result = command("load", "-", "--key={n}", stdin=(lines + "{broken\n").encode())

@@ -49,6 +49,9 @@ def load(
     kind: Annotated[str | None, typer.Option("--format", metavar="csv|json", help="Default: detected.")] = None,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="Default: UTF-8. A BOM overrides it.")] = None,
     delimiter: Annotated[str | None, typer.Option(metavar="CHARACTER", help="Default: detected.")] = None,
+    quotes: Annotated[
+        str | None, typer.Option(metavar="csv|none", help="Whether quotes enclose cells, or are plain text.")
+    ] = None,
     header_line: Annotated[
         int | None, typer.Option(min=1, max=sys.maxsize, metavar="N", help="Ignore the lines above this one.")
     ] = None,
@@ -74,7 +77,7 @@ def load(
         default_ttl=policy.default_ttl,
         max_ttl=policy.max_ttl,
     )
-    found = _rows(content, kind or _guess_format(file, content), recipe, delimiter, header_line, all_rows)
+    found = _rows(content, kind or _guess_format(file, content), recipe, delimiter, quotes, header_line, all_rows)
     checked = items.check(found, recipe)
     for title in checked.titles:
         print(printable(f"{name}, line {title.line}: skipped, as a title"), file=sys.stderr)
@@ -135,20 +138,30 @@ def _guess_format(file: Path, content: str) -> str:
 
 
 def _rows(
-    content: str, kind: str, recipe: items.Recipe, delimiter: str | None, header_line: int | None, all_rows: bool
+    content: str,
+    kind: str,
+    recipe: items.Recipe,
+    delimiter: str | None,
+    quotes: str | None,
+    header_line: int | None,
+    all_rows: bool,
 ) -> Iterator[rows.Row | rows.Fault | rows.Title]:
     if kind not in ("csv", "json", "jsonl"):
         raise InvalidArgument(f"--format is csv, json or jsonl, not {kind!r}")
     if kind != "csv":
-        if header_line or delimiter:
-            raise InvalidArgument("--header-line and --delimiter are for CSV; if this is CSV, give --format csv")
+        if header_line or delimiter or quotes:
+            raise InvalidArgument(
+                "--header-line, --delimiter and --quotes are for CSV; if this is CSV, give --format csv"
+            )
         return rows.json_array(content) if content.lstrip().startswith("[") else rows.json_lines(content)
     if recipe.key is None:
         raise InvalidArgument("a CSV file needs --key, with its columns in braces, like --key 'calendar:{year}'")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n '):
         raise InvalidArgument(f"--delimiter is one character, or the word tab, not {delimiter!r}")
-    return csv_rows(content, recipe.columns, delimiter, header_line=header_line, all_rows=all_rows)
+    if quotes not in (None, "csv", "none"):
+        raise InvalidArgument(f"--quotes is csv or none, not {quotes!r}")
+    return csv_rows(content, recipe.columns, delimiter, header_line=header_line, all_rows=all_rows, quotes=quotes)
 
 
 def _write(cache: Client, checked: list[Item], if_absent: bool) -> int:

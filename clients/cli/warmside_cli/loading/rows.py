@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,12 @@ Row = tuple[int, dict[str, Any]]
 
 
 def json_lines(text: str) -> Iterator[Row | Fault]:
+    with suppress(json.JSONDecodeError, RecursionError):
+        start = len(text) - len(text.lstrip())
+        if "\n" in text[start : json.JSONDecoder(parse_int=len).raw_decode(text, start)[1]]:
+            cause = "starts an object that spans lines; give an array of objects, or one object on each line"
+            yield Fault(1 + text.count("\n", 0, start), cause)
+            return
     # Not splitlines(), because it also splits at characters that JSON strings may contain.
     for number, line in enumerate(re.split(r"\r\n|\n|\r", text), start=1):
         if line := line.strip().removeprefix("\ufeff"):  # Concatenated files have a BOM in each part.

@@ -20,7 +20,9 @@ def column(row: Mapping[str, Any], name: str) -> str:
     """The row's own spelling of a column's name."""
     found = [name] if name in row else [own for own in row if folded(own) == folded(name)]
     if not found:
-        raise InvalidArgument(f"there is no {name!r}; there are only {listed(row)}")
+        nests = any(isinstance(value, (dict, list)) for value in row.values())
+        hint = "; if the rows are inside this object, make the file an array of them" if nests else ""
+        raise InvalidArgument(f"there is no {name!r}; there are only {listed(row)}{hint}")
     if len(found) > 1:
         raise InvalidArgument(f"{name!r} could be any of {listed(found)}; spell it as the file does")
     return found[0]
