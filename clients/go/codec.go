@@ -47,14 +47,21 @@ func encodeResult[T any](result T) (*pb.Value, error) {
 	if err != nil {
 		return nil, err
 	}
-	back, err := decode[T](split(encoded))
-	if err == nil {
-		err = jsontree.CheckSame(result, back)
-	}
-	if err != nil {
+	if err := checkHit(result, encoded); err != nil {
+		if pointed, failure := encode(&result); failure == nil && checkHit(result, pointed) == nil {
+			err = fmt.Errorf("%w; a part of it marshals itself only through a pointer, so return a pointer", err)
+		}
 		return nil, fmt.Errorf("a hit would not bring back this %T: %w", result, err)
 	}
 	return encoded, nil
+}
+
+func checkHit[T any](result T, encoded *pb.Value) error {
+	back, err := decode[T](split(encoded))
+	if err != nil {
+		return err
+	}
+	return jsontree.CheckSame(result, back)
 }
 
 func checkSize(size int) error {

@@ -122,6 +122,11 @@ func TestAResultThatComesBackIsStored(t *testing.T) {
 		storing(big.NewRat(4, 2)),
 		storing(net.IP{127, 0, 0, 1}),
 		storing(json.RawMessage(`{ "a": 1 }`)),
+		storing(struct{ R json.RawMessage }{json.RawMessage("null")}),
+		storing(struct {
+			R json.RawMessage `json:",omitempty"`
+		}{}),
+		storing(struct{ B *big.Int }{big.NewInt(5)}),
 		storing(map[string]any{"n": 1, "f": 0.5, "list": []any{"x", nil, true, []byte{1}}}),
 		storing(outer{inner: inner{Blob: []byte{}}}),
 		storing(&node{"a", &node{Name: "b"}}),
@@ -147,6 +152,38 @@ func TestAResultThatWouldChangeIsNotStored(t *testing.T) {
 	} {
 		if err == nil || !strings.Contains(err.Error(), place) {
 			t.Errorf("%s: got %v", place, err)
+		}
+	}
+}
+
+// level marshals itself only through a pointer.
+type level int
+
+func (l *level) MarshalJSON() ([]byte, error) { return json.Marshal([]int{int(*l)}) }
+func (l *level) UnmarshalJSON(data []byte) error {
+	var list [1]int
+	err := json.Unmarshal(data, &list)
+	*l = level(list[0])
+	return err
+}
+
+func TestARefusalNamesItsRemedy(t *testing.T) {
+	for i, c := range []struct {
+		err    error
+		remedy string
+	}{
+		{storing(struct{ R json.RawMessage }{}), "omitempty"},
+		{storing(json.RawMessage(nil)), "null"},
+		{storing(map[string][]json.RawMessage{"k": {nil}}), "null"},
+		{storing(stamped{time.Now(), "x"}), "give the embedded time.Time a field name"},
+		{storing(*big.NewInt(5)), "use a *big.Int"},
+		{storing(struct{ B big.Rat }{}), "use a *big.Rat"},
+		{storing(map[string]big.Float{"k": {}}), "use a *big.Float"},
+		{storing(struct{ L level }{1}), "return a pointer"},
+		{storing(account{"Ada", 5}), "export it"},
+	} {
+		if c.err == nil || !strings.Contains(c.err.Error(), c.remedy) {
+			t.Errorf("case %d: got %v", i, c.err)
 		}
 	}
 }

@@ -107,7 +107,7 @@ func canonical(tree any) ([]byte, error) {
 func canonicalNode(node any) (any, error) {
 	switch node := node.(type) {
 	case []byte:
-		return nil, errors.New("bytes have no canonical JSON form")
+		return nil, errors.New("bytes have no canonical JSON form; give them as a string, such as their hex")
 	case json.Number:
 		if isBigInteger(node) {
 			return nil, fmt.Errorf("the integer %.40s is beyond ±(2⁵³ − 1)", node)

@@ -7,11 +7,21 @@ import (
 	"math"
 	"math/big"
 	"os"
+	"strings"
 	"testing"
 
 	"warmside"
 	"warmside/internal/jsontree"
 )
+
+func TestARefusalNamesTheField(t *testing.T) {
+	for _, bad := range []any{[]byte("x"), int64(1 << 60)} {
+		_, err := Of(struct{ Parts []map[string]any }{[]map[string]any{{}, {"body": bad}}})
+		if !errors.Is(err, warmside.ErrInvalidArgument) || !strings.Contains(err.Error(), `"Parts": [1]: "body": `) {
+			t.Errorf("%v: got %v", bad, err)
+		}
+	}
+}
 
 func TestVectors(t *testing.T) {
 	lines, err := os.ReadFile("../../vectors/keys.jsonl")

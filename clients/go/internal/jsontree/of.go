@@ -86,8 +86,9 @@ func checkPromoted(v reflect.Value, tree any, depth int) error {
 		}
 		l := layoutOf(v.Type())
 		others := slices.DeleteFunc(slices.Concat(l.written, l.leftOut), func(f field) bool { return f.index[0] == embedded.Index[0] })
-		if err := checkEmpty(v, others); err != nil {
-			return err
+		if f, found := firstWithData(v, others); found {
+			return fmt.Errorf("JSON leaves out the field %s of %v, because it writes only what the struct embeds; "+
+				"give the embedded %v a field name", f.goName, v.Type(), embedded.Type)
 		}
 		_, err := of(inner, depth)
 		return err
@@ -95,17 +96,20 @@ func checkPromoted(v reflect.Value, tree any, depth int) error {
 	return nil
 }
 
-// checkEmpty refuses data in fields that JSON leaves out.
-func checkEmpty(v reflect.Value, fields []field) error {
+func firstWithData(v reflect.Value, fields []field) (field, bool) {
 	for _, f := range fields {
 		if found := f.in(v); found.IsValid() && !found.IsZero() {
-			return errLeftOut(v.Type(), f)
+			return f, true
 		}
 	}
-	return nil
+	return field{}, false
 }
 
 func errLeftOut(t reflect.Type, f field) error {
+	switch reflect.New(t).Interface().(type) {
+	case json.Marshaler, encoding.TextMarshaler:
+		return fmt.Errorf("JSON leaves out the field %s of %v, which marshals itself only through a pointer; use a *%[2]v", f.goName, t)
+	}
 	return fmt.Errorf(`JSON leaves out the field %s of %v; export it under a name of its own, marshal the type yourself, `+
 		`or, if it may be lost, tag it warmside:"-"`, f.goName, t)
 }
@@ -188,8 +192,8 @@ func ofStruct(v reflect.Value, value any, depth int) (any, error) {
 		return nil, errLeftOut(v.Type(), l.leftOut[0])
 	}
 	whole := addressable(v)
-	if err := checkEmpty(whole, l.leftOut); err != nil {
-		return nil, err
+	if f, found := firstWithData(whole, l.leftOut); found {
+		return nil, errLeftOut(v.Type(), f)
 	}
 	tree, err := marshal(value, depth)
 	if err != nil {

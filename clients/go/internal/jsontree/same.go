@@ -41,6 +41,12 @@ func same(a, b reflect.Value, depth int) error {
 		return same(a.Elem(), b.Elem(), depth+1)
 	}
 	a, b = addressable(a), addressable(b)
+	if a.Type() == reflect.TypeFor[json.RawMessage]() { // If it is not empty, only its layout can change.
+		if a.Len() == 0 && b.Len() > 0 {
+			return errors.New("an empty json.RawMessage would come back as the text null; tag its field omitempty")
+		}
+		return nil
+	}
 	if equal, known := equalByOwnRule(a, b); known {
 		return changedIf(!equal)
 	}
@@ -88,8 +94,6 @@ func sameElements(a, b reflect.Value, depth int) error {
 // equalByOwnRule compares values such as times and big numbers, which have several forms in memory.
 func equalByOwnRule(a, b reflect.Value) (equal, known bool) {
 	switch a.Addr().Interface().(type) {
-	case *json.RawMessage: // Only its layout can change.
-		return true, true
 	case json.Marshaler, encoding.TextMarshaler:
 	default:
 		return false, false

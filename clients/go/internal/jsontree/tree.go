@@ -162,14 +162,14 @@ func appendString(out []byte, text string) []byte {
 }
 
 // Rewrite returns a copy of the tree in which each node, from the leaves up, is replaced by what f makes of it.
-// f may change an array or an object in place.
+// f may change an array or an object in place. Its error gets the path of the node.
 func Rewrite(tree any, f func(node any) (any, error)) (_ any, err error) {
 	switch node := tree.(type) {
 	case []any:
 		array := make([]any, len(node))
 		for i, element := range node {
 			if array[i], err = Rewrite(element, f); err != nil {
-				return nil, err
+				return nil, fmt.Errorf("[%d]: %w", i, err)
 			}
 		}
 		return f(array)
@@ -178,7 +178,7 @@ func Rewrite(tree any, f func(node any) (any, error)) (_ any, err error) {
 		for i, member := range node {
 			object[i].Name = member.Name
 			if object[i].Value, err = Rewrite(member.Value, f); err != nil {
-				return nil, err
+				return nil, fmt.Errorf("%.80q: %w", member.Name, err)
 			}
 		}
 		return f(object)
