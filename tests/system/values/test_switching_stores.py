@@ -6,13 +6,13 @@ import pytest
 
 from tests.support.command import complaint, output
 from tests.support.waiting import background, until
-from warmside import InvalidArgument, Unavailable
+from warmside import Conflict, Unavailable
 
 
 def test_a_namespace_with_entries_stays_durable_unless_forced(site, a, b, namespace):
     a.namespaces.update(namespace, durable=True)
     a.set("k", "precious")
-    with pytest.raises(InvalidArgument, match="has entries"):
+    with pytest.raises(Conflict, match="has entries"):
         b.namespaces.update(namespace, durable=False, disk=False)
     policy = a.namespaces.get(namespace)
     assert (policy.durable, policy.disk, b.get("k")) == (True, True, "precious")
@@ -51,7 +51,7 @@ def test_old_values_never_come_back(site, a, b, namespace):
 def test_the_command(command, namespace):
     output(command("namespace", "set", namespace, "--durable"))
     output(command("set", "k", "v"))
-    assert "force" in complaint(command("namespace", "set", namespace, "--volatile"), 2)
+    assert "--force" in complaint(command("namespace", "set", namespace, "--volatile"), 4)
     assert "postgres" in output(command("namespace", "set", namespace, "--no-disk", "--force"))
     assert "redis" in output(command("namespace", "set", namespace, "--volatile", "--force"))
 

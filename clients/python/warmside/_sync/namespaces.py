@@ -72,7 +72,7 @@ class Namespaces:
             The new policy.
 
         Raises:
-            InvalidArgument: The namespace would become volatile, but it has entries.
+            Conflict: The namespace would become volatile, but it has entries.
             OutcomeUnknown: The write got no answer, and may have been applied.
         """
         if not all(isinstance(flag, bool | None) for flag in (durable, disk, force)):

@@ -147,7 +147,7 @@ class UpdateNamespaceRequest(_message.Message):
     name: _builtins.str
     durable: _builtins.bool
     """A namespace that changes its store starts empty, and its earlier entries never come back. So making a durable one
-    volatile is INVALID_ARGUMENT while it has entries, and nothing changes.
+    volatile is ABORTED while it has entries, and nothing changes.
     """
     disk: _builtins.bool
     force: _builtins.bool

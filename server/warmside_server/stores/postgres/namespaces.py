@@ -2,7 +2,7 @@
 
 from dataclasses import astuple
 
-from warmside.errors import InvalidArgument, LimitReached
+from warmside.errors import Conflict, LimitReached
 from warmside.v1 import namespaces_pb2 as pb
 from warmside_server.stores.policy import Policy
 from warmside_server.stores.postgres.database import Database
@@ -45,8 +45,9 @@ class NamespaceStore:
             policy = before.updated(request)
             if before.durable and not policy.durable:
                 if not request.force and await connection.fetchval(_HAS_ENTRIES, request.name):
-                    raise InvalidArgument(
-                        f"{request.name!r} has entries, which would be deleted: clear it first, or force the change"
+                    raise Conflict(
+                        f"{request.name!r} has entries, which would be deleted: "
+                        "clear it first, or give --force (force=True in Python)"
                     )
                 await connection.execute(_CLEAR, request.name)
             await connection.execute(_SAVE, request.name, *astuple(policy))

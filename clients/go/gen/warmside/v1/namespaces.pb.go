@@ -282,7 +282,7 @@ type UpdateNamespaceRequest struct {
 	// Zero removes the maximum.
 	MaxTtl *durationpb.Duration `protobuf:"bytes,3,opt,name=max_ttl,json=maxTtl,proto3" json:"max_ttl,omitempty"`
 	// A namespace that changes its store starts empty, and its earlier entries never come back. So making a durable one
-	// volatile is INVALID_ARGUMENT while it has entries, and nothing changes.
+	// volatile is ABORTED while it has entries, and nothing changes.
 	Durable *bool `protobuf:"varint,4,opt,name=durable,proto3,oneof" json:"durable,omitempty"`
 	Disk    *bool `protobuf:"varint,5,opt,name=disk,proto3,oneof" json:"disk,omitempty"`
 	// Make a durable namespace volatile even if it has entries. They are deleted.
