@@ -27,7 +27,6 @@ R = TypeVar("R")
 
 Tags = Iterable[str] | Callable[..., Iterable[str]]
 
-_MISSING = object()
 _MAX_WARNINGS = 16
 
 _counterparts: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
@@ -78,7 +77,7 @@ class Memoized(Generic[P, R]):
         )
         self._tags = tags if callable(tags) else None
         self._plan = Plan.of(ttl, () if callable(tags) else tags, options, Any)
-        self._is_plain = not (self._is_stream or self._is_async or self._plan.validate or self._plan.refresh)
+        self._is_plain = not (self._is_stream or self._is_async or self._plan.validate)
         self._warned: set[str] = set()
         self._converters: list[Converters] = []
         """Filled at the first call. It is a list, so that the copies that `__get__` makes share it."""
@@ -106,27 +105,8 @@ class Memoized(Generic[P, R]):
         return (getattr, (*self._bound, self._function.__name__)) if self._bound else self._function.__qualname__
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        if not self._is_plain:
-            return cast(R, self._value(args, kwargs, False))
-        # This is `_run`, with a hit in shared memory inlined, because each call in between costs a tenth of it.
-        args, client, plan = self._bound + args, self._client, self._plan  # type: ignore[assignment]
-        try:
-            key, fingerprint, state = self._keys.of(args, kwargs)
-        except Unkeyable as error:
-            return cast(R, self._run_without_key(args, kwargs, error).value)
-        converters = self._converters
-        if not converters or (converters[0].may_vary and converters[0].varies_with(args, kwargs)):
-            plan = self._plan_of(args, kwargs, False)
-        try:
-            if (
-                client.enabled
-                and (found := client._memory.find(key, _MISSING, True, fingerprint.digest)) is not _MISSING
-            ):
-                value: R = plan.converter.load(found)
-                return value
-        except Exception:
-            pass  # The slow path handles a value that does not fit its type.
-        return cast(R, self._run_with_key(args, kwargs, plan, key, fingerprint, state).value)
+        value: R = self._run(args, kwargs, False).value if self._is_plain else self._value(args, kwargs, False)
+        return value
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
         """Call the function through the cache, and also tell where the value came from.
@@ -200,12 +180,20 @@ class Memoized(Generic[P, R]):
         return _value_of(outcome) if self._is_async else outcome.value
 
     def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
-        args = self._bound + args
+        args, client = self._bound + args, self._client
         try:
-            keyed = self._keys.of(args, kwargs)
+            key, fingerprint, state = self._keys.of(args, kwargs)
         except Unkeyable as error:
             return self._run_without_key(args, kwargs, error)
-        return self._run_with_key(args, kwargs, self._plan_of(args, kwargs, refresh), *keyed)
+        plan = self._plan_of(args, kwargs, refresh)
+        # The client would find this hit too, but the arguments for a miss take a fifth of a hit's time to make.
+        if self._is_plain and client.enabled and (hit := client._computations.hit(key, plan, fingerprint)):
+            return hit
+        function = functools.partial(self._function, *args, **kwargs)
+        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, fingerprint, state)
+        if self._is_stream:
+            return client._stream_one(key, function, for_miss())
+        return client._compute_one(key, function, plan, fingerprint, for_miss)
 
     def _run_without_key(self, args: tuple[Any, ...], kwargs: dict[str, Any], error: Unkeyable) -> Any:
         if (cause := str(error)) not in self._warned and len(self._warned) < _MAX_WARNINGS:
@@ -213,21 +201,6 @@ class Memoized(Generic[P, R]):
             warn_not_stored([self._keys.name], error)
         run = self._client._stream_one if self._is_stream else self._client._compute_one
         return run(None, functools.partial(self._function, *args, **kwargs), self._plan)
-
-    def _run_with_key(
-        self,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        plan: Plan,
-        key: str,
-        fingerprint: Fingerprint,
-        state: FunctionState,
-    ) -> Any:
-        function = functools.partial(self._function, *args, **kwargs)
-        for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, fingerprint, state)
-        if self._is_stream:
-            return self._client._stream_one(key, function, for_miss())
-        return self._client._compute_one(key, function, plan, fingerprint, for_miss)
 
     def _plan_of(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Plan:
         plan = self._plan
