@@ -153,11 +153,7 @@ def test_a_server_with_grace_lapses_a_lease_after_its_last_grant_or_its_fence():
     ],
 )
 def test_whether_a_primary_has_lost_nothing(later, continues):
-    for recorded in (
-        RedisIdentity.parse("run/first/0", "run/first"),
-        RedisIdentity.parse("of/an older epoch/9", "run/first"),
-    ):
-        assert RedisIdentity([later]).continues(recorded) == continues
+    assert RedisIdentity([later]).continues(RedisIdentity.parse("run/first/0")) == continues
 
 
 @pytest.mark.parametrize("hidden", [None, "master_replid2", "total_net_repl_input_bytes"])

@@ -19,6 +19,7 @@ from warmside_server.stores.postgres.registry import Registry
 from warmside_server.stores.postgres.store import PostgresStore
 from warmside_server.stores.postgres.url_keys import UrlKeys
 from warmside_server.stores.postgres.used_origins import UsedOrigins
+from warmside_server.stores.redis.identity import RedisIdentity
 
 HOUR, PAST = Expiry(3_600_000, relative=True), Expiry(1, relative=False)
 
@@ -131,6 +132,26 @@ async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, 
             "bounded": 600_000,
         }
         assert await database.read("SELECT * FROM warmside.entries") == rows
+
+
+@pytest.mark.parametrize(
+    ("version", "name", "details", "expected"),
+    [
+        (5, "", None, ""),
+        (5, "a/1,b/", None, "a/1/0,b//0"),
+        (8, "a/1,b/2", "a/1/70,b/2/80", "a/1/70,b/2/80"),
+        (8, "a/1", "earlier/epoch/9", "a/1/0"),
+    ],
+)
+async def test_the_recorded_redis_is_kept_by_the_migrations(postgres, version, name, details, expected):
+    async with Database(PostgresEndpoint(new_database(postgres)), 1) as database:
+        await schema.migrate(database, schema.migrations()[:version])
+        await database.read("UPDATE warmside.fleet SET redis_identity = $1", name)
+        if details:
+            await database.read("UPDATE warmside.fleet SET redis_details = $1", details)
+        await schema.migrate(database, schema.migrations())
+        [(migrated,)] = await database.read("SELECT redis_details FROM warmside.fleet")
+        assert (migrated, RedisIdentity.parse(migrated).name) == (expected, name)
 
 
 async def test_what_the_release_with_schema_2_stored_opens_whole(postgres):

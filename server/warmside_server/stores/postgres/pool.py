@@ -1,4 +1,8 @@
-"""A pool of connections. asyncpg's own spends a task and a timer on each use, which costs as much as a query."""
+"""A pool of connections.
+
+asyncpg's own spends a task and a timer on each use, which costs as much as a query. It also does not bound the attempts
+to connect that callers give up.
+"""
 
 import asyncio
 from collections import deque

@@ -93,7 +93,7 @@ class Registry:
             fleet = await connection.fetchrow(_LOCK_FLEET)
             if await self._remove_own_row(connection):
                 await connection.execute(_REVALIDATE_AFTER_TERM)
-            keyspace, identity = fleet["keyspace"], RedisIdentity.parse(fleet["redis_details"], fleet["redis_identity"])
+            keyspace, identity = fleet["keyspace"], RedisIdentity.parse(fleet["redis_details"])
             if redis_identity and not redis_identity.continues(identity):
                 if await _is_superseded(connection, redis_identity.name, fleet["epoch"]):
                     return None
@@ -157,8 +157,6 @@ class Registry:
 
 
 async def _remove(connection: PostgresConnection, condition: str, *arguments: object) -> bool:
-    """A trigger keeps a row that has grace."""
-    await connection.execute(f"UPDATE warmside.servers SET grace_seconds = 0 WHERE {condition}", *arguments)
     return bool(await connection.fetchval(f"DELETE FROM warmside.servers WHERE {condition} RETURNING true", *arguments))
 
 

@@ -38,10 +38,8 @@ for at = 3, #ARGV do
   id = redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[1], string.format('%s-%d', birth, number),
     'e', ARGV[at], 't', string.format('%d', total))
 end
--- The sums start again after an entry by an older server, so an entry with no sum, or a larger one, is older still.
 local function is_too_old(entry)
-  local sum = tonumber(entry[2][4])
-  return total > budget and entry[1] ~= id and not (sum and sum <= total and total - sum < budget)
+  return entry[1] ~= id and total - tonumber(entry[2][4] or 0) >= budget
 end
 local page = redis.call('XRANGE', KEYS[1], '-', '+', 'COUNT', 1)
 while is_too_old(page[#page]) do

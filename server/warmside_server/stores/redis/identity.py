@@ -40,11 +40,9 @@ class RedisIdentity(tuple[Run, ...]):
     """The runs of all primaries, in order."""
 
     @classmethod
-    def parse(cls, details: str, name: str | None = None) -> "RedisIdentity":
-        """Schema 5 has only the name, so the details count only if they belong to it."""
-        runs = (f"{run}/0".split("/") for run in details.split(",") if run)
-        identity = cls(Run(parts[0], parts[1], int(parts[2])) for parts in runs)
-        return identity if name in (None, identity.name) else cls.parse(name or "")
+    def parse(cls, details: str) -> "RedisIdentity":
+        runs = (run.split("/") for run in details.split(",") if run)
+        return cls(Run(run_id, replication_id, int(size)) for run_id, replication_id, size in runs)
 
     @property
     def name(self) -> str:
