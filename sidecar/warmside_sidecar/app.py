@@ -38,7 +38,7 @@ from warmside_sidecar.values.usage import Usage
 
 log = logging.getLogger(__name__)
 
-_SWEEP_SECONDS = 0.1
+_SWEEP_SECONDS = _SAVE_SECONDS = 0.1
 _SEND_HITS_SECONDS = 2.0
 _EXPIRE_DISK_SECONDS = 10.0
 _FLOOR_SECONDS = 2.0
@@ -76,6 +76,8 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         tasks.repeat(memory.sweep, _SWEEP_SECONDS)
         tasks.repeat(usage.hits.flush, _SEND_HITS_SECONDS)
         if disk_values:
+            stack.push_async_callback(copies.save_the_rest)
+            tasks.repeat(copies.save_regularly, _SAVE_SECONDS)
             tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
             tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
 

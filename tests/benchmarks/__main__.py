@@ -27,6 +27,7 @@ MAIN = (
     "calls",
     "everyday",
     "throughput",
+    "release",
     "hit_ratio",
     "replay",
     "ssd",

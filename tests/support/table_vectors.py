@@ -50,7 +50,11 @@ class _Table:
     def put(self, key, kind, payload, tags=(), computation=None, namespace=_NAMESPACE, confirmed=True):
         version = 100 + len(self.hits)
         entry = Entry(key=key, value=values.join(kind, payload), version=version, tags=tags, computation=computation)
-        confirmation = Confirmation(1, self.tier.validity.mark(namespace, tags), _EXPIRY) if confirmed else None
+        confirmation = (
+            Confirmation(1, self.tier.validity.mark(namespace, tags), _EXPIRY)
+            if confirmed
+            else Confirmation(0, 0, math.inf)
+        )
         assert self.tier.put(namespace, entry, confirmation, durable=False)
         hit = {"kind": kind, "value": payload.hex(), "version": version, "tags": list(tags)}
         hit["number"] = self.tier._number_of(namespace, key)

@@ -28,7 +28,8 @@ class World:
 
     def write(self, name, kind=pb.CHANGE_KIND_SET, writer=None):
         settled = []
-        self.directory.invalidate([pb.Change(kind=kind, namespace="n", name=name)], lambda: settled.append(1), writer)
+        changes = [pb.Change(kind=kind, namespace="n", name=name)]
+        self.directory.invalidate(changes, lambda pending: pending or settled.append(1), writer)
         return settled
 
     def advance(self, time):
@@ -50,6 +51,26 @@ def test_a_write_waits_for_every_holder_but_the_writer(world):
     world.directory.remove(second)
     assert settled == [1]
     assert world.directory.size == 2
+
+
+def test_each_key_of_a_batch_waits_only_for_its_own_holders(world):
+    first, second, dead, reports = world.holder("a", "b"), world.holder("b"), world.holder("c"), []
+    changes = [pb.Change(kind=pb.CHANGE_KIND_SET, namespace="n", name=name) for name in "abcd"]
+    world.directory.invalidate(changes, reports.append)
+    assert (first.sent, second.sent, dead.sent) == ([["a", "b"]], [["b"]], [["c"]])
+    world.directory.acknowledge(first, 1)
+    world.directory.acknowledge(second, 1)
+    world.advance(3)
+    assert reports == [0b0111, 0b0110, 0b0100, 0]
+
+
+def test_a_removed_holder_leaves_nothing_behind(world):
+    stays, leaves = world.holder("0"), world.holder(*map(str, range(30_000)))
+    world.directory.remove(leaves)
+    assert world.write("1")
+    for _ in range(2):
+        world.advance(1)
+    assert world.directory._holders_of == {"n\x000": (stays,)}
 
 
 def test_a_tag_goes_to_everyone(world):

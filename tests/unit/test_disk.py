@@ -1,14 +1,12 @@
 """The SSD's index, and its thread on a disk that misbehaves."""
 
 import asyncio
-import os
 import random
 import threading
 from contextlib import aclosing, closing
 
 import pytest
 
-from tests.support.page_cache import need_reads_that_never_wait
 from warmside import InvalidArgument
 from warmside.v1.entry_pb2 import Entry
 from warmside.v1.files_pb2 import FileInfo
@@ -90,40 +88,6 @@ def test_a_block_is_published_only_while_its_file_is_there(tmp_path):
         assert not file_index.publish(index, item, 0, b"checksums")
 
 
-def index_of_records(folder, records):
-    index = DiskIndex(folder, 1 << 30, 0, {})
-    with index.transaction():
-        for row in records.items():
-            index.insert("records", [row])
-    need_reads_that_never_wait(folder / "warmside-index.sqlite")
-    return closing(index)
-
-
-def test_records_are_read_from_the_page_cache_as_sqlite_reads_them(tmp_path):
-    chance = random.Random(1)
-    sizes = [0, 1, 32 * 1024, *range(4050, 4070), *range(8140, 8160), *(chance.randrange(9000) for _ in range(1500))]
-    ids = [*range(1, 800), *(chance.getrandbits(62) for _ in sizes)]
-    records = {item: chance.randbytes(size) for item, size in zip(ids, sizes, strict=False)}
-    with index_of_records(tmp_path, records) as index:
-        for removed in chance.sample(list(records), 300):  # Pages move, because the file shrinks.
-            index.run("DELETE FROM records WHERE item = ?", removed)
-            records[removed] = None
-        assert {item: index.cached_records.blob(item) for item in records} == records
-        assert [index.cached_records.blob(absent) for absent in (0, 800, 2**63 - 1)] == [None] * 3
-
-
-def test_damaged_pages_give_no_error(tmp_path):
-    chance, records = random.Random(2), {item: bytes(item * 200) for item in range(1, 40)}
-    with index_of_records(tmp_path, records) as index, open(tmp_path / "warmside-index.sqlite", "r+b") as file:
-        pages, found = os.fstat(file.fileno()).st_size // 4096, set()
-        for _ in range(300):
-            os.pwrite(
-                file.fileno(), chance.randbytes(2), 4096 * chance.randrange(pages) + chance.randrange(-16, 16) % 4096
-            )
-            found |= {type(index.cached_records.blob(item)) for item in records}
-        assert found == {bytes, type(None)}
-
-
 def test_a_damaged_index_does_not_stop_a_start(tmp_path):
     path, chance = tmp_path / "warmside-index.sqlite", random.Random(3)
     with closing(DiskIndex(tmp_path, 1 << 20, 0, {})) as index:
@@ -155,19 +119,12 @@ def test_the_uses_of_many_files_are_recorded_in_order(tmp_path):
         assert [name.decode() for (name,) in index.run("SELECT name FROM items ORDER BY used DESC")] == names
 
 
-async def test_a_value_is_read_while_the_disks_thread_is_busy_and_still_counts_as_used(tmp_path):
+async def test_a_value_that_is_read_counts_as_used(tmp_path):
     async with aclosing(Disk(tmp_path, 64 << 20)) as disk, aclosing(DiskValues(disk)) as values:
         for key in "abc":
             values.put("n", Entry(key=key, value={"text": key}), 60)
         await values.sizes("n")
-        need_reads_that_never_wait(tmp_path / "warmside-index.sqlite")
-        freed = threading.Event()
-        busy = asyncio.create_task(disk.run(lambda index: freed.wait(30), None))
-        await asyncio.sleep(0)
-        assert [values.recall_now("n", key).value.text for key in "ba"] == ["b", "a"]
-        assert values.recall_now("other", "a") is None
-        freed.set()
-        await busy
+        assert [entry.value.text for entry in (await values.recall("n", "ba")).values()] == ["b", "a"]
         await values.sizes("n")
         assert await disk.run(lambda index: index.run("SELECT name FROM items ORDER BY used"), None) == [
             (b"c",),

@@ -12,7 +12,7 @@ from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, cast
 
 import aiofiles
 
-from warmside.wire.transport.aio import Channel as Channel
+from warmside._gathering import GatheringChannel
 from warmside.wire.transport.aio import Stream as Stream
 
 _P = ParamSpec("_P")
@@ -21,6 +21,7 @@ _THREAD_NAME = "warmside-refresh"
 
 Outcome: TypeAlias = Awaitable[_T] | _T
 Job = asyncio.Task[Any] | threading.Thread
+Channel = GatheringChannel
 sleep = asyncio.sleep
 open_file = aiofiles.open
 _File = TypeVar("_File", bound="FileBase")

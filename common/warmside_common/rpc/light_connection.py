@@ -235,17 +235,17 @@ class CallerConnection(asyncio.Protocol):
             request = self._requests(call, route) if route.takes_stream else self._take(call, route)
             if route.gives_stream:
                 outcome = route.stream(request, call.deadline, partial(self._write, call))
-            elif type(outcome := route.begin(request, call.deadline)) is bytes:
-                self._answer(call, outcome)
-                return
+            else:
+                outcome = route.begin(request, call.deadline)
         except Exception as error:
             self.abort(call, status_of(error))
             return
         call.work = outcome if type(outcome) is Deferred else Deferred.of(outcome, self._shared.tasks)
-        call.work.receive = partial(self._conclude, call, route)
         self._shared.calls_at_work += 1
-        self._watch_deadline(call)
-        self._throttle.credit -= _WAITING_CALL_COST
+        call.work.deliver_to(partial(self._conclude, call, route))
+        if call.work:
+            self._watch_deadline(call)
+            self._throttle.credit -= _WAITING_CALL_COST
 
     def _conclude(self, call: _Call, route: Route, outcome: Any) -> None:
         call.work = None
@@ -260,7 +260,8 @@ class CallerConnection(asyncio.Protocol):
             self._end(call, None)
         else:
             self._answer(call, encoded(outcome))
-        self._flush_soon()
+        if call.is_watched:  # Otherwise it has been answered at once, and its connection is about to be flushed.
+            self._flush_soon()
 
     def _take(self, call: _Call, route: Route) -> Any:
         message = self._http2.take(call)

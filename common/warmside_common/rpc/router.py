@@ -1,8 +1,8 @@
 """The table from gRPC methods to their handlers, which every listener serves.
 
-A handler takes a request, or an async iterator of them. A streaming one is an async generator. A unary one is a
-coroutine function, or else a plain function that spares a task: it may return its response's bytes, or a Deferred.
-A response is a message or its bytes, and a failure is one of Warmside's errors.
+A handler takes a request, or an async iterator of them. A streaming one is an async generator. A unary one returns
+something to await: a coroutine, or a Deferred, which spares a task. A response is a message or its bytes, and a failure
+is one of Warmside's errors.
 """
 
 import logging
@@ -31,6 +31,11 @@ _ROUNDING_SECONDS = 0.005
 _deadline: ContextVar[float] = ContextVar("deadline")
 
 
+def call_deadline() -> float:
+    """The deadline of the current call, on the clock of `now`. It may be infinite."""
+    return _deadline.get()
+
+
 def seconds_left() -> float | None:
     """The time until the deadline of the current call, if it has one."""
     deadline = _deadline.get()
@@ -52,19 +57,15 @@ class Route:
         return len(getattr(request, self.batch_field)) // KEYS_WORTH_A_CALL if self.batch_field else 0
 
     def begin(self, request: Any, deadline: float) -> Any:
-        """Call a unary handler.
-
-        Unless it returns bytes, the call holds one unit of `bound`, which must be given back.
-        """
+        """Call a unary handler. The call then holds one unit of `bound`, which must be given back."""
         _deadline.set(deadline)
         self.bound.check(1)
-        if type(outcome := self.handler(request)) is not bytes:
-            self.bound.take(1)
+        outcome = self.handler(request)
+        self.bound.taken += 1
         return outcome
 
     async def respond(self, request: Any, deadline: float) -> bytes:
-        if type(outcome := self.begin(request, deadline)) is bytes:
-            return outcome
+        outcome = self.begin(request, deadline)
         try:
             return encoded(await outcome)
         finally:

@@ -6,6 +6,7 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as link
 from warmside.v1.compute_pb2 import ReleaseRequest
 from warmside.v1.entry_pb2 import Item
+from warmside.v1.values_pb2 import SetRequest
 from warmside.wire import limits, values
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
@@ -26,18 +27,20 @@ def check_commit(request: link.CommitRequest) -> None:
     operation, keys, total = request.operation, set(), 0
     for item in items:
         keys.add(check_key(item.key, "tag" if operation == link.OPERATION_INVALIDATE else "key"))
-        if item.HasField("ttl"):
-            limits.check_ttl(seconds_in(item.ttl))
         if operation == link.OPERATION_SET:
-            total += _check_stored(item)
+            total += check_stored(item)
+        elif item.HasField("ttl"):
+            limits.check_ttl(seconds_in(item.ttl))
     if len(keys) < len(items):
         raise InvalidArgument("a key occurs twice in the batch")
     if total > limits.MAX_BATCH_BYTES:
         raise InvalidArgument(f"a batch has at most 32 MiB of values, but this has {total:,} bytes")
 
 
-def _check_stored(item: Item) -> int:
+def check_stored(item: Item | SetRequest) -> int:
     """Returns the size of its value."""
+    if item.HasField("ttl"):
+        limits.check_ttl(seconds_in(item.ttl))
     if tags := item.tags:
         limits.check_tags(tags)
     if item.HasField("stale_for"):

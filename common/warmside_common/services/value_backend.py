@@ -1,6 +1,6 @@
 """The interface between the handlers for values and the server or sidecar behind them."""
 
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from warmside.v1 import link_pb2 as link
@@ -53,20 +53,29 @@ class LocalCache(Protocol):
 
     def is_known_absent(self, namespace: str, key: str) -> bool: ...
 
-    def read_directly(self, namespace: str, key: str) -> Entry | Deferred[Entry | None] | None:
-        """Read a key that memory lacks: from the page cache, or with one request that can be sent now. Else None."""
-
 
 class ValueBackend(Protocol):
     """Gets only validated arguments, with their defaults filled in."""
 
-    async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
-        """Read keys that memory lacks. To save a round trip, it may make the `claim` for a single missing key."""
+    def read(
+        self,
+        namespace: str,
+        keys: Sequence[str],
+        claim: link.ContendRequest | None = None,
+        on_progress: Callable[[Reading], object] | None = None,
+    ) -> Deferred[Reading]:
+        """Read keys that memory lacks. To save a round trip, it may make the `claim` for a single missing key.
+
+        If some keys take longer, `on_progress` may first get the others, with the slow ones as deferred.
+        """
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         """Read from the store, without keeping a copy or counting the read."""
 
-    def write(self, request: link.CommitRequest) -> Deferred[link.CommitResponse]: ...
+    def write(
+        self, request: link.CommitRequest, on_progress: Callable[[link.CommitResponse], object] | None = None
+    ) -> Deferred[link.CommitResponse]:
+        """`on_progress` gets the responses with `pending` items, if the request `reports_progress`."""
 
     async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse: ...
 

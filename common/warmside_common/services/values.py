@@ -1,6 +1,6 @@
 """ValueService, for server and sidecar."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing
 from functools import partial
 from typing import Any, Protocol
@@ -15,12 +15,12 @@ from warmside.wire.fields import field_head
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
 from warmside_common.metrics.reads import MISS, ReadStats
 from warmside_common.rpc.deferred import Deferred
-from warmside_common.rpc.router import seconds_left
-from warmside_common.services.validation import check_commit, distinct_keys, page_size
+from warmside_common.rpc.router import call_deadline
+from warmside_common.services.batching import ReadBatcher, WriteBatcher, timeout_until
+from warmside_common.services.validation import check_commit, check_stored, distinct_keys, page_size
 from warmside_common.services.value_backend import MAX_HIT_BYTES, Hits, LocalCache, Reading, ValueBackend
 
 _DEFAULT_MOST_USED = 10
-_EPSILON_SECONDS = 1e-9
 _ITEM_FIELDS = frozenset(Item.DESCRIPTOR.fields_by_name)
 
 
@@ -32,13 +32,6 @@ class _Write(Protocol):
 def _item_fields(request: pb.SetRequest | pb.TouchRequest | pb.TouchManyRequest) -> dict[str, Any]:
     """The request's fields that Item has under the same name."""
     return {name: value for field, value in request.ListFields() if (name := field.name) in _ITEM_FIELDS}
-
-
-def _get_response(entry: Entry | None) -> bytes:
-    if entry is None:
-        return b""
-    encoded = entry.SerializeToString()
-    return field_head(pb.GetResponse.ENTRY_FIELD_NUMBER, len(encoded)) + encoded
 
 
 def _applied(response: link.CommitResponse) -> int:
@@ -57,8 +50,10 @@ class ValueService:
         self._backend = backend
         self._local = local
         self._reads = reads
+        self._reader = ReadBatcher(backend)
+        self._writer = WriteBatcher(backend)
 
-    def hit(self, request: pb.GetRequest) -> bytes | None:
+    def _hit(self, request: pb.GetRequest) -> bytes | None:
         """The GetResponse, if this host's memory has the key or knows it to be absent."""
         began, namespace, key = now(), check_namespace(request.namespace), request.key
         if self._local and (hit := self._local.one_from_memory(namespace, key)):
@@ -73,39 +68,22 @@ class ValueService:
         self._reads.timings[MISS].observe(now() - began)
         return b""
 
-    def _get(self, request: pb.GetRequest) -> bytes | Awaitable[bytes]:
-        """The GetResponse for a key that `hit` has not answered."""
-        began, namespace, key = now(), check_namespace(request.namespace), check_key(request.key)
-        reading = self._local.read_directly(namespace, key) if self._local else None
-        if isinstance(reading, Entry):
-            return _get_response(self._count_read(namespace, began, reading))
-        if reading:
-            return reading.then(partial(self._count_read, namespace, began)).then(_get_response)
-        return self._get_through_backend(namespace, key)
+    def set(self, request: pb.SetRequest, deadline: float) -> Deferred[pb.SetResponse]:
+        namespace, _, size = check_namespace(request.namespace), check_key(request.key), check_stored(request)
+        item, size = _item_fields(request), size + len(request.key) + sum(map(len, request.tags))
+        outcome = self._writer.write(namespace, link.OPERATION_SET, request.fencing_token, item, size, deadline)
+        return outcome.then(partial(self._note_set, request))
 
-    async def read(self, namespace: str, keys: list[str]) -> Reading:
-        """Read keys that `hit` has not answered, and count the outcomes."""
-        began, reading = now(), await self._backend.read(namespace, keys)
-        for entry in reading.entries:
-            self._reads.count_hit(namespace, entry)
-        if misses := len(keys) - len(reading.entries) - len(reading.deferred):
-            self._reads.count(namespace, MISS, misses)
-        self._reads.time(reading.entries, bool(misses), now() - began)
-        return reading
+    def delete(self, request: pb.DeleteRequest, deadline: float) -> Deferred[pb.DeleteResponse]:
+        namespace, item = check_namespace(request.namespace), {"key": check_key(request.key)}
+        outcome = self._writer.write(namespace, link.OPERATION_DELETE, request.fencing_token, item, 0, deadline)
+        return outcome.then(lambda outcome: pb.DeleteResponse(deleted=outcome.applied))
 
-    def set(self, request: pb.SetRequest, timeout: float | None) -> Deferred[pb.SetResponse]:
-        def result(response: link.CommitResponse) -> pb.SetResponse:
-            return self._note_set(request, response.outcomes[0])
-
-        return self._commit(request, link.OPERATION_SET, [_item_fields(request)], timeout).then(result)
-
-    def delete(self, request: pb.DeleteRequest, timeout: float | None) -> Deferred[pb.DeleteResponse]:
-        commit = self._commit(request, link.OPERATION_DELETE, [Item(key=request.key)], timeout)
-        return commit.then(lambda response: pb.DeleteResponse(deleted=response.outcomes[0].applied))
-
-    def Get(self, request: pb.GetRequest) -> bytes | Awaitable[bytes]:
-        response = self.hit(request)
-        return self._get(request) if response is None else response
+    def Get(self, request: pb.GetRequest) -> Deferred[bytes]:
+        if (hit := self._hit(request)) is not None:
+            return Deferred(hit)
+        namespace, began = check_namespace(request.namespace), now()
+        return self._reader.read(namespace, check_key(request.key)).then(partial(self._answer_read, namespace, began))
 
     async def GetMany(self, request: pb.GetManyRequest) -> bytes:
         check_batch(request.keys)
@@ -116,41 +94,41 @@ class ValueService:
             others = [key for key in others if not self._counts_as_absent(namespace, key)]
         if not others or len(hits.encoded) >= MAX_HIT_BYTES:
             return hits.encoded + pb.GetManyResponse(deferred_keys=others).SerializeToString()
-        entries, deferred, _ = await (self._backend.peek if request.peek else self.read)(namespace, others)
+        entries, deferred, _ = await (self._backend.peek if request.peek else self._read)(namespace, others)
         return hits.encoded + pb.GetManyResponse(entries=entries, deferred_keys=deferred).SerializeToString()
 
     def Set(self, request: pb.SetRequest) -> Deferred[pb.SetResponse]:
-        return self.set(request, seconds_left())
+        return self.set(request, call_deadline())
 
     def SetMany(self, request: pb.SetManyRequest) -> Deferred[pb.SetManyResponse]:
         def results(response: link.CommitResponse) -> pb.SetManyResponse:
             return pb.SetManyResponse(results=map(self._note_set, request.items, response.outcomes))
 
-        return self._commit(request, link.OPERATION_SET, request.items, seconds_left()).then(results)
+        return self._commit(request, link.OPERATION_SET, request.items).then(results)
 
     def Delete(self, request: pb.DeleteRequest) -> Deferred[pb.DeleteResponse]:
-        return self.delete(request, seconds_left())
+        return self.delete(request, call_deadline())
 
     def DeleteMany(self, request: pb.DeleteManyRequest) -> Deferred[pb.DeleteManyResponse]:
         items = [Item(key=key) for key in distinct_keys(request.keys)]
-        commit = self._commit(request, link.OPERATION_DELETE, items, seconds_left())
+        commit = self._commit(request, link.OPERATION_DELETE, items)
         return commit.then(lambda response: pb.DeleteManyResponse(deleted=_applied(response)))
 
     def Touch(self, request: pb.TouchRequest) -> Deferred[pb.TouchResponse]:
-        commit = self._commit(request, link.OPERATION_TOUCH, [_item_fields(request)], seconds_left())
+        commit = self._commit(request, link.OPERATION_TOUCH, [_item_fields(request)])
         return commit.then(lambda response: pb.TouchResponse(touched=response.outcomes[0].applied))
 
     def TouchMany(self, request: pb.TouchManyRequest) -> Deferred[pb.TouchManyResponse]:
         shared = _item_fields(request)
         items = [Item(key=key, **shared) for key in distinct_keys(request.keys)]
-        commit = self._commit(request, link.OPERATION_TOUCH, items, seconds_left())
+        commit = self._commit(request, link.OPERATION_TOUCH, items)
         return commit.then(lambda response: pb.TouchManyResponse(touched=_applied(response)))
 
     def Invalidate(self, request: pb.InvalidateRequest) -> Deferred[pb.InvalidateResponse]:
         if not request.tags:
             raise InvalidArgument("name a tag to invalidate")
         items = [Item(key=tag) for tag in distinct_keys(request.tags, "tag")]
-        commit = self._commit(request, link.OPERATION_INVALIDATE, items, seconds_left())
+        commit = self._commit(request, link.OPERATION_INVALIDATE, items)
         return commit.then(lambda response: pb.InvalidateResponse())
 
     async def InvalidatePrefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
@@ -160,7 +138,7 @@ class ValueService:
         return await self._backend.invalidate_prefix(request)
 
     def Clear(self, request: pb.ClearRequest) -> Deferred[pb.ClearResponse]:
-        commit = self._commit(request, link.OPERATION_CLEAR, [], seconds_left())
+        commit = self._commit(request, link.OPERATION_CLEAR, [])
         return commit.then(lambda response: pb.ClearResponse(cleared=response.cleared))
 
     async def ListKeys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
@@ -195,17 +173,25 @@ class ValueService:
             self._on_claim_used(token, item.key)
         return pb.SetResponse(stored=outcome.applied, version=outcome.entry.version)
 
-    def _count_read(self, namespace: str, began: float, entry: Entry | None) -> Entry | None:
+    def _answer_read(self, namespace: str, began: float, entry: Entry | None) -> bytes:
+        """Count the read, and return its GetResponse."""
+        self._reads.timings[MISS if entry is None else entry.source].observe(now() - began)
         if entry is None:
             self._reads.count(namespace, MISS)
-        else:
-            self._reads.count_hit(namespace, entry)
-        self._reads.timings[MISS if entry is None else entry.source].observe(now() - began)
-        return entry
+            return b""
+        self._reads.count_hit(namespace, entry)
+        encoded = entry.SerializeToString()
+        return field_head(pb.GetResponse.ENTRY_FIELD_NUMBER, len(encoded)) + encoded
 
-    async def _get_through_backend(self, namespace: str, key: str) -> bytes:
-        entries = (await self.read(namespace, [key])).entries
-        return _get_response(entries[0] if entries else None)
+    async def _read(self, namespace: str, keys: list[str]) -> Reading:
+        """Read keys that memory lacks, and count the outcomes."""
+        began, reading = now(), await self._backend.read(namespace, keys)
+        for entry in reading.entries:
+            self._reads.count_hit(namespace, entry)
+        if misses := len(keys) - len(reading.entries) - len(reading.deferred):
+            self._reads.count(namespace, MISS, misses)
+        self._reads.time(reading.entries, bool(misses), now() - began)
+        return reading
 
     def _hits(self, local: LocalCache, namespace: str, keys: Sequence[str]) -> Hits:
         began, hits = now(), local.from_memory(namespace, keys)
@@ -218,13 +204,12 @@ class ValueService:
         return hits
 
     def _commit(
-        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any], timeout: float | None
+        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any]
     ) -> Deferred[link.CommitResponse]:
         """An item may be a dict of its fields, which saves a copy of its value."""
         request = link.CommitRequest(
             namespace=write.namespace, operation=operation, items=items, fencing_token=write.fencing_token
         )
         check_commit(request)
-        if timeout is not None:
-            request.timeout = max(timeout, _EPSILON_SECONDS)
+        request.timeout = timeout_until(call_deadline())
         return self._backend.write(request)

@@ -9,12 +9,15 @@
 * When there are too many registrations, the largest holder is ordered to evict its oldest. If evictions fall far
   behind, the directory is full, and refuses new ones.
 * A holder gets no change that it may not read.
+* Each change of a batch is settled by its own holders alone.
 """
 
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from itertools import islice
+from operator import or_
 
 from warmside.v1 import link_pb2 as pb
 
@@ -30,17 +33,30 @@ _FOR_EVERY_HOLDER = {
 }
 _MAX_EVICTIONS_PER_ORDER = 2000
 _OVERDRAFT = 200_000
+_UNLISTED_AT_A_TIME = 20_000
 
 
-@dataclass(slots=True)
-class _Countdown:
-    remaining: int
-    action: Callable[[], object]
+class _Delivery:
+    """Reports the mask of a batch's changes that are still pending, each time it shrinks. The last report is 0."""
 
-    def tick(self) -> None:
-        self.remaining -= 1
-        if not self.remaining:
-            self.action()
+    __slots__ = ("_awaited", "_pending", "_report")
+
+    def __init__(self, awaited: Iterable[int], report: Callable[[int], object]) -> None:
+        self._awaited = Counter(awaited)
+        """The number of holders that have yet to acknowledge each mask."""
+        self._report = report
+        self._pending = -1
+
+    def settle(self, mask: int) -> None:
+        self._awaited[mask] -= 1
+        if not self._awaited[mask]:
+            del self._awaited[mask]
+            self.report()
+
+    def report(self) -> None:
+        if (pending := reduce(or_, self._awaited, 0)) != self._pending:
+            self._pending = pending
+            self._report(pending)
 
 
 @dataclass(slots=True)
@@ -48,7 +64,7 @@ class _Unacknowledged:
     id: int
     due: float
     registrations: dict[str, int]
-    countdown: _Countdown
+    settle: Callable[[], object]
 
 
 @dataclass(eq=False)
@@ -62,6 +78,10 @@ class Holder:
     registrations: dict[str, int] = field(default_factory=dict)
     unacknowledged: deque[_Unacknowledged] = field(default_factory=deque)
 
+    def __post_init__(self) -> None:
+        self.alone = (self,)
+        """Most keys have one holder, and share this tuple."""
+
 
 def _name(namespace: str, key: str) -> str:
     return f"{namespace}\0{key}"
@@ -74,6 +94,9 @@ class Directory:
         self._evicting = False
         self.holders: set[Holder] = set()
         self.size = 0
+        self._holders_of: dict[str, tuple[Holder, ...]] = {}
+        self._to_unlist: deque[tuple[Holder, Iterator[str]]] = deque()
+        """Removed holders, and the names that still list them. A million at once would hold up every heartbeat."""
 
     @property
     def is_full(self) -> bool:
@@ -93,42 +116,60 @@ class Directory:
         if holder in self.holders:
             self.holders.remove(holder)
             self.size -= len(holder.registrations)
+            self._to_unlist.append((holder, iter(holder.registrations)))
             holder.registrations = {}
             holder.on_removed()
             while holder.unacknowledged:
-                holder.unacknowledged.popleft().countdown.tick()
+                holder.unacknowledged.popleft().settle()
 
     def register(self, holder: Holder, namespace: str, keys: Sequence[str], registration: int) -> None:
         if holder not in self.holders:
             return
+        registrations, holders_of = holder.registrations, self._holders_of
         for key in keys:
             name = _name(namespace, key)
-            self.size += holder.registrations.pop(name, None) is None
-            holder.registrations[name] = registration
+            if registrations.pop(name, None) is None:
+                self.size += 1
+                holders_of[name] = holders_of.get(name, ()) + holder.alone
+            registrations[name] = registration
         self._make_room()
 
     def unregister(self, holder: Holder, namespace: str, key: str, registration: int) -> None:
         self._end(holder, _name(namespace, key), registration)
 
     def invalidate(
-        self, changes: Sequence[pb.Change], settled: Callable[[], object], writer: Holder | None = None
+        self, changes: Sequence[pb.Change], report: Callable[[int], object], writer: Holder | None = None
     ) -> None:
-        """Call `settled` once no holder can serve the old values. The writer of a key drops its own copy."""
-        countdown = _Countdown(1, settled)
-        general = [change for change in changes if change.kind in _FOR_EVERY_HOLDER]
-        by_name = {_name(c.namespace, c.name): c for c in changes if c.kind not in _FOR_EVERY_HOLDER}
-        for holder in self.holders:
-            held = [] if holder is writer else [name for name in by_name if name in holder.registrations]
-            if delivered := [*filter(holder.may_receive, general), *(by_name[name] for name in held)]:
-                self._send(holder, delivered, held, countdown)
-        countdown.tick()
+        """Report the mask of the changes whose old values some holder may still serve, until it is 0.
+
+        The writer of a key drops its own copy.
+        """
+        concerned: dict[Holder, dict[int, str | None]] = {}
+        for place, change in enumerate(changes):
+            if (kind := change.kind) in _FOR_EVERY_HOLDER:
+                for holder in self.holders:
+                    if holder.may_receive(change):
+                        concerned.setdefault(holder, {})[place] = None
+            elif kind != pb.CHANGE_KIND_RELEASED:
+                for holder in self._holders_of.get(name := _name(change.namespace, change.name), ()):
+                    if holder is not writer and name in holder.registrations:
+                        concerned.setdefault(holder, {})[place] = name
+        if not concerned:
+            report(0)
+            return
+        masks = [sum(1 << place for place in names) for names in concerned.values()]
+        delivery = _Delivery(masks, report)
+        for (holder, names), mask in zip(concerned.items(), masks, strict=True):
+            sent = [changes[place] for place in names]
+            self._send(holder, sent, filter(None, names.values()), partial(delivery.settle, mask))
+        delivery.report()
 
     def acknowledge(self, holder: Holder, invalidation_id: int) -> None:
         while holder.unacknowledged and holder.unacknowledged[0].id <= invalidation_id:
             invalidation = holder.unacknowledged.popleft()
             for name, registration in invalidation.registrations.items():
                 self._end(holder, name, registration)
-            invalidation.countdown.tick()
+            invalidation.settle()
 
     def expire(self) -> None:
         now = self._now()
@@ -137,13 +178,20 @@ class Directory:
                 self.remove(holder)
             while holder.unacknowledged and now >= holder.unacknowledged[0].due:
                 holder.overdue = True
-                holder.unacknowledged.popleft().countdown.tick()
+                holder.unacknowledged.popleft().settle()
+        if self._to_unlist:
+            holder, names = self._to_unlist[0]
+            for name in (some := list(islice(names, _UNLISTED_AT_A_TIME))):
+                self._unlist(holder, name)
+            if len(some) < _UNLISTED_AT_A_TIME:
+                self._to_unlist.popleft()
 
-    def _send(self, holder: Holder, changes: list[pb.Change], names: list[str], countdown: _Countdown) -> None:
+    def _send(
+        self, holder: Holder, changes: list[pb.Change], names: Iterable[str], settle: Callable[[], object]
+    ) -> None:
         holder.last_id += 1
-        countdown.remaining += 1
         registrations = {name: holder.registrations[name] for name in names}
-        holder.unacknowledged.append(_Unacknowledged(holder.last_id, holder.lease_until, registrations, countdown))
+        holder.unacknowledged.append(_Unacknowledged(holder.last_id, holder.lease_until, registrations, settle))
         holder.send(holder.last_id, changes)
 
     def _end(self, holder: Holder, name: str, registration: int) -> None:
@@ -151,6 +199,12 @@ class Directory:
         if holder.registrations.get(name) == registration:
             del holder.registrations[name]
             self.size -= 1
+            self._unlist(holder, name)
+
+    def _unlist(self, holder: Holder, name: str) -> None:
+        if len(holders := self._holders_of.pop(name)) > 1:
+            place = holders.index(holder)
+            self._holders_of[name] = holders[:place] + holders[place + 1 :]
 
     def _make_room(self) -> None:
         if self._evicting or self.size <= self._capacity:
@@ -161,7 +215,7 @@ class Directory:
         names = list(islice(holder.registrations, count))
         parts = (name.partition("\0") for name in names)
         orders = [pb.Change(kind=pb.CHANGE_KIND_EVICTED, namespace=space, name=key) for space, _, key in parts]
-        self._send(holder, orders, names, _Countdown(0, self._room_made))
+        self._send(holder, orders, names, self._room_made)
 
     def _room_made(self) -> None:
         self._evicting = False

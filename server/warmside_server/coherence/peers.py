@@ -6,12 +6,14 @@ import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
+from typing import NamedTuple
 
 from warmside.errors import Error, Unavailable
 from warmside.v1 import peers_pb2 as pb
 from warmside.v1.link_pb2 import Change
 from warmside.wire.credentials import Credentials
 from warmside.wire.methods import peers as rpc
+from warmside_common import masks
 from warmside_common.rpc.outbox import Outbox
 from warmside_common.rpc.remote import Remote
 from warmside_common.tasks import Tasks, resolve
@@ -24,6 +26,15 @@ _RECONNECT_SECONDS = 0.1
 _MAX_UNSENT_HINTS = 10_000
 
 
+OnProgress = Callable[[int], object]
+
+
+class _Awaited(NamedTuple):
+    announcement: pb.Announcement
+    acknowledged: asyncio.Future[None]
+    on_progress: OnProgress | None
+
+
 class _Peer:
     """Delivers announcements to one server, and reconnects as often as needed."""
 
@@ -31,7 +42,7 @@ class _Peer:
         self._member = member
         self._credentials = credentials
         self._ids = itertools.count(1)
-        self._unacknowledged: dict[int, tuple[pb.Announcement, asyncio.Future[None]]] = {}
+        self._unacknowledged: dict[int, _Awaited] = {}
         self._catch_all = 0
         self._failure = "it is silent"
         self._outbox: Outbox[pb.Announcement] = Outbox()
@@ -40,11 +51,13 @@ class _Peer:
         self.remote = Remote(member.address, credentials)
         self._task = tasks.start(self._deliver())
 
-    def notify(self, changes: Sequence[Change], policy_revision: int) -> asyncio.Future[None]:
+    def notify(
+        self, changes: Sequence[Change], policy_revision: int, on_progress: OnProgress | None = None
+    ) -> asyncio.Future[None]:
         announcement = pb.Announcement(id=next(self._ids), changes=changes, policy_revision=policy_revision)
         acknowledged: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         acknowledged.add_done_callback(partial(self._if_abandoned, announcement))
-        self._unacknowledged[announcement.id] = announcement, acknowledged
+        self._unacknowledged[announcement.id] = _Awaited(announcement, acknowledged, on_progress)
         self._outbox.put(announcement, announcement.ByteSize())
         return acknowledged
 
@@ -56,9 +69,8 @@ class _Peer:
         """The server has left the roster, so neither it nor its sidecars serve anything."""
         self._task.cancel()
         self._tasks.start(self.remote.aclose())
-        for _, acknowledged in self._unacknowledged.values():
-            resolve(acknowledged, None)
-        self._unacknowledged.clear()
+        for announcement_id in list(self._unacknowledged):
+            self._on_acknowledged(pb.Acknowledgement(id=announcement_id))
 
     def _if_abandoned(self, announcement: pb.Announcement, acknowledged: asyncio.Future[None]) -> None:
         """Replace the announcement of a write that timed out. One ANYTHING covers any number of such writes."""
@@ -75,7 +87,7 @@ class _Peer:
     async def _deliver(self) -> None:
         while True:
             self._outbox = outbox = Outbox[pb.Announcement]()
-            for announcement, _ in self._unacknowledged.values():
+            for announcement, _, _ in self._unacknowledged.values():
                 outbox.put(announcement, announcement.ByteSize())
             listener = asyncio.create_task(self._duplex(outbox))
             self._hang_up = listener.cancel
@@ -94,14 +106,18 @@ class _Peer:
                 try:
                     async with aclosing(remote.duplex(rpc.ANNOUNCE, frames, writing=False)) as responses:
                         async for response in responses:
-                            self._on_acknowledged(response.ids)
+                            for acknowledgement in response.acknowledgements:
+                                self._on_acknowledged(acknowledgement)
                 except Error as error:
                     self._failure = str(error)
 
-    def _on_acknowledged(self, announcement_ids: Sequence[int]) -> None:
-        for announcement_id in announcement_ids:
-            if waiting := self._unacknowledged.pop(announcement_id, None):
-                resolve(waiting[1], None)
+    def _on_acknowledged(self, acknowledgement: pb.Acknowledgement) -> None:
+        if awaited := self._unacknowledged.get(acknowledgement.id):
+            if awaited.on_progress:
+                awaited.on_progress(masks.decode(acknowledgement.pending))
+            if not acknowledgement.pending:
+                del self._unacknowledged[acknowledgement.id]
+                resolve(awaited.acknowledged, None)
 
 
 class Peers:
@@ -126,8 +142,10 @@ class Peers:
             if member.id not in self._peers:
                 self._peers[member.id] = _Peer(member, self.credentials, self._tasks)
 
-    def notify(self, changes: Sequence[Change], policy_revision: int) -> list[asyncio.Future[None]]:
-        return [peer.notify(changes, policy_revision) for peer in self._peers.values()]
+    def notify(
+        self, changes: Sequence[Change], policy_revision: int, new_listener: Callable[[], OnProgress | None]
+    ) -> list[asyncio.Future[None]]:
+        return [peer.notify(changes, policy_revision, new_listener()) for peer in self._peers.values()]
 
     def hint(self, changes: Sequence[Change]) -> None:
         """Send changes that only save time. They are not acknowledged, and may be lost."""
@@ -154,18 +172,20 @@ class PeerService:
         return pb.GrantGraceResponse(granted=self._grant(request))
 
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
-        acknowledged: Outbox[int] = Outbox()
+        acknowledged: Outbox[pb.Acknowledgement] = Outbox()
         listener = asyncio.create_task(self._listen(frames, acknowledged))
         try:
-            async for ids in acknowledged.frames():
-                yield pb.AnnounceResponse(ids=ids)
+            async for frame in acknowledged.frames():
+                yield pb.AnnounceResponse(acknowledgements=frame)
             await listener
         finally:
             listener.cancel()
 
-    async def _listen(self, frames: AsyncIterator[pb.AnnounceRequest], acknowledged: Outbox[int]) -> None:
-        def acknowledge(announcement_id: int, _: object) -> None:
-            acknowledged.put(announcement_id)
+    async def _listen(
+        self, frames: AsyncIterator[pb.AnnounceRequest], acknowledged: Outbox[pb.Acknowledgement]
+    ) -> None:
+        def acknowledge(announcement_id: int, pending: int) -> None:
+            acknowledged.put(pb.Acknowledgement(id=announcement_id, pending=masks.encode(pending)))
 
         try:
             async for frame in frames:
@@ -174,7 +194,6 @@ class PeerService:
                 await self._witness_writes()
                 for announcement in frame.announcements:
                     await self._catch_up(announcement.policy_revision)
-                    delivered = self._subscribers.notify(announcement.changes)
-                    delivered.add_done_callback(partial(acknowledge, announcement.id))
+                    self._subscribers.notify(announcement.changes, None, partial(acknowledge, announcement.id))
         finally:
             acknowledged.close()

@@ -8,6 +8,7 @@ from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.clock import now
+from warmside_common import masks
 from warmside_common.tasks import resolve
 from warmside_server.access.rights import Rights
 from warmside_server.coherence.directory import Directory, Holder
@@ -44,20 +45,34 @@ class Subscribers:
         self.listeners: list[Callable[[Sequence[pb.Change]], None]] = []
         """Parts of this server with state of their own. They are notified first, before any sidecar can ask again."""
 
-    def notify(self, changes: Sequence[pb.Change], writer: Holder | None = None) -> asyncio.Future[None]:
-        """The future is done once no sidecar of this server can serve the old values."""
-        acknowledged: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+    def notify(
+        self,
+        changes: Sequence[pb.Change],
+        writer: Holder | None = None,
+        on_progress: Callable[[int], object] | None = None,
+    ) -> asyncio.Future[None]:
+        """The future is done once no sidecar of this server can serve the old values.
 
-        def settled() -> None:
+        `on_progress` gets the mask of the changes that are still pending, each time it shrinks.
+        """
+        acknowledged: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        unsettled = everything = masks.of_all(changes)
+
+        def report(pending: int) -> None:
+            nonlocal unsettled
+            newly, unsettled = unsettled & ~pending, pending
+            settled = changes if newly == everything else list(masks.select(changes, newly))
             # These come last, so that a watcher that reads the key at once finds the new value.
-            self.waiters.wake(changes)
-            self.watchers.publish(changes)
-            resolve(acknowledged, None)
+            self.waiters.wake(settled)
+            self.watchers.publish(settled)
+            if on_progress and (newly or not pending):
+                on_progress(pending)
+            if not pending:
+                resolve(acknowledged, None)
 
         for listener in self.listeners:
             listener(changes)
-        for_holders = [change for change in changes if change.kind != pb.CHANGE_KIND_RELEASED]
-        self.directory.invalidate(for_holders, settled, writer)
+        self.directory.invalidate(changes, report, writer)
         return acknowledged
 
     def linked(self) -> list[Sidecar]:

@@ -233,7 +233,11 @@ class Session:
     async def _commit(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         self._check_serving()
         check_commit(message.commit)
-        await self._values.commit_into(reply.committed, self._term, message.commit, self._holder, sent)
+
+        def report(progress: pb.CommitResponse) -> None:
+            self._send(pb.Down(id=message.id, committed=progress))
+
+        await self._values.commit_into(reply.committed, self._term, message.commit, self._holder, sent, report)
 
     async def _call(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         self._check_room()

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import math
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing, suppress
+from functools import partial
 
 from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as link
@@ -12,7 +13,7 @@ from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_POSTGRES, Item
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS, MAX_WRITING_BYTES
-from warmside_common import records
+from warmside_common import masks, records
 from warmside_common.bounds import Bound
 from warmside_common.metrics.reads import HitBatch, ReadStats
 from warmside_common.rpc.deferred import Deferred
@@ -33,6 +34,12 @@ from warmside_server.values.policies import Policies
 log = logging.getLogger(__name__)
 
 _MAX_CONCURRENT_WRITES = 8192
+
+OnProgress = Callable[[link.CommitResponse], object]
+
+
+def _report(response: link.CommitResponse, on_progress: OnProgress, pending: int) -> None:
+    on_progress(link.CommitResponse(outcomes=response.outcomes, pending=masks.encode(pending)))
 
 
 class Values:
@@ -93,7 +100,16 @@ class Values:
                 entry.stale = stored.lifetime <= 0
             stamp_times(entry, stored)
 
-    async def read(self, namespace: str, keys: Sequence[str], claim: link.ContendRequest | None = None) -> Reading:
+    def read(
+        self,
+        namespace: str,
+        keys: Sequence[str],
+        claim: link.ContendRequest | None = None,
+        on_progress: Callable[[Reading], object] | None = None,
+    ) -> Deferred[Reading]:
+        return Deferred.of(self._read(namespace, keys), self._callers)
+
+    async def _read(self, namespace: str, keys: Sequence[str]) -> Reading:
         reading = await self.peek(namespace, keys)
         for entry in reading.entries:
             if entry.source == TIER_POSTGRES:
@@ -104,8 +120,10 @@ class Values:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
         return Reading.of_fetch(request, await self.fetch(request, MAX_BATCH_BYTES))
 
-    def write(self, request: link.CommitRequest) -> Deferred[link.CommitResponse]:
-        return Deferred.of(self._write(request), self._callers)
+    def write(
+        self, request: link.CommitRequest, on_progress: OnProgress | None = None
+    ) -> Deferred[link.CommitResponse]:
+        return Deferred.of(self._write(request, on_progress), self._callers)
 
     async def commit_into(
         self,
@@ -114,13 +132,16 @@ class Values:
         request: link.CommitRequest,
         writer: Holder | None,
         arrived: float,
+        on_progress: OnProgress | None = None,
     ) -> None:
         """It must run as one of the term's writes."""
         if len(term.writes) > _MAX_CONCURRENT_WRITES:
             raise Overloaded(f"a server works on at most {_MAX_CONCURRENT_WRITES:,} writes at a time")
         self._writing.take(size := request.ByteSize())
         try:
-            await self._commit(response, term, request, writer, arrived + (request.timeout or math.inf))
+            changes = await self._commit(response, term, request, arrived + (request.timeout or math.inf))
+            report = partial(_report, response, on_progress) if on_progress and request.reports_progress else None
+            await self._broadcaster.broadcast(term, changes, writer, report)
         finally:
             self._writing.give_back(size)
 
@@ -175,20 +196,15 @@ class Values:
             if change.kind == link.CHANGE_KIND_CLEARED:
                 self.reads.reset(change.namespace)
 
-    async def _write(self, request: link.CommitRequest) -> link.CommitResponse:
+    async def _write(self, request: link.CommitRequest, on_progress: OnProgress | None) -> link.CommitResponse:
         arrived, term, response = now(), await self._membership.term(), link.CommitResponse()
         # A caller that goes away must not come between the commit and the invalidation.
-        await term.writes.finish(self.commit_into(response, term, request, None, arrived))
+        await term.writes.finish(self.commit_into(response, term, request, None, arrived, on_progress))
         return response
 
     async def _commit(
-        self,
-        response: link.CommitResponse,
-        term: Term,
-        request: link.CommitRequest,
-        writer: Holder | None,
-        deadline: float,
-    ) -> None:
+        self, response: link.CommitResponse, term: Term, request: link.CommitRequest, deadline: float
+    ) -> list[link.Change]:
         policy = self._policies.of(request.namespace)
         store = self.store_of(term, request.namespace)
         if request.fencing_token:
@@ -210,10 +226,10 @@ class Values:
             decided = self._membership.commits.outlast(cutoff) if policy.durable else asyncio.sleep(cutoff - now())
             term.writes.start(self._broadcaster.broadcast_unknown_outcome(term, mutation.changes, decided))
             raise
-        for change in mutation.changes:
+        for change in mutation.changes if policy.durable else ():
             if change.kind == link.CHANGE_KIND_SET:
                 self.hits.forget(change.namespace, change.name)
-        await self._broadcaster.broadcast(term, mutation.changes, writer)
+        return mutation.changes
 
     def store_of(self, term: Term, namespace: str) -> Store:
         policy = self._policies.of(namespace)

@@ -22,7 +22,6 @@ import psutil
 from warmside.errors import InvalidArgument
 from warmside_common.process.folders import share
 from warmside_sidecar.disk.bloom_filter import MAX_COUNTED_AT_START, CountingBloomFilter
-from warmside_sidecar.disk.page_cache import PageCacheReader
 
 FORMAT_VERSION = 1
 FILES = "/"
@@ -275,9 +274,6 @@ class DiskIndex:
         self._database.executescript(
             "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = OFF"
         )
-        [(root_page,)] = self.run("SELECT rootpage FROM sqlite_master WHERE name = 'records'")
-        self.cached_records = PageCacheReader(self._path, root_page, PAGE)
-        """The event loop uses this directly, and not through the disk's thread."""
         self._items.mkdir(exist_ok=True)
         self._items.chmod(0o700)
         share(self._items, self._group, 0o010)

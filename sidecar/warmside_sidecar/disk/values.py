@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +19,6 @@ _MAX_INLINE_BYTES = 32 * 1024
 _MAX_UNWRITTEN_BYTES = 20 * MIB
 _MAX_UNWRITTEN = 50_000
 _GATHER_SECONDS = 0.1
-_MAX_REMEMBERED_ITEMS = 20_000
 
 Name = tuple[str, str]
 
@@ -40,8 +38,6 @@ class DiskValues:
         self.disk = disk
         self._unwritten: dict[Name, _Unwritten] = {}
         self._unwritten_bytes = 0
-        self._items: OrderedDict[int, int] = OrderedDict()
-        """From the hash of a name to its item, for the latest values. It may be outdated, so records are checked."""
         self._used: dict[int, None] = {}
         """The items that were read, oldest first. The index learns of them in a batch."""
         self._writing = asyncio.Lock()
@@ -51,8 +47,12 @@ class DiskValues:
         self._batch = max(1, min(MAX_ROWS, disk.budget // MIB))
 
     async def aclose(self) -> None:
-        await self._write_all()
+        await self.write_all()
         await self._tasks.cancel()
+
+    @property
+    def has_room(self) -> bool:
+        return self._unwritten_bytes < _MAX_UNWRITTEN_BYTES // 2 and len(self._unwritten) < _MAX_UNWRITTEN // 2
 
     def is_unwritten(self, namespace: str, key: str) -> bool:
         return (namespace, key) in self._unwritten
@@ -78,28 +78,18 @@ class DiskValues:
         job = self._unwritten.get((namespace, key))
         return bool(job.record) if job else self.disk.may_have(namespace, key)
 
-    def recall_now(self, namespace: str, key: str) -> Entry | None:
-        """The entry, if it can be read without waiting for the disk."""
-        if job := self._unwritten.get(name := (namespace, key)):
-            return _entry_in(job.record, namespace, key)
-        item = self._items.get(hash(name))
-        if item and (entry := _entry_in(self.disk.cached_record(item), namespace, key)):
-            self._note_use(name, item)
-            return entry
-        return None
-
     async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
         """Read the keys' entries. Keys that do not fit in one reply are left out."""
         unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
         read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
-        entries, items = await self.disk.run(read, None) or (dict.fromkeys(keys), {})
-        for key, item in items.items():
-            self._note_use((namespace, key), item)
+        entries, items = await self.disk.run(read, None) or (dict.fromkeys(keys), [])
+        for item in items:
+            self._note_use(item)
         return entries
 
     async def sizes(self, namespace: str) -> tuple[int, int]:
         """The number of the namespace's entries, and the bytes that the whole tier uses."""
-        await self._write_all()
+        await self.write_all()
         return await self.disk.run(lambda index: (index.counts[namespace], index.used_bytes), (0, 0))
 
     async def remove_expired(self) -> None:
@@ -113,18 +103,11 @@ class DiskValues:
         self._plan_write()
         return True
 
-    def _note_use(self, name: Name, item: int) -> None:
-        self._remember_item(name, item)
+    def _note_use(self, item: int) -> None:
         self._used.pop(item, None)
         if len(self._used) < _MAX_UNWRITTEN:
             self._used[item] = None
             self._plan_write()
-
-    def _remember_item(self, name: Name, item: int) -> None:
-        self._items[digest := hash(name)] = item
-        self._items.move_to_end(digest)
-        if len(self._items) > _MAX_REMEMBERED_ITEMS:
-            self._items.popitem(last=False)
 
     def _plan_write(self) -> None:
         if not self._write_planned:
@@ -135,11 +118,11 @@ class DiskValues:
         try:
             while self._unwritten or self._used:
                 await asyncio.sleep(_GATHER_SECONDS)
-                await self._write_all()
+                await self.write_all()
         finally:
             self._write_planned = False
 
-    async def _write_all(self) -> None:
+    async def write_all(self) -> None:
         async with self._writing:
             used, self._used = list(self._used), {}
             for at in range(0, len(used), self._batch):
@@ -147,8 +130,7 @@ class DiskValues:
             remaining = len(self._unwritten)
             while remaining > 0 and (batch := dict(islice(self._unwritten.items(), self._batch))):
                 remaining -= len(batch)
-                for name, item in (await self.disk.run(partial(_write_batch, batch=batch), None) or {}).items():
-                    self._remember_item(name, item)
+                await self.disk.run(partial(_write_batch, batch=batch), None)
                 for name, job in batch.items():
                     newest = self._unwritten.pop(name)
                     if newest is job:
@@ -169,8 +151,7 @@ class DiskValues:
             pass
 
 
-def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> dict[Name, int]:
-    """Return the items of the records that went into the index."""
+def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> None:
     small = {name: job for name, job in batch.items() if len(job.record) <= _MAX_INLINE_BYTES}
     with index.transaction():
         items = _replace(index, small)
@@ -181,7 +162,6 @@ def _write_batch(index: DiskIndex, batch: dict[Name, _Unwritten]) -> dict[Name, 
                 index.charge(item, in_pages(len(batch[name].record)))
         if item:
             index.file_of(item).write_bytes(batch[name].record)
-    return items
 
 
 def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> dict[Name, int]:
@@ -196,16 +176,16 @@ def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> dict[Name, int]:
 
 def _read_all(
     index: DiskIndex, namespace: str, keys: Sequence[str], unwritten: dict[str, bytes]
-) -> tuple[dict[str, Entry | None], dict[str, int]]:
+) -> tuple[dict[str, Entry | None], list[int]]:
     """The entries, and the items of those that the index has."""
     entries: dict[str, Entry | None] = {}
-    items, room = {}, MAX_BATCH_BYTES
+    items, room = [], MAX_BATCH_BYTES
     for key in keys:
         found = None if key in unwritten else index.find(namespace, key)
         record = _read(index, found) if found else unwritten.get(key, b"")
         entries[key] = _entry_in(record, namespace, key)
         if found and entries[key]:
-            items[key] = found
+            items.append(found)
         elif found:
             with index.transaction():
                 index.remove(found)

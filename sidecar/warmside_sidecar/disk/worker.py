@@ -67,10 +67,6 @@ class Disk:
     def may_have(self, namespace: str, key: str) -> bool:
         return self._index.bloom_filter.may_have(namespace, key)
 
-    def cached_record(self, item: int) -> bytes | None:
-        """A record in the index, if it can be read without waiting. The caller must check it."""
-        return self._index.cached_records.blob(item)
-
     async def aclose(self) -> None:
         await self.run(DiskIndex.close, None)
         self._thread.shutdown(wait=False)

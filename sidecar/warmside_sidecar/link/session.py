@@ -156,7 +156,7 @@ class Session(Remote):
             elif reply.result.too_large:
                 raw = Unary(method.path, bytes, bytes)
                 again = self.call(raw, message, writing=writing, timeout=timeout)
-                Deferred.of(again, self._calls_off_link).receive = response.settle
+                Deferred.of(again, self._calls_off_link).deliver_to(response.settle)
             else:
                 response.settle(reply.result.response)
 
@@ -205,7 +205,9 @@ class Session(Remote):
         applied = 0
         for message in frame.messages:
             kind = message.WhichOneof("kind")
-            if kind in _REPLIES:
+            if kind == "committed" and message.committed.pending:
+                self._pending[message.id][0](message)
+            elif kind in _REPLIES:
                 on_reply, _, weight = self._pending.pop(message.id)
                 self._pending_weight -= weight
                 on_reply(error_of(message.failure) if kind == "failure" else message)

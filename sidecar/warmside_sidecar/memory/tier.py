@@ -27,7 +27,7 @@ from warmside_sidecar.memory.eviction import POLICIES, zeros
 from warmside_sidecar.memory.replies import encode_hit, encode_hits
 from warmside_sidecar.memory.stamps import StampsFile
 from warmside_sidecar.memory.table import Table
-from warmside_sidecar.memory.validity import UNCONFIRMED, Validity
+from warmside_sidecar.memory.validity import Validity
 
 _SWEEP_ENTRIES = 5000
 _CACHED_READERS = 256
@@ -59,6 +59,8 @@ class MemoryTier:
         self.layout = layout
         self.on_evicted: Callable[[str, str, int], object] = lambda namespace, key, registration: None
         self.on_durable_hits: Callable[[str, str, int], object] = lambda namespace, key, hits: None
+        self.save: Callable[[str, Entry, Confirmation, bool], object] = lambda namespace, entry, known, durable: None
+        """Gets an unsaved entry before its eviction, or when one is asked for."""
         self._table = Table(table, layout)
         self._table_reader = lru_cache(_CACHED_READERS)(
             partial(table_reader, table, layout, memoryview(stamps).cast("d"), lane=None)
@@ -69,7 +71,8 @@ class MemoryTier:
         self._registrations = zeros("Q", layout.entries)
         self._hits_reported = zeros("Q", layout.entries)
         self._expiries = array("d", [0]) * layout.entries
-        self._swept = 0
+        self._unsaved = bytearray(layout.entries)
+        self._swept = self._saved = 0
         self.evictions = 0
 
     @property
@@ -98,11 +101,13 @@ class MemoryTier:
         return _with_value(details_of(found[1], key), found[1]) if found else None
 
     def registration(self, namespace: str, key: str) -> int:
-        """0 if the key is not here, or has never been confirmed."""
+        """0 if the key is not here."""
         number = self._number_of(namespace, key)
         return 0 if number is None else self._registrations[number]
 
-    def put(self, namespace: str, entry: Entry, confirmation: Confirmation | None, *, durable: bool) -> bool:
+    def put(
+        self, namespace: str, entry: Entry, confirmation: Confirmation, *, durable: bool, is_unsaved: bool = False
+    ) -> bool:
         """Replace the key's copy, and say whether there was room."""
         if not self.layout.entries:
             return False
@@ -118,11 +123,11 @@ class MemoryTier:
         if size > table.max_record_bytes:
             return False
         while not table.has_room(size):
-            self._evict(self._policy.victim())
+            self._save(victim := self._policy.victim())
+            self._evict(victim)
             self.evictions += 1
 
         number = table.next_number()
-        confirmation = confirmation or Confirmation(0, UNCONFIRMED, float("inf"))
         fields = (confirmation.expiry, confirmation.mark, number, size - len(payload), len(name), kind, len(buckets))
         self.stamps.reset(number)
         self._policy.add(number, fingerprint, size)
@@ -131,12 +136,24 @@ class MemoryTier:
         self._group_of[number] = group
         group.entries += 1
         self._registrations[number], self._expiries[number] = confirmation.registration, confirmation.expiry
-        self._hits_reported[number] = 0
+        self._hits_reported[number], self._unsaved[number] = 0, is_unsaved
         return True
 
     def drop(self, namespace: str, key: str) -> None:
         if (number := self._number_of(namespace, key)) is not None:
             self._remove(number)
+
+    def save_now(self, namespace: str, key: str) -> None:
+        if (number := self._number_of(namespace, key)) is not None:
+            self._save(number)
+
+    def save_next(self) -> bool:
+        """Returns False if every entry is saved."""
+        if (number := self._unsaved.find(1, self._saved)) < 0 and (number := self._unsaved.find(1)) < 0:
+            return False
+        self._saved = number
+        self._save(number)
+        return True
 
     def clear(self, namespace: str) -> None:
         """Takes effect at once. `sweep` frees the room."""
@@ -184,6 +201,13 @@ class MemoryTier:
         namespace, _, key = name_in(record).decode().partition("\0")
         return namespace, key
 
+    def _save(self, number: int) -> None:
+        was_unsaved, self._unsaved[number], group = self._unsaved[number], False, self._group_of[number]
+        if was_unsaved and group and not group.cleared and (record := self._table.read(number)):
+            key, (expiry, mark, *_) = name_in(record).decode().partition("\0")[2], RECORD.unpack_from(record)
+            confirmation = Confirmation(self._registrations[number], mark, expiry)
+            self.save(group.namespace, _with_value(details_of(record, key), record), confirmation, group.durable)
+
     def _evict(self, number: int) -> None:
         name = self._name(number)
         self._remove(number)
@@ -198,7 +222,7 @@ class MemoryTier:
         group.entries -= 1
         if not group.entries and not group.cleared:
             del self._groups[group.namespace]
-        self._group_of[number] = None
+        self._group_of[number], self._unsaved[number] = None, False
         self._policy.remove(number)
         self._table.remove(number)
 

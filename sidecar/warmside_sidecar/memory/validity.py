@@ -12,8 +12,6 @@ from functools import lru_cache
 from warmside.wire.clock import now
 from warmside.wire.table import GLOBAL_GENERATION, Layout
 
-UNCONFIRMED = 0
-
 
 class Validity:
     def __init__(self, table: mmap.mmap, layout: Layout) -> None:

@@ -1,6 +1,16 @@
-"""Fetches missing and unconfirmed keys from the server, and keeps the answers that are still valid."""
+"""Fetches missing and unconfirmed keys from the server, and keeps the answers that are still valid.
+
+A fetch registers this host as a holder of its keys, under the id of its request. The server then sends an invalidation
+for any later write, and that may overtake the reply. So a fetch is a *flight* from its request until its answers are
+kept, and an invalidation voids the flight for that key. Its readers still get the answer, because they asked before the
+write returned. Readers of one key share a fetch for as long as its answer is sure to be kept.
+
+A key that ends with no copy here gives its registration back. Values that are too large for the Link come in a second
+request beside it, under the same registration.
+"""
 
 import asyncio
+from collections.abc import Callable
 from typing import Any
 
 from warmside.errors import Error
@@ -8,9 +18,9 @@ from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import TIER_DISK, Entry
 from warmside.wire.clock import now
 from warmside.wire.methods import link as rpc
-from warmside_common.rpc.deferred import Deferred
 from warmside_common.tasks import Tasks
 from warmside_sidecar.link.session import Session
+from warmside_sidecar.link.uplink import Link
 from warmside_sidecar.values.copies import Copies
 from warmside_sidecar.values.flights import Flights
 
@@ -31,91 +41,88 @@ class Fetch:
         keys = len(copies)
         self._registration = session.request(self._on_reply, _BYTES_PER_KEY * keys, keys=keys, fetch=request)
         self.answers: Answers = {}
-        self._outcome: link.FetchResponse | Error | None = None
+        self.readers: list[Callable[[link.FetchResponse | Error], object]] = []
+        """Each is called with every reply, when `answers` has grown, or with the failure."""
+        self.is_complete = False
         self._owner = owner
         self._session = session
         self._namespace = namespace
         self._copies = copies
-        self._readers: list[Deferred[link.FetchResponse]] = []
+        self._lifetimes: dict[str, float] = {}
+        self._on_disk: set[str] = set()
         self._flight = owner.flights.begin(namespace, request["keys"])
         self._flight.result = self
-
-    def on_completion(self) -> Deferred[link.FetchResponse]:
-        """A result that is delivered with the reply. The fetch must still be in flight."""
-        self._readers.append(Deferred())
-        return self._readers[-1]
-
-    async def wait(self) -> link.FetchResponse:
-        if isinstance(self._outcome, Error):
-            raise self._outcome
-        return await self.on_completion() if self._outcome is None else self._outcome
 
     def _on_reply(self, reply: link.Down | Error) -> None:
         if isinstance(reply, Error):
             self._fail(reply)
-            return
-        response = reply.fetched
-        results = dict(zip(self._copies, response.results, strict=True))
-        if large := {key: self._copies[key] for key, fetched in results.items() if fetched.deferred}:
-            self._owner.tasks.start(self._fetch_off_link(large, results))
+        elif large := self._take(self._copies, reply.fetched):
+            self._owner.tasks.start(self._fetch_off_link(large))
+            for reader in self.readers:
+                reader(reply.fetched)
         else:
-            self._complete(response, results)
+            self._complete(reply.fetched)
 
-    async def _fetch_off_link(self, large: Answers, results: dict[str, link.Fetched]) -> None:
-        """The Link has registered these keys, so an invalidation still reaches this flight."""
+    async def _fetch_off_link(self, large: Answers) -> None:
         try:
             request = link.FetchRequest(**_fetch_request(self._namespace, large, None))
             response = await self._session.call(rpc.FETCH, request)
         except Error as error:
             self._fail(error)
-        else:
-            self._complete(response, results | dict(zip(large, response.results, strict=True)))
+            return
+        for key in self._take(large, response):  # Its reader asks again at once, and must not share this fetch.
+            self._owner.flights.void_key(self._namespace, key)
+        self._complete(response)
 
-    def _complete(self, response: link.FetchResponse, results: dict[str, link.Fetched]) -> None:
-        on_disk = set()
-        for key, fetched in results.items():
+    def _take(self, copies: Answers, response: link.FetchResponse) -> Answers:
+        """Note the answers, and return the copies of the keys that did not fit in the reply."""
+        deferred: Answers = {}
+        for (key, copy), fetched in zip(copies.items(), response.results, strict=True):
             if fetched.HasField("entry"):
-                entry, copy = fetched.entry, self._copies[key]
+                entry, self._lifetimes[key] = fetched.entry, fetched.lifetime
                 if copy and copy.version == entry.version:  # The reply has no value.
                     if copy.source == TIER_DISK and copy.expire_time == entry.expire_time:
-                        on_disk.add(key)
+                        self._on_disk.add(key)
                     copy.expire_time.CopyFrom(entry.expire_time)
                     entry = copy
                 self.answers[key] = entry
-            elif fetched.deferred:  # Its reader asks again at once, and must not share this fetch.
-                self._owner.flights.void_key(self._namespace, key)
+            elif fetched.deferred:
+                deferred[key] = copy
             else:
                 self.answers[key] = None
-        # The readers' answers go out first. The flight is open until `_keep`, so no invalidation slips in between.
+        return deferred
+
+    def _complete(self, response: link.FetchResponse) -> None:
+        """The readers' answers go out first. The flight is open until `_keep`, so no invalidation slips in between."""
         self._settle(response)
-        self._owner.loop.call_soon(self._keep, response.placement, results, on_disk)
+        self._owner.loop.call_soon(self._keep, response)
 
     def _fail(self, error: Error) -> None:
         self._end(set())
         self._settle(error)
 
     def _settle(self, outcome: link.FetchResponse | Error) -> None:
-        self._outcome = outcome
-        while self._readers:
-            self._readers.pop().settle(outcome)
+        self.is_complete = True
+        while self.readers:
+            self.readers.pop()(outcome)
 
-    def _keep(self, placement: link.Placement, results: dict[str, link.Fetched], on_disk: set[str]) -> None:
+    def _keep(self, response: link.FetchResponse) -> None:
         copies, flights, namespace, kept = self._owner.copies, self._owner.flights, self._namespace, set()
+        placement, registration = response.placement, self._registration
         try:
             for key, entry in self.answers.items():
                 if not flights.may_keep(self._flight, key, entry.tags if entry else ()):
                     continue
                 if entry is None:
-                    is_kept = copies.keep_absence(namespace, key, self._registration, had_copy=bool(self._copies[key]))
+                    is_kept = copies.keep_absence(namespace, key, registration, had_copy=bool(self._copies[key]))
                 else:
-                    expiry = self._sent + results[key].lifetime
-                    is_kept = copies.keep(
-                        namespace, entry, placement, self._registration, expiry, on_disk=key in on_disk
-                    )
+                    expiry, on_disk = self._sent + self._lifetimes[key], key in self._on_disk
+                    is_kept = copies.keep(namespace, entry, placement, registration, expiry, on_disk=on_disk)
                 if is_kept:
                     kept.add(key)
         finally:
             self._end(kept)
+            self._settle(response)  # For the readers who have joined since the reply.
 
     def _end(self, kept: set[str]) -> None:
         self._owner.flights.end(self._flight)
@@ -126,7 +133,8 @@ class Fetch:
 
 
 class Fetcher:
-    def __init__(self, copies: Copies, flights: Flights[Fetch], tasks: Tasks) -> None:
+    def __init__(self, uplink: Link, copies: Copies, flights: Flights[Fetch], tasks: Tasks) -> None:
+        self.link = uplink
         self.copies = copies
         self.flights = flights
         self.tasks = tasks

@@ -22,6 +22,7 @@ class Usage:
     def __init__(self, uplink: Link, copies: Copies, memory_budget: int) -> None:
         self._link = uplink
         self._memory = copies.memory
+        self._copies = copies
         self._disk = copies.disk
         self.memory_budget = memory_budget
         self.reads = ReadStats()
@@ -62,6 +63,7 @@ class Usage:
                 )
             )
         if self._disk:
+            self._copies.save_some()
             entries, used = await self._disk.sizes(namespace)
             tiers.append(
                 pb.Counts(tier=TIER_DISK, cache_size=entries, used_bytes=used, max_bytes=self._disk.disk.budget)

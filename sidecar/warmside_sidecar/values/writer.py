@@ -1,54 +1,61 @@
 """Sends writes to the server, and keeps the written values, so that this host's next read is a hit."""
 
-import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
 
 from warmside.errors import Error
 from warmside.v1 import link_pb2 as link
-from warmside.v1.entry_pb2 import Item
+from warmside.v1.entry_pb2 import TIER_MEMORY, Entry
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_LINK_BYTES, MAX_WRITING_BYTES
 from warmside.wire.methods import link as rpc
 from warmside_common.bounds import Bound
 from warmside_common.metrics.reads import HitBatch
 from warmside_common.rpc.deferred import Deferred
-from warmside_common.tasks import Tasks
+from warmside_common.services.batching import timeout_until
 from warmside_sidecar.link.session import Session
-from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.values.copies import Copies
-from warmside_sidecar.values.fetcher import Fetch
-from warmside_sidecar.values.flights import Flights
+from warmside_sidecar.values.fetcher import Answers, Fetch, Fetcher
 
 _KEY_OPERATIONS = (link.OPERATION_SET, link.OPERATION_DELETE, link.OPERATION_TOUCH)
 
 
+OnProgress = Callable[[link.CommitResponse], object]
+
+
 class Writer:
-    def __init__(self, uplink: Link, copies: Copies, flights: Flights[Fetch], hits: HitBatch, tasks: Tasks) -> None:
-        self.copies = copies
-        self.flights = flights
+    def __init__(self, fetcher: Fetcher, hits: HitBatch) -> None:
+        self.fetcher = fetcher
+        self.copies = fetcher.copies
+        self.flights = fetcher.flights
+        self.tasks = fetcher.tasks
         self.hits = hits
-        self.tasks = tasks
-        self.loop = asyncio.get_running_loop()
         self.writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
-        self._link = uplink
 
-    def commit(self, request: link.CommitRequest) -> Deferred[link.CommitResponse]:
-        if session := self._link.leased:
-            return _Write(self, session, request).outcome
-        return Deferred.of(self._commit_once_linked(request), self.tasks)
+    def commit(
+        self, request: link.CommitRequest, on_progress: OnProgress | None = None
+    ) -> Deferred[link.CommitResponse]:
+        if session := self.fetcher.link.leased:
+            return _Write(self, session, request, on_progress).outcome
+        return Deferred.of(self._commit_once_linked(request, on_progress), self.tasks)
 
-    async def _commit_once_linked(self, request: link.CommitRequest) -> link.CommitResponse:
-        arrived, session = now(), await self._link.session()
-        if request.timeout:
-            request.timeout -= now() - arrived
-        return await _Write(self, session, request).outcome
+    async def _commit_once_linked(
+        self, request: link.CommitRequest, on_progress: OnProgress | None
+    ) -> link.CommitResponse:
+        deadline, session = now() + (request.timeout or math.inf), await self.fetcher.link.session()
+        request.timeout = timeout_until(deadline)
+        return await _Write(self, session, request, on_progress).outcome
 
 
 class _Write:
     """One commit. Its reply is processed even if the caller has gone."""
 
-    def __init__(self, owner: Writer, session: Session, request: link.CommitRequest) -> None:
+    def __init__(
+        self, owner: Writer, session: Session, request: link.CommitRequest, on_progress: OnProgress | None
+    ) -> None:
         self.outcome: Deferred[link.CommitResponse] = Deferred()
         self._owner = owner
+        self._on_progress = on_progress
         self._request = request
         self._size = size = request.ByteSize()
         self._sent = now()
@@ -74,43 +81,61 @@ class _Write:
             copies.give_up(namespace, key)
 
     async def _commit_off_link(self, session: Session) -> None:
+        """Such a commit registers no holder. So a fetch confirms the values, and carries only their versions."""
         try:
-            self._complete(await session.call(rpc.COMMIT, self._request, writing=True))
+            response = await session.call(rpc.COMMIT, self._request, writing=True)
         except Error as error:
-            self._complete(error)
+            self._end({}, link.Placement())
+            self.outcome.settle(error)
+            return
+        written: Answers = {key: entry for key, (entry, _) in self._written(response).items()}
+        self._end({}, response.placement)
+        with suppress(Error):
+            if written and (leased := self._owner.fetcher.link.leased):
+                fetch = Fetch(self._owner.fetcher, leased, self._request.namespace, written, None)
+                fetch.readers.append(lambda _: self.outcome.settle(response))
+                return
+        self.outcome.settle(response)
 
     def _on_reply(self, reply: link.Down | Error) -> None:
-        self._complete(reply if isinstance(reply, Error) else reply.committed)
-
-    def _complete(self, outcome: link.CommitResponse | Error) -> None:
         """The caller's answer goes out first. The flight is open until `_end`, so no invalidation slips in between."""
-        self.outcome.settle(outcome)
-        self._owner.loop.call_soon(self._end, None if isinstance(outcome, Error) else outcome)
+        if isinstance(reply, Error):
+            self.outcome.settle(reply)
+            self._end({}, link.Placement())
+        elif not (response := reply.committed).pending:
+            self.outcome.settle(response)
+            self._owner.fetcher.loop.call_soon(lambda: self._end(self._written(response), response.placement))
+        elif self._on_progress:
+            self._on_progress(response)
 
-    def _end(self, response: link.CommitResponse | None) -> None:
-        owner, request = self._owner, self._request
+    def _written(self, response: link.CommitResponse) -> dict[str, tuple[Entry, float]]:
+        """The entries that the write has made, with their lifetimes. Keys that it has ended leave the SSD."""
+        owner, namespace, written = self._owner, self._request.namespace, {}
+        if self._request.operation in (link.OPERATION_SET, link.OPERATION_DELETE):
+            for key, item, outcome in zip(self._to_release, self._request.items, response.outcomes, strict=True):
+                if not outcome.applied:
+                    continue
+                owner.hits.forget(namespace, key)
+                if (lifetime := outcome.lifetime) > 0:
+                    (entry := outcome.entry).value.CopyFrom(item.value)
+                    entry.source = TIER_MEMORY
+                    written[key] = entry, lifetime
+                else:
+                    owner.copies.drop(namespace, key)
+        return written
+
+    def _end(self, written: dict[str, tuple[Entry, float]], placement: link.Placement) -> None:
+        """Keep the written values that are still current, and give back the registrations of the other keys."""
+        copies, flights, namespace = self._owner.copies, self._owner.flights, self._request.namespace
         try:
-            if response and request.operation in (link.OPERATION_SET, link.OPERATION_DELETE):
-                for item, outcome in zip(request.items, response.outcomes, strict=True):
-                    if outcome.applied and self._replace(item, outcome, response.placement):
-                        del self._to_release[item.key]
+            for key, (entry, lifetime) in written.items():
+                if flights.may_keep(self._flight, key, entry.tags) and copies.keep(
+                    namespace, entry, placement, self._registration, self._sent + lifetime, on_disk=False
+                ):
+                    del self._to_release[key]
         finally:
-            owner.writing.give_back(self._size)
-            owner.flights.end(self._flight)
+            self._owner.writing.give_back(self._size)
+            flights.end(self._flight)
             for key, ended in self._to_release.items():
                 if ended:
-                    owner.copies.release(request.namespace, key, ended)
-
-    def _replace(self, item: Item, outcome: link.Outcome, placement: link.Placement) -> bool:
-        """Replace the old copy with the written value. Returns whether the new copy uses the registration."""
-        copies, namespace, key, lifetime = self._owner.copies, self._flight.namespace, item.key, outcome.lifetime
-        self._owner.hits.forget(namespace, key)
-        if lifetime <= 0:
-            copies.drop(namespace, key)
-            return False
-        entry = outcome.entry
-        entry.value.CopyFrom(item.value)
-        if self._registration and self._owner.flights.may_keep(self._flight, key, entry.tags):
-            return copies.keep(namespace, entry, placement, self._registration, self._sent + lifetime, on_disk=False)
-        copies.keep_unconfirmed(namespace, entry, placement, lifetime)
-        return False
+                    copies.release(namespace, key, ended)

@@ -9,11 +9,11 @@ from typing import Any
 
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection
-from warmside.wire.transport import forks
 from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1.values_pb2 import ListKeysRequest
 from warmside.wire.clock import now
 from warmside.wire.methods import values as rpc
+from warmside.wire.transport import forks
 
 log = logging.getLogger("warmside")
 

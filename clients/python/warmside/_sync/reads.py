@@ -12,7 +12,6 @@ from warmside._arguments import key_batches, whole_number
 from warmside._sync.connection import Connection
 from warmside._sync.streaming import OpenEnded
 from warmside._sync.watch import Watch
-from warmside.wire.transport import forks
 from warmside._local.shared_memory import SharedMemory
 from warmside.v1 import entry_pb2
 from warmside.v1 import values_pb2 as pb
@@ -20,6 +19,7 @@ from warmside.wire import values
 from warmside.wire.limits import MAX_BATCH_KEYS, check_key, check_keys, check_namespace
 from warmside.wire.methods import values as rpc
 from warmside.wire.table import details_of, value_of
+from warmside.wire.transport import forks
 
 _MISSING = object()
 

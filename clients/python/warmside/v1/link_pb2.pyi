@@ -702,11 +702,14 @@ class CommitRequest(_message.Message):
     ITEMS_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
     FENCING_TOKEN_FIELD_NUMBER: _builtins.int
+    REPORTS_PROGRESS_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     operation: Global___Operation.ValueType
     timeout: _builtins.float
     """Seconds until the caller gives up, or 0. The write is not begun after that."""
     fencing_token: _builtins.int
+    reports_progress: _builtins.bool
+    """The items have callers of their own. On the Link, answer early for those that need not wait for the others."""
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[_entry_pb2.Item]: ...
     def __init__(
@@ -717,10 +720,11 @@ class CommitRequest(_message.Message):
         items: _abc.Iterable[_entry_pb2.Item] | None = ...,
         timeout: _builtins.float = ...,
         fencing_token: _builtins.int = ...,
+        reports_progress: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "items", b"items", "namespace", b"namespace", "operation", b"operation", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "items", b"items", "namespace", b"namespace", "operation", b"operation", "reports_progress", b"reports_progress", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -733,7 +737,12 @@ class CommitResponse(_message.Message):
     OUTCOMES_FIELD_NUMBER: _builtins.int
     PLACEMENT_FIELD_NUMBER: _builtins.int
     CLEARED_FIELD_NUMBER: _builtins.int
+    PENDING_FIELD_NUMBER: _builtins.int
     cleared: _builtins.int
+    pending: _builtins.bytes
+    """A little-endian bit for each item that some host may still serve the old value of. If any is set, this is a report of
+    progress, and another answer follows.
+    """
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Outcome]:
         """One for each item of a set, delete or touch, in order."""
@@ -746,10 +755,11 @@ class CommitResponse(_message.Message):
         outcomes: _abc.Iterable[Global___Outcome] | None = ...,
         placement: Global___Placement | None = ...,
         cleared: _builtins.int = ...,
+        pending: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["placement", b"placement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cleared", b"cleared", "outcomes", b"outcomes", "placement", b"placement"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cleared", b"cleared", "outcomes", b"outcomes", "pending", b"pending", "placement", b"placement"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,185 @@
+"""Gathers the reads and writes of single keys into batches, because the cost is for each message and not for each key.
+
+* A call is sent at once if no batch is in flight. Otherwise it goes with the others of its group that arrive in the
+  same iteration of the event loop. So a lone call waits for nothing, and batches grow as the process gets busy.
+* No batch waits for an earlier one, which may be waiting for a dead host.
+* Each call has its own outcome. A backend reports progress, so a call does not wait for the other keys of its batch.
+* A large call travels alone. If one call may have failed its whole batch, each is sent again alone.
+"""
+
+import abc
+import asyncio
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from warmside.errors import InvalidArgument
+from warmside.v1 import link_pb2 as link
+from warmside.v1.entry_pb2 import Entry
+from warmside.wire.clock import now
+from warmside_common import masks
+from warmside_common.rpc.deferred import Deferred
+from warmside_common.services.value_backend import Reading, ValueBackend
+
+Group = TypeVar("Group", bound=Hashable)
+Reply = TypeVar("Reply")
+
+_MAX_CALLS = 32
+"""Several batches overlap in sidecar, server and store, where one large batch would leave each idle in turn."""
+_MAX_BYTES = 64 * 1024
+_QUICK_FAILURE_SECONDS = 0.5
+_AMPLE_SECONDS = 3
+"""With more time than this, the store's own cutoff comes first."""
+_EPSILON_SECONDS = 1e-9
+
+
+@dataclass(slots=True)
+class _Call:
+    key: str
+    result: Deferred[Any]
+    size: int = 0
+    item: Any = None
+    deadline: float = math.inf
+    is_answered: bool = False
+
+    def answer(self, outcome: object) -> None:
+        if not self.is_answered:
+            self.is_answered = True
+            self.result.settle(outcome)
+
+
+class _Batcher(abc.ABC, Generic[Group, Reply]):
+    def __init__(self, backend: ValueBackend) -> None:
+        self._backend = backend
+        self._loop = asyncio.get_running_loop()
+        self._gathering: dict[Group, dict[str, _Call]] = {}
+        self._gathered_bytes = self._in_flight = 0
+        self._is_flush_due = False
+
+    @abc.abstractmethod
+    def _begin(self, group: Group, calls: list[_Call], on_progress: Callable[[Reply], object]) -> Deferred[Reply]: ...
+
+    @abc.abstractmethod
+    def _answer(self, calls: list[_Call], reply: Reply) -> None:
+        """Answer the calls that the reply is final for."""
+
+    @abc.abstractmethod
+    def _may_be_about_one(self, error: Exception, seconds: float) -> bool: ...
+
+    def _add(self, group: Group, call: _Call) -> None:
+        if not (self._in_flight or self._gathering) or call.size > _MAX_BYTES // 2:
+            self._send(group, [call])
+            return
+        if call.key in self._gathering.get(group, ()):
+            self._flush()
+        batch = self._gathering.setdefault(group, {})
+        batch[call.key] = call
+        self._gathered_bytes += call.size
+        if len(batch) >= _MAX_CALLS or self._gathered_bytes >= _MAX_BYTES:
+            self._flush()
+        elif not self._is_flush_due:
+            self._is_flush_due = True
+            self._loop.call_soon(self._end_iteration)
+
+    def _end_iteration(self) -> None:
+        self._is_flush_due = False
+        self._flush()
+
+    def _flush(self) -> None:
+        batches, self._gathering, self._gathered_bytes = self._gathering, {}, 0
+        for group, batch in batches.items():
+            self._send(group, list(batch.values()))
+
+    def _send(self, group: Group, calls: list[_Call]) -> None:
+        self._in_flight += 1
+        finish = partial(self._finish, group, calls, now())
+        try:
+            reply = self._begin(group, calls, partial(self._answer, calls))
+        except Exception as error:
+            finish(error)
+        else:
+            reply.deliver_to(finish)
+
+    def _finish(self, group: Group, calls: list[_Call], began: float, reply: Reply | Exception) -> None:
+        self._in_flight -= 1
+        if not isinstance(reply, Exception):
+            self._answer(calls, reply)
+        elif len(calls) == 1 or not self._may_be_about_one(reply, now() - began):
+            for call in calls:
+                call.answer(reply)
+        for call in calls:
+            if not call.is_answered:
+                self._send(group, [call])
+
+
+class ReadBatcher(_Batcher[str, Reading]):
+    def read(self, namespace: str, key: str) -> Deferred[Entry | None]:
+        self._add(namespace, call := _Call(key, Deferred()))
+        return call.result
+
+    def _begin(self, group: str, calls: list[_Call], on_progress: Callable[[Reading], object]) -> Deferred[Reading]:
+        return self._backend.read(group, [call.key for call in calls], None, on_progress)
+
+    def _answer(self, calls: list[_Call], reply: Reading) -> None:
+        entries = {entry.key: entry for entry in reply.entries}
+        for call in calls:
+            if call.key not in reply.deferred:
+                call.answer(entries.get(call.key))
+
+    def _may_be_about_one(self, error: Exception, seconds: float) -> bool:
+        """After a timeout, asking again would only double the wait."""
+        return seconds < _QUICK_FAILURE_SECONDS
+
+
+class _WriteGroup(NamedTuple):
+    namespace: str
+    operation: link.Operation.ValueType
+    fencing_token: int
+    urgency: int
+    """A batch has the earliest deadline of its calls, so those with little time go only with others like them."""
+
+
+class WriteBatcher(_Batcher[_WriteGroup, link.CommitResponse]):
+    def write(
+        self,
+        namespace: str,
+        operation: link.Operation.ValueType,
+        fencing_token: int,
+        item: dict[str, Any],
+        size: int,
+        deadline: float,
+    ) -> Deferred[link.Outcome]:
+        """`item` has the fields of a valid Item."""
+        group = _WriteGroup(namespace, operation, fencing_token, int(100 * min(deadline - now(), _AMPLE_SECONDS)))
+        self._add(group, call := _Call(item["key"], Deferred(), size, item, deadline))
+        return call.result
+
+    def _begin(
+        self, group: _WriteGroup, calls: list[_Call], on_progress: Callable[[link.CommitResponse], object]
+    ) -> Deferred[link.CommitResponse]:
+        request = link.CommitRequest(
+            namespace=group.namespace,
+            operation=group.operation,
+            items=[call.item for call in calls],
+            timeout=timeout_until(min([call.deadline for call in calls])),
+            fencing_token=group.fencing_token,
+            reports_progress=len(calls) > 1,
+        )
+        return self._backend.write(request, on_progress)
+
+    def _answer(self, calls: list[_Call], reply: link.CommitResponse) -> None:
+        pending = masks.decode(reply.pending)
+        for place, (call, outcome) in enumerate(zip(calls, reply.outcomes, strict=True)):
+            if not pending >> place & 1:
+                call.answer(outcome)
+
+    def _may_be_about_one(self, error: Exception, seconds: float) -> bool:
+        """Such a batch has changed nothing."""
+        return isinstance(error, InvalidArgument)
+
+
+def timeout_until(deadline: float) -> float:
+    """As in CommitRequest, where 0 means none."""
+    return 0 if deadline == math.inf else max(deadline - now(), _EPSILON_SECONDS)
