@@ -84,6 +84,7 @@ def test_each_process_starts_with_its_arguments_and_passes_its_probes(way, fleet
             address = f"127.0.0.1:{free_port()}"
             own = {"redis": fleet.valkey.url, "postgres": fleet.postgres_url, "origin": fleet.origin}
             own |= {"listen": address, "advertise": address}
+            variables.pop("WARMSIDE_ORIGIN_PASSWORD", None)  # A folder stands in for its NAS.
         else:
             own = {"server": address, "memory": "8MiB"}
             for folder in (settings.run_dir, settings.disk_dir):

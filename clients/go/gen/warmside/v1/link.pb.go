@@ -1575,10 +1575,12 @@ type CommitRequest struct {
 	Operation Operation              `protobuf:"varint,2,opt,name=operation,proto3,enum=warmside.v1.Operation" json:"operation,omitempty"`
 	Items     []*Item                `protobuf:"bytes,3,rep,name=items,proto3" json:"items,omitempty"`
 	// Seconds until the caller gives up, or 0. The write is not begun after that.
-	Timeout       float64 `protobuf:"fixed64,4,opt,name=timeout,proto3" json:"timeout,omitempty"`
-	FencingToken  uint64  `protobuf:"varint,5,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Timeout      float64 `protobuf:"fixed64,4,opt,name=timeout,proto3" json:"timeout,omitempty"`
+	FencingToken uint64  `protobuf:"varint,5,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
+	// The items have callers of their own. On the Link, answer early for those that need not wait for the others.
+	ReportsProgress bool `protobuf:"varint,6,opt,name=reports_progress,json=reportsProgress,proto3" json:"reports_progress,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *CommitRequest) Reset() {
@@ -1646,12 +1648,22 @@ func (x *CommitRequest) GetFencingToken() uint64 {
 	return 0
 }
 
+func (x *CommitRequest) GetReportsProgress() bool {
+	if x != nil {
+		return x.ReportsProgress
+	}
+	return false
+}
+
 type CommitResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One for each item of a set, delete or touch, in order.
-	Outcomes      []*Outcome `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
-	Placement     *Placement `protobuf:"bytes,2,opt,name=placement,proto3" json:"placement,omitempty"`
-	Cleared       uint64     `protobuf:"varint,3,opt,name=cleared,proto3" json:"cleared,omitempty"`
+	Outcomes  []*Outcome `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
+	Placement *Placement `protobuf:"bytes,2,opt,name=placement,proto3" json:"placement,omitempty"`
+	Cleared   uint64     `protobuf:"varint,3,opt,name=cleared,proto3" json:"cleared,omitempty"`
+	// A little-endian bit for each item that some host may still serve the old value of. If any is set, this is a report of
+	// progress, and another answer follows.
+	Pending       []byte `protobuf:"bytes,4,opt,name=pending,proto3" json:"pending,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1705,6 +1717,13 @@ func (x *CommitResponse) GetCleared() uint64 {
 		return x.Cleared
 	}
 	return 0
+}
+
+func (x *CommitResponse) GetPending() []byte {
+	if x != nil {
+		return x.Pending
+	}
+	return nil
 }
 
 type Outcome struct {
@@ -2418,17 +2437,19 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\aFetched\x12(\n" +
 	"\x05entry\x18\x01 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12\x1a\n" +
 	"\blifetime\x18\x02 \x01(\x01R\blifetime\x12\x1a\n" +
-	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xcb\x01\n" +
+	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xf6\x01\n" +
 	"\rCommitRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x124\n" +
 	"\toperation\x18\x02 \x01(\x0e2\x16.warmside.v1.OperationR\toperation\x12'\n" +
 	"\x05items\x18\x03 \x03(\v2\x11.warmside.v1.ItemR\x05items\x12\x18\n" +
 	"\atimeout\x18\x04 \x01(\x01R\atimeout\x12#\n" +
-	"\rfencing_token\x18\x05 \x01(\x04R\ffencingToken\"\x92\x01\n" +
+	"\rfencing_token\x18\x05 \x01(\x04R\ffencingToken\x12)\n" +
+	"\x10reports_progress\x18\x06 \x01(\bR\x0freportsProgress\"\xac\x01\n" +
 	"\x0eCommitResponse\x120\n" +
 	"\boutcomes\x18\x01 \x03(\v2\x14.warmside.v1.OutcomeR\boutcomes\x124\n" +
 	"\tplacement\x18\x02 \x01(\v2\x16.warmside.v1.PlacementR\tplacement\x12\x18\n" +
-	"\acleared\x18\x03 \x01(\x04R\acleared\"i\n" +
+	"\acleared\x18\x03 \x01(\x04R\acleared\x12\x18\n" +
+	"\apending\x18\x04 \x01(\fR\apending\"i\n" +
 	"\aOutcome\x12\x18\n" +
 	"\aapplied\x18\x01 \x01(\bR\aapplied\x12(\n" +
 	"\x05entry\x18\x02 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12\x1a\n" +

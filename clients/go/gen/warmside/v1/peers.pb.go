@@ -139,10 +139,10 @@ func (x *Announcement) GetPolicyRevision() uint64 {
 }
 
 type AnnounceResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Ids           []uint64               `protobuf:"varint,1,rep,packed,name=ids,proto3" json:"ids,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state            protoimpl.MessageState `protogen:"open.v1"`
+	Acknowledgements []*Acknowledgement     `protobuf:"bytes,2,rep,name=acknowledgements,proto3" json:"acknowledgements,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *AnnounceResponse) Reset() {
@@ -175,9 +175,63 @@ func (*AnnounceResponse) Descriptor() ([]byte, []int) {
 	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{2}
 }
 
-func (x *AnnounceResponse) GetIds() []uint64 {
+func (x *AnnounceResponse) GetAcknowledgements() []*Acknowledgement {
 	if x != nil {
-		return x.Ids
+		return x.Acknowledgements
+	}
+	return nil
+}
+
+type Acknowledgement struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	// A little-endian bit for each change that has not reached all its holders. If any is set, another acknowledgement
+	// follows.
+	Pending       []byte `protobuf:"bytes,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Acknowledgement) Reset() {
+	*x = Acknowledgement{}
+	mi := &file_warmside_v1_peers_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Acknowledgement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Acknowledgement) ProtoMessage() {}
+
+func (x *Acknowledgement) ProtoReflect() protoreflect.Message {
+	mi := &file_warmside_v1_peers_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Acknowledgement.ProtoReflect.Descriptor instead.
+func (*Acknowledgement) Descriptor() ([]byte, []int) {
+	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Acknowledgement) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Acknowledgement) GetPending() []byte {
+	if x != nil {
+		return x.Pending
 	}
 	return nil
 }
@@ -194,7 +248,7 @@ type GrantGraceRequest struct {
 
 func (x *GrantGraceRequest) Reset() {
 	*x = GrantGraceRequest{}
-	mi := &file_warmside_v1_peers_proto_msgTypes[3]
+	mi := &file_warmside_v1_peers_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -206,7 +260,7 @@ func (x *GrantGraceRequest) String() string {
 func (*GrantGraceRequest) ProtoMessage() {}
 
 func (x *GrantGraceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_warmside_v1_peers_proto_msgTypes[3]
+	mi := &file_warmside_v1_peers_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -219,7 +273,7 @@ func (x *GrantGraceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GrantGraceRequest.ProtoReflect.Descriptor instead.
 func (*GrantGraceRequest) Descriptor() ([]byte, []int) {
-	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{3}
+	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *GrantGraceRequest) GetServerId() string {
@@ -253,7 +307,7 @@ type GrantGraceResponse struct {
 
 func (x *GrantGraceResponse) Reset() {
 	*x = GrantGraceResponse{}
-	mi := &file_warmside_v1_peers_proto_msgTypes[4]
+	mi := &file_warmside_v1_peers_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -265,7 +319,7 @@ func (x *GrantGraceResponse) String() string {
 func (*GrantGraceResponse) ProtoMessage() {}
 
 func (x *GrantGraceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_warmside_v1_peers_proto_msgTypes[4]
+	mi := &file_warmside_v1_peers_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -278,7 +332,7 @@ func (x *GrantGraceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GrantGraceResponse.ProtoReflect.Descriptor instead.
 func (*GrantGraceResponse) Descriptor() ([]byte, []int) {
-	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{4}
+	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GrantGraceResponse) GetGranted() bool {
@@ -299,9 +353,12 @@ const file_warmside_v1_peers_proto_rawDesc = "" +
 	"\fAnnouncement\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12-\n" +
 	"\achanges\x18\x02 \x03(\v2\x13.warmside.v1.ChangeR\achanges\x12'\n" +
-	"\x0fpolicy_revision\x18\x03 \x01(\x04R\x0epolicyRevision\"$\n" +
-	"\x10AnnounceResponse\x12\x10\n" +
-	"\x03ids\x18\x01 \x03(\x04R\x03ids\"n\n" +
+	"\x0fpolicy_revision\x18\x03 \x01(\x04R\x0epolicyRevision\"b\n" +
+	"\x10AnnounceResponse\x12H\n" +
+	"\x10acknowledgements\x18\x02 \x03(\v2\x1c.warmside.v1.AcknowledgementR\x10acknowledgementsJ\x04\b\x01\x10\x02\";\n" +
+	"\x0fAcknowledgement\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
+	"\apending\x18\x02 \x01(\fR\apending\"n\n" +
 	"\x11GrantGraceRequest\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x1b\n" +
 	"\tcaller_id\x18\x02 \x01(\tR\bcallerId\x12\x1f\n" +
@@ -328,27 +385,29 @@ func file_warmside_v1_peers_proto_rawDescGZIP() []byte {
 	return file_warmside_v1_peers_proto_rawDescData
 }
 
-var file_warmside_v1_peers_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_warmside_v1_peers_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_warmside_v1_peers_proto_goTypes = []any{
 	(*AnnounceRequest)(nil),    // 0: warmside.v1.AnnounceRequest
 	(*Announcement)(nil),       // 1: warmside.v1.Announcement
 	(*AnnounceResponse)(nil),   // 2: warmside.v1.AnnounceResponse
-	(*GrantGraceRequest)(nil),  // 3: warmside.v1.GrantGraceRequest
-	(*GrantGraceResponse)(nil), // 4: warmside.v1.GrantGraceResponse
-	(*Change)(nil),             // 5: warmside.v1.Change
+	(*Acknowledgement)(nil),    // 3: warmside.v1.Acknowledgement
+	(*GrantGraceRequest)(nil),  // 4: warmside.v1.GrantGraceRequest
+	(*GrantGraceResponse)(nil), // 5: warmside.v1.GrantGraceResponse
+	(*Change)(nil),             // 6: warmside.v1.Change
 }
 var file_warmside_v1_peers_proto_depIdxs = []int32{
 	1, // 0: warmside.v1.AnnounceRequest.announcements:type_name -> warmside.v1.Announcement
-	5, // 1: warmside.v1.Announcement.changes:type_name -> warmside.v1.Change
-	0, // 2: warmside.v1.PeerService.Announce:input_type -> warmside.v1.AnnounceRequest
-	3, // 3: warmside.v1.PeerService.GrantGrace:input_type -> warmside.v1.GrantGraceRequest
-	2, // 4: warmside.v1.PeerService.Announce:output_type -> warmside.v1.AnnounceResponse
-	4, // 5: warmside.v1.PeerService.GrantGrace:output_type -> warmside.v1.GrantGraceResponse
-	4, // [4:6] is the sub-list for method output_type
-	2, // [2:4] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	6, // 1: warmside.v1.Announcement.changes:type_name -> warmside.v1.Change
+	3, // 2: warmside.v1.AnnounceResponse.acknowledgements:type_name -> warmside.v1.Acknowledgement
+	0, // 3: warmside.v1.PeerService.Announce:input_type -> warmside.v1.AnnounceRequest
+	4, // 4: warmside.v1.PeerService.GrantGrace:input_type -> warmside.v1.GrantGraceRequest
+	2, // 5: warmside.v1.PeerService.Announce:output_type -> warmside.v1.AnnounceResponse
+	5, // 6: warmside.v1.PeerService.GrantGrace:output_type -> warmside.v1.GrantGraceResponse
+	5, // [5:7] is the sub-list for method output_type
+	3, // [3:5] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_warmside_v1_peers_proto_init() }
@@ -363,7 +422,7 @@ func file_warmside_v1_peers_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_warmside_v1_peers_proto_rawDesc), len(file_warmside_v1_peers_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
