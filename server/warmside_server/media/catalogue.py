@@ -124,8 +124,6 @@ class Catalogue:
             self._note_views(file.identity, request.path, status.views)
         status.hot = status.views >= self._settings.hot_views
         status.fresh_for.CopyFrom(from_milliseconds(0 if file.changing else max(0, int(1000 * (fresh_until - now())))))
-        if not request.tell_twins_apart:
-            status.file.identity, status.real_path, status.real_folder = paths.shared_identity(file.identity), "", ""
         return status
 
     async def real_path_of(self, path: str, *, may_wait: bool) -> str:

@@ -205,7 +205,6 @@ class Catalogue:
 
     async def _fetch(self, request: pb.StatRequest) -> pb.FileStatus:
         path, sent, changes_seen = request.path, now(), self.changes.count
-        request.tell_twins_apart = True
         try:
             await self.views.flush_if_has(path)
             session = await self._link.session()

@@ -233,7 +233,7 @@ class StatRequest(_message.Message):
     has_copy: _builtins.bool
     """Set by a sidecar that could serve its copy instead, so that the call does not wait for a sleeping origin."""
     tell_twins_apart: _builtins.bool
-    """Files whose names differ only in case or Unicode form get different identities. Otherwise they share one."""
+    """Ignored. Files whose names differ only in case or Unicode form always get different identities."""
     with_content: _builtins.bool
     """The caller is about to read. It gets the content too, if the file has at most 64 KiB and is on this host's SSD."""
     def __init__(

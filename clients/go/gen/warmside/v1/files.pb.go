@@ -443,7 +443,7 @@ type StatRequest struct {
 	Viewer string `protobuf:"bytes,3,opt,name=viewer,proto3" json:"viewer,omitempty"`
 	// Set by a sidecar that could serve its copy instead, so that the call does not wait for a sleeping origin.
 	HasCopy bool `protobuf:"varint,4,opt,name=has_copy,json=hasCopy,proto3" json:"has_copy,omitempty"`
-	// Files whose names differ only in case or Unicode form get different identities. Otherwise they share one.
+	// Ignored. Files whose names differ only in case or Unicode form always get different identities.
 	TellTwinsApart bool `protobuf:"varint,5,opt,name=tell_twins_apart,json=tellTwinsApart,proto3" json:"tell_twins_apart,omitempty"`
 	// The caller is about to read. It gets the content too, if the file has at most 64 KiB and is on this host's SSD.
 	WithContent   bool `protobuf:"varint,6,opt,name=with_content,json=withContent,proto3" json:"with_content,omitempty"`
