@@ -101,7 +101,6 @@ class AsyncIdempotency:
         message = pb.ReserveRequest(
             namespace=self._namespace,
             name=_name(key, scope, owner),
-            legacy_request_sha256=_legacy_digest(request),
             ttl=None if ttl is None else duration(ttl),
             lease=lease_duration(lease),
             retry_lapsed=on_lapse == "retry",
@@ -111,13 +110,14 @@ class AsyncIdempotency:
         )
         seconds = waiting_seconds(wait)
         try:
-            message.request_sha256 = "" if request is None else keys.of(form_of(request, "request"))
-            message.legacy_request_sha256 = message.legacy_request_sha256 or message.request_sha256
+            digest = "" if request is None else keys.of(form_of(request, "request"))
+            # The second field marks the record, so that its digest is never taken for one of the first release.
+            message.request_sha256 = message.legacy_request_sha256 = digest
             return await self._reserve(message, seconds)
         except (Unkeyable, RequestMismatch):
-            if not await self._has_legacy_record(message):
+            if not await self._has_legacy_record(message, digest := _legacy_digest(request)):
                 raise
-        message.request_sha256, message.legacy_request_sha256 = message.legacy_request_sha256, ""
+        message.request_sha256, message.legacy_request_sha256 = digest, ""
         return await self._reserve(message, seconds)
 
     async def renew(self, reservation: Reservation) -> None:
@@ -225,12 +225,12 @@ class AsyncIdempotency:
             request.response.CopyFrom(values.encode(response))
         await self._connection.write(rpc.RESOLVE, request)
 
-    async def _has_legacy_record(self, message: pb.ReserveRequest) -> bool:
-        """Whether an older client has reserved this request, under the digest that it gave it."""
-        if message.legacy_request_sha256 in ("", message.request_sha256):
+    async def _has_legacy_record(self, message: pb.ReserveRequest, digest: str) -> bool:
+        """Whether the first release has stored this request, under the digest that it gave it."""
+        if digest in ("", message.request_sha256):
             return False
         record = (await self._get(message.name)).record
-        return not record.legacy_request_sha256 and record.request_sha256 == message.legacy_request_sha256
+        return not record.legacy_request_sha256 and record.request_sha256 == digest
 
     async def _reserve(self, message: pb.ReserveRequest, seconds: float) -> Reservation:
         key, scope, owner = message.name.key, message.name.scope, message.name.owner
@@ -313,7 +313,7 @@ def _name(key: str, scope: str, owner: str) -> pb.RecordName:
 
 
 def _legacy_digest(request: Any) -> str:
-    with suppress(Exception):  # Then no older client can have reserved it.
+    with suppress(Exception):  # Then the first release cannot have stored it.
         return "" if request is None else keys.of(legacy_form_of(request))
     return ""
 
