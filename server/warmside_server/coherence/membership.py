@@ -1,12 +1,36 @@
 """This server's membership of the fleet.
 
-A server works in terms. A term begins with a row in Postgres, is bound to one epoch, and serves once every other server
-has seen it. It renews its lease in Postgres or, in an outage, by grace. It ends when its lease expires or its epoch is
-over. The server then revokes its sidecars' leases, and joins again.
+A write is safe only if it reaches every server whose sidecars may have a copy. So each server must know all the others
+that serve, and a server that the others have given up on must already have stopped. These rules ensure both.
 
-A server of an old epoch can never report that it has seen a newer term, so two epochs never serve at the same time. A
-term is also bound to one run of Postgres, so that after a failover no server writes to the new primary while another
-still reads the old one.
+A server works in terms, one after another. A term has a row in Postgres, and three states:
+
+    joining --(every other server has seen it)--> serving --(one of the reasons below)--> ended
+
+Joining
+* A term is bound to one epoch of Redis, and to one run of Postgres.
+* Each renewal reports the terms that this server has seen. A new term serves only when all others have reported it,
+  because until then their writes would not reach its sidecars.
+* A server of an old epoch never reports a newer term, so two epochs never serve at the same time. Likewise, after a
+  failover no server writes to the new Postgres while another still reads the old one.
+
+Serving
+* The lease counts from when the renewal was sent. The others count from when they see it, which is later. So this
+  server always stops before they remove its row (`roster.py`).
+* No sidecar gets a lease that ends after this server's own.
+* While Postgres is away, the lease is renewed by grace (`grace.py`).
+
+Ending
+* A term ends when its lease expires, its row is gone, Redis or Postgres is another run, or the server stops.
+* It first refuses new requests, then lets its writes finish while the lease lasts, and then dismisses its sidecars.
+* It removes its own row only if it has announced every write, and no outcome is unknown. Otherwise the row stays
+  until it lapses. The server that removes it then makes the fleet confirm every copy.
+* Unless the server is stopping, it then joins again.
+
+Doubts
+* A doubt means that a store may have changed without an announcement: Redis was flushed, or a write to Postgres got
+  no answer. The server counts it in Postgres. Each server that sees the new count makes its sidecars confirm every
+  copy.
 """
 
 import asyncio
