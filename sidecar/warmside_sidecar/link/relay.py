@@ -17,7 +17,7 @@ _OTHERS = (namespaces_pb2, objects_pb2, status_pb2)
 
 
 class _Relay:
-    """Relays messages as bytes, so that fields which only a newer server knows get through."""
+    """Relays messages as bytes, so that the sidecar need not parse and rebuild them."""
 
     def __init__(self, uplink: Link, method: MethodDescriptor) -> None:
         self._link = uplink

@@ -13,7 +13,7 @@ from google.protobuf.duration_pb2 import Duration
 from warmside import _blocking_io as io
 from warmside.errors import Error, OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable
 from warmside.wire import status
-from warmside.wire.address import SOCKET_NAME, Address
+from warmside.wire.address import FAST_SOCKET_NAME, Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.durations import from_seconds
@@ -173,7 +173,7 @@ class Connection:
         if error.code == Code.UNAUTHENTICATED and self._token_has_changed():
             return Unavailable(f"{failure}, and its file has changed")
         run_dir = self.address.run_dir
-        if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / SOCKET_NAME):
+        if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / FAST_SOCKET_NAME):
             return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
         return failure
 

@@ -10,7 +10,7 @@ from xxhash import xxh3_64_intdigest
 from warmside import _blocking_io as io
 from warmside._sync.connection import Connection, pauses, retry
 from warmside._local.local_copy import LocalAccess, LocalCopy
-from warmside.errors import Error, InvalidArgument, PathUnavailable, Unavailable
+from warmside.errors import InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
 from warmside.results import TIER_NAMES
 from warmside.v1 import files_pb2 as pb
@@ -19,7 +19,6 @@ from warmside.wire import pieces
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 from warmside.wire.methods import files as rpc
-from warmside.wire.status import is_unimplemented
 
 _MIN_READ_BYTES = 64 * 1024
 _MAX_CALL_BYTES = 64 * MIB
@@ -177,14 +176,8 @@ class File(io.FileBase):
             self._run_start = start
         if not copy.covers(start):
             request = pb.GetLocalRangeRequest(pinned=self._pinned, offset=start, length=self._window(start, end))
-            try:
-                copy.set_range(
-                    start, self._connection.read(rpc.GET_LOCAL_RANGE, request, self._connection.origin_timeout)
-                )
-            except Error as error:
-                if not is_unimplemented(error):
-                    raise
-                copy.access.note_refusal()
+            located = self._connection.read(rpc.GET_LOCAL_RANGE, request, self._connection.origin_timeout)
+            copy.set_range(start, located)
         if data := copy.covers(start) and copy.read(start, end):
             self.sources[_DISK] += len(data)
             self._misses_in_a_row = 0

@@ -109,8 +109,3 @@ def build(code: Code, kind: str, message: str, maybe_applied: bool) -> errors.Er
     if maybe_applied and error in (errors.Unavailable, errors.Error):
         return errors.OutcomeUnknown(message)
     return error(message)
-
-
-def is_unimplemented(error: errors.Error) -> bool:
-    """Whether an older process lacks the method. A crash in a handler looks the same."""
-    return type(error) is errors.Error
