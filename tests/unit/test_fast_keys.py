@@ -1,4 +1,4 @@
-"""Each quick way gives just what the plain one does."""
+"""Each fast path to a key gives what the plain one does."""
 
 import inspect
 
@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from warmside import InvalidArgument, keys
 from warmside._compute.keying.calls import CallKeys
-from warmside_server.stores.redis.node import Node
 
 SCALARS = (
     st.none()
@@ -55,8 +54,3 @@ def test_a_later_call_is_refused_like_a_first_one(argument):
     made.of((1,), {})
     with pytest.raises(InvalidArgument, match="argument x"):
         made.of((argument,), {})
-
-
-@pytest.mark.parametrize("option", ["timeout=5", "max_connections=5", "socket_connect_timeout=1"])
-def test_a_redis_url_may_have_the_options_of_a_pool(option):
-    assert Node(f"redis://127.0.0.1:1/0?{option}").name == "Redis at 127.0.0.1:1"

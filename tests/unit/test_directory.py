@@ -1,14 +1,9 @@
-"""The server's rules for holders and for other servers, on a fake clock."""
-
-from dataclasses import replace
+"""The server's rules for holders, on a fake clock."""
 
 import pytest
 
 from warmside.v1 import link_pb2 as pb
 from warmside_server.coherence.directory import Directory, Holder
-from warmside_server.coherence.roster import Member, Roster
-from warmside_server.stores.base import StoreClock
-from warmside_server.stores.redis.identity import RedisIdentity, Run
 
 
 class World:
@@ -131,54 +126,3 @@ def test_a_full_directory_evicts_the_oldest_of_the_largest_holder():
     assert large.sent[-1] == ["c"]
     world.directory.acknowledge(large, 3)
     assert world.directory.size == 4
-
-
-def test_a_server_lapses_when_its_beat_has_stood_still_for_its_lease():
-    roster, other = Roster("me"), Member("other", "", lease=3, term=1, beat=7, seen=1)
-    roster.observe([other, replace(other, id="me")], now=10)
-    roster.observe([other], now=12)
-    assert (roster.condemn_lapsed(12.9), roster.condemn_lapsed(13), roster.next_lapse()) == ([], [other], 13)
-    roster.observe([replace(other, beat=8)], now=12.5)
-    assert roster.condemn_lapsed(15.4) == []
-    assert (roster.all_have_seen(1), roster.all_have_seen(2)) == (True, False)
-
-
-def test_a_slow_reading_does_not_move_the_store_clock_back():
-    clock = StoreClock()
-    clock.observe(1000, sent=10, received=10)
-    clock.observe(1001, sent=11, received=15)
-    assert clock.milliseconds_at(20) == 1_010_000
-    clock.observe(500, sent=16, received=16)
-    assert clock.milliseconds_at(20) == 504_000
-
-
-def test_a_server_with_grace_lapses_a_lease_after_its_last_grant_or_its_fence():
-    roster, known = Roster("me"), Member("known", "", lease=3, term=1, beat=7, seen=1, grace=300, granters=["me"])
-    stranger = replace(known, id="stranger", granters=[])
-    roster.observe([known, stranger], now=10)
-    assert (roster.grant_grace("known", 1, now=20), roster.grant_grace("known", 2, now=20)) == (True, False)
-    assert (roster.condemn_lapsed(22.9), roster.in_doubt(), roster.condemn_lapsed(23)) == ([], [stranger], [known])
-    assert not roster.grant_grace("known", 1, now=23)
-    roster.note_fenced(stranger, now=100)
-    assert (roster.condemn_lapsed(102.9), roster.condemn_lapsed(103)) == ([known], [known, stranger])
-
-
-@pytest.mark.parametrize(
-    ("later", "continues"),
-    [
-        (Run("run", "first", 0, was_promoted=True), True),
-        (Run("run", "second", 0), True),
-        (Run("run", "second", 0, was_promoted=True), False),
-        (Run("run", "second", 500), False),
-        (Run("another run", "first"), False),
-    ],
-)
-def test_whether_a_primary_has_lost_nothing(later, continues):
-    assert RedisIdentity([later]).continues(RedisIdentity.parse("run/first/0")) == continues
-
-
-@pytest.mark.parametrize("hidden", [None, "master_replid2", "total_net_repl_input_bytes"])
-def test_a_new_replication_id_is_harmless_only_with_proof(hidden):
-    info = {"run_id": "run", "master_replid": "b", "master_replid2": "000", "total_net_repl_input_bytes": "0"}
-    shown = {name: value for name, value in info.items() if name != hidden}
-    assert Run.of(shown).continues(Run("run", "a")) == (hidden is None)
