@@ -26,6 +26,7 @@ from warmside.wire.transport.endpoint import Endpoint
 from warmside_cli.local.child import Child
 from warmside_common.bounds import Bound
 from warmside_common.process import lifecycle
+from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.grpcio_listener import GrpcioListener
 from warmside_common.rpc.light_listener import serving_light
 from warmside_common.rpc.router import Route, Router, seconds_left
@@ -52,9 +53,9 @@ class Handlers:
             self._counts["open"] -= 1
 
     def Echo(self, request):
-        return request
+        return Deferred(request)
 
-    def Counts(self, request):
+    async def Counts(self, request):
         return json.dumps(self._counts).encode()
 
     async def Fail(self, request):

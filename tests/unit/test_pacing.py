@@ -10,6 +10,7 @@ import pytest
 from tests.support.command import ROOT, output, run
 from tests.support.frames import DATA, END_STREAM, PREFACE, SETTINGS, frame, headers_frame, message, request_fields
 from warmside.v1.values_pb2 import DESCRIPTOR, GetManyRequest
+from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.grpcio_listener import GrpcioListener
 from warmside_common.rpc.light_listener import serving_light
 from warmside_common.rpc.router import Router, path_of
@@ -28,7 +29,7 @@ async def serving_grpcio(router, path):
 
 async def most_begun_in_one_iteration(serving, path):
     router, iteration, begun = Router(), 0, Counter()
-    router.add_method(GET_MANY, lambda request: begun.update([iteration]) or b"")
+    router.add_method(GET_MANY, lambda request: begun.update([iteration]) or Deferred(b""))
 
     async def until_begun(calls):
         nonlocal iteration

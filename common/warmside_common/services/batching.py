@@ -1,8 +1,9 @@
 """Gathers the reads and writes of single keys into batches, because the cost is for each message and not for each key.
 
-* A call is sent at once if no batch is in flight. Otherwise it goes with the others of its group that arrive in the
-  same iteration of the event loop. So a lone call waits for nothing, and batches grow as the process gets busy.
-* No batch waits for an earlier one, which may be waiting for a dead host.
+* A call is sent at once if no batch is in flight, so a lone call waits for nothing. Otherwise it goes with those of
+  its group that arrive in the same iteration of the event loop.
+* While two batches are in flight, calls gather until one of them ends, or until they fill a batch. They wait 2 ms at
+  most, because those batches may be waiting for a dead host.
 * Each call has its own outcome. A backend reports progress, so a call does not wait for the other keys of its batch.
 * A large call travels alone. If one call may have failed its whole batch, each is sent again alone.
 """
@@ -28,6 +29,8 @@ Reply = TypeVar("Reply")
 
 _MAX_CALLS = 32
 """Several batches overlap in sidecar, server and store, where one large batch would leave each idle in turn."""
+_BUSY_BATCHES = 2
+_MAX_HOLD_SECONDS = 0.002
 _MAX_BYTES = 64 * 1024
 _QUICK_FAILURE_SECONDS = 0.5
 _AMPLE_SECONDS = 3
@@ -56,7 +59,7 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
         self._loop = asyncio.get_running_loop()
         self._gathering: dict[Group, dict[str, _Call]] = {}
         self._gathered_bytes = self._in_flight = 0
-        self._is_flush_due = False
+        self._flush_due: asyncio.Handle | None = None
 
     @abc.abstractmethod
     def _begin(self, group: Group, calls: list[_Call], on_progress: Callable[[Reply], object]) -> Deferred[Reply]: ...
@@ -79,15 +82,14 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
         self._gathered_bytes += call.size
         if len(batch) >= _MAX_CALLS or self._gathered_bytes >= _MAX_BYTES:
             self._flush()
-        elif not self._is_flush_due:
-            self._is_flush_due = True
-            self._loop.call_soon(self._end_iteration)
-
-    def _end_iteration(self) -> None:
-        self._is_flush_due = False
-        self._flush()
+        elif self._flush_due is None:
+            is_busy = self._in_flight >= _BUSY_BATCHES
+            self._flush_due = self._loop.call_later(_MAX_HOLD_SECONDS if is_busy else 0, self._flush)
 
     def _flush(self) -> None:
+        if self._flush_due:
+            self._flush_due.cancel()
+            self._flush_due = None
         batches, self._gathering, self._gathered_bytes = self._gathering, {}, 0
         for group, batch in batches.items():
             self._send(group, list(batch.values()))
@@ -104,6 +106,8 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
 
     def _finish(self, group: Group, calls: list[_Call], began: float, reply: Reply | Exception) -> None:
         self._in_flight -= 1
+        if self._gathering and self._in_flight < _BUSY_BATCHES:
+            self._flush()
         if not isinstance(reply, Exception):
             self._answer(calls, reply)
         elif len(calls) == 1 or not self._may_be_about_one(reply, now() - began):

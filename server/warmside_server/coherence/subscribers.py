@@ -9,6 +9,7 @@ from warmside.v1.files_pb2 import OrderRequest, OrderResponse
 from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.clock import now
 from warmside_common import masks
+from warmside_common.changes import Listeners
 from warmside_common.tasks import resolve
 from warmside_server.access.rights import Rights
 from warmside_server.coherence.directory import Directory, Holder
@@ -42,7 +43,7 @@ class Subscribers:
         self.waiters = Waiters()
         self._redirects = 0
         self.sidecars: dict[Holder, Sidecar] = {}
-        self.listeners: list[Callable[[Sequence[pb.Change]], None]] = []
+        self.listeners = Listeners()
         """Parts of this server with state of their own. They are notified first, before any sidecar can ask again."""
 
     def notify(
@@ -70,8 +71,7 @@ class Subscribers:
             if not pending:
                 resolve(acknowledged, None)
 
-        for listener in self.listeners:
-            listener(changes)
+        self.listeners.notify(changes)
         self.directory.invalidate(changes, report, writer)
         return acknowledged
 
@@ -89,8 +89,7 @@ class Subscribers:
         """Return once no sidecar has a lease from this server."""
         self.watchers.end_all()
         self.waiters.wake([ANYTHING])
-        for listener in self.listeners:
-            listener([ANYTHING])
+        self.listeners.notify([ANYTHING])
         for sidecar in list(self.sidecars.values()):
             sidecar.dismiss()
         while self.directory.holders:  # noqa: ASYNC110 - a lease runs out with no event to wait for

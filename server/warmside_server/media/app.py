@@ -106,7 +106,7 @@ async def serving_media(
                 settings.public_url,
             )
             publisher = Publisher(membership, broadcaster, origin, catalogue, purges, slots, events)
-            subscribers.listeners += [catalogue.on_changes, versions.on_changes, blocks.on_changes, slots.on_changes]
+            subscribers.listeners.of_media += [part.on_changes for part in (catalogue, versions, blocks, slots)]
             if adapter:
                 tasks.repeat(origin.bulkhead.probe_if_due, _PROBE_SECONDS)
             if adapter and not adapter.versions_follow_content:

@@ -62,7 +62,7 @@ class Values:
         self._callers = Tasks()
         self.hits = HitBatch(durable.add_hits)
         self.reads = ReadStats()
-        subscribers.listeners.append(self._reset_cleared)
+        subscribers.listeners.of_values.append(self._reset_cleared)
 
     async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
         response = link.FetchResponse()

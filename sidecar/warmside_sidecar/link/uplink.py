@@ -12,6 +12,7 @@ from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
+from warmside_common.changes import Listeners
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_sidecar.link.servers import ServerAddress, Servers
 from warmside_sidecar.link.session import Session
@@ -30,7 +31,7 @@ _CALLS_AFTER_A_MOVE_SECONDS = 3600
 
 class Link:
     def __init__(self, servers: Sequence[HostPort], credentials: Credentials, host: str, validity: Validity) -> None:
-        self.listeners: list[Callable[[Sequence[Change]], None]] = []
+        self.listeners = Listeners()
         self.order_handler: Callable[[Session, int, OrderRequest], None] = lambda session, order_id, order: None
         self.has_lease = validity.has_lease
         self._host = host
@@ -90,8 +91,7 @@ class Link:
             self.leased.report_status(status)
 
     def on_changes(self, changes: Sequence[Change]) -> None:
-        for listener in self.listeners:
-            listener(changes)
+        self.listeners.notify(changes)
 
     def on_order(self, session: Session, order_id: int, order: OrderRequest) -> None:
         self.order_handler(session, order_id, order)

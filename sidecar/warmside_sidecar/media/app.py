@@ -68,12 +68,12 @@ async def add_media(
     files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk, local_ranges)
 
     upstream.on_changed, catalogue.on_hot = catalogue.forget, titles.on_hot
-    uplink.listeners += [catalogue.on_changes, catch_up.on_changes, slot_leases.on_changes]
+    uplink.listeners.of_media += [catalogue.on_changes, catch_up.on_changes, slot_leases.on_changes]
     uplink.order_handler = orders.on_order
     if disk:
         disk.emit = events.emit
     if scrubber:
-        uplink.listeners.append(scrubber.on_changes)
+        uplink.listeners.of_media.append(scrubber.on_changes)
         tasks.start(scrubber.run_forever())
     tasks.start(slot_leases.keep_forever())
     tasks.repeat(catch_up.run, _CATCH_UP_SECONDS)

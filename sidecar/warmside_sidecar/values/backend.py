@@ -21,13 +21,6 @@ from warmside_sidecar.values.reader import Read
 from warmside_sidecar.values.usage import Usage
 from warmside_sidecar.values.writer import Writer
 
-_NOT_ABOUT_VALUES = (
-    link.CHANGE_KIND_FILE_CHANGED,
-    link.CHANGE_KIND_FILE_USED,
-    link.CHANGE_KIND_SLOT_ENDED,
-    link.CHANGE_KIND_URL_KEYS,
-)
-
 
 class Values:
     def __init__(self, uplink: Link, copies: Copies, usage: Usage, tasks: Tasks) -> None:
@@ -41,7 +34,7 @@ class Values:
         self.one_from_memory = self._memory.encoded_hit
         self.from_memory = self._memory.hits
         self.is_known_absent = copies.absences.has
-        uplink.listeners.append(self._apply)
+        uplink.listeners.of_values.append(self._apply)
 
     def read(
         self,
@@ -109,8 +102,6 @@ class Values:
                     self._copies.clear(namespace)
                     if change.kind == link.CHANGE_KIND_CLEARED:
                         self._usage.reset(namespace)
-                case kind if kind in _NOT_ABOUT_VALUES:
-                    pass
-                case _:
+                case link.CHANGE_KIND_ANYTHING:
                     self._flights.void_all()
                     self._memory.validity.bump_all_generations()

@@ -243,7 +243,7 @@ def test_a_policy_holds_on_every_server_at_once(a, b, namespace):
         with pytest.raises(InvalidArgument, match="at most 60 s"):
             b.set("k", 2, **too_long)
     for change, complaint in (({"durable": False}, "has entries"), ({"default_ttl": 61}, "exceeds")):
-        with pytest.raises(InvalidArgument, match=complaint):
+        with pytest.raises(Conflict if "durable" in change else InvalidArgument, match=complaint):
             a.namespaces.update(namespace, **change)
     assert b.get("k") == 1
     assert a.namespaces.update(namespace, max_ttl=0).max_ttl is None
