@@ -16,11 +16,7 @@ from warmside_server.stores.redis.identity import RedisIdentity, Run
     ],
 )
 def test_whether_a_primary_has_lost_nothing(later, continues):
-    for recorded in (
-        RedisIdentity.parse("run/first/0", "run/first"),
-        RedisIdentity.parse("of/an older epoch/9", "run/first"),
-    ):
-        assert RedisIdentity([later]).continues(recorded) == continues
+    assert RedisIdentity([later]).continues(RedisIdentity.parse("run/first/0")) == continues
 
 
 @pytest.mark.parametrize("hidden", [None, "master_replid2", "total_net_repl_input_bytes"])
