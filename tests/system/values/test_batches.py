@@ -1,0 +1,84 @@
+"""What gathering calls and putting off work must not change, and what a large batch leaves on its host."""
+
+import asyncio
+import os
+import random
+
+import pytest
+
+from tests.support.fleet import freeze, thaw
+from tests.support.waiting import until
+from warmside import AsyncClient
+from warmside.wire.limits import MAX_LINK_BYTES
+
+
+def test_a_large_batch_leaves_confirmed_copies_on_its_host(fleet):
+    server = fleet.server(lease=10)
+    cache, other = (sidecar.client() for sidecar in fleet.sidecars(server, server))
+    values = {f"k{number}": os.urandom(1024) for number in range(2 * MAX_LINK_BYTES // 1024)}
+    cache.set_many(values)
+    assert cache.stats().cache_size == len(values)
+    freeze(server.child)
+    entries = cache.get_entries(values)
+    thaw(server.child)
+    assert {key: (entry.value, entry.source) for key, entry in entries.items()} == {
+        key: (value, "memory") for key, value in values.items()
+    }
+    other.set("k7", "new")
+    assert cache.get("k7") == "new"
+
+
+def test_an_idle_sidecar_saves_small_values_to_its_ssd(host, namespace):
+    sidecar = host()
+    cache, value = sidecar.client(namespace), os.urandom(100)
+    cache.set("k", value)
+    files = sidecar.settings["disk_dir"].rglob
+    until(lambda: any(value in path.read_bytes() for path in files("*") if path.is_file()))
+    assert cache.stats().tiers["disk"].cache_size == 1  # This waits for the commit.
+    sidecar.child.kill()
+    sidecar.start()
+    entry = cache.get_entry("k")
+    assert (entry.value, entry.source) == (value, "disk")
+
+
+@pytest.mark.parametrize("seed", range(2))
+async def test_each_task_reads_its_own_writes_in_a_crowd(site, namespace, store, seed):
+    async def live(key, chance):
+        expected = None
+        for step in range(25):
+            writer, reader = chance.choices(caches, k=2)
+            if chance.random() < 0.3:
+                assert await writer.delete(key) == (expected is not None)
+                expected = None
+            else:
+                await writer.set(key, expected := f"{key} {step} " * chance.choice((1, 1, 1, 5000, 20_000)))
+            assert await reader.get(key) == expected
+
+    async with (
+        AsyncClient(site.a.address, namespace, timeout=30) as a,
+        AsyncClient(site.b.address, namespace, timeout=30) as b,
+        AsyncClient(site.first.address, namespace, timeout=30) as direct,
+    ):
+        caches = [a, b, direct]
+        await asyncio.gather(*(live(f"k{number}", random.Random(100 * seed + number)) for number in range(24)))
+
+
+async def test_a_write_that_is_cancelled_before_its_batch_leaves_is_not_sent(site, b, namespace):
+    async with AsyncClient(site.a.address, namespace) as cache:
+        await cache.set("connects", 1)
+        writes = {key: asyncio.create_task(cache.set(key, key)) for key in "abcde"}
+        await asyncio.sleep(0)
+        writes.pop("c").cancel()
+        assert all(await asyncio.gather(*writes.values()))
+    assert b.get_many(list("abcde")) == {key: key for key in writes}
+
+
+async def test_every_call_of_a_batch_ends_when_the_sidecar_is_frozen(host, namespace):
+    sidecar = host()
+    async with AsyncClient(sidecar.address, namespace, timeout=2) as cache:
+        await cache.set("connects", 1)
+        freeze(sidecar.child)
+        calls = [call for key in "abcd" for call in (cache.get(key), cache.set(key, 1))]
+        outcomes = await asyncio.gather(*calls, return_exceptions=True)
+        thaw(sidecar.child)
+    assert [type(outcome).__name__ for outcome in outcomes] == ["Unavailable", "OutcomeUnknown"] * 4
