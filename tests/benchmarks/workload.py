@@ -23,6 +23,6 @@ JSON_TEXTS = {key: json.dumps(value, separators=(",", ":")) for key, value in JS
 
 
 def hold(client, values):
-    """Put them into the client's host. A large batch is confirmed there by its first read."""
+    """Put them into the client's host."""
     client.set_many(values)
     assert client.get_many(values) == values
