@@ -1,8 +1,8 @@
 """Single flight across the fleet, which prevents a stampede: one caller's hits, claims and waits.
 
-* Each key of the caller ends in one verdict. Until then it is read, or its claim is contended for, in turns: a store that
-  has a usable version refuses the claim, and the key is read again.
-* A lone key's claim travels with its read, so a miss costs one round trip. The write that stores the result ends the claim.
+* Each key ends in one verdict. Until then it is read and contended for in turns: a store that has a usable version
+  refuses the claim, and the key is read again.
+* A lone key's claim travels with its read, so a miss costs one round trip. The write of the result ends the claim.
 * A version that the caller has rejected counts as missing, so that the store grants the claim in spite of it.
 * A claim may have been granted even if its answer was lost, so every key that was asked for is released in the end.
 * Claims are renewed only until the caller's timeout. A computation that hangs therefore lets others in.
