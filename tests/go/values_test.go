@@ -208,18 +208,16 @@ func TestAnUnknownTableMeansGRPC(t *testing.T) {
 	failsWith(t, errorOf(warmside.Get[string](briefly(t), c, "k")), warmside.ErrUnavailable)
 }
 
-func TestEitherSocketWillDo(t *testing.T) {
+func TestThePathOfEitherSocketLeadsToTheFastOne(t *testing.T) {
 	needFleet(t)
 	for _, socket := range sockets {
-		folder := ask[string](t, "(folder := site.folder / (namespace + given[0])).mkdir(); folder", socket[:1])
-		check(t, os.Symlink(filepath.Join(sidecar, socket), filepath.Join(folder, socket)))
-		c := connect(t, folder)
+		c := connect(t, filepath.Join(sidecar, socket))
 		check(t, c.Set(t.Context(), "k", socket))
 		equal(t, must(warmside.Get[string](t.Context(), c, "k")), socket)
+		var reached peer.Peer
+		must(pb.NewValueServiceClient(c.Conn()).Get(t.Context(), &pb.GetRequest{Key: "k"}, grpc.Peer(&reached)))
+		equal(t, strings.Contains(filepath.Base(reached.Addr.String()), "fast"), true)
 	}
-	var reached peer.Peer
-	must(pb.NewValueServiceClient(connect(t, sidecar).Conn()).Get(t.Context(), &pb.GetRequest{Key: "k"}, grpc.Peer(&reached)))
-	equal(t, strings.Contains(filepath.Base(reached.Addr.String()), "fast"), true)
 }
 
 func TestReadersNeverSeeAnOldOrTornValue(t *testing.T) {

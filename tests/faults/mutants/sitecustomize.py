@@ -32,8 +32,8 @@ elif os.environ["MUTANT"] == "no-wait-for-commits":
 else:
     from warmside_server.coherence.directory import Directory
 
-    def without_waiting(directory, changes, settled, writer=None, original=Directory.invalidate):
-        original(directory, changes, lambda: None, writer)
-        settled()
+    def without_waiting(directory, changes, report, writer=None, original=Directory.invalidate):
+        original(directory, changes, lambda pending: None, writer)
+        report(0)
 
     Directory.invalidate = without_waiting
