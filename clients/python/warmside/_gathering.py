@@ -2,9 +2,13 @@
 
 A call goes by itself if no other is in flight. Otherwise it joins the calls of the same loop iteration, which become
 one Pipeline request. Each has its own answer there, so none waits for another, and a failure looks as it would alone.
+
+A batch takes longer to begin than a lone call. So a write that cannot join one first waits for the earlier batches that
+write its keys. So does any write that follows a cancelled one. Otherwise the older value could land on top of it.
 """
 
 import asyncio
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,13 +16,21 @@ from typing import Any
 from warmside.v1 import pipeline_pb2 as pb
 from warmside.v1.link_pb2 import Failure
 from warmside.wire import status
+from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import pipeline, values
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
 from warmside.wire.transport.aio import Channel
-from warmside.wire.transport.endpoint import Endpoint
+from warmside.wire.transport.endpoint import Endpoint, timed_out
 
 _KINDS = {values.GET.path: "get", values.SET.path: "set", values.DELETE.path: "delete"}
+_WRITTEN_KEYS: dict[str, Callable[[Any], Collection[str] | None]] = {
+    **dict.fromkeys((values.SET.path, values.DELETE.path, values.TOUCH.path), lambda request: [request.key]),
+    **dict.fromkeys((values.DELETE_MANY.path, values.TOUCH_MANY.path), lambda request: request.keys),
+    **dict.fromkeys((values.INVALIDATE.path, values.INVALIDATE_PREFIX.path, values.CLEAR.path), lambda request: None),
+    values.SET_MANY.path: lambda request: [item.key for item in request.items],
+}
+"""None stands for any key."""
 _MAX_CALLS = 32
 _MAX_CALL_BYTES = 32 * 1024
 _SAME_DEADLINE_SECONDS = 0.01
@@ -30,6 +42,8 @@ class _Batch:
     request: pb.PipelineRequest = field(default_factory=pb.PipelineRequest)
     waiting: list[asyncio.Future[Any]] = field(default_factory=list)
     """By the id of each call."""
+    writes: dict[str, asyncio.Future[Any]] = field(default_factory=dict)
+    """The last of each key."""
 
 
 class GatheringChannel(Channel):
@@ -37,43 +51,69 @@ class GatheringChannel(Channel):
         self._in_flight = 0
         self._open: dict[tuple[asyncio.AbstractEventLoop, bool], _Batch] = {}
         """Reads and writes go apart, because a token that may only read would fail the whole request."""
-        self._sending: set[asyncio.Task[None]] = set()
+        self._sending: dict[asyncio.Task[None], _Batch] = {}
+        self._last_writes: dict[str, asyncio.Future[Any]] = {}
+        """By key, of all batches that have not ended."""
         super().__init__(endpoint)
 
     def after_fork(self) -> None:
         super().after_fork()
-        self._in_flight, self._open = 0, {}
+        self._in_flight, self._open, self._sending, self._last_writes = 0, {}, {}, {}
 
     async def unary(
         self, method: Unary[Request, Response], request: Request, deadline: float, *, wait_for_ready: bool = False
     ) -> Response:
         if (kind := _KINDS.get(method.path)) is None:
-            return await super().unary(method, request, deadline, wait_for_ready=wait_for_ready)
+            return await self._alone(method, request, deadline, wait_for_ready)
         answer = self._join(kind, request, deadline) if self._in_flight and self._ready() else None
         self._in_flight += 1
         try:
             response: Response | RpcError | None = await answer if answer else None
             if response is None:
-                return await super().unary(method, request, deadline, wait_for_ready=wait_for_ready)
+                return await self._alone(method, request, deadline, wait_for_ready)
         finally:
             self._in_flight -= 1
         if isinstance(response, RpcError):
             raise response
         return response
 
+    async def _alone(
+        self, method: Unary[Request, Response], request: Request, deadline: float, wait_for_ready: bool
+    ) -> Response:
+        if self._sending and (keys_of := _WRITTEN_KEYS.get(method.path)):
+            loop, keys = asyncio.get_running_loop(), keys_of(request)
+            if earlier := [
+                task
+                for task, batch in self._sending.copy().items()
+                if task.get_loop() is loop and not batch.writes.keys().isdisjoint(keys or batch.writes)
+            ]:
+                await asyncio.wait(earlier, timeout=deadline - now())
+                if now() >= deadline:
+                    raise timed_out(sent=False)
+        return await super().unary(method, request, deadline, wait_for_ready=wait_for_ready)
+
     def _join(self, kind: str, request: Any, deadline: float) -> asyncio.Future[Any] | None:
         """The future has the response or the failure. With None, at once or later, the call must go by itself."""
         if kind == "set" and request.ByteSize() > _MAX_CALL_BYTES:
+            return None
+        if kind != "get" and (last := self._last_writes.get(request.key)) and last.cancelled():
             return None
         group = (loop := asyncio.get_running_loop()), kind == "get"
         batch = self._open.get(group)
         if batch is None or len(batch.waiting) == _MAX_CALLS or abs(deadline - batch.deadline) > _SAME_DEADLINE_SECONDS:
             batch = self._open[group] = _Batch(deadline)
-            self._sending.add(task := loop.create_task(self._send(group, batch), name="warmside"))
-            task.add_done_callback(self._sending.discard)
+            self._sending[task := loop.create_task(self._send(group, batch), name="warmside")] = batch
+            task.add_done_callback(self._forget)
         getattr(batch.request.calls.add(id=len(batch.waiting)), kind).CopyFrom(request)
         batch.waiting.append(answer := loop.create_future())
+        if kind != "get":
+            self._last_writes[request.key] = batch.writes[request.key] = answer
         return answer
+
+    def _forget(self, task: asyncio.Task[None]) -> None:
+        for key, answer in self._sending.pop(task).writes.items():
+            if self._last_writes.get(key) is answer:
+                self._last_writes.pop(key, None)
 
     async def _send(self, group: tuple[asyncio.AbstractEventLoop, bool], batch: _Batch) -> None:
         """It starts in the next loop iteration."""
@@ -82,7 +122,7 @@ class GatheringChannel(Channel):
         for place in reversed(range(len(batch.waiting))):
             if batch.waiting[place].cancelled():
                 del batch.request.calls[place]
-        if len(batch.request.calls) < 2:
+        if len(batch.request.calls) < (1 if batch.writes else 2):  # A lone read is quicker by itself.
             _settle_rest(batch.waiting, None)
             return
         failure = RpcError(Code.UNAVAILABLE, "the call got no answer")

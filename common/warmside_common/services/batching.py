@@ -5,7 +5,9 @@
 * While two batches are in flight, calls gather until one of them ends, or until they fill a batch. They wait 2 ms at
   most, because those batches may be waiting for a dead host.
 * Each call has its own outcome. A backend reports progress, so a call does not wait for the other keys of its batch.
-* A large call travels alone. If one call may have failed its whole batch, each is sent again alone.
+* A large call travels alone. Calls for one key leave in the order in which they came.
+* If one read may have failed its whole batch, each is sent again alone. A write never is, because it could land after a
+  later one. The server refuses a bad one by itself.
 """
 
 import abc
@@ -16,12 +18,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire.clock import now
 from warmside_common import masks
 from warmside_common.rpc.deferred import Deferred
+from warmside_common.rpc.failures import error_of
 from warmside_common.services.value_backend import Reading, ValueBackend
 
 Group = TypeVar("Group", bound=Hashable)
@@ -57,7 +59,8 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
     def __init__(self, backend: ValueBackend) -> None:
         self._backend = backend
         self._loop = asyncio.get_running_loop()
-        self._gathering: dict[Group, dict[str, _Call]] = {}
+        self._gathering: dict[Group, list[_Call]] = {}
+        self._gathered_keys: set[str] = set()
         self._gathered_bytes = self._in_flight = 0
         self._flush_due: asyncio.Handle | None = None
 
@@ -68,31 +71,34 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
     def _answer(self, calls: list[_Call], reply: Reply) -> None:
         """Answer the calls that the reply is final for."""
 
-    @abc.abstractmethod
-    def _may_be_about_one(self, error: Exception, seconds: float) -> bool: ...
-
-    def _add(self, group: Group, call: _Call) -> None:
-        if not (self._in_flight or self._gathering) or call.size > _MAX_BYTES // 2:
-            self._send(group, [call])
-            return
-        if call.key in self._gathering.get(group, ()):
-            self._flush()
-        batch = self._gathering.setdefault(group, {})
-        batch[call.key] = call
-        self._gathered_bytes += call.size
-        if len(batch) >= _MAX_CALLS or self._gathered_bytes >= _MAX_BYTES:
-            self._flush()
-        elif self._flush_due is None:
-            is_busy = self._in_flight >= _BUSY_BATCHES
-            self._flush_due = self._loop.call_later(_MAX_HOLD_SECONDS if is_busy else 0, self._flush)
-
-    def _flush(self) -> None:
+    def flush(self) -> None:
+        """Send what has gathered, so that the next call cannot overtake it."""
         if self._flush_due:
             self._flush_due.cancel()
             self._flush_due = None
         batches, self._gathering, self._gathered_bytes = self._gathering, {}, 0
+        self._gathered_keys.clear()
         for group, batch in batches.items():
-            self._send(group, list(batch.values()))
+            self._send(group, batch)
+
+    def _is_worth_splitting(self, failed_after: float) -> bool:
+        return False
+
+    def _add(self, group: Group, call: _Call) -> None:
+        if call.key in self._gathered_keys:
+            self.flush()
+        if not (self._in_flight or self._gathering) or call.size > _MAX_BYTES // 2:
+            self._send(group, [call])
+            return
+        batch = self._gathering.setdefault(group, [])
+        batch.append(call)
+        self._gathered_keys.add(call.key)
+        self._gathered_bytes += call.size
+        if len(batch) >= _MAX_CALLS or self._gathered_bytes >= _MAX_BYTES:
+            self.flush()
+        elif self._flush_due is None:
+            is_busy = self._in_flight >= _BUSY_BATCHES
+            self._flush_due = self._loop.call_later(_MAX_HOLD_SECONDS if is_busy else 0, self.flush)
 
     def _send(self, group: Group, calls: list[_Call]) -> None:
         self._in_flight += 1
@@ -107,10 +113,10 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
     def _finish(self, group: Group, calls: list[_Call], began: float, reply: Reply | Exception) -> None:
         self._in_flight -= 1
         if self._gathering and self._in_flight < _BUSY_BATCHES:
-            self._flush()
+            self.flush()
         if not isinstance(reply, Exception):
             self._answer(calls, reply)
-        elif len(calls) == 1 or not self._may_be_about_one(reply, now() - began):
+        elif len(calls) == 1 or not self._is_worth_splitting(now() - began):
             for call in calls:
                 call.answer(reply)
         for call in calls:
@@ -132,9 +138,9 @@ class ReadBatcher(_Batcher[str, Reading]):
             if call.key not in reply.deferred:
                 call.answer(entries.get(call.key))
 
-    def _may_be_about_one(self, error: Exception, seconds: float) -> bool:
+    def _is_worth_splitting(self, failed_after: float) -> bool:
         """After a timeout, asking again would only double the wait."""
-        return seconds < _QUICK_FAILURE_SECONDS
+        return failed_after < _QUICK_FAILURE_SECONDS
 
 
 class _WriteGroup(NamedTuple):
@@ -169,7 +175,7 @@ class WriteBatcher(_Batcher[_WriteGroup, link.CommitResponse]):
             items=[call.item for call in calls],
             timeout=timeout_until(min([call.deadline for call in calls])),
             fencing_token=group.fencing_token,
-            reports_progress=len(calls) > 1,
+            independent=len(calls) > 1,
         )
         return self._backend.write(request, on_progress)
 
@@ -177,11 +183,7 @@ class WriteBatcher(_Batcher[_WriteGroup, link.CommitResponse]):
         pending = masks.decode(reply.pending)
         for place, (call, outcome) in enumerate(zip(calls, reply.outcomes, strict=True)):
             if not pending >> place & 1:
-                call.answer(outcome)
-
-    def _may_be_about_one(self, error: Exception, seconds: float) -> bool:
-        """Such a batch has changed nothing."""
-        return isinstance(error, InvalidArgument)
+                call.answer(error_of(outcome.refusal) if outcome.HasField("refusal") else outcome)
 
 
 def timeout_until(deadline: float) -> float:

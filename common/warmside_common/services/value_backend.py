@@ -75,7 +75,7 @@ class ValueBackend(Protocol):
     def write(
         self, request: link.CommitRequest, on_progress: Callable[[link.CommitResponse], object] | None = None
     ) -> Deferred[link.CommitResponse]:
-        """`on_progress` gets the responses with `pending` items, if the request `reports_progress`."""
+        """`on_progress` gets the responses with `pending` items, if the request is `independent`."""
 
     async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse: ...
 

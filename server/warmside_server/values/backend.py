@@ -140,7 +140,7 @@ class Values:
         self._writing.take(size := request.ByteSize())
         try:
             changes = await self._commit(response, term, request, arrived + (request.timeout or math.inf))
-            report = partial(_report, response, on_progress) if on_progress and request.reports_progress else None
+            report = partial(_report, response, on_progress) if on_progress and request.independent else None
             await self._broadcaster.broadcast(term, changes, writer, report)
         finally:
             self._writing.give_back(size)

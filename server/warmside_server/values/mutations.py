@@ -12,6 +12,7 @@ from warmside.wire import values
 from warmside.wire.durations import LAST_SECOND, NEVER_SECONDS, milliseconds_in, set_milliseconds
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_common import records
+from warmside_common.rpc.failures import failure_of
 from warmside_server.offload import Offloader
 from warmside_server.stores.base import Expiry, Put, Store, Stored
 from warmside_server.stores.policy import Policy
@@ -44,6 +45,8 @@ class Mutation:
         self._items = list(request.items)
         self._names = [item.key for item in self._items]
         self._puts: list[Put] = []
+        self._accepted: list[tuple[pb.Outcome, pb.Change]] = []
+        """In the order of the puts."""
         self._response = response
         response.placement.CopyFrom(policy.placement)
         names = [""] if request.operation == pb.OPERATION_CLEAR else self._names
@@ -64,7 +67,7 @@ class Mutation:
     async def apply(self, cutoff: float) -> None:
         store, namespace = self._store, self._namespace
         match self._request.operation:
-            case pb.OPERATION_SET:
+            case pb.OPERATION_SET if self._puts:
                 self._note_puts(await store.put(namespace, self._puts, cutoff))
             case pb.OPERATION_DELETE:
                 self._note_versions(await store.delete(namespace, self._names, cutoff))
@@ -77,28 +80,40 @@ class Mutation:
                 await store.clear(namespace, cutoff)
 
     def _make_records(self, versions: list[int], predecessors: dict[str, Entry]) -> None:
-        for item, version in zip(self._items, versions, strict=True):
-            entry = self._response.outcomes.add().entry
-            entry.key, entry.version, entry.sha256 = item.key, version, values.digest(item.value)
-            predecessor = predecessors.get(item.key, _NO_ENTRY)
-            if tags := list(dict.fromkeys((predecessor if keeps_tags(item) else item).tags)):
-                entry.tags.extend(tags)
-            expiry = None if keeps_expiry(item) else self._expiry(item)
-            if expiry is None and predecessor.HasField("ttl"):
-                entry.ttl.CopyFrom(predecessor.ttl)
-            elif expiry and expiry.relative:
-                set_milliseconds(entry.ttl, expiry.milliseconds)
-                if jitter := item.ttl_jitter:
-                    expiry = Expiry(max(1, round(expiry.milliseconds * (1 - jitter * random.random()))), True)
-            if item.HasField("computation"):
-                entry.computation.CopyFrom(item.computation)
-            entry.fingerprint = item.fingerprint
-            entry.value.CopyFrom(item.value)
-            record = records.pack(self._namespace, entry)
-            entry.ClearField("value")
-            stale_for = None if item.if_version and not item.HasField("stale_for") else milliseconds_in(item.stale_for)
-            required = _required(item, has_predecessor=predecessor is not _NO_ENTRY)
-            self._puts.append(Put(item.key, version, record, tags, expiry, *required, stale_for))
+        for item, version, change in zip(self._items, versions, self.changes, strict=True):
+            outcome = self._response.outcomes.add()
+            try:
+                put = self._put_of(item, version, predecessors.get(item.key, _NO_ENTRY), outcome.entry)
+            except InvalidArgument as error:
+                if not self._request.independent:
+                    raise
+                outcome.CopyFrom(pb.Outcome(refusal=failure_of(error)))
+                change.kind = pb.CHANGE_KIND_UNCHANGED
+            else:
+                self._puts.append(put)
+                self._accepted.append((outcome, change))
+
+    def _put_of(self, item: Item, version: int, predecessor: Entry, entry: Entry) -> Put:
+        """It also fills in the entry, without its value."""
+        entry.key, entry.version, entry.sha256 = item.key, version, values.digest(item.value)
+        if tags := list(dict.fromkeys((predecessor if keeps_tags(item) else item).tags)):
+            entry.tags.extend(tags)
+        expiry = None if keeps_expiry(item) else self._expiry(item)
+        if expiry is None and predecessor.HasField("ttl"):
+            entry.ttl.CopyFrom(predecessor.ttl)
+        elif expiry and expiry.relative:
+            set_milliseconds(entry.ttl, expiry.milliseconds)
+            if jitter := item.ttl_jitter:
+                expiry = Expiry(max(1, round(expiry.milliseconds * (1 - jitter * random.random()))), True)
+        if item.HasField("computation"):
+            entry.computation.CopyFrom(item.computation)
+        entry.fingerprint = item.fingerprint
+        entry.value.CopyFrom(item.value)
+        record = records.pack(self._namespace, entry)
+        entry.ClearField("value")
+        stale_for = None if item.if_version and not item.HasField("stale_for") else milliseconds_in(item.stale_for)
+        required = _required(item, has_predecessor=predecessor is not _NO_ENTRY)
+        return Put(item.key, version, record, tags, expiry, *required, stale_for)
 
     def _expiry(self, item: Item) -> Expiry:
         if NEVER_SECONDS <= item.expire_time.seconds <= LAST_SECOND:
@@ -125,7 +140,7 @@ class Mutation:
         return _NEVER
 
     def _note_puts(self, states: list[Stored]) -> None:
-        for outcome, change, stored in zip(self._response.outcomes, self.changes, states, strict=True):
+        for (outcome, change), stored in zip(self._accepted, states, strict=True):
             if stored.version == outcome.entry.version:
                 outcome.applied, outcome.lifetime, change.version = (True, stored.lifetime / 1000, stored.version)
                 stamp_times(outcome.entry, stored)

@@ -77,8 +77,9 @@ class _Write:
         self._flight = owner.flights.begin(namespace, keys, writing=True)
         # The server sends a writer no invalidation, so the writer drops its copies now.
         self._to_release = {key: self._registration or copies.registration(namespace, key) for key in keys}
+        give_up = copies.unconfirm if request.operation == link.OPERATION_TOUCH else copies.give_up
         for key in keys:
-            copies.give_up(namespace, key)
+            give_up(namespace, key)
 
     async def _commit_off_link(self, session: Session) -> None:
         """Such a commit registers no holder. So a fetch confirms the values, and carries only their versions."""

@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.fleet import freeze, thaw
 from tests.support.waiting import until
-from warmside import AsyncClient
+from warmside import AsyncClient, InvalidArgument
 from warmside.wire.limits import MAX_LINK_BYTES
 
 
@@ -82,3 +82,59 @@ async def test_every_call_of_a_batch_ends_when_the_sidecar_is_frozen(host, names
         outcomes = await asyncio.gather(*calls, return_exceptions=True)
         thaw(sidecar.child)
     assert [type(outcome).__name__ for outcome in outcomes] == ["Unavailable", "OutcomeUnknown"] * 4
+
+
+LATER_WRITES = {
+    "set": (lambda cache: cache.set("k", "later"), "later"),
+    "large set": (lambda cache: cache.set("k", "later" * 8000), "later" * 8000),
+    "set_many": (lambda cache: cache.set_many({"k": "later"}), "later"),
+    "delete": (lambda cache: cache.delete("k"), None),
+    "delete_many": (lambda cache: cache.delete_many(["k"]), None),
+    "invalidate": (lambda cache: cache.invalidate(tag="t"), None),
+    "prefix": (lambda cache: cache.invalidate(prefix="k"), None),
+    "clear": (lambda cache: cache.clear(), None),
+}
+
+
+@pytest.mark.parametrize("later", LATER_WRITES)
+@pytest.mark.parametrize("is_cancelled", [False, True])
+async def test_a_gathered_write_does_not_land_on_a_later_one(site, namespace, later, is_cancelled):
+    write, expected = LATER_WRITES[later]
+    async with AsyncClient(site.a.address, namespace, timeout=30) as cache:
+        await cache.namespaces.update(namespace, max_ttl=1000)
+        for iterations in range(1, 6):
+            others = [cache.set("leads", 1), cache.set("refused", 1, ttl=2000)]
+            tasks = [asyncio.create_task(each) for each in (*others, cache.set("k", "earlier", tags=["t"]))]
+            for _ in range(iterations):
+                await asyncio.sleep(0)
+            if is_cancelled:
+                tasks[-1].cancel()
+            await write(cache)
+            _, refusal, _ = await asyncio.gather(*tasks, return_exceptions=True)
+            assert (await cache.get("k"), type(refusal)) == (expected, InvalidArgument)
+
+
+async def test_batches_with_tags_in_any_order_do_not_deadlock(fleet):
+    sidecar, chance = fleet.sidecar(fleet.server(lease=10)), random.Random(1)
+    deadlocks = fleet.postgres.child.log.read_text().count("deadlock detected")
+    async with AsyncClient(sidecar.address, "durable", timeout=30) as cache:
+        for turn in range(8):
+            tags = {f"{turn}-{number}": chance.sample([f"{turn}-{n}" for n in range(20)], 2) for number in range(200)}
+            await asyncio.gather(*(cache.set(key, 1, tags=its) for key, its in tags.items()))
+        await cache.invalidate(tag="7-0")
+        assert set(await cache.get_many(tags)) == {key for key, its in tags.items() if "7-0" not in its}
+    assert fleet.postgres.child.log.read_text().count("deadlock detected") == deadlocks
+
+
+async def test_a_delete_waits_for_a_cancelled_write_that_is_slow_to_commit(site, namespace, store):
+    slow_to_hash = [number / 7 for number in range(1200)]
+    async with AsyncClient(site.a.address, namespace, timeout=30) as cache:
+        await cache.set("connects", 1)
+        for _ in range(5):
+            tasks = [asyncio.create_task(cache.set(key, slow_to_hash)) for key in ("leads", "other", "k")]
+            for _ in range(3):
+                await asyncio.sleep(0)
+            tasks.pop().cancel()
+            await cache.delete("k")
+            await asyncio.gather(*tasks)
+            assert await cache.get("k") is None

@@ -702,14 +702,16 @@ class CommitRequest(_message.Message):
     ITEMS_FIELD_NUMBER: _builtins.int
     TIMEOUT_FIELD_NUMBER: _builtins.int
     FENCING_TOKEN_FIELD_NUMBER: _builtins.int
-    REPORTS_PROGRESS_FIELD_NUMBER: _builtins.int
+    INDEPENDENT_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     operation: Global___Operation.ValueType
     timeout: _builtins.float
     """Seconds until the caller gives up, or 0. The write is not begun after that."""
     fencing_token: _builtins.int
-    reports_progress: _builtins.bool
-    """The items have callers of their own. On the Link, answer early for those that need not wait for the others."""
+    independent: _builtins.bool
+    """The items have callers of their own. So refuse a bad one alone, and on the Link, answer early for those that need
+    not wait for the others.
+    """
     @_builtins.property
     def items(self) -> _containers.RepeatedCompositeFieldContainer[_entry_pb2.Item]: ...
     def __init__(
@@ -720,11 +722,11 @@ class CommitRequest(_message.Message):
         items: _abc.Iterable[_entry_pb2.Item] | None = ...,
         timeout: _builtins.float = ...,
         fencing_token: _builtins.int = ...,
-        reports_progress: _builtins.bool = ...,
+        independent: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "items", b"items", "namespace", b"namespace", "operation", b"operation", "reports_progress", b"reports_progress", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["fencing_token", b"fencing_token", "independent", b"independent", "items", b"items", "namespace", b"namespace", "operation", b"operation", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -772,6 +774,7 @@ class Outcome(_message.Message):
     APPLIED_FIELD_NUMBER: _builtins.int
     ENTRY_FIELD_NUMBER: _builtins.int
     LIFETIME_FIELD_NUMBER: _builtins.int
+    REFUSAL_FIELD_NUMBER: _builtins.int
     applied: _builtins.bool
     lifetime: _builtins.float
     """As in Fetched."""
@@ -779,16 +782,21 @@ class Outcome(_message.Message):
     def entry(self) -> _entry_pb2.Entry:
         """The entry that a set made, without its value. Otherwise only the version that the key has."""
 
+    @_builtins.property
+    def refusal(self) -> Global___Failure:
+        """Why an independent item was refused."""
+
     def __init__(
         self,
         *,
         applied: _builtins.bool = ...,
         entry: _entry_pb2.Entry | None = ...,
         lifetime: _builtins.float = ...,
+        refusal: Global___Failure | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry", "refusal", b"refusal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "entry", b"entry", "lifetime", b"lifetime"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["applied", b"applied", "entry", b"entry", "lifetime", b"lifetime", "refusal", b"refusal"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

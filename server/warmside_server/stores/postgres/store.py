@@ -13,6 +13,8 @@ from warmside_server.stores.base import Expiry, Put, Stored, claim_status
 from warmside_server.stores.postgres.database import Database, Row
 
 _EXACT_COUNT_SECONDS = 1.0
+_NAMESPACE_STAMP = 1
+"""Its place among a batch's stamps. Those of the tags follow."""
 
 _READ = """
     SELECT key, version, warmside.milliseconds(created_at), warmside.milliseconds(expires_at),
@@ -25,17 +27,22 @@ _READ = """
     WHERE namespace = $1 AND warmside.is_live(CASE WHEN $5 THEN stale_until ELSE expires_at END, stamps)
 """
 
-# Batches lock their rows in the order of the keys, so that they do not deadlock.
+# So that batches do not deadlock, each takes all its stamps in the order of the tags, and then its rows in the order of
+# the keys. $14 has each item's places among those stamps, one item after another.
 _PUT = """
+    WITH item AS (
+        SELECT *, warmside.expiry(expiry, relative) AS expires_at FROM unnest(
+            $3::bytea[], $4::bigint[], $5::bytea[], $6::int[], $7::int[], $8::bigint[], $9::bool[],
+            $10::bigint[], $11::bigint[], $12::bigint[]
+        ) AS item (key, version, record, first_stamp, last_stamp, expiry, relative, stale_for, required, token)
+    ), stamps AS MATERIALIZED (
+        SELECT warmside.begin_puts($1, $13, max(expires_at + stale_for * interval '1 millisecond')) AS ids FROM item
+    )
     SELECT key, stored_version, warmside.milliseconds(created), warmside.milliseconds(expires),
         warmside.milliseconds(expires) - warmside.milliseconds(clock_timestamp()) - 1, warmside.within($2)
-    FROM unnest(
-        $3::bytea[], $4::bigint[], $5::bytea[], $6::int[], $7::int[], $8::bigint[], $9::bool[],
-        $10::bigint[], $11::bigint[], $12::bigint[]
-    ) AS item (key, version, record, first_tag, last_tag, expiry, relative, stale_for, required, token),
-    warmside.put(
-        $1, key, version, record, ($13::bytea[])[first_tag:last_tag], warmside.expiry(expiry, relative),
-        stale_for, required, token
+    FROM stamps, item, warmside.put(
+        $1, key, version, record, ARRAY(SELECT ids[place] FROM unnest(($14::int[])[first_stamp:last_stamp]) AS place),
+        expires_at, stale_for, required, token
     )
 """
 
@@ -115,16 +122,17 @@ class PostgresStore:
 
     async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
         items: list[tuple[Any, ...]] = []
-        tags: list[bytes] = []
+        tags = sorted({tag for put in puts for tag in put.tags})
+        place_of = {tag: place for place, tag in enumerate(tags, _NAMESPACE_STAMP + 1)}
+        places: list[int] = []
         for put in sorted(puts, key=lambda put: put.key):
-            tag_span = len(tags) + 1, len(tags) + len(put.tags)
-            tags += sorted(_encoded(put.tags))
-            expiry = put.expiry or (None, False)
-            required = put.required_version, put.required_claim
-            items.append((put.key.encode(), put.version, put.record, *tag_span, *expiry, put.stale_for, *required))
-        if not items:
-            return []
-        rows = await self._write(_PUT, namespace, cutoff, *zip(*items, strict=True), tags)
+            first = len(places) + 1
+            places += _NAMESPACE_STAMP, *sorted(place_of[tag] for tag in put.tags)
+            expiry, required = put.expiry or (None, False), (put.required_version, put.required_claim)
+            items.append(
+                (put.key.encode(), put.version, put.record, first, len(places), *expiry, put.stale_for, *required)
+            )
+        rows = await self._write(_PUT, namespace, cutoff, *zip(*items, strict=True), _encoded(tags), places)
         states = {row[0].decode(): Stored(*row[1:5]) if row[1] else Stored(0) for row in rows}
         return [states[put.key] for put in puts]
 

@@ -1577,10 +1577,11 @@ type CommitRequest struct {
 	// Seconds until the caller gives up, or 0. The write is not begun after that.
 	Timeout      float64 `protobuf:"fixed64,4,opt,name=timeout,proto3" json:"timeout,omitempty"`
 	FencingToken uint64  `protobuf:"varint,5,opt,name=fencing_token,json=fencingToken,proto3" json:"fencing_token,omitempty"`
-	// The items have callers of their own. On the Link, answer early for those that need not wait for the others.
-	ReportsProgress bool `protobuf:"varint,6,opt,name=reports_progress,json=reportsProgress,proto3" json:"reports_progress,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// The items have callers of their own. So refuse a bad one alone, and on the Link, answer early for those that need
+	// not wait for the others.
+	Independent   bool `protobuf:"varint,6,opt,name=independent,proto3" json:"independent,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CommitRequest) Reset() {
@@ -1648,9 +1649,9 @@ func (x *CommitRequest) GetFencingToken() uint64 {
 	return 0
 }
 
-func (x *CommitRequest) GetReportsProgress() bool {
+func (x *CommitRequest) GetIndependent() bool {
 	if x != nil {
-		return x.ReportsProgress
+		return x.Independent
 	}
 	return false
 }
@@ -1732,7 +1733,9 @@ type Outcome struct {
 	// The entry that a set made, without its value. Otherwise only the version that the key has.
 	Entry *Entry `protobuf:"bytes,2,opt,name=entry,proto3" json:"entry,omitempty"`
 	// As in Fetched.
-	Lifetime      float64 `protobuf:"fixed64,3,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	Lifetime float64 `protobuf:"fixed64,3,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	// Why an independent item was refused.
+	Refusal       *Failure `protobuf:"bytes,4,opt,name=refusal,proto3" json:"refusal,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1786,6 +1789,13 @@ func (x *Outcome) GetLifetime() float64 {
 		return x.Lifetime
 	}
 	return 0
+}
+
+func (x *Outcome) GetRefusal() *Failure {
+	if x != nil {
+		return x.Refusal
+	}
+	return nil
 }
 
 type Invalidation struct {
@@ -2437,23 +2447,24 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\aFetched\x12(\n" +
 	"\x05entry\x18\x01 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12\x1a\n" +
 	"\blifetime\x18\x02 \x01(\x01R\blifetime\x12\x1a\n" +
-	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xf6\x01\n" +
+	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xed\x01\n" +
 	"\rCommitRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x124\n" +
 	"\toperation\x18\x02 \x01(\x0e2\x16.warmside.v1.OperationR\toperation\x12'\n" +
 	"\x05items\x18\x03 \x03(\v2\x11.warmside.v1.ItemR\x05items\x12\x18\n" +
 	"\atimeout\x18\x04 \x01(\x01R\atimeout\x12#\n" +
-	"\rfencing_token\x18\x05 \x01(\x04R\ffencingToken\x12)\n" +
-	"\x10reports_progress\x18\x06 \x01(\bR\x0freportsProgress\"\xac\x01\n" +
+	"\rfencing_token\x18\x05 \x01(\x04R\ffencingToken\x12 \n" +
+	"\vindependent\x18\x06 \x01(\bR\vindependent\"\xac\x01\n" +
 	"\x0eCommitResponse\x120\n" +
 	"\boutcomes\x18\x01 \x03(\v2\x14.warmside.v1.OutcomeR\boutcomes\x124\n" +
 	"\tplacement\x18\x02 \x01(\v2\x16.warmside.v1.PlacementR\tplacement\x12\x18\n" +
 	"\acleared\x18\x03 \x01(\x04R\acleared\x12\x18\n" +
-	"\apending\x18\x04 \x01(\fR\apending\"i\n" +
+	"\apending\x18\x04 \x01(\fR\apending\"\x99\x01\n" +
 	"\aOutcome\x12\x18\n" +
 	"\aapplied\x18\x01 \x01(\bR\aapplied\x12(\n" +
 	"\x05entry\x18\x02 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12\x1a\n" +
-	"\blifetime\x18\x03 \x01(\x01R\blifetime\"=\n" +
+	"\blifetime\x18\x03 \x01(\x01R\blifetime\x12.\n" +
+	"\arefusal\x18\x04 \x01(\v2\x14.warmside.v1.FailureR\arefusal\"=\n" +
 	"\fInvalidation\x12-\n" +
 	"\achanges\x18\x01 \x03(\v2\x13.warmside.v1.ChangeR\achanges\"\xf4\x01\n" +
 	"\x06Change\x12+\n" +
@@ -2623,30 +2634,31 @@ var file_warmside_v1_link_proto_depIdxs = []int32{
 	23, // 25: warmside.v1.CommitResponse.outcomes:type_name -> warmside.v1.Outcome
 	19, // 26: warmside.v1.CommitResponse.placement:type_name -> warmside.v1.Placement
 	37, // 27: warmside.v1.Outcome.entry:type_name -> warmside.v1.Entry
-	25, // 28: warmside.v1.Invalidation.changes:type_name -> warmside.v1.Change
-	1,  // 29: warmside.v1.Change.kind:type_name -> warmside.v1.ChangeKind
-	33, // 30: warmside.v1.RecordHitsRequest.hits:type_name -> warmside.v1.RecordHitsRequest.HitsEntry
-	30, // 31: warmside.v1.ContendResponse.claim_statuses:type_name -> warmside.v1.ClaimStatus
-	2,  // 32: warmside.v1.ClaimStatus.state:type_name -> warmside.v1.ClaimState
-	3,  // 33: warmside.v1.LinkService.Link:input_type -> warmside.v1.LinkRequest
-	17, // 34: warmside.v1.LinkService.Fetch:input_type -> warmside.v1.FetchRequest
-	21, // 35: warmside.v1.LinkService.Commit:input_type -> warmside.v1.CommitRequest
-	26, // 36: warmside.v1.LinkService.RecordHits:input_type -> warmside.v1.RecordHitsRequest
-	28, // 37: warmside.v1.LinkService.Contend:input_type -> warmside.v1.ContendRequest
-	31, // 38: warmside.v1.LinkService.RenewClaims:input_type -> warmside.v1.RenewClaimsRequest
-	8,  // 39: warmside.v1.LinkService.Identify:input_type -> warmside.v1.IdentifyRequest
-	4,  // 40: warmside.v1.LinkService.Link:output_type -> warmside.v1.LinkResponse
-	18, // 41: warmside.v1.LinkService.Fetch:output_type -> warmside.v1.FetchResponse
-	22, // 42: warmside.v1.LinkService.Commit:output_type -> warmside.v1.CommitResponse
-	27, // 43: warmside.v1.LinkService.RecordHits:output_type -> warmside.v1.RecordHitsResponse
-	29, // 44: warmside.v1.LinkService.Contend:output_type -> warmside.v1.ContendResponse
-	32, // 45: warmside.v1.LinkService.RenewClaims:output_type -> warmside.v1.RenewClaimsResponse
-	9,  // 46: warmside.v1.LinkService.Identify:output_type -> warmside.v1.IdentifyResponse
-	40, // [40:47] is the sub-list for method output_type
-	33, // [33:40] is the sub-list for method input_type
-	33, // [33:33] is the sub-list for extension type_name
-	33, // [33:33] is the sub-list for extension extendee
-	0,  // [0:33] is the sub-list for field type_name
+	16, // 28: warmside.v1.Outcome.refusal:type_name -> warmside.v1.Failure
+	25, // 29: warmside.v1.Invalidation.changes:type_name -> warmside.v1.Change
+	1,  // 30: warmside.v1.Change.kind:type_name -> warmside.v1.ChangeKind
+	33, // 31: warmside.v1.RecordHitsRequest.hits:type_name -> warmside.v1.RecordHitsRequest.HitsEntry
+	30, // 32: warmside.v1.ContendResponse.claim_statuses:type_name -> warmside.v1.ClaimStatus
+	2,  // 33: warmside.v1.ClaimStatus.state:type_name -> warmside.v1.ClaimState
+	3,  // 34: warmside.v1.LinkService.Link:input_type -> warmside.v1.LinkRequest
+	17, // 35: warmside.v1.LinkService.Fetch:input_type -> warmside.v1.FetchRequest
+	21, // 36: warmside.v1.LinkService.Commit:input_type -> warmside.v1.CommitRequest
+	26, // 37: warmside.v1.LinkService.RecordHits:input_type -> warmside.v1.RecordHitsRequest
+	28, // 38: warmside.v1.LinkService.Contend:input_type -> warmside.v1.ContendRequest
+	31, // 39: warmside.v1.LinkService.RenewClaims:input_type -> warmside.v1.RenewClaimsRequest
+	8,  // 40: warmside.v1.LinkService.Identify:input_type -> warmside.v1.IdentifyRequest
+	4,  // 41: warmside.v1.LinkService.Link:output_type -> warmside.v1.LinkResponse
+	18, // 42: warmside.v1.LinkService.Fetch:output_type -> warmside.v1.FetchResponse
+	22, // 43: warmside.v1.LinkService.Commit:output_type -> warmside.v1.CommitResponse
+	27, // 44: warmside.v1.LinkService.RecordHits:output_type -> warmside.v1.RecordHitsResponse
+	29, // 45: warmside.v1.LinkService.Contend:output_type -> warmside.v1.ContendResponse
+	32, // 46: warmside.v1.LinkService.RenewClaims:output_type -> warmside.v1.RenewClaimsResponse
+	9,  // 47: warmside.v1.LinkService.Identify:output_type -> warmside.v1.IdentifyResponse
+	41, // [41:48] is the sub-list for method output_type
+	34, // [34:41] is the sub-list for method input_type
+	34, // [34:34] is the sub-list for extension type_name
+	34, // [34:34] is the sub-list for extension extendee
+	0,  // [0:34] is the sub-list for field type_name
 }
 
 func init() { file_warmside_v1_link_proto_init() }

@@ -29,25 +29,31 @@ BEGIN
     END IF;
 END $$;
 
--- Returns the state of the key afterwards. `required` is NULL for any version, and 0 for absent. With a required
--- version, a NULL `expiry` or `stale_ms` keeps the entry's own.
-CREATE OR REPLACE FUNCTION warmside.put(
-    space text, name bytea, new_version bigint, new_record bytea, tags bytea[], expiry timestamptz,
-    stale_ms bigint, required bigint, token bigint,
-    OUT stored_version bigint, OUT created timestamptz, OUT expires timestamptz
-) LANGUAGE plpgsql AS $$
-DECLARE
-    stale_for interval := stale_ms * interval '1 millisecond';
-    stamp_ids bigint[];
-    entry warmside.entries;
+-- Returns the stamps of the namespace and of the tags. They are taken before a claim is judged, so that an invalidation
+-- in between voids the one or the other.
+CREATE FUNCTION warmside.begin_puts(space text, tags bytea[], needed_until timestamptz) RETURNS bigint[]
+LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM warmside.lock_policy(space, false);
     IF EXISTS (SELECT FROM warmside.namespaces AS n WHERE n.name = space AND NOT n.durable) THEN
         RAISE 'the namespace has just become volatile, and the write was refused';
     END IF;
-    -- Before the claim is judged, so that an invalidation in between voids the one or the other.
-    stamp_ids := warmside.stamps_of(space, tags, expiry + stale_for);
-    entry := warmside.lock_entry(space, name);
+    RETURN warmside.stamps_of(space, tags, needed_until);
+END $$;
+
+DROP FUNCTION warmside.put;
+
+-- Returns the state of the key afterwards. `required` is NULL for any version, and 0 for absent. With a required
+-- version, a NULL `expiry` or `stale_ms` keeps the entry's own.
+CREATE FUNCTION warmside.put(
+    space text, name bytea, new_version bigint, new_record bytea, stamp_ids bigint[], expiry timestamptz,
+    stale_ms bigint, required bigint, token bigint,
+    OUT stored_version bigint, OUT created timestamptz, OUT expires timestamptz
+) LANGUAGE plpgsql AS $$
+DECLARE
+    stale_for interval := stale_ms * interval '1 millisecond';
+    entry warmside.entries := warmside.lock_entry(space, name);
+BEGIN
     SELECT CASE WHEN warmside.is_live(entry.expires_at, entry.stamps) THEN entry.version ELSE 0 END,
         entry.created_at, entry.expires_at
     INTO stored_version, created, expires;
