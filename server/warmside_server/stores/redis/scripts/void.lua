@@ -6,4 +6,5 @@ for at = 2, #ARGV, 2 do
     moved[#moved + 1] = ARGV[at + 1]
   end
 end
+if on_cluster and call('EXISTS', index) == 0 then call('UNLINK', home) end
 return moved
