@@ -16,7 +16,7 @@ from warmside._async.recording import AsyncRecording, Chunks, collect, replay
 from warmside._async.revalidations import AsyncRevalidations, Refresh
 from warmside._compute import reentry
 from warmside._compute.fingerprints import Fingerprint
-from warmside._compute.plan import ComputeOptions, Plan
+from warmside._compute.plan import MISSING, ComputeOptions, Plan
 from warmside._compute.results.annotations import return_type
 from warmside._local.shared_memory import SharedMemory
 from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
@@ -31,7 +31,6 @@ from warmside.wire.table import details_of, value_of
 log = logging.getLogger("warmside")
 
 _MAX_REJECTIONS = 3
-_MISSING = object()
 
 
 @dataclasses.dataclass
@@ -112,19 +111,22 @@ class AsyncComputations:
 
     async def hit(self, key: str, plan: Plan, fingerprint: Fingerprint | None = None) -> Result[Any] | None:
         """The result from shared memory, if it is there."""
-        if plan.refresh:
+        if plan.refresh or (value := self.value_in_memory(key, plan, fingerprint)) is MISSING:
             return None
+        return Result(value, "memory") if plan.validate is None or await is_valid(value, plan) else None
+
+    def value_in_memory(self, key: str, plan: Plan, fingerprint: Fingerprint | None) -> Any:
+        """The value before it is validated, or MISSING."""
         try:
-            stored = self._memory.find(key, _MISSING, True, fingerprint.digest if fingerprint else b"")
-            if stored is _MISSING:
+            stored = self._memory.find(key, MISSING, True, fingerprint.digest if fingerprint else b"")
+            if stored is MISSING:
                 record = self._find_by_rule(key, fingerprint) if fingerprint else self._memory.find_in_new_table(key)
                 if not record:
-                    return None
+                    return MISSING
                 stored = value_of(record)
-            value = plan.converter.load(stored)
+            return plan.converter.load(stored)
         except Exception:
-            return None  # The slow path handles a value that does not fit its type.
-        return Result(value, "memory") if plan.validate is None or await is_valid(value, plan) else None
+            return MISSING  # The slow path handles a value that does not fit its type.
 
     async def resolve(self, keys: list[str], function: BatchFunction, plan: Plan) -> dict[str, Result[Any]]:
         work = _Call(function, plan)

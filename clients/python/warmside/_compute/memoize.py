@@ -16,7 +16,7 @@ from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.function_keys import FunctionKeys
 from warmside._compute.keying.function_state import FunctionState
-from warmside._compute.plan import ComputeOptions, Plan, warn_not_stored
+from warmside._compute.plan import MISSING, ComputeOptions, Plan, warn_not_stored
 from warmside._compute.results.per_call import Converters
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_tags
@@ -81,6 +81,7 @@ class Memoized(Generic[P, R]):
         self._warned: set[str] = set()
         self._converters: list[Converters] = []
         """Filled at the first call. It is a list, so that the copies that `__get__` makes share it."""
+        self._has_one_plan = False
 
     @overload
     def __get__(self, instance: None, owner: type) -> Memoized[P, R]: ...
@@ -105,7 +106,7 @@ class Memoized(Generic[P, R]):
         return (getattr, (*self._bound, self._function.__name__)) if self._bound else self._function.__qualname__
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        value: R = self._run(args, kwargs, False).value if self._is_plain else self._value(args, kwargs, False)
+        value: R = self._run(args, kwargs, False, True) if self._is_plain else self._value(args, kwargs, False)
         return value
 
     def result(self, *args: P.args, **kwargs: P.kwargs) -> Any:
@@ -179,21 +180,25 @@ class Memoized(Generic[P, R]):
         outcome = self._run(args, kwargs, refresh)
         return _value_of(outcome) if self._is_async else outcome.value
 
-    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
+    def _run(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool, only_value: bool = False) -> Any:
+        """`only_value` is for a plain function. Its hit then builds neither a Result nor the arguments for a miss."""
         args, client = self._bound + args, self._client
         try:
             key, fingerprint, state = self._keys.of(args, kwargs)
         except Unkeyable as error:
-            return self._run_without_key(args, kwargs, error)
-        plan = self._plan_of(args, kwargs, refresh)
-        # The client would find this hit too, but the arguments for a miss take a fifth of a hit's time to make.
-        if self._is_plain and client.enabled and (hit := client._computations.hit(key, plan, fingerprint)):
-            return hit
+            outcome = self._run_without_key(args, kwargs, error)
+            return outcome.value if only_value else outcome
+        plan = self._plan if self._has_one_plan and not refresh else self._plan_of(args, kwargs, refresh)
+        if only_value and client.enabled:
+            value = client._computations.value_in_memory(key, plan, fingerprint)
+            if value is not MISSING:
+                return value
         function = functools.partial(self._function, *args, **kwargs)
         for_miss = functools.partial(self._plan_for_miss, plan, args, kwargs, key, fingerprint, state)
         if self._is_stream:
             return client._stream_one(key, function, for_miss())
-        return client._compute_one(key, function, plan, fingerprint, for_miss)
+        outcome = client._compute_one(key, function, plan, fingerprint, for_miss)
+        return outcome.value if only_value else outcome
 
     def _run_without_key(self, args: tuple[Any, ...], kwargs: dict[str, Any], error: Unkeyable) -> Any:
         if (cause := str(error)) not in self._warned and len(self._warned) < _MAX_WARNINGS:
@@ -209,6 +214,7 @@ class Memoized(Generic[P, R]):
             plan.converter = converters.usual
             self._converters.append(converters)
         converters = self._converters[0]
+        self._has_one_plan = not converters.may_vary
         if converters.may_vary and converters.varies_with(args, kwargs):
             plan = dataclasses.replace(plan, converter=converters.of_call(args, kwargs))
         return dataclasses.replace(plan, refresh=True) if refresh else plan

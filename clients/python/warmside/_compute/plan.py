@@ -21,6 +21,8 @@ from warmside.wire.limits import MAX_CLAIM_SECONDS, MAX_COST, MAX_TTL_SECONDS, c
 
 log = logging.getLogger("warmside")
 
+MISSING = object()
+"""No result, which None cannot stand for."""
 _MAX_WAIT_SECONDS = 300
 
 

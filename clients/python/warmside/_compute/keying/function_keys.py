@@ -45,7 +45,7 @@ class FunctionKeys:
     def of(self, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[str, Fingerprint, FunctionState]:
         spelling = self._wrapped and self._wrapped.details(args, kwargs)
         key, details = (self._chosen.of(args, kwargs), []) if self._chosen else self._calls.of(args, kwargs)
-        state = self.state(args)
+        state = self.state(args) if self._is_method else self._states.current(None)
         if state.captured and not self._chosen:
             key = with_captured(key, state.captured)
         if details or spelling:
