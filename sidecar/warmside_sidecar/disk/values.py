@@ -17,7 +17,7 @@ from warmside_sidecar.disk.worker import Disk
 
 _MAX_INLINE_BYTES = 32 * 1024
 _MAX_UNWRITTEN_BYTES = 20 * MIB
-_MAX_UNWRITTEN = 50_000
+_MAX_UNWRITTEN = 20_000
 _GATHER_SECONDS = 0.1
 
 Name = tuple[str, str]
