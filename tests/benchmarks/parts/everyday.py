@@ -45,7 +45,7 @@ def _reads(fleet, sidecar, plain):
 
     get = Case("redis-py `GET`", plain.get, BYTES.get, 200, is_peer=True)
     targets = [
-        (Case("A value from the SSD, in the page cache", cache.get, BYTES.get, 200), 3),
+        (Case("A value from the SSD, in the page cache", cache.get, BYTES.get, 200), 6),
         (Case("`files.open` and read, 30 KB on the SSD", read_file, lambda key: contents[file_of(key)], 200), 5),
         (Case("`files.url`", lambda key: cache.files.url(file_of(key)), lambda key: _UrlOf(file_of(key)), 200), 3),
     ]
