@@ -26,7 +26,7 @@ from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.ledger.app import add_ledger
 from warmside_server.ledger.wakeups import Wakeups
 from warmside_server.link.service import LinkService
-from warmside_server.media.app import serving_media
+from warmside_server.media_app import serving_media
 from warmside_server.objects.app import add_objects
 from warmside_server.offload import Offloader
 from warmside_server.origin import adapter_for

@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from warmside.errors import Error
 from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, HostPort, socket_target
 from warmside.wire.limits import MIB
-from warmside_common.media.urls import ROUTE
+from warmside_common.files.urls import ROUTE
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.folders import owned_folder, share
 from warmside_common.process.host_names import HostNames
@@ -26,7 +26,7 @@ from warmside_sidecar.disk.worker import Disk
 from warmside_sidecar.http.files import FileRoutes
 from warmside_sidecar.link.relay import add_relays
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media.app import Media, add_media
+from warmside_sidecar.media_app import Media, add_media
 from warmside_sidecar.memory import files as table_files
 from warmside_sidecar.memory.tier import MemoryTier
 from warmside_sidecar.monitoring import Monitoring

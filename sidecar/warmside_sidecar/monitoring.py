@@ -12,7 +12,7 @@ from warmside_common.process.health import DEGRADED, DOWN, UP
 from warmside_sidecar.disk.index import FILES, DiskIndex
 from warmside_sidecar.disk.worker import Disk
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media.app import Media
+from warmside_sidecar.media_app import Media
 from warmside_sidecar.memory.tier import MemoryTier
 from warmside_sidecar.values.usage import Usage
 

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from warmside import OutcomeUnknown, Unavailable
-from warmside_common.media.events import MISSED, EventOutbox
+from warmside_common.events import MISSED, EventOutbox
 from warmside_common.tasks import Tasks
 from warmside_server.stores.redis.quota import Quota
 

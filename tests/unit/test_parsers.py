@@ -14,8 +14,8 @@ from warmside.wire import paths
 from warmside.wire.limits import check_folder, check_path
 from warmside_common import records
 from warmside_common.bounds import Bound
-from warmside_common.media import content_types
-from warmside_common.media.urls import ROUTE, Grant, UrlSigner, narrowed
+from warmside_common.files import content_types
+from warmside_common.files.urls import ROUTE, Grant, UrlSigner, narrowed
 from warmside_server.access.rights import Level, Rights
 from warmside_server.stores.base import location
 from warmside_server.stores.redis.event_log import Position

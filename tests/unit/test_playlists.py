@@ -5,7 +5,7 @@ import posixpath
 from hypothesis import given
 from hypothesis import strategies as st
 
-from warmside_sidecar.media.playlists import ANY_NUMBER, fill_numbers, tracks_of
+from warmside_sidecar.files.playlists import ANY_NUMBER, fill_numbers, tracks_of
 
 HLS = """\ufeff#EXTM3U\r
 #EXT-X-KEY:METHOD=AES-128,URI="key.bin"\r

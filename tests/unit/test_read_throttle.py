@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 
 from warmside.wire.limits import MIB
-from warmside_sidecar.media.throttle import ReadThrottle
+from warmside_sidecar.files.throttle import ReadThrottle
 
 
 async def test_a_reader_that_waits_is_not_overtaken():

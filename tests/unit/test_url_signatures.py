@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from warmside import PermissionDenied
 from warmside.v1.media_link_pb2 import UrlKey
-from warmside_common.media.urls import ROUTE, Grant, UrlSigner
+from warmside_common.files.urls import ROUTE, Grant, UrlSigner
 
 
 @given(st.text(min_size=1), st.data())

@@ -7,7 +7,7 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import events_pb2 as pb
 from warmside.wire import values
 from warmside.wire.limits import check_key, check_path
-from warmside_common.media.events import EMITTED, PUBLISHED
+from warmside_common.events import EMITTED, PUBLISHED
 
 _MAX_DETAIL_BYTES = 16 * 1024
 

@@ -16,7 +16,7 @@ from warmside.v1.entry_pb2 import TIER_DISK, Tier
 from warmside.wire import limits, paths, pieces
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import check_folder, check_key, check_path
-from warmside_common.media.urls import Grant, UrlSigner
+from warmside_common.files.urls import Grant, UrlSigner
 from warmside_common.rpc.remote import Remote
 from warmside_common.services.validation import page_size
 

@@ -1,7 +1,7 @@
 """Narrows the keys that sign URLs to the paths that a caller may read."""
 
 from warmside.v1.media_link_pb2 import UrlKey
-from warmside_common.media.urls import narrowed
+from warmside_common.files.urls import narrowed
 from warmside_server.access.rights import UNCHECKED, caller
 
 

@@ -4,7 +4,7 @@ from warmside.v1 import objects_pb2
 from warmside_common.rpc.router import Router
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
-from warmside_server.media.app import Media
+from warmside_server.media_app import Media
 from warmside_server.objects.lifecycle import Lifecycle
 from warmside_server.objects.service import ObjectService
 from warmside_server.objects.workers import Workers

@@ -11,10 +11,10 @@ from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
 from warmside.v1.objects_pb2 import Object
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.digests import digests_of_file
-from warmside_server.media.identities import Identities
-from warmside_server.media.retention import RetentionRecords
+from warmside_server.files.catalogue import Catalogue
+from warmside_server.files.digests import digests_of_file
+from warmside_server.files.identities import Identities
+from warmside_server.files.retention import RetentionRecords
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.objects import Indexed, ObjectIndex

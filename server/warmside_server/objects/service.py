@@ -10,14 +10,14 @@ from warmside.v1 import objects_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_URL_KEYS, Change
 from warmside.wire import limits
 from warmside.wire.durations import seconds_in
-from warmside_common.media import content_types
+from warmside_common.files import content_types
 from warmside_common.tasks import Tasks
 from warmside_server.access.rights import Level, caller
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.term import Term
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.digests import Digests
+from warmside_server.files.catalogue import Catalogue
+from warmside_server.files.digests import Digests
 from warmside_server.objects.lifecycle import Lifecycle
 from warmside_server.objects.workers import Workers
 from warmside_server.origin.adapter import child_path

@@ -13,7 +13,7 @@ from warmside.errors import Conflict, InvalidArgument, NotFound, PermissionDenie
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
 from warmside.wire.limits import check_path
-from warmside_common.media.timestamps import unsettled_seconds
+from warmside_common.files.timestamps import unsettled_seconds
 from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat, Listing, is_own
 from warmside_server.origin.bulkhead import Bulkhead, Lane
 from warmside_server.origin.spellings import Spellings, has_forms

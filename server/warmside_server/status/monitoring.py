@@ -16,7 +16,7 @@ from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.link.service import LinkService
-from warmside_server.media.app import Media
+from warmside_server.media_app import Media
 from warmside_server.stores.base import Misconfigured
 from warmside_server.stores.redis.access import check_access
 from warmside_server.stores.redis.node import WritesRefused

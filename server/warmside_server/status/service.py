@@ -19,7 +19,7 @@ from warmside_server.access.rights import UNCHECKED, Rights, caller
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.subscribers import Subscribers
-from warmside_server.media.app import Media
+from warmside_server.media_app import Media
 from warmside_server.status import history
 from warmside_server.status.alerts import alerts_of
 from warmside_server.status.monitoring import Monitoring

@@ -12,7 +12,7 @@ from warmside.v1.files_pb2 import FileInfo
 from warmside.wire import grains
 from warmside.wire.grains import CHECKSUM_BYTES, GRAIN
 from warmside.wire.limits import BLOCK_BYTES
-from warmside_common.media.timestamps import unsettled_seconds
+from warmside_common.files.timestamps import unsettled_seconds
 from warmside_sidecar.disk.file_index import IndexedFile
 
 _READ_SECONDS = 3.0

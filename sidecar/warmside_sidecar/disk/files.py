@@ -14,7 +14,7 @@ from cachetools import LRUCache, TTLCache
 from warmside.errors import LimitReached
 from warmside.v1.files_pb2 import FileInfo, Holding
 from warmside.wire.clock import now
-from warmside_common.media.events import EventOutbox
+from warmside_common.events import EventOutbox
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk import file_index
 from warmside_sidecar.disk.cached_file import CachedFile

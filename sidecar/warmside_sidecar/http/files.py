@@ -13,13 +13,13 @@ from warmside.results import TIER_NAMES
 from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.v1.files_pb2 import FileStatus
 from warmside.wire import paths
-from warmside_common.media.urls import Grant
+from warmside_common.files.urls import Grant
 from warmside_common.services.files import Piece
 from warmside_sidecar.http import conditions
 from warmside_sidecar.http.body import BodyResponse
 from warmside_sidecar.http.headers import FileHeaders, attachment
-from warmside_sidecar.media.app import Media
-from warmside_sidecar.media.slot_leases import SlotLease
+from warmside_sidecar.media_app import Media
+from warmside_sidecar.slots import SlotLease
 
 _STATUSES = {
     errors.PermissionDenied: HTTPStatus.FORBIDDEN,

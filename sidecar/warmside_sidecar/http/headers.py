@@ -7,7 +7,7 @@ from urllib.parse import quote
 from cachetools import LRUCache
 
 from warmside.v1.files_pb2 import FileInfo
-from warmside_common.media import content_types
+from warmside_common.files import content_types
 
 _NOT_PLAIN = re.compile(r'[^ -~]|["%\\]')
 

@@ -14,7 +14,7 @@ from warmside.v1.files_pb2 import ReadRequest, StatRequest
 from warmside.v1.files_pb2_grpc import FileServiceStub
 from warmside.v1.media_link_pb2 import CatchUpRequest
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
-from warmside_common.media.urls import Grant, UrlSigner
+from warmside_common.files.urls import Grant, UrlSigner
 
 
 def test_no_link_opens_the_root(fleet):

@@ -21,7 +21,7 @@ from warmside.v1.media_link_pb2 import CatchUpRequest
 from warmside.v1.media_link_pb2_grpc import MediaLinkServiceStub
 from warmside.v1.pipeline_pb2 import PipelineRequest
 from warmside.v1.pipeline_pb2_grpc import PipelineServiceStub
-from warmside_common.media.urls import Grant, UrlSigner
+from warmside_common.files.urls import Grant, UrlSigner
 from warmside_common.rpc.link_version import LINK_VERSION
 from warmside_server.access import rules
 

@@ -13,7 +13,7 @@ from google.protobuf.message import DecodeError
 from warmside.errors import InvalidArgument, LimitReached
 from warmside.v1.events_pb2 import Event
 from warmside.wire.limits import MIB
-from warmside_common.media.events import missed_event
+from warmside_common.events import missed_event
 from warmside_server.stores.redis.primary import Script
 from warmside_server.stores.redis.store import RedisStore
 

@@ -12,15 +12,15 @@ from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK
 from warmside.wire import paths
 from warmside.wire.clock import now
-from warmside_common.media.urls import Grant
+from warmside_common.files.urls import Grant
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.retired import Edition
-from warmside_sidecar.media import playlists
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.title_index import FAULTS_OF_A_PART, TitleIndex
-from warmside_sidecar.media.upstream import Upstream
+from warmside_sidecar.files import playlists
+from warmside_sidecar.files.catalogue import Catalogue
+from warmside_sidecar.files.copier import Copier
+from warmside_sidecar.files.title_index import FAULTS_OF_A_PART, TitleIndex
+from warmside_sidecar.files.upstream import Upstream
 
 _SEGMENTS_AHEAD = 3
 _PREFETCHED_SECONDS = 20

@@ -11,9 +11,9 @@ from warmside.wire import paths
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.files.catalogue import Catalogue
+from warmside_sidecar.files.copier import Copier
 from warmside_sidecar.link.session import Session
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.copier import Copier
 
 _PROGRESS_SECONDS = 0.2
 

@@ -13,7 +13,7 @@ from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.tasks import Tasks
-from warmside_server.media.checked_origin import CheckedOrigin
+from warmside_server.files.checked_origin import CheckedOrigin
 
 _KEPT_BLOCKS = 192
 _KEPT_SECONDS = 30.0

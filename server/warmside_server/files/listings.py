@@ -9,7 +9,7 @@ from cachetools import TTLCache
 
 from warmside.v1 import files_pb2 as pb
 from warmside.wire.clock import now
-from warmside_common.media.recent_changes import RecentChanges
+from warmside_common.files.recent_changes import RecentChanges
 from warmside_server.access.rights import caller
 from warmside_server.origin.adapter import Listing
 from warmside_server.origin.guarded import Origin

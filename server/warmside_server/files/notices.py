@@ -9,8 +9,8 @@ from warmside.errors import Error
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.subscribers import Subscribers
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.versions import Versions
+from warmside_server.files.catalogue import Catalogue
+from warmside_server.files.versions import Versions
 from warmside_server.origin.adapter import MISSED, Adapter, Notice, Notices, is_own
 from warmside_server.origin.guarded import Origin
 

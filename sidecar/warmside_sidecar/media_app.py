@@ -7,7 +7,7 @@ from warmside.v1 import events_pb2, files_pb2, slots_pb2
 from warmside.v1.events_pb2 import Event
 from warmside.v1.media_link_pb2 import RecordEventsRequest
 from warmside.wire.methods import media_link as rpc
-from warmside_common.media.events import EventOutbox
+from warmside_common.events import EventOutbox
 from warmside_common.rpc.router import Router
 from warmside_common.services.events import EventService
 from warmside_common.services.files import FileService
@@ -15,22 +15,22 @@ from warmside_common.services.slots import SlotService
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.worker import Disk
+from warmside_sidecar.events import Events
+from warmside_sidecar.files.backend import Files
+from warmside_sidecar.files.catalogue import Catalogue
+from warmside_sidecar.files.catch_up import CatchUp
+from warmside_sidecar.files.copier import Copier
+from warmside_sidecar.files.local_ranges import LocalRanges
+from warmside_sidecar.files.orders import Orders
+from warmside_sidecar.files.reader import Reader
+from warmside_sidecar.files.scrubber import Scrubber
+from warmside_sidecar.files.streams import Streams
+from warmside_sidecar.files.title_index import TitleIndex
+from warmside_sidecar.files.titles import Titles
+from warmside_sidecar.files.upstream import Upstream
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.catch_up import CatchUp
-from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.files import Files
-from warmside_sidecar.media.local_ranges import LocalRanges
-from warmside_sidecar.media.orders import Orders
-from warmside_sidecar.media.reader import Reader
-from warmside_sidecar.media.scrubber import Scrubber
-from warmside_sidecar.media.slot_leases import SlotLeases
-from warmside_sidecar.media.slots import Slots
-from warmside_sidecar.media.streams import Streams
-from warmside_sidecar.media.title_index import TitleIndex
-from warmside_sidecar.media.titles import Titles
-from warmside_sidecar.media.upstream import Upstream
 from warmside_sidecar.settings import SidecarSettings
+from warmside_sidecar.slots import SlotLeases, Slots
 
 _CATCH_UP_SECONDS = 0.1
 
@@ -66,6 +66,7 @@ async def add_media(
     streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, titles, tasks)
     local_ranges = LocalRanges(on_disk, reader, scrubber) if on_disk and scrubber else None
     files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk, local_ranges)
+    fleet_events = Events(uplink, catalogue, has_disk=bool(on_disk))
 
     upstream.on_changed, catalogue.on_hot = catalogue.forget, titles.on_hot
     uplink.listeners.of_media += [catalogue.on_changes, catch_up.on_changes, slot_leases.on_changes]
@@ -79,5 +80,5 @@ async def add_media(
     tasks.repeat(catch_up.run, _CATCH_UP_SECONDS)
     router.add(files_pb2.DESCRIPTOR, FileService(files))
     router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host))
-    router.add(events_pb2.DESCRIPTOR, EventService(files.subscribe, files.publish))
+    router.add(events_pb2.DESCRIPTOR, EventService(fleet_events.subscribe, fleet_events.publish))
     return Media(streams, catalogue, copier, reader, catch_up, slot_leases, titles)

@@ -12,8 +12,8 @@ from warmside.wire.grains import CHECKSUM_BYTES, GRAIN
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.index import DiskIndex
-from warmside_sidecar.media.reader import Reader
-from warmside_sidecar.media.scrubber import Scrubber
+from warmside_sidecar.files.reader import Reader
+from warmside_sidecar.files.scrubber import Scrubber
 
 _SHARED_SECONDS = 10
 _MAX_SHARED = 1000

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 from warmside.v1 import events_pb2, files_pb2, media_link_pb2, slots_pb2
-from warmside_common.media.events import EventOutbox
+from warmside_common.events import EventOutbox
 from warmside_common.rpc.router import Router
 from warmside_common.services.events import EventService
 from warmside_common.services.files import FileService
@@ -15,23 +15,23 @@ from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.subscribers import Subscribers
-from warmside_server.media.blocks import Blocks
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.checked_origin import CheckedOrigin
-from warmside_server.media.copy_checks import CopyChecks
-from warmside_server.media.events import Publisher, Subscriptions
-from warmside_server.media.files import Files
-from warmside_server.media.identities import Identities
-from warmside_server.media.link import MediaLinkService
-from warmside_server.media.listings import Listings
-from warmside_server.media.notices import NoticeRelay
-from warmside_server.media.orders import Orders
-from warmside_server.media.retention import RetentionRecords
-from warmside_server.media.slots import Slots, slot_rules
-from warmside_server.media.versions import Versions
+from warmside_server.events import Publisher, Subscriptions
+from warmside_server.files.backend import Files
+from warmside_server.files.blocks import Blocks
+from warmside_server.files.catalogue import Catalogue
+from warmside_server.files.checked_origin import CheckedOrigin
+from warmside_server.files.copy_checks import CopyChecks
+from warmside_server.files.identities import Identities
+from warmside_server.files.listings import Listings
+from warmside_server.files.notices import NoticeRelay
+from warmside_server.files.orders import Orders
+from warmside_server.files.retention import RetentionRecords
+from warmside_server.files.versions import Versions
+from warmside_server.media_link import MediaLinkService
 from warmside_server.origin.adapter import Adapter
 from warmside_server.origin.guarded import Origin
 from warmside_server.settings import MediaSettings
+from warmside_server.slots import Slots, slot_rules
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.objects import ObjectIndex
 from warmside_server.stores.postgres.purges import Purges

@@ -18,12 +18,12 @@ from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import check_path
-from warmside_common.media.recent_changes import RecentChanges
+from warmside_common.files.recent_changes import RecentChanges
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.membership import Membership
-from warmside_server.media.identities import Identities
-from warmside_server.media.retention import RetentionRecords
-from warmside_server.media.versions import Versions
+from warmside_server.files.identities import Identities
+from warmside_server.files.retention import RetentionRecords
+from warmside_server.files.versions import Versions
 from warmside_server.origin.guarded import Origin
 from warmside_server.settings import MediaSettings
 from warmside_server.stores.postgres.purges import Purges

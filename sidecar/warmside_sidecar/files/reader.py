@@ -10,10 +10,10 @@ from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.services.files import Piece
 from warmside_sidecar.disk.files import DiskFiles
-from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.scrubber import Scrubber
-from warmside_sidecar.media.throttle import ReadThrottle
-from warmside_sidecar.media.upstream import Upstream
+from warmside_sidecar.files.copier import Copier
+from warmside_sidecar.files.scrubber import Scrubber
+from warmside_sidecar.files.throttle import ReadThrottle
+from warmside_sidecar.files.upstream import Upstream
 
 _FEW_READERS = 8
 _SMALL_PIECE_BYTES = BLOCK_BYTES // 4

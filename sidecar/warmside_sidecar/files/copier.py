@@ -10,11 +10,11 @@ from cachetools import LRUCache, TTLCache
 from warmside.errors import Conflict, Error, LimitReached
 from warmside.v1.files_pb2 import FileInfo, FileStatus
 from warmside.wire.clock import now
-from warmside_common.media.events import EventOutbox
+from warmside_common.events import EventOutbox
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
-from warmside_sidecar.media.upstream import Upstream
+from warmside_sidecar.files.upstream import Upstream
 
 log = logging.getLogger(__name__)
 

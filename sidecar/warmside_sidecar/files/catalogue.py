@@ -13,16 +13,16 @@ from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.methods import files as rpc
-from warmside_common.media.events import EventOutbox
-from warmside_common.media.recent_changes import RecentChanges
+from warmside_common.events import EventOutbox
+from warmside_common.files.recent_changes import RecentChanges
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.cached_file import CachedFile
 from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.files.catch_up import CatchUp
+from warmside_sidecar.files.copier import Copier
+from warmside_sidecar.files.local_copies import LocalCopies
+from warmside_sidecar.files.views import ViewBatch
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media.catch_up import CatchUp
-from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.local_copies import LocalCopies
-from warmside_sidecar.media.views import ViewBatch
 
 _KEPT_FILES = 10_000
 _STALE_SECONDS = 1.0

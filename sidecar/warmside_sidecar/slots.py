@@ -1,22 +1,25 @@
-"""Slot leases: the slots under which this host may stream, and until when without a renewal."""
+"""The slots under which this host may stream: their leases, and the calls that take and release them."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import AsyncGenerator, Iterator, Sequence
+from contextlib import aclosing, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 
-from warmside.errors import Error, PermissionDenied
+from warmside.errors import Error, PermissionDenied, Unavailable
+from warmside.v1 import slots_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
-from warmside.v1.media_link_pb2 import KeepSlotsRequest
+from warmside.v1.media_link_pb2 import KeepSlotsRequest, TakeSlotRequest, TakeSlotResponse
 from warmside.wire.clock import now
 from warmside.wire.methods import media_link as rpc
+from warmside.wire.methods import slots as slots_rpc
 from warmside_common.tasks import wait_for_event
 from warmside_sidecar.link.uplink import Link
 
 _MAX_INTERVAL_SECONDS = 2.0
 _RENEWALS_IN_A_GRACE = 8
+_RETRY_SECONDS = 0.1
 
 
 @dataclass(eq=False)
@@ -32,6 +35,8 @@ class SlotLease:
 
 
 class SlotLeases:
+    """Knows until when this host may use each slot without a renewal."""
+
     def __init__(self, uplink: Link, host: str) -> None:
         self._link = uplink
         self._host = host
@@ -121,3 +126,34 @@ class SlotLeases:
         self._ended[slot_id] = True
         if known := self._leases.pop(slot_id, None):
             known.ended.set()
+
+
+class Slots:
+    """The sidecar's slot backend, which calls the linked server."""
+
+    def __init__(self, uplink: Link, slot_leases: SlotLeases) -> None:
+        self._link = uplink
+        self._slot_leases = slot_leases
+
+    async def take(self, request: TakeSlotRequest) -> TakeSlotResponse:
+        session = await self._link.session()
+        response = await session.call(rpc.TAKE_SLOT, request, writing=not request.only_renew)
+        self._slot_leases.learn_grace(response.grace_seconds)
+        return response
+
+    async def release(self, holder: str, hold: int) -> bool:
+        session, request = await self._link.session(), pb.ReleaseSlotRequest(holder=holder, hold=hold)
+        return (await session.call(slots_rpc.RELEASE_SLOT, request, writing=True)).released
+
+    async def follow(self, holder: str) -> AsyncGenerator[pb.SlotState, None]:
+        """Yield the holder's states. It reconnects after a failover, because the place in the queue survives one."""
+        while True:
+            session = await self._link.session()
+            with suppress(Unavailable):
+                async with aclosing(
+                    session.stream(slots_rpc.AWAIT_SLOT, pb.AwaitSlotRequest(holder=holder))
+                ) as responses:
+                    async for response in responses:
+                        yield response.slot
+                return
+            await asyncio.sleep(_RETRY_SECONDS)

@@ -4,13 +4,13 @@ import asyncio
 
 from warmside.v1 import media_link_pb2 as pb
 from warmside.wire.limits import check_batch
-from warmside_common.media.events import EMITTED
+from warmside_common.events import EMITTED
 from warmside_server.access.rights import caller
 from warmside_server.access.url_keys import keys_for_caller
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.copy_checks import CopyChecks
-from warmside_server.media.events import Subscriptions
-from warmside_server.media.slots import Slots
+from warmside_server.events import Subscriptions
+from warmside_server.files.catalogue import Catalogue
+from warmside_server.files.copy_checks import CopyChecks
+from warmside_server.slots import Slots
 from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.postgres.url_keys import UrlKeys
 

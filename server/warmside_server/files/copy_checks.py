@@ -9,7 +9,7 @@ from warmside.v1 import media_link_pb2 as pb
 from warmside.v1.files_pb2 import FileInfo
 from warmside.wire import paths
 from warmside.wire.limits import BLOCK_BYTES, check_path
-from warmside_server.media.versions import Versions
+from warmside_server.files.versions import Versions
 from warmside_server.origin.guarded import Origin
 
 _MIN_COST_BYTES = 64 * 1024

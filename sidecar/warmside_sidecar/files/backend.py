@@ -1,26 +1,23 @@
-"""FileService and EventService on a sidecar."""
+"""The sidecar's file backend, which reads from its SSD or its server."""
 
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
-from warmside.errors import Error, Unavailable
+from warmside.errors import Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_DISK, TIER_ORIGIN
-from warmside.v1.events_pb2 import PublishRequest, SubscribeRequest, SubscribeResponse
-from warmside.wire.method import Request, Response, Streaming
-from warmside.wire.methods import events as events_rpc
 from warmside.wire.methods import files as files_rpc
-from warmside_common.media.urls import UrlSigner
+from warmside_common.files.urls import UrlSigner
 from warmside_common.services.files import Piece
 from warmside_sidecar.disk.files import DiskFiles
+from warmside_sidecar.files.catalogue import Catalogue
+from warmside_sidecar.files.catch_up import CatchUp
+from warmside_sidecar.files.local_ranges import LocalRanges
+from warmside_sidecar.files.orders import Orders
+from warmside_sidecar.files.reader import Reader
+from warmside_sidecar.files.streams import Streams
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.catch_up import CatchUp
-from warmside_sidecar.media.local_ranges import LocalRanges
-from warmside_sidecar.media.orders import Orders
-from warmside_sidecar.media.reader import Reader
-from warmside_sidecar.media.streams import Streams
 
 _FLEET_STATS_SECONDS = 1.5
 
@@ -70,8 +67,14 @@ class Files:
     def stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         return self._streams.serve(request)
 
-    def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
-        return self._relay(files_rpc.ORDER, request) if request.all_hosts else self._orders.carry_out(request)
+    async def order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
+        if request.all_hosts:
+            responses = (await self._link.session()).stream(files_rpc.ORDER, request)
+        else:
+            responses = self._orders.carry_out(request)
+        async with aclosing(responses):
+            async for response in responses:
+                yield response
 
     async def stats(self) -> pb.GetFileStatsResponse:
         stats = pb.GetFileStatsResponse()
@@ -86,19 +89,3 @@ class Files:
             stats.files_on_disk, stats.disk_used_bytes = await self._on_disk.sizes()
             stats.disk_max_bytes = self._on_disk.disk.budget
         return stats
-
-    def subscribe(self, request: SubscribeRequest) -> AsyncGenerator[SubscribeResponse, None]:
-        return self._relay(events_rpc.SUBSCRIBE, request)
-
-    async def publish(self, request: PublishRequest) -> None:
-        session, request.sender_copies = await self._link.session(), bool(self._on_disk)
-        await session.call(events_rpc.PUBLISH, request, writing=True)
-        if request.type == "stream_started":  # That view may have made the file hot, on a host that serves it.
-            with suppress(Error):
-                await self._catalogue.promote_if_hot(request.path)
-
-    async def _relay(self, method: Streaming[Request, Response], request: Request) -> AsyncGenerator[Response, None]:
-        session = await self._link.session()
-        async with aclosing(session.stream(method, request)) as responses:
-            async for response in responses:
-                yield response

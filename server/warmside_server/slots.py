@@ -9,7 +9,7 @@ from warmside.errors import LimitReached, Unavailable
 from warmside.v1 import media_link_pb2 as link
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
 from warmside.v1.slots_pb2 import SlotCounts, SlotState
-from warmside_common.media.events import EventOutbox
+from warmside_common.events import EventOutbox
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.access.rights import caller
 from warmside_server.coherence.broadcaster import Broadcaster

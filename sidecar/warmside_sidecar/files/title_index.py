@@ -13,10 +13,10 @@ from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
 from warmside.wire.methods import files as rpc
 from warmside_common.tasks import Tasks
+from warmside_sidecar.files import playlists
+from warmside_sidecar.files.catalogue import Catalogue
+from warmside_sidecar.files.reader import Reader
 from warmside_sidecar.link.uplink import Link
-from warmside_sidecar.media import playlists
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.reader import Reader
 
 FAULTS_OF_A_PART = (Conflict, InvalidArgument, NotFound, PathUnavailable, PermissionDenied)
 _MAX_PLAYLISTS = 100

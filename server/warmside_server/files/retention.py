@@ -21,7 +21,7 @@ from cachetools import LRUCache
 from warmside.errors import Error, PermissionDenied
 from warmside.v1.objects_pb2 import Object
 from warmside_common.tasks import Tasks
-from warmside_server.media.digests import digests_of_file
+from warmside_server.files.digests import digests_of_file
 from warmside_server.origin.adapter import RETENTION_RECORDS, FileStat
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.objects import Indexed, ObjectIndex

@@ -9,18 +9,18 @@ from warmside.errors import InvalidArgument, NotFound, Unavailable
 from warmside.v1 import files_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_ORIGIN
 from warmside.wire import paths
-from warmside_common.media.urls import UrlSigner
+from warmside_common.files.urls import UrlSigner
 from warmside_common.services.files import Piece, checked_pieces
 from warmside_server.access.rights import caller
 from warmside_server.access.url_keys import keys_for_caller
 from warmside_server.coherence.peers import Peers
-from warmside_server.media.blocks import Blocks
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.listings import Listings
-from warmside_server.media.orders import Orders
-from warmside_server.media.slots import Slots
-from warmside_server.media.versions import Versions
+from warmside_server.files.blocks import Blocks
+from warmside_server.files.catalogue import Catalogue
+from warmside_server.files.listings import Listings
+from warmside_server.files.orders import Orders
+from warmside_server.files.versions import Versions
 from warmside_server.origin.guarded import Origin
+from warmside_server.slots import Slots
 from warmside_server.stores.postgres.url_keys import UrlKeys
 
 _PEER_SECONDS = 3.0

@@ -10,7 +10,7 @@ from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_FILE_CHANGED,
 from warmside.v1.media_link_pb2 import CatchUpRequest, CatchUpResponse, UrlKey
 from warmside.wire import paths
 from warmside.wire.methods import media_link as rpc
-from warmside_common.media.urls import UrlSigner, covers
+from warmside_common.files.urls import UrlSigner, covers
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.link.uplink import Link
 

@@ -9,15 +9,15 @@ from warmside.errors import Unavailable
 from warmside.v1 import events_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, CHANGE_KIND_FILE_USED, Change
 from warmside.wire import paths
-from warmside_common.media.events import MISSED, EventOutbox, missed_event, new_event
+from warmside_common.events import MISSED, EventOutbox, missed_event, new_event
 from warmside_common.tasks import Tasks
 from warmside_server.access.rights import caller
 from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.term import Term
-from warmside_server.media.catalogue import Catalogue
-from warmside_server.media.slots import Slots
+from warmside_server.files.catalogue import Catalogue
 from warmside_server.origin.guarded import Origin
+from warmside_server.slots import Slots
 from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.redis.event_log import EventLog, Position
 from warmside_server.stores.redis.views import View, Views

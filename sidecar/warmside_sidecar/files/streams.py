@@ -13,16 +13,15 @@ from warmside.v1.slots_pb2 import SlotState
 from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
-from warmside_common.media.urls import Grant
+from warmside_common.files.urls import Grant
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.disk.retired import Edition
-from warmside_sidecar.media.catalogue import Catalogue
-from warmside_sidecar.media.catch_up import CatchUp
-from warmside_sidecar.media.copier import Copier
-from warmside_sidecar.media.slot_leases import SlotLease, SlotLeases
-from warmside_sidecar.media.slots import Slots
-from warmside_sidecar.media.titles import Titles
+from warmside_sidecar.files.catalogue import Catalogue
+from warmside_sidecar.files.catch_up import CatchUp
+from warmside_sidecar.files.copier import Copier
+from warmside_sidecar.files.titles import Titles
+from warmside_sidecar.slots import SlotLease, SlotLeases, Slots
 
 _KEEPALIVE_SECONDS = 0.5
 _RELEASE_ATTEMPTS = 5

@@ -1,1 +1,0 @@
-"""The parts of files and events that server and sidecar share."""

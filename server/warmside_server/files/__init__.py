@@ -1,0 +1,1 @@
+"""The server's part of files: versions, blocks, listings, views and orders."""

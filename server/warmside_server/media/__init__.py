@@ -1,1 +1,0 @@
-"""The server's part of files, views, slots, events and orders."""
