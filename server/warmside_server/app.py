@@ -27,7 +27,6 @@ from warmside_server.ledger.app import add_ledger
 from warmside_server.ledger.wakeups import Wakeups
 from warmside_server.link.service import LinkService
 from warmside_server.media_app import serving_media
-from warmside_server.objects.app import add_objects
 from warmside_server.offload import Offloader
 from warmside_server.origin import adapter_for
 from warmside_server.settings import ServerSettings
@@ -107,9 +106,6 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         )
         media = await enter(
             serving_media(router, settings.media, adapter, database, membership, subscribers, peers, broadcaster)
-        )
-        add_objects(
-            router, media, membership, broadcaster, sweeps=bool(adapter) and not settings.media.origin_read_only
         )
 
         monitoring = Monitoring(membership, subscribers, broadcaster, redis, media, values.reads, links)

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 from warmside.errors import Unavailable
@@ -87,24 +88,15 @@ def _missed(position: Position) -> pb.Event:
     return event
 
 
+@dataclass(eq=False, repr=False)
 class Publisher:
-    def __init__(
-        self,
-        membership: Membership,
-        broadcaster: Broadcaster,
-        origin: Origin,
-        catalogue: Catalogue,
-        purges: Purges,
-        slots: Slots,
-        events: EventOutbox,
-    ) -> None:
-        self._membership = membership
-        self._broadcaster = broadcaster
-        self._origin = origin
-        self._catalogue = catalogue
-        self._purges = purges
-        self._slots = slots
-        self._events = events
+    _membership: Membership
+    _broadcaster: Broadcaster
+    _origin: Origin
+    _catalogue: Catalogue
+    _purges: Purges
+    _slots: Slots
+    _events: EventOutbox
 
     async def publish(self, request: pb.PublishRequest) -> None:
         term = await self._membership.term()

@@ -1,10 +1,10 @@
-"""Assembles a server's services for files, slots and events."""
+"""Assembles a server's services for files, objects, slots and events."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from warmside.v1 import events_pb2, files_pb2, media_link_pb2, slots_pb2
+from warmside.v1 import events_pb2, files_pb2, media_link_pb2, objects_pb2, slots_pb2
 from warmside_common.events import EventOutbox
 from warmside_common.rpc.router import Router
 from warmside_common.services.events import EventService
@@ -19,7 +19,6 @@ from warmside_server.events import Publisher, Subscriptions
 from warmside_server.files.backend import Files
 from warmside_server.files.blocks import Blocks
 from warmside_server.files.catalogue import Catalogue
-from warmside_server.files.checked_origin import CheckedOrigin
 from warmside_server.files.copy_checks import CopyChecks
 from warmside_server.files.identities import Identities
 from warmside_server.files.listings import Listings
@@ -28,6 +27,9 @@ from warmside_server.files.orders import Orders
 from warmside_server.files.retention import RetentionRecords
 from warmside_server.files.versions import Versions
 from warmside_server.media_link import MediaLinkService
+from warmside_server.objects.lifecycle import Lifecycle
+from warmside_server.objects.service import ObjectService
+from warmside_server.objects.workers import Workers
 from warmside_server.origin.adapter import Adapter
 from warmside_server.origin.guarded import Origin
 from warmside_server.settings import MediaSettings
@@ -42,22 +44,16 @@ from warmside_server.stores.postgres.used_origins import UsedOrigins
 
 _PROBE_SECONDS = 0.1
 _SETTLE_SECONDS = 0.5
+_SWEEP_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
 class Media:
     origin: Origin
     catalogue: Catalogue
-    identities: Identities
     slots: Slots
     orders: Orders
     subscriptions: Subscriptions
-    index: ObjectIndex
-    records: RetentionRecords
-    purges: Purges
-    url_keys: UrlKeys
-    tasks: Tasks
-    """Cancelled after the origin is closed."""
 
 
 @asynccontextmanager
@@ -79,17 +75,15 @@ async def serving_media(
     events = EventOutbox("", subscriptions.record, tasks)
     try:
         async with Origin(adapter, settings.origin_timeout, events.emit, read_only=settings.origin_read_only) as origin:
-            identities, versions = (
-                Identities(origin, index),
-                Versions(origin, Revisions(database), membership, broadcaster),
-            )
+            identities = Identities(origin, index)
+            versions = Versions(origin, Revisions(database), membership, broadcaster)
             records = RetentionRecords(index, origin, tasks)
             catalogue = Catalogue(
                 origin, identities, records, versions, membership, purges, UsedOrigins(database), settings, tasks
             )
             listings = Listings(origin, catalogue.changes, settings.version_check)
             checks = CopyChecks(origin, versions, settings.check_rate)
-            blocks = Blocks(CheckedOrigin(origin, index), catalogue.forget, tasks)
+            blocks = Blocks(origin, index, catalogue.forget, tasks)
             slots = Slots(SlotStore(database, slot_rules(settings)), membership, broadcaster, events, settings, tasks)
             orders = Orders(membership, subscribers, peers)
             files = Files(
@@ -106,11 +100,20 @@ async def serving_media(
                 settings.public_url,
             )
             publisher = Publisher(membership, broadcaster, origin, catalogue, purges, slots, events)
+            workers = Workers(index, origin, tasks)
+            lifecycle = Lifecycle(
+                index, origin, records, workers, catalogue, identities, purges, membership, broadcaster
+            )
+            objects = ObjectService(lifecycle, workers, origin, catalogue, url_keys, membership, broadcaster, tasks)
+
             subscribers.listeners.of_media += [part.on_changes for part in (catalogue, versions, blocks, slots)]
             if adapter:
                 tasks.repeat(origin.bulkhead.probe_if_due, _PROBE_SECONDS)
             if adapter and not adapter.versions_follow_content:
                 NoticeRelay(adapter, origin, versions, catalogue, subscribers).start(tasks, watch=settings.watch_origin)
+            if adapter and not settings.origin_read_only:
+                tasks.repeat(lifecycle.sweep, _SWEEP_SECONDS)
+                tasks.repeat(lifecycle.write_missing_records, _SWEEP_SECONDS)
             tasks.repeat(slots.settle, _SETTLE_SECONDS)
             router.add(files_pb2.DESCRIPTOR, FileService(files))
             router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))
@@ -118,8 +121,7 @@ async def serving_media(
             router.add(
                 media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions, checks, catalogue)
             )
-            yield Media(
-                origin, catalogue, identities, slots, orders, subscriptions, index, records, purges, url_keys, tasks
-            )
+            router.add(objects_pb2.DESCRIPTOR, objects)
+            yield Media(origin, catalogue, slots, orders, subscriptions)
     finally:
         await tasks.cancel()

@@ -1,6 +1,7 @@
 """MediaLinkService: the sidecars' calls about files, slots and events."""
 
 import asyncio
+from dataclasses import dataclass
 
 from warmside.v1 import media_link_pb2 as pb
 from warmside.wire.limits import check_batch
@@ -15,22 +16,14 @@ from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.postgres.url_keys import UrlKeys
 
 
+@dataclass(eq=False, repr=False)
 class MediaLinkService:
-    def __init__(
-        self,
-        purges: Purges,
-        url_keys: UrlKeys,
-        slots: Slots,
-        subscriptions: Subscriptions,
-        checks: CopyChecks,
-        catalogue: Catalogue,
-    ) -> None:
-        self._catalogue = catalogue
-        self._checks = checks
-        self._purges = purges
-        self._url_keys = url_keys
-        self._slots = slots
-        self._subscriptions = subscriptions
+    _purges: Purges
+    _url_keys: UrlKeys
+    _slots: Slots
+    _subscriptions: Subscriptions
+    _checks: CopyChecks
+    _catalogue: Catalogue
 
     async def CatchUp(self, request: pb.CatchUpRequest) -> pb.CatchUpResponse:
         purges = await self._purges.after(request.after_generation)

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import timedelta
 
 from warmside.errors import LimitReached, Unavailable
@@ -37,22 +38,16 @@ def slot_rules(settings: MediaSettings) -> SlotRules:
     )
 
 
+@dataclass(eq=False, repr=False)
 class Slots:
-    def __init__(
-        self,
-        store: SlotStore,
-        membership: Membership,
-        broadcaster: Broadcaster,
-        events: EventOutbox,
-        settings: MediaSettings,
-        tasks: Tasks,
-    ) -> None:
-        self._store = store
-        self._membership = membership
-        self._broadcaster = broadcaster
-        self._events = events
-        self._settings = settings
-        self._tasks = tasks
+    _store: SlotStore
+    _membership: Membership
+    _broadcaster: Broadcaster
+    _events: EventOutbox
+    _settings: MediaSettings
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self.refused = 0
         self._moved = asyncio.Event()
         self._shared_snapshot: tuple[asyncio.Event, asyncio.Task[Snapshot]] | None = None

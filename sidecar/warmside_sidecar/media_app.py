@@ -20,7 +20,6 @@ from warmside_sidecar.files.backend import Files
 from warmside_sidecar.files.catalogue import Catalogue
 from warmside_sidecar.files.catch_up import CatchUp
 from warmside_sidecar.files.copier import Copier
-from warmside_sidecar.files.local_ranges import LocalRanges
 from warmside_sidecar.files.orders import Orders
 from warmside_sidecar.files.reader import Reader
 from warmside_sidecar.files.scrubber import Scrubber
@@ -59,13 +58,12 @@ async def add_media(
     catch_up, upstream, slot_leases = CatchUp(uplink, on_disk, base_url), Upstream(uplink), SlotLeases(uplink, host)
     await catch_up.load()
     copier, slots = Copier(on_disk, upstream, events, tasks), Slots(uplink, slot_leases)
-    catalogue = Catalogue(uplink, catch_up, on_disk, copier, events, tasks, serve_stale=settings.stale_files)
+    catalogue = Catalogue(uplink, catch_up, on_disk, copier, events, tasks, settings.stale_files)
     scrubber = Scrubber(uplink, on_disk, catalogue.confirmed) if on_disk else None
     reader, orders = Reader(on_disk, upstream, copier, scrubber), Orders(host, catalogue, copier, on_disk, tasks)
     titles = Titles(TitleIndex(uplink, catalogue, reader, tasks), catalogue, upstream, copier, on_disk, tasks)
     streams = Streams(host, slots, slot_leases, catalogue, catch_up, on_disk, copier, titles, tasks)
-    local_ranges = LocalRanges(on_disk, reader, scrubber) if on_disk and scrubber else None
-    files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk, local_ranges)
+    files = Files(uplink, catalogue, reader, catch_up, streams, orders, on_disk)
     fleet_events = Events(uplink, catalogue, has_disk=bool(on_disk))
 
     upstream.on_changed, catalogue.on_hot = catalogue.forget, titles.on_hot

@@ -9,8 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from warmside.results import TIER_NAMES
 from warmside.v1.entry_pb2 import TIER_POSTGRES, TIER_REDIS, Tier
-from warmside_common.metrics.reads import MISS, ReadStats
-from warmside_common.metrics.timings import Timings
+from warmside_common.metrics.reads import MISS, ReadStats, Timings
 from warmside_common.process.health import DOWN, Health
 
 
@@ -73,10 +72,7 @@ def lease_lapses(by_holder: Mapping[str, int]) -> Metric:
 
 class _Collector:
     def __init__(self, collect: Callable[[], Iterable[Metric]]) -> None:
-        self._collect = collect
-
-    def collect(self) -> Iterable[Metric]:
-        return self._collect()
+        self.collect = collect
 
 
 def registry_of(collect: Callable[[], Iterable[Metric]]) -> CollectorRegistry:

@@ -1,21 +1,41 @@
-"""Counts reads, for statistics and for the hit counts of durable entries."""
+"""Counts and times reads, for statistics and for the hit counts of durable entries."""
 
 import asyncio
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import accumulate, islice
 
 from warmside.errors import OutcomeUnknown, Overloaded, Unavailable
 from warmside.v1.entry_pb2 import TIER_UNSPECIFIED, Entry, Tier
 from warmside.v1.status_pb2 import Activity, TierActivity
 from warmside.v1.values_pb2 import Counts, GetStatsResponse
 from warmside.wire.limits import MAX_BATCH_KEYS
-from warmside_common.metrics.timings import Timings
 
 MISS = TIER_UNSPECIFIED
 _MAX_NAMESPACES = 10_000
 _MAX_UNREPORTED_KEYS = 200_000
+_BOUNDS = (1e-5, 3e-5, 1e-4, 3e-4, 0.001, 0.002, 0.005, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+
+
+class Timings:
+    """A histogram of durations, cheap enough for every read."""
+
+    def __init__(self) -> None:
+        self._counts = [0] * (len(_BOUNDS) + 1)
+        self.seconds = 0.0
+
+    @property
+    def count(self) -> int:
+        return sum(self._counts)
+
+    def observe(self, seconds: float, times: int = 1) -> None:
+        self._counts[bisect_left(_BOUNDS, seconds)] += times
+        self.seconds += seconds * times
+
+    def buckets(self) -> list[tuple[str, float]]:
+        return list(zip([*map(str, _BOUNDS), "+Inf"], accumulate(self._counts), strict=True))
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """EventService, for server and sidecar."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import aclosing
+from dataclasses import dataclass
 
 from warmside.errors import InvalidArgument
 from warmside.v1 import events_pb2 as pb
@@ -12,23 +12,17 @@ from warmside_common.events import EMITTED, PUBLISHED
 _MAX_DETAIL_BYTES = 16 * 1024
 
 
+@dataclass(eq=False, repr=False)
 class EventService:
-    def __init__(
-        self,
-        subscribe: Callable[[pb.SubscribeRequest], AsyncGenerator[pb.SubscribeResponse, None]],
-        publish: Callable[[pb.PublishRequest], Awaitable[None]],
-    ) -> None:
-        self._subscribe = subscribe
-        self._publish = publish
+    _subscribe: Callable[[pb.SubscribeRequest], AsyncGenerator[pb.SubscribeResponse, None]]
+    _publish: Callable[[pb.PublishRequest], Awaitable[None]]
 
-    async def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
+    def Subscribe(self, request: pb.SubscribeRequest) -> AsyncGenerator[pb.SubscribeResponse, None]:
         if unknown := set(request.types) - {*PUBLISHED, *EMITTED}:
             raise InvalidArgument(
                 f"{min(unknown)!r:.80} is not an event type; there are {', '.join(EMITTED + PUBLISHED)}"
             )
-        async with aclosing(self._subscribe(request)) as responses:
-            async for response in responses:
-                yield response
+        return self._subscribe(request)
 
     async def Publish(self, request: pb.PublishRequest) -> pb.PublishResponse:
         if request.type not in PUBLISHED:

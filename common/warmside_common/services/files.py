@@ -120,19 +120,15 @@ class FileService:
         grant = Grant(path, expires, download_as=download_as, folder=request.folder, generation=generation)
         return pb.SignUrlResponse(url=signer.sign(grant), status=status)
 
-    async def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
+    def Stream(self, request: pb.StreamRequest) -> AsyncGenerator[pb.StreamResponse, None]:
         _check_scope(request)
         request.holder = check_key(request.holder or check_key(request.user, "user"), "holder")
         limits.check_range(seconds_in(request.wait), "a wait", limits.MAX_CLAIM_SECONDS)
-        async with aclosing(self._backend.stream(request)) as responses:
-            async for response in responses:
-                yield response
+        return self._backend.stream(request)
 
-    async def Order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
+    def Order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:
         request.path = (check_path if request.action == pb.ACTION_WARM else check_folder)(request.path)
-        async with aclosing(self._backend.order(request)) as responses:
-            async for response in responses:
-                yield response
+        return self._backend.order(request)
 
     async def GetFileStats(self, request: pb.GetFileStatsRequest) -> pb.GetFileStatsResponse:
         return await self._backend.stats()

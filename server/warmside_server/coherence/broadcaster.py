@@ -9,7 +9,7 @@ from warmside.errors import OutcomeUnknown
 from warmside.v1.link_pb2 import Change
 from warmside.wire.clock import now
 from warmside_common import masks
-from warmside_common.metrics.timings import Timings
+from warmside_common.metrics.reads import Timings
 from warmside_server.coherence.directory import Holder
 from warmside_server.coherence.peers import OnProgress, Peers
 from warmside_server.coherence.subscribers import Subscribers

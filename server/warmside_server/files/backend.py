@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest
 
@@ -26,32 +27,19 @@ from warmside_server.stores.postgres.url_keys import UrlKeys
 _PEER_SECONDS = 3.0
 
 
+@dataclass(eq=False, repr=False)
 class Files:
-    def __init__(
-        self,
-        server_id: str,
-        origin: Origin,
-        catalogue: Catalogue,
-        listings: Listings,
-        versions: Versions,
-        blocks: Blocks,
-        peers: Peers,
-        orders: Orders,
-        slots: Slots,
-        url_keys: UrlKeys,
-        public_url: str | None,
-    ) -> None:
-        self._server_id = server_id
-        self._origin = origin
-        self._catalogue = catalogue
-        self._listings = listings
-        self._versions = versions
-        self._blocks = blocks
-        self._peers = peers
-        self._slots = slots
-        self._url_keys = url_keys
-        self._public_url = public_url
-        self._orders = orders
+    _server_id: str
+    _origin: Origin
+    _catalogue: Catalogue
+    _listings: Listings
+    _versions: Versions
+    _blocks: Blocks
+    _peers: Peers
+    _orders: Orders
+    _slots: Slots
+    _url_keys: UrlKeys
+    _public_url: str | None
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         return await self._listings.page(request)

@@ -1,19 +1,22 @@
 """Reads blocks from the origin ahead of viewers, and caches them briefly, so that hosts share each read."""
 
 import asyncio
+import hashlib
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import suppress
 
 from cachetools import TTLCache
 
-from warmside.errors import Conflict
+from warmside.errors import Conflict, Damaged, NotFound
 from warmside.v1.files_pb2 import FileInfo
 from warmside.v1.link_pb2 import CHANGE_KIND_FILE_CHANGED, Change
 from warmside.wire import paths
 from warmside.wire.clock import now
 from warmside.wire.limits import BLOCK_BYTES
 from warmside_common.tasks import Tasks
-from warmside_server.files.checked_origin import CheckedOrigin
+from warmside_server.origin.adapter import Buffer
+from warmside_server.origin.guarded import Origin
+from warmside_server.stores.postgres.objects import ObjectIndex
 
 _KEPT_BLOCKS = 192
 _KEPT_SECONDS = 30.0
@@ -32,8 +35,9 @@ def _name(file: FileInfo, number: int) -> Name:
 
 
 class Blocks:
-    def __init__(self, origin: CheckedOrigin, on_changed: Callable[[str], object], tasks: Tasks) -> None:
+    def __init__(self, origin: Origin, index: ObjectIndex, on_changed: Callable[[str], object], tasks: Tasks) -> None:
         self._origin = origin
+        self._index = index
         self._on_changed = on_changed
         self._tasks = tasks
         self._kept: TTLCache[Name, memoryview] = TTLCache(_KEPT_BLOCKS, _KEPT_SECONDS, now)
@@ -98,7 +102,7 @@ class Blocks:
 
     async def _fetch(self, file: FileInfo, numbers: range) -> dict[int, memoryview]:
         try:
-            data = memoryview(await self._origin.read(file, numbers))
+            data = memoryview(await self._read_checked(file, numbers))
         except Conflict:
             self._on_changed(file.identity)
             raise
@@ -111,3 +115,23 @@ class Blocks:
         for number in own if not file.changing else ():
             self._kept[_name(file, number)] = blocks[number]
         return blocks
+
+    async def _read_checked(self, file: FileInfo, blocks: range) -> Buffer:
+        """It checks a plain file by its version, and an object by its digests."""
+        start, end = blocks.start * BLOCK_BYTES, min(file.size, blocks.stop * BLOCK_BYTES)
+        if not file.sha256:
+            return await self._origin.read(file, start, end)
+        try:
+            data = await self._origin.read_any(file.path, start, end)
+        except NotFound:
+            data = b""
+        expected = await self._index.digests(file, blocks)
+        if expected is None or not data:
+            raise Conflict(f"{file.path!r} was removed while it was being read")
+        if await asyncio.to_thread(_block_digests, memoryview(data)) != expected:
+            raise Damaged(f"{file.path!r} has changed at the origin: it no longer has the SHA-256 in the index")
+        return data
+
+
+def _block_digests(data: memoryview) -> bytes:
+    return b"".join(hashlib.sha256(data[at : at + BLOCK_BYTES]).digest() for at in range(0, len(data), BLOCK_BYTES))

@@ -4,6 +4,7 @@ import asyncio
 import heapq
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from cachetools import FIFOCache, TTLCache
@@ -42,35 +43,26 @@ class _Lookup(NamedTuple):
     changes_seen: int
 
 
+@dataclass(eq=False, repr=False)
 class Catalogue:
-    def __init__(
-        self,
-        origin: Origin,
-        identities: Identities,
-        records: RetentionRecords,
-        versions: Versions,
-        membership: Membership,
-        purges: Purges,
-        used_origins: UsedOrigins,
-        settings: MediaSettings,
-        tasks: Tasks,
-    ) -> None:
-        self._origin = origin
-        self._identities = identities
-        self._records = records
-        self._versions = versions
-        self._membership = membership
-        self._purges = purges
-        self._used_origins = used_origins
-        self._settings = settings
-        self._tasks = tasks
+    _origin: Origin
+    _identities: Identities
+    _records: RetentionRecords
+    _versions: Versions
+    _membership: Membership
+    _purges: Purges
+    _used_origins: UsedOrigins
+    _settings: MediaSettings
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self._has_seen_files = False
         self._viewed: FIFOCache[str, tuple[float, int, str]] = FIFOCache(_KEPT_VIEW_COUNTS)
         """Expiry, views and path. Not a TTLCache, because each scrape would reorder all of it."""
-        self._lookups: TTLCache[str, _Lookup] = TTLCache(_KEPT_FILES, settings.version_check, now)
+        self._lookups: TTLCache[str, _Lookup] = TTLCache(_KEPT_FILES, self._settings.version_check, now)
         self.changes = RecentChanges()
         self.lookups = 0
-        tasks.repeat(self._free_expired, _SWEEP_SECONDS)
+        self._tasks.repeat(self._free_expired, _SWEEP_SECONDS)
 
     def on_changes(self, changes: Sequence[Change]) -> None:
         for change in changes:

@@ -6,7 +6,7 @@ from warmside.errors import Conflict, LimitReached, RequestMismatch
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_COUNT, check_key, check_namespace, check_range
-from warmside_server.ledger import arguments, attempts
+from warmside_server.ledger import arguments
 from warmside_server.stores.postgres.counters import CounterChange, CounterStore, Receipt
 
 _RECEIPT_KEPT = timedelta(days=1)
@@ -74,7 +74,7 @@ def _receipt(given: pb.Receipt) -> Receipt:
         request_id=check_key(given.request_id, "request id", allow_empty=True),
         call_id=call_id,
         keep_for=arguments.ttl_of(given.keep_for) if given.HasField("keep_for") else _RECEIPT_KEPT,
-        attempt=attempts.parse(given.attempt) if given.attempt else None,
+        attempt=arguments.attempt_of(given.attempt) if given.attempt else None,
     )
 
 

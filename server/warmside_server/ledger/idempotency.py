@@ -8,7 +8,7 @@ from warmside.v1.entry_pb2 import Value
 from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside_common.tasks import wait_for_event
-from warmside_server.ledger import arguments, attempts
+from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import POLL_SECONDS, Wakeups
 from warmside_server.offload import Offloader
 from warmside_server.stores.postgres.idempotency import IdempotencyStore, State, StoredRecord, record_id
@@ -132,7 +132,7 @@ def _answer(record: StoredRecord, request: pb.ReserveRequest) -> pb.ReserveRespo
         return replay
     if record.reservation == request.reservation or (request.resume and not record.lapsed):
         return pb.ReserveResponse(
-            record=record.to_proto(), reservation=record.reservation, attempt=attempts.name(record)
+            record=record.to_proto(), reservation=record.reservation, attempt=arguments.attempt_name(record)
         )
     if record.lapsed:
         raise Blocked(

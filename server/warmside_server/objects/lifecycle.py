@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import timedelta
 from enum import Enum, auto
 
@@ -31,28 +32,17 @@ class _Found(Enum):
     SOMETHING_ELSE = auto()
 
 
+@dataclass(eq=False, repr=False)
 class Lifecycle:
-    def __init__(
-        self,
-        index: ObjectIndex,
-        origin: Origin,
-        records: RetentionRecords,
-        workers: Workers,
-        catalogue: Catalogue,
-        identities: Identities,
-        purges: Purges,
-        membership: Membership,
-        broadcaster: Broadcaster,
-    ) -> None:
-        self._index = index
-        self._origin = origin
-        self._records = records
-        self._workers = workers
-        self._catalogue = catalogue
-        self._identities = identities
-        self._purges = purges
-        self._membership = membership
-        self._broadcaster = broadcaster
+    _index: ObjectIndex
+    _origin: Origin
+    _records: RetentionRecords
+    _workers: Workers
+    _catalogue: Catalogue
+    _identities: Identities
+    _purges: Purges
+    _membership: Membership
+    _broadcaster: Broadcaster
 
     async def publish(self, worker: str, new: Object, keep_for: timedelta | None, digests: bytes) -> Object:
         """Turn the worker's draft into an object."""

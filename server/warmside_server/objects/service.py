@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
+from dataclasses import dataclass
 from datetime import timedelta
 
 from warmside.errors import InvalidArgument, NotFound, Unavailable
@@ -30,26 +31,16 @@ _IDLE_SECONDS = 60
 Messages = AsyncIterator[pb.PutObjectRequest]
 
 
+@dataclass(eq=False, repr=False)
 class ObjectService:
-    def __init__(
-        self,
-        lifecycle: Lifecycle,
-        workers: Workers,
-        origin: Origin,
-        catalogue: Catalogue,
-        url_keys: UrlKeys,
-        membership: Membership,
-        broadcaster: Broadcaster,
-        tasks: Tasks,
-    ) -> None:
-        self._lifecycle = lifecycle
-        self._workers = workers
-        self._origin = origin
-        self._catalogue = catalogue
-        self._url_keys = url_keys
-        self._membership = membership
-        self._broadcaster = broadcaster
-        self._tasks = tasks
+    _lifecycle: Lifecycle
+    _workers: Workers
+    _origin: Origin
+    _catalogue: Catalogue
+    _url_keys: UrlKeys
+    _membership: Membership
+    _broadcaster: Broadcaster
+    _tasks: Tasks
 
     async def PutObject(self, messages: Messages) -> AsyncGenerator[pb.PutObjectResponse, None]:
         messages = aiter(messages)

@@ -20,7 +20,7 @@ from warmside.envelopes import format_time
 from warmside.errors import Error, InvalidArgument, PathUnavailable, Unavailable
 from warmside.v1.files_pb2 import OriginHealth
 from warmside.wire.clock import now
-from warmside_common.metrics.timings import Timings
+from warmside_common.metrics.reads import Timings
 from warmside_common.tasks import Tasks
 from warmside_server.origin.adapter import ANSWERS, MAX_STALLED_CALLS
 from warmside_server.origin.circuit_breaker import CircuitBreaker

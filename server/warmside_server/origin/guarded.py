@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -205,19 +205,13 @@ class Origin:
         )
 
 
+@dataclass(eq=False, repr=False)
 class _GuardedDraft:
-    def __init__(
-        self,
-        draft: Draft,
-        write: Callable[[Callable[[], Awaitable[None]], int], Awaitable[None]],
-        bulkhead: Bulkhead,
-        timeout: float,
-    ) -> None:
-        self._draft = draft
-        self._write = write
-        self._bulkhead = bulkhead
-        self._timeout = timeout
-        self._size = 0
+    _draft: Draft
+    _write: Callable[[Callable[[], Awaitable[None]], int], Awaitable[None]]
+    _bulkhead: Bulkhead
+    _timeout: float
+    _size: int = 0
 
     async def append(self, data: bytes) -> None:
         self._size += len(data)

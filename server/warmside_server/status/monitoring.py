@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from prometheus_client.core import Metric
 
@@ -30,25 +31,18 @@ _ORIGIN_STATES = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class Monitoring:
-    def __init__(
-        self,
-        membership: Membership,
-        subscribers: Subscribers,
-        broadcaster: Broadcaster,
-        redis: Redis,
-        media: Media,
-        reads: ReadStats,
-        links: LinkService,
-    ) -> None:
-        self.has_lease = self.is_ready = membership.is_serving
-        self._membership = membership
-        self._subscribers = subscribers
-        self._broadcaster = broadcaster
-        self._redis = redis
-        self._media = media
-        self._reads = reads
-        self._links = links
+    _membership: Membership
+    _subscribers: Subscribers
+    _broadcaster: Broadcaster
+    _redis: Redis
+    _media: Media
+    _reads: ReadStats
+    _links: LinkService
+
+    def __post_init__(self) -> None:
+        self.has_lease = self.is_ready = self._membership.is_serving
         self._redis_usage: RedisUsage | None = None
         self._redis_refusal = ""
         self._slots: SlotCounts | None = None

@@ -4,6 +4,7 @@ import asyncio
 import socket
 from collections.abc import Awaitable
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 
 from cachetools import TTLCache
 
@@ -32,24 +33,17 @@ _COPIES_KEPT_SECONDS = 4.0
 """Finding copies asks every host, which is too costly for each refresh of the page."""
 
 
+@dataclass(eq=False, repr=False)
 class StatusService:
-    def __init__(
-        self,
-        membership: Membership,
-        subscribers: Subscribers,
-        peers: Peers,
-        monitoring: Monitoring,
-        media: Media,
-        reads: ReadStats,
-        activity: history.History,
-    ) -> None:
-        self._membership = membership
-        self._subscribers = subscribers
-        self._peers = peers
-        self._monitoring = monitoring
-        self._media = media
-        self._reads = reads
-        self._history = activity
+    _membership: Membership
+    _subscribers: Subscribers
+    _peers: Peers
+    _monitoring: Monitoring
+    _media: Media
+    _reads: ReadStats
+    _history: history.History
+
+    def __post_init__(self) -> None:
         self._own_activity = pb.Activity()
         self._copies: TTLCache[str, asyncio.Task[list[Holding]]] = TTLCache(_CANDIDATES, _COPIES_KEPT_SECONDS, now)
 

@@ -21,7 +21,6 @@ import psutil
 
 from warmside.errors import InvalidArgument
 from warmside_common.process.folders import share
-from warmside_sidecar.disk.bloom_filter import MAX_COUNTED_AT_START, CountingBloomFilter
 
 FORMAT_VERSION = 1
 FILES = "/"
@@ -64,6 +63,10 @@ _SCHEMA = f"""
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
 """
+_FILTER_PLACES = 1 << 22
+_MAX_FILTER_COUNT = 255
+_MAX_COUNTED_AT_START = 500_000
+"""Counting more names would delay the start."""
 
 
 def in_pages(size: int) -> int:
@@ -76,6 +79,25 @@ class Eviction:
     name: str
     file_bytes: int
     for_room: bool
+
+
+class CountingBloomFilter:
+    """Has the index's names, so that most misses need no trip to the disk thread.
+
+    It uses one hash. A wrong count costs only a needless lookup or fetch.
+    """
+
+    def __init__(self) -> None:
+        self._counts = bytearray(_FILTER_PLACES)
+        self.is_complete = False
+
+    def count(self, namespace: str, name: bytes, change: int) -> None:
+        place = hash((namespace, name)) % _FILTER_PLACES
+        if self._counts[place] < _MAX_FILTER_COUNT:
+            self._counts[place] = max(0, self._counts[place] + change)
+
+    def may_have(self, namespace: str, key: str) -> bool:
+        return not self.is_complete or self._counts[hash((namespace, key.encode())) % _FILTER_PLACES] > 0
 
 
 class DiskIndex:
@@ -286,7 +308,7 @@ class DiskIndex:
 
     def _build_bloom_filter(self) -> None:
         self.bloom_filter = CountingBloomFilter()
-        if self.counts.total() <= MAX_COUNTED_AT_START:
+        if self.counts.total() <= _MAX_COUNTED_AT_START:
             for namespace, name in self._database.execute("SELECT namespace, name FROM items"):
                 self.bloom_filter.count(namespace, name, 1)
             self.bloom_filter.is_complete = True

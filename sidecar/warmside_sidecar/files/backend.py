@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
+from dataclasses import dataclass
 
 from warmside.errors import Unavailable
 from warmside.v1 import files_pb2 as pb
@@ -13,7 +14,6 @@ from warmside_common.services.files import Piece
 from warmside_sidecar.disk.files import DiskFiles
 from warmside_sidecar.files.catalogue import Catalogue
 from warmside_sidecar.files.catch_up import CatchUp
-from warmside_sidecar.files.local_ranges import LocalRanges
 from warmside_sidecar.files.orders import Orders
 from warmside_sidecar.files.reader import Reader
 from warmside_sidecar.files.streams import Streams
@@ -22,26 +22,15 @@ from warmside_sidecar.link.uplink import Link
 _FLEET_STATS_SECONDS = 1.5
 
 
+@dataclass(eq=False, repr=False)
 class Files:
-    def __init__(
-        self,
-        uplink: Link,
-        catalogue: Catalogue,
-        reader: Reader,
-        catch_up: CatchUp,
-        streams: Streams,
-        orders: Orders,
-        on_disk: DiskFiles | None,
-        local_ranges: LocalRanges | None,
-    ) -> None:
-        self._local_ranges = local_ranges
-        self._link = uplink
-        self._catalogue = catalogue
-        self._reader = reader
-        self._catch_up = catch_up
-        self._streams = streams
-        self._orders = orders
-        self._on_disk = on_disk
+    _link: Link
+    _catalogue: Catalogue
+    _reader: Reader
+    _catch_up: CatchUp
+    _streams: Streams
+    _orders: Orders
+    _on_disk: DiskFiles | None
 
     async def stat(self, request: pb.StatRequest) -> pb.FileStatus:
         return await self._catalogue.stat(request)
@@ -50,9 +39,7 @@ class Files:
         return await self._catalogue.open(request)
 
     async def local_range(self, file: pb.FileInfo, start: int, end: int) -> pb.GetLocalRangeResponse:
-        return (
-            await self._local_ranges.local_range(file, start, end) if self._local_ranges else pb.GetLocalRangeResponse()
-        )
+        return await self._reader.local_range(file, start, end)
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
         session = await self._link.session()

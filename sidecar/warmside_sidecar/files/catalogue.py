@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cachetools import FIFOCache
@@ -38,32 +39,24 @@ class _Known(NamedTuple):
     changes_seen: int
 
 
+@dataclass(eq=False, repr=False)
 class Catalogue:
-    def __init__(
-        self,
-        uplink: Link,
-        catch_up: CatchUp,
-        files: DiskFiles | None,
-        copier: Copier,
-        events: EventOutbox,
-        tasks: Tasks,
-        *,
-        serve_stale: bool,
-    ) -> None:
-        self._link = uplink
-        self._catch_up = catch_up
-        self._files = files
-        self._copier = copier
-        self._events = events
-        self._tasks = tasks
-        self._serve_stale = serve_stale
+    _link: Link
+    _catch_up: CatchUp
+    _files: DiskFiles | None
+    _copier: Copier
+    _events: EventOutbox
+    _tasks: Tasks
+    _serve_stale: bool
+
+    def __post_init__(self) -> None:
         self._known: FIFOCache[str, _Known] = FIFOCache(_KEPT_FILES)
         """Each answer moves its file to the back. Not an LRUCache, because a search by version would reorder it."""
-        self.views = ViewBatch(uplink, self._take_total, tasks)
+        self.views = ViewBatch(self._link, self._take_total, self._tasks)
         self.changes = RecentChanges()
         self._overdue: set[str] = set()
         """The paths whose callers have stopped waiting for an answer that is still to come."""
-        self.local_copies = LocalCopies(files)
+        self.local_copies = LocalCopies(self._files)
         self.on_hot: Callable[[pb.FileStatus, bool], object] = lambda status, again: None
         self.hits = self.misses = 0
 

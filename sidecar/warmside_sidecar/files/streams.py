@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections.abc import AsyncGenerator
 from contextlib import ExitStack, aclosing
+from dataclasses import dataclass
 
 from warmside.errors import Conflict, LimitReached, Unavailable
 from warmside.v1 import files_pb2 as pb
@@ -39,28 +40,19 @@ class _Stream:
         self.taking: asyncio.Task[object] | None = None
 
 
+@dataclass(eq=False, repr=False)
 class Streams:
-    def __init__(
-        self,
-        host: str,
-        slots: Slots,
-        slot_leases: SlotLeases,
-        catalogue: Catalogue,
-        catch_up: CatchUp,
-        files: DiskFiles | None,
-        copier: Copier,
-        titles: Titles,
-        tasks: Tasks,
-    ) -> None:
-        self._host = host
-        self._slots = slots
-        self._slot_leases = slot_leases
-        self._catalogue = catalogue
-        self._catch_up = catch_up
-        self._files = files
-        self._copier = copier
-        self._titles = titles
-        self._tasks = tasks
+    _host: str
+    _slots: Slots
+    _slot_leases: SlotLeases
+    _catalogue: Catalogue
+    _catch_up: CatchUp
+    _files: DiskFiles | None
+    _copier: Copier
+    _titles: Titles
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self._releases = Tasks()
         self._open_streams: set[_Stream] = set()
 

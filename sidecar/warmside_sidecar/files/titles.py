@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -38,22 +39,16 @@ class _Survey(NamedTuple):
     changes_seen: int
 
 
+@dataclass(eq=False, repr=False)
 class Titles:
-    def __init__(
-        self,
-        index: TitleIndex,
-        catalogue: Catalogue,
-        upstream: Upstream,
-        copier: Copier,
-        files: DiskFiles | None,
-        tasks: Tasks,
-    ) -> None:
-        self._index = index
-        self._catalogue = catalogue
-        self._upstream = upstream
-        self._copier = copier
-        self._files = files
-        self._tasks = tasks
+    _index: TitleIndex
+    _catalogue: Catalogue
+    _upstream: Upstream
+    _copier: Copier
+    _files: DiskFiles | None
+    _tasks: Tasks
+
+    def __post_init__(self) -> None:
         self._following: set[str] = set()
         self._prefetched: TTLCache[str, bool] = TTLCache(10_000, _PREFETCHED_SECONDS, now)
         self._copying: set[str] = set()
@@ -62,7 +57,7 @@ class Titles:
         self._surveys: TTLCache[tuple[str, str], _Survey] = TTLCache(1000, _AGAIN_SECONDS, now)
         self._editions: TTLCache[Grant, Edition] = TTLCache(10_000, _IDLE_STREAM_SECONDS, now)
         self._held_editions: WeakValueDictionary[Grant, Edition] = WeakValueDictionary()
-        tasks.repeat(self._free_expired, _AGAIN_SECONDS)
+        self._tasks.repeat(self._free_expired, _AGAIN_SECONDS)
 
     def on_request(self, title_path: str, part: pb.FileStatus) -> None:
         """A player has asked for a part, with the title's link."""

@@ -17,7 +17,7 @@ from warmside_common.files.urls import Grant
 from warmside_common.services.files import Piece
 from warmside_sidecar.http import conditions
 from warmside_sidecar.http.body import BodyResponse
-from warmside_sidecar.http.headers import FileHeaders, attachment
+from warmside_sidecar.http.headers import attachment, describing
 from warmside_sidecar.media_app import Media
 from warmside_sidecar.slots import SlotLease
 
@@ -47,7 +47,6 @@ class FileRoutes:
         self._catalogue = media.catalogue
         self._reader = media.reader
         self._titles = media.titles
-        self._headers = FileHeaders()
         self._origins = origins
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -72,7 +71,7 @@ class FileRoutes:
         file = status.file
         if grant.folder and request.method == "GET":
             self._titles.on_request(grant.path, status)
-        headers = self._headers.of(file) | self._cors(request)
+        headers = describing(file) | self._cors(request)
         if grant.download_as:
             headers["Content-Disposition"] = attachment(grant.download_as)
         if status.stale:

@@ -97,8 +97,12 @@ class MemoryTier:
 
     def recall(self, namespace: str, key: str) -> Entry | None:
         """The entry, confirmed or not."""
-        found = self._find(namespace, key)
-        return _with_value(details_of(found[1], key), found[1]) if found else None
+        if (number := self._number_of(namespace, key)) is None:
+            return None
+        if (record := self._table.read(number)) and name_in(record) == name_of(namespace, key):
+            return _with_value(details_of(record, key), record)
+        self._remove(number)
+        return None
 
     def registration(self, namespace: str, key: str) -> int:
         """0 if the key is not here."""
@@ -182,17 +186,6 @@ class MemoryTier:
 
     def _number_of(self, namespace: str, key: str) -> int | None:
         return self._table.number_of(self._table.fingerprint(name_of(namespace, key)))
-
-    def _find(self, namespace: str, key: str) -> tuple[int, bytes] | None:
-        name = name_of(namespace, key)
-        number = self._table.number_of(self._table.fingerprint(name))
-        if number is None:
-            return None
-        record = self._table.read(number)
-        if record and name_in(record) == name:
-            return number, record
-        self._remove(number)
-        return None
 
     def _name(self, number: int) -> tuple[str, str] | None:
         record = self._table.read(number)
