@@ -7,7 +7,7 @@ from functools import partial
 
 from warmside.errors import Unavailable
 from warmside.v1 import link_pb2, namespaces_pb2, peers_pb2, status_pb2
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.host_names import HostNames
 from warmside_common.process.http import probe_app, serving_http
@@ -86,7 +86,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         broadcaster = Broadcaster(subscribers, peers, lambda: policies.revision, settings.lease)
         offloader, history = Offloader(), History()
         values = Values(membership, policies, PostgresStore(database), subscribers, broadcaster, offloader)
-        claims = Claims(membership, values.store_of, subscribers.waiters, broadcaster)
+        claims = Claims(membership, values, subscribers.waiters, broadcaster)
         stack.push_async_callback(_last_hits, values)
         tasks.repeat(subscribers.directory.expire, _EXPIRE_SECONDS)
         tasks.repeat(values.hits.flush, _WRITE_HITS_SECONDS)

@@ -24,7 +24,7 @@ from warmside.wire.status import Code, RpcError
 from warmside.wire.transport import aio, blocking
 from warmside.wire.transport.endpoint import Endpoint
 from warmside_cli.local.child import Child
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.process import lifecycle
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.grpcio_listener import GrpcioListener

@@ -8,12 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from warmside import InvalidArgument, Overloaded, PermissionDenied
+from warmside import InvalidArgument, PermissionDenied
 from warmside.v1.media_link_pb2 import UrlKey
 from warmside.wire import paths
 from warmside.wire.limits import check_folder, check_path
 from warmside_common import records
-from warmside_common.bounds import Bound
 from warmside_common.files import content_types
 from warmside_common.files.urls import ROUTE, Grant, UrlSigner, narrowed
 from warmside_server.access.rights import Level, Rights
@@ -91,13 +90,3 @@ def test_a_content_type_that_is_accepted_is_one_type(text):
     with suppress(InvalidArgument):
         assert not set(content_types.check(text)) & set(",\n")
         assert not (content_types.is_inert(text) and text.partition(";")[0].endswith(("+xml", "text/html")))
-
-
-def test_a_bound_refuses_what_is_beyond_it_and_recovers():
-    bound = Bound(3, "things")
-    bound.take(2)
-    with bound, pytest.raises(Overloaded, match="3 things"), bound:
-        pass
-    bound.give_back(2)
-    bound.take(3)
-    assert bound.taken == 3

@@ -12,12 +12,11 @@ import grpc
 from warmside.errors import InvalidArgument
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_CONNECTIONS, MAX_MESSAGE_BYTES, MAX_WRITING_BYTES
-from warmside_common.bounds import Bound
+from warmside.wire.limits import MAX_CONNECTIONS, MAX_MESSAGE_BYTES
+from warmside_common.admission import Throttle
 from warmside_common.process.ports import bind
 from warmside_common.rpc.http2_server import MAX_STREAMS
 from warmside_common.rpc.router import Route, Router, status_of
-from warmside_common.rpc.throttle import Throttle
 
 STOP_GRACE_SECONDS = 0.2
 _CLEAN_UP_SECONDS = 1.0
@@ -50,7 +49,6 @@ class GrpcioListener:
         """The router must already have all its routes."""
         self._guard = guard
         self._throttle = Throttle()
-        self._waiting_bytes = Bound(MAX_WRITING_BYTES, "bytes of waiting batches")
         self._server = grpc.aio.server(options=_OPTIONS)
         by_service: dict[str, dict[str, Any]] = {}
         for path, route in router.routes.items():
@@ -115,13 +113,9 @@ class GrpcioListener:
         """grpcio would begin every batch that has arrived in one loop iteration, and heartbeats would wait."""
         if self._throttle.credit > 0:
             self._throttle.credit -= weight
-            return
-        self._waiting_bytes.take(size)
-        try:
-            with route.bound:
+        else:
+            with route.bound.holding(size):
                 await self._throttle.turn(weight)
-        finally:
-            self._waiting_bytes.give_back(size)
 
     def _admitting(self, path: str, context: Context) -> AbstractContextManager[Check | None]:
         if self._guard is None:

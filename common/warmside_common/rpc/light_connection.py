@@ -17,19 +17,18 @@ from typing import Any, cast
 
 from warmside.errors import Overloaded
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_CONNECTIONS, MAX_WRITING_BYTES, MIB
+from warmside.wire.limits import MAX_BYTES_IN_FLIGHT, MAX_CONNECTIONS, MIB
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
 from warmside.wire.transport.deadlines import Deadlines
 from warmside.wire.transport.http2 import Call, ProtocolError
+from warmside_common.admission import Throttle
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.http2_server import ServerConnection, timeout_seconds
 from warmside_common.rpc.router import Route, Router, encoded, status_of
-from warmside_common.rpc.throttle import Throttle
 from warmside_common.tasks import Tasks
 
 _MAX_OWED_BYTES = 8 * MIB
 _MAX_UNSENT_STREAM_BYTES = 64 * 1024
-_MAX_BUFFERED_BYTES = MAX_WRITING_BYTES
 _AUDIT_EVERY_BYTES = 16 * MIB
 _WAITING_CALL_COST = 8
 _INPUT_BYTES_PER_CREDIT, _MESSAGE_BYTES_PER_CREDIT = 1024, 8192
@@ -74,7 +73,7 @@ class Shared:
         """Keep the buffered requests within their budget, by ending calls of the connection that buffers the most."""
         self.unaudited_bytes = 0
         buffered = {connection: connection.buffered_bytes for connection in self.connections}
-        if (excess := sum(buffered.values()) - _MAX_BUFFERED_BYTES) > 0:
+        if (excess := sum(buffered.values()) - MAX_BYTES_IN_FLIGHT) > 0:
             max(buffered, key=buffered.__getitem__).shed(excess)
 
 
@@ -149,7 +148,7 @@ class CallerConnection(asyncio.Protocol):
         self._flush_soon()
 
     def shed(self, excess: int) -> None:
-        refusal = status_of(Overloaded(f"at most {_MAX_BUFFERED_BYTES:,} bytes of requests can wait to be read"))
+        refusal = status_of(Overloaded(f"at most {MAX_BYTES_IN_FLIGHT:,} bytes of requests can wait to be read"))
         for call in sorted(self._http2.calls.values(), key=_buffered_bytes, reverse=True):
             if excess <= 0 or not _buffered_bytes(call):
                 return
@@ -251,7 +250,7 @@ class CallerConnection(asyncio.Protocol):
         call.work = None
         self._shared.calls_at_work -= 1
         if not route.gives_stream:
-            route.bound.give_back(1)
+            route.bound.give_back()
         if call.is_finished:
             return
         if isinstance(outcome, Exception):

@@ -22,7 +22,7 @@ from warmside.wire import status
 from warmside.wire.clock import now
 from warmside.wire.limits import KEYS_WORTH_A_CALL
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 
 log = logging.getLogger(__name__)
 
@@ -59,17 +59,19 @@ class Route:
     def begin(self, request: Any, deadline: float) -> Any:
         """Call a unary handler. The call then holds one unit of `bound`, which must be given back."""
         _deadline.set(deadline)
-        self.bound.check(1)
-        outcome = self.handler(request)
-        self.bound.taken += 1
-        return outcome
+        self.bound.take()
+        try:
+            return self.handler(request)
+        except BaseException:
+            self.bound.give_back()
+            raise
 
     async def respond(self, request: Any, deadline: float) -> bytes:
         outcome = self.begin(request, deadline)
         try:
             return encoded(await outcome)
         finally:
-            self.bound.give_back(1)
+            self.bound.give_back()
 
     async def stream(self, request: Any, deadline: float, write: Callable[[bytes], Awaitable[None]]) -> None:
         _deadline.set(deadline)
@@ -87,7 +89,7 @@ class Router:
     def __init__(self) -> None:
         self.routes: dict[str, Route] = {}
         self.services: list[str] = []
-        self._calls = Bound(10_000, "calls")
+        self.calls = Bound(10_000, "calls")
         self._streams = Bound(20_000, "open streams")
 
     def add(self, proto: FileDescriptor, handlers: object, bounds: Mapping[str, Bound] | None = None) -> None:
@@ -114,7 +116,7 @@ class Router:
             parse or parser_of(method),
             method.client_streaming,
             method.server_streaming,
-            bound or (self._streams if method.server_streaming else self._calls),
+            bound or (self._streams if method.server_streaming else self.calls),
             None if parse else next((name for name in ("keys", "items") if name in fields), None),
         )
 

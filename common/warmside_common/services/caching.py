@@ -22,5 +22,5 @@ def add_values(
     compute = ComputeService(backend, local, claims, reads, tasks)
     values = ValueService(backend, local, reads, compute.note_stored)
     router.add(values_pb2.DESCRIPTOR, values)
-    router.add(pipeline_pb2.DESCRIPTOR, PipelineService(values))
+    router.add(pipeline_pb2.DESCRIPTOR, PipelineService(values, router.calls))
     router.add(compute_pb2.DESCRIPTOR, compute)

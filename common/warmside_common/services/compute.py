@@ -8,7 +8,6 @@ from warmside.v1 import compute_pb2 as pb
 from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
-from warmside_common.bounds import Bound
 from warmside_common.metrics.reads import ReadStats
 from warmside_common.services.single_flight import ClaimBackend, SingleFlight
 from warmside_common.services.validation import check_claims, distinct_keys
@@ -31,7 +30,6 @@ class ComputeService:
         self._claims = claims
         self._reads = reads
         self._tasks = tasks
-        self._bound = Bound(10_000, "callers who compute or wait")
         self._flights: dict[int, SingleFlight] = {}
 
     def note_stored(self, token: int, key: str) -> None:
@@ -41,28 +39,27 @@ class ComputeService:
 
     async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[pb.ClaimResponse, None]:
         _check_claim(request)
-        with self._bound:
-            flight = SingleFlight(request, self._values, self._local, self._claims, self._reads)
-            self._flights[flight.token] = flight
-            step = renewal = None
-            try:
-                while flight.undecided:
-                    if flight.is_waiting:
-                        step = self._tasks.start(_with_retries(flight))
-                        while not (await asyncio.wait([step], timeout=_KEEPALIVE_SECONDS))[0]:
-                            yield pb.ClaimResponse(token=flight.token)
-                    verdicts = step.result() if step else await _with_retries(flight)
-                    if flight.holds_claims and flight.undecided and not renewal:
-                        renewal = self._tasks.start(flight.keep_claims())
-                    yield pb.ClaimResponse(token=flight.token, verdicts=verdicts)
-                if flight.holds_claims:
-                    await (renewal or flight.keep_claims())
-            finally:
-                del self._flights[flight.token]
-                for task in filter(None, (renewal, step)):
-                    task.cancel()
-                if flight.needs_release:
-                    self._tasks.start(flight.release())
+        flight = SingleFlight(request, self._values, self._local, self._claims, self._reads)
+        self._flights[flight.token] = flight
+        step = renewal = None
+        try:
+            while flight.undecided:
+                if flight.is_waiting:
+                    step = self._tasks.start(_with_retries(flight))
+                    while not (await asyncio.wait([step], timeout=_KEEPALIVE_SECONDS))[0]:
+                        yield pb.ClaimResponse(token=flight.token)
+                verdicts = step.result() if step else await _with_retries(flight)
+                if flight.holds_claims and flight.undecided and not renewal:
+                    renewal = self._tasks.start(flight.keep_claims())
+                yield pb.ClaimResponse(token=flight.token, verdicts=verdicts)
+            if flight.holds_claims:
+                await (renewal or flight.keep_claims())
+        finally:
+            del self._flights[flight.token]
+            for task in filter(None, (renewal, step)):
+                task.cancel()
+            if flight.needs_release:
+                self._tasks.start(flight.release())
 
     async def Release(self, request: pb.ReleaseRequest) -> pb.ReleaseResponse:
         check_claims(request)

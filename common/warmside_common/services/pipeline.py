@@ -5,13 +5,13 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from functools import partial
 from typing import Any
 
-from warmside.errors import InvalidArgument
+from warmside.errors import InvalidArgument, Overloaded
 from warmside.v1 import pipeline_pb2 as pb
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.fields import field_head
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import failure_of
 from warmside_common.rpc.outbox import Outbox
@@ -26,9 +26,9 @@ _FIELDS = {field.name: field.number for field in pb.PipelineAnswer.DESCRIPTOR.fi
 
 
 class PipelineService:
-    def __init__(self, values: ValueService) -> None:
+    def __init__(self, values: ValueService, calls: Bound) -> None:
         self.values = values
-        self.in_flight = Bound(10_000, "pipelined calls")
+        self.calls = calls
         self.guessed_bytes = _FIRST_GUESS
         """A read in flight counts as an unsent answer of about the size of the latest ones."""
 
@@ -85,12 +85,14 @@ class _Pipeline:
         kind, service = call.WhichOneof("kind") or "", self._service
         self._unanswered += 1
         try:
-            service.in_flight.check(1)
-            result = self._result_of(call, kind, arrived)
-        except Exception as error:
+            service.calls.take()
+        except Overloaded as error:
             self._send(call.id, kind, error)
             return
-        service.in_flight.take(1)
+        try:
+            result = self._result_of(call, kind, arrived)
+        except Exception as error:
+            result = Deferred(error)
         self._reads += kind == "get"
         result.deliver_to(partial(self._end, call.id, kind))
 
@@ -107,7 +109,7 @@ class _Pipeline:
 
     def _end(self, call_id: int, kind: str, outcome: Any) -> None:
         service, size = self._service, self._send(call_id, kind, outcome)
-        service.in_flight.give_back(1)
+        service.calls.give_back()
         if kind == "get":
             self._reads -= 1
             service.guessed_bytes = max(size, service.guessed_bytes // 2, _MIN_GUESS)

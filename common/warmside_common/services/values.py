@@ -135,7 +135,7 @@ class ValueService:
         request.namespace = check_namespace(request.namespace)
         check_key(request.prefix, "prefix")
         check_key(request.page_token, "page token", allow_empty=True)
-        self._writer.flush()
+        self._writer.flush(request.namespace)
         return await self._backend.invalidate_prefix(request)
 
     def Clear(self, request: pb.ClearRequest) -> Deferred[pb.ClearResponse]:
@@ -213,5 +213,5 @@ class ValueService:
         )
         check_commit(request)
         request.timeout = timeout_until(call_deadline())
-        self._writer.flush()
+        self._writer.flush(request.namespace)
         return self._backend.write(request)

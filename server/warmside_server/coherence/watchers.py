@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from warmside.errors import Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.rpc.outbox import Outbox
 
 BACKLOG = 10_000

@@ -7,7 +7,7 @@ from contextlib import aclosing
 from warmside.errors import Error
 from warmside.v1 import files_pb2 as pb
 from warmside.wire.methods import files as rpc
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_server.access.rights import caller
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.peers import Peers

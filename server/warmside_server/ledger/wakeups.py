@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from warmside.v1.link_pb2 import CHANGE_KIND_RELEASED, Change
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_server.coherence.peers import Peers
 from warmside_server.coherence.subscribers import Subscribers
 

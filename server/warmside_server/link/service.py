@@ -30,7 +30,7 @@ class LinkService:
         self._membership = membership
         self._values = values
         self._claims = claims
-        self._context = SessionContext(subscribers, values, claims, router, on_activity, self._count_lapse)
+        self._context = SessionContext(subscribers, values, router, on_activity, self._count_lapse)
         self.lapses = 0
 
     async def Link(self, frames: AsyncIterator[pb.LinkRequest]) -> AsyncGenerator[bytes, None]:

@@ -4,7 +4,6 @@ import itertools
 import logging
 import math
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from warmside.errors import Error, Overloaded, Unavailable
@@ -27,7 +26,6 @@ from warmside_server.coherence.directory import Holder
 from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.coherence.term import Term
 from warmside_server.values.backend import Values
-from warmside_server.values.claims import Claims
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +34,6 @@ _MAX_UNSENT, _MAX_UNSENT_BYTES = 100_000, 2 * MAX_LINK_REQUESTS * MAX_LINK_BYTES
 _MAX_UNREAD_REPORTS = 4000
 _MAX_STATUS_BYTES = 1024
 _CLOCK_DRIFT = 0.002
-_MISSING = pb.Fetched()
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,6 @@ class SessionContext:
 
     subscribers: Subscribers
     values: Values
-    claims: Claims
     router: Router
     on_activity: Callable[[Activity, Activity], object]
     """Gets a sidecar's previous totals and its new ones."""
@@ -57,9 +53,7 @@ class Session:
 
     def __init__(self, term: Term, lease: float, context: SessionContext) -> None:
         self._context = context
-        self._claims = context.claims
         self._router = context.router
-        self._unanswered = 0
         self._offset, self._offset_taken = math.inf, now()
         self._term = term
         self._lease = lease
@@ -144,14 +138,14 @@ class Session:
         match message.WhichOneof("kind"):
             case "fetch":
                 if self._admit(message, message.fetch.namespace, message.fetch.keys, Level.READ):
-                    self._begin(message, self._fetch, self._requests, sent)
+                    self._requests.start(self._answer(message, self._fetch, sent))
             case "commit":
                 commit = message.commit
                 kept = [item.key for item in commit.items] if commit.operation == pb.OPERATION_SET else []
                 if self._admit(message, commit.namespace, kept, Level.WRITE):
-                    self._begin(message, self._commit, self._term.writes, sent)
+                    self._term.writes.start(self._answer(message, self._commit, sent))
             case "call":
-                self._begin(message, self._call, self._requests, sent)
+                self._requests.start(self._answer(message, self._call, sent))
             case "heartbeat":
                 self._renew(message.heartbeat)
             case "acknowledge":
@@ -185,7 +179,6 @@ class Session:
     def _admit(self, message: pb.Up, namespace: str, keys: Sequence[str], level: Level) -> bool:
         try:
             self.rights.need_namespace(namespace, level)
-            self._check_room()
             if self._directory.is_full:
                 raise Overloaded("the server's directory is full; raise --directory-entries")
         except Error as error:
@@ -194,16 +187,6 @@ class Session:
         # Not in the task, because registrations and notices must take effect in the order in which they were sent.
         self._directory.register(self._holder, namespace, keys, message.id)
         return True
-
-    def _check_room(self) -> None:
-        if self._unanswered > 2 * MAX_LINK_REQUESTS:
-            raise Overloaded(f"a Link carries at most {MAX_LINK_REQUESTS:,} requests at a time")
-
-    def _begin(
-        self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], tasks: Tasks, sent: float
-    ) -> None:
-        self._unanswered += 1
-        tasks.start(self._answer(message, work, sent))
 
     async def _answer(
         self, message: pb.Up, work: Callable[[pb.Up, pb.Down, float], Awaitable[None]], sent: float
@@ -215,20 +198,21 @@ class Session:
             self._refuse(message, error)
         else:
             self._send(reply)
-        finally:
-            self._unanswered -= 1
 
     async def _fetch(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
-        request, response = message.fetch, reply.fetched
         self._check_serving()
-        check_fetch(request)
-        await self._values.fetch_into(response, self._term, request, MAX_LINK_BYTES)
-        if request.HasField("claim") and list(response.results) == [_MISSING]:
-            with suppress(Error):  # The sidecar then sends its own claim, and gets the error.
-                claim = request.claim
-                self.rights.need_namespace(claim.namespace, Level.WRITE)
-                check_contend(claim)
-                response.claim_status.CopyFrom((await self._claims.claim(claim))[0])
+        check_fetch(request := message.fetch)
+        claim = request.claim if request.HasField("claim") and self._may_claim(request) else None
+        await self._values.fetch_into(reply.fetched, self._term, request, MAX_LINK_BYTES, claim)
+
+    def _may_claim(self, request: pb.FetchRequest) -> bool:
+        """If not, the sidecar sends the claim by itself, and gets the error."""
+        try:
+            check_contend(claim := request.claim)
+            self.rights.need_namespace(claim.namespace, Level.WRITE)
+        except Error:
+            return False
+        return claim.namespace == request.namespace and claim.keys[:1] == request.keys
 
     async def _commit(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
         self._check_serving()
@@ -240,7 +224,6 @@ class Session:
         await self._values.commit_into(reply.committed, self._term, message.commit, self._holder, sent, report)
 
     async def _call(self, message: pb.Up, reply: pb.Down, sent: float) -> None:
-        self._check_room()
         call = message.call
         if (route := self._router.routes.get(call.method)) is None or route.gives_stream:
             raise RpcError(Code.UNIMPLEMENTED, f"there is no unary method {call.method:.200}")

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from warmside.errors import Error
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.origin.guarded import Origin
 from warmside_server.stores.postgres.objects import ObjectIndex

@@ -45,6 +45,14 @@ class Put(NamedTuple):
     """Likewise, None keeps the entry's own."""
 
 
+class Wanted(NamedTuple):
+    key: str
+    known: int = 0
+    """The version whose record the reader already has."""
+    stale: bool = False
+    """Whether an entry that has expired, but is kept as stale, will do."""
+
+
 class Stored(NamedTuple):
     """The state of a key. Times are milliseconds on the store's clock."""
 
@@ -64,9 +72,7 @@ class Store(Protocol):
 
     tier: Tier.ValueType
 
-    async def read(
-        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
-    ) -> list[Stored | None]:
+    async def read(self, namespace: str, wanted: Sequence[Wanted], budget: int) -> list[Stored | None]:
         """A record is left out if its version is the known one, or if it would exceed `budget` bytes."""
 
     async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
@@ -84,6 +90,11 @@ class Store(Protocol):
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
         """A claim needs no cutoff, because a late one simply expires."""
+
+    async def read_or_claim(
+        self, request: ContendRequest, milliseconds: int, known: int, budget: int
+    ) -> tuple[Stored | None, ClaimStatus | None]:
+        """Read one key, or try to claim it if it is missing, in one round trip."""
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None

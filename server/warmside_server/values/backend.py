@@ -7,14 +7,14 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 
-from warmside.errors import InvalidArgument, OutcomeUnknown, Overloaded, Unavailable
+from warmside.errors import InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_POSTGRES, Item
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS, MAX_WRITING_BYTES
+from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS
 from warmside_common import masks, records
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.metrics.reads import HitBatch, ReadStats
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.router import seconds_left
@@ -26,10 +26,11 @@ from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.coherence.term import Term
 from warmside_server.offload import Offloader
-from warmside_server.stores.base import TIMEOUT_SECONDS, Store
+from warmside_server.stores.base import TIMEOUT_SECONDS, Store, Wanted
 from warmside_server.stores.postgres.store import PostgresStore
 from warmside_server.values.mutations import Mutation, stamp_times
 from warmside_server.values.policies import Policies
+from warmside_server.values.store_calls import StoreCalls
 
 log = logging.getLogger(__name__)
 
@@ -58,10 +59,13 @@ class Values:
         self._subscribers = subscribers
         self._broadcaster = broadcaster
         self._offloader = offloader
-        self._writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
+        self._writing = Bound(_MAX_CONCURRENT_WRITES, "writes")
+        self._store_calls = StoreCalls()
         self._callers = Tasks()
         self.hits = HitBatch(durable.add_hits)
         self.reads = ReadStats()
+        self.claim_milliseconds = int(1000 * (2 * membership.lease + 2))
+        """Long enough for a sidecar to give up on a frozen server, and renew through another."""
         subscribers.listeners.of_values.append(self._reset_cleared)
 
     async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
@@ -70,21 +74,33 @@ class Values:
         return response
 
     async def fetch_into(
-        self, response: link.FetchResponse, term: Term, request: link.FetchRequest, budget: int
+        self,
+        response: link.FetchResponse,
+        term: Term,
+        request: link.FetchRequest,
+        budget: int,
+        claim: link.ContendRequest | None = None,
     ) -> None:
-        """Builds the response in place, because copying it would double the cost."""
-        namespace, keys, versions, stale = request.namespace, list(request.keys), list(request.versions), request.stale
+        """Builds the response in place, because copying it would double the cost. `claim` is for a single key."""
+        namespace, stale = request.namespace, request.stale
+        wanted = [Wanted(key, known, stale) for key, known in zip(request.keys, request.versions, strict=True)]
         policy = self._policies.of(namespace)
         store = self.store_of(term, namespace)
-        states = await store.read(namespace, keys, versions, budget, stale)
+        if claim:
+            stored, status = await store.read_or_claim(claim, self.claim_milliseconds, wanted[0].known, budget)
+            states = [stored]
+            if status:
+                response.claim_status.CopyFrom(status)
+        else:
+            states = await self._store_calls.read(store, namespace, wanted, budget)
         term.check_lease(durable=policy.durable)  # Without a lease, the fleet may have moved to another store.
         response.placement.CopyFrom(policy.placement)
-        for key, known, stored in zip(keys, versions, states, strict=True):
+        for (key, known, _), stored in zip(wanted, states, strict=True):
             fetched = response.results.add()
             if stored is None:
                 continue
             entry = fetched.entry
-            if stored.record is None:
+            if stored.record is None or len(stored.record) > budget:
                 if stored.version != known:
                     fetched.deferred = True
                     continue
@@ -94,6 +110,7 @@ class Values:
                 fetched.ClearField("entry")
                 await store.discard(namespace, key, stored.version)
                 continue
+            budget -= len(stored.record or b"")
             entry.source = store.tier
             fetched.lifetime = stored.lifetime / 1000
             if stale:
@@ -135,15 +152,10 @@ class Values:
         on_progress: OnProgress | None = None,
     ) -> None:
         """It must run as one of the term's writes."""
-        if len(term.writes) > _MAX_CONCURRENT_WRITES:
-            raise Overloaded(f"a server works on at most {_MAX_CONCURRENT_WRITES:,} writes at a time")
-        self._writing.take(size := request.ByteSize())
-        try:
+        with self._writing.holding(request.ByteSize()):
             changes = await self._commit(response, term, request, arrived + (request.timeout or math.inf))
             report = partial(_report, response, on_progress) if on_progress and request.independent else None
             await self._broadcaster.broadcast(term, changes, writer, report)
-        finally:
-            self._writing.give_back(size)
 
     async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
         namespace, arrived, timeout = request.namespace, now(), seconds_left()
@@ -219,7 +231,7 @@ class Values:
         if now() >= cutoff:
             raise Unavailable("the server could not begin the write before its deadline")
         try:
-            await mutation.apply(cutoff)
+            await mutation.apply(self._store_calls, cutoff)
             if policy.durable and term.has_outlived_postgres:  # Another server may still read the former primary.
                 raise OutcomeUnknown("Postgres has restarted or failed over during the write")
         except OutcomeUnknown:

@@ -1,7 +1,6 @@
 """Claims on computing a value. They are stored beside the value, so that any write to it voids them."""
 
 import asyncio
-from collections.abc import Callable
 
 from warmside.v1 import link_pb2 as link
 from warmside.v1.compute_pb2 import ReleaseRequest, ReleaseResponse
@@ -11,29 +10,25 @@ from warmside_server.coherence.broadcaster import Broadcaster
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.term import Term
 from warmside_server.coherence.waiters import Waiters
-from warmside_server.stores.base import Store
+from warmside_server.values.backend import Values
 
 _LAPSE_SECONDS = 0.002
 
 
 class Claims:
-    def __init__(
-        self, membership: Membership, store_of: Callable[[Term, str], Store], waiters: Waiters, broadcaster: Broadcaster
-    ) -> None:
+    def __init__(self, membership: Membership, values: Values, waiters: Waiters, broadcaster: Broadcaster) -> None:
         self._membership = membership
-        self._store_of = store_of
+        self._store_of, self._milliseconds = values.store_of, values.claim_milliseconds
         self._waiters = waiters
         self._broadcaster = broadcaster
-        # Long enough for a sidecar to give up on a frozen server, and renew through another.
-        self._milliseconds = int(1000 * (2 * membership.lease + 2))
 
     async def contend(self, request: link.ContendRequest) -> link.ContendResponse:
         # Listens before it claims, so that no change is missed in between.
         with self._waiters.listening(request.namespace, request.keys) as woken:
-            claim_statuses = await self.claim(request)
+            claim_statuses = await self._claim(request)
             if request.wait and all(claim_status.state == link.CLAIM_STATE_BUSY for claim_status in claim_statuses):
                 await wait_for_event(woken, min(claim_status.seconds for claim_status in claim_statuses))
-                claim_statuses = await self.claim(request)
+                claim_statuses = await self._claim(request)
         return link.ContendResponse(claim_statuses=claim_statuses)
 
     async def renew(self, request: link.RenewClaimsRequest) -> link.RenewClaimsResponse:
@@ -45,7 +40,7 @@ class Claims:
         term = await self._membership.term()
         return ReleaseResponse(released_keys=await term.writes.finish(self._release(term, request)))
 
-    async def claim(self, request: link.ContendRequest) -> list[link.ClaimStatus]:
+    async def _claim(self, request: link.ContendRequest) -> list[link.ClaimStatus]:
         term = await self._membership.term()
         store = self._store_of(term, request.namespace)
         claim_statuses = await store.claim(request, self._milliseconds)

@@ -17,6 +17,7 @@ from warmside_server.offload import Offloader
 from warmside_server.stores.base import Expiry, Put, Store, Stored
 from warmside_server.stores.policy import Policy
 from warmside_server.values.predecessors import keeps_anything, keeps_expiry, keeps_tags, read_predecessors
+from warmside_server.values.store_calls import StoreCalls
 
 _CHANGE_KINDS = {
     pb.OPERATION_SET: pb.CHANGE_KIND_SET,
@@ -64,13 +65,16 @@ class Mutation:
                 partial(self._make_records, versions, predecessors), [item.value for item in self._items]
             )
 
-    async def apply(self, cutoff: float) -> None:
+    async def apply(self, calls: StoreCalls, cutoff: float) -> None:
         store, namespace = self._store, self._namespace
         match self._request.operation:
             case pb.OPERATION_SET if self._puts:
-                self._note_puts(await store.put(namespace, self._puts, cutoff))
+                puts, size = {put.key: put for put in self._puts}, sum(len(put.record) for put in self._puts)
+                self._note_puts(await calls.write(store.put, namespace, puts, cutoff, size))
             case pb.OPERATION_DELETE:
-                self._note_versions(await store.delete(namespace, self._names, cutoff))
+                self._note_versions(
+                    await calls.write(store.delete, namespace, {key: key for key in self._names}, cutoff)
+                )
             case pb.OPERATION_TOUCH if self._names:
                 expiry = self._expiry(self._items[0])
                 self._note_versions(await store.touch(namespace, self._names, expiry, cutoff))

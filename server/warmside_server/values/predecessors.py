@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside_common import records
-from warmside_server.stores.base import Store
+from warmside_server.stores.base import Store, Wanted
 
 
 def keeps_tags(item: Item) -> bool:
@@ -29,9 +29,8 @@ async def read_predecessors(store: Store, namespace: str, items: Iterable[Item])
     predecessors: dict[str, Entry] = {}
     wanted = {item.key: item.if_version for item in items if keeps_anything(item)}
     while keys := list(wanted):
-        for key, stored in zip(
-            keys, await store.read(namespace, keys, [0] * len(keys), MAX_BATCH_BYTES, False), strict=True
-        ):
+        states = await store.read(namespace, [Wanted(key) for key in keys], MAX_BATCH_BYTES)
+        for key, stored in zip(keys, states, strict=True):
             if stored and stored.version == wanted[key]:
                 if stored.record is None:  # It did not fit in this read.
                     continue

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from typing import Any, Protocol
 
-from warmside.errors import Error, Overloaded, Unavailable
+from warmside.errors import Error, Unavailable
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.status_pb2 import HostStatus
@@ -18,6 +18,7 @@ from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import link as rpc
 from warmside.wire.status import Code, RpcError
 from warmside.wire.transport.aio import Channel, Stream
+from warmside_common.admission import Bound
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import error_of
 from warmside_common.rpc.link_version import LINK_VERSION, check_link_versions
@@ -69,7 +70,8 @@ class Session(Remote):
         self._frame, self._is_flush_due = pb.LinkRequest(), False
         self._frame_weight = self._frame_bytes = 0
         self._window = SendWindow()
-        self._pending: dict[int, tuple[OnReply, bool, int]] = {}
+        self._pending: dict[int, tuple[OnReply, bool, int, int]] = {}
+        self.bound = Bound(MAX_LINK_REQUESTS, "requests on their way to the server")
         self._pending_weight = 0
         self._calls_off_link = Tasks()
         self._watchdog = asyncio.timeout(_FIRST_LEASE_SECONDS)
@@ -128,10 +130,9 @@ class Session(Remote):
         """Send a fetch, a commit or a call of about `size` bytes, and return its id. `on_reply` is called later."""
         if self._stream is None:
             raise self.lost(writing=False)
-        if len(self._pending) >= MAX_LINK_REQUESTS:
-            raise Overloaded(f"a sidecar has at most {MAX_LINK_REQUESTS:,} requests on their way to its server")
+        self.bound.take(size)
         weight = 1 + keys // KEYS_WORTH_A_CALL
-        self._pending[request_id := next(_request_ids)] = on_reply, writing, weight
+        self._pending[request_id := next(_request_ids)] = on_reply, writing, weight, size
         self._pending_weight += weight
         self._frame.messages.add(id=request_id, **kind)
         self._send(size, weight)
@@ -208,7 +209,8 @@ class Session(Remote):
             if kind == "committed" and message.committed.pending:
                 self._pending[message.id][0](message)
             elif kind in _REPLIES:
-                on_reply, _, weight = self._pending.pop(message.id)
+                on_reply, _, weight, size = self._pending.pop(message.id)
+                self.bound.give_back(size)
                 self._pending_weight -= weight
                 on_reply(error_of(message.failure) if kind == "failure" else message)
             elif kind == "invalidation":
@@ -259,5 +261,5 @@ class Session(Remote):
         if self._heartbeat:
             self._heartbeat.cancel()
         pending, self._pending, self._pending_weight = self._pending, {}, 0
-        for on_reply, writing, _ in pending.values():
+        for on_reply, writing, *_ in pending.values():
             on_reply(self.lost(writing))

@@ -8,9 +8,8 @@ from warmside.errors import Error
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import TIER_MEMORY, Entry
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_LINK_BYTES, MAX_WRITING_BYTES
+from warmside.wire.limits import MAX_LINK_BYTES
 from warmside.wire.methods import link as rpc
-from warmside_common.bounds import Bound
 from warmside_common.metrics.reads import HitBatch
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.services.batching import timeout_until
@@ -30,7 +29,6 @@ class Writer:
         self.flights = fetcher.flights
         self.tasks = fetcher.tasks
         self.hits = hits
-        self.writing = Bound(MAX_WRITING_BYTES, "bytes of writes")
 
     def commit(
         self, request: link.CommitRequest, on_progress: OnProgress | None = None
@@ -57,20 +55,12 @@ class _Write:
         self._owner = owner
         self._on_progress = on_progress
         self._request = request
-        self._size = size = request.ByteSize()
         self._sent = now()
         self._registration = 0
-        owner.writing.take(size)
-        if size > MAX_LINK_BYTES:
-            owner.tasks.start(self._commit_off_link(session))
+        if (size := request.ByteSize()) > MAX_LINK_BYTES:
+            owner.tasks.start(self._commit_off_link(session, size))
         else:
-            try:
-                request_id = session.request(
-                    self._on_reply, size, keys=len(request.items), writing=True, commit=request
-                )
-            except Error:
-                owner.writing.give_back(size)
-                raise
+            request_id = session.request(self._on_reply, size, keys=len(request.items), writing=True, commit=request)
             self._registration = request_id if request.operation == link.OPERATION_SET else 0
         namespace, copies = request.namespace, owner.copies
         keys = [item.key for item in request.items] if request.operation in _KEY_OPERATIONS else []
@@ -81,10 +71,11 @@ class _Write:
         for key in keys:
             give_up(namespace, key)
 
-    async def _commit_off_link(self, session: Session) -> None:
+    async def _commit_off_link(self, session: Session, size: int) -> None:
         """Such a commit registers no holder. So a fetch confirms the values, and carries only their versions."""
         try:
-            response = await session.call(rpc.COMMIT, self._request, writing=True)
+            with session.bound.holding(size):
+                response = await session.call(rpc.COMMIT, self._request, writing=True)
         except Error as error:
             self._end({}, link.Placement())
             self.outcome.settle(error)
@@ -135,7 +126,6 @@ class _Write:
                 ):
                     del self._to_release[key]
         finally:
-            self._owner.writing.give_back(self._size)
             flights.end(self._flight)
             for key, ended in self._to_release.items():
                 if ended:

@@ -10,7 +10,7 @@ from tests.support import frames
 from tests.support import interop as rpc
 from tests.support.frames import RawCaller, message
 from tests.support.waiting import until
-from warmside.wire.limits import MAX_MESSAGE_BYTES, MAX_WRITING_BYTES, MIB
+from warmside.wire.limits import MAX_BYTES_IN_FLIGHT, MAX_MESSAGE_BYTES, MIB
 from warmside.wire.status import Code
 
 GZIP = b"grpc-encoding", b"gzip"
@@ -85,12 +85,12 @@ def test_unfinished_requests_share_one_budget(own_peer):
     before = own_peer.resident_bytes
     with closing(RawCaller(own_peer.socket())) as caller:
         streams = []
-        for _ in range(MAX_WRITING_BYTES // MAX_MESSAGE_BYTES + 4):
+        for _ in range(MAX_BYTES_IN_FLIGHT // MAX_MESSAGE_BYTES + 4):
             streams.append(caller.start(rpc.ECHO.path, almost, end=False))
             while caller.http2.queued_body_size(streams[-1]):
                 caller.receive()
         assert is_usable(caller)
-        assert own_peer.resident_bytes - before < MAX_WRITING_BYTES + 2 * MAX_MESSAGE_BYTES
+        assert own_peer.resident_bytes - before < MAX_BYTES_IN_FLIGHT + 2 * MAX_MESSAGE_BYTES
         refused = [stream for stream in streams if caller.has_ended(stream)]
         assert {code_of(caller, stream) for stream in refused} == {Code.RESOURCE_EXHAUSTED}
 

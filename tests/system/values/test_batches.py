@@ -138,3 +138,39 @@ async def test_a_delete_waits_for_a_cancelled_write_that_is_slow_to_commit(site,
             await cache.delete("k")
             await asyncio.gather(*tasks)
             assert await cache.get("k") is None
+
+
+def scripts_run(fleet):
+    return fleet.redis.info("commandstats")["cmdstat_evalsha"]["calls"]
+
+
+@pytest.mark.parametrize("durable", [False, True])
+async def test_a_server_merges_the_requests_of_its_sidecars_and_each_keeps_its_own_answer(fleet, durable):
+    server = fleet.server(lease=10)
+    server.client().namespaces.update("default", durable=durable)
+    server.client().set("loads the script", 1)
+    hosts = fleet.sidecars(server, server)
+    parts = [{f"{number}a": number, f"{number}b": bytes(number % 10 * 100)} for number in range(100)]
+    large = {"large": os.urandom(2 * MAX_LINK_BYTES)}
+    async with AsyncClient(hosts[0].address) as writer, AsyncClient(hosts[1].address) as reader:
+        before = 0 if durable else scripts_run(fleet)
+        await asyncio.gather(*map(writer.set_many, [*parts, large]))
+        if durable:
+            assert fleet.sql("SELECT count(DISTINCT xmin::text) FROM warmside.entries")[0][0] < len(parts) / 2
+        else:
+            assert scripts_run(fleet) - before < len(parts) / 2
+        parts.insert(50, large)
+        assert await asyncio.gather(*(reader.get_many([*part, f"no {min(part)}"]) for part in parts)) == parts
+        assert await asyncio.gather(*map(writer.delete_many, parts)) == list(map(len, parts))
+
+
+def test_a_computation_takes_two_scripts_and_its_first_read_elsewhere_one(fleet):
+    server = fleet.server(lease=10)
+    cache, other = (sidecar.client() for sidecar in fleet.sidecars(server, server))
+    cache.get_or_compute("loads the scripts", lambda: 0)
+    cache.get_or_compute("and uses them", lambda: 0)
+    before = scripts_run(fleet)
+    assert cache.get_or_compute("k", lambda: 1) == 1
+    assert scripts_run(fleet) - before == 2
+    assert other.get_or_compute("k", lambda: 2) == 1
+    assert scripts_run(fleet) - before == 3

@@ -32,8 +32,8 @@ MAX_LINK_REQUESTS = 2048
 MAX_CONNECTIONS = 20_000
 KEYS_WORTH_A_CALL = 4
 """Where work is paced so that heartbeats get through, this many keys of a batch weigh as much as one call."""
-MAX_WRITING_BYTES = 512 * MIB
-"""The total size of the writes that one process has in flight."""
+MAX_BYTES_IN_FLIGHT = 512 * MIB
+"""The total size of the requests that one stage works on."""
 DEFAULT_NAMESPACE = "default"
 
 _MAX_NAMESPACE_CHARACTERS = 64

@@ -12,7 +12,7 @@ import asyncpg
 
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside.wire.clock import now
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound, Queue
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded
 from warmside_server.stores.postgres import session_settings
 from warmside_server.stores.postgres.endpoint import IDENTITY, PostgresEndpoint
@@ -103,7 +103,7 @@ class Database:
         self._fails_fast = fails_fast
         self.endpoint, self.name, self.clock = endpoint, endpoint.name, endpoint.clock
         self._calls = Bound(MAX_CONCURRENT_CALLS, f"calls to {self.name}", StoreOverloaded)
-        self._pool = Pool(self._connect, connections)
+        self._pool = Pool(self._connect, Queue(connections, self._refusal))
         self._on_unknown_outcome: Callable[[float], object] = lambda cutoff: None
 
     def reporting_to(self, on_unknown_outcome: Callable[[float], object]) -> "Database":
@@ -133,8 +133,9 @@ class Database:
 
         `latest` is its cutoff, on the clock of Postgres. The default is the time at which this call gives up.
         """
-        latest = latest or self.clock.milliseconds_at(now() + TIMEOUT_SECONDS)
-        async with self.connection(writing=True) as connection:
+        gives_up = self.clock.milliseconds_at(now() + TIMEOUT_SECONDS)
+        latest = latest or gives_up
+        async with self.connection(writing=True, cutoff_early_by=(gives_up - latest) / 1000) as connection:
             return await _run(connection, query, arguments, latest)
 
     @asynccontextmanager
@@ -149,7 +150,7 @@ class Database:
 
     @asynccontextmanager
     async def connection(
-        self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False
+        self, seconds: float = TIMEOUT_SECONDS, *, writing: bool = False, cutoff_early_by: float = 0
     ) -> AsyncIterator[PostgresConnection]:
         if self._fails_fast and self.endpoint.outage:
             raise Unavailable(self.endpoint.outage)
@@ -157,13 +158,15 @@ class Database:
         try:
             with self._calls:
                 async with asyncio.timeout(seconds):
-                    connection = await self._acquire()
+                    connection = await self._acquire(seconds - cutoff_early_by)
                     try:
                         yield connection
                         if connection.skipped_standby:
                             raise _NotReplicated("a commit's wait for the synchronous standby was cancelled")
                         if writing and self.endpoint.is_pooled:  # The pooler may have switched to a new primary.
                             self.endpoint.notice(await connection.fetchval(f"SELECT {IDENTITY}"))
+                    except asyncpg.RaiseError:
+                        raise  # Such as a missed cutoff. A new connection would add to the load that has caused it.
                     except BaseException:
                         # A clean cancellation would wait for Postgres, which may be frozen.
                         connection.terminate()
@@ -197,9 +200,12 @@ class Database:
         connection.add_log_listener(_note_warning)
         return connection
 
-    async def _acquire(self) -> PostgresConnection:
+    def _refusal(self) -> StoreOverloaded:
+        return StoreOverloaded(f"{self.name} has more calls waiting than it can finish in time")
+
+    async def _acquire(self, seconds: float) -> PostgresConnection:
         connection: PostgresConnection
-        while (connection := await self._pool.acquire()).generation != self.endpoint.generation:
+        while (connection := await self._pool.acquire(seconds)).generation != self.endpoint.generation:
             connection.terminate()
             self._pool.release(connection)
         return connection

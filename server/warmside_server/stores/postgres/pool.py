@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from warmside.wire.clock import now
+from warmside_common.admission import Queue
 from warmside_server.stores.base import TIMEOUT_SECONDS
 
 _MAX_IDLE_SECONDS = 300
@@ -17,16 +18,16 @@ _MAX_IDLE_SECONDS = 300
 
 
 class Pool:
-    def __init__(self, connect: Callable[[], Awaitable[Any]], size: int) -> None:
+    def __init__(self, connect: Callable[[], Awaitable[Any]], places: Queue) -> None:
         self._connect = connect
-        self._places = asyncio.Semaphore(size)
+        self._places = places
         self._idle: deque[tuple[float, Any]] = deque()
         self._busy: set[Any] = set()
         self._abandoned: set[asyncio.Future[Any]] = set()
         self._is_closed = False
 
-    async def acquire(self) -> Any:
-        await self._places.acquire()
+    async def acquire(self, seconds: float) -> Any:
+        await self._places.acquire(seconds)
         if self._is_closed:
             self._places.release()
             raise ConnectionAbortedError("the server is stopping")
@@ -36,7 +37,7 @@ class Pool:
 
     def release(self, connection: Any) -> None:
         self._busy.discard(connection)
-        self._places.release()
+        self._places.release(has_finished=not connection.is_closed())
         if self._is_closed or connection.is_closed() or connection.is_in_transaction():
             connection.terminate()
         else:

@@ -9,7 +9,7 @@ from warmside.v1.entry_pb2 import TIER_POSTGRES
 from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
 from warmside.v1.values_pb2 import HitCount
 from warmside.wire.limits import ANY_VERSION
-from warmside_server.stores.base import Expiry, Put, Stored, claim_status
+from warmside_server.stores.base import Expiry, Put, Stored, Wanted, claim_status
 from warmside_server.stores.postgres.database import Database, Row
 
 _EXACT_COUNT_SECONDS = 1.0
@@ -20,11 +20,11 @@ _READ = """
     SELECT key, version, warmside.milliseconds(created_at), warmside.milliseconds(expires_at),
         warmside.milliseconds(expires_at) - warmside.milliseconds(clock_timestamp()) - 1,
         CASE WHEN version <> known
-            AND sum(octet_length(record)) FILTER (WHERE version <> known) OVER (ORDER BY place) <= $4
+            AND sum(octet_length(record)) FILTER (WHERE version <> known) OVER (ORDER BY place) <= $5
         THEN record END
-    FROM unnest($2::bytea[], $3::bigint[]) WITH ORDINALITY AS wanted (key, known, place)
+    FROM unnest($2::bytea[], $3::bigint[], $4::bool[]) WITH ORDINALITY AS wanted (key, known, stale, place)
     JOIN warmside.entries USING (key)
-    WHERE namespace = $1 AND warmside.is_live(CASE WHEN $5 THEN stale_until ELSE expires_at END, stamps)
+    WHERE namespace = $1 AND warmside.is_live(CASE WHEN stale THEN stale_until ELSE expires_at END, stamps)
 """
 
 # So that batches do not deadlock, each takes all its stamps in the order of the tags, and then its rows in the order of
@@ -57,6 +57,13 @@ _DELETE = f"{_SET_EXPIRY}, warmside.lock_entry($1, key) AS locked (locked_namesp
 _CLAIM = """
     SELECT key, standing.* FROM unnest($2::bytea[], $3::bigint[]) AS wanted (key, unwanted),
     warmside.claim($1, key, unwanted, $4, $5, $6, $7) AS standing
+"""
+
+_READ_OR_CLAIM = f"""
+    WITH found (key, version, created, expires, lifetime, record) AS ({_READ})
+    SELECT found.*, standing.* FROM found FULL JOIN (
+        SELECT * FROM warmside.claim($1, ($2::bytea[])[1], $6, $7, $8, $9, $10) WHERE NOT EXISTS (TABLE found)
+    ) AS standing ON true
 """
 
 _EXTEND_CLAIMS = """
@@ -113,10 +120,9 @@ class PostgresStore:
         """The same store, but its writes raise LockLost unless the token holds its lock."""
         return PostgresStore(self._database, min(token, ANY_VERSION))
 
-    async def read(
-        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
-    ) -> list[Stored | None]:
-        rows = await self._database.look(_READ, namespace, _encoded(keys), known, budget, stale)
+    async def read(self, namespace: str, wanted: Sequence[Wanted], budget: int) -> list[Stored | None]:
+        keys, known, stale = zip(*wanted, strict=True) if wanted else ((), (), ())
+        rows = await self._database.look(_READ, namespace, _encoded(keys), known, stale, budget)
         found = {row[0].decode(): Stored(*row[1:]) for row in rows}
         return [found.get(key) for key in keys]
 
@@ -150,10 +156,17 @@ class PostgresStore:
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
         wanted = zip(*sorted(zip(_encoded(request.keys), request.unwanted_versions, strict=True)), strict=True)
-        terms = request.token, milliseconds, sorted(_encoded(request.tags)), request.ignore_cooldown
-        rows = await self._database.read(_CLAIM, request.namespace, *wanted, *terms)
+        rows = await self._database.read(_CLAIM, request.namespace, *wanted, *_terms(request, milliseconds))
         claim_statuses = {row[0].decode(): claim_status(*row[1:]) for row in rows}
         return [claim_statuses[key] for key in request.keys]
+
+    async def read_or_claim(
+        self, request: ContendRequest, milliseconds: int, known: int, budget: int
+    ) -> tuple[Stored | None, ClaimStatus | None]:
+        read = request.namespace, _encoded(request.keys), [known], [False], budget
+        claim = request.unwanted_versions[0], *_terms(request, milliseconds)
+        [row] = await self._database.read(_READ_OR_CLAIM, *read, *claim)
+        return (Stored(*row[1:6]), None) if row[0] else (None, claim_status(*row[6:]))
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
@@ -208,6 +221,10 @@ class PostgresStore:
         checked = _UNDER_TOKEN.format(write=query, token=f"${3 + len(arguments)}")
         rows = await self._database.write(checked, namespace, latest, *arguments, self._token, latest=latest)
         return [row for row in rows if row[0] is not None]
+
+
+def _terms(request: ContendRequest, milliseconds: int) -> tuple[Any, ...]:
+    return request.token, milliseconds, sorted(_encoded(request.tags)), request.ignore_cooldown
 
 
 def _encoded(texts: Sequence[str]) -> list[bytes]:

@@ -22,7 +22,7 @@ from warmside.errors import Error, InvalidArgument, LimitReached, OutcomeUnknown
 from warmside.wire.clock import now
 from warmside.wire.limits import MIB
 from warmside.wire.transport.deadlines import Deadlines
-from warmside_common.bounds import Bound
+from warmside_common.admission import Bound
 from warmside_common.tasks import Tasks
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location
 from warmside_server.stores.redis.connection import Command, RedisConnection, UnusableTlsFile, connect

@@ -7,11 +7,11 @@ from importlib.resources import files
 from itertools import chain
 from typing import Any
 
-from warmside.errors import Unavailable
+from warmside.errors import LimitReached, Unavailable
 from warmside.v1.entry_pb2 import TIER_REDIS
-from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
+from warmside.v1.link_pb2 import CLAIM_STATE_PRESENT, ClaimStatus, ContendRequest
 from warmside_common.tasks import Tasks
-from warmside_server.stores.base import Expiry, Put, Stored, claim_status
+from warmside_server.stores.base import Expiry, Put, Stored, Wanted, claim_status
 from warmside_server.stores.redis.node import WritesRefused
 from warmside_server.stores.redis.primary import Primaries, Script
 from warmside_server.stores.redis.quota import Quota
@@ -51,29 +51,26 @@ class RedisStore:
     def __init__(self, primary: Primaries, keyspace: str) -> None:
         self.primary = primary
         self.prefix = f"{PREFIX}{keyspace}:"
-        self._generation = ""
+        self._generation, self._generations = "", {0: self}
         self._sweeps = Tasks()
         self.view_quota = Quota(primary, self.prefix, "views", ("views", "stream", "event"), 1 / 16)
         self.attribute_quota = Quota(primary, self.prefix, "attributes", ("attributes",), 1 / 32)
 
     def in_generation(self, generation: int) -> "RedisStore":
         """The same store, with the keys that a namespace has after it has become volatile again that many times."""
-        if not generation:
-            return self
-        store = copy.copy(self)
-        store._generation = f"{generation}:"
-        return store
+        if generation not in self._generations:
+            self._generations[generation] = store = copy.copy(self)
+            store._generation = f"{generation}:"
+        return self._generations[generation]
 
     async def aclose(self) -> None:
         for tasks in (self._sweeps, self.view_quota.tasks, self.attribute_quota.tasks):
             await tasks.cancel()
         await self.primary.aclose()
 
-    async def read(
-        self, namespace: str, keys: Sequence[str], known: Sequence[int], budget: int, stale: bool
-    ) -> list[Stored | None]:
-        pairs = chain.from_iterable(zip(keys, known, strict=True))
-        results = await self._run(namespace, _READ, budget, int(stale), *pairs)
+    async def read(self, namespace: str, wanted: Sequence[Wanted], budget: int) -> list[Stored | None]:
+        rows = [field for key, known, stale in wanted for field in (key, known, int(stale))]
+        results = await self._run(namespace, _READ, budget, *rows)
         return [_stored(result) if result else None for result in results]
 
     async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
@@ -94,9 +91,16 @@ class RedisStore:
         await self._void(namespace, ["keys"], cutoff)
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
-        terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown)
-        pairs = chain(*zip(request.keys, request.unwanted_versions, strict=True))
-        return [claim_status(*row) for row in await self._run(request.namespace, _CLAIM, *terms, *pairs)]
+        return [claim_status(*row[:5]) for row in await self._claim(request, milliseconds, 0, 0)]
+
+    async def read_or_claim(
+        self, request: ContendRequest, milliseconds: int, known: int, budget: int
+    ) -> tuple[Stored | None, ClaimStatus | None]:
+        try:
+            [row] = await self._claim(request, milliseconds, known, budget)
+        except (LimitReached, WritesRefused):  # Such a Redis still answers reads.
+            return (await self.read(request.namespace, [Wanted(request.keys[0], known)], budget))[0], None
+        return (_stored(row[5]), None) if row[0] == CLAIM_STATE_PRESENT else (None, claim_status(*row))
 
     async def extend_claims(
         self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
@@ -136,6 +140,11 @@ class RedisStore:
     async def has_seal(self, seal: str) -> bool:
         keys = self.primary.on_each(self.prefix + "seal")
         return {await self.primary.command("GET", key) for key in keys} == {seal.encode()}
+
+    async def _claim(self, request: ContendRequest, milliseconds: int, known: int, budget: int) -> Any:
+        terms = request.token, milliseconds, _joined(request.tags), int(request.ignore_cooldown), known, budget
+        pairs = chain(*zip(request.keys, request.unwanted_versions, strict=True))
+        return await self._run(request.namespace, _CLAIM, *terms, *pairs)
 
     async def _void(self, namespace: str, sets: Iterable[str], cutoff: float) -> None:
         moves = (name for old in sets for name in (old, f"void:{secrets.token_hex(8)}"))

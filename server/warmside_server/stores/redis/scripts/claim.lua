@@ -1,9 +1,10 @@
--- Arguments: token, milliseconds, tags, whether to ignore a cooldown, then (key, unwanted version)...
+-- Arguments: token, milliseconds, tags, whether to ignore a cooldown, known version, budget, then
+-- (key, unwanted version)... The row of a key that is present ends with the answer to a read.
 local ANY_VERSION = '9223372036854775807'
 local PRESENT, GRANTED, BUSY, COOLING = 1, 2, 3, 4
 
 local results, token = {}, ARGV[2]
-for at = 6, #ARGV, 2 do
+for at = 8, #ARGV, 2 do
   local key, unwanted = ARGV[at], ARGV[at + 1]
   local entry = inspect(key) or {sets = untagged}
   local rival = entry.claim and entry.claim.ends > now and not holds(entry, token) and entry.claim
@@ -20,6 +21,7 @@ for at = 6, #ARGV, 2 do
     schedule(key, entry)
   end
   results[#results + 1] = {state, entry.version or 0, entry.version and now - entry.expires or 0,
-    entry.claim and entry.claim.ends - now or 0, entry.claim and entry.claim.failure or ''}
+    entry.claim and entry.claim.ends - now or 0, entry.claim and entry.claim.failure or '',
+    state == PRESENT and stored(key, entry, ARGV[6], tonumber(ARGV[7])) or nil}
 end
 return results

@@ -80,3 +80,11 @@ local function inspect(key)
     expires = expires, stale_for = stale_for, sets = sets, claim = claim}
 end
 
+-- The answer to a read. It has the record, unless that is of the known version or larger than `room`.
+local function stored(key, entry, known, room)
+  local result, name = {entry.version, entry.created, entry.expires, entry.expires - now}, entries .. key
+  if entry.version ~= known and call('HSTRLEN', name, 'record') <= room then
+    result[5] = call('HGET', name, 'record') or ''
+  end
+  return result
+end

@@ -1,17 +1,10 @@
--- Arguments: budget, whether stale values are wanted, then (key, known version)...
+-- Arguments: budget, then (key, known version, whether a stale value will do)...
 local results, room = {}, tonumber(ARGV[2])
-for at = 4, #ARGV, 2 do
+for at = 3, #ARGV, 3 do
   local entry, result = inspect(ARGV[at]), 0
-  if entry and (entry.fresh or entry.version and ARGV[3] == '1') then
-    result = {entry.version, entry.created, entry.expires, entry.expires - now}
-    if entry.version ~= ARGV[at + 1] then
-      local name = entries .. ARGV[at]
-      local size = call('HSTRLEN', name, 'record')
-      if size <= room then
-        room = room - size
-        result[5] = call('HGET', name, 'record') or ''
-      end
-    end
+  if entry and (entry.fresh or entry.version and ARGV[at + 2] == '1') then
+    result = stored(ARGV[at], entry, ARGV[at + 1], room)
+    room = room - #(result[5] or '')
   end
   results[#results + 1] = result
 end
