@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import perf_counter_ns
 
+import psutil
+
 from tests.benchmarks.report import table
 
 
@@ -84,3 +86,7 @@ class Timings:
             header.append("p50, in GETs")
             rows = [[*row, f"{case.p50 / self.yardstick.p50:.1f}"] for row, case in zip(rows, self.cases, strict=True)]
         return table(header, rows)
+
+
+def processor_seconds(nodes):
+    return sum(sum(psutil.Process(node.child.process.pid).cpu_times()[:2]) for node in nodes)

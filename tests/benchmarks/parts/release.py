@@ -7,10 +7,8 @@ import time
 from functools import partial
 from pathlib import Path
 
-import psutil
-
 from tests.benchmarks.report import Score, table
-from tests.benchmarks.timing import median_rates
+from tests.benchmarks.timing import median_rates, processor_seconds
 from tests.support.command import ROOT, output
 from tests.support.command import run as execute
 from tests.support.fleet import Fleet
@@ -42,19 +40,15 @@ class _Side:
         print(json.dumps(call), file=self._load.stdin, flush=True)
         figure = json.loads(self._load.stdout.readline())
         while True:
-            before = _seconds_of(self.sidecars)
+            before = processor_seconds(self.sidecars)
             time.sleep(0.3)
-            if _seconds_of(self.sidecars) - before < 0.3 * _IDLE_PROCESSOR_SHARE:
+            if processor_seconds(self.sidecars) - before < 0.3 * _IDLE_PROCESSOR_SHARE:
                 return figure
 
     def microseconds_for_each(self, nodes, *call):
-        before = _seconds_of(nodes)
+        before = processor_seconds(nodes)
         self.turn(*call, _CALLS)
-        return 1e6 * (_seconds_of(nodes) - before) / _CALLS
-
-
-def _seconds_of(nodes):
-    return sum(sum(psutil.Process(node.child.process.pid).cpu_times()[:2]) for node in nodes)
+        return 1e6 * (processor_seconds(nodes) - before) / _CALLS
 
 
 def run(fleet):

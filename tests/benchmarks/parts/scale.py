@@ -1,4 +1,4 @@
-"""One server under 200 simulated sidecars. Their Links are real; they keep no copies, and share one process."""
+"""Servers under 200 simulated sidecars. Their Links are real; they keep no copies, and share one process."""
 
 import asyncio
 import statistics
@@ -8,6 +8,7 @@ import psutil
 import uvloop
 
 from tests.benchmarks.report import table
+from tests.benchmarks.timing import processor_seconds
 from warmside import AsyncClient
 from warmside.v1 import link_pb2 as link
 from warmside.v1.status_pb2 import HostStatus
@@ -18,6 +19,8 @@ from warmside_sidecar.link.session import Session
 HOSTS = 200
 _IDLE_SECONDS = 10
 _WRITES = 100
+_LOAD_SECONDS = 8
+_KEYS_IN_A_REQUEST = 1, 32
 _STATUS = HostStatus(activity={"tiers": [{"tier": tier, "hits": 9, "timed": 9, "seconds": 1} for tier in range(1, 5)]})
 """A real sidecar sends one each second."""
 
@@ -47,31 +50,73 @@ class Host:
         self.session.request(reply.set_result, 0, fetch=fetch)
         assert (await reply).HasField("fetched")
 
+    async def write_until(self, end, keys):
+        """The number of keys that it has written."""
+        items = [{"key": f"{id(self)} {number}", "value": {"data": bytes(1024)}} for number in range(keys)]
+        commit, written = link.CommitRequest(namespace="default", operation=link.OPERATION_SET, items=items), 0
+        while time.monotonic() < end:
+            reply = asyncio.Future()
+            self.session.request(reply.set_result, 1024 * keys, keys=keys, writing=True, commit=commit)
+            written += sum(outcome.applied for outcome in (await reply).committed.outcomes)
+        return written
+
+    async def leave(self):
+        assert self.leased.is_set(), "a lease was lost"
+        self.session.leave()
+        await self.running
+        await self.session.aclose()
+
 
 def run(fleet):
-    yield from uvloop.run(_measure(fleet.server(lease=3)))
+    servers = [fleet.server(lease=3)]
+    yield from uvloop.run(_measure(servers[0]))
+    alone = uvloop.run(_costs_of_writes(servers, fleet.valkey))
+    servers += fleet.servers({}, {}, {}, lease=3)
+    rows = []
+    for keys, (own, redis), (of_four, _) in zip(
+        _KEYS_IN_A_REQUEST, alone, uvloop.run(_costs_of_writes(servers, fleet.valkey)), strict=True
+    ):
+        for_each_peer = (of_four - own) / 3
+        rates = (1e6 * count / (own + (count - 1) * for_each_peer) for count in (1, 4, 16))
+        costs = (f"{cost:.0f}" for cost in (own, for_each_peer, redis))
+        rows.append((str(keys), *costs, *(f"{round(rate, -2):,.0f}" for rate in rates)))
+    costs = "Its server (µs)", "Each other server (µs)", "Redis (µs)"
+    yield table(("Keys in a request", *costs, "Writes a second: 1 server", "4", "16"), rows)
+
+
+async def _costs_of_writes(servers, valkey):
+    """The processor time of all servers, and that of Redis, for each key."""
+    hosts, costs = [], []
+    for number in range(HOSTS // 2):
+        hosts.append(Host(servers[number % len(servers)].address, number))
+        await hosts[-1].leased.wait()
+    for keys in _KEYS_IN_A_REQUEST:
+        before, end = (processor_seconds(servers), processor_seconds([valkey])), time.monotonic() + _LOAD_SECONDS
+        written = sum(await asyncio.gather(*(host.write_until(end, keys) for host in hosts)))
+        spent = processor_seconds(servers) - before[0], processor_seconds([valkey]) - before[1]
+        costs.append([1e6 * seconds / written for seconds in spent])
+    for host in hosts:
+        await host.leave()
+    return costs
 
 
 async def _measure(server):
     process, hosts = psutil.Process(server.child.process.pid), []
 
-    def processor_seconds():
-        return sum(process.cpu_times()[:2])
-
     async def idle():
-        before = processor_seconds()
+        before = processor_seconds([server])
         await asyncio.sleep(_IDLE_SECONDS)
-        share = 100 * (processor_seconds() - before) / _IDLE_SECONDS
+        share = 100 * (processor_seconds([server]) - before) / _IDLE_SECONDS
         return str(len(hosts)), f"{share:.1f}%", f"{process.memory_info().rss / 1e6:.0f} MB", str(process.num_fds())
 
     async def writes(cache, holders):
         waits, spent = [], 0
         for _ in range(_WRITES):
             await asyncio.gather(*(host.hold("k") for host in hosts[:holders]))
-            heard, before, began = sum(host.heard for host in hosts), processor_seconds(), time.perf_counter()
+            heard, before, began = sum(host.heard for host in hosts), processor_seconds([server]), time.perf_counter()
             await cache.set("k", bytes(1024))
             waits.append(1000 * (time.perf_counter() - began))
-            spent += processor_seconds() - before
+            spent += processor_seconds([server]) - before
             assert sum(host.heard for host in hosts) == heard + holders
         p99 = statistics.quantiles(waits, n=100)[98]
         return str(holders), f"{statistics.median(waits):.1f}", f"{p99:.1f}", f"{1000 * spent / _WRITES:.1f}"
@@ -83,11 +128,8 @@ async def _measure(server):
     idling.append(await idle())
     async with AsyncClient(server.address) as cache:
         writing = [await writes(cache, holders) for holders in (1, 10, HOSTS)]
-    assert all(host.leased.is_set() for host in hosts), "a lease was lost"
     for host in hosts:
-        host.session.leave()
-        await host.running
-        await host.session.aclose()
+        await host.leave()
     return [
         table(("Idle sidecars", "Share of a core", "Memory", "Descriptors"), idling),
         table(("Holders of the key", "Write: p50 (ms)", "p99 (ms)", "Server's processor time (ms)"), writing),
