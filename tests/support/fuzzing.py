@@ -10,8 +10,7 @@ from tests.support import interop as rpc
 from warmside.wire.limits import MAX_MESSAGE_BYTES
 from warmside.wire.status import RpcError
 from warmside.wire.transport.framing import MessageReader
-from warmside.wire.transport.http2 import Call, ClientConnection, ProtocolError
-from warmside.wire.transport.responses import only_response
+from warmside.wire.transport.http2 import Call, ClientConnection, ProtocolError, only_response
 from warmside_common.rpc.light_connection import CallerConnection, Shared
 
 _PATHS = [method.path for method in (rpc.ECHO, rpc.TIME_LEFT, rpc.TOTAL, rpc.PING_PONG, rpc.DEAF)] + ["/no/such"]

@@ -10,12 +10,12 @@ from types import CodeType
 import pytest
 
 import warmside
-from warmside.wire.transport import aio, sockets
+from warmside.wire.transport import aio, blocking
 
 PACKAGE = Path(warmside.__file__).parent
 
 
-@pytest.mark.parametrize("kind", [sockets.BlockingConnection, aio.Stream])
+@pytest.mark.parametrize("kind", [blocking.BlockingConnection, aio.Stream])
 def test_an_object_whose_constructor_was_interrupted_goes_quietly(kind, monkeypatch):
     complaints = []
     monkeypatch.setattr(sys, "unraisablehook", lambda complaint: complaints.append(complaint.exc_value))

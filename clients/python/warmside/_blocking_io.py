@@ -1,17 +1,20 @@
 """The I/O of the sync client. `_asyncio_io` has the same functions for the async client."""
 
 import contextvars
+import functools
 import inspect
 import io
+import math
+import os
 import threading
 import time
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 from warmside.errors import InvalidArgument
+from warmside.wire.clock import now
 from warmside.wire.transport.blocking import Channel as Channel
 from warmside.wire.transport.blocking import Stream as Stream
-from warmside.wire.transport.timers import Timer as Timer
 
 _T = TypeVar("_T")
 
@@ -72,3 +75,61 @@ def is_done(job: Job) -> bool:
 def finish(job: Job) -> None:
     if job is not threading.current_thread():
         job.join()
+
+
+class Timer:
+    """Runs `work` in the background after a delay, unless it is cancelled first."""
+
+    def __init__(self, seconds: float, work: Callable[[], object]) -> None:
+        self.due = now() + seconds
+        self._context = contextvars.copy_context()
+        self._work = work
+        self._waiting = _waiting_in(os.getpid())
+        self._waiting.add(self)
+
+    def cancel(self) -> None:
+        self._waiting.timers.discard(self)
+
+    def fire(self) -> None:
+        try:
+            threading.Thread(target=self._context.run, args=[self._work], name="warmside", daemon=True).start()
+        except RuntimeError:  # The process can start no more threads.
+            self._context.run(self._work)
+
+
+class _Waiting:
+    """One thread for all timers. Most are cancelled early, and a thread for each would cost as much as a call."""
+
+    def __init__(self) -> None:
+        self.timers: set[Timer] = set()
+        self._changed = threading.Condition()
+        self._wakes_at = math.inf
+        """Infinite while there is no thread."""
+
+    def add(self, timer: Timer) -> None:
+        with self._changed:
+            self.timers.add(timer)
+            if self._wakes_at == math.inf:
+                threading.Thread(target=self._wait, name="warmside", daemon=True).start()
+            if timer.due < self._wakes_at:
+                self._wakes_at = timer.due
+                self._changed.notify()
+
+    def _wait(self) -> None:
+        while True:
+            with self._changed:
+                timers, time = list(self.timers), now()
+                self._wakes_at = min((timer.due for timer in timers), default=math.inf)
+                if not timers:
+                    return
+                if not (due := [timer for timer in timers if timer.due <= time]):
+                    self._changed.wait(self._wakes_at - time)
+                self.timers.difference_update(due)
+            for timer in due:
+                timer.fire()
+
+
+@functools.lru_cache(maxsize=1)
+def _waiting_in(pid: int) -> _Waiting:
+    """The timers of one process. Made on first use, because gevent may patch `threading` after the import."""
+    return _Waiting()

@@ -9,7 +9,7 @@ from datetime import datetime, timezone
 from itertools import dropwhile
 from typing import Any
 
-from warmside._compute.keying.calls import call_key
+from warmside._compute.keying.arguments import form_of
 from warmside.errors import InvalidArgument
 from warmside.wire.canonical import canonical_json
 from warmside.wire.limits import check_digest, check_path, utf8
@@ -57,7 +57,8 @@ def for_call(function: str, arguments: Mapping[str, Any], version: int | str = 1
     Raises:
         InvalidArgument: An argument has no stable form.
     """
-    return call_key(function, arguments)
+    forms = {name: form_of(value, name) for name, value in arguments.items()}
+    return f"{function}:{of({'function': function, 'version': 1, 'arguments': forms})}"
 
 
 def for_object(

@@ -12,12 +12,12 @@ from typing import NamedTuple
 from warmside._arguments import Seconds, duration, whole_number
 from warmside._async.connection import AsyncConnection
 from warmside._attempts import current_attempt
-from warmside._unknown_outcome import may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument
 from warmside.ledger_results import Counter
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.limits import MAX_COUNT, check_key
 from warmside.wire.methods import counters as rpc
+from warmside.wire.status import may_have_applied
 
 _RECEIPT_MARGIN_SECONDS = 600
 """How long after a call's deadline the server still recognises a retry."""

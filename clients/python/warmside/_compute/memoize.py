@@ -6,18 +6,18 @@ import dataclasses
 import functools
 import inspect
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncGenerator, Callable, Generator, Iterable
+from contextlib import aclosing, closing
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
 
 import warmside
 from warmside._arguments import Ttl
-from warmside._compute import generators
 from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.function_keys import FunctionKeys
 from warmside._compute.keying.function_state import FunctionState
 from warmside._compute.plan import MISSING, ComputeOptions, Plan, warn_not_stored
-from warmside._compute.results.per_call import Converters
+from warmside._compute.results.converter import Converters
 from warmside.errors import InvalidArgument
 from warmside.wire.limits import check_tags
 
@@ -176,7 +176,7 @@ class Memoized(Generic[P, R]):
     def _value(self, args: tuple[Any, ...], kwargs: dict[str, Any], refresh: bool) -> Any:
         if self._is_stream:
             start = functools.partial(self._run, args, kwargs, refresh)
-            return generators.async_chunks(start) if self._is_async else generators.chunks(start)
+            return _async_chunks(start) if self._is_async else _chunks(start)
         outcome = self._run(args, kwargs, refresh)
         return _value_of(outcome) if self._is_async else outcome.value
 
@@ -266,3 +266,15 @@ async def _value_of(outcome: Any) -> Any:
 
 async def _at_once(value: Any) -> Any:
     return value
+
+
+def _chunks(start: Callable[[], Any]) -> Generator[Any, None, Any]:
+    """Like any generator, a memoized one does nothing before its first chunk is read."""
+    with closing(start().value) as source:
+        return (yield from source)
+
+
+async def _async_chunks(start: Callable[[], Any]) -> AsyncGenerator[Any, None]:
+    async with aclosing((await start()).value) as source:
+        async for chunk in source:
+            yield chunk

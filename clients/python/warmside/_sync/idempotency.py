@@ -21,7 +21,6 @@ from warmside._compute.keying.forms import Unkeyable
 from warmside._compute.keying.legacy import legacy_form_of
 from warmside._compute.plan import warn_not_stored
 from warmside._compute.results.converter import Converter
-from warmside._unknown_outcome import may_have_applied
 from warmside.errors import Conflict, Error, InvalidArgument, OutcomeUnknown, RequestMismatch, Unavailable
 from warmside.ledger_results import Once, Record, Reservation
 from warmside.v1 import idempotency_pb2 as pb
@@ -31,6 +30,7 @@ from warmside.wire.clock import now
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key, check_record_name
 from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import idempotency as rpc
+from warmside.wire.status import may_have_applied
 
 _RETRY_SECONDS = 0.1
 _CLEANUP_SECONDS = 2.0

@@ -109,3 +109,8 @@ def build(code: Code, kind: str, message: str, maybe_applied: bool) -> errors.Er
     if maybe_applied and error in (errors.Unavailable, errors.Error):
         return errors.OutcomeUnknown(message)
     return error(message)
+
+
+def may_have_applied(error: BaseException) -> bool:
+    """Whether a write that ended with this error may have been applied. A cancelled or interrupted one may."""
+    return isinstance(error, errors.OutcomeUnknown) or not isinstance(error, errors.Error)

@@ -1,24 +1,18 @@
-"""The keys of memoized calls. `call_key` defines them, and `CallKeys` makes the same keys faster."""
+"""The keys of memoized calls. `keys.for_call` defines them, and `CallKeys` makes the same keys faster."""
 
 import hashlib
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from json.encoder import encode_basestring
 from typing import Any
 
-from warmside._compute.keying.arguments import ArgumentForms, form_of
+from warmside._compute.keying.arguments import ArgumentForms
 from warmside.wire.canonical import canonical_json
 from warmside.wire.limits import MAX_EXACT_INTEGER
 
 _MAX_SPELLINGS = 64
 _MIN_EXACT_INTEGER = -MAX_EXACT_INTEGER
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-
-
-def call_key(function: str, arguments: Mapping[str, Any]) -> str:
-    forms = {name: form_of(value, name) for name, value in arguments.items()}
-    document = canonical_json({"function": function, "version": 1, "arguments": forms})
-    return f"{function}:{hashlib.sha256(document).hexdigest()}"
 
 
 def with_captured(key: str, digest_of_captured: str) -> str:

@@ -1,17 +1,21 @@
 """Chooses how a result is stored: by the caller's codec, as plain data, or as a snapshot. Nothing is pickled."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, get_args
 
 from warmside._compute.introspection import SCALARS
 from warmside._compute.results import snapshots
+from warmside._compute.results.annotations import ReturnType
 from warmside._compute.results.classes import Classes
 from warmside._compute.results.likeness import alike
 from warmside._compute.results.plain import plain, rebuild
 from warmside.errors import InvalidArgument
 from warmside.v1.entry_pb2 import Value
 from warmside.wire import values
+
+_MAX_CONVERTERS = 128
 
 
 class Codec(Protocol):
@@ -42,7 +46,7 @@ def is_codec(codec: Any) -> bool:
     return hasattr(codec, "encode") and hasattr(codec, "decode")
 
 
-class EachChunk:
+class _EachChunk:
     """A codec for a stream's list of chunks."""
 
     def __init__(self, codec: Codec) -> None:
@@ -92,3 +96,39 @@ class Converter:
     def _known_classes(self) -> Classes:
         self._classes = self._classes or Classes(self._type, self._passed)
         return self._classes
+
+
+class Converters:
+    """The converter for each call of one memoized function.
+
+    Make it at the first call, because the annotation may name a class that is defined later.
+    """
+
+    def __init__(self, function: Callable[..., Any], codec: Any, *, is_stream: bool) -> None:
+        self._returns = ReturnType(function)
+        self._codec = codec
+        self._is_stream = is_stream
+        self._converter = functools.lru_cache(_MAX_CONVERTERS)(self._make)
+        self.usual = self._make(self._returns.annotation, ())
+        self.may_vary = not codec and (self._returns.is_generic or self._returns.annotation is Any)
+
+    def varies_with(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        for argument in (*args, *kwargs.values()) if kwargs else args:
+            if isinstance(argument, type):
+                return True
+        return self._returns.is_generic
+
+    def of_call(self, args: Sequence[Any], kwargs: dict[str, Any]) -> Converter:
+        passed = [argument for argument in (*args, *kwargs.values()) if isinstance(argument, type)]
+        try:
+            return self._converter(self._returns.of_call(args, kwargs), tuple(passed))
+        except TypeError:  # What stands for a type cannot be hashed.
+            return self.usual
+
+    def _make(self, annotation: Any, passed: tuple[type, ...]) -> Converter:
+        if not self._is_stream:
+            return Converter(self._codec or annotation, passed)
+        if is_codec(self._codec):
+            return Converter(_EachChunk(self._codec))
+        chunk = self._codec or next(iter(get_args(annotation)), Any)
+        return Converter(list[chunk], passed)  # type: ignore[valid-type]

@@ -13,8 +13,8 @@ from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import RpcError
 from warmside.wire.transport import forks
 from warmside.wire.transport.endpoint import RECONNECT_SECONDS, Endpoint, cancelled, timed_out
+from warmside.wire.transport.http2 import decode, only_response
 from warmside.wire.transport.protocol import AsyncCall, AsyncioConnection, dial
-from warmside.wire.transport.responses import decode, only_response
 
 _inherited: list[object] = []
 """The parent's connections, in a forked child. Closing them would change the selector that the parent uses."""

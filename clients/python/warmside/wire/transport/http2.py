@@ -10,12 +10,14 @@ calls that have changed.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import ngh2
+from google.protobuf.message import DecodeError
 from ngh2 import DataReceived, ResponseReceived, StreamClosed, TrailersReceived
 
 from warmside.wire.limits import MIB
+from warmside.wire.method import Method, Response
 from warmside.wire.status import Code, RpcError
 from warmside.wire.transport import headers
 from warmside.wire.transport.framing import MessageReader, prefix_of
@@ -224,3 +226,19 @@ def _error_of(closed: StreamClosed) -> RpcError:
     was_refused = closed.error_code == ngh2.ErrorCode.REFUSED_STREAM
     details = "it refused the call" if was_refused else f"the call was reset, with HTTP/2 error {closed.error_code}"
     return RpcError(_CODES_BY_RESET.get(closed.error_code, Code.INTERNAL), details, sent=not was_refused)
+
+
+def decode(method: Method[Any, Response], message: bytes) -> Response:
+    try:
+        return method.decode(message)
+    except DecodeError as error:
+        raise RpcError(Code.INTERNAL, f"the response is malformed: {error}") from None
+
+
+def only_response(method: Method[Any, Response], call: Call) -> Response:
+    """The response of a unary call that has ended."""
+    if call.error:
+        raise call.error
+    if len(call.messages) != 1:
+        raise RpcError(Code.INTERNAL, f"a unary call has one response, not {len(call.messages)}")
+    return decode(method, call.take())
