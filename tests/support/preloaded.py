@@ -22,4 +22,4 @@ _MODULES = [
 with importing.quickly():
     for name in _MODULES:
         importlib.import_module(name)
-    main.app  # noqa: B018 - it imports every command
+    main.build_app()  # It imports every command.

@@ -26,7 +26,7 @@ _EXIT_CODES = {
 _SERVICES = ("up", "server", "sidecar")
 
 
-def _commands(*, services_only: bool = False) -> typer.Typer:
+def build_app(*, services_only: bool = False) -> typer.Typer:
     app = typer.Typer(
         help="A cache with a sidecar on every host: hits at shared-memory speed that are never stale.",
         epilog="Exit codes: 0 done, 1 not found or not stored, 2 bad input, 3 unavailable, 4 refused.",
@@ -69,13 +69,6 @@ def _add_client_commands(app: typer.Typer) -> None:
     app.add_typer(counters.app, name="counter")
 
 
-def __getattr__(name: str) -> typer.Typer:
-    """`app` has every command, for tools that inspect them."""
-    if name != "app":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _commands()
-
-
 def _top_level(
     context: typer.Context, show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False
 ) -> None:
@@ -90,11 +83,11 @@ def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For a locale that lacks some of a key's letters.
     if "_WARMSIDE_COMPLETE" in os.environ:
-        from warmside_cli.commands import tooling
+        from typer import completion
 
-        tooling.prepare_completion()
+        completion.completion_init()  # type: ignore[attr-defined]
     command = sys.argv[1] if sys.argv[1:] else ""
-    app = _commands(services_only=command in _SERVICES)
+    app = build_app(services_only=command in _SERVICES)
     try:
         if standby.VARIABLE in os.environ:
             with needing(command), importing.quickly():

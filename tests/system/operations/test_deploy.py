@@ -18,11 +18,12 @@ from tests.support.fleet import ANY_PORT, Node
 from tests.support.samba import program
 from tests.support.waiting import until
 from warmside_cli.local.child import Child, free_port
-from warmside_cli.main import app
+from warmside_cli.main import build_app
 from warmside_server.access.authentication import Authentication
 
 pytestmark = pytest.mark.deployments
-COMMANDS = typer.main.get_command(app).commands
+APP = build_app()
+COMMANDS = typer.main.get_command(APP).commands
 OVERLAYS = ("daemonset", "native-sidecar")
 SECRETS = {"redis-url": "redis://redis", "postgres-url": "postgresql://db", "token": SECRET, "origin-password": SECRET}
 WAYS = {
@@ -64,7 +65,7 @@ def settings_of(arguments, variables, monkeypatch):
             COMMANDS[name].make_context(name, flags)
             return None
         patch.setattr(f"warmside_{name}.doctor.examine", lambda settings: settings)
-        app(arguments, standalone_mode=False, obj=(found := []))
+        APP(arguments, standalone_mode=False, obj=(found := []))
     return found[0]
 
 

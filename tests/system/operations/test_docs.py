@@ -7,10 +7,10 @@ import pytest
 import typer
 
 from tests.support.command import ROOT, SCRIPTS, output, run
-from warmside_cli.main import app
+from warmside_cli.main import build_app
 
 PAGES = [ROOT / "README.md", ROOT / "clients/node/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COMMANDS = typer.main.get_command(app).commands
+COMMANDS = typer.main.get_command(build_app()).commands
 
 
 def blocks(page, language):

@@ -30,7 +30,8 @@ URLS = [
 ]
 KEY = f"-----BEGIN PRIVATE KEY-----\n{SECRET}\n-----END PRIVATE KEY-----"
 STORES = {"--redis": "redis://127.0.0.1:1", "--postgres": "postgresql://127.0.0.1:1/none"}
-COMMANDS = typer.main.get_command(main.app).commands
+APP = main.build_app()
+COMMANDS = typer.main.get_command(APP).commands
 HOLD_SECRETS = (
     "--redis",
     "--postgres",
@@ -49,7 +50,7 @@ def call(monkeypatch, capfd, tmp_path):
     monkeypatch.setattr("warmside_cli.local.up.run", lambda *_: pytest.fail("it started"))
     monkeypatch.setattr("gc.freeze", lambda: None)
     monkeypatch.setattr(signal, "signal", lambda *_: None)  # The handlers are pytest's.
-    monkeypatch.setattr(main, "_commands", lambda built=main.app, **_: built)
+    monkeypatch.setattr(main, "build_app", lambda **_: APP)
     monkeypatch.setenv("WARMSIDE_ADDRESS", str(tmp_path))
     monkeypatch.chdir(tmp_path)
 

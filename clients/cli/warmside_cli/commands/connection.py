@@ -3,13 +3,13 @@
 import functools
 import signal
 from collections.abc import Callable
-from inspect import Parameter, Signature, signature
+from inspect import Parameter, signature
 from typing import Annotated, Any
 
 from warmside import Client
 from warmside.wire.limits import DEFAULT_NAMESPACE
-from warmside_cli.console.options import setting
-from warmside_cli.console.units import parse_duration
+from warmside_cli.console.options import declare_flags, setting
+from warmside_cli.console.units import optional_duration
 
 _Address = Annotated[
     str | None, setting("--address", "WHERE", "A run folder, or a server's HOST:PORT. Default: that of `up`.", "-a")
@@ -34,13 +34,10 @@ def connected(namespace: str | None = DEFAULT_NAMESPACE) -> Callable[[_Command],
         def run(address: str | None, timeout: str | None, namespace: str = DEFAULT_NAMESPACE, **arguments: Any) -> None:
             if hasattr(signal, "SIGPIPE"):  # End quietly before `| head`, as other commands do.
                 signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-            seconds = None if timeout is None else parse_duration(timeout, "--timeout")
-            command(Client(address, namespace, timeout=seconds), **arguments)
+            command(Client(address, namespace, timeout=optional_duration(timeout, "--timeout")), **arguments)
 
-        # Typer makes the flags from these two.
-        _, *parameters = *signature(command).parameters.values(), *options
-        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
-        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        _, *own = signature(command).parameters.values()
+        declare_flags(run, [*own, *options])
         return run
 
     return decorate

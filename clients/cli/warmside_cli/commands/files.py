@@ -21,7 +21,7 @@ from warmside.wire.limits import MIB, check_folder
 from warmside_cli.commands.connection import connected
 from warmside_cli.console.options import Json
 from warmside_cli.console.output import print_fields, print_json, print_table, printable, progress_bar, write_content
-from warmside_cli.console.units import format_size, parse_duration
+from warmside_cli.console.units import format_size, optional_duration
 
 app = typer.Typer()
 """The commands that stand at the top level. Those of `group` follow `warmside files`."""
@@ -155,7 +155,7 @@ def url(
     as_json: Json = False,
 ) -> None:
     """Print a signed URL."""
-    seconds = None if expires is None else parse_duration(expires, "--expires")
+    seconds = optional_duration(expires, "--expires")
     signed = cache.files.url(path, seconds, folder=folder, count_view=not no_view, download_as=download_as)
     print_json({"url": signed}) if as_json else print(signed)
 

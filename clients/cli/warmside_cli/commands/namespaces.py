@@ -8,7 +8,7 @@ from warmside import Client, Namespace
 from warmside_cli.commands.connection import connected
 from warmside_cli.console.options import Json
 from warmside_cli.console.output import print_json, print_table
-from warmside_cli.console.units import format_duration, optional_duration
+from warmside_cli.console.units import format_duration, optional_duration, optional_ttl
 
 app = typer.Typer(help="List, show and set namespace policies.", rich_markup_mode=None)
 
@@ -47,7 +47,7 @@ def set_policy(
     """Declare a namespace, or change the given parts of its policy."""
     policy = cache.namespaces.update(
         name,
-        default_ttl="forever" if ttl == "forever" else optional_duration(ttl, "--ttl"),
+        default_ttl=optional_ttl(ttl),
         max_ttl=optional_duration(max_ttl, "--max-ttl"),
         durable=durable,
         disk=disk,

@@ -13,10 +13,6 @@ from warmside_cli.console.options import one_of
 app = typer.Typer()
 
 
-def prepare_completion() -> None:
-    typer_completion.completion_init()  # type: ignore[attr-defined]
-
-
 @app.command(epilog='For bash, put this into ~/.bashrc: eval "$(warmside completion bash)"')
 def completion(shell: Annotated[str, typer.Argument(metavar="bash|zsh|fish")]) -> None:
     """Print the script that makes a shell complete commands and flags."""

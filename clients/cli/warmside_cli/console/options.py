@@ -1,5 +1,7 @@
 """The options that several commands share."""
 
+from collections.abc import Callable, Sequence
+from inspect import Parameter, Signature
 from typing import Annotated, Any
 
 import typer
@@ -40,3 +42,9 @@ def one_of(given: str, choices: tuple[str, ...], flag: str) -> str:
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Wait = Annotated[str, typer.Option(metavar="TIME", help="How long to wait for another holder.")]
 Fence = Annotated[int | None, typer.Option(metavar="TOKEN", help="Only while this token holds its lock.")]
+
+
+def declare_flags(command: Callable[..., None], parameters: Sequence[Parameter]) -> None:
+    """Make typer see these parameters, in the place of the command's own."""
+    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

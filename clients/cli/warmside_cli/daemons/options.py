@@ -1,9 +1,11 @@
 """The options that `up`, `server` and `sidecar` share, and how they are read."""
 
 import os
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from inspect import Parameter, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 from urllib.parse import urlsplit
 
 import typer
@@ -12,11 +14,11 @@ from warmside import InvalidArgument
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import check_secret_file
 from warmside_cli.console import text
-from warmside_cli.console.options import one_of, setting
+from warmside_cli.console.options import declare_flags, one_of, setting
 from warmside_cli.daemons import settings_file
 
 LISTEN, SERVER_HTTP, SIDECAR_HTTP = "127.0.0.1:7400", "127.0.0.1:7401", "127.0.0.1:7402"
-DISK = "10GB"
+_Command = TypeVar("_Command", bound=Callable[..., None])
 _PRECEDENCE = ("COMMANDLINE", "ENVIRONMENT", "DEFAULT_MAP")
 
 Config = Annotated[
@@ -24,23 +26,23 @@ Config = Annotated[
 ]
 LogLevel = Annotated[str, setting("--log-level", "LEVEL", "debug, info, warning or error.")]
 LogFormat = Annotated[str, setting("--log-format", "text|json", "For people, or a JSON object on each line.")]
-Origin = Annotated[
-    str | None,
-    setting(
-        "--origin", "WHERE", "A folder, smb://user@host:445/share/folder, or s3://bucket/prefix.", holds_secret=True
-    ),
-]
-OriginReadOnly = Annotated[bool, setting("--origin-read-only", "", "Never store or remove anything there.")]
-Listen = Annotated[str, setting("--listen", "HOST:PORT", "The server's gRPC address. Port 0 picks a free one.")]
 Http = Annotated[str, setting("--http", "HOST:PORT", "For probes and metrics, and the status page or files.")]
-RunDir = Annotated[Path | None, setting("--run-dir", "DIR", "For the sockets and the shared table; best on tmpfs.")]
-Memory = Annotated[str | None, setting("--memory", "SIZE", "The memory budget, or 0 for none. Default: 256MiB.")]
-MemoryEntries = Annotated[int | None, setting("--memory-entries", "N", "The most entries in memory.", min=1)]
-Eviction = Annotated[str, setting("--eviction", "POLICY", "adaptive or s3fifo, which resist scans, or lru.")]
-Disk = Annotated[str, setting("--disk", "SIZE", "The SSD budget, or 0 for none.")]
-HotViews = Annotated[int, setting("--hot-views", "N", "This many views make a file hot.", min=1)]
-MaxStreams = Annotated[int, setting("--max-streams", "N", "The fleet's slots.", min=1, max=1_000_000)]
 PublicUrl = Annotated[str | None, setting("--public-url", "URL", "How viewers reach the sidecars' HTTP ports.")]
+
+
+def taking_flags_of(*readers: Callable[..., object], without: Collection[str] = ()) -> Callable[[_Command], _Command]:
+    """Give a command the flags of other functions, as `**flags` before its own, so that each is declared once."""
+
+    def decorate(command: _Command) -> _Command:
+        context, *own, _ = signature(command).parameters.values()
+        found = [parameter for reader in readers for parameter in list(signature(reader).parameters.values())[1:]]
+        by_name: dict[str, Parameter] = {}
+        for parameter in (context, *(each for each in found if each.name not in without), *own):
+            by_name.setdefault(parameter.name, parameter.replace(kind=Parameter.KEYWORD_ONLY))
+        declare_flags(command, list(by_name.values()))
+        return command
+
+    return decorate
 
 
 def user_folder(variable: str, fallback: str) -> Path:
@@ -81,16 +83,9 @@ def secret_or_file(
     return None if file else given, file
 
 
-def parse_eviction(given: str) -> str:
-    return one_of(given, ("adaptive", "s3fifo", "lru"), "--eviction")
-
-
-def parse_log_level(given: str) -> str:
-    return one_of(given, ("debug", "info", "warning", "error"), "--log-level")
-
-
-def parse_log_format(given: str) -> str:
-    return one_of(given, ("text", "json"), "--log-format")
+def parse_logging(level: str, form: str) -> tuple[str, str]:
+    levels, forms = ("debug", "info", "warning", "error"), ("text", "json")
+    return one_of(level, levels, "--log-level"), one_of(form, forms, "--log-format")
 
 
 def parse_public_url(given: str | None) -> str | None:

@@ -17,7 +17,6 @@ Token = Annotated[
     setting("--token", "TEXT", "For a server, a token with every right; else the one to show.", holds_secret=True),
 ]
 TokenFile = Annotated[Path | None, setting("--token-file", "FILE", "Holds it.")]
-TokensFile = Annotated[Path | None, setting("--tokens-file", "FILE", "Tokens and their rights, in TOML.")]
 TlsCert = Annotated[Path | None, setting("--tls-cert", "FILE", "This process's certificate for gRPC.")]
 TlsKey = Annotated[Path | None, setting("--tls-key", "FILE", "Its key.")]
 TlsCa = Annotated[str | None, setting("--tls-ca", "FILE|system", "Who signed the servers' certificates.")]
@@ -28,9 +27,6 @@ Insecure = Annotated[bool, setting("--insecure", "", "Let anybody who reaches a 
 HttpHosts = Annotated[
     str, setting("--http-hosts", "NAME,...", "More names of the HTTP port, for callers with no token.")
 ]
-PrivateToken = Annotated[str | None, setting("--private-token", "TEXT", "", hidden=True, holds_secret=True)]
-"""How `up`, the demo and the fixtures give a server the token that it publishes for its user's clients."""
-Group = Annotated[str | None, setting("--group", "NAME", "Lets this group's apps use the sidecar.")]
 
 
 def listener_tls(prefix: str, cert: Path | None, key: Path | None, client_ca: Path | None) -> "ListenerTls | None":

@@ -10,30 +10,8 @@ from warmside.wire.credentials import check_token
 from warmside_cli.console.extras import needing
 from warmside_cli.console.options import one_of, setting
 from warmside_cli.console.units import format_duration, parse_duration, parse_size
-from warmside_cli.daemons import importing
+from warmside_cli.daemons import importing, options
 from warmside_cli.daemons import security_options as security
-from warmside_cli.daemons.options import (
-    LISTEN,
-    SERVER_HTTP,
-    Config,
-    HotViews,
-    Http,
-    Listen,
-    LogFormat,
-    LogLevel,
-    MaxStreams,
-    Origin,
-    OriginReadOnly,
-    PublicUrl,
-    parse_address,
-    parse_log_format,
-    parse_log_level,
-    parse_public_url,
-    password_of,
-    secret_of,
-    secret_or_file,
-)
-from warmside_cli.daemons.signatures import taking_flags_of
 
 if TYPE_CHECKING:
     from warmside_server.settings import ServerSettings
@@ -64,10 +42,19 @@ def server_settings(
     deployment: Annotated[
         str | None, setting("--deployment", "NAME", "Keeps it apart from others in one database.")
     ] = None,
-    origin: Origin = None,
-    origin_read_only: OriginReadOnly = False,
-    listen: Listen = LISTEN,
-    http: Http = SERVER_HTTP,
+    origin: Annotated[
+        str | None,
+        setting(
+            "--origin", "WHERE", "A folder, smb://user@host:445/share/folder, or s3://bucket/prefix.", holds_secret=True
+        ),
+    ] = None,
+    origin_read_only: Annotated[
+        bool, setting("--origin-read-only", "", "Never store or remove anything there.")
+    ] = False,
+    listen: Annotated[
+        str, setting("--listen", "HOST:PORT", "The server's gRPC address. Port 0 picks a free one.")
+    ] = options.LISTEN,
+    http: options.Http = options.SERVER_HTTP,
     advertise: Annotated[
         str | None, setting("--advertise", "HOST:PORT", "How other servers reach this one. Default: --listen.")
     ] = None,
@@ -95,9 +82,9 @@ def server_settings(
         str, setting("--check-rate", "SIZE", "Compare this much of the copies with the origin each second, or 0.")
     ] = "4MiB",
     version_check: Annotated[str, setting("--version-check", "TIME", "How long a file's version is trusted.")] = "10s",
-    hot_views: HotViews = 5,
+    hot_views: Annotated[int, setting("--hot-views", "N", "This many views make a file hot.", min=1)] = 5,
     hot_window: Annotated[str, setting("--hot-window", "TIME", "How long a view counts.")] = "7d",
-    max_streams: MaxStreams = 100,
+    max_streams: Annotated[int, setting("--max-streams", "N", "The fleet's slots.", min=1, max=_MAX_COUNT)] = 100,
     max_streams_per_host: Annotated[
         int | None, setting("--max-streams-per-host", "N", "Default: no limit.", min=1, max=_MAX_COUNT)
     ] = None,
@@ -111,10 +98,10 @@ def server_settings(
     slot_grace: Annotated[
         str, setting("--slot-grace", "TIME", "How long a disconnected host keeps streaming.")
     ] = "60s",
-    public_url: PublicUrl = None,
+    public_url: options.PublicUrl = None,
     token: security.Token = None,
     token_file: security.TokenFile = None,
-    tokens_file: security.TokensFile = None,
+    tokens_file: Annotated[Path | None, setting("--tokens-file", "FILE", "Tokens and their rights, in TOML.")] = None,
     tls_cert: security.TlsCert = None,
     tls_key: security.TlsKey = None,
     tls_ca: security.TlsCa = None,
@@ -124,19 +111,20 @@ def server_settings(
     http_tls_client_ca: security.HttpTlsClientCa = None,
     http_hosts: security.HttpHosts = "",
     insecure: security.Insecure = False,
-    private_token: security.PrivateToken = None,
+    # How `up`, the demo and the fixtures give a server the token that it publishes for its user's clients.
+    private_token: Annotated[str | None, setting("--private-token", "TEXT", "", hidden=True, holds_secret=True)] = None,
 ) -> "ServerSettings":
     from warmside_server.settings import AccessSettings, MediaSettings, ServerSettings
 
     if tls_ca and not tls_cert:
         raise InvalidArgument("a server with --tls-ca or $WARMSIDE_TLS_CA needs --tls-cert and --tls-key too")
-    advertised = parse_address(advertise, "--advertise") if advertise else None
+    advertised = options.parse_address(advertise, "--advertise") if advertise else None
     return ServerSettings(
-        redis=_required(secret_of(context, "redis", redis, redis_file), "--redis"),
-        postgres=_required(secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
+        redis=_required(options.secret_of(context, "redis", redis, redis_file), "--redis"),
+        postgres=_required(options.secret_of(context, "postgres", postgres, postgres_file), "--postgres"),
         deployment=deployment,
         access=AccessSettings(
-            *secret_or_file(context, "token", token, token_file),
+            *options.secret_or_file(context, "token", token, token_file),
             tokens_file=tokens_file,
             tls=security.listener_tls("--tls", tls_cert, tls_key, tls_client_ca),
             peer_tls=security.calling_tls(tls_ca or tls_client_ca, tls_cert, tls_key),
@@ -148,7 +136,7 @@ def server_settings(
         media=MediaSettings(
             origin=origin,
             origin_read_only=origin_read_only,
-            origin_password=password_of(context, "origin_password", origin_password, origin_password_file),
+            origin_password=options.password_of(context, "origin_password", origin_password, origin_password_file),
             origin_timeout=_duration(origin_timeout, "--origin-timeout", 0.1, 90),
             watch_origin=one_of(origin_notices, ("follow", "ignore"), "--origin-notices") == "follow",
             check_rate=_check_rate(check_rate),
@@ -161,10 +149,10 @@ def server_settings(
             max_queue=max_queue,
             slot_idle=_duration(slot_idle, "--slot-idle", 0.5, _YEAR),
             slot_grace=_duration(slot_grace, "--slot-grace", 0.5, 86400),
-            public_url=parse_public_url(public_url),
+            public_url=options.parse_public_url(public_url),
         ),
-        listen=parse_address(listen, "--listen"),
-        http=parse_address(http, "--http"),
+        listen=options.parse_address(listen, "--listen"),
+        http=options.parse_address(http, "--http"),
         advertise=advertised,
         lease=_duration(lease, "--lease", 0.5, 30),
         postgres_grace=_duration(postgres_grace, "--postgres-grace", 0, 3600),
@@ -174,12 +162,12 @@ def server_settings(
 
 
 @app.command()
-@taking_flags_of(server_settings)
+@options.taking_flags_of(server_settings)
 def server(
     context: typer.Context,
-    log_level: LogLevel = "info",
-    log_format: LogFormat = "text",
-    config: Config = None,
+    log_level: options.LogLevel = "info",
+    log_format: options.LogFormat = "text",
+    config: options.Config = None,
     **flags: Any,
 ) -> None:
     """Run a server, in front of Redis, Postgres and the origin."""
@@ -189,7 +177,7 @@ def server(
         from warmside_server.app import serving
 
     settings = server_settings(context, **flags)
-    logging = parse_log_level(log_level), parse_log_format(log_format)
+    logging = options.parse_logging(log_level, log_format)
     if context.obj is None:
         lifecycle.run("server", serving(settings), *logging)
     else:  # For `doctor`.

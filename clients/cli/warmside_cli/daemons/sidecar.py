@@ -15,32 +15,8 @@ from warmside.wire.paths import local_path
 from warmside_cli.console.extras import needing
 from warmside_cli.console.options import one_of, setting
 from warmside_cli.console.units import parse_size
-from warmside_cli.daemons import importing
+from warmside_cli.daemons import importing, options
 from warmside_cli.daemons import security_options as security
-from warmside_cli.daemons.options import (
-    DISK,
-    LISTEN,
-    SIDECAR_HTTP,
-    Config,
-    Disk,
-    Eviction,
-    Http,
-    LogFormat,
-    LogLevel,
-    Memory,
-    MemoryEntries,
-    PublicUrl,
-    RunDir,
-    parse_address,
-    parse_eviction,
-    parse_log_format,
-    parse_log_level,
-    parse_public_url,
-    secret_of,
-    secret_or_file,
-    user_folder,
-)
-from warmside_cli.daemons.signatures import taking_flags_of
 
 if TYPE_CHECKING:
     from warmside_sidecar.settings import SidecarSettings
@@ -52,19 +28,27 @@ def sidecar_settings(
     context: typer.Context,
     servers: Annotated[
         str, setting("--server", "HOST:PORT,...", "Servers. A name stands for all its addresses.")
-    ] = LISTEN,
-    run_dir: RunDir = None,
+    ] = options.LISTEN,
+    run_dir: Annotated[
+        Path | None, setting("--run-dir", "DIR", "For the sockets and the shared table; best on tmpfs.")
+    ] = None,
     disk_dir: Annotated[Path | None, setting("--disk-dir", "DIR", "The folder of the SSD tier.")] = None,
-    http: Http = SIDECAR_HTTP,
-    memory: Memory = None,
-    memory_entries: MemoryEntries = None,
-    eviction: Eviction = "adaptive",
-    disk: Disk = DISK,
+    http: options.Http = options.SIDECAR_HTTP,
+    memory: Annotated[
+        str | None, setting("--memory", "SIZE", "The memory budget, or 0 for none. Default: 256MiB.")
+    ] = None,
+    memory_entries: Annotated[
+        int | None, setting("--memory-entries", "N", "The most entries in memory.", min=1)
+    ] = None,
+    eviction: Annotated[
+        str, setting("--eviction", "POLICY", "adaptive or s3fifo, which resist scans, or lru.")
+    ] = "adaptive",
+    disk: Annotated[str, setting("--disk", "SIZE", "The SSD budget, or 0 for none.")] = "10GB",
     disk_floor: Annotated[
         str, setting("--disk-floor", "SIZE", "The space that must stay free on the real disk.")
     ] = "256MiB",
     host_name: Annotated[str | None, setting("--host-name", "NAME", "Names it in reports and for slots.")] = None,
-    public_url: PublicUrl = None,
+    public_url: options.PublicUrl = None,
     cors_origins: Annotated[
         str, setting("--cors-origins", "URL,...", "Pages whose scripts may read files, or *.")
     ] = "",
@@ -83,7 +67,7 @@ def sidecar_settings(
         str | None, setting("--metrics-token", "TEXT", "The bearer token that /metrics requires.", holds_secret=True)
     ] = None,
     metrics_token_file: Annotated[Path | None, setting("--metrics-token-file", "FILE", "Holds it.")] = None,
-    group: security.Group = None,
+    group: Annotated[str | None, setting("--group", "NAME", "Lets this group's apps use the sidecar.")] = None,
 ) -> "SidecarSettings":
     from warmside_common.process.folders import group_id
     from warmside_sidecar.settings import SidecarSettings
@@ -91,20 +75,20 @@ def sidecar_settings(
     run_dir = local_path(run_dir or default_run_dir())
     usual_name = socket.gethostname() + ("" if run_dir == usual_run_dir() else f":{ascii(str(run_dir))[1:-1]}")
     own_name = hashlib.sha256(os.fsencode(run_dir)).hexdigest()[:12]
-    token, token_file = secret_or_file(context, "token", token, token_file)
-    metrics_token = secret_of(context, "metrics_token", metrics_token, metrics_token_file)
+    token, token_file = options.secret_or_file(context, "token", token, token_file)
+    metrics_token = options.secret_of(context, "metrics_token", metrics_token, metrics_token_file)
     return SidecarSettings(
-        servers=[parse_address(address, "--server") for address in servers.split(",")],
+        servers=[options.parse_address(address, "--server") for address in servers.split(",")],
         run_dir=run_dir,
-        disk_dir=local_path(disk_dir or user_folder("XDG_CACHE_HOME", ".cache") / own_name),
-        http=parse_address(http, "--http"),
+        disk_dir=local_path(disk_dir or options.user_folder("XDG_CACHE_HOME", ".cache") / own_name),
+        http=options.parse_address(http, "--http"),
         memory=None if memory is None else parse_size(memory, "--memory"),
         memory_entries=memory_entries,
-        eviction=parse_eviction(eviction),
+        eviction=one_of(eviction, ("adaptive", "s3fifo", "lru"), "--eviction"),
         disk=parse_size(disk, "--disk"),
         disk_floor=parse_size(disk_floor, "--disk-floor"),
         host_name=check_key(host_name or usual_name, "host name"),
-        public_url=parse_public_url(public_url),
+        public_url=options.parse_public_url(public_url),
         cors_origins=frozenset(filter(None, (origin.strip().rstrip("/") for origin in cors_origins.split(",")))),
         stale_files=one_of(stale_files, ("serve", "refuse"), "--stale-files") == "serve",
         credentials=Credentials(
@@ -119,12 +103,12 @@ def sidecar_settings(
 
 
 @app.command()
-@taking_flags_of(sidecar_settings)
+@options.taking_flags_of(sidecar_settings)
 def sidecar(
     context: typer.Context,
-    log_level: LogLevel = "info",
-    log_format: LogFormat = "text",
-    config: Config = None,
+    log_level: options.LogLevel = "info",
+    log_format: options.LogFormat = "text",
+    config: options.Config = None,
     **flags: Any,
 ) -> None:
     """Run this host's sidecar."""
@@ -134,7 +118,7 @@ def sidecar(
         from warmside_sidecar.app import serving
 
     settings = sidecar_settings(context, **flags)
-    logging = parse_log_level(log_level), parse_log_format(log_format)
+    logging = options.parse_logging(log_level, log_format)
     if context.obj is None:
         lifecycle.run("sidecar", serving(settings), *logging)
     else:  # For `doctor`.

@@ -1,5 +1,7 @@
 """`warmside up`."""
 
+from collections.abc import Callable
+from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,22 +12,9 @@ from warmside.wire.credentials import SYSTEM
 from warmside.wire.paths import local_path
 from warmside_cli.console.extras import needing
 from warmside_cli.console.options import setting
-from warmside_cli.daemons.options import (
-    SIDECAR_HTTP,
-    Config,
-    LogFormat,
-    LogLevel,
-    parse_address,
-    parse_log_format,
-    parse_log_level,
-    password_of,
-    secret_of,
-    secret_or_file,
-    user_folder,
-)
+from warmside_cli.daemons import options
 from warmside_cli.daemons.server import server_settings
 from warmside_cli.daemons.sidecar import sidecar_settings
-from warmside_cli.daemons.signatures import flags_for, taking_flags_of
 
 app = typer.Typer()
 
@@ -34,14 +23,16 @@ _STORES_SECONDS = "30"
 
 
 @app.command()
-@taking_flags_of(server_settings, sidecar_settings, without=_OWN_CONNECTIONS)
+@options.taking_flags_of(server_settings, sidecar_settings, without=_OWN_CONNECTIONS)
 def up(
     context: typer.Context,
     data_dir: Annotated[Path | None, setting("--data-dir", "DIR", "Where everything is stored.")] = None,
-    sidecar_http: Annotated[str, setting("--sidecar-http", "HOST:PORT", "The sidecar's --http.")] = SIDECAR_HTTP,
-    log_level: LogLevel = "info",
-    log_format: LogFormat = "text",
-    config: Config = None,
+    sidecar_http: Annotated[
+        str, setting("--sidecar-http", "HOST:PORT", "The sidecar's --http.")
+    ] = options.SIDECAR_HTTP,
+    log_level: options.LogLevel = "info",
+    log_format: options.LogFormat = "text",
+    config: options.Config = None,
     **flags: Any,
 ) -> None:
     """Run everything on this machine: Valkey, Postgres, a server and a sidecar."""
@@ -49,11 +40,13 @@ def up(
         from warmside_cli.local import up as local_up
         from warmside_server.access.private_token import new_private_token
 
-        data_dir = local_path(data_dir or user_folder("XDG_DATA_HOME", ".local/share"))
+        data_dir = local_path(data_dir or options.user_folder("XDG_DATA_HOME", ".local/share"))
         flags = _for_children(context, flags, data_dir)
-        logging = {"log_level": parse_log_level(log_level), "log_format": parse_log_format(log_format)}
-        parse_address(sidecar_http, "--sidecar-http")
-        server, sidecar = flags_for(server_settings, flags), flags_for(sidecar_settings, flags | {"http": sidecar_http})
+        log_level, log_format = options.parse_logging(log_level, log_format)
+        logging = {"log_level": log_level, "log_format": log_format}
+        options.parse_address(sidecar_http, "--sidecar-http")
+        server = _flags_for(server_settings, flags)
+        sidecar = _flags_for(sidecar_settings, flags | {"http": sidecar_http})
         if not flags["insecure"] or flags["token"] or flags["token_file"] or flags["tokens_file"]:
             server["private_token"] = sidecar["token"] = new_private_token()
             sidecar["token_file"] = None
@@ -70,8 +63,8 @@ def up(
 def _for_children(context: typer.Context, flags: dict[str, Any], data_dir: Path) -> dict[str, Any]:
     """Fill in this command's defaults, read the secrets, and make paths absolute."""
     flags = {name: local_path(value) if isinstance(value, Path) else value for name, value in flags.items()}
-    flags["token"], flags["token_file"] = secret_or_file(context, "token", flags["token"], flags["token_file"])
-    for name, read in (("metrics_token", secret_of), ("origin_password", password_of)):
+    flags["token"], flags["token_file"] = options.secret_or_file(context, "token", flags["token"], flags["token_file"])
+    for name, read in (("metrics_token", options.secret_of), ("origin_password", options.password_of)):
         flags[name] = read(context, name, flags[name], flags.pop(f"{name}_file"))
     if flags["origin"] and "://" not in flags["origin"]:
         flags["origin"] = str(local_path(flags["origin"]))
@@ -81,3 +74,7 @@ def _for_children(context: typer.Context, flags: dict[str, Any], data_dir: Path)
     flags["disk_dir"] = flags["disk_dir"] or data_dir / "disk"
     flags["connect_timeout"] = flags["connect_timeout"] or _STORES_SECONDS
     return flags
+
+
+def _flags_for(reader: Callable[..., object], flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if name in signature(reader).parameters}

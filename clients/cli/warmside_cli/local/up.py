@@ -4,8 +4,8 @@ import fcntl
 import os
 import shlex
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from warmside import Conflict, Error, InvalidArgument
@@ -39,7 +39,7 @@ def run(
         check_format(data_dir)
         if not (marker := data_dir / "format").exists() or not marker.stat().st_size:
             marker.write_text(f"{FORMAT_VERSION}\n")
-        held = [stack.enter_context(_children_lock(data_dir))]
+        held = [_children_lock(data_dir, stack)]
         for flag, address in ports_of(server, sidecar).items():
             bind(address, flag).close()
 
@@ -78,22 +78,17 @@ def check_format(data_dir: Path) -> None:
         raise InvalidArgument(f"{data_dir} has format {found:.20}, but this Warmside knows only {FORMAT_VERSION}")
 
 
-@contextmanager
-def _children_lock(data_dir: Path) -> Iterator[int]:
+def _children_lock(data_dir: Path, stack: ExitStack) -> int:
     """Every child inherits this lock, so taking it waits for the children of a killed `up` to end."""
     lock = os.open(data_dir / "children.lock", os.O_RDWR | os.O_CREAT, 0o600)
-    try:
-        deadline = time.monotonic() + _LEFTOVER_SECONDS
-        while True:
-            with suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            if time.monotonic() > deadline:
-                raise Conflict(f"processes of an earlier `warmside up` still use {data_dir}")
-            time.sleep(0.02)
-        yield lock
-    finally:
-        os.close(lock)
+    stack.callback(os.close, lock)
+    deadline = time.monotonic() + _LEFTOVER_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return lock
+        time.sleep(0.02)
+    raise Conflict(f"processes of an earlier `warmside up` still use {data_dir}")
 
 
 def _free_table(run_dir: Path) -> None:

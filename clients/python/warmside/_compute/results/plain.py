@@ -13,7 +13,7 @@ from enum import Enum
 from typing import Any, get_args, get_origin
 
 from warmside._compute.introspection import SCALARS, WRITTEN_AS_TEXT, as_text, fields_of, from_text, is_model
-from warmside._compute.results.annotations import filled_in
+from warmside._compute.results.annotations import filled_in, is_alias
 
 _field_types = functools.lru_cache(maxsize=1024)(typing.get_type_hints)
 
@@ -43,7 +43,7 @@ def plain(value: Any, otherwise: Callable[[Any], Any] | None = None) -> Any:
 def rebuild(data: Any, annotation: Any) -> Any:
     """Raises if the data does not fit, as when the class has changed since it was stored."""
     annotation = getattr(annotation, "__supertype__", annotation)
-    if type(annotation).__name__ == "TypeAliasType":
+    if is_alias(annotation):
         annotation = annotation.__value__
     kind, parameters = get_origin(annotation) or annotation, get_args(annotation)
     if kind in (typing.Union, types.UnionType):
