@@ -43,14 +43,11 @@ class Service(Child):
 class Standby(Service):
     """Loads its code at once, and does nothing else until it is given its settings."""
 
-    def __init__(
-        self, role: str, log: Path, descriptors: Sequence[int] = (), environment: Mapping[str, str] | None = None
-    ) -> None:
+    def __init__(self, role: str, log: Path, descriptors: Sequence[int]) -> None:
         theirs, ours = os.pipe()
         self._pipe = os.fdopen(ours, "w")
         with os.fdopen(theirs):
-            variables = {**(environment or {}), standby.VARIABLE: str(theirs)}
-            super().__init__(role, {}, log, [*descriptors, theirs], variables)
+            super().__init__(role, {}, log, [*descriptors, theirs], {standby.VARIABLE: str(theirs)})
 
     def proceed(self, settings: Mapping[str, object]) -> None:
         with suppress(BrokenPipeError), self._pipe:  # If it has died, `wait_until_ready` reports why.
