@@ -19,7 +19,6 @@ from warmside_server.events import Publisher, Subscriptions
 from warmside_server.files.backend import Files
 from warmside_server.files.blocks import Blocks
 from warmside_server.files.catalogue import Catalogue
-from warmside_server.files.copy_checks import CopyChecks
 from warmside_server.files.identities import Identities
 from warmside_server.files.listings import Listings
 from warmside_server.files.notices import NoticeRelay
@@ -82,7 +81,6 @@ async def serving_media(
                 origin, identities, records, versions, membership, purges, UsedOrigins(database), settings, tasks
             )
             listings = Listings(origin, catalogue.changes, settings.version_check)
-            checks = CopyChecks(origin, versions, settings.check_rate)
             blocks = Blocks(origin, index, catalogue.forget, tasks)
             slots = Slots(SlotStore(database, slot_rules(settings)), membership, broadcaster, events, settings, tasks)
             orders = Orders(membership, subscribers, peers)
@@ -105,6 +103,9 @@ async def serving_media(
                 index, origin, records, workers, catalogue, identities, purges, membership, broadcaster
             )
             objects = ObjectService(lifecycle, workers, origin, catalogue, url_keys, membership, broadcaster, tasks)
+            links = MediaLinkService(
+                purges, url_keys, slots, subscriptions, catalogue, origin, versions, settings.check_rate
+            )
 
             subscribers.listeners.of_media += [part.on_changes for part in (catalogue, versions, blocks, slots)]
             if adapter:
@@ -118,9 +119,7 @@ async def serving_media(
             router.add(files_pb2.DESCRIPTOR, FileService(files))
             router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))
             router.add(events_pb2.DESCRIPTOR, EventService(subscriptions.subscribe, publisher.publish))
-            router.add(
-                media_link_pb2.DESCRIPTOR, MediaLinkService(purges, url_keys, slots, subscriptions, checks, catalogue)
-            )
+            router.add(media_link_pb2.DESCRIPTOR, links)
             router.add(objects_pb2.DESCRIPTOR, objects)
             yield Media(origin, catalogue, slots, orders, subscriptions)
     finally:

@@ -1,19 +1,28 @@
 """MediaLinkService: the sidecars' calls about files, slots and events."""
 
 import asyncio
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from xxhash import xxh3_64_intdigest
+
+from warmside.errors import Conflict, InvalidArgument
 from warmside.v1 import media_link_pb2 as pb
-from warmside.wire.limits import check_batch
+from warmside.v1.files_pb2 import FileInfo
+from warmside.wire import paths
+from warmside.wire.limits import BLOCK_BYTES, check_batch, check_path
 from warmside_common.events import EMITTED
 from warmside_server.access.rights import caller
 from warmside_server.access.url_keys import keys_for_caller
 from warmside_server.events import Subscriptions
 from warmside_server.files.catalogue import Catalogue
-from warmside_server.files.copy_checks import CopyChecks
+from warmside_server.files.versions import Versions
+from warmside_server.origin.guarded import Origin
 from warmside_server.slots import Slots
 from warmside_server.stores.postgres.purges import Purges
 from warmside_server.stores.postgres.url_keys import UrlKeys
+
+_MIN_CHECK_BYTES = 64 * 1024
+"""Makes --check-rate limit the calls for small files too."""
 
 
 @dataclass(eq=False, repr=False)
@@ -22,8 +31,12 @@ class MediaLinkService:
     _url_keys: UrlKeys
     _slots: Slots
     _subscriptions: Subscriptions
-    _checks: CopyChecks
     _catalogue: Catalogue
+    _origin: Origin
+    _versions: Versions
+    _check_rate: int
+    """In bytes a second."""
+    _check_turn: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     async def CatchUp(self, request: pb.CatchUpRequest) -> pb.CatchUpResponse:
         purges = await self._purges.after(request.after_generation)
@@ -49,7 +62,35 @@ class MediaLinkService:
         return pb.CountViewsResponse(totals=await asyncio.gather(*map(self._catalogue.add_views, request.counts)))
 
     async def ConfirmCopy(self, request: pb.ConfirmCopyRequest) -> pb.ConfirmCopyResponse:
-        return await self._checks.confirm(request)
+        file = self._checked(request.file)
+        await self._versions.confirm_no_writer(file)
+        return pb.ConfirmCopyResponse(
+            has_no_twin=request.look_for_twins and len(await self._origin.twins(file.path)) <= 1
+        )
 
     async def CheckBlock(self, request: pb.CheckBlockRequest) -> pb.CheckBlockResponse:
-        return pb.CheckBlockResponse(comparison=await self._checks.check_block(request))
+        return pb.CheckBlockResponse(comparison=await self._compare(request))
+
+    async def _compare(self, request: pb.CheckBlockRequest) -> pb.Comparison.ValueType:
+        file = self._checked(request.file)
+        start, end = request.block * BLOCK_BYTES, min(file.size, (request.block + 1) * BLOCK_BYTES)
+        if start >= end:
+            raise InvalidArgument(f"{file.path!r} has no block {request.block}")
+        if self._origin.versions_follow_content or not self._check_rate:
+            return pb.COMPARISON_NOT_OFFERED
+        async with self._check_turn:
+            await asyncio.sleep(max(end - start, _MIN_CHECK_BYTES) / self._check_rate)
+        try:
+            await self._versions.check_current(file)
+            data = await self._origin.read(file, start, end, counted=False)
+        except Conflict:
+            return pb.COMPARISON_UNSPECIFIED
+        if xxh3_64_intdigest(data) == request.checksum:
+            return pb.COMPARISON_SAME
+        await self._versions.revise(file)
+        return pb.COMPARISON_DIFFERENT
+
+    def _checked(self, file: FileInfo) -> FileInfo:
+        if paths.shared_identity(file.identity) != self._origin.identity(check_path(file.path)):
+            raise InvalidArgument(f"the file is not what Stat returned for {file.path!r}")
+        return file
