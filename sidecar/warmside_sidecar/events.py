@@ -23,8 +23,8 @@ class Events:
                 yield response
 
     async def publish(self, request: PublishRequest) -> None:
-        session, request.sender_copies = await self._link.session(), self._has_disk
-        await session.call(rpc.PUBLISH, request, writing=True)
+        request.sender_copies = self._has_disk
+        await self._link.call(rpc.PUBLISH, request, writing=True)
         if request.type == "stream_started":  # That view may have made the file hot, on a host that serves it.
             with suppress(Error):
                 await self._catalogue.promote_if_hot(request.path)

@@ -49,8 +49,7 @@ async def add_media(
     router: Router, base_url: str, settings: SidecarSettings, uplink: Link, disk: Disk | None, tasks: Tasks
 ) -> Media:
     async def record(events: Sequence[Event]) -> None:
-        session, request = await uplink.session(), RecordEventsRequest(events=events)
-        await session.call(rpc.RECORD_EVENTS, request, writing=True)
+        await uplink.call(rpc.RECORD_EVENTS, RecordEventsRequest(events=events), writing=True)
 
     host = settings.host_name
     events = EventOutbox(host, record, tasks)

@@ -136,14 +136,13 @@ class Slots:
         self._slot_leases = slot_leases
 
     async def take(self, request: TakeSlotRequest) -> TakeSlotResponse:
-        session = await self._link.session()
-        response = await session.call(rpc.TAKE_SLOT, request, writing=not request.only_renew)
+        response = await self._link.call(rpc.TAKE_SLOT, request, writing=not request.only_renew)
         self._slot_leases.learn_grace(response.grace_seconds)
         return response
 
     async def release(self, holder: str, hold: int) -> bool:
-        session, request = await self._link.session(), pb.ReleaseSlotRequest(holder=holder, hold=hold)
-        return (await session.call(slots_rpc.RELEASE_SLOT, request, writing=True)).released
+        request = pb.ReleaseSlotRequest(holder=holder, hold=hold)
+        return (await self._link.call(slots_rpc.RELEASE_SLOT, request, writing=True)).released
 
     async def follow(self, holder: str) -> AsyncGenerator[pb.SlotState, None]:
         """Yield the holder's states. It reconnects after a failover, because the place in the queue survives one."""

@@ -42,8 +42,7 @@ class Files:
         return await self._reader.local_range(file, start, end)
 
     async def list_files(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
-        session = await self._link.session()
-        return await session.call(files_rpc.LIST_FILES, request)
+        return await self._link.call(files_rpc.LIST_FILES, request)
 
     def read(self, request: pb.ReadRequest, start: int, end: int) -> AsyncGenerator[Piece, None]:
         return self._reader.read(request.pinned, start, end, min(request.read_ahead, request.pinned.size))
@@ -67,8 +66,7 @@ class Files:
         stats = pb.GetFileStatsResponse()
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_FLEET_STATS_SECONDS):
-                session = await self._link.session()
-                stats = await session.call(files_rpc.GET_FILE_STATS, pb.GetFileStatsRequest())
+                stats = await self._link.call(files_rpc.GET_FILE_STATS, pb.GetFileStatsRequest())
         stats.hits, stats.misses = self._catalogue.hits, self._catalogue.misses
         served = self._reader.bytes_served
         stats.bytes_from_disk, stats.bytes_from_origin = served[TIER_DISK], served[TIER_ORIGIN]

@@ -200,8 +200,7 @@ class Catalogue:
         path, sent, changes_seen = request.path, now(), self.changes.count
         try:
             await self.views.flush_if_has(path)
-            session = await self._link.session()
-            status: pb.FileStatus = (await session.call(rpc.STAT, request)).status
+            status: pb.FileStatus = (await self._link.call(rpc.STAT, request)).status
         except NotFound:
             identity = self._last_identity(path)
             if (gone := await self.local_copies.at(path, identity)) and (identity or gone.file.path == path):

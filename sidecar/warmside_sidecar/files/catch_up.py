@@ -72,8 +72,7 @@ class CatchUp:
 
     async def _ask(self) -> None:
         while True:
-            session = await self._link.session()
-            response = await session.call(rpc.CATCH_UP, CatchUpRequest(after_generation=self._generation))
+            response = await self._link.call(rpc.CATCH_UP, CatchUpRequest(after_generation=self._generation))
             if list(response.url_keys) != list(self._keys):
                 await self._discard_forbidden(response.url_keys)
                 self._keys, self._signer = response.url_keys, None

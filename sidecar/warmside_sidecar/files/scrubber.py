@@ -96,7 +96,7 @@ class Scrubber:
         if data is None:
             return True
         request = pb.CheckBlockRequest(file=cached.file, block=block, checksum=xxh3_64_intdigest(data))
-        comparison = (await (await self._link.session()).call(rpc.CHECK_BLOCK, request)).comparison
+        comparison = (await self._link.call(rpc.CHECK_BLOCK, request)).comparison
         self._is_offered = comparison != pb.COMPARISON_NOT_OFFERED
         if comparison == pb.COMPARISON_DIFFERENT:
             await self._refresh(cached.file.path)

@@ -90,7 +90,7 @@ class TitleIndex:
         names: list[str] = []
         with suppress(*FAULTS_OF_A_PART):
             while len(names) < _MAX_PARTS:
-                page = await (await self._link.session()).call(rpc.LIST_FILES, request)
+                page = await self._link.call(rpc.LIST_FILES, request)
                 names += [entry.path for entry in page.entries]
                 if not page.next_page_token:
                     break

@@ -83,7 +83,7 @@ class Upstream:
         request, give_up_at = ConfirmCopyRequest(file=file, look_for_twins=look_for_twins), now() + _RESUME_SECONDS
         while True:
             try:
-                return bool((await (await self._link.session()).call(rpc.CONFIRM_COPY, request)).has_no_twin)
+                return bool((await self._link.call(rpc.CONFIRM_COPY, request)).has_no_twin)
             except Conflict:
                 self.on_changed(file.identity)
                 raise

@@ -61,8 +61,7 @@ class ViewBatch:
         await self.flush()
 
     async def _send(self, counts: list[ViewCount]) -> None:
-        session = await self._link.session()
-        response = await session.call(rpc.COUNT_VIEWS, CountViewsRequest(counts=counts))
+        response = await self._link.call(rpc.COUNT_VIEWS, CountViewsRequest(counts=counts))
         for count, total in zip(counts, response.totals, strict=True):
             total.views += self._unsent[count.path, count.identity]
             self._on_total(count.path, total)

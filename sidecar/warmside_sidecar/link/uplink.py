@@ -12,6 +12,7 @@ from warmside.v1.status_pb2 import HostStatus
 from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
+from warmside.wire.method import Request, Response, Unary
 from warmside_common.changes import Listeners
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_sidecar.link.servers import ServerAddress, Servers
@@ -80,6 +81,10 @@ class Link:
             if self._stopping or not await wait_for_event(self._linked, self._lost_at + _FAILOVER_SECONDS - now()):
                 raise Unavailable(f"the sidecar has no server: {self._failure}")
         return self.leased
+
+    async def call(self, method: Unary[Request, Response], request: Request, *, writing: bool = False) -> Response:
+        """Call the linked server, beside the Link."""
+        return await (await self.session()).call(method, request, writing=writing)
 
     def notify(self, namespace: str, key: str, registration: int) -> None:
         if self.leased:

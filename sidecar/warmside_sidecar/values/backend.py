@@ -46,22 +46,19 @@ class Values:
         return Read(self._fetcher, self._usage, namespace, keys, claim, on_progress).result
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
-        session = await self._link.session()
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
-        return Reading.of_fetch(request, await session.call(link_rpc.FETCH, request))
+        return Reading.of_fetch(request, await self._link.call(link_rpc.FETCH, request))
 
     async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
         session = await self._link.session()
         return await session.call(values_rpc.INVALIDATE_PREFIX, request, writing=True, timeout=seconds_left())
 
     async def list_keys(self, request: pb.ListKeysRequest) -> pb.ListKeysResponse:
-        session = await self._link.session()
-        return await session.call(values_rpc.LIST_KEYS, request)
+        return await self._link.call(values_rpc.LIST_KEYS, request)
 
     async def list_hits(self, request: pb.ListHitsRequest) -> pb.ListHitsResponse:
         await self._usage.send_hits_now()
-        session = await self._link.session()
-        return await session.call(values_rpc.LIST_HITS, request)
+        return await self._link.call(values_rpc.LIST_HITS, request)
 
     async def watch(self, request: pb.WatchRequest) -> AsyncGenerator[pb.WatchResponse, None]:
         start = pb.EVENT_KIND_STARTED

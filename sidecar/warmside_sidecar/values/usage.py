@@ -74,11 +74,9 @@ class Usage:
     async def _store_counts(self, namespace: str) -> pb.Counts:
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_STORE_SIZE_SECONDS):
-                session = await self._link.session()
-                stats = await session.call(values_rpc.GET_STATS, pb.GetStatsRequest(namespace=namespace))
+                stats = await self._link.call(values_rpc.GET_STATS, pb.GetStatsRequest(namespace=namespace))
                 return pb.Counts(tier=stats.tiers[0].tier, cache_size=stats.tiers[0].cache_size)
         return pb.Counts(tier=TIER_POSTGRES if self.reads.of(namespace).answered[TIER_POSTGRES] else TIER_REDIS)
 
     async def _send_hits(self, namespace: str, hits: Mapping[str, int]) -> None:
-        session = await self._link.session()
-        await session.call(link_rpc.RECORD_HITS, RecordHitsRequest(namespace=namespace, hits=hits), writing=True)
+        await self._link.call(link_rpc.RECORD_HITS, RecordHitsRequest(namespace=namespace, hits=hits), writing=True)
