@@ -50,6 +50,16 @@ def new_database(postgres):
     return postgres.url(name)
 
 
+def slow_down_entries(fleet, seconds):
+    """Postgres then takes that long for each durable key that is written. With 0, it is quick again."""
+    body = f"BEGIN PERFORM pg_sleep({seconds}); RETURN NULL; END"
+    is_first = not fleet.sql("SELECT to_regproc('public.slow')")[0][0]
+    fleet.sql(f"CREATE OR REPLACE FUNCTION public.slow() RETURNS trigger LANGUAGE plpgsql AS '{body}'")
+    if is_first:
+        events = "INSERT OR UPDATE OF version, expires_at OR DELETE"
+        fleet.sql(f"CREATE TRIGGER slow AFTER {events} ON warmside.entries FOR EACH ROW EXECUTE FUNCTION public.slow()")
+
+
 def freeze(child):
     child.process.send_signal(signal.SIGSTOP)
     threads = list(Path(f"/proc/{child.process.pid}/task").iterdir())

@@ -75,11 +75,18 @@ class Store(Protocol):
     async def read(self, namespace: str, wanted: Sequence[Wanted], budget: int) -> list[Stored | None]:
         """A record is left out if its version is the known one, or if it would exceed `budget` bytes."""
 
-    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
-        """A put was applied if the key now has its version."""
+    async def put(
+        self, namespace: str, puts: Sequence[Put], cutoff: float, *, separable: bool = False
+    ) -> Sequence[Stored | None]:
+        """A put was applied if the key now has its version.
 
-    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
-        """Returns the deleted version of each key, or 0."""
+        A store that is short of time may leave out some `separable` puts, and returns None for them.
+        """
+
+    async def delete(
+        self, namespace: str, keys: Sequence[str], cutoff: float, *, separable: bool = False
+    ) -> Sequence[int | None]:
+        """Returns the deleted version of each key, or 0. None is as in `put`."""
 
     async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
         """Returns the touched version of each key, or 0."""

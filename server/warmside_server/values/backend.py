@@ -26,7 +26,7 @@ from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.subscribers import Subscribers
 from warmside_server.coherence.term import Term
 from warmside_server.offload import Offloader
-from warmside_server.stores.base import TIMEOUT_SECONDS, Store, Wanted
+from warmside_server.stores.base import TIMEOUT_SECONDS, Store, Stored, Wanted
 from warmside_server.stores.postgres.store import PostgresStore
 from warmside_server.values.mutations import Mutation, stamp_times
 from warmside_server.values.policies import Policies
@@ -88,7 +88,7 @@ class Values:
         store = self.store_of(term, namespace)
         if claim:
             stored, status = await store.read_or_claim(claim, self.claim_milliseconds, wanted[0].known, budget)
-            states = [stored]
+            states: Sequence[Stored | None] = [stored]
             if status:
                 response.claim_status.CopyFrom(status)
         else:

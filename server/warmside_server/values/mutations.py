@@ -2,10 +2,11 @@
 
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+from typing import Any
 
-from warmside.errors import InvalidArgument
+from warmside.errors import Error, InvalidArgument, Overloaded
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
 from warmside.wire import values
@@ -17,7 +18,7 @@ from warmside_server.offload import Offloader
 from warmside_server.stores.base import Expiry, Put, Store, Stored
 from warmside_server.stores.policy import Policy
 from warmside_server.values.predecessors import keeps_anything, keeps_expiry, keeps_tags, read_predecessors
-from warmside_server.values.store_calls import StoreCalls
+from warmside_server.values.store_calls import Method, StoreCalls
 
 _CHANGE_KINDS = {
     pb.OPERATION_SET: pb.CHANGE_KIND_SET,
@@ -28,6 +29,7 @@ _CHANGE_KINDS = {
 }
 _NEVER = Expiry(NEVER_SECONDS * 1000, relative=False)
 _NO_ENTRY = Entry()
+_LEFT_OUT = "the store is too slow to begin this write in time"
 
 
 def stamp_times(entry: Entry, stored: Stored) -> None:
@@ -67,14 +69,18 @@ class Mutation:
 
     async def apply(self, calls: StoreCalls, cutoff: float) -> None:
         store, namespace = self._store, self._namespace
+
+        def write(method: Method, items: dict[str, Any], size: int = 0) -> Awaitable[Sequence[Any]]:
+            if self._request.independent or len(items) == 1:
+                return calls.write(method, namespace, items, cutoff, size)
+            return method(namespace, list(items.values()), cutoff)
+
         match self._request.operation:
             case pb.OPERATION_SET if self._puts:
                 puts, size = {put.key: put for put in self._puts}, sum(len(put.record) for put in self._puts)
-                self._note_puts(await calls.write(store.put, namespace, puts, cutoff, size))
+                self._note_puts(await write(store.put, puts, size))
             case pb.OPERATION_DELETE:
-                self._note_versions(
-                    await calls.write(store.delete, namespace, {key: key for key in self._names}, cutoff)
-                )
+                self._note_versions(await write(store.delete, {key: key for key in self._names}))
             case pb.OPERATION_TOUCH if self._names:
                 expiry = self._expiry(self._items[0])
                 self._note_versions(await store.touch(namespace, self._names, expiry, cutoff))
@@ -89,10 +95,7 @@ class Mutation:
             try:
                 put = self._put_of(item, version, predecessors.get(item.key, _NO_ENTRY), outcome.entry)
             except InvalidArgument as error:
-                if not self._request.independent:
-                    raise
-                outcome.CopyFrom(pb.Outcome(refusal=failure_of(error)))
-                change.kind = pb.CHANGE_KIND_UNCHANGED
+                self._refuse(outcome, change, error)
             else:
                 self._puts.append(put)
                 self._accepted.append((outcome, change))
@@ -143,19 +146,29 @@ class Mutation:
             )
         return _NEVER
 
-    def _note_puts(self, states: list[Stored]) -> None:
+    def _refuse(self, outcome: pb.Outcome, change: pb.Change, error: Error) -> None:
+        if not self._request.independent:
+            raise error
+        outcome.CopyFrom(pb.Outcome(refusal=failure_of(error)))
+        change.kind = pb.CHANGE_KIND_UNCHANGED
+
+    def _note_puts(self, states: Sequence[Stored | None]) -> None:
         for (outcome, change), stored in zip(self._accepted, states, strict=True):
-            if stored.version == outcome.entry.version:
+            if stored is None:
+                self._refuse(outcome, change, Overloaded(_LEFT_OUT))
+            elif stored.version == outcome.entry.version:
                 outcome.applied, outcome.lifetime, change.version = (True, stored.lifetime / 1000, stored.version)
                 stamp_times(outcome.entry, stored)
             else:
                 outcome.entry.CopyFrom(Entry(version=stored.version))
                 change.kind = pb.CHANGE_KIND_UNCHANGED
 
-    def _note_versions(self, versions: list[int]) -> None:
+    def _note_versions(self, versions: Sequence[int | None]) -> None:
         for change, version in zip(self.changes, versions, strict=True):
-            self._response.outcomes.add(applied=bool(version), entry=Entry(version=version))
-            if not version:
+            outcome = self._response.outcomes.add(applied=bool(version), entry=Entry(version=version or 0))
+            if version is None:
+                self._refuse(outcome, change, Overloaded(_LEFT_OUT))
+            elif not version:
                 change.kind = pb.CHANGE_KIND_UNCHANGED
             elif change.kind == pb.CHANGE_KIND_TOUCHED:
                 change.version = version

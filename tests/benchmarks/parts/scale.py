@@ -9,62 +9,29 @@ import uvloop
 
 from tests.benchmarks.report import table
 from tests.benchmarks.timing import processor_seconds
+from tests.support.hosts import Host
 from warmside import AsyncClient
 from warmside.v1 import link_pb2 as link
-from warmside.v1.status_pb2 import HostStatus
-from warmside.wire.address import HostPort
-from warmside.wire.credentials import Credentials
-from warmside_sidecar.link.session import Session
 
 HOSTS = 200
 _IDLE_SECONDS = 10
 _WRITES = 100
 _LOAD_SECONDS = 8
 _KEYS_IN_A_REQUEST = 1, 32
-_STATUS = HostStatus(activity={"tiers": [{"tier": tier, "hits": 9, "timed": 9, "seconds": 1} for tier in range(1, 5)]})
-"""A real sidecar sends one each second."""
 
 
-class Host:
-    def __init__(self, address, number):
-        self.leased, self.heard = asyncio.Event(), 0
-        self._report_at = time.monotonic()
-        self.session = Session(HostPort.parse(address), Credentials(), f"host-{number}", self)
-        self.running = asyncio.create_task(self.session.run())
+async def _hold(host, key):
+    assert (await host.ask(fetch=link.FetchRequest(namespace="default", keys=[key], versions=[0]))).HasField("fetched")
 
-    def on_lease(self, session, deadline):
-        self.leased.set()
-        if time.monotonic() >= self._report_at:
-            self._report_at += 1
-            session.report_status(_STATUS)
 
-    def on_changes(self, changes):
-        self.heard += len(changes)
-
-    def on_end(self, session):
-        self.leased.clear()
-
-    async def hold(self, key):
-        fetch = link.FetchRequest(namespace="default", keys=[key], versions=[0])
-        reply = asyncio.Future()
-        self.session.request(reply.set_result, 0, fetch=fetch)
-        assert (await reply).HasField("fetched")
-
-    async def write_until(self, end, keys):
-        """The number of keys that it has written."""
-        items = [{"key": f"{id(self)} {number}", "value": {"data": bytes(1024)}} for number in range(keys)]
-        commit, written = link.CommitRequest(namespace="default", operation=link.OPERATION_SET, items=items), 0
-        while time.monotonic() < end:
-            reply = asyncio.Future()
-            self.session.request(reply.set_result, 1024 * keys, keys=keys, writing=True, commit=commit)
-            written += sum(outcome.applied for outcome in (await reply).committed.outcomes)
-        return written
-
-    async def leave(self):
-        assert self.leased.is_set(), "a lease was lost"
-        self.session.leave()
-        await self.running
-        await self.session.aclose()
+async def _write_until(host, end, keys):
+    """The number of keys that it has written."""
+    items = [{"key": f"{id(host)} {number}", "value": {"data": bytes(1024)}} for number in range(keys)]
+    commit, written = link.CommitRequest(namespace="default", operation=link.OPERATION_SET, items=items), 0
+    while time.monotonic() < end:
+        reply = await host.ask(1024 * keys, keys=keys, writing=True, commit=commit)
+        written += sum(outcome.applied for outcome in reply.committed.outcomes)
+    return written
 
 
 def run(fleet):
@@ -92,7 +59,7 @@ async def _costs_of_writes(servers, valkey):
         await hosts[-1].leased.wait()
     for keys in _KEYS_IN_A_REQUEST:
         before, end = (processor_seconds(servers), processor_seconds([valkey])), time.monotonic() + _LOAD_SECONDS
-        written = sum(await asyncio.gather(*(host.write_until(end, keys) for host in hosts)))
+        written = sum(await asyncio.gather(*(_write_until(host, end, keys) for host in hosts)))
         spent = processor_seconds(servers) - before[0], processor_seconds([valkey]) - before[1]
         costs.append([1e6 * seconds / written for seconds in spent])
     for host in hosts:
@@ -112,7 +79,7 @@ async def _measure(server):
     async def writes(cache, holders):
         waits, spent = [], 0
         for _ in range(_WRITES):
-            await asyncio.gather(*(host.hold("k") for host in hosts[:holders]))
+            await asyncio.gather(*(_hold(host, "k") for host in hosts[:holders]))
             heard, before, began = sum(host.heard for host in hosts), processor_seconds([server]), time.perf_counter()
             await cache.set("k", bytes(1024))
             waits.append(1000 * (time.perf_counter() - began))

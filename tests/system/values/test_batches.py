@@ -6,9 +6,11 @@ import random
 
 import pytest
 
-from tests.support.fleet import freeze, thaw
+from tests.support.fleet import freeze, slow_down_entries, thaw
+from tests.support.hosts import Host
 from tests.support.waiting import until
-from warmside import AsyncClient, InvalidArgument
+from warmside import AsyncClient, InvalidArgument, Overloaded, Unavailable
+from warmside.v1 import link_pb2 as link
 from warmside.wire.limits import MAX_LINK_BYTES
 
 
@@ -144,24 +146,51 @@ def scripts_run(fleet):
     return fleet.redis.info("commandstats")["cmdstat_evalsha"]["calls"]
 
 
+async def commit_apart(server, operation, items):
+    """Each is a request of its own, as if from another host."""
+    await (host := Host(server.address, 0)).leased.wait()
+    replies = await asyncio.gather(*(host.ask(commit={"operation": operation, "items": [item]}) for item in items))
+    await host.leave()
+    return [reply.committed for reply in replies]
+
+
 @pytest.mark.parametrize("durable", [False, True])
 async def test_a_server_merges_the_requests_of_its_sidecars_and_each_keeps_its_own_answer(fleet, durable):
     server = fleet.server(lease=10)
     server.client().namespaces.update("default", durable=durable)
     server.client().set("loads the script", 1)
-    hosts = fleet.sidecars(server, server)
-    parts = [{f"{number}a": number, f"{number}b": bytes(number % 10 * 100)} for number in range(100)]
-    large = {"large": os.urandom(2 * MAX_LINK_BYTES)}
-    async with AsyncClient(hosts[0].address) as writer, AsyncClient(hosts[1].address) as reader:
-        before = 0 if durable else scripts_run(fleet)
-        await asyncio.gather(*map(writer.set_many, [*parts, large]))
-        if durable:
-            assert fleet.sql("SELECT count(DISTINCT xmin::text) FROM warmside.entries")[0][0] < len(parts) / 2
-        else:
-            assert scripts_run(fleet) - before < len(parts) / 2
-        parts.insert(50, large)
-        assert await asyncio.gather(*(reader.get_many([*part, f"no {min(part)}"]) for part in parts)) == parts
-        assert await asyncio.gather(*map(writer.delete_many, parts)) == list(map(len, parts))
+    values = {f"k{number}": bytes(number) for number in range(200)} | {"large": os.urandom(2 * MAX_LINK_BYTES)}
+    items = [{"key": key, "value": {"data": value}} for key, value in values.items()]
+    before = 0 if durable else scripts_run(fleet)
+    responses = await commit_apart(server, link.OPERATION_SET, items)
+    assert [response.outcomes[0].entry.key for response in responses] == list(values)
+    if durable:
+        assert fleet.sql("SELECT count(DISTINCT xmin::text) FROM warmside.entries")[0][0] < len(values) / 2
+    else:
+        assert scripts_run(fleet) - before < len(values) / 2
+    async with AsyncClient(fleet.sidecar(server).address) as reader:
+        keys = random.Random(1).sample(list(values), len(values))
+        found = await asyncio.gather(*(reader.get_many([key, f"no {key}"]) for key in keys))
+    assert found == [{key: values[key]} for key in keys]
+    responses = await commit_apart(server, link.OPERATION_DELETE, [{"key": f"k{number}"} for number in range(190, 210)])
+    assert [response.outcomes[0].applied for response in responses] == [True] * 10 + [False] * 10
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("operation", ["set", "delete"])
+async def test_a_batch_that_is_too_slow_for_postgres_keeps_what_it_has_done_and_refuses_the_rest(fleet, operation):
+    server, keys = fleet.server(lease=10), [f"k{number}" for number in range(32)]
+    server.client().namespaces.update("default", durable=True)
+    server.client().set_many(dict.fromkeys(keys, "old"))
+    slow_down_entries(fleet, seconds=0.1)
+    async with AsyncClient(fleet.sidecar(server).address) as cache:
+        await cache.get("connects")
+        writes = (cache.set(key, "new") if operation == "set" else cache.delete(key) for key in keys)
+        outcomes = dict(zip(keys, await asyncio.gather(*writes, return_exceptions=True), strict=True))
+    refused = [key for key, outcome in outcomes.items() if isinstance(outcome, Overloaded)]
+    assert [outcome for outcome in outcomes.values() if isinstance(outcome, Unavailable)] == []
+    assert 0 < len(refused) < len(keys) - 1
+    assert [key for key, value in server.client().get_many(keys).items() if value == "old"] == refused
 
 
 def test_a_computation_takes_two_scripts_and_its_first_read_elsewhere_one(fleet):

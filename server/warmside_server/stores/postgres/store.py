@@ -8,11 +8,13 @@ from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import TIER_POSTGRES
 from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
 from warmside.v1.values_pb2 import HitCount
+from warmside.wire.clock import now
 from warmside.wire.limits import ANY_VERSION
 from warmside_server.stores.base import Expiry, Put, Stored, Wanted, claim_status
 from warmside_server.stores.postgres.database import Database, Row
 
 _EXACT_COUNT_SECONDS = 1.0
+_NEVER = 2**63 - 1
 _NAMESPACE_STAMP = 1
 """Its place among a batch's stamps. Those of the tags follow."""
 
@@ -28,7 +30,8 @@ _READ = """
 """
 
 # So that batches do not deadlock, each takes all its stamps in the order of the tags, and then its rows in the order of
-# the keys. $14 has each item's places among those stamps, one item after another.
+# the keys. $14 has each item's places among those stamps, one item after another. OFFSET 0 makes Postgres read the
+# clock before each put, and not after it.
 _PUT = """
     WITH item AS (
         SELECT *, warmside.expiry(expiry, relative) AS expires_at FROM unnest(
@@ -40,19 +43,26 @@ _PUT = """
     )
     SELECT key, stored_version, warmside.milliseconds(created), warmside.milliseconds(expires),
         warmside.milliseconds(expires) - warmside.milliseconds(clock_timestamp()) - 1, warmside.within($2)
-    FROM stamps, item, warmside.put(
+    FROM stamps, (
+        SELECT * FROM item WHERE warmside.milliseconds(clock_timestamp()) < $15 OFFSET 0
+    ) AS begun, warmside.put(
         $1, key, version, record, ARRAY(SELECT ids[place] FROM unnest(($14::int[])[first_stamp:last_stamp]) AS place),
         expires_at, stale_for, required, token
     )
 """
 
-_SET_EXPIRY = """
+_TOUCH = """
     SELECT key, warmside.set_expiry($1, key, warmside.expiry($4, $5)), warmside.within($2)
     FROM unnest($3::bytea[]) AS key
 """
 
 # Locking a key waits for an earlier write that has made it, but is not yet visible.
-_DELETE = f"{_SET_EXPIRY}, warmside.lock_entry($1, key) AS locked (locked_namespace, locked_key)"
+_DELETE = """
+    SELECT key, warmside.set_expiry($1, key, NULL), warmside.within($2)
+    FROM (
+        SELECT key FROM unnest($3::bytea[]) AS key WHERE warmside.milliseconds(clock_timestamp()) < $4 OFFSET 0
+    ) AS begun, warmside.lock_entry($1, key) AS locked (locked_namespace, locked_key)
+"""
 
 _CLAIM = """
     SELECT key, standing.* FROM unnest($2::bytea[], $3::bigint[]) AS wanted (key, unwanted),
@@ -126,7 +136,9 @@ class PostgresStore:
         found = {row[0].decode(): Stored(*row[1:]) for row in rows}
         return [found.get(key) for key in keys]
 
-    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
+    async def put(
+        self, namespace: str, puts: Sequence[Put], cutoff: float, *, separable: bool = False
+    ) -> list[Stored | None]:
         items: list[tuple[Any, ...]] = []
         tags = sorted({tag for put in puts for tag in put.tags})
         place_of = {tag: place for place, tag in enumerate(tags, _NAMESPACE_STAMP + 1)}
@@ -138,15 +150,19 @@ class PostgresStore:
             items.append(
                 (put.key.encode(), put.version, put.record, first, len(places), *expiry, put.stale_for, *required)
             )
-        rows = await self._write(_PUT, namespace, cutoff, *zip(*items, strict=True), _encoded(tags), places)
+        last_start = self._last_start(cutoff, separable and len(puts) > 1)
+        rows = await self._write(_PUT, namespace, cutoff, *zip(*items, strict=True), _encoded(tags), places, last_start)
         states = {row[0].decode(): Stored(*row[1:5]) if row[1] else Stored(0) for row in rows}
-        return [states[put.key] for put in puts]
+        return [states.get(put.key) for put in puts]
 
-    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
-        return await self._set_expiry(namespace, keys, None, False, cutoff)
+    async def delete(
+        self, namespace: str, keys: Sequence[str], cutoff: float, *, separable: bool = False
+    ) -> list[int | None]:
+        last_start = self._last_start(cutoff, separable and len(keys) > 1)
+        return _versions(keys, await self._write(_DELETE, namespace, cutoff, sorted(_encoded(keys)), last_start))
 
     async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
-        return await self._set_expiry(namespace, keys, expiry.milliseconds, expiry.relative, cutoff)
+        return _versions(keys, await self._write(_TOUCH, namespace, cutoff, sorted(_encoded(keys)), *expiry))
 
     async def invalidate(self, namespace: str, tags: Sequence[str], cutoff: float) -> None:
         await self._write(_VOID, namespace, cutoff, _encoded(tags))
@@ -206,13 +222,9 @@ class PostgresStore:
         rows = await self._database.read(_HITS.format(only=only), namespace, limit, *arguments)
         return [HitCount(key=key.decode(), hits=hits, last_hit_time=time) for key, hits, time in rows]
 
-    async def _set_expiry(
-        self, namespace: str, keys: Sequence[str], milliseconds: int | None, relative: bool, cutoff: float
-    ) -> list[int]:
-        query = _DELETE if milliseconds is None else _SET_EXPIRY
-        rows = await self._write(query, namespace, cutoff, sorted(_encoded(keys)), milliseconds, relative)
-        versions = {row[0].decode(): row[1] for row in rows}
-        return [versions[key] for key in keys]
+    def _last_start(self, cutoff: float, separable: bool) -> int:
+        """After this time, a statement begins no further key. Otherwise a slow batch would lose all its work."""
+        return self._database.clock.milliseconds_at(cutoff - (cutoff - now()) / 4) if separable else _NEVER
 
     async def _write(self, query: str, namespace: str, cutoff: float, *arguments: Any) -> list[Row]:
         latest = self._database.clock.milliseconds_at(cutoff)
@@ -221,6 +233,11 @@ class PostgresStore:
         checked = _UNDER_TOKEN.format(write=query, token=f"${3 + len(arguments)}")
         rows = await self._database.write(checked, namespace, latest, *arguments, self._token, latest=latest)
         return [row for row in rows if row[0] is not None]
+
+
+def _versions(keys: Sequence[str], rows: list[Row]) -> list[Any]:
+    versions = {row[0].decode(): row[1] for row in rows}
+    return list(map(versions.get, keys))
 
 
 def _terms(request: ContendRequest, milliseconds: int) -> tuple[Any, ...]:

@@ -73,12 +73,12 @@ class RedisStore:
         results = await self._run(namespace, _READ, budget, *rows)
         return [_stored(result) if result else None for result in results]
 
-    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float) -> list[Stored]:
+    async def put(self, namespace: str, puts: Sequence[Put], cutoff: float, *, separable: bool = False) -> list[Stored]:
         return list(
             map(_stored, await self._run(namespace, _PUT, *chain.from_iterable(map(_row, puts)), cutoff=cutoff))
         )
 
-    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float) -> list[int]:
+    async def delete(self, namespace: str, keys: Sequence[str], cutoff: float, *, separable: bool = False) -> list[int]:
         return list(map(int, await self._run(namespace, _DELETE, *keys, cutoff=cutoff)))
 
     async def touch(self, namespace: str, keys: Sequence[str], expiry: Expiry, cutoff: float) -> list[int]:
