@@ -17,7 +17,8 @@ from warmside.errors import Overloaded
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BYTES_IN_FLIGHT, MIB
 
-_BACKLOG_SECONDS = 0.5
+_BACKLOG_SECONDS = 0.75
+_STUCK_SECONDS = 2.0
 _CREDIT = 512
 """One unit is about the work of a hit."""
 
@@ -58,16 +59,17 @@ class Bound:
 
 
 class Queue:
-    """Work waits in order for one of a few workers. While the first has waited half a second, more is refused at once.
+    """Work waits in order for one of a few workers. While the first has waited for 0.75 s, more is refused at once.
 
-    If no work has finished during a wait, the stage is stuck and not busy. The wait then ends in TimeoutError.
+    A stage that finishes nothing, or whose work has just failed, is stuck and not busy. There, a wait ends in
+    TimeoutError, so that callers see an outage and try again.
     """
 
     def __init__(self, workers: int, refusal: Callable[[], Overloaded]) -> None:
         self._free = workers
         self._refusal = refusal
         self._waiting: OrderedDict[asyncio.Future[None], float] = OrderedDict()
-        self._finished_at = -math.inf
+        self._finished_at = self._failed_at = -math.inf
 
     async def acquire(self, seconds: float) -> None:
         """Take a worker for work that must end within `seconds`."""
@@ -75,7 +77,8 @@ class Queue:
             self._free -= 1
             return
         arrived = now()
-        if next(iter(self._waiting.values()), arrived) < arrived - _BACKLOG_SECONDS < self._finished_at:
+        first_arrived = next(iter(self._waiting.values()), arrived)
+        if arrived - first_arrived > _BACKLOG_SECONDS and self._is_busy_since(first_arrived):
             raise self._refusal()
         self._waiting[turn := asyncio.Future[None]()] = arrived
         try:
@@ -84,14 +87,22 @@ class Queue:
         except BaseException as error:
             self._waiting.pop(turn, None)
             if turn.done() and not turn.cancelled():  # Its turn came at the same moment.
-                self.release()
-            if isinstance(error, TimeoutError) and self._finished_at > arrived:
+                self._pass_on()
+            if isinstance(error, TimeoutError) and self._is_busy_since(arrived):
                 raise self._refusal() from None
             raise
 
     def release(self, *, has_finished: bool = False) -> None:
         if has_finished:
             self._finished_at = now()
+        else:
+            self._failed_at = now()
+        self._pass_on()
+
+    def _is_busy_since(self, time: float) -> bool:
+        return self._finished_at > time and self._failed_at < now() - _STUCK_SECONDS
+
+    def _pass_on(self) -> None:
         while self._waiting:
             if not (turn := self._waiting.popitem(last=False)[0]).done():
                 turn.set_result(None)

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 from tests.faults.history import OK, REFUSED, UNKNOWN, Journal, Operation, now
 from tests.support.waiting import background, until
-from warmside import Error, OutcomeUnknown, Unavailable
+from warmside import Error, OutcomeUnknown, Overloaded, Unavailable
 
 _WRITES = {
     "set": lambda cache, key: cache.set(key, "new"),
@@ -40,7 +40,7 @@ class Bystander:
 
         def read(cache):
             while not done.wait(_READ_SECONDS):
-                with suppress(Unavailable):
+                with suppress(Unavailable, Overloaded):
                     cache.get(self._key)
 
         readers = [background(read, self._caches[place]) for place in itertools.product(self._hosts, _WRITES)]

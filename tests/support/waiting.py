@@ -8,13 +8,13 @@ import warmside
 
 
 def until(condition, seconds=30):
-    """Return the condition's first true result. An outage counts as not yet."""
+    """Return the condition's first true result. An outage or an overload counts as not yet."""
     deadline, pause = time.monotonic() + seconds, 0.01
     while True:
         try:
             if result := condition():
                 return result
-        except warmside.Unavailable as error:
+        except (warmside.Unavailable, warmside.Overloaded) as error:
             result = error
         assert time.monotonic() < deadline, f"still {result!r} after {seconds} s"
         time.sleep(pause)

@@ -36,7 +36,7 @@ async def test_a_backlog_refuses_newcomers_until_it_has_gone(clock):
     queue = Queue(1, Overloaded)
     await queue.acquire(1000)
     first, second = await waiting(queue), await waiting(queue)
-    clock[0] = 0.6
+    clock[0] = 0.8
     queue.release(has_finished=True)
     await first
     with pytest.raises(Overloaded):
@@ -48,14 +48,18 @@ async def test_a_backlog_refuses_newcomers_until_it_has_gone(clock):
     await third
 
 
-@pytest.mark.parametrize(("has_finished", "error"), [(True, Overloaded), (False, TimeoutError)])
-async def test_a_wait_that_runs_out_tells_a_busy_stage_from_a_stuck_one(clock, has_finished, error):
+@pytest.mark.parametrize(
+    ("endings", "error"),
+    [([True], Overloaded), ([], TimeoutError), ([False], TimeoutError), ([False, True], TimeoutError)],
+)
+async def test_a_wait_that_runs_out_tells_a_busy_stage_from_a_stuck_one(clock, endings, error):
     queue = Queue(1, Overloaded)
     await queue.acquire(1000)
-    ahead, late = await waiting(queue), await waiting(queue, seconds=0.02)
+    ahead, late = [await waiting(queue) for _ in endings], await waiting(queue, seconds=0.02)
     clock[0] = 0.1
-    queue.release(has_finished=has_finished)
-    await ahead
+    for has_finished in endings:
+        queue.release(has_finished=has_finished)
+    await asyncio.gather(*ahead)
     with pytest.raises(error):
         await late
 
