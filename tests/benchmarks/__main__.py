@@ -28,6 +28,7 @@ MAIN = (
     "everyday",
     "throughput",
     "release",
+    "overload",
     "hit_ratio",
     "replay",
     "ssd",

@@ -1,23 +1,26 @@
 """The faults. Each is a generator: it breaks something, yields for as long as that lasts, and repairs it."""
 
+import asyncio
 import errno
 import os
 import shutil
 import signal
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, aclosing, contextmanager, suppress
 from functools import partial
 
 import psutil
 import redis
 
 from tests.faults.world import FAKETIME
+from tests.support.crowd import Crowd
 from tests.support.engines import Standby, Yard
-from tests.support.fleet import freeze, kill_tree, thaw
-from tests.support.waiting import until
+from tests.support.fleet import freeze, kill_tree, slow_down_entries, thaw
+from tests.support.waiting import background, until
 
 _CLOCKS, _FULL_DISK = "Wall clocks up to 4 h apart", "SSD full"
 UNUSUAL = {_CLOCKS: "libfaketime", _FULL_DISK: "a mount namespace"}
+_OVERLOAD_SECONDS = 4
 _PARTS = {
     "an app": lambda world: world.apps,
     "a sidecar": lambda world: world.sidecars,
@@ -206,6 +209,21 @@ def _standby_away(world, random):
     world.bystander.note_settled()
 
 
+def _overloaded(world, random):
+    """A crowd on one host asks for more than a slow Postgres can do, and then for more than the processors can."""
+
+    async def press(sidecar, namespace, keys, rate):
+        async with aclosing(Crowd(sidecar, namespace, keys)) as crowd:
+            await crowd.offer(crowd.write, rate, _OVERLOAD_SECONDS)
+
+    slow_down_entries(world.fleet, 0.05)
+    for load in (("durable", 1, 1000), ("default", 32, 1000)):
+        pressing = background(asyncio.run, press(random.choice(world.sidecars), *load))
+        yield
+        pressing.result()
+    slow_down_entries(world.fleet, 0)
+
+
 def _clocks(world, random):
     """They stay as they are set, through the faults that follow."""
     for clock in world.clocks:
@@ -239,6 +257,7 @@ def faults_for(world):
         "Redis evicting": _evicting,
         "Redis failing over": _failing_over if world.has_plain_redis else _failing_over_on_request,
         "Redis refusing writes": _refusing_writes,
+        "Overload": _overloaded,
         "Postgres restarted": _restarted,
         "Postgres's synchronous standby away": _standby_away,
         "Postgres cut off from all servers": partial(_outage, 1),

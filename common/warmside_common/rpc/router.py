@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 _ROUNDING_SECONDS = 0.005
 
-_deadline: ContextVar[float] = ContextVar("deadline")
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 
 def call_deadline() -> float:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from typing import Any, Protocol
 
-from warmside.errors import Error, Unavailable
+from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.files_pb2 import OrderRequest
 from warmside.v1.status_pb2 import HostStatus
@@ -130,6 +130,8 @@ class Session(Remote):
         """Send a fetch, a commit or a call of about `size` bytes, and return its id. `on_reply` is called later."""
         if self._stream is None:
             raise self.lost(writing=False)
+        if self._window.is_full:
+            raise Overloaded(f"{self.name} is too far behind with this sidecar's requests")
         self.bound.take(size)
         weight = 1 + keys // KEYS_WORTH_A_CALL
         self._pending[request_id := next(_request_ids)] = on_reply, writing, weight, size
@@ -147,7 +149,7 @@ class Session(Remote):
         """
         message = method.encode(request)
         has_room = len(self._pending) < _MAX_REQUESTS_BESIDE_A_CALL and len(message) <= MAX_LINK_BYTES
-        if self._leaving or not (self._stream and has_room):
+        if self._leaving or self._window.is_full or not (self._stream and has_room):
             return self.call(method, request, writing=writing, timeout=timeout)
         response: Deferred[bytes] = Deferred()
 
@@ -185,7 +187,7 @@ class Session(Remote):
         self._is_flush_due = False
         if self._stream and frame.messages:
             frame.sent_at = now()
-            self._window.held.append((frame, self._frame_weight))
+            self._window.hold(frame, self._frame_weight)
             self._send_held()
         self._frame, self._frame_weight, self._frame_bytes = pb.LinkRequest(), 0, 0
 

@@ -3,6 +3,7 @@
 * The server reads a Link in order, so its answer to a heartbeat proves that it has read every earlier frame.
 * Frames leave in order. Only heartbeats pass them.
 * Requests are counted by their weight: a batch of many keys counts as several.
+* The backlog is bounded, at one or two seconds of a server's work.
 """
 
 from collections import deque
@@ -11,15 +12,24 @@ from collections.abc import Iterator
 from warmside.v1.link_pb2 import LinkRequest
 
 MAX_UNREAD_REQUESTS = 256
+MAX_HELD_REQUESTS = 4000
 
 
 class SendWindow:
     def __init__(self) -> None:
         self.held: deque[tuple[LinkRequest, int]] = deque()
         """The frames that have not been sent, each with its number of requests."""
-        self._sent = self._read = 0
+        self._queued = self._sent = self._read = 0
         self._heartbeats: deque[tuple[float, int]] = deque()
         """Each unanswered heartbeat's time, and the number of requests that were sent before it."""
+
+    @property
+    def is_full(self) -> bool:
+        return self._queued - self._sent >= MAX_HELD_REQUESTS
+
+    def hold(self, frame: LinkRequest, requests: int) -> None:
+        self.held.append((frame, requests))
+        self._queued += requests
 
     def sendable(self, unanswered: int) -> Iterator[LinkRequest]:
         while self.held and min(unanswered, self._sent - self._read) < MAX_UNREAD_REQUESTS:

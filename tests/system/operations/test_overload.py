@@ -12,12 +12,12 @@ import psutil
 import pytest
 
 from tests.support.command import output, run
-from tests.support.fleet import freeze, thaw
+from tests.support.fleet import freeze, slow_down_entries, thaw
 from tests.support.frames import RawCaller, message
 from tests.support.samba import program
 from tests.support.waiting import until
 from tests.support.web import fetch, opened
-from warmside import AsyncClient, Overloaded
+from warmside import AsyncClient, Error, Overloaded
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2
 from warmside.v1.events_pb2 import SubscribeRequest
@@ -157,3 +157,34 @@ def test_idle_connections_cannot_use_up_a_sidecars_descriptors(fleet):
     for connection in idle:
         connection.close()
     until(sidecar.is_ready)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("timeout", [10, 1])
+async def test_a_postgres_that_is_offered_too_much_goes_on_and_applies_no_refused_write(fleet, timeout):
+    server = fleet.server(lease=10)
+    server.client().namespaces.update("durable", durable=True)
+    sidecar, outcomes = fleet.sidecar(server), {}
+    slow_down_entries(fleet, 0.05)  # Ten connections then write at most 200 keys a second.
+
+    async def write(key):
+        try:
+            await (cache.set(key, 1) if key[0] == "s" else cache.set_many({key: 1, f"{key} too": 1}))
+            outcomes[key] = "done"
+        except Error as error:
+            outcomes[key] = type(error).__name__
+
+    async with AsyncClient(sidecar.address, "durable", timeout=timeout) as cache, asyncio.TaskGroup() as writes:
+        volatile = sidecar.client()
+        for tick in range(50):
+            for number in range(40):
+                writes.create_task(write(f"{'sm'[number % 2]} {tick} {number}"))
+            await asyncio.sleep(0.1)
+            assert await asyncio.to_thread(volatile.set, "k", tick)
+    slow_down_entries(fleet, 0)
+    stored = {row[0].decode() for row in fleet.sql("SELECT key FROM warmside.entries WHERE expires_at > now()")}
+    by_outcome = {name: {key for key in outcomes if outcomes[key] == name} for name in ("done", "Overloaded")}
+    assert by_outcome["done"] <= stored
+    assert by_outcome["Overloaded"]
+    assert stored.isdisjoint(by_outcome["Overloaded"])
+    assert any(int(key.split()[1]) >= 35 for key in by_outcome["done"]), Counter(outcomes.values())

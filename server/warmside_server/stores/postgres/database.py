@@ -13,6 +13,7 @@ import asyncpg
 from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside.wire.clock import now
 from warmside_common.admission import Bound, Queue
+from warmside_common.rpc.router import seconds_left
 from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded
 from warmside_server.stores.postgres import session_settings
 from warmside_server.stores.postgres.endpoint import IDENTITY, PostgresEndpoint
@@ -155,10 +156,12 @@ class Database:
         if self._fails_fast and self.endpoint.outage:
             raise Unavailable(self.endpoint.outage)
         connection, cutoff = None, now() + seconds
+        # A caller that gives up during its statement costs a connection. Work that follows its call has all the time.
+        useful_seconds = min(seconds - cutoff_early_by, left if (left := seconds_left() or 0) > 0 else seconds)
         try:
             with self._calls:
                 async with asyncio.timeout(seconds):
-                    connection = await self._acquire(seconds - cutoff_early_by)
+                    connection = await self._acquire(useful_seconds)
                     try:
                         yield connection
                         if connection.skipped_standby:
