@@ -3,6 +3,13 @@
 groups:
   - name: warmside
     rules:
+      - alert: WarmsideSlowHost
+        expr: sum by (host) (warmside_slow_host_seconds) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The host {{ $labels.host }} delays writes for {{ $value | humanize }} s of each minute
+
       - alert: WarmsideSsdFull
         expr: warmside_ssd_fill_ratio > 0.95
         for: 5m

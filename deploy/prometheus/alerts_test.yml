@@ -1,6 +1,18 @@
 # promtool test rules alerts_test.yml. Each rule stays silent at its threshold, and fires just beyond it.
 rule_files: [alerts.yml]
 tests:
+  - interval: 1m # The host moves to another server, and the alert goes on.
+    input_series:
+      - {series: 'warmside_slow_host_seconds{host="h", instance="a"}', values: 1x10 1.5x7 stale}
+      - {series: 'warmside_slow_host_seconds{host="h", instance="b"}', values: _x19 1.5x2}
+    alert_rule_test:
+      - {alertname: WarmsideSlowHost, eval_time: 10m}
+      - alertname: WarmsideSlowHost
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, host: h}
+            exp_annotations: {summary: The host h delays writes for 1.5 s of each minute}
+
   - interval: 1m
     input_series:
       - {series: 'warmside_ssd_fill_ratio{instance="a"}', values: 0.95x10 0.96x10}

@@ -76,7 +76,8 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
 
         server_id, tasks = secrets.token_hex(8), Tasks()
         stack.push_async_callback(tasks.cancel)
-        subscribers, peers = Subscribers(settings.directory_entries), Peers(authentication.for_peers, tasks)
+        subscribers = Subscribers(settings.directory_entries)
+        peers = Peers(authentication.for_peers, tasks, subscribers.directory.delays)
         policies = Policies(NamespaceStore(database), subscribers.notify)
         registry = Registry(lease_database, server_id)
         membership = Membership(

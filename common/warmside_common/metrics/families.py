@@ -1,4 +1,4 @@
-"""The metrics that server and sidecar share, and helpers to define more. A label never holds a user's text."""
+"""The metrics that server and sidecar share, and helpers to define more. A label never holds an app's text."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

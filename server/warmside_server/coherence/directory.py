@@ -20,6 +20,7 @@ from itertools import islice
 from operator import or_
 
 from warmside.v1 import link_pb2 as pb
+from warmside_server.coherence.delays import Delays
 
 _FOR_EVERY_HOLDER = {
     pb.CHANGE_KIND_TAG,
@@ -62,6 +63,8 @@ class _Delivery:
 @dataclass(slots=True)
 class _Unacknowledged:
     id: int
+    sent: float
+    """On the clock of `Delays`."""
     due: float
     registrations: dict[str, int]
     settle: Callable[[], object]
@@ -73,6 +76,7 @@ class Holder:
     on_removed: Callable[[], object]
     lease_until: float
     may_receive: Callable[[pb.Change], bool] = lambda change: True
+    host: str = ""
     overdue: bool = False
     last_id: int = 0
     registrations: dict[str, int] = field(default_factory=dict)
@@ -92,6 +96,7 @@ class Directory:
         self._capacity = capacity
         self._now = now
         self._evicting = False
+        self.delays = Delays(now)
         self.holders: set[Holder] = set()
         self.size = 0
         self._holders_of: dict[str, tuple[Holder, ...]] = {}
@@ -120,7 +125,7 @@ class Directory:
             holder.registrations = {}
             holder.on_removed()
             while holder.unacknowledged:
-                holder.unacknowledged.popleft().settle()
+                self._settle(holder, holder.unacknowledged.popleft())
 
     def register(self, holder: Holder, namespace: str, keys: Sequence[str], registration: int) -> None:
         if holder not in self.holders:
@@ -169,16 +174,17 @@ class Directory:
             invalidation = holder.unacknowledged.popleft()
             for name, registration in invalidation.registrations.items():
                 self._end(holder, name, registration)
-            invalidation.settle()
+            self._settle(holder, invalidation)
 
     def expire(self) -> None:
         now = self._now()
+        self.delays.tick()
         for holder in list(self.holders):
             if now >= holder.lease_until:
                 self.remove(holder)
             while holder.unacknowledged and now >= holder.unacknowledged[0].due:
                 holder.overdue = True
-                holder.unacknowledged.popleft().settle()
+                self._settle(holder, holder.unacknowledged.popleft())
         if self._to_unlist:
             holder, names = self._to_unlist[0]
             for name in (some := list(islice(names, _UNLISTED_AT_A_TIME))):
@@ -191,8 +197,13 @@ class Directory:
     ) -> None:
         holder.last_id += 1
         registrations = {name: holder.registrations[name] for name in names}
-        holder.unacknowledged.append(_Unacknowledged(holder.last_id, holder.lease_until, registrations, settle))
+        sent = self.delays.time()
+        holder.unacknowledged.append(_Unacknowledged(holder.last_id, sent, holder.lease_until, registrations, settle))
         holder.send(holder.last_id, changes)
+
+    def _settle(self, holder: Holder, invalidation: _Unacknowledged) -> None:
+        self.delays.note_host(holder.host, invalidation.sent)
+        invalidation.settle()
 
     def _end(self, holder: Holder, name: str, registration: int) -> None:
         # A newer registration belongs to a fetch that crossed this notice or acknowledgement.

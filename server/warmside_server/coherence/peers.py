@@ -17,6 +17,7 @@ from warmside_common import masks
 from warmside_common.rpc.outbox import Outbox
 from warmside_common.rpc.remote import Remote
 from warmside_common.tasks import Tasks, resolve
+from warmside_server.coherence.delays import Delays
 from warmside_server.coherence.subscribers import ANYTHING, Subscribers
 from warmside_server.stores.fleet import Member
 
@@ -33,13 +34,15 @@ class _Awaited(NamedTuple):
     announcement: pb.Announcement
     acknowledged: asyncio.Future[None]
     on_progress: OnProgress | None
+    sent: float
 
 
 class _Peer:
     """Delivers announcements to one server, and reconnects as often as needed."""
 
-    def __init__(self, member: Member, credentials: Credentials, tasks: Tasks) -> None:
+    def __init__(self, member: Member, credentials: Credentials, tasks: Tasks, delays: Delays) -> None:
         self._member = member
+        self._delays = delays
         self._credentials = credentials
         self._ids = itertools.count(1)
         self._unacknowledged: dict[int, _Awaited] = {}
@@ -57,7 +60,7 @@ class _Peer:
         announcement = pb.Announcement(id=next(self._ids), changes=changes, policy_revision=policy_revision)
         acknowledged: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         acknowledged.add_done_callback(partial(self._if_abandoned, announcement))
-        self._unacknowledged[announcement.id] = _Awaited(announcement, acknowledged, on_progress)
+        self._unacknowledged[announcement.id] = _Awaited(announcement, acknowledged, on_progress, self._delays.time())
         self._outbox.put(announcement, announcement.ByteSize())
         return acknowledged
 
@@ -87,7 +90,7 @@ class _Peer:
     async def _deliver(self) -> None:
         while True:
             self._outbox = outbox = Outbox[pb.Announcement]()
-            for announcement, _, _ in self._unacknowledged.values():
+            for announcement, *_ in self._unacknowledged.values():
                 outbox.put(announcement, announcement.ByteSize())
             listener = asyncio.create_task(self._duplex(outbox))
             self._hang_up = listener.cancel
@@ -117,14 +120,16 @@ class _Peer:
                 awaited.on_progress(masks.decode(acknowledgement.pending))
             if not acknowledgement.pending:
                 del self._unacknowledged[acknowledgement.id]
+                self._delays.note_server(self._member.address, awaited.sent, acknowledgement)
                 resolve(awaited.acknowledged, None)
 
 
 class Peers:
     """The other servers of the roster."""
 
-    def __init__(self, credentials: Credentials, tasks: Tasks) -> None:
+    def __init__(self, credentials: Credentials, tasks: Tasks, delays: Delays) -> None:
         self.credentials = credentials
+        self._delays = delays
         self._tasks = tasks
         self._peers: dict[str, _Peer] = {}
 
@@ -140,7 +145,7 @@ class Peers:
             self._peers.pop(gone).release()
         for member in members:
             if member.id not in self._peers:
-                self._peers[member.id] = _Peer(member, self.credentials, self._tasks)
+                self._peers[member.id] = _Peer(member, self.credentials, self._tasks, self._delays)
 
     def notify(
         self, changes: Sequence[Change], policy_revision: int, new_listener: Callable[[], OnProgress | None]
@@ -184,8 +189,13 @@ class PeerService:
     async def _listen(
         self, frames: AsyncIterator[pb.AnnounceRequest], acknowledged: Outbox[pb.Acknowledgement]
     ) -> None:
-        def acknowledge(announcement_id: int, pending: int) -> None:
-            acknowledged.put(pb.Acknowledgement(id=announcement_id, pending=masks.encode(pending)))
+        delays = self._subscribers.directory.delays
+
+        def acknowledge(announcement_id: int, received: float, pending: int) -> None:
+            acknowledgement = pb.Acknowledgement(id=announcement_id, pending=masks.encode(pending))
+            if not pending:
+                delays.explain(acknowledgement, received)
+            acknowledged.put(acknowledgement)
 
         try:
             async for frame in frames:
@@ -194,6 +204,7 @@ class PeerService:
                 await self._witness_writes()
                 for announcement in frame.announcements:
                     await self._catch_up(announcement.policy_revision)
-                    self._subscribers.notify(announcement.changes, None, partial(acknowledge, announcement.id))
+                    on_progress = partial(acknowledge, announcement.id, delays.time())
+                    self._subscribers.notify(announcement.changes, None, on_progress)
         finally:
             acknowledged.close()

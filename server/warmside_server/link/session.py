@@ -169,7 +169,7 @@ class Session:
         self._send(pb.Down(id=message.id, failure=failure_of(error)))
 
     def _renew(self, heartbeat: pb.Heartbeat) -> None:
-        self.host = heartbeat.host
+        self.host = self._holder.host = heartbeat.host
         time = now()
         until = min(time + self._lease, self._term.deadline)
         if until > time and self._directory.renew(self._holder, until):

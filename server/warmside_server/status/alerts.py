@@ -16,6 +16,10 @@ def alerts_of(status: GetStatusResponse) -> Iterator[Alert]:
             if dependency.state == DOWN:
                 text = f"The server at {server.address} cannot use its {dependency.name}"
                 yield Alert(name=_UNREACHABLE[dependency.name], severity="critical", text=text)
+    for slow in status.slow_hosts:
+        if slow.delay_seconds > 1:
+            text = f"The host {slow.name} has delayed writes for {slow.delay_seconds:.1f} s of the last minute"
+            yield Alert(name="WarmsideSlowHost", severity="warning", text=text)
     for host in status.hosts:
         if host.disk_fill > 0.95:
             yield Alert(

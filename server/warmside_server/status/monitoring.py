@@ -84,6 +84,8 @@ class Monitoring:
             "From a write's commit until every holder has acknowledged it.",
             self._broadcaster.waits,
         )
+        slow = {host.name: host.delay_seconds for host in subscribers.directory.delays.slow_hosts()}
+        yield gauge("slow_host_seconds", "For how much of the last minute a slow host delayed writes.", slow, "host")
         yield lease_lapses({"sidecar": self._links.lapses, **self._membership.lapses})
         yield gauge("sidecars", "Those that hold a lease from this server.", len(subscribers.sidecars))
         yield gauge("directory_entries", "The copies on them that it keeps track of.", subscribers.directory.size)

@@ -67,6 +67,9 @@ class StatusService:
             history=history.merged([part.history for part in parts]),
             seconds_per_step=history.STEP_SECONDS,
             hosts=sorted((host for part in parts for host in part.hosts), key=lambda host: host.name),
+            slow_hosts=sorted(
+                (host for part in parts for host in part.slow_hosts), key=lambda host: -host.delay_seconds
+            ),
             servers=sorted((server for part in parts for server in part.servers), key=lambda server: server.address),
             hot_files=sorted(hottest, key=lambda file: (-file.views, file.path))[:_HOT_FILES],
         )
@@ -84,10 +87,14 @@ class StatusService:
         for host in hosts:
             host.server = address
             host.activity.CopyFrom(history.summed([host.activity]))
+        slow_hosts = self._subscribers.directory.delays.slow_hosts()
+        for slow_host in slow_hosts:
+            slow_host.server = address
         return pb.GetStatusResponse(
             total=history.summed([self._reads.activity(), *(host.activity for host in hosts)]),
             history=self._history.steps,
             hosts=hosts,
+            slow_hosts=slow_hosts,
             servers=[pb.ServerStatus(address=address, dependencies=self._monitoring.dependencies())],
             hot_files=self._media.catalogue.most_viewed(_CANDIDATES),
         )

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 
 import grpc
@@ -17,11 +18,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.command import SCRIPTS, complaint, output, printed_json, run, warmside
 from tests.support.deployments import DEPLOY
-from tests.support.fleet import Fleet
+from tests.support.fleet import Fleet, freeze, thaw
 from tests.support.origins import Folder
 from tests.support.samba import program
 from tests.support.tokens import secret, write_tokens
-from tests.support.waiting import until
+from tests.support.waiting import background, until
 from tests.support.web import fetch
 from warmside import LimitReached, Unavailable
 from warmside.v1 import status_pb2 as pb
@@ -74,6 +75,15 @@ def samples_of(node):
     return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
 
 
+def delay_a_write(fleet):
+    """By host a, which the server then names as slow for a minute."""
+    freeze(fleet.a.child)
+    write = background(fleet.b.client("other").invalidate, tags=["any"])
+    time.sleep(0.5)
+    thaw(fleet.a.child)
+    write.result(30)
+
+
 @pytest.fixture
 def page():
     with sync_playwright() as playwright:
@@ -107,6 +117,9 @@ def test_the_page(busy, page):
         "latency": re.compile(r"Memory [\d.]+ .s"),
     }.items():
         expect(page.locator(f"#{place}")).to_contain_text(text)
+    delay_a_write(busy)
+    expect(page.locator("#slow")).to_be_visible()
+    expect(page.locator("#slow")).to_contain_text(f"a{MARKUP}{busy.first.address}")
     assert page.locator("img").count() == 0
     assert all(method == "GET" and address.startswith(url) for method, address in page.requests)
 
@@ -176,7 +189,7 @@ def test_metrics_count_what_happened_and_hold_no_users_text(busy):
         until(lambda figures=figures, shown=shown: shown() == figures or print(shown()), 10)
     for node in busy.nodes:
         text = node.http("/metrics", secret("admin"))[1]
-        assert not re.search("private|img|hidden|kim", text)
+        assert not re.search("private|img|hidden|kim", re.sub("warmside_slow_host_seconds.*", "", text))
         output(run(program("promtool"), "check", "metrics", stdin=text.encode()))
     assert samples_of(busy.b)["warmside_read_seconds_count", "memory"] >= 1
     assert samples_of(busy.first)["warmside_invalidation_wait_seconds_count",] >= 1
@@ -192,6 +205,7 @@ def test_the_rules_and_the_dashboard_ask_for_real_metrics(busy, tmp_path):
     (tmp_path / "rules.yml").write_text(json.dumps(as_rules))
     output(run(program("promtool"), "check", "rules", tmp_path / "rules.yml"))
 
+    delay_a_write(busy)
     texts = (node.http("/metrics", secret("admin"))[1] for node in (busy.first, busy.a))
     real = [each for text in texts for family in text_string_to_metric_families(text) for each in family.samples]
     for query in (*queries, *(rule["expr"] for rule in rules)):
@@ -214,6 +228,7 @@ def test_the_page_has_the_alerts_of_prometheus():
         status = pb.GetStatusResponse(
             servers=[pb.ServerStatus(dependencies=stores)],
             hosts=[pb.HostStatus(disk_fill=0.95 + beyond / 100)],
+            slow_hosts=[pb.SlowHost(delay_seconds=1 + beyond / 100)],
             history=[pb.Activity(file_hits=70 - beyond, file_misses=30 + beyond)],
             slots={"limit": 100, "active": 90 + beyond, "queued": 20 + beyond},
         )
@@ -255,7 +270,8 @@ def test_health_tells_the_dependencies_apart_and_a_sidecar_with_files_stays_read
         empty.client().files.stat("film")
     until(lambda: (health_of(server, "redis"), health_of(server, "origin")) == (down, down))
     assert (health_of(server, "postgres"), server.is_ready(), empty.is_ready()) == (up, True, True)
-    assert {alert["name"] for alert in status_of(server)["alerts"]} == {"WarmsideRedisDown", "WarmsideNasUnreachable"}
+    critical = {alert["name"] for alert in status_of(server)["alerts"] if alert["severity"] == "critical"}
+    assert critical == {"WarmsideRedisDown", "WarmsideNasUnreachable"}
     assert server.metric("warmside_origin_errors_total") >= 1
 
     to_postgres.refusing = True

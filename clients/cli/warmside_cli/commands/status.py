@@ -38,9 +38,14 @@ def status(cache: Client, as_json: Json = False) -> None:
         for each in server.dependencies or silent
     ]
     files = [(file.views, file.path, ", ".join(copy.host for copy in file.copies) or "-") for file in fleet.hot_files]
+    slow_hosts = [
+        (host.name, host.server, f"{host.last_wait_seconds:.1f} s", f"{host.delay_seconds:.1f} s")
+        for host in fleet.slow_hosts
+    ]
     for header, rows in (
         (("server", "store", "state", ""), stores),
         (("host", "server", "lease", "hit ratio", "memory", "ssd", "files"), list(map(_host_row, fleet.hosts))),
+        (("slow host", "server", "last wait", "delay in the last minute"), slow_hosts),
         (("views", "file", "on the ssd of"), files),
     ):
         if rows:

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from warmside.v1 import link_pb2 as warmside_dot_v1_dot_link__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/peers.proto\x12\x0bwarmside.v1\x1a\x16warmside/v1/link.proto\"V\n\x0f\x41nnounceRequest\x12\x30\n\rannouncements\x18\x01 \x03(\x0b\x32\x19.warmside.v1.Announcement\x12\x11\n\tserver_id\x18\x02 \x01(\t\"Y\n\x0c\x41nnouncement\x12\n\n\x02id\x18\x01 \x01(\x04\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.warmside.v1.Change\x12\x17\n\x0fpolicy_revision\x18\x03 \x01(\x04\"P\n\x10\x41nnounceResponse\x12\x36\n\x10\x61\x63knowledgements\x18\x02 \x03(\x0b\x32\x1c.warmside.v1.AcknowledgementJ\x04\x08\x01\x10\x02\".\n\x0f\x41\x63knowledgement\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0f\n\x07pending\x18\x02 \x01(\x0c\"N\n\x11GrantGraceRequest\x12\x11\n\tserver_id\x18\x01 \x01(\t\x12\x11\n\tcaller_id\x18\x02 \x01(\t\x12\x13\n\x0b\x63\x61ller_term\x18\x03 \x01(\x04\"%\n\x12GrantGraceResponse\x12\x0f\n\x07granted\x18\x01 \x01(\x08\x32\xa9\x01\n\x0bPeerService\x12K\n\x08\x41nnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x01\x30\x01\x12M\n\nGrantGrace\x12\x1e.warmside.v1.GrantGraceRequest\x1a\x1f.warmside.v1.GrantGraceResponseB@\n\x0bwarmside.v1B\nPeersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/peers.proto\x12\x0bwarmside.v1\x1a\x16warmside/v1/link.proto\"V\n\x0f\x41nnounceRequest\x12\x30\n\rannouncements\x18\x01 \x03(\x0b\x32\x19.warmside.v1.Announcement\x12\x11\n\tserver_id\x18\x02 \x01(\t\"Y\n\x0c\x41nnouncement\x12\n\n\x02id\x18\x01 \x01(\x04\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.warmside.v1.Change\x12\x17\n\x0fpolicy_revision\x18\x03 \x01(\x04\"P\n\x10\x41nnounceResponse\x12\x36\n\x10\x61\x63knowledgements\x18\x02 \x03(\x0b\x32\x1c.warmside.v1.AcknowledgementJ\x04\x08\x01\x10\x02\"W\n\x0f\x41\x63knowledgement\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0f\n\x07pending\x18\x02 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x03 \x01(\x01\x12\x11\n\tslow_host\x18\x04 \x01(\t\"N\n\x11GrantGraceRequest\x12\x11\n\tserver_id\x18\x01 \x01(\t\x12\x11\n\tcaller_id\x18\x02 \x01(\t\x12\x13\n\x0b\x63\x61ller_term\x18\x03 \x01(\x04\"%\n\x12GrantGraceResponse\x12\x0f\n\x07granted\x18\x01 \x01(\x08\x32\xa9\x01\n\x0bPeerService\x12K\n\x08\x41nnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x01\x30\x01\x12M\n\nGrantGrace\x12\x1e.warmside.v1.GrantGraceRequest\x1a\x1f.warmside.v1.GrantGraceResponseB@\n\x0bwarmside.v1B\nPeersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,11 +40,11 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ANNOUNCERESPONSE']._serialized_start=243
   _globals['_ANNOUNCERESPONSE']._serialized_end=323
   _globals['_ACKNOWLEDGEMENT']._serialized_start=325
-  _globals['_ACKNOWLEDGEMENT']._serialized_end=371
-  _globals['_GRANTGRACEREQUEST']._serialized_start=373
-  _globals['_GRANTGRACEREQUEST']._serialized_end=451
-  _globals['_GRANTGRACERESPONSE']._serialized_start=453
-  _globals['_GRANTGRACERESPONSE']._serialized_end=490
-  _globals['_PEERSERVICE']._serialized_start=493
-  _globals['_PEERSERVICE']._serialized_end=662
+  _globals['_ACKNOWLEDGEMENT']._serialized_end=412
+  _globals['_GRANTGRACEREQUEST']._serialized_start=414
+  _globals['_GRANTGRACEREQUEST']._serialized_end=492
+  _globals['_GRANTGRACERESPONSE']._serialized_start=494
+  _globals['_GRANTGRACERESPONSE']._serialized_end=531
+  _globals['_PEERSERVICE']._serialized_start=534
+  _globals['_PEERSERVICE']._serialized_end=703
 # @@protoc_insertion_point(module_scope)

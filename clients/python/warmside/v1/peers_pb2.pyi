@@ -98,20 +98,28 @@ class Acknowledgement(_message.Message):
 
     ID_FIELD_NUMBER: _builtins.int
     PENDING_FIELD_NUMBER: _builtins.int
+    WAIT_SECONDS_FIELD_NUMBER: _builtins.int
+    SLOW_HOST_FIELD_NUMBER: _builtins.int
     id: _builtins.int
     pending: _builtins.bytes
     """A little-endian bit for each change that has not reached all its holders. If any is set, another acknowledgement
     follows.
     """
+    wait_seconds: _builtins.float
+    """In the last acknowledgement: how long the announcement waited for the receiver's sidecars."""
+    slow_host: _builtins.str
+    """If that was long, the host that it waited for."""
     def __init__(
         self,
         *,
         id: _builtins.int = ...,
         pending: _builtins.bytes = ...,
+        wait_seconds: _builtins.float = ...,
+        slow_host: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "pending", b"pending"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "pending", b"pending", "slow_host", b"slow_host", "wait_seconds", b"wait_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

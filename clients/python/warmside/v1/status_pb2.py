@@ -28,7 +28,7 @@ from warmside.v1 import files_pb2 as warmside_dot_v1_dot_files__pb2
 from warmside.v1 import slots_pb2 as warmside_dot_v1_dot_slots__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18warmside/v1/status.proto\x12\x0bwarmside.v1\x1a\x17warmside/v1/entry.proto\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/files.proto\x1a\x17warmside/v1/slots.proto\"%\n\x10GetStatusRequest\x12\x11\n\tforwarded\x18\x01 \x01(\x08\"\xf7\x02\n\x11GetStatusResponse\x12\"\n\x06\x61lerts\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Alert\x12$\n\x05total\x18\x02 \x01(\x0b\x32\x15.warmside.v1.Activity\x12&\n\x07history\x18\x03 \x03(\x0b\x32\x15.warmside.v1.Activity\x12\x18\n\x10seconds_per_step\x18\x04 \x01(\r\x12&\n\x05hosts\x18\x05 \x03(\x0b\x32\x17.warmside.v1.HostStatus\x12*\n\x07servers\x18\x06 \x03(\x0b\x32\x19.warmside.v1.ServerStatus\x12\'\n\thot_files\x18\x07 \x03(\x0b\x32\x14.warmside.v1.HotFile\x12&\n\x05slots\x18\x08 \x01(\x0b\x32\x17.warmside.v1.SlotCounts\x12\r\n\x05queue\x18\t \x03(\t\x12\"\n\x06\x65vents\x18\n \x03(\x0b\x32\x12.warmside.v1.Event\"5\n\x05\x41lert\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08severity\x18\x02 \x01(\t\x12\x0c\n\x04text\x18\x03 \x01(\t\"\xc9\x01\n\x08\x41\x63tivity\x12(\n\x05tiers\x18\x01 \x03(\x0b\x32\x19.warmside.v1.TierActivity\x12\x0e\n\x06misses\x18\x02 \x01(\x04\x12\x14\n\x0c\x63omputations\x18\x03 \x01(\x04\x12\x1a\n\x12\x63omputations_saved\x18\x04 \x01(\x04\x12\x15\n\rseconds_saved\x18\x05 \x01(\x01\x12\x12\n\ncost_saved\x18\x06 \x01(\x01\x12\x11\n\tfile_hits\x18\x07 \x01(\x04\x12\x13\n\x0b\x66ile_misses\x18\x08 \x01(\x04\"]\n\x0cTierActivity\x12\x1f\n\x04tier\x18\x01 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\x0c\n\x04hits\x18\x02 \x01(\x04\x12\r\n\x05timed\x18\x03 \x01(\x04\x12\x0f\n\x07seconds\x18\x04 \x01(\x01\"\xfa\x01\n\nHostStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06server\x18\x02 \x01(\t\x12\x15\n\rlease_seconds\x18\x03 \x01(\x01\x12\x19\n\x11memory_used_bytes\x18\x04 \x01(\x04\x12\x18\n\x10memory_max_bytes\x18\x05 \x01(\x04\x12\x17\n\x0f\x64isk_used_bytes\x18\x06 \x01(\x04\x12\x16\n\x0e\x64isk_max_bytes\x18\x07 \x01(\x04\x12\x11\n\tdisk_fill\x18\x08 \x01(\x01\x12\x15\n\rfiles_on_disk\x18\t \x01(\x04\x12\'\n\x08\x61\x63tivity\x18\n \x01(\x0b\x32\x15.warmside.v1.Activity\"N\n\x0cServerStatus\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12-\n\x0c\x64\x65pendencies\x18\x02 \x03(\x0b\x32\x17.warmside.v1.Dependency\"9\n\nDependency\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\"Y\n\x07HotFile\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\r\n\x05views\x18\x02 \x01(\x04\x12\x0b\n\x03hot\x18\x03 \x01(\x08\x12$\n\x06\x63opies\x18\x04 \x03(\x0b\x32\x14.warmside.v1.Holding2`\n\rStatusService\x12O\n\tGetStatus\x12\x1d.warmside.v1.GetStatusRequest\x1a\x1e.warmside.v1.GetStatusResponse\"\x03\x90\x02\x01\x42\x41\n\x0bwarmside.v1B\x0bStatusProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18warmside/v1/status.proto\x12\x0bwarmside.v1\x1a\x17warmside/v1/entry.proto\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/files.proto\x1a\x17warmside/v1/slots.proto\"%\n\x10GetStatusRequest\x12\x11\n\tforwarded\x18\x01 \x01(\x08\"\xa2\x03\n\x11GetStatusResponse\x12\"\n\x06\x61lerts\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Alert\x12$\n\x05total\x18\x02 \x01(\x0b\x32\x15.warmside.v1.Activity\x12&\n\x07history\x18\x03 \x03(\x0b\x32\x15.warmside.v1.Activity\x12\x18\n\x10seconds_per_step\x18\x04 \x01(\r\x12&\n\x05hosts\x18\x05 \x03(\x0b\x32\x17.warmside.v1.HostStatus\x12*\n\x07servers\x18\x06 \x03(\x0b\x32\x19.warmside.v1.ServerStatus\x12\'\n\thot_files\x18\x07 \x03(\x0b\x32\x14.warmside.v1.HotFile\x12&\n\x05slots\x18\x08 \x01(\x0b\x32\x17.warmside.v1.SlotCounts\x12\r\n\x05queue\x18\t \x03(\t\x12\"\n\x06\x65vents\x18\n \x03(\x0b\x32\x12.warmside.v1.Event\x12)\n\nslow_hosts\x18\x0b \x03(\x0b\x32\x15.warmside.v1.SlowHost\"5\n\x05\x41lert\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08severity\x18\x02 \x01(\t\x12\x0c\n\x04text\x18\x03 \x01(\t\"\xc9\x01\n\x08\x41\x63tivity\x12(\n\x05tiers\x18\x01 \x03(\x0b\x32\x19.warmside.v1.TierActivity\x12\x0e\n\x06misses\x18\x02 \x01(\x04\x12\x14\n\x0c\x63omputations\x18\x03 \x01(\x04\x12\x1a\n\x12\x63omputations_saved\x18\x04 \x01(\x04\x12\x15\n\rseconds_saved\x18\x05 \x01(\x01\x12\x12\n\ncost_saved\x18\x06 \x01(\x01\x12\x11\n\tfile_hits\x18\x07 \x01(\x04\x12\x13\n\x0b\x66ile_misses\x18\x08 \x01(\x04\"]\n\x0cTierActivity\x12\x1f\n\x04tier\x18\x01 \x01(\x0e\x32\x11.warmside.v1.Tier\x12\x0c\n\x04hits\x18\x02 \x01(\x04\x12\r\n\x05timed\x18\x03 \x01(\x04\x12\x0f\n\x07seconds\x18\x04 \x01(\x01\"\xfa\x01\n\nHostStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06server\x18\x02 \x01(\t\x12\x15\n\rlease_seconds\x18\x03 \x01(\x01\x12\x19\n\x11memory_used_bytes\x18\x04 \x01(\x04\x12\x18\n\x10memory_max_bytes\x18\x05 \x01(\x04\x12\x17\n\x0f\x64isk_used_bytes\x18\x06 \x01(\x04\x12\x16\n\x0e\x64isk_max_bytes\x18\x07 \x01(\x04\x12\x11\n\tdisk_fill\x18\x08 \x01(\x01\x12\x15\n\rfiles_on_disk\x18\t \x01(\x04\x12\'\n\x08\x61\x63tivity\x18\n \x01(\x0b\x32\x15.warmside.v1.Activity\"Z\n\x08SlowHost\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06server\x18\x02 \x01(\t\x12\x15\n\rdelay_seconds\x18\x03 \x01(\x01\x12\x19\n\x11last_wait_seconds\x18\x04 \x01(\x01\"N\n\x0cServerStatus\x12\x0f\n\x07\x61\x64\x64ress\x18\x01 \x01(\t\x12-\n\x0c\x64\x65pendencies\x18\x02 \x03(\x0b\x32\x17.warmside.v1.Dependency\"9\n\nDependency\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\r\n\x05state\x18\x02 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x03 \x01(\t\"Y\n\x07HotFile\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\r\n\x05views\x18\x02 \x01(\x04\x12\x0b\n\x03hot\x18\x03 \x01(\x08\x12$\n\x06\x63opies\x18\x04 \x03(\x0b\x32\x14.warmside.v1.Holding2`\n\rStatusService\x12O\n\tGetStatus\x12\x1d.warmside.v1.GetStatusRequest\x1a\x1e.warmside.v1.GetStatusResponse\"\x03\x90\x02\x01\x42\x41\n\x0bwarmside.v1B\x0bStatusProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,21 +41,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETSTATUSREQUEST']._serialized_start=142
   _globals['_GETSTATUSREQUEST']._serialized_end=179
   _globals['_GETSTATUSRESPONSE']._serialized_start=182
-  _globals['_GETSTATUSRESPONSE']._serialized_end=557
-  _globals['_ALERT']._serialized_start=559
-  _globals['_ALERT']._serialized_end=612
-  _globals['_ACTIVITY']._serialized_start=615
-  _globals['_ACTIVITY']._serialized_end=816
-  _globals['_TIERACTIVITY']._serialized_start=818
-  _globals['_TIERACTIVITY']._serialized_end=911
-  _globals['_HOSTSTATUS']._serialized_start=914
-  _globals['_HOSTSTATUS']._serialized_end=1164
-  _globals['_SERVERSTATUS']._serialized_start=1166
-  _globals['_SERVERSTATUS']._serialized_end=1244
-  _globals['_DEPENDENCY']._serialized_start=1246
-  _globals['_DEPENDENCY']._serialized_end=1303
-  _globals['_HOTFILE']._serialized_start=1305
-  _globals['_HOTFILE']._serialized_end=1394
-  _globals['_STATUSSERVICE']._serialized_start=1396
-  _globals['_STATUSSERVICE']._serialized_end=1492
+  _globals['_GETSTATUSRESPONSE']._serialized_end=600
+  _globals['_ALERT']._serialized_start=602
+  _globals['_ALERT']._serialized_end=655
+  _globals['_ACTIVITY']._serialized_start=658
+  _globals['_ACTIVITY']._serialized_end=859
+  _globals['_TIERACTIVITY']._serialized_start=861
+  _globals['_TIERACTIVITY']._serialized_end=954
+  _globals['_HOSTSTATUS']._serialized_start=957
+  _globals['_HOSTSTATUS']._serialized_end=1207
+  _globals['_SLOWHOST']._serialized_start=1209
+  _globals['_SLOWHOST']._serialized_end=1299
+  _globals['_SERVERSTATUS']._serialized_start=1301
+  _globals['_SERVERSTATUS']._serialized_end=1379
+  _globals['_DEPENDENCY']._serialized_start=1381
+  _globals['_DEPENDENCY']._serialized_end=1438
+  _globals['_HOTFILE']._serialized_start=1440
+  _globals['_HOTFILE']._serialized_end=1529
+  _globals['_STATUSSERVICE']._serialized_start=1531
+  _globals['_STATUSSERVICE']._serialized_end=1627
 # @@protoc_insertion_point(module_scope)

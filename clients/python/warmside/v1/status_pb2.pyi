@@ -56,6 +56,7 @@ class GetStatusResponse(_message.Message):
     SLOTS_FIELD_NUMBER: _builtins.int
     QUEUE_FIELD_NUMBER: _builtins.int
     EVENTS_FIELD_NUMBER: _builtins.int
+    SLOW_HOSTS_FIELD_NUMBER: _builtins.int
     seconds_per_step: _builtins.int
     @_builtins.property
     def alerts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Alert]: ...
@@ -87,6 +88,10 @@ class GetStatusResponse(_message.Message):
     def events(self) -> _containers.RepeatedCompositeFieldContainer[_events_pb2.Event]:
         """The newest first."""
 
+    @_builtins.property
+    def slow_hosts(self) -> _containers.RepeatedCompositeFieldContainer[Global___SlowHost]:
+        """The slowest first, and at most ten for each server. A host stays here for a minute, also if it has lost its lease."""
+
     def __init__(
         self,
         *,
@@ -100,10 +105,11 @@ class GetStatusResponse(_message.Message):
         slots: _slots_pb2.SlotCounts | None = ...,
         queue: _abc.Iterable[_builtins.str] | None = ...,
         events: _abc.Iterable[_events_pb2.Event] | None = ...,
+        slow_hosts: _abc.Iterable[Global___SlowHost] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["slots", b"slots", "total", b"total"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["alerts", b"alerts", "events", b"events", "history", b"history", "hosts", b"hosts", "hot_files", b"hot_files", "queue", b"queue", "seconds_per_step", b"seconds_per_step", "servers", b"servers", "slots", b"slots", "total", b"total"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["alerts", b"alerts", "events", b"events", "history", b"history", "hosts", b"hosts", "hot_files", b"hot_files", "queue", b"queue", "seconds_per_step", b"seconds_per_step", "servers", b"servers", "slots", b"slots", "slow_hosts", b"slow_hosts", "total", b"total"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -257,6 +263,38 @@ class HostStatus(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___HostStatus: _TypeAlias = HostStatus  # noqa: Y015
+
+@_typing.final
+class SlowHost(_message.Message):
+    """A host that has taken 0.1 s or more to acknowledge a change. Writes wait for those acknowledgements."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    SERVER_FIELD_NUMBER: _builtins.int
+    DELAY_SECONDS_FIELD_NUMBER: _builtins.int
+    LAST_WAIT_SECONDS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    server: _builtins.str
+    delay_seconds: _builtins.float
+    """For how much of the last minute such an acknowledgement was outstanding."""
+    last_wait_seconds: _builtins.float
+    """How long the latest of them took."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        server: _builtins.str = ...,
+        delay_seconds: _builtins.float = ...,
+        last_wait_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delay_seconds", b"delay_seconds", "last_wait_seconds", b"last_wait_seconds", "name", b"name", "server", b"server"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SlowHost: _TypeAlias = SlowHost  # noqa: Y015
 
 @_typing.final
 class ServerStatus(_message.Message):

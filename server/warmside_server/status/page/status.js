@@ -63,6 +63,12 @@ function showHosts({ hosts }) {
   table("hosts", ["Host", "Lease", "Hit ratio", "Memory", "SSD", "Files"], rows, "No sidecar is linked.");
 }
 
+function showSlowHosts({ slow_hosts }) {
+  const rows = slow_hosts.map((host) => [name(host.name), host.server, duration(host.last_wait_seconds), duration(host.delay_seconds)]);
+  table("slow-hosts", ["Host", "Server", "Last wait", "Delay in the last minute"], rows, "");
+  place("slow").hidden = !rows.length;
+}
+
 function showSlots({ slots, queue }) {
   if (!slots) return place("slots").replaceChildren(faint("Unknown without Postgres."));
   place("slots").replaceChildren(
@@ -112,7 +118,7 @@ function show(status) {
   const steps = status.history.map(readsOf);
   drawRatio(place("ratio"), steps, status.seconds_per_step);
   drawLatency(place("latency"), steps, status.seconds_per_step);
-  for (const part of [showFigures, showHosts, showSlots, showFiles, showStores, showEvents]) part(status);
+  for (const part of [showFigures, showSlowHosts, showHosts, showSlots, showFiles, showStores, showEvents]) part(status);
 }
 
 function tell(text, tone) {

@@ -187,7 +187,11 @@ type Acknowledgement struct {
 	Id    uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	// A little-endian bit for each change that has not reached all its holders. If any is set, another acknowledgement
 	// follows.
-	Pending       []byte `protobuf:"bytes,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	Pending []byte `protobuf:"bytes,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	// In the last acknowledgement: how long the announcement waited for the receiver's sidecars.
+	WaitSeconds float64 `protobuf:"fixed64,3,opt,name=wait_seconds,json=waitSeconds,proto3" json:"wait_seconds,omitempty"`
+	// If that was long, the host that it waited for.
+	SlowHost      string `protobuf:"bytes,4,opt,name=slow_host,json=slowHost,proto3" json:"slow_host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -234,6 +238,20 @@ func (x *Acknowledgement) GetPending() []byte {
 		return x.Pending
 	}
 	return nil
+}
+
+func (x *Acknowledgement) GetWaitSeconds() float64 {
+	if x != nil {
+		return x.WaitSeconds
+	}
+	return 0
+}
+
+func (x *Acknowledgement) GetSlowHost() string {
+	if x != nil {
+		return x.SlowHost
+	}
+	return ""
 }
 
 type GrantGraceRequest struct {
@@ -355,10 +373,12 @@ const file_warmside_v1_peers_proto_rawDesc = "" +
 	"\achanges\x18\x02 \x03(\v2\x13.warmside.v1.ChangeR\achanges\x12'\n" +
 	"\x0fpolicy_revision\x18\x03 \x01(\x04R\x0epolicyRevision\"b\n" +
 	"\x10AnnounceResponse\x12H\n" +
-	"\x10acknowledgements\x18\x02 \x03(\v2\x1c.warmside.v1.AcknowledgementR\x10acknowledgementsJ\x04\b\x01\x10\x02\";\n" +
+	"\x10acknowledgements\x18\x02 \x03(\v2\x1c.warmside.v1.AcknowledgementR\x10acknowledgementsJ\x04\b\x01\x10\x02\"{\n" +
 	"\x0fAcknowledgement\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
-	"\apending\x18\x02 \x01(\fR\apending\"n\n" +
+	"\apending\x18\x02 \x01(\fR\apending\x12!\n" +
+	"\fwait_seconds\x18\x03 \x01(\x01R\vwaitSeconds\x12\x1b\n" +
+	"\tslow_host\x18\x04 \x01(\tR\bslowHost\"n\n" +
 	"\x11GrantGraceRequest\x12\x1b\n" +
 	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x1b\n" +
 	"\tcaller_id\x18\x02 \x01(\tR\bcallerId\x12\x1f\n" +

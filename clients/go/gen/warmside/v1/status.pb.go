@@ -85,7 +85,9 @@ type GetStatusResponse struct {
 	// The users at the front of the queue, for a token that may read the whole origin.
 	Queue []string `protobuf:"bytes,9,rep,name=queue,proto3" json:"queue,omitempty"`
 	// The newest first.
-	Events        []*Event `protobuf:"bytes,10,rep,name=events,proto3" json:"events,omitempty"`
+	Events []*Event `protobuf:"bytes,10,rep,name=events,proto3" json:"events,omitempty"`
+	// The slowest first, and at most ten for each server. A host stays here for a minute, also if it has lost its lease.
+	SlowHosts     []*SlowHost `protobuf:"bytes,11,rep,name=slow_hosts,json=slowHosts,proto3" json:"slow_hosts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -186,6 +188,13 @@ func (x *GetStatusResponse) GetQueue() []string {
 func (x *GetStatusResponse) GetEvents() []*Event {
 	if x != nil {
 		return x.Events
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetSlowHosts() []*SlowHost {
+	if x != nil {
+		return x.SlowHosts
 	}
 	return nil
 }
@@ -541,6 +550,77 @@ func (x *HostStatus) GetActivity() *Activity {
 	return nil
 }
 
+// A host that has taken 0.1 s or more to acknowledge a change. Writes wait for those acknowledgements.
+type SlowHost struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Name   string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Server string                 `protobuf:"bytes,2,opt,name=server,proto3" json:"server,omitempty"`
+	// For how much of the last minute such an acknowledgement was outstanding.
+	DelaySeconds float64 `protobuf:"fixed64,3,opt,name=delay_seconds,json=delaySeconds,proto3" json:"delay_seconds,omitempty"`
+	// How long the latest of them took.
+	LastWaitSeconds float64 `protobuf:"fixed64,4,opt,name=last_wait_seconds,json=lastWaitSeconds,proto3" json:"last_wait_seconds,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *SlowHost) Reset() {
+	*x = SlowHost{}
+	mi := &file_warmside_v1_status_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SlowHost) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SlowHost) ProtoMessage() {}
+
+func (x *SlowHost) ProtoReflect() protoreflect.Message {
+	mi := &file_warmside_v1_status_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SlowHost.ProtoReflect.Descriptor instead.
+func (*SlowHost) Descriptor() ([]byte, []int) {
+	return file_warmside_v1_status_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *SlowHost) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *SlowHost) GetServer() string {
+	if x != nil {
+		return x.Server
+	}
+	return ""
+}
+
+func (x *SlowHost) GetDelaySeconds() float64 {
+	if x != nil {
+		return x.DelaySeconds
+	}
+	return 0
+}
+
+func (x *SlowHost) GetLastWaitSeconds() float64 {
+	if x != nil {
+		return x.LastWaitSeconds
+	}
+	return 0
+}
+
 type ServerStatus struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Address string                 `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
@@ -552,7 +632,7 @@ type ServerStatus struct {
 
 func (x *ServerStatus) Reset() {
 	*x = ServerStatus{}
-	mi := &file_warmside_v1_status_proto_msgTypes[6]
+	mi := &file_warmside_v1_status_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -564,7 +644,7 @@ func (x *ServerStatus) String() string {
 func (*ServerStatus) ProtoMessage() {}
 
 func (x *ServerStatus) ProtoReflect() protoreflect.Message {
-	mi := &file_warmside_v1_status_proto_msgTypes[6]
+	mi := &file_warmside_v1_status_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -577,7 +657,7 @@ func (x *ServerStatus) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ServerStatus.ProtoReflect.Descriptor instead.
 func (*ServerStatus) Descriptor() ([]byte, []int) {
-	return file_warmside_v1_status_proto_rawDescGZIP(), []int{6}
+	return file_warmside_v1_status_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ServerStatus) GetAddress() string {
@@ -608,7 +688,7 @@ type Dependency struct {
 
 func (x *Dependency) Reset() {
 	*x = Dependency{}
-	mi := &file_warmside_v1_status_proto_msgTypes[7]
+	mi := &file_warmside_v1_status_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -620,7 +700,7 @@ func (x *Dependency) String() string {
 func (*Dependency) ProtoMessage() {}
 
 func (x *Dependency) ProtoReflect() protoreflect.Message {
-	mi := &file_warmside_v1_status_proto_msgTypes[7]
+	mi := &file_warmside_v1_status_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -633,7 +713,7 @@ func (x *Dependency) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Dependency.ProtoReflect.Descriptor instead.
 func (*Dependency) Descriptor() ([]byte, []int) {
-	return file_warmside_v1_status_proto_rawDescGZIP(), []int{7}
+	return file_warmside_v1_status_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Dependency) GetName() string {
@@ -669,7 +749,7 @@ type HotFile struct {
 
 func (x *HotFile) Reset() {
 	*x = HotFile{}
-	mi := &file_warmside_v1_status_proto_msgTypes[8]
+	mi := &file_warmside_v1_status_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +761,7 @@ func (x *HotFile) String() string {
 func (*HotFile) ProtoMessage() {}
 
 func (x *HotFile) ProtoReflect() protoreflect.Message {
-	mi := &file_warmside_v1_status_proto_msgTypes[8]
+	mi := &file_warmside_v1_status_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +774,7 @@ func (x *HotFile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HotFile.ProtoReflect.Descriptor instead.
 func (*HotFile) Descriptor() ([]byte, []int) {
-	return file_warmside_v1_status_proto_rawDescGZIP(), []int{8}
+	return file_warmside_v1_status_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *HotFile) GetPath() string {
@@ -731,7 +811,7 @@ const file_warmside_v1_status_proto_rawDesc = "" +
 	"\n" +
 	"\x18warmside/v1/status.proto\x12\vwarmside.v1\x1a\x17warmside/v1/entry.proto\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/files.proto\x1a\x17warmside/v1/slots.proto\"0\n" +
 	"\x10GetStatusRequest\x12\x1c\n" +
-	"\tforwarded\x18\x01 \x01(\bR\tforwarded\"\xcf\x03\n" +
+	"\tforwarded\x18\x01 \x01(\bR\tforwarded\"\x85\x04\n" +
 	"\x11GetStatusResponse\x12*\n" +
 	"\x06alerts\x18\x01 \x03(\v2\x12.warmside.v1.AlertR\x06alerts\x12+\n" +
 	"\x05total\x18\x02 \x01(\v2\x15.warmside.v1.ActivityR\x05total\x12/\n" +
@@ -743,7 +823,9 @@ const file_warmside_v1_status_proto_rawDesc = "" +
 	"\x05slots\x18\b \x01(\v2\x17.warmside.v1.SlotCountsR\x05slots\x12\x14\n" +
 	"\x05queue\x18\t \x03(\tR\x05queue\x12*\n" +
 	"\x06events\x18\n" +
-	" \x03(\v2\x12.warmside.v1.EventR\x06events\"K\n" +
+	" \x03(\v2\x12.warmside.v1.EventR\x06events\x124\n" +
+	"\n" +
+	"slow_hosts\x18\v \x03(\v2\x15.warmside.v1.SlowHostR\tslowHosts\"K\n" +
 	"\x05Alert\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bseverity\x18\x02 \x01(\tR\bseverity\x12\x12\n" +
@@ -776,7 +858,12 @@ const file_warmside_v1_status_proto_rawDesc = "" +
 	"\tdisk_fill\x18\b \x01(\x01R\bdiskFill\x12\"\n" +
 	"\rfiles_on_disk\x18\t \x01(\x04R\vfilesOnDisk\x121\n" +
 	"\bactivity\x18\n" +
-	" \x01(\v2\x15.warmside.v1.ActivityR\bactivity\"e\n" +
+	" \x01(\v2\x15.warmside.v1.ActivityR\bactivity\"\x87\x01\n" +
+	"\bSlowHost\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
+	"\x06server\x18\x02 \x01(\tR\x06server\x12#\n" +
+	"\rdelay_seconds\x18\x03 \x01(\x01R\fdelaySeconds\x12*\n" +
+	"\x11last_wait_seconds\x18\x04 \x01(\x01R\x0flastWaitSeconds\"e\n" +
 	"\fServerStatus\x12\x18\n" +
 	"\aaddress\x18\x01 \x01(\tR\aaddress\x12;\n" +
 	"\fdependencies\x18\x02 \x03(\v2\x17.warmside.v1.DependencyR\fdependencies\"N\n" +
@@ -806,7 +893,7 @@ func file_warmside_v1_status_proto_rawDescGZIP() []byte {
 	return file_warmside_v1_status_proto_rawDescData
 }
 
-var file_warmside_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_warmside_v1_status_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_warmside_v1_status_proto_goTypes = []any{
 	(*GetStatusRequest)(nil),  // 0: warmside.v1.GetStatusRequest
 	(*GetStatusResponse)(nil), // 1: warmside.v1.GetStatusResponse
@@ -814,35 +901,37 @@ var file_warmside_v1_status_proto_goTypes = []any{
 	(*Activity)(nil),          // 3: warmside.v1.Activity
 	(*TierActivity)(nil),      // 4: warmside.v1.TierActivity
 	(*HostStatus)(nil),        // 5: warmside.v1.HostStatus
-	(*ServerStatus)(nil),      // 6: warmside.v1.ServerStatus
-	(*Dependency)(nil),        // 7: warmside.v1.Dependency
-	(*HotFile)(nil),           // 8: warmside.v1.HotFile
-	(*SlotCounts)(nil),        // 9: warmside.v1.SlotCounts
-	(*Event)(nil),             // 10: warmside.v1.Event
-	(Tier)(0),                 // 11: warmside.v1.Tier
-	(*Holding)(nil),           // 12: warmside.v1.Holding
+	(*SlowHost)(nil),          // 6: warmside.v1.SlowHost
+	(*ServerStatus)(nil),      // 7: warmside.v1.ServerStatus
+	(*Dependency)(nil),        // 8: warmside.v1.Dependency
+	(*HotFile)(nil),           // 9: warmside.v1.HotFile
+	(*SlotCounts)(nil),        // 10: warmside.v1.SlotCounts
+	(*Event)(nil),             // 11: warmside.v1.Event
+	(Tier)(0),                 // 12: warmside.v1.Tier
+	(*Holding)(nil),           // 13: warmside.v1.Holding
 }
 var file_warmside_v1_status_proto_depIdxs = []int32{
 	2,  // 0: warmside.v1.GetStatusResponse.alerts:type_name -> warmside.v1.Alert
 	3,  // 1: warmside.v1.GetStatusResponse.total:type_name -> warmside.v1.Activity
 	3,  // 2: warmside.v1.GetStatusResponse.history:type_name -> warmside.v1.Activity
 	5,  // 3: warmside.v1.GetStatusResponse.hosts:type_name -> warmside.v1.HostStatus
-	6,  // 4: warmside.v1.GetStatusResponse.servers:type_name -> warmside.v1.ServerStatus
-	8,  // 5: warmside.v1.GetStatusResponse.hot_files:type_name -> warmside.v1.HotFile
-	9,  // 6: warmside.v1.GetStatusResponse.slots:type_name -> warmside.v1.SlotCounts
-	10, // 7: warmside.v1.GetStatusResponse.events:type_name -> warmside.v1.Event
-	4,  // 8: warmside.v1.Activity.tiers:type_name -> warmside.v1.TierActivity
-	11, // 9: warmside.v1.TierActivity.tier:type_name -> warmside.v1.Tier
-	3,  // 10: warmside.v1.HostStatus.activity:type_name -> warmside.v1.Activity
-	7,  // 11: warmside.v1.ServerStatus.dependencies:type_name -> warmside.v1.Dependency
-	12, // 12: warmside.v1.HotFile.copies:type_name -> warmside.v1.Holding
-	0,  // 13: warmside.v1.StatusService.GetStatus:input_type -> warmside.v1.GetStatusRequest
-	1,  // 14: warmside.v1.StatusService.GetStatus:output_type -> warmside.v1.GetStatusResponse
-	14, // [14:15] is the sub-list for method output_type
-	13, // [13:14] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	7,  // 4: warmside.v1.GetStatusResponse.servers:type_name -> warmside.v1.ServerStatus
+	9,  // 5: warmside.v1.GetStatusResponse.hot_files:type_name -> warmside.v1.HotFile
+	10, // 6: warmside.v1.GetStatusResponse.slots:type_name -> warmside.v1.SlotCounts
+	11, // 7: warmside.v1.GetStatusResponse.events:type_name -> warmside.v1.Event
+	6,  // 8: warmside.v1.GetStatusResponse.slow_hosts:type_name -> warmside.v1.SlowHost
+	4,  // 9: warmside.v1.Activity.tiers:type_name -> warmside.v1.TierActivity
+	12, // 10: warmside.v1.TierActivity.tier:type_name -> warmside.v1.Tier
+	3,  // 11: warmside.v1.HostStatus.activity:type_name -> warmside.v1.Activity
+	8,  // 12: warmside.v1.ServerStatus.dependencies:type_name -> warmside.v1.Dependency
+	13, // 13: warmside.v1.HotFile.copies:type_name -> warmside.v1.Holding
+	0,  // 14: warmside.v1.StatusService.GetStatus:input_type -> warmside.v1.GetStatusRequest
+	1,  // 15: warmside.v1.StatusService.GetStatus:output_type -> warmside.v1.GetStatusResponse
+	15, // [15:16] is the sub-list for method output_type
+	14, // [14:15] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_warmside_v1_status_proto_init() }
@@ -860,7 +949,7 @@ func file_warmside_v1_status_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_warmside_v1_status_proto_rawDesc), len(file_warmside_v1_status_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
