@@ -57,7 +57,8 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         table_files.withdraw(settings.run_dir)
         budget = _memory_budget(settings)
         layout = table_files.plan(budget, settings.memory_entries, settings.eviction)
-        memory = MemoryTier(*table_files.publish(settings.run_dir, layout, settings.group), layout, settings.eviction)
+        table, stamps = table_files.publish(settings.run_dir, layout, settings.group)
+        memory = MemoryTier(table, stamps, layout, settings.eviction, settings.run_dir)
         stack.callback(table_files.withdraw, settings.run_dir)
 
         disk = disk_values = None

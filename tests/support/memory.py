@@ -18,7 +18,7 @@ class Host:
         self.folder = Path(self._temporary.name)
         self.layout = files.plan(budget, entries, eviction)
         self.table, self.stamps = files.publish(self.folder, self.layout)
-        self.tier = MemoryTier(self.table, self.stamps, self.layout, eviction)
+        self.tier = MemoryTier(self.table, self.stamps, self.layout, eviction, self.folder)
         self.tier.validity.set_lease(now() + 1000)
         self.find = MappedTable(self.folder, "n").find
 

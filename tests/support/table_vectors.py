@@ -115,6 +115,8 @@ def _intact(table):
     yield table.case("a removed key", "hole", "miss")
     yield table.case("an unconfirmed copy", "unconfirmed", "miss")
     yield table.case("a named lane of another namespace", "bytes", "hit", stamps=_named_lanes(0, _LAYOUT.lanes - 1))
+    no_lane = table.case("no lane left", "computed", "hit", stamps=_named_lanes(*range(_LAYOUT.lanes)))
+    yield no_lane | {"uncounted": True}
 
 
 def _named_lanes(*lanes):
@@ -184,7 +186,6 @@ def _unusable(table):
         ("an empty table", {"table_size": 0}),
         ("short stamps", {"stamps_size": _LAYOUT.stamps_bytes - 8}),
         ("the stamps of another table", {"stamps": [_f64(0, _LAYOUT.seed + 1)]}),
-        ("no lane left", {"stamps": _named_lanes(*range(_LAYOUT.lanes))}),
     ]:
         yield table.case(name, "bytes", "unusable", **changes)
 

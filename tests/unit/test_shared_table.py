@@ -15,10 +15,11 @@ from hypothesis import strategies as st
 from tests.support.memory import Host
 from tests.support.s3fifo import s3fifo_hit_ratio
 from tests.support.shared_data import public_data
+from warmside._local import shared_memory
 from warmside._local.shared_memory import MappedTable, SharedMemory
 from warmside.wire.clock import now
 from warmside.wire.table import PIECE, UNIT
-from warmside_sidecar.memory import files
+from warmside_sidecar.memory import files, stamps
 from warmside_sidecar.memory.arena import Arena
 from warmside_sidecar.memory.eviction import POLICIES
 
@@ -237,14 +238,14 @@ def test_a_batch_of_evictions_spares_a_bounded_number_of_entries(eviction):
             self.looks += 1
             return 3
 
-    stamps, time = AllHit(), 1.0
-    policy = POLICIES[eviction](100_000, stamps, lambda: time)
+    all_hit, time = AllHit(), 1.0
+    policy = POLICIES[eviction](100_000, all_hit, lambda: time)
     for number in range(100_000):
         policy.add(number, number << 32, 100)
     time = 3.0
     for _ in range(1000):
         policy.remove(policy.victim())
-    assert 20_000 < stamps.looks < 45_000
+    assert 20_000 < all_hit.looks < 45_000
 
 
 @pytest.mark.parametrize("offset", [0, 8, 16, 24, 40], ids=["magic", "format", "seed", "clock", "slots"])
@@ -254,6 +255,37 @@ def test_a_table_that_is_not_understood_is_not_read(offset):
     assert SharedMemory(host.folder, "n").find_in_new_table("k")
     host.table[offset] ^= 1
     assert SharedMemory(host.folder, "n").find_in_new_table("k") is None
+
+
+def new_hits(host):
+    return sum(gains[0] for namespace, gains in host.tier.stamps.new_hits() if namespace == "n")
+
+
+def test_a_reader_without_a_lane_has_hits_and_gets_the_lane_of_one_that_has_gone(monkeypatch):
+    monkeypatch.setattr(shared_memory, "_LANE_RETRY_SECONDS", 0)
+    host = Host(64 << 10)
+    host.put("k")
+    others = [MappedTable(host.folder, f"other-{number}") for number in range(host.layout.lanes - 1)]
+    late = SharedMemory(host.folder, "n")
+    assert late.find_in_new_table("k")
+    assert (new_hits(host), bool(late.find("k")), new_hits(host)) == (0, True, 0)
+    assert host.tier.stamps.hit_count(0) == 2
+    del others[7]
+    assert new_hits(host) == 0
+    assert (bool(late.find("k")), bool(host.find("k")), new_hits(host)) == (True, True, 2)
+
+
+def test_reused_lanes_count_each_hit_once_and_behind_many_idle_readers(monkeypatch):
+    monkeypatch.setattr(stamps, "_MAX_LOCKED_TRIED", 8)
+    host, counted = Host(64 << 10), 0
+    host.put("k")
+    idle = [MappedTable(host.folder, f"idle-{number}") for number in range(20)]
+    for number in range(200):
+        assert MappedTable(host.folder, f"gone-{number}").has_lane
+        assert MappedTable(host.folder, "n").find("k")
+        counted += new_hits(host)
+    assert counted == 200
+    assert [host.stamps[:].count(f"idle-{number}\0".encode()) for number in range(len(idle))] == [1] * 20
 
 
 @pytest.mark.long

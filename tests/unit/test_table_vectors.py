@@ -47,6 +47,7 @@ def test_a_case(case, tmp_path, monkeypatch):
             hit[name] for name in ("kind", "value", "version", "tags")
         ]
         assert stamped == {hit["number"]: (case["now"], 1)}
-        assert lanes == {case["namespace"]: [1, "cost" in hit, hit.get("seconds", 0), hit.get("cost", 0)]}
+        totals = [1, "cost" in hit, hit.get("seconds", 0), hit.get("cost", 0)]
+        assert lanes == ({} if case.get("uncounted") else {case["namespace"]: totals})
     else:
         assert (stamped, lanes) == ({}, {})

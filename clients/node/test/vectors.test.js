@@ -61,7 +61,7 @@ for (const vector of vectors.cases) {
     writeFiles(folder, vector);
     const table = open(folder, vector);
     const record = table?.find(namespace, key);
-    assert.equal(record ? "hit" : table?.namespace(namespace).lane ? "miss" : "unusable", vector.expect);
+    assert.equal(record ? "hit" : table ? "miss" : "unusable", vector.expect);
     table?.close();
     if (!hit) return assert.deepEqual(hitsIn(folder), { stamps: {}, lanes: {} });
     const { value, version, tags } = record.entry;
@@ -69,7 +69,7 @@ for (const vector of vectors.cases) {
     assert.deepEqual([record.kind, hex, Number(version), tags], [hit.kind, hit.value, hit.version, hit.tags]);
     assert.deepEqual(hitsIn(folder), {
       stamps: { [hit.number]: [now, 1] },
-      lanes: { [namespace]: [1, Number("cost" in hit), hit.seconds ?? 0, hit.cost ?? 0] },
+      lanes: vector.uncounted ? {} : { [namespace]: [1, Number("cost" in hit), hit.seconds ?? 0, hit.cost ?? 0] },
     });
   });
 }

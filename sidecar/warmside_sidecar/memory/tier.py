@@ -6,6 +6,7 @@ from array import array
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from pathlib import Path
 
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
@@ -13,6 +14,7 @@ from warmside.wire.clock import now
 from warmside.wire.table import (
     COMPUTATION,
     RECORD,
+    STAMPS_NAME,
     TAG_BUCKETS,
     Layout,
     details_of,
@@ -53,9 +55,11 @@ class _Group:
 
 
 class MemoryTier:
-    def __init__(self, table: mmap.mmap, stamps: mmap.mmap, layout: Layout, eviction: str) -> None:
+    def __init__(
+        self, table: mmap.mmap, stamps: mmap.mmap, layout: Layout, eviction: str, run_dir: Path | None = None
+    ) -> None:
         self.validity = Validity(table, layout)
-        self.stamps = StampsFile(stamps, layout)
+        self.stamps = StampsFile(stamps, layout, run_dir / STAMPS_NAME if run_dir else None)
         self.layout = layout
         self.on_evicted: Callable[[str, str, int], object] = lambda namespace, key, registration: None
         self.on_durable_hits: Callable[[str, str, int], object] = lambda namespace, key, hits: None

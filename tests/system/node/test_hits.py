@@ -67,6 +67,20 @@ def test_statistics_count_the_hits_of_each_process_also_at_its_exit(start, site,
     assert a.hit_count("k") == 1010
 
 
+def test_hits_go_on_and_are_counted_after_more_namespaces_than_lanes(start, host, namespace):
+    sidecar = host(memory="512KiB", disk=0)
+    node, names = start(sidecar.address), [f"{namespace}-{number}" for number in range(80)]
+    code = """
+        const own = new warmside.Client({address: given[0], namespace: given[1]});
+        await own.set('k', 'v');
+        own.connection.call = async () => ({});
+        return own.get('k')"""
+    assert [node(code, [str(sidecar.address), name]) for name in names] == ["v"] * len(names)
+    python = sidecar.client(namespace)
+    python.set("k", "v")
+    until(lambda: node(WITHOUT_CALLS, "k") == "v" and python.stats().hits)
+
+
 @pytest.mark.parametrize("eviction", ["adaptive", "lru"])
 def test_eviction_spares_what_node_reads(start, host, namespace, eviction):
     sidecar = host(memory_entries=50, eviction=eviction, disk=0)

@@ -39,7 +39,8 @@ type shard struct {
 	mu      sync.Mutex
 	index   int
 	mapping *mapping
-	lane    *lane
+	lane    *lane   // Nil while the reader has none. Its hits are then not counted.
+	askAt   float64 // When to ask for a lane again.
 	hits    uint
 	buffer  []byte
 	name    [64 + 1 + maxKeyBytes]byte // Starts with the namespace and a NUL.
@@ -114,10 +115,13 @@ func (r *Reader) read(s *shard, now float64, dst []byte, key string, details *De
 	if !m.find(name, latest, &s.buffer, &found) {
 		return nil, 0, usable
 	}
-	if s.lane == nil {
-		s.lane = m.stamps.laneFor(s.index)
+	m.stamps.stamp(&found, now)
+	if s.lane == nil && now >= s.askAt {
+		s.lane, s.askAt = m.stamps.laneFor(s.index, now), now+lookSeconds
 	}
-	m.stamps.note(s.lane, &found, now)
+	if s.lane != nil {
+		s.lane.count(&found)
+	}
 	if details != nil {
 		details.Entry = bytes.Clone(found.entry)
 		details.Seconds, details.Cost = found.saved()
@@ -127,7 +131,7 @@ func (r *Reader) read(s *shard, now float64, dst []byte, key string, details *De
 	} else {
 		dst = append(dst, found.value...)
 	}
-	if s.hits++; s.hits%timingInterval == 0 {
+	if s.hits++; s.hits%timingInterval == 0 && s.lane != nil {
 		s.lane.timedHits.add(1)
 		s.lane.timedSeconds.add(max(0, r.now()-now))
 	}
@@ -193,7 +197,7 @@ func (r *Reader) replace(m *mapping) {
 	for i := range r.shards {
 		s := &r.shards[i]
 		s.mu.Lock()
-		s.mapping, s.lane = m, nil
+		s.mapping, s.lane, s.askAt = m, nil, 0
 		s.mu.Unlock()
 	}
 	if old != nil {

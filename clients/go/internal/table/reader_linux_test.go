@@ -30,6 +30,7 @@ func (h *hexBytes) UnmarshalText(text []byte) (err error) {
 type vectorCase struct {
 	Name, Namespace, Key, Expect string
 	Now                          float64
+	Uncounted                    bool
 	Table, Stamps                [][2]any
 	TableSize                    *int `json:"table_size"`
 	StampsSize                   *int `json:"stamps_size"`
@@ -172,7 +173,9 @@ func TestVectors(t *testing.T) {
 				}
 				le.PutUint64(stamps[16*c.Hit.Number:], math.Float64bits(c.Now))
 				le.PutUint64(stamps[16*c.Hit.Number+8:], math.Float64bits(1))
-				totals = [6]float64{1, min(1, math.Ceil(c.Hit.Seconds)), c.Hit.Seconds, c.Hit.Cost}
+				if !c.Uncounted {
+					totals = [6]float64{1, min(1, math.Ceil(c.Hit.Seconds)), c.Hit.Seconds, c.Hit.Cost}
+				}
 			}
 			if after := value(os.ReadFile(f.path(stampsName)))[entriesStart():]; !bytes.Equal(after, stamps) {
 				t.Errorf("the stamps are %x, want %x", after, stamps)
@@ -291,16 +294,17 @@ func TestCloseFreesTheLaneAndTheMemory(t *testing.T) {
 		f.wantHit(readers[len(readers)-1], true)
 	}
 	late := f.reader("shop")
-	f.wantHit(late, false)
+	f.wantHit(late, true) // It has no lane, so this hit is not counted.
 	for _, r := range readers {
 		r.Close()
 	}
-	f.millis.Add(51)
+	f.millis.Add(1001)
 	f.wantHit(readers[0], false)
+	f.wantHit(late, true)
+	late.Close()
 	if maps := value(os.ReadFile("/proc/self/maps")); strings.Contains(string(maps), f.folder) {
 		t.Error("a file is still mapped")
 	}
-	f.wantHit(late, true)
 	if got := f.totals("shop")[0]; got != float64(len(readers)+1) {
 		t.Errorf("%v hits, want %d", got, len(readers)+1)
 	}

@@ -12,8 +12,10 @@ import (
 const (
 	lanesStart = 128
 	laneBytes  = 128
-	// laneShare limits a reader to this fraction of the lanes, because a lane keeps its namespace for good.
+	// laneShare limits a reader to this fraction of the lanes, so that others find one too.
 	laneShare = 64
+	// laneRetrySeconds is the time between two searches by a reader that has no lane.
+	laneRetrySeconds = 1.0
 )
 
 // A stamp tells eviction of an entry's hits. Readers race here, which the format allows.
@@ -47,12 +49,13 @@ type stamps struct {
 	lanes     []lane
 	entries   []stamp
 
-	mu    sync.Mutex
-	next  int // The lanes before this one have been tried.
-	taken []*lane
+	mu         sync.Mutex
+	next       int // The lanes before this one have been tried.
+	nextSearch float64
+	taken      []*lane
 }
 
-// newStamps checks that the file belongs to the table, and takes a lane.
+// newStamps checks that the file belongs to the table.
 func newStamps(file *os.File, data []byte, t *table, namespace string) (*stamps, error) {
 	entriesStart := lanesStart + t.lanes*laneBytes
 	if t.entries == 0 || uint64(len(data)) < entriesStart+t.entries*uint64(unsafe.Sizeof(stamp{})) {
@@ -67,16 +70,21 @@ func newStamps(file *os.File, data []byte, t *table, namespace string) (*stamps,
 		entries: unsafe.Slice((*stamp)(unsafe.Pointer(&data[entriesStart])), t.entries),
 	}
 	copy(s.namespace[:], namespace)
-	if !s.takeLane() {
-		return nil, errors.New("no lane is left")
-	}
 	return s, nil
 }
 
 // laneFor returns a lane of the shard's own if there is one to spare, and otherwise a shared one.
-func (s *stamps) laneFor(shard int) *lane {
+// It returns nil while the reader finds no lane at all. The sidecar frees those of readers that have gone.
+func (s *stamps) laneFor(shard int, now float64) *lane {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if len(s.taken) == 0 && now >= s.nextSearch {
+		s.next, s.nextSearch = 0, now+laneRetrySeconds
+		s.takeLane()
+	}
+	if len(s.taken) == 0 {
+		return nil
+	}
 	for len(s.taken) <= shard && len(s.taken) < len(s.lanes)/laneShare && s.takeLane() {
 	}
 	return s.taken[shard%len(s.taken)]
@@ -102,8 +110,15 @@ func (s *stamps) takeLane() bool {
 
 func (s *stamps) mayUse(l *lane) bool { return l.namespace[0] == 0 || l.namespace == s.namespace }
 
-// note records a hit.
-func (s *stamps) note(l *lane, r *record, now float64) {
+// stamp records a hit for eviction.
+func (s *stamps) stamp(r *record, now float64) {
+	entry := &s.entries[r.number]
+	entry.last = now
+	entry.count++
+}
+
+// count records a hit for statistics.
+func (l *lane) count(r *record) {
 	l.hits.add(1)
 	if len(r.computation) > 0 {
 		seconds, cost := r.saved()
@@ -111,7 +126,4 @@ func (s *stamps) note(l *lane, r *record, now float64) {
 		l.savedSeconds.add(seconds)
 		l.savedCost.add(cost)
 	}
-	entry := &s.entries[r.number]
-	entry.last = now
-	entry.count++
 }

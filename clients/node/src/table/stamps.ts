@@ -1,5 +1,6 @@
 // Records hits for the sidecar's eviction and statistics. Each write is a system call, so they go out in batches.
 import { closeSync, fstatSync, openSync, readSync, writeSync } from "node:fs";
+import { performance } from "node:perf_hooks";
 import type { Layout } from "./layout.js";
 import type { TableRecord } from "./record.js";
 
@@ -8,17 +9,20 @@ const NAME_BYTES = 64;
 const STAMP_BYTES = 16;
 const TIMED_EVERY = 61;
 const BATCH_MS = 50;
+const LANE_RETRY_MS = 1000;
 const [HITS, COMPUTATIONS, SECONDS, COST, TIMED_HITS, HIT_SECONDS] = [0, 1, 2, 3, 4, 5];
 
 /** A namespace's place in the file, and what is yet to be added to its totals. */
 export class Lane {
   readonly unwritten = new Float64Array(6);
+  readonly name = Buffer.alloc(NAME_BYTES);
+  /** 0 while it has none. Its hits are then not counted. */
+  position = 0;
   hits = 0;
 
-  constructor(
-    readonly name: Buffer,
-    public position: number,
-  ) {}
+  constructor(namespace: string) {
+    this.name.write(namespace);
+  }
 
   get timesNextHit(): boolean {
     return (this.hits + 1) % TIMED_EVERY === 0;
@@ -40,6 +44,7 @@ export class Stamps {
   readonly #stamps = new Map<number, Stamp>();
   readonly #lanes = new Set<Lane>();
   #timer?: NodeJS.Timeout;
+  #nextClaim = 0;
 
   /** `stillHolds` tells whether a record is still in the table, because its entry number passes to another. */
   constructor(path: string, { seed, lanes, entries }: Layout, stillHolds: (stamp: Stamp) => boolean) {
@@ -49,13 +54,6 @@ export class Stamps {
       closeSync(this.#file);
       throw new Error("the stamps belong to another table");
     }
-  }
-
-  laneFor(namespace: string): Lane | undefined {
-    const name = Buffer.alloc(NAME_BYTES);
-    name.write(namespace);
-    const position = this.#claim(name);
-    return position ? new Lane(name, position) : undefined;
   }
 
   /** `seconds` is how long the hit took, if it was timed. */
@@ -104,10 +102,12 @@ export class Stamps {
 
   /** Node.js cannot lock a lane, so it shares one from the back. 0 if all have other names. */
   #claim(name: Buffer): number {
+    if (performance.now() < this.#nextClaim) return 0;
     for (let position = this.#firstStamp - LINE_BYTES; position; position -= LINE_BYTES) {
       if (!this.#read(position, NAME_BYTES)[0]) writeSync(this.#file, name, 0, NAME_BYTES, position);
       if (this.#isNamed(position, name)) return position;
     }
+    this.#nextClaim = performance.now() + LANE_RETRY_MS;
     return 0;
   }
 
@@ -124,10 +124,10 @@ export class Stamps {
   }
 
   #writeLane(lane: Lane): void {
-    // Another process may have named the same lane at the same moment.
-    const position = this.#isNamed(lane.position, lane.name) ? lane.position : this.#claim(lane.name);
+    // The sidecar may have freed the lane, or another process may have named it at the same moment.
+    if (!lane.position || !this.#isNamed(lane.position, lane.name)) lane.position = this.#claim(lane.name);
+    const { position } = lane;
     if (!position) return;
-    lane.position = position;
     const totals = this.#read(position + NAME_BYTES, lane.unwritten.byteLength);
     lane.unwritten.forEach((gain, at) => totals.writeDoubleLE(totals.readDoubleLE(8 * at) + gain, 8 * at));
     writeSync(this.#file, totals, 0, totals.length, position + NAME_BYTES);

@@ -6,18 +6,18 @@ import { join } from "node:path";
 import type { Clock } from "./clock.js";
 import { GENERATIONS_OFFSET, HEADER_BYTES, LEASE_OFFSET, UNIT, parseLayout, type Layout } from "./layout.js";
 import { TableRecord } from "./record.js";
-import { Stamps, type Lane } from "./stamps.js";
+import { Lane, Stamps } from "./stamps.js";
 
 export const TABLE_NAME = "warmside.table";
 const STAMPS_NAME = "warmside.stamps";
 const PIECE_HEADER_BYTES = 16;
 const MAX_PROBES = 128;
 const SLOTS_IN_A_READ = 8;
+const MAX_NAMESPACES = 10_000;
 
 interface Namespace {
   generation: number;
-  /** Unset if every lane is taken. */
-  lane?: Lane;
+  lane: Lane;
 }
 
 export class Table {
@@ -68,9 +68,9 @@ export class Table {
     // The lease comes first, because the sidecar applies invalidations before it extends the lease.
     const time = this.#clock.now();
     if (!this.hasLease(time)) return undefined;
-    const { generation, lane } = this.namespace(namespace);
+    const { generation, lane } = this.#namespace(namespace);
     const name = `${namespace}\0${key}`;
-    const unit = lane && this.#unitOf(name);
+    const unit = this.#unitOf(name);
     const record = unit && this.#copy(unit);
     if (!record || !record.isKnown(this.#layout.entries) || record.name !== name) return undefined;
     if (time + this.#clock.lag >= record.expiry) return undefined;
@@ -84,15 +84,6 @@ export class Table {
     return record;
   }
 
-  namespace(name: string): Namespace {
-    let known = this.#namespaces.get(name);
-    if (!known) {
-      const generation = 1 + Number(this.#hash(`${name}\0`, this.#layout.seed) % BigInt(this.#layout.generations - 1));
-      this.#namespaces.set(name, (known = { generation, lane: this.#stamps.laneFor(name) }));
-    }
-    return known;
-  }
-
   flush(): void {
     this.#stamps.flush();
   }
@@ -100,6 +91,16 @@ export class Table {
   close(): void {
     this.#stamps.close();
     closeSync(this.#file);
+  }
+
+  #namespace(name: string): Namespace {
+    let known = this.#namespaces.get(name);
+    if (!known) {
+      if (this.#namespaces.size >= MAX_NAMESPACES) this.#namespaces.clear();
+      const generation = 1 + Number(this.#hash(`${name}\0`, this.#layout.seed) % BigInt(this.#layout.generations - 1));
+      this.#namespaces.set(name, (known = { generation, lane: new Lane(name) }));
+    }
+    return known;
   }
 
   /** 0 if no slot has the name. */

@@ -3,15 +3,18 @@
 import mmap
 import os
 import struct
-import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from warmside.wire.clock import clock_id, now
 from warmside.wire.table import LINE, STAMPS_NAME, TABLE_NAME, Layout, lane_name
+from warmside.wire.table_lock import lock_lane
 from warmside.wire.table_reader import Find, table_reader
 
 _POLL_SECONDS = 0.05
+_LANE_RETRY_SECONDS = 1.0
+_UNUSABLE = (OSError, ValueError, OverflowError, struct.error)
 
 
 class MappedTable:
@@ -20,39 +23,38 @@ class MappedTable:
     def __init__(self, run_dir: Path, namespace: str) -> None:
         with open(run_dir / TABLE_NAME, "rb") as file:
             self.inode = os.fstat(file.fileno()).st_ino
-            table = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        layout = Layout.unpack(table)
-        if layout.clock_id != clock_id():
+            self._table = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self._layout = Layout.unpack(self._table)
+        if self._layout.clock_id != clock_id():
             raise ValueError("the table's deadlines are on another clock")
-        with open(run_dir / STAMPS_NAME, "r+b") as file:
+        self._stamps_path, self._namespace = run_dir / STAMPS_NAME, namespace
+        self.lease = self._layout.lease_of(self._table)
+        self.map_stamps()
+
+    def map_stamps(self) -> None:
+        """Also takes a lane, if one is free. Without one, hits are stamped but not counted."""
+        layout = self._layout
+        with open(self._stamps_path, "r+b") as file:
             stamps = mmap.mmap(file.fileno(), layout.stamps_bytes)
             doubles = memoryview(stamps).cast("d")
             if doubles[0] != layout.seed:
                 raise ValueError("the stamps belong to another table")
-            lane = _claim_lane(file, stamps, layout, namespace.encode())
-        self.lease = layout.lease_of(table)
-        self.find = table_reader(table, layout, doubles, namespace, doubles[lane : lane + LINE])
-        self.peek = table_reader(table, layout, doubles, namespace, None)
+            lane = _claim_lane(file, stamps, layout, self._namespace.encode())
+        totals = doubles[lane : lane + LINE] if lane else None
+        self.find = table_reader(self._table, layout, doubles, self._namespace, totals)
+        self.peek = table_reader(self._table, layout, doubles, self._namespace, None)
+        self.has_lane = bool(lane)
 
 
-def _claim_lane(file: BinaryIO, stamps: mmap.mmap, layout: Layout, name: bytes) -> int:
+def _claim_lane(file: BinaryIO, stamps: mmap.mmap, layout: Layout, name: bytes) -> int | None:
     """Take counters that no other reader writes to. The lock ends with the mapping."""
-    if sys.platform != "linux":
-        raise OSError("the shared table is for Linux")
-    import fcntl
-
     for lane in range(LINE, layout.first_stamp, LINE):
-        if lane_name(stamps, lane) not in (b"", name):
-            continue
-        try:
-            lock = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 8 * lane, 1, 0)
-            fcntl.fcntl(file, fcntl.F_OFD_SETLK, lock)
-        except (BlockingIOError, PermissionError):
-            continue
-        if lane_name(stamps, lane) in (b"", name):
-            stamps[8 * lane : 8 * lane + len(name)] = name
-            return lane
-    raise ValueError("every lane is taken")
+        if lane_name(stamps, lane) in (b"", name) and lock_lane(file, lane):
+            if lane_name(stamps, lane) in (b"", name):
+                stamps[8 * lane : 8 * lane + len(name)] = name
+                return lane
+            lock_lane(file, lane, unlock=True)
+    return None
 
 
 def _nothing(key: str, missing: Any = None, only_value: bool = False, made_by: bytes = b"", /) -> Any:
@@ -73,7 +75,7 @@ class SharedMemory:
         self.peek: Find = _nothing
         """Like `find`, but the hit is not counted."""
         self._table: MappedTable | None = None
-        self._next_check = 0.0
+        self._next_check = self._next_lane_try = 0.0
 
     def after_fork(self) -> None:
         """The parent keeps its lane, so the child needs one of its own."""
@@ -93,8 +95,26 @@ class SharedMemory:
             if table and table.inode == os.stat(self._run_dir / TABLE_NAME).st_ino:
                 return False
             self._table = table = MappedTable(self._run_dir, self._namespace)
-        except (OSError, ValueError, OverflowError, struct.error):
+        except _UNUSABLE:
             self.find, self.peek, self._table = _nothing, _nothing, None
             return False
-        self.find, self.peek = table.find, table.peek
+        self._use(table)
         return True
+
+    def _use(self, table: MappedTable) -> None:
+        self._next_lane_try = now() + _LANE_RETRY_SECONDS
+        self.find, self.peek = table.find if table.has_lane else self._find_without_lane, table.peek
+
+    def _find_without_lane(
+        self, key: str, missing: Any = None, only_value: bool = False, made_by: bytes = b"", /
+    ) -> Any:
+        """The sidecar frees the lanes of readers that have gone, so it is worth trying again."""
+        if (table := self._table) is None:
+            return missing
+        if now() >= self._next_lane_try:
+            self._next_lane_try = now() + _LANE_RETRY_SECONDS
+            with suppress(*_UNUSABLE):
+                table.map_stamps()
+                if table is self._table:  # Another thread may have found a new table.
+                    self._use(table)
+        return table.find(key, missing, only_value, made_by)
