@@ -103,8 +103,8 @@ async def examine_origin(media: MediaSettings) -> AsyncIterator[Diagnostic]:
     async with Origin(adapter, media.origin_timeout, lambda *_, **__: None, read_only=False) as origin:
         if (health := origin.health()).state != ORIGIN_STATE_HEALTHY and health.last_error:
             raise Unavailable(health.last_error)
-        if entries := await origin.entries(""):
-            yield Diagnostic(OK, "origin", f"{origin.name} has {len(entries):,} files and folders in its root")
+        if count := await origin.count_in_root():
+            yield Diagnostic(OK, "origin", f"{origin.name} has {count:,} files and folders in its root")
         else:
             yield Diagnostic(WARN, "origin", f"{origin.name} is empty", "If it is a share, mount it")
         if media.origin_read_only:

@@ -1,21 +1,27 @@
 """Lists folders a page at a time, without the files that file servers and desktops keep for themselves."""
 
+import asyncio
+import math
 import re
-from bisect import bisect_right
-from collections.abc import Sequence
-from typing import NamedTuple
+import struct
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 
-from cachetools import TTLCache
-
+from warmside.errors import InvalidArgument
 from warmside.v1 import files_pb2 as pb
 from warmside.wire.clock import now
+from warmside.wire.limits import check_path
+from warmside_common.admission import Bound
 from warmside_common.files.recent_changes import RecentChanges
 from warmside_server.access.rights import caller
-from warmside_server.origin.adapter import Listing
+from warmside_server.origin.adapter import Child, child_path, is_own
 from warmside_server.origin.guarded import Origin
+from warmside_server.origin.scans import key_of
 
-_KEPT_LISTINGS = 16
-_KEPT_SECONDS = 600
+_MAX_PAGES = 1024
+_RECORDS_IN_A_TURN = 256
+_DETAILS = struct.Struct("<?QqI")
+"""Whether it is a folder, its size, and the seconds and nanoseconds of its time. Any problem follows as text."""
 _RECYCLE_BIN = re.compile(r"#recycle|@recycle|\.recycle|\$recycle\.bin|\.trashes|\.trash(-\d+)?", re.IGNORECASE)
 _SYSTEM_FILE = re.compile(
     r"""
@@ -28,10 +34,7 @@ _SYSTEM_FILE = re.compile(
 )
 
 
-class _Kept(NamedTuple):
-    made: float
-    changes_seen: int
-    entries: Listing
+Entry = pb.FolderEntry | pb.SkippedEntry
 
 
 class Listings:
@@ -39,49 +42,81 @@ class Listings:
         self._origin = origin
         self._changes = changes
         self._fresh_seconds = fresh_seconds
-        self._kept: TTLCache[tuple[str, bool], _Kept] = TTLCache(_KEPT_LISTINGS, _KEPT_SECONDS, now)
+        self._changes_seen, self._changed_by = changes.count, -math.inf
+        self._pages = Bound(_MAX_PAGES, "listings")
+        self._turn = asyncio.Lock()
 
     async def page(self, request: pb.ListFilesRequest) -> pb.ListFilesResponse:
-        if not (rights := caller.get()).has_path(""):
-            target = await self._origin.link_target(request.folder)
-            may_list = rights.has_path(target) or target == request.folder
-            rights.need(may_list, f"to read the target of the symbolic link in {request.folder!r:.200}")
-        entries = await self._listing(request)
-        if not rights.has_path(request.folder):
-            entries = [entry for entry in entries if rights.may_list(entry.path)]
-        start = bisect_right(entries, request.page_token, key=_name)
-        page = entries[start : start + request.page_size]
-        return pb.ListFilesResponse(
-            entries=[entry for entry in page if isinstance(entry, pb.FolderEntry)],
-            skipped=[entry for entry in page if isinstance(entry, pb.SkippedEntry)],
-            next_page_token=_name(page[-1]) if start + request.page_size < len(entries) else "",
-        )
+        with self._pages:
+            if not (rights := caller.get()).has_path(""):
+                target = await self._origin.link_target(request.folder)
+                may_list = rights.has_path(target) or target == request.folder
+                rights.need(may_list, f"to read the target of the symbolic link in {request.folder!r:.200}")
+            sees_all, response, last_name = rights.has_path(request.folder), pb.ListFilesResponse(), ""
+            async with aclosing(self._entries(request)) as entries:
+                async for name, entry in entries:
+                    if not (sees_all or rights.may_list(entry.path)):
+                        continue
+                    if len(response.entries) + len(response.skipped) == request.page_size:
+                        response.next_page_token = last_name
+                        break
+                    if isinstance(entry, pb.FolderEntry):
+                        response.entries.append(entry)
+                    else:
+                        response.skipped.append(entry)
+                    last_name = name
+            return response
 
-    async def _listing(self, request: pb.ListFilesRequest) -> Listing:
+    async def _entries(self, request: pb.ListFilesRequest) -> AsyncGenerator[tuple[str, Entry], None]:
         """Later pages reuse the first page's listing, so that a large folder is not read again for each page."""
-        key, made, changes_seen = (request.folder, request.system_files), now(), self._changes.count
-        kept = self._kept.get(key)
-        if kept and (
-            request.page_token or (made - kept.made < self._fresh_seconds and kept.changes_seen == changes_seen)
-        ):
-            return kept.entries
-        found = await self._origin.entries(request.folder)
-        entries = sorted(found if request.system_files else _without_system_files(found), key=_name)
-        self._kept[key] = _Kept(made, changes_seen, entries)
-        return entries
+        after, fresh_since = request.page_token.encode(), self._fresh_since()
+        listing = await self._origin.listing(request.folder, _record_of, after, -math.inf if after else fresh_since)
+        while True:
+            for start in range(listing.place_after(after), len(listing.records), _RECORDS_IN_A_TURN):
+                async with self._turn:  # A scan wakes all its callers at once, and heartbeats must get between them.
+                    await asyncio.sleep(0)
+                for record in listing.records[start : start + _RECORDS_IN_A_TURN]:
+                    name = key_of(record).decode()
+                    if entry := _entry_of(listing.folder, name, record, system_files=request.system_files):
+                        yield name, entry
+            if listing.reaches_end:
+                return
+            after = key_of(listing.records[-1])
+            listing = await self._origin.listing(listing.folder, _record_of, after, fresh_since)
+
+    def _fresh_since(self) -> float:
+        """The earliest start of a scan that is fresh enough for a call that comes now."""
+        if self._changes_seen != self._changes.count:
+            self._changes_seen, self._changed_by = self._changes.count, now()
+        return max(self._changed_by, now() - self._fresh_seconds)
 
 
-def _name(entry: pb.FolderEntry | pb.SkippedEntry) -> str:
-    """A skipped entry may end in a slash, which its name keeps."""
-    return entry.path[entry.path.rfind("/", 0, -1) + 1 :]
+def _record_of(child: Child) -> bytes:
+    size = 0 if child.is_folder else child.size
+    details = _DETAILS.pack(child.is_folder, size, *divmod(child.modified_ns, 10**9))
+    return b"%s\0%s%s" % (child.name.replace("\0", "\\x00").encode(), details, child.problem.encode())
 
 
-def _without_system_files(entries: Sequence[pb.FolderEntry | pb.SkippedEntry]) -> Listing:
+def _entry_of(folder: str, name: str, record: bytes, *, system_files: bool) -> Entry | None:
     """A recycle bin is reported, because it holds people's files."""
-    return [
-        pb.SkippedEntry(path=entry.path, reason="it is a recycle bin")
-        if _RECYCLE_BIN.fullmatch(_name(entry))
-        else entry
-        for entry in entries
-        if isinstance(entry, pb.SkippedEntry) or not _SYSTEM_FILE.fullmatch(_name(entry))
-    ]
+    path, start = child_path(folder, name), record.index(0) + 1
+    if is_own(path):
+        return None
+    if problem := record[start + _DETAILS.size :].decode() or _problem_with(path):
+        return pb.SkippedEntry(path=path, reason=problem)
+    if not system_files and _RECYCLE_BIN.fullmatch(name):
+        return pb.SkippedEntry(path=path, reason="it is a recycle bin")
+    if not system_files and _SYSTEM_FILE.fullmatch(name):
+        return None
+    is_folder, size, seconds, nanos = _DETAILS.unpack_from(record, start)
+    entry = pb.FolderEntry(path=path, is_folder=is_folder, size=size)
+    entry.modify_time.seconds, entry.modify_time.nanos = seconds, nanos
+    return entry
+
+
+def _problem_with(path: str) -> str:
+    try:
+        check_path(path)
+    except InvalidArgument as error:
+        return str(error)
+    return ""

@@ -1,16 +1,15 @@
 """The interface of an origin. tests/system/media/test_origins.py is its contract."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from xxhash import xxh3_128_hexdigest
 
 from warmside.errors import Conflict, InvalidArgument, LimitReached, NotFound, PathUnavailable, PermissionDenied
-from warmside.v1.files_pb2 import FolderEntry, SkippedEntry
 
 Buffer = bytes | memoryview
-Listing = list[FolderEntry | SkippedEntry]
+T = TypeVar("T")
 
 DRAFTS = ".warmside-uploads"
 """The hidden folder in the root that holds incomplete uploads."""
@@ -52,6 +51,17 @@ class FileStat:
     @property
     def version(self) -> str:
         return xxh3_128_hexdigest(repr((self.file_id, self.size, self.modified_ns, self.changed_ns)).encode())
+
+
+class Child(NamedTuple):
+    """A file or a folder, as a scan of its folder finds it."""
+
+    name: str
+    is_folder: bool = False
+    size: int = 0
+    modified_ns: int = 0
+    problem: str = ""
+    """Why it cannot be used. The name is then only for people."""
 
 
 class Draft(Protocol):
@@ -104,8 +114,11 @@ class Adapter(Protocol):
     async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         """Return the part of the range that exists, and the file's stat from *after* the read."""
 
-    async def list(self, folder: str) -> Listing:
-        """The folder's entries, in any order. The root is ""."""
+    async def scan(self, folder: str, consume: Callable[[Iterator[Child]], T]) -> T:
+        """Pass the folder's children to `consume` as they come, in any order. The root is "".
+
+        `consume` runs on a thread, and may stop early. It runs again if the scan has to start again.
+        """
 
     async def real_folder(self, folder: str) -> str:
         """Where the folder is after following symbolic links."""
@@ -147,9 +160,3 @@ def check_name_lengths(path: str) -> None:
 
 def child_path(folder: str, name: str) -> str:
     return f"{folder}/{name}" if folder else name
-
-
-def folder_entry(folder: str, name: str, *, is_folder: bool, size: int, modified_ns: int) -> FolderEntry:
-    entry = FolderEntry(path=child_path(folder, name), is_folder=is_folder, size=0 if is_folder else size)
-    entry.modify_time.FromNanoseconds(modified_ns)
-    return entry

@@ -9,23 +9,21 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 from warmside.errors import Conflict, Error, InvalidArgument, LimitReached, NotFound, PermissionDenied, Unavailable
-from warmside.v1.files_pb2 import FolderEntry, SkippedEntry
 from warmside.wire.paths import local_path
 from warmside_server.origin import folder_watch, folder_writes
 from warmside_server.origin.adapter import (
     MAX_CALLS,
     MAX_OBJECT_BYTES,
+    Child,
     FileDraft,
     FileStat,
-    Listing,
     Notices,
     check_name_lengths,
-    child_path,
-    folder_entry,
     is_own,
 )
 
@@ -74,6 +72,9 @@ class FolderAdapter:
 
     async def read(self, path: str, start: int, end: int) -> tuple[bytes, FileStat]:
         return await self._run(self._read, path, start, end)
+
+    async def scan(self, folder: str, consume: Callable[[Iterator[Child]], T]) -> T:
+        return await self._run(self._scan, folder, consume)
 
     async def real_folder(self, folder: str) -> str:
         return await self._run(self._real_folder, folder)
@@ -176,31 +177,30 @@ class FolderAdapter:
                 data += more
             return data, _file_stat(descriptor)
 
-    def _list(self, folder: str) -> Listing:
+    def _scan(self, folder: str, consume: Callable[[Iterator[Child]], T]) -> T:
         with self._open(folder, want_folder=True) as descriptor, os.scandir(descriptor) as found:
-            entries = [entry for child in found if (entry := self._describe(folder, child))]
-        if not entries and self._is_unmounted():
+            children = (child for entry in found if (child := self._describe(folder, entry)))
+            if first := next(children, None):
+                return consume(chain([first], children))
+        if self._is_unmounted():
             raise Unavailable(_NOT_MOUNTED)
-        return entries
+        return consume(iter(()))
 
-    def _describe(self, folder: str, child: os.DirEntry[str]) -> FolderEntry | SkippedEntry | None:
+    def _describe(self, folder: str, child: os.DirEntry[str]) -> Child | None:
         """Returns None for anything except a file or a folder, and for a linked folder, because it may be a loop."""
         if (name := os.fsencode(child.name).decode(errors="backslashreplace")) != child.name:
-            return SkippedEntry(path=child_path(folder, name), reason="its name is not UTF-8")
+            return Child(name, problem="its name is not UTF-8")
         try:
             status, is_folder = child.stat(), child.is_dir(follow_symlinks=False)
             if child.is_symlink():
                 self._confine(child.name, os.path.realpath(self._root / folder / child.name))
             if is_folder or stat.S_ISREG(status.st_mode):
-                modified_ns = status.st_mtime_ns
-                return folder_entry(
-                    folder, child.name, is_folder=is_folder, size=status.st_size, modified_ns=modified_ns
-                )
+                return Child(name, is_folder, status.st_size, status.st_mtime_ns)
         except OSError as error:
             if error.errno not in _MISSING:
-                return SkippedEntry(path=child_path(folder, name), reason=str(error.strerror))
+                return Child(name, problem=str(error.strerror))
         except PermissionDenied:
-            return SkippedEntry(path=child_path(folder, name), reason="it leads out of the origin")
+            return Child(name, problem="it leads out of the origin")
         return None
 
     @contextmanager
@@ -255,6 +255,3 @@ class FolderAdapter:
                 self._abandoned.add(path)
                 running.add_done_callback(lambda _: self._abandoned.discard(path))
                 raise
-
-    async def list(self, folder: str) -> Listing:
-        return await self._run(self._list, folder)

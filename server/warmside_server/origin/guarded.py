@@ -1,7 +1,7 @@
 """The origin as the server uses it: with deadlines, reliable versions, and every spelling of a name."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,14 +12,16 @@ from cachetools import LRUCache
 from warmside.errors import Conflict, InvalidArgument, NotFound, PermissionDenied
 from warmside.v1 import files_pb2 as pb
 from warmside.wire import paths
-from warmside.wire.limits import check_path
 from warmside_common.files.timestamps import unsettled_seconds
-from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Draft, FileStat, Listing, is_own
+from warmside_common.tasks import Tasks
+from warmside_server.origin.adapter import DRAFTS, Adapter, Buffer, Child, Draft, FileStat, is_own
 from warmside_server.origin.bulkhead import Bulkhead, Lane
+from warmside_server.origin.scans import Encode, Listing, Scans
 from warmside_server.origin.spellings import Spellings, has_forms
 
 T = TypeVar("T")
 
+_SWEEP_SECONDS = 10.0
 _SLOWEST_BYTES_PER_SECOND = 10e6
 """Extends the timeout of calls that process a whole object."""
 
@@ -36,17 +38,21 @@ class Origin:
         # Each kind of call has its own permits, so that a stat never waits behind reads.
         self._stats, self._reads = Lane(4, timeout), Lane(4, timeout)
         self._listings, self._writes = Lane(3, long_timeout), Lane(3, long_timeout)
-        self._spellings = Spellings(self._list, ignores_case=bool(adapter and adapter.ignores_case))
+        self._tasks = Tasks()
+        self._scans = Scans(self._scan, self._tasks)
+        self._spellings = Spellings(self._scans, ignores_case=bool(adapter and adapter.ignores_case))
         self._spelling_by_version: LRUCache[tuple[str, str], str] = LRUCache(10_000)
         self._bytes_read = 0
 
     async def __aenter__(self) -> "Origin":
         if self._configured:
             await self.bulkhead.start()
+            self._tasks.repeat(self._scans.free_expired, _SWEEP_SECONDS)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         await self.bulkhead.aclose()
+        await self._tasks.cancel()
         if self._configured:
             await self._adapter.aclose()
 
@@ -80,7 +86,7 @@ class Origin:
         return health
 
     async def looks_unmounted(self) -> bool:
-        return self._adapter.may_be_unmounted and not await self._list("")
+        return self._adapter.may_be_unmounted and not await self._scan("", any)
 
     async def stat(self, path: str) -> FileStat:
         async def stat_at(spelling: str) -> FileStat:
@@ -146,9 +152,15 @@ class Origin:
                 return folder if paths.folded(real) == paths.folded(existing) else (real + missing).lstrip("/")
         return folder
 
-    async def entries(self, folder: str) -> Listing:
-        found = await self._call(self._listings, folder, self._adapter.list)
-        return [_usable(entry) for entry in found if not is_own(entry.path)]
+    async def listing(self, folder: str, encode: Encode, after: bytes, since: float) -> Listing:
+        """Like `Scans.listing`, for any spelling of the folder."""
+        self._check_visible(folder)
+        return await self._spellings.attempt(
+            folder, lambda spelling: self._scans.listing(spelling, encode, after, since)
+        )
+
+    async def count_in_root(self) -> int:
+        return await self._scan("", lambda children: sum(not is_own(child.name) for child in children))
 
     def check_writable(self, path: str = "") -> None:
         self._adapter.check_name(path)
@@ -175,7 +187,7 @@ class Origin:
     async def own_names(self, folder: str) -> list[str]:
         """The names in one of Warmside's hidden folders, which need not exist."""
         try:
-            return [entry.path.rpartition("/")[2] for entry in await self._list(folder)]
+            return await self._scan(folder, lambda children: [child.name for child in children])
         except NotFound:
             return []
 
@@ -190,16 +202,19 @@ class Origin:
     def _draft_at(self, path: str) -> Draft:
         return _GuardedDraft(self._adapter.draft(path), partial(self._write, path), self.bulkhead, self._timeout)
 
-    async def _list(self, folder: str) -> Listing:
-        return await self.bulkhead.call(self._listings, folder, partial(self._adapter.list, folder))
+    async def _scan(self, folder: str, consume: Callable[[Iterator[Child]], T]) -> T:
+        return await self.bulkhead.call(self._listings, folder, lambda: self._adapter.scan(folder, consume))
 
     async def _write(self, path: str, work: Callable[[], Awaitable[None]], size: int) -> None:
         await self.bulkhead.call(self._writes, path, work, size / _SLOWEST_BYTES_PER_SECOND)
 
-    async def _call(self, lane: Lane, path: str, work: Callable[[str], Awaitable[T]]) -> T:
+    def _check_visible(self, path: str) -> None:
         _ = self._adapter  # A server with no origin says so, and does not report an outage.
         if is_own(path):
             raise NotFound(f"there is no file {path!r}")
+
+    async def _call(self, lane: Lane, path: str, work: Callable[[str], Awaitable[T]]) -> T:
+        self._check_visible(path)
         return await self._spellings.attempt(
             path, lambda spelling: self.bulkhead.call(lane, spelling, partial(work, spelling))
         )
@@ -224,12 +239,3 @@ class _GuardedDraft:
         if not self._bulkhead.is_closed:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._draft.aclose(), self._timeout)
-
-
-def _usable(entry: pb.FolderEntry | pb.SkippedEntry) -> pb.FolderEntry | pb.SkippedEntry:
-    try:
-        if isinstance(entry, pb.FolderEntry):
-            check_path(entry.path)
-    except InvalidArgument as error:
-        return pb.SkippedEntry(path=entry.path, reason=str(error))
-    return entry

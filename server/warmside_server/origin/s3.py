@@ -1,11 +1,10 @@
 """An S3 bucket as the origin."""
 
 import asyncio
-import os
 import re
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from obstore import exceptions
@@ -14,16 +13,16 @@ from xxhash import xxh3_64_intdigest
 
 from warmside.errors import Conflict, InvalidArgument, NotFound, PermissionDenied, Unavailable
 from warmside.wire.limits import MAX_KEY_BYTES, MIB
-from warmside_server.origin.adapter import DRAFTS, Buffer, FileStat, Listing, Notices, folder_entry
-from warmside_server.origin.s3_listing import list_plainly
+from warmside_server.origin.adapter import DRAFTS, Buffer, Child, FileStat, Notices
+from warmside_server.origin.s3_listing import S3Lister, is_on
 
 if TYPE_CHECKING:
     from obstore import ObjectMeta
 
+T = TypeVar("T")
+
 _PART_BYTES = 5 * MIB
 _URL_HELP = "--origin takes a URL like s3://bucket/prefix, perhaps with ?region=eu-west-1&endpoint=https://host:9000"
-_UNREADABLE_LISTING = re.compile("invalid list response|status code: 500")
-"""XML cannot hold some characters. Only botocore asks for encoded keys."""
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -47,7 +46,7 @@ class S3Adapter:
                 prefix=self._prefix or None,
                 copy_if_not_exists="multipart",
                 client_options={
-                    "allow_http": os.environ.get("AWS_ALLOW_HTTP", "1").lower() in ("1", "true", "on", "yes", "y"),
+                    "allow_http": is_on("AWS_ALLOW_HTTP", default=True),
                     "timeout": "15 minutes",
                     "connect_timeout": "15 minutes",  # The caller has the real deadline.
                     "pool_idle_timeout": "2 seconds",  # A firewall may drop an idle connection without a word.
@@ -61,6 +60,7 @@ class S3Adapter:
         except (ValueError, exceptions.BaseError):
             raise InvalidArgument(_URL_HELP) from None
         self.name = f"s3://{parts.hostname}/{self._prefix}"
+        self._lister = S3Lister(self._store.config, self._prefix)
 
     async def aclose(self) -> None:
         pass
@@ -68,6 +68,10 @@ class S3Adapter:
     def check_name(self, path: str) -> None:
         if not self._can_name(path):
             raise InvalidArgument(f"an S3 key has no control characters, and {MAX_KEY_BYTES:,} bytes with its prefix")
+
+    async def scan(self, folder: str, consume: Callable[[Iterator[Child]], T]) -> T:
+        with self._translating(folder):
+            return await self._lister.scan(folder, consume)
 
     async def real_folder(self, folder: str) -> str:
         return folder
@@ -147,24 +151,6 @@ class S3Adapter:
             # Keeps only the code, because the rest of S3's answer can quote the request and its session token.
             code = re.search(r"<Code>(\w+)</Code>", str(error)) or re.search(r"status code: (\d+ [\w ]+):", str(error))
             raise Unavailable(f"{self.name} is unavailable: {code[1] if code else 'no answer'}") from None
-
-    async def list(self, folder: str) -> Listing:
-        with self._translating(folder):
-            try:
-                found = await self._store.list_with_delimiter_async(folder or None)
-            except (exceptions.InvalidPathError, exceptions.GenericError) as error:
-                if isinstance(error, exceptions.GenericError) and not _UNREADABLE_LISTING.search(str(error)):
-                    raise
-                return await asyncio.to_thread(list_plainly, self._store.config, self._prefix, folder)
-        if folder and not (found["common_prefixes"] or found["objects"]):
-            raise NotFound(f"there is no folder {folder!r}")
-        folders = [folder_entry("", name, is_folder=True, size=0, modified_ns=0) for name in found["common_prefixes"]]
-        files = [
-            folder_entry("", meta["path"], is_folder=False, size=meta["size"], modified_ns=_file_stat(meta).modified_ns)
-            for meta in found["objects"]
-            if meta["path"] != folder  # The marker that consoles make for an empty folder.
-        ]
-        return [*folders, *files]
 
 
 class _Draft:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -26,12 +26,11 @@ from warmside_server.origin import smb_writes
 from warmside_server.origin.adapter import (
     MAX_OBJECT_BYTES,
     Buffer,
+    Child,
     FileDraft,
     FileStat,
-    Listing,
     Notices,
     check_name_lengths,
-    folder_entry,
 )
 from warmside_server.origin.smb_pool import SmbPool
 from warmside_server.origin.smb_session import Share, SmbSession
@@ -109,6 +108,13 @@ class SmbAdapter:
 
     async def read(self, path: str, start: int, end: int) -> tuple[Buffer, FileStat]:
         return await self._run(path, lambda session: session.read(path, start, end))
+
+    async def scan(self, folder: str, consume: Callable[[Iterator[Child]], T]) -> T:
+        def scan_with(session: SmbSession) -> T:
+            with session.listing(folder) as (_, children):
+                return consume(children)
+
+        return await self._run(folder, scan_with)
 
     async def real_folder(self, folder: str) -> str:
         return await self._run(folder, lambda session: session.real_folder(folder))
@@ -203,12 +209,3 @@ class SmbAdapter:
                 return Unavailable(f"the origin's folder is not on {self._name}")
             return NotFound(f"there is no file {path!r}")
         return failure
-
-    async def list(self, folder: str) -> Listing:
-        def describe(session: SmbSession) -> Listing:
-            return [
-                folder_entry(folder, name, is_folder=is_folder, size=size, modified_ns=modified_ns)
-                for name, is_folder, size, modified_ns in session.children(folder)
-            ]
-
-        return await self._run(folder, describe)

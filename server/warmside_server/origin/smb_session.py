@@ -6,8 +6,9 @@ connection, hides a replaced file, or stands in the way of the NAS's other users
 
 import struct
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from smbprotocol import open as smb
@@ -20,7 +21,7 @@ from smbprotocol.session import Session
 from smbprotocol.tree import TreeConnect
 
 from warmside.errors import InvalidArgument, PermissionDenied
-from warmside_server.origin.adapter import MISSED, Buffer, FileStat, Notice
+from warmside_server.origin.adapter import MISSED, Buffer, Child, FileStat, Notice
 from warmside_server.origin.smb_connection import SmbConnection
 
 _FOREVER_SECONDS = 3600
@@ -174,28 +175,26 @@ class SmbSession:
                     raise
                 changed = [MISSED]
 
-    def children(self, path: str) -> list[tuple[str, bool, int, int]]:
-        """For each child: its name, whether it is a folder, its size, and its modification time."""
-        return self._list(path, is_whole=True)[1]
-
     def real_folder(self, path: str) -> str:
-        return self._list(path, is_whole=False)[0] or path
+        with self.listing(path) as (real_path, _):
+            return real_path or path
 
-    def _list(self, path: str, *, is_whole: bool) -> tuple[str, list[tuple[str, bool, int, int]]]:
-        """The folder's real path, and all its children or the first few."""
+    @contextmanager
+    def listing(self, path: str) -> Iterator[tuple[str, Iterator[Child]]]:
+        """Yield the folder's real path, and its children, which are fetched a page at a time."""
         folder, create = self.opening(path, is_folder=True)
         folder.file_id = self.exchange([create])[0][64:80]
         try:
             real_path = self.file_stat(path, self.exchange([query_request(folder)])[0]).real_path
-            children: list[tuple[str, bool, int, int]] = []
             query = folder.query_directory("*", FileInformationClass.FILE_DIRECTORY_INFORMATION, send=False)[0]
-            while (is_whole or not children) and (page := self.exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0]):
-                children += _children(page[8:])
+            pages = iter(lambda: self.exchange([query], NtStatus.STATUS_NO_MORE_FILES)[0], b"")
+            children: Iterator[Child] = (child for page in pages for child in _children(page[8:]))
+            if first := next(children, None):
+                real_path = self._folder_of_child(path, first.name, first.is_folder) or real_path
+                children = chain([first], children)
+            yield real_path, children
         finally:
             self.exchange([close_request(folder)])
-        if children:
-            real_path = self._folder_of_child(path, children[0][0], children[0][1]) or real_path
-        return real_path, children
 
     def _folder_of_child(self, path: str, name: str, is_folder: bool) -> str | None:
         """Asks a child, because Samba reports a link by its own name, but parent folders by their real names."""
@@ -282,12 +281,12 @@ def _changed_paths(body: bytes) -> Iterator[str]:
         at += following
 
 
-def _children(page: bytes) -> Iterator[tuple[str, bool, int, int]]:
+def _children(page: bytes) -> Iterator[Child]:
     at, following = 0, 1
     while following:
         following, written, size, attributes, name_bytes = _DIRECTORY_INFORMATION.unpack_from(page, at)
         start = at + _DIRECTORY_INFORMATION.size
         name = page[start : start + name_bytes].decode("utf-16-le", "replace")
         if name not in (".", ".."):
-            yield name, bool(attributes & FileAttributes.FILE_ATTRIBUTE_DIRECTORY), size, _nanoseconds(written)
+            yield Child(name, bool(attributes & FileAttributes.FILE_ATTRIBUTE_DIRECTORY), size, _nanoseconds(written))
         at += following

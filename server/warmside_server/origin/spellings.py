@@ -4,17 +4,21 @@ Macs often save names in decomposed Unicode, and PCs in composed Unicode. One tr
 """
 
 import unicodedata
+from bisect import bisect_left
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from itertools import takewhile
 from typing import TypeVar
 
 from cachetools import LRUCache
+from xxhash import xxh3_64_intdigest
 
 from warmside.errors import NotFound, PermissionDenied
-from warmside.v1.files_pb2 import FolderEntry
 from warmside.wire import paths
 from warmside.wire.clock import now
-from warmside_server.origin.adapter import Listing, child_path
+from warmside_server.origin.adapter import Child, child_path
+from warmside_server.origin.scans import Listing, Scans
 
 T = TypeVar("T")
 
@@ -33,11 +37,10 @@ def _forms(text: str) -> list[str]:
 
 
 class Spellings:
-    def __init__(self, list_folder: Callable[[str], Awaitable[Listing]], *, ignores_case: bool) -> None:
-        self._list_folder = list_folder
+    def __init__(self, scans: Scans, *, ignores_case: bool) -> None:
+        self._scans = scans
         self._ignores_case = ignores_case
         self._worked: LRUCache[str, str] = LRUCache(10_000)
-        self._large_folders: LRUCache[str, tuple[float, dict[str, list[str]]]] = LRUCache(16)
 
     async def attempt(self, path: str, work: Callable[[str], Awaitable[T]]) -> T:
         """Run `work` with each spelling until one is found. The given one comes first, so a twin never hides it."""
@@ -85,22 +88,35 @@ class Spellings:
     async def _children_like(self, folder: str, name: str) -> list[str]:
         """The exact spelling comes first."""
         try:
-            names = (await self._names_in(folder)).get(self._key(name), [])
+            names = await self._names_like(folder, name)
         except NotFound:
             names = []
         except PermissionDenied:  # The folder may still be entered.
             names = _forms(name)
         return [child_path(folder, each) for each in sorted(names, key=lambda each: (each != name, each))]
 
-    async def _names_in(self, folder: str) -> dict[str, list[str]]:
-        reuse_until, names = self._large_folders.get(folder) or (0.0, {})
-        if (started := now()) >= reuse_until:
-            listing, names = await self._list_folder(folder), {}
-            for name in (entry.path.rpartition("/")[2] for entry in listing if isinstance(entry, FolderEntry)):
-                names.setdefault(self._key(name), []).append(name)
-            if len(listing) >= _LARGE_FOLDER_ENTRIES:
-                self._large_folders[folder] = now() + _REUSE_FACTOR * (now() - started), names
-        return names
+    async def _names_like(self, folder: str, name: str) -> list[str]:
+        identity, asked = self._identity(name), now()
+        number, is_reusable = xxh3_64_intdigest(identity.encode()), partial(_may_be_reused, asked)
+        key, key_before = b"%016x" % number, b"%016x" % (number - 1) if number else b""
+        # The first part is tried first, because for nearly every folder it is the whole.
+        listing = await self._scans.listing(folder, self._record_of, b"", asked, is_reusable)
+        if not listing.continues(key_before):
+            listing = await self._scans.listing(folder, self._record_of, key_before, asked, is_reusable)
+        place = bisect_left(listing.records, key)
+        alike = takewhile(lambda record: record.startswith(key), listing.records[place : place + _MAX_MATCHES])
+        names = (record[len(key) + 1 :].decode() for record in alike)
+        return [each for each in names if self._identity(each) == identity]
 
-    def _key(self, name: str) -> str:
+    def _record_of(self, child: Child) -> bytes | None:
+        """Its key is a hash, because that is shorter than most names."""
+        number = xxh3_64_intdigest(self._identity(child.name).encode())
+        return None if child.problem else b"%016x\0%s" % (number, child.name.encode())
+
+    def _identity(self, name: str) -> str:
         return paths.identity(name, ignore_case=self._ignores_case)
+
+
+def _may_be_reused(time: float, listing: Listing) -> bool:
+    is_large = len(listing.records) >= _LARGE_FOLDER_ENTRIES or listing.after
+    return bool(is_large) and time < listing.ended + _REUSE_FACTOR * listing.seconds

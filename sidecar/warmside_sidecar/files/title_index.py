@@ -20,9 +20,13 @@ from warmside_sidecar.link.uplink import Link
 
 FAULTS_OF_A_PART = (Conflict, InvalidArgument, NotFound, PathUnavailable, PermissionDenied)
 _MAX_PLAYLISTS = 100
+_MAX_TEMPLATES = 2 * _MAX_PLAYLISTS
 _MAX_PLAYLIST_BYTES = 4 * MIB
 _MAX_PARTS = 50_000
-_KEPT_PARTS = 200_000
+_MAX_LISTED_BYTES = 8 * MIB
+_MAX_LISTINGS = 4
+_KEPT_BYTES = 32 * MIB
+_BYTES_OF_A_NAME = 64
 _KEPT_SECONDS = 600
 
 
@@ -31,6 +35,11 @@ class Parts:
     places: dict[str, tuple[list[str], int]] = field(default_factory=dict)
     """By folded path: the track of each part, and its place there."""
     is_live: bool = False
+
+    @property
+    def size(self) -> int:
+        """About the bytes that it takes. Each path is there twice, once folded."""
+        return sum(2 * len(path) + 4 * _BYTES_OF_A_NAME for path in self.places)
 
     def paths(self) -> list[str]:
         return [track[at] for track, at in self.places.values()]
@@ -47,9 +56,10 @@ class TitleIndex:
         self._reader = reader
         self._tasks = tasks
         self._kept: TTLCache[str, tuple[str, Parts]] = TTLCache(
-            _KEPT_PARTS, _KEPT_SECONDS, now, lambda kept: 1 + len(kept[1].places)
+            _KEPT_BYTES, _KEPT_SECONDS, now, lambda kept: min(_KEPT_BYTES, 4 * _BYTES_OF_A_NAME + kept[1].size)
         )
         self._reading: dict[str, asyncio.Task[tuple[str, Parts]]] = {}
+        self._listing = asyncio.Semaphore(_MAX_LISTINGS)
 
     async def parts_of(self, title: pb.FileInfo) -> Parts:
         if title.changing or not playlists.is_playlist(title.path):
@@ -81,18 +91,39 @@ class TitleIndex:
             return []
         parts.is_live |= playlists.is_live(content)
         tracks = await asyncio.to_thread(playlists.tracks_of, playlist, content)
-        return [[path for link in track for path in await self._expand(link)] for track in tracks[:_MAX_PLAYLISTS]]
+        del tracks[_MAX_PLAYLISTS:]
+        found = await self._fill_templates([link for track in tracks for link in track if playlists.ANY_NUMBER in link])
+        return [[path for link in track for path in found.get(link, [link])] for track in tracks]
 
-    async def _expand(self, link: str) -> list[str]:
-        if playlists.ANY_NUMBER not in link:
-            return [link]
-        request = pb.ListFilesRequest(folder=link.rpartition("/")[0], page_size=MAX_BATCH_KEYS)
+    async def _fill_templates(self, templates: list[str]) -> dict[str, list[str]]:
+        """The files that fit each template. Each folder is listed once, and all together only up to a limit."""
+        found: dict[str, list[str]] = {template: [] for template in templates}
+        by_folder: dict[str, list[str]] = {}
+        for template in list(found)[:_MAX_TEMPLATES]:
+            by_folder.setdefault(template.rpartition("/")[0], []).append(template)
+        room = _MAX_LISTED_BYTES
+        for folder, own in by_folder.items():
+            async with self._listing:
+                names = await self._names_in(folder, room)
+                room -= _size_of(names)
+                for template in own:
+                    if sum(map(len, found.values())) < _MAX_PARTS:
+                        found[template] = await asyncio.to_thread(playlists.fill_numbers, template, names)
+        return found
+
+    async def _names_in(self, folder: str, room: int) -> list[str]:
+        request = pb.ListFilesRequest(folder=folder, page_size=MAX_BATCH_KEYS)
         names: list[str] = []
         with suppress(*FAULTS_OF_A_PART):
-            while len(names) < _MAX_PARTS:
+            while room > 0:
                 page = await self._link.call(rpc.LIST_FILES, request)
-                names += [entry.path for entry in page.entries]
+                names += (more := [entry.path for entry in page.entries])
+                room -= _size_of(more)
                 if not page.next_page_token:
                     break
                 request.page_token = page.next_page_token
-        return await asyncio.to_thread(playlists.fill_numbers, link, names)
+        return names
+
+
+def _size_of(names: list[str]) -> int:
+    return sum(map(len, names)) + _BYTES_OF_A_NAME * len(names)
