@@ -12,6 +12,7 @@ x-warmside: &warmside
     context: ../..
     dockerfile: deploy/Dockerfile
   restart: unless-stopped
+  stop_grace_period: 45s
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]

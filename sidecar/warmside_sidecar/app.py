@@ -5,6 +5,7 @@ import hmac
 import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from functools import partial
 
 from warmside.errors import Error
 from warmside.wire.address import FAST_SOCKET_NAME, SOCKET_NAME, HostPort, socket_target
@@ -63,7 +64,6 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
 
         disk = disk_values = None
         if settings.disk:
-            stack.enter_context(owned_folder(settings.disk_dir, "disk", settings.group))
             disk = await enter(
                 aclosing(Disk(settings.disk_dir, settings.disk, settings.disk_floor, group=settings.group))
             )
@@ -80,7 +80,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
             stack.push_async_callback(copies.save_the_rest)
             tasks.repeat(copies.save_regularly, _SAVE_SECONDS)
             tasks.repeat(disk_values.remove_expired, _EXPIRE_DISK_SECONDS)
-            tasks.repeat(disk_values.disk.hold_floor, _FLOOR_SECONDS)
+            tasks.repeat(partial(_look_after, disk_values.disk, uplink), _FLOOR_SECONDS)
 
         router = Router()
         add_values(router, values, Claims(uplink), usage.reads, tasks, local=values)
@@ -101,10 +101,14 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         listener.listen_on_socket(target)
         share(settings.run_dir / SOCKET_NAME, settings.group, 0o060)
         await enter(listener.serving())
-        http = await enter(serving_http(app, http_socket, http_tls, (ROUTE, files.handle)))
+        viewers = await enter(AsyncExitStack())
+        http = await viewers.enter_async_context(serving_http(app, http_socket, http_tls, (ROUTE, files.handle)))
         await enter(uplink)
         stack.push_async_callback(_last_counts, usage, media)
         stack.push_async_callback(media.streams.stop)
+        # HTTP starts before the Link, for the probes. It also ends before it, because its responses need the server.
+        stack.push_async_callback(viewers.aclose)
+        stack.callback(monitoring.begin_draining)
         yield {"http": http, "run_dir": settings.run_dir}
 
 
@@ -132,6 +136,13 @@ def _memory_budget(settings: SidecarSettings) -> int:
     if budget < table_files.DEFAULT_BUDGET:
         log.warning("%s is short of room, so the memory tier gets %d MiB", settings.run_dir, budget // MIB)
     return budget
+
+
+async def _look_after(disk: Disk, uplink: Link) -> None:
+    if disk.is_open:
+        await disk.hold_floor()
+    elif uplink.is_up:  # Only a server can say which of its files were deleted meanwhile.
+        await disk.take_up()
 
 
 async def _last_counts(usage: Usage, media: Media) -> None:

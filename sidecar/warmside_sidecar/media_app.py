@@ -70,7 +70,8 @@ async def add_media(
     uplink.order_handler = orders.on_order
     if disk:
         disk.emit = events.emit
-    if scrubber:
+    if disk and scrubber:
+        disk.on_taken_up += [scrubber.check_all, lambda: tasks.start(catch_up.run())]
         uplink.listeners.of_media.append(scrubber.on_changes)
         tasks.start(scrubber.run_forever())
     tasks.start(slot_leases.keep_forever())

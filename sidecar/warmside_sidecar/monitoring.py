@@ -20,16 +20,20 @@ from warmside_sidecar.values.usage import Usage
 class Monitoring:
     def __init__(self, uplink: Link, memory: MemoryTier, disk: Disk | None, usage: Usage, media: Media) -> None:
         self.has_lease = uplink.has_lease
+        self._is_draining = False
         self._link = uplink
         self._memory = memory
         self._disk = disk
         self._usage = usage
         self._media = media
-        self._status = HostStatus(memory_max_bytes=usage.memory_budget, disk_max_bytes=disk.budget if disk else 0)
+        self._status = HostStatus(memory_max_bytes=usage.memory_budget)
 
     async def refresh(self) -> None:
         status, catalogue = self._status, self._media.catalogue
-        if self._disk and (sizes := await self._disk.run(_measure, None)):
+        status.disk_max_bytes = self._disk.budget if self._disk and self._disk.is_open else 0
+        if self._disk and not self._disk.is_open:
+            status.disk_fill = 1
+        elif self._disk and (sizes := await self._disk.run(_measure, None)):
             status.files_on_disk, status.disk_used_bytes, real_fill = sizes
             status.disk_fill = max(real_fill, status.disk_used_bytes / self._disk.budget)
         status.memory_used_bytes = self._memory.used_bytes
@@ -37,18 +41,20 @@ class Monitoring:
         status.activity.file_hits, status.activity.file_misses = catalogue.hits, catalogue.misses
         self._link.report_status(status)
 
+    def begin_draining(self) -> None:
+        self._is_draining = True
+
     def is_ready(self) -> bool:
+        if self._is_draining:
+            return False
         has_files = self._disk is not None and not self._disk.is_stuck and self._status.files_on_disk > 0
         return self.has_lease() or (has_files and self._media.catalogue.may_serve_stale)
 
     def dependencies(self) -> list[Dependency]:
         found = [Dependency(name="server", state=UP if self.has_lease() else DOWN)]
-        if self._disk:
-            found.append(
-                Dependency(
-                    name="disk", state=DOWN if self._disk.is_stuck else DEGRADED if self._disk.is_failing else UP
-                )
-            )
+        if disk := self._disk:
+            state = DOWN if disk.is_stuck or not disk.is_open else DEGRADED if disk.is_failing else UP
+            found.append(Dependency(name="disk", state=state))
         return found
 
     def metrics(self) -> Iterator[Metric]:

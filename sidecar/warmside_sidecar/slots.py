@@ -2,12 +2,12 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Iterator, Sequence
-from contextlib import aclosing, contextmanager, suppress
+from contextlib import AbstractContextManager, aclosing, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from cachetools import LRUCache
 
-from warmside.errors import Error, PermissionDenied, Unavailable
+from warmside.errors import Conflict, Error, PermissionDenied, Unavailable
 from warmside.v1 import slots_pb2 as pb
 from warmside.v1.link_pb2 import CHANGE_KIND_ANYTHING, CHANGE_KIND_SLOT_ENDED, Change
 from warmside.v1.media_link_pb2 import KeepSlotsRequest, TakeSlotRequest, TakeSlotResponse
@@ -68,6 +68,16 @@ class SlotLeases:
             held.holds.remove(hold)
             if not held.holds:
                 held.held_until = 0.0
+
+    async def resume(self, slot_id: int, hold: int) -> AbstractContextManager[SlotLease]:
+        """Like `holding`, for a hold that an earlier sidecar left. Raises Conflict if it or its slot has ended."""
+        sent = now()
+        kept = await self._link.call(
+            rpc.KEEP_SLOTS, KeepSlotsRequest(host=self._host, holds=[hold], used_slots=[slot_id])
+        )
+        if hold not in kept.holds or slot_id not in kept.slots:
+            raise Conflict("the stream's slot has been freed")
+        return self.holding(slot_id, hold, sent, kept.grace_seconds)
 
     def learn_grace(self, grace: float) -> None:
         if (interval := min(_MAX_INTERVAL_SECONDS, grace / _RENEWALS_IN_A_GRACE)) != self._interval:

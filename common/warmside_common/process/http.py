@@ -18,6 +18,7 @@ from warmside.wire.address import HostPort
 from warmside_common.process.accepting import accepting
 from warmside_common.process.health import DOWN, Health
 from warmside_common.process.host_names import HostNames
+from warmside_common.process.lifecycle import DRAIN_SECONDS
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -28,6 +29,7 @@ NEEDS_A_TOKEN: dict[str, Any] = {
 }
 
 _STOP_GRACE_SECONDS = 0.2
+_POLL_SECONDS = 0.02
 _IDLE_SECONDS = 75
 _MAX_CONNECTIONS = 10_000
 _FULL = b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
@@ -94,7 +96,10 @@ def _by_prefix(prefix: str, handler: Handler, otherwise: Handler) -> Handler:
 async def serving_http(
     app: web.Application, listener: socket.socket, tls: ssl.SSLContext | None, mount: tuple[str, Handler] | None = None
 ) -> AsyncIterator[HostPort]:
-    """`mount` is a path prefix with its handler. Those requests skip the app, whose router costs more than a read."""
+    """`mount` is a path prefix with its handler. Those requests skip the app, whose router costs more than a read.
+
+    At the end it takes no more requests, and gives the responses in flight `DRAIN_SECONDS` to finish.
+    """
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=_STOP_GRACE_SECONDS, keepalive_timeout=_IDLE_SECONDS)
     await runner.setup()
@@ -112,4 +117,20 @@ async def serving_http(
         async with accepting(listener, new_protocol, tls):
             yield HostPort(*listener.getsockname()[:2])
     finally:
+        await _drain(handlers)
         await runner.cleanup()
+
+
+async def _drain(handlers: web.Server) -> None:
+    await asyncio.sleep(0)  # Requests that have already arrived get their handlers.
+    transports = [connection.transport for connection in handlers.connections if connection.transport]
+    handlers.pre_shutdown()
+    try:
+        async with asyncio.timeout(DRAIN_SECONDS):
+            await handlers.shutdown(None)
+            # A handler returns while the end of its response is still in the buffer.
+            while any(each.get_write_buffer_size() for each in transports):  # noqa: ASYNC110 - it has no event
+                await asyncio.sleep(_POLL_SECONDS)
+    except TimeoutError:
+        for transport in transports:
+            transport.abort()

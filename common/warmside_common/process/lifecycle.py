@@ -14,6 +14,8 @@ import uvloop
 from warmside.wire.limits import MIB
 from warmside_common.process import logs
 
+DRAIN_SECONDS = 10.0
+"""How long the work in flight may go on after a signal to stop."""
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
@@ -53,7 +55,8 @@ def run(
             async with service as addresses:
                 gc.freeze()  # Otherwise each full collection visits every imported object, and calls wait for it.
                 fields = " ".join(f"{name}={value}" for name, value in addresses.items())
-                print(f"{role} ready: {fields}", flush=True)
+                with suppress(OSError):  # Standard output may be a file on a full disk.
+                    print(f"{role} ready: {fields}", flush=True)
                 with suppress(asyncio.CancelledError):
                     await asyncio.Event().wait()
 

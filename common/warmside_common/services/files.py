@@ -124,6 +124,10 @@ class FileService:
         _check_scope(request)
         request.holder = check_key(request.holder or check_key(request.user, "user"), "holder")
         limits.check_range(seconds_in(request.wait), "a wait", limits.MAX_CLAIM_SECONDS)
+        if request.HasField("resume"):
+            _check_pinned(request.resume.status.file, request.path)
+            if not all(0 < number <= limits.ANY_VERSION for number in (request.resume.hold, request.resume.slot.id)):
+                raise InvalidArgument("only a grant can be resumed")
         return self._backend.stream(request)
 
     def Order(self, request: pb.OrderRequest) -> AsyncGenerator[pb.OrderResponse, None]:

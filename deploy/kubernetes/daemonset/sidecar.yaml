@@ -18,6 +18,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 45
       securityContext:
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}

@@ -12,6 +12,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 45 # For the sidecar. Add the time that your app needs to stop.
       securityContext:
         runAsNonRoot: true
         fsGroup: 10001

@@ -22,9 +22,8 @@ def alerts_of(status: GetStatusResponse) -> Iterator[Alert]:
             yield Alert(name="WarmsideSlowHost", severity="warning", text=text)
     for host in status.hosts:
         if host.disk_fill > 0.95:
-            yield Alert(
-                name="WarmsideSsdFull", severity="warning", text=f"The SSD of {host.name} is {host.disk_fill:.0%} full"
-            )
+            state = f"{host.disk_fill:.0%} full" if host.disk_max_bytes else "full, so its sidecar runs without it"
+            yield Alert(name="WarmsideSsdFull", severity="warning", text=f"The SSD of {host.name} is {state}")
     hits = sum(step.file_hits for step in status.history)
     openings = hits + sum(step.file_misses for step in status.history)
     if openings >= _MIN_OPENINGS and hits < 0.7 * openings:

@@ -120,6 +120,7 @@ class DiskIndex:
             self._open()
         except INDEX_ERRORS as error:
             if not is_damage(error):
+                self.close()
                 raise
             self.start_afresh()
 

@@ -22,9 +22,12 @@ _DISCARD_BATCH = 100
 class CatchUp:
     def __init__(self, uplink: Link, files: DiskFiles | None, base_url: str) -> None:
         self._link = uplink
-        self._files = files
+        self._on_disk = files
+        self._files: DiskFiles | None = None
+        """Set once the saved state is loaded. An SSD that is not in use must not count as having caught up."""
         self._generation = 0
         self._keys: Sequence[UrlKey] = ()
+        self._saved_keys: Sequence[UrlKey] = ()
         self._signer: UrlSigner | None = None
         self._behind = True
         self._keys_changed = False
@@ -34,9 +37,10 @@ class CatchUp:
 
     async def load(self) -> None:
         """Load the saved state, so that URLs work even if the sidecar restarts during an outage."""
-        if self._files:
-            self._generation = int.from_bytes(await self._files.disk.note(_GENERATION), "big")
-            self._keys = CatchUpResponse.FromString(await self._files.disk.note(_URL_KEYS)).url_keys
+        if (files := self._on_disk) and files.disk.is_open and not self._files:
+            self._generation = int.from_bytes(await files.disk.note(_GENERATION), "big")
+            self._saved_keys = CatchUpResponse.FromString(await files.disk.note(_URL_KEYS)).url_keys
+            self._keys, self._files, self._behind = self._keys or self._saved_keys, files, True
 
     def on_changes(self, changes: Sequence[Change]) -> None:
         for change in changes:
@@ -60,6 +64,7 @@ class CatchUp:
     async def run(self) -> None:
         """Catch up if a server can be reached. Otherwise the next run tries again."""
         async with self._asking:
+            await self.load()
             if self._behind and self._link.is_up:
                 self._behind = False
                 try:
@@ -73,13 +78,7 @@ class CatchUp:
     async def _ask(self) -> None:
         while True:
             response = await self._link.call(rpc.CATCH_UP, CatchUpRequest(after_generation=self._generation))
-            if list(response.url_keys) != list(self._keys):
-                await self._discard_forbidden(response.url_keys)
-                self._keys, self._signer = response.url_keys, None
-                if self._files:
-                    await self._files.disk.keep_note(
-                        _URL_KEYS, CatchUpResponse(url_keys=self._keys).SerializeToString()
-                    )
+            await self._take_keys(response.url_keys)
             if not (response.purges and self._files):
                 return
             generations = [(purge.identity, purge.generation) for purge in response.purges if purge.identity]
@@ -88,6 +87,16 @@ class CatchUp:
                 await self._files.discard(dict(generations[at : at + _DISCARD_BATCH]))
             self._generation = response.purges[-1].generation
             await self._files.disk.keep_note(_GENERATION, self._generation.to_bytes(8, "big"))
+
+    async def _take_keys(self, keys: Sequence[UrlKey]) -> None:
+        is_unsaved = list(keys) != list(self._saved_keys)
+        if is_unsaved:
+            await self._discard_forbidden(keys)
+        if list(keys) != list(self._keys):
+            self._keys, self._signer = keys, None
+        if is_unsaved and self._files:
+            await self._files.disk.keep_note(_URL_KEYS, CatchUpResponse(url_keys=keys).SerializeToString())
+            self._saved_keys = keys
 
     async def _discard_forbidden(self, keys: Sequence[UrlKey]) -> None:
         """Remove the files that the keys do not cover, because this host's rights may have shrunk."""

@@ -53,6 +53,8 @@ class Copier:
     def check(self, file: FileInfo) -> DiskFiles:
         if self._files is None:
             raise LimitReached("this sidecar has no SSD: it was started with --disk 0")
+        if not self._files.disk.is_open:
+            raise LimitReached("this sidecar runs without its SSD, because the disk is full")
         if file.size > (maximum := self._files.disk.max_item_bytes):
             raise LimitReached(f"{file.path!r} has {file.size:,} bytes, but {maximum:,} fit the SSD")
         if file.changing:

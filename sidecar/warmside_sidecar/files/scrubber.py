@@ -47,15 +47,18 @@ class Scrubber:
         for change in changes:
             is_notice = change.kind == CHANGE_KIND_FILE_CHANGED and change.noticed
             if change.kind == CHANGE_KIND_ANYTHING or (is_notice and not change.name):
-                self._wants_sweep = self._is_offered = True
-                self._intervals.clear()
-                self._due = dict.fromkeys(self._due, 0.0)
+                self.check_all()
             elif is_notice and self._files.may_have(change.name):
                 self._wants_sweep |= len(self._next_blocks) >= _MAX_FILES
                 if len(self._next_blocks) < _MAX_FILES:
                     self._next_blocks[change.name] = 0
                     self._next_blocks.move_to_end(change.name, last=False)
                 self._wakeup.set()
+
+    def check_all(self) -> None:
+        self._wants_sweep = self._is_offered = True
+        self._intervals.clear()
+        self._due = dict.fromkeys(self._due, 0.0)
 
     def note_use(self, identity: str) -> None:
         if identity not in self._due and len(self._due) < _MAX_FILES:

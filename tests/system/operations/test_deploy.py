@@ -19,6 +19,7 @@ from tests.support.samba import program
 from tests.support.waiting import until
 from warmside_cli.local.child import Child, free_port
 from warmside_cli.main import build_app
+from warmside_common.process.lifecycle import DRAIN_SECONDS
 from warmside_server.access.authentication import Authentication
 
 pytestmark = pytest.mark.deployments
@@ -131,6 +132,23 @@ def test_what_is_commented_out_in_the_settings_file_is_right_too(tmp_path, monke
         settings_of([role, f"--config={tmp_path}/all.toml"], {}, monkeypatch) for role in ("server", "sidecar")
     )
     assert (server.media.hot_window, sidecar.disk) == (7 * 86400, 10**10)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "systemd/warmside-server.service",
+        "systemd/warmside-sidecar.service",
+        "compose/compose.yaml",
+        "kubernetes/base/server.yaml",
+        "kubernetes/daemonset/sidecar.yaml",
+        "kubernetes/native-sidecar/app.yaml",
+    ],
+)
+def test_a_stop_has_time_to_drain_both_http_and_grpc_and_to_clean_up(name):
+    setting = r"(?:TimeoutStopSec=|stop_grace_period: |terminationGracePeriodSeconds: )(\d+)"
+    [seconds] = re.findall(setting, (DEPLOY / name).read_text())
+    assert int(seconds) >= 2 * DRAIN_SECONDS + 15
 
 
 def test_the_schemas(tmp_path):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import weakref
 from contextlib import suppress
 
 from warmside._async.connection import AsyncConnection
+from warmside._async.stream_call import AsyncStreamCall
 from warmside._async.streaming import AsyncOpenEnded
-from warmside.errors import Conflict, Error, Unavailable
+from warmside.errors import Conflict, Unavailable
 from warmside.media_results import FileInfo
 from warmside.v1.files_pb2 import StreamRequest, StreamResponse
 from warmside.v1.slots_pb2 import ReleaseSlotRequest, RenewSlotRequest
@@ -15,6 +17,8 @@ from warmside.wire.methods import slots as rpc
 
 class AsyncStream:
     """A file that is being played. It holds a slot until it is closed, or until this process dies.
+
+    It outlasts a restart of the sidecar that takes less than `--slot-grace`.
 
     Attributes:
         url: Serves this version of the file on any sidecar, for as long as the slot lives.
@@ -30,7 +34,8 @@ class AsyncStream:
         self.path: str | None = grant.local_path or None
         self.info = FileInfo.from_proto(grant.status)
         self._connection = connection
-        self._call = call
+        self._call = AsyncStreamCall(connection, call, grant)
+        weakref.finalize(self, self._call.close)
         self._holder = call.request.holder
         self._slot, self._hold = grant.slot.id, grant.hold
 
@@ -46,18 +51,12 @@ class AsyncStream:
             raise Conflict("the stream's slot has been freed")
 
     async def wait_until_ended(self) -> str:
-        """Wait until the slot is freed, this host is disconnected, or the stream is closed.
+        """Wait until the slot is freed, this host is disconnected, its sidecar stays away, or the stream is closed.
 
         Returns:
             The reason, as a sentence.
         """
-        try:
-            while await self._call.next():
-                pass
-        except Error as error:
-            if not self._call.closed:
-                return str(error)
-        return "the stream was closed"
+        return await self._call.ending()
 
     async def close(self) -> None:
         """Release the slot."""

@@ -605,6 +605,7 @@ class StreamRequest(_message.Message):
     HOLDER_FIELD_NUMBER: _builtins.int
     WAIT_FIELD_NUMBER: _builtins.int
     FOLDER_FIELD_NUMBER: _builtins.int
+    RESUME_FIELD_NUMBER: _builtins.int
     path: _builtins.str
     user: _builtins.str
     holder: _builtins.str
@@ -615,6 +616,12 @@ class StreamRequest(_message.Message):
     def wait(self) -> _duration_pb2.Duration:
         """How long to wait in the queue. If unset, the call fails when all slots are taken, and does not queue."""
 
+    @_builtins.property
+    def resume(self) -> Global___StreamResponse:
+        """To carry on a stream after its sidecar has restarted: its grant, with the other fields as they were. This takes no
+        new slot and counts no view. The answer is that grant again, or ABORTED if the slot has ended.
+        """
+
     def __init__(
         self,
         *,
@@ -623,10 +630,11 @@ class StreamRequest(_message.Message):
         holder: _builtins.str = ...,
         wait: _duration_pb2.Duration | None = ...,
         folder: _builtins.bool = ...,
+        resume: Global___StreamResponse | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["wait", b"wait"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["resume", b"resume", "wait", b"wait"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "holder", b"holder", "path", b"path", "user", b"user", "wait", b"wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["folder", b"folder", "holder", b"holder", "path", b"path", "resume", b"resume", "user", b"user", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -634,7 +642,7 @@ Global___StreamRequest: _TypeAlias = StreamRequest  # noqa: Y015
 
 @_typing.final
 class StreamResponse(_message.Message):
-    """From the first message until the grant, one comes at least every second. The grant is the last message."""
+    """From the first message until the grant, one comes at least every second. Later ones have only `resume_within`."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -643,6 +651,7 @@ class StreamResponse(_message.Message):
     URL_FIELD_NUMBER: _builtins.int
     LOCAL_PATH_FIELD_NUMBER: _builtins.int
     HOLD_FIELD_NUMBER: _builtins.int
+    RESUME_WITHIN_FIELD_NUMBER: _builtins.int
     url: _builtins.str
     """It serves this version, on any sidecar, for as long as the slot lives."""
     local_path: _builtins.str
@@ -655,6 +664,12 @@ class StreamResponse(_message.Message):
     def status(self) -> Global___FileStatus:
         """This and the following fields are set only in the grant."""
 
+    @_builtins.property
+    def resume_within(self) -> _duration_pb2.Duration:
+        """If the call ends with UNAVAILABLE, the slot and the URL last for this long, and `resume` can take them over. The
+        latest message counts.
+        """
+
     def __init__(
         self,
         *,
@@ -663,10 +678,11 @@ class StreamResponse(_message.Message):
         url: _builtins.str = ...,
         local_path: _builtins.str = ...,
         hold: _builtins.int = ...,
+        resume_within: _duration_pb2.Duration | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["slot", b"slot", "status", b"status"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["resume_within", b"resume_within", "slot", b"slot", "status", b"status"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "local_path", b"local_path", "slot", b"slot", "status", b"status", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "local_path", b"local_path", "resume_within", b"resume_within", "slot", b"slot", "status", b"status", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -134,7 +134,7 @@ class FileServiceServicer:
     def Stream(self, request, context):
         """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
         no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
-        UNAVAILABLE if this host is disconnected. Only sidecars offer it.
+        UNAVAILABLE if this host is disconnected or its sidecar stops. Only sidecars offer it.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

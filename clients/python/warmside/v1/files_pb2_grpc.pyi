@@ -59,7 +59,7 @@ class FileServiceStub:
     Stream: _grpc.UnaryStreamMultiCallable[_files_pb2.StreamRequest, _files_pb2.StreamResponse]
     """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
     no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
-    UNAVAILABLE if this host is disconnected. Only sidecars offer it.
+    UNAVAILABLE if this host is disconnected or its sidecar stops. Only sidecars offer it.
     """
     Order: _grpc.UnaryStreamMultiCallable[_files_pb2.OrderRequest, _files_pb2.OrderResponse]
     """Makes hosts copy, evict or report files. It ends when all of them are done."""
@@ -97,7 +97,7 @@ class FileServiceAsyncStub(FileServiceStub):
     Stream: _aio.UnaryStreamMultiCallable[_files_pb2.StreamRequest, _files_pb2.StreamResponse]  # type: ignore[assignment]
     """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
     no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
-    UNAVAILABLE if this host is disconnected. Only sidecars offer it.
+    UNAVAILABLE if this host is disconnected or its sidecar stops. Only sidecars offer it.
     """
     Order: _aio.UnaryStreamMultiCallable[_files_pb2.OrderRequest, _files_pb2.OrderResponse]  # type: ignore[assignment]
     """Makes hosts copy, evict or report files. It ends when all of them are done."""
@@ -168,7 +168,7 @@ class FileServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_abc.Iterator[_files_pb2.StreamResponse], _abc.AsyncIterator[_files_pb2.StreamResponse]]:
         """Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
         no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
-        UNAVAILABLE if this host is disconnected. Only sidecars offer it.
+        UNAVAILABLE if this host is disconnected or its sidecar stops. Only sidecars offer it.
         """
 
     @_abc_1.abstractmethod

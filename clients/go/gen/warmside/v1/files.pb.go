@@ -1279,7 +1279,10 @@ type StreamRequest struct {
 	// How long to wait in the queue. If unset, the call fails when all slots are taken, and does not queue.
 	Wait *durationpb.Duration `protobuf:"bytes,4,opt,name=wait,proto3" json:"wait,omitempty"`
 	// As in SignUrlRequest. The URL is then not tied to one version, and there is no `local_path`.
-	Folder        bool `protobuf:"varint,5,opt,name=folder,proto3" json:"folder,omitempty"`
+	Folder bool `protobuf:"varint,5,opt,name=folder,proto3" json:"folder,omitempty"`
+	// To carry on a stream after its sidecar has restarted: its grant, with the other fields as they were. This takes no
+	// new slot and counts no view. The answer is that grant again, or ABORTED if the slot has ended.
+	Resume        *StreamResponse `protobuf:"bytes,6,opt,name=resume,proto3" json:"resume,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1349,7 +1352,14 @@ func (x *StreamRequest) GetFolder() bool {
 	return false
 }
 
-// From the first message until the grant, one comes at least every second. The grant is the last message.
+func (x *StreamRequest) GetResume() *StreamResponse {
+	if x != nil {
+		return x.Resume
+	}
+	return nil
+}
+
+// From the first message until the grant, one comes at least every second. Later ones have only `resume_within`.
 type StreamResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Slot  *SlotState             `protobuf:"bytes,1,opt,name=slot,proto3" json:"slot,omitempty"`
@@ -1360,7 +1370,10 @@ type StreamResponse struct {
 	// If all of the file is on this host's SSD: its verified copy, which stays while this stream is open.
 	LocalPath string `protobuf:"bytes,4,opt,name=local_path,json=localPath,proto3" json:"local_path,omitempty"`
 	// For SlotService.ReleaseSlot, which returns once the slot is free.
-	Hold          uint64 `protobuf:"varint,5,opt,name=hold,proto3" json:"hold,omitempty"`
+	Hold uint64 `protobuf:"varint,5,opt,name=hold,proto3" json:"hold,omitempty"`
+	// If the call ends with UNAVAILABLE, the slot and the URL last for this long, and `resume` can take them over. The
+	// latest message counts.
+	ResumeWithin  *durationpb.Duration `protobuf:"bytes,6,opt,name=resume_within,json=resumeWithin,proto3" json:"resume_within,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1428,6 +1441,13 @@ func (x *StreamResponse) GetHold() uint64 {
 		return x.Hold
 	}
 	return 0
+}
+
+func (x *StreamResponse) GetResumeWithin() *durationpb.Duration {
+	if x != nil {
+		return x.ResumeWithin
+	}
+	return nil
 }
 
 type OrderRequest struct {
@@ -1958,20 +1978,22 @@ const file_warmside_v1_files_proto_rawDesc = "" +
 	"downloadAs\"T\n" +
 	"\x0fSignUrlResponse\x12\x10\n" +
 	"\x03url\x18\x01 \x01(\tR\x03url\x12/\n" +
-	"\x06status\x18\x02 \x01(\v2\x17.warmside.v1.FileStatusR\x06status\"\x96\x01\n" +
+	"\x06status\x18\x02 \x01(\v2\x17.warmside.v1.FileStatusR\x06status\"\xcb\x01\n" +
 	"\rStreamRequest\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\tR\x04path\x12\x12\n" +
 	"\x04user\x18\x02 \x01(\tR\x04user\x12\x16\n" +
 	"\x06holder\x18\x03 \x01(\tR\x06holder\x12-\n" +
 	"\x04wait\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x16\n" +
-	"\x06folder\x18\x05 \x01(\bR\x06folder\"\xb2\x01\n" +
+	"\x06folder\x18\x05 \x01(\bR\x06folder\x123\n" +
+	"\x06resume\x18\x06 \x01(\v2\x1b.warmside.v1.StreamResponseR\x06resume\"\xf2\x01\n" +
 	"\x0eStreamResponse\x12*\n" +
 	"\x04slot\x18\x01 \x01(\v2\x16.warmside.v1.SlotStateR\x04slot\x12/\n" +
 	"\x06status\x18\x02 \x01(\v2\x17.warmside.v1.FileStatusR\x06status\x12\x10\n" +
 	"\x03url\x18\x03 \x01(\tR\x03url\x12\x1d\n" +
 	"\n" +
 	"local_path\x18\x04 \x01(\tR\tlocalPath\x12\x12\n" +
-	"\x04hold\x18\x05 \x01(\x04R\x04hold\"\x9c\x01\n" +
+	"\x04hold\x18\x05 \x01(\x04R\x04hold\x12>\n" +
+	"\rresume_within\x18\x06 \x01(\v2\x19.google.protobuf.DurationR\fresumeWithin\"\x9c\x01\n" +
 	"\fOrderRequest\x12+\n" +
 	"\x06action\x18\x01 \x01(\x0e2\x13.warmside.v1.ActionR\x06action\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\tR\x04path\x12\x10\n" +
@@ -2092,35 +2114,37 @@ var file_warmside_v1_files_proto_depIdxs = []int32{
 	27, // 12: warmside.v1.SignUrlRequest.lifetime:type_name -> google.protobuf.Duration
 	4,  // 13: warmside.v1.SignUrlResponse.status:type_name -> warmside.v1.FileStatus
 	27, // 14: warmside.v1.StreamRequest.wait:type_name -> google.protobuf.Duration
-	28, // 15: warmside.v1.StreamResponse.slot:type_name -> warmside.v1.SlotState
-	4,  // 16: warmside.v1.StreamResponse.status:type_name -> warmside.v1.FileStatus
-	1,  // 17: warmside.v1.OrderRequest.action:type_name -> warmside.v1.Action
-	21, // 18: warmside.v1.OrderResponse.holdings:type_name -> warmside.v1.Holding
-	29, // 19: warmside.v1.GetFileStatsResponse.slots:type_name -> warmside.v1.SlotCounts
-	24, // 20: warmside.v1.GetFileStatsResponse.origin:type_name -> warmside.v1.OriginHealth
-	2,  // 21: warmside.v1.OriginHealth.state:type_name -> warmside.v1.OriginState
-	25, // 22: warmside.v1.OriginHealth.last_success_time:type_name -> google.protobuf.Timestamp
-	5,  // 23: warmside.v1.FileService.Stat:input_type -> warmside.v1.StatRequest
-	7,  // 24: warmside.v1.FileService.ListFiles:input_type -> warmside.v1.ListFilesRequest
-	11, // 25: warmside.v1.FileService.Read:input_type -> warmside.v1.ReadRequest
-	13, // 26: warmside.v1.FileService.GetLocalRange:input_type -> warmside.v1.GetLocalRangeRequest
-	15, // 27: warmside.v1.FileService.SignUrl:input_type -> warmside.v1.SignUrlRequest
-	17, // 28: warmside.v1.FileService.Stream:input_type -> warmside.v1.StreamRequest
-	19, // 29: warmside.v1.FileService.Order:input_type -> warmside.v1.OrderRequest
-	22, // 30: warmside.v1.FileService.GetFileStats:input_type -> warmside.v1.GetFileStatsRequest
-	6,  // 31: warmside.v1.FileService.Stat:output_type -> warmside.v1.StatResponse
-	8,  // 32: warmside.v1.FileService.ListFiles:output_type -> warmside.v1.ListFilesResponse
-	12, // 33: warmside.v1.FileService.Read:output_type -> warmside.v1.ReadResponse
-	14, // 34: warmside.v1.FileService.GetLocalRange:output_type -> warmside.v1.GetLocalRangeResponse
-	16, // 35: warmside.v1.FileService.SignUrl:output_type -> warmside.v1.SignUrlResponse
-	18, // 36: warmside.v1.FileService.Stream:output_type -> warmside.v1.StreamResponse
-	20, // 37: warmside.v1.FileService.Order:output_type -> warmside.v1.OrderResponse
-	23, // 38: warmside.v1.FileService.GetFileStats:output_type -> warmside.v1.GetFileStatsResponse
-	31, // [31:39] is the sub-list for method output_type
-	23, // [23:31] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	18, // 15: warmside.v1.StreamRequest.resume:type_name -> warmside.v1.StreamResponse
+	28, // 16: warmside.v1.StreamResponse.slot:type_name -> warmside.v1.SlotState
+	4,  // 17: warmside.v1.StreamResponse.status:type_name -> warmside.v1.FileStatus
+	27, // 18: warmside.v1.StreamResponse.resume_within:type_name -> google.protobuf.Duration
+	1,  // 19: warmside.v1.OrderRequest.action:type_name -> warmside.v1.Action
+	21, // 20: warmside.v1.OrderResponse.holdings:type_name -> warmside.v1.Holding
+	29, // 21: warmside.v1.GetFileStatsResponse.slots:type_name -> warmside.v1.SlotCounts
+	24, // 22: warmside.v1.GetFileStatsResponse.origin:type_name -> warmside.v1.OriginHealth
+	2,  // 23: warmside.v1.OriginHealth.state:type_name -> warmside.v1.OriginState
+	25, // 24: warmside.v1.OriginHealth.last_success_time:type_name -> google.protobuf.Timestamp
+	5,  // 25: warmside.v1.FileService.Stat:input_type -> warmside.v1.StatRequest
+	7,  // 26: warmside.v1.FileService.ListFiles:input_type -> warmside.v1.ListFilesRequest
+	11, // 27: warmside.v1.FileService.Read:input_type -> warmside.v1.ReadRequest
+	13, // 28: warmside.v1.FileService.GetLocalRange:input_type -> warmside.v1.GetLocalRangeRequest
+	15, // 29: warmside.v1.FileService.SignUrl:input_type -> warmside.v1.SignUrlRequest
+	17, // 30: warmside.v1.FileService.Stream:input_type -> warmside.v1.StreamRequest
+	19, // 31: warmside.v1.FileService.Order:input_type -> warmside.v1.OrderRequest
+	22, // 32: warmside.v1.FileService.GetFileStats:input_type -> warmside.v1.GetFileStatsRequest
+	6,  // 33: warmside.v1.FileService.Stat:output_type -> warmside.v1.StatResponse
+	8,  // 34: warmside.v1.FileService.ListFiles:output_type -> warmside.v1.ListFilesResponse
+	12, // 35: warmside.v1.FileService.Read:output_type -> warmside.v1.ReadResponse
+	14, // 36: warmside.v1.FileService.GetLocalRange:output_type -> warmside.v1.GetLocalRangeResponse
+	16, // 37: warmside.v1.FileService.SignUrl:output_type -> warmside.v1.SignUrlResponse
+	18, // 38: warmside.v1.FileService.Stream:output_type -> warmside.v1.StreamResponse
+	20, // 39: warmside.v1.FileService.Order:output_type -> warmside.v1.OrderResponse
+	23, // 40: warmside.v1.FileService.GetFileStats:output_type -> warmside.v1.GetFileStatsResponse
+	33, // [33:41] is the sub-list for method output_type
+	25, // [25:33] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_warmside_v1_files_proto_init() }

@@ -58,7 +58,7 @@ type FileServiceClient interface {
 	SignUrl(ctx context.Context, in *SignUrlRequest, opts ...grpc.CallOption) (*SignUrlResponse, error)
 	// Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
 	// no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
-	// UNAVAILABLE if this host is disconnected. Only sidecars offer it.
+	// UNAVAILABLE if this host is disconnected or its sidecar stops. Only sidecars offer it.
 	Stream(ctx context.Context, in *StreamRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[StreamResponse], error)
 	// Makes hosts copy, evict or report files. It ends when all of them are done.
 	Order(ctx context.Context, in *OrderRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[OrderResponse], error)
@@ -208,7 +208,7 @@ type FileServiceServer interface {
 	SignUrl(context.Context, *SignUrlRequest) (*SignUrlResponse, error)
 	// Takes a slot for playing a file, and holds it while this stream is open. It counts as a view. RESOURCE_EXHAUSTED if
 	// no slot becomes free in time. After the grant, the stream ends with ABORTED if the slot is freed, and with
-	// UNAVAILABLE if this host is disconnected. Only sidecars offer it.
+	// UNAVAILABLE if this host is disconnected or its sidecar stops. Only sidecars offer it.
 	Stream(*StreamRequest, grpc.ServerStreamingServer[StreamResponse]) error
 	// Makes hosts copy, evict or report files. It ends when all of them are done.
 	Order(*OrderRequest, grpc.ServerStreamingServer[OrderResponse]) error
