@@ -127,9 +127,9 @@ async def _drain(handlers: web.Server) -> None:
     handlers.pre_shutdown()
     try:
         async with asyncio.timeout(DRAIN_SECONDS):
-            await handlers.shutdown(None)
-            # A handler returns while the end of its response is still in the buffer.
-            while any(each.get_write_buffer_size() for each in transports):  # noqa: ASYNC110 - it has no event
+            await asyncio.gather(*(connection.shutdown(None) for connection in handlers.connections))
+            # A handler returns while the end of its response is still in a buffer. The connection ends after that.
+            while handlers.connections:  # noqa: ASYNC110 - it has no event
                 await asyncio.sleep(_POLL_SECONDS)
     except TimeoutError:
         for transport in transports:

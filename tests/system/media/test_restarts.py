@@ -4,13 +4,18 @@ import asyncio
 import gc
 import os
 import signal
+import socket
+import ssl
+import time
 from contextlib import closing
-from http.client import HTTPConnection, IncompleteRead
+from http.client import HTTPConnection, HTTPSConnection, IncompleteRead
+from urllib.parse import urlsplit
 
 import pytest
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
+from tests.support.engines import Authority
 from tests.support.waiting import background, until
 from tests.support.web import fetch, opened
 from warmside import AsyncClient, LimitReached
@@ -67,6 +72,24 @@ def test_a_response_in_flight_is_finished_and_nothing_new_is_taken(start):
         cache.set("k", "apps are served meanwhile")
         assert len(viewer.read()) == SIZE
         assert own.child.process.wait(30) == 0
+
+
+@long
+def test_a_slow_viewer_gets_the_end_of_its_response_over_tls(fleet):
+    (fleet.origin / "film").write_bytes(content := os.urandom(12 << 20))
+    cert, key = (authority := Authority(fleet.folder)).issue("host")
+    sidecar = fleet.sidecar(fleet.server(lease=10), http_tls_cert=cert, http_tls_key=key)
+    (cache := sidecar.client()).files.warm("film")
+    url, context = urlsplit(cache.files.url("film")), ssl.create_default_context(cafile=authority.file)
+    with closing(HTTPSConnection(url.netloc, context=context, timeout=30)) as viewer:
+        viewer.request("GET", f"{url.path}?{url.query}")
+        viewer.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
+        response, received = viewer.getresponse(), bytearray()
+        sidecar.child.process.send_signal(signal.SIGTERM)
+        while piece := response.read(64 << 10):
+            received += piece
+            time.sleep(0.005)  # This pace keeps the buffers full.
+    assert (len(received), received == content, sidecar.child.process.wait(30)) == (len(content), True, 0)
 
 
 @long
