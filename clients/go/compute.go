@@ -19,11 +19,14 @@ const (
 	claimSilence = 3 * time.Second
 	// outageMemory is how long after a failed connection claims do not wait for a restart.
 	outageMemory = 5 * time.Second
+	// releaseTime is how long a caller waits to tell the waiters why it has no result for them.
+	releaseTime = 200 * time.Millisecond
 )
 
 // GetOrCompute returns the key's value, and computes and stores it if there is none.
 // One caller in the whole fleet computes, and the others wait for its result. If compute returns an error or
-// panics, one of them takes over. A stored value of another shape than T counts as missing, and is replaced.
+// panics, one of them takes over. If that one fails too, or a result cannot be stored, all who wait compute at once.
+// A stored value of another shape than T counts as missing, and is replaced.
 //
 // If the cache is down or silent, each caller computes. A result that cannot be stored, or that a hit would not bring
 // back equal, is returned without being stored, and the client's logger gets a warning.
@@ -55,6 +58,10 @@ func GetOrCompute[T any](ctx context.Context, c *Client, key string, compute fun
 			}
 			return compute(ctx)
 		}
+		if claim.unclaimed {
+			claim.release()
+			return compute(ctx)
+		}
 		if claim.hit == nil {
 			return fill(ctx, c, claim, set, compute)
 		}
@@ -72,6 +79,9 @@ func fill[T any](ctx context.Context, c *Client, claim claim, set *pb.SetRequest
 	began := time.Now()
 	result, err := compute(ctx)
 	if err != nil {
+		if ctx.Err() != nil { // The caller has left, which says nothing about the computation.
+			c.releaseEarly(ctx, claim, set, pb.ReleaseCause_RELEASE_CAUSE_ABANDONED)
+		}
 		return result, err
 	}
 	set.Condition = &pb.SetRequest_IfClaimed{IfClaimed: claim.token}
@@ -81,15 +91,26 @@ func fill[T any](ctx context.Context, c *Client, claim claim, set *pb.SetRequest
 	}
 	if err != nil { // The result is paid for, so its caller still gets it.
 		cmp.Or(c.logger, slog.Default()).WarnContext(ctx, "warmside: a result was not stored", "key", set.Key, "error", err)
+		if ctx.Err() == nil && !errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrOverloaded) {
+			c.releaseEarly(ctx, claim, set, pb.ReleaseCause_RELEASE_CAUSE_UNSTORABLE)
+		}
 	}
 	return result, nil
 }
 
+// releaseEarly gives a cause. If it fails, the end of the stream releases the claim, and counts as one failure.
+func (c *Client) releaseEarly(ctx context.Context, claim claim, set *pb.SetRequest, cause pb.ReleaseCause) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), releaseTime)
+	defer cancel()
+	_, _ = c.compute.Release(ctx, &pb.ReleaseRequest{Namespace: c.namespace, Keys: []string{set.Key}, Token: claim.token, Cause: cause})
+}
+
 // A claim is a value, or else the right to compute it.
 type claim struct {
-	hit     *pb.Entry
-	token   uint64
-	release func() // Ends the stream. Without a stored result, that hands the key to one of the waiters.
+	hit       *pb.Entry
+	token     uint64
+	unclaimed bool   // The caller computes without the cache.
+	release   func() // Ends the stream. Without a stored result, that hands the key to one of the waiters.
 }
 
 func (c *Client) claim(ctx context.Context, request *pb.ClaimRequest) (claim, error) {
@@ -104,7 +125,7 @@ func (c *Client) claim(ctx context.Context, request *pb.ClaimRequest) (claim, er
 		switch verdict.GetKind() {
 		case pb.VerdictKind_VERDICT_KIND_HIT, pb.VerdictKind_VERDICT_KIND_COMPUTE:
 			dog.disarm()
-			return claim{hit: verdict.GetEntry(), token: token, release: dog.hangUp}, nil
+			return claim{hit: verdict.GetEntry(), token: token, unclaimed: verdict.GetUnclaimed(), release: dog.hangUp}, nil
 		case pb.VerdictKind_VERDICT_KIND_COOLING_DOWN:
 			reason := status.Newf(codes.ResourceExhausted, "%q is not computed again yet: %s", verdict.GetKey(), verdict.GetReason())
 			err = &Error{kind: ErrCoolingDown, status: reason, RetryAfter: verdict.GetRetryAfter().AsDuration()}

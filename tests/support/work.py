@@ -7,6 +7,7 @@ from unittest import mock
 
 from tests.support.waiting import until
 from warmside._sync.claim import Claim
+from warmside._sync.crowds import Place
 
 
 class Work:
@@ -51,12 +52,23 @@ def wait_for_expiry(cache, key):
 @contextmanager
 def waiters():
     """The calls in this process that have been told to wait for somebody else. It only looks on."""
-    waiting, original = set(), Claim.verdicts
+    waiting, followers, receive, follow = set(), set(), Claim.receive, Place.follow
 
-    def verdicts(claim):
-        if not (answer := original(claim)):
-            waiting.add(claim)
-        return answer
+    def receiving(claim):
+        if not (response := receive(claim)).verdicts:
+            waiting.add(threading.get_ident())
+        return response
 
-    with mock.patch.object(Claim, "verdicts", verdicts):
-        yield waiting
+    def following(place, max_wait):
+        followers.add(follower := (threading.get_ident(), place._crowd))
+        try:
+            return follow(place, max_wait)
+        finally:
+            followers.discard(follower)
+
+    class Waiting:
+        def __len__(self):
+            return len(waiting | {thread for thread, crowd in list(followers) if crowd.is_waiting})
+
+    with mock.patch.object(Claim, "receive", receiving), mock.patch.object(Place, "follow", following):
+        yield Waiting()

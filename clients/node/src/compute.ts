@@ -1,9 +1,11 @@
 import type { Connection } from "./connection.js";
-import { CoolingDown, LimitReached, Unavailable } from "./errors.js";
+import { CoolingDown, LimitReached, Overloaded, Unavailable } from "./errors.js";
 import {
   ClaimRequest,
   type ClaimResponse,
   ComputeServiceService,
+  ReleaseCause,
+  ReleaseRequest,
   VerdictKind,
 } from "./generated/warmside/v1/compute.js";
 import { SetRequest, ValueServiceService } from "./generated/warmside/v1/values.js";
@@ -19,6 +21,7 @@ export interface ComputeOptions {
 
 /** A sidecar sends a message every second while its caller waits. */
 const SILENCE_SECONDS = 3;
+const RELEASE_SECONDS = 0.2;
 
 export async function getOrCompute<T>(
   connection: Connection,
@@ -37,7 +40,7 @@ export async function getOrCompute<T>(
     }
     const started = performance.now();
     const result = await compute();
-    if (!token) return result;
+    if (!token || verdict?.unclaimed) return result;
     try {
       const computation = { seconds: (performance.now() - started) / 1000, cost: options.cost };
       const set = SetRequest.create({ ...write, value: encode(result), ifClaimed: token, computation });
@@ -45,6 +48,12 @@ export async function getOrCompute<T>(
     } catch (error) {
       // The result is paid for, so its caller still gets it.
       process.emitWarning(`the result for ${JSON.stringify(key)} was not stored: ${error}`, "NotStoredWarning");
+      if (!(error instanceof Unavailable || error instanceof Overloaded)) {
+        // The waiters then compute at once. If this fails, the end of the stream lets one of them try first.
+        const cause = ReleaseCause.RELEASE_CAUSE_UNSTORABLE;
+        const release = ReleaseRequest.create({ namespace, keys: [key], token, cause });
+        await connection.call(ComputeServiceService.release, release, { seconds: RELEASE_SECONDS }).catch(() => {});
+      }
     }
     return result;
   } finally {

@@ -24,6 +24,8 @@ Job = asyncio.Task[Any] | threading.Thread
 Channel = GatheringChannel
 sleep = asyncio.sleep
 open_file = aiofiles.open
+current_loop: Callable[[], object] = asyncio.get_running_loop
+CANCELLATIONS: tuple[type[BaseException], ...] = (asyncio.CancelledError,)
 _File = TypeVar("_File", bound="FileBase")
 
 
@@ -49,6 +51,27 @@ class Timer:
 
     def _fire(self, work: Callable[[], Any]) -> None:
         self._job = start(work)  # An event loop holds only weak references to its tasks.
+
+
+class Signal:
+    """One task waits for another task of its event loop."""
+
+    def __init__(self) -> None:
+        self._woken: asyncio.Future[None] | None = None
+
+    def send(self) -> None:
+        if self._woken and not self._woken.done():
+            with suppress(RuntimeError):  # Its loop has ended.
+                self._woken.set_result(None)
+
+    async def wait(self, seconds: float) -> None:
+        loop = asyncio.get_running_loop()
+        self._woken = loop.create_future()
+        timer = loop.call_later(seconds, self.send)
+        try:
+            await self._woken
+        finally:
+            timer.cancel()
 
 
 class Opening(Generic[_T]):
@@ -116,6 +139,10 @@ def _wait_for_threads_at_exit() -> None:
     importlib.import_module("concurrent.futures.thread")  # The hooks run in reverse order, so its own must come first.
     with suppress(AttributeError, RuntimeError):
         threading._register_atexit(wait)  # type: ignore[attr-defined]
+
+
+async def let_others_run() -> None:
+    await asyncio.sleep(0)
 
 
 async def let_loop_end() -> None:

@@ -23,6 +23,11 @@ Job = threading.Thread
 FileBase = io.BufferedIOBase
 each = iter
 open_file = open
+CANCELLATIONS: tuple[type[BaseException], ...] = ()
+
+
+def current_loop() -> object:
+    return None
 
 
 def sleep(seconds: float) -> None:
@@ -56,6 +61,10 @@ def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:
 start_in_thread = start
 
 
+def let_others_run() -> None:
+    pass
+
+
 def let_loop_end() -> None:
     pass
 
@@ -75,6 +84,17 @@ def is_done(job: Job) -> bool:
 def finish(job: Job) -> None:
     if job is not threading.current_thread():
         job.join()
+
+
+class Signal:
+    """One thread waits for another."""
+
+    def __init__(self) -> None:
+        self._sent = threading.Event()
+        self.send = self._sent.set
+
+    def wait(self, seconds: float) -> None:
+        self._sent.wait(seconds)
 
 
 class Timer:

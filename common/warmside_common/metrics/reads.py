@@ -66,14 +66,14 @@ class ReadStats:
         (self._namespaces.get(namespace) or self.of(namespace)).answered[tier] += reads
         self.total.answered[tier] += reads
 
-    def count_hit(self, namespace: str, entry: Entry, *, saving: bool = True) -> None:
-        self.count(namespace, entry.source)
+    def count_hit(self, namespace: str, entry: Entry, hits: int = 1, *, saving: bool = True) -> None:
+        self.count(namespace, entry.source, hits)
         if saving and entry.HasField("computation"):
-            self.save(namespace, 1, entry.computation.seconds, entry.computation.cost)
+            self.save(namespace, hits, hits * entry.computation.seconds, hits * entry.computation.cost)
 
-    def count_computation(self, namespace: str) -> None:
+    def count_computations(self, namespace: str, computations: int) -> None:
         for counts in (self.of(namespace), self.total):
-            counts.computations += 1
+            counts.computations += computations
 
     def save(self, namespace: str, computations: int, seconds: float, cost: float) -> None:
         for counts in (self.of(namespace), self.total):

@@ -3,32 +3,33 @@
 import asyncio
 from collections.abc import AsyncGenerator
 
-from warmside.errors import InvalidArgument, Unavailable
+from warmside.errors import InvalidArgument, Overloaded, Unavailable
 from warmside.v1 import compute_pb2 as pb
 from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside_common.metrics.reads import ReadStats
-from warmside_common.services.single_flight import ClaimBackend, SingleFlight
+from warmside_common.services.send_turns import SendTurns
+from warmside_common.services.single_flight import ClaimBackend, FlightContext, SingleFlight
 from warmside_common.services.validation import check_claims, distinct_keys
 from warmside_common.services.value_backend import LocalCache, ValueBackend
-from warmside_common.tasks import Tasks
+from warmside_common.services.verdicts import LARGE_BYTES, Verdict, response_parts
+from warmside_common.tasks import Tasks, wait_for_event
 
 _KEEPALIVE_SECONDS = 0.5
 _RETRY_SECONDS = 0.1
 _FIRST_RETRY_WINDOW_SECONDS = 0.5
 _WAITER_RETRY_WINDOW_SECONDS = 5.0
-"""Waiters wait through a failover. Otherwise each would start the computation that is already running."""
+"""Waiters wait through a failover or an overload. Otherwise each would repeat the running computation."""
+_SENDING_BYTES, _SENDING_SECONDS = 12 * limits.MIB, 2.0
 
 
 class ComputeService:
     def __init__(
         self, values: ValueBackend, local: LocalCache | None, claims: ClaimBackend, reads: ReadStats, tasks: Tasks
     ) -> None:
-        self._values = values
-        self._local = local
-        self._claims = claims
-        self._reads = reads
+        self._context = FlightContext(values, local, claims, reads)
+        self._turns = SendTurns(_SENDING_BYTES, _SENDING_SECONDS)
         self._tasks = tasks
         self._flights: dict[int, SingleFlight] = {}
 
@@ -37,9 +38,9 @@ class ComputeService:
         if flight := self._flights.get(token):
             flight.note_stored(key)
 
-    async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[pb.ClaimResponse, None]:
+    async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[bytes, None]:
         _check_claim(request)
-        flight = SingleFlight(request, self._values, self._local, self._claims, self._reads)
+        flight = SingleFlight(request, self._context)
         self._flights[flight.token] = flight
         step = renewal = None
         try:
@@ -47,11 +48,18 @@ class ComputeService:
                 if flight.is_waiting:
                     step = self._tasks.start(_with_retries(flight))
                     while not (await asyncio.wait([step], timeout=_KEEPALIVE_SECONDS))[0]:
-                        yield pb.ClaimResponse(token=flight.token)
+                        yield _keepalive(flight)
                 verdicts = step.result() if step else await _with_retries(flight)
                 if flight.holds_claims and flight.undecided and not renewal:
                     renewal = self._tasks.start(flight.keep_claims())
-                yield pb.ClaimResponse(token=flight.token, verdicts=verdicts)
+                parts = response_parts(flight.token, flight.take_new_failures(), verdicts)
+                if (size := sum(map(len, parts))) <= LARGE_BYTES:
+                    yield b"".join(parts)
+                else:
+                    with self._turns.queued(size) as turn:
+                        while not await wait_for_event(turn, _KEEPALIVE_SECONDS):
+                            yield _keepalive(flight)
+                        yield b"".join(parts)
             if flight.holds_claims:
                 await (renewal or flight.keep_claims())
         finally:
@@ -65,7 +73,11 @@ class ComputeService:
         check_claims(request)
         limits.check_range(seconds_in(request.cooldown), "a cooldown", limits.MAX_CLAIM_SECONDS)
         limits.check_key(request.reason, "reason", allow_empty=True)
-        return await self._claims.release(request)
+        return await self._context.claims.release(request)
+
+
+def _keepalive(flight: SingleFlight) -> bytes:
+    return b"".join(response_parts(flight.token, flight.take_new_failures()))
 
 
 def _check_claim(request: pb.ClaimRequest) -> None:
@@ -74,17 +86,20 @@ def _check_claim(request: pb.ClaimRequest) -> None:
     request.tags[:] = limits.check_tags(request.tags)
     if any(version >= limits.ANY_VERSION for version in request.rejected_versions.values()):
         raise InvalidArgument("a rejected version is one that a read has returned")
+    limits.check_range(request.followers, "followers", limits.MAX_FOLLOWERS)
     limits.check_range(seconds_in(request.timeout), "a computation's timeout", limits.MAX_CLAIM_SECONDS)
     for name in ("stale_while_revalidate", "stale_if_error"):
         limits.check_range(seconds_in(getattr(request, name)), name, limits.MAX_TTL_SECONDS)
 
 
-async def _with_retries(flight: SingleFlight) -> list[pb.Verdict]:
+async def _with_retries(flight: SingleFlight) -> list[Verdict]:
     last_failure = deadline = 0.0
     while True:
         try:
             return await flight.next_verdicts()
-        except Unavailable:
+        except (Unavailable, Overloaded) as error:
+            if isinstance(error, Overloaded) and not flight.is_waiting:
+                raise
             if now() > last_failure + _WAITER_RETRY_WINDOW_SECONDS:  # This is a new outage.
                 deadline = now() + (_WAITER_RETRY_WINDOW_SECONDS if flight.is_waiting else _FIRST_RETRY_WINDOW_SECONDS)
             last_failure = now()

@@ -69,6 +69,9 @@ class ValueBackend(Protocol):
         If some keys take longer, `on_progress` may first get the others, with the slow ones as deferred.
         """
 
+    def count_shared_hits(self, namespace: str, entry: Entry, hits: int) -> None:
+        """Add to a durable entry's hit count, for callers who have used another caller's read."""
+
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         """Read from the store, without keeping a copy or counting the read."""
 

@@ -93,7 +93,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         "GetMany": _get_many,
     },
     "Pipeline": {"Pipeline": _pipeline},
-    "Compute": {"Claim": _WRITE, "Release": _WRITE},
+    "Compute": {"Claim": _READ, "Release": _WRITE},
     "Namespace": {
         "GetNamespace": _namespace(Level.READ, "name"),
         "UpdateNamespace": _namespace(Level.ADMIN, "name"),

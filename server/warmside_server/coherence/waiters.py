@@ -1,40 +1,67 @@
-"""Wakes the callers that wait for another caller's computation."""
+"""Wakes the callers that wait for another caller's computation, and only those whom a change concerns."""
 
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from warmside.v1 import link_pb2 as pb
 
-_ABOUT_ANY_KEY = (pb.CHANGE_KIND_TAG, pb.CHANGE_KIND_CLEARED, pb.CHANGE_KIND_MOVED)
+_KEY, _TAG, _NAMESPACE = range(3)
+_Topic = tuple[int, str, str]
+"""One of those kinds, a namespace, and a key or a tag."""
 
 
 class Waiters:
     def __init__(self) -> None:
-        self._by_name: dict[tuple[str, str | None], set[asyncio.Event]] = {}
-        """By namespace and key. Each event is also listed under the key None."""
+        self._by_topic: dict[_Topic, set[asyncio.Event]] = {}
+        self._tag_notes: dict[object, tuple[str, set[str]]] = {}
 
     @contextmanager
     def listening(self, namespace: str, keys: Sequence[str]) -> Iterator[asyncio.Event]:
-        """Yields an event that is set when one of the keys may have been filled, or its claim has ended."""
+        """Yields an event that is set when one of the keys may have been written, or its claim has been released."""
         woken = asyncio.Event()
-        names = [(namespace, key) for key in {None, *keys}]
-        for name in names:
-            self._by_name.setdefault(name, set()).add(woken)
-        try:
+        with self._subscribed(woken, {(_NAMESPACE, namespace, ""), *((_KEY, namespace, key) for key in keys)}):
             yield woken
+
+    def listening_to_tags(self, woken: asyncio.Event, namespace: str, tags: set[str]) -> AbstractContextManager[None]:
+        return self._subscribed(woken, {(_TAG, namespace, tag) for tag in tags})
+
+    @contextmanager
+    def noting_tags(self, namespace: str) -> Iterator[set[str]]:
+        """Yields the tags that are invalidated meanwhile, for a caller that does not yet know which ones concern it."""
+        self._tag_notes[name := object()] = namespace, (tags := set[str]())
+        try:
+            yield tags
         finally:
-            for name in names:
-                self._by_name[name].remove(woken)
-                if not self._by_name[name]:
-                    del self._by_name[name]
+            del self._tag_notes[name]
 
     def wake(self, changes: Sequence[pb.Change]) -> None:
-        for change in changes if self._by_name else ():
+        for change in changes if self._by_topic else ():
             for woken in self._concerned(change):
                 woken.set()
+            if change.kind == pb.CHANGE_KIND_TAG:
+                for namespace, tags in self._tag_notes.values():
+                    if namespace == change.namespace:
+                        tags.add(change.name)
+
+    @contextmanager
+    def _subscribed(self, woken: asyncio.Event, topics: set[_Topic]) -> Iterator[None]:
+        for topic in topics:
+            self._by_topic.setdefault(topic, set()).add(woken)
+        try:
+            yield
+        finally:
+            for topic in topics:
+                self._by_topic[topic].remove(woken)
+                if not self._by_topic[topic]:
+                    del self._by_topic[topic]
 
     def _concerned(self, change: pb.Change) -> Iterable[asyncio.Event]:
-        if change.kind == pb.CHANGE_KIND_ANYTHING:
-            return (woken for events in self._by_name.values() for woken in events)
-        return self._by_name.get((change.namespace, None if change.kind in _ABOUT_ANY_KEY else change.name), ())
+        match change.kind:
+            case pb.CHANGE_KIND_ANYTHING:
+                return (woken for events in self._by_topic.values() for woken in events)
+            case pb.CHANGE_KIND_CLEARED | pb.CHANGE_KIND_MOVED:
+                topic = _NAMESPACE, change.namespace, ""
+            case kind:
+                topic = _TAG if kind == pb.CHANGE_KIND_TAG else _KEY, change.namespace, change.name
+        return self._by_topic.get(topic, ())

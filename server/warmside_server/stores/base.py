@@ -104,11 +104,17 @@ class Store(Protocol):
         """Read one key, or try to claim it if it is missing, in one round trip."""
 
     async def extend_claims(
-        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+        self,
+        namespace: str,
+        keys: Sequence[str],
+        token: int,
+        milliseconds: int,
+        reason: str | None = None,
+        failures: int = 0,
     ) -> list[str]:
-        """Make the token's claims end `milliseconds` from now, as cooldowns if there is a failure.
+        """Make the token's claims end `milliseconds` from now, as cooldowns if there is a reason.
 
-        Returns their keys.
+        Adds `failures` to the count of each, and returns their keys.
         """
 
     async def discard(self, namespace: str, key: str, version: int) -> None:
@@ -142,14 +148,18 @@ class StoreClock:
         return int((time + self._offset) * 1000)
 
 
-def claim_status(state: Any, version: int | bytes, stale_ms: int, left_ms: int, reason: bytes) -> ClaimStatus:
-    """Build a claim state from a row, which has the same form in both stores."""
+def claim_status(
+    state: Any, version: int | bytes, stale_ms: int, left_ms: int, reason: bytes, failures: int, tags: bytes
+) -> ClaimStatus:
+    """Build a claim state from a row, which has the same form in both stores. The byte 255 joins the tags."""
     return ClaimStatus(
         state=state,
         version=int(version),
         stale_seconds=stale_ms / 1000,
         seconds=left_ms / 1000,
         reason=reason.decode(errors="replace"),
+        failures=failures,
+        tags=[tag.decode(errors="replace") for tag in tags.split(b"\xff") if tag],
     )
 
 

@@ -10,7 +10,7 @@ from functools import partial
 from warmside.errors import InvalidArgument, OutcomeUnknown, Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
-from warmside.v1.entry_pb2 import TIER_POSTGRES, Item
+from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry, Item
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BATCH_BYTES, MAX_BATCH_KEYS
 from warmside_common import masks, records
@@ -132,6 +132,10 @@ class Values:
             if entry.source == TIER_POSTGRES:
                 self.hits.count(namespace, entry.key)
         return reading
+
+    def count_shared_hits(self, namespace: str, entry: Entry, hits: int) -> None:
+        if entry.source == TIER_POSTGRES:
+            self.hits.count(namespace, entry.key, hits)
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)

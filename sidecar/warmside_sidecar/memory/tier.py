@@ -87,6 +87,10 @@ class MemoryTier:
         group = self._groups.get(namespace)
         return group.entries if group else 0
 
+    def is_durable(self, namespace: str) -> bool:
+        group = self._groups.get(namespace)
+        return group is not None and group.durable
+
     def hit(self, namespace: str, key: str) -> Entry | None:
         """The entry, if it may be served now."""
         record = self._table_reader(namespace)(key)

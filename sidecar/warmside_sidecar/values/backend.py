@@ -7,6 +7,7 @@ from contextlib import aclosing
 from warmside.errors import Unavailable
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
+from warmside.v1.entry_pb2 import TIER_POSTGRES, Entry
 from warmside.wire.methods import link as link_rpc
 from warmside.wire.methods import values as values_rpc
 from warmside_common.rpc.deferred import Deferred
@@ -44,6 +45,10 @@ class Values:
         on_progress: Callable[[Reading], object] | None = None,
     ) -> Deferred[Reading]:
         return Read(self._fetcher, self._usage, namespace, keys, claim, on_progress).result
+
+    def count_shared_hits(self, namespace: str, entry: Entry, hits: int) -> None:
+        if entry.source == TIER_POSTGRES or self._memory.is_durable(namespace):
+            self._usage.hits.count(namespace, entry.key, hits)
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)

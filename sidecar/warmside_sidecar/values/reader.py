@@ -5,7 +5,7 @@ from functools import partial
 
 from warmside.errors import Error
 from warmside.v1 import link_pb2 as link
-from warmside.v1.compute_pb2 import ReleaseRequest
+from warmside.v1.compute_pb2 import RELEASE_CAUSE_ABANDONED, ReleaseRequest
 from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.services.value_backend import Reading
@@ -114,7 +114,9 @@ class Read:
                 self._begin_again()
         elif self._claim and self._claim_status:
             # The server claims only after it has read, so the caller's own release may have come too early.
-            release = ReleaseRequest(namespace=self._namespace, keys=self._claim.keys, token=self._claim.token)
+            release = ReleaseRequest(
+                namespace=self._namespace, keys=self._claim.keys, token=self._claim.token, cause=RELEASE_CAUSE_ABANDONED
+            )
             self._fetcher.tasks.start(Claims(self._fetcher.link).release(release))
 
     def _begin_again(self) -> None:

@@ -1,9 +1,11 @@
-"""Stops callers from waiting repeatedly for a cache that is down, if they can do without it."""
+"""Stops callers from waiting repeatedly for a cache that is down, if they can do without it.
+
+Only an outage opens it. A cache that refuses a call, even with Overloaded, answers quickly and may serve the next one.
+"""
 
 import logging
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from warmside import _asyncio_io as io
@@ -42,16 +44,18 @@ class AsyncCircuitBreaker:
         return self._last_asked < self._open_until
 
     async def call(self, work: Callable[[], Any], otherwise: Any) -> Any:
-        """The result of a call to the cache, or `otherwise` if the cache is down."""
+        """The result of a call to the cache, or `otherwise` if the cache is down or overloaded."""
         if self.is_open():
             return otherwise
         try:
             return await work()
-        except (Unavailable, Overloaded) as error:
+        except Overloaded:
+            return otherwise
+        except Unavailable as error:
             self.trip(error)
             return otherwise
 
-    def trip(self, error: Error) -> None:
+    def trip(self, error: Unavailable) -> None:
         with self._lock:
             if not self.is_open():
                 log.warning("computing without the cache until it is back: %s", error)
@@ -69,9 +73,15 @@ class AsyncCircuitBreaker:
         request = ListKeysRequest(namespace=self._namespace, page_size=1)
         while now() < min(self._open_until, self._last_asked + _IDLE_SECONDS):
             self._stay_open()
-            with suppress(Error):
-                await self._connection.once(rpc.LIST_KEYS, request, self._timeout)
+            if await self._answers(request):
                 log.info("the cache is back")
                 self.reset()
                 return
             await io.sleep(_PROBE_SECONDS)
+
+    async def _answers(self, request: ListKeysRequest) -> bool:
+        try:
+            await self._connection.once(rpc.LIST_KEYS, request, self._timeout)
+        except Error as error:
+            return not isinstance(error, Unavailable)
+        return True

@@ -12,6 +12,7 @@ from warmside._arguments import Ttl, key_batches
 from warmside._async.circuit_breaker import AsyncCircuitBreaker
 from warmside._async.claim import AsyncClaim, BatchFunction, call
 from warmside._async.connection import AsyncConnection
+from warmside._async.contention import AsyncContention, Contender
 from warmside._async.recording import AsyncRecording, Chunks, collect, replay
 from warmside._async.revalidations import AsyncRevalidations, Refresh
 from warmside._compute import reentry
@@ -19,12 +20,11 @@ from warmside._compute.fingerprints import Fingerprint
 from warmside._compute.plan import MISSING, ComputeOptions, Plan
 from warmside._compute.results.annotations import return_type
 from warmside._local.shared_memory import SharedMemory
-from warmside.errors import CoolingDown, Error, InvalidArgument, Unavailable
+from warmside.errors import CoolingDown, InvalidArgument
 from warmside.results import TIER_NAMES, Result
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire import values
-from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.table import details_of, value_of
 
@@ -41,12 +41,10 @@ class _Call:
     plan: Plan
     open_stream: Callable[[], Chunks] | None = None
     results: dict[str, Result[Any]] = dataclasses.field(default_factory=dict)
-    rejected: dict[str, int] = dataclasses.field(default_factory=dict)
-    """The versions of the values that do not fit their type, or fail `validate`."""
+    contender: Contender = dataclasses.field(default_factory=Contender)
     to_retry: list[str] = dataclasses.field(default_factory=list)
     uncached: list[str] = dataclasses.field(default_factory=list)
     cooling: CoolingDown | None = None
-    waited: float = 0.0
     first_version: int = 0
     """The version of an entry that other code has stored under the key, if there is one. See `fingerprints`."""
 
@@ -65,7 +63,7 @@ class _Call:
         if self.plan.fingerprint and not self.plan.fingerprint.is_second and self._is_of_other_code(entry):
             self.first_version = entry.version
         else:
-            self.rejected[key] = entry.version
+            self.contender.rejected[key] = entry.version
             self.to_retry.append(key)
 
     def _is_of_other_code(self, entry: Entry) -> bool:
@@ -91,6 +89,7 @@ class AsyncComputations:
         self._namespace = namespace
         self._timeout = timeout
         self.breaker = AsyncCircuitBreaker(connection, namespace, timeout)
+        self._contention = AsyncContention(connection, memory, self.breaker, namespace, timeout)
         self._revalidations = AsyncRevalidations()
 
     async def close(self) -> None:
@@ -195,14 +194,7 @@ class AsyncComputations:
     async def _contend(self, keys: list[str], work: _Call) -> None:
         undecided = dict.fromkeys(keys)
         while undecided and not self.breaker.is_open():
-            rejected = {key: version for key, version in work.rejected.items() if key in undecided}
-            try:
-                claim = await AsyncClaim.open(
-                    self._connection, work.plan, self._namespace, [*undecided], rejected, self._timeout
-                )
-            except Unavailable as error:
-                self.breaker.trip(error)
-                break
+            claim = AsyncClaim(self._connection, work.plan, self._namespace, self._timeout)
             try:
                 if not await self._read_verdicts(claim, undecided, work):
                     break
@@ -213,12 +205,7 @@ class AsyncComputations:
     async def _read_verdicts(self, claim: AsyncClaim, undecided: dict[str, None], work: _Call) -> bool:
         """Follow the verdicts until a new claim is needed. Returns False if the caller must go on without the cache."""
         while undecided:
-            asked = now()
-            if (verdicts := await self._verdicts(claim)) is None:
-                return False
-            work.waited += now() - asked
-            if not verdicts and work.waited >= work.plan.max_wait:  # An empty answer comes twice a second.
-                log.warning("%r is computed without the cache, after waiting for max_wait", next(iter(undecided)))
+            if not (verdicts := await self._contention.verdicts(claim, [*undecided], work.contender)):
                 return False
             for verdict in verdicts:
                 del undecided[verdict.key]
@@ -226,16 +213,6 @@ class AsyncComputations:
             if any(verdict.kind == pb.VERDICT_KIND_COMPUTE for verdict in verdicts):
                 break
         return True
-
-    async def _verdicts(self, claim: AsyncClaim) -> list[pb.Verdict] | None:
-        """The claim's verdicts, or None if the cache is down."""
-        try:
-            return await claim.verdicts()
-        except InvalidArgument:
-            raise
-        except Error as error:
-            self.breaker.trip(error)
-            return None
 
     async def _follow(self, verdicts: list[pb.Verdict], claim: AsyncClaim, work: _Call) -> None:
         to_compute: dict[str, Result[Any] | None] = {}

@@ -76,32 +76,42 @@ class AsyncRecording:
             if not await self._fall_back(error):
                 raise
             return await anext(self._source)
+        except io.CANCELLATIONS:
+            try:
+                await self._claim.give_up([self._key])
+            finally:
+                self._end()
+            raise
         except BaseException:
             self._end()
             raise
         self._paused_at = now()
         self._seconds += self._paused_at - began
-        self._keep(chunk)
+        await self._keep(chunk)
         return chunk
 
     async def aclose(self) -> None:
         self._end()
         await self._source.aclose()
 
-    def _keep(self, chunk: Any) -> None:
+    async def _keep(self, chunk: Any) -> None:
         try:
             self._chunks.append(copy.deepcopy(chunk))  # The reader or the generator may change it.
             self._bytes += sys.getsizeof(chunk)
             if self._bytes > _MAX_BYTES_IN_MEMORY or len(self._chunks) > _MAX_CHUNKS:
                 raise InvalidArgument(f"a stream has at most 16 MiB, in at most {_MAX_CHUNKS:,} chunks")
         except Exception as error:
-            self._end()
             warn_not_stored([self._key], error)
+            try:
+                await self._claim.release_unstorable([self._key])
+            finally:
+                self._end()
 
     async def _store(self, seconds: float, returned: Any) -> None:
         try:
             if returned is not None:
                 warn_not_stored([self._key], InvalidArgument("a generator's return value cannot be replayed; yield it"))
+                await self._claim.release_unstorable([self._key])
                 return
             _, refused = await self._claim.store({self._key: self._chunks}, seconds)
             if refused:

@@ -116,7 +116,7 @@ class Plan:
             max_wait=check_range(seconds_of(max_wait, "max_wait"), "max_wait", MAX_TTL_SECONDS),
         )
 
-    def claim(self, namespace: str, keys: list[str], rejected: dict[str, int]) -> ClaimRequest:
+    def claim(self, namespace: str, keys: list[str]) -> ClaimRequest:
         return ClaimRequest(
             namespace=namespace,
             keys=keys,
@@ -125,17 +125,15 @@ class Plan:
             stale_while_revalidate=self.stale_while_revalidate,
             stale_if_error=self.stale_if_error,
             timeout=self.timeout,
-            rejected_versions=rejected,
             reads_snapshots=True,
             fingerprint=self.fingerprint.digest if self.fingerprint else b"",
         )
 
-    def item(self, key: str, result: Any, token: int, seconds: float) -> Item | None:
-        """The item to store, or None if `store_if` refuses it. It runs the caller's functions, so it may raise
-        anything.
-        """
-        if self.store_if and not self.store_if(result):
-            return None
+    def wants(self, result: Any) -> bool:
+        """Whether `store_if` accepts the result. Like `item`, it runs the caller's code, so it may raise anything."""
+        return not self.store_if or bool(self.store_if(result))
+
+    def item(self, key: str, result: Any, token: int, seconds: float) -> Item:
         cost = check_range(float(self.cost(result)), "a cost", MAX_COST) if callable(self.cost) else self.cost
         self.check_inputs()
         return Item(

@@ -77,6 +77,12 @@ class Recording:
             if not self._fall_back(error):
                 raise
             return next(self._source)
+        except io.CANCELLATIONS:
+            try:
+                self._claim.give_up([self._key])
+            finally:
+                self._end()
+            raise
         except BaseException:
             self._end()
             raise
@@ -96,13 +102,17 @@ class Recording:
             if self._bytes > _MAX_BYTES_IN_MEMORY or len(self._chunks) > _MAX_CHUNKS:
                 raise InvalidArgument(f"a stream has at most 16 MiB, in at most {_MAX_CHUNKS:,} chunks")
         except Exception as error:
-            self._end()
             warn_not_stored([self._key], error)
+            try:
+                self._claim.release_unstorable([self._key])
+            finally:
+                self._end()
 
     def _store(self, seconds: float, returned: Any) -> None:
         try:
             if returned is not None:
                 warn_not_stored([self._key], InvalidArgument("a generator's return value cannot be replayed; yield it"))
+                self._claim.release_unstorable([self._key])
                 return
             _, refused = self._claim.store({self._key: self._chunks}, seconds)
             if refused:

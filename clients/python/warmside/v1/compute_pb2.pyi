@@ -51,12 +51,56 @@ VERDICT_KIND_COOLING_DOWN: VerdictKind.ValueType  # 4
 """The computation failed recently: do not try yet. `entry`, if set, is for `stale_if_error`."""
 Global___VerdictKind: _TypeAlias = VerdictKind  # noqa: Y015
 
+class _ReleaseCause:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _ReleaseCauseEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ReleaseCause.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    RELEASE_CAUSE_UNSPECIFIED: _ReleaseCause.ValueType  # 0
+    """The computation failed."""
+    RELEASE_CAUSE_UNSTORABLE: _ReleaseCause.ValueType  # 1
+    """The result cannot be stored, and another would be no better. All waiters compute at once."""
+    RELEASE_CAUSE_ABANDONED: _ReleaseCause.ValueType  # 2
+    """The caller was cancelled, or did not begin. This is not counted as a failure."""
+
+class ReleaseCause(_ReleaseCause, metaclass=_ReleaseCauseEnumTypeWrapper):
+    """Why a claim ends with no result."""
+
+RELEASE_CAUSE_UNSPECIFIED: ReleaseCause.ValueType  # 0
+"""The computation failed."""
+RELEASE_CAUSE_UNSTORABLE: ReleaseCause.ValueType  # 1
+"""The result cannot be stored, and another would be no better. All waiters compute at once."""
+RELEASE_CAUSE_ABANDONED: ReleaseCause.ValueType  # 2
+"""The caller was cancelled, or did not begin. This is not counted as a failure."""
+Global___ReleaseCause: _TypeAlias = ReleaseCause  # noqa: Y015
+
 @_typing.final
 class ClaimRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     @_typing.final
     class RejectedVersionsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class EarlierFailuresEntry(_message.Message):
         DESCRIPTOR: _descriptor.Descriptor
 
         KEY_FIELD_NUMBER: _builtins.int
@@ -85,6 +129,9 @@ class ClaimRequest(_message.Message):
     REJECTED_VERSIONS_FIELD_NUMBER: _builtins.int
     READS_SNAPSHOTS_FIELD_NUMBER: _builtins.int
     FINGERPRINT_FIELD_NUMBER: _builtins.int
+    EARLIER_FAILURES_FIELD_NUMBER: _builtins.int
+    FOLLOWERS_FIELD_NUMBER: _builtins.int
+    READS_TABLE_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     refresh: _builtins.bool
     """Treat the current values as missing, and ignore a cooldown. Other readers still get the current values. If a
@@ -94,6 +141,12 @@ class ClaimRequest(_message.Message):
     """The caller can read the Python client's snapshots (docs/formats.md). For other callers, they count as missing."""
     fingerprint: _builtins.bytes
     """The fingerprint that the results will have. A hit with another one is not counted in the statistics."""
+    followers: _builtins.int
+    """How many more callers will use this stream's verdicts, for the statistics. At most a million. Their calls must have
+    begun before this one, or they could get a value from before a write.
+    """
+    reads_table: _builtins.bool
+    """The caller can read its sidecar's shared table (docs/formats.md), so a large HIT need not carry its entry."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -122,6 +175,12 @@ class ClaimRequest(_message.Message):
         and the others wait for that. Other readers still get it.
         """
 
+    @_builtins.property
+    def earlier_failures(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """For a caller that goes on waiting in a new stream: the lowest count of each key in its `ClaimResponse.failures`.
+        Without it, the caller waits through two more failures.
+        """
+
     def __init__(
         self,
         *,
@@ -135,10 +194,13 @@ class ClaimRequest(_message.Message):
         rejected_versions: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         reads_snapshots: _builtins.bool = ...,
         fingerprint: _builtins.bytes = ...,
+        earlier_failures: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        followers: _builtins.int = ...,
+        reads_table: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["fingerprint", b"fingerprint", "keys", b"keys", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_failures", b"earlier_failures", "fingerprint", b"fingerprint", "followers", b"followers", "keys", b"keys", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "reads_table", b"reads_table", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -148,23 +210,51 @@ Global___ClaimRequest: _TypeAlias = ClaimRequest  # noqa: Y015
 class ClaimResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class FailuresEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     TOKEN_FIELD_NUMBER: _builtins.int
     VERDICTS_FIELD_NUMBER: _builtins.int
+    FAILURES_FIELD_NUMBER: _builtins.int
     token: _builtins.int
     """Names this stream's claims. It is the same in every message."""
     @_builtins.property
     def verdicts(self) -> _containers.RepeatedCompositeFieldContainer[Global___Verdict]:
         """Each key gets one at most. A message with a COMPUTE is the last."""
 
+    @_builtins.property
+    def failures(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """A running count of each key's failed computations, sent when it is first known and when it changes. It may start
+        again from 0. Only a caller that sets `earlier_failures` needs it.
+        """
+
     def __init__(
         self,
         *,
         token: _builtins.int = ...,
         verdicts: _abc.Iterable[Global___Verdict] | None = ...,
+        failures: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["token", b"token", "verdicts", b"verdicts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["failures", b"failures", "token", b"token", "verdicts", b"verdicts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -179,14 +269,27 @@ class Verdict(_message.Message):
     ENTRY_FIELD_NUMBER: _builtins.int
     RETRY_AFTER_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    UNCLAIMED_FIELD_NUMBER: _builtins.int
+    ENDS_WAITING_FIELD_NUMBER: _builtins.int
+    IN_TABLE_FIELD_NUMBER: _builtins.int
     key: _builtins.str
     kind: Global___VerdictKind.ValueType
     reason: _builtins.str
+    unclaimed: _builtins.bool
+    """For COMPUTE: the caller has no claim. It may skip Set and Release, which would change nothing."""
+    ends_waiting: _builtins.bool
+    """For COMPUTE: waiting is over, so the `followers` compute too, with no claim."""
+    in_table: _builtins.bool
+    """For HIT, if the request has `reads_table`: `entry` is unset, and the table has it. If it is gone from there, call
+    Claim again without `reads_table`.
+    """
     @_builtins.property
     def entry(self) -> _entry_pb2.Entry: ...
     @_builtins.property
     def retry_after(self) -> _duration_pb2.Duration:
-        """For COOLING_DOWN: the rest of the cooldown, and the reason that was given."""
+        """For COOLING_DOWN: the rest of the cooldown, and the reason that was given. An `unclaimed` COMPUTE has a reason if
+        the store refuses claims, as a full Redis does.
+        """
 
     def __init__(
         self,
@@ -196,10 +299,13 @@ class Verdict(_message.Message):
         entry: _entry_pb2.Entry | None = ...,
         retry_after: _duration_pb2.Duration | None = ...,
         reason: _builtins.str = ...,
+        unclaimed: _builtins.bool = ...,
+        ends_waiting: _builtins.bool = ...,
+        in_table: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry", "retry_after", b"retry_after"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry", "key", b"key", "kind", b"kind", "reason", b"reason", "retry_after", b"retry_after"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ends_waiting", b"ends_waiting", "entry", b"entry", "in_table", b"in_table", "key", b"key", "kind", b"kind", "reason", b"reason", "retry_after", b"retry_after", "unclaimed", b"unclaimed"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -215,12 +321,14 @@ class ReleaseRequest(_message.Message):
     COOLDOWN_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
     ONLY_TO_WAITER_FIELD_NUMBER: _builtins.int
+    CAUSE_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     token: _builtins.int
     reason: _builtins.str
     """At most 1,024 bytes."""
     only_to_waiter: _builtins.bool
     """Let a waiter take over, but keep the claim if there is none. For a computation that has stalled."""
+    cause: Global___ReleaseCause.ValueType
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -236,10 +344,11 @@ class ReleaseRequest(_message.Message):
         cooldown: _duration_pb2.Duration | None = ...,
         reason: _builtins.str = ...,
         only_to_waiter: _builtins.bool = ...,
+        cause: Global___ReleaseCause.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cooldown", b"cooldown"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cooldown", b"cooldown", "keys", b"keys", "namespace", b"namespace", "only_to_waiter", b"only_to_waiter", "reason", b"reason", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cause", b"cause", "cooldown", b"cooldown", "keys", b"keys", "namespace", b"namespace", "only_to_waiter", b"only_to_waiter", "reason", b"reason", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

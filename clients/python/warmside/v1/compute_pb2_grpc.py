@@ -31,9 +31,14 @@ class ComputeServiceStub:
     1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
-    Or, if the work failed, call Release.
+    Or, if the work failed or its result was refused with an error, call Release.
     4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
     Keys of a batch that have had no verdict by now need another Claim.
+
+    A caller waits through two failures at most. After the first, a waiter with a value for `stale_if_error` gets that as
+    a HIT, and one of the others takes over. After the second, or after a result that cannot be stored, every waiter gets
+    COMPUTE at once. A claim counts as failed if it is released, if its stream ends with no result, or if it lapses. A
+    claim that is voided, or released as ABANDONED, does not count.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, only its own caller gets it.
@@ -66,9 +71,14 @@ class ComputeServiceServicer:
     1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
-    Or, if the work failed, call Release.
+    Or, if the work failed or its result was refused with an error, call Release.
     4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
     Keys of a batch that have had no verdict by now need another Claim.
+
+    A caller waits through two failures at most. After the first, a waiter with a value for `stale_if_error` gets that as
+    a HIT, and one of the others takes over. After the second, or after a result that cannot be stored, every waiter gets
+    COMPUTE at once. A claim counts as failed if it is released, if its stream ends with no result, or if it lapses. A
+    claim that is voided, or released as ABANDONED, does not count.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, only its own caller gets it.
@@ -78,7 +88,8 @@ class ComputeServiceServicer:
     """
 
     def Claim(self, request, context):
-        """Reads keys, and claims or waits for the missing ones.
+        """Reads keys, and claims or waits for the missing ones. A token that may only read gets hits, and PERMISSION_DENIED
+        at the first miss.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -118,9 +129,14 @@ class ComputeService:
     1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
     2. For COMPUTE, do the work with the stream still open.
     3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
-    Or, if the work failed, call Release.
+    Or, if the work failed or its result was refused with an error, call Release.
     4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
     Keys of a batch that have had no verdict by now need another Claim.
+
+    A caller waits through two failures at most. After the first, a waiter with a value for `stale_if_error` gets that as
+    a HIT, and one of the others takes over. After the second, or after a result that cannot be stored, every waiter gets
+    COMPUTE at once. A claim counts as failed if it is released, if its stream ends with no result, or if it lapses. A
+    claim that is voided, or released as ABANDONED, does not count.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, only its own caller gets it.

@@ -32,9 +32,14 @@ class ComputeServiceStub:
       1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
-         Or, if the work failed, call Release.
+         Or, if the work failed or its result was refused with an error, call Release.
       4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
          Keys of a batch that have had no verdict by now need another Claim.
+
+    A caller waits through two failures at most. After the first, a waiter with a value for `stale_if_error` gets that as
+    a HIT, and one of the others takes over. After the second, or after a result that cannot be stored, every waiter gets
+    COMPUTE at once. A claim counts as failed if it is released, if its stream ends with no result, or if it lapses. A
+    claim that is voided, or released as ABANDONED, does not count.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, only its own caller gets it.
@@ -48,7 +53,9 @@ class ComputeServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> ComputeServiceAsyncStub: ...
     Claim: _grpc.UnaryStreamMultiCallable[_compute_pb2.ClaimRequest, _compute_pb2.ClaimResponse]
-    """Reads keys, and claims or waits for the missing ones."""
+    """Reads keys, and claims or waits for the missing ones. A token that may only read gets hits, and PERMISSION_DENIED
+    at the first miss.
+    """
     Release: _grpc.UnaryUnaryMultiCallable[_compute_pb2.ReleaseRequest, _compute_pb2.ReleaseResponse]
     """Releases claims at once, optionally with a cooldown. It is safe to retry."""
 
@@ -59,9 +66,14 @@ class ComputeServiceAsyncStub(ComputeServiceStub):
       1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
-         Or, if the work failed, call Release.
+         Or, if the work failed or its result was refused with an error, call Release.
       4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
          Keys of a batch that have had no verdict by now need another Claim.
+
+    A caller waits through two failures at most. After the first, a waiter with a value for `stale_if_error` gets that as
+    a HIT, and one of the others takes over. After the second, or after a result that cannot be stored, every waiter gets
+    COMPUTE at once. A claim counts as failed if it is released, if its stream ends with no result, or if it lapses. A
+    claim that is voided, or released as ABANDONED, does not count.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, only its own caller gets it.
@@ -72,7 +84,9 @@ class ComputeServiceAsyncStub(ComputeServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Claim: _aio.UnaryStreamMultiCallable[_compute_pb2.ClaimRequest, _compute_pb2.ClaimResponse]  # type: ignore[assignment]
-    """Reads keys, and claims or waits for the missing ones."""
+    """Reads keys, and claims or waits for the missing ones. A token that may only read gets hits, and PERMISSION_DENIED
+    at the first miss.
+    """
     Release: _aio.UnaryUnaryMultiCallable[_compute_pb2.ReleaseRequest, _compute_pb2.ReleaseResponse]  # type: ignore[assignment]
     """Releases claims at once, optionally with a cooldown. It is safe to retry."""
 
@@ -82,9 +96,14 @@ class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
       1. Call Claim, with no deadline, and read until each key has had its verdict, or one is COMPUTE.
       2. For COMPUTE, do the work with the stream still open.
       3. Store the result with ValueService.Set: `if_claimed` is the token, and `tags` are as claimed.
-         Or, if the work failed, call Release.
+         Or, if the work failed or its result was refused with an error, call Release.
       4. Cancel the stream. Doing so earlier, or dying, passes the key to one of the waiters.
          Keys of a batch that have had no verdict by now need another Claim.
+
+    A caller waits through two failures at most. After the first, a waiter with a value for `stale_if_error` gets that as
+    a HIT, and one of the others takes over. After the second, or after a result that cannot be stored, every waiter gets
+    COMPUTE at once. A claim counts as failed if it is released, if its stream ends with no result, or if it lapses. A
+    claim that is voided, or released as ABANDONED, does not count.
 
     A set, delete, clear or tag invalidation voids a claim. Its result is then not stored, and since
     waiters get only what is stored, only its own caller gets it.
@@ -99,7 +118,9 @@ class ComputeServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _compute_pb2.ClaimRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_compute_pb2.ClaimResponse], _abc.AsyncIterator[_compute_pb2.ClaimResponse]]:
-        """Reads keys, and claims or waits for the missing ones."""
+        """Reads keys, and claims or waits for the missing ones. A token that may only read gets hits, and PERMISSION_DENIED
+        at the first miss.
+        """
 
     @_abc_1.abstractmethod
     def Release(

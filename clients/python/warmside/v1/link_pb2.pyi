@@ -128,6 +128,8 @@ class _ClaimStateEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_ClaimState
     CLAIM_STATE_GRANTED: _ClaimState.ValueType  # 2
     CLAIM_STATE_BUSY: _ClaimState.ValueType  # 3
     CLAIM_STATE_COOLING: _ClaimState.ValueType  # 4
+    CLAIM_STATE_REFUSED: _ClaimState.ValueType  # 5
+    """It has no value, and the store takes no writes now."""
 
 class ClaimState(_ClaimState, metaclass=_ClaimStateEnumTypeWrapper):
     """The state of a key, for a caller that wants to claim it."""
@@ -138,6 +140,8 @@ CLAIM_STATE_PRESENT: ClaimState.ValueType  # 1
 CLAIM_STATE_GRANTED: ClaimState.ValueType  # 2
 CLAIM_STATE_BUSY: ClaimState.ValueType  # 3
 CLAIM_STATE_COOLING: ClaimState.ValueType  # 4
+CLAIM_STATE_REFUSED: ClaimState.ValueType  # 5
+"""It has no value, and the store takes no writes now."""
 Global___ClaimState: _TypeAlias = ClaimState  # noqa: Y015
 
 @_typing.final
@@ -938,6 +942,7 @@ class ContendRequest(_message.Message):
     TOKEN_FIELD_NUMBER: _builtins.int
     IGNORE_COOLDOWN_FIELD_NUMBER: _builtins.int
     WAIT_FIELD_NUMBER: _builtins.int
+    KNOWN_FAILURES_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     token: _builtins.int
     ignore_cooldown: _builtins.bool
@@ -951,6 +956,10 @@ class ContendRequest(_message.Message):
 
     @_builtins.property
     def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def known_failures(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """With `wait`: each key's `ClaimStatus.failures` in the last answer. If one has changed since, answer at once."""
+
     def __init__(
         self,
         *,
@@ -961,10 +970,11 @@ class ContendRequest(_message.Message):
         token: _builtins.int = ...,
         ignore_cooldown: _builtins.bool = ...,
         wait: _builtins.bool = ...,
+        known_failures: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ignore_cooldown", b"ignore_cooldown", "keys", b"keys", "namespace", b"namespace", "tags", b"tags", "token", b"token", "unwanted_versions", b"unwanted_versions", "wait", b"wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ignore_cooldown", b"ignore_cooldown", "keys", b"keys", "known_failures", b"known_failures", "namespace", b"namespace", "tags", b"tags", "token", b"token", "unwanted_versions", b"unwanted_versions", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1001,6 +1011,8 @@ class ClaimStatus(_message.Message):
     STALE_SECONDS_FIELD_NUMBER: _builtins.int
     SECONDS_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    FAILURES_FIELD_NUMBER: _builtins.int
+    TAGS_FIELD_NUMBER: _builtins.int
     state: Global___ClaimState.ValueType
     version: _builtins.int
     """The version of the current value, fresh or stale, or 0."""
@@ -1009,6 +1021,12 @@ class ClaimStatus(_message.Message):
     seconds: _builtins.float
     """Until the claim lapses or the cooldown ends."""
     reason: _builtins.str
+    failures: _builtins.int
+    """A running count of the key's failed computations. A result that cannot be stored counts twice."""
+    @_builtins.property
+    def tags(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For BUSY: the tags whose invalidation voids the claim. They stay in the server."""
+
     def __init__(
         self,
         *,
@@ -1017,10 +1035,12 @@ class ClaimStatus(_message.Message):
         stale_seconds: _builtins.float = ...,
         seconds: _builtins.float = ...,
         reason: _builtins.str = ...,
+        failures: _builtins.int = ...,
+        tags: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["reason", b"reason", "seconds", b"seconds", "stale_seconds", b"stale_seconds", "state", b"state", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["failures", b"failures", "reason", b"reason", "seconds", b"seconds", "stale_seconds", b"stale_seconds", "state", b"state", "tags", b"tags", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

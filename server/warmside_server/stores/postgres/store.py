@@ -78,7 +78,8 @@ _READ_OR_CLAIM = f"""
 
 _EXTEND_CLAIMS = """
     UPDATE warmside.entries
-    SET claim = CASE WHEN $4::bigint > 0 THEN claim END, claim_until = warmside.expiry($4, true), failure = $5
+    SET claim = CASE WHEN $4::bigint > 0 THEN claim END, claim_until = warmside.expiry($4, true), failure = $5,
+        failures = failures + $6
     WHERE namespace = $1 AND key = ANY (ARRAY(
         SELECT key FROM warmside.entries
         WHERE namespace = $1 AND key = ANY ($2::bytea[]) AND claim = $3 AND failure IS NULL
@@ -185,10 +186,16 @@ class PostgresStore:
         return (Stored(*row[1:6]), None) if row[0] else (None, claim_status(*row[6:]))
 
     async def extend_claims(
-        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+        self,
+        namespace: str,
+        keys: Sequence[str],
+        token: int,
+        milliseconds: int,
+        reason: str | None = None,
+        failures: int = 0,
     ) -> list[str]:
-        reason = None if failure is None else failure.encode()
-        rows = await self._database.read(_EXTEND_CLAIMS, namespace, _encoded(keys), token, milliseconds, reason)
+        terms = token, milliseconds, None if reason is None else reason.encode(), failures
+        rows = await self._database.read(_EXTEND_CLAIMS, namespace, _encoded(keys), *terms)
         return [row[0].decode() for row in rows]
 
     async def discard(self, namespace: str, key: str, version: int) -> None:

@@ -91,7 +91,7 @@ class RedisStore:
         await self._void(namespace, ["keys"], cutoff)
 
     async def claim(self, request: ContendRequest, milliseconds: int) -> list[ClaimStatus]:
-        return [claim_status(*row[:5]) for row in await self._claim(request, milliseconds, 0, 0)]
+        return [claim_status(*row[:7]) for row in await self._claim(request, milliseconds, 0, 0)]
 
     async def read_or_claim(
         self, request: ContendRequest, milliseconds: int, known: int, budget: int
@@ -100,12 +100,18 @@ class RedisStore:
             [row] = await self._claim(request, milliseconds, known, budget)
         except (LimitReached, WritesRefused):  # Such a Redis still answers reads.
             return (await self.read(request.namespace, [Wanted(request.keys[0], known)], budget))[0], None
-        return (_stored(row[5]), None) if row[0] == CLAIM_STATE_PRESENT else (None, claim_status(*row))
+        return (_stored(row[7]), None) if row[0] == CLAIM_STATE_PRESENT else (None, claim_status(*row))
 
     async def extend_claims(
-        self, namespace: str, keys: Sequence[str], token: int, milliseconds: int, failure: str | None = None
+        self,
+        namespace: str,
+        keys: Sequence[str],
+        token: int,
+        milliseconds: int,
+        reason: str | None = None,
+        failures: int = 0,
     ) -> list[str]:
-        terms = token, milliseconds, int(failure is not None), failure or ""
+        terms = token, milliseconds, int(reason is not None), reason or "", failures
         return [key.decode() for key in await self._run(namespace, _EXTEND_CLAIMS, *terms, *keys)]
 
     async def discard(self, namespace: str, key: str, version: int) -> None:

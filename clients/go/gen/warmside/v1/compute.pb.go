@@ -84,6 +84,59 @@ func (VerdictKind) EnumDescriptor() ([]byte, []int) {
 	return file_warmside_v1_compute_proto_rawDescGZIP(), []int{0}
 }
 
+// Why a claim ends with no result.
+type ReleaseCause int32
+
+const (
+	// The computation failed.
+	ReleaseCause_RELEASE_CAUSE_UNSPECIFIED ReleaseCause = 0
+	// The result cannot be stored, and another would be no better. All waiters compute at once.
+	ReleaseCause_RELEASE_CAUSE_UNSTORABLE ReleaseCause = 1
+	// The caller was cancelled, or did not begin. This is not counted as a failure.
+	ReleaseCause_RELEASE_CAUSE_ABANDONED ReleaseCause = 2
+)
+
+// Enum value maps for ReleaseCause.
+var (
+	ReleaseCause_name = map[int32]string{
+		0: "RELEASE_CAUSE_UNSPECIFIED",
+		1: "RELEASE_CAUSE_UNSTORABLE",
+		2: "RELEASE_CAUSE_ABANDONED",
+	}
+	ReleaseCause_value = map[string]int32{
+		"RELEASE_CAUSE_UNSPECIFIED": 0,
+		"RELEASE_CAUSE_UNSTORABLE":  1,
+		"RELEASE_CAUSE_ABANDONED":   2,
+	}
+)
+
+func (x ReleaseCause) Enum() *ReleaseCause {
+	p := new(ReleaseCause)
+	*p = x
+	return p
+}
+
+func (x ReleaseCause) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (ReleaseCause) Descriptor() protoreflect.EnumDescriptor {
+	return file_warmside_v1_compute_proto_enumTypes[1].Descriptor()
+}
+
+func (ReleaseCause) Type() protoreflect.EnumType {
+	return &file_warmside_v1_compute_proto_enumTypes[1]
+}
+
+func (x ReleaseCause) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use ReleaseCause.Descriptor instead.
+func (ReleaseCause) EnumDescriptor() ([]byte, []int) {
+	return file_warmside_v1_compute_proto_rawDescGZIP(), []int{1}
+}
+
 type ClaimRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
@@ -107,7 +160,15 @@ type ClaimRequest struct {
 	// The caller can read the Python client's snapshots (docs/formats.md). For other callers, they count as missing.
 	ReadsSnapshots bool `protobuf:"varint,9,opt,name=reads_snapshots,json=readsSnapshots,proto3" json:"reads_snapshots,omitempty"`
 	// The fingerprint that the results will have. A hit with another one is not counted in the statistics.
-	Fingerprint   []byte `protobuf:"bytes,10,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	Fingerprint []byte `protobuf:"bytes,10,opt,name=fingerprint,proto3" json:"fingerprint,omitempty"`
+	// For a caller that goes on waiting in a new stream: the lowest count of each key in its `ClaimResponse.failures`.
+	// Without it, the caller waits through two more failures.
+	EarlierFailures map[string]uint64 `protobuf:"bytes,11,rep,name=earlier_failures,json=earlierFailures,proto3" json:"earlier_failures,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// How many more callers will use this stream's verdicts, for the statistics. At most a million. Their calls must have
+	// begun before this one, or they could get a value from before a write.
+	Followers uint32 `protobuf:"varint,12,opt,name=followers,proto3" json:"followers,omitempty"`
+	// The caller can read its sidecar's shared table (docs/formats.md), so a large HIT need not carry its entry.
+	ReadsTable    bool `protobuf:"varint,13,opt,name=reads_table,json=readsTable,proto3" json:"reads_table,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -212,12 +273,36 @@ func (x *ClaimRequest) GetFingerprint() []byte {
 	return nil
 }
 
+func (x *ClaimRequest) GetEarlierFailures() map[string]uint64 {
+	if x != nil {
+		return x.EarlierFailures
+	}
+	return nil
+}
+
+func (x *ClaimRequest) GetFollowers() uint32 {
+	if x != nil {
+		return x.Followers
+	}
+	return 0
+}
+
+func (x *ClaimRequest) GetReadsTable() bool {
+	if x != nil {
+		return x.ReadsTable
+	}
+	return false
+}
+
 type ClaimResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Names this stream's claims. It is the same in every message.
 	Token uint64 `protobuf:"varint,1,opt,name=token,proto3" json:"token,omitempty"`
 	// Each key gets one at most. A message with a COMPUTE is the last.
-	Verdicts      []*Verdict `protobuf:"bytes,2,rep,name=verdicts,proto3" json:"verdicts,omitempty"`
+	Verdicts []*Verdict `protobuf:"bytes,2,rep,name=verdicts,proto3" json:"verdicts,omitempty"`
+	// A running count of each key's failed computations, sent when it is first known and when it changes. It may start
+	// again from 0. Only a caller that sets `earlier_failures` needs it.
+	Failures      map[string]uint64 `protobuf:"bytes,3,rep,name=failures,proto3" json:"failures,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -266,14 +351,29 @@ func (x *ClaimResponse) GetVerdicts() []*Verdict {
 	return nil
 }
 
+func (x *ClaimResponse) GetFailures() map[string]uint64 {
+	if x != nil {
+		return x.Failures
+	}
+	return nil
+}
+
 type Verdict struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Key   string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	Kind  VerdictKind            `protobuf:"varint,2,opt,name=kind,proto3,enum=warmside.v1.VerdictKind" json:"kind,omitempty"`
 	Entry *Entry                 `protobuf:"bytes,3,opt,name=entry,proto3" json:"entry,omitempty"`
-	// For COOLING_DOWN: the rest of the cooldown, and the reason that was given.
-	RetryAfter    *durationpb.Duration `protobuf:"bytes,4,opt,name=retry_after,json=retryAfter,proto3" json:"retry_after,omitempty"`
-	Reason        string               `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	// For COOLING_DOWN: the rest of the cooldown, and the reason that was given. An `unclaimed` COMPUTE has a reason if
+	// the store refuses claims, as a full Redis does.
+	RetryAfter *durationpb.Duration `protobuf:"bytes,4,opt,name=retry_after,json=retryAfter,proto3" json:"retry_after,omitempty"`
+	Reason     string               `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	// For COMPUTE: the caller has no claim. It may skip Set and Release, which would change nothing.
+	Unclaimed bool `protobuf:"varint,6,opt,name=unclaimed,proto3" json:"unclaimed,omitempty"`
+	// For COMPUTE: waiting is over, so the `followers` compute too, with no claim.
+	EndsWaiting bool `protobuf:"varint,7,opt,name=ends_waiting,json=endsWaiting,proto3" json:"ends_waiting,omitempty"`
+	// For HIT, if the request has `reads_table`: `entry` is unset, and the table has it. If it is gone from there, call
+	// Claim again without `reads_table`.
+	InTable       bool `protobuf:"varint,8,opt,name=in_table,json=inTable,proto3" json:"in_table,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -343,6 +443,27 @@ func (x *Verdict) GetReason() string {
 	return ""
 }
 
+func (x *Verdict) GetUnclaimed() bool {
+	if x != nil {
+		return x.Unclaimed
+	}
+	return false
+}
+
+func (x *Verdict) GetEndsWaiting() bool {
+	if x != nil {
+		return x.EndsWaiting
+	}
+	return false
+}
+
+func (x *Verdict) GetInTable() bool {
+	if x != nil {
+		return x.InTable
+	}
+	return false
+}
+
 type ReleaseRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
@@ -353,7 +474,8 @@ type ReleaseRequest struct {
 	// At most 1,024 bytes.
 	Reason string `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
 	// Let a waiter take over, but keep the claim if there is none. For a computation that has stalled.
-	OnlyToWaiter  bool `protobuf:"varint,6,opt,name=only_to_waiter,json=onlyToWaiter,proto3" json:"only_to_waiter,omitempty"`
+	OnlyToWaiter  bool         `protobuf:"varint,6,opt,name=only_to_waiter,json=onlyToWaiter,proto3" json:"only_to_waiter,omitempty"`
+	Cause         ReleaseCause `protobuf:"varint,7,opt,name=cause,proto3,enum=warmside.v1.ReleaseCause" json:"cause,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -430,6 +552,13 @@ func (x *ReleaseRequest) GetOnlyToWaiter() bool {
 	return false
 }
 
+func (x *ReleaseRequest) GetCause() ReleaseCause {
+	if x != nil {
+		return x.Cause
+	}
+	return ReleaseCause_RELEASE_CAUSE_UNSPECIFIED
+}
+
 type ReleaseResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The keys that the token still held. For the others, a stale value may have been invalidated too.
@@ -479,7 +608,7 @@ var File_warmside_v1_compute_proto protoreflect.FileDescriptor
 
 const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\n" +
-	"\x19warmside/v1/compute.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\xa3\x04\n" +
+	"\x19warmside/v1/compute.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\x81\x06\n" +
 	"\fClaimRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x12\n" +
@@ -491,27 +620,42 @@ const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\x11rejected_versions\x18\b \x03(\v2/.warmside.v1.ClaimRequest.RejectedVersionsEntryR\x10rejectedVersions\x12'\n" +
 	"\x0freads_snapshots\x18\t \x01(\bR\x0ereadsSnapshots\x12 \n" +
 	"\vfingerprint\x18\n" +
-	" \x01(\fR\vfingerprint\x1aC\n" +
+	" \x01(\fR\vfingerprint\x12Y\n" +
+	"\x10earlier_failures\x18\v \x03(\v2..warmside.v1.ClaimRequest.EarlierFailuresEntryR\x0fearlierFailures\x12\x1c\n" +
+	"\tfollowers\x18\f \x01(\rR\tfollowers\x12\x1f\n" +
+	"\vreads_table\x18\r \x01(\bR\n" +
+	"readsTable\x1aC\n" +
 	"\x15RejectedVersionsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"W\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1aB\n" +
+	"\x14EarlierFailuresEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xda\x01\n" +
 	"\rClaimResponse\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\x04R\x05token\x120\n" +
-	"\bverdicts\x18\x02 \x03(\v2\x14.warmside.v1.VerdictR\bverdicts\"\xc7\x01\n" +
+	"\bverdicts\x18\x02 \x03(\v2\x14.warmside.v1.VerdictR\bverdicts\x12D\n" +
+	"\bfailures\x18\x03 \x03(\v2(.warmside.v1.ClaimResponse.FailuresEntryR\bfailures\x1a;\n" +
+	"\rFailuresEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xa3\x02\n" +
 	"\aVerdict\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12,\n" +
 	"\x04kind\x18\x02 \x01(\x0e2\x18.warmside.v1.VerdictKindR\x04kind\x12(\n" +
 	"\x05entry\x18\x03 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12:\n" +
 	"\vretry_after\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\n" +
 	"retryAfter\x12\x16\n" +
-	"\x06reason\x18\x05 \x01(\tR\x06reason\"\xcd\x01\n" +
+	"\x06reason\x18\x05 \x01(\tR\x06reason\x12\x1c\n" +
+	"\tunclaimed\x18\x06 \x01(\bR\tunclaimed\x12!\n" +
+	"\fends_waiting\x18\a \x01(\bR\vendsWaiting\x12\x19\n" +
+	"\bin_table\x18\b \x01(\bR\ainTable\"\xfe\x01\n" +
 	"\x0eReleaseRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x14\n" +
 	"\x05token\x18\x03 \x01(\x04R\x05token\x125\n" +
 	"\bcooldown\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\bcooldown\x12\x16\n" +
 	"\x06reason\x18\x05 \x01(\tR\x06reason\x12$\n" +
-	"\x0eonly_to_waiter\x18\x06 \x01(\bR\fonlyToWaiter\"6\n" +
+	"\x0eonly_to_waiter\x18\x06 \x01(\bR\fonlyToWaiter\x12/\n" +
+	"\x05cause\x18\a \x01(\x0e2\x19.warmside.v1.ReleaseCauseR\x05cause\"6\n" +
 	"\x0fReleaseResponse\x12#\n" +
 	"\rreleased_keys\x18\x01 \x03(\tR\freleasedKeys*\x97\x01\n" +
 	"\vVerdictKind\x12\x1c\n" +
@@ -519,7 +663,11 @@ const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\x10VERDICT_KIND_HIT\x10\x01\x12\x18\n" +
 	"\x14VERDICT_KIND_COMPUTE\x10\x02\x12\x1b\n" +
 	"\x17VERDICT_KIND_REVALIDATE\x10\x03\x12\x1d\n" +
-	"\x19VERDICT_KIND_COOLING_DOWN\x10\x042\x98\x01\n" +
+	"\x19VERDICT_KIND_COOLING_DOWN\x10\x04*h\n" +
+	"\fReleaseCause\x12\x1d\n" +
+	"\x19RELEASE_CAUSE_UNSPECIFIED\x10\x00\x12\x1c\n" +
+	"\x18RELEASE_CAUSE_UNSTORABLE\x10\x01\x12\x1b\n" +
+	"\x17RELEASE_CAUSE_ABANDONED\x10\x022\x98\x01\n" +
 	"\x0eComputeService\x12@\n" +
 	"\x05Claim\x12\x19.warmside.v1.ClaimRequest\x1a\x1a.warmside.v1.ClaimResponse0\x01\x12D\n" +
 	"\aRelease\x12\x1b.warmside.v1.ReleaseRequest\x1a\x1c.warmside.v1.ReleaseResponseBB\n" +
@@ -537,38 +685,44 @@ func file_warmside_v1_compute_proto_rawDescGZIP() []byte {
 	return file_warmside_v1_compute_proto_rawDescData
 }
 
-var file_warmside_v1_compute_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_warmside_v1_compute_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_warmside_v1_compute_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_warmside_v1_compute_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_warmside_v1_compute_proto_goTypes = []any{
 	(VerdictKind)(0),            // 0: warmside.v1.VerdictKind
-	(*ClaimRequest)(nil),        // 1: warmside.v1.ClaimRequest
-	(*ClaimResponse)(nil),       // 2: warmside.v1.ClaimResponse
-	(*Verdict)(nil),             // 3: warmside.v1.Verdict
-	(*ReleaseRequest)(nil),      // 4: warmside.v1.ReleaseRequest
-	(*ReleaseResponse)(nil),     // 5: warmside.v1.ReleaseResponse
-	nil,                         // 6: warmside.v1.ClaimRequest.RejectedVersionsEntry
-	(*durationpb.Duration)(nil), // 7: google.protobuf.Duration
-	(*Entry)(nil),               // 8: warmside.v1.Entry
+	(ReleaseCause)(0),           // 1: warmside.v1.ReleaseCause
+	(*ClaimRequest)(nil),        // 2: warmside.v1.ClaimRequest
+	(*ClaimResponse)(nil),       // 3: warmside.v1.ClaimResponse
+	(*Verdict)(nil),             // 4: warmside.v1.Verdict
+	(*ReleaseRequest)(nil),      // 5: warmside.v1.ReleaseRequest
+	(*ReleaseResponse)(nil),     // 6: warmside.v1.ReleaseResponse
+	nil,                         // 7: warmside.v1.ClaimRequest.RejectedVersionsEntry
+	nil,                         // 8: warmside.v1.ClaimRequest.EarlierFailuresEntry
+	nil,                         // 9: warmside.v1.ClaimResponse.FailuresEntry
+	(*durationpb.Duration)(nil), // 10: google.protobuf.Duration
+	(*Entry)(nil),               // 11: warmside.v1.Entry
 }
 var file_warmside_v1_compute_proto_depIdxs = []int32{
-	7,  // 0: warmside.v1.ClaimRequest.stale_while_revalidate:type_name -> google.protobuf.Duration
-	7,  // 1: warmside.v1.ClaimRequest.stale_if_error:type_name -> google.protobuf.Duration
-	7,  // 2: warmside.v1.ClaimRequest.timeout:type_name -> google.protobuf.Duration
-	6,  // 3: warmside.v1.ClaimRequest.rejected_versions:type_name -> warmside.v1.ClaimRequest.RejectedVersionsEntry
-	3,  // 4: warmside.v1.ClaimResponse.verdicts:type_name -> warmside.v1.Verdict
-	0,  // 5: warmside.v1.Verdict.kind:type_name -> warmside.v1.VerdictKind
-	8,  // 6: warmside.v1.Verdict.entry:type_name -> warmside.v1.Entry
-	7,  // 7: warmside.v1.Verdict.retry_after:type_name -> google.protobuf.Duration
-	7,  // 8: warmside.v1.ReleaseRequest.cooldown:type_name -> google.protobuf.Duration
-	1,  // 9: warmside.v1.ComputeService.Claim:input_type -> warmside.v1.ClaimRequest
-	4,  // 10: warmside.v1.ComputeService.Release:input_type -> warmside.v1.ReleaseRequest
-	2,  // 11: warmside.v1.ComputeService.Claim:output_type -> warmside.v1.ClaimResponse
-	5,  // 12: warmside.v1.ComputeService.Release:output_type -> warmside.v1.ReleaseResponse
-	11, // [11:13] is the sub-list for method output_type
-	9,  // [9:11] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	10, // 0: warmside.v1.ClaimRequest.stale_while_revalidate:type_name -> google.protobuf.Duration
+	10, // 1: warmside.v1.ClaimRequest.stale_if_error:type_name -> google.protobuf.Duration
+	10, // 2: warmside.v1.ClaimRequest.timeout:type_name -> google.protobuf.Duration
+	7,  // 3: warmside.v1.ClaimRequest.rejected_versions:type_name -> warmside.v1.ClaimRequest.RejectedVersionsEntry
+	8,  // 4: warmside.v1.ClaimRequest.earlier_failures:type_name -> warmside.v1.ClaimRequest.EarlierFailuresEntry
+	4,  // 5: warmside.v1.ClaimResponse.verdicts:type_name -> warmside.v1.Verdict
+	9,  // 6: warmside.v1.ClaimResponse.failures:type_name -> warmside.v1.ClaimResponse.FailuresEntry
+	0,  // 7: warmside.v1.Verdict.kind:type_name -> warmside.v1.VerdictKind
+	11, // 8: warmside.v1.Verdict.entry:type_name -> warmside.v1.Entry
+	10, // 9: warmside.v1.Verdict.retry_after:type_name -> google.protobuf.Duration
+	10, // 10: warmside.v1.ReleaseRequest.cooldown:type_name -> google.protobuf.Duration
+	1,  // 11: warmside.v1.ReleaseRequest.cause:type_name -> warmside.v1.ReleaseCause
+	2,  // 12: warmside.v1.ComputeService.Claim:input_type -> warmside.v1.ClaimRequest
+	5,  // 13: warmside.v1.ComputeService.Release:input_type -> warmside.v1.ReleaseRequest
+	3,  // 14: warmside.v1.ComputeService.Claim:output_type -> warmside.v1.ClaimResponse
+	6,  // 15: warmside.v1.ComputeService.Release:output_type -> warmside.v1.ReleaseResponse
+	14, // [14:16] is the sub-list for method output_type
+	12, // [12:14] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_warmside_v1_compute_proto_init() }
@@ -582,8 +736,8 @@ func file_warmside_v1_compute_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_warmside_v1_compute_proto_rawDesc), len(file_warmside_v1_compute_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   6,
+			NumEnums:      2,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

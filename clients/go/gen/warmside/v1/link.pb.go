@@ -192,6 +192,8 @@ const (
 	ClaimState_CLAIM_STATE_GRANTED ClaimState = 2
 	ClaimState_CLAIM_STATE_BUSY    ClaimState = 3
 	ClaimState_CLAIM_STATE_COOLING ClaimState = 4
+	// It has no value, and the store takes no writes now.
+	ClaimState_CLAIM_STATE_REFUSED ClaimState = 5
 )
 
 // Enum value maps for ClaimState.
@@ -202,6 +204,7 @@ var (
 		2: "CLAIM_STATE_GRANTED",
 		3: "CLAIM_STATE_BUSY",
 		4: "CLAIM_STATE_COOLING",
+		5: "CLAIM_STATE_REFUSED",
 	}
 	ClaimState_value = map[string]int32{
 		"CLAIM_STATE_UNSPECIFIED": 0,
@@ -209,6 +212,7 @@ var (
 		"CLAIM_STATE_GRANTED":     2,
 		"CLAIM_STATE_BUSY":        3,
 		"CLAIM_STATE_COOLING":     4,
+		"CLAIM_STATE_REFUSED":     5,
 	}
 )
 
@@ -2046,7 +2050,9 @@ type ContendRequest struct {
 	Token            uint64   `protobuf:"varint,5,opt,name=token,proto3" json:"token,omitempty"`
 	IgnoreCooldown   bool     `protobuf:"varint,6,opt,name=ignore_cooldown,json=ignoreCooldown,proto3" json:"ignore_cooldown,omitempty"`
 	// If others hold all the keys, answer only once one of them has changed, or its claim could lapse.
-	Wait          bool `protobuf:"varint,7,opt,name=wait,proto3" json:"wait,omitempty"`
+	Wait bool `protobuf:"varint,7,opt,name=wait,proto3" json:"wait,omitempty"`
+	// With `wait`: each key's `ClaimStatus.failures` in the last answer. If one has changed since, answer at once.
+	KnownFailures []uint64 `protobuf:"varint,8,rep,packed,name=known_failures,json=knownFailures,proto3" json:"known_failures,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2130,6 +2136,13 @@ func (x *ContendRequest) GetWait() bool {
 	return false
 }
 
+func (x *ContendRequest) GetKnownFailures() []uint64 {
+	if x != nil {
+		return x.KnownFailures
+	}
+	return nil
+}
+
 type ContendResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// One for each key, in order.
@@ -2183,8 +2196,12 @@ type ClaimStatus struct {
 	// Seconds since that value expired. Negative while it is fresh.
 	StaleSeconds float64 `protobuf:"fixed64,3,opt,name=stale_seconds,json=staleSeconds,proto3" json:"stale_seconds,omitempty"`
 	// Until the claim lapses or the cooldown ends.
-	Seconds       float64 `protobuf:"fixed64,4,opt,name=seconds,proto3" json:"seconds,omitempty"`
-	Reason        string  `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	Seconds float64 `protobuf:"fixed64,4,opt,name=seconds,proto3" json:"seconds,omitempty"`
+	Reason  string  `protobuf:"bytes,5,opt,name=reason,proto3" json:"reason,omitempty"`
+	// A running count of the key's failed computations. A result that cannot be stored counts twice.
+	Failures uint64 `protobuf:"varint,6,opt,name=failures,proto3" json:"failures,omitempty"`
+	// For BUSY: the tags whose invalidation voids the claim. They stay in the server.
+	Tags          []string `protobuf:"bytes,7,rep,name=tags,proto3" json:"tags,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2252,6 +2269,20 @@ func (x *ClaimStatus) GetReason() string {
 		return x.Reason
 	}
 	return ""
+}
+
+func (x *ClaimStatus) GetFailures() uint64 {
+	if x != nil {
+		return x.Failures
+	}
+	return 0
+}
+
+func (x *ClaimStatus) GetTags() []string {
+	if x != nil {
+		return x.Tags
+	}
+	return nil
 }
 
 type RenewClaimsRequest struct {
@@ -2484,7 +2515,7 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\tHitsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\x14\n" +
-	"\x12RecordHitsResponse\"\xd6\x01\n" +
+	"\x12RecordHitsResponse\"\xfd\x01\n" +
 	"\x0eContendRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12+\n" +
@@ -2492,15 +2523,18 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\x04tags\x18\x04 \x03(\tR\x04tags\x12\x14\n" +
 	"\x05token\x18\x05 \x01(\x04R\x05token\x12'\n" +
 	"\x0fignore_cooldown\x18\x06 \x01(\bR\x0eignoreCooldown\x12\x12\n" +
-	"\x04wait\x18\a \x01(\bR\x04wait\"R\n" +
+	"\x04wait\x18\a \x01(\bR\x04wait\x12%\n" +
+	"\x0eknown_failures\x18\b \x03(\x04R\rknownFailures\"R\n" +
 	"\x0fContendResponse\x12?\n" +
-	"\x0eclaim_statuses\x18\x01 \x03(\v2\x18.warmside.v1.ClaimStatusR\rclaimStatuses\"\xad\x01\n" +
+	"\x0eclaim_statuses\x18\x01 \x03(\v2\x18.warmside.v1.ClaimStatusR\rclaimStatuses\"\xdd\x01\n" +
 	"\vClaimStatus\x12-\n" +
 	"\x05state\x18\x01 \x01(\x0e2\x17.warmside.v1.ClaimStateR\x05state\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\x04R\aversion\x12#\n" +
 	"\rstale_seconds\x18\x03 \x01(\x01R\fstaleSeconds\x12\x18\n" +
 	"\aseconds\x18\x04 \x01(\x01R\aseconds\x12\x16\n" +
-	"\x06reason\x18\x05 \x01(\tR\x06reason\"\\\n" +
+	"\x06reason\x18\x05 \x01(\tR\x06reason\x12\x1a\n" +
+	"\bfailures\x18\x06 \x01(\x04R\bfailures\x12\x12\n" +
+	"\x04tags\x18\a \x03(\tR\x04tags\"\\\n" +
 	"\x12RenewClaimsRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x14\n" +
@@ -2531,14 +2565,15 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\x18CHANGE_KIND_FILE_CHANGED\x10\v\x12\x19\n" +
 	"\x15CHANGE_KIND_FILE_USED\x10\f\x12\x1a\n" +
 	"\x16CHANGE_KIND_SLOT_ENDED\x10\r\x12\x18\n" +
-	"\x14CHANGE_KIND_URL_KEYS\x10\x0e*\x8a\x01\n" +
+	"\x14CHANGE_KIND_URL_KEYS\x10\x0e*\xa3\x01\n" +
 	"\n" +
 	"ClaimState\x12\x1b\n" +
 	"\x17CLAIM_STATE_UNSPECIFIED\x10\x00\x12\x17\n" +
 	"\x13CLAIM_STATE_PRESENT\x10\x01\x12\x17\n" +
 	"\x13CLAIM_STATE_GRANTED\x10\x02\x12\x14\n" +
 	"\x10CLAIM_STATE_BUSY\x10\x03\x12\x17\n" +
-	"\x13CLAIM_STATE_COOLING\x10\x042\x81\x04\n" +
+	"\x13CLAIM_STATE_COOLING\x10\x04\x12\x17\n" +
+	"\x13CLAIM_STATE_REFUSED\x10\x052\x81\x04\n" +
 	"\vLinkService\x12?\n" +
 	"\x04Link\x12\x18.warmside.v1.LinkRequest\x1a\x19.warmside.v1.LinkResponse(\x010\x01\x12>\n" +
 	"\x05Fetch\x12\x19.warmside.v1.FetchRequest\x1a\x1a.warmside.v1.FetchResponse\x12A\n" +

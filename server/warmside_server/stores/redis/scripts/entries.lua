@@ -3,7 +3,8 @@
 -- defines `call`.
 --
 --   PREFIX e:KEY   a hash with a value (version, created, expires, stale_for, tags, record), a claim
---                  (claim, claim_until, claim_tags), or both. A claim with a `failure` is a cooldown
+--                  (claim, claim_until, claim_tags, failures), or both. A claim with a `failure` is a cooldown, and a
+--                  claim of '-' has been released, and only keeps the count of `failures` for the waiters
 --   PREFIX keys    the namespace's keys, as a sorted set in the order of their bytes
 --   PREFIX t:TAG   the keys that have the tag, likewise
 --
@@ -66,18 +67,20 @@ end
 -- Returns the valid parts of a key: a fresh or stale value, a claim, or both. Removes the invalid parts.
 local function inspect(key)
   local fields = redis.pcall('HMGET', entries .. key,
-    'version', 'created', 'expires', 'stale_for', 'tags', 'claim', 'claim_until', 'claim_tags', 'failure')
+    'version', 'created', 'expires', 'stale_for', 'tags', 'claim', 'claim_until', 'claim_tags', 'failure',
+    'failures')
   if not (fields[1] or fields[6] or fields.err) then return nil end
   local created, expires, stale_for = tonumber(fields[2]), tonumber(fields[3]), tonumber(fields[4])
   local has_value = tonumber(fields[1]) and created and expires and stale_for and expires + stale_for > now
   local sets, claim = sets_of(fields[5]), nil
   if fields[6] and tonumber(fields[7]) then
-    claim = {token = fields[6], ends = tonumber(fields[7]), sets = sets_of(fields[8]), failure = fields[9]}
+    claim = {token = fields[6], ends = tonumber(fields[7]), sets = sets_of(fields[8]), failure = fields[9],
+      failures = tonumber(fields[10]) or 0, tags = fields[8]}
     if claim.sets ~= untagged and not is_in_all(key, claim.sets) then claim = nil end
   end
   if not ((has_value or claim) and is_in_all(key, sets)) then return drop(key, sets) end
   return {version = has_value and fields[1], fresh = has_value and expires > now, created = created,
-    expires = expires, stale_for = stale_for, sets = sets, claim = claim}
+    expires = expires, stale_for = stale_for, sets = sets, tags = fields[5], claim = claim}
 end
 
 -- The answer to a read. It has the record, unless that is of the known version or larger than `room`.
