@@ -70,6 +70,40 @@ func TestAFailedComputationIsHandedOn(t *testing.T) {
 	}
 }
 
+// crowd has one caller end with first, and four wait for it. Those then succeed only if they all compute at once.
+func crowd(t *testing.T, failures int, first func() (string, error)) {
+	c := connectWith(t, warmside.Options{Address: sidecar, Logger: slog.New(slog.DiscardHandler)})
+	var runs atomic.Int32
+	var computing, calls sync.WaitGroup
+	computing.Add(4 - failures)
+	compute := func(context.Context) (string, error) {
+		if int(runs.Add(1)) <= failures {
+			return "", errors.New("no")
+		}
+		computing.Done()
+		computing.Wait()
+		return "own", nil
+	}
+	_, _ = warmside.GetOrCompute(t.Context(), c, "k", func(context.Context) (string, error) {
+		for range 4 {
+			calls.Go(func() { _, _ = warmside.GetOrCompute(t.Context(), c, "k", compute) })
+		}
+		// A caller that gives up has had the time for its claim to arrive, and so have the others.
+		python(t, "b.get_or_compute('k', lambda: 0, max_wait=1)")
+		return first()
+	})
+	calls.Wait()
+	equal(t, runs.Load(), 4)
+}
+
+func TestAllWaitersGoOnAfterTwoFailures(t *testing.T) {
+	crowd(t, 1, func() (string, error) { return "", errors.New("no") })
+}
+
+func TestAllWaitersGoOnAfterAResultThatCannotBeStored(t *testing.T) {
+	crowd(t, 0, func() (string, error) { return "\xff", nil })
+}
+
 func TestAWaiterKeepsItsDeadline(t *testing.T) {
 	c := connect(t, sidecar)
 	equal(t, must(warmside.GetOrCompute(t.Context(), c, "k", func(context.Context) (int, error) {

@@ -12,7 +12,7 @@ from tests.support.command import ROOT, output, run
 from tests.support.fleet import freeze, thaw
 from tests.support.node import FOLDER
 from tests.support.waiting import background, until
-from tests.support.work import never
+from tests.support.work import Work, never, waiters
 from warmside import Conflict, errors, keys
 from warmside.wire import status
 
@@ -104,6 +104,19 @@ def test_a_computation_that_fails_or_dies_is_handed_on(node, b):
     waiter = background(b.get_or_compute, "other", lambda: 2)
     node.process.kill()
     assert waiter.result(30) == 2
+
+
+def test_all_waiters_go_on_after_a_result_that_cannot_be_stored(node, a, b):
+    node("""await new Promise((begin) => cache.getOrCompute('k', () => new Promise((finish) => {
+        globalThis.finish = finish; begin(); })))""")
+    work = Work("own")
+    with waiters() as waiting:
+        calls = [background(cache.get_or_compute, "k", work) for cache in (a, b)]
+        until(lambda: len(waiting) == 2)
+    node("finish(Symbol())")
+    until(lambda: work.runs == 2)
+    work.finish()
+    assert [call.result(30) for call in calls] == ["own", "own"]
 
 
 def test_with_no_sidecar(start, tmp_path):
