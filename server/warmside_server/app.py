@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing, suppress
 from functools import partial
 
 from warmside.errors import Unavailable
@@ -85,7 +85,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         )
         postgres.on_new_primary.append(membership.on_new_postgres)
         broadcaster = Broadcaster(subscribers, peers, lambda: policies.revision, settings.lease)
-        offloader, history = Offloader(), History()
+        offloader, history = stack.enter_context(closing(Offloader())), History()
         values = Values(membership, policies, PostgresStore(database), subscribers, broadcaster, offloader)
         claims = Claims(membership, values, subscribers.waiters, broadcaster)
         stack.push_async_callback(_last_hits, values)

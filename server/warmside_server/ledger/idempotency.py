@@ -95,7 +95,7 @@ class IdempotencyService:
         reservation = None if isinstance(request, pb.ResolveRequest) else _reservation_of(request)
         if response is not None:
             limits.check_value_size(len(values.split(response)[1]))
-            digest = await self._offloader.run(lambda: values.digest(response), [response])
+            digest = await self._offloader.run(lambda digest_of: digest_of(response), [response])
         record = await self._store.settle(request.namespace, id, reservation, state, response, digest)
         self._wake_waiters(record)
         return record

@@ -9,12 +9,11 @@ from typing import Any
 from warmside.errors import Error, InvalidArgument, Overloaded
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
-from warmside.wire import values
 from warmside.wire.durations import LAST_SECOND, NEVER_SECONDS, milliseconds_in, set_milliseconds
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_common import records
 from warmside_common.rpc.failures import failure_of
-from warmside_server.offload import Offloader
+from warmside_server.offload import Digest, Offloader
 from warmside_server.stores.base import Expiry, Put, Store, Stored
 from warmside_server.stores.policy import Policy
 from warmside_server.values.predecessors import keeps_anything, keeps_expiry, keeps_tags, read_predecessors
@@ -89,20 +88,20 @@ class Mutation:
             case pb.OPERATION_CLEAR:
                 await store.clear(namespace, cutoff)
 
-    def _make_records(self, versions: list[int], predecessors: dict[str, Entry]) -> None:
+    def _make_records(self, versions: list[int], predecessors: dict[str, Entry], digest: Digest) -> None:
         for item, version, change in zip(self._items, versions, self.changes, strict=True):
             outcome = self._response.outcomes.add()
             try:
-                put = self._put_of(item, version, predecessors.get(item.key, _NO_ENTRY), outcome.entry)
+                put = self._put_of(item, version, predecessors.get(item.key, _NO_ENTRY), outcome.entry, digest)
             except InvalidArgument as error:
                 self._refuse(outcome, change, error)
             else:
                 self._puts.append(put)
                 self._accepted.append((outcome, change))
 
-    def _put_of(self, item: Item, version: int, predecessor: Entry, entry: Entry) -> Put:
+    def _put_of(self, item: Item, version: int, predecessor: Entry, entry: Entry, digest: Digest) -> Put:
         """It also fills in the entry, without its value."""
-        entry.key, entry.version, entry.sha256 = item.key, version, values.digest(item.value)
+        entry.key, entry.version, entry.sha256 = item.key, version, digest(item.value)
         if tags := list(dict.fromkeys((predecessor if keeps_tags(item) else item).tags)):
             entry.tags.extend(tags)
         expiry = None if keeps_expiry(item) else self._expiry(item)
