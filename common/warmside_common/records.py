@@ -27,7 +27,7 @@ def unpack_into(entry: Entry, namespace: str, key: str, record: bytes) -> bool:
     if content[0] != FORMAT_VERSION:
         # The record is intact, so it must not be dropped as damaged.
         raise Unavailable(f"{key!r} was stored by a newer Warmside, in record format {content[0]}")
-    entry.MergeFromString(record[9:])
+    entry.MergeFromString(content[1:])  # type: ignore[arg-type]
     return entry.key == key
 
 

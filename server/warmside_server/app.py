@@ -7,10 +7,12 @@ from functools import partial
 
 from warmside.errors import Unavailable
 from warmside.v1 import link_pb2, namespaces_pb2, peers_pb2, status_pb2
+from warmside.wire.limits import MIB
 from warmside_common.admission import Bound
 from warmside_common.metrics.families import registry_of
 from warmside_common.process.host_names import HostNames
 from warmside_common.process.http import probe_app, serving_http
+from warmside_common.process.lifecycle import DRAIN_SECONDS
 from warmside_common.process.ports import bind, reachable
 from warmside_common.rpc.grpcio_listener import GrpcioListener
 from warmside_common.rpc.router import Router
@@ -47,10 +49,12 @@ from warmside_server.values.claims import Claims
 from warmside_server.values.namespace_service import NamespaceService
 from warmside_server.values.policies import Policies
 
+_MEDIUM_ROOM, _LARGE_ROOM = 16 * MIB, 48 * MIB
 _MAX_LINKS = 2000
 _MAX_PEER_STREAMS = 1000
 _VALUE_CONNECTIONS = 10
 _LEASE_CONNECTIONS = 2
+_REFUSALS_SECONDS = 2.0
 _EXPIRE_SECONDS = 0.05
 _WRITE_HITS_SECONDS = 2.0
 _SWEEP_SECONDS = 30.0
@@ -93,7 +97,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         tasks.repeat(values.hits.flush, _WRITE_HITS_SECONDS)
         tasks.repeat(partial(sweeper.sweep, database), _SWEEP_SECONDS)
 
-        router = Router()
+        router = Router(_MEDIUM_ROOM, _LARGE_ROOM)
         add_values(router, values, claims, values.reads, tasks)
         router.add(namespaces_pb2.DESCRIPTOR, NamespaceService(policies, membership, broadcaster))
         add_ledger(router, database, Wakeups(subscribers, peers), offloader, tasks)
@@ -128,10 +132,14 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         if settings.access.private_token:
             stack.enter_context(published(settings.access.private_token, address))
         await enter(listener.serving())
+        # Once the term is over, calls are refused at once. A refusal must arrive, or the outcome would be unknown.
+        stack.push_async_callback(router.drain, _REFUSALS_SECONDS)
         membership.start(str(settings.advertise or reachable(address)), redis_identity)
         stack.push_async_callback(membership.stop)
         await membership.wait_until_serving()
         await monitoring.refresh()
+        stack.push_async_callback(router.drain, DRAIN_SECONDS)  # It serves as usual meanwhile.
+        stack.callback(monitoring.begin_draining)
         yield {"grpc": address, "http": http}
 
 

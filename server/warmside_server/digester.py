@@ -32,7 +32,8 @@ class Digester:
             child = self._child = self._child or subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__], stdin=subprocess.PIPE, stdout=subprocess.PIPE
             )
-            assert child.stdin and child.stdout
+            assert child.stdin
+            assert child.stdout
             _write_frame(child.stdin, kind, payload)
             is_refused, answer = _read_frame(child.stdout)
         except (OSError, EOFError) as error:

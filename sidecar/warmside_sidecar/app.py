@@ -15,6 +15,7 @@ from warmside_common.metrics.families import registry_of
 from warmside_common.process.folders import owned_folder, share
 from warmside_common.process.host_names import HostNames
 from warmside_common.process.http import probe_app, serving_http
+from warmside_common.process.lifecycle import DRAIN_SECONDS
 from warmside_common.process.ports import bind, is_loopback, reachable
 from warmside_common.rpc.grpcio_listener import GrpcioListener
 from warmside_common.rpc.light_listener import serving_light
@@ -107,7 +108,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
         stack.push_async_callback(_last_counts, usage, media)
         stack.push_async_callback(media.streams.stop)
         # HTTP starts before the Link, for the probes. It also ends before it, because its responses need the server.
-        stack.push_async_callback(viewers.aclose)
+        stack.push_async_callback(lambda: asyncio.gather(viewers.aclose(), router.drain(DRAIN_SECONDS)))
         stack.callback(monitoring.begin_draining)
         yield {"http": http, "run_dir": settings.run_dir}
 

@@ -22,7 +22,7 @@ def headers_frame(stream, fields, flags=0):
 
 def request_fields(path, *more):
     pseudo = (b":method", b"POST"), (b":scheme", b"http"), (b":path", path.encode()), (b":authority", b"localhost")
-    return list((dict(pseudo) | {b"content-type": b"application/grpc"} | dict(more)).items())
+    return list((dict(pseudo) | {b"content-type": b"application/grpc", b"te": b"trailers"} | dict(more)).items())
 
 
 def message(content, flag=0, size=None):
@@ -59,6 +59,9 @@ class RawCaller:
             elif isinstance(event, ngh2.DataReceived):
                 self._bodies.setdefault(event.stream_id, bytearray()).extend(event.data)
         self.socket.sendall(self.http2.data_to_send())
+
+    def received_bytes(self, stream):
+        return len(self._bodies.get(stream, b""))
 
     def has_ended(self, stream):
         fields = self._fields.get(stream, {})

@@ -147,4 +147,5 @@ async def check_listener(data):
     finally:
         logging.root.removeHandler(complaints)
     assert not complaints.records, complaints.format(complaints.records[0])
+    assert all(room.take_now(size) for room in (router.requests, router.responses) for size in (2 << 20, 64 << 20))
     assert (len(shared.tasks), shared.calls_at_work, router.routes[rpc.ECHO.path].bound.taken) == (0, 0, 0)

@@ -124,7 +124,7 @@ async def test_a_value_that_is_read_counts_as_used(tmp_path):
         for key in "abc":
             values.put("n", Entry(key=key, value={"text": key}), 60)
         await values.sizes("n")
-        assert [entry.value.text for entry in (await values.recall("n", "ba")).values()] == ["b", "a"]
+        assert [entry.value.text for entry in (await values.recall("n", "ba", bool)).values()] == ["b", "a"]
         await values.sizes("n")
         assert await disk.run(lambda index: index.run("SELECT name FROM items ORDER BY used"), None) == [
             (b"c",),

@@ -20,7 +20,7 @@ from warmside.wire.transport.endpoint import Attempts, Target
 from warmside.wire.transport.framing import MessageReader
 from warmside.wire.transport.http2 import Call, ClientConnection
 from warmside_common.process import logs
-from warmside_common.rpc.http2_server import ServerConnection, timeout_seconds, trailers_of
+from warmside_common.rpc.http2_server import IncomingCall, ServerConnection, timeout_seconds, trailers_of
 from warmside_common.rpc.router import status_of
 
 MESSAGES = st.lists(st.binary(max_size=20) | st.integers(0, 40_000).map(bytes), max_size=6)
@@ -44,7 +44,7 @@ def test_messages_come_out_whole_however_their_bytes_are_split(messages, randomn
 
 @given(st.lists(MESSAGES, min_size=1, max_size=3), st.integers().map(random.Random))
 def test_calls_come_out_whole_however_the_connections_bytes_are_split(conversations, randomness):
-    client, server, calls = ClientConnection(), ServerConnection(Call), [Call() for _ in conversations]
+    client, server, calls = ClientConnection(), ServerConnection(IncomingCall), [Call() for _ in conversations]
     for call, messages in zip(calls, conversations, strict=True):
         client.start(call, request_fields("/echo"), None)
         for each in messages:

@@ -3,6 +3,8 @@
 * A handler that answers at once does so within `data_received`. It needs no task, and neither does one that defers.
 * While a caller has many unread responses, its further calls do not start. A streaming handler waits until its last
   message has been sent.
+* A large request arrives only when it has room, and keeps that until its handler ends. A large response keeps its room
+  until it is sent. A caller that stalls with room that others wait for loses its call.
 * All work uses credit from one throttle. When the credit is used up, input is not read.
 """
 
@@ -15,36 +17,64 @@ from collections.abc import AsyncIterator
 from functools import partial
 from typing import Any, cast
 
-from warmside.errors import Overloaded
+from warmside.errors import Overloaded, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BYTES_IN_FLIGHT, MAX_CONNECTIONS, MIB
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
 from warmside.wire.transport.deadlines import Deadlines
-from warmside.wire.transport.http2 import Call, ProtocolError
+from warmside.wire.transport.framing import Message, size_of
+from warmside.wire.transport.http2 import ProtocolError
 from warmside_common.admission import Throttle
+from warmside_common.room import SMALL_BYTES, Share, Turn
 from warmside_common.rpc.deferred import Deferred
-from warmside_common.rpc.http2_server import ServerConnection, timeout_seconds
+from warmside_common.rpc.http2_server import IncomingCall, ServerConnection, timeout_seconds
 from warmside_common.rpc.router import Route, Router, encoded, status_of
 from warmside_common.tasks import Tasks
 
 _MAX_OWED_BYTES = 8 * MIB
 _MAX_UNSENT_STREAM_BYTES = 64 * 1024
+_WRITE_BYTES = MIB
 _AUDIT_EVERY_BYTES = 16 * MIB
+STALL_CHECK_SECONDS = 0.5
+_STALLED_CHECKS, _MIN_PROGRESS_BYTES = 4, 256 * 1024
+"""Checks are counted, and not seconds, so that a pause of this process is not held against a caller."""
 _WAITING_CALL_COST = 8
 _INPUT_BYTES_PER_CREDIT, _MESSAGE_BYTES_PER_CREDIT = 1024, 8192
 
 
-class _Call(Call):
-    __slots__ = ("deadline", "is_begun", "is_finished", "is_watched", "owed_bytes", "route", "waiters", "work")
+class _Call(IncomingCall):
+    __slots__ = (
+        "asking",
+        "deadline",
+        "handled_bytes",
+        "is_begun",
+        "is_finished",
+        "is_watched",
+        "owed_bytes",
+        "route",
+        "share",
+        "stall",
+        "turn",
+        "waiters",
+        "work",
+    )
+    turn: Turn
+    """It is there once the call has a route."""
 
     def __init__(self) -> None:
-        Call.__init__(self)
+        IncomingCall.__init__(self)
         self.route: Route | None = None
         self.deadline = math.inf
         self.is_watched = False
         """A call's deadline gets a timer only once the call has to wait for something."""
         self.is_begun = self.is_finished = False
-        self.owed_bytes = 0
+        self.owed_bytes = self.handled_bytes = 0
+        self.share: Share | None = None
+        """The room of its request, or of a pipeline's next one."""
+        self.asking: asyncio.Task[None] | None = None
+        """It waits for that room."""
+        self.stall = 0, 0
+        """The bytes that it had moved at its last progress, and the checks since then."""
         self.work: Deferred[Any] | None = None
         self.waiters: list[asyncio.Future[None]] = []
 
@@ -62,6 +92,7 @@ class Shared:
     """The state that all connections of one listener share."""
 
     def __init__(self, router: Router) -> None:
+        self.router = router
         self.routes = {path.encode(): route for path, route in router.routes.items()}
         self.connections: set[CallerConnection] = set()
         self.tasks = Tasks()
@@ -76,6 +107,11 @@ class Shared:
         if (excess := sum(buffered.values()) - MAX_BYTES_IN_FLIGHT) > 0:
             max(buffered, key=buffered.__getitem__).shed(excess)
 
+    def end_stalled_calls(self) -> None:
+        if self.router.requests.waiting or self.router.responses.waiting:
+            for connection in list(self.connections):
+                connection.end_stalled_calls()
+
 
 def _expire(place: tuple[CallerConnection, _Call]) -> None:
     connection, call = place
@@ -85,6 +121,7 @@ def _expire(place: tuple[CallerConnection, _Call]) -> None:
 class CallerConnection(asyncio.Protocol):
     def __init__(self, shared: Shared) -> None:
         self._shared = shared
+        self._router = shared.router
         self._throttle = shared.throttle
         self._loop = asyncio.get_running_loop()
         self._http2 = ServerConnection(_Call)
@@ -120,6 +157,7 @@ class CallerConnection(asyncio.Protocol):
         self._shared.connections.discard(self)
         for call in self._http2.calls.values():
             self._finish(call)
+            self._close_turn(call)
         self._http2.calls.clear()
 
     def pause_writing(self) -> None:
@@ -130,6 +168,9 @@ class CallerConnection(asyncio.Protocol):
         self._flush_soon()
 
     def go_away(self) -> None:
+        for call in list(self._http2.calls.values()):
+            if not (call.is_begun or call.is_finished):
+                self.abort(call, status_of(Unavailable("the sidecar is stopping")))
         self._http2.go_away()
         self._flush()
 
@@ -145,7 +186,17 @@ class CallerConnection(asyncio.Protocol):
         else:
             self._http2.finish(call, status)
         self._finish(call)
+        self._close_turn(call)
         self._flush_soon()
+
+    def end_stalled_calls(self) -> None:
+        """The calls that wait for room on this connection go too, because each would stall in its turn."""
+        calls = [call for call in self._http2.calls.values() if call.route]
+        if stalled := {call for call in calls if self._has_stalled(call)}:
+            refusal = status_of(Unavailable("the caller has stalled in a large message, while others waited"))
+            for call in calls:
+                if call in stalled or call.asking or call.turn.waits:
+                    self.abort(call, RpcError(refusal.code, refusal.details) if call.is_begun else refusal)
 
     def shed(self, excess: int) -> None:
         refusal = status_of(Overloaded(f"at most {MAX_BYTES_IN_FLIGHT:,} bytes of requests can wait to be read"))
@@ -154,6 +205,14 @@ class CallerConnection(asyncio.Protocol):
                 return
             excess -= _buffered_bytes(call)
             self.abort(call, RpcError(refusal.code, refusal.details) if call.is_begun else refusal)
+
+    def _has_stalled(self, call: _Call) -> bool:
+        is_receiving = call.share is not None and call.share.is_wanted and not (call.messages or call.has_ended)
+        unsent = self._http2.unsent_bytes(call) if call.turn.is_in_the_way else 0
+        moved, (before, checks) = call.handled_bytes + _buffered_bytes(call) - unsent, call.stall
+        is_stuck = (is_receiving or unsent) and abs(moved - before) < _MIN_PROGRESS_BYTES
+        call.stall = (before, checks + 1) if is_stuck else (moved, 0)
+        return call.stall[1] >= _STALLED_CHECKS
 
     def _receive(self, data: bytes) -> None:
         try:
@@ -173,6 +232,7 @@ class CallerConnection(asyncio.Protocol):
             self._owed_bytes -= call.owed_bytes
             if not call.is_finished:
                 self._finish(call)
+            self._close_turn(call)
             return
         if call.is_finished or not (route := call.route or self._route(call)):
             return
@@ -180,6 +240,8 @@ class CallerConnection(asyncio.Protocol):
             self.abort(call, call.error if call.is_begun else _not_applied(call.error.code, call.error.details))
         elif call.is_begun:
             call.wake()
+        elif not (route.takes_stream or self._has_room(call)):
+            self._watch_deadline(call)
         elif route.takes_stream or (call.has_ended and len(call.messages) == 1):
             call.is_begun = True
             self._backlog.append(call)
@@ -194,15 +256,46 @@ class CallerConnection(asyncio.Protocol):
             self._http2.refuse_content(call)
             call.is_finished = True
             return None
-        call.route = self._shared.routes.get(path := fields.get(b":path", b""))
+        route = self._shared.routes.get(path := fields.get(b":path", b""))
         try:
-            if call.route is None:
+            if route is None:
                 raise RpcError(Code.UNIMPLEMENTED, f"there is no method {path[:200].decode(errors='replace')}")
             call.deadline = now() + timeout_seconds(fields.get(b"grpc-timeout"))
         except RpcError as error:
             self.abort(call, _not_applied(error.code, error.details))
             return None
-        return call.route
+        call.route, call.turn = route, self._router.open_turn(route, call.deadline)
+        if route.takes_stream and not route.is_pipeline:
+            self._http2.let_in(call)
+        return route
+
+    def _has_room(self, call: _Call) -> bool:
+        """For its next request. If not, it is advanced when it has."""
+        if call.share or (size := call.next_bytes) <= SMALL_BYTES:
+            return True
+        if not call.asking:
+            if share := self._router.requests.take_now(size):
+                self._let_in(call, share)
+                return True
+            call.asking = self._shared.tasks.start(self._ask_for_room(call, size))
+        return False
+
+    async def _ask_for_room(self, call: _Call, size: int) -> None:
+        try:
+            share = await self._router.requests.take(size, call.deadline)
+        except Overloaded as error:
+            call.asking, refusal = None, status_of(error)
+            self.abort(call, RpcError(refusal.code, refusal.details) if call.is_begun else refusal)
+            return
+        call.asking = None
+        self._let_in(call, share)
+        self._advance(call)
+        self._defer()
+
+    def _let_in(self, call: _Call, share: Share) -> None:
+        call.share = share
+        if not call.messages:
+            self._http2.let_in(call)
 
     def _watch_deadline(self, call: _Call) -> None:
         if not (call.is_watched or call.is_finished):
@@ -233,12 +326,14 @@ class CallerConnection(asyncio.Protocol):
         try:
             request = self._requests(call, route) if route.takes_stream else self._take(call, route)
             if route.gives_stream:
-                outcome = route.stream(request, call.deadline, partial(self._write, call))
+                outcome = route.stream(request, call.turn, partial(self._write, call))
             else:
-                outcome = route.begin(request, call.deadline)
+                outcome = route.begin(request, call.deadline, call.turn)
         except Exception as error:
             self.abort(call, status_of(error))
             return
+        if route.gives_stream:
+            self._release_request(call)
         call.work = outcome if type(outcome) is Deferred else Deferred.of(outcome, self._shared.tasks)
         self._shared.calls_at_work += 1
         call.work.deliver_to(partial(self._conclude, call, route))
@@ -249,6 +344,8 @@ class CallerConnection(asyncio.Protocol):
     def _conclude(self, call: _Call, route: Route, outcome: Any) -> None:
         call.work = None
         self._shared.calls_at_work -= 1
+        if call.share:
+            self._release_request(call)
         if not route.gives_stream:
             route.bound.give_back()
         if call.is_finished:
@@ -264,13 +361,25 @@ class CallerConnection(asyncio.Protocol):
 
     def _take(self, call: _Call, route: Route) -> Any:
         message = self._http2.take(call)
+        call.handled_bytes += len(message)
+        if (
+            len(message) > SMALL_BYTES
+            and not route.takes_stream
+            and len(message) > (call.share.size if call.share else 0)
+        ):
+            self._release_request(call)  # It was compressed, so its size was not known.
+            call.share = self._router.requests.charge(len(message))
         request = route.parse(message)
         self._throttle.credit -= len(message) // _INPUT_BYTES_PER_CREDIT + route.weight_of_batch(request)
         return request
 
     async def _requests(self, call: _Call, route: Route) -> AsyncIterator[Any]:
+        turn = call.turn
         while call.messages or not call.has_ended:
-            if not call.messages:
+            has_room = not route.is_pipeline or self._has_room(call)
+            if not (has_room and call.messages):
+                if call.share:
+                    self._flush_soon()
                 await call.wait()
             elif self._throttle.credit <= 0:
                 await self._throttle.turn()
@@ -279,27 +388,39 @@ class CallerConnection(asyncio.Protocol):
                 if call.is_paused:
                     self._loop.call_soon(self._flush)
                 self._throttle.credit -= 1
+                if call.share:
+                    turn.request, call.share, call.is_let_in = turn.hold(call.share), None, False
                 yield self._take(call, route)
+                if turn.request:
+                    turn.request.release()
+                    turn.request = None
         if call.is_finished:  # The requests were cut off, which must not look like a normal end.
             raise asyncio.CancelledError
 
-    async def _write(self, call: _Call, message: bytes) -> None:
+    async def _write(self, call: _Call, message: Message) -> None:
         if call.is_finished:
             raise asyncio.CancelledError
         self._http2.send(call, message)
+        call.handled_bytes += (size := size_of(message))
         self._flush_soon()
-        while self._http2.unsent_bytes(call) > _MAX_UNSENT_STREAM_BYTES:
+        # A large message stays in memory whole until its last byte is sent.
+        most_unsent = 0 if size > SMALL_BYTES and call.turn.is_holding else _MAX_UNSENT_STREAM_BYTES
+        while self._http2.unsent_bytes(call) > most_unsent:
             self._writers.add(call)
             await call.wait()
-        self._throttle.credit -= 1 + len(message) // _MESSAGE_BYTES_PER_CREDIT
+        self._throttle.credit -= 1 + size // _MESSAGE_BYTES_PER_CREDIT
         if self._throttle.credit <= 0:
             await self._throttle.turn()
 
-    def _answer(self, call: _Call, response: bytes) -> None:
+    def _answer(self, call: _Call, response: Message) -> None:
         self._http2.answer(call, response)
-        call.owed_bytes = len(response)
-        self._owed_bytes += call.owed_bytes
-        self._throttle.credit -= call.owed_bytes // _MESSAGE_BYTES_PER_CREDIT
+        size = size_of(response)
+        if not call.turn.response:  # One that has waited for its room does not hold up the connection's other calls.
+            call.owed_bytes = size
+            self._owed_bytes += size
+        if size > SMALL_BYTES:
+            call.turn.charge(size)
+        self._throttle.credit -= size // _MESSAGE_BYTES_PER_CREDIT
         self._finish(call)
 
     def _end(self, call: _Call, status: RpcError | None) -> None:
@@ -314,6 +435,20 @@ class CallerConnection(asyncio.Protocol):
         if call.work:
             call.work.cancel()
             self._writers.discard(call)
+        elif call.share:
+            self._release_request(call)
+        if call.asking:
+            call.asking.cancel()
+            call.asking = None
+
+    def _release_request(self, call: _Call) -> None:
+        if call.share:
+            call.share.release()
+            call.share = None
+
+    def _close_turn(self, call: _Call) -> None:
+        if call.route:
+            self._router.close_turn(call.turn)
 
     def _defer(self) -> None:
         if not self._is_deferred:
@@ -346,7 +481,7 @@ class CallerConnection(asyncio.Protocol):
         if self._is_closed or self._transport.is_closing():
             return
         http2 = self._http2
-        if self._may_write and (data := http2.data_to_send()):
+        while self._may_write and (data := http2.data_to_send(_WRITE_BYTES)):
             self._transport.write(data)
             for call in http2.changes():
                 self._advance(call)
@@ -354,6 +489,8 @@ class CallerConnection(asyncio.Protocol):
                 self._writers.pop().wake()
             if self._backlog and self._owed_bytes < _MAX_OWED_BYTES:
                 self._defer()
+            if self._transport.is_closing():
+                return
         if http2.is_over:
             self._is_closed = True
             self._transport.close()

@@ -10,7 +10,7 @@ from warmside.errors import InvalidArgument
 from warmside.wire.clock import now
 from warmside_common.process.accepting import accepting
 from warmside_common.rpc.grpcio_listener import STOP_GRACE_SECONDS
-from warmside_common.rpc.light_connection import CallerConnection, Shared
+from warmside_common.rpc.light_connection import STALL_CHECK_SECONDS, CallerConnection, Shared
 from warmside_common.rpc.router import Router
 
 _BACKLOG = 4096
@@ -21,6 +21,7 @@ _POLL_SECONDS = 0.005
 async def serving_light(router: Router, path: Path) -> AsyncIterator[None]:
     shared = Shared(router)
     with _bound(path) as listening:
+        shared.tasks.repeat(shared.end_stalled_calls, STALL_CHECK_SECONDS)
         try:
             async with accepting(listening, lambda _: CallerConnection(shared)):
                 yield

@@ -1,14 +1,17 @@
 """The table from gRPC methods to their handlers, which every listener serves.
 
 A handler takes a request, or an async iterator of them. A streaming one is an async generator. A unary one returns
-something to await: a coroutine, or a Deferred, which spares a task. A response is a message or its bytes, and a failure
-is one of Warmside's errors.
+something to await: a coroutine, or a Deferred, which spares a task. A response is a message, or its bytes, whole or in
+parts. A failure is one of Warmside's errors.
+
+A handler reserves room with `call_turn` before it loads a large response.
 """
 
+import asyncio
 import logging
 import math
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import aclosing
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import aclosing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -20,15 +23,34 @@ from google.protobuf.message_factory import GetMessageClass
 from warmside.errors import Error
 from warmside.wire import status
 from warmside.wire.clock import now
-from warmside.wire.limits import KEYS_WORTH_A_CALL
+from warmside.wire.limits import KEYS_WORTH_A_CALL, MIB
 from warmside.wire.status import NOT_APPLIED, Code, RpcError
+from warmside.wire.transport.framing import Message, joined
 from warmside_common.admission import Bound
+from warmside_common.room import Room, Turn
 
 log = logging.getLogger(__name__)
 
-_ROUNDING_SECONDS = 0.005
+_ROUNDING_SECONDS = _POLL_SECONDS = 0.005
+_MAX_WAITING_REQUESTS = 1024
+_UPLOAD, _PIPELINE = "PutObject", "Pipeline"
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_turn: ContextVar[Turn | None] = ContextVar("turn", default=None)
+
+
+def call_turn() -> Turn | None:
+    """The turn of the current call. Work for several callers has none, and leaves large values out."""
+    return _turn.get()
+
+
+@contextmanager
+def in_turn(turn: Turn | None) -> Iterator[None]:
+    token = _turn.set(turn)
+    try:
+        yield
+    finally:
+        _turn.reset(token)
 
 
 def call_deadline() -> float:
@@ -51,14 +73,19 @@ class Route:
     bound: Bound
     batch_field: str | None = None
     """The request's list of keys or items, if it has one."""
+    is_drained: bool = False
+    """Whether a stop waits for it. It does not for a call that lasts as long as its caller likes."""
+    is_pipeline: bool = False
+    """Whether each request of its stream takes room, as a single request does. An upload is paced by its handler."""
 
     def weight_of_batch(self, request: Any) -> int:
         """In calls. A key is far more work than its few bytes suggest."""
         return len(getattr(request, self.batch_field)) // KEYS_WORTH_A_CALL if self.batch_field else 0
 
-    def begin(self, request: Any, deadline: float) -> Any:
+    def begin(self, request: Any, deadline: float, turn: Turn | None) -> Any:
         """Call a unary handler. The call then holds one unit of `bound`, which must be given back."""
         _deadline.set(deadline)
+        _turn.set(turn)
         self.bound.take()
         try:
             return self.handler(request)
@@ -66,31 +93,63 @@ class Route:
             self.bound.give_back()
             raise
 
-    async def respond(self, request: Any, deadline: float) -> bytes:
-        outcome = self.begin(request, deadline)
+    async def respond(self, request: Any, deadline: float, turn: Turn | None = None) -> bytes:
+        outcome = self.begin(request, deadline, turn)
         try:
-            return encoded(await outcome)
+            return joined(encoded(await outcome))
         finally:
             self.bound.give_back()
 
-    async def stream(self, request: Any, deadline: float, write: Callable[[bytes], Awaitable[None]]) -> None:
-        _deadline.set(deadline)
+    async def stream(self, request: Any, turn: Turn, write: Callable[[Message], Awaitable[None]]) -> None:
+        _deadline.set(turn.deadline)
+        _turn.set(turn)
         with self.bound:
             async with aclosing(self.handler(request)) as responses:
                 async for response in responses:
-                    await write(encoded(response))
+                    share, turn.response = turn.response, None
+                    response = encoded(response)
+                    await write(response)
+                    del response  # The next one may be long in coming.
+                    if share:
+                        share.release()
 
 
-def encoded(response: Any) -> bytes:
-    return response if type(response) is bytes else response.SerializeToString()
+def encoded(response: Any) -> Message:
+    return response if isinstance(response, (bytes, tuple)) else response.SerializeToString()
 
 
 class Router:
-    def __init__(self) -> None:
+    def __init__(self, medium_room: int = 4 * MIB, large_room: int = 10 * MIB) -> None:
+        """Requests have that much room, and so have responses. While it is handled, a message is copied a few times."""
+        self.requests = Room("requests", medium_room, large_room, _MAX_WAITING_REQUESTS)
+        self.responses = Room("responses", medium_room, large_room)
+        self.in_flight: dict[Turn, Route] = {}
+        """The calls that a stop waits for, from their headers until their answers are sent."""
         self.routes: dict[str, Route] = {}
         self.services: list[str] = []
         self.calls = Bound(10_000, "calls")
         self._streams = Bound(20_000, "open streams")
+
+    def open_turn(self, route: Route, deadline: float) -> Turn:
+        turn = Turn(self.responses, deadline)
+        if route.is_drained:
+            self.in_flight[turn] = route
+        return turn
+
+    def close_turn(self, turn: Turn) -> None:
+        self.in_flight.pop(turn, None)
+        turn.close()
+
+    async def drain(self, seconds: float) -> None:
+        """Wait for the calls that are in flight now, and for later uploads, which a caller may be unable to repeat."""
+        until, earlier = now() + seconds, set(self.in_flight)
+        if earlier:
+            log.info("draining %d calls", len(earlier))
+        while any(turn in earlier or route.takes_stream for turn, route in self.in_flight.items()):
+            if now() >= until:
+                log.warning("some calls have not finished within %g s of the stop", seconds)
+                return
+            await asyncio.sleep(_POLL_SECONDS)
 
     def add(self, proto: FileDescriptor, handlers: object, bounds: Mapping[str, Bound] | None = None) -> None:
         """Route the service of a proto file to the methods of `handlers` with the same names.
@@ -118,6 +177,8 @@ class Router:
             method.server_streaming,
             bound or (self._streams if method.server_streaming else self.calls),
             None if parse else next((name for name in ("keys", "items") if name in fields), None),
+            is_drained=method.name == _UPLOAD or not (method.server_streaming or "wait" in fields),
+            is_pipeline=method.name == _PIPELINE,
         )
 
 

@@ -1,6 +1,7 @@
 """Sends the gathered reads and writes of single keys to the backend, and answers each call.
 
 * Each call has its own outcome. A backend reports progress, so a call does not wait for the other keys of its batch.
+* A batch of reads leaves large values out. Each is then read again alone, in its caller's turn.
 * If one read may have failed its whole batch, each is sent again alone. A write never is, because it could land after a
   later one. The server refuses a bad one by itself.
 """
@@ -17,8 +18,10 @@ from warmside.v1.entry_pb2 import Entry
 from warmside.wire.clock import now
 from warmside_common import masks
 from warmside_common.gathering import Gatherer
+from warmside_common.room import Turn
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import error_of
+from warmside_common.rpc.router import in_turn
 from warmside_common.services.value_backend import Reading, ValueBackend
 
 Group = TypeVar("Group", bound=Hashable)
@@ -37,6 +40,7 @@ class _Call:
     result: Deferred[Any]
     item: Any = None
     deadline: float = math.inf
+    turn: Turn | None = None
     is_answered: bool = False
 
     def answer(self, outcome: object) -> None:
@@ -90,14 +94,15 @@ class _Batcher(abc.ABC, Generic[Group, Reply]):
 
 
 class ReadBatcher(_Batcher[None, Reading]):
-    def read(self, namespace: str, key: str) -> Deferred[Entry | None]:
-        self._add(namespace, None, call := _Call(key, Deferred()))
+    def read(self, namespace: str, key: str, turn: Turn) -> Deferred[Entry | None]:
+        self._add(namespace, None, call := _Call(key, Deferred(), turn=turn))
         return call.result
 
     def _begin(
         self, namespace: str, group: None, calls: list[_Call], on_progress: Callable[[Reading], object]
     ) -> Deferred[Reading]:
-        return self._backend.read(namespace, [call.key for call in calls], None, on_progress)
+        with in_turn(calls[0].turn if len(calls) == 1 else None):
+            return self._backend.read(namespace, [call.key for call in calls], None, on_progress)
 
     def _answer(self, calls: list[_Call], reply: Reading) -> None:
         entries = {entry.key: entry for entry in reply.entries}

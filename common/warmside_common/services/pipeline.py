@@ -11,17 +11,20 @@ from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.fields import field_head
 from warmside.wire.limits import MAX_BATCH_KEYS, MIB
+from warmside.wire.transport.framing import Message, size_of
 from warmside_common.admission import Bound
+from warmside_common.room import Share, Turn
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import failure_of
 from warmside_common.rpc.outbox import Outbox
-from warmside_common.rpc.router import call_deadline, encoded
+from warmside_common.rpc.router import call_deadline, call_turn, encoded
 from warmside_common.services.values import ValueService
 
 _MAX_UNANSWERED = 1024
 _CALLS_PER_ITERATION = 128
 _MAX_UNSENT_BYTES = 8 * MIB
-_FIRST_GUESS, _MIN_GUESS = MIB, MIB // 16
+_READ_BYTES = MIB // 16
+"""A read in flight counts as an unsent answer of this size. A large answer waits for its own room."""
 _FIELDS = {field.name: field.number for field in pb.PipelineAnswer.DESCRIPTOR.fields}
 
 
@@ -29,31 +32,43 @@ class PipelineService:
     def __init__(self, values: ValueService, calls: Bound) -> None:
         self.values = values
         self.calls = calls
-        self.guessed_bytes = _FIRST_GUESS
-        """A read in flight counts as an unsent answer of about the size of the latest ones."""
 
-    async def Pipeline(self, frames: AsyncIterator[pb.PipelineRequest]) -> AsyncGenerator[bytes, None]:
-        pipeline = _Pipeline(self)
+    async def Pipeline(self, frames: AsyncIterator[pb.PipelineRequest]) -> AsyncGenerator[Message, None]:
+        turn = call_turn()
+        assert turn
+        pipeline = _Pipeline(self, turn)
         listener = asyncio.create_task(pipeline.listen(frames))
         try:
             async for answers in pipeline.outbox.frames():
-                yield b"".join(answers)
-                pipeline.note_sent(len(answers))
+                yield _frame_of(answers)
+                pipeline.note_sent(answers)
             await listener
         finally:
             listener.cancel()
 
 
+_Answer = tuple[tuple[bytes, ...], Share | None]
+"""The parts of a PipelineResponse with one answer, and its room. Several responses, concatenated, are one."""
+
+
+def _frame_of(answers: list[_Answer]) -> Message:
+    parts = [part for parts, _ in answers for part in parts]
+    return tuple(parts) if any(share for _, share in answers) else b"".join(parts)
+
+
 class _Pipeline:
-    def __init__(self, service: PipelineService) -> None:
+    def __init__(self, service: PipelineService, turn: Turn) -> None:
+        self._turn = turn
         self._service = service
         self._unanswered = self._reads = 0
         self._some_sent = asyncio.Event()
-        self.outbox: Outbox[bytes] = Outbox()
-        """Encoded PipelineResponses of one answer each. Several of those, concatenated, are one PipelineResponse."""
+        self.outbox: Outbox[_Answer] = Outbox()
 
-    def note_sent(self, answers: int) -> None:
-        self._unanswered -= answers
+    def note_sent(self, answers: list[_Answer]) -> None:
+        self._unanswered -= len(answers)
+        while answers:
+            if share := answers.pop()[1]:
+                share.release()
         self._some_sent.set()
 
     async def listen(self, frames: AsyncIterator[pb.PipelineRequest]) -> None:
@@ -74,7 +89,7 @@ class _Pipeline:
             self.outbox.close()
 
     def _is_full(self) -> bool:
-        owed = self.outbox.bytes + self._reads * self._service.guessed_bytes
+        owed = self.outbox.bytes + self._reads * _READ_BYTES
         return self._unanswered >= _MAX_UNANSWERED or owed >= _MAX_UNSENT_BYTES
 
     async def _until_some_are_sent(self) -> None:
@@ -89,17 +104,18 @@ class _Pipeline:
         except Overloaded as error:
             self._send(call.id, kind, error)
             return
+        turn = self._turn.part(self._turn.deadline) if kind == "get" else None
+        if request := None if turn else self._turn.request:  # A write keeps the room of its request until it ends.
+            request.retain()
         try:
-            result = self._result_of(call, kind, arrived)
+            result = service.values.get(call.get, turn) if turn else self._write(call, kind, arrived)
         except Exception as error:
             result = Deferred(error)
         self._reads += kind == "get"
-        result.deliver_to(partial(self._end, call.id, kind))
+        result.deliver_to(partial(self._end, call.id, kind, turn, request))
 
-    def _result_of(self, call: pb.PipelineCall, kind: str, arrived: float) -> Deferred[Any]:
+    def _write(self, call: pb.PipelineCall, kind: str, arrived: float) -> Deferred[Any]:
         values = self._service.values
-        if kind == "get":
-            return values.Get(call.get)
         deadline = arrived + seconds_in(call.timeout) if call.HasField("timeout") else call_deadline()
         if kind == "set":
             return values.set(call.set, deadline)
@@ -107,18 +123,19 @@ class _Pipeline:
             return values.delete(call.delete, deadline)
         raise InvalidArgument("a call is one of get, set and delete")
 
-    def _end(self, call_id: int, kind: str, outcome: Any) -> None:
-        service, size = self._service, self._send(call_id, kind, outcome)
-        service.calls.give_back()
-        if kind == "get":
-            self._reads -= 1
-            service.guessed_bytes = max(size, service.guessed_bytes // 2, _MIN_GUESS)
+    def _end(self, call_id: int, kind: str, turn: Turn | None, request: Share | None, outcome: Any) -> None:
+        self._send(call_id, kind, outcome, turn.response if turn else None)
+        self._service.calls.give_back()
+        self._reads -= kind == "get"
+        if request:
+            request.release()
 
-    def _send(self, call_id: int, kind: str, outcome: Any) -> int:
+    def _send(self, call_id: int, kind: str, outcome: Any, share: Share | None = None) -> None:
         if isinstance(outcome, Exception):
             kind, outcome = "failure", failure_of(outcome)
-        content = encoded(outcome)
-        head = pb.PipelineAnswer(id=call_id).SerializeToString() + field_head(_FIELDS[kind], len(content))
-        size = len(head) + len(content)
-        self.outbox.put(field_head(pb.PipelineResponse.ANSWERS_FIELD_NUMBER, size) + head + content, size)
-        return size
+        length = size_of(content := encoded(outcome))
+        head = pb.PipelineAnswer(id=call_id).SerializeToString() + field_head(_FIELDS[kind], length)
+        size = len(head) + length
+        head = field_head(pb.PipelineResponse.ANSWERS_FIELD_NUMBER, size) + head
+        parts = (head, content) if isinstance(content, bytes) else (head, *content)
+        self.outbox.put((parts, share), 0 if share else size)

@@ -21,7 +21,8 @@ def check_fetch(request: link.FetchRequest) -> None:
         raise InvalidArgument("a fetch names each key once, with one version")
 
 
-def check_commit(request: link.CommitRequest) -> None:
+def check_commit(request: link.CommitRequest) -> int:
+    """Returns the size of its values."""
     request.namespace = check_namespace(request.namespace)
     check_batch(items := request.items)
     operation, keys, total = request.operation, set(), 0
@@ -35,6 +36,7 @@ def check_commit(request: link.CommitRequest) -> None:
         raise InvalidArgument("a key occurs twice in the batch")
     if total > limits.MAX_BATCH_BYTES:
         raise InvalidArgument(f"a batch has at most 32 MiB of values, but this has {total:,} bytes")
+    return total
 
 
 def check_stored(item: Item | SetRequest) -> int:

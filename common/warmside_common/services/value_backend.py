@@ -44,7 +44,8 @@ class Hits(NamedTuple):
 class LocalCache(Protocol):
     """A host's own copies. A sidecar has them, and a server does not.
 
-    Lookups skip key validation, because only valid keys are cached.
+    Lookups skip key validation, because only valid keys are cached. They also skip large values, which
+    `ValueBackend.read` loads in its caller's turn.
     """
 
     def from_memory(self, namespace: str, keys: Sequence[str]) -> Hits: ...

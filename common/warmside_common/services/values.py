@@ -1,5 +1,6 @@
 """ValueService, for server and sidecar."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from contextlib import aclosing
 from functools import partial
@@ -9,16 +10,18 @@ from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as link
 from warmside.v1 import values_pb2 as pb
 from warmside.v1.entry_pb2 import TIER_MEMORY, Entry, Item
-from warmside.wire import limits
+from warmside.wire import limits, values
 from warmside.wire.clock import now
 from warmside.wire.fields import field_head
 from warmside.wire.limits import check_batch, check_key, check_keys, check_namespace
+from warmside.wire.transport.framing import Message
 from warmside_common.metrics.reads import MISS, ReadStats
+from warmside_common.room import SMALL_BYTES, Turn
 from warmside_common.rpc.deferred import Deferred
-from warmside_common.rpc.router import call_deadline
+from warmside_common.rpc.router import call_deadline, call_turn
 from warmside_common.services.batching import ReadBatcher, WriteBatcher, timeout_until
 from warmside_common.services.validation import check_commit, check_stored, distinct_keys, page_size
-from warmside_common.services.value_backend import MAX_HIT_BYTES, Hits, LocalCache, Reading, ValueBackend
+from warmside_common.services.value_backend import Hits, LocalCache, Reading, ValueBackend
 
 _DEFAULT_MOST_USED = 10
 _ITEM_FIELDS = frozenset(Item.DESCRIPTOR.fields_by_name)
@@ -36,6 +39,25 @@ def _item_fields(request: pb.SetRequest | pb.TouchRequest | pb.TouchManyRequest)
 
 def _applied(response: link.CommitResponse) -> int:
     return sum(outcome.applied for outcome in response.outcomes)
+
+
+def _entry_parts(entry: Entry) -> tuple[bytes, ...]:
+    """The entry as the first field of a response. A value is copied once, where serializing would copy it twice."""
+    kind, payload = values.split(entry.value) if entry.HasField("value") else (0, b"")
+    if len(payload) <= SMALL_BYTES:
+        encoded = entry.SerializeToString()
+        return (field_head(pb.GetResponse.ENTRY_FIELD_NUMBER, len(encoded)) + encoded,)
+    details = Entry(**{field.name: content for field, content in entry.ListFields() if field.name != "value"})
+    head = field_head(kind, len(payload))
+    head = details.SerializeToString() + field_head(Entry.VALUE_FIELD_NUMBER, len(head) + len(payload)) + head
+    return field_head(pb.GetResponse.ENTRY_FIELD_NUMBER, len(head) + len(payload)) + head, payload
+
+
+def _own_turn() -> Turn:
+    turn = call_turn()
+    if turn is None:
+        raise InvalidArgument("values are not read by a call on the Link")
+    return turn
 
 
 class ValueService:
@@ -71,38 +93,52 @@ class ValueService:
     def set(self, request: pb.SetRequest, deadline: float) -> Deferred[pb.SetResponse]:
         namespace, _, size = check_namespace(request.namespace), check_key(request.key), check_stored(request)
         item, size = _item_fields(request), size + len(request.key) + sum(map(len, request.tags))
-        outcome = self._writer.write(namespace, link.OPERATION_SET, request.fencing_token, item, size, deadline)
-        return outcome.then(partial(self._note_set, request))
+        note = partial(self._note_set, request.key, request.if_claimed)
+        if size > SMALL_BYTES:
+            commit = self._commit(request, link.OPERATION_SET, [item], deadline)
+            return commit.then(lambda response: note(response.outcomes[0]))
+        return self._writer.write(namespace, link.OPERATION_SET, request.fencing_token, item, size, deadline).then(note)
 
     def delete(self, request: pb.DeleteRequest, deadline: float) -> Deferred[pb.DeleteResponse]:
         namespace, item = check_namespace(request.namespace), {"key": check_key(request.key)}
         outcome = self._writer.write(namespace, link.OPERATION_DELETE, request.fencing_token, item, 0, deadline)
         return outcome.then(lambda outcome: pb.DeleteResponse(deleted=outcome.applied))
 
-    def Get(self, request: pb.GetRequest) -> Deferred[bytes]:
+    def get(self, request: pb.GetRequest, turn: Turn) -> Deferred[Message]:
         if (hit := self._hit(request)) is not None:
             return Deferred(hit)
         namespace, began = check_namespace(request.namespace), now()
-        return self._reader.read(namespace, check_key(request.key)).then(partial(self._answer_read, namespace, began))
+        turn.reads_table = request.reads_table
+        entry = self._reader.read(namespace, check_key(request.key), turn)
+        return entry.then(partial(self._answer_read, namespace, began))
 
-    async def GetMany(self, request: pb.GetManyRequest) -> bytes:
+    def Get(self, request: pb.GetRequest) -> Deferred[Message]:
+        return self.get(request, _own_turn())
+
+    async def GetMany(self, request: pb.GetManyRequest) -> Message:
         check_batch(request.keys)
         namespace, keys = check_namespace(request.namespace), list(dict.fromkeys(request.keys))
-        hits = self._hits(self._local, namespace, keys) if self._local and not request.peek else Hits(b"", 0, (), keys)
+        local = None if request.peek else self._local
+        hits = await self._hits(local, namespace, keys) if local else Hits(b"", 0, (), keys)
         others = check_keys(hits.others)
         if not request.peek:
             others = [key for key in others if not self._counts_as_absent(namespace, key)]
-        if not others or len(hits.encoded) >= MAX_HIT_BYTES:
-            return hits.encoded + pb.GetManyResponse(deferred_keys=others).SerializeToString()
+        if not others or len(hits.encoded) > SMALL_BYTES:  # It must not wait for more room while it has some.
+            return hits.encoded, pb.GetManyResponse(deferred_keys=others).SerializeToString()
         entries, deferred, _ = await (self._backend.peek if request.peek else self._read)(namespace, others)
-        return hits.encoded + pb.GetManyResponse(entries=entries, deferred_keys=deferred).SerializeToString()
+        if not _own_turn().response:
+            return hits.encoded + pb.GetManyResponse(entries=entries, deferred_keys=deferred).SerializeToString()
+        parts = (part for entry in entries for part in _entry_parts(entry))
+        return hits.encoded, *parts, pb.GetManyResponse(deferred_keys=deferred).SerializeToString()
 
     def Set(self, request: pb.SetRequest) -> Deferred[pb.SetResponse]:
         return self.set(request, call_deadline())
 
     def SetMany(self, request: pb.SetManyRequest) -> Deferred[pb.SetManyResponse]:
+        keys, tokens = [item.key for item in request.items], [item.if_claimed for item in request.items]
+
         def results(response: link.CommitResponse) -> pb.SetManyResponse:
-            return pb.SetManyResponse(results=map(self._note_set, request.items, response.outcomes))
+            return pb.SetManyResponse(results=map(self._note_set, keys, tokens, response.outcomes))
 
         return self._commit(request, link.OPERATION_SET, request.items).then(results)
 
@@ -169,20 +205,19 @@ class ValueService:
             self._reads.count(namespace, MISS)
         return is_absent
 
-    def _note_set(self, item: Item | pb.SetRequest, outcome: link.Outcome) -> pb.SetResponse:
-        if outcome.applied and (token := item.if_claimed):
-            self._on_claim_used(token, item.key)
+    def _note_set(self, key: str, token: int, outcome: link.Outcome) -> pb.SetResponse:
+        if outcome.applied and token:
+            self._on_claim_used(token, key)
         return pb.SetResponse(stored=outcome.applied, version=outcome.entry.version)
 
-    def _answer_read(self, namespace: str, began: float, entry: Entry | None) -> bytes:
+    def _answer_read(self, namespace: str, began: float, entry: Entry | None) -> Message:
         """Count the read, and return its GetResponse."""
         self._reads.timings[MISS if entry is None else entry.source].observe(now() - began)
         if entry is None:
             self._reads.count(namespace, MISS)
             return b""
         self._reads.count_hit(namespace, entry)
-        encoded = entry.SerializeToString()
-        return field_head(pb.GetResponse.ENTRY_FIELD_NUMBER, len(encoded)) + encoded
+        return _entry_parts(entry)
 
     async def _read(self, namespace: str, keys: list[str]) -> Reading:
         """Read keys that memory lacks, and count the outcomes."""
@@ -194,8 +229,12 @@ class ValueService:
         self._reads.time(reading.entries, bool(misses), now() - began)
         return reading
 
-    def _hits(self, local: LocalCache, namespace: str, keys: Sequence[str]) -> Hits:
-        began, hits = now(), local.from_memory(namespace, keys)
+    async def _hits(self, local: LocalCache, namespace: str, keys: Sequence[str]) -> Hits:
+        began, hits, turn = now(), local.from_memory(namespace, keys), _own_turn()
+        if not turn.reserve_now(size := len(hits.encoded)):
+            del hits  # A crowd may wait here.
+            await turn.reserve(size)
+            hits = local.from_memory(namespace, keys)
         if hits.found:
             self._reads.count(namespace, TIER_MEMORY, hits.found)
             for seconds, cost in hits.computations:
@@ -205,13 +244,24 @@ class ValueService:
         return hits
 
     def _commit(
-        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any]
+        self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any], deadline: float | None = None
     ) -> Deferred[link.CommitResponse]:
         """An item may be a dict of its fields, which saves a copy of its value."""
         request = link.CommitRequest(
             namespace=write.namespace, operation=operation, items=items, fencing_token=write.fencing_token
         )
-        check_commit(request)
-        request.timeout = timeout_until(call_deadline())
+        size, deadline = check_commit(request), deadline or call_deadline()
         self._writer.flush(request.namespace)
-        return self._backend.write(request)
+        if size <= SMALL_BYTES:
+            return self._write(request, deadline)
+        # In the next loop iteration the caller's own request has been freed, which is one copy fewer at the peak.
+        response: Deferred[link.CommitResponse] = Deferred()
+        asyncio.get_running_loop().call_soon(lambda: self._write(request, deadline).deliver_to(response.settle))
+        return response
+
+    def _write(self, request: link.CommitRequest, deadline: float) -> Deferred[link.CommitResponse]:
+        request.timeout = timeout_until(deadline)
+        try:
+            return self._backend.write(request)
+        except Exception as error:
+            return Deferred(error)

@@ -103,6 +103,7 @@ class Membership:
         self.address = ""
         self._term: Term | None = None
         self._term_ended = 0.0
+        self._is_stopping = False
         self._doubts = self._reported_doubts = 0
         """How often this server has found that the fleet must confirm every copy, and how many of those it knows of."""
         self._unknown_outcomes = Tasks()
@@ -130,7 +131,7 @@ class Membership:
 
     async def term(self) -> Term:
         """The term in which to handle a request. It waits through the short gap between two terms."""
-        if not self._serving.is_set():
+        if not (self._serving.is_set() or self._is_stopping):
             await wait_for_event(self._serving, self._term_ended + _WAIT_FOR_TERM_SECONDS - now())
         if self._term is None or not self.is_serving():
             raise Unavailable(f"the server has no lease: {self._errors.get('fleet', 'it is joining the fleet')}")
@@ -176,6 +177,7 @@ class Membership:
         await self._serving.wait()
 
     async def stop(self) -> None:
+        self._is_stopping = True
         await self._tasks.cancel()
         await self.grace.aclose()
         if self._term:

@@ -1,14 +1,17 @@
 """LinkService: opens a session for each Link, and serves the calls that travel beside it."""
 
 import asyncio
+import math
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 
 from warmside.errors import InvalidArgument
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.status_pb2 import Activity
-from warmside.wire.limits import MAX_BATCH_BYTES, check_namespace
+from warmside.wire.clock import now
+from warmside.wire.limits import check_namespace
 from warmside_common.rpc.link_version import LINK_VERSION, check_link_versions
-from warmside_common.rpc.router import Router
+from warmside_common.rpc.router import Router, call_deadline
+from warmside_common.services.batching import timeout_until
 from warmside_common.services.validation import check_claims, check_commit, check_contend, check_fetch
 from warmside_server.coherence.membership import Membership
 from warmside_server.coherence.subscribers import Subscribers
@@ -49,10 +52,12 @@ class LinkService:
 
     async def Fetch(self, request: pb.FetchRequest) -> pb.FetchResponse:
         check_fetch(request)
-        return await self._values.fetch(request, MAX_BATCH_BYTES)
+        return await self._values.fetch(request)
 
     async def Commit(self, request: pb.CommitRequest) -> pb.CommitResponse:
         check_commit(request)
+        # The request may have waited for room, and its own timeout would count only from now.
+        request.timeout = timeout_until(min(call_deadline(), now() + (request.timeout or math.inf)))
         return await self._values.write(request)
 
     async def RecordHits(self, request: pb.RecordHitsRequest) -> pb.RecordHitsResponse:

@@ -42,10 +42,17 @@ class Monitoring:
     _links: LinkService
 
     def __post_init__(self) -> None:
-        self.has_lease = self.is_ready = self._membership.is_serving
+        self.has_lease = self._membership.is_serving
+        self._is_draining = False
         self._redis_usage: RedisUsage | None = None
         self._redis_refusal = ""
         self._slots: SlotCounts | None = None
+
+    def begin_draining(self) -> None:
+        self._is_draining = True
+
+    def is_ready(self) -> bool:
+        return self.has_lease() and not self._is_draining
 
     async def refresh(self) -> None:
         """Fetch the figures that need a call, so that a scrape never waits for a store."""

@@ -61,6 +61,8 @@ class Stored(NamedTuple):
     expires: int = 0
     lifetime: int = 0
     record: bytes | None = None
+    size: int = 0
+    """Of the record, also if a read had no room for it."""
 
 
 class Store(Protocol):

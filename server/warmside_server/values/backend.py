@@ -17,7 +17,8 @@ from warmside_common import masks, records
 from warmside_common.admission import Bound
 from warmside_common.metrics.reads import HitBatch, ReadStats
 from warmside_common.rpc.deferred import Deferred
-from warmside_common.rpc.router import seconds_left
+from warmside_common.rpc.router import call_turn, seconds_left
+from warmside_common.services.fetching import fetch_in_turn
 from warmside_common.services.value_backend import Reading
 from warmside_common.tasks import Tasks
 from warmside_server.coherence.broadcaster import Broadcaster
@@ -28,7 +29,7 @@ from warmside_server.coherence.term import Term
 from warmside_server.offload import Offloader
 from warmside_server.stores.base import TIMEOUT_SECONDS, Store, Stored, Wanted
 from warmside_server.stores.postgres.store import PostgresStore
-from warmside_server.values.mutations import Mutation, stamp_times
+from warmside_server.values.mutations import TOO_LATE, Mutation, stamp_times
 from warmside_server.values.policies import Policies
 from warmside_server.values.store_calls import StoreCalls
 
@@ -68,7 +69,13 @@ class Values:
         """Long enough for a sidecar to give up on a frozen server, and renew through another."""
         subscribers.listeners.of_values.append(self._reset_cleared)
 
-    async def fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
+    async def fetch(self, request: link.FetchRequest) -> link.FetchResponse:
+        if not (request.max_bytes and (turn := call_turn())):
+            return await fetch_in_turn(partial(self._fetch, request))
+        await turn.reserve(budget := min(request.max_bytes, MAX_BATCH_BYTES))
+        return await self._fetch(request, budget)
+
+    async def _fetch(self, request: link.FetchRequest, budget: int) -> link.FetchResponse:
         response = link.FetchResponse()
         await self.fetch_into(response, await self._membership.term(), request, budget)
         return response
@@ -102,7 +109,7 @@ class Values:
             entry = fetched.entry
             if stored.record is None or len(stored.record) > budget:
                 if stored.version != known:
-                    fetched.deferred = True
+                    fetched.deferred, fetched.size = True, stored.size
                     continue
                 entry.version = known
             elif not records.unpack_into(entry, namespace, key, stored.record) or entry.version != stored.version:
@@ -139,7 +146,7 @@ class Values:
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
-        return Reading.of_fetch(request, await self.fetch(request, MAX_BATCH_BYTES))
+        return Reading.of_fetch(request, await self.fetch(request))
 
     def write(
         self, request: link.CommitRequest, on_progress: OnProgress | None = None
@@ -228,12 +235,12 @@ class Values:
                 raise InvalidArgument(f"only durable namespaces take a fencing token, and {request.namespace!r} is not")
             store = self._durable.under_token(request.fencing_token)
         mutation = Mutation(request, response, policy, store)
-        await mutation.prepare(self._membership.new_version, self._offloader)
+        await mutation.prepare(self._membership.new_version, self._offloader, deadline)
         term.check_lease(durable=policy.durable)
         # A caller that has timed out may write the key again, and this write must not overwrite that one.
         cutoff = min(now() + TIMEOUT_SECONDS, term.deadline, deadline)
         if now() >= cutoff:
-            raise Unavailable("the server could not begin the write before its deadline")
+            raise Unavailable(TOO_LATE)
         try:
             await mutation.apply(self._store_calls, cutoff)
             if policy.durable and term.has_outlived_postgres:  # Another server may still read the former primary.

@@ -6,9 +6,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any
 
-from warmside.errors import Error, InvalidArgument, Overloaded
+from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable
 from warmside.v1 import link_pb2 as pb
 from warmside.v1.entry_pb2 import Entry, Item
+from warmside.wire.clock import now
 from warmside.wire.durations import LAST_SECOND, NEVER_SECONDS, milliseconds_in, set_milliseconds
 from warmside.wire.limits import ANY_VERSION, MAX_TTL_SECONDS
 from warmside_common import records
@@ -28,6 +29,7 @@ _CHANGE_KINDS = {
 }
 _NEVER = Expiry(NEVER_SECONDS * 1000, relative=False)
 _NO_ENTRY = Entry()
+TOO_LATE = "the server could not begin the write before its deadline"
 _LEFT_OUT = "the store is too slow to begin this write in time"
 
 
@@ -55,7 +57,7 @@ class Mutation:
         kind = _CHANGE_KINDS[request.operation]
         self.changes = [pb.Change(kind=kind, namespace=request.namespace, name=name) for name in names]
 
-    async def prepare(self, new_version: Callable[[], int], offloader: Offloader) -> None:
+    async def prepare(self, new_version: Callable[[], int], offloader: Offloader, deadline: float) -> None:
         """Do the slow work that has no side effects."""
         if self._request.operation == pb.OPERATION_CLEAR:
             self._response.cleared = await self._store.count(self._namespace)
@@ -63,7 +65,7 @@ class Mutation:
             versions = [new_version() for _ in self._names]
             predecessors = await read_predecessors(self._store, self._namespace, self._items)
             await offloader.run(
-                partial(self._make_records, versions, predecessors), [item.value for item in self._items]
+                partial(self._make_records, versions, predecessors, deadline), [item.value for item in self._items]
             )
 
     async def apply(self, calls: StoreCalls, cutoff: float) -> None:
@@ -88,7 +90,11 @@ class Mutation:
             case pb.OPERATION_CLEAR:
                 await store.clear(namespace, cutoff)
 
-    def _make_records(self, versions: list[int], predecessors: dict[str, Entry], digest: Digest) -> None:
+    def _make_records(
+        self, versions: list[int], predecessors: dict[str, Entry], deadline: float, digest: Digest
+    ) -> None:
+        if now() >= deadline:  # It has waited behind others, and hashing it would only delay the next.
+            raise Unavailable(TOO_LATE)
         for item, version, change in zip(self._items, versions, self.changes, strict=True):
             outcome = self._response.outcomes.add()
             try:

@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
 from warmside.errors import Unavailable
 from warmside.v1.entry_pb2 import TIER_DISK, Entry
-from warmside.wire.limits import MAX_BATCH_BYTES, MIB
+from warmside.wire.limits import MIB
 from warmside_common import records
 from warmside_common.tasks import Tasks
 from warmside_sidecar.disk.index import MAX_ROWS, PAGE, DiskIndex, in_pages
@@ -18,7 +18,7 @@ from warmside_sidecar.disk.worker import Disk
 _MAX_INLINE_BYTES = 32 * 1024
 _MAX_UNWRITTEN_BYTES = 20 * MIB
 _MAX_UNWRITTEN = 20_000
-_GATHER_SECONDS = 0.1
+_GATHER_SECONDS, _MAX_GATHERED_BYTES = 0.1, 4 * MIB
 
 Name = tuple[str, str]
 
@@ -78,10 +78,12 @@ class DiskValues:
         job = self._unwritten.get((namespace, key))
         return bool(job.record) if job else self.disk.may_have(namespace, key)
 
-    async def recall(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
-        """Read the keys' entries. Keys that do not fit in one reply are left out."""
+    async def recall(
+        self, namespace: str, keys: Sequence[str], admits: Callable[[int], bool]
+    ) -> dict[str, Entry | None]:
+        """Read the keys' entries. A key is left out unless `admits`, on the disk's thread, allows its size."""
         unwritten = {key: job.record for key in keys if (job := self._unwritten.get((namespace, key)))}
-        read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten)
+        read = partial(_read_all, namespace=namespace, keys=keys, unwritten=unwritten, admits=admits)
         entries, items = await self.disk.run(read, None) or (dict.fromkeys(keys), [])
         for item in items:
             self._note_use(item)
@@ -117,7 +119,7 @@ class DiskValues:
     async def _write_soon(self) -> None:
         try:
             while self._unwritten or self._used:
-                await asyncio.sleep(_GATHER_SECONDS)
+                await asyncio.sleep(_GATHER_SECONDS if self._unwritten_bytes < _MAX_GATHERED_BYTES else 0)
                 await self.write_all()
         finally:
             self._write_planned = False
@@ -175,22 +177,22 @@ def _replace(index: DiskIndex, jobs: dict[Name, _Unwritten]) -> dict[Name, int]:
 
 
 def _read_all(
-    index: DiskIndex, namespace: str, keys: Sequence[str], unwritten: dict[str, bytes]
+    index: DiskIndex, namespace: str, keys: Sequence[str], unwritten: dict[str, bytes], admits: Callable[[int], bool]
 ) -> tuple[dict[str, Entry | None], list[int]]:
     """The entries, and the items of those that the index has."""
     entries: dict[str, Entry | None] = {}
-    items, room = [], MAX_BATCH_BYTES
+    items = []
     for key in keys:
         found = None if key in unwritten else index.find(namespace, key)
-        record = _read(index, found) if found else unwritten.get(key, b"")
+        record = _read(index, found, admits) if found else _admitted(unwritten.get(key, b""), admits)
+        if record is None:
+            continue
         entries[key] = _entry_in(record, namespace, key)
         if found and entries[key]:
             items.append(found)
         elif found:
             with index.transaction():
                 index.remove(found)
-        if (room := room - len(record)) <= 0:
-            break
     return entries, items
 
 
@@ -204,10 +206,15 @@ def _entry_in(record: bytes | None, namespace: str, key: str) -> Entry | None:
     return entry
 
 
-def _read(index: DiskIndex, item: int) -> bytes:
+def _admitted(record: bytes, admits: Callable[[int], bool]) -> bytes | None:
+    return record if admits(len(record)) else None
+
+
+def _read(index: DiskIndex, item: int, admits: Callable[[int], bool]) -> bytes | None:
     if rows := index.run("SELECT record FROM records WHERE item = ?", item):
-        return bytes(rows[0][0])
+        return _admitted(bytes(rows[0][0]), admits)
     try:
-        return index.file_of(item).read_bytes()
+        file = index.file_of(item)
+        return file.read_bytes() if admits(file.stat().st_size) else None
     except FileNotFoundError:
         return b""

@@ -19,6 +19,7 @@ from warmside.wire.methods import link as rpc
 from warmside.wire.status import Code, RpcError
 from warmside.wire.transport.aio import Channel, Stream
 from warmside_common.admission import Bound
+from warmside_common.process.lifecycle import DRAIN_SECONDS
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.failures import error_of
 from warmside_common.rpc.link_version import LINK_VERSION, check_link_versions
@@ -27,7 +28,6 @@ from warmside_common.tasks import Tasks
 from warmside_sidecar.link.window import SendWindow
 
 _FIRST_LEASE_SECONDS = 1.5
-_GOODBYE_SECONDS = 1.0
 _HEARTBEATS_PER_LEASE = 8
 _MAX_FRAME_BYTES = MIB
 _MAX_FRAME_WEIGHT = 16
@@ -103,7 +103,7 @@ class Session(Remote):
                 self._end()
 
     async def aclose(self, grace: float = 0) -> None:
-        await super().aclose(max(grace, _GOODBYE_SECONDS * self._leaving))
+        await super().aclose(max(grace, DRAIN_SECONDS * self._leaving))
 
     def leave(self) -> None:
         """Give up the lease. The goodbye follows the last reply, so that no write's outcome is lost."""

@@ -1,13 +1,12 @@
 """Turns records straight into the bytes of a reply. Building messages would cost several times the hit itself."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 from warmside.v1.entry_pb2 import TIER_MEMORY, Computation, Entry
 from warmside.wire.fields import field_head
 from warmside.wire.table import COMPUTATION, RECORD, SHAPE, TAG_BUCKETS, field_of
-from warmside.wire.table_reader import Find
 from warmside_common.services.value_backend import MAX_HIT_BYTES, Hit, Hits
 
 _ENTRIES = 1
@@ -19,7 +18,7 @@ _COMPUTATION_HEAD = field_head(Entry.COMPUTATION_FIELD_NUMBER, _COMPUTATION.size
 _SECONDS, _COST = (number << 3 | 1 for number in (Computation.SECONDS_FIELD_NUMBER, Computation.COST_FIELD_NUMBER))
 
 
-def encode_hits(find: Find, namespace: str, keys: Iterable[str]) -> Hits:
+def encode_hits(find: Callable[[str], bytes | None], namespace: str, keys: Iterable[str]) -> Hits:
     parts: list[bytes] = []
     others: list[str] = []
     computations: list[tuple[float, ...]] = []

@@ -14,6 +14,7 @@ from warmside.wire.table import PIECE, UNIT, Layout, read_record
 from warmside_sidecar.memory.arena import Arena, Extent
 from warmside_sidecar.memory.eviction import zeros
 
+_MAX_COPIED_BYTES = 64 * 1024
 _SLACK = 1 / 32
 """This much of the arena stays free, so that most records find a hole and stay in one piece."""
 
@@ -59,6 +60,11 @@ class Table:
     def next_number(self) -> int:
         return self._spare_numbers[-1] if self._spare_numbers else self.numbers_issued
 
+    def size_of(self, number: int) -> int:
+        """The bytes that the record takes, which are a few more than it has."""
+        later = self._later_extents.get(number)
+        return UNIT * (self._lengths[number] + (sum(later[1::2]) if later else 0))
+
     def read(self, number: int) -> bytes | None:
         try:
             return read_record(self._mapping, self._starts[number], self._layout.seed)
@@ -91,7 +97,7 @@ class Table:
 
     def _write(self, extents: list[Extent], record: bytes) -> None:
         checksum = xxh3_64_intdigest(record, self._layout.seed)
-        if len(extents) == 1:
+        if len(extents) == 1 and len(record) <= _MAX_COPIED_BYTES:
             at = extents[0][0] * UNIT
             self._mapping[at : at + PIECE.size + len(record)] = PIECE.pack(len(record), 0, checksum) + record
             return

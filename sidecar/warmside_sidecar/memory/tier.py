@@ -24,6 +24,7 @@ from warmside.wire.table import (
     payload_of,
 )
 from warmside.wire.table_reader import table_reader
+from warmside_common.room import SMALL_BYTES
 from warmside_common.services.value_backend import Hit, Hits
 from warmside_sidecar.memory.eviction import POLICIES, zeros
 from warmside_sidecar.memory.replies import encode_hit, encode_hits
@@ -76,6 +77,7 @@ class MemoryTier:
         self._hits_reported = zeros("Q", layout.entries)
         self._expiries = array("d", [0]) * layout.entries
         self._unsaved = bytearray(layout.entries)
+        self._large: set[int] = set()
         self._swept = self._saved = 0
         self.evictions = 0
 
@@ -94,14 +96,25 @@ class MemoryTier:
     def hit(self, namespace: str, key: str) -> Entry | None:
         """The entry, if it may be served now."""
         record = self._table_reader(namespace)(key)
-        return _with_value(details_of(record, key), record) if record else None
+        if not record:
+            return None
+        entry, payload = details_of(record, key), payload_of(record)
+        del record  # A large value would be in memory three times.
+        values.fill(entry.value, *payload)
+        return entry
 
     def encoded_hit(self, namespace: str, key: str) -> Hit | None:
-        record = self._table_reader(namespace)(key)
+        record = self._find_small(namespace, key) if self._large else self._table_reader(namespace)(key)
         return encode_hit(namespace, record) if record else None
 
     def hits(self, namespace: str, keys: Iterable[str]) -> Hits:
-        return encode_hits(self._table_reader(namespace), namespace, keys)
+        find = partial(self._find_small, namespace) if self._large else self._table_reader(namespace)
+        return encode_hits(find, namespace, keys)
+
+    def size_of(self, namespace: str, key: str) -> int:
+        """Of the key's copy, confirmed or not, or 0."""
+        number = self._number_of(namespace, key)
+        return 0 if number is None else self._table.size_of(number)
 
     def recall(self, namespace: str, key: str) -> Entry | None:
         """The entry, confirmed or not."""
@@ -147,6 +160,8 @@ class MemoryTier:
         group = self._groups.get(namespace) or self._groups.setdefault(namespace, _Group(namespace, durable))
         self._group_of[number] = group
         group.entries += 1
+        if size > SMALL_BYTES:
+            self._large.add(number)
         self._registrations[number], self._expiries[number] = confirmation.registration, confirmation.expiry
         self._hits_reported[number], self._unsaved[number] = 0, is_unsaved
         return True
@@ -192,6 +207,9 @@ class MemoryTier:
                 self.sweep()
                 await asyncio.sleep(0)
 
+    def _find_small(self, namespace: str, key: str) -> bytes | None:
+        return None if self._number_of(namespace, key) in self._large else self._table_reader(namespace)(key)
+
     def _number_of(self, namespace: str, key: str) -> int | None:
         return self._table.number_of(self._table.fingerprint(name_of(namespace, key)))
 
@@ -224,6 +242,7 @@ class MemoryTier:
         if not group.entries and not group.cleared:
             del self._groups[group.namespace]
         self._group_of[number], self._unsaved[number] = None, False
+        self._large.discard(number)
         self._policy.remove(number)
         self._table.remove(number)
 

@@ -12,6 +12,7 @@ from warmside.wire.methods import link as link_rpc
 from warmside.wire.methods import values as values_rpc
 from warmside_common.rpc.deferred import Deferred
 from warmside_common.rpc.router import seconds_left
+from warmside_common.services.fetching import fetch_in_turn
 from warmside_common.services.value_backend import Reading
 from warmside_common.tasks import Tasks
 from warmside_sidecar.link.uplink import Link
@@ -52,7 +53,12 @@ class Values:
 
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
-        return Reading.of_fetch(request, await self._link.call(link_rpc.FETCH, request))
+
+        async def fetch(max_bytes: int) -> link.FetchResponse:
+            request.max_bytes = max_bytes
+            return await self._link.call(link_rpc.FETCH, request)
+
+        return Reading.of_fetch(request, await fetch_in_turn(fetch))
 
     async def invalidate_prefix(self, request: pb.InvalidatePrefixRequest) -> pb.InvalidatePrefixResponse:
         session = await self._link.session()

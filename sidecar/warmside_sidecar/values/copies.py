@@ -5,13 +5,13 @@ that is replaced before then costs the SSD nothing.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from warmside.v1.entry_pb2 import Entry
 from warmside.v1.link_pb2 import Placement
+from warmside.wire import values
 from warmside.wire.clock import now
-from warmside.wire.limits import MAX_BATCH_BYTES
 from warmside_sidecar.disk.values import DiskValues
 from warmside_sidecar.memory.tier import Confirmation, MemoryTier
 from warmside_sidecar.values.absences import Absences
@@ -46,16 +46,6 @@ class Copies:
         if disk:
             disk.disk.on_evicted.append(self._left_disk)
 
-    def recall_from_memory(self, namespace: str, keys: Sequence[str]) -> dict[str, Entry | None]:
-        """The copies in memory, confirmed or not. Keys that do not fit in one reply are left out."""
-        copies: dict[str, Entry | None] = {}
-        room = MAX_BATCH_BYTES
-        for key in keys:
-            copies[key] = entry = self.memory.recall(namespace, key)
-            if entry and (room := room - entry.ByteSize()) <= 0:
-                break
-        return copies
-
     def promote_from_disk(self, namespace: str, entry: Entry) -> Placement | None:
         """The placement of a copy that was read from the SSD, if it may be served now. It then moves up to memory."""
         known = self._on_disk.get(name := (namespace, entry.key))
@@ -78,7 +68,7 @@ class Copies:
         self.absences.drop(*name)
         self._keeps += 1
         is_unsaved = bool(self.disk) and placement.disk and not on_disk
-        may_wait = is_unsaved and entry.value.ByteSize() <= _MAX_BYTES_SAVED_LATER
+        may_wait = is_unsaved and len(values.split(entry.value)[1]) <= _MAX_BYTES_SAVED_LATER
         in_memory = self.memory.put(namespace, entry, confirmation, durable=durable, is_unsaved=may_wait)
         if on_disk and placement.disk:
             self._note_on_disk(namespace, entry, confirmation, durable)

@@ -6,7 +6,7 @@ kept, and an invalidation voids the flight for that key. Its readers still get t
 write returned. Readers of one key share a fetch for as long as its answer is sure to be kept.
 
 A key that ends with no copy here gives its registration back. Values that are too large for the Link come in a second
-request beside it, under the same registration.
+request beside it, under the same registration. That request waits for room, and keeps it until its readers have theirs.
 """
 
 import asyncio
@@ -16,8 +16,11 @@ from typing import Any
 from warmside.errors import Error
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import TIER_DISK, Entry
+from warmside.wire import values
 from warmside.wire.clock import now
+from warmside.wire.limits import MIB
 from warmside.wire.methods import link as rpc
+from warmside_common.room import SMALL_BYTES, Room, Share, room_for
 from warmside_common.tasks import Tasks
 from warmside_sidecar.link.session import Session
 from warmside_sidecar.link.uplink import Link
@@ -28,6 +31,8 @@ Answers = dict[str, Entry | None]
 """None is a miss. A key that did not fit in the reply is left out."""
 
 _BYTES_PER_KEY = 256
+_MIN_SECONDS = 4
+_MEDIUM_ROOM, _LARGE_ROOM = 4 * MIB, 10 * MIB
 
 
 class Fetch:
@@ -43,7 +48,12 @@ class Fetch:
         self.answers: Answers = {}
         self.readers: list[Callable[[link.FetchResponse | Error], object]] = []
         """Each is called with every reply, when `answers` has grown, or with the failure."""
-        self.is_complete = False
+        self.sizes: dict[str, int] = {}
+        """Of the answers that have not come on the Link."""
+        self.share: Share | None = None
+        self.is_complete = self.is_off_link = False
+        self.deadline = self._sent + _MIN_SECONDS
+        """The latest of its readers' deadlines, which limits its wait for room."""
         self._owner = owner
         self._session = session
         self._namespace = namespace
@@ -53,19 +63,28 @@ class Fetch:
         self._flight = owner.flights.begin(namespace, request["keys"])
         self._flight.result = self
 
+    def would_delay(self, key: str) -> bool:
+        """Whether it has the key's answer, and still waits for other keys."""
+        return key in self.answers and not self.is_complete
+
     def _on_reply(self, reply: link.Down | Error) -> None:
         if isinstance(reply, Error):
             self._fail(reply)
         elif large := self._take(self._copies, reply.fetched):
+            self.is_off_link = True
             self._owner.tasks.start(self._fetch_off_link(large))
-            for reader in self.readers:
+            for reader in list(self.readers):
                 reader(reply.fetched)
         else:
             self._complete(reply.fetched)
 
     async def _fetch_off_link(self, large: Answers) -> None:
         try:
-            request = link.FetchRequest(**_fetch_request(self._namespace, large, None))
+            if (size := room_for(self.sizes[key] for key in large)) > SMALL_BYTES:
+                self.share = await self._owner.room.take(size, self.deadline)
+            request = link.FetchRequest(
+                **_fetch_request(self._namespace, large, None), max_bytes=max(size, SMALL_BYTES)
+            )
             response = await self._session.call(rpc.FETCH, request)
         except Error as error:
             self._fail(error)
@@ -84,27 +103,37 @@ class Fetch:
                     if copy.source == TIER_DISK and copy.expire_time == entry.expire_time:
                         self._on_disk.add(key)
                     copy.expire_time.CopyFrom(entry.expire_time)
-                    entry = copy
+                    entry, self.sizes[key] = copy, len(values.split(copy.value)[1])
                 self.answers[key] = entry
             elif fetched.deferred:
-                deferred[key] = copy
+                deferred[key], self.sizes[key] = copy, fetched.size
             else:
                 self.answers[key] = None
         return deferred
 
     def _complete(self, response: link.FetchResponse) -> None:
-        """The readers' answers go out first. The flight is open until `_keep`, so no invalidation slips in between."""
-        self._settle(response)
+        """Small answers go out first. The flight is open until `_keep`, so no invalidation slips in between.
+
+        The readers of large ones go on after that, so that their copies and those of `_keep` do not add up.
+        """
         self._owner.loop.call_soon(self._keep, response)
+        self._settle(response)
 
     def _fail(self, error: Error) -> None:
         self._end(set())
         self._settle(error)
+        self._release_room()
 
     def _settle(self, outcome: link.FetchResponse | Error) -> None:
         self.is_complete = True
-        while self.readers:
-            self.readers.pop()(outcome)
+        while readers := self.readers:
+            self.readers = []
+            for reader in readers:
+                reader(outcome)
+
+    def _release_room(self) -> None:
+        if self.share:
+            self.share.release()
 
     def _keep(self, response: link.FetchResponse) -> None:
         copies, flights, namespace, kept = self._owner.copies, self._owner.flights, self._namespace, set()
@@ -123,6 +152,7 @@ class Fetch:
         finally:
             self._end(kept)
             self._settle(response)  # For the readers who have joined since the reply.
+            self._release_room()
 
     def _end(self, kept: set[str]) -> None:
         self._owner.flights.end(self._flight)
@@ -138,6 +168,7 @@ class Fetcher:
         self.copies = copies
         self.flights = flights
         self.tasks = tasks
+        self.room = Room("reads", _MEDIUM_ROOM, _LARGE_ROOM)
         self.loop = asyncio.get_running_loop()
 
     def start(
@@ -151,7 +182,8 @@ class Fetcher:
         own: Answers = {}
         for key, copy in copies.items():
             # Without a lease, a write may have returned before this host read its invalidation.
-            if (shared := self.flights.shareable(namespace, key)) and self.copies.memory.validity.has_lease():
+            shared = self.flights.shareable(namespace, key)
+            if shared and self.copies.memory.validity.has_lease() and not shared.would_delay(key):
                 fetches.setdefault(shared, []).append(key)
             else:
                 own[key] = copy

@@ -16,6 +16,7 @@ from warmside_common.services.batching import timeout_until
 from warmside_sidecar.link.session import Session
 from warmside_sidecar.values.fetcher import Answers, Fetch, Fetcher
 
+_OFF_LINK_SECONDS = 120
 _KEY_OPERATIONS = (link.OPERATION_SET, link.OPERATION_DELETE, link.OPERATION_TOUCH)
 
 
@@ -75,7 +76,9 @@ class _Write:
         """Such a commit registers no holder. So a fetch confirms the values, and carries only their versions."""
         try:
             with session.bound.holding(size):
-                response = await session.call(rpc.COMMIT, self._request, writing=True)
+                response = await session.call(
+                    rpc.COMMIT, self._request, writing=True, timeout=self._request.timeout or _OFF_LINK_SECONDS
+                )
         except Error as error:
             self._end({}, link.Placement())
             self.outcome.settle(error)
@@ -85,7 +88,8 @@ class _Write:
         with suppress(Error):
             if written and (leased := self._owner.fetcher.link.leased):
                 fetch = Fetch(self._owner.fetcher, leased, self._request.namespace, written, None)
-                fetch.readers.append(lambda _: self.outcome.settle(response))
+                outcome = self.outcome  # Without `self`, the request is freed before the values are kept.
+                fetch.readers.append(lambda _: outcome.settle(response))
                 return
         self.outcome.settle(response)
 

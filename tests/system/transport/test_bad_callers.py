@@ -80,13 +80,13 @@ def test_a_message_that_inflates_without_end_is_refused(peer):
         assert code_of(caller, caller.start(rpc.ECHO.path, bomb, GZIP)) == Code.RESOURCE_EXHAUSTED
 
 
-def test_unfinished_requests_share_one_budget(own_peer):
+def test_unfinished_uploads_share_one_budget(own_peer):
     almost = message(bytes(MAX_MESSAGE_BYTES - 1), size=MAX_MESSAGE_BYTES)
     before = own_peer.resident_bytes
     with closing(RawCaller(own_peer.socket())) as caller:
         streams = []
         for _ in range(MAX_BYTES_IN_FLIGHT // MAX_MESSAGE_BYTES + 4):
-            streams.append(caller.start(rpc.ECHO.path, almost, end=False))
+            streams.append(caller.start(rpc.TOTAL.path, almost, end=False))
             while caller.http2.queued_body_size(streams[-1]):
                 caller.receive()
         assert is_usable(caller)

@@ -77,6 +77,10 @@ class SharedMemory:
         self._table: MappedTable | None = None
         self._next_check = self._next_lane_try = 0.0
 
+    @property
+    def is_mapped(self) -> bool:
+        return self._table is not None
+
     def after_fork(self) -> None:
         """The parent keeps its lane, so the child needs one of its own."""
         self.forget()

@@ -48,7 +48,11 @@ class Reads:
             return value
         if record := self._memory.find_in_new_table(key):
             return value_of(record)
-        entry = self._ask(key)
+        entry = self._ask(key, reads_table=self._memory.is_mapped)
+        if entry is not None and not entry.HasField("value"):  # It is large, and the sidecar has put it in the table.
+            if (value := self._memory.peek(key, _MISSING, True)) is not _MISSING:
+                return value
+            entry = self._ask(key)
         return default if entry is None else values.decode(entry.value)
 
     def get_entry(self, key: str) -> warmside.Entry | None:
@@ -235,8 +239,8 @@ class Reads:
         request = pb.GetStatsRequest(namespace=self.namespace)
         return warmside.Stats.from_proto(self._connection.read(rpc.GET_STATS, request))
 
-    def _ask(self, key: str) -> entry_pb2.Entry | None:
-        request = pb.GetRequest(namespace=self.namespace, key=check_key(key))
+    def _ask(self, key: str, *, reads_table: bool = False) -> entry_pb2.Entry | None:
+        request = pb.GetRequest(namespace=self.namespace, key=check_key(key), reads_table=reads_table)
         response = self._connection.read(rpc.GET, request)
         return response.entry if response.HasField("entry") else None
 

@@ -581,9 +581,12 @@ class FetchRequest(_message.Message):
     VERSIONS_FIELD_NUMBER: _builtins.int
     STALE_FIELD_NUMBER: _builtins.int
     CLAIM_FIELD_NUMBER: _builtins.int
+    MAX_BYTES_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     stale: _builtins.bool
     """Also read entries that have expired, but are kept as stale."""
+    max_bytes: _builtins.int
+    """Beside the Link: the bytes of entries that the sidecar has room for. With 0, the server decides."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -602,10 +605,11 @@ class FetchRequest(_message.Message):
         versions: _abc.Iterable[_builtins.int] | None = ...,
         stale: _builtins.bool = ...,
         claim: Global___ContendRequest | None = ...,
+        max_bytes: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "keys", b"keys", "namespace", b"namespace", "stale", b"stale", "versions", b"versions"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claim", b"claim", "keys", b"keys", "max_bytes", b"max_bytes", "namespace", b"namespace", "stale", b"stale", "versions", b"versions"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -674,10 +678,13 @@ class Fetched(_message.Message):
     ENTRY_FIELD_NUMBER: _builtins.int
     LIFETIME_FIELD_NUMBER: _builtins.int
     DEFERRED_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
     lifetime: _builtins.float
     """Seconds until expiry. Counted from when the request was sent, it needs no common clock."""
     deferred: _builtins.bool
     """There is an entry, but it did not fit in the reply."""
+    size: _builtins.int
+    """The bytes of the entry that did not fit."""
     @_builtins.property
     def entry(self) -> _entry_pb2.Entry:
         """Unset on a miss. If the sidecar has this version, only `version` and `expire_time` are set."""
@@ -688,10 +695,11 @@ class Fetched(_message.Message):
         entry: _entry_pb2.Entry | None = ...,
         lifetime: _builtins.float = ...,
         deferred: _builtins.bool = ...,
+        size: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["entry", b"entry"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["deferred", b"deferred", "entry", b"entry", "lifetime", b"lifetime"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["deferred", b"deferred", "entry", b"entry", "lifetime", b"lifetime", "size", b"size"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -60,17 +60,23 @@ class GetRequest(_message.Message):
 
     NAMESPACE_FIELD_NUMBER: _builtins.int
     KEY_FIELD_NUMBER: _builtins.int
+    READS_TABLE_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
+    reads_table: _builtins.bool
+    """For a client that has mapped the sidecar's shared table. A large entry that has just been put there may then come
+    without its value. If the client does not find it there, it asks again without this.
+    """
     def __init__(
         self,
         *,
         namespace: _builtins.str = ...,
         key: _builtins.str = ...,
+        reads_table: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "namespace", b"namespace"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "namespace", b"namespace", "reads_table", b"reads_table"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -137,7 +143,7 @@ class GetManyResponse(_message.Message):
 
     @_builtins.property
     def deferred_keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Keys left out to keep the reply under 64 MiB. Ask for them again; every call makes progress."""
+        """Keys left out to keep the reply small. Ask for them again; every call makes progress."""
 
     def __init__(
         self,

@@ -21,9 +21,9 @@ _NAMESPACE_STAMP = 1
 _READ = """
     SELECT key, version, warmside.milliseconds(created_at), warmside.milliseconds(expires_at),
         warmside.milliseconds(expires_at) - warmside.milliseconds(clock_timestamp()) - 1,
-        CASE WHEN version <> known
-            AND sum(octet_length(record)) FILTER (WHERE version <> known) OVER (ORDER BY place) <= $5
-        THEN record END
+        CASE WHEN version <> known AND octet_length(record) <= $5::bigint AND $5::bigint >= sum(octet_length(record))
+            FILTER (WHERE version <> known AND octet_length(record) <= $5::bigint) OVER (ORDER BY place)
+        THEN record END, coalesce(octet_length(record), 0)
     FROM unnest($2::bytea[], $3::bigint[], $4::bool[]) WITH ORDINALITY AS wanted (key, known, stale, place)
     JOIN warmside.entries USING (key)
     WHERE namespace = $1 AND warmside.is_live(CASE WHEN stale THEN stale_until ELSE expires_at END, stamps)
@@ -70,7 +70,7 @@ _CLAIM = """
 """
 
 _READ_OR_CLAIM = f"""
-    WITH found (key, version, created, expires, lifetime, record) AS ({_READ})
+    WITH found (key, version, created, expires, lifetime, record, size) AS ({_READ})
     SELECT found.*, standing.* FROM found FULL JOIN (
         SELECT * FROM warmside.claim($1, ($2::bytea[])[1], $6, $7, $8, $9, $10) WHERE NOT EXISTS (TABLE found)
     ) AS standing ON true
@@ -183,7 +183,7 @@ class PostgresStore:
         read = request.namespace, _encoded(request.keys), [known], [False], budget
         claim = request.unwanted_versions[0], *_terms(request, milliseconds)
         [row] = await self._database.read(_READ_OR_CLAIM, *read, *claim)
-        return (Stored(*row[1:6]), None) if row[0] else (None, claim_status(*row[6:]))
+        return (Stored(*row[1:7]), None) if row[0] else (None, claim_status(*row[7:]))
 
     async def extend_claims(
         self,

@@ -1325,7 +1325,9 @@ type FetchRequest struct {
 	// Also read entries that have expired, but are kept as stale.
 	Stale bool `protobuf:"varint,4,opt,name=stale,proto3" json:"stale,omitempty"`
 	// For a fetch of one key on the Link: claim the key if it is missing. The server may ignore this.
-	Claim         *ContendRequest `protobuf:"bytes,5,opt,name=claim,proto3" json:"claim,omitempty"`
+	Claim *ContendRequest `protobuf:"bytes,5,opt,name=claim,proto3" json:"claim,omitempty"`
+	// Beside the Link: the bytes of entries that the sidecar has room for. With 0, the server decides.
+	MaxBytes      uint64 `protobuf:"varint,6,opt,name=max_bytes,json=maxBytes,proto3" json:"max_bytes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1393,6 +1395,13 @@ func (x *FetchRequest) GetClaim() *ContendRequest {
 		return x.Claim
 	}
 	return nil
+}
+
+func (x *FetchRequest) GetMaxBytes() uint64 {
+	if x != nil {
+		return x.MaxBytes
+	}
+	return 0
 }
 
 type FetchResponse struct {
@@ -1517,7 +1526,9 @@ type Fetched struct {
 	// Seconds until expiry. Counted from when the request was sent, it needs no common clock.
 	Lifetime float64 `protobuf:"fixed64,2,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
 	// There is an entry, but it did not fit in the reply.
-	Deferred      bool `protobuf:"varint,3,opt,name=deferred,proto3" json:"deferred,omitempty"`
+	Deferred bool `protobuf:"varint,3,opt,name=deferred,proto3" json:"deferred,omitempty"`
+	// The bytes of the entry that did not fit.
+	Size          uint64 `protobuf:"varint,4,opt,name=size,proto3" json:"size,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1571,6 +1582,13 @@ func (x *Fetched) GetDeferred() bool {
 		return x.Deferred
 	}
 	return false
+}
+
+func (x *Fetched) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
 }
 
 type CommitRequest struct {
@@ -2461,24 +2479,26 @@ const file_warmside_v1_link_proto_rawDesc = "" +
 	"\x04kind\x18\x04 \x01(\tR\x04kind\x12$\n" +
 	"\vretry_after\x18\x05 \x01(\x01H\x00R\n" +
 	"retryAfter\x88\x01\x01B\x0e\n" +
-	"\f_retry_after\"\xa5\x01\n" +
+	"\f_retry_after\"\xc2\x01\n" +
 	"\fFetchRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x1a\n" +
 	"\bversions\x18\x03 \x03(\x04R\bversions\x12\x14\n" +
 	"\x05stale\x18\x04 \x01(\bR\x05stale\x121\n" +
-	"\x05claim\x18\x05 \x01(\v2\x1b.warmside.v1.ContendRequestR\x05claim\"\xb2\x01\n" +
+	"\x05claim\x18\x05 \x01(\v2\x1b.warmside.v1.ContendRequestR\x05claim\x12\x1b\n" +
+	"\tmax_bytes\x18\x06 \x01(\x04R\bmaxBytes\"\xb2\x01\n" +
 	"\rFetchResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.warmside.v1.FetchedR\aresults\x124\n" +
 	"\tplacement\x18\x02 \x01(\v2\x16.warmside.v1.PlacementR\tplacement\x12;\n" +
 	"\fclaim_status\x18\x03 \x01(\v2\x18.warmside.v1.ClaimStatusR\vclaimStatus\"9\n" +
 	"\tPlacement\x12\x18\n" +
 	"\adurable\x18\x01 \x01(\bR\adurable\x12\x12\n" +
-	"\x04disk\x18\x02 \x01(\bR\x04disk\"k\n" +
+	"\x04disk\x18\x02 \x01(\bR\x04disk\"\x7f\n" +
 	"\aFetched\x12(\n" +
 	"\x05entry\x18\x01 \x01(\v2\x12.warmside.v1.EntryR\x05entry\x12\x1a\n" +
 	"\blifetime\x18\x02 \x01(\x01R\blifetime\x12\x1a\n" +
-	"\bdeferred\x18\x03 \x01(\bR\bdeferred\"\xed\x01\n" +
+	"\bdeferred\x18\x03 \x01(\bR\bdeferred\x12\x12\n" +
+	"\x04size\x18\x04 \x01(\x04R\x04size\"\xed\x01\n" +
 	"\rCommitRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x124\n" +
 	"\toperation\x18\x02 \x01(\x0e2\x16.warmside.v1.OperationR\toperation\x12'\n" +

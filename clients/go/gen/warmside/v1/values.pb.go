@@ -93,9 +93,12 @@ func (EventKind) EnumDescriptor() ([]byte, []int) {
 }
 
 type GetRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Key           string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key       string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	// For a client that has mapped the sidecar's shared table. A large entry that has just been put there may then come
+	// without its value. If the client does not find it there, it asks again without this.
+	ReadsTable    bool `protobuf:"varint,3,opt,name=reads_table,json=readsTable,proto3" json:"reads_table,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -142,6 +145,13 @@ func (x *GetRequest) GetKey() string {
 		return x.Key
 	}
 	return ""
+}
+
+func (x *GetRequest) GetReadsTable() bool {
+	if x != nil {
+		return x.ReadsTable
+	}
+	return false
 }
 
 type GetResponse struct {
@@ -254,7 +264,7 @@ type GetManyResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The hits, in any order.
 	Entries []*Entry `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
-	// Keys left out to keep the reply under 64 MiB. Ask for them again; every call makes progress.
+	// Keys left out to keep the reply small. Ask for them again; every call makes progress.
 	DeferredKeys  []string `protobuf:"bytes,2,rep,name=deferred_keys,json=deferredKeys,proto3" json:"deferred_keys,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2202,11 +2212,13 @@ var File_warmside_v1_values_proto protoreflect.FileDescriptor
 
 const file_warmside_v1_values_proto_rawDesc = "" +
 	"\n" +
-	"\x18warmside/v1/values.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17warmside/v1/entry.proto\"<\n" +
+	"\x18warmside/v1/values.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17warmside/v1/entry.proto\"]\n" +
 	"\n" +
 	"GetRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\"7\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x1f\n" +
+	"\vreads_table\x18\x03 \x01(\bR\n" +
+	"readsTable\"7\n" +
 	"\vGetResponse\x12(\n" +
 	"\x05entry\x18\x01 \x01(\v2\x12.warmside.v1.EntryR\x05entry\"V\n" +
 	"\x0eGetManyRequest\x12\x1c\n" +

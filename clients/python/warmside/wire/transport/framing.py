@@ -5,22 +5,37 @@
 * A compressed message is inflated only when it is taken, and only up to the limit.
 """
 
+import io
 import zlib
 from collections import deque
 from collections.abc import Sequence
 
-from warmside.wire.limits import MAX_MESSAGE_BYTES
+from warmside.wire.limits import MAX_MESSAGE_BYTES, MIB
 from warmside.wire.status import Code, RpcError
 
 PREFIX_BYTES = 5
 _COMPRESSED = 1 << 32
 _SMALL_PIECE_BYTES = 1024
+_MAX_JOINED_BYTES = 2 * MIB
+"""A larger message grows in one buffer, because joining its pieces would take twice its size."""
 _WINDOW_BITS = {b"gzip": 31, b"deflate": 15}
 ENCODINGS = (b"identity", *_WINDOW_BITS)
 
 
-def prefix_of(message: bytes) -> bytes:
-    return len(message).to_bytes(PREFIX_BYTES, "big")
+Message = bytes | tuple[bytes, ...]
+"""A message to send. It may be in parts, so that a large value need not be copied into it."""
+
+
+def size_of(message: Message) -> int:
+    return len(message) if isinstance(message, bytes) else sum(map(len, message))
+
+
+def joined(message: Message) -> bytes:
+    return message if isinstance(message, bytes) else b"".join(message)
+
+
+def prefix_of(message: Message) -> bytes:
+    return size_of(message).to_bytes(PREFIX_BYTES, "big")
 
 
 class _Compressed(bytes):
@@ -30,7 +45,16 @@ class _Compressed(bytes):
 class MessageReader:
     """Takes a stream's bytes, however they are split, and returns its messages. Raises RpcError for a bad one."""
 
-    __slots__ = ("_is_compressed", "_pieces", "_size", "headers", "messages", "partial_bytes", "unread_bytes")
+    __slots__ = (
+        "_buffer",
+        "_is_compressed",
+        "_pieces",
+        "_size",
+        "headers",
+        "messages",
+        "partial_bytes",
+        "unread_bytes",
+    )
 
     def __init__(self) -> None:
         self.headers: Sequence[tuple[bytes, bytes]] = ()
@@ -40,6 +64,7 @@ class MessageReader:
         """The size of the complete messages that have not been taken."""
         self.partial_bytes = 0
         self._pieces: list[bytes] = []
+        self._buffer: io.BytesIO | None = None
         self._size: int | None = None
         """The length of the arriving message, or None until its prefix is complete."""
         self._is_compressed = False
@@ -47,6 +72,16 @@ class MessageReader:
     @property
     def is_in_a_message(self) -> bool:
         return self._size is not None or self.partial_bytes > 0
+
+    @property
+    def arriving_bytes(self) -> int:
+        """The length of the message that has begun to arrive, or 0."""
+        return self._size or 0
+
+    @property
+    def next_bytes(self) -> int:
+        """The length of the message that `take` returns next, or 0 if that is not known yet."""
+        return len(self.messages[0]) if self.messages else self._size or 0
 
     def feed(self, data: bytes) -> None:
         size = len(data)
@@ -56,7 +91,9 @@ class MessageReader:
                 self.unread_bytes += size
                 return
         elif self.partial_bytes + size < self._size:
-            if size < _SMALL_PIECE_BYTES and self._pieces and len(self._pieces[-1]) < _SMALL_PIECE_BYTES:
+            if self._buffer:
+                self._buffer.write(data)
+            elif size < _SMALL_PIECE_BYTES and self._pieces and len(self._pieces[-1]) < _SMALL_PIECE_BYTES:
                 self._pieces[-1] += data  # An object for each tiny frame would take far more room than its bytes.
             else:
                 self._pieces.append(data)
@@ -73,7 +110,7 @@ class MessageReader:
         self.messages.clear()
         self._pieces.clear()
         self.unread_bytes = self.partial_bytes = 0
-        self._size = None
+        self._size = self._buffer = None
 
     @property
     def _encoding(self) -> bytes:
@@ -85,10 +122,10 @@ class MessageReader:
             end = start + (PREFIX_BYTES if self._size is None else self._size) - self.partial_bytes
             if end > len(data):
                 break
-            self._pieces.append(data[start:end])
-            whole, start = b"".join(self._pieces), end
+            self._add(data[start:end])
+            whole, start = self._buffer.getvalue() if self._buffer else b"".join(self._pieces), end
             self._pieces.clear()
-            self.partial_bytes = 0
+            self.partial_bytes, self._buffer = 0, None
             if self._size is None:
                 self._read_prefix(whole)
             else:
@@ -96,8 +133,11 @@ class MessageReader:
                 self.unread_bytes += PREFIX_BYTES + self._size
                 self._size = None
         if start < len(data):
-            self._pieces.append(data[start:])
+            self._add(data[start:])
             self.partial_bytes += len(data) - start
+
+    def _add(self, piece: bytes) -> None:
+        (self._buffer.write if self._buffer else self._pieces.append)(piece)
 
     def _read_prefix(self, prefix: bytes) -> None:
         flag, size = divmod(int.from_bytes(prefix, "big"), _COMPRESSED)
@@ -110,6 +150,8 @@ class MessageReader:
         if size > MAX_MESSAGE_BYTES:
             raise too_large(f"{size:,}")
         self._size, self._is_compressed = size, bool(flag)
+        if size > _MAX_JOINED_BYTES:
+            self._buffer = io.BytesIO()
 
     def _inflate(self, message: bytes) -> bytes:
         inflater = zlib.decompressobj(_WINDOW_BITS[self._encoding])

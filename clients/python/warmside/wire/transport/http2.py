@@ -5,7 +5,9 @@ calls that have changed.
 
 * A call whose messages are not taken stops granting window, so its sender has to wait. Other calls go on.
 * A bad message ends its own call, and no other.
-* A call is known not to have begun only if the other end has said so, by REFUSED_STREAM or GOAWAY.
+* A call is known not to have begun only if the other end has said so, by REFUSED_STREAM or GOAWAY, or if its
+  only request has not gone out whole.
+* A large request is announced in a header, because grpcio does not tell a handler the size of an unread one.
 """
 
 from collections.abc import Sequence
@@ -16,13 +18,14 @@ import ngh2
 from google.protobuf.message import DecodeError
 from ngh2 import DataReceived, ResponseReceived, StreamClosed, TrailersReceived
 
-from warmside.wire.limits import MIB
+from warmside.wire.limits import MAX_LINK_BYTES, MIB
 from warmside.wire.method import Method, Response
 from warmside.wire.status import Code, RpcError
 from warmside.wire.transport import headers
-from warmside.wire.transport.framing import MessageReader, prefix_of
+from warmside.wire.transport.framing import Message, MessageReader, prefix_of
 from warmside.wire.transport.headers import Header
 
+SIZE_HEADER = "warmside-request-bytes"
 _MAX_UNREAD_BYTES = MIB
 _CONNECTION_WINDOW = 1 << 30
 """Only each stream's window holds a sender back."""
@@ -32,7 +35,6 @@ CONFIGURATION = ngh2.Configuration(
     glitch_rate_limit=(1 << 60, 1 << 60),
 )
 _CODES_BY_RESET: dict[int, Code] = {
-    ngh2.ErrorCode.REFUSED_STREAM: Code.UNAVAILABLE,
     ngh2.ErrorCode.CANCEL: Code.CANCELLED,
     ngh2.ErrorCode.ENHANCE_YOUR_CALM: Code.RESOURCE_EXHAUSTED,
     ngh2.ErrorCode.INADEQUATE_SECURITY: Code.PERMISSION_DENIED,
@@ -46,7 +48,7 @@ class ProtocolError(ConnectionError):
 class Call(MessageReader):
     """The received parts of one call."""
 
-    __slots__ = ("error", "has_ended", "id", "is_closed", "is_paused", "is_sending")
+    __slots__ = ("error", "has_ended", "id", "is_closed", "is_paused", "is_sending", "is_unsent")
 
     def __init__(self) -> None:
         MessageReader.__init__(self)
@@ -58,9 +60,13 @@ class Call(MessageReader):
         """This end has sent its headers, and not yet its end."""
         self.is_paused = False
         self.is_closed = False
+        self.is_unsent = False
+        """A part of its only request is still here."""
 
     def fail(self, error: RpcError) -> None:
         if not self.has_ended:
+            if self.is_unsent and error.code == Code.UNAVAILABLE:
+                error = RpcError(error.code, error.details, error.trailers, sent=False)
             self.has_ended, self.error = True, error
 
 
@@ -68,12 +74,14 @@ C = TypeVar("C", bound=Call)
 
 
 class Http2Connection(Generic[C]):
-    def __init__(self, role: ngh2.Role, window: int, settings: dict[int, int]) -> None:
+    def __init__(
+        self, role: ngh2.Role, window: int, settings: dict[int, int], configuration: ngh2.Configuration = CONFIGURATION
+    ) -> None:
         self.calls: dict[int, C] = {}
         self.is_over = False
         """The driver must close the connection after it has written the pending data."""
         self._window = window
-        self._h2 = ngh2.Connection(role, CONFIGURATION)
+        self._h2 = ngh2.Connection(role, configuration)
         self._h2.initiate_connection({ngh2.Setting.INITIAL_WINDOW_SIZE: window, **settings})
         self._h2.set_local_window_size(_CONNECTION_WINDOW)
 
@@ -101,11 +109,10 @@ class Http2Connection(Generic[C]):
             self._pause(call, False)
         return message
 
-    def send(self, call: C, message: bytes) -> None:
+    def send(self, call: C, message: Message) -> None:
         """Send a message. Like all methods that send, it does nothing if the call is over, which `changes` reports."""
         try:
-            self._h2.send_data(call.id, prefix_of(message))
-            self._h2.send_data(call.id, message)
+            self._queue(call.id, message)
         except ngh2.NGH2Error:
             call.is_sending = False
 
@@ -115,6 +122,11 @@ class Http2Connection(Generic[C]):
         if self.calls.pop(call.id, None):
             with suppress(ngh2.NGH2Error):
                 self._h2.reset_stream(call.id)
+
+    def _queue(self, stream: int, message: Message) -> None:
+        self._h2.send_data(stream, prefix_of(message))
+        for part in (message,) if isinstance(message, bytes) else message:
+            self._h2.send_data(stream, part)
 
     def _feed(self, call: C, event: DataReceived) -> None:
         try:
@@ -144,10 +156,21 @@ class ClientConnection(Http2Connection[C]):
         self.is_ready = False
         """The other end's settings have arrived, so it is alive and has accepted any certificate."""
         self.takes_calls = True
+        self._unsent: set[C] = set()
+
+    def data_to_send(self, max_bytes: int | None = None) -> bytes:
+        data = Http2Connection.data_to_send(self, max_bytes)
+        if self._unsent and data:
+            for call in [call for call in self._unsent if call.is_closed or not self.unsent_bytes(call)]:
+                call.is_unsent = False
+                self._unsent.remove(call)
+        return data
 
     def start(self, call: C, request_headers: Sequence[Header], message: bytes | None) -> None:
         """Start a call. With a message, that is its only request. Otherwise use `send`."""
         h2 = self._h2
+        if is_large := (size := len(message or b"")) > MAX_LINK_BYTES:
+            request_headers = [*request_headers, (SIZE_HEADER.encode(), b"%d" % size)]
         try:
             call.id = stream = h2.send_request(request_headers)
         except ngh2.NGH2Error:
@@ -155,6 +178,9 @@ class ClientConnection(Http2Connection[C]):
             call.fail(RpcError(Code.UNAVAILABLE, "the connection is closing", sent=False))
             return
         self.calls[stream] = call
+        if is_large:
+            call.is_unsent = True
+            self._unsent.add(call)
         if message is None:
             call.is_sending = True
         else:
@@ -183,7 +209,9 @@ class ClientConnection(Http2Connection[C]):
                 if call := calls.get(event.stream_id):
                     call.headers = event.headers
                     if event.end_stream or event.headers[0][1] != b"200":
-                        call.has_ended, call.error = True, headers.error_in(event.headers)
+                        if error := headers.error_in(event.headers):
+                            call.fail(error)
+                        call.has_ended = True
                         answered.append(call)
                         changed.append(call)
             elif type(event) is TrailersReceived:
@@ -197,7 +225,7 @@ class ClientConnection(Http2Connection[C]):
                 if call := calls.pop(event.stream_id, None):
                     call.is_sending, call.is_closed = False, True
                     if not call.has_ended:
-                        call.fail(_error_of(event))
+                        call.fail(_error_of(event, is_unsent=call.is_unsent))
                         changed.append(call)
             elif type(event) is not ngh2.WindowUpdated:
                 self._note(event)
@@ -222,10 +250,11 @@ class ClientConnection(Http2Connection[C]):
             self.takes_calls, self.is_over = False, True
 
 
-def _error_of(closed: StreamClosed) -> RpcError:
-    was_refused = closed.error_code == ngh2.ErrorCode.REFUSED_STREAM
-    details = "it refused the call" if was_refused else f"the call was reset, with HTTP/2 error {closed.error_code}"
-    return RpcError(_CODES_BY_RESET.get(closed.error_code, Code.INTERNAL), details, sent=not was_refused)
+def _error_of(closed: StreamClosed, *, is_unsent: bool) -> RpcError:
+    if is_unsent or closed.error_code == ngh2.ErrorCode.REFUSED_STREAM:
+        return RpcError(Code.UNAVAILABLE, "it refused the call", sent=False)
+    details = f"the call was reset, with HTTP/2 error {closed.error_code}"
+    return RpcError(_CODES_BY_RESET.get(closed.error_code, Code.INTERNAL), details)
 
 
 def decode(method: Method[Any, Response], message: bytes) -> Response:

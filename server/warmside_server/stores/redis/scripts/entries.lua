@@ -86,8 +86,9 @@ end
 -- The answer to a read. It has the record, unless that is of the known version or larger than `room`.
 local function stored(key, entry, known, room)
   local result, name = {entry.version, entry.created, entry.expires, entry.expires - now}, entries .. key
-  if entry.version ~= known and call('HSTRLEN', name, 'record') <= room then
-    result[5] = call('HGET', name, 'record') or ''
+  if entry.version ~= known then
+    local size = call('HSTRLEN', name, 'record')
+    result[5], result[6] = size <= room and (call('HGET', name, 'record') or ''), size
   end
   return result
 end
