@@ -1,7 +1,6 @@
 """The parts that let many claims share reads, bytes and wake-ups."""
 
 import asyncio
-from contextlib import ExitStack
 
 import pytest
 
@@ -9,9 +8,9 @@ from warmside.errors import Unavailable
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1 import link_pb2 as link
 from warmside.v1.entry_pb2 import Entry, Value
-from warmside_common.services.send_turns import SendTurns
+from warmside_common.room import SMALL_BYTES
 from warmside_common.services.shared_calls import SharedCalls
-from warmside_common.services.verdicts import LARGE_BYTES, EntryEncoder, Verdict, response_parts
+from warmside_common.services.verdicts import EntryEncoder, Verdict, response
 from warmside_server.coherence.waiters import Waiters
 
 
@@ -48,25 +47,10 @@ async def test_a_failure_is_shared_and_a_cancellation_is_not():
             await call
 
 
-async def test_large_messages_take_turns_in_order():
-    turns, stacks = SendTurns(room=10, seconds=100), [ExitStack() for _ in range(4)]
-    events = [stack.enter_context(turns.queued(size)) for stack, size in zip(stacks, (5, 5, 20, 1), strict=True)]
-    for stack, begun in zip(stacks, (2, 2, 3, 4), strict=True):
-        assert [event.is_set() for event in events] == [True] * begun + [False] * (4 - begun)
-        stack.close()
-
-
-async def test_a_reader_that_has_stopped_loses_its_turn():
-    turns = SendTurns(room=10, seconds=0.01)
-    with turns.queued(10), turns.queued(10) as second:
-        assert not second.is_set()
-        await asyncio.wait_for(second.wait(), 30)
-
-
 def test_all_callers_of_a_large_entry_share_its_bytes():
-    encoder, entry = EntryEncoder(), Entry(key="k", version=1, value=Value(data=bytes(LARGE_BYTES)))
+    encoder, entry = EntryEncoder(), Entry(key="k", version=1, value=Value(data=bytes(SMALL_BYTES)))
     encoded = encoder.encode("n", entry)
-    parts = response_parts(7, {"k": 1}, [Verdict(pb.Verdict(key="k"), encoder.encode("n", entry))])
+    parts = response(7, {"k": 1}, [Verdict(pb.Verdict(key="k"), encoder.encode("n", entry))])
     assert any(part is encoded.encoded for part in parts)
     expected = pb.ClaimResponse(token=7, failures={"k": 1}, verdicts=[pb.Verdict(key="k", entry=entry)])
     assert pb.ClaimResponse.FromString(b"".join(parts)) == expected

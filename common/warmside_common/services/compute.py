@@ -8,20 +8,21 @@ from warmside.v1 import compute_pb2 as pb
 from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
+from warmside.wire.transport.framing import Message, size_of
 from warmside_common.metrics.reads import ReadStats
-from warmside_common.services.send_turns import SendTurns
+from warmside_common.room import SMALL_BYTES
+from warmside_common.rpc.router import call_turn
 from warmside_common.services.single_flight import ClaimBackend, FlightContext, SingleFlight
 from warmside_common.services.validation import check_claims, distinct_keys
 from warmside_common.services.value_backend import LocalCache, ValueBackend
-from warmside_common.services.verdicts import LARGE_BYTES, Verdict, response_parts
-from warmside_common.tasks import Tasks, wait_for_event
+from warmside_common.services.verdicts import Verdict, response
+from warmside_common.tasks import Tasks
 
 _KEEPALIVE_SECONDS = 0.5
 _RETRY_SECONDS = 0.1
 _FIRST_RETRY_WINDOW_SECONDS = 0.5
 _WAITER_RETRY_WINDOW_SECONDS = 5.0
 """Waiters wait through a failover or an overload. Otherwise each would repeat the running computation."""
-_SENDING_BYTES, _SENDING_SECONDS = 12 * limits.MIB, 2.0
 
 
 class ComputeService:
@@ -29,7 +30,6 @@ class ComputeService:
         self, values: ValueBackend, local: LocalCache | None, claims: ClaimBackend, reads: ReadStats, tasks: Tasks
     ) -> None:
         self._context = FlightContext(values, local, claims, reads)
-        self._turns = SendTurns(_SENDING_BYTES, _SENDING_SECONDS)
         self._tasks = tasks
         self._flights: dict[int, SingleFlight] = {}
 
@@ -38,11 +38,11 @@ class ComputeService:
         if flight := self._flights.get(token):
             flight.note_stored(key)
 
-    async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[bytes, None]:
+    async def Claim(self, request: pb.ClaimRequest) -> AsyncGenerator[Message, None]:
         _check_claim(request)
         flight = SingleFlight(request, self._context)
         self._flights[flight.token] = flight
-        step = renewal = None
+        step = renewal = room = None
         try:
             while flight.undecided:
                 if flight.is_waiting:
@@ -52,19 +52,18 @@ class ComputeService:
                 verdicts = step.result() if step else await _with_retries(flight)
                 if flight.holds_claims and flight.undecided and not renewal:
                     renewal = self._tasks.start(flight.keep_claims())
-                parts = response_parts(flight.token, flight.take_new_failures(), verdicts)
-                if (size := sum(map(len, parts))) <= LARGE_BYTES:
-                    yield b"".join(parts)
-                else:
-                    with self._turns.queued(size) as turn:
-                        while not await wait_for_event(turn, _KEEPALIVE_SECONDS):
-                            yield _keepalive(flight)
-                        yield b"".join(parts)
+                message = response(flight.token, flight.take_new_failures(), verdicts)
+                if (size := size_of(message)) > SMALL_BYTES and (turn := call_turn()) and not turn.reserve_now(size):
+                    room = self._tasks.start(turn.reserve(size))
+                    while not (await asyncio.wait([room], timeout=_KEEPALIVE_SECONDS))[0]:
+                        yield _keepalive(flight)
+                    room.result()
+                yield message
             if flight.holds_claims:
                 await (renewal or flight.keep_claims())
         finally:
             del self._flights[flight.token]
-            for task in filter(None, (renewal, step)):
+            for task in filter(None, (renewal, step, room)):
                 task.cancel()
             if flight.needs_release:
                 self._tasks.start(flight.release())
@@ -76,8 +75,8 @@ class ComputeService:
         return await self._context.claims.release(request)
 
 
-def _keepalive(flight: SingleFlight) -> bytes:
-    return b"".join(response_parts(flight.token, flight.take_new_failures()))
+def _keepalive(flight: SingleFlight) -> Message:
+    return response(flight.token, flight.take_new_failures())
 
 
 def _check_claim(request: pb.ClaimRequest) -> None:

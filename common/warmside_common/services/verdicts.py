@@ -8,9 +8,9 @@ from typing import NamedTuple
 from warmside.v1 import compute_pb2 as pb
 from warmside.v1.entry_pb2 import Entry
 from warmside.wire.fields import field_head
+from warmside.wire.transport.framing import Message
 from warmside.wire.values import is_snapshot
-
-LARGE_BYTES = 128 * 1024
+from warmside_common.room import SMALL_BYTES
 
 
 @dataclass(slots=True, weakref_slot=True)
@@ -22,7 +22,7 @@ class EncodedEntry:
 
     @property
     def is_large(self) -> bool:
-        return len(self.encoded) > LARGE_BYTES
+        return len(self.encoded) > SMALL_BYTES
 
 
 class EntryEncoder:
@@ -50,12 +50,12 @@ class Verdict(NamedTuple):
     entry: EncodedEntry | None = None
 
 
-def response_parts(token: int, failures: Mapping[str, int], verdicts: Sequence[Verdict] = ()) -> list[bytes]:
-    """The pieces of a ClaimResponse. They share the entries' bytes until they are joined."""
+def response(token: int, failures: Mapping[str, int], verdicts: Sequence[Verdict] = ()) -> Message:
+    """A ClaimResponse. A large one is in parts, which share the entries' bytes."""
     parts = [pb.ClaimResponse(token=token, failures=failures).SerializeToString()]
     for message, entry in verdicts:
         fields = [message.SerializeToString()]
         if entry and not message.in_table:
             fields += field_head(pb.Verdict.ENTRY_FIELD_NUMBER, len(entry.encoded)), entry.encoded
         parts += field_head(pb.ClaimResponse.VERDICTS_FIELD_NUMBER, sum(map(len, fields))), *fields
-    return parts
+    return tuple(parts) if sum(map(len, parts)) > SMALL_BYTES else b"".join(parts)
