@@ -60,7 +60,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot reach Postgres"
+          summary: "{{ $labels.instance }} cannot reach Postgres, or Postgres has a full disk"
 
   # What the status page cannot show.
   - name: warmside-processes

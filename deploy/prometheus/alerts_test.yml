@@ -99,7 +99,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: critical, dependency: postgres, instance: a}
-            exp_annotations: {summary: a cannot reach Postgres}
+            exp_annotations: {summary: "a cannot reach Postgres, or Postgres has a full disk"}
 
   - interval: 1m
     input_series:

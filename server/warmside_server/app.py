@@ -37,7 +37,7 @@ from warmside_server.status.history import STEP_SECONDS, History
 from warmside_server.status.monitoring import Monitoring
 from warmside_server.status.routes import add_status_page
 from warmside_server.status.service import StatusService
-from warmside_server.stores.postgres import sweeper
+from warmside_server.stores.postgres import full_disk, sweeper
 from warmside_server.stores.postgres.database import Database
 from warmside_server.stores.postgres.endpoint import PostgresEndpoint
 from warmside_server.stores.postgres.namespaces import NamespaceStore
@@ -58,6 +58,7 @@ _REFUSALS_SECONDS = 2.0
 _EXPIRE_SECONDS = 0.05
 _WRITE_HITS_SECONDS = 2.0
 _SWEEP_SECONDS = 30.0
+_LOOK_FOR_ROOM_SECONDS = 1.0
 _MONITORING_SECONDS = 2.0
 _FOLLOW_TOKENS_SECONDS = 0.5
 
@@ -96,6 +97,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         tasks.repeat(subscribers.directory.expire, _EXPIRE_SECONDS)
         tasks.repeat(values.hits.flush, _WRITE_HITS_SECONDS)
         tasks.repeat(partial(sweeper.sweep, database), _SWEEP_SECONDS)
+        tasks.repeat(partial(full_disk.look_for_room, database), _LOOK_FOR_ROOM_SECONDS)
 
         router = Router(_MEDIUM_ROOM, _LARGE_ROOM)
         add_values(router, values, claims, values.reads, tasks)

@@ -127,7 +127,9 @@ class Membership:
         redis, postgres = self._errors.get("redis"), self._errors.get("fleet")
         if isinstance(postgres, FormerPrimary):
             redis, postgres = redis or postgres, None
-        return {"redis": str(redis or ""), "postgres": str(postgres or "")}
+        # A full disk may be the reason why Postgres is away, so both are shown.
+        of_postgres = dict.fromkeys(filter(None, (str(postgres or ""), self._registry.endpoint.full_disk)))
+        return {"redis": str(redis or ""), "postgres": "; ".join(of_postgres)}
 
     async def term(self) -> Term:
         """The term in which to handle a request. It waits through the short gap between two terms."""

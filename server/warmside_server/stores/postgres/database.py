@@ -24,7 +24,14 @@ Row = asyncpg.Record
 
 _FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 _BAD_SETTINGS = (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError)
-_ROLLED_BACK = (asyncpg.RaiseError, asyncpg.TransactionRollbackError, asyncpg.ReadOnlySQLTransactionError)
+_MAY_FOLLOW_A_COMMIT = (
+    "08",  # A pooler's or a proxy's report of a lost connection.
+    "40003",  # It says that the outcome is unknown.
+    "53200",  # Postgres may run out of memory at any step.
+    "57",  # A cancellation or a timeout may be noticed just after the commit.
+    "58000",  # Proxies use these last two for any failure of their own.
+    "XX000",
+)
 _OUTDATED_TOKEN = "WS001"
 _SETTINGS_BEHIND_A_POOLER = session_settings.statements(local=True)
 
@@ -44,6 +51,12 @@ def _with_last_step(query: str, cutoff_parameter: int) -> str:
     last_step = f"INSERT INTO warmside.writers SELECT 0 WHERE NOT warmside.begin_commit(${cutoff_parameter})"
     query = query.lstrip()
     return f"WITH last_step AS ({last_step})" + (f", {query[4:]}" if query.startswith("WITH") else f" {query}")
+
+
+def _proves_rollback(error: Exception) -> bool:
+    """Postgres rolls back after an ERROR. FATAL and PANIC end its process, which may have written the commit first."""
+    is_error = isinstance(error, asyncpg.PostgresError) and getattr(error, "severity_en", None) == "ERROR"
+    return is_error and not getattr(error, "sqlstate", "").startswith(_MAY_FOLLOW_A_COMMIT)
 
 
 class _NotReplicated(asyncpg.InterfaceError):
@@ -155,7 +168,7 @@ class Database:
     ) -> AsyncIterator[PostgresConnection]:
         if self._fails_fast and self.endpoint.outage:
             raise Unavailable(self.endpoint.outage)
-        connection, cutoff = None, now() + seconds
+        connection, cutoff, is_committed = None, now() + seconds, False
         # A caller that gives up during its statement costs a connection. Work that follows its call has all the time.
         useful_seconds = min(seconds - cutoff_early_by, left if (left := seconds_left() or 0) > 0 else seconds)
         try:
@@ -164,11 +177,12 @@ class Database:
                     connection = await self._acquire(useful_seconds)
                     try:
                         yield connection
+                        is_committed = True
                         if connection.skipped_standby:
                             raise _NotReplicated("a commit's wait for the synchronous standby was cancelled")
                         if writing and self.endpoint.is_pooled:  # The pooler may have switched to a new primary.
                             self.endpoint.notice(await connection.fetchval(f"SELECT {IDENTITY}"))
-                    except asyncpg.RaiseError:
+                    except (asyncpg.RaiseError, asyncpg.DiskFullError):
                         raise  # Such as a missed cutoff. A new connection would add to the load that has caused it.
                     except BaseException:
                         # A clean cancellation would wait for Postgres, which may be frozen.
@@ -188,10 +202,13 @@ class Database:
                 raise LockLost(cause) from None
             if connection is not None and isinstance(error, TimeoutError):
                 self.endpoint.suspect()
-            unknown = writing and connection is not None and not isinstance(error, _ROLLED_BACK)
+            message = f"{self.name} is unavailable: {cause}"
+            if isinstance(error, asyncpg.DiskFullError):
+                self.endpoint.note_full_disk(message := f"{self.name} has a full disk: {cause}")
+            unknown = writing and connection is not None and (is_committed or not _proves_rollback(error))
             if unknown:
                 self._on_unknown_outcome(cutoff)
-            raise (OutcomeUnknown if unknown else Unavailable)(f"{self.name} is unavailable: {cause}") from None
+            raise (OutcomeUnknown if unknown else Unavailable)(message) from None
 
     async def _connect(self) -> PostgresConnection:
         try:

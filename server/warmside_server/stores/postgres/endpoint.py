@@ -1,6 +1,7 @@
 """Finds the primary among the hosts of a URL, and notices a failover."""
 
 import asyncio
+import logging
 import os
 import re
 import ssl
@@ -11,9 +12,12 @@ from typing import Any
 import asyncpg
 
 from warmside.errors import InvalidArgument
+from warmside.wire.clock import now
 from warmside_server.stores.base import Misconfigured, StoreClock
 from warmside_server.stores.postgres import session_settings, tls
 from warmside_server.stores.postgres.url import PostgresUrl
+
+log = logging.getLogger(__name__)
 
 IDENTITY = "extract(epoch FROM pg_postmaster_start_time())::text"
 
@@ -58,6 +62,9 @@ class PostgresEndpoint:
         """Connections of an earlier generation may lead to a replaced primary."""
         self.outage = ""
         """Why the server's own lease cannot be renewed. Other calls then need not wait for their deadlines."""
+        self.full_disk = ""
+        """The last refusal for lack of room, until there is room again."""
+        self.disk_refused_at = 0.0
 
     async def connect(self, **options: Any) -> Any:
         for remaining in reversed(range(len(self._urls))):
@@ -84,6 +91,15 @@ class PostgresEndpoint:
             self.generation += 1
             for listener in self.on_new_primary:
                 listener()
+
+    def note_full_disk(self, refusal: str) -> None:
+        if not self.full_disk:
+            log.error("%s", refusal)
+        self.full_disk, self.disk_refused_at = refusal, now()
+
+    def note_room(self) -> None:
+        log.info("resolved: %s", self.full_disk)
+        self.full_disk = ""
 
     def _move_on_from(self, url: str) -> None:
         if self._urls[0] == url:
