@@ -108,7 +108,14 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
         from_peers = {"Announce": Bound(_MAX_PEER_STREAMS, "streams from other servers")}
         router.add(
             peers_pb2.DESCRIPTOR,
-            PeerService(server_id, subscribers, policies.catch_up, membership.grace.grant, redis.witness_writes),
+            PeerService(
+                server_id,
+                subscribers,
+                policies.catch_up,
+                membership.grace.grant,
+                membership.on_farewell,
+                redis.witness_writes,
+            ),
             from_peers,
         )
         media = await enter(

@@ -180,6 +180,35 @@ def _death_in_an_outage(world, random):
     server.start()
 
 
+def _pause_in_an_outage(world, random):
+    with _postgres_cut_off(world, random):
+        yield
+        yield from _stopped("a server", world, random)
+        world.wait_for_volatile_values()
+        yield
+
+
+def _restart_in_an_outage(world, random):
+    with _postgres_cut_off(world, random):
+        yield
+        (server := random.choice(world.servers)).child.stop()
+        server.launch()
+        world.wait_for_volatile_values()
+        yield
+    server.ready()
+
+
+def _pause_and_newcomer_in_an_outage(world, random):
+    """The newcomer removes the others while one of them is paused, so neither may resume."""
+    with _postgres_cut_off(world, random):
+        yield
+        for _ in _stopped("a server", world, random):
+            server, app = world.add_newcomer()
+        yield
+    app.child.kill()
+    server.child.stop()
+
+
 def _newcomer_in_an_outage(world, random):
     """Only the newcomer reaches Postgres."""
     with _postgres_cut_off(world, random):
@@ -263,6 +292,9 @@ def faults_for(world):
         "Postgres cut off from all servers": partial(_outage, 1),
         "Postgres cut off from all servers for six leases": partial(_outage, 4),
         "Postgres cut off, and a server dies": _death_in_an_outage,
+        "Postgres cut off, and a server pauses": _pause_in_an_outage,
+        "Postgres cut off, and a server restarts": _restart_in_an_outage,
+        "Postgres cut off, and a server pauses while another joins": _pause_and_newcomer_in_an_outage,
         "Postgres cut off, and a server joins": _newcomer_in_an_outage,
     }
     if world.has_plain_redis:

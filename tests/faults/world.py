@@ -93,6 +93,11 @@ class World:
         server = self.fleet.server(**self._server_settings())
         return server, App(self, server.address, f"newcomer-{next(self._newcomers)}", self._environment("worker"))
 
+    def wait_for_volatile_values(self):
+        for sidecar in self.sidecars:
+            with sidecar.client("probes", timeout=3 * self.lease) as cache:
+                until(lambda cache=cache: cache.set("well", 1), 60)
+
     def wait_until_well(self):
         for sidecar in self.sidecars:
             with sidecar.client("probes", timeout=3 * self.lease) as cache:

@@ -15,7 +15,7 @@ CONDITIONS = sorted(set(re.findall(r"#ifn?def (NO_\w+)", MODEL.read_text())))
 def verify(folder, *flags):
     output(run(program("spin"), *flags, "-a", MODEL, cwd=folder))
     output(run(program("cc"), "-O1", "-w", "-DSAFETY", "-DBFS", "-o", "pan", "pan.c", cwd=folder))
-    return output(run(folder / "pan", "-w24", cwd=folder))
+    return output(run(folder / "pan", "-w24", cwd=folder, seconds=600))
 
 
 def test_no_server_is_removed_while_it_has_a_lease(tmp_path):

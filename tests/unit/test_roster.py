@@ -24,3 +24,17 @@ def test_a_server_with_grace_lapses_a_lease_after_its_last_grant_or_its_fence():
     assert not roster.grant_grace("known", 1, now=23)
     roster.note_fenced(stranger, now=100)
     assert (roster.condemn_lapsed(102.9), roster.condemn_lapsed(103)) == ([known], [known, stranger])
+
+
+def test_a_server_that_has_said_farewell_is_no_peer_but_its_row_still_lapses():
+    roster, other = Roster("me"), Member("other", "", lease=3, term=1, beat=7, seen=1)
+    roster.note_farewell("other")
+    roster.observe([other], now=10)
+    assert (roster.others, roster.all_have_seen(2), roster.condemn_lapsed(13)) == ([], False, [other])
+
+
+def test_a_condemned_server_gets_no_farewell():
+    roster, silent = Roster("me"), Member("silent", "", lease=3, term=1, beat=7, seen=1)
+    roster.observe([silent], now=10)
+    roster.observe([silent, alive := replace(silent, id="alive")], now=12)
+    assert (roster.condemn_lapsed(13), roster.owed_a_farewell()) == ([silent], [alive])

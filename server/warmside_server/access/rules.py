@@ -135,7 +135,7 @@ _BY_SERVICE: dict[str, dict[str, Rule]] = {
         "KeepSlots": _some_files,
     },
     "Status": {"GetStatus": lambda rights, request: rights.need(rights.monitor, "to monitor")},
-    "Peer": dict.fromkeys(("Announce", "GrantGrace"), _any_token),
+    "Peer": dict.fromkeys(("Announce", "GrantGrace", "Farewell"), _any_token),
 }
 RULES: dict[str, Rule] = {
     "/grpc.health.v1.Health/List": _any_token,

@@ -4,6 +4,9 @@
 * A server grants only while it cannot reach Postgres itself. So one that can ends everybody's grace within a lease.
 * A server that the row does not name must fence its owner before it counts the lease: it revokes the ticket, or shows
   that the process has ended, or waits until the grace has run out.
+* A lease that has lapsed is renewed by the same rules. If they are met, nobody has removed the row or begun to, so the
+  other servers have never stopped sending their invalidations, and no newcomer serves unseen.
+* A server that has stopped for good sends a farewell, which stands for all its later grants.
 """
 
 import asyncio
@@ -11,7 +14,7 @@ import logging
 from contextlib import aclosing, suppress
 
 from warmside.errors import Error, Unavailable
-from warmside.v1.peers_pb2 import GrantGraceRequest
+from warmside.v1.peers_pb2 import FarewellRequest, GrantGraceRequest
 from warmside.wire.clock import now
 from warmside.wire.methods import peers as rpc
 from warmside_common.rpc.remote import Remote
@@ -27,6 +30,7 @@ from warmside_server.stores.redis.tickets import Ticket
 log = logging.getLogger(__name__)
 
 _TICKET_SPARE_SECONDS = 600
+_FAREWELL_SECONDS = 2.0
 
 
 class Grace:
@@ -70,6 +74,20 @@ class Grace:
             async with asyncio.timeout(self.own.lease / 2):
                 await (self._renew(term, ticket) if self.is_cut_off else self._keep_ticket(term, ticket))
 
+    async def say_farewell(self, *, has_announced_all: bool) -> None:
+        """Call it only when no sidecar has a lease from this server, and it can no longer begin to remove a row."""
+
+        async def tell(member: Member) -> None:
+            request = FarewellRequest(server_id=member.id, caller_id=self.own.id, has_announced_all=has_announced_all)
+            try:
+                async with aclosing(Remote(member.address, self._peers.credentials)) as remote:
+                    await remote.call(rpc.FAREWELL, request, timeout=_FAREWELL_SECONDS)
+            except Error as error:
+                if self.is_cut_off:
+                    log.warning("the server at %s may have no grace without this one: %s", member.address, error)
+
+        await asyncio.gather(*map(tell, self._roster.owed_a_farewell()))
+
     async def aclose(self) -> None:
         while self._granters:
             await self._granters.popitem()[1].aclose()
@@ -103,7 +121,7 @@ class Grace:
     async def _renew(self, term: Term, ticket: Ticket) -> None:
         sent, conditions = now(), term.grace
         until = min(sent + self.own.lease, conditions.until)
-        if not (sent < term.deadline < until):
+        if not (term.deadline and max(sent, term.deadline) < until):
             return
         self.is_left_behind = False
         grants = (self._ask(granter, term) for granter in conditions.granters)
@@ -114,6 +132,8 @@ class Grace:
 
     async def _ask(self, granter: str, term: Term) -> bool:
         """On a connection that is new for this outage, because a firewall may have dropped an idle one."""
+        if self._roster.has_departed(granter):
+            return True
         if granter not in self._peers.ids:
             return False
         if granter not in self._granters:

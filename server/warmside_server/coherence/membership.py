@@ -19,13 +19,16 @@ Serving
   server always stops before they remove its row (`roster.py`).
 * No sidecar gets a lease that ends after this server's own.
 * While Postgres is away, the lease is renewed by grace (`grace.py`).
+* A term whose lease lapses is suspended: it serves nothing, and sends its sidecars and watchers away. If Postgres is
+  away, grace may still renew the lease, and the term then serves again.
 
 Ending
-* A term ends when its lease expires, its row is gone, Redis or Postgres is another run, or the server stops.
+* A term ends when its row is gone, Redis or Postgres is another run, or the server stops. A term whose lease has lapsed
+  ends when Postgres answers, or its grace is over.
 * It first refuses new requests, then lets its writes finish while the lease lasts, and then dismisses its sidecars.
 * It removes its own row only if it has announced every write, and no outcome is unknown. Otherwise the row stays
   until it lapses. The server that removes it then makes the fleet confirm every copy.
-* Unless the server is stopping, it then joins again.
+* A server that is stopping then sends the others its farewell. Any other joins again.
 
 Doubts
 * A doubt means that a store may have changed without an announcement: Redis was flushed, or a write to Postgres got
@@ -42,6 +45,7 @@ from dataclasses import replace
 from typing import Literal, TypeVar
 
 from warmside.errors import Error, Unavailable
+from warmside.v1.peers_pb2 import FarewellRequest
 from warmside.wire.clock import now
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_server.coherence import balance, processes
@@ -166,6 +170,12 @@ class Membership:
             self._stop_serving(self._term)
         self._wakeup.set()
 
+    def on_farewell(self, request: FarewellRequest) -> None:
+        self._roster.note_farewell(request.caller_id)
+        self._peers.follow(self._roster.others)
+        if not request.has_announced_all:
+            self._subscribers.notify([ANYTHING])
+
     def revalidate_after(self, cutoff: float) -> None:
         """Make the fleet confirm every copy, once a write to Postgres with that cutoff can no longer appear."""
 
@@ -182,8 +192,8 @@ class Membership:
         self._is_stopping = True
         await self._tasks.cancel()
         await self.grace.aclose()
-        if self._term:
-            await self._end_term(self._term, last=True)
+        has_announced_all = self._term is not None and await self._end_term(self._term, last=True)
+        await self.grace.say_farewell(has_announced_all=has_announced_all)
         await self._unknown_outcomes.cancel()
 
     async def _keep_term(self) -> None:
@@ -229,13 +239,15 @@ class Membership:
     async def _renew(self, term: Term) -> bool:
         sent, identity, ticket = now(), self._redis_identity, term.grace.newest_ticket
         has_new_redis = identity and not identity.continues(term.admission.redis_identity)
-        if sent >= term.deadline or has_new_redis or term.has_outlived_postgres:
+        if sent >= max(term.deadline, term.grace.until) or has_new_redis or term.has_outlived_postgres:
             return False
         term.beat += 1
         sidecars = len(self._subscribers.linked()) if term.serving and self._reaches_redis(_BALANCE_SECONDS) else None
         renewal = Renewal(term.beat, term.seen, self.grace.seconds_on_offer(term), frozenset(self._peers.ids), sidecars)
         term.grace.note_attempt(renewal)
         if not await self._noting_outage(self._registry.renew(term.admission.term, renewal)):
+            return False
+        if sent >= term.deadline:  # The renewal has only shown that Postgres is there, so the server can join again.
             return False
         if not term.has_outlived_postgres:
             term.deadline, term.reported = max(term.deadline, sent + self.lease), renewal.seen
@@ -244,13 +256,19 @@ class Membership:
         return not term.has_outlived_postgres
 
     async def _keep_grace(self) -> None:
-        if term := self._term:
-            await self.grace.keep(term)
-            # The lease is about to lapse. Sidecars that leave now lose no write's outcome.
-            if self.grace.is_left_behind and term.serving and now() > term.deadline - self.lease / 3:
-                self._stop_serving(term)
-                for sidecar in self._subscribers.linked():
-                    sidecar.dismiss()
+        if (term := self._term) is None:
+            return
+        if now() >= (deadline := term.deadline):
+            self._count_lapse(term)
+            self._suspend(term, "its lease lapsed")
+            if not self._registry.endpoint.outage:
+                return
+        await self.grace.keep(term)
+        if term.is_suspended and term.deadline > max(deadline, now()) and self.grace.is_cut_off:
+            self._start_serving(term)
+        # The lease is about to lapse. Sidecars that leave now lose no write's outcome.
+        elif self.grace.is_left_behind and now() > term.deadline - self.lease / 3:
+            self._suspend(term, "another server reaches Postgres, and grants no grace")
 
     async def _join(self) -> Term | None:
         identity = self._redis_identity
@@ -283,14 +301,12 @@ class Membership:
             self._tasks.start(self._catch_up(view.policy_revision))
         elif self._roster.all_have_seen(term.admission.term):
             await self._catch_up(view.policy_revision)
-            if not term.has_outlived_postgres:
-                term.serving = True
-                self._serving.set()
-                log.info("serving in term %d of epoch %d", term.admission.term, term.admission.epoch)
+            self._start_serving(term)
 
-    async def _end_term(self, term: Term, *, last: bool = False) -> None:
-        lapsed = now() >= term.deadline
-        self.lapses["self"] += lapsed
+    async def _end_term(self, term: Term, *, last: bool = False) -> bool:
+        """Returns whether the term has announced every change that it may have made."""
+        if lapsed := now() >= term.deadline:
+            self._count_lapse(term)
         if not last:
             cause = "Postgres is another" if term.has_outlived_postgres else "a new epoch"
             log.warning("term %d is over: %s", term.admission.term, "its lease lapsed" if lapsed else cause)
@@ -306,11 +322,12 @@ class Membership:
 
         has_doubts = self._unknown_outcomes or self._doubts > self._reported_doubts
         # Otherwise the row stays, and the server that removes it makes the fleet revalidate every copy.
-        if drained and term.all_acknowledged and not (lapsed or has_doubts):
+        if has_announced_all := drained and term.all_acknowledged and not (lapsed or has_doubts):
             with suppress(Error):
                 await self._registry.leave(seal if last else None)
         self._term = None
         await term.redis.aclose()
+        return has_announced_all
 
     async def _watch_redis(self) -> None:
         try:
@@ -361,8 +378,26 @@ class Membership:
         self._registry.endpoint.outage, self.grace.reached_postgres_at = "", sent
         return result
 
+    def _count_lapse(self, term: Term) -> None:
+        if term.deadline > term.last_lapse:
+            term.last_lapse = term.deadline
+            self.lapses["self"] += 1
+
+    def _start_serving(self, term: Term) -> None:
+        if not term.has_outlived_postgres:
+            term.serving, term.is_suspended = True, False
+            self._serving.set()
+            log.info("serving in term %d of epoch %d", term.admission.term, term.admission.epoch)
+
+    def _suspend(self, term: Term, cause: str) -> None:
+        if term.serving:
+            log.warning("term %d is suspended: %s", term.admission.term, cause)
+            self._stop_serving(term)
+            term.is_suspended = True
+            self._subscribers.send_away()
+
     def _stop_serving(self, term: Term) -> None:
-        term.serving = False
+        term.serving = term.is_suspended = False
         self._serving.clear()
         self._term_ended = now()
 

@@ -165,9 +165,11 @@ class PeerService:
         subscribers: Subscribers,
         catch_up: Callable[[int], Awaitable[None]],
         grant: Callable[[pb.GrantGraceRequest], bool],
+        on_farewell: Callable[[pb.FarewellRequest], None],
         witness_writes: Callable[[], Awaitable[None]],
     ) -> None:
         self._grant = grant
+        self._on_farewell = on_farewell
         self._witness_writes = witness_writes
         self._server_id = server_id
         self._subscribers = subscribers
@@ -175,6 +177,12 @@ class PeerService:
 
     async def GrantGrace(self, request: pb.GrantGraceRequest) -> pb.GrantGraceResponse:
         return pb.GrantGraceResponse(granted=self._grant(request))
+
+    async def Farewell(self, request: pb.FarewellRequest) -> pb.FarewellResponse:
+        if request.server_id != self._server_id:
+            raise Unavailable("that server is no longer at this address")
+        self._on_farewell(request)
+        return pb.FarewellResponse()
 
     async def Announce(self, frames: AsyncIterator[pb.AnnounceRequest]) -> AsyncGenerator[pb.AnnounceResponse, None]:
         acknowledged: Outbox[pb.Acknowledgement] = Outbox()

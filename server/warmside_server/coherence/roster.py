@@ -4,12 +4,16 @@
   not changed for a whole lease, that server and its sidecars have stopped serving, unless it has grace.
 * A server that needs this one's grants has no grace beyond the last of them. Any other is in doubt, until it is fenced.
 * A joining server may serve once every other server has reported that it has seen the new term.
+* A server that has sent its farewell is no longer one of the others. Its row still lapses, and is removed.
 """
 
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from warmside_server.stores.fleet import Member
+
+_REMEMBERED_FAREWELLS = 1000
 
 
 @dataclass
@@ -27,12 +31,15 @@ class Roster:
     def __init__(self, own_id: str) -> None:
         self._own_id = own_id
         self._pulses: dict[tuple[str, int, int], _Pulse] = {}
-        self.others: list[Member] = []
+        self._departed: deque[str] = deque(maxlen=_REMEMBERED_FAREWELLS)
+
+    @property
+    def others(self) -> list[Member]:
+        return [pulse.member for pulse in self._pulses.values() if not self.has_departed(pulse.member.id)]
 
     def observe(self, members: Iterable[Member], now: float) -> None:
-        self.others = [member for member in members if member.id != self._own_id]
         known, self._pulses = self._pulses, {}
-        for member in self.others:
+        for member in (each for each in members if each.id != self._own_id):
             is_in_doubt = bool(member.grace) and self._own_id not in member.granters
             pulse = known.get(_key(member)) or _Pulse(member, now + member.lease, is_in_doubt)
             pulse.member, self._pulses[_key(member)] = member, pulse
@@ -43,6 +50,16 @@ class Roster:
                 pulse.lapses_at = now + pulse.member.lease
                 return True
         return False
+
+    def note_farewell(self, member_id: str) -> None:
+        self._departed.append(member_id)
+
+    def has_departed(self, member_id: str) -> bool:
+        return member_id in self._departed
+
+    def owed_a_farewell(self) -> list[Member]:
+        """A farewell is a grant with no end, so a condemned server gets none."""
+        return [member for member in self.others if not self._pulses[_key(member)].is_condemned]
 
     def in_doubt(self) -> list[Member]:
         return [pulse.member for pulse in self._pulses.values() if pulse.is_in_doubt]
@@ -61,7 +78,7 @@ class Roster:
         return min((pulse.lapses_at for pulse in self._pulses.values() if not pulse.is_in_doubt), default=float("inf"))
 
     def all_have_seen(self, term: int) -> bool:
-        return all(member.seen >= term for member in self.others)
+        return all(pulse.member.seen >= term for pulse in self._pulses.values())
 
 
 def _key(member: Member) -> tuple[str, int, int]:

@@ -85,12 +85,16 @@ class Subscribers:
             self._redirects += 1
             linked[self._redirects % len(linked)].redirect(server_ids)
 
-    async def dismiss(self) -> None:
-        """Return once no sidecar has a lease from this server."""
+    def send_away(self) -> None:
+        """This server may miss changes from now on."""
         self.watchers.end_all()
         self.waiters.wake([ANYTHING])
         self.listeners.notify([ANYTHING])
         for sidecar in list(self.sidecars.values()):
             sidecar.dismiss()
+
+    async def dismiss(self) -> None:
+        """Return once no sidecar has a lease from this server."""
+        self.send_away()
         while self.directory.holders:  # noqa: ASYNC110 - a lease runs out with no event to wait for
             await asyncio.sleep(0.005)

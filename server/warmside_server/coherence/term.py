@@ -35,6 +35,10 @@ class Term:
     redis: RedisStore
     deadline: float
     serving: bool = False
+    is_suspended: bool = False
+    """It has served, and serves again as soon as grace renews its lease."""
+    last_lapse: float = 0
+    """The latest deadline that has been counted as missed."""
     beat: int = 0
     seen: int = 0
     """The newest term to which this server sends its invalidations."""

@@ -5,12 +5,15 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
 
+import grpc
 import pytest
 
 from tests.support.engines import Yard
-from tests.support.fleet import Fleet, kill_tree
+from tests.support.fleet import Fleet, freeze, kill_tree, thaw
 from tests.support.waiting import background, until
 from warmside import Unavailable
+from warmside.v1.values_pb2 import WatchRequest
+from warmside.v1.values_pb2_grpc import ValueServiceStub
 
 LEASE = 3
 
@@ -136,6 +139,113 @@ def test_what_ends_the_grace(fleet, end):
     until(lambda: not servers[0].is_ready())
     with pytest.raises(Unavailable):
         cache.get("k")
+
+
+@contextmanager
+def paused_past_its_lease(server, sidecar):
+    freeze(server.child)
+    try:
+        until(lambda: not sidecar.is_ready())
+        time.sleep(0.5)  # The server's own lease may end a little after its sidecar's.
+        yield
+    finally:
+        thaw(server.child)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("count", "outage"), [(1, "refusing"), (1, "silent"), (3, "refusing")])
+def test_values_come_back_after_a_servers_pause(fleet, count, outage):
+    servers, proxies = behind_proxies(fleet, count)
+    sidecars = fleet.sidecars(servers[0], servers[-1])
+    here, there = (each.client() for each in sidecars)
+    here.set("k", "old")
+    assert there.get("k") == "old"
+    cut(*proxies) if outage == "refusing" else proxies[0].flowing["up"].clear()
+    for value in ("new", "newer"):
+        with paused_past_its_lease(servers[0], sidecars[0]):
+            until(lambda: not sidecars[1].is_ready())
+        until(lambda value=value: here.set("k", value))
+        assert until(lambda: there.get("k")) == value
+    until(lambda: all(server.is_ready() for server in servers))
+    assert not [server for server in servers if "is over" in server.child.output()]
+    assert servers[0].metric('warmside_lease_lapses_total{of="self"}') >= 2
+    for proxy in proxies:
+        proxy.heal()
+    until(lambda: here.increment("n"))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("remover", ["a newcomer", "the other server"])
+def test_a_paused_server_that_was_removed_does_not_resume(fleet, remover):
+    servers, proxies = behind_proxies(fleet, 1 + ("other" in remover))
+    paused, sidecar = servers[0], fleet.sidecar(servers[0])
+    sidecar.client().set("k", "old")
+    cut(*proxies)
+    with paused_past_its_lease(paused, sidecar):
+        proxies[1].heal() if "other" in remover else servers.append(fleet.server())
+        until(lambda: "of the server at" in servers[1].child.output() and servers[1].client().set("k", "new"))
+        if "other" in remover:  # It would now grant grace to any server that it still knows.
+            cut(proxies[1])
+    deadline = time.monotonic() + LEASE
+    while time.monotonic() < deadline:
+        assert (paused.is_ready(), sidecar.is_ready()) == (False, False)
+    for proxy in proxies:
+        proxy.heal()
+    assert until(lambda: sidecar.client().get("k")) == "new"
+
+
+@pytest.mark.long
+def test_a_watch_ends_when_its_server_has_no_lease_although_the_term_may_resume(fleet):
+    servers, proxies = behind_proxies(fleet, 2)
+    events = ValueServiceStub(servers[0].channel()).Watch(WatchRequest(namespace="default"), timeout=30)
+    next(events)
+    cut(*proxies)
+    servers[1].child.kill()
+    with pytest.raises(grpc.RpcError, match="no longer receives changes"):
+        next(events)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("outage", ["refusing", "silent"])
+def test_the_others_go_on_when_servers_stop_cleanly(fleet, outage):
+    servers, proxies = behind_proxies(fleet, 3, lease=LEASE)
+    here, there = (each.client() for each in fleet.sidecars(servers, servers[::-1]))
+    with working(here, there) as worker:
+        for proxy in proxies:
+            cut(proxy) if outage == "refusing" else proxy.flowing["up"].clear()
+        pass_time(LEASE, worker)
+        for server in servers[:2]:
+            server.child.stop()
+            server.launch()
+            pass_time(LEASE + 1, worker)
+        assert "waiting: Postgres" in servers[0].child.output()
+        assert "is over" not in servers[2].child.output()
+    for proxy in proxies:
+        proxy.heal()
+    for server in servers[:2]:
+        server.ready()
+    until(lambda: here.increment("n") and len(fleet.sql("SELECT FROM warmside.servers")) == 3)
+
+
+@pytest.mark.long
+def test_a_server_that_stops_with_a_write_unannounced_makes_the_others_confirm_their_copies(fleet):
+    between = fleet.proxy(0)
+    to_postgres = [fleet.proxy(fleet.postgres.port, recording=False) for _ in range(2)]
+    staying = fleet.server(postgres=fleet.postgres_url_through(to_postgres[0]), advertise=between.address)
+    between.target = staying.port
+    leaving = fleet.server(postgres=fleet.postgres_url_through(to_postgres[1]))
+    until(lambda: has_grace(fleet, 2))
+    reader = fleet.sidecar(staying).client()
+    reader.set("the key", "old")
+    cut(*to_postgres)
+    announcement = between.gate(b"the key", "up")
+    write = background(leaving.client().set, "the key", "new")
+    announcement.wait()
+    assert reader.get("the key") == "old"
+    leaving.child.stop()
+    assert isinstance(write.exception(30), Unavailable)
+    assert reader.get("the key") == "new"
+    until(lambda: reader.set("another", 1))
 
 
 @pytest.mark.deployments

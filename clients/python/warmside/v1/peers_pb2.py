@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from warmside.v1 import link_pb2 as warmside_dot_v1_dot_link__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/peers.proto\x12\x0bwarmside.v1\x1a\x16warmside/v1/link.proto\"V\n\x0f\x41nnounceRequest\x12\x30\n\rannouncements\x18\x01 \x03(\x0b\x32\x19.warmside.v1.Announcement\x12\x11\n\tserver_id\x18\x02 \x01(\t\"Y\n\x0c\x41nnouncement\x12\n\n\x02id\x18\x01 \x01(\x04\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.warmside.v1.Change\x12\x17\n\x0fpolicy_revision\x18\x03 \x01(\x04\"P\n\x10\x41nnounceResponse\x12\x36\n\x10\x61\x63knowledgements\x18\x02 \x03(\x0b\x32\x1c.warmside.v1.AcknowledgementJ\x04\x08\x01\x10\x02\"W\n\x0f\x41\x63knowledgement\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0f\n\x07pending\x18\x02 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x03 \x01(\x01\x12\x11\n\tslow_host\x18\x04 \x01(\t\"N\n\x11GrantGraceRequest\x12\x11\n\tserver_id\x18\x01 \x01(\t\x12\x11\n\tcaller_id\x18\x02 \x01(\t\x12\x13\n\x0b\x63\x61ller_term\x18\x03 \x01(\x04\"%\n\x12GrantGraceResponse\x12\x0f\n\x07granted\x18\x01 \x01(\x08\x32\xa9\x01\n\x0bPeerService\x12K\n\x08\x41nnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x01\x30\x01\x12M\n\nGrantGrace\x12\x1e.warmside.v1.GrantGraceRequest\x1a\x1f.warmside.v1.GrantGraceResponseB@\n\x0bwarmside.v1B\nPeersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/peers.proto\x12\x0bwarmside.v1\x1a\x16warmside/v1/link.proto\"V\n\x0f\x41nnounceRequest\x12\x30\n\rannouncements\x18\x01 \x03(\x0b\x32\x19.warmside.v1.Announcement\x12\x11\n\tserver_id\x18\x02 \x01(\t\"Y\n\x0c\x41nnouncement\x12\n\n\x02id\x18\x01 \x01(\x04\x12$\n\x07\x63hanges\x18\x02 \x03(\x0b\x32\x13.warmside.v1.Change\x12\x17\n\x0fpolicy_revision\x18\x03 \x01(\x04\"P\n\x10\x41nnounceResponse\x12\x36\n\x10\x61\x63knowledgements\x18\x02 \x03(\x0b\x32\x1c.warmside.v1.AcknowledgementJ\x04\x08\x01\x10\x02\"W\n\x0f\x41\x63knowledgement\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0f\n\x07pending\x18\x02 \x01(\x0c\x12\x14\n\x0cwait_seconds\x18\x03 \x01(\x01\x12\x11\n\tslow_host\x18\x04 \x01(\t\"N\n\x11GrantGraceRequest\x12\x11\n\tserver_id\x18\x01 \x01(\t\x12\x11\n\tcaller_id\x18\x02 \x01(\t\x12\x13\n\x0b\x63\x61ller_term\x18\x03 \x01(\x04\"%\n\x12GrantGraceResponse\x12\x0f\n\x07granted\x18\x01 \x01(\x08\"R\n\x0f\x46\x61rewellRequest\x12\x11\n\tserver_id\x18\x01 \x01(\t\x12\x11\n\tcaller_id\x18\x02 \x01(\t\x12\x19\n\x11has_announced_all\x18\x03 \x01(\x08\"\x12\n\x10\x46\x61rewellResponse2\xf2\x01\n\x0bPeerService\x12K\n\x08\x41nnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x01\x30\x01\x12M\n\nGrantGrace\x12\x1e.warmside.v1.GrantGraceRequest\x1a\x1f.warmside.v1.GrantGraceResponse\x12G\n\x08\x46\x61rewell\x12\x1c.warmside.v1.FarewellRequest\x1a\x1d.warmside.v1.FarewellResponseB@\n\x0bwarmside.v1B\nPeersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -45,6 +45,10 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GRANTGRACEREQUEST']._serialized_end=492
   _globals['_GRANTGRACERESPONSE']._serialized_start=494
   _globals['_GRANTGRACERESPONSE']._serialized_end=531
-  _globals['_PEERSERVICE']._serialized_start=534
-  _globals['_PEERSERVICE']._serialized_end=703
+  _globals['_FAREWELLREQUEST']._serialized_start=533
+  _globals['_FAREWELLREQUEST']._serialized_end=615
+  _globals['_FAREWELLRESPONSE']._serialized_start=617
+  _globals['_FAREWELLRESPONSE']._serialized_end=635
+  _globals['_PEERSERVICE']._serialized_start=638
+  _globals['_PEERSERVICE']._serialized_end=880
 # @@protoc_insertion_point(module_scope)

@@ -170,3 +170,45 @@ class GrantGraceResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GrantGraceResponse: _TypeAlias = GrantGraceResponse  # noqa: Y015
+
+@_typing.final
+class FarewellRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SERVER_ID_FIELD_NUMBER: _builtins.int
+    CALLER_ID_FIELD_NUMBER: _builtins.int
+    HAS_ANNOUNCED_ALL_FIELD_NUMBER: _builtins.int
+    server_id: _builtins.str
+    """The intended server, as in AnnounceRequest."""
+    caller_id: _builtins.str
+    has_announced_all: _builtins.bool
+    """False if a store may have a change of the caller's that was not announced. Every copy must then be confirmed."""
+    def __init__(
+        self,
+        *,
+        server_id: _builtins.str = ...,
+        caller_id: _builtins.str = ...,
+        has_announced_all: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["caller_id", b"caller_id", "has_announced_all", b"has_announced_all", "server_id", b"server_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FarewellRequest: _TypeAlias = FarewellRequest  # noqa: Y015
+
+@_typing.final
+class FarewellResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    def __init__(
+        self,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FarewellResponse: _TypeAlias = FarewellResponse  # noqa: Y015

@@ -45,6 +45,11 @@ class PeerServiceStub:
                 request_serializer=warmside_dot_v1_dot_peers__pb2.GrantGraceRequest.SerializeToString,
                 response_deserializer=warmside_dot_v1_dot_peers__pb2.GrantGraceResponse.FromString,
                 _registered_method=True)
+        self.Farewell = channel.unary_unary(
+                '/warmside.v1.PeerService/Farewell',
+                request_serializer=warmside_dot_v1_dot_peers__pb2.FarewellRequest.SerializeToString,
+                response_deserializer=warmside_dot_v1_dot_peers__pb2.FarewellResponse.FromString,
+                _registered_method=True)
 
 
 class PeerServiceServicer:
@@ -67,6 +72,14 @@ class PeerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Farewell(self, request, context):
+        """Says that the caller has stopped for good: it serves nothing, and will remove no server. The receiver needs neither
+        its grants nor its acknowledgements any more.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_PeerServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -79,6 +92,11 @@ def add_PeerServiceServicer_to_server(servicer, server):
                     servicer.GrantGrace,
                     request_deserializer=warmside_dot_v1_dot_peers__pb2.GrantGraceRequest.FromString,
                     response_serializer=warmside_dot_v1_dot_peers__pb2.GrantGraceResponse.SerializeToString,
+            ),
+            'Farewell': grpc.unary_unary_rpc_method_handler(
+                    servicer.Farewell,
+                    request_deserializer=warmside_dot_v1_dot_peers__pb2.FarewellRequest.FromString,
+                    response_serializer=warmside_dot_v1_dot_peers__pb2.FarewellResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -136,6 +154,33 @@ class PeerService:
             '/warmside.v1.PeerService/GrantGrace',
             warmside_dot_v1_dot_peers__pb2.GrantGraceRequest.SerializeToString,
             warmside_dot_v1_dot_peers__pb2.GrantGraceResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Farewell(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/warmside.v1.PeerService/Farewell',
+            warmside_dot_v1_dot_peers__pb2.FarewellRequest.SerializeToString,
+            warmside_dot_v1_dot_peers__pb2.FarewellResponse.FromString,
             options,
             channel_credentials,
             insecure,

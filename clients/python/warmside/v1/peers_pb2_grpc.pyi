@@ -41,6 +41,10 @@ class PeerServiceStub:
     """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
     remove the caller.
     """
+    Farewell: _grpc.UnaryUnaryMultiCallable[_peers_pb2.FarewellRequest, _peers_pb2.FarewellResponse]
+    """Says that the caller has stopped for good: it serves nothing, and will remove no server. The receiver needs neither
+    its grants nor its acknowledgements any more.
+    """
 
 @_typing.type_check_only
 class PeerServiceAsyncStub(PeerServiceStub):
@@ -54,6 +58,10 @@ class PeerServiceAsyncStub(PeerServiceStub):
     GrantGrace: _aio.UnaryUnaryMultiCallable[_peers_pb2.GrantGraceRequest, _peers_pb2.GrantGraceResponse]  # type: ignore[assignment]
     """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
     remove the caller.
+    """
+    Farewell: _aio.UnaryUnaryMultiCallable[_peers_pb2.FarewellRequest, _peers_pb2.FarewellResponse]  # type: ignore[assignment]
+    """Says that the caller has stopped for good: it serves nothing, and will remove no server. The receiver needs neither
+    its grants nor its acknowledgements any more.
     """
 
 class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
@@ -77,6 +85,16 @@ class PeerServiceServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_peers_pb2.GrantGraceResponse, _abc.Awaitable[_peers_pb2.GrantGraceResponse]]:
         """Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
         remove the caller.
+        """
+
+    @_abc_1.abstractmethod
+    def Farewell(
+        self,
+        request: _peers_pb2.FarewellRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_peers_pb2.FarewellResponse, _abc.Awaitable[_peers_pb2.FarewellResponse]]:
+        """Says that the caller has stopped for good: it serves nothing, and will remove no server. The receiver needs neither
+        its grants nor its acknowledgements any more.
         """
 
 def add_PeerServiceServicer_to_server(servicer: PeerServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

@@ -360,6 +360,104 @@ func (x *GrantGraceResponse) GetGranted() bool {
 	return false
 }
 
+type FarewellRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The intended server, as in AnnounceRequest.
+	ServerId string `protobuf:"bytes,1,opt,name=server_id,json=serverId,proto3" json:"server_id,omitempty"`
+	CallerId string `protobuf:"bytes,2,opt,name=caller_id,json=callerId,proto3" json:"caller_id,omitempty"`
+	// False if a store may have a change of the caller's that was not announced. Every copy must then be confirmed.
+	HasAnnouncedAll bool `protobuf:"varint,3,opt,name=has_announced_all,json=hasAnnouncedAll,proto3" json:"has_announced_all,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *FarewellRequest) Reset() {
+	*x = FarewellRequest{}
+	mi := &file_warmside_v1_peers_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FarewellRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FarewellRequest) ProtoMessage() {}
+
+func (x *FarewellRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_warmside_v1_peers_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FarewellRequest.ProtoReflect.Descriptor instead.
+func (*FarewellRequest) Descriptor() ([]byte, []int) {
+	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *FarewellRequest) GetServerId() string {
+	if x != nil {
+		return x.ServerId
+	}
+	return ""
+}
+
+func (x *FarewellRequest) GetCallerId() string {
+	if x != nil {
+		return x.CallerId
+	}
+	return ""
+}
+
+func (x *FarewellRequest) GetHasAnnouncedAll() bool {
+	if x != nil {
+		return x.HasAnnouncedAll
+	}
+	return false
+}
+
+type FarewellResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FarewellResponse) Reset() {
+	*x = FarewellResponse{}
+	mi := &file_warmside_v1_peers_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FarewellResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FarewellResponse) ProtoMessage() {}
+
+func (x *FarewellResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_warmside_v1_peers_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FarewellResponse.ProtoReflect.Descriptor instead.
+func (*FarewellResponse) Descriptor() ([]byte, []int) {
+	return file_warmside_v1_peers_proto_rawDescGZIP(), []int{7}
+}
+
 var File_warmside_v1_peers_proto protoreflect.FileDescriptor
 
 const file_warmside_v1_peers_proto_rawDesc = "" +
@@ -385,11 +483,17 @@ const file_warmside_v1_peers_proto_rawDesc = "" +
 	"\vcaller_term\x18\x03 \x01(\x04R\n" +
 	"callerTerm\".\n" +
 	"\x12GrantGraceResponse\x12\x18\n" +
-	"\agranted\x18\x01 \x01(\bR\agranted2\xa9\x01\n" +
+	"\agranted\x18\x01 \x01(\bR\agranted\"w\n" +
+	"\x0fFarewellRequest\x12\x1b\n" +
+	"\tserver_id\x18\x01 \x01(\tR\bserverId\x12\x1b\n" +
+	"\tcaller_id\x18\x02 \x01(\tR\bcallerId\x12*\n" +
+	"\x11has_announced_all\x18\x03 \x01(\bR\x0fhasAnnouncedAll\"\x12\n" +
+	"\x10FarewellResponse2\xf2\x01\n" +
 	"\vPeerService\x12K\n" +
 	"\bAnnounce\x12\x1c.warmside.v1.AnnounceRequest\x1a\x1d.warmside.v1.AnnounceResponse(\x010\x01\x12M\n" +
 	"\n" +
-	"GrantGrace\x12\x1e.warmside.v1.GrantGraceRequest\x1a\x1f.warmside.v1.GrantGraceResponseB@\n" +
+	"GrantGrace\x12\x1e.warmside.v1.GrantGraceRequest\x1a\x1f.warmside.v1.GrantGraceResponse\x12G\n" +
+	"\bFarewell\x12\x1c.warmside.v1.FarewellRequest\x1a\x1d.warmside.v1.FarewellResponseB@\n" +
 	"\vwarmside.v1B\n" +
 	"PeersProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3"
 
@@ -405,7 +509,7 @@ func file_warmside_v1_peers_proto_rawDescGZIP() []byte {
 	return file_warmside_v1_peers_proto_rawDescData
 }
 
-var file_warmside_v1_peers_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_warmside_v1_peers_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_warmside_v1_peers_proto_goTypes = []any{
 	(*AnnounceRequest)(nil),    // 0: warmside.v1.AnnounceRequest
 	(*Announcement)(nil),       // 1: warmside.v1.Announcement
@@ -413,18 +517,22 @@ var file_warmside_v1_peers_proto_goTypes = []any{
 	(*Acknowledgement)(nil),    // 3: warmside.v1.Acknowledgement
 	(*GrantGraceRequest)(nil),  // 4: warmside.v1.GrantGraceRequest
 	(*GrantGraceResponse)(nil), // 5: warmside.v1.GrantGraceResponse
-	(*Change)(nil),             // 6: warmside.v1.Change
+	(*FarewellRequest)(nil),    // 6: warmside.v1.FarewellRequest
+	(*FarewellResponse)(nil),   // 7: warmside.v1.FarewellResponse
+	(*Change)(nil),             // 8: warmside.v1.Change
 }
 var file_warmside_v1_peers_proto_depIdxs = []int32{
 	1, // 0: warmside.v1.AnnounceRequest.announcements:type_name -> warmside.v1.Announcement
-	6, // 1: warmside.v1.Announcement.changes:type_name -> warmside.v1.Change
+	8, // 1: warmside.v1.Announcement.changes:type_name -> warmside.v1.Change
 	3, // 2: warmside.v1.AnnounceResponse.acknowledgements:type_name -> warmside.v1.Acknowledgement
 	0, // 3: warmside.v1.PeerService.Announce:input_type -> warmside.v1.AnnounceRequest
 	4, // 4: warmside.v1.PeerService.GrantGrace:input_type -> warmside.v1.GrantGraceRequest
-	2, // 5: warmside.v1.PeerService.Announce:output_type -> warmside.v1.AnnounceResponse
-	5, // 6: warmside.v1.PeerService.GrantGrace:output_type -> warmside.v1.GrantGraceResponse
-	5, // [5:7] is the sub-list for method output_type
-	3, // [3:5] is the sub-list for method input_type
+	6, // 5: warmside.v1.PeerService.Farewell:input_type -> warmside.v1.FarewellRequest
+	2, // 6: warmside.v1.PeerService.Announce:output_type -> warmside.v1.AnnounceResponse
+	5, // 7: warmside.v1.PeerService.GrantGrace:output_type -> warmside.v1.GrantGraceResponse
+	7, // 8: warmside.v1.PeerService.Farewell:output_type -> warmside.v1.FarewellResponse
+	6, // [6:9] is the sub-list for method output_type
+	3, // [3:6] is the sub-list for method input_type
 	3, // [3:3] is the sub-list for extension type_name
 	3, // [3:3] is the sub-list for extension extendee
 	0, // [0:3] is the sub-list for field type_name
@@ -442,7 +550,7 @@ func file_warmside_v1_peers_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_warmside_v1_peers_proto_rawDesc), len(file_warmside_v1_peers_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

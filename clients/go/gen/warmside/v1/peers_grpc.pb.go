@@ -23,6 +23,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	PeerService_Announce_FullMethodName   = "/warmside.v1.PeerService/Announce"
 	PeerService_GrantGrace_FullMethodName = "/warmside.v1.PeerService/GrantGrace"
+	PeerService_Farewell_FullMethodName   = "/warmside.v1.PeerService/Farewell"
 )
 
 // PeerServiceClient is the client API for PeerService service.
@@ -37,6 +38,9 @@ type PeerServiceClient interface {
 	// Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
 	// remove the caller.
 	GrantGrace(ctx context.Context, in *GrantGraceRequest, opts ...grpc.CallOption) (*GrantGraceResponse, error)
+	// Says that the caller has stopped for good: it serves nothing, and will remove no server. The receiver needs neither
+	// its grants nor its acknowledgements any more.
+	Farewell(ctx context.Context, in *FarewellRequest, opts ...grpc.CallOption) (*FarewellResponse, error)
 }
 
 type peerServiceClient struct {
@@ -70,6 +74,16 @@ func (c *peerServiceClient) GrantGrace(ctx context.Context, in *GrantGraceReques
 	return out, nil
 }
 
+func (c *peerServiceClient) Farewell(ctx context.Context, in *FarewellRequest, opts ...grpc.CallOption) (*FarewellResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(FarewellResponse)
+	err := c.cc.Invoke(ctx, PeerService_Farewell_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // PeerServiceServer is the server API for PeerService service.
 // All implementations must embed UnimplementedPeerServiceServer
 // for forward compatibility.
@@ -82,6 +96,9 @@ type PeerServiceServer interface {
 	// Promises not to take the caller for dead during its next lease. UNAVAILABLE if this server has already begun to
 	// remove the caller.
 	GrantGrace(context.Context, *GrantGraceRequest) (*GrantGraceResponse, error)
+	// Says that the caller has stopped for good: it serves nothing, and will remove no server. The receiver needs neither
+	// its grants nor its acknowledgements any more.
+	Farewell(context.Context, *FarewellRequest) (*FarewellResponse, error)
 	mustEmbedUnimplementedPeerServiceServer()
 }
 
@@ -97,6 +114,9 @@ func (UnimplementedPeerServiceServer) Announce(grpc.BidiStreamingServer[Announce
 }
 func (UnimplementedPeerServiceServer) GrantGrace(context.Context, *GrantGraceRequest) (*GrantGraceResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GrantGrace not implemented")
+}
+func (UnimplementedPeerServiceServer) Farewell(context.Context, *FarewellRequest) (*FarewellResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Farewell not implemented")
 }
 func (UnimplementedPeerServiceServer) mustEmbedUnimplementedPeerServiceServer() {}
 func (UnimplementedPeerServiceServer) testEmbeddedByValue()                     {}
@@ -144,6 +164,24 @@ func _PeerService_GrantGrace_Handler(srv interface{}, ctx context.Context, dec f
 	return interceptor(ctx, in, info, handler)
 }
 
+func _PeerService_Farewell_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(FarewellRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServiceServer).Farewell(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: PeerService_Farewell_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServiceServer).Farewell(ctx, req.(*FarewellRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // PeerService_ServiceDesc is the grpc.ServiceDesc for PeerService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -154,6 +192,10 @@ var PeerService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GrantGrace",
 			Handler:    _PeerService_GrantGrace_Handler,
+		},
+		{
+			MethodName: "Farewell",
+			Handler:    _PeerService_Farewell_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -9,3 +9,6 @@ ANNOUNCE: Duplex[pb.AnnounceRequest, pb.AnnounceResponse] = Duplex(
 GRANT_GRACE: Unary[pb.GrantGraceRequest, pb.GrantGraceResponse] = Unary(
     "/warmside.v1.PeerService/GrantGrace", pb.GrantGraceRequest.SerializeToString, pb.GrantGraceResponse.FromString
 )
+FAREWELL: Unary[pb.FarewellRequest, pb.FarewellResponse] = Unary(
+    "/warmside.v1.PeerService/Farewell", pb.FarewellRequest.SerializeToString, pb.FarewellResponse.FromString
+)
