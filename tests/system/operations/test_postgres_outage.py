@@ -175,6 +175,19 @@ def test_values_come_back_after_a_servers_pause(fleet, count, outage):
 
 
 @pytest.mark.long
+@pytest.mark.breaks_stores
+def test_values_come_back_after_redis_was_cut_off_too(fleet):
+    to_redis, redis_url = fleet.redis_proxy()
+    [server], proxies = behind_proxies(fleet, 1, redis=redis_url)
+    cache = fleet.sidecar(server).client()
+    cache.set("k", "old")
+    cut(*proxies, to_redis)
+    until(lambda: "is suspended" in server.child.output())
+    to_redis.heal()
+    assert until(lambda: cache.get("k")) == "old"
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("remover", ["a newcomer", "the other server"])
 def test_a_paused_server_that_was_removed_does_not_resume(fleet, remover):
     servers, proxies = behind_proxies(fleet, 1 + ("other" in remover))

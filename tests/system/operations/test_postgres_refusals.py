@@ -56,12 +56,10 @@ def postgres_in_status(server):
 
 
 def fails_for_a_full_disk(call, *arguments):
-    try:
+    """With a known outcome, because OutcomeUnknown is a subclass."""
+    with pytest.raises(Unavailable, match="has a full disk") as raised:
         call(*arguments)
-    except Unavailable as error:
-        assert (type(error), "has a full disk" in str(error)) == (Unavailable, True), error
-        return True
-    return False
+    return raised.type is Unavailable
 
 
 @pytest.mark.long
