@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import os
 import re
-import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -64,19 +63,18 @@ def _crowds(fleet):
         for number in range(keys if call == "get" else 0):
             direct.set(str(number), value)
         calls = [(str(number % keys), value)[: 1 if call == "get" else 2] for number in range(callers)]
-        began = time.monotonic()
         if "tasks" in label:
             outcomes = asyncio.run(_as_tasks(sidecar.address, call, calls, value))
         else:
             outcomes = _as_threads(getattr(cache, call), calls, value)
-        seconds, excess = time.monotonic() - began, (_peak_bytes(sidecar) - _CROWD_BUDGET) / 1e6
+        excess = (_peak_bytes(sidecar) - _CROWD_BUDGET) / 1e6
         counts = ", ".join(f"{count} {outcome}" for outcome, count in Counter(outcomes).most_common())
-        rows.append((label, counts, f"{seconds:.1f}", f"{excess:.0f} MB", f"{_peak_bytes(server) / 1e6:.0f} MB"))
+        rows.append((label, counts, f"{excess:.0f} MB", f"{_peak_bytes(server) / 1e6:.0f} MB"))
         yield Score(f"Sidecar's peak beyond `--memory`: {label}", excess, "MB", at_most=_MAX_EXCESS_MB)
         direct.clear()
         sidecar.child.stop()
         server.child.stop()
-    yield table(("At once", "Outcomes", "Seconds", "Sidecar's peak beyond its budget", "Server's peak"), rows)
+    yield table(("At once", "Outcomes", "Sidecar's peak beyond its budget", "Server's peak"), rows)
 
 
 def _as_threads(work, calls, value):
