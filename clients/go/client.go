@@ -90,7 +90,7 @@ func New(opts Options) (*Client, error) {
 		return nil, err
 	}
 	life, end := context.WithCancelCause(context.Background())
-	conn := &conn{channel: channel, address: to.name, timeout: cmp.Or(opts.Timeout, 10*time.Second), life: life}
+	conn := &conn{channel: channel, address: to.name, isSidecar: to.isSidecar, timeout: cmp.Or(opts.Timeout, 10*time.Second), life: life}
 	c := &Client{
 		namespace: namespace,
 		logger:    opts.Logger,

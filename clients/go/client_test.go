@@ -215,7 +215,9 @@ func TestALapsedLockShowsBeforeAnyTimerRuns(t *testing.T) {
 func TestWithNoSidecar(t *testing.T) {
 	folder := t.TempDir()
 	c := newClient(t, folder)
-	err := c.Set(t.Context(), "k", 1)
+	ctx, cancel := context.WithTimeout(t.Context(), 350*time.Millisecond)
+	defer cancel()
+	err := c.Set(ctx, "k", 1)
 	if !errors.Is(err, ErrUnavailable) || errors.Is(err, ErrOutcomeUnknown) || !strings.Contains(err.Error(), folder) {
 		t.Errorf("Set: %v", err)
 	}

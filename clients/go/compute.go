@@ -87,7 +87,7 @@ func fill[T any](ctx context.Context, c *Client, claim claim, set *pb.SetRequest
 	set.Condition = &pb.SetRequest_IfClaimed{IfClaimed: claim.token}
 	set.Computation = &pb.Computation{Seconds: time.Since(began).Seconds(), Cost: set.Computation.GetCost()}
 	if set.Value, err = encodeResult(result); err == nil {
-		_, err = c.values.Set(ctx, set)
+		_, err = c.values.Set(ctx, set, schedule{hasty: true})
 	}
 	if err != nil { // The result is paid for, so its caller still gets it.
 		cmp.Or(c.logger, slog.Default()).WarnContext(ctx, "warmside: a result was not stored", "key", set.Key, "error", err)
@@ -140,7 +140,7 @@ func (c *Client) claim(ctx context.Context, request *pb.ClaimRequest) (claim, er
 func (c *Client) awaitVerdict(dog *watchdog, request *pb.ClaimRequest) (token uint64, _ *pb.Verdict, _ error) {
 	// In an outage, only the first callers wait for a restart. The others compute at once.
 	down := c.lastDown.Load()
-	stream, err := c.compute.Claim(dog.ctx, request, schedule{once: down != nil && time.Since(*down) < outageMemory})
+	stream, err := c.compute.Claim(dog.ctx, request, schedule{hasty: true, once: down != nil && time.Since(*down) < outageMemory})
 	if err != nil {
 		if dog.ctx.Err() == nil {
 			c.lastDown.Store(new(time.Now()))

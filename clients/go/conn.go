@@ -2,6 +2,7 @@ package warmside
 
 import (
 	"context"
+	"errors"
 	"io"
 	"path"
 	"slices"
@@ -16,8 +17,9 @@ import (
 )
 
 const (
-	restartTime = 1500 * time.Millisecond // How long a call keeps trying, so that it outlasts a restart.
-	retryPause  = 100 * time.Millisecond
+	restartTime    = 1500 * time.Millisecond // How long a call keeps trying, unless it waits for a sidecar to start.
+	retryPause     = 100 * time.Millisecond
+	withdrawalWait = time.Second
 )
 
 // An effect says whether a call may be sent again after an attempt that got no answer.
@@ -55,7 +57,8 @@ type schedule struct {
 	grpc.EmptyCallOption
 	wait    time.Duration // The request itself may wait this long. It is added to the timeout.
 	prepare func()        // Runs just before each attempt.
-	once    bool          // Do not wait for a restart.
+	once    bool          // Make only one attempt.
+	hasty   bool          // The caller can do without the cache, so it gives a sidecar only restartTime to start.
 }
 
 func scheduleIn(opts []grpc.CallOption) schedule {
@@ -69,10 +72,11 @@ func scheduleIn(opts []grpc.CallOption) schedule {
 
 // A conn is a channel that retries what is safe to retry, and translates errors. Every stub sits on it.
 type conn struct {
-	channel *grpc.ClientConn
-	address string
-	timeout time.Duration
-	life    context.Context // Ends with ErrClosed.
+	channel   *grpc.ClientConn
+	address   string
+	isSidecar bool
+	timeout   time.Duration
+	life      context.Context // Ends with ErrClosed.
 }
 
 // Invoke makes a unary call.
@@ -88,7 +92,9 @@ func (c *conn) Invoke(ctx context.Context, method string, request, reply any, op
 		var reached peer.Peer // It stays empty if the call never got a connection.
 		opts := append(slices.Clip(opts), grpc.Trailer(&trailer), grpc.Peer(&reached))
 		if err := c.channel.Invoke(ctx, method, request, reply, opts...); err != nil {
-			return c.explain(ctx, err, trailer, effect != read && reached.Addr != nil)
+			failure := c.explain(ctx, err, trailer, effect != read && reached.Addr != nil)
+			failure.isStarting = failure.isStarting || reached.Addr == nil && c.isSidecar
+			return failure
 		}
 		return nil
 	})
@@ -100,7 +106,9 @@ func (c *conn) NewStream(ctx context.Context, desc *grpc.StreamDesc, method stri
 	err := c.retry(ctx, scheduleIn(opts), read, func() *Error {
 		var err error
 		if s.ClientStream, err = c.channel.NewStream(ctx, desc, method, opts...); err != nil {
-			return c.explain(ctx, err, nil, false)
+			failure := c.explain(ctx, err, nil, false)
+			failure.isStarting = c.isSidecar
+			return failure
 		}
 		return nil
 	})
@@ -116,8 +124,12 @@ func (c *conn) retry(ctx context.Context, plan schedule, effect effect, attempt 
 		return err
 	}
 	lastTry := time.Now().Add(max(restartTime, plan.wait))
+	deadline, hasDeadline := ctx.Deadline()
+	if !hasDeadline {
+		deadline = time.Now().Add(c.timeout)
+	}
 	var doubt *Error
-	for {
+	for isFirst := true; ; isFirst = false {
 		if plan.prepare != nil {
 			plan.prepare()
 		}
@@ -137,7 +149,11 @@ func (c *conn) retry(ctx context.Context, plan schedule, effect effect, attempt 
 		default:
 			return failure
 		}
-		if plan.once || time.Now().After(lastTry) || !c.pause(ctx, retryPause) {
+		// Neither the wait for a sidecar nor that for a silent connection uses up the retries.
+		if (failure.isStarting || isFirst) && !plan.hasty && time.Until(lastTry) < restartTime {
+			lastTry = time.Now().Add(restartTime)
+		}
+		if plan.once || time.Now().After(lastTry) || !hasDeadline && time.Now().After(deadline) || !c.pause(ctx, retryPause) {
 			if doubt != nil {
 				failure = doubt
 			}
@@ -146,6 +162,23 @@ func (c *conn) retry(ctx context.Context, plan schedule, effect effect, attempt 
 			}
 			return failure
 		}
+	}
+}
+
+// withdraw takes back a request to acquire something, after its caller has got an error. It goes on in the background
+// through an outage. The caller waits for it a moment, so that its next step finds the thing free.
+func (c *conn) withdraw(ctx context.Context, release func(context.Context) error) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), c.timeout)
+		defer cancel()
+		for errors.Is(release(ctx), ErrUnavailable) && c.pause(ctx, retryPause) {
+		}
+	}()
+	select {
+	case <-done:
+	case <-time.After(withdrawalWait):
 	}
 }
 

@@ -19,12 +19,15 @@ import (
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
 )
 
 const (
 	fastSocket         = "fast.sock"
 	plainSocket        = "sidecar.sock"
 	maxSocketPathBytes = 107
+	pingInterval       = 10 * time.Second // The least that gRPC allows.
+	pingTimeout        = 10 * time.Second
 )
 
 // password matches what must not be shown in an error: a login in a URL, however malformed, or a connection string.
@@ -119,6 +122,8 @@ func newChannel(to address, opts Options) (*grpc.ClientConn, error) {
 		auth = func() string { return privateToken(target) }
 	}
 	common = append(common, grpc.WithPerRPCCredentials(auth), grpc.WithTransportCredentials(transport))
+	// A firewall may forget a connection without a word.
+	common = append(common, grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval, Timeout: pingTimeout, PermitWithoutStream: true}))
 	if target != to.name && (opts.TLS == nil || opts.TLS.ServerName == "") {
 		common = append(common, grpc.WithAuthority(to.name))
 	}

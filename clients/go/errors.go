@@ -80,6 +80,8 @@ type Error struct {
 	cause  error
 	peer   string // Set if the message is the transport's, which does not say whom it called.
 	status *status.Status
+
+	isStarting bool // The sidecar is starting or restarting, and has not begun the call.
 }
 
 // Error returns the kind and the service's message.
@@ -133,6 +135,7 @@ func translate(err error, trailer metadata.MD, sentWrite bool) *Error {
 			e.kind = kind
 		}
 	}
+	e.isStarting = slices.Contains(trailer["warmside-error"], "starting")
 	refused := slices.Contains(trailer["warmside-outcome"], "not-applied")
 	if sentWrite && !refused && (e.kind == ErrUnavailable || e.kind == errUnexpected) {
 		e.kind = ErrOutcomeUnknown

@@ -141,15 +141,19 @@ func (f *File) interruption() error {
 	return f.client.conn.interruption(f.ctx)
 }
 
-// fetch fills p from the offset. It resumes a broken stream, for as long as it makes progress or a restart may take.
+// fetch fills p from the offset. It resumes a broken stream while it makes progress, and waits for a sidecar to start.
 func (f *File) fetch(p []byte, offset int64, ahead int) (filled int, _ error) {
-	var lastTry time.Time
+	var brokenAt, lastTry time.Time
 	for filled < len(p) {
 		n, err := f.readRange(p[filled:], offset+int64(filled), ahead)
 		if filled += n; err == nil {
 			break
 		}
 		if n > 0 || lastTry.IsZero() {
+			brokenAt, lastTry = time.Now(), time.Now().Add(restartTime)
+		}
+		var failure *Error
+		if errors.As(err, &failure) && failure.isStarting && time.Since(brokenAt) < f.client.conn.timeout-restartTime {
 			lastTry = time.Now().Add(restartTime)
 		}
 		mayPass := errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrPathUnavailable) && !errors.Is(err, errSilent)

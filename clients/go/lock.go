@@ -101,6 +101,12 @@ func (c *Client) acquire(ctx context.Context, key string, opts LockOptions) (*le
 		sent = clock.Exact()
 		request.Wait = durationpb.New(max(0, waitUntil-sent))
 	}})
+	if errors.Is(err, ErrOutcomeUnknown) {
+		c.conn.withdraw(ctx, func(ctx context.Context) error {
+			_, err := c.locks.ReleaseLock(ctx, &pb.ReleaseLockRequest{Namespace: c.namespace, Key: key, WithdrawnId: request.RequestId})
+			return err
+		})
+	}
 	if err != nil {
 		return nil, err
 	}

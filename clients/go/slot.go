@@ -3,6 +3,7 @@ package warmside
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"io"
 	"time"
@@ -26,8 +27,8 @@ type SlotOptions struct {
 	Wait time.Duration
 }
 
-// AcquireSlot takes a slot, or else, after opts.Wait, returns a place in the queue. Release either, also after an
-// error. A holder never has two. If the queue is full, it fails with [ErrLimitReached].
+// AcquireSlot takes a slot, or else, after opts.Wait, returns a place in the queue. Release either. A holder never
+// has two. After an error, it has only what it had before. If the queue is full, it fails with [ErrLimitReached].
 func (c *Client) AcquireSlot(ctx context.Context, user string, opts SlotOptions) (Slot, error) {
 	holder := cmp.Or(opts.Holder, user)
 	if err := cmp.Or(checkNames("user", user), checkNames("holder", holder)); err != nil {
@@ -36,15 +37,28 @@ func (c *Client) AcquireSlot(ctx context.Context, user string, opts SlotOptions)
 	if opts.Wait < 0 {
 		return Slot{}, invalid("the wait %v is negative", opts.Wait)
 	}
-	reply, err := c.slots.AcquireSlot(ctx, &pb.AcquireSlotRequest{User: user, Holder: holder})
-	slot := slotOf(reply.GetSlot())
-	if err != nil || slot.Position == 0 || opts.Wait == 0 {
+	request := &pb.AcquireSlotRequest{User: user, Holder: holder, RequestId: rand.Text()}
+	reply, err := c.slots.AcquireSlot(ctx, request)
+	slot, mayHold := slotOf(reply.GetSlot()), err == nil || errors.Is(err, ErrOutcomeUnknown)
+	if slot.Position > 0 && opts.Wait > 0 {
+		slot, err = c.waitInQueue(ctx, holder, slot, opts.Wait)
+	}
+	if err == nil || !mayHold {
 		return slot, err
 	}
+	c.conn.withdraw(ctx, func(ctx context.Context) error {
+		_, err := c.slots.ReleaseSlot(ctx, &pb.ReleaseSlotRequest{Holder: holder, WithdrawnId: request.RequestId})
+		return err
+	})
+	return Slot{}, err
+}
+
+// waitInQueue returns the holder's state once it has left the queue, or after wait.
+func (c *Client) waitInQueue(ctx context.Context, holder string, slot Slot, wait time.Duration) (Slot, error) {
 	// A timer and not a deadline, so that only this side ends the wait.
 	waitCtx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer time.AfterFunc(opts.Wait, cancel).Stop()
+	defer time.AfterFunc(wait, cancel).Stop()
 	for {
 		err := c.followQueue(waitCtx, holder, &slot)
 		if errors.Is(err, ErrUnavailable) && c.conn.pause(waitCtx, retryPause) {

@@ -136,7 +136,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[dict[str, object]]:
 
         redis_identity, peer_token = await wait_for_stores(redis, database, registry, settings.connect_timeout)
         peers.credentials = authentication.admit_peers(peer_token)
-        listener = GrpcioListener(router, authentication.guard)
+        listener = GrpcioListener(router, authentication.guard, on_network=True)
         address = listener.listen(settings.listen, "--listen", authentication.grpc_tls)
         if settings.access.private_token:
             stack.enter_context(published(settings.access.private_token, address))

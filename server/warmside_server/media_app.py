@@ -117,7 +117,7 @@ async def serving_media(
                 tasks.repeat(lifecycle.write_missing_records, _SWEEP_SECONDS)
             tasks.repeat(slots.settle, _SETTLE_SECONDS)
             router.add(files_pb2.DESCRIPTOR, FileService(files))
-            router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host=""))
+            router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host="", tasks=tasks))
             router.add(events_pb2.DESCRIPTOR, EventService(subscriptions.subscribe, publisher.publish))
             router.add(media_link_pb2.DESCRIPTOR, links)
             router.add(objects_pb2.DESCRIPTOR, objects)

@@ -65,6 +65,10 @@ class Slots:
         term = await self._membership.term()
         return await term.writes.finish(self._release(term, holder, hold, path))
 
+    async def withdraw(self, holder: str, withdrawn_id: str) -> bool:
+        term = await self._membership.term()
+        return await term.writes.finish(self._withdraw(term, holder, withdrawn_id))
+
     async def keep(self, request: link.KeepSlotsRequest) -> link.KeepSlotsResponse:
         holds, slots = await self._store.keep(request)
         return link.KeepSlotsResponse(holds=holds, slots=slots, grace_seconds=self._settings.slot_grace)
@@ -125,6 +129,12 @@ class Slots:
         rights.need(not was_refused or path, "to end a slot that another token took")
         if freed and not hold:
             await self._wait_until_gone(freed)
+        return bool(freed)
+
+    async def _withdraw(self, term: Term, holder: str, withdrawn_id: str) -> bool:
+        rights = caller.get()
+        ended, freed, _ = await self._store.withdraw(holder, withdrawn_id, None if rights.has_path("") else rights.name)
+        self._broadcast_soon(term, ended)
         return bool(freed)
 
     async def _wait_until_gone(self, slot_ids: list[int]) -> None:

@@ -85,7 +85,7 @@ async def serving(settings: SidecarSettings) -> AsyncIterator[dict[str, object]]
 
         router = Router()
         add_values(router, values, Claims(uplink), usage.reads, tasks, local=values)
-        add_relays(router, uplink)
+        add_relays(router, uplink, tasks)
         own_address = reachable(HostPort(settings.http.host, http_socket.getsockname()[1]))
         base_url = settings.public_url or f"{'https' if http_tls else 'http'}://{own_address}"
         media = await add_media(router, base_url, settings, uplink, disk, tasks)

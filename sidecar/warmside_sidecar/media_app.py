@@ -77,6 +77,6 @@ async def add_media(
     tasks.start(slot_leases.keep_forever())
     tasks.repeat(catch_up.run, _CATCH_UP_SECONDS)
     router.add(files_pb2.DESCRIPTOR, FileService(files))
-    router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host))
+    router.add(slots_pb2.DESCRIPTOR, SlotService(slots, host, tasks))
     router.add(events_pb2.DESCRIPTOR, EventService(fleet_events.subscribe, fleet_events.publish))
     return Media(streams, catalogue, copier, reader, catch_up, slot_leases, titles)

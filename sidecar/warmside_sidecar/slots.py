@@ -154,6 +154,10 @@ class Slots:
         request = pb.ReleaseSlotRequest(holder=holder, hold=hold)
         return (await self._link.call(slots_rpc.RELEASE_SLOT, request, writing=True)).released
 
+    async def withdraw(self, holder: str, withdrawn_id: str) -> bool:
+        request = pb.ReleaseSlotRequest(holder=holder, withdrawn_id=withdrawn_id)
+        return (await self._link.call(slots_rpc.RELEASE_SLOT, request, writing=True)).released
+
     async def follow(self, holder: str) -> AsyncGenerator[pb.SlotState, None]:
         """Yield the holder's states. It reconnects after a failover, because the place in the queue survives one."""
         while True:

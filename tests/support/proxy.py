@@ -31,7 +31,10 @@ class Proxy:
         self.rewrite = lambda chunk: chunk
         self.idle_limit = None
         """Like a firewall, silently forget a connection that has been idle for this many seconds."""
-        self._last_used = {}
+        self.bytes_per_second = None
+        self.connections = []
+        """The two ends of each connection that it has taken, oldest first."""
+        self._last_used, self._forgotten = {}, set()
         self.flowing = {"up": threading.Event(), "down": threading.Event()}
         """While one is cleared, that direction is a black hole: nothing arrives, and nobody is told."""
         self._recording = recording
@@ -55,6 +58,10 @@ class Proxy:
         self.refusing, self.delay = False, 0
         for direction in self.flowing.values():
             direction.set()
+
+    def forget(self, first=0):
+        """Like a firewall that restarts: the open connections from that one on carry nothing more, even their end."""
+        self._forgotten.update(self.connections[first:])
 
     def cut(self):
         for connection in list(self._sockets):
@@ -83,11 +90,14 @@ class Proxy:
                     near.close()
                     continue
                 self._sockets += [near, far]
+                self.connections.append(frozenset((near, far)))
                 for source, sink, direction in ((near, far, "up"), (far, near, "down")):
                     sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=(source, sink, direction), daemon=True).start()
 
     def _is_forgotten(self, *ends):
+        if frozenset(ends) in self._forgotten:
+            return True
         if self.idle_limit is None:
             return False
         if time.monotonic() > self._last_used.setdefault(frozenset(ends), time.monotonic()) + self.idle_limit:
@@ -97,7 +107,7 @@ class Proxy:
 
     def _pump(self, source, sink, direction):
         with suppress(OSError):
-            while chunk := source.recv(1 << 20):
+            while chunk := source.recv(1 << 14 if self.bytes_per_second else 1 << 20):
                 if self._is_forgotten(source, sink):
                     continue
                 if self._recording:
@@ -105,6 +115,8 @@ class Proxy:
                 self.flowing[direction].wait()
                 if self.delay:
                     time.sleep(self.delay)
+                if rate := self.bytes_per_second:
+                    time.sleep(len(chunk) / rate)
                 gates = [g for g in self._gates if g.direction == direction and g.pattern in chunk]
                 if gate := next((gate for gate in gates if not gate.reached.is_set()), None):
                     gate.reached.set()
@@ -116,7 +128,8 @@ class Proxy:
                         gate.passed.set()
         self.flowing[direction].wait()
         with suppress(OSError):
-            sink.shutdown(socket.SHUT_WR)
+            if frozenset((source, sink)) not in self._forgotten:
+                sink.shutdown(socket.SHUT_WR)
         with suppress(ValueError):
             self._ended.append(source)
             if sink in self._ended:

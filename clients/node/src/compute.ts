@@ -31,7 +31,7 @@ export async function getOrCompute<T>(
 ): Promise<T> {
   const write = { namespace, key, ...expiryAndTags(options) };
   const request = ClaimRequest.create({ namespace, keys: [key], tags: write.tags });
-  const claim = connection.stream(ComputeServiceService.claim, request, { silence: SILENCE_SECONDS });
+  const claim = connection.stream(ComputeServiceService.claim, request, { silence: SILENCE_SECONDS, hasty: true });
   try {
     const { token, verdict } = (await firstVerdict(claim)) ?? {};
     if (verdict?.kind === VerdictKind.VERDICT_KIND_HIT) return decode(verdict.entry?.value) as T;
@@ -44,7 +44,7 @@ export async function getOrCompute<T>(
     try {
       const computation = { seconds: (performance.now() - started) / 1000, cost: options.cost };
       const set = SetRequest.create({ ...write, value: encode(result), ifClaimed: token, computation });
-      await connection.call(ValueServiceService.set, set, { effect: "repeatable write" });
+      await connection.call(ValueServiceService.set, set, { effect: "repeatable write", hasty: true });
     } catch (error) {
       // The result is paid for, so its caller still gets it.
       process.emitWarning(`the result for ${JSON.stringify(key)} was not stored: ${error}`, "NotStoredWarning");

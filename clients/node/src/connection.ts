@@ -41,11 +41,26 @@ export interface CallOptions {
   seconds?: number;
   /** Seconds for which the request itself asks to wait. */
   wait?: number;
+  /** The caller can do without the cache, so it gives a sidecar only a moment to start. */
+  hasty?: boolean;
+}
+
+interface StreamOptions {
+  silence?: number;
+  signal?: AbortSignal;
+  hasty?: boolean;
 }
 
 const MAX_MESSAGE_BYTES = 64 << 20;
 const RESTART_MS = 1500;
 const RETRY_MS = 100;
+const WITHDRAWAL_WAIT_MS = 1000;
+/** A firewall may forget a connection without a word. The answer to a ping may wait behind data on a slow network. */
+const KEEPALIVE = {
+  "grpc.keepalive_time_ms": 5000,
+  "grpc.keepalive_timeout_ms": 15_000,
+  "grpc.keepalive_permit_without_calls": 1,
+};
 const MAX_PIPELINED_BYTES = 64 << 10;
 const PIPELINED = new Map<string, Kind>([
   [values.get.path, "get"],
@@ -109,6 +124,7 @@ export class Connection {
       "grpc.enable_http_proxy": 0,
       "grpc.initial_reconnect_backoff_ms": RETRY_MS,
       "grpc.max_reconnect_backoff_ms": 2 * RETRY_MS,
+      ...(!isSidecar && KEEPALIVE),
       ...(server !== this.#address && { "grpc.ssl_target_name_override": "localhost" }),
     };
     this.#client = new grpc.Client(target, credentials, options);
@@ -119,11 +135,12 @@ export class Connection {
   async call<Request, Response>(
     method: Method<Request, Response>,
     request: Request | (() => Request),
-    { effect = "write", seconds = this.#timeout, wait = 0 }: CallOptions = {},
+    { effect = "write", seconds = this.#timeout, wait = 0, hasty = false }: CallOptions = {},
   ): Promise<Response> {
     const deadline = Date.now() + 1000 * (seconds + wait);
     let unknown: OutcomeUnknown | undefined;
-    for (const lastTry = performance.now() + Math.max(RESTART_MS, 1000 * wait); ; await sleep(RETRY_MS)) {
+    let isFirst = true;
+    for (let lastTry = performance.now() + Math.max(RESTART_MS, 1000 * wait); ; await sleep(RETRY_MS)) {
       try {
         return await this.#attempt(method, request, deadline, effect !== "read");
       } catch (error) {
@@ -131,7 +148,10 @@ export class Connection {
         if (error instanceof Overloaded || error instanceof PermissionDenied) throw unknown ?? error;
         if (!(error instanceof Unavailable) || error instanceof PathUnavailable) throw error;
         if (error instanceof OutcomeUnknown) unknown = error;
-        const timeIsUp = performance.now() > lastTry || Date.now() + RETRY_MS >= deadline;
+        // Neither the wait for a sidecar nor that for a silent connection uses up the retries.
+        if ((error.isStarting || isFirst) && !hasty) lastTry = Math.max(lastTry, performance.now() + RESTART_MS);
+        isFirst = false;
+        const timeIsUp = performance.now() > lastTry || Date.now() + 2 * RETRY_MS >= deadline;
         if (timeIsUp || (unknown && effect === "write")) throw unknown ?? error;
       }
     }
@@ -139,11 +159,39 @@ export class Connection {
 
   /** The stream stays open for as long as the caller's loop runs. It fails if a message takes over `silence` seconds. */
   async *stream<Request, Response>(
+    method: Method<Request, Response>,
+    request: Request,
+    options: StreamOptions = {},
+  ): AsyncGenerator<Response> {
+    let hasBegun = false;
+    for (const deadline = Date.now() + 1000 * this.#timeout; ; await sleep(RETRY_MS)) {
+      try {
+        for await (const response of this.#streamOnce(method, request, deadline, options)) {
+          hasBegun = true;
+          yield response;
+        }
+        return;
+      } catch (error) {
+        const mayWait = error instanceof Unavailable && error.isStarting && !hasBegun && !options.hasty;
+        if (!mayWait || options.signal?.aborted || Date.now() + RETRY_MS >= deadline) throw error;
+      }
+    }
+  }
+
+  /** Takes back a request to acquire something, after its caller has got an error. It goes on in the background through
+   * a restart. The caller waits for it a moment, so that its next step finds the thing free. */
+  async withdraw<Request, Response>(release: Method<Request, Response>, request: Request): Promise<void> {
+    const sending = this.call(release, request, { effect: "repeatable write" }).catch(() => {});
+    await Promise.race([sending, sleep(WITHDRAWAL_WAIT_MS, undefined, { ref: false })]);
+  }
+
+  async *#streamOnce<Request, Response>(
     { path, requestSerialize, responseDeserialize }: Method<Request, Response>,
     request: Request,
-    { silence = this.#timeout, signal }: { silence?: number; signal?: AbortSignal } = {},
+    connectBy: number,
+    { silence = this.#timeout, signal }: StreamOptions,
   ): AsyncGenerator<Response> {
-    if (!this.#isReady) await this.#connect();
+    if (!this.#isReady) await this.#connect(connectBy);
     signal?.throwIfAborted();
     const call = this.#client.makeServerStreamRequest(
       path,
@@ -191,7 +239,7 @@ export class Connection {
     deadline: number,
     writing: boolean,
   ): Promise<Response> {
-    if (!this.#isReady) await this.#connect();
+    if (!this.#isReady) await this.#connect(deadline);
     const message = request instanceof Function ? request() : request;
     // Only to a sidecar, because a server ends the whole stream for one call that its token does not allow.
     const kind = this.runFolder && PIPELINED.get(path);
@@ -224,12 +272,14 @@ export class Connection {
     return this.#client.getChannel().getConnectivityState(false) === grpc.connectivityState.READY;
   }
 
-  async #connect(): Promise<void> {
+  async #connect(deadline: number): Promise<void> {
     this.#pipeline?.retire(); // A sidecar that is stopping has closed the channel, but still answers what it has.
     try {
-      await promisify(this.#client.waitForReady).call(this.#client, Date.now() + RESTART_MS);
+      await promisify(this.#client.waitForReady).call(this.#client, Math.min(deadline, Date.now() + RESTART_MS));
     } catch {
-      throw new Unavailable(`Warmside at ${this.#address} cannot be reached`);
+      const error = new Unavailable(`Warmside at ${this.#address} cannot be reached`);
+      error.isStarting = this.runFolder !== undefined;
+      throw error;
     }
   }
 }

@@ -5,7 +5,10 @@ import type { Failure } from "./generated/warmside/v1/link.js";
 export class WarmsideError extends Error {
   override name = this.constructor.name;
 }
-export class Unavailable extends WarmsideError {}
+export class Unavailable extends WarmsideError {
+  /** The sidecar is starting or restarting, and has not begun the call. */
+  isStarting = false;
+}
 export class OutcomeUnknown extends Unavailable {}
 export class PathUnavailable extends Unavailable {}
 export class InvalidArgument extends WarmsideError {}
@@ -53,5 +56,10 @@ export function translate(error: ServiceError, writing: boolean): WarmsideError 
 
 export function fromFailure({ code, kind, message, maybeApplied }: Failure, options?: ErrorOptions): WarmsideError {
   const type = BY_KIND.get(kind) ?? BY_STATUS[code as status] ?? WarmsideError;
-  return new (maybeApplied && [Unavailable, WarmsideError].includes(type) ? OutcomeUnknown : type)(message, options);
+  const error = new (maybeApplied && [Unavailable, WarmsideError].includes(type) ? OutcomeUnknown : type)(
+    message,
+    options,
+  );
+  if (error instanceof Unavailable) error.isStarting = kind === "starting";
+  return error;
 }

@@ -1,9 +1,10 @@
+import { randomUUID } from "node:crypto";
 import { getOrCompute, type ComputeOptions } from "./compute.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
-import { InvalidArgument, Unavailable } from "./errors.js";
+import { InvalidArgument, OutcomeUnknown, PathUnavailable, Unavailable } from "./errors.js";
 import { Tier, type Entry as EntryMessage } from "./generated/warmside/v1/entry.js";
 import { FileServiceService as files, ReadRequest, StatRequest, View } from "./generated/warmside/v1/files.js";
-import { SlotServiceService as slots } from "./generated/warmside/v1/slots.js";
+import { ReleaseSlotRequest, SlotServiceService as slots, type SlotState } from "./generated/warmside/v1/slots.js";
 import {
   DeleteRequest,
   InvalidateRequest,
@@ -123,17 +124,20 @@ export class Client {
 
   /** A slot, or else, after `wait` seconds, a place in the queue. Release either. */
   async acquireSlot(user: string, { holder = user, wait = 0 } = {}): Promise<Slot> {
-    let { slot } = await this.connection.call(
-      slots.acquireSlot,
-      { user: checkText(user), holder: checkText(holder) },
-      { effect: "repeatable write" },
-    );
-    if (slot?.position && wait) {
-      const signal = AbortSignal.timeout(Math.ceil(1000 * wait));
-      try {
+    const request = { user: checkText(user), holder: checkText(holder), requestId: randomUUID() };
+    let slot: SlotState | undefined;
+    let signal: AbortSignal | undefined;
+    try {
+      ({ slot } = await this.connection.call(slots.acquireSlot, request, { effect: "repeatable write" }));
+      if (slot?.position && wait) {
+        signal = AbortSignal.timeout(Math.ceil(1000 * wait));
         for await ({ slot } of this.connection.stream(slots.awaitSlot, { holder }, { silence: Infinity, signal }));
-      } catch (error) {
-        if (!signal.aborted) throw error;
+      }
+    } catch (error) {
+      if (!signal?.aborted) {
+        const withdrawal = ReleaseSlotRequest.create({ holder, withdrawnId: request.requestId });
+        if (slot || error instanceof OutcomeUnknown) await this.connection.withdraw(slots.releaseSlot, withdrawal);
+        throw error;
       }
     }
     return { granted: slot!.granted, position: slot!.position };
@@ -145,7 +149,8 @@ export class Client {
   }
 
   async releaseSlot(holder: string): Promise<boolean> {
-    return (await this.connection.call(slots.releaseSlot, { holder: checkText(holder), hold: 0n })).released;
+    return (await this.connection.call(slots.releaseSlot, ReleaseSlotRequest.create({ holder: checkText(holder) })))
+      .released;
   }
 
   /** A range of one version of a file, in pieces. It counts as a view, and throws Conflict if the file changes. */
@@ -159,13 +164,20 @@ export class Client {
     const opening = StatRequest.create({ path: checkText(path), view: View.VIEW_OPEN });
     const pinned = (await this.connection.call(files.stat, opening, READ)).status!.file!;
     let missing = Math.min(length ?? Infinity, Number(pinned.size) - offset);
-    if (missing <= 0) return;
-    const request = ReadRequest.create({ path, pinned, offset: BigInt(offset), length: BigInt(missing) });
-    for await (const { data } of this.connection.stream(files.read, request)) {
-      missing -= data.length;
-      yield data;
+    while (missing > 0) {
+      const request = ReadRequest.create({ path, pinned, offset: BigInt(offset), length: BigInt(missing) });
+      try {
+        for await (const { data } of this.connection.stream(files.read, request)) {
+          [offset, missing] = [offset + data.length, missing - data.length];
+          yield data;
+        }
+        if (missing) throw new Unavailable(`the read of ${JSON.stringify(path)} ended early`);
+      } catch (error) {
+        // A read that has made progress is resumed, so that it outlasts a restart.
+        const mayPass = error instanceof Unavailable && !(error instanceof PathUnavailable);
+        if (!mayPass || BigInt(offset) === request.offset) throw error;
+      }
     }
-    if (missing) throw new Unavailable(`the read of ${JSON.stringify(path)} ended early`);
   }
 
   close(): void {

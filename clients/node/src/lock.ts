@@ -3,7 +3,7 @@ import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Connection } from "./connection.js";
 import { LockLost, OutcomeUnknown } from "./errors.js";
-import { AcquireLockRequest, LockServiceService as locks } from "./generated/warmside/v1/locks.js";
+import { AcquireLockRequest, LockServiceService as locks, ReleaseLockRequest } from "./generated/warmside/v1/locks.js";
 import { checkText, duration, secondsIn } from "./values.js";
 
 export interface LockOptions {
@@ -41,8 +41,14 @@ export async function withLock<T>(
     asked = performance.now();
     return { ...request, wait: duration(Math.max(0, waitedOut - asked) / 1000) };
   }
-  const { lock, waited } = await connection.call(locks.acquireLock, attempt, { effect: "repeatable write", wait });
-  const held = { ...name, owner, token: lock!.token };
+  const { lock, waited } = await connection
+    .call(locks.acquireLock, attempt, { effect: "repeatable write", wait })
+    .catch(async (error) => {
+      const withdrawal = ReleaseLockRequest.create({ ...name, withdrawnId: request.requestId });
+      if (error instanceof OutcomeUnknown) await connection.withdraw(locks.releaseLock, withdrawal);
+      throw error;
+    });
+  const held = ReleaseLockRequest.create({ ...name, owner, token: lock!.token });
   const [lost, finished] = [new AbortController(), new AbortController()];
   const lose = () => lost.abort(new LockLost(`the lock ${JSON.stringify(name.key)} has been lost`));
   let lapse: NodeJS.Timeout | undefined;

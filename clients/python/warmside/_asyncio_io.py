@@ -18,6 +18,8 @@ from warmside.wire.transport.aio import Stream as Stream
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _THREAD_NAME = "warmside-refresh"
+_seen_through: set[asyncio.Task[Any]] = set()
+"""An event loop holds only weak references to its tasks."""
 
 Outcome: TypeAlias = Awaitable[_T] | _T
 Job = asyncio.Task[Any] | threading.Thread
@@ -117,6 +119,13 @@ async def each(items: Any) -> AsyncIterator[Any]:
 def start(work: Callable[[], Any], *, daemon: bool = False) -> Job:
     """Run in the background, for as long as the event loop does."""
     return asyncio.create_task(work(), name="warmside")
+
+
+async def see_through(work: Callable[[], Any], seconds: float) -> None:
+    """Run in the background, and wait for it for that long. It goes on even if the caller is cancelled."""
+    _seen_through.add(job := asyncio.create_task(work(), name="warmside"))
+    job.add_done_callback(_seen_through.discard)
+    await asyncio.wait([job], timeout=seconds)
 
 
 def start_in_thread(work: Callable[[], Any]) -> Job:

@@ -65,6 +65,16 @@ def let_others_run() -> None:
     pass
 
 
+def see_through(work: Callable[[], Any], seconds: float) -> None:
+    """Run in the background, and wait for it for that long. It goes on even if the caller is interrupted."""
+    try:
+        job = start(work, daemon=True)
+    except RuntimeError:  # The process can start no more threads.
+        work()
+    else:
+        job.join(seconds)
+
+
 def let_loop_end() -> None:
     pass
 

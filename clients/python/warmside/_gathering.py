@@ -60,26 +60,22 @@ class GatheringChannel(Channel):
         super().after_fork()
         self._in_flight, self._open, self._sending, self._last_writes = 0, {}, {}, {}
 
-    async def unary(
-        self, method: Unary[Request, Response], request: Request, deadline: float, *, wait_for_ready: bool = False
-    ) -> Response:
+    async def unary(self, method: Unary[Request, Response], request: Request, deadline: float) -> Response:
         if (kind := _KINDS.get(method.path)) is None:
-            return await self._alone(method, request, deadline, wait_for_ready)
+            return await self._alone(method, request, deadline)
         answer = self._join(kind, request, deadline) if self._in_flight and self._ready() else None
         self._in_flight += 1
         try:
             response: Response | RpcError | None = await answer if answer else None
             if response is None:
-                return await self._alone(method, request, deadline, wait_for_ready)
+                return await self._alone(method, request, deadline)
         finally:
             self._in_flight -= 1
         if isinstance(response, RpcError):
             raise response
         return response
 
-    async def _alone(
-        self, method: Unary[Request, Response], request: Request, deadline: float, wait_for_ready: bool
-    ) -> Response:
+    async def _alone(self, method: Unary[Request, Response], request: Request, deadline: float) -> Response:
         if self._sending and (keys_of := _WRITTEN_KEYS.get(method.path)):
             loop, keys = asyncio.get_running_loop(), keys_of(request)
             if earlier := [
@@ -90,7 +86,7 @@ class GatheringChannel(Channel):
                 await asyncio.wait(earlier, timeout=deadline - now())
                 if now() >= deadline:
                     raise timed_out(sent=False)
-        return await super().unary(method, request, deadline, wait_for_ready=wait_for_ready)
+        return await super().unary(method, request, deadline)
 
     def _join(self, kind: str, request: Any, deadline: float) -> asyncio.Future[Any] | None:
         """The future has the response or the failure. With None, at once or later, the call must go by itself."""

@@ -11,8 +11,10 @@ from warmside.v1.files_pb2 import ReadRequest, ReadResponse
 from warmside.wire import pieces
 from warmside.wire.address import HostPort
 from warmside.wire.credentials import Credentials, read_pem
-from warmside.wire.limits import MAX_MESSAGE_BYTES
+from warmside.wire.limits import MAX_MESSAGE_BYTES, MIB
 from warmside.wire.status import Code, RpcError
+from warmside.wire.transport.keepalive import PING_SECONDS, PING_TIMEOUT_SECONDS, SILENCE_SECONDS
+from warmside_common.rpc.grpcio_keepalive import keepalive_options
 
 CHANNEL_OPTIONS = (
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
@@ -23,6 +25,14 @@ CHANNEL_OPTIONS = (
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 200),
 )
+_KEEPALIVE_OPTIONS = (
+    *keepalive_options(PING_SECONDS, PING_TIMEOUT_SECONDS),
+    ("grpc.min_reconnect_backoff_ms", int(1000 * SILENCE_SECONDS)),  # This is the time for one attempt to connect.
+    # gRPC would size its window by pinging while blocks arrive. On a slow network, those answers would come too late.
+    ("grpc.http2.bdp_probe", 0),
+    ("grpc.http2.lookahead_bytes", 16 * MIB),
+    ("grpc.http2.max_frame_size", 4 * MIB),
+)
 
 
 class BlockChannel:
@@ -30,7 +40,7 @@ class BlockChannel:
         host, port = server = HostPort.parse(address)
         credentials, ip = credentials.toward(server, ip)
         self._address = str(HostPort(ip or host, port))
-        self._options = (*CHANNEL_OPTIONS, *([("grpc.ssl_target_name_override", host)] if ip else []))
+        self._tls_options = [("grpc.ssl_target_name_override", host)] if ip else []
         self._credentials = credentials
         self._channels: list[grpc.aio.Channel] = []
         """The last is the current channel. The one before it may still have calls."""
@@ -81,10 +91,11 @@ class BlockChannel:
 
     def _open(self) -> None:
         files, token, tls = self._credentials.state(), self._credentials.current_token(), self._credentials.tls
+        options = (*CHANNEL_OPTIONS, *_KEEPALIVE_OPTIONS)
         if tls:
             secured = grpc.ssl_channel_credentials(*(read_pem(file) if file else None for file in tls.files))
-            channel = grpc.aio.secure_channel(self._address, secured, self._options)
+            channel = grpc.aio.secure_channel(self._address, secured, (*options, *self._tls_options))
         else:
-            channel = grpc.aio.insecure_channel(self._address, CHANNEL_OPTIONS)
+            channel = grpc.aio.insecure_channel(self._address, options)
         self._channels = [*self._channels[-1:], channel]
         self._files_read, self._metadata = files, (("authorization", f"Bearer {token}"),) if token else ()

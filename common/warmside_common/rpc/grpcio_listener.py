@@ -25,6 +25,7 @@ from warmside.wire.transport.http2 import SIZE_HEADER
 from warmside_common.admission import Throttle
 from warmside_common.process.ports import bind
 from warmside_common.room import SMALL_BYTES, Share, Turn
+from warmside_common.rpc.grpcio_keepalive import keepalive_options
 from warmside_common.rpc.http2_server import MAX_STREAMS
 from warmside_common.rpc.router import Route, Router, status_of
 from warmside_common.tasks import Tasks
@@ -48,6 +49,8 @@ _OPTIONS = (
     ("grpc.http2.min_ping_interval_without_data_ms", 500),
     ("grpc.keepalive_permit_without_calls", 1),
 )
+_KEEPALIVE_OPTIONS = keepalive_options(10, 60)
+"""Far more patient than callers are, because an app cannot answer while its event loop is blocked."""
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -60,14 +63,14 @@ class Guard(Protocol):
 
 
 class GrpcioListener:
-    def __init__(self, router: Router, guard: Guard | None = None) -> None:
+    def __init__(self, router: Router, guard: Guard | None = None, *, on_network: bool = False) -> None:
         """The router must already have all its routes."""
         self._router = router
         self._guard = guard
         self._transfers: dict[Turn, float] = {}
         """The calls that wait for their caller, and since when."""
         self._throttle = Throttle()
-        self._server = grpc.aio.server(options=_OPTIONS)
+        self._server = grpc.aio.server(options=(*_OPTIONS, *(_KEEPALIVE_OPTIONS if on_network else ())))
         routes = router.routes.items()
         plain = {path: self._handler_for(path, route) for path, route in routes}
         unread: dict[str, Any] = {

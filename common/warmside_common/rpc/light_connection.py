@@ -20,7 +20,7 @@ from typing import Any, cast
 from warmside.errors import Overloaded, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.limits import MAX_BYTES_IN_FLIGHT, MAX_CONNECTIONS, MIB
-from warmside.wire.status import NOT_APPLIED, Code, RpcError
+from warmside.wire.status import NOT_APPLIED, Code, RpcError, Starting
 from warmside.wire.transport.deadlines import Deadlines
 from warmside.wire.transport.framing import Message, size_of
 from warmside.wire.transport.http2 import ProtocolError
@@ -170,7 +170,7 @@ class CallerConnection(asyncio.Protocol):
     def go_away(self) -> None:
         for call in list(self._http2.calls.values()):
             if not (call.is_begun or call.is_finished):
-                self.abort(call, status_of(Unavailable("the sidecar is stopping")))
+                self.abort(call, status_of(Starting("the sidecar is stopping")))
         self._http2.go_away()
         self._flush()
 

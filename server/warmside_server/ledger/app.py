@@ -16,5 +16,5 @@ from warmside_server.stores.postgres.locks import LockStore
 
 def add_ledger(router: Router, database: Database, wakeups: Wakeups, offloader: Offloader, tasks: Tasks) -> None:
     router.add(locks_pb2.DESCRIPTOR, LockService(LockStore(database), wakeups, tasks))
-    router.add(idempotency_pb2.DESCRIPTOR, IdempotencyService(IdempotencyStore(database), wakeups, offloader))
+    router.add(idempotency_pb2.DESCRIPTOR, IdempotencyService(IdempotencyStore(database), wakeups, offloader, tasks))
     router.add(counters_pb2.DESCRIPTOR, CounterService(CounterStore(database)))

@@ -1,7 +1,6 @@
 """Validates the fields that the ledger's requests share."""
 
 import re
-import secrets
 from datetime import timedelta
 
 from google.protobuf.duration_pb2 import Duration
@@ -29,13 +28,6 @@ def ttl_of(duration: Duration) -> timedelta:
 
 def wait_of(duration: Duration) -> float:
     return limits.check_range(seconds_in(duration), "a wait", limits.MAX_CLAIM_SECONDS)
-
-
-def attempt_id(given: str, what: str) -> str:
-    """The id that the caller uses for all its attempts, or a new one."""
-    if not limits.check_key(given, what, allow_empty=True).isprintable():
-        raise InvalidArgument(f"a {what} has only printable characters")
-    return given or secrets.token_hex(16)
 
 
 def cutoff() -> float:

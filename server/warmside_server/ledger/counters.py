@@ -6,6 +6,7 @@ from warmside.errors import Conflict, LimitReached, RequestMismatch
 from warmside.v1 import counters_pb2 as pb
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import MAX_COUNT, check_key, check_namespace, check_range
+from warmside_common.withdrawals import attempt_id
 from warmside_server.ledger import arguments
 from warmside_server.stores.postgres.counters import CounterChange, CounterStore, Receipt
 
@@ -30,7 +31,7 @@ class CounterService:
 
     async def Refund(self, request: pb.RefundRequest) -> pb.RefundResponse:
         if request.HasField("increment_id"):
-            only_call_id = request.only_call_id and arguments.attempt_id(request.only_call_id, "call id")
+            only_call_id = request.only_call_id and attempt_id(request.only_call_id, "call id")
             change = CounterChange(
                 0, refunded_id=check_key(request.increment_id, "request id"), only_call_id=only_call_id
             )
@@ -69,7 +70,7 @@ class CounterService:
 
 def _receipt(given: pb.Receipt) -> Receipt:
     # A change in an attempt needs a receipt, because a retry reads its first count from there.
-    call_id = arguments.attempt_id(given.call_id, "call id") if given.call_id or given.attempt else ""
+    call_id = attempt_id(given.call_id, "call id") if given.call_id or given.attempt else ""
     return Receipt(
         request_id=check_key(given.request_id, "request id", allow_empty=True),
         call_id=call_id,

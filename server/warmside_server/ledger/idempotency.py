@@ -1,13 +1,15 @@
 """IdempotencyService: reservations, and the replay of their responses."""
 
 from datetime import timedelta
+from functools import partial
 
 from warmside.errors import Blocked, Conflict, InvalidArgument, Released, RequestMismatch
 from warmside.v1 import idempotency_pb2 as pb
 from warmside.v1.entry_pb2 import Value
 from warmside.wire import limits, values
 from warmside.wire.clock import now
-from warmside_common.tasks import wait_for_event
+from warmside_common.tasks import Tasks, wait_for_event
+from warmside_common.withdrawals import Withdrawals, attempt_id
 from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import POLL_SECONDS, Wakeups
 from warmside_server.offload import Offloader
@@ -20,14 +22,16 @@ ByWorker = pb.RenewReservationRequest | pb.FinalizeRequest | pb.ReleaseReservati
 
 
 class IdempotencyService:
-    def __init__(self, store: IdempotencyStore, wakeups: Wakeups, offloader: Offloader) -> None:
+    def __init__(self, store: IdempotencyStore, wakeups: Wakeups, offloader: Offloader, tasks: Tasks) -> None:
         self._store = store
         self._wakeups = wakeups
         self._offloader = offloader
+        self._withdrawals = Withdrawals(tasks)
 
     async def Reserve(self, request: pb.ReserveRequest) -> pb.ReserveResponse:
         id = _record_id(request)
-        request.reservation = arguments.attempt_id(request.reservation, "reservation")
+        request.reservation = attempt_id(request.reservation, "reservation")
+        request.call_id = attempt_id(request.call_id, "call id")
         request.request_sha256 = limits.check_digest(request.request_sha256, "SHA-256")
         request.legacy_request_sha256 = limits.check_digest(request.legacy_request_sha256, "SHA-256")
         ttl = arguments.ttl_of(request.ttl) if request.HasField("ttl") else _DEFAULT_TTL
@@ -37,7 +41,8 @@ class IdempotencyService:
             while True:
                 woken.clear()
                 waiting = now() < deadline
-                record = await self._store.reserve(request, ttl, lease, waiting=waiting, cutoff=arguments.cutoff())
+                with self._withdrawals.if_unanswered(partial(self._withdraw, request.namespace, id, request.call_id)):
+                    record = await self._store.reserve(request, ttl, lease, waiting=waiting, cutoff=arguments.cutoff())
                 if answer := _answer(record, request):
                     return answer
                 if not waiting:
@@ -62,7 +67,10 @@ class IdempotencyService:
         return pb.FinalizeResponse(record=record.to_proto())
 
     async def ReleaseReservation(self, request: pb.ReleaseReservationRequest) -> pb.ReleaseReservationResponse:
-        if request.remember:
+        if request.withdrawn_id:
+            id = _record_id(request)
+            record = await self._withdraw(request.namespace, id, attempt_id(request.withdrawn_id, "reservation"))
+        elif request.remember:
             id = _record_id(request)
             record = await self._store.release_and_remember(request.namespace, id, _reservation_of(request))
             self._wake_waiters(record)
@@ -100,13 +108,17 @@ class IdempotencyService:
         self._wake_waiters(record)
         return record
 
+    async def _withdraw(self, namespace: str, id: bytes, withdrawn_id: str) -> StoredRecord | None:
+        self._wake_waiters(record := await self._store.withdraw(namespace, id, withdrawn_id))
+        return record
+
     def _wake_waiters(self, record: StoredRecord | None) -> None:
         if record and record.awaited and (record.state != "reserved" or record.lapsed):
             self._wakeups.wake(record.id.hex())
 
 
 def _reservation_of(request: ByWorker) -> str:
-    return arguments.attempt_id(limits.check_key(request.reservation, "reservation"), "reservation")
+    return attempt_id(limits.check_key(request.reservation, "reservation"), "reservation")
 
 
 def _record_id(request: ByWorker | pb.ReserveRequest | pb.ResolveRequest | pb.GetRecordRequest) -> bytes:

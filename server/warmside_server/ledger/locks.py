@@ -1,6 +1,7 @@
 """LockService: leases with fencing tokens, granted in order."""
 
 from datetime import timedelta
+from functools import partial
 
 from warmside.errors import Conflict, LockLost, Overloaded
 from warmside.v1 import locks_pb2 as pb
@@ -8,6 +9,7 @@ from warmside.wire.clock import now
 from warmside.wire.durations import from_milliseconds
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key, check_namespace
 from warmside_common.tasks import Tasks, wait_for_event
+from warmside_common.withdrawals import Withdrawals, attempt_id
 from warmside_server.ledger import arguments
 from warmside_server.ledger.wakeups import POLL_SECONDS, Wakeups
 from warmside_server.stores.postgres.locks import MAX_WAITERS, LockName, LockStore
@@ -18,20 +20,23 @@ class LockService:
         self._store = store
         self._wakeups = wakeups
         self._tasks = tasks
+        self._withdrawals = Withdrawals(tasks)
 
     async def AcquireLock(self, request: pb.AcquireLockRequest) -> pb.AcquireLockResponse:
         name, owner = _name(request), check_key(request.owner, "owner")
         ttl = arguments.lease_of(request.ttl) if request.HasField("ttl") else timedelta(seconds=DEFAULT_LEASE_SECONDS)
-        wait, request_id = arguments.wait_of(request.wait), arguments.attempt_id(request.request_id, "request id")
-        began, granted = now(), False
+        wait, request_id = arguments.wait_of(request.wait), attempt_id(request.request_id, "request id")
+        call_id, began, granted = attempt_id(request.call_id, "call id"), now(), False
+        withdraw = partial(self._withdraw, name, call_id)
         try:
             with self._wakeups.listening(request_id) as woken:
                 while True:
                     woken.clear()
                     waited = now() - began
-                    granted, queued, lock, seconds_left = await self._store.acquire(
-                        name, owner, request_id, ttl, may_queue=wait > 0, cutoff=arguments.cutoff()
-                    )
+                    with self._withdrawals.if_unanswered(withdraw):
+                        granted, queued, lock, seconds_left = await self._store.acquire(
+                            name, owner, request_id, call_id, ttl, may_queue=wait > 0, cutoff=arguments.cutoff()
+                        )
                     if granted:
                         return pb.AcquireLockResponse(lock=lock, waited=from_milliseconds(int(1000 * waited)))
                     if waited >= wait:
@@ -52,6 +57,9 @@ class LockService:
         raise LockLost(f"{request.owner!r} does not hold the lock {request.key!r} with the token {request.token}")
 
     async def ReleaseLock(self, request: pb.ReleaseLockRequest) -> pb.ReleaseLockResponse:
+        if request.withdrawn_id:
+            withdrawn_id = attempt_id(request.withdrawn_id, "request id")
+            return pb.ReleaseLockResponse(released=await self._withdraw(_name(request), withdrawn_id))
         name, owner = _name(request), check_key(request.owner, "owner")
         released, successor = await self._store.release(name, owner, request.token)
         if successor:
@@ -60,6 +68,12 @@ class LockService:
 
     async def GetLock(self, request: pb.GetLockRequest) -> pb.GetLockResponse:
         return pb.GetLockResponse(lock=await self._store.get(_name(request)))
+
+    async def _withdraw(self, name: LockName, withdrawn_id: str) -> bool:
+        released, successor = await self._store.withdraw(name, withdrawn_id)
+        if successor:
+            self._wakeups.wake(successor)
+        return released
 
     async def _leave_queue(self, name: LockName, request_id: str) -> None:
         if successor := await self._store.leave_queue(name, request_id):

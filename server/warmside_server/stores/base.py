@@ -10,6 +10,8 @@ from warmside.v1.entry_pb2 import Tier
 from warmside.v1.link_pb2 import ClaimStatus, ContendRequest
 
 TIMEOUT_SECONDS = 2.0
+TRUSTED_IDLE_SECONDS = 5.0
+"""A connection that has been idle for longer is tested or replaced, because a firewall may have forgotten it."""
 MAX_CONCURRENT_CALLS = 4096
 _MAX_PRECISE_ROUND_TRIP_SECONDS = 0.1
 _URL = re.compile(r"(?:[^:]*://)?([^/?#]*)([^?]*)(.*)", re.DOTALL)

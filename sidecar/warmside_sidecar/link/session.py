@@ -84,7 +84,7 @@ class Session(Remote):
 
     async def run(self) -> str:
         """Run the Link until it ends, and return the reason."""
-        async with aclosing(Channel(self.endpoint)) as channel:
+        async with aclosing(Channel(self.endpoint, has_heartbeats=True)) as channel:
             try:
                 async with self._watchdog:
                     self._stream = await channel.stream(rpc.LINK, None, connect_by=now() + _FIRST_LEASE_SECONDS)

@@ -13,6 +13,7 @@ from warmside.wire.address import HostPort
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.method import Request, Response, Unary
+from warmside.wire.status import Starting
 from warmside_common.changes import Listeners
 from warmside_common.tasks import Tasks, wait_for_event
 from warmside_sidecar.link.servers import ServerAddress, Servers
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _PAUSE_BETWEEN_ROUNDS_SECONDS = 0.1
 _FAILOVER_SECONDS = 2.0
+_FIRST_TRY_SECONDS = 1.0
 _STOP_SECONDS = 4.0
 _LOOKUP_SECONDS = 5.0
 _PROBE_SECONDS = 1.0
@@ -47,7 +49,8 @@ class Link:
         self.leased: Session | None = None
         self._linked = asyncio.Event()
         self._tried = asyncio.Event()
-        self._lost_at = now()
+        self._was_linked = False
+        self._lost_at = 0.0
         self._failure = "it has not been tried yet"
         self._stopping = False
         self._status = HostStatus()
@@ -78,8 +81,8 @@ class Link:
     async def session(self) -> Session:
         """The session for a new request. It waits through a failover, but fails at once in a longer outage."""
         while self.leased is None:
-            if self._stopping or not await wait_for_event(self._linked, self._lost_at + _FAILOVER_SECONDS - now()):
-                raise Unavailable(f"the sidecar has no server: {self._failure}")
+            if self._stopping or not await self._wait_for_link():
+                raise self._refusal()
         return self.leased
 
     async def call(self, method: Unary[Request, Response], request: Request, *, writing: bool = False) -> Response:
@@ -104,7 +107,7 @@ class Link:
     def on_lease(self, session: Session, deadline: float) -> None:
         if self.leased is not session:
             log.info("linked to %s", session.name)
-            self.leased, self.is_refused = session, False
+            self.leased, self.is_refused, self._was_linked = session, False, True
             session.report_status(self._status)
             self._linked.set()
             self._tried.set()
@@ -118,6 +121,17 @@ class Link:
             self.leased = None
             self._linked.clear()
             self._lost_at = now()
+
+    async def _wait_for_link(self) -> bool:
+        """Before its first Link the callers do the waiting, because only they know how much time they have."""
+        if not self._was_linked:
+            return await wait_for_event(self._tried, _FIRST_TRY_SECONDS) and self.is_up
+        return await wait_for_event(self._linked, self._lost_at + _FAILOVER_SECONDS - now())
+
+    def _refusal(self) -> Unavailable:
+        is_starting = self._stopping or not (self._was_linked or self.is_refused)
+        cause = "it is stopping" if self._stopping else self._failure
+        return (Starting if is_starting else Unavailable)(f"the sidecar has no server: {cause}")
 
     async def _stay_linked(self) -> None:
         failures = 0

@@ -24,8 +24,7 @@ def test_a_call_whose_answer_is_lost_has_its_effect_once(fleet):
         return calling.result(30)
 
     assert losing(b"done", cache.increment, "n", limit=1) == cache.counters.get("n").count == 1
-    before = cache.locks.acquire("another job").token
-    assert losing(b"an owner", cache.locks.acquire, "job", owner="an owner").token == before + 1
+    assert losing(b"an owner", cache.locks.acquire, "job", owner="an owner") == cache.locks.get("job")
     assert losing(b"reserved", cache.run_once, "k", lambda: "ran") == cache.run_once("k", never) == "ran"
 
 

@@ -310,7 +310,7 @@ def test_a_file_or_a_folder_in_the_way(files, write, namespace):
 
 
 def test_a_bucket_that_is_not_there_is_an_outage(fleets, fleet, monkeypatch):
-    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+    monkeypatch.setattr("warmside._sync.retries.RETRY_DELAYS", ())
     files = fleet.server(origin=fleets("s3").store.url.replace("@media", "@absent")).client().files
     with pytest.raises(Unavailable, match=r"absent.* is unavailable"):
         files.stat("f")
@@ -367,7 +367,7 @@ def test_an_object_does_not_stand_in_for_its_twin(origin, files, write, namespac
 
 @with_file_system
 def test_no_twin_is_served_for_another_in_an_outage(origin, files, write, monkeypatch):
-    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+    monkeypatch.setattr("warmside._sync.retries.RETRY_DELAYS", ())
     cached = [write(name, name.encode()) for name in ("봄", nfd("여름"), "Clip")]
     uncached = [write(name, b"twin") for name in (nfd("봄"), "여름", "clip")]
     alone = write("가을", b"alone")

@@ -121,7 +121,8 @@ def test_all_waiters_go_on_after_a_result_that_cannot_be_stored(node, a, b):
 
 def test_with_no_sidecar(start, tmp_path):
     node = start(tmp_path)
-    assert node.error("await cache.set('k', 1)") == f"Unavailable: Warmside at {tmp_path} cannot be reached"
+    error = node.error("await new warmside.Client({timeout: 0.5}).set('k', 1)")
+    assert error == f"Unavailable: Warmside at {tmp_path} cannot be reached"
     assert node("return cache.getOrCompute('k', () => 'computed')") == "computed"
 
 

@@ -147,9 +147,9 @@ def test_a_client_outlives_its_sidecar(site, namespace):
 def test_with_no_sidecar_a_write_is_known_not_to_have_happened(tmp_path):
     started = time.monotonic()
     with pytest.raises(Unavailable, match=f"{tmp_path}.*warmside up") as failure:
-        Client(tmp_path).set("k", 1)
+        Client(tmp_path, timeout=1).set("k", 1)
     assert not isinstance(failure.value, OutcomeUnknown)
-    assert time.monotonic() - started >= 0.8 * (0.2 + 0.4 + 0.8)
+    assert time.monotonic() - started >= 0.7
 
 
 def test_the_address_comes_from_the_environment_and_ignores_proxies(site, a, namespace):

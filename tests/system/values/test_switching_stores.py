@@ -58,7 +58,7 @@ def test_the_command(command, namespace):
 
 @pytest.mark.breaks_stores
 def test_a_durable_write_that_the_switch_overtakes_is_refused(fleet, postgres, monkeypatch):
-    monkeypatch.setattr("warmside._sync.connection.RETRY_DELAYS", ())
+    monkeypatch.setattr("warmside._sync.retries.RETRY_DELAYS", ())
     proxy = fleet.proxy(postgres.port)
     servers = fleet.servers({"postgres": fleet.postgres_url_through(proxy)}, {}, lease=10)
     slow, other = (server.client("durable") for server in servers)

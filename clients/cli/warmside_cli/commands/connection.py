@@ -34,7 +34,9 @@ def connected(namespace: str | None = DEFAULT_NAMESPACE) -> Callable[[_Command],
         def run(address: str | None, timeout: str | None, namespace: str = DEFAULT_NAMESPACE, **arguments: Any) -> None:
             if hasattr(signal, "SIGPIPE"):  # End quietly before `| head`, as other commands do.
                 signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-            command(Client(address, namespace, timeout=optional_duration(timeout, "--timeout")), **arguments)
+            cache = Client(address, namespace, timeout=optional_duration(timeout, "--timeout"))
+            cache._connection.expects_start &= timeout is not None  # A person who has started none is told at once.
+            command(cache, **arguments)
 
         _, *own = signature(command).parameters.values()
         declare_flags(run, [*own, *options])

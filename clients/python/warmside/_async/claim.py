@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 from warmside import _asyncio_io as io
 from warmside._arguments import item_batches
-from warmside._async.connection import AsyncConnection, pauses
+from warmside._async.connection import AsyncConnection
+from warmside._async.retries import pauses
 from warmside._compute.plan import Plan, warn_not_stored
 from warmside._compute.reentry import Computation
 from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable

@@ -1,28 +1,27 @@
-"""Deadlines, retries, and the translation of statuses."""
+"""The kinds of call, their deadlines, and the translation of statuses."""
 
 import math
 import os
-import random
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from itertools import chain
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Protocol, TypeVar
 
 from google.protobuf.duration_pb2 import Duration
 
 from warmside import _asyncio_io as io
-from warmside.errors import Error, OutcomeUnknown, Overloaded, PathUnavailable, PermissionDenied, Unavailable
+from warmside._async.retries import Backoff, retry
+from warmside.errors import Error, OutcomeUnknown, PathUnavailable, Unavailable
 from warmside.wire import status
 from warmside.wire.address import FAST_SOCKET_NAME, Address
 from warmside.wire.clock import now
 from warmside.wire.credentials import Credentials
 from warmside.wire.durations import from_seconds
 from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
-from warmside.wire.status import Code, RpcError
+from warmside.wire.status import Code, RpcError, Starting
 from warmside.wire.transport.endpoint import Endpoint
 
-RETRY_DELAYS = (0.2, 0.4, 0.8)
 _DEFAULT_SECONDS, _DEFAULT_ORIGIN_SECONDS = 10.0, 35.0
-_IMPLY_NOT_APPLIED = (Unavailable, Overloaded, PermissionDenied)
+_CLEAN_UP_SECONDS = 1.0
 
 
 class _MayWait(Protocol):
@@ -31,41 +30,6 @@ class _MayWait(Protocol):
 
 
 _WaitingRequest = TypeVar("_WaitingRequest", bound=_MayWait)
-_T = TypeVar("_T")
-
-
-def pauses(deadline: float) -> Iterator[float]:
-    """The waits between attempts, as long as there is time for another."""
-    for delay in RETRY_DELAYS:
-        pause = delay * random.uniform(0.8, 1.2)
-        if now() + pause < deadline:
-            yield pause
-
-
-def pauses_while(condition: Callable[[], bool], seconds: float = RETRY_DELAYS[0]) -> Iterator[float]:
-    """Equal waits between attempts, as long as the condition holds."""
-    while condition():
-        yield seconds
-
-
-async def retry(
-    attempt: Callable[[], Awaitable[_T]], waits: Iterator[float], *, final: tuple[type[Unavailable], ...] = ()
-) -> _T:
-    """Make an attempt, and another after each of `waits`, while they fail with an `Unavailable` that is not `final`.
-
-    Once an attempt may have been applied, an error that would deny this is raised as an `OutcomeUnknown`.
-    """
-    may_be_applied = False
-    while True:
-        try:
-            return await attempt()
-        except _IMPLY_NOT_APPLIED as error:
-            if not isinstance(error, Unavailable) or isinstance(error, final) or (pause := next(waits, None)) is None:
-                if may_be_applied:
-                    raise OutcomeUnknown(*error.args) from None
-                raise
-            may_be_applied |= isinstance(error, OutcomeUnknown)
-        await io.sleep(pause)
 
 
 class AsyncConnection:
@@ -78,6 +42,8 @@ class AsyncConnection:
         self.closings = 0
         self.has_answered = False
         """If so, an unreachable peer may only be restarting, and is worth waiting for."""
+        self.expects_start = address.run_dir is not None
+        """If so, it is worth waiting for before it has ever answered."""
         self._endpoint = Endpoint(address, credentials)
         self._channel = io.Channel(self._endpoint)
 
@@ -90,14 +56,14 @@ class AsyncConnection:
         """Make a call that is safe to retry."""
         deadline = now() + (timeout or self.timeout)
         return await retry(
-            lambda: self._attempt(method, request, deadline, False), pauses(deadline), final=(PathUnavailable,)
+            lambda: self._attempt(method, request, deadline, False), Backoff(deadline), final=(PathUnavailable,)
         )
 
     async def write(self, method: Unary[Request, Response], request: Request, timeout: float | None = None) -> Response:
         """Make a call that is retried only while it is known not to have been applied."""
         deadline = now() + (timeout or self.timeout)
         final = (OutcomeUnknown, PathUnavailable)
-        return await retry(lambda: self._attempt(method, request, deadline, True), pauses(deadline), final=final)
+        return await retry(lambda: self._attempt(method, request, deadline, True), Backoff(deadline), final=final)
 
     async def write_all(self, method: Unary[Request, Response], requests: Iterable[Request]) -> list[Response]:
         """Send the parts of one write. After the first part is applied, an error is an `OutcomeUnknown`."""
@@ -119,7 +85,7 @@ class AsyncConnection:
     async def repeat(self, method: Unary[Request, Response], request: Request) -> Response:
         """Make a write that is safe to retry, even when its outcome is unknown."""
         deadline = now() + self.timeout
-        return await retry(lambda: self._attempt(method, request, deadline, True), pauses(deadline))
+        return await retry(lambda: self._attempt(method, request, deadline, True), Backoff(deadline))
 
     async def wait_for(
         self, method: Unary[_WaitingRequest, Response], request: _WaitingRequest, seconds: float
@@ -136,7 +102,41 @@ class AsyncConnection:
                 request.wait.CopyFrom(from_seconds(max(0, waited_out - sent)))
             return await self._attempt(method, request, deadline, True), sent
 
-        return await retry(attempt, chain(pauses_while(lambda: now() < waited_out), pauses(deadline)))
+        return await retry(attempt, Backoff(deadline, insist_until=waited_out))
+
+    async def clean_up(self, method: Unary[Request, Response], request: Request, cause: BaseException) -> None:
+        """Make a write that is safe to retry, for a caller that is leaving with an exception.
+
+        It goes on in the background, through an outage as long as the timeout, so another cancellation cannot stop it.
+        The caller waits a moment for the first attempt, so that its next step finds the thing free.
+        """
+
+        async def try_once() -> None:
+            try:
+                await self.once(method, request, self.timeout, writing=True)
+            except Error:
+                await io.see_through(insist, 0)
+
+        async def insist() -> None:
+            with suppress(Error):  # Then whatever was held is left to expire.
+                await self._insist(method, request)
+
+        if not isinstance(cause, GeneratorExit):  # A coroutine that is being closed may have no event loop.
+            await io.see_through(try_once, _CLEAN_UP_SECONDS)
+
+    async def settle(self, method: Unary[Request, Response], request: Request) -> Response:
+        """Like `repeat`, for a write that ends a hold. It tries for the whole timeout, and outlasts a cancellation."""
+        try:
+            return await self._insist(method, request)
+        except BaseException as error:
+            if not isinstance(error, Error):
+                await self.clean_up(method, request, error)
+            raise
+
+    async def _insist(self, method: Unary[Request, Response], request: Request) -> Response:
+        deadline = now() + self.timeout
+        backoff = Backoff(deadline, insist_until=deadline)
+        return await retry(lambda: self._attempt(method, request, deadline, True), backoff)
 
     async def open(
         self,
@@ -147,13 +147,13 @@ class AsyncConnection:
         *,
         may_wait: bool = False,
     ) -> io.Stream[Request, Response]:
-        """Start a streaming call. With `may_wait`, a peer that is restarting has until `connect_by`."""
+        """Start a streaming call. With `may_wait`, a peer that has answered before has until `connect_by`."""
+        if may_wait:
+            backoff = Backoff(connect_by, insist_until=connect_by, as_long_as=lambda: self.has_answered)
+            return await retry(lambda: self.open(method, request, connect_by, deadline), backoff)
         try:
-            return await self._channel.stream(
-                method, request, connect_by=connect_by, deadline=deadline, wait_for_ready=may_wait and self.has_answered
-            )
+            return await self._channel.stream(method, request, connect_by=connect_by, deadline=deadline)
         except RpcError as error:
-            self.has_answered &= not may_wait
             raise self.translate(error) from None
 
     async def receive(
@@ -173,8 +173,9 @@ class AsyncConnection:
             return Unavailable(f"{failure}, and its file has changed")
         run_dir = self.address.run_dir
         if isinstance(failure, Unavailable) and run_dir and not os.path.exists(run_dir / FAST_SOCKET_NAME):
-            return type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
-        return failure
+            failure = type(failure)(f"no sidecar can be found in {run_dir}; start one, as with `warmside up`")
+        is_unreachable = error.code == Code.UNAVAILABLE and not error.sent
+        return Starting(*failure.args) if is_unreachable and (self.expects_start or self.has_answered) else failure
 
     def _token_has_changed(self) -> bool:
         try:
@@ -184,21 +185,17 @@ class AsyncConnection:
 
     async def _connect(self, deadline: float) -> None:
         try:
-            await self._channel.connect(deadline, wait_for_ready=self.has_answered)
+            await self._channel.connect(deadline)
         except RpcError as error:
-            self.has_answered = False
             raise self.translate(error) from None
 
     async def _attempt(
         self, method: Unary[Request, Response], request: Request, deadline: float, writing: bool
     ) -> Response:
-        # A write waits, unsent, for a sidecar that is restarting, but not for one that was never there.
-        waits = writing and self.has_answered
         try:
-            response = await self._channel.unary(method, request, deadline, wait_for_ready=waits)
+            response = await self._channel.unary(method, request, deadline)
         except RpcError as error:
-            failure = self.translate(error, writing=writing)
-            self.has_answered = not isinstance(failure, Unavailable)
-            raise failure from None
+            self.has_answered |= bool(error.trailers)
+            raise self.translate(error, writing=writing) from None
         self.has_answered = True
         return response

@@ -6,8 +6,9 @@ import math
 from warmside import _asyncio_io as io
 from warmside._async.circuit_breaker import AsyncCircuitBreaker
 from warmside._async.claim import AsyncClaim
-from warmside._async.connection import AsyncConnection, pauses
+from warmside._async.connection import AsyncConnection
 from warmside._async.crowds import AsyncCrowds, AsyncPlace
+from warmside._async.retries import pauses
 from warmside._compute.plan import Plan
 from warmside._local.shared_memory import SharedMemory
 from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable

@@ -115,8 +115,11 @@ class AsyncCounters:
                     only_call_id=receipt.call_id,
                     receipt=self._receipt(None),
                 )
-                with suppress(Error):  # In an outage the charge stays.
-                    await self._connection.repeat(rpc.REFUND, refund)
+                if counted and isinstance(error, Exception | GeneratorExit):
+                    with suppress(Error):  # In an outage the charge stays.
+                        await self._connection.settle(rpc.REFUND, refund)
+                else:
+                    await self._connection.clean_up(rpc.REFUND, refund, error)
             raise
 
     async def get(self, key: str) -> Counter:

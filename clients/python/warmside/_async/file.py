@@ -2,12 +2,12 @@
 
 import os
 from collections import Counter
-from itertools import chain
 
 from xxhash import xxh3_64_intdigest
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import AsyncConnection, pauses, retry
+from warmside._async.connection import AsyncConnection
+from warmside._async.retries import RETRY_DELAYS, Backoff, retry
 from warmside._local.local_copy import LocalAccess, LocalCopy
 from warmside.errors import InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
@@ -204,8 +204,8 @@ class AsyncFile(io.FileBase):
                 raise
 
         # An open stream may only have passed its deadline while the reader paused, so it is opened again at once.
-        waits = pauses(deadline) if self._stream is None else chain([0], pauses(deadline))
-        return await retry(attempt, waits, final=(PathUnavailable,))
+        backoff = Backoff(deadline, delays=None if self._stream is None else (0, *RETRY_DELAYS))
+        return await retry(attempt, backoff, final=(PathUnavailable,))
 
     async def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
         if self._stream is None:

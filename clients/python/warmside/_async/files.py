@@ -239,11 +239,10 @@ class AsyncFiles:
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
         call = AsyncOpenEnded(self._connection, rpc.STREAM, request)
         try:
-            response = await self._wait_for_grant(call, on_queued)
+            return AsyncStream(self._connection, call, await self._wait_for_grant(call, on_queued))
         except BaseException:
             call.close()
             raise
-        return AsyncStream(self._connection, call, response)
 
     async def _wait_for_grant(
         self, call: AsyncOpenEnded[pb.StreamRequest, pb.StreamResponse], on_queued: Callable[[int], object] | None

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypedDict
 from warmside import _asyncio_io as io
 from warmside import keys
 from warmside._arguments import Seconds, duration, lease_duration, seconds_of, waiting_seconds
-from warmside._async.connection import AsyncConnection, pauses_while, retry
+from warmside._async.connection import AsyncConnection
 from warmside._async.renewal import AsyncRenewal
 from warmside._attempts import attempting, leaves_outcome_open
 from warmside._compute.keying.arguments import form_of
@@ -27,12 +27,9 @@ from warmside.v1.entry_pb2 import Value
 from warmside.wire import values
 from warmside.wire.clock import now
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key, check_record_name
-from warmside.wire.method import Request, Response, Unary
 from warmside.wire.methods import idempotency as rpc
 from warmside.wire.status import may_have_applied
 
-_RETRY_SECONDS = 0.1
-_CLEANUP_SECONDS = 2.0
 _NO_RESPONSE: Any = object()
 
 
@@ -170,7 +167,7 @@ class AsyncIdempotency:
         if reservation.replayed:
             return False
         request = pb.ReleaseReservationRequest(**self._of(reservation), remember=remember)
-        return (await self._retry_until_timeout(rpc.RELEASE_RESERVATION, request)).released
+        return (await self._connection.settle(rpc.RELEASE_RESERVATION, request)).released
 
     async def get(self, key: str, *, scope: str = "", owner: str = "") -> Record | None:
         """Read a record.
@@ -236,18 +233,18 @@ class AsyncIdempotency:
         key, scope, owner = message.name.key, message.name.scope, message.name.owner
         try:
             answer, _ = await self._connection.wait_for(rpc.RESERVE, message, seconds)
+            resumed = answer.reservation not in ("", message.reservation)
+            record = Record.from_proto(answer.record)
+            return Reservation(key, scope, owner, answer.reservation, answer.replayed, record, resumed, answer.attempt)
         except BaseException as error:
             if may_have_applied(error):
-                # It may have been granted, and would then block the key although no work was begun.
-                with suppress(Error):
-                    release = pb.ReleaseReservationRequest(
-                        **self._of(Reservation(key, scope, owner, message.reservation))
-                    )
-                    await self._connection.once(rpc.RELEASE_RESERVATION, release, _CLEANUP_SECONDS)
+                await self._withdraw(message.name, message.reservation, error)
             raise
-        resumed = answer.reservation not in ("", message.reservation)
-        record = Record.from_proto(answer.record)
-        return Reservation(key, scope, owner, answer.reservation, answer.replayed, record, resumed, answer.attempt)
+
+    async def _withdraw(self, name: pb.RecordName, reservation: str, cause: BaseException) -> None:
+        """Otherwise a grant would block the key, although no work was begun."""
+        request = pb.ReleaseReservationRequest(namespace=self._namespace, name=name, withdrawn_id=reservation)
+        await self._connection.clean_up(rpc.RELEASE_RESERVATION, request, cause)
 
     async def _get(self, name: pb.RecordName) -> pb.GetRecordResponse:
         request = pb.GetRecordRequest(namespace=self._namespace, name=name, show_released=True)
@@ -259,9 +256,13 @@ class AsyncIdempotency:
         if reservation.replayed and (record := reservation.record):
             return Once(_replay(record, converter), True, record)
         renewal = pb.RenewReservationRequest(**self._of(reservation))
-        renewer = AsyncRenewal(
-            self._connection, rpc.RENEW_RESERVATION, renewal, seconds_of(lease), since=now(), renews_late=True
-        )
+        try:
+            renewer = AsyncRenewal(
+                self._connection, rpc.RENEW_RESERVATION, renewal, seconds_of(lease), since=now(), renews_late=True
+            )
+        except BaseException as error:  # Ctrl-C can come while its thread starts.
+            await self._withdraw(renewal.name, reservation.id, error)
+            raise
         already_handling = sys.exc_info()[1]
         try:
             try:
@@ -273,7 +274,7 @@ class AsyncIdempotency:
                 if not renewer.is_inherited:
                     with suppress(Error):  # It then lapses.
                         if leaves_outcome_open(error, already_handling):
-                            await self._give_up(reservation)
+                            await self._give_up(reservation, error)
                         else:
                             await self.release(reservation)
                 raise
@@ -282,25 +283,19 @@ class AsyncIdempotency:
             renewer.stop()
         return Once(result, False, replace(record, response=result))
 
-    async def _give_up(self, reservation: Reservation) -> None:
-        """Block the key now. One short try is enough, because the end of the lease blocks it too."""
+    async def _give_up(self, reservation: Reservation, cause: BaseException) -> None:
+        """Block the key now, and not only at the end of the lease."""
         request = pb.RenewReservationRequest(**self._of(reservation), give_up=True)
-        await self._connection.once(rpc.RENEW_RESERVATION, request, min(_CLEANUP_SECONDS, self._connection.timeout))
+        await self._connection.clean_up(rpc.RENEW_RESERVATION, request, cause)
 
     async def _finalize(self, reservation: Reservation, response: Value | None) -> Record:
         request = pb.FinalizeRequest(**self._of(reservation), response=response)
         try:
-            return Record.from_proto((await self._retry_until_timeout(rpc.FINALIZE, request)).record)
+            return Record.from_proto((await self._connection.settle(rpc.FINALIZE, request)).record)
         except Unavailable as error:
             raise OutcomeUnknown(
                 f"the work for {reservation.key!r} is done, but may not be on record: {error}"
             ) from None
-
-    async def _retry_until_timeout(self, method: Unary[Request, Response], request: Request) -> Response:
-        """Retry for the whole timeout, because giving up would leave the key blocked."""
-        deadline = now() + self._connection.timeout
-        waits = pauses_while(lambda: now() + 2 * _RETRY_SECONDS < deadline, _RETRY_SECONDS)
-        return await retry(lambda: self._connection.once(method, request, deadline - now(), writing=True), waits)
 
     def _of(self, reservation: Reservation) -> dict[str, Any]:
         name = _name(reservation.key, reservation.scope, reservation.owner)

@@ -128,10 +128,10 @@ class AsyncLedger:
 
         if "resume" in options:
             raise InvalidArgument("run_once cannot resume a reservation, because the function would run twice")
-        annotated = return_type(function)
+        converter = Converter(codec or return_type(function))
         reservation = await self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **options)
         lease = options.get("lease", DEFAULT_LEASE_SECONDS)
-        return await self.idempotency._run(reservation, function, Converter(codec or annotated), lease)
+        return await self.idempotency._run(reservation, function, converter, lease)
 
     async def increment(
         self,

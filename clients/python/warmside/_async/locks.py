@@ -7,6 +7,8 @@ import secrets
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 from warmside._arguments import Seconds, lease_duration, token_of, waiting_seconds
 from warmside._async.connection import AsyncConnection
@@ -17,6 +19,9 @@ from warmside.v1 import locks_pb2 as pb
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key
 from warmside.wire.methods import locks as rpc
+from warmside.wire.status import may_have_applied
+
+_T = TypeVar("_T")
 
 
 class AsyncLease:
@@ -68,13 +73,18 @@ class AsyncLease:
         """
         if self._released or self._renewer.is_inherited:
             return
-        self._released = True
-        self._renewer.stop()
-        with suppress(Unavailable):
-            try:
-                self._was_taken_away = not (await self._connection.write(rpc.RELEASE_LOCK, self._release)).released
-            except OutcomeUnknown:
-                await self._connection.repeat(rpc.RELEASE_LOCK, self._release)
+        try:
+            self._released = True
+            self._renewer.stop()
+            self._was_taken_away = not (await self._connection.write(rpc.RELEASE_LOCK, self._release)).released
+        except BaseException as error:
+            if isinstance(error, OutcomeUnknown):
+                with suppress(Unavailable):
+                    await self._connection.repeat(rpc.RELEASE_LOCK, self._release)
+            elif may_have_applied(error):
+                await self._connection.clean_up(rpc.RELEASE_LOCK, self._release, error)
+            if not isinstance(error, Unavailable):
+                raise
         if self.lost:
             self.check()
 
@@ -114,7 +124,7 @@ class AsyncLocks:
             Conflict: The lock did not become free within `wait`.
             Unavailable: Postgres could not be reached in time.
         """
-        return (await self._acquire(key, ttl, wait, owner))[0]
+        return await self._acquire(key, ttl, wait, owner, lambda lock, since: lock)
 
     async def renew(self, key: str, owner: str, token: int, ttl: Seconds | None = None) -> Lock:
         """Restart a lock's TTL.
@@ -179,10 +189,13 @@ class AsyncLocks:
     async def _lease(
         self, key: str, ttl: Seconds, wait: Seconds, owner: str | None, on_lost: Callable[[], object] | None
     ) -> AsyncLease:
-        return AsyncLease(self._connection, self._namespace, *await self._acquire(key, ttl, wait, owner), on_lost)
+        hold = partial(AsyncLease, self._connection, self._namespace, on_lost=on_lost)
+        return await self._acquire(key, ttl, wait, owner, hold)
 
-    async def _acquire(self, key: str, ttl: Seconds, wait: Seconds, owner: str | None) -> tuple[Lock, float]:
-        """The lock, and a time on this host's clock before which its lease did not begin."""
+    async def _acquire(
+        self, key: str, ttl: Seconds, wait: Seconds, owner: str | None, hold: Callable[[Lock, float], _T]
+    ) -> _T:
+        """`hold` gets the lock, and a time on this host's clock before which its lease did not begin."""
         request = pb.AcquireLockRequest(
             namespace=self._namespace,
             key=check_key(key),
@@ -190,5 +203,11 @@ class AsyncLocks:
             ttl=lease_duration(ttl),
             request_id=secrets.token_hex(16),
         )
-        response, sent = await self._connection.wait_for(rpc.ACQUIRE_LOCK, request, waiting_seconds(wait))
-        return Lock.from_proto(response.lock), sent + seconds_in(response.waited)
+        try:
+            response, sent = await self._connection.wait_for(rpc.ACQUIRE_LOCK, request, waiting_seconds(wait))
+            return hold(Lock.from_proto(response.lock), sent + seconds_in(response.waited))
+        except BaseException as error:
+            if may_have_applied(error):
+                withdrawal = pb.ReleaseLockRequest(namespace=self._namespace, key=key, withdrawn_id=request.request_id)
+                await self._connection.clean_up(rpc.RELEASE_LOCK, withdrawal, error)
+            raise

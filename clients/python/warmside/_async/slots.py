@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Callable
 
 import warmside
@@ -13,6 +14,7 @@ from warmside.v1 import slots_pb2 as pb
 from warmside.wire.clock import now
 from warmside.wire.limits import check_key
 from warmside.wire.methods import slots as rpc
+from warmside.wire.status import may_have_applied
 
 _DEADLINE_GRAIN_SECONDS = 0.05
 
@@ -44,23 +46,17 @@ class AsyncSlots:
             Unavailable: Postgres could not be reached in time.
         """
         request = pb.AcquireSlotRequest(user=check_key(user, "user"), holder=check_key(holder or user, "holder"))
-        seconds = waiting_seconds(wait)
-        slot = warmside.Slot.from_proto((await self._connection.repeat(rpc.ACQUIRE_SLOT, request)).slot)
-
-        def take(response: pb.AwaitSlotResponse) -> None:
-            nonlocal slot
-            slot = warmside.Slot.from_proto(response.slot)
-            if slot.position and on_queued:
-                on_queued(slot.position)
-
-        if slot.position and seconds:
-            time_is_up, awaiting = now() + seconds, pb.AwaitSlotRequest(holder=request.holder)
-            try:
-                await consume(self._connection, rpc.AWAIT_SLOT, awaiting, take, seconds)
-            except Unavailable:
-                if now() < time_is_up - _DEADLINE_GRAIN_SECONDS:
-                    raise
-        return slot
+        request.request_id, seconds, slot = secrets.token_hex(16), waiting_seconds(wait), None
+        try:
+            slot = warmside.Slot.from_proto((await self._connection.repeat(rpc.ACQUIRE_SLOT, request)).slot)
+            if slot.position and seconds:
+                return await self._wait_in_queue(request.holder, slot, seconds, on_queued)
+            return slot
+        except BaseException as error:
+            if slot is not None or may_have_applied(error):
+                withdrawal = pb.ReleaseSlotRequest(holder=request.holder, withdrawn_id=request.request_id)
+                await self._connection.clean_up(rpc.RELEASE_SLOT, withdrawal, error)
+            raise
 
     async def renew_slot(self, holder: str) -> warmside.Slot:
         """Keep an idle slot or place from expiring.
@@ -91,3 +87,20 @@ class AsyncSlots:
         """
         request = pb.ReleaseSlotRequest(holder=check_key(holder, "holder"))
         return (await self._connection.write(rpc.RELEASE_SLOT, request)).released
+
+    async def _wait_in_queue(
+        self, holder: str, slot: warmside.Slot, seconds: float, on_queued: Callable[[int], object] | None
+    ) -> warmside.Slot:
+        def take(response: pb.AwaitSlotResponse) -> None:
+            nonlocal slot
+            slot = warmside.Slot.from_proto(response.slot)
+            if slot.position and on_queued:
+                on_queued(slot.position)
+
+        time_is_up = now() + seconds
+        try:
+            await consume(self._connection, rpc.AWAIT_SLOT, pb.AwaitSlotRequest(holder=holder), take, seconds)
+        except Unavailable:
+            if now() < time_is_up - _DEADLINE_GRAIN_SECONDS:
+                raise
+        return slot

@@ -3,7 +3,8 @@
 import os
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import RETRY_DELAYS, AsyncConnection
+from warmside._async.connection import AsyncConnection
+from warmside._async.retries import RETRY_DELAYS
 from warmside._async.streaming import AsyncOpenEnded
 from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1.files_pb2 import StreamRequest, StreamResponse

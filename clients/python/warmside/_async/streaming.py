@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import takewhile
 from typing import Generic
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import AsyncConnection, pauses, pauses_while, retry
+from warmside._async.connection import AsyncConnection
+from warmside._async.retries import Backoff, retry
 from warmside.errors import PathUnavailable, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Streaming
@@ -33,7 +33,7 @@ async def consume(
         finally:
             stream.cancel()
 
-    await retry(attempt, pauses(deadline), final=(PathUnavailable,))
+    await retry(attempt, Backoff(deadline), final=(PathUnavailable,))
 
 
 class AsyncOpenEnded(Generic[Request, Response]):
@@ -49,13 +49,13 @@ class AsyncOpenEnded(Generic[Request, Response]):
     async def start(self, timeout: float | None = None) -> Response:
         """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
         deadline = now() + (timeout or self._connection.timeout)
-        waits = takewhile(lambda _: not self.closed, pauses(deadline))
-        return await retry(lambda: self._open(deadline), waits, final=(PathUnavailable,))
+        backoff = Backoff(deadline, as_long_as=lambda: not self.closed)
+        return await retry(lambda: self._open(deadline), backoff, final=(PathUnavailable,))
 
     async def restart(self) -> Response | None:
         """Like `start`, but waits through an outage of any length. Returns None if the stream was closed."""
         with suppress(Unavailable):
-            return await retry(self.start, pauses_while(lambda: not self.closed))
+            return await retry(self.start, Backoff(math.inf, insist_until=math.inf, as_long_as=lambda: not self.closed))
         return None
 
     async def next(self, seconds: float = math.inf) -> Response | None:

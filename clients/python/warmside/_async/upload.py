@@ -5,11 +5,11 @@ import os
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable
 from contextlib import aclosing, suppress
 from io import BufferedReader
-from itertools import takewhile
 from typing import IO, Any
 
 from warmside import _asyncio_io as io
-from warmside._async.connection import AsyncConnection, pauses, retry
+from warmside._async.connection import AsyncConnection
+from warmside._async.retries import Backoff, retry
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
@@ -32,8 +32,8 @@ async def upload(connection: AsyncConnection, first: pb.PutObjectRequest, conten
         raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
     sender = _AsyncSender(connection)
     repeatable = isinstance(content, _REPEATABLE)
-    waits = takewhile(lambda _: repeatable or not sender.has_read, pauses(now() + connection.timeout))
-    return await retry(lambda: sender.run(first, content), waits)
+    backoff = Backoff(now() + connection.timeout, as_long_as=lambda: repeatable or not sender.has_read)
+    return await retry(lambda: sender.run(first, content), backoff)
 
 
 class _AsyncSender:

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 from warmside import _blocking_io as io
 from warmside._arguments import item_batches
-from warmside._sync.connection import Connection, pauses
+from warmside._sync.connection import Connection
+from warmside._sync.retries import pauses
 from warmside._compute.plan import Plan, warn_not_stored
 from warmside._compute.reentry import Computation
 from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable

@@ -7,8 +7,9 @@ import math
 from warmside import _blocking_io as io
 from warmside._sync.circuit_breaker import CircuitBreaker
 from warmside._sync.claim import Claim
-from warmside._sync.connection import Connection, pauses
+from warmside._sync.connection import Connection
 from warmside._sync.crowds import Crowds, Place
+from warmside._sync.retries import pauses
 from warmside._compute.plan import Plan
 from warmside._local.shared_memory import SharedMemory
 from warmside.errors import Error, InvalidArgument, Overloaded, Unavailable

@@ -116,8 +116,11 @@ class Counters:
                     only_call_id=receipt.call_id,
                     receipt=self._receipt(None),
                 )
-                with suppress(Error):  # In an outage the charge stays.
-                    self._connection.repeat(rpc.REFUND, refund)
+                if counted and isinstance(error, Exception | GeneratorExit):
+                    with suppress(Error):  # In an outage the charge stays.
+                        self._connection.settle(rpc.REFUND, refund)
+                else:
+                    self._connection.clean_up(rpc.REFUND, refund, error)
             raise
 
     def get(self, key: str) -> Counter:

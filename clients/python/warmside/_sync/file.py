@@ -3,12 +3,12 @@
 
 import os
 from collections import Counter
-from itertools import chain
 
 from xxhash import xxh3_64_intdigest
 
 from warmside import _blocking_io as io
-from warmside._sync.connection import Connection, pauses, retry
+from warmside._sync.connection import Connection
+from warmside._sync.retries import RETRY_DELAYS, Backoff, retry
 from warmside._local.local_copy import LocalAccess, LocalCopy
 from warmside.errors import InvalidArgument, PathUnavailable, Unavailable
 from warmside.media_results import FileInfo
@@ -205,8 +205,8 @@ class File(io.FileBase):
                 raise
 
         # An open stream may only have passed its deadline while the reader paused, so it is opened again at once.
-        waits = pauses(deadline) if self._stream is None else chain([0], pauses(deadline))
-        return retry(attempt, waits, final=(PathUnavailable,))
+        backoff = Backoff(deadline, delays=None if self._stream is None else (0, *RETRY_DELAYS))
+        return retry(attempt, backoff, final=(PathUnavailable,))
 
     def _next_message(self, start: int, end: int, deadline: float) -> memoryview:
         if self._stream is None:

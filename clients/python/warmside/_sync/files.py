@@ -240,11 +240,10 @@ class Files:
         request.wait.CopyFrom(from_seconds(waiting_seconds(wait)))
         call = OpenEnded(self._connection, rpc.STREAM, request)
         try:
-            response = self._wait_for_grant(call, on_queued)
+            return Stream(self._connection, call, self._wait_for_grant(call, on_queued))
         except BaseException:
             call.close()
             raise
-        return Stream(self._connection, call, response)
 
     def _wait_for_grant(
         self, call: OpenEnded[pb.StreamRequest, pb.StreamResponse], on_queued: Callable[[int], object] | None

@@ -129,10 +129,10 @@ class Ledger:
 
         if "resume" in options:
             raise InvalidArgument("run_once cannot resume a reservation, because the function would run twice")
-        annotated = return_type(function)
+        converter = Converter(codec or return_type(function))
         reservation = self.idempotency.reserve(key, scope=scope, owner=owner, request=request, **options)
         lease = options.get("lease", DEFAULT_LEASE_SECONDS)
-        return self.idempotency._run(reservation, function, Converter(codec or annotated), lease)
+        return self.idempotency._run(reservation, function, converter, lease)
 
     def increment(
         self,

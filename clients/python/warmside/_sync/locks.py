@@ -8,6 +8,8 @@ import secrets
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 from warmside._arguments import Seconds, lease_duration, token_of, waiting_seconds
 from warmside._sync.connection import Connection
@@ -18,6 +20,9 @@ from warmside.v1 import locks_pb2 as pb
 from warmside.wire.durations import seconds_in
 from warmside.wire.limits import DEFAULT_LEASE_SECONDS, check_key
 from warmside.wire.methods import locks as rpc
+from warmside.wire.status import may_have_applied
+
+_T = TypeVar("_T")
 
 
 class Lease:
@@ -69,13 +74,18 @@ class Lease:
         """
         if self._released or self._renewer.is_inherited:
             return
-        self._released = True
-        self._renewer.stop()
-        with suppress(Unavailable):
-            try:
-                self._was_taken_away = not (self._connection.write(rpc.RELEASE_LOCK, self._release)).released
-            except OutcomeUnknown:
-                self._connection.repeat(rpc.RELEASE_LOCK, self._release)
+        try:
+            self._released = True
+            self._renewer.stop()
+            self._was_taken_away = not (self._connection.write(rpc.RELEASE_LOCK, self._release)).released
+        except BaseException as error:
+            if isinstance(error, OutcomeUnknown):
+                with suppress(Unavailable):
+                    self._connection.repeat(rpc.RELEASE_LOCK, self._release)
+            elif may_have_applied(error):
+                self._connection.clean_up(rpc.RELEASE_LOCK, self._release, error)
+            if not isinstance(error, Unavailable):
+                raise
         if self.lost:
             self.check()
 
@@ -115,7 +125,7 @@ class Locks:
             Conflict: The lock did not become free within `wait`.
             Unavailable: Postgres could not be reached in time.
         """
-        return (self._acquire(key, ttl, wait, owner))[0]
+        return self._acquire(key, ttl, wait, owner, lambda lock, since: lock)
 
     def renew(self, key: str, owner: str, token: int, ttl: Seconds | None = None) -> Lock:
         """Restart a lock's TTL.
@@ -180,10 +190,13 @@ class Locks:
     def _lease(
         self, key: str, ttl: Seconds, wait: Seconds, owner: str | None, on_lost: Callable[[], object] | None
     ) -> Lease:
-        return Lease(self._connection, self._namespace, *self._acquire(key, ttl, wait, owner), on_lost)
+        hold = partial(Lease, self._connection, self._namespace, on_lost=on_lost)
+        return self._acquire(key, ttl, wait, owner, hold)
 
-    def _acquire(self, key: str, ttl: Seconds, wait: Seconds, owner: str | None) -> tuple[Lock, float]:
-        """The lock, and a time on this host's clock before which its lease did not begin."""
+    def _acquire(
+        self, key: str, ttl: Seconds, wait: Seconds, owner: str | None, hold: Callable[[Lock, float], _T]
+    ) -> _T:
+        """`hold` gets the lock, and a time on this host's clock before which its lease did not begin."""
         request = pb.AcquireLockRequest(
             namespace=self._namespace,
             key=check_key(key),
@@ -191,5 +204,11 @@ class Locks:
             ttl=lease_duration(ttl),
             request_id=secrets.token_hex(16),
         )
-        response, sent = self._connection.wait_for(rpc.ACQUIRE_LOCK, request, waiting_seconds(wait))
-        return Lock.from_proto(response.lock), sent + seconds_in(response.waited)
+        try:
+            response, sent = self._connection.wait_for(rpc.ACQUIRE_LOCK, request, waiting_seconds(wait))
+            return hold(Lock.from_proto(response.lock), sent + seconds_in(response.waited))
+        except BaseException as error:
+            if may_have_applied(error):
+                withdrawal = pb.ReleaseLockRequest(namespace=self._namespace, key=key, withdrawn_id=request.request_id)
+                self._connection.clean_up(rpc.RELEASE_LOCK, withdrawal, error)
+            raise

@@ -4,7 +4,8 @@
 import os
 
 from warmside import _blocking_io as io
-from warmside._sync.connection import RETRY_DELAYS, Connection
+from warmside._sync.connection import Connection
+from warmside._sync.retries import RETRY_DELAYS
 from warmside._sync.streaming import OpenEnded
 from warmside.errors import Error, Overloaded, Unavailable
 from warmside.v1.files_pb2 import StreamRequest, StreamResponse

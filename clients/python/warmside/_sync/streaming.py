@@ -4,11 +4,11 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import takewhile
 from typing import Generic
 
 from warmside import _blocking_io as io
-from warmside._sync.connection import Connection, pauses, pauses_while, retry
+from warmside._sync.connection import Connection
+from warmside._sync.retries import Backoff, retry
 from warmside.errors import PathUnavailable, Unavailable
 from warmside.wire.clock import now
 from warmside.wire.method import Request, Response, Streaming
@@ -34,7 +34,7 @@ def consume(
         finally:
             stream.cancel()
 
-    retry(attempt, pauses(deadline), final=(PathUnavailable,))
+    retry(attempt, Backoff(deadline), final=(PathUnavailable,))
 
 
 class OpenEnded(Generic[Request, Response]):
@@ -50,13 +50,13 @@ class OpenEnded(Generic[Request, Response]):
     def start(self, timeout: float | None = None) -> Response:
         """Return the first message. Raises Unavailable also if the stream was closed meanwhile."""
         deadline = now() + (timeout or self._connection.timeout)
-        waits = takewhile(lambda _: not self.closed, pauses(deadline))
-        return retry(lambda: self._open(deadline), waits, final=(PathUnavailable,))
+        backoff = Backoff(deadline, as_long_as=lambda: not self.closed)
+        return retry(lambda: self._open(deadline), backoff, final=(PathUnavailable,))
 
     def restart(self) -> Response | None:
         """Like `start`, but waits through an outage of any length. Returns None if the stream was closed."""
         with suppress(Unavailable):
-            return retry(self.start, pauses_while(lambda: not self.closed))
+            return retry(self.start, Backoff(math.inf, insist_until=math.inf, as_long_as=lambda: not self.closed))
         return None
 
     def next(self, seconds: float = math.inf) -> Response | None:

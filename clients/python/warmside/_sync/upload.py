@@ -6,11 +6,11 @@ import os
 from collections.abc import Generator, Iterable, Iterable
 from contextlib import closing, suppress
 from io import BufferedReader
-from itertools import takewhile
 from typing import IO, Any
 
 from warmside import _blocking_io as io
-from warmside._sync.connection import Connection, pauses, retry
+from warmside._sync.connection import Connection
+from warmside._sync.retries import Backoff, retry
 from warmside.errors import InvalidArgument, Unavailable
 from warmside.v1 import objects_pb2 as pb
 from warmside.wire.clock import now
@@ -33,8 +33,8 @@ def upload(connection: Connection, first: pb.PutObjectRequest, content: Content)
         raise InvalidArgument(f"an object is bytes, text, a Path, a file or pieces, not {type(content).__name__}")
     sender = _AsyncSender(connection)
     repeatable = isinstance(content, _REPEATABLE)
-    waits = takewhile(lambda _: repeatable or not sender.has_read, pauses(now() + connection.timeout))
-    return retry(lambda: sender.run(first, content), waits)
+    backoff = Backoff(now() + connection.timeout, as_long_as=lambda: repeatable or not sender.has_read)
+    return retry(lambda: sender.run(first, content), backoff)
 
 
 class _AsyncSender:

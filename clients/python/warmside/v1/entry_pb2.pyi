@@ -18,6 +18,11 @@ Conventions of the whole package:
     carries the trailer `warmside-outcome: not-applied`. Retry only those: otherwise the first
     attempt could land after the second, and after somebody's newer write.
   * The trailer `warmside-error` tells failures of one status apart. Each is named where it occurs.
+    `starting` means that the sidecar is starting or stopping: try again until your deadline.
+  * If AcquireLock, Reserve or AcquireSlot is cancelled or passes its deadline, its grant is given
+    back, unless the answer was already on its way. To be sure, withdraw the request: send its id as
+    the `withdrawn_id` of a release. That frees only what no other request was answered with, and
+    is safe to retry. For an hour, the withdrawn request is ABORTED if it still arrives.
   * A write can wait one lease (3 s by default) for a dead host, so give it a longer deadline.
 """
 

@@ -27,7 +27,7 @@ from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__
 from warmside.v1 import entry_pb2 as warmside_dot_v1_dot_entry__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dwarmside/v1/idempotency.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17warmside/v1/entry.proto\"7\n\nRecordName\x12\r\n\x05scope\x18\x01 \x01(\t\x12\r\n\x05owner\x18\x02 \x01(\t\x12\x0b\n\x03key\x18\x03 \x01(\t\"\xe8\x02\n\x06Record\x12%\n\x04name\x18\x01 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\'\n\x05state\x18\x02 \x01(\x0e\x32\x18.warmside.v1.RecordState\x12\x16\n\x0erequest_sha256\x18\x03 \x01(\t\x12\x33\n\x0f\x66irst_seen_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x32\n\x0elast_used_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12$\n\x08response\x18\x07 \x01(\x0b\x32\x12.warmside.v1.Value\x12\x17\n\x0fresponse_sha256\x18\x08 \x01(\t\x12\x1d\n\x15legacy_request_sha256\x18\t \x01(\t\"\xd0\x02\n\x0eReserveRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x16\n\x0erequest_sha256\x18\x03 \x01(\t\x12&\n\x03ttl\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12(\n\x05lease\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\'\n\x04wait\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x14\n\x0cretry_lapsed\x18\x07 \x01(\x08\x12\x13\n\x0breservation\x18\x08 \x01(\t\x12\x0e\n\x06resume\x18\t \x01(\x08\x12\x1d\n\x15legacy_request_sha256\x18\n \x01(\t\x12\x17\n\x0freads_snapshots\x18\x0b \x01(\x08\"n\n\x0fReserveResponse\x12#\n\x06record\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Record\x12\x10\n\x08replayed\x18\x02 \x01(\x08\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x04 \x01(\t\"y\n\x17RenewReservationRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12\x0f\n\x07give_up\x18\x04 \x01(\x08\"\x1a\n\x18RenewReservationResponse\"\x86\x01\n\x0f\x46inalizeRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12$\n\x08response\x18\x04 \x01(\x0b\x32\x12.warmside.v1.Value\"7\n\x10\x46inalizeResponse\x12#\n\x06record\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Record\"|\n\x19ReleaseReservationRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12\x10\n\x08remember\x18\x04 \x01(\x08\"B\n\x1aReleaseReservationResponse\x12\x10\n\x08released\x18\x01 \x01(\x08\x12\x12\n\nremembered\x18\x02 \x01(\x08\"\x90\x01\n\x0eResolveRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12&\n\x08response\x18\x03 \x01(\x0b\x32\x12.warmside.v1.ValueH\x00\x12\x11\n\x07release\x18\x04 \x01(\x08H\x00\x42\t\n\x07outcome\"\x11\n\x0fResolveResponse\"c\n\x10GetRecordRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x15\n\rshow_released\x18\x03 \x01(\x08\"8\n\x11GetRecordResponse\x12#\n\x06record\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Record\"&\n\x11ListLapsedRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\":\n\x12ListLapsedResponse\x12$\n\x07records\x18\x01 \x03(\x0b\x32\x13.warmside.v1.Record*\x96\x01\n\x0bRecordState\x12\x1c\n\x18RECORD_STATE_UNSPECIFIED\x10\x00\x12\x19\n\x15RECORD_STATE_RESERVED\x10\x01\x12\x1a\n\x16RECORD_STATE_FINALIZED\x10\x02\x12\x17\n\x13RECORD_STATE_LAPSED\x10\x03\x12\x19\n\x15RECORD_STATE_RELEASED\x10\x04\x32\xe5\x04\n\x12IdempotencyService\x12\x44\n\x07Reserve\x12\x1b.warmside.v1.ReserveRequest\x1a\x1c.warmside.v1.ReserveResponse\x12\x64\n\x10RenewReservation\x12$.warmside.v1.RenewReservationRequest\x1a%.warmside.v1.RenewReservationResponse\"\x03\x90\x02\x02\x12L\n\x08\x46inalize\x12\x1c.warmside.v1.FinalizeRequest\x1a\x1d.warmside.v1.FinalizeResponse\"\x03\x90\x02\x02\x12j\n\x12ReleaseReservation\x12&.warmside.v1.ReleaseReservationRequest\x1a\'.warmside.v1.ReleaseReservationResponse\"\x03\x90\x02\x02\x12\x44\n\x07Resolve\x12\x1b.warmside.v1.ResolveRequest\x1a\x1c.warmside.v1.ResolveResponse\x12O\n\tGetRecord\x12\x1d.warmside.v1.GetRecordRequest\x1a\x1e.warmside.v1.GetRecordResponse\"\x03\x90\x02\x01\x12R\n\nListLapsed\x12\x1e.warmside.v1.ListLapsedRequest\x1a\x1f.warmside.v1.ListLapsedResponse\"\x03\x90\x02\x01\x42\x46\n\x0bwarmside.v1B\x10IdempotencyProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dwarmside/v1/idempotency.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17warmside/v1/entry.proto\"7\n\nRecordName\x12\r\n\x05scope\x18\x01 \x01(\t\x12\r\n\x05owner\x18\x02 \x01(\t\x12\x0b\n\x03key\x18\x03 \x01(\t\"\xe8\x02\n\x06Record\x12%\n\x04name\x18\x01 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\'\n\x05state\x18\x02 \x01(\x0e\x32\x18.warmside.v1.RecordState\x12\x16\n\x0erequest_sha256\x18\x03 \x01(\t\x12\x33\n\x0f\x66irst_seen_time\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x32\n\x0elast_used_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12$\n\x08response\x18\x07 \x01(\x0b\x32\x12.warmside.v1.Value\x12\x17\n\x0fresponse_sha256\x18\x08 \x01(\t\x12\x1d\n\x15legacy_request_sha256\x18\t \x01(\t\"\xe1\x02\n\x0eReserveRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x16\n\x0erequest_sha256\x18\x03 \x01(\t\x12&\n\x03ttl\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12(\n\x05lease\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\'\n\x04wait\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x14\n\x0cretry_lapsed\x18\x07 \x01(\x08\x12\x13\n\x0breservation\x18\x08 \x01(\t\x12\x0e\n\x06resume\x18\t \x01(\x08\x12\x1d\n\x15legacy_request_sha256\x18\n \x01(\t\x12\x17\n\x0freads_snapshots\x18\x0b \x01(\x08\x12\x0f\n\x07\x63\x61ll_id\x18\x0c \x01(\t\"n\n\x0fReserveResponse\x12#\n\x06record\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Record\x12\x10\n\x08replayed\x18\x02 \x01(\x08\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12\x0f\n\x07\x61ttempt\x18\x04 \x01(\t\"y\n\x17RenewReservationRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12\x0f\n\x07give_up\x18\x04 \x01(\x08\"\x1a\n\x18RenewReservationResponse\"\x86\x01\n\x0f\x46inalizeRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12$\n\x08response\x18\x04 \x01(\x0b\x32\x12.warmside.v1.Value\"7\n\x10\x46inalizeResponse\x12#\n\x06record\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Record\"\x92\x01\n\x19ReleaseReservationRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x13\n\x0breservation\x18\x03 \x01(\t\x12\x10\n\x08remember\x18\x04 \x01(\x08\x12\x14\n\x0cwithdrawn_id\x18\x05 \x01(\t\"B\n\x1aReleaseReservationResponse\x12\x10\n\x08released\x18\x01 \x01(\x08\x12\x12\n\nremembered\x18\x02 \x01(\x08\"\x90\x01\n\x0eResolveRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12&\n\x08response\x18\x03 \x01(\x0b\x32\x12.warmside.v1.ValueH\x00\x12\x11\n\x07release\x18\x04 \x01(\x08H\x00\x42\t\n\x07outcome\"\x11\n\x0fResolveResponse\"c\n\x10GetRecordRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12%\n\x04name\x18\x02 \x01(\x0b\x32\x17.warmside.v1.RecordName\x12\x15\n\rshow_released\x18\x03 \x01(\x08\"8\n\x11GetRecordResponse\x12#\n\x06record\x18\x01 \x01(\x0b\x32\x13.warmside.v1.Record\"&\n\x11ListLapsedRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\":\n\x12ListLapsedResponse\x12$\n\x07records\x18\x01 \x03(\x0b\x32\x13.warmside.v1.Record*\x96\x01\n\x0bRecordState\x12\x1c\n\x18RECORD_STATE_UNSPECIFIED\x10\x00\x12\x19\n\x15RECORD_STATE_RESERVED\x10\x01\x12\x1a\n\x16RECORD_STATE_FINALIZED\x10\x02\x12\x17\n\x13RECORD_STATE_LAPSED\x10\x03\x12\x19\n\x15RECORD_STATE_RELEASED\x10\x04\x32\xe5\x04\n\x12IdempotencyService\x12\x44\n\x07Reserve\x12\x1b.warmside.v1.ReserveRequest\x1a\x1c.warmside.v1.ReserveResponse\x12\x64\n\x10RenewReservation\x12$.warmside.v1.RenewReservationRequest\x1a%.warmside.v1.RenewReservationResponse\"\x03\x90\x02\x02\x12L\n\x08\x46inalize\x12\x1c.warmside.v1.FinalizeRequest\x1a\x1d.warmside.v1.FinalizeResponse\"\x03\x90\x02\x02\x12j\n\x12ReleaseReservation\x12&.warmside.v1.ReleaseReservationRequest\x1a\'.warmside.v1.ReleaseReservationResponse\"\x03\x90\x02\x02\x12\x44\n\x07Resolve\x12\x1b.warmside.v1.ResolveRequest\x1a\x1c.warmside.v1.ResolveResponse\x12O\n\tGetRecord\x12\x1d.warmside.v1.GetRecordRequest\x1a\x1e.warmside.v1.GetRecordResponse\"\x03\x90\x02\x01\x12R\n\nListLapsed\x12\x1e.warmside.v1.ListLapsedRequest\x1a\x1f.warmside.v1.ListLapsedResponse\"\x03\x90\x02\x01\x42\x46\n\x0bwarmside.v1B\x10IdempotencyProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -45,40 +45,40 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_IDEMPOTENCYSERVICE'].methods_by_name['GetRecord']._serialized_options = b'\220\002\001'
   _globals['_IDEMPOTENCYSERVICE'].methods_by_name['ListLapsed']._loaded_options = None
   _globals['_IDEMPOTENCYSERVICE'].methods_by_name['ListLapsed']._serialized_options = b'\220\002\001'
-  _globals['_RECORDSTATE']._serialized_start=1972
-  _globals['_RECORDSTATE']._serialized_end=2122
+  _globals['_RECORDSTATE']._serialized_start=2012
+  _globals['_RECORDSTATE']._serialized_end=2162
   _globals['_RECORDNAME']._serialized_start=136
   _globals['_RECORDNAME']._serialized_end=191
   _globals['_RECORD']._serialized_start=194
   _globals['_RECORD']._serialized_end=554
   _globals['_RESERVEREQUEST']._serialized_start=557
-  _globals['_RESERVEREQUEST']._serialized_end=893
-  _globals['_RESERVERESPONSE']._serialized_start=895
-  _globals['_RESERVERESPONSE']._serialized_end=1005
-  _globals['_RENEWRESERVATIONREQUEST']._serialized_start=1007
-  _globals['_RENEWRESERVATIONREQUEST']._serialized_end=1128
-  _globals['_RENEWRESERVATIONRESPONSE']._serialized_start=1130
-  _globals['_RENEWRESERVATIONRESPONSE']._serialized_end=1156
-  _globals['_FINALIZEREQUEST']._serialized_start=1159
-  _globals['_FINALIZEREQUEST']._serialized_end=1293
-  _globals['_FINALIZERESPONSE']._serialized_start=1295
-  _globals['_FINALIZERESPONSE']._serialized_end=1350
-  _globals['_RELEASERESERVATIONREQUEST']._serialized_start=1352
-  _globals['_RELEASERESERVATIONREQUEST']._serialized_end=1476
-  _globals['_RELEASERESERVATIONRESPONSE']._serialized_start=1478
-  _globals['_RELEASERESERVATIONRESPONSE']._serialized_end=1544
-  _globals['_RESOLVEREQUEST']._serialized_start=1547
-  _globals['_RESOLVEREQUEST']._serialized_end=1691
-  _globals['_RESOLVERESPONSE']._serialized_start=1693
-  _globals['_RESOLVERESPONSE']._serialized_end=1710
-  _globals['_GETRECORDREQUEST']._serialized_start=1712
-  _globals['_GETRECORDREQUEST']._serialized_end=1811
-  _globals['_GETRECORDRESPONSE']._serialized_start=1813
-  _globals['_GETRECORDRESPONSE']._serialized_end=1869
-  _globals['_LISTLAPSEDREQUEST']._serialized_start=1871
-  _globals['_LISTLAPSEDREQUEST']._serialized_end=1909
-  _globals['_LISTLAPSEDRESPONSE']._serialized_start=1911
-  _globals['_LISTLAPSEDRESPONSE']._serialized_end=1969
-  _globals['_IDEMPOTENCYSERVICE']._serialized_start=2125
-  _globals['_IDEMPOTENCYSERVICE']._serialized_end=2738
+  _globals['_RESERVEREQUEST']._serialized_end=910
+  _globals['_RESERVERESPONSE']._serialized_start=912
+  _globals['_RESERVERESPONSE']._serialized_end=1022
+  _globals['_RENEWRESERVATIONREQUEST']._serialized_start=1024
+  _globals['_RENEWRESERVATIONREQUEST']._serialized_end=1145
+  _globals['_RENEWRESERVATIONRESPONSE']._serialized_start=1147
+  _globals['_RENEWRESERVATIONRESPONSE']._serialized_end=1173
+  _globals['_FINALIZEREQUEST']._serialized_start=1176
+  _globals['_FINALIZEREQUEST']._serialized_end=1310
+  _globals['_FINALIZERESPONSE']._serialized_start=1312
+  _globals['_FINALIZERESPONSE']._serialized_end=1367
+  _globals['_RELEASERESERVATIONREQUEST']._serialized_start=1370
+  _globals['_RELEASERESERVATIONREQUEST']._serialized_end=1516
+  _globals['_RELEASERESERVATIONRESPONSE']._serialized_start=1518
+  _globals['_RELEASERESERVATIONRESPONSE']._serialized_end=1584
+  _globals['_RESOLVEREQUEST']._serialized_start=1587
+  _globals['_RESOLVEREQUEST']._serialized_end=1731
+  _globals['_RESOLVERESPONSE']._serialized_start=1733
+  _globals['_RESOLVERESPONSE']._serialized_end=1750
+  _globals['_GETRECORDREQUEST']._serialized_start=1752
+  _globals['_GETRECORDREQUEST']._serialized_end=1851
+  _globals['_GETRECORDRESPONSE']._serialized_start=1853
+  _globals['_GETRECORDRESPONSE']._serialized_end=1909
+  _globals['_LISTLAPSEDREQUEST']._serialized_start=1911
+  _globals['_LISTLAPSEDREQUEST']._serialized_end=1949
+  _globals['_LISTLAPSEDRESPONSE']._serialized_start=1951
+  _globals['_LISTLAPSEDRESPONSE']._serialized_end=2009
+  _globals['_IDEMPOTENCYSERVICE']._serialized_start=2165
+  _globals['_IDEMPOTENCYSERVICE']._serialized_end=2778
 # @@protoc_insertion_point(module_scope)

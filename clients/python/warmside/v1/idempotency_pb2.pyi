@@ -144,6 +144,7 @@ class ReserveRequest(_message.Message):
     RESUME_FIELD_NUMBER: _builtins.int
     LEGACY_REQUEST_SHA256_FIELD_NUMBER: _builtins.int
     READS_SNAPSHOTS_FIELD_NUMBER: _builtins.int
+    CALL_ID_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     request_sha256: _builtins.str
     """64 hex digits, or empty. For JSON, hash its RFC 8785 form, as the Python client does."""
@@ -161,6 +162,8 @@ class ReserveRequest(_message.Message):
     """
     reads_snapshots: _builtins.bool
     """As in ClaimRequest. For other callers, a replay of a snapshot has no response."""
+    call_id: _builtins.str
+    """Names this attempt alone. Leave it empty: the sidecar or the server sets it, to withdraw a call whose caller has gone."""
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     @_builtins.property
@@ -189,10 +192,11 @@ class ReserveRequest(_message.Message):
         resume: _builtins.bool = ...,
         legacy_request_sha256: _builtins.str = ...,
         reads_snapshots: _builtins.bool = ...,
+        call_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["lease", b"lease", "name", b"name", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lease", b"lease", "legacy_request_sha256", b"legacy_request_sha256", "name", b"name", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "request_sha256", b"request_sha256", "reservation", b"reservation", "resume", b"resume", "retry_lapsed", b"retry_lapsed", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["call_id", b"call_id", "lease", b"lease", "legacy_request_sha256", b"legacy_request_sha256", "name", b"name", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "request_sha256", b"request_sha256", "reservation", b"reservation", "resume", b"resume", "retry_lapsed", b"retry_lapsed", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -336,10 +340,15 @@ class ReleaseReservationRequest(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     RESERVATION_FIELD_NUMBER: _builtins.int
     REMEMBER_FIELD_NUMBER: _builtins.int
+    WITHDRAWN_ID_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     reservation: _builtins.str
     remember: _builtins.bool
     """Keep the key for the record's `ttl`, so that a late duplicate of the request cannot reserve it."""
+    withdrawn_id: _builtins.str
+    """Instead of those two: the `reservation` of a Reserve to withdraw, as entry.proto explains. If that took over a
+    lapsed record, the record is lapsed again.
+    """
     @_builtins.property
     def name(self) -> Global___RecordName: ...
     def __init__(
@@ -349,10 +358,11 @@ class ReleaseReservationRequest(_message.Message):
         name: Global___RecordName | None = ...,
         reservation: _builtins.str = ...,
         remember: _builtins.bool = ...,
+        withdrawn_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["name", b"name"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace", "remember", b"remember", "reservation", b"reservation"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "namespace", b"namespace", "remember", b"remember", "reservation", b"reservation", "withdrawn_id", b"withdrawn_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/locks.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbc\x01\n\x04Lock\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05owner\x18\x02 \x01(\t\x12\r\n\x05token\x18\x03 \x01(\x04\x12&\n\x03ttl\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x30\n\x0c\x61\x63quire_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xa8\x01\n\x12\x41\x63quireLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\r\n\x05owner\x18\x03 \x01(\t\x12&\n\x03ttl\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\'\n\x04wait\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nrequest_id\x18\x06 \x01(\t\"a\n\x13\x41\x63quireLockResponse\x12\x1f\n\x04lock\x18\x01 \x01(\x0b\x32\x11.warmside.v1.Lock\x12)\n\x06waited\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"x\n\x10RenewLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\r\n\x05owner\x18\x03 \x01(\t\x12\r\n\x05token\x18\x04 \x01(\x04\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\"4\n\x11RenewLockResponse\x12\x1f\n\x04lock\x18\x01 \x01(\x0b\x32\x11.warmside.v1.Lock\"R\n\x12ReleaseLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\r\n\x05owner\x18\x03 \x01(\t\x12\r\n\x05token\x18\x04 \x01(\x04\"\'\n\x13ReleaseLockResponse\x12\x10\n\x08released\x18\x01 \x01(\x08\"0\n\x0eGetLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\"2\n\x0fGetLockResponse\x12\x1f\n\x04lock\x18\x01 \x01(\x0b\x32\x11.warmside.v1.Lock2\xd2\x02\n\x0bLockService\x12P\n\x0b\x41\x63quireLock\x12\x1f.warmside.v1.AcquireLockRequest\x1a .warmside.v1.AcquireLockResponse\x12O\n\tRenewLock\x12\x1d.warmside.v1.RenewLockRequest\x1a\x1e.warmside.v1.RenewLockResponse\"\x03\x90\x02\x02\x12U\n\x0bReleaseLock\x12\x1f.warmside.v1.ReleaseLockRequest\x1a .warmside.v1.ReleaseLockResponse\"\x03\x90\x02\x02\x12I\n\x07GetLock\x12\x1b.warmside.v1.GetLockRequest\x1a\x1c.warmside.v1.GetLockResponse\"\x03\x90\x02\x01\x42@\n\x0bwarmside.v1B\nLocksProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/locks.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbc\x01\n\x04Lock\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05owner\x18\x02 \x01(\t\x12\r\n\x05token\x18\x03 \x01(\x04\x12&\n\x03ttl\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x30\n\x0c\x61\x63quire_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12/\n\x0b\x65xpire_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"\xb9\x01\n\x12\x41\x63quireLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\r\n\x05owner\x18\x03 \x01(\t\x12&\n\x03ttl\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\'\n\x04wait\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x12\n\nrequest_id\x18\x06 \x01(\t\x12\x0f\n\x07\x63\x61ll_id\x18\x07 \x01(\t\"a\n\x13\x41\x63quireLockResponse\x12\x1f\n\x04lock\x18\x01 \x01(\x0b\x32\x11.warmside.v1.Lock\x12)\n\x06waited\x18\x02 \x01(\x0b\x32\x19.google.protobuf.Duration\"x\n\x10RenewLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\r\n\x05owner\x18\x03 \x01(\t\x12\r\n\x05token\x18\x04 \x01(\x04\x12&\n\x03ttl\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\"4\n\x11RenewLockResponse\x12\x1f\n\x04lock\x18\x01 \x01(\x0b\x32\x11.warmside.v1.Lock\"h\n\x12ReleaseLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\x12\r\n\x05owner\x18\x03 \x01(\t\x12\r\n\x05token\x18\x04 \x01(\x04\x12\x14\n\x0cwithdrawn_id\x18\x05 \x01(\t\"\'\n\x13ReleaseLockResponse\x12\x10\n\x08released\x18\x01 \x01(\x08\"0\n\x0eGetLockRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0b\n\x03key\x18\x02 \x01(\t\"2\n\x0fGetLockResponse\x12\x1f\n\x04lock\x18\x01 \x01(\x0b\x32\x11.warmside.v1.Lock2\xd2\x02\n\x0bLockService\x12P\n\x0b\x41\x63quireLock\x12\x1f.warmside.v1.AcquireLockRequest\x1a .warmside.v1.AcquireLockResponse\x12O\n\tRenewLock\x12\x1d.warmside.v1.RenewLockRequest\x1a\x1e.warmside.v1.RenewLockResponse\"\x03\x90\x02\x02\x12U\n\x0bReleaseLock\x12\x1f.warmside.v1.ReleaseLockRequest\x1a .warmside.v1.ReleaseLockResponse\"\x03\x90\x02\x02\x12I\n\x07GetLock\x12\x1b.warmside.v1.GetLockRequest\x1a\x1c.warmside.v1.GetLockResponse\"\x03\x90\x02\x01\x42@\n\x0bwarmside.v1B\nLocksProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -43,21 +43,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LOCK']._serialized_start=106
   _globals['_LOCK']._serialized_end=294
   _globals['_ACQUIRELOCKREQUEST']._serialized_start=297
-  _globals['_ACQUIRELOCKREQUEST']._serialized_end=465
-  _globals['_ACQUIRELOCKRESPONSE']._serialized_start=467
-  _globals['_ACQUIRELOCKRESPONSE']._serialized_end=564
-  _globals['_RENEWLOCKREQUEST']._serialized_start=566
-  _globals['_RENEWLOCKREQUEST']._serialized_end=686
-  _globals['_RENEWLOCKRESPONSE']._serialized_start=688
-  _globals['_RENEWLOCKRESPONSE']._serialized_end=740
-  _globals['_RELEASELOCKREQUEST']._serialized_start=742
-  _globals['_RELEASELOCKREQUEST']._serialized_end=824
-  _globals['_RELEASELOCKRESPONSE']._serialized_start=826
-  _globals['_RELEASELOCKRESPONSE']._serialized_end=865
-  _globals['_GETLOCKREQUEST']._serialized_start=867
-  _globals['_GETLOCKREQUEST']._serialized_end=915
-  _globals['_GETLOCKRESPONSE']._serialized_start=917
-  _globals['_GETLOCKRESPONSE']._serialized_end=967
-  _globals['_LOCKSERVICE']._serialized_start=970
-  _globals['_LOCKSERVICE']._serialized_end=1308
+  _globals['_ACQUIRELOCKREQUEST']._serialized_end=482
+  _globals['_ACQUIRELOCKRESPONSE']._serialized_start=484
+  _globals['_ACQUIRELOCKRESPONSE']._serialized_end=581
+  _globals['_RENEWLOCKREQUEST']._serialized_start=583
+  _globals['_RENEWLOCKREQUEST']._serialized_end=703
+  _globals['_RENEWLOCKRESPONSE']._serialized_start=705
+  _globals['_RENEWLOCKRESPONSE']._serialized_end=757
+  _globals['_RELEASELOCKREQUEST']._serialized_start=759
+  _globals['_RELEASELOCKREQUEST']._serialized_end=863
+  _globals['_RELEASELOCKRESPONSE']._serialized_start=865
+  _globals['_RELEASELOCKRESPONSE']._serialized_end=904
+  _globals['_GETLOCKREQUEST']._serialized_start=906
+  _globals['_GETLOCKREQUEST']._serialized_end=954
+  _globals['_GETLOCKRESPONSE']._serialized_start=956
+  _globals['_GETLOCKRESPONSE']._serialized_end=1006
+  _globals['_LOCKSERVICE']._serialized_start=1009
+  _globals['_LOCKSERVICE']._serialized_end=1347
 # @@protoc_insertion_point(module_scope)

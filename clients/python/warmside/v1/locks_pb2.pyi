@@ -66,12 +66,15 @@ class AcquireLockRequest(_message.Message):
     TTL_FIELD_NUMBER: _builtins.int
     WAIT_FIELD_NUMBER: _builtins.int
     REQUEST_ID_FIELD_NUMBER: _builtins.int
+    CALL_ID_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
     owner: _builtins.str
     """1 to 1,024 bytes that identify the holder. Locks are not reentrant: the same owner is refused too."""
     request_id: _builtins.str
     """A random id, the same in each attempt, so that a retry gets the same lease or keeps its place."""
+    call_id: _builtins.str
+    """Names this attempt alone. Leave it empty: the sidecar or the server sets it, to withdraw a call whose caller has gone."""
     @_builtins.property
     def ttl(self) -> _duration_pb2.Duration:
         """From 1 s to a day; 15 s if unset."""
@@ -89,10 +92,11 @@ class AcquireLockRequest(_message.Message):
         ttl: _duration_pb2.Duration | None = ...,
         wait: _duration_pb2.Duration | None = ...,
         request_id: _builtins.str = ...,
+        call_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "namespace", b"namespace", "owner", b"owner", "request_id", b"request_id", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["call_id", b"call_id", "key", b"key", "namespace", b"namespace", "owner", b"owner", "request_id", b"request_id", "ttl", b"ttl", "wait", b"wait"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -186,10 +190,13 @@ class ReleaseLockRequest(_message.Message):
     KEY_FIELD_NUMBER: _builtins.int
     OWNER_FIELD_NUMBER: _builtins.int
     TOKEN_FIELD_NUMBER: _builtins.int
+    WITHDRAWN_ID_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     key: _builtins.str
     owner: _builtins.str
     token: _builtins.int
+    withdrawn_id: _builtins.str
+    """Instead of `owner` and `token`: the `request_id` of an AcquireLock to withdraw, as entry.proto explains."""
     def __init__(
         self,
         *,
@@ -197,10 +204,11 @@ class ReleaseLockRequest(_message.Message):
         key: _builtins.str = ...,
         owner: _builtins.str = ...,
         token: _builtins.int = ...,
+        withdrawn_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "namespace", b"namespace", "owner", b"owner", "token", b"token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "namespace", b"namespace", "owner", b"owner", "token", b"token", "withdrawn_id", b"withdrawn_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -28,7 +28,7 @@ from warmside.v1 import files_pb2 as warmside_dot_v1_dot_files__pb2
 from warmside.v1 import slots_pb2 as warmside_dot_v1_dot_slots__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/media_link.proto\x12\x0bwarmside.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/files.proto\x1a\x17warmside/v1/slots.proto\"*\n\x0e\x43\x61tchUpRequest\x12\x18\n\x10\x61\x66ter_generation\x18\x01 \x01(\x04\"\\\n\x0f\x43\x61tchUpResponse\x12\"\n\x06purges\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Purge\x12%\n\x08url_keys\x18\x02 \x03(\x0b\x32\x13.warmside.v1.UrlKey\"-\n\x05Purge\x12\x10\n\x08identity\x18\x01 \x01(\t\x12\x12\n\ngeneration\x18\x02 \x01(\x04\"u\n\x06UrlKey\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0e\n\x06secret\x18\x02 \x01(\x0c\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x06\x66older\x18\x04 \x01(\tH\x00\x88\x01\x01\x42\t\n\x07_folder\"\x92\x01\n\x0fTakeSlotRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x0c\n\x04host\x18\x03 \x01(\t\x12\x0c\n\x04hold\x18\x04 \x01(\x04\x12\x0c\n\x04path\x18\x05 \x01(\t\x12\x11\n\tmay_queue\x18\x06 \x01(\x08\x12\x12\n\nonly_renew\x18\x07 \x01(\x08\x12\x10\n\x08identity\x18\x08 \x01(\t\"O\n\x10TakeSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\x12\x15\n\rgrace_seconds\x18\x02 \x01(\x01\"C\n\x10KeepSlotsRequest\x12\x0c\n\x04host\x18\x01 \x01(\t\x12\r\n\x05holds\x18\x02 \x03(\x04\x12\x12\n\nused_slots\x18\x03 \x03(\x04\"H\n\x11KeepSlotsResponse\x12\r\n\x05holds\x18\x01 \x03(\x04\x12\r\n\x05slots\x18\x02 \x03(\x04\x12\x15\n\rgrace_seconds\x18\x03 \x01(\x01\"9\n\x13RecordEventsRequest\x12\"\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Event\"\x16\n\x14RecordEventsResponse\";\n\x11\x43ountViewsRequest\x12&\n\x06\x63ounts\x18\x01 \x03(\x0b\x32\x16.warmside.v1.ViewCount\":\n\tViewCount\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\r\n\x05views\x18\x03 \x01(\r\"=\n\x12\x43ountViewsResponse\x12\'\n\x06totals\x18\x01 \x03(\x0b\x32\x17.warmside.v1.FileStatus\"Q\n\x12\x43onfirmCopyRequest\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\x16\n\x0elook_for_twins\x18\x02 \x01(\x08\"*\n\x13\x43onfirmCopyResponse\x12\x13\n\x0bhas_no_twin\x18\x01 \x01(\x08\"Y\n\x11\x43heckBlockRequest\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\r\n\x05\x62lock\x18\x02 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x03 \x01(\x06\"A\n\x12\x43heckBlockResponse\x12+\n\ncomparison\x18\x01 \x01(\x0e\x32\x17.warmside.v1.Comparison*s\n\nComparison\x12\x1a\n\x16\x43OMPARISON_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x43OMPARISON_SAME\x10\x01\x12\x18\n\x14\x43OMPARISON_DIFFERENT\x10\x02\x12\x1a\n\x16\x43OMPARISON_NOT_OFFERED\x10\x03\x32\xb2\x04\n\x10MediaLinkService\x12\x44\n\x07\x43\x61tchUp\x12\x1b.warmside.v1.CatchUpRequest\x1a\x1c.warmside.v1.CatchUpResponse\x12G\n\x08TakeSlot\x12\x1c.warmside.v1.TakeSlotRequest\x1a\x1d.warmside.v1.TakeSlotResponse\x12J\n\tKeepSlots\x12\x1d.warmside.v1.KeepSlotsRequest\x1a\x1e.warmside.v1.KeepSlotsResponse\x12S\n\x0cRecordEvents\x12 .warmside.v1.RecordEventsRequest\x1a!.warmside.v1.RecordEventsResponse\x12M\n\nCountViews\x12\x1e.warmside.v1.CountViewsRequest\x1a\x1f.warmside.v1.CountViewsResponse\x12P\n\x0b\x43onfirmCopy\x12\x1f.warmside.v1.ConfirmCopyRequest\x1a .warmside.v1.ConfirmCopyResponse\x12M\n\nCheckBlock\x12\x1e.warmside.v1.CheckBlockRequest\x1a\x1f.warmside.v1.CheckBlockResponseBD\n\x0bwarmside.v1B\x0eMediaLinkProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1cwarmside/v1/media_link.proto\x12\x0bwarmside.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x18warmside/v1/events.proto\x1a\x17warmside/v1/files.proto\x1a\x17warmside/v1/slots.proto\"*\n\x0e\x43\x61tchUpRequest\x12\x18\n\x10\x61\x66ter_generation\x18\x01 \x01(\x04\"\\\n\x0f\x43\x61tchUpResponse\x12\"\n\x06purges\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Purge\x12%\n\x08url_keys\x18\x02 \x03(\x0b\x32\x13.warmside.v1.UrlKey\"-\n\x05Purge\x12\x10\n\x08identity\x18\x01 \x01(\t\x12\x12\n\ngeneration\x18\x02 \x01(\x04\"u\n\x06UrlKey\x12\n\n\x02id\x18\x01 \x01(\r\x12\x0e\n\x06secret\x18\x02 \x01(\x0c\x12/\n\x0b\x65xpire_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x06\x66older\x18\x04 \x01(\tH\x00\x88\x01\x01\x42\t\n\x07_folder\"\xb7\x01\n\x0fTakeSlotRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x0c\n\x04host\x18\x03 \x01(\t\x12\x0c\n\x04hold\x18\x04 \x01(\x04\x12\x0c\n\x04path\x18\x05 \x01(\t\x12\x11\n\tmay_queue\x18\x06 \x01(\x08\x12\x12\n\nonly_renew\x18\x07 \x01(\x08\x12\x10\n\x08identity\x18\x08 \x01(\t\x12\x12\n\nrequest_id\x18\t \x01(\t\x12\x0f\n\x07\x63\x61ll_id\x18\n \x01(\t\"O\n\x10TakeSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\x12\x15\n\rgrace_seconds\x18\x02 \x01(\x01\"C\n\x10KeepSlotsRequest\x12\x0c\n\x04host\x18\x01 \x01(\t\x12\r\n\x05holds\x18\x02 \x03(\x04\x12\x12\n\nused_slots\x18\x03 \x03(\x04\"H\n\x11KeepSlotsResponse\x12\r\n\x05holds\x18\x01 \x03(\x04\x12\r\n\x05slots\x18\x02 \x03(\x04\x12\x15\n\rgrace_seconds\x18\x03 \x01(\x01\"9\n\x13RecordEventsRequest\x12\"\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x12.warmside.v1.Event\"\x16\n\x14RecordEventsResponse\";\n\x11\x43ountViewsRequest\x12&\n\x06\x63ounts\x18\x01 \x03(\x0b\x32\x16.warmside.v1.ViewCount\":\n\tViewCount\x12\x0c\n\x04path\x18\x01 \x01(\t\x12\x10\n\x08identity\x18\x02 \x01(\t\x12\r\n\x05views\x18\x03 \x01(\r\"=\n\x12\x43ountViewsResponse\x12\'\n\x06totals\x18\x01 \x03(\x0b\x32\x17.warmside.v1.FileStatus\"Q\n\x12\x43onfirmCopyRequest\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\x16\n\x0elook_for_twins\x18\x02 \x01(\x08\"*\n\x13\x43onfirmCopyResponse\x12\x13\n\x0bhas_no_twin\x18\x01 \x01(\x08\"Y\n\x11\x43heckBlockRequest\x12#\n\x04\x66ile\x18\x01 \x01(\x0b\x32\x15.warmside.v1.FileInfo\x12\r\n\x05\x62lock\x18\x02 \x01(\x04\x12\x10\n\x08\x63hecksum\x18\x03 \x01(\x06\"A\n\x12\x43heckBlockResponse\x12+\n\ncomparison\x18\x01 \x01(\x0e\x32\x17.warmside.v1.Comparison*s\n\nComparison\x12\x1a\n\x16\x43OMPARISON_UNSPECIFIED\x10\x00\x12\x13\n\x0f\x43OMPARISON_SAME\x10\x01\x12\x18\n\x14\x43OMPARISON_DIFFERENT\x10\x02\x12\x1a\n\x16\x43OMPARISON_NOT_OFFERED\x10\x03\x32\xb2\x04\n\x10MediaLinkService\x12\x44\n\x07\x43\x61tchUp\x12\x1b.warmside.v1.CatchUpRequest\x1a\x1c.warmside.v1.CatchUpResponse\x12G\n\x08TakeSlot\x12\x1c.warmside.v1.TakeSlotRequest\x1a\x1d.warmside.v1.TakeSlotResponse\x12J\n\tKeepSlots\x12\x1d.warmside.v1.KeepSlotsRequest\x1a\x1e.warmside.v1.KeepSlotsResponse\x12S\n\x0cRecordEvents\x12 .warmside.v1.RecordEventsRequest\x1a!.warmside.v1.RecordEventsResponse\x12M\n\nCountViews\x12\x1e.warmside.v1.CountViewsRequest\x1a\x1f.warmside.v1.CountViewsResponse\x12P\n\x0b\x43onfirmCopy\x12\x1f.warmside.v1.ConfirmCopyRequest\x1a .warmside.v1.ConfirmCopyResponse\x12M\n\nCheckBlock\x12\x1e.warmside.v1.CheckBlockRequest\x1a\x1f.warmside.v1.CheckBlockResponseBD\n\x0bwarmside.v1B\x0eMediaLinkProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,8 +36,8 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'warmside.v1.media_link_pb2'
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\013warmside.v1B\016MediaLinkProtoP\001Z#warmside/gen/warmside/v1;warmsidev1'
-  _globals['_COMPARISON']._serialized_start=1383
-  _globals['_COMPARISON']._serialized_end=1498
+  _globals['_COMPARISON']._serialized_start=1420
+  _globals['_COMPARISON']._serialized_end=1535
   _globals['_CATCHUPREQUEST']._serialized_start=154
   _globals['_CATCHUPREQUEST']._serialized_end=196
   _globals['_CATCHUPRESPONSE']._serialized_start=198
@@ -47,31 +47,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_URLKEY']._serialized_start=339
   _globals['_URLKEY']._serialized_end=456
   _globals['_TAKESLOTREQUEST']._serialized_start=459
-  _globals['_TAKESLOTREQUEST']._serialized_end=605
-  _globals['_TAKESLOTRESPONSE']._serialized_start=607
-  _globals['_TAKESLOTRESPONSE']._serialized_end=686
-  _globals['_KEEPSLOTSREQUEST']._serialized_start=688
-  _globals['_KEEPSLOTSREQUEST']._serialized_end=755
-  _globals['_KEEPSLOTSRESPONSE']._serialized_start=757
-  _globals['_KEEPSLOTSRESPONSE']._serialized_end=829
-  _globals['_RECORDEVENTSREQUEST']._serialized_start=831
-  _globals['_RECORDEVENTSREQUEST']._serialized_end=888
-  _globals['_RECORDEVENTSRESPONSE']._serialized_start=890
-  _globals['_RECORDEVENTSRESPONSE']._serialized_end=912
-  _globals['_COUNTVIEWSREQUEST']._serialized_start=914
-  _globals['_COUNTVIEWSREQUEST']._serialized_end=973
-  _globals['_VIEWCOUNT']._serialized_start=975
-  _globals['_VIEWCOUNT']._serialized_end=1033
-  _globals['_COUNTVIEWSRESPONSE']._serialized_start=1035
-  _globals['_COUNTVIEWSRESPONSE']._serialized_end=1096
-  _globals['_CONFIRMCOPYREQUEST']._serialized_start=1098
-  _globals['_CONFIRMCOPYREQUEST']._serialized_end=1179
-  _globals['_CONFIRMCOPYRESPONSE']._serialized_start=1181
-  _globals['_CONFIRMCOPYRESPONSE']._serialized_end=1223
-  _globals['_CHECKBLOCKREQUEST']._serialized_start=1225
-  _globals['_CHECKBLOCKREQUEST']._serialized_end=1314
-  _globals['_CHECKBLOCKRESPONSE']._serialized_start=1316
-  _globals['_CHECKBLOCKRESPONSE']._serialized_end=1381
-  _globals['_MEDIALINKSERVICE']._serialized_start=1501
-  _globals['_MEDIALINKSERVICE']._serialized_end=2063
+  _globals['_TAKESLOTREQUEST']._serialized_end=642
+  _globals['_TAKESLOTRESPONSE']._serialized_start=644
+  _globals['_TAKESLOTRESPONSE']._serialized_end=723
+  _globals['_KEEPSLOTSREQUEST']._serialized_start=725
+  _globals['_KEEPSLOTSREQUEST']._serialized_end=792
+  _globals['_KEEPSLOTSRESPONSE']._serialized_start=794
+  _globals['_KEEPSLOTSRESPONSE']._serialized_end=866
+  _globals['_RECORDEVENTSREQUEST']._serialized_start=868
+  _globals['_RECORDEVENTSREQUEST']._serialized_end=925
+  _globals['_RECORDEVENTSRESPONSE']._serialized_start=927
+  _globals['_RECORDEVENTSRESPONSE']._serialized_end=949
+  _globals['_COUNTVIEWSREQUEST']._serialized_start=951
+  _globals['_COUNTVIEWSREQUEST']._serialized_end=1010
+  _globals['_VIEWCOUNT']._serialized_start=1012
+  _globals['_VIEWCOUNT']._serialized_end=1070
+  _globals['_COUNTVIEWSRESPONSE']._serialized_start=1072
+  _globals['_COUNTVIEWSRESPONSE']._serialized_end=1133
+  _globals['_CONFIRMCOPYREQUEST']._serialized_start=1135
+  _globals['_CONFIRMCOPYREQUEST']._serialized_end=1216
+  _globals['_CONFIRMCOPYRESPONSE']._serialized_start=1218
+  _globals['_CONFIRMCOPYRESPONSE']._serialized_end=1260
+  _globals['_CHECKBLOCKREQUEST']._serialized_start=1262
+  _globals['_CHECKBLOCKREQUEST']._serialized_end=1351
+  _globals['_CHECKBLOCKRESPONSE']._serialized_start=1353
+  _globals['_CHECKBLOCKRESPONSE']._serialized_end=1418
+  _globals['_MEDIALINKSERVICE']._serialized_start=1538
+  _globals['_MEDIALINKSERVICE']._serialized_end=2100
 # @@protoc_insertion_point(module_scope)

@@ -169,6 +169,8 @@ class TakeSlotRequest(_message.Message):
     MAY_QUEUE_FIELD_NUMBER: _builtins.int
     ONLY_RENEW_FIELD_NUMBER: _builtins.int
     IDENTITY_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
+    CALL_ID_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     holder: _builtins.str
     host: _builtins.str
@@ -181,6 +183,9 @@ class TakeSlotRequest(_message.Message):
     """Renew the holder's slot or place, and create none."""
     identity: _builtins.str
     """The identity of the file at `path`."""
+    request_id: _builtins.str
+    """For a plain acquire, which may queue. Either can be withdrawn."""
+    call_id: _builtins.str
     def __init__(
         self,
         *,
@@ -192,10 +197,12 @@ class TakeSlotRequest(_message.Message):
         may_queue: _builtins.bool = ...,
         only_renew: _builtins.bool = ...,
         identity: _builtins.str = ...,
+        request_id: _builtins.str = ...,
+        call_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "holder", b"holder", "host", b"host", "identity", b"identity", "may_queue", b"may_queue", "only_renew", b"only_renew", "path", b"path", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["call_id", b"call_id", "hold", b"hold", "holder", b"holder", "host", b"host", "identity", b"identity", "may_queue", b"may_queue", "only_renew", b"only_renew", "path", b"path", "request_id", b"request_id", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

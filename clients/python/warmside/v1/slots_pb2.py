@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/slots.proto\x12\x0bwarmside.v1\"c\n\tSlotState\x12\x0f\n\x07granted\x18\x01 \x01(\x08\x12\x10\n\x08position\x18\x02 \x01(\r\x12\n\n\x02id\x18\x03 \x01(\x04\x12\'\n\x06\x63ounts\x18\x04 \x01(\x0b\x32\x17.warmside.v1.SlotCounts\";\n\nSlotCounts\x12\x0e\n\x06\x61\x63tive\x18\x01 \x01(\r\x12\x0e\n\x06queued\x18\x02 \x01(\r\x12\r\n\x05limit\x18\x03 \x01(\r\"2\n\x12\x41\x63quireSlotRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\";\n\x13\x41\x63quireSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\"\"\n\x10RenewSlotRequest\x12\x0e\n\x06holder\x18\x01 \x01(\t\"9\n\x11RenewSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\"2\n\x12ReleaseSlotRequest\x12\x0e\n\x06holder\x18\x01 \x01(\t\x12\x0c\n\x04hold\x18\x02 \x01(\x04\"\'\n\x13ReleaseSlotResponse\x12\x10\n\x08released\x18\x01 \x01(\x08\"\"\n\x10\x41waitSlotRequest\x12\x0e\n\x06holder\x18\x01 \x01(\t\"9\n\x11\x41waitSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState2\xcb\x02\n\x0bSlotService\x12P\n\x0b\x41\x63quireSlot\x12\x1f.warmside.v1.AcquireSlotRequest\x1a .warmside.v1.AcquireSlotResponse\x12J\n\tRenewSlot\x12\x1d.warmside.v1.RenewSlotRequest\x1a\x1e.warmside.v1.RenewSlotResponse\x12P\n\x0bReleaseSlot\x12\x1f.warmside.v1.ReleaseSlotRequest\x1a .warmside.v1.ReleaseSlotResponse\x12L\n\tAwaitSlot\x12\x1d.warmside.v1.AwaitSlotRequest\x1a\x1e.warmside.v1.AwaitSlotResponse0\x01\x42@\n\x0bwarmside.v1B\nSlotsProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17warmside/v1/slots.proto\x12\x0bwarmside.v1\"c\n\tSlotState\x12\x0f\n\x07granted\x18\x01 \x01(\x08\x12\x10\n\x08position\x18\x02 \x01(\r\x12\n\n\x02id\x18\x03 \x01(\x04\x12\'\n\x06\x63ounts\x18\x04 \x01(\x0b\x32\x17.warmside.v1.SlotCounts\";\n\nSlotCounts\x12\x0e\n\x06\x61\x63tive\x18\x01 \x01(\r\x12\x0e\n\x06queued\x18\x02 \x01(\r\x12\r\n\x05limit\x18\x03 \x01(\r\"F\n\x12\x41\x63quireSlotRequest\x12\x0c\n\x04user\x18\x01 \x01(\t\x12\x0e\n\x06holder\x18\x02 \x01(\t\x12\x12\n\nrequest_id\x18\x03 \x01(\t\";\n\x13\x41\x63quireSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\"\"\n\x10RenewSlotRequest\x12\x0e\n\x06holder\x18\x01 \x01(\t\"9\n\x11RenewSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState\"H\n\x12ReleaseSlotRequest\x12\x0e\n\x06holder\x18\x01 \x01(\t\x12\x0c\n\x04hold\x18\x02 \x01(\x04\x12\x14\n\x0cwithdrawn_id\x18\x03 \x01(\t\"\'\n\x13ReleaseSlotResponse\x12\x10\n\x08released\x18\x01 \x01(\x08\"\"\n\x10\x41waitSlotRequest\x12\x0e\n\x06holder\x18\x01 \x01(\t\"9\n\x11\x41waitSlotResponse\x12$\n\x04slot\x18\x01 \x01(\x0b\x32\x16.warmside.v1.SlotState2\xcb\x02\n\x0bSlotService\x12P\n\x0b\x41\x63quireSlot\x12\x1f.warmside.v1.AcquireSlotRequest\x1a .warmside.v1.AcquireSlotResponse\x12J\n\tRenewSlot\x12\x1d.warmside.v1.RenewSlotRequest\x1a\x1e.warmside.v1.RenewSlotResponse\x12P\n\x0bReleaseSlot\x12\x1f.warmside.v1.ReleaseSlotRequest\x1a .warmside.v1.ReleaseSlotResponse\x12L\n\tAwaitSlot\x12\x1d.warmside.v1.AwaitSlotRequest\x1a\x1e.warmside.v1.AwaitSlotResponse0\x01\x42@\n\x0bwarmside.v1B\nSlotsProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,21 +37,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SLOTCOUNTS']._serialized_start=141
   _globals['_SLOTCOUNTS']._serialized_end=200
   _globals['_ACQUIRESLOTREQUEST']._serialized_start=202
-  _globals['_ACQUIRESLOTREQUEST']._serialized_end=252
-  _globals['_ACQUIRESLOTRESPONSE']._serialized_start=254
-  _globals['_ACQUIRESLOTRESPONSE']._serialized_end=313
-  _globals['_RENEWSLOTREQUEST']._serialized_start=315
-  _globals['_RENEWSLOTREQUEST']._serialized_end=349
-  _globals['_RENEWSLOTRESPONSE']._serialized_start=351
-  _globals['_RENEWSLOTRESPONSE']._serialized_end=408
-  _globals['_RELEASESLOTREQUEST']._serialized_start=410
-  _globals['_RELEASESLOTREQUEST']._serialized_end=460
-  _globals['_RELEASESLOTRESPONSE']._serialized_start=462
-  _globals['_RELEASESLOTRESPONSE']._serialized_end=501
-  _globals['_AWAITSLOTREQUEST']._serialized_start=503
-  _globals['_AWAITSLOTREQUEST']._serialized_end=537
-  _globals['_AWAITSLOTRESPONSE']._serialized_start=539
-  _globals['_AWAITSLOTRESPONSE']._serialized_end=596
-  _globals['_SLOTSERVICE']._serialized_start=599
-  _globals['_SLOTSERVICE']._serialized_end=930
+  _globals['_ACQUIRESLOTREQUEST']._serialized_end=272
+  _globals['_ACQUIRESLOTRESPONSE']._serialized_start=274
+  _globals['_ACQUIRESLOTRESPONSE']._serialized_end=333
+  _globals['_RENEWSLOTREQUEST']._serialized_start=335
+  _globals['_RENEWSLOTREQUEST']._serialized_end=369
+  _globals['_RENEWSLOTRESPONSE']._serialized_start=371
+  _globals['_RENEWSLOTRESPONSE']._serialized_end=428
+  _globals['_RELEASESLOTREQUEST']._serialized_start=430
+  _globals['_RELEASESLOTREQUEST']._serialized_end=502
+  _globals['_RELEASESLOTRESPONSE']._serialized_start=504
+  _globals['_RELEASESLOTRESPONSE']._serialized_end=543
+  _globals['_AWAITSLOTREQUEST']._serialized_start=545
+  _globals['_AWAITSLOTREQUEST']._serialized_end=579
+  _globals['_AWAITSLOTRESPONSE']._serialized_start=581
+  _globals['_AWAITSLOTRESPONSE']._serialized_end=638
+  _globals['_SLOTSERVICE']._serialized_start=641
+  _globals['_SLOTSERVICE']._serialized_end=972
 # @@protoc_insertion_point(module_scope)

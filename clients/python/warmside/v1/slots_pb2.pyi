@@ -80,19 +80,23 @@ class AcquireSlotRequest(_message.Message):
 
     USER_FIELD_NUMBER: _builtins.int
     HOLDER_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     user: _builtins.str
     """Each of these has 1 to 1,024 bytes."""
     holder: _builtins.str
     """The user if empty."""
+    request_id: _builtins.str
+    """A random id, the same in each attempt. It is needed only to withdraw the request."""
     def __init__(
         self,
         *,
         user: _builtins.str = ...,
         holder: _builtins.str = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holder", b"holder", "user", b"user"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["holder", b"holder", "request_id", b"request_id", "user", b"user"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -163,18 +167,22 @@ class ReleaseSlotRequest(_message.Message):
 
     HOLDER_FIELD_NUMBER: _builtins.int
     HOLD_FIELD_NUMBER: _builtins.int
+    WITHDRAWN_ID_FIELD_NUMBER: _builtins.int
     holder: _builtins.str
     hold: _builtins.int
     """From a StreamResponse: end only that stream's hold, so that the slot stays if it has others."""
+    withdrawn_id: _builtins.str
+    """Instead of `hold`: the `request_id` of an AcquireSlot to withdraw, as entry.proto explains."""
     def __init__(
         self,
         *,
         holder: _builtins.str = ...,
         hold: _builtins.int = ...,
+        withdrawn_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "holder", b"holder"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hold", b"hold", "holder", b"holder", "withdrawn_id", b"withdrawn_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

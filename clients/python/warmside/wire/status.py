@@ -50,6 +50,10 @@ class RpcError(Exception):
         return self.details or self.code.name
 
 
+class Starting(errors.Unavailable):
+    """The other end is starting or restarting, and has not begun the call. Apps see a plain `Unavailable`."""
+
+
 _CODES: dict[type[errors.Error], Code] = {
     errors.LimitReached: Code.RESOURCE_EXHAUSTED,
     errors.Unavailable: Code.UNAVAILABLE,
@@ -66,6 +70,7 @@ _KINDS: dict[type[errors.Error], str] = {
     errors.Released: "released",
     errors.Overloaded: "overloaded",
     errors.PathUnavailable: "path-unavailable",
+    Starting: "starting",
 }
 """The errors that share a status with their base."""
 _ERRORS_BY_KIND = {kind: error for error, kind in _KINDS.items()}

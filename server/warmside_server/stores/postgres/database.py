@@ -10,7 +10,7 @@ from typing import Any
 
 import asyncpg
 
-from warmside.errors import InvalidArgument, LockLost, OutcomeUnknown, Unavailable
+from warmside.errors import Conflict, InvalidArgument, LockLost, OutcomeUnknown, Unavailable
 from warmside.wire.clock import now
 from warmside_common.admission import Bound, Queue
 from warmside_common.rpc.router import seconds_left
@@ -32,7 +32,8 @@ _MAY_FOLLOW_A_COMMIT = (
     "58000",  # Proxies use these last two for any failure of their own.
     "XX000",
 )
-_OUTDATED_TOKEN = "WS001"
+_REFUSALS: dict[object, type[Conflict]] = {"WS001": LockLost, "WS002": Conflict}
+"""By the codes that the migrations' functions raise: for an outdated fencing token, and for a withdrawn request."""
 _SETTINGS_BEHIND_A_POOLER = session_settings.statements(local=True)
 
 
@@ -198,10 +199,12 @@ class Database:
             raise Misconfigured(f"{self.name} refuses a right to this user: {error.args[0]}") from None
         except _FAILURES as error:
             cause = str(error).partition("\n")[0] or "no answer in time"
-            if getattr(error, "sqlstate", None) == _OUTDATED_TOKEN:
-                raise LockLost(cause) from None
+            if refusal := _REFUSALS.get(getattr(error, "sqlstate", None)):
+                raise refusal(cause) from None
             if connection is not None and isinstance(error, TimeoutError):
                 self.endpoint.suspect()
+                # A firewall forgets connections together, and these have not answered since this call began.
+                self._pool.drop_idle(cutoff - seconds)
             message = f"{self.name} is unavailable: {cause}"
             if isinstance(error, asyncpg.DiskFullError):
                 self.endpoint.note_full_disk(message := f"{self.name} has a full disk: {cause}")

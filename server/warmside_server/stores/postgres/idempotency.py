@@ -18,12 +18,13 @@ _COLUMNS = """
     lapses_at <= now() AS lapsed, lapses_at - clock_timestamp() AS time_left
 """
 _RESERVE = f"""
-    SELECT {_COLUMNS}, response, warmside.within($13)
-    FROM warmside.reserve($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)
+    SELECT {_COLUMNS}, response, warmside.within($15)
+    FROM warmside.reserve($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)
 """
 _SETTLE = f"SELECT {_COLUMNS} FROM warmside.settle_request($1, $2, $3, $4, $5, $6)"
 _REMEMBER = f"SELECT {_COLUMNS} FROM warmside.release_and_remember($1, $2, $3)"
 _GIVE_UP = f"SELECT {_COLUMNS} FROM warmside.give_up($1, $2, $3)"
+_WITHDRAW = f"SELECT {_COLUMNS} FROM warmside.withdraw_reservation($1, $2, $3)"
 _LIVE = "(state <> 'released' OR remembered) AND (expires_at IS NULL OR expires_at > clock_timestamp())"
 _GET = f"SELECT {_COLUMNS}, response FROM warmside.requests WHERE id = $1 AND {_LIVE}"
 _LAPSED = f"""
@@ -99,7 +100,7 @@ class IdempotencyStore:
             _RESERVE,
             *(record_id(namespace, name), namespace, name.scope.encode(), name.owner.encode(), name.key.encode()),
             *(request.reservation, request.request_sha256, ttl, lease, request.retry_lapsed, waiting),
-            *(request.legacy_request_sha256, latest),
+            *(request.legacy_request_sha256, request.call_id, request.resume, latest),
             latest=latest,
         )
         return StoredRecord(*row[:-1])
@@ -118,6 +119,10 @@ class IdempotencyStore:
 
     async def give_up(self, namespace: str, id: bytes, reservation: str) -> StoredRecord | None:
         rows = await self._database.write(_GIVE_UP, id, namespace, reservation)
+        return StoredRecord(*rows[0]) if rows else None
+
+    async def withdraw(self, namespace: str, id: bytes, withdrawn_id: str) -> StoredRecord | None:
+        rows = await self._database.write(_WITHDRAW, id, namespace, withdrawn_id)
         return StoredRecord(*rows[0]) if rows else None
 
     async def get(self, id: bytes) -> StoredRecord | None:

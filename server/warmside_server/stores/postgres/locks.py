@@ -1,4 +1,4 @@
-"""Locks and their queues. 0003_ledger.sql has the rules."""
+"""Locks and their queues. Migrations 3 and 10 have the rules."""
 
 from datetime import timedelta
 from typing import NamedTuple
@@ -12,11 +12,13 @@ _QUEUE_PLACE_TTL = timedelta(seconds=6)
 """Long enough for a sidecar to give up on a frozen server, and ask another."""
 
 _ACQUIRE = """
-    SELECT (held).*, time_left, queued, warmside.within($8) FROM warmside.acquire_lock($1, $2, $3, $4, $5, $6, $7)
+    SELECT (held).*, time_left, queued, warmside.within($9)
+    FROM warmside.acquire_lock_for($1, $2, $3, $4, $5, $6, $7, $8)
 """
 _RENEW = "SELECT * FROM warmside.renew_lock($1, $2, $3, $4, $5)"
 _RELEASE = "SELECT * FROM warmside.release_lock($1, $2, $3, $4)"
-_LEAVE = "DELETE FROM warmside.lock_waiters WHERE namespace = $1 AND key = $2 AND request_id = $3"
+_WITHDRAW = "SELECT * FROM warmside.withdraw_lock($1, $2, $3)"
+_LEAVE = "SELECT warmside.leave_queue($1, $2, $3)"
 _GET = "SELECT * FROM warmside.locks WHERE namespace = $1 AND key = $2 AND expires_at > clock_timestamp()"
 
 
@@ -40,12 +42,20 @@ class LockStore:
         self._database = database
 
     async def acquire(
-        self, name: LockName, owner: str, request_id: str, ttl: timedelta, *, may_queue: bool, cutoff: float
+        self,
+        name: LockName,
+        owner: str,
+        request_id: str,
+        call_id: str,
+        ttl: timedelta,
+        *,
+        may_queue: bool,
+        cutoff: float,
     ) -> Attempt:
         queue = _QUEUE_PLACE_TTL if may_queue else None, MAX_WAITERS
         latest = self._database.clock.milliseconds_at(cutoff)
         [row] = await self._database.write(
-            _ACQUIRE, *name, owner.encode(), request_id, ttl, *queue, latest, latest=latest
+            _ACQUIRE, call_id, *name, owner.encode(), request_id, ttl, *queue, latest, latest=latest
         )
         if not row["token"]:
             return Attempt(False, row["queued"], None, 0)
@@ -60,10 +70,14 @@ class LockStore:
         [(released, successor)] = await self._database.write(_RELEASE, *name, owner.encode(), min(token, ANY_VERSION))
         return released, successor
 
+    async def withdraw(self, name: LockName, withdrawn_id: str) -> tuple[bool, str | None]:
+        """Like `release`, by the id of a request or of one of its calls."""
+        [(released, successor)] = await self._database.write(_WITHDRAW, *name, withdrawn_id)
+        return released, successor
+
     async def leave_queue(self, name: LockName, request_id: str) -> str | None:
         """Returns the request id of the waiter that is now first."""
-        await self._database.read(_LEAVE, *name, request_id)
-        [(successor,)] = await self._database.read("SELECT warmside.first_waiter($1, $2)", *name)
+        [(successor,)] = await self._database.read(_LEAVE, *name, request_id)
         return str(successor) if successor else None
 
     async def get(self, name: LockName) -> Lock | None:

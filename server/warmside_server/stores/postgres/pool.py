@@ -11,10 +11,10 @@ from typing import Any
 
 from warmside.wire.clock import now
 from warmside_common.admission import Queue
-from warmside_server.stores.base import TIMEOUT_SECONDS
+from warmside_server.stores.base import TIMEOUT_SECONDS, TRUSTED_IDLE_SECONDS
 
 _MAX_IDLE_SECONDS = 300
-"""A firewall may have silently dropped a connection that has been idle for longer."""
+_ECHO_SECONDS = 0.5
 
 
 class Pool:
@@ -31,7 +31,7 @@ class Pool:
         if self._is_closed:
             self._places.release()
             raise ConnectionAbortedError("the server is stopping")
-        connection = self._take_idle() or await self._open()
+        connection = await self._take_live() or await self._open()
         self._busy.add(connection)
         return connection
 
@@ -42,6 +42,11 @@ class Pool:
             connection.terminate()
         else:
             self._idle.append((now(), connection))
+
+    def drop_idle(self, until: float) -> None:
+        """Close the connections that have been idle since that time or before."""
+        while self._idle and self._idle[0][0] <= until:
+            self._idle.popleft()[1].terminate()
 
     def close(self) -> None:
         self._is_closed = True
@@ -77,11 +82,26 @@ class Pool:
         else:
             self.release(attempt.result())
 
-    def _take_idle(self) -> Any | None:
-        idle, oldest = self._idle, now() - _MAX_IDLE_SECONDS
-        while idle and idle[0][0] < oldest:
-            idle.popleft()[1].terminate()
-        while idle:
-            if not (connection := idle.pop()[1]).is_closed():
-                return connection
-        return None
+    async def _take_live(self) -> Any | None:
+        """An idle connection, if one still works. A cancelled caller's place is given back."""
+        rested_since, connection = self._take_idle()
+        if connection is None or now() < rested_since + TRUSTED_IDLE_SECONDS:
+            return connection
+        try:
+            async with asyncio.timeout(_ECHO_SECONDS):
+                await connection.execute("SELECT")
+        except BaseException as error:
+            connection.terminate()
+            if not isinstance(error, Exception):
+                self._places.release()
+                raise
+            self.drop_idle(rested_since)
+            return None
+        return connection
+
+    def _take_idle(self) -> tuple[float, Any | None]:
+        self.drop_idle(now() - _MAX_IDLE_SECONDS)
+        while self._idle:
+            if not (idle := self._idle.pop())[1].is_closed():
+                return idle
+        return 0.0, None

@@ -1,4 +1,4 @@
-"""Stream slots and their queue, changed under one lock. 0002_media.sql has the rules."""
+"""Stream slots and their queue, changed under one lock. Migrations 2, 8 and 10 have the rules."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -41,6 +41,13 @@ class SlotStore:
         self._rules = tuple(rules)
 
     async def take(self, request: TakeSlotRequest, token: str, *, only_own: bool) -> Taken:
+        if request.call_id:
+            [row] = await self._database.write(
+                "SELECT * FROM warmside.take_slot_for($1, $2, $3, $4, $5, $6, $7, $8)",
+                *(request.request_id, request.call_id, token, only_own, self._rules),
+                *(request.holder.encode(), request.user.encode(), request.host),
+            )
+            return Taken(*row)
         run = self._database.read if request.only_renew else self._database.write
         [row] = await run(
             "SELECT * FROM warmside.take_slot_as($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
@@ -55,6 +62,10 @@ class SlotStore:
         return ReleasedSlots(
             *(await self._database.write(query, token, self._rules, holder.encode(), hold or None, path))[0]
         )
+
+    async def withdraw(self, holder: str, withdrawn_id: str, token: str | None) -> ReleasedSlots:
+        query = "SELECT * FROM warmside.withdraw_slot($1, $2, $3, $4)"
+        return ReleasedSlots(*(await self._database.write(query, withdrawn_id, token, self._rules, holder.encode()))[0])
 
     async def keep(self, request: KeepSlotsRequest) -> tuple[list[int], list[int]]:
         """Renew a host's holds and slots, and return those of each that are still alive."""

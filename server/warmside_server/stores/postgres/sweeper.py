@@ -10,7 +10,7 @@ _BATCH_SECONDS = 30.0
 # An expired claim may still store its result for an hour, unless another caller takes over.
 _OVER = "stale_until < now() AND (claim_until IS NULL OR claim_until < now() - interval '1 hour')"
 
-_EXPIRING = ("locks", "lock_waiters", "requests", "tallies", "purges", "url_keys", "old_keyspaces")
+_EXPIRING = ("locks", "lock_waiters", "requests", "withdrawals", "tallies", "purges", "url_keys", "old_keyspaces")
 _NO_LONGER_NEEDED = {
     **dict.fromkeys(_EXPIRING, "expires_at < now()"),
     "counters": "kept_until < now()",

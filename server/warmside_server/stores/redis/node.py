@@ -24,7 +24,14 @@ from warmside.wire.limits import MIB
 from warmside.wire.transport.deadlines import Deadlines
 from warmside_common.admission import Bound
 from warmside_common.tasks import Tasks
-from warmside_server.stores.base import MAX_CONCURRENT_CALLS, TIMEOUT_SECONDS, Misconfigured, StoreOverloaded, location
+from warmside_server.stores.base import (
+    MAX_CONCURRENT_CALLS,
+    TIMEOUT_SECONDS,
+    TRUSTED_IDLE_SECONDS,
+    Misconfigured,
+    StoreOverloaded,
+    location,
+)
 from warmside_server.stores.redis.connection import Command, RedisConnection, UnusableTlsFile, connect
 
 URL_HELP = (
@@ -57,7 +64,12 @@ def fields(info: bytes) -> dict[str, str]:
 
 
 class Node:
-    def __init__(self, url: str, admits: Callable[[RedisConnection], Awaitable[bool]] | None = None) -> None:
+    def __init__(
+        self,
+        url: str,
+        admits: Callable[[RedisConnection], Awaitable[bool]] | None = None,
+        trusted_idle_seconds: float = TRUSTED_IDLE_SECONDS,
+    ) -> None:
         """`admits` examines each new connection. Without it, any Redis at the URL is accepted."""
         try:
             self.name = f"Redis at {location(url)}"
@@ -75,12 +87,14 @@ class Node:
                 raise InvalidArgument(f"--redis has {name}, which Warmside cannot honour: remove it")
         self._admits = admits
         self._connections: set[RedisConnection] = set()
-        self._idle: list[RedisConnection] = []
+        self._trusted_idle_seconds = trusted_idle_seconds
+        self._idle: dict[RedisConnection, float] = {}
+        """Each with the time of its last reply. The most recent is last."""
         self._connecting = Tasks()
         self._gathering: list[Command] = []
         self._gathered_bytes = 0
         self._batches: deque[list[Command]] = deque()
-        self._deadlines: Deadlines[Command] = Deadlines(_expire)
+        self._deadlines: Deadlines[Command] = Deadlines(self._expire)
         self._calls = Bound(MAX_CONCURRENT_CALLS, f"calls to {self.name}", StoreOverloaded)
 
     async def close(self) -> None:
@@ -94,14 +108,15 @@ class Node:
     ) -> Any:
         """A command that `blocks` shares its connection with no other."""
         with self._calls:
-            command = Command(arguments)
+            command, time = Command(arguments), now()
+            self._drop_idle(time - self._trusted_idle_seconds)
             if self._idle and (blocks or self._calls.taken == 1):
-                self._idle.pop().send((command,))
+                self._idle.popitem()[0].send((command,))
             elif blocks:
                 self._dispatch([command])
             else:
                 self._gather(command)
-            self._deadlines.add(command, now() + seconds)
+            self._deadlines.add(command, time + seconds)
             reply = await command.reply  # If this is cancelled, the deadline still frees the connection.
             self._deadlines.discard(command)
         if isinstance(reply, Exception):
@@ -124,7 +139,7 @@ class Node:
         if not (batch := _still_wanted(batch)):
             return
         if self._idle:
-            self._idle.pop().send(batch)
+            self._idle.popitem()[0].send(batch)
         elif len(self._connections) + len(self._connecting) < _MAX_CONNECTIONS:
             self._connecting.start(self._connect_for(batch)).add_done_callback(self._dispatch_waiting)
         else:
@@ -136,13 +151,25 @@ class Node:
 
     def _on_free(self, connection: RedisConnection) -> None:
         if not connection.is_closed:
-            self._idle.append(connection)
+            self._idle[connection] = now()
         else:
             self._connections.discard(connection)
-            if connection in self._idle:
-                self._idle.remove(connection)
+            self._idle.pop(connection, None)
         if self._batches:
             self._dispatch_waiting()
+
+    def _drop_idle(self, until: float) -> None:
+        """Close the connections that have been idle since that time or before."""
+        while (oldest := next(iter(self._idle), None)) and self._idle[oldest] <= until:
+            del self._idle[oldest]
+            oldest.close(ConnectionAbortedError("the connection was closed"))
+
+    def _expire(self, command: Command) -> None:
+        if connection := command.connection:
+            # A firewall forgets connections together, so each of the others would cost a call its deadline too.
+            self._drop_idle(now() - TIMEOUT_SECONDS / 2)
+            connection.close(TimeoutError())
+        command.finish(TimeoutError())
 
     async def _connect_for(self, batch: list[Command]) -> None:
         failure: Exception = ConnectionAbortedError("the connection was closed")
@@ -209,9 +236,3 @@ def _check_tls_options(url: str) -> None:
 
 def _still_wanted(batch: list[Command]) -> list[Command]:
     return [command for command in batch if not command.reply.done()]
-
-
-def _expire(command: Command) -> None:
-    if command.connection:
-        command.connection.close(TimeoutError())
-    command.finish(TimeoutError())

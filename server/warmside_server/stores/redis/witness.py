@@ -9,6 +9,7 @@ The id is stored in Redis. Each server is a witness: it keeps one connection, an
 """
 
 import asyncio
+import math
 import secrets
 from importlib.resources import files
 
@@ -29,7 +30,7 @@ class Witness:
     def __init__(self, url: str, key: bytes) -> None:
         self.key = key
         self._name = secrets.token_hex(8)
-        self._node = Node(url, self._introduce)
+        self._node = Node(url, self._introduce, trusted_idle_seconds=math.inf)
         self._turn = asyncio.Lock()
         self._tasks = Tasks()
         self._id, self._last_beat, self._last_sent = "", 0, 0.0

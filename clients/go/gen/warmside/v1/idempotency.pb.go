@@ -280,8 +280,10 @@ type ReserveRequest struct {
 	LegacyRequestSha256 string `protobuf:"bytes,10,opt,name=legacy_request_sha256,json=legacyRequestSha256,proto3" json:"legacy_request_sha256,omitempty"`
 	// As in ClaimRequest. For other callers, a replay of a snapshot has no response.
 	ReadsSnapshots bool `protobuf:"varint,11,opt,name=reads_snapshots,json=readsSnapshots,proto3" json:"reads_snapshots,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// Names this attempt alone. Leave it empty: the sidecar or the server sets it, to withdraw a call whose caller has gone.
+	CallId        string `protobuf:"bytes,12,opt,name=call_id,json=callId,proto3" json:"call_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ReserveRequest) Reset() {
@@ -389,6 +391,13 @@ func (x *ReserveRequest) GetReadsSnapshots() bool {
 		return x.ReadsSnapshots
 	}
 	return false
+}
+
+func (x *ReserveRequest) GetCallId() string {
+	if x != nil {
+		return x.CallId
+	}
+	return ""
 }
 
 type ReserveResponse struct {
@@ -686,7 +695,10 @@ type ReleaseReservationRequest struct {
 	Name        *RecordName            `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Reservation string                 `protobuf:"bytes,3,opt,name=reservation,proto3" json:"reservation,omitempty"`
 	// Keep the key for the record's `ttl`, so that a late duplicate of the request cannot reserve it.
-	Remember      bool `protobuf:"varint,4,opt,name=remember,proto3" json:"remember,omitempty"`
+	Remember bool `protobuf:"varint,4,opt,name=remember,proto3" json:"remember,omitempty"`
+	// Instead of those two: the `reservation` of a Reserve to withdraw, as entry.proto explains. If that took over a
+	// lapsed record, the record is lapsed again.
+	WithdrawnId   string `protobuf:"bytes,5,opt,name=withdrawn_id,json=withdrawnId,proto3" json:"withdrawn_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -747,6 +759,13 @@ func (x *ReleaseReservationRequest) GetRemember() bool {
 		return x.Remember
 	}
 	return false
+}
+
+func (x *ReleaseReservationRequest) GetWithdrawnId() string {
+	if x != nil {
+		return x.WithdrawnId
+	}
+	return ""
 }
 
 type ReleaseReservationResponse struct {
@@ -1151,7 +1170,7 @@ const file_warmside_v1_idempotency_proto_rawDesc = "" +
 	"expireTime\x12.\n" +
 	"\bresponse\x18\a \x01(\v2\x12.warmside.v1.ValueR\bresponse\x12'\n" +
 	"\x0fresponse_sha256\x18\b \x01(\tR\x0eresponseSha256\x122\n" +
-	"\x15legacy_request_sha256\x18\t \x01(\tR\x13legacyRequestSha256\"\xc9\x03\n" +
+	"\x15legacy_request_sha256\x18\t \x01(\tR\x13legacyRequestSha256\"\xe2\x03\n" +
 	"\x0eReserveRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
 	"\x04name\x18\x02 \x01(\v2\x17.warmside.v1.RecordNameR\x04name\x12%\n" +
@@ -1164,7 +1183,8 @@ const file_warmside_v1_idempotency_proto_rawDesc = "" +
 	"\x06resume\x18\t \x01(\bR\x06resume\x122\n" +
 	"\x15legacy_request_sha256\x18\n" +
 	" \x01(\tR\x13legacyRequestSha256\x12'\n" +
-	"\x0freads_snapshots\x18\v \x01(\bR\x0ereadsSnapshots\"\x96\x01\n" +
+	"\x0freads_snapshots\x18\v \x01(\bR\x0ereadsSnapshots\x12\x17\n" +
+	"\acall_id\x18\f \x01(\tR\x06callId\"\x96\x01\n" +
 	"\x0fReserveResponse\x12+\n" +
 	"\x06record\x18\x01 \x01(\v2\x13.warmside.v1.RecordR\x06record\x12\x1a\n" +
 	"\breplayed\x18\x02 \x01(\bR\breplayed\x12 \n" +
@@ -1182,12 +1202,13 @@ const file_warmside_v1_idempotency_proto_rawDesc = "" +
 	"\vreservation\x18\x03 \x01(\tR\vreservation\x12.\n" +
 	"\bresponse\x18\x04 \x01(\v2\x12.warmside.v1.ValueR\bresponse\"?\n" +
 	"\x10FinalizeResponse\x12+\n" +
-	"\x06record\x18\x01 \x01(\v2\x13.warmside.v1.RecordR\x06record\"\xa4\x01\n" +
+	"\x06record\x18\x01 \x01(\v2\x13.warmside.v1.RecordR\x06record\"\xc7\x01\n" +
 	"\x19ReleaseReservationRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
 	"\x04name\x18\x02 \x01(\v2\x17.warmside.v1.RecordNameR\x04name\x12 \n" +
 	"\vreservation\x18\x03 \x01(\tR\vreservation\x12\x1a\n" +
-	"\bremember\x18\x04 \x01(\bR\bremember\"X\n" +
+	"\bremember\x18\x04 \x01(\bR\bremember\x12!\n" +
+	"\fwithdrawn_id\x18\x05 \x01(\tR\vwithdrawnId\"X\n" +
 	"\x1aReleaseReservationResponse\x12\x1a\n" +
 	"\breleased\x18\x01 \x01(\bR\breleased\x12\x1e\n" +
 	"\n" +

@@ -121,7 +121,9 @@ type AcquireLockRequest struct {
 	// A day at most. Give the call a longer deadline.
 	Wait *durationpb.Duration `protobuf:"bytes,5,opt,name=wait,proto3" json:"wait,omitempty"`
 	// A random id, the same in each attempt, so that a retry gets the same lease or keeps its place.
-	RequestId     string `protobuf:"bytes,6,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	RequestId string `protobuf:"bytes,6,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	// Names this attempt alone. Leave it empty: the sidecar or the server sets it, to withdraw a call whose caller has gone.
+	CallId        string `protobuf:"bytes,7,opt,name=call_id,json=callId,proto3" json:"call_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -194,6 +196,13 @@ func (x *AcquireLockRequest) GetWait() *durationpb.Duration {
 func (x *AcquireLockRequest) GetRequestId() string {
 	if x != nil {
 		return x.RequestId
+	}
+	return ""
+}
+
+func (x *AcquireLockRequest) GetCallId() string {
+	if x != nil {
+		return x.CallId
 	}
 	return ""
 }
@@ -373,11 +382,13 @@ func (x *RenewLockResponse) GetLock() *Lock {
 }
 
 type ReleaseLockRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Key           string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
-	Owner         string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
-	Token         uint64                 `protobuf:"varint,4,opt,name=token,proto3" json:"token,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key       string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Owner     string                 `protobuf:"bytes,3,opt,name=owner,proto3" json:"owner,omitempty"`
+	Token     uint64                 `protobuf:"varint,4,opt,name=token,proto3" json:"token,omitempty"`
+	// Instead of `owner` and `token`: the `request_id` of an AcquireLock to withdraw, as entry.proto explains.
+	WithdrawnId   string `protobuf:"bytes,5,opt,name=withdrawn_id,json=withdrawnId,proto3" json:"withdrawn_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -438,6 +449,13 @@ func (x *ReleaseLockRequest) GetToken() uint64 {
 		return x.Token
 	}
 	return 0
+}
+
+func (x *ReleaseLockRequest) GetWithdrawnId() string {
+	if x != nil {
+		return x.WithdrawnId
+	}
+	return ""
 }
 
 type ReleaseLockResponse struct {
@@ -594,7 +612,7 @@ const file_warmside_v1_locks_proto_rawDesc = "" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12=\n" +
 	"\facquire_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\vacquireTime\x12;\n" +
 	"\vexpire_time\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
-	"expireTime\"\xd5\x01\n" +
+	"expireTime\"\xee\x01\n" +
 	"\x12AcquireLockRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
@@ -602,7 +620,8 @@ const file_warmside_v1_locks_proto_rawDesc = "" +
 	"\x03ttl\x18\x04 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\x12-\n" +
 	"\x04wait\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x04wait\x12\x1d\n" +
 	"\n" +
-	"request_id\x18\x06 \x01(\tR\trequestId\"o\n" +
+	"request_id\x18\x06 \x01(\tR\trequestId\x12\x17\n" +
+	"\acall_id\x18\a \x01(\tR\x06callId\"o\n" +
 	"\x13AcquireLockResponse\x12%\n" +
 	"\x04lock\x18\x01 \x01(\v2\x11.warmside.v1.LockR\x04lock\x121\n" +
 	"\x06waited\x18\x02 \x01(\v2\x19.google.protobuf.DurationR\x06waited\"\x9b\x01\n" +
@@ -613,12 +632,13 @@ const file_warmside_v1_locks_proto_rawDesc = "" +
 	"\x05token\x18\x04 \x01(\x04R\x05token\x12+\n" +
 	"\x03ttl\x18\x05 \x01(\v2\x19.google.protobuf.DurationR\x03ttl\":\n" +
 	"\x11RenewLockResponse\x12%\n" +
-	"\x04lock\x18\x01 \x01(\v2\x11.warmside.v1.LockR\x04lock\"p\n" +
+	"\x04lock\x18\x01 \x01(\v2\x11.warmside.v1.LockR\x04lock\"\x93\x01\n" +
 	"\x12ReleaseLockRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x14\n" +
 	"\x05owner\x18\x03 \x01(\tR\x05owner\x12\x14\n" +
-	"\x05token\x18\x04 \x01(\x04R\x05token\"1\n" +
+	"\x05token\x18\x04 \x01(\x04R\x05token\x12!\n" +
+	"\fwithdrawn_id\x18\x05 \x01(\tR\vwithdrawnId\"1\n" +
 	"\x13ReleaseLockResponse\x12\x1a\n" +
 	"\breleased\x18\x01 \x01(\bR\breleased\"@\n" +
 	"\x0eGetLockRequest\x12\x1c\n" +

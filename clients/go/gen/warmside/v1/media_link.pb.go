@@ -316,7 +316,10 @@ type TakeSlotRequest struct {
 	// Renew the holder's slot or place, and create none.
 	OnlyRenew bool `protobuf:"varint,7,opt,name=only_renew,json=onlyRenew,proto3" json:"only_renew,omitempty"`
 	// The identity of the file at `path`.
-	Identity      string `protobuf:"bytes,8,opt,name=identity,proto3" json:"identity,omitempty"`
+	Identity string `protobuf:"bytes,8,opt,name=identity,proto3" json:"identity,omitempty"`
+	// For a plain acquire, which may queue. Either can be withdrawn.
+	RequestId     string `protobuf:"bytes,9,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	CallId        string `protobuf:"bytes,10,opt,name=call_id,json=callId,proto3" json:"call_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -403,6 +406,20 @@ func (x *TakeSlotRequest) GetOnlyRenew() bool {
 func (x *TakeSlotRequest) GetIdentity() string {
 	if x != nil {
 		return x.Identity
+	}
+	return ""
+}
+
+func (x *TakeSlotRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
+func (x *TakeSlotRequest) GetCallId() string {
+	if x != nil {
+		return x.CallId
 	}
 	return ""
 }
@@ -1039,7 +1056,7 @@ const file_warmside_v1_media_link_proto_rawDesc = "" +
 	"\vexpire_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
 	"expireTime\x12\x1b\n" +
 	"\x06folder\x18\x04 \x01(\tH\x00R\x06folder\x88\x01\x01B\t\n" +
-	"\a_folder\"\xd1\x01\n" +
+	"\a_folder\"\x89\x02\n" +
 	"\x0fTakeSlotRequest\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x16\n" +
 	"\x06holder\x18\x02 \x01(\tR\x06holder\x12\x12\n" +
@@ -1049,7 +1066,11 @@ const file_warmside_v1_media_link_proto_rawDesc = "" +
 	"\tmay_queue\x18\x06 \x01(\bR\bmayQueue\x12\x1d\n" +
 	"\n" +
 	"only_renew\x18\a \x01(\bR\tonlyRenew\x12\x1a\n" +
-	"\bidentity\x18\b \x01(\tR\bidentity\"c\n" +
+	"\bidentity\x18\b \x01(\tR\bidentity\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\t \x01(\tR\trequestId\x12\x17\n" +
+	"\acall_id\x18\n" +
+	" \x01(\tR\x06callId\"c\n" +
 	"\x10TakeSlotResponse\x12*\n" +
 	"\x04slot\x18\x01 \x01(\v2\x16.warmside.v1.SlotStateR\x04slot\x12#\n" +
 	"\rgrace_seconds\x18\x02 \x01(\x01R\fgraceSeconds\"[\n" +

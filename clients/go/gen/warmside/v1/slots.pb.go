@@ -159,7 +159,9 @@ type AcquireSlotRequest struct {
 	// Each of these has 1 to 1,024 bytes.
 	User string `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
 	// The user if empty.
-	Holder        string `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	Holder string `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	// A random id, the same in each attempt. It is needed only to withdraw the request.
+	RequestId     string `protobuf:"bytes,3,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -204,6 +206,13 @@ func (x *AcquireSlotRequest) GetUser() string {
 func (x *AcquireSlotRequest) GetHolder() string {
 	if x != nil {
 		return x.Holder
+	}
+	return ""
+}
+
+func (x *AcquireSlotRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
 	}
 	return ""
 }
@@ -344,7 +353,9 @@ type ReleaseSlotRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Holder string                 `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
 	// From a StreamResponse: end only that stream's hold, so that the slot stays if it has others.
-	Hold          uint64 `protobuf:"varint,2,opt,name=hold,proto3" json:"hold,omitempty"`
+	Hold uint64 `protobuf:"varint,2,opt,name=hold,proto3" json:"hold,omitempty"`
+	// Instead of `hold`: the `request_id` of an AcquireSlot to withdraw, as entry.proto explains.
+	WithdrawnId   string `protobuf:"bytes,3,opt,name=withdrawn_id,json=withdrawnId,proto3" json:"withdrawn_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -391,6 +402,13 @@ func (x *ReleaseSlotRequest) GetHold() uint64 {
 		return x.Hold
 	}
 	return 0
+}
+
+func (x *ReleaseSlotRequest) GetWithdrawnId() string {
+	if x != nil {
+		return x.WithdrawnId
+	}
+	return ""
 }
 
 type ReleaseSlotResponse struct {
@@ -541,19 +559,22 @@ const file_warmside_v1_slots_proto_rawDesc = "" +
 	"SlotCounts\x12\x16\n" +
 	"\x06active\x18\x01 \x01(\rR\x06active\x12\x16\n" +
 	"\x06queued\x18\x02 \x01(\rR\x06queued\x12\x14\n" +
-	"\x05limit\x18\x03 \x01(\rR\x05limit\"@\n" +
+	"\x05limit\x18\x03 \x01(\rR\x05limit\"_\n" +
 	"\x12AcquireSlotRequest\x12\x12\n" +
 	"\x04user\x18\x01 \x01(\tR\x04user\x12\x16\n" +
-	"\x06holder\x18\x02 \x01(\tR\x06holder\"A\n" +
+	"\x06holder\x18\x02 \x01(\tR\x06holder\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\x03 \x01(\tR\trequestId\"A\n" +
 	"\x13AcquireSlotResponse\x12*\n" +
 	"\x04slot\x18\x01 \x01(\v2\x16.warmside.v1.SlotStateR\x04slot\"*\n" +
 	"\x10RenewSlotRequest\x12\x16\n" +
 	"\x06holder\x18\x01 \x01(\tR\x06holder\"?\n" +
 	"\x11RenewSlotResponse\x12*\n" +
-	"\x04slot\x18\x01 \x01(\v2\x16.warmside.v1.SlotStateR\x04slot\"@\n" +
+	"\x04slot\x18\x01 \x01(\v2\x16.warmside.v1.SlotStateR\x04slot\"c\n" +
 	"\x12ReleaseSlotRequest\x12\x16\n" +
 	"\x06holder\x18\x01 \x01(\tR\x06holder\x12\x12\n" +
-	"\x04hold\x18\x02 \x01(\x04R\x04hold\"1\n" +
+	"\x04hold\x18\x02 \x01(\x04R\x04hold\x12!\n" +
+	"\fwithdrawn_id\x18\x03 \x01(\tR\vwithdrawnId\"1\n" +
 	"\x13ReleaseSlotResponse\x12\x1a\n" +
 	"\breleased\x18\x01 \x01(\bR\breleased\"*\n" +
 	"\x10AwaitSlotRequest\x12\x16\n" +

@@ -44,8 +44,10 @@ async def _close_with_loop(connections: set[AsyncioConnection]) -> AsyncGenerato
 class Channel:
     """Works in any number of event loops. Methods raise RpcError, and take deadlines on the clock of `now`."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, *, has_heartbeats: bool = False) -> None:
+        """With `has_heartbeats`, its owner notices a silent server, so the channel does not ping."""
         self._endpoint = endpoint
+        self._pings = bool(endpoint.server) and not has_heartbeats
         self._loops: dict[asyncio.AbstractEventLoop, _LoopState] = {}
         forks.watch(self)
 
@@ -65,14 +67,12 @@ class Channel:
             await state.closer.aclose()
             await asyncio.sleep(0)  # A transport closes its socket in the next turn.
 
-    async def unary(
-        self, method: Unary[Request, Response], request: Request, deadline: float, *, wait_for_ready: bool = False
-    ) -> Response:
+    async def unary(self, method: Unary[Request, Response], request: Request, deadline: float) -> Response:
         message = method.encode(request)
         connection = self._ready()
         while True:
             is_new, call = connection is None, AsyncCall(method.path, message, deadline)
-            connection = connection or await self.connect(deadline, wait_for_ready=wait_for_ready)
+            connection = connection or await self.connect(deadline)
             try:
                 await connection.begin(call)
             except BaseException:
@@ -89,15 +89,14 @@ class Channel:
         *,
         connect_by: float,
         deadline: float = math.inf,
-        wait_for_ready: bool = False,
     ) -> Stream[Request, Response]:
         """A duplex call starts without a request."""
         call = AsyncCall(method.path, None if request is None else method.encode(request), deadline)
-        connection = await self.connect(connect_by, wait_for_ready=wait_for_ready)
+        connection = await self.connect(connect_by)
         connection.begin_now(call)
         return Stream(connection, call, method)
 
-    async def connect(self, deadline: float, *, wait_for_ready: bool = False) -> AsyncioConnection:
+    async def connect(self, deadline: float) -> AsyncioConnection:
         """Make sure that there is a connection. Concurrent callers share one attempt."""
         while not (connection := self._ready()):
             state = await self._state()
@@ -112,7 +111,7 @@ class Channel:
             if isinstance(outcome := attempt.result(), AsyncioConnection):
                 return outcome
             was_cut_short = now() >= until  # The attempt ended at another caller's deadline.
-            if not (wait_for_ready or was_cut_short) or now() + RECONNECT_SECONDS >= deadline:
+            if not was_cut_short or now() + RECONNECT_SECONDS >= deadline:
                 raise RpcError(outcome.code, outcome.details, sent=False)
             await asyncio.sleep(RECONNECT_SECONDS)
         return connection
@@ -137,6 +136,8 @@ class Channel:
             state.current = await dial(self._endpoint, deadline, state.connections)
         except RpcError as error:
             return error
+        if self._pings:
+            state.current.keep_alive()
         return state.current
 
 

@@ -23,7 +23,6 @@ from warmside.wire.method import Duplex, Request, Response, Streaming, Unary
 from warmside.wire.status import RpcError
 from warmside.wire.transport import forks
 from warmside.wire.transport.endpoint import (
-    RECONNECT_SECONDS,
     Attempts,
     Endpoint,
     Target,
@@ -33,9 +32,11 @@ from warmside.wire.transport.endpoint import (
     unreachable,
 )
 from warmside.wire.transport.http2 import Call, ClientConnection, decode, only_response
+from warmside.wire.transport.keepalive import PING_SECONDS, Keepalive
 
 _MAX_IDLE_CONNECTIONS = 64
-_ANSWER_PINGS_SECONDS = 2.0
+_IDLE_PING_SECONDS = 0.5
+"""How long an idle connection has for its answer. A new one costs little more than that on any network."""
 _EARLY_SECONDS = 0.1
 _FIRST_BUFFER_BYTES, _MAX_BUFFER_BYTES = 16 * 1024, 256 * 1024
 _SEND_BYTES = 96 * 1024
@@ -59,7 +60,7 @@ class Channel:
         self._idle: list[BlockingConnection] = []
         self._lock = threading.Lock()
         self._pinged: weakref.WeakSet[Stream[Any, Any]] = weakref.WeakSet()
-        self._answers_pings = False
+        self._is_pinging = False
 
     def close(self) -> None:
         """End all calls. A later one connects again."""
@@ -71,10 +72,8 @@ class Channel:
         while idle := self._take_idle():
             idle.close()
 
-    def unary(
-        self, method: Unary[Request, Response], request: Request, deadline: float, *, wait_for_ready: bool = False
-    ) -> Response:
-        connection, call = self._start(method.path, method.encode(request), deadline, deadline, wait_for_ready)
+    def unary(self, method: Unary[Request, Response], request: Request, deadline: float) -> Response:
+        connection, call = self._start(method.path, method.encode(request), deadline, deadline)
         try:
             connection.receive_until(lambda: call.has_ended, deadline)
         except BaseException as error:
@@ -89,41 +88,34 @@ class Channel:
         *,
         connect_by: float,
         deadline: float = math.inf,
-        wait_for_ready: bool = False,
     ) -> Stream[Request, Response]:
         """A duplex call starts without a request."""
         message = None if request is None else method.encode(request)
-        connection, call = self._start(method.path, message, connect_by, deadline, wait_for_ready)
+        connection, call = self._start(method.path, message, connect_by, deadline)
         stream = Stream(self, connection, call, method, deadline)
         if self._endpoint.server:
-            self._answer_pings_for(stream)
+            self._keep_alive(stream)
         return stream
 
-    def connect(self, deadline: float, *, wait_for_ready: bool = False) -> None:
+    def connect(self, deadline: float) -> None:
         """Make sure that a connection is waiting for the next call."""
         forks.notice_fork()
-        while idle := self._take_idle():
-            if idle.is_usable(thoroughly=True):
-                break
-            idle.close()
-        self.release(idle or self._connect(deadline, wait_for_ready))
+        self.release(self._take_usable(deadline, thoroughly=True) or self._dial(deadline))
 
     def release(self, connection: BlockingConnection) -> None:
         if connection.http2.takes_calls and len(self._idle) < _MAX_IDLE_CONNECTIONS:
+            connection.put_off_ping()
             self._idle.append(connection)
         else:
             connection.close()
 
     def _start(
-        self, path: str, message: bytes | None, connect_by: float, deadline: float, wait_for_ready: bool
+        self, path: str, message: bytes | None, connect_by: float, deadline: float
     ) -> tuple[BlockingConnection, Call]:
         forks.notice_fork()
         while True:
-            idle = self._take_idle()
-            if idle and not idle.is_usable():
-                idle.close()
-                continue
-            connection, call = idle or self._connect(connect_by, wait_for_ready), Call()
+            idle = self._take_usable(connect_by)
+            connection, call = idle or self._dial(connect_by), Call()
             if (seconds := deadline - now()) <= 0:
                 self.release(connection)
                 raise timed_out(sent=False)
@@ -146,14 +138,14 @@ class Channel:
         except IndexError:
             return None
 
-    def _connect(self, deadline: float, wait_for_ready: bool) -> BlockingConnection:
-        while True:
-            try:
-                return self._dial(deadline)
-            except RpcError:
-                if not wait_for_ready or now() + RECONNECT_SECONDS >= deadline:
-                    raise
-            time.sleep(RECONNECT_SECONDS)
+    def _take_usable(self, deadline: float, *, thoroughly: bool = False) -> BlockingConnection | None:
+        """All idle connections share one wait for their pings, because a firewall forgets them together."""
+        answer_by = min(now() + _IDLE_PING_SECONDS, (now() + deadline) / 2) if self._endpoint.server else math.inf
+        while idle := self._take_idle():
+            if idle.is_usable(answer_by, thoroughly):
+                return idle
+            idle.close()
+        return None
 
     def _dial(self, deadline: float) -> BlockingConnection:
         endpoint = self._endpoint
@@ -185,24 +177,24 @@ class Channel:
         except (OSError, UnicodeError) as error:
             raise unreachable(error) from None
 
-    def _answer_pings_for(self, stream: Stream[Any, Any]) -> None:
-        """grpcio ends a connection that leaves a ping unanswered, and nobody reads a stream that holds a claim."""
+    def _keep_alive(self, stream: Stream[Any, Any]) -> None:
+        """Send and answer pings for a stream while nobody reads it, as with one that holds a claim."""
         with self._lock:
             self._pinged.add(stream)
-            if not self._answers_pings:
-                threading.Thread(target=self._answer_pings, name="warmside", daemon=True).start()
-                self._answers_pings = True
+            if not self._is_pinging:
+                threading.Thread(target=self._ping_streams, name="warmside", daemon=True).start()
+                self._is_pinging = True
 
-    def _answer_pings(self) -> None:
+    def _ping_streams(self) -> None:
         pid = os.getpid()
         while True:
-            time.sleep(_ANSWER_PINGS_SECONDS)
+            time.sleep(PING_SECONDS / 4)
             if os.getpid() != pid:  # A greenlet lives on in a forked child.
                 return
             with self._lock:
                 self._pinged = weakref.WeakSet(stream for stream in self._pinged if stream.poll())
                 if not self._pinged:
-                    self._answers_pings = False
+                    self._is_pinging = False
                     return
 
 
@@ -292,6 +284,7 @@ class Stream(Generic[Request, Response]):
             try:
                 if self._owned and not self._call.has_ended:
                     self._connection.poll()
+                    self._connection.keep_alive()
             except OSError as error:
                 self._fail(error, now())
             finally:
@@ -335,6 +328,9 @@ class BlockingConnection:
         self._buffer = memoryview(bytearray(_FIRST_BUFFER_BYTES))
         self._timeout = math.inf
         self._is_mid_frame = False
+        self._keepalive = Keepalive(self.http2)
+        self._next_tick = math.inf
+        """It stays infinite on a Unix socket."""
 
     def __del__(self) -> None:
         self.close()
@@ -352,13 +348,24 @@ class BlockingConnection:
                 self._socket = endpoint.tls.wrap_socket(self._socket, server_hostname=server.host)
         self.flush(deadline)
         self.receive_until(lambda: self.http2.is_ready, deadline)
+        if server:
+            self._next_tick = now() + PING_SECONDS
 
-    def is_usable(self, *, thoroughly: bool = False) -> bool:
-        """Check an idle connection. TCP would accept a request for a dead peer, but a Unix socket does not."""
-        if thoroughly or not isinstance(self._target.address, str):
+    def is_usable(self, answer_by: float, thoroughly: bool) -> bool:
+        """Check an idle connection. TCP would accept a request for a dead peer, but a Unix socket does not.
+
+        Nothing pings it while it is idle, so one that has missed a tick must answer a ping first.
+        """
+        if thoroughly or self._next_tick < math.inf:
             try:
                 self.poll()
-            except OSError:
+                if now() >= self._next_tick:
+                    self._keepalive.has_heard = True
+                    self.keep_alive()
+                    self.receive_until(lambda: self._keepalive.has_heard, answer_by)
+            except OSError as error:
+                if _is_from_the_caller(error):
+                    raise
                 return False
         return self.http2.takes_calls
 
@@ -366,15 +373,34 @@ class BlockingConnection:
         """A large message goes in pieces, so that the other end reads one while the next is framed."""
         while data := self.http2.data_to_send(_SEND_BYTES):
             self._is_mid_frame = True
-            self._wait_until(deadline)
-            self._socket.sendall(data)
+            if self._next_tick == math.inf:
+                self._wait_until(deadline)
+                self._socket.sendall(data)
+            else:
+                self._send_to_server(memoryview(data), deadline)
             self._is_mid_frame = False
 
     def receive_until(self, is_done: Callable[[], object], deadline: float) -> None:
         """The loop is here because Ctrl-C can skip a `try` in the same function as a loop (cpython#130279)."""
         while not is_done():
-            self._wait_until(deadline)
-            self._handle(self._socket.recv_into(self._buffer), deadline)
+            if self._next_tick == math.inf:
+                self._wait_until(deadline)
+                self._handle(self._socket.recv_into(self._buffer), deadline)
+            elif (size := self._until_tick(self._socket.recv_into, self._buffer, deadline)) is None:
+                self.flush(deadline)
+            else:
+                self._handle(size, deadline)
+
+    def put_off_ping(self) -> None:
+        """An answer that has just arrived proves as much as a ping would."""
+        if self._next_tick < math.inf and self._keepalive.has_heard:
+            self._next_tick = now() + PING_SECONDS
+
+    def keep_alive(self) -> None:
+        """Send a ping if one is due."""
+        if now() >= self._next_tick:
+            self._tick()
+            self.flush(now() + _RESET_SECONDS)
 
     def poll(self) -> None:
         """Process the bytes that have arrived."""
@@ -411,9 +437,32 @@ class BlockingConnection:
             self.is_closed, self.http2.takes_calls = True, False
             self._socket.close()
 
+    def _send_to_server(self, data: memoryview, deadline: float) -> None:
+        is_part_of_more = len(data) >= _SEND_BYTES // 2
+        while data:
+            data = data[self._until_tick(self._socket.send, data, deadline) or 0 :]
+        self._keepalive.has_heard |= is_part_of_more  # Nothing is read meanwhile, so the server's bytes do not show.
+
+    def _until_tick(self, transfer: Callable[[memoryview], int], data: memoryview, deadline: float) -> int | None:
+        """The bytes that were received or sent. None if it was time for a tick first, which may have queued a ping."""
+        if now() < self._next_tick - _EARLY_SECONDS or deadline <= self._next_tick:
+            self._wait_until(min(deadline, self._next_tick))
+            try:
+                return transfer(data)
+            except TimeoutError as error:
+                if error.errno or _is_from_the_caller(error) or deadline <= self._next_tick:
+                    raise
+        self._tick()
+        return None
+
+    def _tick(self) -> None:
+        self._next_tick = now() + PING_SECONDS
+        self._keepalive.tick(self._socket)
+
     def _handle(self, size: int, deadline: float) -> None:
         if not size:
             raise ConnectionResetError("it closed the connection")
+        self._keepalive.has_heard = True
         http2 = self.http2
         http2.receive(self._buffer[:size])
         http2.changes()
@@ -435,6 +484,11 @@ class BlockingConnection:
     def _set_timeout(self, seconds: float) -> None:
         self._socket.settimeout(None if seconds == math.inf else seconds)
         self._timeout = seconds
+
+
+def _is_from_the_caller(error: OSError) -> bool:
+    """Whether it is a TimeoutError that the caller's own signal handler has raised, and not the socket."""
+    return isinstance(error, TimeoutError) and error.errno is None and not str(error).endswith("timed out")
 
 
 def _abandon(connection: BlockingConnection, call: Call, error: BaseException, deadline: float) -> BaseException:

@@ -15,6 +15,7 @@ from warmside.wire.credentials import Credentials
 from warmside.wire.status import Code, Metadata, RpcError
 from warmside.wire.transport import headers
 from warmside.wire.transport.headers import Header
+from warmside.wire.transport.keepalive import SILENCE_SECONDS
 
 if TYPE_CHECKING:
     import ssl
@@ -91,7 +92,7 @@ class Attempts:
         if not self._waiting or now() >= self._deadline:
             raise StopIteration
         self._current = target, seconds = self._waiting.popleft()
-        return target, min(self._deadline, now() + seconds) if self._waiting else self._deadline
+        return target, min(self._deadline, now() + min(seconds if self._waiting else math.inf, SILENCE_SECONDS))
 
     def note_failure(self, error: Exception) -> None:
         self.error = unreachable(error)

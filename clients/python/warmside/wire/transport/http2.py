@@ -187,6 +187,10 @@ class ClientConnection(Http2Connection[C]):
             h2.send_data(stream, prefix_of(message))
             h2.send_data(stream, message, end_stream=True)
 
+    def ping(self) -> None:
+        with suppress(ngh2.NGH2Error):
+            self._h2.ping()
+
     def end_requests(self, call: C) -> None:
         call.is_sending = False
         with suppress(ngh2.NGH2Error):

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import cast
 
 from warmside.wire.clock import now
+from warmside.wire.limits import MIB
 from warmside.wire.status import RpcError
 from warmside.wire.transport.deadlines import Deadlines
 from warmside.wire.transport.endpoint import (
@@ -23,6 +24,7 @@ from warmside.wire.transport.endpoint import (
     unreachable,
 )
 from warmside.wire.transport.http2 import Call, ClientConnection, ProtocolError
+from warmside.wire.transport.keepalive import PING_SECONDS, Keepalive
 
 
 class AsyncCall(Call):
@@ -47,6 +49,7 @@ class AsyncioConnection(asyncio.Protocol):
         self.is_closed = False
         self.handshake: asyncio.Future[Exception | None] = self.loop.create_future()
         self._endpoint = endpoint
+        self._raw = raw
         self._descriptor = raw.fileno()
         self._fellows = fellows
         self._transport: asyncio.Transport | None = None
@@ -54,6 +57,8 @@ class AsyncioConnection(asyncio.Protocol):
         self._senders: set[AsyncCall] = set()
         self._may_write = True
         self._deadlines: Deadlines[AsyncCall] = Deadlines(self._expire)
+        self._keepalive = Keepalive(self.http2)
+        self._next_tick: asyncio.TimerHandle | None = None
         fellows.add(self)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -61,6 +66,7 @@ class AsyncioConnection(asyncio.Protocol):
         self.flush()
 
     def data_received(self, data: bytes) -> None:
+        self._keepalive.has_heard = True
         try:
             self.http2.receive(data)
         except ProtocolError as error:
@@ -78,6 +84,8 @@ class AsyncioConnection(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         if not self.handshake.done():
             self.handshake.set_result(error or ConnectionResetError())
+        elif error and not (self.is_closed or self._endpoint.server):
+            self._read_last_words()
         self.close(connection_lost(error))
 
     def pause_writing(self) -> None:
@@ -86,6 +94,11 @@ class AsyncioConnection(asyncio.Protocol):
     def resume_writing(self) -> None:
         self._may_write = True
         self.loop.call_soon(self.flush)
+
+    def keep_alive(self) -> None:
+        """From now on, ping the other end, and close the connection if that stays silent."""
+        if not self.is_closed:
+            self._next_tick = self.loop.call_later(PING_SECONDS, self._tick)
 
     def begin(self, call: AsyncCall) -> asyncio.Future[None]:
         """Send a unary call, with all others of this turn of the loop. The future is done when it has ended."""
@@ -167,6 +180,8 @@ class AsyncioConnection(asyncio.Protocol):
             return
         self.is_closed, self.http2.takes_calls = True, False
         self._fellows.discard(self)
+        if self._next_tick:
+            self._next_tick.cancel()
         for call in list(self.http2.calls.values()):
             call.fail(RpcError(error.code, error.details) if error else cancelled())
             call.is_sending = False
@@ -183,6 +198,22 @@ class AsyncioConnection(asyncio.Protocol):
             call.fail(cancelled())
         with suppress(OSError), open(os.devnull) as nothing:
             os.dup2(nothing.fileno(), self._descriptor, inheritable=False)
+
+    def _read_last_words(self) -> None:
+        """asyncio stops reading when a write fails. The unread GOAWAY tells which calls a sidecar has not begun."""
+        with suppress(OSError):
+            while not self.is_closed and (data := self._raw.recv(MIB)):
+                self.data_received(data)
+
+    def _tick(self) -> None:
+        if self.is_closed or not self._transport or self._transport.is_closing():
+            return
+        try:
+            self._keepalive.tick(self._transport.get_extra_info("socket"))
+        except ConnectionError as error:
+            self.close(connection_lost(error))
+        self.flush()
+        self.keep_alive()
 
     def _begin_unsent(self) -> None:
         unsent, self._unsent = self._unsent, []

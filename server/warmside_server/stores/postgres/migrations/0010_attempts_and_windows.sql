@@ -1,16 +1,82 @@
 -- Counters that count once for all the attempts at one piece of work, and refunds that keep to their window.
+-- Also withdrawals, by which a caller that has gone gives back whatever it was granted.
+
+-- A request to acquire something has an id, and so has each call that carries it. Either can be withdrawn. The row here
+-- refuses a call that its withdrawal has overtaken. The `name` is that of the lock, record, holder or counter.
+CREATE TABLE warmside.withdrawals (id bytea PRIMARY KEY, expires_at timestamptz NOT NULL);
+CREATE INDEX ON warmside.withdrawals (expires_at);
+
+CREATE FUNCTION warmside.withdrawal_id(space text, name bytea, the_id text) RETURNS bytea
+LANGUAGE sql STABLE AS $$
+    SELECT sha256(sha256(name) || convert_to(space || ' ' || the_id, 'UTF8'))
+$$;
+
+-- The callers of these two hold the lock under which the named thing changes.
+CREATE FUNCTION warmside.note_withdrawal(space text, name bytea, the_id text) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO warmside.withdrawals
+    VALUES (warmside.withdrawal_id(space, name, the_id), clock_timestamp() + interval '1 hour')
+    ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at;
+END $$;
+
+CREATE FUNCTION warmside.refuse_if_withdrawn(space text, name bytea, the_request text, the_call text) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM FROM warmside.withdrawals
+    WHERE id IN (warmside.withdrawal_id(space, name, the_request), warmside.withdrawal_id(space, name, the_call));
+    IF FOUND THEN
+        RAISE 'this request has been withdrawn; make a new one' USING ERRCODE = 'WS002';
+    END IF;
+END $$;
+
+-- A grant lists the calls that were answered with it, and ends when all of them are withdrawn. So a call that has gone
+-- takes nothing from its retry, or from another caller with the same grant. Each entry is a request's id and a call's,
+-- with a tab between them. The list has room for 16. A NULL in it stands for any other calls, such as those of an
+-- earlier release, and cannot be withdrawn.
+ALTER TABLE warmside.locks ADD COLUMN calls text[] NOT NULL DEFAULT '{NULL}';
+ALTER TABLE warmside.holds ADD COLUMN calls text[] NOT NULL DEFAULT '{NULL}';
+ALTER TABLE warmside.requests ADD COLUMN calls text[] NOT NULL DEFAULT '{NULL}';
+ALTER TABLE warmside.locks ALTER calls SET DEFAULT '{}';
+ALTER TABLE warmside.holds ALTER calls SET DEFAULT '{}';
+ALTER TABLE warmside.requests ALTER calls SET DEFAULT '{}';
+
+-- In a full list, further calls of one request share an entry, which only the request's id can withdraw.
+CREATE FUNCTION warmside.with_call(calls text[], the_request text, the_call text) RETURNS text[]
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE
+        WHEN cardinality(calls) < 16 THEN calls || (the_request || E'\t' || the_call)
+        WHEN the_request = ANY (calls) THEN calls
+        WHEN cardinality(calls) = 16 THEN calls || the_request
+        ELSE array_append(array_remove(calls, NULL), NULL)
+    END
+$$;
+
+CREATE FUNCTION warmside.without_calls(calls text[], the_id text) RETURNS text[]
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT ARRAY(SELECT entry FROM unnest(calls) AS entry WHERE entry IS NULL OR the_id <> ALL (string_to_array(entry, E'\t')))
+$$;
+
+CREATE FUNCTION warmside.are_all_of(calls text[], the_id text) RETURNS boolean
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT coalesce(calls <> '{}', false) AND warmside.without_calls(calls, the_id) = '{}'
+$$;
 
 -- A run is the work for a key, from its first reservation until its record expires. Each reservation is an attempt.
 ALTER TABLE warmside.requests
     ADD COLUMN run text NOT NULL DEFAULT '',
-    ADD COLUMN attempt integer NOT NULL DEFAULT 0;
+    ADD COLUMN attempt integer NOT NULL DEFAULT 0,
+    -- Whether this reservation has replaced a lapsed one, and when that would have expired.
+    ADD COLUMN was_taken_over boolean NOT NULL DEFAULT false,
+    ADD COLUMN lapsed_expires_at timestamptz;
 
 DROP FUNCTION warmside.reserve(bytea, text, bytea, bytea, bytea, text, text, interval, interval, boolean, boolean);
 
 -- Returns the record as it is afterwards, whoever has it. Its `request_sha256` is the one that the caller must match.
 CREATE OR REPLACE FUNCTION warmside.reserve(
     the_id bytea, space text, the_scope bytea, the_owner bytea, the_key bytea, the_reservation text, digest text,
-    the_ttl interval, the_lease interval, retry_lapsed boolean, waiting boolean, legacy_digest text
+    the_ttl interval, the_lease interval, retry_lapsed boolean, waiting boolean, legacy_digest text,
+    the_call text, resume boolean
 ) RETURNS warmside.requests LANGUAGE plpgsql AS $$
 DECLARE
     found_row warmside.requests;
@@ -18,13 +84,17 @@ DECLARE
     is_released boolean;
     matches boolean;
     expiry timestamptz;
+    only_this_call text[] := warmside.with_call('{}', the_reservation, the_call);
+    is_repeat boolean;
 BEGIN
     PERFORM warmside.take_turn(space, the_id);
+    PERFORM warmside.refuse_if_withdrawn(space, the_id, the_reservation, the_call);
     SELECT * INTO found_row FROM warmside.requests WHERE id = the_id FOR UPDATE;
     moment := clock_timestamp();
     expiry := CASE WHEN retry_lapsed THEN moment + the_lease + the_ttl END;
     is_released := found_row.state = 'released' AND NOT found_row.remembered
         AND found_row.reservation <> the_reservation;
+    is_repeat := found_row.reservation = the_reservation;
     matches := found_row.request_sha256 = digest
         OR legacy_digest = '' AND digest <> '' AND found_row.legacy_request_sha256 = digest;
     IF NOT FOUND OR found_row.expires_at <= moment OR is_released AND found_row.last_used_at + found_row.ttl <= moment
@@ -32,23 +102,29 @@ BEGIN
         DELETE FROM warmside.requests WHERE id = the_id;
         INSERT INTO warmside.requests (
             id, namespace, scope, owner, key, state, reservation, request_sha256, legacy_request_sha256, ttl, lease,
-            first_seen_at, last_used_at, lapses_at, expires_at, awaited, run
+            first_seen_at, last_used_at, lapses_at, expires_at, awaited, run, calls
         ) VALUES (
             the_id, space, the_scope, the_owner, the_key, 'reserved', the_reservation, digest, legacy_digest, the_ttl,
-            the_lease, moment, moment, moment + the_lease, expiry, coalesce(found_row.awaited, false), gen_random_uuid()
+            the_lease, moment, moment, moment + the_lease, expiry, coalesce(found_row.awaited, false), gen_random_uuid(),
+            only_this_call
         ) RETURNING * INTO found_row;
     ELSIF is_released OR found_row.state = 'reserved' AND matches
-        AND (found_row.reservation = the_reservation OR retry_lapsed AND found_row.lapses_at <= moment)
+        AND (is_repeat OR retry_lapsed AND found_row.lapses_at <= moment)
     THEN
         UPDATE warmside.requests
         SET state = 'reserved', reservation = the_reservation, request_sha256 = digest,
             legacy_request_sha256 = legacy_digest, ttl = the_ttl, lease = the_lease,
             first_seen_at = CASE WHEN is_released THEN moment ELSE first_seen_at END, last_used_at = moment,
             lapses_at = moment + the_lease, expires_at = expiry,
-            attempt = attempt + (reservation <> the_reservation)::integer
+            attempt = attempt + (NOT is_repeat)::integer,
+            calls = CASE WHEN is_repeat THEN warmside.with_call(calls, the_reservation, the_call) ELSE only_this_call END,
+            was_taken_over = CASE WHEN is_repeat THEN was_taken_over ELSE NOT is_released END,
+            lapsed_expires_at = CASE WHEN is_repeat THEN lapsed_expires_at ELSE expires_at END
         WHERE id = the_id RETURNING * INTO found_row;
     ELSIF matches THEN
-        UPDATE warmside.requests SET last_used_at = moment, awaited = awaited OR waiting
+        UPDATE warmside.requests SET last_used_at = moment, awaited = awaited OR waiting,
+            calls = CASE WHEN resume AND state = 'reserved' AND lapses_at > now()
+                THEN warmside.with_call(calls, the_reservation, the_call) ELSE calls END
         WHERE id = the_id RETURNING * INTO found_row;
         found_row.request_sha256 := digest;
     END IF;
@@ -84,7 +160,8 @@ RETURNS SETOF warmside.requests LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM warmside.settle_request(the_id, space, the_reservation, 'reserved', NULL, '');
     IF FOUND THEN
-        RETURN QUERY UPDATE warmside.requests SET reservation = '', lapses_at = now() WHERE id = the_id RETURNING *;
+        RETURN QUERY UPDATE warmside.requests SET reservation = '', calls = '{}', lapses_at = now()
+        WHERE id = the_id RETURNING *;
     END IF;
 END $$;
 
@@ -198,6 +275,7 @@ DECLARE
     is_summed boolean := tally_id IS NOT NULL AND NOT is_named;
 BEGIN
     PERFORM warmside.take_turn(space, name);
+    PERFORM warmside.refuse_if_withdrawn(space, name, the_call, the_call);
     IF tally_id IS NOT NULL THEN
         sums := warmside.join_tally(tally_id, the_record, the_attempt);
     END IF;
@@ -237,6 +315,9 @@ BEGIN
             DELETE FROM warmside.receipts
             WHERE id = refunded_id AND amount > 0 AND (only_call IS NULL OR call_id = only_call)
             RETURNING * INTO receipt;
+            IF only_call IS NOT NULL THEN
+                PERFORM warmside.note_withdrawal(space, name, only_call);
+            END IF;
             change := CASE WHEN receipt.window_id = counter.window_id THEN -receipt.amount ELSE 0 END;
             IF receipt.tally = tally_id AND receipt.running_sum IS NOT NULL THEN
                 sums.net := sums.net - receipt.amount;
@@ -275,5 +356,105 @@ BEGIN
             receipt_id, the_amount, in_window, total, clock_timestamp() + keep_for, the_call, tally_id,
             CASE WHEN is_summed THEN sums.net - sums.credit END
         );
+    END IF;
+END $$;
+
+-- Like acquire_lock, unless the request or this call of it has been withdrawn.
+CREATE FUNCTION warmside.acquire_lock_for(
+    the_call text, space text, name bytea, the_owner bytea, the_request text, the_ttl interval, place_lasts interval,
+    room integer, OUT held warmside.locks, OUT time_left interval, OUT queued boolean
+) LANGUAGE plpgsql AS $$
+DECLARE
+    attempt record;
+BEGIN
+    PERFORM warmside.take_turn(space, name);
+    PERFORM warmside.refuse_if_withdrawn(space, name, the_request, the_call);
+    SELECT * INTO attempt FROM warmside.acquire_lock(space, name, the_owner, the_request, the_ttl, place_lasts, room);
+    held := attempt.held;
+    time_left := attempt.time_left;
+    queued := attempt.queued;
+    IF held.request_id = the_request THEN
+        UPDATE warmside.locks SET calls = warmside.with_call(calls, the_request, the_call) WHERE token = held.token;
+    END IF;
+END $$;
+
+-- It waits its turn, because the statement that takes the place may still be running. Returns the first waiter.
+CREATE FUNCTION warmside.leave_queue(space text, name bytea, the_request text) RETURNS text
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM warmside.take_turn(space, name);
+    DELETE FROM warmside.lock_waiters WHERE namespace = space AND key = name AND request_id = the_request;
+    RETURN warmside.first_waiter(space, name);
+END $$;
+
+CREATE FUNCTION warmside.withdraw_lock(space text, name bytea, the_id text, OUT released boolean, OUT successor text)
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM warmside.take_turn(space, name);
+    PERFORM warmside.note_withdrawal(space, name, the_id);
+    DELETE FROM warmside.lock_waiters WHERE namespace = space AND key = name AND request_id = the_id;
+    DELETE FROM warmside.locks WHERE namespace = space AND key = name AND expires_at > clock_timestamp()
+        AND (request_id = the_id OR warmside.are_all_of(calls, the_id));
+    released := FOUND;
+    UPDATE warmside.locks SET calls = warmside.without_calls(calls, the_id)
+    WHERE namespace = space AND key = name AND calls <> warmside.without_calls(calls, the_id);
+    successor := warmside.first_waiter(space, name);
+END $$;
+
+-- Returns the record if it has lost its reservation. One that was taken over is lapsed again, and not free, because
+-- the earlier worker may still have done the work.
+CREATE FUNCTION warmside.withdraw_reservation(the_record bytea, space text, the_id text)
+RETURNS SETOF warmside.requests LANGUAGE plpgsql AS $$
+DECLARE
+    found_row warmside.requests;
+BEGIN
+    PERFORM warmside.take_turn(space, the_record);
+    PERFORM warmside.note_withdrawal(space, the_record, the_id);
+    SELECT * INTO found_row FROM warmside.requests WHERE id = the_record AND state = 'reserved' FOR UPDATE;
+    IF NOT warmside.are_all_of(found_row.calls, the_id) THEN
+        UPDATE warmside.requests SET calls = warmside.without_calls(calls, the_id)
+        WHERE id = found_row.id AND calls <> warmside.without_calls(calls, the_id);
+    ELSIF found_row.was_taken_over THEN
+        RETURN QUERY UPDATE warmside.requests
+        SET reservation = '', calls = '{}', lapses_at = now(), expires_at = lapsed_expires_at
+        WHERE id = the_record RETURNING *;
+    ELSE
+        -- It loses its id, so that a retry with that id may reserve again.
+        PERFORM warmside.settle_request(the_record, space, found_row.reservation, 'released', NULL, '');
+        RETURN QUERY UPDATE warmside.requests SET reservation = '', calls = '{}' WHERE id = the_record RETURNING *;
+    END IF;
+END $$;
+
+-- Like take_slot_as, for a plain acquire, unless the request or this call of it has been withdrawn.
+CREATE FUNCTION warmside.take_slot_for(
+    the_request text, the_call text, token text, only_own boolean, rules warmside.slot_rules, the_holder bytea,
+    the_viewer bytea, the_host text,
+    OUT ended bigint[], OUT slot_id bigint, OUT is_new boolean, OUT place integer, OUT refused boolean,
+    OUT active integer, OUT queued integer
+) LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM warmside.lock_slots();
+    PERFORM warmside.refuse_if_withdrawn('', the_holder, the_request, the_call);
+    SELECT * INTO ended, slot_id, is_new, place, refused, active, queued
+    FROM warmside.take_slot_as(token, only_own, rules, the_holder, the_viewer, the_host, 0, '', true, false);
+    UPDATE warmside.holds SET calls = warmside.with_call(calls, the_request, the_call) WHERE slot = slot_id AND id = 0;
+END $$;
+
+-- Like release_slot_as, but it ends only the plain hold, and only if no other call has been answered with that.
+CREATE FUNCTION warmside.withdraw_slot(
+    the_id text, token text, rules warmside.slot_rules, the_holder bytea,
+    OUT ended bigint[], OUT freed bigint[], OUT was_refused boolean
+) LANGUAGE plpgsql AS $$
+DECLARE
+    plain warmside.holds;
+BEGIN
+    PERFORM warmside.lock_slots();
+    PERFORM warmside.note_withdrawal('', the_holder, the_id);
+    SELECT h.* INTO plain FROM warmside.holds AS h JOIN warmside.slots AS s ON h.slot = s.id
+    WHERE s.holder = the_holder AND h.id = 0;
+    IF warmside.are_all_of(plain.calls, the_id) THEN
+        SELECT * INTO ended, freed, was_refused FROM warmside.release_slot_as(token, rules, the_holder, 0, NULL);
+    ELSE
+        UPDATE warmside.holds SET calls = warmside.without_calls(calls, the_id) WHERE slot = plain.slot AND id = 0;
     END IF;
 END $$;
