@@ -120,7 +120,7 @@ async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, 
             ('bounded', 600000, 3600000, true, true)"""
         )
         await database.read("SELECT warmside.put('n', 'k', 1, 'record', '{t}', now() + '1 hour', 0, NULL, NULL)")
-        rows = await database.read("SELECT * FROM warmside.entries")
+        [row] = await database.read("SELECT * FROM warmside.entries")
         await schema.migrate(database, schema.migrations())
         _, policies = await NamespaceStore(database).load()
         assert {name: policy.default_ttl_ms for name, policy in policies.items()} == {
@@ -131,7 +131,8 @@ async def test_only_the_built_in_ttls_of_earlier_releases_are_dropped(postgres, 
             "a-month": 2_592_000_000,
             "bounded": 600_000,
         }
-        assert await database.read("SELECT * FROM warmside.entries") == rows
+        [migrated] = await database.read("SELECT * FROM warmside.entries")
+        assert dict(migrated) == dict(row) | {"failures": 0}
 
 
 @pytest.mark.parametrize(
