@@ -119,7 +119,7 @@ def encoded(response: Any) -> Message:
 
 
 class Router:
-    def __init__(self, medium_room: int = 4 * MIB, large_room: int = 10 * MIB) -> None:
+    def __init__(self, medium_room: int = 4 * MIB, large_room: int = 8 * MIB) -> None:
         """Requests have that much room, and so have responses. While it is handled, a message is copied a few times."""
         self.requests = Room("requests", medium_room, large_room, _MAX_WAITING_REQUESTS)
         self.responses = Room("responses", medium_room, large_room)

@@ -60,7 +60,9 @@ class DiskValues:
     def put(self, namespace: str, entry: Entry, lifetime: float) -> bool:
         """Queue a write. Returns False if the value is too large, or the queue is full."""
         record = records.pack(namespace, entry)
-        if len(record) > min(self.disk.max_item_bytes, _MAX_UNWRITTEN_BYTES - self._unwritten_bytes):
+        # A crowd of large values has copies elsewhere in the process too, so few of them wait here.
+        is_crowded = len(record) > _MAX_GATHERED_BYTES // 2 and self._unwritten_bytes >= _MAX_GATHERED_BYTES
+        if is_crowded or len(record) > min(self.disk.max_item_bytes, _MAX_UNWRITTEN_BYTES - self._unwritten_bytes):
             self.drop(namespace, entry.key)
             return False
         return self._enqueue((namespace, entry.key), _Unwritten(record, time.time() + lifetime))

@@ -32,7 +32,7 @@ Answers = dict[str, Entry | None]
 
 _BYTES_PER_KEY = 256
 _MIN_SECONDS = 4
-_MEDIUM_ROOM, _LARGE_ROOM = 4 * MIB, 10 * MIB
+_MEDIUM_ROOM, _LARGE_ROOM = 4 * MIB, 8 * MIB
 
 
 class Fetch:
