@@ -2,6 +2,8 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
+from functools import partial
+from weakref import WeakValueDictionary
 
 from warmside.errors import InvalidArgument, Overloaded, Unavailable
 from warmside.v1 import compute_pb2 as pb
@@ -9,6 +11,7 @@ from warmside.wire import limits
 from warmside.wire.clock import now
 from warmside.wire.durations import seconds_in
 from warmside.wire.transport.framing import Message, size_of
+from warmside_common.admission import Queue
 from warmside_common.metrics.reads import ReadStats
 from warmside_common.room import SMALL_BYTES
 from warmside_common.rpc.router import call_turn
@@ -23,6 +26,7 @@ _RETRY_SECONDS = 0.1
 _FIRST_RETRY_WINDOW_SECONDS = 0.5
 _WAITER_RETRY_WINDOW_SECONDS = 5.0
 """Waiters wait through a failover or an overload. Otherwise each would repeat the running computation."""
+_STARTING_FLIGHTS, _START_SECONDS = 32, 2.0
 
 
 class ComputeService:
@@ -32,6 +36,8 @@ class ComputeService:
         self._context = FlightContext(values, local, claims, reads)
         self._tasks = tasks
         self._flights: dict[int, SingleFlight] = {}
+        self._first_flights: WeakValueDictionary[tuple[str, ...], SingleFlight] = WeakValueDictionary()
+        self._starts: WeakValueDictionary[str, Queue] = WeakValueDictionary()
 
     def note_stored(self, token: int, key: str) -> None:
         """Storing a result ends its claim, which then needs no release."""
@@ -49,7 +55,7 @@ class ComputeService:
                     step = self._tasks.start(_with_retries(flight))
                     while not (await asyncio.wait([step], timeout=_KEEPALIVE_SECONDS))[0]:
                         yield _keepalive(flight)
-                verdicts = step.result() if step else await _with_retries(flight)
+                verdicts = step.result() if step else await self._in_turn(request, flight)
                 if flight.holds_claims and flight.undecided and not renewal:
                     renewal = self._tasks.start(flight.keep_claims())
                 message = response(flight.token, flight.take_new_failures(), verdicts)
@@ -73,6 +79,30 @@ class ComputeService:
         limits.check_range(seconds_in(request.cooldown), "a cooldown", limits.MAX_CLAIM_SECONDS)
         limits.check_key(request.reason, "reason", allow_empty=True)
         return await self._context.claims.release(request)
+
+    async def _in_turn(self, request: pb.ClaimRequest, flight: SingleFlight) -> list[Verdict]:
+        """Few flights of a namespace start at a time. Otherwise they would crowd out the writes that end them.
+
+        A caller of keys that already have a flight adds no computation, so it needs no turn.
+        """
+        if self._first_flights.setdefault((request.namespace, *request.keys), flight) is not flight:
+            return await _with_retries(flight)
+        starts = self._starts.get(request.namespace) or self._starts.setdefault(
+            request.namespace,
+            Queue(_STARTING_FLIGHTS, partial(Overloaded, "too many computations are waiting to start")),
+        )
+        try:
+            await starts.acquire(_START_SECONDS)
+        except TimeoutError:  # The others are waiting for an outage to end, which takes no work.
+            return await _with_retries(flight)
+        has_finished = True
+        try:
+            return await _with_retries(flight)
+        except Unavailable:
+            has_finished = False
+            raise
+        finally:
+            starts.release(has_finished=has_finished)
 
 
 def _keepalive(flight: SingleFlight) -> Message:
