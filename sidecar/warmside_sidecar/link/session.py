@@ -87,10 +87,12 @@ class Session(Remote):
         async with aclosing(Channel(self.endpoint, has_heartbeats=True)) as channel:
             try:
                 async with self._watchdog:
-                    self._stream = await channel.stream(rpc.LINK, None, connect_by=now() + _FIRST_LEASE_SECONDS)
+                    stream = self._stream = await channel.stream(
+                        rpc.LINK, None, connect_by=now() + _FIRST_LEASE_SECONDS
+                    )
                     self._beat()
                     self._say_goodbye_when_idle()
-                    await self._stream.deliver(self._handle_frame)
+                    await stream.deliver(self._handle_frame)
                 return "it is leaving" if self._leaving else "it ended the Link"
             except TimeoutError:
                 return "the lease ran out" if self.lease_seconds else "it did not answer"
