@@ -360,7 +360,6 @@ class BlockingConnection:
             try:
                 self.poll()
                 if now() >= self._next_tick:
-                    self._keepalive.has_heard = True
                     self.keep_alive()
                     self.receive_until(lambda: self._keepalive.has_heard, answer_by)
             except OSError as error:

@@ -156,6 +156,7 @@ class ClientConnection(Http2Connection[C]):
         self.is_ready = False
         """The other end's settings have arrived, so it is alive and has accepted any certificate."""
         self.takes_calls = True
+        self._awaits_ping = False
         self._unsent: set[C] = set()
 
     def data_to_send(self, max_bytes: int | None = None) -> bytes:
@@ -188,8 +189,11 @@ class ClientConnection(Http2Connection[C]):
             h2.send_data(stream, message, end_stream=True)
 
     def ping(self) -> None:
-        with suppress(ngh2.NGH2Error):
-            self._h2.ping()
+        """One at a time, because pings that queue behind data arrive in a bunch, and gRPC hangs up on those."""
+        if not self._awaits_ping:
+            self._awaits_ping = True
+            with suppress(ngh2.NGH2Error):
+                self._h2.ping()
 
     def end_requests(self, call: C) -> None:
         call.is_sending = False
@@ -248,6 +252,8 @@ class ClientConnection(Http2Connection[C]):
     def _note(self, event: ngh2.Event) -> None:
         if isinstance(event, ngh2.SettingsReceived):
             self.is_ready = True
+        elif isinstance(event, ngh2.PingAcknowledged):
+            self._awaits_ping = False
         elif isinstance(event, ngh2.GoAwayReceived):
             self.takes_calls = False
         elif isinstance(event, ngh2.ConnectionClosed):

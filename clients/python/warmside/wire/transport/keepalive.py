@@ -38,9 +38,8 @@ class Keepalive:
         self._silent_ticks = 0 if self.has_heard or is_draining else self._silent_ticks + 1
         if self._silent_ticks >= _SILENT_TICKS:
             raise ConnectionError(errno.ETIMEDOUT, f"it has not answered a ping for {PING_TIMEOUT_SECONDS:g} s")
-        if self.has_heard:  # Otherwise pings would arrive in a bunch after a stall, and gRPC hangs up on those.
-            self.has_heard = False
-            self._http2.ping()
+        self.has_heard = False
+        self._http2.ping()
 
     def _is_draining(self, raw: socket.socket) -> bool:
         """Whether the other end has taken bytes that had to wait here. A black hole takes either none or all."""
