@@ -148,7 +148,7 @@ func TestRetries(t *testing.T) {
 
 	// These refusals do not hide that an earlier attempt may have counted.
 	for _, then := range []answer{refusal(codes.ResourceExhausted, "overloaded"), refusal(codes.PermissionDenied, "")} {
-		_, err = scripted(t, lost, then).AcquireSlot(ctx, "kim", SlotOptions{})
+		_, err = scripted(t, lost, then, then).AcquireSlot(ctx, "kim", SlotOptions{}) // The third is its withdrawal.
 		check(err, ErrOutcomeUnknown)
 	}
 }
