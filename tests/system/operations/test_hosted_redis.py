@@ -86,7 +86,7 @@ def data_connection(fleet, cache):
     """The id of the connection on which a server reads."""
     with fleet.redis.monitor() as monitor:
         cache.get("probe")
-        port = next(each for each in monitor.listen() if each["command"].endswith("probe 0"))["client_port"]
+        port = next(each for each in monitor.listen() if "probe" in each["command"].split())["client_port"]
     return next(each["id"] for each in fleet.redis.client_list() if each["addr"].endswith(f":{port}"))
 
 
