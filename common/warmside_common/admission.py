@@ -32,11 +32,14 @@ class Bound:
         self._what = what
         self._bytes = self.taken = 0
 
-    def take(self, size: int = 0) -> None:
+    def check(self, size: int = 0) -> None:
         if self.taken >= self._maximum:
             raise self._refusal(f"the limit of {self._maximum:,} {self._what} at a time is reached")
         if self._bytes + size > MAX_BYTES_IN_FLIGHT:
             raise self._refusal(f"the limit of {MAX_BYTES_IN_FLIGHT // MIB} MiB of {self._what} at a time is reached")
+
+    def take(self, size: int = 0) -> None:
+        self.check(size)
         self.taken += 1
         self._bytes += size
 

@@ -19,6 +19,7 @@ from warmside.wire.transport import headers
 from warmside.wire.transport.endpoint import Attempts, Target
 from warmside.wire.transport.framing import MessageReader
 from warmside.wire.transport.http2 import Call, ClientConnection
+from warmside.wire.transport.keepalive import SILENCE_SECONDS
 from warmside_common.process import logs
 from warmside_common.rpc.http2_server import IncomingCall, ServerConnection, timeout_seconds, trailers_of
 from warmside_common.rpc.router import status_of
@@ -95,7 +96,7 @@ def test_a_silent_address_makes_way_and_later_gets_a_longer_turn():
     for target, until in attempts:
         turns.append((target, round(until - now())))
         attempts.note_failure(TimeoutError() if len(turns) == 1 else ConnectionRefusedError())
-    assert turns == [(silent, 0), (refusing, 0), (silent, 1000)]
+    assert turns == [(silent, 0), (refusing, 0), (silent, SILENCE_SECONDS)]
 
 
 async def test_random_conversations_break_no_rule():

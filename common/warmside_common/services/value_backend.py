@@ -76,6 +76,9 @@ class ValueBackend(Protocol):
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         """Read from the store, without keeping a copy or counting the read."""
 
+    def check_room(self) -> None:
+        """Raise Overloaded if a write would be refused now. That saves the work of building it."""
+
     def write(
         self, request: link.CommitRequest, on_progress: Callable[[link.CommitResponse], object] | None = None
     ) -> Deferred[link.CommitResponse]:

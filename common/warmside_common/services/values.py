@@ -247,6 +247,7 @@ class ValueService:
         self, write: _Write, operation: link.Operation.ValueType, items: Iterable[Any], deadline: float | None = None
     ) -> Deferred[link.CommitResponse]:
         """An item may be a dict of its fields, which saves a copy of its value."""
+        self._backend.check_room()
         request = link.CommitRequest(
             namespace=write.namespace, operation=operation, items=items, fencing_token=write.fencing_token
         )

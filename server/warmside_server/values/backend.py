@@ -148,6 +148,9 @@ class Values:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
         return Reading.of_fetch(request, await self.fetch(request))
 
+    def check_room(self) -> None:
+        self._writing.check()
+
     def write(
         self, request: link.CommitRequest, on_progress: OnProgress | None = None
     ) -> Deferred[link.CommitResponse]:

@@ -128,12 +128,15 @@ class Session(Remote):
         self._frame.messages.add(id=order_id, report=report)
         self._send(report.ByteSize())
 
+    def check_room(self) -> None:
+        if self._window.is_full:
+            raise Overloaded(f"{self.name} is too far behind with this sidecar's requests")
+
     def request(self, on_reply: OnReply, size: int, *, keys: int = 1, writing: bool = False, **kind: Any) -> int:
         """Send a fetch, a commit or a call of about `size` bytes, and return its id. `on_reply` is called later."""
         if self._stream is None:
             raise self.lost(writing=False)
-        if self._window.is_full:
-            raise Overloaded(f"{self.name} is too far behind with this sidecar's requests")
+        self.check_room()
         self.bound.take(size)
         weight = 1 + keys // KEYS_WORTH_A_CALL
         self._pending[request_id := next(_request_ids)] = on_reply, writing, weight, size

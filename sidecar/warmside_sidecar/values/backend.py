@@ -51,6 +51,10 @@ class Values:
         if entry.source == TIER_POSTGRES or self._memory.is_durable(namespace):
             self._usage.hits.count(namespace, entry.key, hits)
 
+    def check_room(self) -> None:
+        if self._link.leased:
+            self._link.leased.check_room()
+
     async def peek(self, namespace: str, keys: Sequence[str], *, stale: bool = False) -> Reading:
         request = link.FetchRequest(namespace=namespace, keys=keys, versions=[0] * len(keys), stale=stale)
 
