@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _ROUNDING_SECONDS = _POLL_SECONDS = 0.005
 _MAX_WAITING_REQUESTS = 1024
-_UPLOAD, _PIPELINE = "PutObject", "Pipeline"
+_DRAINED_STREAMS, _PIPELINE = ("PutObject", "Claim"), "Pipeline"
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _turn: ContextVar[Turn | None] = ContextVar("turn", default=None)
@@ -177,7 +177,7 @@ class Router:
             method.server_streaming,
             bound or (self._streams if method.server_streaming else self.calls),
             None if parse else next((name for name in ("keys", "items") if name in fields), None),
-            is_drained=method.name == _UPLOAD or not (method.server_streaming or "wait" in fields),
+            is_drained=method.name in _DRAINED_STREAMS or not (method.server_streaming or "wait" in fields),
             is_pipeline=method.name == _PIPELINE,
         )
 

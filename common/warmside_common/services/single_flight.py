@@ -5,7 +5,7 @@
 * A lone key's claim travels with its read, so a miss costs one round trip. The write of the result ends the claim.
 * A version that the caller has rejected counts as missing, so that the store grants the claim in spite of it.
 * A claim may have been granted even if its answer was lost, so every key that was asked for is released in the end.
-* Claims are renewed only until the caller's timeout. A computation that hangs therefore lets others in.
+* Claims are renewed until the caller's timeout, and then offered to a waiter. So one that hangs lets others in.
 * The store counts each key's failed computations, and a caller compares that with the count at its first contention.
   After one more, it takes a stale value if it may. After two, it computes, with a claim or without. So nobody waits
   for more than two failures, and waiters never run one after another.
@@ -126,7 +126,13 @@ class SingleFlight:
         """Renew the claims until every key is decided and every claim has ended."""
         while self.undecided or self._held_until:
             await asyncio.sleep(_RENEW_SECONDS)
-            self._held_until = {key: until for key, until in self._held_until.items() if until > now()}
+            if overdue := [key for key, until in self._held_until.items() if until <= now()]:
+                self._held_until = {key: until for key, until in self._held_until.items() if key not in overdue}
+                offer = pb.ReleaseRequest(
+                    namespace=self._namespace, keys=overdue, token=self.token, only_to_waiter=True
+                )
+                with suppress(Error):  # They then lapse.
+                    await self._claims.release(offer)
             if keys := list(self._held_until):
                 with suppress(Error):
                     request = link.RenewClaimsRequest(namespace=self._namespace, keys=keys, token=self.token)
@@ -136,7 +142,8 @@ class SingleFlight:
     async def release(self) -> None:
         """If this fails, the claims lapse."""
         if self._held_until:
-            await self._release(list(self._held_until), pb.RELEASE_CAUSE_UNSPECIFIED)
+            cause = pb.RELEASE_CAUSE_ABANDONED if self._request.may_abandon else pb.RELEASE_CAUSE_UNSPECIFIED
+            await self._release(list(self._held_until), cause)
         if self._asked:
             await self._release(list(self._asked), pb.RELEASE_CAUSE_ABANDONED)
 

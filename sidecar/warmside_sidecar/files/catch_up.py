@@ -57,6 +57,9 @@ class CatchUp:
     async def signer(self) -> UrlSigner:
         if self._signer is None or self._keys_changed:
             await self.run()
+            if not self._keys:
+                await self._link.session()  # Its error tells a caller to wait for a sidecar that is starting.
+                await self.run()
             self._keys_changed &= self._behind
             self._signer = UrlSigner(self._base_url, self._keys)
         return self._signer

@@ -1,6 +1,7 @@
 """Callers never wait for one failing computation after another."""
 
 import asyncio
+import signal
 import threading
 
 import pytest
@@ -164,3 +165,40 @@ def test_a_claim_that_lapses_counts_as_a_failure(fleet):
         until(lambda: hung.runs > len(calls))
         calls.append(background(cache.get_or_compute, "k", lambda: "new", stale_if_error=60))
     assert [call.result(30) for call in calls] == ["old", "old"]
+
+
+@pytest.mark.parametrize("leave", ["close", "drop"])
+def test_a_reader_who_leaves_a_stream_is_no_failure(site, a, namespace, leave):
+    @a.memoize(ttl=60)
+    def chunks():
+        yield from "ab"
+
+    request = pb.ClaimRequest(namespace=namespace, keys=[chunks.key()])
+    next(reader := chunks())
+    waiter = ComputeServiceStub(site.b.channel()).Claim(request)
+    assert not next(waiter).verdicts
+    reader.close() if leave == "close" else (reader := None)
+    responses = [next(waiter)]
+    while not responses[-1].verdicts:
+        responses.append(next(waiter))
+    waiter.cancel()
+    assert not any(count for response in responses for count in response.failures.values())
+
+
+def test_a_claim_goes_to_a_waiter_at_its_timeout_and_not_when_it_lapses(fleet):
+    cache, hangs = fleet.sidecar(fleet.server(lease=30)).client(), Work("late")
+    owner = background(cache.get_or_compute, "k", hangs, timeout=0.1)
+    hangs.wait_until_running()
+    assert background(cache.get_or_compute, "k", lambda: "waiter's").result(30) == "waiter's"
+    hangs.finish()
+    assert (owner.result(), cache.get("k")) == ("late", "waiter's")
+
+
+def test_a_sidecar_that_stops_lets_a_computation_finish(fleet):
+    sidecar, work = fleet.sidecar(server := fleet.server(lease=10)), Work("result")
+    owner = background(sidecar.client().get_or_compute_result, "k", work)
+    work.wait_until_running()
+    sidecar.child.process.send_signal(signal.SIGTERM)
+    until(lambda: "draining" in sidecar.child.output())
+    work.finish()
+    assert (owner.result().stored, server.client().get("k")) == (True, "result")

@@ -63,7 +63,8 @@ async def test_the_image_server(site, tmp_path):
         for path in (picture, sidecar.settings["disk_dir"] / "warmside-index.sqlite"):
             path.write_bytes(path.read_bytes().replace(b"iVBOR", b"iVBOX").replace(b"IDAT", b"XXXX"))
         for name in site.redis.keys("*{images}:e:*"):
-            site.redis.hset(name, "record", site.redis.hget(name, "record").replace(b"iVBOR", b"iVBOX"))
+            if record := site.redis.hget(name, "record"):  # A failed computation leaves only its count.
+                site.redis.hset(name, "record", record.replace(b"iVBOR", b"iVBOX"))
         sidecar.start()
         assert await call(client, "generate_image", sunset) == first
         assert picture.read_bytes() == png  # noqa: ASYNC240

@@ -149,7 +149,7 @@ class AsyncComputations:
 
         result = (
             await self.hit(key, plan, plan.fingerprint)
-            or await self._decide_one(key, _Call(whole, plan, function))
+            or await self._decide_one(key, _Call(whole, dataclasses.replace(plan, is_streamed=True), function))
             or Result(function())
         )
         return dataclasses.replace(result, value=replay(result.value)) if result.cached else result

@@ -28,6 +28,7 @@ from warmside.wire.limits import (
     check_key,
     check_path,
     check_range,
+    utf8,
 )
 from warmside.wire.methods import files as rpc
 from warmside.wire.methods import objects as objects_rpc
@@ -103,6 +104,7 @@ class AsyncFiles:
             Unavailable: The origin or the cache could not be reached in time.
         """
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
+        utf8(page_token or "", "a page token")
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
         request.system_files = system_files
         page = await self._connection.read(rpc.LIST_FILES, request, self._connection.origin_timeout)

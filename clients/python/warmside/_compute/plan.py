@@ -85,6 +85,7 @@ class Plan:
     """Whether the arguments still match the key. The caller may have changed them since the call."""
     check_inputs: Callable[[], None] = lambda: None
     """Raises if the function's captured variables or constants no longer match the key and the fingerprint."""
+    is_streamed: bool = False
 
     @classmethod
     def of(cls, ttl: Ttl | None, tags: Iterable[str], options: ComputeOptions, annotated: Any) -> Plan:
@@ -126,6 +127,7 @@ class Plan:
             stale_if_error=self.stale_if_error,
             timeout=self.timeout,
             reads_snapshots=True,
+            may_abandon=self.is_streamed,
             fingerprint=self.fingerprint.digest if self.fingerprint else b"",
         )
 

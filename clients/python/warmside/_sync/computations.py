@@ -150,7 +150,7 @@ class Computations:
 
         result = (
             self.hit(key, plan, plan.fingerprint)
-            or self._decide_one(key, _Call(whole, plan, function))
+            or self._decide_one(key, _Call(whole, dataclasses.replace(plan, is_streamed=True), function))
             or Result(function())
         )
         return dataclasses.replace(result, value=replay(result.value)) if result.cached else result

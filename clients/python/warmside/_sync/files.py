@@ -21,7 +21,7 @@ from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage,
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
 from warmside.wire.durations import from_seconds
-from warmside.wire.limits import (
+from warmside.wire.limits import (utf8,
     MAX_BATCH_KEYS,
     MAX_TTL_SECONDS,
     check_digest,
@@ -104,6 +104,7 @@ class Files:
             Unavailable: The origin or the cache could not be reached in time.
         """
         page_size = whole_number(page_size, "page_size", MAX_BATCH_KEYS)
+        utf8(page_token or "", "a page token")
         request = pb.ListFilesRequest(folder=check_folder(folder), page_size=page_size, page_token=page_token or "")
         request.system_files = system_files
         page = self._connection.read(rpc.LIST_FILES, request, self._connection.origin_timeout)

@@ -26,7 +26,7 @@ from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb
 from warmside.v1 import entry_pb2 as warmside_dot_v1_dot_entry__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19warmside/v1/compute.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\xc5\x04\n\x0c\x43laimRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x03(\t\x12\x0c\n\x04tags\x18\x03 \x03(\t\x12\x0f\n\x07refresh\x18\x04 \x01(\x08\x12\x39\n\x16stale_while_revalidate\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0estale_if_error\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07timeout\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12J\n\x11rejected_versions\x18\x08 \x03(\x0b\x32/.warmside.v1.ClaimRequest.RejectedVersionsEntry\x12\x17\n\x0freads_snapshots\x18\t \x01(\x08\x12\x13\n\x0b\x66ingerprint\x18\n \x01(\x0c\x12H\n\x10\x65\x61rlier_failures\x18\x0b \x03(\x0b\x32..warmside.v1.ClaimRequest.EarlierFailuresEntry\x12\x11\n\tfollowers\x18\x0c \x01(\r\x12\x13\n\x0breads_table\x18\r \x01(\x08\x1a\x37\n\x15RejectedVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x36\n\x14\x45\x61rlierFailuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xb3\x01\n\rClaimResponse\x12\r\n\x05token\x18\x01 \x01(\x04\x12&\n\x08verdicts\x18\x02 \x03(\x0b\x32\x14.warmside.v1.Verdict\x12:\n\x08\x66\x61ilures\x18\x03 \x03(\x0b\x32(.warmside.v1.ClaimResponse.FailuresEntry\x1a/\n\rFailuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xdc\x01\n\x07Verdict\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x04kind\x18\x02 \x01(\x0e\x32\x18.warmside.v1.VerdictKind\x12!\n\x05\x65ntry\x18\x03 \x01(\x0b\x32\x12.warmside.v1.Entry\x12.\n\x0bretry_after\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x11\n\tunclaimed\x18\x06 \x01(\x08\x12\x14\n\x0c\x65nds_waiting\x18\x07 \x01(\x08\x12\x10\n\x08in_table\x18\x08 \x01(\x08\"\xbf\x01\n\x0eReleaseRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x03(\t\x12\r\n\x05token\x18\x03 \x01(\x04\x12+\n\x08\x63ooldown\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x16\n\x0eonly_to_waiter\x18\x06 \x01(\x08\x12(\n\x05\x63\x61use\x18\x07 \x01(\x0e\x32\x19.warmside.v1.ReleaseCause\"(\n\x0fReleaseResponse\x12\x15\n\rreleased_keys\x18\x01 \x03(\t*\x97\x01\n\x0bVerdictKind\x12\x1c\n\x18VERDICT_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10VERDICT_KIND_HIT\x10\x01\x12\x18\n\x14VERDICT_KIND_COMPUTE\x10\x02\x12\x1b\n\x17VERDICT_KIND_REVALIDATE\x10\x03\x12\x1d\n\x19VERDICT_KIND_COOLING_DOWN\x10\x04*h\n\x0cReleaseCause\x12\x1d\n\x19RELEASE_CAUSE_UNSPECIFIED\x10\x00\x12\x1c\n\x18RELEASE_CAUSE_UNSTORABLE\x10\x01\x12\x1b\n\x17RELEASE_CAUSE_ABANDONED\x10\x02\x32\x98\x01\n\x0e\x43omputeService\x12@\n\x05\x43laim\x12\x19.warmside.v1.ClaimRequest\x1a\x1a.warmside.v1.ClaimResponse0\x01\x12\x44\n\x07Release\x12\x1b.warmside.v1.ReleaseRequest\x1a\x1c.warmside.v1.ReleaseResponseBB\n\x0bwarmside.v1B\x0c\x43omputeProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19warmside/v1/compute.proto\x12\x0bwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\xda\x04\n\x0c\x43laimRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x03(\t\x12\x0c\n\x04tags\x18\x03 \x03(\t\x12\x0f\n\x07refresh\x18\x04 \x01(\x08\x12\x39\n\x16stale_while_revalidate\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x31\n\x0estale_if_error\x18\x06 \x01(\x0b\x32\x19.google.protobuf.Duration\x12*\n\x07timeout\x18\x07 \x01(\x0b\x32\x19.google.protobuf.Duration\x12J\n\x11rejected_versions\x18\x08 \x03(\x0b\x32/.warmside.v1.ClaimRequest.RejectedVersionsEntry\x12\x17\n\x0freads_snapshots\x18\t \x01(\x08\x12\x13\n\x0b\x66ingerprint\x18\n \x01(\x0c\x12H\n\x10\x65\x61rlier_failures\x18\x0b \x03(\x0b\x32..warmside.v1.ClaimRequest.EarlierFailuresEntry\x12\x11\n\tfollowers\x18\x0c \x01(\r\x12\x13\n\x0breads_table\x18\r \x01(\x08\x12\x13\n\x0bmay_abandon\x18\x0e \x01(\x08\x1a\x37\n\x15RejectedVersionsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x36\n\x14\x45\x61rlierFailuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xb3\x01\n\rClaimResponse\x12\r\n\x05token\x18\x01 \x01(\x04\x12&\n\x08verdicts\x18\x02 \x03(\x0b\x32\x14.warmside.v1.Verdict\x12:\n\x08\x66\x61ilures\x18\x03 \x03(\x0b\x32(.warmside.v1.ClaimResponse.FailuresEntry\x1a/\n\rFailuresEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"\xdc\x01\n\x07Verdict\x12\x0b\n\x03key\x18\x01 \x01(\t\x12&\n\x04kind\x18\x02 \x01(\x0e\x32\x18.warmside.v1.VerdictKind\x12!\n\x05\x65ntry\x18\x03 \x01(\x0b\x32\x12.warmside.v1.Entry\x12.\n\x0bretry_after\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x11\n\tunclaimed\x18\x06 \x01(\x08\x12\x14\n\x0c\x65nds_waiting\x18\x07 \x01(\x08\x12\x10\n\x08in_table\x18\x08 \x01(\x08\"\xbf\x01\n\x0eReleaseRequest\x12\x11\n\tnamespace\x18\x01 \x01(\t\x12\x0c\n\x04keys\x18\x02 \x03(\t\x12\r\n\x05token\x18\x03 \x01(\x04\x12+\n\x08\x63ooldown\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x0e\n\x06reason\x18\x05 \x01(\t\x12\x16\n\x0eonly_to_waiter\x18\x06 \x01(\x08\x12(\n\x05\x63\x61use\x18\x07 \x01(\x0e\x32\x19.warmside.v1.ReleaseCause\"(\n\x0fReleaseResponse\x12\x15\n\rreleased_keys\x18\x01 \x03(\t*\x97\x01\n\x0bVerdictKind\x12\x1c\n\x18VERDICT_KIND_UNSPECIFIED\x10\x00\x12\x14\n\x10VERDICT_KIND_HIT\x10\x01\x12\x18\n\x14VERDICT_KIND_COMPUTE\x10\x02\x12\x1b\n\x17VERDICT_KIND_REVALIDATE\x10\x03\x12\x1d\n\x19VERDICT_KIND_COOLING_DOWN\x10\x04*h\n\x0cReleaseCause\x12\x1d\n\x19RELEASE_CAUSE_UNSPECIFIED\x10\x00\x12\x1c\n\x18RELEASE_CAUSE_UNSTORABLE\x10\x01\x12\x1b\n\x17RELEASE_CAUSE_ABANDONED\x10\x02\x32\x98\x01\n\x0e\x43omputeService\x12@\n\x05\x43laim\x12\x19.warmside.v1.ClaimRequest\x1a\x1a.warmside.v1.ClaimResponse0\x01\x12\x44\n\x07Release\x12\x1b.warmside.v1.ReleaseRequest\x1a\x1c.warmside.v1.ReleaseResponseBB\n\x0bwarmside.v1B\x0c\x43omputeProtoP\x01Z#warmside/gen/warmside/v1;warmsidev1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,26 +40,26 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_CLAIMREQUEST_EARLIERFAILURESENTRY']._serialized_options = b'8\001'
   _globals['_CLAIMRESPONSE_FAILURESENTRY']._loaded_options = None
   _globals['_CLAIMRESPONSE_FAILURESENTRY']._serialized_options = b'8\001'
-  _globals['_VERDICTKIND']._serialized_start=1325
-  _globals['_VERDICTKIND']._serialized_end=1476
-  _globals['_RELEASECAUSE']._serialized_start=1478
-  _globals['_RELEASECAUSE']._serialized_end=1582
+  _globals['_VERDICTKIND']._serialized_start=1346
+  _globals['_VERDICTKIND']._serialized_end=1497
+  _globals['_RELEASECAUSE']._serialized_start=1499
+  _globals['_RELEASECAUSE']._serialized_end=1603
   _globals['_CLAIMREQUEST']._serialized_start=100
-  _globals['_CLAIMREQUEST']._serialized_end=681
-  _globals['_CLAIMREQUEST_REJECTEDVERSIONSENTRY']._serialized_start=570
-  _globals['_CLAIMREQUEST_REJECTEDVERSIONSENTRY']._serialized_end=625
-  _globals['_CLAIMREQUEST_EARLIERFAILURESENTRY']._serialized_start=627
-  _globals['_CLAIMREQUEST_EARLIERFAILURESENTRY']._serialized_end=681
-  _globals['_CLAIMRESPONSE']._serialized_start=684
-  _globals['_CLAIMRESPONSE']._serialized_end=863
-  _globals['_CLAIMRESPONSE_FAILURESENTRY']._serialized_start=816
-  _globals['_CLAIMRESPONSE_FAILURESENTRY']._serialized_end=863
-  _globals['_VERDICT']._serialized_start=866
-  _globals['_VERDICT']._serialized_end=1086
-  _globals['_RELEASEREQUEST']._serialized_start=1089
-  _globals['_RELEASEREQUEST']._serialized_end=1280
-  _globals['_RELEASERESPONSE']._serialized_start=1282
-  _globals['_RELEASERESPONSE']._serialized_end=1322
-  _globals['_COMPUTESERVICE']._serialized_start=1585
-  _globals['_COMPUTESERVICE']._serialized_end=1737
+  _globals['_CLAIMREQUEST']._serialized_end=702
+  _globals['_CLAIMREQUEST_REJECTEDVERSIONSENTRY']._serialized_start=591
+  _globals['_CLAIMREQUEST_REJECTEDVERSIONSENTRY']._serialized_end=646
+  _globals['_CLAIMREQUEST_EARLIERFAILURESENTRY']._serialized_start=648
+  _globals['_CLAIMREQUEST_EARLIERFAILURESENTRY']._serialized_end=702
+  _globals['_CLAIMRESPONSE']._serialized_start=705
+  _globals['_CLAIMRESPONSE']._serialized_end=884
+  _globals['_CLAIMRESPONSE_FAILURESENTRY']._serialized_start=837
+  _globals['_CLAIMRESPONSE_FAILURESENTRY']._serialized_end=884
+  _globals['_VERDICT']._serialized_start=887
+  _globals['_VERDICT']._serialized_end=1107
+  _globals['_RELEASEREQUEST']._serialized_start=1110
+  _globals['_RELEASEREQUEST']._serialized_end=1301
+  _globals['_RELEASERESPONSE']._serialized_start=1303
+  _globals['_RELEASERESPONSE']._serialized_end=1343
+  _globals['_COMPUTESERVICE']._serialized_start=1606
+  _globals['_COMPUTESERVICE']._serialized_end=1758
 # @@protoc_insertion_point(module_scope)

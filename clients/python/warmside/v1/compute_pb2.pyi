@@ -132,6 +132,7 @@ class ClaimRequest(_message.Message):
     EARLIER_FAILURES_FIELD_NUMBER: _builtins.int
     FOLLOWERS_FIELD_NUMBER: _builtins.int
     READS_TABLE_FIELD_NUMBER: _builtins.int
+    MAY_ABANDON_FIELD_NUMBER: _builtins.int
     namespace: _builtins.str
     refresh: _builtins.bool
     """Treat the current values as missing, and ignore a cooldown. Other readers still get the current values. If a
@@ -147,6 +148,10 @@ class ClaimRequest(_message.Message):
     """
     reads_table: _builtins.bool
     """The caller can read its sidecar's shared table (docs/formats.md), so a large HIT need not carry its entry."""
+    may_abandon: _builtins.bool
+    """The end of this stream releases its claims as ABANDONED, and not as failed. It is for a result that is streamed to
+    a reader who may leave at any time.
+    """
     @_builtins.property
     def keys(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -197,10 +202,11 @@ class ClaimRequest(_message.Message):
         earlier_failures: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         followers: _builtins.int = ...,
         reads_table: _builtins.bool = ...,
+        may_abandon: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "timeout", b"timeout"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_failures", b"earlier_failures", "fingerprint", b"fingerprint", "followers", b"followers", "keys", b"keys", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "reads_table", b"reads_table", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["earlier_failures", b"earlier_failures", "fingerprint", b"fingerprint", "followers", b"followers", "keys", b"keys", "may_abandon", b"may_abandon", "namespace", b"namespace", "reads_snapshots", b"reads_snapshots", "reads_table", b"reads_table", "refresh", b"refresh", "rejected_versions", b"rejected_versions", "stale_if_error", b"stale_if_error", "stale_while_revalidate", b"stale_while_revalidate", "tags", b"tags", "timeout", b"timeout"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

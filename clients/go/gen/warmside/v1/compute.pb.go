@@ -168,7 +168,10 @@ type ClaimRequest struct {
 	// begun before this one, or they could get a value from before a write.
 	Followers uint32 `protobuf:"varint,12,opt,name=followers,proto3" json:"followers,omitempty"`
 	// The caller can read its sidecar's shared table (docs/formats.md), so a large HIT need not carry its entry.
-	ReadsTable    bool `protobuf:"varint,13,opt,name=reads_table,json=readsTable,proto3" json:"reads_table,omitempty"`
+	ReadsTable bool `protobuf:"varint,13,opt,name=reads_table,json=readsTable,proto3" json:"reads_table,omitempty"`
+	// The end of this stream releases its claims as ABANDONED, and not as failed. It is for a result that is streamed to
+	// a reader who may leave at any time.
+	MayAbandon    bool `protobuf:"varint,14,opt,name=may_abandon,json=mayAbandon,proto3" json:"may_abandon,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -290,6 +293,13 @@ func (x *ClaimRequest) GetFollowers() uint32 {
 func (x *ClaimRequest) GetReadsTable() bool {
 	if x != nil {
 		return x.ReadsTable
+	}
+	return false
+}
+
+func (x *ClaimRequest) GetMayAbandon() bool {
+	if x != nil {
+		return x.MayAbandon
 	}
 	return false
 }
@@ -608,7 +618,7 @@ var File_warmside_v1_compute_proto protoreflect.FileDescriptor
 
 const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\n" +
-	"\x19warmside/v1/compute.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\x81\x06\n" +
+	"\x19warmside/v1/compute.proto\x12\vwarmside.v1\x1a\x1egoogle/protobuf/duration.proto\x1a\x17warmside/v1/entry.proto\"\xa2\x06\n" +
 	"\fClaimRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x12\n" +
@@ -624,7 +634,9 @@ const file_warmside_v1_compute_proto_rawDesc = "" +
 	"\x10earlier_failures\x18\v \x03(\v2..warmside.v1.ClaimRequest.EarlierFailuresEntryR\x0fearlierFailures\x12\x1c\n" +
 	"\tfollowers\x18\f \x01(\rR\tfollowers\x12\x1f\n" +
 	"\vreads_table\x18\r \x01(\bR\n" +
-	"readsTable\x1aC\n" +
+	"readsTable\x12\x1f\n" +
+	"\vmay_abandon\x18\x0e \x01(\bR\n" +
+	"mayAbandon\x1aC\n" +
 	"\x15RejectedVersionsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1aB\n" +
