@@ -94,13 +94,18 @@ def test_a_short_run_on_other_deployments_of_redis(kind):
 
 
 @pytest.mark.deployments
+@pytest.mark.timeout(600)
 @pytest.mark.parametrize("mutant", MUTANTS)
 def test_the_checker_notices_a_missing_safeguard(mutant):
     violation, *options = {
         "no-fence": (checker.STALE, "--only=a server joins"),
         "no-wait-for-commits": (checker.DISAGREEMENT, "--only=standby", "--lease=3"),
     }.get(mutant, (checker.STALE, "--only=SIGSTOP of a sidecar"))
-    code, printed = faults(f"--mutant={mutant}", "--faults=2", *options)
+    # A run may not expose the mutant: an app's own write of unknown outcome can make every host confirm its copies.
+    for _ in range(5):
+        code, printed = faults(f"--mutant={mutant}", "--faults=2", *options)
+        if code:
+            break
     assert (code, bool(re.search(f"Violations: .*{violation}", printed))) == (1, True), printed
 
 
