@@ -41,6 +41,10 @@ class Crowd:
     async def write(self):
         await self._channel.unary(*next(self._writes), now() + _TIMEOUT_SECONDS)
 
+    async def write_each_key(self):
+        for _ in range(_KEYS // self._size // 64):
+            await asyncio.gather(*(self.write() for _ in range(64)))
+
     async def compute(self):
         keys, deadline = self._keys(), now() + _TIMEOUT_SECONDS
         request = compute_pb2.ClaimRequest(namespace=self._namespace, keys=keys)

@@ -25,21 +25,22 @@ _HEADER = (
 def run(fleet):
     server = fleet.server(lease=3)
     server.client().namespaces.update("durable", durable=True)
-    slow_down_entries(fleet, _SLOW_KEY_SECONDS)
     for name, namespace, keys, work, callers in (
         ("Durable writes", "durable", 1, "write", 512),
         ("Volatile writes", "volatile", 16, "write", 128),
         ("Computations", "volatile", 16, "compute", 128),
     ):
         sidecar = fleet.sidecar(server, memory="32MiB")
-        yield from uvloop.run(_measure(name, Crowd(sidecar, namespace, keys), work, callers, sidecar, server))
+        yield from uvloop.run(_measure(fleet, name, Crowd(sidecar, namespace, keys), work, callers, sidecar, server))
         assert "no Link" not in sidecar.child.output(), "a lease was lost"
         sidecar.child.stop()
 
 
-async def _measure(name, crowd, work, callers, sidecar, server):
+async def _measure(fleet, name, crowd, work, callers, sidecar, server):
     work, stages = getattr(crowd, work), {}
     async with aclosing(crowd), aclosing(Crowd(sidecar, "bystander", 1)) as bystander:
+        await crowd.write_each_key()  # A new key costs Postgres more, so the capacity would grow during the run.
+        await asyncio.to_thread(slow_down_entries, fleet, _SLOW_KEY_SECONDS)
         capacity = await crowd.capacity(work, callers, _STAGE_SECONDS)
         for stage, load in _STAGES.items():
             stages[stage] = (
