@@ -21,7 +21,7 @@ from warmside.media_results import FileInfo, FileStats, FolderEntry, FolderPage,
 from warmside.v1 import files_pb2 as pb
 from warmside.v1 import objects_pb2
 from warmside.wire.durations import from_seconds
-from warmside.wire.limits import (utf8,
+from warmside.wire.limits import (
     MAX_BATCH_KEYS,
     MAX_TTL_SECONDS,
     check_digest,
@@ -29,6 +29,7 @@ from warmside.wire.limits import (utf8,
     check_key,
     check_path,
     check_range,
+    utf8,
 )
 from warmside.wire.methods import files as rpc
 from warmside.wire.methods import objects as objects_rpc
