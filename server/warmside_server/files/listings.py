@@ -57,7 +57,8 @@ class Listings:
                 async for name, entry in entries:
                     if not (sees_all or rights.may_list(entry.path)):
                         continue
-                    if len(response.entries) + len(response.skipped) == request.page_size:
+                    # An escaped name may equal a real one. A page that ended between the two would lose the second.
+                    if len(response.entries) + len(response.skipped) >= request.page_size and name != last_name:
                         response.next_page_token = last_name
                         break
                     if isinstance(entry, pb.FolderEntry):

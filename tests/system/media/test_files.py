@@ -64,3 +64,12 @@ async def test_the_async_client_has_it_all(site, put, namespace):
             assert (await anext(hits)).user == namespace
             assert await cache.release_slot(namespace)
             assert "freed" in await ending
+
+
+def test_paging_keeps_a_file_whose_name_is_the_escaped_name_of_another(site, a, namespace):
+    (folder := site.origin / namespace).mkdir(exist_ok=True)
+    for name in (os.fsdecode(b"b\xff"), "b\\xff", "c"):
+        (folder / name).write_bytes(b"1")
+    first = a.files.list_folder(namespace, page_size=1)
+    second = a.files.list_folder(namespace, page_size=1, page_token=first.next_page_token)
+    assert [len(page.entries) + len(page.skipped) for page in (first, second)] == [2, 1]
