@@ -48,5 +48,5 @@ def lines_that_skip_clean_up(source):
 
 @pytest.mark.skipif(sys.version_info < (3, 12), reason="its compiler guards every jump")
 def test_no_loop_of_the_blocking_client_lets_an_interrupt_past_its_clean_up():
-    files = [*PACKAGE.glob("_sync/*.py"), PACKAGE / "wire/transport/blocking.py"]
+    files = [*PACKAGE.glob("_sync/*.py"), *(PACKAGE / f"wire/transport/{name}.py" for name in ("blocking", "sockets"))]
     assert [(file.name, line) for file in files for line in lines_that_skip_clean_up(file.read_text())] == []
